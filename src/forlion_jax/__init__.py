@@ -1,0 +1,39 @@
+"""Optimal experimental designs with continuous and discrete factors: the ForLion method on JAX.
+
+The names exported here are the whole public interface.
+"""
+
+from .api.exact import exact_design
+from .api.load import load
+from .api.optimal import optimal_design
+from .api.results import Design, ExactDesign
+from .api.score import efficiency, evaluate, information
+from .errors import DesignError, Interrupted
+from .models.glm import GLM
+from .models.mlm import MLM
+from .parameters.draws import Draws
+from .parameters.prior import Prior
+from .space.factors import Continuous, Discrete
+from .space.region import Space
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GLM",
+    "MLM",
+    "Continuous",
+    "Design",
+    "DesignError",
+    "Discrete",
+    "Draws",
+    "ExactDesign",
+    "Interrupted",
+    "Prior",
+    "Space",
+    "efficiency",
+    "evaluate",
+    "exact_design",
+    "information",
+    "load",
+    "optimal_design",
+]

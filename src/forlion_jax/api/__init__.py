@@ -1,0 +1,1 @@
+"""The public calls and their results: arguments are checked here, and solved below."""

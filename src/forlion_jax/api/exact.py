@@ -1,0 +1,77 @@
+"""From an approximate design to whole runs."""
+
+from collections.abc import Mapping
+
+from ..errors import DesignError, choice, instance, whole
+from ..exact.exchange import exchange
+from ..exact.grid import Grid
+from ..exact.rounding import round_design
+from ..runtime import entry_point
+from ..solver.start import estimates_all
+from .problem import Problem
+from .results import Design, ExactDesign, estimable, in_order, measured
+
+METHODS = ("exchange", "forlion")
+_MOST_RUNS = 10**12
+
+
+@entry_point
+def exact_design(
+    design: Design,
+    n: int,
+    *,
+    grid: Mapping[str, float] | None = None,
+    method: str = "exchange",
+    seed: int = 0,
+) -> ExactDesign:
+    """Whole runs, at settings that the device can be set to.
+
+    Args:
+        design: the approximate design.
+        n: the number of runs.
+        grid: a step for any continuous factor, by name. Its settings are then whole multiples of that step.
+        method: "forlion" is the R package's rounding. "exchange" starts from that, moves runs between
+            grid points, new ones included, and is never worse.
+        seed: for the exchange's restarts.
+    """
+    instance("`design`", design, Design, "a Design, from optimal_design or evaluate")
+    choice("method", method, METHODS)
+    problem = design._problem()
+    n, seed, steps = enough_runs(problem, n), whole("`seed`", seed, 0), Grid(problem.region, grid)
+    task, support, _ = problem.at(design.points, design.weights)
+    support = estimable(support)
+    runs = round_design(task, support, steps, n)
+    if method == "exchange":
+        runs = exchange(task, support, runs, steps, seed)
+    if not estimates_all(runs):
+        if method == "forlion":
+            raise DesignError(
+                f"Rounding to {n} runs on this grid leaves a design that cannot estimate the model. "
+                "Use method='exchange', more runs or finer steps."
+            )
+        raise DesignError(
+            f"Too few runs: no design of {n} was found that estimates the model. Use more runs."
+        )
+    runs = in_order(runs)
+    # Under a prior, the rule is fitted again: few runs may sit far from the approximate design's points.
+    fields = measured(problem, *problem.at(runs.points, runs.weights / n)[:2])
+    return ExactDesign(
+        **fields,
+        counts=runs.weights.round().astype(int),
+        efficiency=task.criterion.efficiency(fields["log_det"], design.log_det, task.size),
+        grid=steps.by_name,
+        _note="The approximate design had not converged." if design._note.startswith("NOT") else "",
+    )
+
+
+def enough_runs(problem: Problem, n: int) -> int:
+    n, least = whole("The number of runs", n, 1), -(-problem.size // problem.rank)
+    if n < least:
+        raise DesignError(
+            f"Too few runs: {n} cannot estimate {problem.size} parameters. Use at least {least}."
+        )
+    if n > _MOST_RUNS:
+        raise DesignError(
+            f"{n} runs are more than can be counted exactly. Use the approximate design's weights."
+        )
+    return n

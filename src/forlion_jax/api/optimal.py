@@ -1,0 +1,103 @@
+"""Finding the optimal design."""
+
+import math
+import time
+import warnings
+from typing import Any
+
+import jax
+
+from ..errors import DesignError, Interrupted, choice, number, whole
+from ..models.base import Model
+from ..runtime import entry_point
+from ..solver.integrate import LOG_DET_ACCURACY, solve_under_prior
+from ..solver.loop import INTERRUPTED, Settings, solve
+from ..space.region import Space
+from .problem import TOL, Problem
+from .progress import progress_bar
+from .results import Design, ExactDesign, in_order, measured
+from .score import points_for
+
+
+@entry_point
+def optimal_design(
+    model: Model,
+    space: Space,
+    theta: Any,
+    *,
+    criterion: str = "D",
+    robust: str = "expected",
+    tol: float = TOL,
+    seed: int = 0,
+    search: str = "auto",
+    start: Any = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> Design:
+    """The optimal settings and their weights, with a bound on how close to optimal they are.
+
+    Args:
+        model: a `GLM` or an `MLM`.
+        space: the region.
+        theta: a vector or a dict by name, for a locally optimal design; `Draws` or a `Prior`, to maximise
+            the determinant of the expected information.
+        criterion: "D".
+        robust: "expected".
+        tol: stop once the efficiency bound is at least `1 / (1 + tol)`.
+        seed: for the random part of the search.
+        search: where L-BFGS-B runs. "host" is SciPy's, "device" is jaxopt's under `vmap`, and "auto" is
+            "host" on a CPU and "device" elsewhere.
+        start: a design, or `(points, weights)`, to begin from.
+        time_limit: seconds after which no new round begins. The best design so far then gets its bound,
+            and returns as not converged.
+        progress: whether to show a bar; by default, only on a terminal or in a notebook.
+
+    Raises:
+        DesignError: for bad input.
+        Interrupted: on Ctrl-C, with the best design so far.
+    """
+    limit = math.inf if time_limit in (None, math.inf) else number("`time_limit`", time_limit)
+    if limit < 0:
+        raise DesignError(f"`time_limit` is {time_limit}. Give a number of seconds, 0 or more.")
+    if choice("search", search, ["auto", "host", "device"]) == "auto":
+        search = "host" if jax.default_backend() == "cpu" else "device"
+    tol, deadline = number("`tol`", tol, positive=True), time.monotonic() + limit
+    problem = Problem(model, space, theta, criterion, robust)
+    begin = _read_start(problem, start)
+    with progress_bar(progress, tol) as show:
+        settings = Settings(tol, whole("`seed`", seed, 0), search, deadline, show)
+        if problem.rules is None:
+            task, error = problem.pose(problem.sample()), 0.0
+            outcome = solve(task, settings, begin and task.support(*begin))
+        else:
+            task, outcome, error = solve_under_prior(problem.rules, problem.pose, settings, begin)
+    converged = outcome.gap <= tol and error <= LOG_DET_ACCURACY and not outcome.stopped
+    reason = outcome.stopped or "the prior could not be integrated closely enough. Raise `tol`, or use Draws"
+    support = in_order(outcome.support)
+    design = Design(
+        **measured(problem, task, support),
+        weights=support.weights,
+        efficiency_bound=1 / (1 + outcome.gap),
+        converged=bool(converged),
+        iterations=outcome.rounds,
+        exhaustive=outcome.exhaustive,
+        integration_error=float(error),
+        _note="" if converged else f"NOT CONVERGED: {reason}.",
+    )
+    if outcome.stopped == INTERRUPTED:
+        raise Interrupted(design)
+    if not converged:
+        warnings.warn(f"The design did not converge: {reason}.", RuntimeWarning, stacklevel=3)
+    return design
+
+
+def _read_start(problem: Problem, start: Any) -> Any:
+    if start is None:
+        return None
+    if isinstance(start, Design | ExactDesign):
+        points, weights = points_for(problem, start, "`start`"), start._shares()
+    elif isinstance(start, tuple | list) and len(start) == 2:
+        points, weights = problem.read("`start`", *start)
+    else:
+        raise DesignError("`start` must be a design, or a pair (points, weights).")
+    return points[weights > 0], weights[weights > 0]

@@ -1,0 +1,33 @@
+"""The progress bar."""
+
+import contextlib
+import math
+import sys
+from collections.abc import Callable, Iterator
+
+from ..errors import DesignError
+from ..report.tables import percent_at_least
+
+
+@contextlib.contextmanager
+def progress_bar(wanted: bool | None, tol: float) -> Iterator[Callable[[int, float], None]]:
+    """Yields the function to call each round. The bar counts the digits of the gap that have been closed."""
+    if wanted not in (None, True, False):
+        raise DesignError(f"`progress` must be True, False or None, not {wanted!r}.")
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (watched if wanted is None else wanted):
+        yield lambda points, gap: None
+        return
+    from tqdm import tqdm
+
+    digits = max(-math.log10(tol), 1.0)
+    layout = "Searching {percentage:3.0f}%|{bar:20}| {elapsed}{postfix}"
+    with tqdm(total=digits, bar_format=layout, leave=False, miniters=0, delay=0 if wanted else 1) as bar:
+
+        def show(points: int, gap: float) -> None:
+            bar.set_postfix_str(
+                f"{points} settings, efficiency about {percent_at_least(1 / (1 + gap))}", refresh=False
+            )
+            bar.update(max(min(-math.log10(max(gap, tol)), digits * 0.999) - bar.n, 0))
+
+        yield show

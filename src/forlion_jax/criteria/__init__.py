@@ -1,0 +1,1 @@
+"""Criteria. A criterion is a value of the information matrix, and its sensitivity."""

@@ -1,0 +1,1 @@
+"""From weights to whole runs on a grid."""

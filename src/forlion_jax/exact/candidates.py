@@ -1,0 +1,103 @@
+"""The grid points that runs may move to."""
+
+import itertools
+
+import numpy as np
+
+from ..criteria.determinant import Standing
+from ..errors import DesignError
+from ..solver.lengths import lengths
+from ..solver.screen import narrow_pool, wide_pool
+from ..solver.start import estimates_all, spanning
+from ..solver.task import Support, Task
+from ..solver.weights import weigh
+from ..space.pool import Pool
+from ..space.rows import first_of_each
+from .grid import Grid
+from .rounding import pooled
+
+_WHOLE_GRID = 4096
+_SHORTLIST = 1024
+
+
+class Candidates:
+    """Points spread over the whole grid, and for any point its neighbours at many distances."""
+
+    def __init__(self, task: Task, grid: Grid, design: Support, rng: np.random.Generator) -> None:
+        self.task, self.grid, self.design = task, grid, design
+        region = task.region
+        self._offsets = _offsets(grid, np.median(lengths(task, design, task.judge(design)), axis=0))
+        sites = grid.sites(_WHOLE_GRID // region.combination_count)
+        if not region.continuous:
+            pool = wide_pool(task, rng)
+        elif sites is None:
+            pool = narrow_pool(task, rng)
+        else:
+            pool = Pool(region, region.combinations(_WHOLE_GRID, rng), sites, len(sites))
+        self.rounded = pooled(task.support(grid.snap(design.points), design.weights))
+        points = np.concatenate([self.rounded.points, grid.snap(pool.points(np.arange(pool.size)))])
+        self.points = points[first_of_each(points)]
+        self.roots = task.roots(self.points)
+
+    def near(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each point's neighbours, (m, s, d), and their roots, (m, s, r, p)."""
+        region, (m, d) = self.task.region, points.shape
+        origins = np.repeat(points, len(self._offsets), axis=0)
+        moved = region.moved(origins, origins[:, region.continuous] + np.tile(self._offsets, (m, 1)))
+        neighbours = np.concatenate([self.grid.snap(moved).reshape(m, -1, d), region.swaps(points)], axis=1)
+        roots = self.task.roots(neighbours.reshape(-1, d))
+        return neighbours, roots.reshape(*neighbours.shape[:2], *roots.shape[1:])
+
+    def shortlist(self, standing: Standing, least: float) -> np.ndarray:
+        """The highest of those above `least`. A run gains nothing by moving to a lower sensitivity."""
+        heights = standing.heights(self.roots)
+        above = np.flatnonzero(heights > least)
+        if len(above) <= _SHORTLIST:
+            return above
+        highest = above[np.argpartition(heights[above], -_SHORTLIST)[-_SHORTLIST:]]
+        return np.union1d(highest, above[above < len(self.rounded.points)])
+
+    def best_weights(self) -> Support:
+        """The best approximate design on the grid, which a coarse grid takes far from the rounded one."""
+        task = self.task
+        support = self.rounded
+        if (
+            not estimates_all(support)
+            or task.judge(support).value < task.judge(self.design).value - 5 * task.size
+        ):
+            support = spanning(*self._around(support, np.arange(len(self.points))))
+        if not estimates_all(support):
+            raise DesignError(
+                "The grid is too coarse: no design on it can estimate the model. Use finer steps."
+            )
+        for _ in range(30):
+            standing = task.judge(support)
+            points, roots = self._around(support, self.shortlist(standing, standing.level))
+            heights = standing.heights(roots) / standing.level
+            new = np.argsort(-heights)[: min(task.capacity, int((heights > 1 + 1e-7).sum()))]
+            support = weigh(task, support.extended(points[new], roots[new]), 1e-8)
+            if task.judge(support).value < standing.value + 1e-8 * task.size:
+                break
+        return support
+
+    def _around(self, support: Support, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        points, roots = self.near(support.points)
+        points = np.concatenate([self.points[chosen], points.reshape(-1, points.shape[-1])])
+        roots = np.concatenate([self.roots[chosen], roots.reshape(-1, *roots.shape[2:])])
+        distinct = first_of_each(points)
+        return points[distinct], roots[distinct]
+
+
+def _offsets(grid: Grid, typical: np.ndarray) -> np.ndarray:
+    """Moves along each factor, from one step to the whole range, and short moves along two at once."""
+    k, width = len(typical), grid.region.high - grid.region.low
+    finest = np.where(grid.steps > 0, grid.steps, typical / 512)
+    moves = [np.zeros(k)]
+    for j in range(k):
+        count = int(np.clip(np.log2(width[j] / finest[j]), 0, 14)) + 2
+        distances = np.geomspace(finest[j], width[j], count)
+        moves += [sign * distance * np.eye(k)[j] for distance in distances for sign in (1, -1)]
+    short = np.diag(np.maximum(grid.steps, typical / 16))
+    for first, second in itertools.combinations(short if k <= 8 else (), 2):
+        moves += [first + second, first - second, second - first, -first - second]
+    return np.array(moves)

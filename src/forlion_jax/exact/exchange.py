@@ -1,0 +1,108 @@
+"""Exchange: move runs between grid points for as long as that gains, from several starts."""
+
+import numpy as np
+
+from ..criteria.determinant import total, traces
+from ..solver.start import estimates_all
+from ..solver.task import Support, Task
+from .candidates import Candidates
+from .grid import Grid
+from .rounding import apportion, pooled
+
+_RIDGE = 1e-9  # lets a singular design be compared with others, and so be repaired
+_SETTING = 2e-8  # the efficiency that one more setting must add
+_MOST_RESTARTS = 60
+_EFFORT = 3e9  # rough arithmetic to spend on restarts. Counting work, not time, keeps results repeatable.
+
+
+def exchange(task: Task, design: Support, rounded: Support, grid: Grid, seed: int) -> Support:
+    """The best exact design found, which is never worse than `rounded`."""
+    rng = np.random.default_rng(seed)
+    candidates = Candidates(task, grid, design, rng)
+    ideal = candidates.best_weights()
+    mover = _Mover(task, candidates, ideal, int(rounded.weights.sum()))
+    best = max((mover.improve(start) for start in (rounded, apportion(ideal, mover.n))), key=mover.merit)
+    for restart in range(_MOST_RESTARTS):
+        if mover.effort > _EFFORT or mover.value(best) > -1e-4 * task.size:
+            break
+        start = _shaken(best, candidates, rng) if restart % 2 else _sampled(ideal, mover.n, rng)
+        best = max(best, mover.improve(start), key=mover.merit)
+    return rounded if estimates_all(rounded) and mover.value(rounded) > mover.value(best) else best
+
+
+def _sampled(ideal: Support, n: int, rng: np.random.Generator) -> Support:
+    """The whole part of each quota, and the leftover runs at random."""
+    counts, remainders = np.divmod(n * ideal.weights, 1)
+    counts += rng.multinomial(n - int(counts.sum()), (remainders + 1e-9) / (remainders + 1e-9).sum())
+    return pooled(ideal._replace(weights=counts))
+
+
+def _shaken(runs: Support, candidates: Candidates, rng: np.random.Generator) -> Support:
+    """A run from each of a few settings, sent anywhere."""
+    moved = rng.choice(len(runs.points), min(len(runs.points), int(rng.integers(2, 6))), replace=False)
+    new = rng.integers(len(candidates.points), size=len(moved))
+    shaken = runs.extended(candidates.points[new], candidates.roots[new])
+    shaken.weights[moved] -= 1
+    shaken.weights[len(runs.points) :] = 1
+    return pooled(shaken)
+
+
+class _Mover:
+    """Works in the basis that whitens the best approximate design, so values are relative to that design."""
+
+    def __init__(self, task: Task, candidates: Candidates, ideal: Support, n: int) -> None:
+        self.task, self.candidates, self.n = task, candidates, n
+        self.basis, self.ridge = task.judge(ideal), _RIDGE * np.eye(task.size)
+        self.setting_cost = _SETTING * task.size
+        self.effort = 0.0
+
+    def value(self, runs: Support) -> float:
+        return self.task.criterion.factor(self._matrix(runs)).value
+
+    def merit(self, runs: Support) -> float:
+        return self.value(runs) - self.setting_cost * len(runs.points)
+
+    def improve(self, runs: Support) -> Support:
+        for _ in range(200):
+            swept = self._sweep(runs)
+            if self.merit(swept) <= self.merit(runs) + self.setting_cost / 4:
+                break
+            runs = swept
+        return runs
+
+    def _matrix(self, runs: Support) -> np.ndarray:
+        return total(self.basis.whiten(runs.roots), runs.weights / self.n) + self.ridge
+
+    def _sweep(self, runs: Support) -> Support:
+        """For each setting in turn, the best move of all of its runs, or of one."""
+        criterion, candidates, m = self.task.criterion, self.candidates, len(runs.points)
+        matrix = self._matrix(runs)
+        relative = criterion.factor(matrix)
+        standing = relative._replace(metric=self.basis.metric @ relative.metric)
+        own_heights = standing.heights(runs.roots)
+        listed = candidates.shortlist(standing, own_heights.min())
+        near_points, near_roots = candidates.near(runs.points)
+        every = runs.extended(candidates.points[listed], candidates.roots[listed])
+        shared = len(every.points)
+        every = every.extended(near_points.reshape(-1, runs.points.shape[1]), np.concatenate(near_roots))
+        counts, whitened = every.weights, self.basis.whiten(every.roots)
+        worth_trying = traces(relative.whiten(whitened))
+        worth_trying[:m] = np.inf
+        for i in np.argsort(own_heights):
+            targets = np.r_[:shared, shared + i * near_points.shape[1] + np.arange(near_points.shape[1])]
+            targets = targets[worth_trying[targets] > own_heights[i]]
+            roots, best = whitened[targets], (self.setting_cost / 4, 0.0, i)
+            for amount in {counts[i], 1.0}:
+                values = criterion.with_each(
+                    matrix - total(whitened[[i]], np.array([amount / self.n])), roots, amount / self.n
+                )
+                opened = (counts[targets] == 0) - 1.0 * (amount == counts[i])
+                gains = np.where(targets == i, 0.0, values - values[i] - self.setting_cost * opened)
+                best = max(best, (gains.max(), amount, targets[gains.argmax()]))
+                self.effort += 5e5 + roots.size * (self.task.size + 40 * self.task.rank**2)
+            _, amount, j = best
+            counts[i] -= amount
+            counts[j] += amount
+            share = np.array([amount / self.n])
+            matrix = matrix + total(whitened[[j]], share) - total(whitened[[i]], share)
+        return pooled(every)

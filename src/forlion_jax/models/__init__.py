@@ -1,0 +1,1 @@
+"""Models. A model is its Fisher information at a point."""

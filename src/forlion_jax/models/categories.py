@@ -1,0 +1,58 @@
+"""MLM links. Each gives the information about the J - 1 logits, in a form where nothing cancels."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.nn import log_sigmoid, softmax
+
+from .links import logit
+
+
+def _eye(eta: jax.Array, offset: int = 0) -> np.ndarray:
+    return np.eye(len(eta), k=offset, dtype=bool)
+
+
+def baseline(eta: jax.Array) -> jax.Array:
+    """The covariance of the category indicators."""
+    chances = softmax(jnp.append(eta, 0.0))
+    others = jnp.where(np.eye(len(eta), len(chances), dtype=bool), 0.0, chances[None]).sum(axis=1)
+    return chances[:-1, None] * jnp.where(_eye(eta), others[:, None], -chances[None, :-1])
+
+
+def adjacent(eta: jax.Array) -> jax.Array:
+    """The covariance of the indicators of y <= j."""
+    upto = np.tri(len(eta), len(eta) + 1, dtype=bool)
+    chances = softmax(jnp.where(np.tri(len(eta) + 1, len(eta), -1, dtype=bool), 0.0, eta[None]).sum(axis=1))
+    below = jnp.where(upto, chances[None], 0.0).sum(axis=1)
+    above = jnp.where(upto, 0.0, chances[None]).sum(axis=1)
+    return jnp.where(upto[:, :-1], jnp.outer(above, below), jnp.outer(below, above))
+
+
+def continuation(eta: jax.Array) -> jax.Array:
+    """A logistic regression at each stage, on the units that reach it."""
+    earlier = np.tri(len(eta), k=-1, dtype=bool)
+    reach = jnp.exp(jnp.where(earlier, log_sigmoid(-eta)[None], 0.0).sum(axis=1))
+    return jnp.diag(reach * logit(eta))
+
+
+def cumulative(eta: jax.Array) -> jax.Array:
+    """Tridiagonal, and NaN unless the logits rise: a category would have no positive probability."""
+    below, above = log_sigmoid(eta), log_sigmoid(-eta)
+    gaps = jnp.diff(eta)
+    # Category j + 1 has probability P(y <= j + 1) P(y > j) / closeness[j].
+    closeness = jnp.where(gaps > 0, -1 / jnp.expm1(-gaps), jnp.nan)
+    from_below = jnp.concatenate([jnp.exp(above[:1]), jnp.exp(jnp.diff(above)) * closeness])
+    from_above = jnp.concatenate([jnp.exp(-jnp.diff(below)) * closeness, jnp.exp(below[-1:])])
+    beside = jnp.append(-jnp.exp(below[:-1] + above[1:]) * closeness, 0.0)
+    upper = jnp.where(_eye(eta, 1), beside[:, None], 0.0)
+    return jnp.diag(logit(eta) * (from_below + from_above)) + upper + upper.T
+
+
+LINKS: dict[str, Callable[[jax.Array], jax.Array]] = {
+    "baseline": baseline,
+    "cumulative": cumulative,
+    "adjacent": adjacent,
+    "continuation": continuation,
+}

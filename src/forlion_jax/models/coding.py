@@ -1,0 +1,55 @@
+"""Which columns a formula's terms give, in statsmodels' order and with its treatment coding."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+
+from .wilkinson import Term
+
+# An expression, with the index of the level that it indicates (None for a number) and whether that is a
+# contrast with the first level.
+Part = tuple[str, int | None, bool]
+Column = tuple[Part, ...]
+
+
+def columns(terms: Sequence[Term], level_counts: Mapping[str, int]) -> list[Column]:
+    """`level_counts` has the categorical expressions. Terms are grouped by their numeric ones."""
+    groups: dict[frozenset[str], list[Term]] = {frozenset(): []}
+    for term in terms:
+        groups.setdefault(frozenset(term) - set(level_counts), []).append(term)
+    found: list[Column] = []
+    for group in groups.values():
+        spanned: set[frozenset[str]] = set()
+        for term in sorted(group, key=len):
+            for coding in _codings([part for part in term if part in level_counts], spanned):
+                found.extend(_expand(term, coding, level_counts))
+    return found
+
+
+def _codings(categorical: list[str], spanned: set[frozenset[str]]) -> list[dict[str, bool]]:
+    """Codings that span what earlier terms do not. Each says, by factor, whether it uses contrasts.
+
+    Every subset of the factors is one block of pure contrasts. A block without some factor, and the same
+    block with that factor's contrasts, are together the block with all of that factor's levels.
+    """
+    subsets = [s for size in range(len(categorical) + 1) for s in itertools.combinations(categorical, size)]
+    blocks = [dict.fromkeys(subset, True) for subset in subsets if frozenset(subset) not in spanned]
+    spanned.update(map(frozenset, subsets))
+    while pair := next((p for p in itertools.combinations(blocks, 2) if _joins(*p)), None):
+        without, within = pair
+        within[(within.keys() - without.keys()).pop()] = False
+        blocks.remove(without)
+    return blocks
+
+
+def _joins(without: dict[str, bool], within: dict[str, bool]) -> bool:
+    return len(within) == len(without) + 1 and without.items() <= within.items()
+
+
+def _expand(term: Term, coding: dict[str, bool], level_counts: Mapping[str, int]) -> Iterator[Column]:
+    choices: list[list[Part]] = []
+    for part in term:
+        if part in coding:
+            choices.append([(part, i, coding[part]) for i in range(coding[part], level_counts[part])])
+        elif part not in level_counts:
+            choices.append([(part, None, False)])
+    return (column[::-1] for column in itertools.product(*choices[::-1]))  # the first factor runs fastest

@@ -1,0 +1,126 @@
+"""Formulas as `hfunc`s."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..errors import DesignError, instance, listing, sequence
+from ..space.factors import Discrete
+from ..space.region import Space
+from .coding import Column, columns
+from .expression import Expression
+from .wilkinson import parse
+
+
+class Formula:
+    """A GLM's predictors. `intercept=False` codes as if there were an intercept, and leaves it out."""
+
+    def __init__(self, text: str, space: Space, *, intercept: bool = True) -> None:
+        instance("The space", space, Space, "a Space")
+        self.text, self.space = text, space
+        self.definition = {"formula": text, "common": None, "space": space}
+        terms = parse(text) if intercept else [(), *filter(None, parse(text))]
+        self._expressions = {part: Expression(part, space.names) for term in terms for part in term}
+        self._categorical = {
+            part: factor
+            for part, e in self._expressions.items()
+            if (factor := self._levels_of(e)) is not None
+        }
+        counts = {part: len(factor.codes) for part, factor in self._categorical.items()}
+        self._columns = [column for column in columns(terms, counts) if column or intercept]
+        self.names = [self._name(column) for column in self._columns]
+
+    def __call__(self, point: jax.Array) -> jax.Array:
+        values = dict(zip(self.space.names, jnp.unstack(point), strict=True))
+        results = {part: expression.evaluate(values) for part, expression in self._expressions.items()}
+
+        def value(part: str, level: int | None, _: bool) -> Any:
+            if level is None:
+                return results[part]
+            return jnp.where(results[part] == float(self._categorical[part].codes[level]), 1.0, 0.0)
+
+        products = [[value(*part) for part in column] or [1.0] for column in self._columns]
+        return jnp.array([functools.reduce(operator.mul, parts) for parts in products], dtype=point.dtype)
+
+    def __repr__(self) -> str:
+        return repr(self.text)
+
+    def check_space(self, space: Space) -> None:
+        """Ranges may differ from those that the formula was made with. Order and coded levels may not."""
+        remedy = "Make the model from this space."
+        if space.names != self.space.names:
+            raise DesignError(
+                f"The formula was made for the factors {listing(self.space.names)}, and this space has "
+                f"{listing(space.names)}. {remedy}"
+            )
+        coded = {self._expressions[part].variable for part in self._categorical}
+        for name in set().union(*(expression.names for expression in self._expressions.values())):
+            old, new = self.space.factors[name], space.factors[name]
+            same_labels = getattr(old, "labels", None) == getattr(new, "labels", None)
+            levels_known = set(getattr(new, "levels", [None])) <= set(getattr(old, "levels", ()))
+            if not same_labels or (name in coded and not levels_known):
+                raise DesignError(f"The formula was made for other levels of {name!r}. {remedy}")
+
+    def _levels_of(self, expression: Expression) -> Discrete | None:
+        for name in expression.names:
+            factor = self.space.factors[name]
+            if isinstance(factor, Discrete) and (factor.labels or expression.categorical):
+                if expression.variable is None:
+                    raise DesignError(
+                        f"{expression.text} does arithmetic on {name!r}, whose levels are strings. "
+                        "Use it as a term by itself, or give it numeric levels."
+                    )
+                return factor
+        if expression.categorical:
+            raise DesignError(
+                f"{expression.text} needs a discrete factor. List its levels, or leave out C()."
+            )
+        return None
+
+    def _name(self, column: Column) -> str:
+        names = []
+        for part, level, contrast in column:
+            name = part.strip("`") if self._expressions[part].variable == part.strip("`") else part
+            if level is not None:
+                name += f"[{'T.' * contrast}{self._categorical[part].levels[level]}]"
+            names.append(name)
+        return ":".join(names) or "Intercept"
+
+
+class Logits:
+    """An MLM's predictors: a block of columns for each logit, then the columns that they share."""
+
+    def __init__(self, texts: Sequence[str], common: str | None, space: Space, sign: float) -> None:
+        self.own = [
+            Formula(text, space) for text in sequence("An MLM's formulas, one for each logit,", texts)
+        ]
+        if not self.own:
+            raise DesignError("An MLM needs a formula for each of its J - 1 logits. Give at least one.")
+        self.common = None if common is None else Formula(common, space, intercept=False)
+        self.definition = {
+            "formula": [formula.text for formula in self.own],
+            "common": common,
+            "space": space,
+        }
+        self._sign = sign
+        self.names = [f"{name}@{j}" for j, formula in enumerate(self.own, 1) for name in formula.names]
+        self.names += self.common.names if self.common else []
+
+    def __call__(self, point: jax.Array) -> jax.Array:
+        blocks = [formula(point) for formula in self.own]
+        shared = [self._sign * self.common(point)] if self.common else []
+        rows = [
+            [b if i == j else jnp.zeros_like(b) for i, b in enumerate(blocks)] for j in range(len(blocks))
+        ]
+        return jnp.stack([jnp.concatenate(row + shared) for row in rows])
+
+    def __repr__(self) -> str:
+        return repr(self.own) + (f", common={self.common!r}" if self.common else "")
+
+    def check_space(self, space: Space) -> None:
+        for formula in [*self.own, *filter(None, [self.common])]:
+            formula.check_space(space)

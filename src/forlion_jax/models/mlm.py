@@ -1,0 +1,86 @@
+"""Multinomial logistic models."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..errors import DesignError, choice
+from ..space.pool import make_pool
+from ..space.region import Region, Space
+from . import categories
+from .base import Model
+from .information import predictors
+from .tracing import Traced
+
+
+class MLM(Model):
+    """A multinomial logistic model for J categories: the J - 1 logits are hfunc(x) @ theta.
+
+    Args:
+        hfunc: `jnp` code from one point to an array of shape (J - 1, p).
+        link: what logit j is. "baseline": log(P[j] / P[J]). "cumulative": logit(P[1] + ... + P[j]).
+            "adjacent": log(P[j] / P[j + 1]). "continuation": log(P[j] / (P[j + 1] + ... + P[J])).
+        parameters: names for the p parameters.
+    """
+
+    links = categories.LINKS
+
+    def __init__(
+        self, hfunc: Callable[[jax.Array], Any], link: str, *, parameters: Sequence[str] | None = None
+    ) -> None:
+        super().__init__(hfunc, link, parameters)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formulas: Sequence[str],
+        space: Space,
+        link: str,
+        common: str | None = None,
+        *,
+        parameters: Sequence[str] | None = None,
+    ) -> "MLM":
+        """The model with one formula for each logit, whose parameters are named `dose@1`, `dose@2`.
+
+        The terms of `common` are shared by all logits and come last. They are subtracted for the
+        cumulative link, as in R's `polr`, and added for the others.
+        """
+        from .formula import Logits
+
+        subtract = choice("MLM link", link, cls.links) == "cumulative"
+        hfunc = Logits(formulas, common, space, sign=-1.0 if subtract else 1.0)
+        return cls(hfunc, link, parameters=hfunc.names if parameters is None else parameters)
+
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        if len(shape) != 2 or 0 in shape:
+            raise DesignError(
+                f"An MLM's hfunc must return shape (J - 1, p), a row for each logit, not {shape}. "
+                "With two categories, that is one row: jnp.array([[...]])."
+            )
+
+    def _bind(self, space: Space) -> Traced:
+        traced = super()._bind(space)
+        pool = make_pool(Region(space), 256, np.random.default_rng(0))
+        self._refuse_zero_row(traced, pool.points(np.arange(pool.size)))
+        return traced
+
+    def _refuse_zero_row(self, traced: Traced, points: np.ndarray) -> None:
+        if not predictors(traced, points)[:, -1].any():
+            raise DesignError(
+                "The last row of hfunc is all zeros, as in R's ForLion. Here it would add a category: "
+                "leave it out, and return J - 1 rows for J categories."
+            )
+
+    def _fault(self, logits: np.ndarray) -> tuple[int, str, str] | None:
+        crossed = np.argwhere(np.diff(logits) <= 0)
+        if self.link != "cumulative" or not len(crossed):
+            return None
+        draw, j = crossed[0]
+        return (
+            draw,
+            f"Cumulative logits {j + 1} and {j + 2} cross ({logits[draw, j]:.6g} is not below "
+            f"{logits[draw, j + 1]:.6g}), which leaves category {j + 2} no positive probability,",
+            "Narrow the region, or use parameter values whose logits rise everywhere in it.",
+        )

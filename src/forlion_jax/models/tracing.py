@@ -1,0 +1,94 @@
+"""The user's function, traced once and known by what it computes."""
+
+import hashlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from ..errors import DesignError
+
+
+class Traced:
+    """`hfunc` at points of `size` coordinates.
+
+    Kernels are cached by this object's equality. Comparing the traced computation, constants included,
+    means that running a notebook cell again compiles nothing, and that a new model whose function reads
+    a changed global never gets the old model's code.
+    """
+
+    def __init__(self, function: Callable[[jax.Array], Any], size: int) -> None:
+        self._call = jax.jit(lambda x: as_floats(function(x), x), inline=True)
+        try:
+            traced = self._call.trace(jax.ShapeDtypeStruct((size,), np.float64))
+        except DesignError:
+            raise
+        except Exception as error:
+            raise _explain(error, size) from error
+        _check_indices(function, size)
+        self.shape: tuple[int, ...] = traced.out_info.shape
+        digest = hashlib.sha256(str(traced.jaxpr).encode())
+        _add_constants(digest, traced.jaxpr)
+        self._key = digest.digest()
+
+    def __call__(self, point: jax.Array) -> jax.Array:
+        return self._call(point)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Traced) and self._key == other._key
+
+
+def as_floats(value: Any, like: jax.Array) -> jax.Array:
+    """What `hfunc` returned, which may be a list or hold integers, in the point's precision."""
+    return jnp.asarray(value).astype(like.dtype)
+
+
+def _add_constants(digest: Any, value: Any) -> None:
+    """The printed form of a computation leaves out its arrays."""
+    if isinstance(value, ClosedJaxpr | Jaxpr):
+        for constant in getattr(value, "consts", ()):
+            digest.update(np.asarray(constant).tobytes())
+        for equation in value.eqns:
+            _add_constants(digest, [*equation.invars, *equation.params.values()])
+        _add_constants(digest, list(getattr(value, "jaxpr", value).outvars))
+    elif isinstance(value, Literal):
+        digest.update(np.asarray(value.val).tobytes())
+    elif isinstance(value, list | tuple):
+        for item in value:
+            _add_constants(digest, item)
+
+
+def _check_indices(function: Callable[[Any], Any], size: int) -> None:
+    """JAX clamps an index past the end of x in silence. NumPy does not, so try a NumPy point."""
+    try:
+        with np.errstate(all="ignore"):
+            jax.eval_shape(lambda: function(np.zeros(size)))
+    except IndexError as error:
+        if f"with size {size}" in str(error):
+            raise DesignError(
+                f"hfunc reads past the end of x ({error}). A point has one coordinate for each factor, "
+                f"x[0] to x[{size - 1}]: correct the index, or add the missing factor."
+            ) from None
+    except Exception:  # it uses something that only JAX arrays have, such as x.at, and has traced already
+        return
+
+
+def _explain(error: Exception, size: int) -> DesignError:
+    chain = [error, error.__cause__]
+    if isinstance(error, jax.errors.TracerBoolConversionError):
+        return DesignError("hfunc uses a Python `if`, `and`, `min` or `max` on x. Use jnp.where instead.")
+    if any(isinstance(link, jax.errors.JAXTypeError) for link in chain):
+        return DesignError(
+            "hfunc passes x to NumPy, `math`, `int` or `float`, which JAX cannot differentiate. Use jnp "
+            "throughout: jnp.array, jnp.log, and jnp.array(table)[x[i].astype(int)] to look up a level."
+        )
+    return DesignError(
+        f"hfunc failed on a point of {size} coordinates ({type(error).__name__}: {error}). It must take one "
+        "flat array, in the order of the space's factors, and return an array."
+    )

@@ -1,0 +1,1 @@
+"""What is known about theta: a value, draws or a prior."""

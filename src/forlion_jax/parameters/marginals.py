@@ -1,0 +1,94 @@
+"""One parameter's prior: its quantiles and its Gauss rules."""
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import DesignError, number
+
+Rule = tuple[np.ndarray, np.ndarray]  # nodes, and weights that sum to 1
+
+
+def checked(what: str, marginal: Any) -> Any:
+    """A frozen univariate distribution as it is, or a constant as a float."""
+    if not hasattr(marginal, "ppf"):
+        if hasattr(marginal, "rvs") or hasattr(marginal, "icdf") or isinstance(marginal, list | tuple):
+            raise DesignError(
+                f"{what} must be a constant or a frozen univariate distribution, such as "
+                "scipy.stats.uniform(0, 2). For a joint prior, use Prior.from_density or Draws."
+            )
+        return number(what, marginal)
+    if hasattr(marginal, "freeze") and not hasattr(marginal, "_histogram"):
+        raise DesignError(f"{what} is not frozen. Call it with its arguments, as in scipy.stats.norm(0, 1).")
+    with np.errstate(all="ignore"):
+        median = marginal.ppf(0.5)
+    if np.ndim(median) or not np.isfinite(median):
+        raise DesignError(f"{what} has invalid arguments. Give single numbers, and a scale above 0.")
+    return marginal
+
+
+def at_scores(marginal: Any, scores: np.ndarray) -> np.ndarray:
+    """The values that lie as far into `marginal` as `scores` lie into a standard normal."""
+    from scipy.special import ndtr
+
+    if isinstance(marginal, float):
+        return np.full(len(scores), marginal)
+    tail = ndtr(-np.abs(np.clip(scores, -8, 8)))
+    values = np.empty(len(scores))
+    values[scores <= 0] = marginal.ppf(tail[scores <= 0])
+    values[scores > 0] = marginal.isf(tail[scores > 0])
+    return values
+
+
+def hermite(order: int) -> Rule:
+    """The Gauss rule of a standard normal, without the nodes that carry no weight."""
+    from scipy.special import roots_hermitenorm
+
+    scores, weights = roots_hermitenorm(order)
+    kept = np.abs(scores) < 7.5
+    return scores[kept], weights[kept] / weights[kept].sum()
+
+
+def gauss_rule(marginal: Any, order: int) -> Rule:
+    """A rule of at most `order` nodes, all with positive weight."""
+    if isinstance(marginal, float):
+        return np.array([marginal]), np.ones(1)
+    if hasattr(marginal, "pmf"):
+        values = _atoms(marginal)
+        return _reduce(values, marginal.pmf(values), order)
+    if np.isfinite(marginal.support()).all():
+        # The trapezoid rule in the normal score copes with a density that is infinite at an end.
+        scores = np.linspace(-7.5, 7.5, max(1501, 12 * order))
+        return _reduce(at_scores(marginal, scores), np.exp(-(scores**2) / 2), order)
+    # High moments may not exist, so work in the normal score.
+    scores, weights = hermite(order)
+    return at_scores(marginal, scores), weights
+
+
+def _atoms(marginal: Any) -> np.ndarray:
+    listed = getattr(getattr(marginal, "dist", None), "xk", None)
+    if listed is not None:
+        return listed + (marginal.support()[0] - listed[0])
+    return np.arange(marginal.ppf(1e-13), marginal.isf(1e-13) + 1)
+
+
+def _reduce(values: np.ndarray, masses: np.ndarray, order: int) -> Rule:
+    """The Gauss rule of a discrete measure, by the Lanczos recurrence and Golub and Welsch's method."""
+    from scipy.linalg import eigh_tridiagonal
+
+    values, masses = values[masses > 0].astype(float), masses[masses > 0] / masses.sum()
+    if len(values) <= order:
+        return values, masses
+    centre = masses @ values
+    basis = np.zeros((order + 1, len(values)))
+    basis[0] = np.sqrt(masses)
+    diagonal, beside = np.zeros(order), np.zeros(order)
+    for j in range(order):
+        vector = (values - centre) * basis[j]
+        diagonal[j] = vector @ basis[j]
+        for _ in range(2):
+            vector -= (basis[: j + 1] @ vector) @ basis[: j + 1]
+        beside[j] = np.linalg.norm(vector)
+        basis[j + 1] = vector / beside[j]
+    nodes, vectors = eigh_tridiagonal(diagonal, beside[:-1])
+    return centre + nodes, vectors[0] ** 2

@@ -1,0 +1,89 @@
+"""A prior distribution of the parameters, and the rules that integrate over it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ..errors import DesignError, sequence
+from ..space.region import product
+from ..space.rows import named_columns
+from .density import Density, sobol_scores
+from .draws import Draws
+from .marginals import Rule, at_scores, checked, gauss_rule, hermite
+
+
+class Prior(eqx.Module):
+    """A distribution to integrate the information over.
+
+    Args:
+        marginals: for each parameter, a frozen `scipy.stats` distribution or a constant; a list, or a dict
+            by name. The parameters are independent.
+    """
+
+    marginals: tuple[Any, ...]
+    names: tuple[str, ...] | None = eqx.field(static=True)
+    _density: Density | None = eqx.field(static=True)
+
+    def __init__(self, marginals: Any) -> None:
+        if isinstance(marginals, Density):
+            self.marginals, self.names, self._density = marginals.marginals, marginals.names, marginals
+            return
+        named = named_columns("the prior", marginals)
+        items: dict[Any, Any] = (
+            dict(named)
+            if named is not None
+            else dict(enumerate(sequence("The prior's marginals", marginals)))
+        )
+        if not items:
+            raise DesignError("The prior is empty. Give a distribution or a constant for each parameter.")
+        self.marginals = tuple(checked(f"The prior of parameter {k!r}", v) for k, v in items.items())
+        self.names = tuple(named) if named else None
+        self._density = None
+
+    @classmethod
+    def from_density(cls, density: Callable[[Any], Any], lower: Any, upper: Any) -> "Prior":
+        """Any joint prior on a box.
+
+        Args:
+            density: takes one vector of parameters, in NumPy or `jnp`. It need not integrate to 1.
+            lower, upper: the corners of the box, as lists or as dicts by name.
+        """
+        return cls(Density(density, lower, upper))
+
+
+class Rules:
+    """Quadrature rules for a prior. Each is a `Draws`, with columns in the prior's order."""
+
+    def __init__(self, prior: Prior) -> None:
+        self.marginals, self.density = prior.marginals, prior._density
+        self.free = [j for j, marginal in enumerate(self.marginals) if not isinstance(marginal, float)]
+        self._axes: dict[tuple[int, int], Rule] = {}
+
+    def gauss(self, orders: np.ndarray) -> Draws | None:
+        """The product of Gauss rules of these orders, or None if a density is 0 at all of its nodes."""
+        axes = [self._axis(j, int(order)) for j, order in enumerate(orders)]
+        nodes = product([axis[0] for axis in axes])
+        weights = product([axis[1] for axis in axes]).prod(axis=1)
+        if self.density is None:
+            return Draws(nodes, weights)
+        if self.density.correlated:
+            nodes, ratios = self.density.at_scores(nodes)
+        else:
+            ratios = self.density.ratios(nodes)
+        return Draws(nodes, weights * ratios) if (weights * ratios).any() else None
+
+    def sobol(self, count: int, scramble: int) -> Draws:
+        scores = sobol_scores(count, len(self.marginals), scramble)
+        if self.density is not None:
+            return Draws(*self.density.at_scores(scores))
+        return Draws(
+            np.column_stack([at_scores(m, z) for m, z in zip(self.marginals, scores.T, strict=True)])
+        )
+
+    def _axis(self, j: int, order: int) -> Rule:
+        if (j, order) not in self._axes:
+            in_scores = self.density is not None and self.density.correlated and j in self.free
+            self._axes[j, order] = hermite(order) if in_scores else gauss_rule(self.marginals[j], order)
+        return self._axes[j, order]

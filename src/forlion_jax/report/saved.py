@@ -1,0 +1,149 @@
+"""The saved format: JSON that holds data and never code. docs/files.md describes it."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import DesignError, finite_array
+from ..models.base import Model
+from ..models.glm import GLM
+from ..models.mlm import MLM
+from ..parameters.align import Theta
+from ..parameters.draws import Draws
+from ..parameters.prior import Prior
+from ..space.factors import Continuous, Discrete
+from ..space.region import Space
+
+FORMAT = "forlion-jax design"
+VERSION = 1
+
+Record = dict[str, Any]
+
+
+def dumps(record: Mapping[str, Any]) -> str:
+    """One line for each entry. Floats keep every digit."""
+    entries = {"format": FORMAT, "format_version": VERSION, **record}
+    lines = (
+        f" {json.dumps(key)}: {json.dumps(value, allow_nan=False, default=lambda array: array.tolist())}"
+        for key, value in entries.items()
+    )
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def read(path: Path) -> Record:
+    try:
+        record = json.loads(path.read_bytes())
+    except OSError as error:
+        raise DesignError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    except (ValueError, RecursionError):
+        record = None
+    if not isinstance(record, dict) or record.get("format") != FORMAT:
+        raise DesignError(f"{path} is not a saved design, or is cut short. Give a file that `save` wrote.")
+    if record.get("format_version") != VERSION:
+        raise DesignError(
+            f"{path} has format version {record.get('format_version')!r}, and this release reads version "
+            f"{VERSION}. Upgrade forlion-jax to open it."
+        )
+    return record
+
+
+def space_record(space: Space) -> Record:
+    factors = [
+        {"name": name, "range": [f.low, f.high]}
+        if isinstance(f, Continuous)
+        else {"name": name, "levels": list(f.levels)}
+        for name, f in space.factors.items()
+    ]
+    return {"factors": factors, "allowed": None if space.allowed is None else space.allowed.tolist()}
+
+
+def space_from(record: Record) -> Space:
+    factors = {
+        f["name"]: Continuous(*f["range"]) if "range" in f else Discrete(f["levels"])
+        for f in record["factors"]
+    }
+    return Space(factors, allowed=record["allowed"])
+
+
+def model_record(model: Model | None) -> Record | None:
+    """A formula model, or None for one that needs the user's function."""
+    text = getattr(model and model.hfunc, "definition", None)
+    if model is None or text is None:
+        return None
+    family = "glm" if isinstance(model, GLM) else "mlm"
+    factors = space_record(text["space"])["factors"]
+    return {
+        "family": family,
+        "link": model.link,
+        "formula": text["formula"],
+        "common": text["common"],
+        "factors": factors,
+        "parameters": model.parameters,
+    }
+
+
+def model_from(record: Record | None) -> Model | None:
+    if record is None:
+        return None
+    space, names = space_from({"factors": record["factors"], "allowed": None}), record["parameters"]
+    if record["family"] == "glm":
+        return GLM.from_formula(record["formula"], space, record["link"], parameters=names)
+    return MLM.from_formula(record["formula"], space, record["link"], record["common"], parameters=names)
+
+
+def theta_record(theta: Theta) -> Record | None:
+    """None for a prior that is the user's own code, which must be saved as its nodes."""
+    if isinstance(theta, Draws):
+        return {"draws": theta.matrix, "weights": theta.weights, "names": theta.names}
+    if not isinstance(theta, Prior):
+        return {"values": theta}
+    marginals = [_marginal_record(marginal) for marginal in theta.marginals]
+    return None if theta._density or None in marginals else {"prior": marginals, "names": theta.names}
+
+
+def theta_from(record: Record) -> Theta:
+    if "values" in record:
+        return finite_array("theta", record["values"])
+    if "draws" in record:
+        return Draws(
+            _named(record["names"], np.transpose(record["draws"])) or record["draws"], record["weights"]
+        )
+    marginals = [_marginal_from(marginal) for marginal in record["prior"]]
+    return Prior(_named(record["names"], marginals) or marginals)
+
+
+def _named(names: list[str] | None, columns: Any) -> dict[str, Any] | None:
+    return None if names is None else dict(zip(names, columns, strict=True))
+
+
+def _family(name: Any) -> Any:
+    from scipy import stats
+
+    family = vars(stats).get(name)
+    return family if isinstance(family, stats.rv_continuous | stats.rv_discrete) else None
+
+
+def _marginal_record(marginal: Any) -> Record | float | None:
+    if isinstance(marginal, float):
+        return marginal
+    family = getattr(marginal, "dist", None)
+    if family is None or type(family) is not type(_family(family.name)):
+        return None
+    if any(np.ndim(value) for value in [*marginal.args, *marginal.kwds.values()]):
+        return None
+
+    def plain(value: Any) -> float | str:
+        return float(value) if np.isfinite(value) else str(float(value))
+
+    keywords = {key: plain(value) for key, value in marginal.kwds.items()}
+    return {"scipy": family.name, "args": list(map(plain, marginal.args)), "keywords": keywords}
+
+
+def _marginal_from(record: Record | float) -> Any:
+    if not isinstance(record, dict):
+        return record
+    keywords = {key: float(value) for key, value in record["keywords"].items()}
+    return _family(record["scipy"])(*map(float, record["args"]), **keywords)

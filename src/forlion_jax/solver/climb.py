@@ -1,0 +1,124 @@
+"""Climbing the sensitivity from thousands of starts at once."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..models.information import PointInformation
+from ..runtime import in_batches, kernel
+from ..space.box import Box
+from .task import Task
+
+# Most starts finish in the first stage, and the rest are packed into fewer batches for the next.
+_STAGES = (6, 14, 60)
+
+
+def log_height(
+    information: PointInformation, box: Box, metric: jax.Array, site: jax.Array, point: jax.Array
+) -> jax.Array:
+    """log(sensitivity / level). Unlike the sensitivity, it keeps a useful slope far into the tails."""
+    return jnp.log(jnp.maximum(information.sensitivity(metric, box.place(site, point)) / len(metric), 1e-300))
+
+
+def climb(
+    task: Task, metric: np.ndarray, points: np.ndarray, units: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each point moved up to its peak, and the log height there. `units` are each start's lengths."""
+    region = task.region
+    points, heights = points.copy(), np.empty(len(points))
+    going = np.arange(len(points))
+    for steps in _STAGES:
+        run = functools.partial(climb_kernel, task.information, region.box, metric, steps)
+        sites, heights[going], _, done = in_batches(run, task.batch, points[going], units[going])
+        points[going] = region.moved(points[going], sites)
+        if not len(going := going[~done]):
+            break
+    return points, heights
+
+
+class _State(NamedTuple):
+    """Starts run along the last axis, which is the layout that vectorises."""
+
+    sites: jax.Array
+    height: jax.Array
+    slope: jax.Array
+    inverse: jax.Array  # of minus the Hessian
+    radius: jax.Array
+    direction: jax.Array
+    done: jax.Array
+    steps: jax.Array
+
+
+@kernel
+def climb_kernel(
+    information: PointInformation,
+    box: Box,
+    metric: jax.Array,
+    steps: jax.Array,
+    points: jax.Array,
+    units: jax.Array,
+) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
+    """Projected BFGS in a trust region, for each start by itself. The first step only measures the starts.
+
+    Returns sites, log heights, slopes in `units`, and whether each has finished. A start that meets a
+    height which is not finite stops there, for the caller to report.
+    """
+    count, k = units.shape
+    units, low, high = units.T, box.low[:, None], box.high[:, None]
+    height_at = functools.partial(log_height, information, box, metric)
+    measure = jax.vmap(jax.value_and_grad(height_at), in_axes=(1, 0), out_axes=(0, 1))
+
+    def step(state: _State) -> _State:
+        length = jnp.abs(state.direction).max(axis=0)
+        shrink = jnp.where(state.done, 0.0, jnp.minimum(1.0, state.radius / (length + 1e-300)))
+        trial = jnp.clip(state.sites + shrink[None] * state.direction * units, low, high)
+        height, slope = measure(trial, points)
+        height = jnp.where(jnp.isnan(height), jnp.inf, height)
+        slope = jnp.clip(jnp.where(jnp.isnan(slope), 0.0, slope * units), -1e8, 1e8)
+        moved = (trial - state.sites) / units
+        inverse, curved = _update(state.inverse, moved, jnp.where(moved != 0, state.slope - slope, 0.0))
+
+        higher = height > state.height
+        sites, slope = (
+            jnp.where(higher[None], trial, state.sites),
+            jnp.where(higher[None], slope, state.slope),
+        )
+        height = jnp.where(higher, height, state.height)
+        taken = shrink * length
+        radius = jnp.where(higher, jnp.maximum(state.radius, 3 * taken), taken / 4)
+        free = ~((sites <= low) & (slope <= 0)) & ~((sites >= high) & (slope >= 0))
+        pull = jnp.where(free, slope, 0.0)
+        direction = jnp.where(free, (inverse * pull[None]).sum(axis=1), 0.0)
+        # Only a peak near the level needs its height to many digits.
+        enough = 1e-11 + jnp.where(curved, 1e-4 * jnp.minimum(jnp.abs(height), 1.0), 0.0)
+        done = state.done | ((direction * pull).sum(axis=0) < enough) | (radius < 1e-8) | jnp.isinf(height)
+        return _State(sites, height, slope, inverse, radius, direction, done, state.steps + 1)
+
+    flat = jnp.zeros((k, count))
+    first = _State(
+        box.sites(points).T,
+        jnp.full(count, -jnp.inf),
+        flat,
+        jnp.broadcast_to(np.eye(k)[:, :, None], (k, k, count)),
+        jnp.full(count, 0.3),  # a longer first step could leave the peak beside the start
+        flat,
+        jnp.zeros(count, bool),
+        jnp.zeros((), int),
+    )
+    last = jax.lax.while_loop(lambda state: (state.steps < steps) & ~state.done.all(), step, first)
+    return last.sites.T, last.height, last.slope.T, last.done
+
+
+def _update(inverse: jax.Array, moved: jax.Array, turned: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The BFGS update where the surface curved down. Elsewhere the next step is simply made longer."""
+    bend = (moved * turned).sum(axis=0)
+    squared = (moved * moved).sum(axis=0)
+    curved = bend > 1e-10 * squared
+    ratio = jnp.where(curved, 1 / bend, 0.0)
+    image = (inverse * turned[None]).sum(axis=1)
+    mixed = ((1 + ratio * (turned * image).sum(axis=0))[None] * moved / 2 - image) * ratio[None]
+    growth = jnp.where(curved | (squared == 0), 1.0, 4.0)
+    return growth[None, None] * inverse + moved[:, None] * mixed[None] + mixed[:, None] * moved[None], curved

@@ -1,0 +1,129 @@
+"""The ForLion loop."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .lengths import lengths
+from .liftone import lift_one
+from .merge import merge
+from .refine import refine
+from .search import Peaks, Search
+from .start import first_design, spanning
+from .task import Support, Task
+from .weights import thin, weigh
+
+_MOST_ROUNDS = 500
+_PATIENCE = 12  # rounds without progress before giving up
+_FAR_OFF = 1e6  # beyond this gap, updating the design loses more digits than starting again
+
+
+class Settings(NamedTuple):
+    tol: float = 1e-6
+    seed: int = 0
+    search: str = "host"
+    deadline: float = math.inf
+    on_round: Callable[[int, float], None] = lambda points, gap: None
+
+
+class Outcome(NamedTuple):
+    """`stopped` says why the loop ended early, if it did."""
+
+    support: Support
+    gap: float
+    rounds: int
+    exhaustive: bool
+    stopped: str | None = None
+
+
+INTERRUPTED = "it was interrupted"
+
+
+def solve(task: Task, settings: Settings, start: Support | None = None) -> Outcome:
+    """Add every peak of the sensitivity, settle the design, and repeat until a wide search finds none."""
+    search = Search(task, settings.seed, settings.search)
+    support = first_design(task, search, start)
+    reach = lengths(task, support, task.judge(support))
+    settled, rounds, idle = False, 0, 0
+    best_value, least_gap = -math.inf, math.inf
+    try:
+        while True:
+            standing = task.judge(support)
+            peaks = search.peaks(support, standing, reach, wide=False)
+            if settled and peaks.gap <= settings.tol:
+                support, reach = _tidy(task, support, reach, settings.tol)
+                peaks = search.peaks(support, task.judge(support), reach, wide=True)
+                if peaks.gap <= settings.tol:
+                    return Outcome(support, peaks.gap, rounds, search.wide.pool.exhaustive)
+            settings.on_round(len(support.points), peaks.gap)
+            idle = 0 if standing.value > best_value + 1e-9 or peaks.gap < 0.9 * least_gap else idle + 1
+            best_value, least_gap = max(best_value, standing.value), min(least_gap, peaks.gap)
+            if stopped := _reason_to_stop(settings, rounds, idle):
+                break
+            support, reach = _round(task, support, peaks, settings.tol)
+            settled, rounds = peaks.gap < _FAR_OFF, rounds + 1
+    except KeyboardInterrupt:
+        stopped = INTERRUPTED
+        with contextlib.suppress(KeyboardInterrupt):
+            return Outcome(support, certify(search, support), rounds, search.wide.pool.exhaustive, stopped)
+        return Outcome(support, math.inf, rounds, False, stopped)
+    support = thin(task, support)
+    return Outcome(support, certify(search, support), rounds, search.wide.pool.exhaustive, stopped)
+
+
+def certify(search: Search, support: Support) -> float:
+    """The gap of any design that estimates the model, from a wide search."""
+    standing = search.task.judge(support)
+    heaviest = support.take(np.argsort(-support.weights)[: 4 * search.task.capacity])
+    return search.peaks(heaviest, standing, lengths(search.task, heaviest, standing), wide=True).gap
+
+
+def settle(task: Task, support: Support, gap: float, tol: float) -> tuple[Support, np.ndarray]:
+    """The best weights and places for these points, as accurately as the `gap` still to close deserves."""
+    accuracy = max(min(gap, 1.0) * 1e-3, tol * 1e-3, 1e-13)
+    support = merge(task, weigh(task, support, accuracy))
+    if len(support.points) > task.capacity:
+        support = thin(task, support)
+    support, reach = refine(task, support, accuracy=1e-13, steps=60)
+    settled = weigh(task, merge(task, support), max(tol * 1e-3, 1e-13))
+    return settled, _lengths_kept(task, settled, support, reach)
+
+
+def _round(task: Task, support: Support, peaks: Peaks, tol: float) -> tuple[Support, np.ndarray]:
+    room = max(4 * task.capacity - len(support.points), task.size)
+    new = peaks.take(np.flatnonzero(peaks.heights > 1 + tol / 10)[: min(room, task.capacity)])
+    support = support.extended(new.points, new.roots)
+    if peaks.gap >= _FAR_OFF:
+        support = spanning(support.points, support.roots)
+        return support, lengths(task, support, task.judge(support))
+    return settle(task, lift_one(task, support), peaks.gap, tol)
+
+
+def _tidy(task: Task, support: Support, reach: np.ndarray, tol: float) -> tuple[Support, np.ndarray]:
+    """Drop the points that add nothing. The wide search comes after this, so the bound is the result's."""
+    tidy = thin(task, merge(task, support))
+    tidy = tidy.take(tidy.weights > min(tol, 1e-6) / (10 * task.size))
+    if len(tidy.points) == len(support.points):
+        return support, reach
+    tidy = weigh(task, tidy, max(tol * 1e-3, 1e-13))
+    return tidy, _lengths_kept(task, tidy, support, reach)
+
+
+def _lengths_kept(task: Task, support: Support, before: Support, reach: np.ndarray) -> np.ndarray:
+    same = len(support.points) == len(before.points)
+    return reach if same else lengths(task, support, task.judge(support))
+
+
+def _reason_to_stop(settings: Settings, rounds: int, idle: int) -> str | None:
+    if time.monotonic() > settings.deadline:
+        return "the time limit was reached"
+    if idle > _PATIENCE:
+        return (
+            "it stopped improving. Rounding error may be larger than `tol`: centre any factor that lies "
+            "far from 0, or raise `tol`"
+        )
+    return f"it took {_MOST_ROUNDS} rounds" if rounds >= _MOST_ROUNDS else None

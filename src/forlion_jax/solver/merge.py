@@ -1,0 +1,62 @@
+"""Merging twins: two points on one peak of the sensitivity.
+
+No merging distance is needed. Two points become one at their weighted mean when that costs nothing.
+"""
+
+import numpy as np
+
+from ..criteria.determinant import traces
+from .task import Support, Task
+
+_NEAR = 0.5  # only pairs whose information differs by less than this share are tried
+_FREE = 1e-7  # a relative loss of sensitivity that counts as none
+
+
+def merge(task: Task, support: Support, near: float = _NEAR, loss: float = _FREE) -> Support:
+    if not task.region.continuous:
+        return support
+    for _ in range(4):
+        merged = _merge_pairs(task, support, near, loss)
+        if merged is support:
+            break
+        support = merged
+    return support
+
+
+def _merge_pairs(task: Task, support: Support, near: float, loss: float) -> Support:
+    region, standing = task.region, task.judge(support)
+    whitened = standing.whiten(support.roots)
+    pairs = _nearest_pairs(task.criterion.curvature(whitened), region.combination_keys(support.points), near)
+    if not len(pairs):
+        return support
+    shares = support.weights[pairs]
+    sums = shares.sum(axis=1)
+    first, second = (support.points[side][:, region.continuous] for side in pairs.T)
+    middles = region.moved(
+        support.points[pairs[:, 0]], first + (shares[:, 1] / sums)[:, None] * (second - first)
+    )
+    roots = task.roots(middles)
+    trios = np.concatenate([whitened[pairs], standing.whiten(roots)[:, None]], axis=1)
+    changes = np.column_stack([-shares, sums])
+    gains = [
+        c @ traces(t) - c @ task.criterion.curvature(t) @ c / 2 for c, t in zip(changes, trios, strict=True)
+    ]
+    done = np.array(gains) >= -loss * standing.level * sums
+    if not done.any():
+        return support
+    weights = np.concatenate([support.weights, sums * done])
+    weights[pairs[done]] = 0
+    return support.extended(middles, roots).reweighted(weights)
+
+
+def _nearest_pairs(gram: np.ndarray, combinations: np.ndarray, near: float) -> np.ndarray:
+    """Pairs at the same combination of levels, closest in information first, with no point in two."""
+    norms = gram.diagonal()
+    squared = 2 - 4 * gram / (norms[:, None] + norms + 1e-300)
+    candidates = np.argwhere(np.triu((squared < near**2) & (combinations[:, None] == combinations), 1))
+    pairs, taken = [], set[int]()
+    for pair in candidates[np.argsort(squared[tuple(candidates.T)])].tolist():
+        if taken.isdisjoint(pair):
+            pairs.append(pair)
+            taken.update(pair)
+    return np.array(pairs, dtype=int)

@@ -1,0 +1,84 @@
+"""L-BFGS-B on the distinct peaks. This is the only module that uses jaxopt."""
+
+import functools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..models.information import PointInformation
+from ..runtime import in_batches, kernel
+from ..space.box import Box
+from .climb import climb_kernel, log_height
+from .task import Task
+
+_STEPS = 40
+
+
+@functools.cache
+def _jaxopt() -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # it announces on import that it is unmaintained
+        import jaxopt
+    return jaxopt
+
+
+def polish_on_host(task: Task, metric: np.ndarray, points: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """SciPy's L-BFGS-B on the sum of the log heights, which the climbing kernel measures in one batch."""
+    region = task.region
+    sites = points[:, region.continuous]
+    measure = functools.partial(climb_kernel, task.information, region.box, metric, 1)
+    low, high = (region.low - sites) / units, (region.high - sites) / units
+
+    def placed(offsets: Any) -> np.ndarray:
+        offsets = np.asarray(offsets).reshape(sites.shape)
+        inside = np.where(offsets >= high, region.high, sites + offsets * units)
+        return region.moved(points, np.where(offsets <= low, region.low, inside))
+
+    def depth(offsets: Any) -> tuple[np.ndarray, np.ndarray]:
+        _, heights, slopes, _ = in_batches(measure, task.batch, placed(offsets), units)
+        return -np.minimum(heights, 1e3).sum(), -slopes.ravel()
+
+    solver = _jaxopt().ScipyBoundedMinimize(
+        fun=depth,
+        value_and_grad=True,
+        jit=False,
+        method="L-BFGS-B",
+        maxiter=_STEPS,
+        options={"ftol": 1e-11, "gtol": 1e-5, "maxls": 8},
+    )
+    return placed(solver.run(np.zeros(sites.size), (low.ravel(), high.ravel())).params)
+
+
+def polish_on_device(task: Task, metric: np.ndarray, points: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """jaxopt's own L-BFGS-B under `vmap`, with no transfer until it has finished."""
+    run = functools.partial(polish_kernel, task.information, task.region.box, metric)
+    [sites] = in_batches(run, 32, points, units)
+    # It can step outside the box, and takes NaN for convergence.
+    return task.region.moved(points, np.where(np.isfinite(sites), sites, points[:, task.region.continuous]))
+
+
+@kernel
+def polish_kernel(
+    information: PointInformation, box: Box, metric: jax.Array, points: jax.Array, units: jax.Array
+) -> tuple[jax.Array]:
+    def placed(offset: jax.Array, point: jax.Array, unit: jax.Array) -> jax.Array:
+        return box.sites(point) + offset * unit
+
+    def depth(offset: jax.Array, point: jax.Array, unit: jax.Array) -> jax.Array:
+        return -log_height(information, box, metric, placed(offset, point, unit), point)
+
+    solver = _jaxopt().LBFGSB(
+        depth, maxiter=_STEPS, tol=1e-5, maxls=10, history_size=5, unroll=False, implicit_diff=False
+    )
+
+    def polish(point: jax.Array, unit: jax.Array) -> jax.Array:
+        bounds = (box.low - box.sites(point)) / unit, (box.high - box.sites(point)) / unit
+        return placed(solver.run(jnp.zeros_like(unit), bounds, point, unit).params, point, unit)
+
+    return (jax.vmap(polish)(points, units),)
+
+
+POLISHERS = {"host": polish_on_host, "device": polish_on_device}

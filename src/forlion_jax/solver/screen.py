@@ -1,0 +1,56 @@
+"""Screening a fixed pool. Its roots are computed once, so each screen is a matrix product."""
+
+import numpy as np
+
+from ..criteria.determinant import Standing
+from ..space.pool import Pool, make_pool
+from .task import Task
+
+_BLOCK = 2**17  # numbers in a block of roots: small enough to stay in the processor's cache
+_KEPT = 256  # blocks kept between screens (256 MB); any more are computed again each time
+_WIDEST = 2**20
+
+
+class Screen:
+    def __init__(self, task: Task, pool: Pool) -> None:
+        self.task, self.pool = task, pool
+        self._rows = max(_BLOCK // (task.rank * task.size * task.batch), 1) * task.batch
+        self._kept: dict[int, np.ndarray] = {}
+
+    def heights(self, standing: Standing) -> np.ndarray:
+        return np.concatenate(
+            [standing.heights(self._block(i)) for i in range(0, self.pool.size, self._rows)]
+        )
+
+    def roots(self) -> np.ndarray:
+        return np.concatenate([self._block(i) for i in range(0, self.pool.size, self._rows)])
+
+    def _block(self, first: int) -> np.ndarray:
+        if first in self._kept:
+            return self._kept[first]
+        roots = self.task.roots(self.pool.points(np.arange(first, min(first + self._rows, self.pool.size))))
+        if len(self._kept) < _KEPT:
+            self._kept[first] = roots
+        return roots
+
+
+def narrow_pool(task: Task, rng: np.random.Generator) -> Pool:
+    """Enough to steer the rounds."""
+    k, combinations = len(task.region.continuous), task.region.combination_count
+    size = min(max(512 * max(k, 1), 8 * task.size**2, 16 * combinations), 2**14)
+    return make_pool(task.region, size, rng)
+
+
+def wide_pool(task: Task, rng: np.random.Generator) -> Pool:
+    """What the bound rests on: where it fits, the centre of every edge and face at every combination."""
+    region = task.region
+    k, combinations = len(region.continuous), region.combination_count
+    if k == 0:
+        listed = region.space.allowed is not None
+        return make_pool(region, combinations if listed or combinations <= 2 * _WIDEST else _WIDEST // 4, rng)
+    lattice = 4 * 3 ** min(k, 15) // 3 + 1
+    least_share = min(max(lattice, 16), 128)
+    if combinations * least_share > _WIDEST:
+        return make_pool(region, _WIDEST // 4, rng, least_share)
+    size = max(2048 * k, 64 * task.size**2, max(lattice, 128) * combinations)
+    return make_pool(region, min(size, _WIDEST), rng, least_share)

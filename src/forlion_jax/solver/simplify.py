@@ -1,0 +1,75 @@
+"""Fewer settings, for a stated loss of efficiency."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .lengths import lengths
+from .loop import settle
+from .search import Search
+from .start import estimates_all
+from .task import Support, Task
+from .weights import thin, weigh
+
+_TRIES = 8
+
+
+def simplify(task: Task, search: Search, support: Support, efficiency: float) -> Support:
+    """Drop the points that are missed least, and settle the rest, for as long as `efficiency` is kept."""
+    reference = task.judge(support).value
+
+    def keeps(trial: Support | None) -> bool:
+        value = -np.inf if trial is None else task.judge(trial).value
+        return task.criterion.efficiency(value, reference, task.size) >= efficiency
+
+    best = support
+    if keeps(settled := thin(task, _settled(task, support))) and len(settled.points) < len(support.points):
+        best = settled
+    at_once = max(len(best.points) // 16, 1)
+    while True:
+        trial = _best(task, _without(task, best, at_once, tries=1 if len(best.points) > 32 else 3))
+        if not keeps(trial) and at_once > 1:
+            at_once //= 2
+            continue
+        if not keeps(trial):
+            trial = _best(task, _without(task, best, 1, _TRIES))
+            while trial is not None and not keeps(trial):
+                trial = _swap_one(task, search, trial)
+        if trial is None:
+            return best
+        best = trial
+
+
+def _settled(task: Task, support: Support) -> Support:
+    return settle(task, support, 1e-3, 1e-6)[0]
+
+
+def _best(task: Task, trials: Iterator[Support]) -> Support | None:
+    return max(trials, key=lambda trial: task.judge(trial).value, default=None)
+
+
+def _without(task: Task, support: Support, count: int, tries: int) -> Iterator[Support]:
+    """Settled designs with `count` points fewer, by the loss that a quadratic model predicts."""
+    curvature = task.criterion.curvature(task.judge(support).whiten(support.roots))
+    flexibility = np.linalg.inv(curvature + 1e-9 * curvature.max() * np.eye(len(curvature))).diagonal()
+    order = np.argsort(support.weights**2 / flexibility)
+    for first in range(len(order) - count + 1 if len(order) > count else 0):
+        rest = support.take(np.delete(order, slice(first, first + count)))
+        if estimates_all(rest):
+            yield _settled(task, rest)
+            if not (tries := tries - 1):
+                return
+
+
+def _swap_one(task: Task, search: Search, support: Support) -> Support | None:
+    """A better design of the same size, with a peak of the sensitivity in place of one point."""
+    standing = task.judge(support)
+    peaks = search.peaks(support, standing, lengths(task, support, standing), wide=False)
+    for i in np.flatnonzero(peaks.heights > 1 + 1e-4)[:_TRIES]:
+        larger = weigh(task, support.extended(peaks.points[i : i + 1], peaks.roots[i : i + 1]), 1e-6)
+        trial = (
+            _best(task, _without(task, larger, 1, 3)) if len(larger.points) > len(support.points) else larger
+        )
+        if trial is not None and task.judge(trial).value > standing.value + 1e-5 * task.size:
+            return trial
+    return None

@@ -1,0 +1,80 @@
+"""The best weights on given points, and the fewest points that carry them."""
+
+import numpy as np
+
+from ..criteria.determinant import traces
+from .task import Support, Task
+
+
+def weigh(task: Task, support: Support, accuracy: float) -> Support:
+    """Damped Newton steps, until every sensitivity is within `accuracy` of the level or below it.
+
+    Maximising value - level * sum(weights) makes the weights sum to 1 by themselves, so the only
+    constraint left is that none is negative. Points that end with no weight are dropped.
+    """
+    criterion, standing = task.criterion, task.judge(support)
+    whitened, weights, level = standing.whiten(support.roots), support.weights, standing.level
+    caution = 0.03
+    for _ in range(60):
+        slope = traces(whitened) - level
+        live = np.flatnonzero((weights > 0) | (slope > 0))
+        residual = np.abs(slope[live]).max() / level
+        if residual <= accuracy:
+            break
+        curvature = criterion.curvature(whitened[live])
+        diagonal = curvature.diagonal().copy()
+        for _ in range(12):
+            # The curvature is singular where the weights are not unique. Damping fades as they settle.
+            np.fill_diagonal(curvature, diagonal + (caution * min(residual, 1) + 1e-13) * (diagonal + level))
+            trial = np.zeros_like(weights)
+            trial[live] = _newton_step(curvature, slope[live], weights[live])
+            trial /= trial.sum() or 1.0
+            change = criterion.rejudge(whitened, trial)
+            if change.value > -1e-14 * level:
+                break
+            caution *= 10
+        else:
+            break
+        whitened, weights, caution = change.whiten(whitened), trial, max(caution / 5, 1e-5)
+    return support.reweighted(weights)
+
+
+def _newton_step(curvature: np.ndarray, slope: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The weights, none negative, that maximise the quadratic model: an active-set method.
+
+    Points may rejoin during the first passes only, so that it cannot cycle.
+    """
+    from scipy.linalg import lapack
+
+    target = slope + curvature @ weights
+    free = np.ones(len(weights), bool)
+    for passes in range(len(weights) + 8):
+        index = np.flatnonzero(free)
+        if not len(index):
+            break
+        _, solution, failed = lapack.dposv(curvature[index][:, index].T, target[index], overwrite_a=True)
+        if failed:
+            break
+        trial = np.zeros_like(weights)
+        trial[index] = solution
+        wanted = ~free & (target > curvature @ trial) if passes < 6 else False
+        updated = (trial > 0) | wanted
+        if (updated == free).all():
+            return trial
+        free = updated
+    return np.zeros_like(weights)
+
+
+def thin(task: Task, support: Support) -> Support:
+    """The same information on linearly independent points: by Caratheodory, at most p (p + 1) / 2."""
+    from scipy.linalg import lapack
+    from scipy.optimize import nnls
+
+    gram = task.criterion.curvature(task.judge(support).whiten(support.roots))
+    factor, pivots, rank, _ = lapack.dpstrf(gram, tol=1e-12 * gram.max())
+    rank = min(rank, task.size * (task.size + 1) // 2)
+    if rank >= len(gram):
+        return support
+    coordinates = np.triu(factor)[:rank, np.argsort(pivots)]
+    weights, _ = nnls(coordinates, coordinates @ support.weights, maxiter=50 * len(gram))
+    return support.reweighted(weights)

@@ -1,0 +1,103 @@
+"""The two kinds of factor."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ..errors import DesignError, distinct_names, finite_array, listing, number, sequence
+
+# A value this close to a level or an end, as a share of the gap or the range, was meant to be it.
+_SLACK = 1e-6
+
+
+class Continuous(eqx.Module):
+    """A factor that can take any value from `low` to `high`."""
+
+    low: float
+    high: float
+
+    def __init__(self, low: float, high: float) -> None:
+        self.low = number("The low end of a range", low)
+        self.high = number("The high end of a range", high)
+        if self.low > self.high:
+            raise DesignError(f"The range from {low} to {high} is reversed. Put the low end first.")
+        if self.low == self.high:
+            raise DesignError(
+                f"The range from {low} to {high} has no width. To hold a factor fixed, give it one level."
+            )
+
+    def encode(self, name: str, column: Sequence[Any]) -> np.ndarray:
+        """The user's values as coordinates, which must lie in the range."""
+        values = finite_array(f"Factor {name!r}", column)
+        inside = np.clip(values, self.low, self.high)
+        outside = np.abs(values - inside) > _SLACK * (self.high - self.low)
+        if outside.any():
+            raise DesignError(
+                f"{name} = {values[outside][0]:.10g} is outside its range, {self.low:.10g} to "
+                f"{self.high:.10g}. Move the point or widen the range."
+            )
+        return inside
+
+    def decode(self, column: np.ndarray) -> np.ndarray:
+        return column
+
+
+class Discrete(eqx.Module):
+    """A factor with listed levels: numbers, or strings, which reach `hfunc` as their index."""
+
+    codes: np.ndarray
+    labels: tuple[str, ...] | None = eqx.field(static=True)
+    _integers: bool = eqx.field(static=True)
+
+    def __init__(self, levels: Iterable[float] | Iterable[str]) -> None:
+        listed = sequence("The levels of a factor", levels)
+        if not listed:
+            raise DesignError("A discrete factor has no levels. Give at least one.")
+        self._integers = all(
+            isinstance(level, int | np.integer) and abs(int(level)) < 2**53 for level in listed
+        )
+        if any(isinstance(level, str) for level in listed):
+            if not all(isinstance(level, str) for level in listed):
+                raise DesignError(f"The levels {listing(listed)} mix strings and numbers. Use one kind.")
+            self.labels = distinct_names("Levels", listed)
+            self.codes = np.arange(len(listed), dtype=np.float64)
+            return
+        self.labels = None
+        self.codes = finite_array("The list of levels", listed)
+        if self.codes.ndim != 1 or len(np.unique(self.codes)) < len(listed):
+            raise DesignError(f"The levels {listing(listed)} must be single numbers, each given once.")
+
+    @property
+    def levels(self) -> tuple[float, ...] | tuple[str, ...]:
+        return self.labels or tuple(self.decode(self.codes).tolist())
+
+    def encode(self, name: str, column: Sequence[Any]) -> np.ndarray:
+        """The user's values as coordinates. A string level may be given by name or by index."""
+        if self.labels:
+            index = {label: i for i, label in enumerate(self.labels)}
+            for value in column:
+                if isinstance(value, str) and value not in index:
+                    raise self._no_level(name, value)
+            column = [index[value] if isinstance(value, str) else value for value in column]
+        values = finite_array(f"Factor {name!r}", column)
+        ordered = np.sort(self.codes)
+        nearest = ordered[np.searchsorted((ordered[1:] + ordered[:-1]) / 2, values)]
+        gap = np.diff(ordered).min() if len(ordered) > 1 else abs(ordered[0])
+        # The second term admits levels that have been through float32.
+        slack = np.minimum(_SLACK * gap + 1e-7 * np.abs(nearest), gap / 10)
+        if (missed := np.abs(values - nearest) > slack).any():
+            raise self._no_level(name, values[missed][0].item())
+        return nearest
+
+    def decode(self, column: np.ndarray) -> np.ndarray:
+        if self.labels:
+            return np.array(self.labels, dtype=object)[column.astype(int)]
+        return column.astype(np.int64) if self._integers else column
+
+    def _no_level(self, name: str, value: Any) -> DesignError:
+        return DesignError(f"{value!r} is not a level of {name!r}. Its levels are {listing(self.levels)}.")
+
+
+Factor = Continuous | Discrete

@@ -1,0 +1,71 @@
+"""Tables of settings, in the shapes that users have them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..errors import DesignError, distinct_names, listing, sequence
+
+
+def named_columns(what: str, table: Any) -> dict[str, Any] | None:
+    """The columns of a data frame or a dict, or None if `table` has no names."""
+    if isinstance(table, Mapping):
+        names = list(table)
+    elif any(isinstance(name, str) for name in getattr(table, "columns", ())):
+        names = list(table.columns)
+    else:
+        return None
+    return {name: table[name] for name in distinct_names(f"The names in {what}", names)}
+
+
+def columns_for(what: str, table: Any, names: Sequence[str]) -> list[list[Any]]:
+    """One column for each of `names`, from a data frame, a dict of columns, or a list of rows."""
+    named = named_columns(what, table)
+    if named is None:
+        rows = sequence(what, table.to_numpy() if hasattr(table, "to_numpy") else table)
+        columns = list(map(list, zip(*(_row(what, row, names) for row in rows), strict=True)))
+    else:
+        _require(what, named, names)
+        columns = [sequence(f"Column {name!r} of {what}", named[name]) for name in names]
+    if len({len(column) for column in columns}) > 1:
+        raise DesignError(f"The columns of {what} differ in length. Give every row a value in each.")
+    if not columns or not columns[0]:
+        raise DesignError(f"There are no rows in {what}. Give at least one.")
+    if any(isinstance(column[0], list | tuple) for column in columns):
+        raise DesignError(f"The cells of {what} must be single values, not lists.")
+    return columns
+
+
+def _row(what: str, row: Any, names: Sequence[str]) -> list[Any]:
+    if isinstance(row, Mapping):
+        _require(what, row, names)
+        return [row[name] for name in names]
+    values = [row] if np.isscalar(row) else sequence(f"A row of {what}", row)
+    if len(values) != len(names):
+        raise DesignError(
+            f"A row of {what} has {len(values)} values. Give one for each of {listing(names)}, in that order."
+        )
+    return values
+
+
+def _require(what: str, named: Mapping[str, Any], names: Sequence[str]) -> None:
+    if missing := [name for name in names if name not in named]:
+        raise DesignError(f"Add {listing(missing)} to {what}, which has only {listing(named)}.")
+
+
+def row_keys(rows: np.ndarray) -> np.ndarray:
+    """A 64-bit hash of each row. Sorting these is many times faster than sorting the rows."""
+    keys = np.zeros(len(rows), np.uint64)
+    for column in np.ascontiguousarray(rows.T + 0.0).view(np.uint64):  # adding 0.0 turns -0.0 into 0.0
+        keys ^= column
+        keys ^= keys >> np.uint64(32)
+        keys *= np.uint64(0x9E3779B97F4A7C15)
+        keys ^= keys >> np.uint64(29)
+        keys *= np.uint64(0xBF58476D1CE4E5B9)
+    return keys
+
+
+def first_of_each(rows: np.ndarray) -> np.ndarray:
+    """The index of each distinct row's first appearance, in order."""
+    return np.sort(np.unique(row_keys(rows), return_index=True)[1])

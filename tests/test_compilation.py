@@ -1,0 +1,91 @@
+"""What is traced and compiled, and when."""
+
+import contextlib
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import problems
+import pytest
+
+import forlion_jax as fl
+
+
+@contextlib.contextmanager
+def counting():
+    """JAX's own record of each trace and compilation."""
+    events = []
+
+    def listener(event, seconds, **details):
+        if event.endswith(("jaxpr_trace_duration", "backend_compile_duration")):
+            events.append((event.rsplit("/", 1)[1], details.get("fun_name")))
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listener)
+
+
+def compiled(events):
+    return [name for event, name in events if event == "backend_compile_duration"]
+
+
+def test_new_values_ranges_and_seeds_trace_nothing():
+    problem, rng = problems.esd(), np.random.default_rng(0)
+    model = fl.GLM(lambda x: 1.25 * problem.model.hfunc(x), "logit")
+    with counting() as events:
+        fl.optimal_design(model, problem.space, problem.theta)
+    assert compiled(events)
+    with counting() as events:
+        for seed in range(12):
+            space = fl.Space(problem.space.factors | {"voltage": fl.Continuous(25 - seed, 45)})
+            fl.optimal_design(model, space, rng.uniform(problems.ESD_LOWER, problems.ESD_UPPER), seed=seed)
+    assert events == []
+
+
+def test_new_draws_trace_nothing(line, interval):
+    rng = np.random.default_rng(0)
+    fl.optimal_design(line, interval, fl.Draws(rng.normal([0, 1], 0.3, (100, 2))))
+    with counting() as events:
+        fl.optimal_design(line, interval, fl.Draws(rng.normal([1, 2], 0.5, (90, 2))))
+    assert events == []
+
+
+def test_defining_the_same_model_again_compiles_nothing():
+    problems.esd().solve()
+    with counting() as events:
+        problems.esd().solve()
+    assert compiled(events) == []
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda f: f, lambda f: lambda x: jax.jit(lambda y: f(y))(x)], ids=["plain", "jitted"]
+)
+def test_a_new_model_sees_a_changed_constant(interval, wrap):
+    shift = np.zeros(40)
+
+    def hfunc(x):
+        return jnp.array([1, (x[0] - shift)[20]])
+
+    for centre in (0.0, 2.0):
+        shift = np.where(np.arange(40) == 20, centre, 0.0)
+        design = fl.optimal_design(fl.GLM(wrap(hfunc), "logit"), interval, [0, 1])
+        assert design.points.mean() == pytest.approx(centre, abs=1e-5)
+
+
+def test_import_is_light_and_a_solve_changes_no_flag():
+    script = """
+import sys, jax, forlion_jax as fl
+heavy = {"pandas", "formulaic", "jaxopt", "optax", "scipy.stats", "matplotlib"} & set(sys.modules)
+assert not heavy, heavy
+assert not jax.live_arrays()
+flags = dict(jax.config.values)
+fl.optimal_design(fl.GLM(lambda x: [1, x[0]], "logit"), fl.Space({"x": fl.Continuous(-3, 3)}), [0, 1])
+assert all(jax.config.values[name] == value for name, value in flags.items())
+assert jax.numpy.ones(1).dtype == "float32"
+"""
+    done = subprocess.run([sys.executable, "-W", "error", "-c", script], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
