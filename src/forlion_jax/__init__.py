@@ -8,6 +8,7 @@ from .api.load import load
 from .api.optimal import optimal_design
 from .api.results import Design, ExactDesign
 from .api.score import efficiency, evaluate, information
+from .cache import enable_compilation_cache
 from .errors import DesignError, Interrupted
 from .models.glm import GLM
 from .models.mlm import MLM
@@ -31,6 +32,7 @@ __all__ = [
     "Prior",
     "Space",
     "efficiency",
+    "enable_compilation_cache",
     "evaluate",
     "exact_design",
     "information",

@@ -1,7 +1,10 @@
 """How kernels are run: in double precision, on batches of a fixed shape, with few transfers."""
 
+import contextlib
+import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -33,14 +36,82 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile `function`. Only its arguments' shapes and static fields select the compiled code."""
-    return jax.jit(function)
+class Kernel:
+    """A compiled function. Only its arguments' shapes and static fields select the compiled code."""
+
+    busy = False
+
+    def __init__(self, function: Callable[..., jax.Array]) -> None:
+        self.function = function
+        self._compiling = threading.Thread()
+
+    @functools.cached_property
+    def jitted(self) -> Any:
+        """With options that shorten compilation. XLA refuses any that it has dropped, hence the versions."""
+        options: dict[str, Any] = {}
+        if jax.default_backend() == "cpu" and jax.__version_info__ < (0, 13):
+            options["xla_backend_optimization_level"] = 1
+            if jax.__version_info__ < (0, 11) and not self.busy:
+                options["xla_cpu_use_fusion_emitters"] = False
+        return jax.jit(self.function, compiler_options=options)
+
+    def prepare(self, *arguments: Any) -> None:
+        """Trace now, and compile on another thread while the caller goes on."""
+        lowered = self.jitted.lower(*arguments)
+
+        def compile_quietly() -> None:
+            with jax.enable_x64(True), contextlib.suppress(Exception):  # the call will raise it again
+                lowered.compile()
+
+        self._compiling = threading.Thread(target=compile_quietly)
+        self._compiling.start()
+
+    def __call__(self, *arguments: Any) -> np.ndarray:
+        """The result, on the host. The solver waits for the device here and nowhere else."""
+        if self._compiling.is_alive():
+            self._compiling.join()
+        return np.asarray(self.jitted(*arguments))
 
 
-def fetch(tree: Any) -> Any:
-    """Bring kernels' results to the host. The solver waits for the device here and nowhere else."""
-    return jax.device_get(tree)
+class BusyKernel(Kernel):
+    """A kernel that runs on many thousands of points, and so is worth a longer compilation."""
+
+    busy = True
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Batching:
+    """A kernel takes up to `rows` rows in one call, and works on `batch` of them at a time.
+
+    So one compiled shape serves every number of rows, memory stays flat, and padding costs little.
+    """
+
+    rows: int
+    batch: int
+
+    def call(self, kernel: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
+        """On the host: `kernel(batching, count, *arrays)`, for arrays of any length."""
+        results = []
+        for first in range(0, len(arrays[0]), self.rows):
+            parts = [array[first : first + self.rows] for array in arrays]
+            count = len(parts[0])
+            results.append(kernel(self, count, *(padded(part, self.rows) for part in parts))[:count])
+        return np.concatenate(results)
+
+    def map(
+        self, function: Callable[..., jax.Array], shape: tuple[int, ...], count: jax.Array, *arrays: jax.Array
+    ) -> jax.Array:
+        """In a kernel: `function` on the batches that hold the first `count` rows. Each row gives `shape`."""
+
+        def next_batch(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            first, results = state
+            along: dict[str, Any] = {"axis": 0, "allow_negative_indices": False}
+            batch = function(*(jax.lax.dynamic_slice_in_dim(a, first, self.batch, **along) for a in arrays))
+            return first + self.batch, jax.lax.dynamic_update_slice_in_dim(results, batch, first, **along)
+
+        empty = jax.lax.full((self.rows, *shape), 0.0, np.float64)
+        return jax.lax.while_loop(lambda state: state[0] < count, next_batch, (np.int64(0), empty))[1]
 
 
 def bucket(size: float) -> int:
@@ -56,10 +127,3 @@ def padded(rows: np.ndarray, size: int, fill: float | None = None) -> np.ndarray
     longer[: len(rows)] = rows
     longer[len(rows) :] = rows[-1] if fill is None else fill
     return longer
-
-
-def in_batches(run: Callable[..., Sequence[jax.Array]], size: int, *arrays: np.ndarray) -> list[np.ndarray]:
-    """Call a kernel on `size` rows at a time, so that it compiles once and its memory stays flat."""
-    count = len(arrays[0])
-    pending = [run(*(padded(a[i : i + size], size) for a in arrays)) for i in range(0, count, size)]
-    return [np.concatenate(pieces)[:count] for pieces in zip(*fetch(pending), strict=True)]

@@ -1,8 +1,9 @@
 """Finding the optimal design."""
 
+import functools
 import math
-import time
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from ..runtime import entry_point
 from ..solver.integrate import LOG_DET_ACCURACY, solve_under_prior
 from ..solver.loop import INTERRUPTED, Settings, solve
 from ..space.region import Space
+from .devices import check_agreement, mesh_of, timer
 from .problem import TOL, Problem
 from .progress import progress_bar
 from .results import Design, ExactDesign, in_order, measured
@@ -33,6 +35,7 @@ def optimal_design(
     start: Any = None,
     time_limit: float | None = None,
     progress: bool | None = None,
+    devices: Sequence[Any] | None = None,
 ) -> Design:
     """The optimal settings and their weights, with a bound on how close to optimal they are.
 
@@ -51,6 +54,7 @@ def optimal_design(
         time_limit: seconds after which no new round begins. The best design so far then gets its bound,
             and returns as not converged.
         progress: whether to show a bar; by default, only on a terminal or in a notebook.
+        devices: JAX devices to share the draws among, such as `jax.devices()`; by default, one.
 
     Raises:
         DesignError: for bad input.
@@ -61,16 +65,19 @@ def optimal_design(
         raise DesignError(f"`time_limit` is {time_limit}. Give a number of seconds, 0 or more.")
     if choice("search", search, ["auto", "host", "device"]) == "auto":
         search = "host" if jax.default_backend() == "cpu" else "device"
-    tol, deadline = number("`tol`", tol, positive=True), time.monotonic() + limit
+    tol, seed, mesh = number("`tol`", tol, positive=True), whole("`seed`", seed, 0), mesh_of(devices)
+    out_of_time = timer(mesh, limit)
     problem = Problem(model, space, theta, criterion, robust)
     begin = _read_start(problem, start)
+    check_agreement(mesh, problem, tol, str(seed), search, begin, limit)
+    pose = functools.partial(problem.pose, mesh=mesh)
     with progress_bar(progress, tol) as show:
-        settings = Settings(tol, whole("`seed`", seed, 0), search, deadline, show)
+        settings = Settings(tol, seed, search, out_of_time, show)
         if problem.rules is None:
-            task, error = problem.pose(problem.sample()), 0.0
-            outcome = solve(task, settings, begin and task.support(*begin))
+            task, error = pose(problem.sample()), 0.0
+            outcome = solve(task, settings, begin)
         else:
-            task, outcome, error = solve_under_prior(problem.rules, problem.pose, settings, begin)
+            task, outcome, error = solve_under_prior(problem.rules, pose, settings, begin)
     converged = outcome.gap <= tol and error <= LOG_DET_ACCURACY and not outcome.stopped
     reason = outcome.stopped or "the prior could not be integrated closely enough. Raise `tol`, or use Draws"
     support = in_order(outcome.support)

@@ -4,11 +4,12 @@ import functools
 from typing import Any
 
 import numpy as np
+from jax.sharding import Mesh
 
 from ..criteria.determinant import DOptimality
 from ..errors import DesignError, choice, instance, shares
 from ..models.base import Model
-from ..models.information import PointInformation, in_blocks, predictors
+from ..models.information import PointInformation, in_blocks, on_devices, predictors
 from ..parameters.align import align
 from ..parameters.draws import Draws
 from ..parameters.prior import Prior, Rules
@@ -40,12 +41,13 @@ class Problem:
             return self.rules.sobol(1024, 0)
         return self.theta if isinstance(self.theta, Draws) else Draws([self.theta])
 
-    def pose(self, draws: Draws, block: int | None = None) -> Task:
-        blocks = in_blocks(draws.matrix[:, self._order], draws.weights, block)
-        information = PointInformation(self.hfunc, self.model.links[self.model.link], *blocks)
+    def pose(self, draws: Draws, block: int | None = None, mesh: Mesh | None = None) -> Task:
+        blocks = in_blocks(draws.matrix[:, self._order], draws.weights, block, mesh.size if mesh else 1)
+        link, shape = self.model.links[self.model.link], (self.rank, self.size)
+        information = PointInformation(self.hfunc, link, shape, *on_devices(blocks, mesh), mesh)
         names = self.model.parameters or [f"theta[{j}]" for j in range(self.size)]
         explain = functools.partial(self._explain, draws)
-        return Task(information, self.region, DOptimality(), self.rank, names, explain)
+        return Task(information, self.region, DOptimality(), names, explain)
 
     def rule_at(self, points: np.ndarray, weights: np.ndarray) -> Rule:
         """The draws to judge this design by, with the error of integration if theta is a prior."""

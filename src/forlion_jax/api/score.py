@@ -114,10 +114,10 @@ def information(model: Model, theta: Any, points: Any, weights: Any) -> jax.Arra
             f"`points` has shape {points.shape} and `weights` {weights.shape}. "
             "Give a row and a weight for each point."
         )
-    size = model._trace(points.shape[1]).shape[-1]
+    rank, size = (1, *model._trace(points.shape[1]).shape)[-2:]
     draws, shares = (jnp.asarray(block, points.dtype) for block in _blocks(model, theta, size))
     at_point = PointInformation(
-        lambda x: as_floats(model.hfunc(x), x), model.links[model.link], draws, shares
+        lambda x: as_floats(model.hfunc(x), x), model.links[model.link], (rank, size), draws, shares
     )
     rows, middles = jax.vmap(at_point.parts)(points)
     return jnp.einsum(

@@ -1,12 +1,14 @@
 """The `forlion` command."""
 
 import argparse
+import contextlib
 import io
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
 from .. import __version__
+from ..cache import enable_compilation_cache
 from ..errors import DesignError
 from .run import run
 
@@ -23,11 +25,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     command.add_argument(
         "--out", type=Path, metavar="DIR", help="where to write design.json, design.csv and runs.csv"
     )
+    command.add_argument("--no-cache", action="store_true", help="keep no compiled code on disk")
     options = parser.parse_args(arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(
-            errors="backslashreplace"
-        )  # a level's name may be beyond the terminal's encoding
+        # A level's name may be beyond the terminal's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    if not options.no_cache:
+        with contextlib.suppress(DesignError):  # without a folder to write to, it is only slower
+            enable_compilation_cache()
     try:
         return 0 if run(options.config, options.out) else NOT_CONVERGED
     except DesignError as error:

@@ -5,9 +5,9 @@ multiplied by the design's `metric`, which makes the design's information the id
 are the same in any units, and the solver works on nothing else.
 """
 
+import dataclasses
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,7 +47,9 @@ def total(roots: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return rows.T @ rows
 
 
-class DOptimality(eqx.Module):
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class DOptimality:
     def judge(self, roots: np.ndarray, weights: np.ndarray) -> Standing:
         """By QR, which loses half as many digits as forming the information would."""
         from scipy.linalg import lapack

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..runtime import bucket, fetch, kernel, padded
+from ..runtime import Kernel, bucket, padded
 from ..solver.merge import merge
 from ..solver.task import Support, Task
 from ..space.rows import row_keys
@@ -28,10 +28,10 @@ def pooled(support: Support) -> Support:
 def apportion(support: Support, n: int) -> Support:
     count = len(support.weights)
     quotas = padded(n * support.weights / support.weights.sum(), max(bucket(count), 64), 0.0)
-    return pooled(support._replace(weights=fetch(apportion_kernel(quotas, n))[:count]))
+    return pooled(support._replace(weights=apportion_kernel(quotas, n)[:count]))
 
 
-@kernel
+@Kernel
 def apportion_kernel(quotas: jax.Array, n: jax.Array) -> jax.Array:
     """The whole part of each quota, then one run at a time to the largest remainder.
 

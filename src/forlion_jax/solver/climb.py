@@ -1,6 +1,7 @@
 """Climbing the sensitivity from thousands of starts at once."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,12 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..models.information import PointInformation
-from ..runtime import in_batches, kernel
+from ..runtime import Batching, BusyKernel
 from ..space.box import Box
 from .task import Task
 
-# Most starts finish in the first stage, and the rest are packed into fewer batches for the next.
-_STAGES = (6, 14, 60)
+_STEPS = 70
+
+
+class Climbed(NamedTuple):
+    points: np.ndarray
+    heights: np.ndarray  # their logs
+    slopes: np.ndarray  # in each start's units
+    finished: np.ndarray
 
 
 def log_height(
@@ -24,19 +31,29 @@ def log_height(
 
 
 def climb(
-    task: Task, metric: np.ndarray, points: np.ndarray, units: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each point moved up to its peak, and the log height there. `units` are each start's lengths."""
-    region = task.region
-    points, heights = points.copy(), np.empty(len(points))
-    going = np.arange(len(points))
-    for steps in _STAGES:
-        run = functools.partial(climb_kernel, task.information, region.box, metric, steps)
-        sites, heights[going], _, done = in_batches(run, task.batch, points[going], units[going])
-        points[going] = region.moved(points[going], sites)
-        if not len(going := going[~done]):
-            break
-    return points, heights
+    task: Task, metric: np.ndarray, points: np.ndarray, units: np.ndarray, steps: int = _STEPS
+) -> Climbed:
+    """Each point moved up to its peak. `units` are each start's lengths. The first step only measures."""
+    run = functools.partial(climb_kernel, task.information, task.region.box, metric, steps)
+    rows, k = task.batching.call(run, points, units), units.shape[1]
+    return Climbed(task.region.moved(points, rows[:, :k]), rows[:, -2], rows[:, k:-2], rows[:, -1] > 0)
+
+
+@BusyKernel
+def climb_kernel(
+    information: PointInformation,
+    box: Box,
+    metric: jax.Array,
+    steps: jax.Array,
+    batching: Batching,
+    count: jax.Array,
+    points: jax.Array,
+    units: jax.Array,
+) -> jax.Array:
+    """A row for each start: its site, its slope, its log height, and whether it has finished."""
+    height_at = functools.partial(log_height, information, box, metric)
+    run = functools.partial(_climb_batch, height_at, box, steps)
+    return batching.map(run, (2 * units.shape[1] + 2,), count, points, units)
 
 
 class _State(NamedTuple):
@@ -52,23 +69,19 @@ class _State(NamedTuple):
     steps: jax.Array
 
 
-@kernel
-def climb_kernel(
-    information: PointInformation,
+def _climb_batch(
+    height_at: Callable[[jax.Array, jax.Array], jax.Array],
     box: Box,
-    metric: jax.Array,
     steps: jax.Array,
     points: jax.Array,
     units: jax.Array,
-) -> tuple[jax.Array, jax.Array, jax.Array, jax.Array]:
-    """Projected BFGS in a trust region, for each start by itself. The first step only measures the starts.
+) -> jax.Array:
+    """Projected BFGS in a trust region, for each start by itself.
 
-    Returns sites, log heights, slopes in `units`, and whether each has finished. A start that meets a
-    height which is not finite stops there, for the caller to report.
+    A start that meets a height which is not finite stops there, for the caller to report.
     """
     count, k = units.shape
     units, low, high = units.T, box.low[:, None], box.high[:, None]
-    height_at = functools.partial(log_height, information, box, metric)
     measure = jax.vmap(jax.value_and_grad(height_at), in_axes=(1, 0), out_axes=(0, 1))
 
     def step(state: _State) -> _State:
@@ -109,7 +122,7 @@ def climb_kernel(
         jnp.zeros((), int),
     )
     last = jax.lax.while_loop(lambda state: (state.steps < steps) & ~state.done.all(), step, first)
-    return last.sites.T, last.height, last.slope.T, last.done
+    return jnp.vstack([last.sites, last.slope, last.height, last.done.astype(float)]).T
 
 
 def _update(inverse: jax.Array, moved: jax.Array, turned: jax.Array) -> tuple[jax.Array, jax.Array]:

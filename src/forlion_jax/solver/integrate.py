@@ -48,7 +48,7 @@ class Quadrature:
         self.standing = task.judge(task.support(points, weights))
         rng = np.random.default_rng(0)
         pool = make_pool(task.region, 1024, rng)
-        count = 12 + -(len(points) + 12) % task.batch  # as many as fill the last batch
+        count = 12 + -(len(points) + 12) % task.batching.batch  # as many as fill the last batch
         self.probes = np.concatenate([points, pool.points(rng.integers(pool.size, size=count))])
         self.weights = np.concatenate([weights, np.zeros(count)])
 
@@ -127,7 +127,7 @@ def solve_under_prior(
 ) -> tuple[Task, Outcome, float]:
     """The task of the last rule, the outcome with the rule's error in its gap, and that error in log det."""
     task = pose(rules.sobol(BLOCK, 0), None)
-    outcome = solve(task, settings._replace(tol=max(settings.tol, 1e-3)), start and task.support(*start))
+    outcome = solve(task, settings._replace(tol=max(settings.tol, 1e-3)), start)
     rounds, target = outcome.rounds, accuracy_for(settings.tol)
     for _ in range(3):
         design = outcome.support.points, outcome.support.weights
@@ -138,7 +138,7 @@ def solve_under_prior(
             rough = Quadrature(rules, pose, *design).compare(rules.sobol(BLOCK, 0), rule.nodes)
             gap = outcome.gap + 2 * rough.error
             return task, outcome._replace(support=task.support(*design), gap=gap), rule.log_det_error
-        outcome = solve(task, settings._replace(tol=settings.tol / 2), task.support(*design))
+        outcome = solve(task, settings._replace(tol=settings.tol / 2), design)
         rounds += outcome.rounds
         moved = Quadrature(rules, pose, outcome.support.points, outcome.support.weights)
         check = moved.compare(rule.nodes, rule.rival)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..criteria.determinant import DOptimality
-from ..runtime import bucket, fetch, kernel, padded
+from ..runtime import Kernel, bucket, padded
 from .task import Support, Task
 
 _SWEEPS = 3
@@ -21,13 +21,13 @@ def lift_one(task: Task, support: Support) -> Support:
     lifted = lift_kernel(
         task.criterion, padded(whitened, size, 0.0), padded(support.weights, size, 0.0), count
     )
-    weights = fetch(lifted)[:count]
+    weights = lifted[:count]
     if not np.isfinite(weights).all() or not task.criterion.rejudge(whitened, weights).value > 0:
         return support
     return support._replace(weights=weights / weights.sum())
 
 
-@kernel
+@Kernel
 def lift_kernel(
     criterion: DOptimality, whitened: jax.Array, weights: jax.Array, count: jax.Array
 ) -> jax.Array:

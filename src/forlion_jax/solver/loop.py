@@ -2,12 +2,12 @@
 
 import contextlib
 import math
-import time
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from .kernels import prepare_kernels
 from .lengths import lengths
 from .liftone import lift_one
 from .merge import merge
@@ -18,6 +18,8 @@ from .task import Support, Task
 from .weights import thin, weigh
 
 _MOST_ROUNDS = 500
+_CREEPING = 4  # rounds that go on this long are creeping among many close peaks
+_TURNS = 6
 _PATIENCE = 12  # rounds without progress before giving up
 _FAR_OFF = 1e6  # beyond this gap, updating the design loses more digits than starting again
 
@@ -26,7 +28,7 @@ class Settings(NamedTuple):
     tol: float = 1e-6
     seed: int = 0
     search: str = "host"
-    deadline: float = math.inf
+    out_of_time: Callable[[], bool] = lambda: False
     on_round: Callable[[int, float], None] = lambda points, gap: None
 
 
@@ -43,16 +45,24 @@ class Outcome(NamedTuple):
 INTERRUPTED = "it was interrupted"
 
 
-def solve(task: Task, settings: Settings, start: Support | None = None) -> Outcome:
+def solve(task: Task, settings: Settings, start: tuple[np.ndarray, np.ndarray] | None = None) -> Outcome:
     """Add every peak of the sensitivity, settle the design, and repeat until a wide search finds none."""
+    prepare_kernels(task, settings.search)
     search = Search(task, settings.seed, settings.search)
-    support = first_design(task, search, start)
-    reach = lengths(task, support, task.judge(support))
-    settled, rounds, idle = False, 0, 0
+    given = start and task.support(*start)
+    support = first_design(task, search, given)
+    # A neighbouring problem's design often needs only to be moved a little.
+    if settled := support is given and len(support.points) <= task.capacity:
+        support, reach = settle(task, weigh(task, support, 1e-4), settings.tol, settings.tol)
+    else:
+        reach = lengths(task, support, task.judge(support))
+    rounds, idle = 0, 0
     best_value, least_gap = -math.inf, math.inf
     try:
         while True:
             standing = task.judge(support)
+            if rounds == _CREEPING:
+                search.widen_watch(standing)
             peaks = search.peaks(support, standing, reach, wide=False)
             if settled and peaks.gap <= settings.tol:
                 support, reach = _tidy(task, support, reach, settings.tol)
@@ -83,24 +93,42 @@ def certify(search: Search, support: Support) -> float:
 
 
 def settle(task: Task, support: Support, gap: float, tol: float) -> tuple[Support, np.ndarray]:
-    """The best weights and places for these points, as accurately as the `gap` still to close deserves."""
-    accuracy = max(min(gap, 1.0) * 1e-3, tol * 1e-3, 1e-13)
-    support = merge(task, weigh(task, support, accuracy))
+    """The best places and weights for these points, as accurately as the `gap` still to close deserves."""
+    support = merge(task, support)
     if len(support.points) > task.capacity:
         support = thin(task, support)
-    support, reach = refine(task, support, accuracy=1e-13, steps=60)
+    support, reach = refine(task, support, accuracy=max(1e-8 * min(gap, 1.0) ** 2, 1e-13), steps=60)
     settled = weigh(task, merge(task, support), max(tol * 1e-3, 1e-13))
     return settled, _lengths_kept(task, settled, support, reach)
 
 
 def _round(task: Task, support: Support, peaks: Peaks, tol: float) -> tuple[Support, np.ndarray]:
-    room = max(4 * task.capacity - len(support.points), task.size)
-    new = peaks.take(np.flatnonzero(peaks.heights > 1 + tol / 10)[: min(room, task.capacity)])
-    support = support.extended(new.points, new.roots)
     if peaks.gap >= _FAR_OFF:
+        support = support.extended(peaks.points[: task.capacity], peaks.roots[: task.capacity])
         support = spanning(support.points, support.roots)
         return support, lengths(task, support, task.judge(support))
-    return settle(task, lift_one(task, support), peaks.gap, tol)
+    # New weights lift other peaks above the level, and those can join without another search.
+    heights = peaks.heights
+    for turn in range(_TURNS):
+        new = _newcomers(heights, 1 + tol / 10, task.capacity)
+        support = support.extended(peaks.points[new], peaks.roots[new])
+        support = weigh(
+            task, support if turn else lift_one(task, support), max(min(peaks.gap, 1.0) / 1000, 1e-13)
+        )
+        standing = task.judge(support)
+        heights = standing.heights(peaks.roots) / standing.level
+        if heights.max() - 1 < max(peaks.gap / 30, tol / 10):
+            break
+    return settle(task, support, peaks.gap, tol)
+
+
+def _newcomers(heights: np.ndarray, least: float, most: int) -> np.ndarray:
+    """The highest above `least`, and ever fewer of the lower ones. The highest alone are too much alike."""
+    above = np.flatnonzero(heights > least)
+    if len(above) <= most:
+        return above
+    ranks = np.arange(most) + (np.linspace(0, 1, most) ** 2 * (min(len(above), 8 * most) - most)).astype(int)
+    return above[np.argsort(-heights[above])[ranks]]
 
 
 def _tidy(task: Task, support: Support, reach: np.ndarray, tol: float) -> tuple[Support, np.ndarray]:
@@ -119,7 +147,7 @@ def _lengths_kept(task: Task, support: Support, before: Support, reach: np.ndarr
 
 
 def _reason_to_stop(settings: Settings, rounds: int, idle: int) -> str | None:
-    if time.monotonic() > settings.deadline:
+    if settings.out_of_time():
         return "the time limit was reached"
     if idle > _PATIENCE:
         return (

@@ -9,16 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..models.information import PointInformation
-from ..runtime import in_batches, kernel
+from ..runtime import Kernel, padded
 from ..space.box import Box
-from .climb import climb_kernel, log_height
+from .climb import climb, log_height
 from .task import Task
 
 _STEPS = 40
+MOST_PEAKS = 32
 
 
 @functools.cache
-def _jaxopt() -> Any:
+def load_jaxopt() -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # it announces on import that it is unmaintained
         import jaxopt
@@ -29,48 +30,60 @@ def polish_on_host(task: Task, metric: np.ndarray, points: np.ndarray, units: np
     """SciPy's L-BFGS-B on the sum of the log heights, which the climbing kernel measures in one batch."""
     region = task.region
     sites = points[:, region.continuous]
-    measure = functools.partial(climb_kernel, task.information, region.box, metric, 1)
     low, high = (region.low - sites) / units, (region.high - sites) / units
 
+    def flat(array: np.ndarray) -> np.ndarray:
+        """Always of one length, since jaxopt compiles for each length that it meets."""
+        return padded(array, MOST_PEAKS, 0.0).ravel()
+
     def placed(offsets: Any) -> np.ndarray:
-        offsets = np.asarray(offsets).reshape(sites.shape)
+        offsets = np.asarray(offsets)[: sites.size].reshape(sites.shape)
         inside = np.where(offsets >= high, region.high, sites + offsets * units)
         return region.moved(points, np.where(offsets <= low, region.low, inside))
 
     def depth(offsets: Any) -> tuple[np.ndarray, np.ndarray]:
-        _, heights, slopes, _ = in_batches(measure, task.batch, placed(offsets), units)
-        return -np.minimum(heights, 1e3).sum(), -slopes.ravel()
+        _, heights, slopes, _ = climb(task, metric, placed(offsets), units, steps=1)
+        return -np.minimum(heights, 1e3).sum(), -flat(slopes)
 
-    solver = _jaxopt().ScipyBoundedMinimize(
+    solver = load_jaxopt().ScipyBoundedMinimize(
         fun=depth,
         value_and_grad=True,
         jit=False,
-        method="L-BFGS-B",
+        method=_without_hessian,
         maxiter=_STEPS,
         options={"ftol": 1e-11, "gtol": 1e-5, "maxls": 8},
     )
-    return placed(solver.run(np.zeros(sites.size), (low.ravel(), high.ravel())).params)
+    return placed(solver.run(flat(0 * sites), (flat(low), flat(high))).params)
+
+
+def _without_hessian(function: Any, start: np.ndarray, *, jac: Any, bounds: Any, **given: Any) -> Any:
+    """L-BFGS-B. jaxopt would copy its Hessian to the device, and compile again for each size of that."""
+    from scipy.optimize import OptimizeResult, minimize
+
+    options = {name: given[name] for name in ("maxiter", "ftol", "gtol", "maxls")}
+    result = minimize(function, start, jac=jac, bounds=bounds, method="L-BFGS-B", options=options)
+    return OptimizeResult({name: result[name] for name in ("x", "fun", "success", "status", "nit")})
 
 
 def polish_on_device(task: Task, metric: np.ndarray, points: np.ndarray, units: np.ndarray) -> np.ndarray:
     """jaxopt's own L-BFGS-B under `vmap`, with no transfer until it has finished."""
-    run = functools.partial(polish_kernel, task.information, task.region.box, metric)
-    [sites] = in_batches(run, 32, points, units)
+    arrays = padded(points, MOST_PEAKS), padded(units, MOST_PEAKS)
+    sites = polish_kernel(task.information, task.region.box, metric, *arrays)[: len(points)]
     # It can step outside the box, and takes NaN for convergence.
     return task.region.moved(points, np.where(np.isfinite(sites), sites, points[:, task.region.continuous]))
 
 
-@kernel
+@Kernel
 def polish_kernel(
     information: PointInformation, box: Box, metric: jax.Array, points: jax.Array, units: jax.Array
-) -> tuple[jax.Array]:
+) -> jax.Array:
     def placed(offset: jax.Array, point: jax.Array, unit: jax.Array) -> jax.Array:
         return box.sites(point) + offset * unit
 
     def depth(offset: jax.Array, point: jax.Array, unit: jax.Array) -> jax.Array:
         return -log_height(information, box, metric, placed(offset, point, unit), point)
 
-    solver = _jaxopt().LBFGSB(
+    solver = load_jaxopt().LBFGSB(
         depth, maxiter=_STEPS, tol=1e-5, maxls=10, history_size=5, unroll=False, implicit_diff=False
     )
 
@@ -78,7 +91,7 @@ def polish_kernel(
         bounds = (box.low - box.sites(point)) / unit, (box.high - box.sites(point)) / unit
         return placed(solver.run(jnp.zeros_like(unit), bounds, point, unit).params, point, unit)
 
-    return (jax.vmap(polish)(points, units),)
+    return jax.vmap(polish)(points, units)
 
 
 POLISHERS = {"host": polish_on_host, "device": polish_on_device}

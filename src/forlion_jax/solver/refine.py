@@ -8,7 +8,7 @@ import numpy as np
 
 from ..criteria.determinant import DOptimality
 from ..models.information import PointInformation
-from ..runtime import bucket, fetch, kernel, padded
+from ..runtime import Kernel, bucket, padded
 from ..space.box import Box
 from .lengths import lengths
 from .task import Support, Task
@@ -29,7 +29,7 @@ def refine(task: Task, support: Support, accuracy: float, steps: int) -> tuple[S
     rows, units = padded(rows, size), padded(units, size, 0.0)
     rows[count:, -1] = 0
     problem = task.information, region.box, task.criterion, standing.metric
-    rows = fetch(refine_kernel(*problem, padded(support.points, size), rows, units, accuracy, steps))[:count]
+    rows = refine_kernel(*problem, padded(support.points, size), rows, units, float(accuracy), steps)[:count]
     kept = rows[:, -1] > 0
     return task.support(region.moved(support.points, rows[:, :-1]), rows[:, -1]).take(kept), reach[kept]
 
@@ -44,7 +44,7 @@ class _State(NamedTuple):
     steps: jax.Array
 
 
-@kernel
+@Kernel
 def refine_kernel(
     information: PointInformation,
     box: Box,

@@ -14,7 +14,7 @@ _WIDEST = 2**20
 class Screen:
     def __init__(self, task: Task, pool: Pool) -> None:
         self.task, self.pool = task, pool
-        self._rows = max(_BLOCK // (task.rank * task.size * task.batch), 1) * task.batch
+        self._rows = max(_BLOCK // (task.rank * task.size * task.batching.rows), 1) * task.batching.rows
         self._kept: dict[int, np.ndarray] = {}
 
     def heights(self, standing: Standing) -> np.ndarray:

@@ -8,11 +8,12 @@ import numpy as np
 from ..criteria.determinant import Standing, traces
 from ..space.rows import first_of_each
 from .climb import climb
-from .polish import POLISHERS
+from .polish import MOST_PEAKS, POLISHERS
 from .screen import Screen, narrow_pool, wide_pool
 from .task import Support, Task
 
-_CLOSE = 0.95  # peaks this near the level are watched from round to round
+_CLOSE = 0.8  # peaks this near the level are watched from round to round
+_WATCHED = 2**20  # the most numbers that their roots may take
 
 
 class Peaks(NamedTuple):
@@ -30,6 +31,9 @@ class Peaks(NamedTuple):
     def take(self, index: np.ndarray | slice) -> "Peaks":
         return Peaks(self.points[index], self.roots[index], self.heights[index])
 
+    def joined(self, other: "Peaks") -> "Peaks":
+        return Peaks(*map(np.concatenate, zip(self, other, strict=True)))
+
 
 class Search:
     """A narrow search steers each round. A wide one, with many more starts, gives the bound."""
@@ -37,8 +41,11 @@ class Search:
     def __init__(self, task: Task, seed: int, mode: str = "host") -> None:
         self.task, self.polish = task, POLISHERS[mode]
         self.rng = np.random.default_rng(seed)
+        self._most_watched = _WATCHED // (task.rank * task.size)
         self.probes = self.rng.normal(size=(task.size, 8))
-        self.landmarks = np.empty((0, len(task.region.space.names)))
+        self.watched = Peaks(
+            np.empty((0, len(task.region.space.names))), task.roots(np.empty(0)), np.empty(0)
+        )
 
     @functools.cached_property
     def narrow(self) -> Screen:
@@ -56,9 +63,11 @@ class Search:
             chosen = _promising(heights, len(heights) // 8 + 128, len(heights) // 32 + 128)
             extra = [self._around(support, lengths), region.swaps(support.points)]
         else:
-            most = self.task.capacity + 64
+            # The first search is the broadest of these, since the peaks that it finds are watched from then on.
+            most = (self.task.capacity + 64) * (1 if len(self.watched.points) else 4)
             chosen, extra = _promising(heights, most // 2, most), []
-        rest = [self.landmarks, screen.pool.points(chosen), *(e.reshape(-1, e.shape[-1]) for e in extra)]
+        due, waiting = self._watch(standing, wide)
+        rest = [due.points, screen.pool.points(chosen), *(e.reshape(-1, e.shape[-1]) for e in extra)]
         starts = np.concatenate([support.points, *rest])
         typical = np.median(lengths, axis=0)
         units = np.concatenate(
@@ -67,9 +76,27 @@ class Search:
         peaks = self._ascend(standing, starts, units)
         if not screen.pool.exhaustive and not self._enumerable():
             peaks = self._swap_levels(standing, peaks, typical, wide)
-        peaks = self._polished(standing, peaks, typical, 32)
-        self.landmarks = peaks.points[peaks.heights > _CLOSE][: 4 * self.task.capacity]
+        if wide:
+            peaks = self._polished(standing, peaks, typical)
+        close = peaks.take(slice(int((peaks.heights > _CLOSE).sum())))
+        self.watched = close.joined(waiting)
         return peaks
+
+    def widen_watch(self, standing: Standing) -> None:
+        """Watch the best of the wide pool too, at the price of a screen and no climb."""
+        heights, count = self.wide.heights(standing), min(self._most_watched, self.wide.pool.size // 16)
+        best = np.argpartition(-heights, count)[:count]
+        points = self.wide.pool.points(best)
+        self.watched = self.watched.joined(
+            Peaks(points, self.task.roots(points), heights[best] / standing.level)
+        )
+
+    def _watch(self, standing: Standing, wide: bool) -> tuple[Peaks, Peaks]:
+        """The watched peaks that are now highest, to climb from again, and the others that are still close."""
+        watched = self.watched._replace(heights=standing.heights(self.watched.roots) / standing.level)
+        order = np.argsort(-watched.heights)[: self._most_watched]
+        due, others = np.split(order, [(64 if wide else 4) * self.task.capacity])
+        return watched.take(due), watched.take(others[watched.heights[others] > _CLOSE])
 
     def _enumerable(self) -> bool:
         return self.wide.pool.exhaustive
@@ -83,7 +110,7 @@ class Search:
 
     def _ascend(self, standing: Standing, starts: np.ndarray, units: np.ndarray) -> Peaks:
         if self.task.region.continuous:
-            starts, logs = climb(self.task, standing.metric, starts, units)
+            starts, logs, _, _ = climb(self.task, standing.metric, starts, units)
             starts = starts[logs >= min(np.log(0.8), logs.max())]
         return self._distinct(standing, starts, self.task.roots(starts))
 
@@ -102,7 +129,7 @@ class Search:
         return Peaks(points, roots, heights).take(order[first_of_each(cells[order])])
 
     def _joined(self, standing: Standing, first: Peaks, second: Peaks) -> Peaks:
-        points, roots, _ = map(np.concatenate, zip(first, second, strict=True))
+        points, roots, _ = first.joined(second)
         return self._distinct(standing, points, roots)
 
     def _swap_levels(self, standing: Standing, peaks: Peaks, typical: np.ndarray, wide: bool) -> Peaks:
@@ -120,10 +147,10 @@ class Search:
             peaks = self._joined(standing, peaks.take(slice(8 * width)), found)
         return peaks
 
-    def _polished(self, standing: Standing, peaks: Peaks, typical: np.ndarray, most: int) -> Peaks:
+    def _polished(self, standing: Standing, peaks: Peaks, typical: np.ndarray) -> Peaks:
         if not self.task.region.continuous or peaks.gap > 1e100:
             return peaks
-        top = peaks.points[:most]
+        top = peaks.points[peaks.heights >= 0.999 * peaks.heights[0]][:MOST_PEAKS]
         points = self.polish(self.task, standing.metric, top, np.tile(typical, (len(top), 1)))
         if np.array_equal(points, top):
             return peaks

@@ -10,7 +10,7 @@ import numpy as np
 from ..criteria.determinant import DOptimality, Standing
 from ..errors import DesignError
 from ..models.information import PointInformation
-from ..runtime import bucket, in_batches, kernel
+from ..runtime import Batching, BusyKernel, bucket
 from ..space.region import Region
 
 
@@ -34,16 +34,17 @@ class Support(NamedTuple):
         return Support(np.concatenate([self.points, points]), weights, np.concatenate([self.roots, roots]))
 
 
-@kernel
-def roots_kernel(information: PointInformation, points: jax.Array) -> tuple[jax.Array]:
-    return (jax.vmap(information.root)(points),)
+@BusyKernel
+def roots_kernel(
+    information: PointInformation, batching: Batching, count: jax.Array, points: jax.Array
+) -> jax.Array:
+    return batching.map(jax.vmap(information.root), information.shape, count, points)
 
 
 class Task:
     """Information, a region and a criterion.
 
     Args:
-        rank: r, the rows of a root.
         names: the p parameters, as messages call them.
         explain: makes the error for a point whose information is not finite.
     """
@@ -53,22 +54,24 @@ class Task:
         information: PointInformation,
         region: Region,
         criterion: DOptimality,
-        rank: int,
         names: Sequence[str],
         explain: Callable[[np.ndarray], DesignError],
     ) -> None:
         self.information, self.region, self.criterion = information, region, criterion
-        self.rank, self.names, self.explain = rank, names, explain
-        self.size = len(names)
+        self.names, self.explain = names, explain
+        self.rank, self.size = information.shape
         # Kernel shapes follow from the model and the number of draws, never from theta or the seed.
-        work = information.weights.shape[1] * rank**2 + rank * self.size
-        self.batch = int(np.clip(bucket(2**15 / work), 32, 512))
         self.capacity = int(np.clip(bucket(self.size * (self.size + 1) / 2 + 2), 8, 512))
+        rows = max(16 * self.capacity, 512)
+        work = information.weights.shape[1] * self.rank**2 + self.rank * self.size
+        # A processor is fastest on a batch that stays in its cache, and an accelerator on a large one.
+        room, most = (2**13, 32) if jax.default_backend() == "cpu" else (2**22, rows)
+        self.batching = Batching(rows, int(np.clip(bucket(room / work), 8, most)))
 
     def roots(self, points: np.ndarray) -> np.ndarray:
         if not len(points):
             return np.empty((0, self.rank, self.size))
-        [roots] = in_batches(functools.partial(roots_kernel, self.information), self.batch, points)
+        roots = self.batching.call(functools.partial(roots_kernel, self.information), points)
         if not np.isfinite(roots).all():
             raise self.explain(points[np.argmin(np.isfinite(roots).all(axis=(1, 2)))])
         return roots

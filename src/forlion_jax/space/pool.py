@@ -49,14 +49,23 @@ def make_pool(region: Region, size: int, rng: np.random.Generator, least_share: 
 
 def _scatter(region: Region, count: int, rng: np.random.Generator) -> np.ndarray:
     """Random sites on edges, on faces and inside, some at log-spaced distances from the ends and from 0."""
-    low, high = region.low, region.high
-    k, width = len(low), high - low
-    ends = np.where(rng.random((count, k)) < 0.5, low, high)
-    anchors = np.where((low < 0) & (high > 0) & (rng.random((count, k)) < 0.5), 0.0, ends)
-    inward = np.select([anchors == low, anchors == high], [1.0, -1.0], rng.choice([-1.0, 1.0], (count, k)))
-    near = anchors + inward * width * 10 ** (-12 * rng.random((count, k)) ** 2)
-    inside = np.where(rng.random((count, k)) < 0.3, near, low + width * rng.random((count, k)))
-    # Half lie on edges. The others have any number of free coordinates.
-    free = np.where(rng.random(count) < 0.5, 1, rng.integers(1, k + 1, count))
-    is_free = rng.random((count, k)).argsort(axis=1) < free[:, None]
-    return np.clip(np.where(is_free, inside, ends), low, high)
+    k = len(region.low)
+    sites = np.where(rng.integers(2, size=(count, k), dtype=bool), region.low, region.high)
+    # Each has one free coordinate, which puts it on an edge. Half have any number more.
+    chances = np.maximum(2 * rng.random((count, 1), np.float32) - 1, 0)
+    free = rng.random((count, k), np.float32) < chances
+    free[np.arange(count), rng.integers(k, size=count)] = True
+    places = np.flatnonzero(free)
+    low, high = region.low[places % k], region.high[places % k]
+    values = low + (high - low) * rng.random(len(places))
+    near = np.flatnonzero(rng.random(len(places)) < 0.3)
+    values[near] = _near_anchors(low[near], high[near], rng)
+    sites.ravel()[places] = values
+    return sites
+
+
+def _near_anchors(low: np.ndarray, high: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    upward, from_zero = rng.integers(2, size=(2, len(low)), dtype=bool)
+    anchors = np.where(from_zero & (low < 0) & (high > 0), 0.0, np.where(upward, low, high))
+    distances = (high - low) * np.exp(np.log(1e-12) * rng.random(len(low)) ** 2)
+    return np.clip(anchors + np.where(upward, distances, -distances), low, high)

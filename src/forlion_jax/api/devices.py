@@ -1,0 +1,67 @@
+"""Solving on several devices, in one process or in many.
+
+Every process runs the whole loop and takes the same steps. Only the sum over the draws is shared out.
+"""
+
+import hashlib
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from ..errors import DesignError, instance, sequence
+from ..models.information import AXIS, predictors
+from ..space.pool import make_pool
+from .problem import Problem
+
+
+def mesh_of(devices: Any) -> Mesh | None:
+    if devices is None:
+        return None
+    listed = sequence("`devices`", devices)
+    for device in listed:
+        instance("Each of `devices`", device, jax.Device, "a device, from jax.devices()")
+    processes = {device.process_index for device in listed}
+    everyone = set(range(jax.process_count()))
+    if len(set(listed)) < len(listed) or processes not in ({jax.process_index()}, everyone):
+        raise DesignError(
+            "`devices` must name each device once, and hold either this process's devices alone or some of "
+            "every process's. Pass jax.local_devices() or jax.devices()."
+        )
+    return Mesh(np.array(listed), (AXIS,))
+
+
+def check_agreement(mesh: Mesh | None, problem: Problem, *settings: Any) -> None:
+    """Processes that were given different problems would wait for each other for ever, or mix their sums."""
+    if mesh is None or not mesh.is_multi_process:
+        return
+    pool, sample = make_pool(problem.region, 256, np.random.default_rng(0)), problem.sample()
+    points = pool.points(np.arange(pool.size))
+    facts = [points, predictors(problem.hfunc, points), problem.space.allowed, problem.model.link]
+    digest = hashlib.sha256()
+    for fact in jax.tree.leaves([facts, sample.matrix, sample.weights, settings]):
+        digest.update(np.asarray(fact).tobytes())
+    digests = _from_every_process(np.frombuffer(digest.digest(), np.uint8))
+    if (digests != digests[0]).any():
+        raise DesignError(
+            "The processes were given different problems. Give each the same model, space, options and "
+            "theta, with all of the draws; or pass jax.local_devices() to let each solve its own."
+        )
+
+
+def timer(mesh: Mesh | None, limit: float) -> Callable[[], bool]:
+    """Tells whether `limit` seconds have passed, with the same answer in every process."""
+    deadline = time.monotonic() + limit
+    if mesh is None or not mesh.is_multi_process or limit == math.inf:
+        return lambda: time.monotonic() > deadline
+    return lambda: bool(_from_every_process(np.array(time.monotonic() > deadline)).any())
+
+
+def _from_every_process(value: np.ndarray) -> np.ndarray:
+    from jax.experimental.multihost_utils import process_allgather
+
+    return process_allgather(value)
