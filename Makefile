@@ -17,6 +17,8 @@ lint: $(VENV)/.installed-dev
 
 bench: $(VENV)/.installed
 	$(BIN)/python benchmarks/compare.py
+	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/breakdown.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

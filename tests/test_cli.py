@@ -35,7 +35,7 @@ runs = 60
 def run(tmp_path):
     def run(text=CONFIG):
         (tmp_path / "config.toml").write_text(text, encoding="utf-8")
-        return main(["run", str(tmp_path / "config.toml"), "--out", str(tmp_path / "out")])
+        return main(["run", "--no-cache", str(tmp_path / "config.toml"), "--out", str(tmp_path / "out")])
 
     return run
 
@@ -46,7 +46,7 @@ def outputs(folder):
 
 @pytest.mark.parametrize("name", problems.PAPER)
 def test_each_config_solves_its_problem(name, tmp_path):
-    assert main(["run", str(CONFIGS / f"{name}.toml"), "--out", str(tmp_path)]) == 0
+    assert main(["run", "--no-cache", str(CONFIGS / f"{name}.toml"), "--out", str(tmp_path)]) == 0
     assert problems.PAPER[name]().efficiency(fl.load(tmp_path / "design.json").log_det) == pytest.approx(
         1, abs=1e-6
     )

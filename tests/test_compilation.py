@@ -1,6 +1,7 @@
 """What is traced and compiled, and when."""
 
 import contextlib
+import os
 import subprocess
 import sys
 
@@ -38,7 +39,8 @@ def test_new_values_ranges_and_seeds_trace_nothing():
     model = fl.GLM(lambda x: 1.25 * problem.model.hfunc(x), "logit")
     with counting() as events:
         fl.optimal_design(model, problem.space, problem.theta)
-    assert compiled(events)
+    kernels = [name for name in compiled(events) if "_kernel" in name]
+    assert len(kernels) == len(set(kernels)) >= 3
     with counting() as events:
         for seed in range(12):
             space = fl.Space(problem.space.factors | {"voltage": fl.Continuous(25 - seed, 45)})
@@ -74,6 +76,58 @@ def test_a_new_model_sees_a_changed_constant(interval, wrap):
         shift = np.where(np.arange(40) == 20, centre, 0.0)
         design = fl.optimal_design(fl.GLM(wrap(hfunc), "logit"), interval, [0, 1])
         assert design.points.mean() == pytest.approx(centre, abs=1e-5)
+
+
+@pytest.mark.parametrize("used_first", [False, True])
+@pytest.mark.parametrize("jitted", [False, True])
+@pytest.mark.parametrize("indexed", [False, True])
+def test_numpy_constants_serve_the_solver_and_the_users_float32_code(used_first, jitted, indexed):
+    order, scales = np.array([1, 0]), np.array([0.1, 0.3])
+
+    def hfunc(x):
+        return jnp.append((x[order] if indexed else x) * scales, 1)
+
+    single = jax.jit(hfunc)
+    if used_first:
+        single(jnp.ones(2))
+    model = fl.GLM(single if jitted else hfunc, "identity")
+    design = fl.optimal_design(model, fl.Space(dict.fromkeys("ab", problems.SIGNS)), np.zeros(3))
+    assert design.det == pytest.approx(0.01 * 0.09, rel=1e-11)
+    for function in (hfunc, single):
+        np.testing.assert_array_equal(function(jnp.ones(2)), np.float32([0.1, 0.3, 1]))
+
+
+def test_the_command_keeps_compiled_code_for_the_next_process(tmp_path):
+    script = """
+import sys, jax
+from forlion_jax.cli.main import main
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event.rsplit("/")[-1]))
+assert main(["run", *sys.argv[1:]]) == 0
+print(events.count("cache_hits"), events.count("cache_misses"))
+"""
+
+    def run(*options, home=tmp_path):
+        command = [sys.executable, "-c", script, problems.DATA.parent / "esd.toml", *options]
+        environment = os.environ | {"HOME": str(home), "XDG_CACHE_HOME": str(home)}
+        done = subprocess.run(command, capture_output=True, text=True, env=environment)
+        assert (done.returncode, done.stderr) == (0, "")
+        return [int(count) for count in done.stdout.split()[-2:]]
+
+    assert run("--no-cache") == [0, 0]
+    assert not list(tmp_path.iterdir())
+    hits, misses = run()
+    assert hits == 0
+    assert misses >= 4
+    assert run() == [misses, 0]
+    (tmp_path / "file").touch()
+    assert run(home=tmp_path / "file") == [0, 0]
+
+
+def test_a_cache_folder_that_cannot_be_made(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(fl.DesignError, match="Cannot keep a cache"):
+        fl.enable_compilation_cache(tmp_path / "file" / "cache")
 
 
 def test_import_is_light_and_a_solve_changes_no_flag():

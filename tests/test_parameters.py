@@ -88,18 +88,13 @@ CORRELATED = stats.multivariate_normal([0.5, 1], [[0.04, 0.018], [0.018, 0.01]])
         (CORRELATED.pdf, 0.3),
         (CORRELATED.pdf, 40),
         (lambda t: jnp.exp(-jnp.abs(t[0] - 0.5) * 4 - 30 * (t[1] - 1) ** 2), 2),
-        (lambda t: 7.0 if t[0] + t[1] < 1.9 else 0.0, 0.5),
     ],
-    ids=["cut off", "narrow", "jnp", "python"],
+    ids=["cut off", "narrow", "jnp"],
 )
 def test_joint_densities_against_a_fine_grid(line, interval, density, half_width):
     centre, cells = np.array([0.5, 1]), (np.arange(600) + 0.5) / 300 - 1
     nodes = centre + min(half_width, 2) * oracle.lattice(cells, (np.arange(601) + 0.5) / 300.5 - 1)
-    shares = (
-        [density(node) for node in nodes]
-        if half_width == 0.5
-        else density(nodes if half_width != 2 else nodes.T)
-    )
+    shares = density(nodes if half_width != 2 else nodes.T)
     design = fl.optimal_design(
         line, interval, fl.Prior.from_density(density, centre - half_width, centre + half_width)
     )
@@ -107,6 +102,20 @@ def test_joint_densities_against_a_fine_grid(line, interval, density, half_width
     assert design.log_det == pytest.approx(
         expected_log_det(nodes, np.asarray(shares, float), design), abs=1e-4
     )
+
+
+def test_a_density_with_a_step_in_plain_python(line, interval):
+    prior = fl.Prior.from_density(lambda t: 7.0 if t[0] + t[1] < 1.9 else 0.0, [0, 0.5], [1, 1.5])
+    design = fl.optimal_design(line, interval, prior)
+    # Gauss rules on the two pieces, each of which has straight sides.
+    unit, masses = np.polynomial.legendre.leggauss(20)
+    u, v = oracle.lattice((unit + 1) / 2, (unit + 1) / 2).T
+    a = np.concatenate([0.4 * u, 0.4 + 0.6 * u])
+    heights = np.minimum(1.4 - a, 1)
+    shares = np.outer([0.4, 0.6], np.outer(masses, masses)).ravel() * heights
+    expected = expected_log_det(np.column_stack([a, 0.5 + np.tile(v, 2) * heights]), shares, design)
+    assert design.converged
+    assert design.log_det == pytest.approx(expected, abs=1e-4)
 
 
 def test_a_flat_density_is_the_uniform_prior():
@@ -120,6 +129,8 @@ def test_a_flat_density_is_the_uniform_prior():
 def test_a_prior_in_many_dimensions():
     """With normal marginals the linear predictor is normal, so the truth is a one-dimensional integral."""
     problem = problems.logit(1, 11)
+    signs = np.random.default_rng(0).choice([-1, 1], (20, 11))
+    problem = problem._replace(space=fl.Space(problem.space.factors, allowed=signs))
     prior = fl.Prior([stats.norm(mean, 0.15) for mean in problem.theta])
     design = problem._replace(theta=prior).solve(tol=1e-4)
     rows = np.column_stack([np.ones(len(design.points)), design.points])

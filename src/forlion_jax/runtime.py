@@ -110,8 +110,8 @@ class Batching:
             batch = function(*(jax.lax.dynamic_slice_in_dim(a, first, self.batch, **along) for a in arrays))
             return first + self.batch, jax.lax.dynamic_update_slice_in_dim(results, batch, first, **along)
 
-        empty = jax.lax.full((self.rows, *shape), 0.0, np.float64)
-        return jax.lax.while_loop(lambda state: state[0] < count, next_batch, (np.int64(0), empty))[1]
+        start: Any = np.int64(0), jax.lax.full((self.rows, *shape), 0.0, np.float64)
+        return jax.lax.while_loop(lambda state: state[0] < count, next_batch, start)[1]
 
 
 def bucket(size: float) -> int:

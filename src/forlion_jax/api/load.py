@@ -54,7 +54,7 @@ def _rebuild(record: dict[str, Any], model: Model | None) -> Design | ExactDesig
         "points": points,
         "log_det": -np.inf if record["log_det"] is None else number("log_det", record["log_det"]),
         "information": finite_array("information", record["information"]),
-        "model": saved.model_from(record["model"]) if model is None else model,
+        "model": saved.model_from(record["model"], space) if model is None else model,
         "space": space,
         "theta": saved.theta_from(record["theta"]),
         "_note": str(record["note"]),

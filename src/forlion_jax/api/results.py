@@ -56,7 +56,7 @@ class _Result(eqx.Module):
         return saved.dumps(
             {"criterion": "D", "robust": "expected", "points": self.points, "log_det": log_det, **own}
             | {"information": self.information, "space": saved.space_record(self.space)}
-            | {"model": saved.model_record(self.model), "theta": theta}
+            | {"model": saved.model_record(self.model, self.space), "theta": theta}
         )
 
     def _own_fields(self) -> dict[str, Any]:
@@ -136,7 +136,7 @@ class Design(_Result):
             efficiency_bound=bound,
             converged=bound >= 1 / (1 + TOL),
             iterations=self.iterations,
-            exhaustive=search.wide.pool.exhaustive,
+            exhaustive=search.exhaustive,
             integration_error=rule.log_det_error,
             _note=f"Simplified from {len(self.points)} settings, and {100 * kept:.3f}% as efficient.",
         )

@@ -48,7 +48,7 @@ def evaluate(
     if estimates_all(support):
         search = Search(task, seed=0)
         bound = 1 / (1 + certify(search, support.take(support.weights > 0)) + rule.height_error)
-        exhaustive, note = search.wide.pool.exhaustive, ""
+        exhaustive, note = search.exhaustive, ""
     return Design(
         **measured(problem, task, support),
         weights=support.weights,
@@ -114,7 +114,10 @@ def information(model: Model, theta: Any, points: Any, weights: Any) -> jax.Arra
             f"`points` has shape {points.shape} and `weights` {weights.shape}. "
             "Give a row and a weight for each point."
         )
-    rank, size = (1, *model._trace(points.shape[1]).shape)[-2:]
+    traced = model._trace(points.shape[1])
+    rank, size = (1, *traced.shape)[-2:]
+    with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+        model._check_rows(traced, _probes(points))
     draws, shares = (jnp.asarray(block, points.dtype) for block in _blocks(model, theta, size))
     at_point = PointInformation(
         lambda x: as_floats(model.hfunc(x), x), model.links[model.link], (rank, size), draws, shares
@@ -123,6 +126,13 @@ def information(model: Model, theta: Any, points: Any, weights: Any) -> jax.Arra
     return jnp.einsum(
         "n,nap,nab,nbq->pq", weights.astype(points.dtype), rows, middles, rows, precision="highest"
     )
+
+
+def _probes(points: jax.Array) -> np.ndarray:
+    """With no region to go by: the points if known, small whole numbers, and numbers of every size."""
+    rng, shape = np.random.default_rng(0), (96, points.shape[1])
+    known = [] if isinstance(points, jax.core.Tracer) else [np.asarray(points)[:64]]
+    return np.vstack([*known, rng.integers(-2, 10, shape), np.sinh(rng.normal(0, 5, shape))])
 
 
 def _floats(what: str, given: Any) -> jax.Array:

@@ -18,6 +18,7 @@ from .rounding import pooled
 
 _WHOLE_GRID = 4096
 _SHORTLIST = 1024
+_MOST = 2**15  # of more candidates than this, as many of the highest are kept, and as many at random
 
 
 class Candidates:
@@ -38,6 +39,13 @@ class Candidates:
         points = np.concatenate([self.rounded.points, grid.snap(pool.points(np.arange(pool.size)))])
         self.points = points[first_of_each(points)]
         self.roots = task.roots(self.points)
+        if len(self.points) > _MOST:
+            heights = task.judge(design).heights(self.roots)
+            heights[: len(self.rounded.points)] = np.inf
+            kept = np.union1d(
+                np.argpartition(heights, -_MOST)[-_MOST:], rng.integers(len(heights), size=_MOST)
+            )
+            self.points, self.roots = self.points[kept], self.roots[kept]
 
     def near(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each point's neighbours, (m, s, d), and their roots, (m, s, r, p)."""

@@ -10,7 +10,7 @@ from .grid import Grid
 from .rounding import apportion, pooled
 
 _RIDGE = 1e-9  # lets a singular design be compared with others, and so be repaired
-_SETTING = 2e-8  # the efficiency that one more setting must add
+_SETTING = 1e-6  # the efficiency that one more setting must add
 _MOST_RESTARTS = 60
 _EFFORT = 3e9  # rough arithmetic to spend on restarts. Counting work, not time, keeps results repeatable.
 

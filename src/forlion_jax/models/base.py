@@ -77,6 +77,9 @@ class Model(eqx.Module):
     @abc.abstractmethod
     def _check_shape(self, shape: tuple[int, ...]) -> None: ...
 
+    def _check_rows(self, traced: Traced, points: np.ndarray) -> None:
+        """Refuse an `hfunc` whose values at `points` show it to be wrongly written."""
+
     def _fault(self, logits: np.ndarray) -> tuple[int, str, str] | None:
         """The first row of `logits` that the link cannot take, what is wrong with it, and the remedy."""
         return None

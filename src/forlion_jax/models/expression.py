@@ -13,7 +13,12 @@ from ..errors import DesignError, unknown
 
 Node = Callable[[Mapping[str, Any]], Any]
 
-_OPERATORS = {ast.Add: jnp.add, ast.Sub: jnp.subtract, ast.Mult: jnp.multiply, ast.Div: jnp.divide}
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: jnp.add,
+    ast.Sub: jnp.subtract,
+    ast.Mult: jnp.multiply,
+    ast.Div: jnp.divide,
+}
 _ONE_ARGUMENT = "abs arcsin arccos arctan cos exp expm1 log log10 log1p log2 sin sqrt square tan tanh"
 _FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     "I": (operator.pos, 1),
@@ -65,8 +70,10 @@ class Expression:
 
     def _operation(self, tree: ast.expr) -> tuple[Callable[..., Any], list[ast.expr]]:
         match tree:
-            case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
-                return jnp.negative if isinstance(sign, ast.USub) else jnp.positive, [operand]
+            case ast.UnaryOp(op=ast.USub(), operand=operand):
+                return jnp.negative, [operand]
+            case ast.UnaryOp(op=ast.UAdd(), operand=operand):
+                return jnp.positive, [operand]
             case ast.BinOp(op=ast.Pow(), left=base, right=exponent):
                 power = _constant(exponent)
                 if power is not None and power.is_integer() and abs(power) < 100:

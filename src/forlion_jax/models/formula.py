@@ -33,6 +33,8 @@ class Formula:
         counts = {part: len(factor.codes) for part, factor in self._categorical.items()}
         self._columns = [column for column in columns(terms, counts) if column or intercept]
         self.names = [self._name(column) for column in self._columns]
+        if not self.names:
+            raise DesignError(f"The formula {text!r} has no terms. Add one, or leave the formula out.")
 
     def __call__(self, point: jax.Array) -> jax.Array:
         values = dict(zip(self.space.names, jnp.unstack(point), strict=True))
@@ -61,8 +63,10 @@ class Formula:
         for name in set().union(*(expression.names for expression in self._expressions.values())):
             old, new = self.space.factors[name], space.factors[name]
             same_labels = getattr(old, "labels", None) == getattr(new, "labels", None)
-            levels_known = set(getattr(new, "levels", [None])) <= set(getattr(old, "levels", ()))
-            if not same_labels or (name in coded and not levels_known):
+            known = name not in coded or set(getattr(new, "levels", [None])) <= set(
+                getattr(old, "levels", ())
+            )
+            if not same_labels or not known:
                 raise DesignError(f"The formula was made for other levels of {name!r}. {remedy}")
 
     def _levels_of(self, expression: Expression) -> Discrete | None:

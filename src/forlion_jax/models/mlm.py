@@ -63,10 +63,10 @@ class MLM(Model):
     def _bind(self, space: Space) -> Traced:
         traced = super()._bind(space)
         pool = make_pool(Region(space), 256, np.random.default_rng(0))
-        self._refuse_zero_row(traced, pool.points(np.arange(pool.size)))
+        self._check_rows(traced, pool.points(np.arange(pool.size)))
         return traced
 
-    def _refuse_zero_row(self, traced: Traced, points: np.ndarray) -> None:
+    def _check_rows(self, traced: Traced, points: np.ndarray) -> None:
         if not predictors(traced, points)[:, -1].any():
             raise DesignError(
                 "The last row of hfunc is all zeros, as in R's ForLion. Here it would add a category: "

@@ -1,13 +1,14 @@
 """The user's function, traced once and known by what it computes."""
 
+import gc
 import hashlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 from ..errors import DesignError
 
@@ -21,14 +22,14 @@ class Traced:
     """
 
     def __init__(self, function: Callable[[jax.Array], Any], size: int) -> None:
-        self._call = jax.jit(lambda x: as_floats(function(x), x), inline=True)
         try:
-            traced = self._call.trace(jax.ShapeDtypeStruct((size,), np.float64))
+            self._call = _detached(function, size)
         except DesignError:
             raise
         except Exception as error:
             raise _explain(error, size) from error
         _check_indices(function, size)
+        traced = self._call.trace(jax.ShapeDtypeStruct((size,), np.float64))
         self.shape: tuple[int, ...] = traced.out_info.shape
         digest = hashlib.sha256(str(traced.jaxpr).encode())
         _add_constants(digest, traced.jaxpr)
@@ -42,6 +43,33 @@ class Traced:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Traced) and self._key == other._key
+
+
+def _detached(function: Callable[[jax.Array], Any], size: int) -> Any:
+    """`function` in float64, on copies of its constants.
+
+    JAX converts a NumPy array once, and while any trace holds the result it hands out that, even in the
+    other precision. So our trace must not hold the user's arrays, and theirs may have to be cleared.
+    """
+    plain = cast(Any, function).__wrapped__ if isinstance(function, jax.stages.Wrapped) else function
+    point = jax.ShapeDtypeStruct((size,), np.float64)
+
+    def trace() -> Any:
+        held = jax.make_jaxpr(lambda x: as_floats(plain(x), x))(point)
+        copies = [np.array(constant) for constant in held.consts]
+        return jax.make_jaxpr(lambda x: jax.core.eval_jaxpr(held.jaxpr, copies, x))(point)
+
+    try:
+        closed = trace()
+    except TypeError as error:
+        if "same dtypes" not in str(error):
+            raise
+        closed = None
+    if closed is None:
+        jax.clear_caches()
+        gc.collect()
+        closed = trace()
+    return jax.jit(lambda x: jaxpr_as_fun(closed)(x)[0], inline=True)
 
 
 def as_floats(value: Any, like: jax.Array) -> jax.Array:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from ..errors import DesignError, distinct_names, finite_array
-from ..runtime import entry_point
+from ..runtime import entry_point, padded
 from .marginals import at_scores
 
 _FITTING_NODES = 2**13
@@ -124,9 +124,17 @@ class Density:
             )
         return values
 
+    def _mapped(self, nodes: np.ndarray) -> np.ndarray:
+        """In batches of one shape, since JAX compiles each operation again for a new one."""
+        batches = (
+            padded(nodes[i : i + _FITTING_NODES], _FITTING_NODES)
+            for i in range(0, len(nodes), _FITTING_NODES)
+        )
+        return np.concatenate([jax.vmap(self.function)(batch) for batch in batches])[: len(nodes)]
+
     def _all_at_once(self, nodes: np.ndarray, single: np.ndarray) -> np.ndarray | None:
         """The density in one call, if it is `jnp` code or takes rows as SciPy's densities do."""
-        for batched in (jax.vmap(self.function), self.function):
+        for batched in (self._mapped, self.function):
             try:
                 values = np.asarray(batched(nodes), dtype=float)
             except Exception:  # it ran on single vectors, so this only says that it takes no batch

@@ -65,16 +65,16 @@ def space_from(record: Record) -> Space:
         f["name"]: Continuous(*f["range"]) if "range" in f else Discrete(f["levels"])
         for f in record["factors"]
     }
-    return Space(factors, allowed=record["allowed"])
+    return Space(factors, allowed=record["allowed"] and np.array(record["allowed"], float))
 
 
-def model_record(model: Model | None) -> Record | None:
+def model_record(model: Model | None, space: Space) -> Record | None:
     """A formula model, or None for one that needs the user's function."""
     text = getattr(model and model.hfunc, "definition", None)
     if model is None or text is None:
         return None
     family = "glm" if isinstance(model, GLM) else "mlm"
-    factors = space_record(text["space"])["factors"]
+    factors = None if text["space"] is space else space_record(text["space"])["factors"]
     return {
         "family": family,
         "link": model.link,
@@ -85,10 +85,12 @@ def model_record(model: Model | None) -> Record | None:
     }
 
 
-def model_from(record: Record | None) -> Model | None:
+def model_from(record: Record | None, space: Space) -> Model | None:
     if record is None:
         return None
-    space, names = space_from({"factors": record["factors"], "allowed": None}), record["parameters"]
+    names = record["parameters"]
+    if record["factors"] is not None:  # the formula was made on another space, whose levels it codes
+        space = space_from({"factors": record["factors"], "allowed": None})
     if record["family"] == "glm":
         return GLM.from_formula(record["formula"], space, record["link"], parameters=names)
     return MLM.from_formula(record["formula"], space, record["link"], record["common"], parameters=names)

@@ -20,7 +20,6 @@ class Climbed(NamedTuple):
     points: np.ndarray
     heights: np.ndarray  # their logs
     slopes: np.ndarray  # in each start's units
-    finished: np.ndarray
 
 
 def log_height(
@@ -36,7 +35,7 @@ def climb(
     """Each point moved up to its peak. `units` are each start's lengths. The first step only measures."""
     run = functools.partial(climb_kernel, task.information, task.region.box, metric, steps)
     rows, k = task.batching.call(run, points, units), units.shape[1]
-    return Climbed(task.region.moved(points, rows[:, :k]), rows[:, -2], rows[:, k:-2], rows[:, -1] > 0)
+    return Climbed(task.region.moved(points, rows[:, :k]), rows[:, -1], rows[:, k:-1])
 
 
 @BusyKernel
@@ -50,10 +49,10 @@ def climb_kernel(
     points: jax.Array,
     units: jax.Array,
 ) -> jax.Array:
-    """A row for each start: its site, its slope, its log height, and whether it has finished."""
+    """A row for each start: its site, its slope and its log height."""
     height_at = functools.partial(log_height, information, box, metric)
     run = functools.partial(_climb_batch, height_at, box, steps)
-    return batching.map(run, (2 * units.shape[1] + 2,), count, points, units)
+    return batching.map(run, (2 * units.shape[1] + 1,), count, points, units)
 
 
 class _State(NamedTuple):
@@ -122,7 +121,7 @@ def _climb_batch(
         jnp.zeros((), int),
     )
     last = jax.lax.while_loop(lambda state: (state.steps < steps) & ~state.done.all(), step, first)
-    return jnp.vstack([last.sites, last.slope, last.height, last.done.astype(float)]).T
+    return jnp.vstack([last.sites, last.slope, last.height]).T
 
 
 def _update(inverse: jax.Array, moved: jax.Array, turned: jax.Array) -> tuple[jax.Array, jax.Array]:

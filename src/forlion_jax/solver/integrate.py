@@ -14,6 +14,7 @@ from .loop import Outcome, Settings, settle, solve
 from .task import Task
 
 LOG_DET_ACCURACY = 1e-4
+_SCOUT_ERROR = 0.02  # the rough rule may look for peaks if it is this close. All within 20% are kept.
 _MOST_GAUSS_NODES = 2**16
 _MOST_SOBOL_NODES = 2**18
 
@@ -73,7 +74,12 @@ class Quadrature:
         return Rule(nodes, rival, *_distance(self._measure(nodes), self._measure(rival)))
 
     def _sobol(self, count: int) -> Rule:
-        return self.compare(self.rules.sobol(count, 1), self.rules.sobol(count, 2))
+        """Held against four other scrambles. One can agree by chance, above all where the prior has steps."""
+        nodes = self.rules.sobol(count, 1)
+        rivals = [self.rules.sobol(count // part, 2 + i) for i, part in enumerate((1, 1, 2, 2))]
+        here = self._measure(nodes)
+        distances = np.array([_distance(here, self._measure(rival)) for rival in rivals])
+        return Rule(nodes, rivals[0], *np.sqrt(np.mean(distances**2, axis=0)))
 
     def _gauss(self, target: float) -> Rule | None:
         """Raise the order along the parameters where doing so changes the answer most."""
@@ -126,19 +132,21 @@ def solve_under_prior(
     rules: Rules, pose: Pose, settings: Settings, start: tuple[np.ndarray, np.ndarray] | None
 ) -> tuple[Task, Outcome, float]:
     """The task of the last rule, the outcome with the rule's error in its gap, and that error in log det."""
-    task = pose(rules.sobol(BLOCK, 0), None)
-    outcome = solve(task, settings._replace(tol=max(settings.tol, 1e-3)), start)
+    rough_nodes = rules.sobol(BLOCK, 0)
+    rough = pose(rough_nodes, None)
+    outcome = solve(rough, settings._replace(tol=max(settings.tol, 1e-3)), start)
     rounds, target = outcome.rounds, accuracy_for(settings.tol)
     for _ in range(3):
         design = outcome.support.points, outcome.support.weights
-        rule = Quadrature(rules, pose, *design).fit(target)
-        task = pose(rule.nodes, None)
+        quadrature = Quadrature(rules, pose, *design)
+        rule = quadrature.fit(target)
+        task, roughness = pose(rule.nodes, None), quadrature.compare(rough_nodes, rule.nodes).error
         if outcome.stopped:
             # The bound was found under the rough rule, so it must allow for that rule's error.
-            rough = Quadrature(rules, pose, *design).compare(rules.sobol(BLOCK, 0), rule.nodes)
-            gap = outcome.gap + 2 * rough.error
+            gap = outcome.gap + 2 * roughness
             return task, outcome._replace(support=task.support(*design), gap=gap), rule.log_det_error
-        outcome = solve(task, settings._replace(tol=settings.tol / 2), design)
+        scouting = roughness < _SCOUT_ERROR and len(rule.nodes.weights) > 2 * BLOCK
+        outcome = solve(task, settings._replace(tol=settings.tol / 2), design, rough if scouting else None)
         rounds += outcome.rounds
         moved = Quadrature(rules, pose, outcome.support.points, outcome.support.weights)
         check = moved.compare(rule.nodes, rule.rival)
@@ -157,7 +165,7 @@ def _regret(rival: Task, outcome: Outcome, tol: float) -> float:
     An error in the rule moves the optimum in proportion, but costs efficiency only by its square.
     """
     support = rival.support(outcome.support.points, outcome.support.weights)
-    better, _ = settle(rival, support, tol, tol)
+    better, _ = settle(rival, support, tol)
     return max(
         rival.criterion.efficiency(rival.judge(better).value, rival.judge(support).value, rival.size) - 1, 0.0
     )

@@ -11,8 +11,9 @@ from .kernels import prepare_kernels
 from .lengths import lengths
 from .liftone import lift_one
 from .merge import merge
+from .peaks import Peaks
 from .refine import refine
-from .search import Peaks, Search
+from .search import Search
 from .start import first_design, spanning
 from .task import Support, Task
 from .weights import thin, weigh
@@ -45,15 +46,20 @@ class Outcome(NamedTuple):
 INTERRUPTED = "it was interrupted"
 
 
-def solve(task: Task, settings: Settings, start: tuple[np.ndarray, np.ndarray] | None = None) -> Outcome:
+def solve(
+    task: Task,
+    settings: Settings,
+    start: tuple[np.ndarray, np.ndarray] | None = None,
+    scout: Task | None = None,
+) -> Outcome:
     """Add every peak of the sensitivity, settle the design, and repeat until a wide search finds none."""
     prepare_kernels(task, settings.search)
-    search = Search(task, settings.seed, settings.search)
+    search = Search(task, settings.seed, settings.search, scout)
     given = start and task.support(*start)
     support = first_design(task, search, given)
     # A neighbouring problem's design often needs only to be moved a little.
     if settled := support is given and len(support.points) <= task.capacity:
-        support, reach = settle(task, weigh(task, support, 1e-4), settings.tol, settings.tol)
+        support, reach = settle(task, weigh(task, support, 1e-4), settings.tol)
     else:
         reach = lengths(task, support, task.judge(support))
     rounds, idle = 0, 0
@@ -68,7 +74,7 @@ def solve(task: Task, settings: Settings, start: tuple[np.ndarray, np.ndarray] |
                 support, reach = _tidy(task, support, reach, settings.tol)
                 peaks = search.peaks(support, task.judge(support), reach, wide=True)
                 if peaks.gap <= settings.tol:
-                    return Outcome(support, peaks.gap, rounds, search.wide.pool.exhaustive)
+                    return Outcome(support, peaks.gap, rounds, search.exhaustive)
             settings.on_round(len(support.points), peaks.gap)
             idle = 0 if standing.value > best_value + 1e-9 or peaks.gap < 0.9 * least_gap else idle + 1
             best_value, least_gap = max(best_value, standing.value), min(least_gap, peaks.gap)
@@ -79,10 +85,10 @@ def solve(task: Task, settings: Settings, start: tuple[np.ndarray, np.ndarray] |
     except KeyboardInterrupt:
         stopped = INTERRUPTED
         with contextlib.suppress(KeyboardInterrupt):
-            return Outcome(support, certify(search, support), rounds, search.wide.pool.exhaustive, stopped)
+            return Outcome(support, certify(search, support), rounds, search.exhaustive, stopped)
         return Outcome(support, math.inf, rounds, False, stopped)
     support = thin(task, support)
-    return Outcome(support, certify(search, support), rounds, search.wide.pool.exhaustive, stopped)
+    return Outcome(support, certify(search, support), rounds, search.exhaustive, stopped)
 
 
 def certify(search: Search, support: Support) -> float:
@@ -92,12 +98,12 @@ def certify(search: Search, support: Support) -> float:
     return search.peaks(heaviest, standing, lengths(search.task, heaviest, standing), wide=True).gap
 
 
-def settle(task: Task, support: Support, gap: float, tol: float) -> tuple[Support, np.ndarray]:
-    """The best places and weights for these points, as accurately as the `gap` still to close deserves."""
+def settle(task: Task, support: Support, tol: float) -> tuple[Support, np.ndarray]:
+    """The best places and weights for these points, and their lengths."""
     support = merge(task, support)
     if len(support.points) > task.capacity:
         support = thin(task, support)
-    support, reach = refine(task, support, accuracy=max(1e-8 * min(gap, 1.0) ** 2, 1e-13), steps=60)
+    support, reach = refine(task, support, accuracy=1e-13, steps=60)
     settled = weigh(task, merge(task, support), max(tol * 1e-3, 1e-13))
     return settled, _lengths_kept(task, settled, support, reach)
 
@@ -119,7 +125,7 @@ def _round(task: Task, support: Support, peaks: Peaks, tol: float) -> tuple[Supp
         heights = standing.heights(peaks.roots) / standing.level
         if heights.max() - 1 < max(peaks.gap / 30, tol / 10):
             break
-    return settle(task, support, peaks.gap, tol)
+    return settle(task, support, tol)
 
 
 def _newcomers(heights: np.ndarray, least: float, most: int) -> np.ndarray:

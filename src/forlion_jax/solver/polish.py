@@ -42,7 +42,7 @@ def polish_on_host(task: Task, metric: np.ndarray, points: np.ndarray, units: np
         return region.moved(points, np.where(offsets <= low, region.low, inside))
 
     def depth(offsets: Any) -> tuple[np.ndarray, np.ndarray]:
-        _, heights, slopes, _ = climb(task, metric, placed(offsets), units, steps=1)
+        _, heights, slopes = climb(task, metric, placed(offsets), units, steps=1)
         return -np.minimum(heights, 1e3).sum(), -flat(slopes)
 
     solver = load_jaxopt().ScipyBoundedMinimize(

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..criteria.determinant import Standing
 from ..space.pool import Pool, make_pool
+from ..space.region import Region
 from .task import Task
 
 _BLOCK = 2**17  # numbers in a block of roots: small enough to stay in the processor's cache
@@ -43,14 +44,26 @@ def narrow_pool(task: Task, rng: np.random.Generator) -> Pool:
 
 def wide_pool(task: Task, rng: np.random.Generator) -> Pool:
     """What the bound rests on: where it fits, the centre of every edge and face at every combination."""
-    region = task.region
-    k, combinations = len(region.continuous), region.combination_count
+    region, k = task.region, len(task.region.continuous)
+    if not enumerable(region):
+        return make_pool(region, _WIDEST // 4, rng, _least_share(k))
     if k == 0:
-        listed = region.space.allowed is not None
-        return make_pool(region, combinations if listed or combinations <= 2 * _WIDEST else _WIDEST // 4, rng)
-    lattice = 4 * 3 ** min(k, 15) // 3 + 1
-    least_share = min(max(lattice, 16), 128)
-    if combinations * least_share > _WIDEST:
-        return make_pool(region, _WIDEST // 4, rng, least_share)
-    size = max(2048 * k, 64 * task.size**2, max(lattice, 128) * combinations)
-    return make_pool(region, min(size, _WIDEST), rng, least_share)
+        return make_pool(region, region.combination_count, rng)
+    size = max(2048 * k, 64 * task.size**2, max(_lattice_share(k), 128) * region.combination_count)
+    return make_pool(region, min(size, _WIDEST), rng, _least_share(k))
+
+
+def enumerable(region: Region) -> bool:
+    """Whether the wide pool has room for every combination of levels. A table is always read in full."""
+    if k := len(region.continuous):
+        return region.combination_count * _least_share(k) <= _WIDEST
+    return region.space.allowed is not None or region.combination_count <= 2 * _WIDEST
+
+
+def _lattice_share(k: int) -> int:
+    """The sites that a combination needs for a lattice of three levels to be among them."""
+    return 4 * 3 ** min(k, 15) // 3 + 1
+
+
+def _least_share(k: int) -> int:
+    return min(max(_lattice_share(k), 16), 128) if k else 1

@@ -41,7 +41,7 @@ def simplify(task: Task, search: Search, support: Support, efficiency: float) ->
 
 
 def _settled(task: Task, support: Support) -> Support:
-    return settle(task, weigh(task, support, 1e-6), 1e-3, 1e-6)[0]
+    return settle(task, weigh(task, support, 1e-6), 1e-6)[0]
 
 
 def _best(task: Task, trials: Iterator[Support]) -> Support | None:

@@ -62,7 +62,7 @@ class Task:
         self.rank, self.size = information.shape
         # Kernel shapes follow from the model and the number of draws, never from theta or the seed.
         self.capacity = int(np.clip(bucket(self.size * (self.size + 1) / 2 + 2), 8, 512))
-        rows = max(16 * self.capacity, 512)
+        rows = max(16 * self.capacity, 1024)
         work = information.weights.shape[1] * self.rank**2 + self.rank * self.size
         # A processor is fastest on a batch that stays in its cache, and an accelerator on a large one.
         room, most = (2**13, 32) if jax.default_backend() == "cpu" else (2**22, rows)

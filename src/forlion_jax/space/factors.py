@@ -6,7 +6,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ..errors import DesignError, distinct_names, finite_array, listing, number, sequence
+from ..errors import DesignError, distinct_names, finite_array, listing, number
+from .rows import cells_of
 
 # A value this close to a level or an end, as a share of the gap or the range, was meant to be it.
 _SLACK = 1e-6
@@ -52,13 +53,15 @@ class Discrete(eqx.Module):
     _integers: bool = eqx.field(static=True)
 
     def __init__(self, levels: Iterable[float] | Iterable[str]) -> None:
-        listed = sequence("The levels of a factor", levels)
-        if not listed:
+        listed = cells_of("The levels of a factor", levels)
+        if not len(listed):
             raise DesignError("A discrete factor has no levels. Give at least one.")
+        # An array holds one type, so its extremes speak for all of it.
+        sample = [listed.min(), listed.max()] if isinstance(listed, np.ndarray) else listed
         self._integers = all(
-            isinstance(level, int | np.integer) and abs(int(level)) < 2**53 for level in listed
+            isinstance(level, int | np.integer) and abs(int(level)) < 2**53 for level in sample
         )
-        if any(isinstance(level, str) for level in listed):
+        if any(isinstance(level, str) for level in sample):
             if not all(isinstance(level, str) for level in listed):
                 raise DesignError(f"The levels {listing(listed)} mix strings and numbers. Use one kind.")
             self.labels = distinct_names("Levels", listed)
@@ -67,7 +70,9 @@ class Discrete(eqx.Module):
         self.labels = None
         self.codes = finite_array("The list of levels", listed)
         if self.codes.ndim != 1 or len(np.unique(self.codes)) < len(listed):
-            raise DesignError(f"The levels {listing(listed)} must be single numbers, each given once.")
+            raise DesignError(
+                f"The levels {listing(self.codes.tolist())} must be single numbers, each given once."
+            )
 
     @property
     def levels(self) -> tuple[float, ...] | tuple[str, ...]:

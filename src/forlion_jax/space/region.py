@@ -7,10 +7,10 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ..errors import DesignError, distinct_names, instance, listing, sequence
+from ..errors import DesignError, distinct_names, instance, listing
 from .box import Box
 from .factors import Continuous, Discrete, Factor
-from .rows import columns_for, first_of_each, named_columns, row_keys
+from .rows import cells_of, columns_for, first_of_each, named_columns, row_keys
 
 
 class Space(eqx.Module):
@@ -70,11 +70,21 @@ class Space(eqx.Module):
         return f"Space({{{', '.join(shown)}}}{limit})"
 
 
-def _levels(column: Any) -> list[Any]:
+def _levels(column: Any) -> Any:
     """Numbers in rising order; strings as a categorical column lists them, or else as they first appear."""
-    present = dict.fromkeys(sequence("A column", column))
-    if any(value is None or value != value for value in present):
-        raise DesignError("A cell is empty. Fill it in, or drop its row.")
+    cells = cells_of("A column", column)
+    empty = DesignError("A cell is empty. Fill it in, or drop its row.")
+    if isinstance(cells, np.ndarray):
+        if np.isnan(cells).any():
+            raise empty
+        return np.unique(cells)
+    present = dict.fromkeys(cells)
+    # NaN differs from itself, and comparing pandas' NA gives NA.
+    if any(
+        value is None or not isinstance(value == value, bool | np.bool_) or value != value
+        for value in present
+    ):
+        raise empty
     if not any(isinstance(value, str) for value in present):
         return sorted(present)
     listed = getattr(getattr(column, "dtype", None), "categories", present)
@@ -173,17 +183,38 @@ class Region:
 
     def swaps(self, points: np.ndarray) -> np.ndarray:
         """Each point with one level changed at a time, (m, s, d). A forbidden swap leaves it as it is."""
-        if not self.discrete or (not self.continuous and self.space.allowed is not None):
+        if not self.continuous and self.space.allowed is not None:
             return np.empty((len(points), 0, points.shape[1]))
-        swapped = []
+        columns, values = self._other_levels(points)
+        return self._changed(points, columns, values, np.arange(len(columns))[:, None])
+
+    def double_swaps(self, points: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
+        """As `swaps`, with two changes at once. A change may also mirror a continuous factor in its range."""
+        columns, values = self._other_levels(points)
+        columns = np.append(columns, np.array(self.continuous, int))
+        mirrored = np.clip(self.high - (points[:, self.continuous] - self.low), self.low, self.high)
+        pairs = np.argwhere(columns[:, None] < columns)
+        return self._changed(points, columns, np.hstack([values, mirrored]), rng.permutation(pairs)[:most])
+
+    def _other_levels(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The column of each possible change, (s,), and each point's new value there, (m, s)."""
+        columns, values = [], [np.empty((len(points), 0))]
         for column, levels in zip(self.discrete, map(np.sort, self.levels), strict=True):
-            here = np.searchsorted(levels, points[:, column])
-            for offset in _offsets(len(levels)):
-                swapped.append(points.copy())
-                swapped[-1][:, column] = levels[(here + offset) % len(levels)]
-        stacked = np.stack(swapped or [points], axis=1)
-        allowed = self.allows(stacked.reshape(-1, points.shape[1])).reshape(len(points), -1, 1)
-        return np.where(allowed, stacked, points[:, None])
+            offsets = np.array(_offsets(len(levels)), int)
+            columns += [column] * len(offsets)
+            values.append(levels[(np.searchsorted(levels, points[:, [column]]) + offsets) % len(levels)])
+        return np.array(columns, int), np.hstack(values)
+
+    def _changed(
+        self, points: np.ndarray, columns: np.ndarray, values: np.ndarray, sets: np.ndarray
+    ) -> np.ndarray:
+        changed = np.repeat(points[:, None], len(sets), axis=1)
+        for changes in sets.T:
+            changed[:, np.arange(len(sets)), columns[changes]] = values[:, changes]
+        if self.space.allowed is None:
+            return changed
+        allowed = self.allows(changed.reshape(-1, points.shape[1])).reshape(len(points), -1, 1)
+        return np.where(allowed, changed, points[:, None])
 
 
 def _offsets(count: int) -> Sequence[int]:

@@ -19,18 +19,28 @@ def named_columns(what: str, table: Any) -> dict[str, Any] | None:
     return {name: table[name] for name in distinct_names(f"The names in {what}", names)}
 
 
-def columns_for(what: str, table: Any, names: Sequence[str]) -> list[list[Any]]:
+def cells_of(what: str, column: Any) -> Any:
+    """A list; but a column of plain numbers stays an array, which is far faster where there are millions."""
+    dtype = getattr(column, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype.kind in "fi" and column.ndim == 1:
+        return np.asarray(column)
+    return sequence(what, column)
+
+
+def columns_for(what: str, table: Any, names: Sequence[str]) -> list[Any]:
     """One column for each of `names`, from a data frame, a dict of columns, or a list of rows."""
     named = named_columns(what, table)
-    if named is None:
+    if isinstance(table, np.ndarray) and table.dtype.kind in "fi" and table.shape[1:] == (len(names),):
+        columns: list[Any] = list(table.T)
+    elif named is None:
         rows = sequence(what, table.to_numpy() if hasattr(table, "to_numpy") else table)
         columns = list(map(list, zip(*(_row(what, row, names) for row in rows), strict=True)))
     else:
         _require(what, named, names)
-        columns = [sequence(f"Column {name!r} of {what}", named[name]) for name in names]
+        columns = [cells_of(f"Column {name!r} of {what}", named[name]) for name in names]
     if len({len(column) for column in columns}) > 1:
         raise DesignError(f"The columns of {what} differ in length. Give every row a value in each.")
-    if not columns or not columns[0]:
+    if not columns or not len(columns[0]):
         raise DesignError(f"There are no rows in {what}. Give at least one.")
     if any(isinstance(column[0], list | tuple) for column in columns):
         raise DesignError(f"The cells of {what} must be single values, not lists.")

@@ -1,0 +1,102 @@
+"""Where the time goes, and how far the sensitivity is from a plain matrix product."""
+
+import collections
+import statistics
+import time
+
+from harness import figure, header, in_new_process, row, timed
+
+NAMES = ["esd", "logit7", "quadratic5", "mixed16", "pairs10"]
+
+
+def clock(owner, name, totals, label):
+    """Adds each call's time to `totals[label]`, unless it is inside another clocked call."""
+    function = getattr(owner, name)
+
+    def clocked(*arguments, **options):
+        totals["depth"] += 1
+        seconds, result = timed(function, *arguments, **options)
+        totals["depth"] -= 1
+        totals[label] += 0 if totals["depth"] else seconds
+        return result
+
+    setattr(owner, name, clocked)
+
+
+def split(name):
+    began = time.perf_counter()
+    import jax
+    import optax  # noqa: F401
+    import problems
+
+    from forlion_jax import runtime
+    from forlion_jax.criteria.determinant import DOptimality, Standing
+    from forlion_jax.solver import polish, weights
+
+    polish.load_jaxopt()
+    imports, totals = time.perf_counter() - began, collections.Counter()
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, seconds, **_: totals.update({event.rsplit("/")[-1]: seconds})
+    )
+    clock(runtime.Kernel, "prepare", totals, "tracing")
+    problem = (problems.PAPER | problems.LARGE)[name]()
+    first, _ = timed(problem.solve)
+    cold = [imports, totals["tracing"], totals["backend_compile_duration"], imports + first]
+
+    clock(runtime.Kernel, "__call__", totals, "kernels")
+    for owner, names in [
+        (Standing, ["whiten", "heights"]),
+        (DOptimality, ["judge", "rejudge", "curvature"]),
+        (weights, ["_newton_step"]),
+    ]:
+        for function in names:
+            clock(owner, function, totals, "algebra")
+    warm = sum(timed(problem.solve, seed=seed)[0] for seed in range(1, 6))
+    shares = [totals["kernels"] / warm, totals["algebra"] / warm]
+    return cold, [*shares, 1 - sum(shares)]
+
+
+def sensitivity(name, count=2**14):
+    """Nanoseconds a point: a product with the metric, a screen, a screen from nothing, and with slopes."""
+    import numpy as np
+    import problems
+
+    from forlion_jax.api.problem import Problem
+    from forlion_jax.runtime import entry_point
+    from forlion_jax.solver.climb import climb
+    from forlion_jax.solver.screen import Screen
+    from forlion_jax.space.pool import make_pool
+
+    @entry_point
+    def measure(given):
+        design, problem = given.solve(), Problem(*given[:3])
+        task, support, _ = problem.at(design.points, design.weights)
+        standing, pool = task.judge(support), make_pool(task.region, count, np.random.default_rng(0))
+        screen, points = Screen(task, pool), pool.points(np.arange(pool.size))
+        rows, units = screen.roots()[:, 0].copy(), np.ones((pool.size, len(task.region.continuous)))
+        ways = [
+            lambda: rows @ standing.metric,
+            lambda: screen.heights(standing),
+            lambda: standing.heights(task.roots(points)),
+            lambda: climb(task, standing.metric, points, units, steps=1),
+        ]
+        times = [[timed(way)[0] for way in ways] for _ in range(21)]
+        return [1e9 * statistics.median(column) / pool.size for column in zip(*times, strict=True)]
+
+    return measure((problems.PAPER | problems.LARGE)[name]())
+
+
+def main():
+    cold_names = ["Imports, s", "Tracing, s", "Compiling, s", "Cold, s"]
+    header("Problem", *cold_names, "Warm: kernels", "Warm: host algebra", "Warm: Python")
+    for name in NAMES:
+        (cold, shares), _ = in_new_process("breakdown", "split", name)
+        row(name, *(f"{seconds:.1f}" for seconds in cold), *(f"{share:.0%}" for share in shares))
+    header("Problem", "Matrix product, ns a point", "Screen", "From `hfunc`", "With its gradient")
+    for name in NAMES:
+        (product, *others), _ = in_new_process("breakdown", "sensitivity", name)
+        row(name, figure(product), *(f"{other / product:.1f} times" for other in others))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,62 @@
+"""Peaks of the sensitivity, each counted once."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from ..criteria.determinant import Standing, traces
+from ..runtime import padded
+from ..space.rows import first_of_each
+from .climb import climb
+from .task import Task
+
+CLOSE = 0.8  # a peak below this share of the level is of no interest
+_PROBES = 8
+
+
+class Peaks(NamedTuple):
+    """Points with their roots, and their heights relative to the level."""
+
+    points: np.ndarray
+    roots: np.ndarray
+    heights: np.ndarray
+
+    @property
+    def gap(self) -> float:
+        """By the equivalence theorem, the design's efficiency is at least 1 / (1 + gap)."""
+        return max(float(self.heights.max()) - 1, 0.0)
+
+    def take(self, index: np.ndarray | slice) -> "Peaks":
+        return Peaks(self.points[index], self.roots[index], self.heights[index])
+
+    def joined(self, other: "Peaks") -> "Peaks":
+        return Peaks(*map(np.concatenate, zip(self, other, strict=True)))
+
+
+def ascend(task: Task, standing: Standing, starts: np.ndarray, lengths: np.ndarray) -> Peaks:
+    """The distinct peaks above `starts`. `lengths` are the first starts', and the last serves the rest."""
+    if task.region.continuous:
+        starts, logs, _ = climb(task, standing.metric, starts, padded(lengths, len(starts)))
+        starts = starts[logs >= min(np.log(CLOSE), logs.max())]
+    return distinct(standing, starts, task.roots(starts))
+
+
+def with_more(standing: Standing, peaks: Peaks, points: np.ndarray, roots: np.ndarray) -> Peaks:
+    return distinct(standing, np.concatenate([peaks.points, points]), np.concatenate([peaks.roots, roots]))
+
+
+def distinct(standing: Standing, points: np.ndarray, roots: np.ndarray) -> Peaks:
+    """The highest of each set of points that random probes cannot tell apart, highest first."""
+    whitened, level = standing.whiten(roots), standing.level
+    heights = np.fmin(traces(whitened) / level, 1e300)  # an overflow may have become NaN
+    order = np.argsort(-heights, kind="stable")
+    seen = np.square(whitened.reshape(-1, level) @ _probes(level)).reshape(len(roots), -1, _PROBES)
+    signatures = np.sqrt(seen.sum(axis=1) / (heights[:, None] * level + 1e-300))
+    cells = np.rint(np.column_stack([signatures, np.log(heights + 1e-300)]) * 16)
+    return Peaks(points, roots, heights).take(order[first_of_each(cells[order])])
+
+
+@functools.cache
+def _probes(size: int) -> np.ndarray:
+    return np.random.default_rng(0).normal(size=(size, _PROBES))
