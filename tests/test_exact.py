@@ -181,3 +181,13 @@ def test_run_sheet_is_a_seeded_shuffle(flies):
 def test_bad_input(esd, options, message):
     with pytest.raises(fl.DesignError, match=message):
         fl.exact_design(esd, **options)
+
+
+def test_exchange_does_not_undo_simplify(esd, tmp_path):
+    fewer, grid = esd.simplify(0.97), {"voltage": 0.5}
+    fewer.save(tmp_path / "fewer.json")
+    for design in (fewer, fl.load(tmp_path / "fewer.json", model=esd.model)):
+        runs = fl.exact_design(design, 100, grid=grid)
+        check_valid(runs, 100, grid)
+        assert len(runs.points) <= len(fewer.points) < 12
+        assert runs.log_det >= fl.exact_design(design, 100, grid=grid, method="forlion").log_det

@@ -31,7 +31,8 @@ def exact_design(
         n: the number of runs.
         grid: a step for any continuous factor, by name. Its settings are then whole multiples of that step.
         method: "forlion" is the R package's rounding. "exchange" starts from that, moves runs between
-            grid points, new ones included, and is never worse.
+            grid points, new ones included, and is never worse. It keeps a simplified design to its
+            number of settings.
         seed: for the exchange's restarts.
     """
     instance("`design`", design, Design, "a Design, from optimal_design or evaluate")
@@ -42,7 +43,8 @@ def exact_design(
     support = estimable(support)
     runs = round_design(task, support, steps, n)
     if method == "exchange":
-        runs = exchange(task, support, runs, steps, seed)
+        most_settings = len(support.points) if design._origin == "simplified" else n
+        runs = exchange(task, support, runs, steps, most_settings, seed)
     if not estimates_all(runs):
         if method == "forlion":
             raise DesignError(
@@ -60,7 +62,9 @@ def exact_design(
         counts=runs.weights.round().astype(int),
         efficiency=task.criterion.efficiency(fields["log_det"], design.log_det, task.size),
         grid=steps.by_name,
-        _note="The approximate design had not converged." if design._note.startswith("NOT") else "",
+        _note="The approximate design had not converged."
+        if design._origin == "solved" and not design.converged
+        else "",
     )
 
 

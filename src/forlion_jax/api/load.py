@@ -70,6 +70,7 @@ def _rebuild(record: dict[str, Any], model: Model | None) -> Design | ExactDesig
     return Design(
         **common,
         weights=weights,
+        _origin=str(record["origin"]),
         efficiency_bound=number("efficiency_bound", record["efficiency_bound"]),
         converged=record["converged"] is True,
         iterations=whole("iterations", record["iterations"], 0),

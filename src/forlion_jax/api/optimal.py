@@ -89,6 +89,7 @@ def optimal_design(
         iterations=outcome.rounds,
         exhaustive=outcome.exhaustive,
         integration_error=float(error),
+        _origin="solved",
         _note="" if converged else f"NOT CONVERGED: {reason}.",
     )
     if outcome.stopped == INTERRUPTED:

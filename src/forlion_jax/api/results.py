@@ -1,5 +1,6 @@
 """What the calls return."""
 
+import abc
 import os
 from pathlib import Path
 from typing import Any
@@ -59,11 +60,11 @@ class _Result(eqx.Module):
             | {"model": saved.model_record(self.model, self.space), "theta": theta}
         )
 
-    def _own_fields(self) -> dict[str, Any]:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def _own_fields(self) -> dict[str, Any]: ...
 
-    def _shares(self) -> np.ndarray:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def _shares(self) -> np.ndarray: ...
 
     def _problem(self) -> Problem:
         if self.model is None:
@@ -105,6 +106,7 @@ class Design(_Result):
     iterations: int
     exhaustive: bool
     integration_error: float
+    _origin: str = eqx.field(static=True)  # "solved", "simplified" or "given"
     _note: str = eqx.field(static=True)
 
     def to_frame(self, column: str = "weight") -> Any:
@@ -138,6 +140,7 @@ class Design(_Result):
             iterations=self.iterations,
             exhaustive=search.exhaustive,
             integration_error=rule.log_det_error,
+            _origin="simplified",
             _note=f"Simplified from {len(self.points)} settings, and {100 * kept:.3f}% as efficient.",
         )
 
@@ -156,7 +159,7 @@ class Design(_Result):
 
     def _own_fields(self) -> dict[str, Any]:
         names = "weights efficiency_bound converged iterations exhaustive integration_error"
-        return {"kind": "approximate", "note": self._note} | {
+        return {"kind": "approximate", "origin": self._origin, "note": self._note} | {
             name: getattr(self, name) for name in names.split()
         }
 

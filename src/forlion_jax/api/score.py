@@ -57,6 +57,7 @@ def evaluate(
         iterations=0,
         exhaustive=exhaustive,
         integration_error=rule.log_det_error,
+        _origin="given",
         _note=note,
     )
 

@@ -1,5 +1,7 @@
 """Exchange: move runs between grid points for as long as that gains, from several starts."""
 
+from typing import Any
+
 import numpy as np
 
 from ..criteria.determinant import total, traces
@@ -15,12 +17,14 @@ _MOST_RESTARTS = 60
 _EFFORT = 3e9  # rough arithmetic to spend on restarts. Counting work, not time, keeps results repeatable.
 
 
-def exchange(task: Task, design: Support, rounded: Support, grid: Grid, seed: int) -> Support:
+def exchange(
+    task: Task, design: Support, rounded: Support, grid: Grid, most_settings: int, seed: int
+) -> Support:
     """The best exact design found, which is never worse than `rounded`."""
     rng = np.random.default_rng(seed)
     candidates = Candidates(task, grid, design, rng)
     ideal = candidates.best_weights()
-    mover = _Mover(task, candidates, ideal, int(rounded.weights.sum()))
+    mover = _Mover(task, candidates, ideal, int(rounded.weights.sum()), most_settings)
     best = max((mover.improve(start) for start in (rounded, apportion(ideal, mover.n))), key=mover.merit)
     for restart in range(_MOST_RESTARTS):
         if mover.effort > _EFFORT or mover.value(best) > -1e-4 * task.size:
@@ -50,8 +54,10 @@ def _shaken(runs: Support, candidates: Candidates, rng: np.random.Generator) -> 
 class _Mover:
     """Works in the basis that whitens the best approximate design, so values are relative to that design."""
 
-    def __init__(self, task: Task, candidates: Candidates, ideal: Support, n: int) -> None:
-        self.task, self.candidates, self.n = task, candidates, n
+    def __init__(
+        self, task: Task, candidates: Candidates, ideal: Support, n: int, most_settings: int
+    ) -> None:
+        self.task, self.candidates, self.n, self.most_settings = task, candidates, n, most_settings
         self.basis, self.ridge = task.judge(ideal), _RIDGE * np.eye(task.size)
         self.setting_cost = _SETTING * task.size
         self.effort = 0.0
@@ -60,7 +66,7 @@ class _Mover:
         return self.task.criterion.factor(self._matrix(runs)).value
 
     def merit(self, runs: Support) -> float:
-        return self.value(runs) - self.setting_cost * len(runs.points)
+        return self.value(runs) - self._cost(len(runs.points))
 
     def improve(self, runs: Support) -> Support:
         for _ in range(200):
@@ -69,6 +75,12 @@ class _Mover:
                 break
             runs = swept
         return runs
+
+    def _cost(self, settings: Any) -> Any:
+        """Past the limit, a setting costs more than it could ever gain."""
+        return self.setting_cost * settings + 100 * self.task.size * np.maximum(
+            settings - self.most_settings, 0
+        )
 
     def _matrix(self, runs: Support) -> np.ndarray:
         return total(self.basis.whiten(runs.roots), runs.weights / self.n) + self.ridge
@@ -92,12 +104,14 @@ class _Mover:
             targets = np.r_[:shared, shared + i * near_points.shape[1] + np.arange(near_points.shape[1])]
             targets = targets[worth_trying[targets] > own_heights[i]]
             roots, best = whitened[targets], (self.setting_cost / 4, 0.0, i)
+            settings = np.count_nonzero(counts)
             for amount in {counts[i], 1.0}:
                 values = criterion.with_each(
                     matrix - total(whitened[[i]], np.array([amount / self.n])), roots, amount / self.n
                 )
                 opened = (counts[targets] == 0) - 1.0 * (amount == counts[i])
-                gains = np.where(targets == i, 0.0, values - values[i] - self.setting_cost * opened)
+                costs = self._cost(settings + opened) - self._cost(settings)
+                gains = np.where(targets == i, 0.0, values - values[i] - costs)
                 best = max(best, (gains.max(), amount, targets[gains.argmax()]))
                 self.effort += 5e5 + roots.size * (self.task.size + 40 * self.task.rank**2)
             _, amount, j = best

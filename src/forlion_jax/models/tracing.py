@@ -22,6 +22,8 @@ class Traced:
     """
 
     def __init__(self, function: Callable[[jax.Array], Any], size: int) -> None:
+        while isinstance(function, jax.stages.Wrapped):  # the user's `jit` would keep our trace
+            function = cast(Any, function).__wrapped__
         try:
             self._call = _detached(function, size)
         except DesignError:
@@ -51,11 +53,10 @@ def _detached(function: Callable[[jax.Array], Any], size: int) -> Any:
     JAX converts a NumPy array once, and while any trace holds the result it hands out that, even in the
     other precision. So our trace must not hold the user's arrays, and theirs may have to be cleared.
     """
-    plain = cast(Any, function).__wrapped__ if isinstance(function, jax.stages.Wrapped) else function
     point = jax.ShapeDtypeStruct((size,), np.float64)
 
     def trace() -> Any:
-        held = jax.make_jaxpr(lambda x: as_floats(plain(x), x))(point)
+        held = jax.make_jaxpr(lambda x: as_floats(function(x), x))(point)
         copies = [np.array(constant) for constant in held.consts]
         return jax.make_jaxpr(lambda x: jax.core.eval_jaxpr(held.jaxpr, copies, x))(point)
 
