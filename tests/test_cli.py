@@ -139,6 +139,19 @@ def test_a_candidate_table(run, tmp_path):
     assert rows == {(0, "old"), (100, "old"), (20, "new"), (80, "new")}
 
 
+def test_a_tables_codes_stay_text_and_thousands_are_not_guessed(run, tmp_path, capsys):
+    config = '[space]\ntable = "settings.csv"\n' + CONFIG[CONFIG.index("[model]") :].replace("new", "010")
+    (tmp_path / "settings.csv").write_text("dose;lot\n0;007\n100;007\n20;010\n80;010\n")
+    assert run(config) == 0
+    assert (tmp_path / "out/design.csv").read_text().splitlines()[2].startswith("20,010,")
+    (tmp_path / "settings.csv").write_text("dose;lot\n0;007\n1.000;007\n20;010\n80;010\n")
+    assert run(config) == 2
+    assert "line 3, column 'dose', holds '1.000'" in capsys.readouterr().err
+    (tmp_path / "settings.csv").write_text("dose,lot\n0,old\n100,Old\n20,new\n80,new\n")
+    assert run(config) == 2
+    assert "holds 'Old', and an earlier row 'old'" in capsys.readouterr().err
+
+
 DRAWS = "Intercept,lot[T.new],dose,dose:lot[T.new]\n-3,0.5,0.04,0.01\n-2.5,0.25,0.05,0\n"
 SAVED_AS = {
     "marked": DRAWS.encode("utf-8-sig"),

@@ -97,7 +97,7 @@ def test_numpy_constants_serve_the_solver_and_the_users_float32_code(used_first,
         np.testing.assert_array_equal(function(jnp.ones(2)), np.float32([0.1, 0.3, 1]))
 
 
-def test_the_command_keeps_compiled_code_for_the_next_process(tmp_path):
+def test_the_command_keeps_compiled_code_for_the_next_process(tmp_path, tmp_path_factory):
     script = """
 import sys, jax
 from forlion_jax.cli.main import main
@@ -107,8 +107,14 @@ assert main(["run", *sys.argv[1:]]) == 0
 print(events.count("cache_hits"), events.count("cache_misses"))
 """
 
+    config = tmp_path_factory.mktemp("config") / "config.toml"
+    config.write_text(
+        "factors.x.levels = [0, 1]\nparameters.values = [0, 1]\n"
+        "model = { family = 'glm', link = 'logit', formula = 'x' }"
+    )
+
     def run(*options, home=tmp_path):
-        command = [sys.executable, "-c", script, problems.DATA.parent / "esd.toml", *options]
+        command = [sys.executable, "-c", script, config, *options]
         environment = os.environ | {"HOME": str(home), "XDG_CACHE_HOME": str(home)}
         done = subprocess.run(command, capture_output=True, text=True, env=environment)
         assert (done.returncode, done.stderr) == (0, "")
@@ -118,7 +124,7 @@ print(events.count("cache_hits"), events.count("cache_misses"))
     assert not list(tmp_path.iterdir())
     hits, misses = run()
     assert hits == 0
-    assert misses >= 4
+    assert misses >= 2
     assert run() == [misses, 0]
     (tmp_path / "file").touch()
     assert run(home=tmp_path / "file") == [0, 0]

@@ -191,3 +191,8 @@ def test_exchange_does_not_undo_simplify(esd, tmp_path):
         check_valid(runs, 100, grid)
         assert len(runs.points) <= len(fewer.points) < 12
         assert runs.log_det >= fl.exact_design(design, 100, grid=grid, method="forlion").log_det
+
+
+def test_a_step_of_a_third_reaches_whole_numbers(line):
+    design = fl.optimal_design(line, fl.Space({"x": fl.Continuous(-5, 9)}), [0, 0])
+    assert fl.exact_design(design, 2, grid={"x": 1 / 3}).points.ravel().tolist() == [-5, 9]

@@ -82,6 +82,7 @@ def test_mlm_blocks_and_common_terms(link, sign):
         ("dose | t", "several parts"),
         ("dose**0.5", "whole number"),
         ("0", "no terms"),
+        (" ", "is empty"),
         (3, "must be a string"),
     ],
 )
@@ -105,3 +106,23 @@ def test_a_formula_model_refuses_a_space_that_it_would_misread():
     for other in (dict(reversed(factors.items())), factors | {"g": fl.Discrete(["b", "a"])}):
         with pytest.raises(fl.DesignError, match="Make the model from this space"):
             fl.optimal_design(model, fl.Space(other), [0, 1, 1])
+
+
+def test_booleans_are_coded_as_in_statsmodels(tmp_path):
+    table = pd.DataFrame({"age": [30, 40, 50, 60], "smoker": [True, False, False, True]})
+    space, expected = fl.Space.from_table(table), patsy.dmatrix("age + smoker", table)
+    model = fl.GLM.from_formula("age + smoker", space, "identity")
+    fl.optimal_design(model, space, np.zeros(3)).save(tmp_path / "design.json")
+    design = fl.load(tmp_path / "design.json")
+    assert list(design.model.parameters) == expected.design_info.column_names
+    assert design.to_frame()["smoker"].dtype == bool
+    by_name = fl.information(model, np.zeros(3), table[["smoker", "age"]], np.ones(4))
+    np.testing.assert_allclose(by_name, expected.T @ expected)
+
+
+def test_information_takes_a_formulas_levels_by_name_and_checks_them():
+    space = fl.Space({"lot": fl.Discrete(["old", "new"])})
+    model = fl.GLM.from_formula("lot", space, "identity")
+    np.testing.assert_allclose(fl.information(model, [0, 0], ["new", "old"], [3, 1]), [[4, 3], [3, 3]])
+    with pytest.raises(fl.DesignError, match="not a level"):
+        fl.information(model, [0, 0], [0, 2], [1, 1])

@@ -40,6 +40,7 @@ def test_names_are_matched_where_both_sides_have_them(line, interval):
         pd.Series(backwards),
         fl.Draws(pd.DataFrame([backwards])),
         fl.Prior(backwards),
+        fl.Prior(pd.Series(backwards)),
         [0.5, 2],
     ):
         assert fl.evaluate(named, interval, theta, POINTS, WEIGHTS).log_det == pytest.approx(expected)

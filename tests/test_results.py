@@ -1,6 +1,7 @@
 """Scoring, printing, saving and loading."""
 
 import json
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -153,3 +154,12 @@ def test_files_that_cannot_be_opened(design, tmp_path):
         path.write_text(damaged)
         with pytest.raises(fl.DesignError, match=message):
             fl.load(path)
+
+
+def test_a_file_of_format_1_opens_whole():
+    """The file stays as it is: every later release must read it."""
+    design = fl.load(Path(__file__).parent / "data" / "flies_format_1.json")
+    assert design.converged
+    assert design.det == pytest.approx(54_016_299, rel=1e-5)
+    assert design.model.parameters[:2] == ("Intercept@1", "dose@1")
+    assert fl.exact_design(design, 3500, grid={"dose": 20}).points.ravel().tolist() == [0, 100, 140, 160]

@@ -165,3 +165,65 @@ def test_simplify(esd, flies):
     assert len(flies.simplify(0.01).points) == 3
     with pytest.raises(fl.DesignError, match=r"such as 0\.99"):
         esd.simplify(99)
+
+
+def test_a_flat_double_peak_is_not_merged_for_ever():
+    def h(a, b, c, d, g):
+        return 1.0, a, b, c, d, g, a * b, b * d, c * d, d * g, c**2, d**2
+
+    theta = [3.41607171, 1.88125677, 2.45475418, 1.06527758, -1.50262485, 3.9760504]
+    theta += [0.95800811, 0.5457341, 1.43049464, -1.40187299, 1.01407916, -5.36741317]
+    factors = {"a": fl.Continuous(0, 3)} | dict.fromkeys("bcd", fl.Continuous(-1, 1))
+    space = fl.Space(factors | {"g": fl.Discrete([0, 1, 2])})
+    dense = oracle.lattice(np.linspace(0, 3, 301), *[np.linspace(-1, 1, 9)] * 3, [0, 1, 2])
+    for seed in range(3):
+        design = fl.optimal_design(fl.GLM(lambda x: jnp.array(h(*x)), "cauchit"), space, theta, seed=seed)
+        assert design.converged
+        assert oracle.glm_bound(h, "cauchit", theta, design, dense) >= design.efficiency_bound - 1e-9
+
+
+def synergy(xp, x, y):
+    return 1.0, x, y, xp.sqrt(x * y)
+
+
+def threshold(xp, x, y):
+    return 1.0, x, y, xp.where(x > 7, xp.sqrt(x - 7), 0.0)
+
+
+@pytest.mark.filterwarnings("ignore:invalid value")
+@pytest.mark.parametrize("h", [synergy, threshold])
+def test_bounds_hold_where_autodiff_gives_nan(h):
+    model = fl.GLM(lambda x: jnp.array(h(jnp, *x)), "logit")
+    space = fl.Space({"x": fl.Continuous(0, 10), "y": fl.Continuous(0, 5)})
+    dense = oracle.lattice(np.linspace(0, 10, 1001), np.linspace(0, 5, 501))
+    for seed, theta in enumerate([[-3, 0.5, 0.8, 0.6], [-3, 0.5, 0.8, 0.3], [-2, 0.7, 0.6, 0.4]]):
+        design = fl.optimal_design(model, space, theta, seed=seed)
+        assert design.converged
+        assert (
+            oracle.glm_bound(lambda *x: h(np, *x), "logit", theta, design, dense)
+            >= design.efficiency_bound - 1e-9
+        )
+
+
+def test_a_look_up_is_checked_against_its_table():
+    potency = np.array([0.5, 3, 1])
+    model = fl.GLM(lambda x: jnp.array([1, jnp.asarray(potency)[x[0].astype(int)]]), "identity")
+    design = fl.optimal_design(model, fl.Space({"g": fl.Discrete(["a", "b", "c"])}), [0, 0])
+    assert design.to_frame()["g"].tolist() == ["a", "b"]
+    with pytest.raises(fl.DesignError, match=r"outside its table \(index 3 .* size 3\)"):
+        fl.optimal_design(model, fl.Space({"g": fl.Discrete([1, 2, 3])}), [0, 0])
+
+
+def test_bounds_hold_where_hfunc_jumps():
+    def h(a, b, c):
+        return 1.0, a, b, c, a * b, b * c, 1.0 * (a > 0.37), 1.0 * (b > 0.37)
+
+    model = fl.GLM(lambda x: jnp.array(h(*x)), "probit")
+    space = fl.Space(dict.fromkeys("abc", fl.Continuous(-3, 3)))
+    axis = [*np.linspace(-3, 3, 61), 0.37, np.nextafter(0.37, 1)]
+    dense = oracle.lattice(axis, axis, np.linspace(-3, 3, 301))
+    for seed in range(4):
+        theta = np.random.default_rng(seed).normal(size=8)
+        design = fl.optimal_design(model, space, theta, seed=seed)
+        assert design.converged
+        assert oracle.glm_bound(h, "probit", theta, design, dense) >= design.efficiency_bound - 1e-8

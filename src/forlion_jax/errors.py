@@ -72,6 +72,8 @@ def whole(what: str, given: Any, least: int) -> int:
 def finite_array(what: str, given: Any) -> np.ndarray:
     """A float64 copy that holds no NaN and no infinity."""
     try:
+        if given is None:
+            raise TypeError("it is None")
         if np.iscomplexobj(given):
             raise TypeError("it is complex")
         array = np.array(given, dtype=np.float64)

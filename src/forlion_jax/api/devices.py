@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 
 from ..errors import DesignError, instance, sequence
 from ..models.information import AXIS, predictors
-from ..space.pool import make_pool
+from ..space.pool import sample_points
 from .problem import Problem
 
 
@@ -39,8 +39,7 @@ def check_agreement(mesh: Mesh | None, problem: Problem, *settings: Any) -> None
     """Processes that were given different problems would wait for each other for ever, or mix their sums."""
     if mesh is None or not mesh.is_multi_process:
         return
-    pool, sample = make_pool(problem.region, 256, np.random.default_rng(0)), problem.sample()
-    points = pool.points(np.arange(pool.size))
+    points, sample = sample_points(problem.region, 256), problem.sample()
     facts = [points, predictors(problem.hfunc, points), problem.space.allowed, problem.model.link]
     digest = hashlib.sha256()
     for fact in jax.tree.leaves([facts, sample.matrix, sample.weights, settings]):

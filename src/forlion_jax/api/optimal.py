@@ -84,7 +84,7 @@ def optimal_design(
     design = Design(
         **measured(problem, task, support),
         weights=support.weights,
-        efficiency_bound=1 / (1 + outcome.gap),
+        efficiency_bound=1 / (1 + float(outcome.gap)),
         converged=bool(converged),
         iterations=outcome.rounds,
         exhaustive=outcome.exhaustive,

@@ -7,18 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..criteria.determinant import DOptimality
-from ..errors import DesignError, instance, listing
+from ..errors import DesignError, finite_array, instance, listing
 from ..models.base import Model
 from ..models.information import PointInformation, in_blocks
 from ..models.tracing import as_floats
-from ..parameters.align import align, column_order, named_values
+from ..parameters.align import align
 from ..parameters.draws import Draws
+from ..parameters.names import column_order, named_values
 from ..parameters.prior import Prior, Rules
 from ..runtime import entry_point
 from ..solver.loop import certify
 from ..solver.search import Search
 from ..solver.start import estimates_all
 from ..space.region import Space
+from ..space.rows import columns_for
 from .problem import TOL, Problem
 from .results import Design, ExactDesign, measured
 
@@ -93,11 +95,16 @@ def points_for(
     settings = design._settings()
     if not anywhere:
         return problem.region.encode(what, settings)
-    columns = []
-    for name, factor in problem.space.factors.items():
-        is_text = getattr(factor, "labels", None) or settings[name].dtype == object
-        columns.append(factor.encode(name, settings[name].tolist()) if is_text else settings[name])
-    return np.column_stack(columns).astype(np.float64)
+    return _encoded(problem.space, [settings[name].tolist() for name in problem.space.names])
+
+
+def _encoded(space: Space, columns: list[Any]) -> np.ndarray:
+    """String levels must be the space's own. Numbers may lie outside it."""
+    encoded = []
+    for (name, factor), column in zip(space.factors.items(), columns, strict=True):
+        is_text = getattr(factor, "labels", None) or isinstance(column[0], str)
+        encoded.append(factor.encode(name, column) if is_text else finite_array(f"Factor {name!r}", column))
+    return np.column_stack(encoded)
 
 
 def information(model: Model, theta: Any, points: Any, weights: Any) -> jax.Array:
@@ -105,10 +112,11 @@ def information(model: Model, theta: Any, points: Any, weights: Any) -> jax.Arra
 
     This is a pure JAX function, in the caller's precision: it works under `jit`, `grad` and `vmap`.
     Weights are used as given, so counts give the information of the whole experiment. `Draws` give the
-    mean over draws, and a `Prior` the mean over 131,072 Sobol points.
+    mean over draws, and a `Prior` the mean over 131,072 Sobol points. Where cumulative logits cross, the
+    result is NaN; `evaluate` says where.
     """
     instance("The model", model, Model, "a GLM or an MLM")
-    points, weights = _floats("`points`", points), _floats("`weights`", weights)
+    points, weights = _floats("`points`", _coordinates(model, points)), _floats("`weights`", weights)
     points = points[:, None] if points.ndim == 1 else points
     if points.ndim != 2 or weights.shape != points.shape[:1]:
         raise DesignError(
@@ -127,6 +135,15 @@ def information(model: Model, theta: Any, points: Any, weights: Any) -> jax.Arra
     return jnp.einsum(
         "n,nap,nab,nbq->pq", weights.astype(points.dtype), rows, middles, rows, precision="highest"
     )
+
+
+def _coordinates(model: Model, points: Any) -> Any:
+    """A formula knows its factors, so its points may have names and string levels, and can be checked."""
+    definition = getattr(model.hfunc, "definition", None)
+    if definition is None or any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(points)):
+        return points
+    space = definition["space"]
+    return _encoded(space, columns_for("`points`", points, space.names))
 
 
 def _probes(points: jax.Array) -> np.ndarray:

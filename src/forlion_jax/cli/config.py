@@ -95,10 +95,7 @@ def _space(factors: Any, region: Any, folder: Path) -> tuple[Space, dict[str, fl
         table = _table("`table`", region["table"], folder)
         if table.names is None:
             raise DesignError(f"{table.path} has no header. Put the factors' names in its first row.")
-        columns = {
-            n: table.numbers(j) if table.is_numeric(j) else table.text(j) for j, n in enumerate(table.names)
-        }
-        space, grid = Space.from_table(columns), {}
+        space, grid = Space.from_table({name: table.values(j) for j, name in enumerate(table.names)}), {}
     else:
         instance("[factors]", factors, dict, "a table")
         space = Space(

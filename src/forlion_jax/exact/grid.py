@@ -42,8 +42,9 @@ class Grid:
                     f"No multiple of {step:g} lies in the range of {name!r}, {low:g} to {high:g}. "
                     "Use a finer step."
                 )
-            # As a decimal fraction, three steps of 0.1 are 0.3 and not 0.30000000000000004.
-            self._multiples[j] = Fraction(repr(step)), first, last
+            # As a fraction, three steps of 0.1 are 0.3 and not 0.30000000000000004.
+            simple = Fraction(step).limit_denominator(10**4)
+            self._multiples[j] = simple if float(simple) == step else Fraction(repr(step)), first, last
 
     def snap(self, points: np.ndarray) -> np.ndarray:
         """The nearest settings in the region."""

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from ..errors import DesignError, choice, distinct_names, listing, sequence
-from ..space.region import Space
+from ..space.pool import sample_points
+from ..space.region import Region, Space
 from .tracing import Traced
 
 
@@ -72,7 +73,10 @@ class Model(eqx.Module):
         """`hfunc`, checked against the space that it is used on."""
         if check := getattr(self.hfunc, "check_space", None):
             check(space)
-        return self._trace(len(space.names))
+        traced = self._trace(len(space.names))
+        if traced.looks_up:
+            traced.check_look_ups(sample_points(Region(space), 4096))
+        return traced
 
     @abc.abstractmethod
     def _check_shape(self, shape: tuple[int, ...]) -> None: ...

@@ -72,7 +72,9 @@ class Formula:
     def _levels_of(self, expression: Expression) -> Discrete | None:
         for name in expression.names:
             factor = self.space.factors[name]
-            if isinstance(factor, Discrete) and (factor.labels or expression.categorical):
+            if isinstance(factor, Discrete) and (
+                factor.labels or expression.categorical or (factor.boolean and expression.variable)
+            ):
                 if expression.variable is None:
                     raise DesignError(
                         f"{expression.text} does arithmetic on {name!r}, whose levels are strings. "

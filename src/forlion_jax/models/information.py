@@ -11,6 +11,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..runtime import Kernel, bucket, padded
+from ..space.box import Box
+from .slopes import with_finite_slopes
 from .tracing import Traced
 
 BLOCK = 1024  # draws held in memory at once, for each point
@@ -22,7 +24,8 @@ class PointInformation(eqx.Module):
     """F(x) = X'UX, with r rows in X. The mean over draws touches only the small U, so F keeps its rank.
 
     The draws are data, in blocks of shape (p, BLOCK) or smaller, so new values compile nothing. With a
-    `mesh`, each device holds a part of every block.
+    `mesh`, each device holds a part of every block. With a `box`, slopes that autodiff cannot give come
+    from differences inside it.
     """
 
     hfunc: Callable[[jax.Array], jax.Array] = eqx.field(static=True)
@@ -31,10 +34,13 @@ class PointInformation(eqx.Module):
     draws: Any
     weights: Any
     mesh: Mesh | None = eqx.field(static=True, default=None)
+    box: Box | None = None
 
     def parts(self, point: jax.Array) -> tuple[jax.Array, jax.Array]:
         """X, of shape (r, p), and the mean of U, of shape (r, r)."""
-        rows = jnp.atleast_2d(self.hfunc(point))
+        rows = jnp.atleast_2d(
+            self.hfunc(point) if self.box is None else with_finite_slopes(self.hfunc, self.box, point)
+        )
         add_up = functools.partial(_weighted_sum, self.link)
         if self.mesh is None:
             return rows, add_up(rows, self.draws, self.weights)

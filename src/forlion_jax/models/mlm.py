@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ..errors import DesignError, choice
-from ..space.pool import make_pool
+from ..space.pool import sample_points
 from ..space.region import Region, Space
 from . import categories
 from .base import Model
@@ -62,8 +62,7 @@ class MLM(Model):
 
     def _bind(self, space: Space) -> Traced:
         traced = super()._bind(space)
-        pool = make_pool(Region(space), 256, np.random.default_rng(0))
-        self._check_rows(traced, pool.points(np.arange(pool.size)))
+        self._check_rows(traced, sample_points(Region(space), 256))
         return traced
 
     def _check_rows(self, traced: Traced, points: np.ndarray) -> None:

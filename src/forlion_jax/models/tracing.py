@@ -1,14 +1,16 @@
 """The user's function, traced once and known by what it computes."""
 
+import functools
 import gc
 import hashlib
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
 from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
 
 from ..errors import DesignError
 
@@ -36,6 +38,23 @@ class Traced:
         digest = hashlib.sha256(str(traced.jaxpr).encode())
         _add_constants(digest, traced.jaxpr)
         self._key = digest.digest()
+        self.looks_up = any(map(_makes_an_index, _equations(traced.jaxpr.jaxpr)))
+
+    def check_look_ups(self, points: np.ndarray) -> None:
+        """JAX clamps an index past the end of a table in silence."""
+        error, _ = self._checked(points)
+        if message := error.get():
+            found = re.search(r"index -?\d+ is out of bounds for axis \d+ with size \d+", message)
+            raise DesignError(
+                f"hfunc looks up a level outside its table ({found[0] if found else message}). "
+                "Indices start at 0: shift the index, or lengthen the table."
+            )
+
+    @functools.cached_property
+    def _checked(self) -> Any:
+        from jax.experimental import checkify
+
+        return jax.jit(jax.vmap(checkify.checkify(self._call, checkify.index_checks)))
 
     def __call__(self, point: jax.Array) -> jax.Array:
         return self._call(point)
@@ -76,6 +95,22 @@ def _detached(function: Callable[[jax.Array], Any], size: int) -> Any:
 def as_floats(value: Any, like: jax.Array) -> jax.Array:
     """What `hfunc` returned, which may be a list or hold integers, in the point's precision."""
     return jnp.asarray(value).astype(like.dtype)
+
+
+def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from _equations(inner)
+
+
+def _makes_an_index(equation: Any) -> bool:
+    kinds = (
+        [value.aval.dtype.kind for value in (*equation.invars, *equation.outvars)]
+        if equation.primitive.name == "convert_element_type"
+        else []
+    )
+    return kinds in (["f", "i"], ["f", "u"])
 
 
 def _add_constants(digest: Any, value: Any) -> None:

@@ -36,6 +36,8 @@ class _Operators(DefaultOperatorResolver):
 def parse(formula: str) -> list[Term]:
     """The right-hand side's terms, as written. `^` is a power everywhere, as it is in R."""
     instance("A formula", formula, str, "a string such as 'dose * lot'")
+    if not formula.strip():
+        raise DesignError("The formula is empty. List its terms, or write '1' for an intercept alone.")
     text = re.sub(r"""(`[^`]*`|"[^"]*"|'[^']*')|\^""", lambda match: match[1] or "**", formula)
     try:
         parsed: Any = DefaultFormulaParser(operator_resolver=_Operators()).get_terms(text)

@@ -8,10 +8,10 @@ import numpy as np
 
 from ..errors import DesignError, sequence
 from ..space.region import product
-from ..space.rows import named_columns
 from .density import Density, sobol_scores
 from .draws import Draws
 from .marginals import Rule, at_scores, checked, gauss_rule, hermite
+from .names import named_values
 
 
 class Prior(eqx.Module):
@@ -30,7 +30,9 @@ class Prior(eqx.Module):
         if isinstance(marginals, Density):
             self.marginals, self.names, self._density = marginals.marginals, marginals.names, marginals
             return
-        named = named_columns("the prior", marginals)
+        if getattr(marginals, "ndim", 1) == 2:
+            raise DesignError("The prior is a table. To average over its rows, pass Draws(table).")
+        named = named_values(marginals)
         items: dict[Any, Any] = (
             dict(named)
             if named is not None

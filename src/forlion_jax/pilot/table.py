@@ -5,6 +5,7 @@ import csv
 import io
 import math
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,7 +14,8 @@ from ..errors import DesignError, distinct_names, listing
 from ..report.files import unguarded
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_CODE = re.compile(r"0\d+")  # such as 007
 
 Row = tuple[int, list[str]]  # a line's number, and its cells
 
@@ -41,7 +43,7 @@ class Table:
     """A file's cells as text. Empty rows, a title above the header and R's row names are passed over.
 
     Args:
-        expected: column names. A header that differs from one only in letter case is taken to be it.
+        expected: column names. A header that differs from one only in case and spaces is taken to be it.
 
     Attributes:
         names: the header, or None if the first row is all numbers.
@@ -51,13 +53,13 @@ class Table:
         self.path = path
         self._delimiter, rows = _split(read_text(path), path)
         header, self._rows = _header_and_body(rows, path)
-        by_case = {name.casefold(): name for name in expected}
+        by_case = {_loosely(name): name for name in expected}
         self.names = header and distinct_names(
             f"The column names of {path}",
-            [n if n in expected else by_case.get(n.casefold(), n) for n in header],
+            [n if n in expected else by_case.get(_loosely(n), n) for n in header],
         )
         self.width = len(self._rows[0][1])
-        self._decimal_comma = self._uses_decimal_comma()
+        self._wrong_mark = self._mark_that_is_not_decimal()
 
     def text(self, column: int) -> list[str]:
         for line, cells in self._rows:
@@ -66,13 +68,35 @@ class Table:
         return [cells[column] for _, cells in self._rows]
 
     def is_numeric(self, column: int) -> bool:
-        """Whether most cells are numbers. Any others are then slips, which `numbers` reports."""
-        return 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in self.text(column)) > len(self._rows)
+        """Whether most cells are numbers, and none a code. Any others are slips, which `numbers` reports."""
+        cells = self.text(column)
+        return 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) > len(cells) and not any(
+            map(_CODE.fullmatch, cells)
+        )
+
+    def values(self, column: int) -> list[str] | list[int] | list[float]:
+        if not self.is_numeric(column):
+            return self._levels(column)
+        numbers = self.numbers(column)
+        return list(map(int, numbers)) if all(n.is_integer() and abs(n) < 2**53 for n in numbers) else numbers
+
+    def _levels(self, column: int) -> list[str]:
+        """A second spelling of a level would become a level of its own, with a parameter of its own."""
+        cells, spellings = self.text(column), dict[str, str]()
+        for (line, _), cell in zip(self._rows, cells, strict=True):
+            # Short names may differ by case alone on purpose, as the genotypes Aa and AA do.
+            key = _loosely(cell).rstrip(".") if len(cell) > 2 else cell
+            if (first := spellings.setdefault(key, cell)) != cell:
+                raise DesignError(
+                    f"{self._place(line, column)} holds {cell!r}, and an earlier row {first!r}. Spell a "
+                    "level the same way throughout, and give different levels clearly different names."
+                )
+        return cells
 
     def numbers(self, column: int) -> list[float]:
         values = []
         for (line, _), cell in zip(self._rows, self.text(column), strict=True):
-            readable = _NUMBER.fullmatch(cell) and ("." if self._decimal_comma else ",") not in cell
+            readable = _NUMBER.fullmatch(cell) and self._wrong_mark not in cell
             values.append(float(cell.replace(",", ".")) if readable else math.nan)
             if not math.isfinite(values[-1]):
                 raise DesignError(
@@ -81,12 +105,18 @@ class Table:
                 )
         return values
 
-    def _uses_decimal_comma(self) -> bool:
-        cells = [cell for _, row in self._rows for cell in row if "," in cell and _NUMBER.fullmatch(cell)]
-        return bool(cells) and (self._delimiter == ";" or not all(map(_THOUSANDS.fullmatch, cells)))
+    def _mark_that_is_not_decimal(self) -> str:
+        """A file has one decimal mark. One that is unusual for the delimiter must not look like thousands."""
+        usual, other = ",." if self._delimiter == ";" else ".,"
+        cells = (cell for _, row in self._rows for cell in row if other in cell and _NUMBER.fullmatch(cell))
+        return other if all(map(_THOUSANDS.fullmatch, cells)) else usual
 
     def _place(self, line: int, column: int) -> str:
         return f"{self.path}, line {line}, column {repr(self.names[column]) if self.names else column + 1},"
+
+
+def _loosely(name: str) -> str:
+    return "".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def _split(text: str, path: Path) -> tuple[str, list[Row]]:

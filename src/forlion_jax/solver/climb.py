@@ -1,5 +1,6 @@
 """Climbing the sensitivity from thousands of starts at once."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from ..space.box import Box
 from .task import Task
 
 _STEPS = 70
+_OVERFLOWING = 500.0  # above this log height, a slope may overflow through no fault of the model
 
 
 class Climbed(NamedTuple):
@@ -35,7 +37,11 @@ def climb(
     """Each point moved up to its peak. `units` are each start's lengths. The first step only measures."""
     run = functools.partial(climb_kernel, task.information, task.region.box, metric, steps)
     rows, k = task.batching.call(run, points, units), units.shape[1]
-    return Climbed(task.region.moved(points, rows[:, :k]), rows[:, -1], rows[:, k:-1])
+    if rows[:, -1].any() and task.information.box is None:
+        # A climb without slopes would stop short of its peak, and the bound would be false.
+        task.information = dataclasses.replace(task.information, box=task.region.box)
+        return climb(task, metric, points, units, steps)
+    return Climbed(task.region.moved(points, rows[:, :k]), rows[:, -2], rows[:, k:-2])
 
 
 @BusyKernel
@@ -49,10 +55,10 @@ def climb_kernel(
     points: jax.Array,
     units: jax.Array,
 ) -> jax.Array:
-    """A row for each start: its site, its slope and its log height."""
+    """A row for each start: its site, its slope, its log height, and whether a slope was not finite."""
     height_at = functools.partial(log_height, information, box, metric)
     run = functools.partial(_climb_batch, height_at, box, steps)
-    return batching.map(run, (2 * units.shape[1] + 1,), count, points, units)
+    return batching.map(run, (2 * units.shape[1] + 2,), count, points, units)
 
 
 class _State(NamedTuple):
@@ -65,6 +71,7 @@ class _State(NamedTuple):
     radius: jax.Array
     direction: jax.Array
     done: jax.Array
+    lost: jax.Array
     steps: jax.Array
 
 
@@ -89,6 +96,7 @@ def _climb_batch(
         trial = jnp.clip(state.sites + shrink[None] * state.direction * units, low, high)
         height, slope = measure(trial, points)
         height = jnp.where(jnp.isnan(height), jnp.inf, height)
+        lost = state.lost | ((height < _OVERFLOWING) & ~jnp.isfinite(slope).all(axis=0))
         slope = jnp.clip(jnp.where(jnp.isnan(slope), 0.0, slope * units), -1e8, 1e8)
         moved = (trial - state.sites) / units
         inverse, curved = _update(state.inverse, moved, jnp.where(moved != 0, state.slope - slope, 0.0))
@@ -107,7 +115,7 @@ def _climb_batch(
         # Only a peak near the level needs its height to many digits.
         enough = 1e-11 + jnp.where(curved, 1e-4 * jnp.minimum(jnp.abs(height), 1.0), 0.0)
         done = state.done | ((direction * pull).sum(axis=0) < enough) | (radius < 1e-8) | jnp.isinf(height)
-        return _State(sites, height, slope, inverse, radius, direction, done, state.steps + 1)
+        return _State(sites, height, slope, inverse, radius, direction, done, lost, state.steps + 1)
 
     flat = jnp.zeros((k, count))
     first = _State(
@@ -118,10 +126,11 @@ def _climb_batch(
         jnp.full(count, 0.3),  # a longer first step could leave the peak beside the start
         flat,
         jnp.zeros(count, bool),
+        jnp.zeros(count, bool),
         jnp.zeros((), int),
     )
     last = jax.lax.while_loop(lambda state: (state.steps < steps) & ~state.done.all(), step, first)
-    return jnp.vstack([last.sites, last.slope, last.height]).T
+    return jnp.vstack([last.sites, last.slope, last.height, last.lost.astype(float)]).T
 
 
 def _update(inverse: jax.Array, moved: jax.Array, turned: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -79,7 +79,7 @@ class Quadrature:
         rivals = [self.rules.sobol(count // part, 2 + i) for i, part in enumerate((1, 1, 2, 2))]
         here = self._measure(nodes)
         distances = np.array([_distance(here, self._measure(rival)) for rival in rivals])
-        return Rule(nodes, rivals[0], *np.sqrt(np.mean(distances**2, axis=0)))
+        return Rule(nodes, rivals[0], *np.sqrt(np.mean(distances**2, axis=0)).tolist())
 
     def _gauss(self, target: float) -> Rule | None:
         """Raise the order along the parameters where doing so changes the answer most."""
@@ -97,7 +97,9 @@ class Quadrature:
             changes = np.array([_distance(here, self._measure(rival)) for rival in rivals]).reshape(-1, 2)
             worst = changes.max(axis=1)
             # The rivals have errors of their own, so the differences understate ours.
-            best = Rule(nodes, rivals[worst.argmax()] if rivals else nodes, *(2 * changes.sum(axis=0)))
+            best = Rule(
+                nodes, rivals[worst.argmax()] if rivals else nodes, *(2 * changes.sum(axis=0)).tolist()
+            )
             if best.error <= target:
                 break
             growing = np.array(free)[worst >= max(worst.max() / 30, target / (2 * len(free)))]

@@ -62,7 +62,7 @@ def solve(
         support, reach = settle(task, weigh(task, support, 1e-4), settings.tol)
     else:
         reach = lengths(task, support, task.judge(support))
-    rounds, idle = 0, 0
+    rounds, idle, working_tol = 0, 0, settings.tol
     best_value, least_gap = -math.inf, math.inf
     try:
         while True:
@@ -71,7 +71,7 @@ def solve(
                 search.widen_watch(standing)
             peaks = search.peaks(support, standing, reach, wide=False)
             if settled and peaks.gap <= settings.tol:
-                support, reach = _tidy(task, support, reach, settings.tol)
+                support, reach = _tidy(task, support, reach, working_tol)
                 peaks = search.peaks(support, task.judge(support), reach, wide=True)
                 if peaks.gap <= settings.tol:
                     return Outcome(support, peaks.gap, rounds, search.exhaustive)
@@ -80,7 +80,9 @@ def solve(
             best_value, least_gap = max(best_value, standing.value), min(least_gap, peaks.gap)
             if stopped := _reason_to_stop(settings, rounds, idle):
                 break
-            support, reach = _round(task, support, peaks, settings.tol)
+            if idle:  # on a very flat peak, a merge that seems free can undo each round
+                working_tol /= 100
+            support, reach = _round(task, support, peaks, working_tol)
             settled, rounds = peaks.gap < _FAR_OFF, rounds + 1
     except KeyboardInterrupt:
         stopped = INTERRUPTED
@@ -100,11 +102,11 @@ def certify(search: Search, support: Support) -> float:
 
 def settle(task: Task, support: Support, tol: float) -> tuple[Support, np.ndarray]:
     """The best places and weights for these points, and their lengths."""
-    support = merge(task, support)
+    support = merge(task, support, _negligible(tol))
     if len(support.points) > task.capacity:
         support = thin(task, support)
     support, reach = refine(task, support, accuracy=1e-13, steps=60)
-    settled = weigh(task, merge(task, support), max(tol * 1e-3, 1e-13))
+    settled = weigh(task, merge(task, support, _negligible(tol)), max(tol * 1e-3, 1e-13))
     return settled, _lengths_kept(task, settled, support, reach)
 
 
@@ -139,12 +141,16 @@ def _newcomers(heights: np.ndarray, least: float, most: int) -> np.ndarray:
 
 def _tidy(task: Task, support: Support, reach: np.ndarray, tol: float) -> tuple[Support, np.ndarray]:
     """Drop the points that add nothing. The wide search comes after this, so the bound is the result's."""
-    tidy = thin(task, merge(task, support))
+    tidy = thin(task, merge(task, support, _negligible(tol)))
     tidy = tidy.take(tidy.weights > min(tol, 1e-6) / (10 * task.size))
     if len(tidy.points) == len(support.points):
         return support, reach
     tidy = weigh(task, tidy, max(tol * 1e-3, 1e-13))
     return tidy, _lengths_kept(task, tidy, support, reach)
+
+
+def _negligible(tol: float) -> float:
+    return max(min(tol, 1e-6) / 10, 1e-13)
 
 
 def _lengths_kept(task: Task, support: Support, before: Support, reach: np.ndarray) -> np.ndarray:

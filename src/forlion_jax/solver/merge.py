@@ -9,10 +9,10 @@ from ..criteria.determinant import traces
 from .task import Support, Task
 
 _NEAR = 0.5  # only pairs whose information differs by less than this share are tried
-_FREE = 1e-7  # a relative loss of sensitivity that counts as none
 
 
-def merge(task: Task, support: Support, near: float = _NEAR, loss: float = _FREE) -> Support:
+def merge(task: Task, support: Support, loss: float, near: float = _NEAR) -> Support:
+    """`loss` is the relative loss of sensitivity that counts as none."""
     if not task.region.continuous:
         return support
     for _ in range(4):

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..criteria.determinant import Standing
 from ..space.rows import first_of_each
+from .ledges import along_ledges
 from .peaks import CLOSE, Peaks, ascend, with_more
 from .polish import MOST_PEAKS, POLISHERS
 from .screen import Screen, enumerable, narrow_pool, wide_pool
@@ -60,8 +61,8 @@ class Search:
             peaks = swap_levels(self.scout, standing, peaks, typical, self.rng, wide=wide)
         if self.scout is not self.task:
             peaks = ascend(self.task, standing, np.concatenate([support.points, peaks.points]), lengths)
-        if wide:
-            peaks = self._polished(standing, peaks, typical)
+        if wide and region.continuous and peaks.gap < 1e100:
+            peaks = along_ledges(self.task, standing, self._polished(standing, peaks, typical), typical)
         self.watched = peaks.take(peaks.heights > CLOSE).joined(waiting)
         return peaks
 
@@ -90,8 +91,6 @@ class Search:
 
     def _polished(self, standing: Standing, peaks: Peaks, typical: np.ndarray) -> Peaks:
         """L-BFGS-B finishes the peaks that could be the highest, since those decide the bound."""
-        if not self.task.region.continuous or peaks.gap > 1e100:
-            return peaks
         top = peaks.points[peaks.heights >= 0.999 * peaks.heights[0]][:MOST_PEAKS]
         points = self.polish(self.task, standing.metric, top, np.tile(typical, (len(top), 1)))
         if np.array_equal(points, top):

@@ -50,7 +50,7 @@ class Discrete(eqx.Module):
 
     codes: np.ndarray
     labels: tuple[str, ...] | None = eqx.field(static=True)
-    _integers: bool = eqx.field(static=True)
+    _kind: type = eqx.field(static=True)
 
     def __init__(self, levels: Iterable[float] | Iterable[str]) -> None:
         listed = cells_of("The levels of a factor", levels)
@@ -58,9 +58,9 @@ class Discrete(eqx.Module):
             raise DesignError("A discrete factor has no levels. Give at least one.")
         # An array holds one type, so its extremes speak for all of it.
         sample = [listed.min(), listed.max()] if isinstance(listed, np.ndarray) else listed
-        self._integers = all(
-            isinstance(level, int | np.integer) and abs(int(level)) < 2**53 for level in sample
-        )
+        whole = all(isinstance(level, int | np.integer) and abs(int(level)) < 2**53 for level in sample)
+        truths = all(isinstance(level, bool | np.bool_) for level in sample)
+        self._kind = np.bool_ if truths else np.int64 if whole else np.float64
         if any(isinstance(level, str) for level in sample):
             if not all(isinstance(level, str) for level in listed):
                 raise DesignError(f"The levels {listing(listed)} mix strings and numbers. Use one kind.")
@@ -77,6 +77,10 @@ class Discrete(eqx.Module):
     @property
     def levels(self) -> tuple[float, ...] | tuple[str, ...]:
         return self.labels or tuple(self.decode(self.codes).tolist())
+
+    @property
+    def boolean(self) -> bool:
+        return self._kind is np.bool_
 
     def encode(self, name: str, column: Sequence[Any]) -> np.ndarray:
         """The user's values as coordinates. A string level may be given by name or by index."""
@@ -99,7 +103,7 @@ class Discrete(eqx.Module):
     def decode(self, column: np.ndarray) -> np.ndarray:
         if self.labels:
             return np.array(self.labels, dtype=object)[column.astype(int)]
-        return column.astype(np.int64) if self._integers else column
+        return column.astype(self._kind)
 
     def _no_level(self, name: str, value: Any) -> DesignError:
         return DesignError(f"{value!r} is not a level of {name!r}. Its levels are {listing(self.levels)}.")

@@ -47,6 +47,12 @@ def make_pool(region: Region, size: int, rng: np.random.Generator, least_share: 
     )
 
 
+def sample_points(region: Region, size: int) -> np.ndarray:
+    """`size` points from all over the region, the same each time."""
+    pool = make_pool(region, size, np.random.default_rng(0))
+    return pool.points(np.arange(size) % pool.size)
+
+
 def _scatter(region: Region, count: int, rng: np.random.Generator) -> np.ndarray:
     """Random sites on edges, on faces and inside, some at log-spaced distances from the ends and from 0."""
     k = len(region.low)

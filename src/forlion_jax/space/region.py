@@ -1,6 +1,7 @@
 """The region: every setting that the experimenter can run."""
 
 import math
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -41,7 +42,9 @@ class Space(eqx.Module):
         """A finite list of candidate settings: a data frame, or a dict of columns, with a row for each."""
         named = named_columns("the table", table)
         if not named:
-            raise DesignError("The table must be a data frame or a dict of columns, with the factors' names.")
+            raise DesignError(
+                "The table must be a data frame or a dict of columns, with a string to name each column."
+            )
         factors = {}
         for name, column in named.items():
             try:
@@ -85,6 +88,10 @@ def _levels(column: Any) -> Any:
         for value in present
     ):
         raise empty
+    if odd := [value for value in present if not isinstance(value, str | numbers.Real | np.bool_)]:
+        raise DesignError(
+            f"{odd[0]!r} is neither a number nor a string. Convert the column, as with .astype(str)."
+        )
     if not any(isinstance(value, str) for value in present):
         return sorted(present)
     listed = getattr(getattr(column, "dtype", None), "categories", present)
