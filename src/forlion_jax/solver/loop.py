@@ -19,7 +19,7 @@ from .task import Support, Task
 from .weights import thin, weigh
 
 _MOST_ROUNDS = 500
-_CREEPING = 4  # rounds that go on this long are creeping among many close peaks
+_CREEPING = 5  # rounds that go on this long are creeping among many close peaks
 _TURNS = 6
 _PATIENCE = 12  # rounds without progress before giving up
 _FAR_OFF = 1e6  # beyond this gap, updating the design loses more digits than starting again
@@ -105,7 +105,7 @@ def settle(task: Task, support: Support, tol: float) -> tuple[Support, np.ndarra
     support = merge(task, support, _negligible(tol))
     if len(support.points) > task.capacity:
         support = thin(task, support)
-    support, reach = refine(task, support, accuracy=1e-13, steps=60)
+    support, reach = refine(task, support, accuracy=1e-13, steps=30)
     settled = weigh(task, merge(task, support, _negligible(tol)), max(tol * 1e-3, 1e-13))
     return settled, _lengths_kept(task, settled, support, reach)
 
