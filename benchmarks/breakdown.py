@@ -2,6 +2,7 @@
 
 import collections
 import statistics
+import threading
 import time
 
 from harness import figure, header, in_new_process, row, timed
@@ -14,6 +15,8 @@ def clock(owner, name, totals, label):
     function = getattr(owner, name)
 
     def clocked(*arguments, **options):
+        if threading.current_thread() is not threading.main_thread():
+            return function(*arguments, **options)
         totals["depth"] += 1
         seconds, result = timed(function, *arguments, **options)
         totals["depth"] -= 1
@@ -43,6 +46,7 @@ def split(name):
     first, _ = timed(problem.solve)
     cold = [imports, totals["tracing"], totals["backend_compile_duration"], imports + first]
 
+    clock(runtime.Batching, "call", totals, "kernels")
     clock(runtime.Kernel, "__call__", totals, "kernels")
     for owner, names in [
         (Standing, ["whiten", "heights"]),

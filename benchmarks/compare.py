@@ -14,6 +14,7 @@ PACKAGES = {"ForLion": "ForLion", "REX": "OptimalDesign"}
 TAKES = {"ForLion": PAPER + LARGE, "REX": ["esd", "esd_draws", "esd_three_level", *LARGE]}  # rank 1, no prior
 IMPORTS = "import jax, jaxopt, equinox, optax, scipy.stats; print(flush=True)"
 REPEATS = 3
+LONG = 20  # a peer that takes this many seconds runs once
 
 
 def solve(name, seeds):
@@ -54,17 +55,19 @@ def installed(package):
         return False
 
 
-def peer_rows(peer, name, cap, cold, warm):
-    def once():
-        done = run("Rscript", HERE / "peers.R", peer, name, cap, HERE.parent / "configs" / "data")
-        lines = done.lines[[line.startswith("seconds") for line in done.lines].index(True) :]
-        return float(lines[0].split()[1]), lines[1:], done.megabytes
-
+def run_peer(peer, name, cap):
+    """Seconds, the design's lines, and megabytes; or None if the peer fails."""
     try:
-        runs = [once()]
+        done = run("Rscript", HERE / "peers.R", peer, name, cap, HERE.parent / "configs" / "data")
     except subprocess.CalledProcessError:
-        return row("", peer, "failed", *[""] * 5)
-    runs += [once() for _ in range(REPEATS - 1) if runs[0][0] < 30]
+        return None
+    lines = done.lines[[line.startswith("seconds") for line in done.lines].index(True) :]
+    return float(lines[0].split()[1]), lines[1:], done.megabytes
+
+
+def peer_row(peer, name, runs, cap, cold, warm):
+    if None in runs:
+        return row("", peer, "", "failed", *[""] * 4)
     seconds, lines, megabytes = sorted(runs)[len(runs) // 2]
     more = ">" if seconds >= cap else ""
     efficiency = f"{100 * in_new_process('compare', 'score', name, lines)[0]:.5f}" if lines else "no design"
@@ -76,7 +79,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="*", help=f"by default, all of {', '.join(PAPER + LARGE)}")
     parser.add_argument("--no-peers", action="store_true")
-    parser.add_argument("--forlion-cap", type=float, default=60, metavar="SECONDS")
+    parser.add_argument("--forlion-cap", type=float, default=30, metavar="SECONDS")
     parser.add_argument("--rex-cap", type=float, default=240, metavar="SECONDS")
     options = parser.parse_args()
     if unknown := set(options.problems) - {*PAPER, *LARGE}:
@@ -87,19 +90,21 @@ def main():
     header("Problem", "Solver", "Cold, s", "Warm, s", "Cold ratio", "Warm ratio", "Efficiency, %", "Peak, MB")
     footnote = ""
     for name in options.problems or PAPER + LARGE:
-        runs, imports = [], []
-        for _ in range(REPEATS):
+        runs, imports, theirs = [], [], {peer: [] for peer in peers if name in TAKES[peer]}
+        for _ in range(REPEATS):  # the solvers take turns, since a machine's speed drifts
             runs.append(in_new_process("compare", "solve", name, 5))
             if name == "esd":
                 imports.append(run(sys.executable, "-W", "ignore", "-c", IMPORTS).first_line_seconds)
+            for peer, done in theirs.items():
+                if not done or (done[0] and done[0][0] < LONG):
+                    done.append(run_peer(peer, name, caps[peer]))
         cold = statistics.median(done.first_line_seconds for _, done in runs)
         warm = statistics.median(seconds for result, _ in runs for seconds in result["warm"])
         efficiency = f"{100 * min(result['efficiency'] for result, _ in runs):.5f}"
         megabytes = max(done.megabytes for _, done in runs)
         row(name, "forlion-jax", figure(cold), figure(warm), "", "", efficiency, figure(megabytes))
-        for peer in peers:
-            if name in TAKES[peer]:
-                peer_rows(peer, name, caps[peer], cold, warm)
+        for peer, done in theirs.items():
+            peer_row(peer, name, done, caps[peer], cold, warm)
         if imports:
             alone = statistics.median(imports)
             footnote = f" Cold esd takes {cold / alone:.2f} times as long as the five imports, {alone:.2f} s."

@@ -108,6 +108,7 @@ def test_a_round_makes_few_transfers_whatever_its_size(monkeypatch, name):
         return call(kernel, *arguments)
 
     monkeypatch.setattr(runtime.Kernel, "__call__", counted)
+    monkeypatch.setattr("forlion_jax.solver.task.cores", lambda: 1)  # only a CPU's calls are split by core
     monkeypatch.setattr(loop, "_round", lambda *given: counts.append(0) or begin(*given))
     # Pools are filled once in a solve, and the wide search is no round's.
     for owner, function in [(loop.Search, "widen_watch"), (loop, "_tidy")]:

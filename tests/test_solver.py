@@ -99,7 +99,8 @@ def test_bounds_hold_on_a_dense_grid(link):
         assert len(design.points) <= 21
 
 
-def test_the_same_seed_gives_the_same_design(esd):
+def test_the_same_seed_gives_the_same_design_on_any_number_of_cores(esd, monkeypatch):
+    monkeypatch.setattr("forlion_jax.solver.task.cores", lambda: 1)
     again = problems.esd().solve()
     np.testing.assert_array_equal(again.points, esd.points)
     np.testing.assert_array_equal(again.weights, esd.weights)

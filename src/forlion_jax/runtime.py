@@ -3,8 +3,10 @@
 import contextlib
 import dataclasses
 import functools
+import os
 import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -89,15 +91,27 @@ class Batching:
 
     rows: int
     batch: int
+    threads: int
 
-    def call(self, kernel: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
-        """On the host: `kernel(batching, count, *arrays)`, for arrays of any length."""
-        results = []
-        for first in range(0, len(arrays[0]), self.rows):
-            parts = [array[first : first + self.rows] for array in arrays]
-            count = len(parts[0])
-            results.append(kernel(self, count, *(padded(part, self.rows) for part in parts))[:count])
-        return np.concatenate(results)
+    def call(
+        self, kernel: Callable[..., np.ndarray], *arrays: np.ndarray, share: int | None = None
+    ) -> np.ndarray:
+        """On the host: `kernel(batching, count, *arrays)`, for arrays of any length.
+
+        A call runs mostly on one core, so threads make several at once. `share` rows are worth a thread.
+        """
+        total = len(arrays[0])
+        threads = min(self.threads, max(total // (share or self.rows), 1))
+        size = min(-(-total // (threads * self.batch)) * self.batch, self.rows)
+
+        def part(first: int) -> np.ndarray:
+            count = min(size, total - first)
+            with jax.enable_x64(True):  # the setting is each thread's own
+                return kernel(self, count, *(padded(a[first : first + count], self.rows) for a in arrays))[
+                    :count
+                ]
+
+        return np.concatenate(list((map if threads == 1 else _workers().map)(part, range(0, total, size))))
 
     def map(
         self, function: Callable[..., jax.Array], shape: tuple[int, ...], count: jax.Array, *arrays: jax.Array
@@ -112,6 +126,18 @@ class Batching:
 
         start: Any = np.int64(0), jax.lax.full((self.rows, *shape), 0.0, np.float64)
         return jax.lax.while_loop(lambda state: state[0] < count, next_batch, start)[1]
+
+
+@functools.cache
+def cores() -> int:
+    """Those that this process may use, up to the number that Python can keep fed."""
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(usable or 1, 8)
+
+
+@functools.cache
+def _workers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(cores(), "forlion-jax")
 
 
 def bucket(size: float) -> int:

@@ -36,7 +36,7 @@ def climb(
 ) -> Climbed:
     """Each point moved up to its peak. `units` are each start's lengths. The first step only measures."""
     run = functools.partial(climb_kernel, task.information, task.region.box, metric, steps)
-    rows, k = task.batching.call(run, points, units), units.shape[1]
+    rows, k = task.batching.call(run, points, units, share=4 * task.batching.batch), units.shape[1]
     if rows[:, -1].any() and task.information.box is None:
         # A climb without slopes would stop short of its peak, and the bound would be false.
         task.information = dataclasses.replace(task.information, box=task.region.box)

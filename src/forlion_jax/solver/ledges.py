@@ -20,7 +20,7 @@ def along_ledges(task: Task, standing: Standing, peaks: Peaks, typical: np.ndarr
     )
     sites = going.points[:, region.continuous]
     free = np.where(slopes > 0, sites < region.high, sites > region.low)
-    going = going.take(np.square(slopes * free).sum(axis=1) > 1e-6 + 1e-2 * np.abs(logs))
+    going = going.take(np.square(slopes * free).sum(axis=1) > 1e-6 + 0.1 * np.abs(logs))
     for _ in range(_SWEEPS):
         if not len(going.points):
             break

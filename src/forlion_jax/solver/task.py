@@ -10,7 +10,7 @@ import numpy as np
 from ..criteria.determinant import DOptimality, Standing
 from ..errors import DesignError
 from ..models.information import PointInformation
-from ..runtime import Batching, BusyKernel, bucket
+from ..runtime import Batching, BusyKernel, bucket, cores
 from ..space.region import Region
 
 
@@ -65,8 +65,11 @@ class Task:
         rows = max(16 * self.capacity, 1024)
         work = information.weights.shape[1] * self.rank**2 + self.rank * self.size
         # A processor is fastest on a batch that stays in its cache, and an accelerator on a large one.
-        room, most = (2**13, 32) if jax.default_backend() == "cpu" else (2**22, rows)
-        self.batching = Batching(rows, int(np.clip(bucket(room / work), 8, most)))
+        on_cpu = jax.default_backend() == "cpu"
+        room, most = (2**13, 32) if on_cpu else (2**22, rows)
+        # Calls that sum across devices must reach each device in the same order.
+        threads = cores() if on_cpu and information.mesh is None else 1
+        self.batching = Batching(rows, int(np.clip(bucket(room / work), 8, most)), threads)
 
     def roots(self, points: np.ndarray) -> np.ndarray:
         if not len(points):
