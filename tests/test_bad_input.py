@@ -71,7 +71,7 @@ CASES = [
     ("NumPy", lambda: solve(lambda x: np.array([1, x[0], x[1]]))),
     ("NumPy", lambda: solve(lambda x: jnp.array([1, math.exp(x[0]), x[1]]))),
     ("jnp.where", lambda: solve(lambda x: jnp.array([1, x[0], 1 if x[1] > 0 else 0]))),
-    ("one flat array", lambda: solve(lambda x, g: jnp.array([1, x, g]))),
+    (r"called as hfunc\(x\)", lambda: solve(lambda x, g: jnp.array([1, x, g]))),
     ("use MLM", lambda: solve(lambda x: jnp.ones((2, 3)))),
     ("row for each logit", lambda: fl.optimal_design(fl.MLM(MODEL.hfunc, "baseline"), SPACE, [0, 1, 1])),
     (

@@ -17,7 +17,7 @@ import forlion_jax as fl
 from forlion_jax import runtime
 from forlion_jax.api.problem import Problem
 from forlion_jax.exact.rounding import apportion_kernel
-from forlion_jax.models.information import predictors_kernel
+from forlion_jax.models import tracing
 from forlion_jax.solver import loop
 from forlion_jax.solver.kernels import kernel_calls
 
@@ -38,7 +38,7 @@ draws = np.random.default_rng(0).uniform(problems.ESD_LOWER, problems.ESD_UPPER,
 problem = problems.esd()._replace(theta=fl.Draws(draws))
 design = problem.solve(devices=jax.devices())
 result = {"points": design.points.tolist(), "weights": design.weights.tolist(), "log_det": design.log_det}
-result["share"] = placed[0][0].addressable_shards[0].data.size / placed[0][0].size
+result["share"] = placed[-1][0].addressable_shards[0].data.size / placed[-1][0].size
 if len(sys.argv) > 1:
     with warnings.catch_warnings(action="ignore"):
         result["timed_out"] = not problem.solve(devices=jax.devices(), time_limit=1e-3).converged
@@ -111,7 +111,7 @@ def test_a_round_makes_few_transfers_whatever_its_size(monkeypatch, name):
     monkeypatch.setattr("forlion_jax.solver.task.cores", lambda: 1)  # only a CPU's calls are split by core
     monkeypatch.setattr(loop, "_round", lambda *given: counts.append(0) or begin(*given))
     # Pools are filled once in a solve, and the wide search is no round's.
-    for owner, function in [(loop.Search, "widen_watch"), (loop, "_tidy")]:
+    for owner, function in [(loop.Search, "widen_watch"), (loop, "tidy")]:
         original = getattr(owner, function)
         monkeypatch.setattr(owner, function, lambda *given, f=original: counts.append(-np.inf) or f(*given))
     assert problem.solve(search="device").converged
@@ -124,11 +124,12 @@ def test_a_round_makes_few_transfers_whatever_its_size(monkeypatch, name):
 def test_every_kernel_lowers_for_cuda(name):
     with jax.enable_x64(True):
         problem = Problem(*problems.PAPER[name]()[:3])
-        task = problem.pose(problem.sample(), block=256)
+        sample = problem.sample()
+        task = problem.determinants(problem.local, sample.matrix, sample.weights, block=256)
         points = np.zeros((256, len(problem.space.names)))
         calls = dict(kernel_calls(task, "device"))
         calls[apportion_kernel] = (np.zeros(64), 10)
-        calls[predictors_kernel] = (jax.tree_util.Partial(problem.hfunc), points)
+        calls[tracing.values_kernel] = (tracing._Static(problem.local.hfunc), points)
         for kernel, arguments in calls.items():
             exported = jax.export.export(jax.jit(kernel.function), platforms=["cuda"])(*arguments)
             assert exported.platforms == ("cuda",)

@@ -141,8 +141,7 @@ def test_decimal_steps_give_decimal_settings(esd):
 
 def test_exchange_repairs_a_rounding_that_collapses(line):
     design = fl.optimal_design(line, fl.Space({"x": fl.Continuous(-3, 3)}), [-1, 10])
-    with pytest.raises(fl.DesignError, match="method='exchange'"):
-        fl.exact_design(design, 10, grid={"x": 1}, method="forlion")
+    assert fl.exact_design(design, 10, grid={"x": 1}, method="forlion").counts.tolist() == [9, 1]
     runs = fl.exact_design(design, 10, grid={"x": 1})
     assert (runs.points.ravel().tolist(), runs.counts.tolist()) == ([0, 1], [5, 5])
 

@@ -128,7 +128,7 @@ def test_ctrl_c_keeps_the_best_design(monkeypatch):
     def interrupt(*args, **kwargs):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("forlion_jax.solver.loop.lift_one", interrupt)
+    monkeypatch.setattr("forlion_jax.solver.rounds.lift_one", interrupt)
     problem = problems.esd()
     with pytest.raises(fl.Interrupted) as caught:
         problem.solve()

@@ -4,14 +4,21 @@ The names exported here are the whole public interface.
 """
 
 from .api.exact import exact_design
+from .api.information import information
 from .api.load import load
 from .api.optimal import optimal_design
 from .api.results import Design, ExactDesign
-from .api.score import efficiency, evaluate, information
+from .api.score import efficiency, evaluate
 from .cache import enable_compilation_cache
+from .criteria.base import Criterion
+from .criteria.parameters import DsOptimality
+from .criteria.prediction import IOptimality
+from .criteria.quantity import COptimality
 from .errors import DesignError, Interrupted
+from .models.custom import Custom
 from .models.glm import GLM
 from .models.mlm import MLM
+from .models.nonlinear import Nonlinear
 from .parameters.draws import Draws
 from .parameters.prior import Prior
 from .space.factors import Continuous, Discrete
@@ -22,13 +29,19 @@ __version__ = "0.1.0"
 __all__ = [
     "GLM",
     "MLM",
+    "COptimality",
     "Continuous",
+    "Criterion",
+    "Custom",
     "Design",
     "DesignError",
     "Discrete",
     "Draws",
+    "DsOptimality",
     "ExactDesign",
+    "IOptimality",
     "Interrupted",
+    "Nonlinear",
     "Prior",
     "Space",
     "efficiency",

@@ -39,7 +39,7 @@ def unknown(kind: str, given: Any, known: Iterable[str]) -> DesignError:
 def choice(kind: str, given: Any, known: Iterable[str]) -> str:
     if not isinstance(given, str) or given not in known:
         raise unknown(kind, given, known)
-    return given
+    return str(given)
 
 
 def instance(what: str, given: Any, kinds: type | tuple[type, ...], remedy: str) -> None:

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import os
+import re
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +12,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+
+from .errors import DesignError
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -72,7 +75,16 @@ class Kernel:
         """The result, on the host. The solver waits for the device here and nowhere else."""
         if self._compiling.is_alive():
             self._compiling.join()
-        return np.asarray(self.jitted(*arguments))
+        try:
+            return np.asarray(self.jitted(*arguments))
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            # diffrax raises from inside the kernel, as when it runs out of steps.
+            if not (found := re.search(r"EquinoxRuntimeError: (.*)", str(error))):
+                raise
+            raise DesignError(
+                f"The model's own code failed somewhere in the region: {found[1]} With `throw=False` and "
+                "NaN as the result of a failed solve, this message names the point."
+            ) from None
 
 
 class BusyKernel(Kernel):
@@ -107,9 +119,8 @@ class Batching:
         def part(first: int) -> np.ndarray:
             count = min(size, total - first)
             with jax.enable_x64(True):  # the setting is each thread's own
-                return kernel(self, count, *(padded(a[first : first + count], self.rows) for a in arrays))[
-                    :count
-                ]
+                results = kernel(self, count, *(padded(a[first : first + count], self.rows) for a in arrays))
+            return results[:count]
 
         return np.concatenate(list((map if threads == 1 else _workers().map)(part, range(0, total, size))))
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from ..errors import DesignError, instance, sequence
-from ..models.information import AXIS, predictors
+from ..models.information import AXIS
 from ..space.pool import sample_points
 from .problem import Problem
 
@@ -40,7 +40,14 @@ def check_agreement(mesh: Mesh | None, problem: Problem, *settings: Any) -> None
     if mesh is None or not mesh.is_multi_process:
         return
     points, sample = sample_points(problem.region, 256), problem.sample()
-    facts = [points, predictors(problem.hfunc, points), problem.space.allowed, problem.model.link]
+    first = problem.in_order(sample)[:1]
+    roots = problem.roots(problem.local, first, np.ones(1), points, None)
+    facts = [
+        points,
+        roots,
+        problem.space.allowed,
+        problem.criterion._targets(problem.context(first, np.ones(1))),
+    ]
     digest = hashlib.sha256()
     for fact in jax.tree.leaves([facts, sample.matrix, sample.weights, settings]):
         digest.update(np.asarray(fact).tobytes())

@@ -2,14 +2,17 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from ..errors import DesignError, choice, instance, whole
 from ..exact.exchange import exchange
 from ..exact.grid import Grid
+from ..exact.repair import repaired
 from ..exact.rounding import round_design
 from ..runtime import entry_point
-from ..solver.start import estimates_all
+from ..solver.rank import score
 from .problem import Problem
-from .results import Design, ExactDesign, estimable, in_order, measured
+from .results import Design, ExactDesign, aim, estimable, in_order, measured
 
 METHODS = ("exchange", "forlion")
 _MOST_RUNS = 10**12
@@ -40,27 +43,30 @@ def exact_design(
     problem = design._problem()
     n, seed, steps = enough_runs(problem, n), whole("`seed`", seed, 0), Grid(problem.region, grid)
     task, support, _ = problem.at(design.points, design.weights)
-    support = estimable(support)
-    runs = round_design(task, support, steps, n)
+    support = estimable(task, support)
+    runs = repaired(task, round_design(task, support, steps, n), support, steps)
     if method == "exchange":
         most_settings = len(support.points) if design._origin == "simplified" else n
         runs = exchange(task, support, runs, steps, most_settings, seed)
-    if not estimates_all(runs):
+    if score(task, runs._replace(weights=runs.weights / n)) == -np.inf:
         if method == "forlion":
             raise DesignError(
-                f"Rounding to {n} runs on this grid leaves a design that cannot estimate the model. "
+                f"Rounding to {n} runs on this grid leaves a design that cannot estimate {aim(task)}. "
                 "Use method='exchange', more runs or finer steps."
             )
         raise DesignError(
-            f"Too few runs: no design of {n} was found that estimates the model. Use more runs."
+            f"Too few runs: no design of {n} was found that estimates {aim(task)}. Use more runs."
         )
+    approximate = score(task, support)
     runs = in_order(runs)
     # Under a prior, the rule is fitted again: few runs may sit far from the approximate design's points.
-    fields = measured(problem, *problem.at(runs.points, runs.weights / n)[:2])
+    shares = runs._replace(weights=runs.weights / n)
+    if problem.rules is not None:
+        task, shares, _ = problem.at(shares.points, shares.weights)
     return ExactDesign(
-        **fields,
+        **measured(problem, task, shares),
         counts=runs.weights.round().astype(int),
-        efficiency=task.criterion.efficiency(fields["log_det"], design.log_det, task.size),
+        efficiency=task.objective.efficiency(score(task, shares), approximate),
         grid=steps.by_name,
         _note="The approximate design had not converged."
         if design._origin == "solved" and not design.converged
@@ -70,7 +76,8 @@ def exact_design(
 
 def enough_runs(problem: Problem, n: int) -> int:
     n, least = whole("The number of runs", n, 1), -(-problem.size // problem.rank)
-    if n < least:
+    # The mean of a nonlinear model's information has a higher rank than a run's, which no fit can use.
+    if n < least and problem.criterion.name in ("D", "A"):
         raise DesignError(
             f"Too few runs: {n} cannot estimate {problem.size} parameters. Use at least {least}."
         )

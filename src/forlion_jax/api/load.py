@@ -6,28 +6,36 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DesignError, finite_array, instance, number, shares, whole
+from ..criteria.base import Criterion
+from ..criteria.named import read_criterion
+from ..errors import DesignError, choice, finite_array, instance, number, shares, whole
 from ..models.base import Model
 from ..report import saved
 from ..runtime import entry_point
 from ..space.region import Region, Space
-from .results import Design, ExactDesign
+from .problem import ROBUST
+from .results import Design, ExactDesign, measured
 
 
 @entry_point
 def load(
-    path: str | os.PathLike[str], *, model: Model | None = None, space: Space | None = None
+    path: str | os.PathLike[str],
+    *,
+    model: Model | None = None,
+    space: Space | None = None,
+    criterion: Criterion | None = None,
 ) -> Design | ExactDesign:
     """The design that `save` wrote.
 
     A saved design holds no code. Its tables and figures come back, and so does a formula model. To do more
-    with a design whose model is an `hfunc`, pass that `model`. A `model` or `space` that is not the saved
-    design's is refused.
+    with a design whose model is code, pass that `model`. A criterion that is code is needed only at other
+    values of theta. A `model`, `space` or `criterion` that is not the saved design's is refused.
     """
     instance("The path", path, (str, os.PathLike), "a string or a Path")
     record = saved.read(Path(path))
+    given = None if criterion is None else read_criterion(criterion)
     try:
-        design = _rebuild(record, model)
+        design = _rebuild(record, model, given)
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise DesignError(f"{path} is damaged ({cause}). Restore it, or solve the problem again.") from None
@@ -36,21 +44,36 @@ def load(
         instance("`space`", space, Space, "a Space")
         if saved.space_record(space) != saved.space_record(design.space):
             raise DesignError(f"`space` is not the saved design's, which is {design.space}. {remedy}")
-    if model is not None:
-        log_det = design._problem().log_det(design.points, design._shares())
-        if not np.isclose(
-            log_det, design.log_det, rtol=0, atol=1e-5 + 10 * record.get("integration_error", 1e-4)
-        ):
-            raise DesignError(
-                f"`model` gives log det {log_det:.8g}, not the saved {design.log_det:.8g}. {remedy}"
-            )
+    if model is not None or (criterion is not None and design.model is not None):
+        problem = design._problem()
+        found = measured(problem, *problem.at(design.points, design._shares())[:2])
+        slack = 1e-5 + 10 * record.get("integration_error", 1e-4)
+        for name in ["log_det"] * (design.robust == "expected") + ["value"]:
+            logarithm = name == "log_det" or (design.criterion.power == 0 and design.robust != "maximin")
+            if not np.isclose(found[name], getattr(design, name), *((0, slack) if logarithm else (slack, 0))):
+                raise DesignError(
+                    f"{'`model`' if criterion is None else '`model` or `criterion`'} gives {name.replace('_', ' ')} "
+                    f"{found[name]:.8g}, not the saved {getattr(design, name):.8g}. {remedy}"
+                )
     return design
 
 
-def _rebuild(record: dict[str, Any], model: Model | None) -> Design | ExactDesign:
+def _rebuild(
+    record: dict[str, Any], model: Model | None, criterion: Criterion | None
+) -> Design | ExactDesign:
     space = saved.space_from(record["space"])
     points = Region(space).encode("its points", record["points"])
+    criterion, value = (
+        criterion or saved.criterion_from(record["criterion"]),
+        record.get("value", record["log_det"]),
+    )
+    names = record.get("parameters")
     common: dict[str, Any] = {
+        "value": (np.inf if criterion.power else -np.inf) if value is None else number("value", value),
+        "criterion": criterion,
+        "robust": choice("value of `robust`", record["robust"], ROBUST),
+        "_names": None if names is None else tuple(names),
+        "_optima": None,
         "points": points,
         "log_det": -np.inf if record["log_det"] is None else number("log_det", record["log_det"]),
         "information": finite_array("information", record["information"]),

@@ -1,6 +1,5 @@
 """Finding the optimal design."""
 
-import functools
 import math
 import warnings
 from collections.abc import Sequence
@@ -8,6 +7,7 @@ from typing import Any
 
 import jax
 
+from ..criteria.base import Criterion
 from ..errors import DesignError, Interrupted, choice, number, whole
 from ..models.base import Model
 from ..runtime import entry_point
@@ -27,7 +27,7 @@ def optimal_design(
     space: Space,
     theta: Any,
     *,
-    criterion: str = "D",
+    criterion: str | Criterion = "D",
     robust: str = "expected",
     tol: float = TOL,
     seed: int = 0,
@@ -40,12 +40,13 @@ def optimal_design(
     """The optimal settings and their weights, with a bound on how close to optimal they are.
 
     Args:
-        model: a `GLM` or an `MLM`.
+        model: a `GLM`, an `MLM`, a `Nonlinear` or a `Custom`.
         space: the region.
-        theta: a vector or a dict by name, for a locally optimal design; `Draws` or a `Prior`, to maximise
-            the determinant of the expected information.
-        criterion: "D".
-        robust: "expected".
+        theta: a vector or a dict by name, for a locally optimal design; or `Draws` or a `Prior`.
+        criterion: "D", "A", "I", `IOptimality(region)`, `COptimality(target)`, `DsOptimality(parameters)`
+            or a `Criterion` of your own.
+        robust: what to do with draws or a prior. "expected" judges the mean information (EW), "bayes" takes
+            the mean of the criterion, and "maximin" the worst efficiency against each draw's own optimum.
         tol: stop once the efficiency bound is at least `1 / (1 + tol)`.
         seed: for the random part of the search.
         search: where L-BFGS-B runs. "host" is SciPy's, "device" is jaxopt's under `vmap`, and "auto" is
@@ -68,27 +69,32 @@ def optimal_design(
     tol, seed, mesh = number("`tol`", tol, positive=True), whole("`seed`", seed, 0), mesh_of(devices)
     out_of_time = timer(mesh, limit)
     problem = Problem(model, space, theta, criterion, robust)
+    if mesh is not None and robust != "expected":
+        raise DesignError(
+            f"`devices` shares out a sum over the draws, and {robust!r} keeps each apart. Leave it out."
+        )
     begin = _read_start(problem, start)
     check_agreement(mesh, problem, tol, str(seed), search, begin, limit)
-    pose = functools.partial(problem.pose, mesh=mesh)
+    problem.mesh, problem.tol = mesh, tol
     with progress_bar(progress, tol) as show:
         settings = Settings(tol, seed, search, out_of_time, show)
         if problem.rules is None:
-            task, error = pose(problem.sample()), 0.0
-            outcome = solve(task, settings, begin)
+            task, error = problem.pose(problem.sample()), 0.0
+            outcome = solve(task, settings._replace(tol=max(tol - problem.allowance, tol / 2)), begin)
         else:
-            task, outcome, error = solve_under_prior(problem.rules, pose, settings, begin)
-    converged = outcome.gap <= tol and error <= LOG_DET_ACCURACY and not outcome.stopped
-    reason = outcome.stopped or "the prior could not be integrated closely enough. Raise `tol`, or use Draws"
+            task, outcome, error = solve_under_prior(problem.rules, problem, settings, begin)
+    gap = outcome.gap + problem.allowance
+    converged = gap <= tol and error <= LOG_DET_ACCURACY and not outcome.stopped
+    reason = outcome.stopped or _inexact(problem, tol)
     support = in_order(outcome.support)
     design = Design(
         **measured(problem, task, support),
         weights=support.weights,
-        efficiency_bound=1 / (1 + float(outcome.gap)),
+        efficiency_bound=1 / (1 + float(gap)),
         converged=bool(converged),
         iterations=outcome.rounds,
         exhaustive=outcome.exhaustive,
-        integration_error=float(error),
+        integration_error=float(error + problem.predictions.error),
         _origin="solved",
         _note="" if converged else f"NOT CONVERGED: {reason}.",
     )
@@ -97,6 +103,14 @@ def optimal_design(
     if not converged:
         warnings.warn(f"The design did not converge: {reason}.", RuntimeWarning, stacklevel=3)
     return design
+
+
+def _inexact(problem: Problem, tol: float) -> str:
+    if problem.optima is not None and problem.optima.gap > tol / 2:
+        return "a draw's own optimum could not be found closely enough. Raise `tol`"
+    if problem.rules is None or problem.allowance > tol / 2:
+        return "the I criterion could not be averaged closely enough. Raise `tol`, or give it a table as its region"
+    return "the prior could not be integrated closely enough. Raise `tol`, or use Draws"
 
 
 def _read_start(problem: Problem, start: Any) -> Any:

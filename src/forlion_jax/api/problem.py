@@ -1,4 +1,4 @@
-"""A model, a region and theta, checked against each other."""
+"""A model, a region, theta and a criterion, checked against each other."""
 
 import functools
 from typing import Any
@@ -6,89 +6,189 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
-from ..criteria.determinant import DOptimality
+from ..criteria.base import Context
+from ..criteria.named import read_criterion
+from ..criteria.objective import Objective
 from ..errors import DesignError, choice, instance, shares
-from ..models.base import Model
-from ..models.information import PointInformation, in_blocks, on_devices, predictors
-from ..parameters.align import align
+from ..models.base import Local, Model
+from ..models.information import BLOCK, PointInformation, in_blocks, on_devices
+from ..parameters.align import align, names_in, parameter_count
 from ..parameters.draws import Draws
 from ..parameters.prior import Prior, Rules
+from ..runtime import bucket, padded
 from ..solver.integrate import Quadrature, Rule, accuracy_for
-from ..solver.start import estimates_all
+from ..solver.kernels import prepare_kernels
+from ..solver.optima import Optima, own_optima
+from ..solver.rank import score
+from ..solver.start import anchor
 from ..solver.task import Support, Task
 from ..space.region import Region, Space
+from .predictions import Predictions
 
 TOL = 1e-6
+ANY_MODEL = "a GLM, an MLM, a Nonlinear or a Custom"
+ROBUST = ("expected", "bayes", "maximin")
 
 
 class Problem:
+    """Poses tasks for the solver.
+
+    Attributes:
+        names: the parameters' names, from the model or else from theta.
+        optima: for "maximin", each draw's own optimum, once that has been found.
+        mesh: the devices that share the draws.
+        tol: how closely those optima are needed.
+    """
+
     def __init__(
-        self, model: Any, space: Space, theta: Any, criterion: str = "D", robust: str = "expected"
+        self, model: Any, space: Space, theta: Any, criterion: Any = "D", robust: str = "expected"
     ) -> None:
-        instance("The model", model, Model, "a GLM or an MLM")
+        instance("The model", model, Model, ANY_MODEL)
         instance("The space", space, Space, "a Space, such as Space({'dose': Continuous(0, 200)})")
-        choice("criterion", criterion, ["D"])
-        choice("value of `robust`", robust, ["expected"])
+        self.criterion, self.robust = read_criterion(criterion), choice("value of `robust`", robust, ROBUST)
         self.model, self.space, self.region = model, space, Region(space)
-        self.hfunc = model._bind(space)
-        self.rank, self.size = (1, *self.hfunc.shape)[-2:]
+        self.local: Local = bound(model, theta, functools.partial(model._bind, space))
+        self.rank, self.size = self.local.shape
         self.theta, self._order = align(theta, model.parameters, self.size)
+        self.names = model.parameters or names_in(theta)
         self.rules = Rules(self.theta) if isinstance(self.theta, Prior) else None
+        if self.rules is not None and robust == "maximin":
+            raise DesignError(
+                "robust='maximin' guards against the worst of some values of theta, and makes no use of a "
+                "Prior's probabilities. Pass Draws with those values, such as a grid over their ranges."
+            )
+        cheap = self.local.shares_rows and robust == "expected"
+        self.block, self.most_nodes = (
+            (BLOCK, 2**18) if cheap else (64, 2**16 if robust == "expected" else 2**14)
+        )
+        self.optima: Optima | None = None
+        self.mesh: Mesh | None = None
+        self.tol = TOL
+        self.predictions = Predictions(self)
 
     def sample(self) -> Draws:
         """theta as draws. For a prior, these are too few for more than a first look."""
         if self.rules is not None:
-            return self.rules.sobol(1024, 0)
+            return self.rules.sobol(self.block, 0)
         return self.theta if isinstance(self.theta, Draws) else Draws([self.theta])
 
-    def pose(self, draws: Draws, block: int | None = None, mesh: Mesh | None = None) -> Task:
-        blocks = in_blocks(draws.matrix[:, self._order], draws.weights, block, mesh.size if mesh else 1)
-        link, shape = self.model.links[self.model.link], (self.rank, self.size)
-        information = PointInformation(self.hfunc, link, shape, *on_devices(blocks, mesh), mesh)
-        names = self.model.parameters or [f"theta[{j}]" for j in range(self.size)]
-        explain = functools.partial(self._explain, draws)
-        return Task(information, self.region, DOptimality(), names, explain)
+    def in_order(self, draws: Draws) -> np.ndarray:
+        return draws.matrix[:, self._order]
 
-    def rule_at(self, points: np.ndarray, weights: np.ndarray) -> Rule:
-        """The draws to judge this design by, with the error of integration if theta is a prior."""
-        sample = self.sample()
-        if self.rules is None or not estimates_all(self.pose(sample).support(points, weights)):
-            return Rule(sample, sample, 0.0, 0.0)
-        return Quadrature(self.rules, self.pose, points, weights).fit(accuracy_for(TOL))
+    def pose(self, draws: Draws) -> Task:
+        task = self.pose_matrix(self.in_order(draws), draws.weights)
+        if self.robust == "maximin":
+            self.optima = self.optima or self.own_optima(self.in_order(draws)[draws.weights > 0])
+            task.objective = task.objective.worst(padded(self.optima.scores, task.groups))
+        return task
+
+    def pose_matrix(self, matrix: np.ndarray, weights: np.ndarray) -> Task:
+        """For draws in the model's order. Draws that are kept apart are pooled by their mean."""
+        matrix, weights = matrix[weights > 0], weights[weights > 0]
+        size = -(-len(matrix) // (step := max(bucket(len(matrix)) // 4, 1))) * step
+        task = self.determinants(
+            self.local, matrix, weights, None if self.robust == "expected" else size, self.mesh
+        )
+        if task.groups > 1:
+            matrix, weights = padded(matrix, size), padded(weights, size, 0.0)
+        if (objective := self._objective(matrix, weights, None)).terms.targets is not None:
+            prepare_kernels(task, "host", searching_only=True)
+            task.anchor, reference = anchor(task)
+            task.objective = objective.anchored(reference)
+        return task
+
+    def determinants(
+        self,
+        local: Local,
+        matrix: np.ndarray,
+        weights: np.ndarray,
+        block: int | None,
+        mesh: Mesh | None = None,
+    ) -> Task:
+        """The task under the D criterion, which serves any criterion for its roots."""
+        blocks = in_blocks(matrix, weights / weights.sum(), block, mesh.size if mesh else 1)
+        apart = self.robust != "expected" and blocks[1].size > 1
+        information = PointInformation(local, *on_devices(blocks, mesh), apart, mesh)
+        objective = Objective.mean(blocks[1][0] if apart else np.ones(1), self.size)
+        names = self.names or [f"theta[{j}]" for j in range(self.size)]
+        return Task(
+            information, self.region, objective, names, functools.partial(self._explain, local, matrix)
+        )
+
+    def measure(self, draws: Draws, points: np.ndarray) -> tuple[np.ndarray, Objective]:
+        matrix, weights = self.in_order(draws)[draws.weights > 0], draws.weights[draws.weights > 0]
+        size = -(-len(matrix) // self.block) * self.block
+        matrix, weights = padded(matrix, size), padded(weights, size, 0.0)
+        return self.roots(self.local, matrix, weights, points, self.block), self._objective(
+            matrix, weights, self.block
+        )
+
+    def roots(
+        self, local: Local, matrix: np.ndarray, weights: np.ndarray, points: np.ndarray, block: int | None
+    ) -> np.ndarray:
+        """A `block` of the draws at a time, so that samples of every size share one compiled kernel."""
+        expected, parts = self.robust == "expected", []
+        for first in range(0, len(matrix), block or len(matrix)):
+            own = slice(first, first + (block or len(matrix)))
+            shares = weights[own] if expected else np.ones(len(weights[own]))
+            roots = self.determinants(local, matrix[own], shares, block if expected else len(shares)).roots(
+                points
+            )
+            parts.append(roots * np.sqrt(shares.sum()) if expected else roots)
+        return np.concatenate(parts, axis=1)
+
+    def own_optima(self, matrix: np.ndarray) -> Optima:
+        # An ODE's time is all arithmetic, which a batch does not shorten.
+        return own_optima(self.pose_matrix, matrix, min(self.tol, TOL) / 4, batched=self.local.smooth)
 
     def at(self, points: np.ndarray, weights: np.ndarray) -> tuple[Task, Support, Rule]:
-        rule = self.rule_at(points, weights)
+        """The task to judge this design by. For a prior, its rule is fitted to the design."""
+        sample = self.sample()
+        task, rule = self.pose(sample), Rule(sample, sample, 0.0, 0.0)
+        support = task.support(points, weights)
+        if self.rules is None or score(task, support) == -np.inf:
+            return task, support, rule
+        rule = Quadrature(self.rules, self, task, support).fit(accuracy_for(TOL))
         task = self.pose(rule.nodes)
         return task, task.support(points, weights), rule
 
-    def log_det(self, points: np.ndarray, weights: np.ndarray) -> float:
-        task, support, _ = self.at(points, weights)
-        return task.judge(support).value if estimates_all(support) else -np.inf
+    def score(self, points: np.ndarray, weights: np.ndarray) -> float:
+        return score(*self.at(points, weights)[:2])
+
+    @property
+    def allowance(self) -> float:
+        """What the bound loses because the criterion itself is known only so closely."""
+        return (self.optima.gap if self.optima else 0.0) + (10 * self.predictions.error) ** 2
 
     def read(self, what: str, points: Any, weights: Any) -> tuple[np.ndarray, np.ndarray]:
         """The user's own design, as points in the region and weights that sum to 1."""
         encoded = self.region.encode(what, points)
         return encoded, shares("`weights`", weights, len(encoded), "point")
 
-    def _explain(self, draws: Draws, point: np.ndarray) -> DesignError:
+    def context(self, matrix: np.ndarray, weights: np.ndarray, block: int | None = None) -> Context:
+        predictions = functools.partial(self.predictions.root, matrix, weights, block)
+        return Context(matrix, weights if self.robust == "expected" else None, self.names, predictions)
+
+    def _objective(self, matrix: np.ndarray, weights: np.ndarray, block: int | None) -> Objective:
+        targets = self.criterion._targets(self.context(matrix, weights, block))
+        groups = np.ones(1) if self.robust == "expected" else weights / weights.sum()
+        return Objective.mean(groups, self.size, int(self.criterion.power), targets)
+
+    def _explain(self, local: Local, matrix: np.ndarray, point: np.ndarray) -> DesignError:
         """Why the information is not finite at `point`."""
-        where = f"at {self.region.describe(point)}"
-        rows = np.atleast_2d(predictors(self.hfunc, point[None])[0])
-        if not np.isfinite(rows).all():
-            return DesignError(
-                f"hfunc is not finite {where}. Narrow the range so that it takes no log of 0, root of a "
-                "negative number or division by 0."
-            )
-        used = np.flatnonzero(draws.weights)
-        logits = draws.matrix[used][:, self._order] @ rows.T
-        row, cause, remedy = self.model._fault(logits) or (
-            np.abs(logits).max(axis=1).argmax(),
-            f"The information is not finite: the linear predictor reaches {np.abs(logits).max():.6g}",
-            "Check theta and its units, or narrow the region.",
-        )
-        values = ", ".join(f"{value:.6g}" for value in draws.matrix[used[row]])
-        if isinstance(self.theta, Draws):
-            where += f", for draw {used[row]} (counting from 0): [{values}]"
-        elif self.rules is not None:
-            where += f", for a value that the prior allows: [{values}]"
+        (draw, cause, remedy), where = local.fault(point, matrix), f"at {self.region.describe(point)}"
+        if draw is not None and not isinstance(self.theta, np.ndarray):
+            values = ", ".join(f"{value:.6g}" for value in matrix[draw][np.argsort(self._order)])
+            if isinstance(self.theta, Draws):
+                row = (self.in_order(self.theta) == matrix[draw]).all(axis=1).argmax()
+                where += f", for draw {row} (counting from 0): [{values}]"
+            else:
+                where += f", for a value that the prior allows: [{values}]"
         return DesignError(f"{cause} {where}. {remedy}")
+
+
+def bound(model: Model, theta: Any, bind: Any) -> Local:
+    """`bind` at the number of parameters: that of the model's names, or else of theta."""
+    if model.parameters is None and getattr(theta, "ndim", 1) > 1:
+        align(theta, None, 0)  # it says what to do with a table
+    return bind(len(model.parameters) if model.parameters else parameter_count(theta))

@@ -8,39 +8,53 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ..criteria.determinant import total
+from ..criteria.base import Criterion
+from ..criteria.recorded import Recorded
+from ..criteria.standing import total
 from ..errors import DesignError, instance, number, whole
 from ..models.base import Model
 from ..parameters.align import Theta
+from ..parameters.draws import Draws
 from ..report import saved, tables
 from ..report.files import write_together
 from ..runtime import entry_point
 from ..solver.loop import certify
+from ..solver.optima import Optima
+from ..solver.rank import log_det, score
 from ..solver.search import Search
 from ..solver.simplify import simplify
-from ..solver.start import estimates_all
 from ..solver.task import Support, Task
 from ..space.region import Region, Space
 from .problem import TOL, Problem
+from .robustness import Derivatives, derivatives, efficiencies
 
 
 class _Result(eqx.Module):
     points: np.ndarray
+    value: float
     log_det: float
     information: np.ndarray
     model: Model | None
     space: Space
     theta: Theta
+    criterion: Criterion = eqx.field(static=True)
+    robust: str = eqx.field(static=True)
+    _names: tuple[str, ...] | None = eqx.field(static=True)
+    _optima: Optima | None
 
     @property
     def det(self) -> float:
         with np.errstate(over="ignore"):
             return float(np.exp(self.log_det))
 
-    @property
-    def value(self) -> float:
-        """The criterion: for D, the log determinant."""
-        return self.log_det
+    @entry_point
+    def efficiencies(self, draws: Draws | None = None) -> np.ndarray:
+        """The efficiency under each draw, against that draw's own optimum: what a wrong guess would cost.
+
+        Args:
+            draws: values of theta; by default, the design's own.
+        """
+        return efficiencies(self._problem(draws, "bayes"), self.points, self._shares())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the design as JSON, for `load`."""
@@ -49,16 +63,40 @@ class _Result(eqx.Module):
 
     @entry_point
     def _json(self) -> str:
-        own = self._own_fields()
-        theta = saved.theta_record(self.theta)
-        if theta is None:
-            theta = saved.theta_record(self._problem().rule_at(self.points, self._shares()).nodes)
-        log_det = self.log_det if np.isfinite(self.log_det) else None
+        theta, criterion = saved.theta_record(self.theta), saved.criterion_record(self.criterion)
+        if theta is None or criterion is None:
+            # Code cannot be saved, so its results are: a prior's nodes, and the gradients of a target.
+            problem = self._problem() if self.model is not None else None
+            nodes = (
+                self.theta
+                if problem is None or not problem.rules
+                else problem.at(self.points, self._shares())[2].nodes
+            )
+            theta = saved.theta_record(nodes)
+            criterion = criterion or saved.gradients_record(self._recorded(problem, nodes))
+        numbers = {
+            name: x if np.isfinite(x) else None
+            for name, x in [("value", self.value), ("log_det", self.log_det)]
+        }
         return saved.dumps(
-            {"criterion": "D", "robust": "expected", "points": self.points, "log_det": log_det, **own}
+            {
+                "criterion": criterion,
+                "robust": self.robust,
+                "points": self.points,
+                **numbers,
+                **self._own_fields(),
+            }
             | {"information": self.information, "space": saved.space_record(self.space)}
-            | {"model": saved.model_record(self.model, self.space), "theta": theta}
+            | {"model": saved.model_record(self.model, self.space), "theta": theta, "parameters": self._names}
         )
+
+    def _recorded(self, problem: Problem | None, nodes: Theta) -> Recorded:
+        if isinstance(self.criterion, Recorded):
+            return self.criterion
+        problem = problem or self._problem()
+        draws = problem.in_order(nodes if isinstance(nodes, Draws) else problem.sample())
+        gradients = self.criterion._gradients(problem.context(draws, np.ones(len(draws))))
+        return Recorded(self.criterion.name, int(self.criterion.power), draws, gradients)
 
     @abc.abstractmethod
     def _own_fields(self) -> dict[str, Any]: ...
@@ -66,12 +104,26 @@ class _Result(eqx.Module):
     @abc.abstractmethod
     def _shares(self) -> np.ndarray: ...
 
-    def _problem(self) -> Problem:
+    def _problem(self, theta: Any = None, robust: str | None = None) -> Problem:
         if self.model is None:
             raise DesignError(
-                "A saved design holds no code, and this needs its hfunc. Open it with load(path, model=...)."
+                "A saved design holds no code, and this needs the model's. Open it with load(path, model=...)."
             )
-        return Problem(self.model, self.space, self.theta)
+        theta = self.theta if theta is None else theta
+        problem = Problem(self.model, self.space, theta, self.criterion, robust or self.robust)
+        problem.names, problem.optima = (
+            self._names or problem.names,
+            self._optima if theta is self.theta else None,
+        )
+        return problem
+
+    def _value_line(self) -> str:
+        if self.robust == "maximin":
+            return f"worst {self.criterion.name}-efficiency over the draws {100 * self.value:.5f}%"
+        return f"{'mean ' * (self.robust == 'bayes')}{self.criterion._value_name} {self.value:.8g}"
+
+    def _label(self) -> str:
+        return {"expected": "", "bayes": "Bayes ", "maximin": "Maximin "}[self.robust] + self.criterion.name
 
     def _settings(self) -> dict[str, np.ndarray]:
         return Region(self.space).decode(self.points)
@@ -91,13 +143,15 @@ class Design(_Result):
     Attributes:
         points: shape (m, d), in the space's order, with string levels as their index.
         weights: they sum to 1.
-        log_det, det, information: of the information per unit.
+        value: the criterion's.
+        log_det, det, information: of the information per unit; under draws or a prior, of its mean.
         efficiency_bound: the design is at least this efficient, by the equivalence theorem.
         converged: whether the bound reached `1 / (1 + tol)`.
         iterations: rounds of the ForLion loop.
         exhaustive: whether the search behind the bound visited every combination of levels.
-        integration_error: under a prior, the estimated error of `log_det`; otherwise 0.
-        model, space, theta: what the design is for.
+        integration_error: under a prior or the I criterion, the estimated error of `log_det` or the relative
+            error of a variance; otherwise 0.
+        model, space, theta, criterion, robust: what the design is for.
     """
 
     weights: np.ndarray
@@ -122,15 +176,15 @@ class Design(_Result):
             )
         problem = self._problem()
         task, support, rule = problem.at(self.points, self.weights)
-        support = estimable(support)
-        search = Search(task, seed=0)
-        fewer = simplify(task, search, support, efficiency)
+        support = estimable(task, support)
+        fewer = simplify(task, Search(task, seed=0), support, efficiency)
         if len(fewer.points) == len(self.points):
             return self
-        kept = task.criterion.efficiency(task.judge(fewer).value, task.judge(support).value, task.size)
+        kept = task.objective.efficiency(score(task, fewer), score(task, support))
+        gap, exhaustive = certify(task, fewer)
         # The equivalence theorem's bound is loose away from the optimum, so carry this design's over.
         bound = min(
-            max(1 / (1 + certify(search, fewer) + rule.height_error), kept * self.efficiency_bound), 1.0
+            max(1 / (1 + gap + rule.height_error + problem.allowance), kept * self.efficiency_bound), 1.0
         )
         return Design(
             **measured(problem, task, in_order(fewer)),
@@ -138,21 +192,32 @@ class Design(_Result):
             efficiency_bound=bound,
             converged=bound >= 1 / (1 + TOL),
             iterations=self.iterations,
-            exhaustive=search.exhaustive,
-            integration_error=rule.log_det_error,
+            exhaustive=exhaustive,
+            integration_error=rule.log_det_error + problem.predictions.error,
             _origin="simplified",
             _note=f"Simplified from {len(self.points)} settings, and {100 * kept:.3f}% as efficient.",
         )
 
+    @entry_point
+    def derivatives(self) -> Derivatives:
+        """How a locally optimal design moves with theta: `points`, shape (m, d, p), and `weights`, (m, p).
+
+        Discrete levels, and coordinates that rest on an end of their range, do not move.
+
+        Raises:
+            DesignError: where the optimum is not unique, and so has no derivative.
+        """
+        return derivatives(self._problem(), self.points, self.weights, self.efficiency_bound)
+
     def __repr__(self) -> str:
         integration = f" (integration error {self.integration_error:.0e})" if self.integration_error else ""
         scope = "" if self.exhaustive else ", by a search among the combinations of levels, not all of them"
-        title = "D-optimal design" if self.converged else "Design"
+        title = f"{self._label()}-optimal design" if self.converged else "Design"
         lines = [
             f"{title} with {tables.counted(len(self.points), 'setting')}",
             self._table("weight", tables.weight_cells(self.weights)),
-            f"log det {self.log_det:.8g}{integration}",
-            f"D-efficiency at least {tables.percent_at_least(self.efficiency_bound)}{scope}",
+            self._value_line() + integration,
+            f"{self._label()}-efficiency at least {tables.percent_at_least(self.efficiency_bound)}{scope}",
             self._note,
         ]
         return "\n".join(filter(None, lines)) + "\n"
@@ -173,10 +238,10 @@ class ExactDesign(_Result):
     Attributes:
         points: shape (m, d), in the space's order, with string levels as their index.
         counts: integers that sum to the budget.
-        log_det, det, information: of the information per unit.
+        value, log_det, det, information: per unit, as for a `Design`.
         efficiency: against the approximate design that it was made from.
         grid: the steps, by factor.
-        model, space, theta: what the design is for.
+        model, space, theta, criterion, robust: what the design is for.
     """
 
     counts: np.ndarray
@@ -203,8 +268,8 @@ class ExactDesign(_Result):
         lines = [
             f"Exact design with {runs} at {settings}",
             self._table("count", tables.exact_cells(self.counts), self.grid),
-            f"log det {self.log_det:.8g}",
-            f"D-efficiency {100 * self.efficiency:.5f}% of the approximate design's",
+            self._value_line(),
+            f"{self._label()}-efficiency {100 * self.efficiency:.5f}% of the approximate design's",
             self._note,
         ]
         return "\n".join(filter(None, lines)) + "\n"
@@ -224,13 +289,27 @@ class ExactDesign(_Result):
 
 def measured(problem: Problem, task: Task, support: Support) -> dict[str, Any]:
     """The fields that every result has."""
+    own, terms = score(task, support), task.objective.terms
+    if problem.robust == "maximin":
+        value = task.objective.efficiency(own, 0.0)
+    else:
+        value = problem.criterion._value(
+            own, task.size, task.size if terms.targets is None else terms.targets.shape[1]
+        )
+    shares = np.asarray(task.information.weights[0]) if task.groups > 1 else np.ones(1)
+    mean = support._replace(roots=support.roots * np.sqrt(np.repeat(shares, task.rank))[:, None])
     return {
         "points": support.points,
-        "log_det": task.judge(support).value if estimates_all(support) else -np.inf,
-        "information": total(support.roots, support.weights),
+        "value": value,
+        "log_det": log_det(task, mean),
+        "information": total(mean.roots, mean.weights, 1)[0],
         "model": problem.model,
         "space": problem.space,
         "theta": problem.theta,
+        "criterion": problem.criterion,
+        "robust": problem.robust,
+        "_names": problem.names,
+        "_optima": problem.optima,
     }
 
 
@@ -241,7 +320,12 @@ def in_order(support: Support) -> Support:
     return Support(*(field[order] for field in support))
 
 
-def estimable(support: Support) -> Support:
-    if not estimates_all(support):
-        raise DesignError("This design cannot estimate every parameter. Add settings, or use optimal_design.")
+def estimable(task: Task, support: Support) -> Support:
+    if score(task, support) == -np.inf:
+        raise DesignError(f"This design cannot estimate {aim(task)}. Add settings, or use optimal_design.")
     return support.take(support.weights > 0)
+
+
+def aim(task: Task) -> str:
+    targets = task.objective.terms.targets
+    return "every parameter" if targets is None or targets.shape[1] == task.size else "the criterion's target"

@@ -5,10 +5,14 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ..criteria.parameters import DsOptimality
+from ..criteria.prediction import IOptimality
+from ..criteria.quantity import COptimality
 from ..errors import DesignError, choice, instance, listing, number, unknown
 from ..models.base import Model
 from ..models.glm import GLM
 from ..models.mlm import MLM
+from ..models.nonlinear import Nonlinear
 from ..parameters.draws import Draws
 from ..parameters.prior import Prior
 from ..pilot.table import Table, read_text
@@ -41,10 +45,12 @@ def read_config(path: Path) -> Config:
         "the config", document, ["factors", "space", "model", "parameters", "design"], ["model", "parameters"]
     )
     space, grid = _space(document.get("factors"), document.get("space", {}), path.parent)
-    model = _model(document["model"], space)
+    model = _model(document["model"], space, _listed_names(document["parameters"]))
     theta = _theta(document["parameters"], model, path.parent)
     design = _section("[design]", document.get("design", {}), ["runs", "method", "simplify", *_SOLVER_KEYS])
     solver = {key: design[key] for key in _SOLVER_KEYS if key in design}
+    if isinstance(solver.get("criterion"), dict):
+        solver["criterion"] = _criterion(solver["criterion"], space, path.parent)
     return Config(
         model,
         space,
@@ -121,14 +127,43 @@ def _factor(name: str, entry: Any) -> Factor:
         raise DesignError(f"Factor {name!r}: {error}") from None
 
 
-def _model(section: Any, space: Space) -> Model:
-    required = ["family", "link", "formula"]
-    _section("[model]", section, [*required, "common"], required)
-    if choice("family", section["family"], ["glm", "mlm"]) == "mlm":
+def _listed_names(section: Any) -> list[str] | None:
+    """The names in a table of values or of priors."""
+    tables = (
+        [entry for entry in section.values() if isinstance(entry, dict)] if isinstance(section, dict) else []
+    )
+    return list(tables[0]) if tables else None
+
+
+def _model(section: Any, space: Space, names: list[str] | None) -> Model:
+    linked, nonlinear = ["link", "formula", "common"], ["formula", "mean", "variance", "quasi", "parameters"]
+    _section("[model]", section, ["family", *linked, *nonlinear], ["family"])
+    if choice("family", section["family"], ["glm", "mlm", "nonlinear"]) == "nonlinear":
+        _section("a nonlinear [model]", section, ["family", *nonlinear])
+        formula = section[_one_of("[model]", section, ["formula", "mean"])]
+        options = {"parameters": section.get("parameters", names), "quasi": section.get("quasi", False)}
+        return Nonlinear.from_formula(formula, space, section.get("variance"), **options)
+    _section("[model]", section, ["family", *linked], ["link", "formula"])
+    if section["family"] == "mlm":
         return MLM.from_formula(section["formula"], space, section["link"], section.get("common"))
     if "common" in section:
         raise DesignError("`common` goes with family = 'mlm'. Put its terms into `formula`.")
     return GLM.from_formula(section["formula"], space, section["link"])
+
+
+def _criterion(entry: Section, space: Space, folder: Path) -> Any:
+    kinds = ["c", "Ds", "I"]
+    kind = _one_of("`criterion`", _section("`criterion`", entry, kinds), kinds)
+    given = entry[kind]
+    if kind != "I":
+        return COptimality(given) if kind == "c" else DsOptimality(given)
+    if isinstance(given, str):
+        return IOptimality(_space(None, {"table": given}, folder)[0])
+    changed = {name: _factor(name, factor) for name, factor in _section("`I`", given, space.names).items()}
+    same_levels = not any(
+        isinstance(f, Discrete) or isinstance(space.factors[n], Discrete) for n, f in changed.items()
+    )
+    return IOptimality(Space(space.factors | changed, allowed=space.allowed if same_levels else None))
 
 
 def _theta(section: Any, model: Model, folder: Path) -> Any:

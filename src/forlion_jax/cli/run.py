@@ -45,7 +45,7 @@ def run(config_path: Path, out: Path | None) -> bool:
 
 @entry_point
 def _check_before_solving(config: Config, out: Path | None) -> None:
-    problem = Problem(config.model, config.space, config.theta)
+    problem = Problem(config.model, config.space, config.theta, config.solver.get("criterion", "D"))
     Grid(problem.region, config.grid)
     choice("method", config.method, METHODS)
     if config.runs is not None and enough_runs(problem, config.runs) > _MOST_ROWS:

@@ -1,1 +1,1 @@
-"""Criteria. A criterion is a value of the information matrix, and its sensitivity."""
+"""Criteria: what a design should make precise, and how that is scored."""

@@ -4,13 +4,13 @@ import itertools
 
 import numpy as np
 
-from ..criteria.determinant import Standing
+from ..criteria.standing import Standing
 from ..errors import DesignError
 from ..solver.lengths import lengths
+from ..solver.multipliers import settle_fully
+from ..solver.rank import estimates_all, score, spanning
 from ..solver.screen import narrow_pool, wide_pool
-from ..solver.start import estimates_all, spanning
 from ..solver.task import Support, Task
-from ..solver.weights import weigh
 from ..space.pool import Pool
 from ..space.rows import first_of_each
 from .grid import Grid
@@ -38,14 +38,12 @@ class Candidates:
         self.rounded = pooled(task.support(grid.snap(design.points), design.weights))
         points = np.concatenate([self.rounded.points, grid.snap(pool.points(np.arange(pool.size)))])
         self.points = points[first_of_each(points)]
-        self.roots = task.roots(self.points)
-        if len(self.points) > _MOST:
-            heights = task.judge(design).heights(self.roots)
+        if len(self.points) > (most := min(_MOST, task.room // 4)):
+            heights = task.heights(task.judge(design), self.points)
             heights[: len(self.rounded.points)] = np.inf
-            kept = np.union1d(
-                np.argpartition(heights, -_MOST)[-_MOST:], rng.integers(len(heights), size=_MOST)
-            )
-            self.points, self.roots = self.points[kept], self.roots[kept]
+            kept = np.union1d(np.argpartition(heights, -most)[-most:], rng.integers(len(heights), size=most))
+            self.points = self.points[kept]
+        self.roots = task.roots(self.points)
 
     def near(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each point's neighbours, (m, s, d), and their roots, (m, s, r, p)."""
@@ -60,21 +58,20 @@ class Candidates:
         """The highest of those above `least`. A run gains nothing by moving to a lower sensitivity."""
         heights = standing.heights(self.roots)
         above = np.flatnonzero(heights > least)
-        if len(above) <= _SHORTLIST:
+        if len(above) <= (most := max(_SHORTLIST // self.task.groups, 64)):
             return above
-        highest = above[np.argpartition(heights[above], -_SHORTLIST)[-_SHORTLIST:]]
+        highest = above[np.argpartition(heights[above], -most)[-most:]]
         return np.union1d(highest, above[above < len(self.rounded.points)])
 
     def best_weights(self) -> Support:
         """The best approximate design on the grid, which a coarse grid takes far from the rounded one."""
-        task = self.task
-        support = self.rounded
+        task, support = self.task, self.rounded
         if (
-            not estimates_all(support)
+            not estimates_all(task, support)
             or task.judge(support).value < task.judge(self.design).value - 5 * task.size
         ):
-            support = spanning(*self._around(support, np.arange(len(self.points))))
-        if not estimates_all(support):
+            support = spanning(task, *self._around(support, np.arange(len(self.points))))
+        if score(task, support) == -np.inf:
             raise DesignError(
                 "The grid is too coarse: no design on it can estimate the model. Use finer steps."
             )
@@ -83,8 +80,11 @@ class Candidates:
             points, roots = self._around(support, self.shortlist(standing, standing.level))
             heights = standing.heights(roots) / standing.level
             new = np.argsort(-heights)[: min(task.capacity, int((heights > 1 + 1e-7).sum()))]
-            support = weigh(task, support.extended(points[new], roots[new]), 1e-8)
-            if task.judge(support).value < standing.value + 1e-8 * task.size:
+            before, support = (
+                support,
+                settle_fully(task, support.extended(points[new], roots[new]), 1e-8, move=False),
+            )
+            if abs(task.judge(support).value - task.judge(before).value) < 1e-8 * task.size:
                 break
         return support
 

@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ..criteria.determinant import total, traces
-from ..solver.start import estimates_all
+from ..criteria.determinant import Determinant
+from ..criteria.standing import total
+from ..solver.rank import score
 from ..solver.task import Support, Task
 from .candidates import Candidates
 from .grid import Grid
+from .repair import repaired
 from .rounding import apportion, pooled
 
 _RIDGE = 1e-9  # lets a singular design be compared with others, and so be repaired
@@ -25,13 +27,19 @@ def exchange(
     candidates = Candidates(task, grid, design, rng)
     ideal = candidates.best_weights()
     mover = _Mover(task, candidates, ideal, int(rounded.weights.sum()), most_settings)
-    best = max((mover.improve(start) for start in (rounded, apportion(ideal, mover.n))), key=mover.merit)
+    best = max(
+        (
+            mover.improve(start)
+            for start in (rounded, repaired(task, apportion(ideal, mover.n), design, grid))
+        ),
+        key=mover.merit,
+    )
     for restart in range(_MOST_RESTARTS):
         if mover.effort > _EFFORT or mover.value(best) > -1e-4 * task.size:
             break
         start = _shaken(best, candidates, rng) if restart % 2 else _sampled(ideal, mover.n, rng)
         best = max(best, mover.improve(start), key=mover.merit)
-    return rounded if estimates_all(rounded) and mover.value(rounded) > mover.value(best) else best
+    return rounded if mover.score(rounded) > mover.score(best) else best
 
 
 def _sampled(ideal: Support, n: int, rng: np.random.Generator) -> Support:
@@ -58,12 +66,22 @@ class _Mover:
         self, task: Task, candidates: Candidates, ideal: Support, n: int, most_settings: int
     ) -> None:
         self.task, self.candidates, self.n, self.most_settings = task, candidates, n, most_settings
-        self.basis, self.ridge = task.judge(ideal), _RIDGE * np.eye(task.size)
-        self.setting_cost = _SETTING * task.size
+        self.basis, self.ridge = (
+            task.objective.for_runs(ideal.roots, ideal.weights),
+            _RIDGE * np.eye(task.size),
+        )
+        self.setting_cost, self.ideal = _SETTING * task.size, task.judge(ideal).value
         self.effort = 0.0
 
+    def score(self, runs: Support) -> float:
+        return score(self.task, runs._replace(weights=runs.weights / self.n))
+
     def value(self, runs: Support) -> float:
-        return self.task.criterion.factor(self._matrix(runs)).value
+        """Finite for every design, and far lower for one that cannot estimate the targets."""
+        if self.task.objective.smooth:
+            return self.basis.at(self._matrix(runs)).value
+        true = self.score(runs) - self.ideal
+        return true if true > -np.inf else self.basis.at(self._matrix(runs)).value - 1000 * self.task.size
 
     def merit(self, runs: Support) -> float:
         return self.value(runs) - self._cost(len(runs.points))
@@ -83,14 +101,14 @@ class _Mover:
         )
 
     def _matrix(self, runs: Support) -> np.ndarray:
-        return total(self.basis.whiten(runs.roots), runs.weights / self.n) + self.ridge
+        return total(self.basis.whiten(runs.roots), runs.weights / self.n, self.task.groups) + self.ridge
 
     def _sweep(self, runs: Support) -> Support:
         """For each setting in turn, the best move of all of its runs, or of one."""
-        criterion, candidates, m = self.task.criterion, self.candidates, len(runs.points)
+        candidates, m, groups = self.candidates, len(runs.points), self.task.groups
         matrix = self._matrix(runs)
-        relative = criterion.factor(matrix)
-        standing = relative._replace(metric=self.basis.metric @ relative.metric)
+        relative = self.basis.at(matrix)
+        standing = Determinant(relative.value, self.basis.basis @ relative.metric)
         own_heights = standing.heights(runs.roots)
         listed = candidates.shortlist(standing, own_heights.min())
         near_points, near_roots = candidates.near(runs.points)
@@ -98,7 +116,7 @@ class _Mover:
         shared = len(every.points)
         every = every.extended(near_points.reshape(-1, runs.points.shape[1]), np.concatenate(near_roots))
         counts, whitened = every.weights, self.basis.whiten(every.roots)
-        worth_trying = traces(relative.whiten(whitened))
+        worth_trying = relative.heights(whitened)
         worth_trying[:m] = np.inf
         for i in np.argsort(own_heights):
             targets = np.r_[:shared, shared + i * near_points.shape[1] + np.arange(near_points.shape[1])]
@@ -106,9 +124,10 @@ class _Mover:
             roots, best = whitened[targets], (self.setting_cost / 4, 0.0, i)
             settings = np.count_nonzero(counts)
             for amount in {counts[i], 1.0}:
-                values = criterion.with_each(
-                    matrix - total(whitened[[i]], np.array([amount / self.n])), roots, amount / self.n
-                )
+                without = self.basis.at(matrix - total(whitened[[i]], np.array([amount / self.n]), groups))
+                if without.value == -np.inf:
+                    continue
+                values = without.with_each(roots, amount / self.n)
                 opened = (counts[targets] == 0) - 1.0 * (amount == counts[i])
                 costs = self._cost(settings + opened) - self._cost(settings)
                 gains = np.where(targets == i, 0.0, values - values[i] - costs)
@@ -118,5 +137,5 @@ class _Mover:
             counts[i] -= amount
             counts[j] += amount
             share = np.array([amount / self.n])
-            matrix = matrix + total(whitened[[j]], share) - total(whitened[[i]], share)
+            matrix = matrix + total(whitened[[j]], share, groups) - total(whitened[[i]], share, groups)
         return pooled(every)

@@ -1,13 +1,11 @@
 """MLM links. Each gives the information about the J - 1 logits, in a form where nothing cancels."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.nn import log_sigmoid, softmax
+from jax.nn import log_sigmoid, sigmoid, softmax
 
-from .links import logit
+from .links import Link, logit
 
 
 def _eye(eta: jax.Array, offset: int = 0) -> np.ndarray:
@@ -16,7 +14,7 @@ def _eye(eta: jax.Array, offset: int = 0) -> np.ndarray:
 
 def baseline(eta: jax.Array) -> jax.Array:
     """The covariance of the category indicators."""
-    chances = softmax(jnp.append(eta, 0.0))
+    chances = _baseline_chances(eta)
     others = jnp.where(np.eye(len(eta), len(chances), dtype=bool), 0.0, chances[None]).sum(axis=1)
     return chances[:-1, None] * jnp.where(_eye(eta), others[:, None], -chances[None, :-1])
 
@@ -24,7 +22,7 @@ def baseline(eta: jax.Array) -> jax.Array:
 def adjacent(eta: jax.Array) -> jax.Array:
     """The covariance of the indicators of y <= j."""
     upto = np.tri(len(eta), len(eta) + 1, dtype=bool)
-    chances = softmax(jnp.where(np.tri(len(eta) + 1, len(eta), -1, dtype=bool), 0.0, eta[None]).sum(axis=1))
+    chances = _adjacent_chances(eta)
     below = jnp.where(upto, chances[None], 0.0).sum(axis=1)
     above = jnp.where(upto, 0.0, chances[None]).sum(axis=1)
     return jnp.where(upto[:, :-1], jnp.outer(above, below), jnp.outer(below, above))
@@ -50,9 +48,25 @@ def cumulative(eta: jax.Array) -> jax.Array:
     return jnp.diag(logit(eta) * (from_below + from_above)) + upper + upper.T
 
 
-LINKS: dict[str, Callable[[jax.Array], jax.Array]] = {
-    "baseline": baseline,
-    "cumulative": cumulative,
-    "adjacent": adjacent,
-    "continuation": continuation,
+def _baseline_chances(eta: jax.Array) -> jax.Array:
+    return softmax(jnp.append(eta, 0.0))
+
+
+def _adjacent_chances(eta: jax.Array) -> jax.Array:
+    return softmax(jnp.where(np.tri(len(eta) + 1, len(eta), -1, dtype=bool), 0.0, eta[None]).sum(axis=1))
+
+
+def _continuation_chances(eta: jax.Array) -> jax.Array:
+    return jnp.exp(jnp.append(log_sigmoid(eta), 0.0) + jnp.pad(jnp.cumsum(log_sigmoid(-eta)), (1, 0)))
+
+
+def _cumulative_chances(eta: jax.Array) -> jax.Array:
+    return jnp.diff(sigmoid(eta), prepend=0.0, append=1.0)
+
+
+LINKS = {
+    "baseline": Link(baseline, _baseline_chances),
+    "cumulative": Link(cumulative, _cumulative_chances, rising=True),
+    "adjacent": Link(adjacent, _adjacent_chances),
+    "continuation": Link(continuation, _continuation_chances),
 }

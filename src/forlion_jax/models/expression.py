@@ -9,7 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..errors import DesignError, unknown
+from ..errors import DesignError, choice, instance, unknown
 
 Node = Callable[[Mapping[str, Any]], Any]
 
@@ -26,22 +26,41 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     **{name: (getattr(jnp, name), 2) for name in ("maximum", "minimum", "power")},
 }
 _MODULES = ("np", "jnp", "numpy", "math")
+_COMPARISONS: dict[type, Callable[..., Any]] = {
+    ast.Eq: jnp.equal,
+    ast.NotEq: jnp.not_equal,
+    ast.Lt: jnp.less,
+    ast.LtE: jnp.less_equal,
+    ast.Gt: jnp.greater,
+    ast.GtE: jnp.greater_equal,
+}
+_TOKENS = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|\^|\s+|\b(?:lambda|yield|in|as|is|del)\b""")
 _DEEPEST = 100
 
 
 class Expression:
     """Numbers, names, + - * / **, and the usual functions. A name in backticks or `Q("...")` may be any text.
 
+    Args:
+        known: the names that it may read, or None for any. Messages call each a `kind`.
+        labels: if given, comparisons are allowed, and these factors may only be compared with their levels.
+
     Attributes:
-        names: those of `known` that the expression reads.
+        names: those that it reads, in order.
         variable: the name, if the expression is nothing else.
         categorical: whether it is `C(variable)`.
     """
 
-    def __init__(self, text: str, known: Collection[str]) -> None:
-        self.text, self._known = text, known
-        self.names: set[str] = set()
-        source = re.sub(r"`([^`]*)`", lambda match: f"Q({match[1]!r})", text)
+    def __init__(
+        self,
+        text: str,
+        known: Collection[str] | None,
+        kind: str = "factor",
+        labels: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.text, self._known, self._kind, self._labels = text, known, kind, labels
+        self.names: list[str] = []
+        source = _TOKENS.sub(_as_python, text)
         try:
             tree = ast.parse(source.strip(), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
@@ -54,14 +73,40 @@ class Expression:
         self.variable = _name(tree)
         self.evaluate = self._walk(tree, 0)
 
+    @classmethod
+    def arithmetic(
+        cls, text: Any, known: Collection[str] | None, kind: str, labels: Mapping[str, Any]
+    ) -> "Expression":
+        """One that stands alone, and is not a term of a Wilkinson formula."""
+        instance("A formula", text, str, "text, such as 'V * x / (K + x)'")
+        expression = cls(text, known, kind, labels)
+        if expression.categorical:
+            raise DesignError(f"{text} has no meaning here. Compare with a level, as in b * (lot == 'new').")
+        return expression
+
+    def _read(self, name: str) -> Node:
+        if self._known is not None and name not in self._known:
+            raise unknown(self._kind, name, self._known)
+        self.names.append(name)
+        return operator.itemgetter(name)
+
     def _walk(self, tree: ast.expr, depth: int) -> Node:
         if depth > _DEEPEST:
             raise DesignError(f"An expression is nested more than {_DEEPEST} deep. Write it as `jnp` code.")
-        if (name := _name(tree)) is not None and (name in self._known or name != "pi"):
-            if name not in self._known:
-                raise unknown("factor", name, self._known)
-            self.names.add(name)
-            return operator.itemgetter(name)
+        labels = self._labels or {}
+        if (name := _name(tree)) is not None and (name != "pi" or name in (self._known or ())):
+            if name in labels:
+                raise DesignError(
+                    f"{self.text} does arithmetic on {name!r}, whose levels are strings. Compare it with a "
+                    f"level, as in ({name} == {labels[name][-1]!r})."
+                )
+            return self._read(name)
+        match tree:
+            case ast.Compare(
+                left=left, ops=[ast.Eq() | ast.NotEq() as op], comparators=[ast.Constant(value=str(level))]
+            ) if (name := _name(left)) and name in labels:
+                read, code = self._read(name), labels[name].index(choice("level", level, labels[name]))
+                return lambda values: 1.0 * _COMPARISONS[type(op)](read(values), code)
         if (constant := _constant(tree)) is not None:
             return lambda values: constant
         function, arguments = self._operation(tree)
@@ -81,6 +126,10 @@ class Expression:
                 return jnp.power, [base, exponent]
             case ast.BinOp(op=op, left=left, right=right) if type(op) in _OPERATORS:
                 return _OPERATORS[type(op)], [left, right]
+            case ast.Compare(left=left, ops=[op], comparators=[right]) if (
+                type(op) in _COMPARISONS and self._labels is not None
+            ):
+                return lambda a, b: 1.0 * _COMPARISONS[type(op)](a, b), [left, right]
             case ast.Call(func=callee, args=arguments, keywords=[]) if (name := _member(callee)) not in (
                 "C",
                 None,
@@ -92,9 +141,17 @@ class Expression:
                     raise DesignError(f"In {self.text!r}, give {name} {count} argument(s).")
                 return function, arguments
         raise DesignError(
-            f"{ast.unparse(tree)!r} cannot be part of a formula. Use factors, numbers, + - * / **, functions "
-            "such as log, and C(factor) with no other argument; for anything else, write hfunc."
+            f"{ast.unparse(tree)!r} cannot be part of a formula. Use names, numbers, + - * / **, functions "
+            "such as log, and C(factor) with no other argument; for anything else, write `jnp` code."
         )
+
+
+def _as_python(match: re.Match[str]) -> str:
+    """Python would read ^ as another operator, end at a line break, and refuse a name such as `lambda`."""
+    token = match[0]
+    if token[0] in "'\"":
+        return token
+    return "**" if token == "^" else " " if token.isspace() else f"Q({token.strip('`')!r})"
 
 
 def _name(tree: ast.expr) -> str | None:

@@ -16,13 +16,29 @@ from .expression import Expression
 from .wilkinson import parse
 
 
+def check_same_factors(made_for: Space, space: Space, read: set[str], coded: set[Any]) -> None:
+    """Ranges may differ from those that a formula was made with. Order and coded levels may not."""
+    remedy = "Make the model from this space."
+    if space.names != made_for.names:
+        raise DesignError(
+            f"The formula was made for the factors {listing(made_for.names)}, and this space has "
+            f"{listing(space.names)}. {remedy}"
+        )
+    for name in read:
+        old, new = made_for.factors[name], space.factors[name]
+        same_labels = getattr(old, "labels", None) == getattr(new, "labels", None)
+        known = name not in coded or set(getattr(new, "levels", [None])) <= set(getattr(old, "levels", ()))
+        if not same_labels or not known:
+            raise DesignError(f"The formula was made for other levels of {name!r}. {remedy}")
+
+
 class Formula:
     """A GLM's predictors. `intercept=False` codes as if there were an intercept, and leaves it out."""
 
     def __init__(self, text: str, space: Space, *, intercept: bool = True) -> None:
         instance("The space", space, Space, "a Space")
         self.text, self.space = text, space
-        self.definition = {"formula": text, "common": None, "space": space}
+        self.definition = {"family": "glm", "formula": text, "common": None, "space": space}
         terms = parse(text) if intercept else [(), *filter(None, parse(text))]
         self._expressions = {part: Expression(part, space.names) for term in terms for part in term}
         self._categorical = {
@@ -52,22 +68,10 @@ class Formula:
         return repr(self.text)
 
     def check_space(self, space: Space) -> None:
-        """Ranges may differ from those that the formula was made with. Order and coded levels may not."""
-        remedy = "Make the model from this space."
-        if space.names != self.space.names:
-            raise DesignError(
-                f"The formula was made for the factors {listing(self.space.names)}, and this space has "
-                f"{listing(space.names)}. {remedy}"
-            )
-        coded = {self._expressions[part].variable for part in self._categorical}
-        for name in set().union(*(expression.names for expression in self._expressions.values())):
-            old, new = self.space.factors[name], space.factors[name]
-            same_labels = getattr(old, "labels", None) == getattr(new, "labels", None)
-            known = name not in coded or set(getattr(new, "levels", [None])) <= set(
-                getattr(old, "levels", ())
-            )
-            if not same_labels or not known:
-                raise DesignError(f"The formula was made for other levels of {name!r}. {remedy}")
+        read = {name for expression in self._expressions.values() for name in expression.names}
+        check_same_factors(
+            self.space, space, read, {self._expressions[p].variable for p in self._categorical}
+        )
 
     def _levels_of(self, expression: Expression) -> Discrete | None:
         for name in expression.names:
@@ -108,6 +112,7 @@ class Logits:
             raise DesignError("An MLM needs a formula for each of its J - 1 logits. Give at least one.")
         self.common = None if common is None else Formula(common, space, intercept=False)
         self.definition = {
+            "family": "mlm",
             "formula": [formula.text for formula in self.own],
             "common": common,
             "space": space,

@@ -8,10 +8,10 @@ import jax
 from ..errors import DesignError
 from ..space.region import Space
 from . import links
-from .base import Model
+from .linked import LinkedModel
 
 
-class GLM(Model):
+class GLM(LinkedModel):
     """A generalized linear model: link(E y) = hfunc(x) @ theta.
 
     Args:

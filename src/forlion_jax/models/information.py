@@ -1,8 +1,8 @@
-"""The information at one point, averaged over the draws."""
+"""The information at one point, under all of the draws."""
 
-import functools
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..runtime import Kernel, bucket, padded
+from ..runtime import bucket, padded
 from ..space.box import Box
-from .slopes import with_finite_slopes
-from .tracing import Traced
+from .base import Local, Parts
+from .roots import compressed
+from .slopes import linearised
 
 BLOCK = 1024  # draws held in memory at once, for each point
 AXIS = "draws"
@@ -21,69 +22,142 @@ _SPLIT = PartitionSpec(None, None, AXIS), PartitionSpec(None, AXIS)
 
 
 class PointInformation(eqx.Module):
-    """F(x) = X'UX, with r rows in X. The mean over draws touches only the small U, so F keeps its rank.
+    """A matrix for each *group*: the mean over the draws, or if they are kept `apart`, one for each draw.
 
     The draws are data, in blocks of shape (p, BLOCK) or smaller, so new values compile nothing. With a
-    `mesh`, each device holds a part of every block. With a `box`, slopes that autodiff cannot give come
-    from differences inside it.
+    `mesh`, each device holds a part of every block. Draws that are kept apart are in one block.
     """
 
-    hfunc: Callable[[jax.Array], jax.Array] = eqx.field(static=True)
-    link: Callable[[jax.Array], jax.Array] = eqx.field(static=True)
-    shape: tuple[int, int] = eqx.field(static=True)  # (r, p)
+    local: Local = eqx.field(static=True)
     draws: Any
     weights: Any
+    apart: bool = eqx.field(static=True, default=False)
     mesh: Mesh | None = eqx.field(static=True, default=None)
-    box: Box | None = None
 
-    def parts(self, point: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """X, of shape (r, p), and the mean of U, of shape (r, r)."""
-        rows = jnp.atleast_2d(
-            self.hfunc(point) if self.box is None else with_finite_slopes(self.hfunc, self.box, point)
-        )
-        add_up = functools.partial(_weighted_sum, self.link)
-        if self.mesh is None:
-            return rows, add_up(rows, self.draws, self.weights)
-        everywhere = jax.shard_map(
-            lambda *local: jax.lax.psum(add_up(*local), AXIS),
-            mesh=self.mesh,
-            in_specs=(PartitionSpec(), *_SPLIT),
-            out_specs=PartitionSpec(),
-        )
-        return rows, everywhere(rows, self.draws, self.weights)
+    @property
+    def groups(self) -> int:
+        return self.weights.size if self.apart else 1
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of a root, in which each group has as many rows as the next."""
+        r, p = self.local.shape
+        return self.groups * (p if self._sums_matrices else min(r, p)), p
+
+    @property
+    def _sums_matrices(self) -> bool:
+        return not self.apart and not self.local.shares_rows and self.weights.size > 1
+
+    def each(self, function: Callable[..., jax.Array], *own: Any) -> jax.Array:
+        """In a kernel: `function(information, *own)` under `vmap`, with each draw's information by itself."""
+
+        def alone(draw: jax.Array, *own: Any) -> jax.Array:
+            return function(PointInformation(self.local, draw[None, :, None], jnp.ones((1, 1))), *own)
+
+        return jax.vmap(alone)(self.draws[0].T, *own)
+
+    def differenced(self) -> "PointInformation":
+        """With slopes in x that come from differences."""
+        return dataclasses.replace(self, local=dataclasses.replace(self.local, smooth=False))  # type: ignore[type-var]
+
+    def mended(self) -> "PointInformation":
+        if (local := self.local.mended()) == self.local:
+            return self
+        return dataclasses.replace(self, local=local).differenced()
 
     def root(self, point: jax.Array) -> jax.Array:
-        """Z, of shape (r, p), with F = Z'Z. This is Cholesky's method, passing over a pivot of 0."""
-        rows, middle = self.parts(point)
-        noise, factor = 1e-15 * jnp.diag(middle), []
-        for j in range(len(rows)):
-            pivot = middle[j, j]
-            column = jnp.where(pivot <= noise[j], 0.0, middle[j] / jnp.sqrt(pivot))
-            factor.append(jnp.where(jnp.isfinite(pivot), column, jnp.nan) * (np.arange(len(rows)) >= j))
-            middle = middle - jnp.outer(factor[-1], factor[-1])
-        return (jnp.stack(factor)[:, :, None] * rows[None]).sum(axis=1)
+        """Z, with F = Z'Z in each group."""
+        if not self._sums_matrices:
+            roots = jax.vmap(lambda *parts: compressed(self.local.root(*parts)))(*self._groups(point))
+            return roots.reshape(self.shape)
+        p = self.shape[1]
 
-    def sensitivity(self, metric: jax.Array, point: jax.Array) -> jax.Array:
-        """tr(K F), where K = metric @ metric.T. K itself is never formed: it would square the condition."""
-        rows, middle = self.parts(point)
-        whitened = rows @ metric
-        return jnp.sum(middle * (whitened[:, None] * whitened[None]).sum(axis=-1))
+        def add(root: jax.Array, draws: jax.Array, weights: jax.Array, point: jax.Array) -> jax.Array:
+            each = jax.vmap(lambda theta: self.local.root(*self.local.parts(point, theta)), in_axes=1)(draws)
+            return compressed(jnp.vstack([root, (jnp.sqrt(weights)[:, None, None] * each).reshape(-1, p)]))
+
+        def in_its_place(root: jax.Array) -> jax.Array:
+            mine = np.arange(self.mesh.size if self.mesh else 1) == jax.lax.axis_index(AXIS)
+            return jnp.where(mine[:, None, None], root[None], 0.0)
+
+        return compressed(self._fold(add, (p, p), point, share=in_its_place).reshape(-1, p))
+
+    def parts(
+        self, basis: jax.Array, box: Box, site: jax.Array, point: jax.Array, lengths: jax.Array
+    ) -> Parts:
+        """Y and U for each group, where Y'UY is the information of `point` at `site`, in that group's basis."""
+
+        def at(site: jax.Array) -> Parts:
+            return self.in_basis(basis, box.place(site, point))
+
+        return at(site) if self.local.smooth else linearised(at, box, site, lengths)
+
+    def in_basis(self, basis: jax.Array, point: jax.Array) -> Parts:
+        if not self._sums_matrices:
+            rows, middle = self._groups(point)
+            return (rows @ basis if self.apart else (rows[0] @ basis[0])[None]), middle
+
+        def add(total: jax.Array, draws: jax.Array, weights: jax.Array, *given: jax.Array) -> jax.Array:
+            rows, middle = jax.vmap(self.local.parts, in_axes=(None, 1))(given[0], draws)
+            return total + weighted_sum(rows @ given[1], middle, weights)
+
+        matrix = self._fold(add, basis.shape[1:], point, basis[0])
+        return jnp.eye(len(matrix), dtype=matrix.dtype)[None], matrix[None]
+
+    def _groups(self, point: jax.Array) -> Parts:
+        if self.weights.size == 1:  # each `vmap` lengthens the tracing, by seconds for an ODE
+            return jax.tree.map(lambda part: part[None], self.local.parts(point, self.draws[0, :, 0]))
+        if self.apart:
+            return jax.vmap(self.local.parts, in_axes=(None, 1))(point, self.draws[0])
+
+        def add(total: jax.Array, draws: jax.Array, weights: jax.Array, point: jax.Array) -> jax.Array:
+            each = jax.vmap(lambda theta: self.local.parts(point, theta)[1], in_axes=1, out_axes=-1)(draws)
+            return total + (cast(jax.Array, each) * weights[None, None]).sum(axis=-1)
+
+        rows = self.local.parts(point, np.zeros(self.shape[1], point.dtype))[0]  # type: ignore[arg-type]
+        return rows[None], self._fold(add, (len(rows),) * 2, point)[None]
+
+    def _fold(
+        self,
+        add: Callable[..., jax.Array],
+        shape: tuple[int, ...],
+        *given: jax.Array,
+        share: Callable[[jax.Array], jax.Array] = lambda total: total,
+    ) -> jax.Array:
+        """`add(total, draws, weights, *given)` on each block in turn. Devices then sum what they `share`."""
+
+        def own(draws: jax.Array, weights: jax.Array, *given: jax.Array) -> jax.Array:
+            nothing = jnp.zeros_like(weights, shape=shape)
+            if len(draws) == 1:
+                return add(nothing, draws[0], weights[0], *given)
+            # Gradients compute each block again, where keeping them all would make memory grow with the draws.
+            step = jax.checkpoint(lambda total, block: (add(total, *block, *given), None), prevent_cse=False)
+            return jax.lax.scan(step, nothing, (draws, weights))[0]
+
+        if self.mesh is None:
+            return own(self.draws, self.weights, *given)
+        return jax.shard_map(
+            lambda *local: jax.lax.psum(share(own(*local)), AXIS),
+            mesh=self.mesh,
+            in_specs=(*_SPLIT, *[PartitionSpec()] * len(given)),
+            out_specs=PartitionSpec(),
+        )(self.draws, self.weights, *given)
 
 
-def _weighted_sum(
-    link: Callable[[jax.Array], jax.Array], rows: jax.Array, draws: jax.Array, weights: jax.Array
-) -> jax.Array:
-    r = len(rows)
+def trace_of(rows: jax.Array, middle: jax.Array | None) -> jax.Array:
+    """tr(Y'UY), summed over the groups."""
+    if middle is None:
+        return jnp.square(rows).sum()
+    return jnp.sum(middle * (rows[:, :, None] * rows[:, None]).sum(axis=-1))
 
-    def block_sum(draws: jax.Array, weights: jax.Array) -> jax.Array:
-        each = jax.vmap(link, in_axes=1, out_axes=-1)(rows @ draws)
-        return (each.reshape(r, r, -1) * weights[None, None]).sum(axis=-1)
 
-    if len(draws) == 1:
-        return block_sum(draws[0], weights[0])
-    # Gradients compute each block again, where keeping them all would make memory grow with the draws.
-    add = jax.checkpoint(lambda total, block: (total + block_sum(*block), None), prevent_cse=False)
-    return jax.lax.scan(add, jnp.zeros_like(weights, shape=(r, r)), (draws, weights))[0]
+def weighted_sum(rows: jax.Array, middles: jax.Array | None, weights: jax.Array) -> jax.Array:
+    """The sum of w Y'UY along the first axis."""
+    p, weights = rows.shape[-1], weights[:, None, None]
+    weighted = (
+        weights * rows if middles is None else ((weights * middles)[..., None] * rows[:, None]).sum(axis=2)
+    )
+    return jnp.matmul(rows.reshape(-1, p).T, weighted.reshape(-1, p), precision="highest")
 
 
 def in_blocks(
@@ -108,15 +182,3 @@ def on_devices(blocks: tuple[np.ndarray, np.ndarray], mesh: Mesh | None) -> tupl
         for array, split in zip(blocks, _SPLIT, strict=True)
     )
     return draws, weights
-
-
-@Kernel
-def predictors_kernel(hfunc: Any, points: jax.Array) -> jax.Array:
-    return jax.vmap(hfunc)(points)
-
-
-def predictors(hfunc: Traced, points: np.ndarray) -> np.ndarray:
-    """hfunc at each of a few points."""
-    return predictors_kernel(jax.tree_util.Partial(hfunc), padded(points, max(len(points), 256)))[
-        : len(points)
-    ]

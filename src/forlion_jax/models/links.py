@@ -1,10 +1,19 @@
 """GLM links. Each gives the weight (dmu/deta)^2 / Var(y), with a finite slope however far out eta is."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import log_ndtr
+from jax.scipy.special import log_ndtr, ndtr
+
+
+class Link(NamedTuple):
+    """Functions of the linear predictors. `mean` is only differentiated, so it may be off by a constant."""
+
+    weight: Callable[[jax.Array], jax.Array]
+    mean: Callable[[jax.Array], jax.Array]
+    rising: bool = False  # whether each predictor must be above the last
 
 
 def logit(eta: jax.Array) -> jax.Array:
@@ -35,12 +44,16 @@ def cauchit(eta: jax.Array) -> jax.Array:
     return density / tail * density / (jnp.pi - tail)
 
 
-LINKS: dict[str, Callable[[jax.Array], jax.Array]] = {
-    "logit": logit,
-    "probit": probit,
-    "cloglog": cloglog,
-    "loglog": loglog,
-    "cauchit": cauchit,
-    "log": jnp.exp,
-    "identity": jnp.ones_like,
+def _survival(eta: jax.Array) -> jax.Array:
+    return jnp.exp(-jnp.exp(jnp.minimum(eta, 7.0)))
+
+
+LINKS = {
+    "logit": Link(logit, jax.nn.sigmoid),
+    "probit": Link(probit, ndtr),
+    "cloglog": Link(cloglog, lambda eta: -_survival(eta)),
+    "loglog": Link(loglog, lambda eta: _survival(-eta)),
+    "cauchit": Link(cauchit, lambda eta: jnp.arctan(eta) / jnp.pi),
+    "log": Link(jnp.exp, jnp.exp),
+    "identity": Link(jnp.ones_like, jnp.positive),
 }

@@ -10,12 +10,11 @@ from ..errors import DesignError, choice
 from ..space.pool import sample_points
 from ..space.region import Region, Space
 from . import categories
-from .base import Model
-from .information import predictors
-from .tracing import Traced
+from .linked import Linked, LinkedModel
+from .tracing import Traced, values_at
 
 
-class MLM(Model):
+class MLM(LinkedModel):
     """A multinomial logistic model for J categories: the J - 1 logits are hfunc(x) @ theta.
 
     Args:
@@ -60,26 +59,14 @@ class MLM(Model):
                 "With two categories, that is one row: jnp.array([[...]])."
             )
 
-    def _bind(self, space: Space) -> Traced:
-        traced = super()._bind(space)
-        self._check_rows(traced, sample_points(Region(space), 256))
-        return traced
+    def _bind(self, space: Space, size: int) -> Linked:
+        local = super()._bind(space, size)
+        self._check_rows(local.hfunc, sample_points(Region(space), 256))
+        return local
 
     def _check_rows(self, traced: Traced, points: np.ndarray) -> None:
-        if not predictors(traced, points)[:, -1].any():
+        if not values_at(traced, points)[:, -1].any():
             raise DesignError(
                 "The last row of hfunc is all zeros, as in R's ForLion. Here it would add a category: "
                 "leave it out, and return J - 1 rows for J categories."
             )
-
-    def _fault(self, logits: np.ndarray) -> tuple[int, str, str] | None:
-        crossed = np.argwhere(np.diff(logits) <= 0)
-        if self.link != "cumulative" or not len(crossed):
-            return None
-        draw, j = crossed[0]
-        return (
-            draw,
-            f"Cumulative logits {j + 1} and {j + 2} cross ({logits[draw, j]:.6g} is not below "
-            f"{logits[draw, j + 1]:.6g}), which leaves category {j + 2} no positive probability,",
-            "Narrow the region, or use parameter values whose logits rise everywhere in it.",
-        )

@@ -1,4 +1,4 @@
-"""Slopes of an `hfunc` whose autodiff gives NaN or infinity, as for sqrt(x * y) at y = 0."""
+"""Slopes from differences, where autodiff is refused or gives NaN."""
 
 import functools
 from collections.abc import Callable
@@ -7,33 +7,65 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 from ..space.box import Box
 
-_STEP = 1e-8  # of each range
+_STEP = 1e-5  # of a point's length along each factor
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def with_finite_slopes(hfunc: Callable[[jax.Array], jax.Array], box: Box, point: jax.Array) -> jax.Array:
-    return hfunc(point)
+def linearised(function: Callable[[jax.Array], Any], box: Box, site: jax.Array, lengths: jax.Array) -> Any:
+    """`function(site)`, with slopes from central differences inside the box.
+
+    Autodiff never enters `function`, and it is compiled once.
+    """
+    here, k = jax.lax.stop_gradient(site), len(site)
+    step = jnp.maximum(_STEP * lengths, 1e-15 * jnp.abs(here))
+    above, below = jnp.minimum(here + step, box.high), jnp.maximum(here - step, box.low)
+    stencil = jnp.vstack([here, _along_each(here, above), _along_each(here, below)])
+
+    def line(values: jax.Array) -> jax.Array:
+        slopes = jax.vmap(jnp.divide, out_axes=-1)(values[1 : k + 1] - values[k + 1 :], above - below)
+        return values[0] + jnp.where(jnp.isfinite(slopes), slopes, 0.0) @ (site - here)
+
+    return jax.tree.map(line, jax.vmap(function)(jax.lax.stop_gradient(stencil)))
 
 
-@with_finite_slopes.defjvp
-def _slopes(
-    hfunc: Callable[[jax.Array], jax.Array], primals: Any, tangents: Any
-) -> tuple[jax.Array, jax.Array]:
-    """Forward mode keeps each entry apart from the others, and differences replace those that fail."""
-    box, point = primals
-    site, step = box.sites(point), _STEP * (box.high - box.low)
+def filled_in(
+    function: Callable[[jax.Array], jax.Array], at: jax.Array, exact: jax.Array | None
+) -> jax.Array:
+    """The Jacobian `exact`, with differences for its entries that are not finite. An infinite slope stays NaN.
 
-    def at(site: jax.Array) -> jax.Array:
-        return hfunc(box.place(site, point))
+    The steps lead away from 0, which is where most ranges and most domains end.
+    """
+    eps, n = jnp.finfo(at.dtype).eps, len(at)
+    step = (at + jnp.where(at == 0, 1e-2, at) * float(eps) ** (1 / 3)) - at
+    stencil = jnp.vstack([at, _along_each(at, at + step), _along_each(at, at + 2 * step)])
+    values = jax.vmap(function, out_axes=-1)(stencil)
+    near, far = values[..., 1 : n + 1] - values[..., :1], values[..., n + 1 :] - values[..., :1]
+    steepening = jnp.abs(far) < 1.9 * jnp.abs(near) - float(eps) ** 0.6 * jnp.abs(values[..., :1])
+    slopes = jnp.where(steepening, jnp.nan, (2 * near - far / 2) / jnp.broadcast_to(step, near.shape))
+    return slopes if exact is None else jnp.where(jnp.isfinite(exact), exact, slopes)
 
-    def along_each(moved: jax.Array) -> jax.Array:
-        return jax.vmap(at, out_axes=-1)(jnp.where(np.eye(len(site), dtype=bool), moved[None], site[None]))
 
-    above, below = jnp.minimum(site + step, box.high), jnp.maximum(site - step, box.low)
-    quotients = jax.vmap(jnp.divide, (-1, 0), -1)(along_each(above) - along_each(below), above - below)
-    exact = jax.jacfwd(at)(site)
-    slopes = jnp.where(jnp.isfinite(exact), exact, jnp.where(jnp.isfinite(quotients), quotients, 0.0))
-    return hfunc(point), slopes @ box.sites(tangents[1])
+def with_finite_slopes(function: Callable[..., jax.Array], smooth: bool) -> Callable[..., jax.Array]:
+    """`function` of vectors, made fit for `grad`. Unless it is `smooth`, autodiff is not tried."""
+    wrapped = jax.custom_jvp(function)
+
+    @functools.partial(wrapped.defjvp, symbolic_zeros=True)
+    def rule(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+        def change(i: int) -> jax.Array:
+            def of(outer: Callable[..., jax.Array]) -> Callable[[jax.Array], jax.Array]:
+                return lambda value: outer(*primals[:i], value, *primals[i + 1 :])
+
+            exact = jax.jacfwd(of(function))(primals[i]) if smooth else None
+            return filled_in(of(wrapped), primals[i], exact) @ tangents[i]
+
+        changes = [change(i) for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+        return wrapped(*primals), functools.reduce(jnp.add, changes)
+
+    return wrapped
+
+
+def _along_each(here: jax.Array, moved: jax.Array) -> jax.Array:
+    return jnp.where(np.eye(len(here), dtype=bool), moved[None], here[None])

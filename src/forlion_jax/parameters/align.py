@@ -13,6 +13,23 @@ from .prior import Prior
 Theta = np.ndarray | Draws | Prior
 
 
+def parameter_count(theta: Any) -> int:
+    if isinstance(theta, Draws):
+        return theta.matrix.shape[1]
+    if isinstance(theta, Prior):
+        return len(theta.marginals)
+    try:
+        return len(theta) or 1
+    except TypeError:
+        return 1
+
+
+def names_in(theta: Any) -> tuple[str, ...] | None:
+    if isinstance(theta, Draws | Prior):
+        return theta.names
+    return tuple(named_values(theta) or ()) or None
+
+
 def align(theta: Any, wanted: Sequence[str] | None, size: int) -> tuple[Theta, list[int]]:
     """A checked theta, and its columns in the model's order. A point value comes back already in order."""
     if isinstance(theta, Draws):

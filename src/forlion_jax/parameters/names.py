@@ -38,5 +38,21 @@ def column_order(
     return [spelt.index(name) for name in wanted]
 
 
+def position(parameter: str | int, names: Sequence[str] | None, size: int) -> int:
+    """Where one parameter is, given its name or its index."""
+    if not isinstance(parameter, str):
+        if not -size <= parameter < size:
+            raise DesignError(f"There is no parameter {parameter}. Give an index from 0 to {size - 1}.")
+        return parameter % size
+    if names is None:
+        raise DesignError(
+            f"{parameter!r} is a name, and the parameters have none. Give the model `parameters=`."
+        )
+    for spelling in (str, _tight):
+        if spelling(parameter) in (spelt := list(map(spelling, names))):
+            return spelt.index(spelling(parameter))
+    raise unknown("parameter", parameter, names)
+
+
 def _tight(name: str) -> str:
     return "".join(name.split()).replace("^", "**")

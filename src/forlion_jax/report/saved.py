@@ -7,10 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DesignError, finite_array
+from ..criteria.base import Criterion
+from ..criteria.named import NAMED, read_criterion
+from ..criteria.parameters import DsOptimality
+from ..criteria.prediction import IOptimality
+from ..criteria.quantity import COptimality
+from ..criteria.recorded import Recorded
+from ..errors import DesignError, finite_array, whole
 from ..models.base import Model
 from ..models.glm import GLM
 from ..models.mlm import MLM
+from ..models.nonlinear import Nonlinear
 from ..parameters.align import Theta
 from ..parameters.draws import Draws
 from ..parameters.prior import Prior
@@ -70,19 +77,11 @@ def space_from(record: Record) -> Space:
 
 def model_record(model: Model | None, space: Space) -> Record | None:
     """A formula model, or None for one that needs the user's function."""
-    text = getattr(model and model.hfunc, "definition", None)
-    if model is None or text is None:
+    if model is None or (definition := model._definition) is None:
         return None
-    family = "glm" if isinstance(model, GLM) else "mlm"
-    factors = None if text["space"] is space else space_record(text["space"])["factors"]
-    return {
-        "family": family,
-        "link": model.link,
-        "formula": text["formula"],
-        "common": text["common"],
-        "factors": factors,
-        "parameters": model.parameters,
-    }
+    factors = None if definition["space"] is space else space_record(definition["space"])["factors"]
+    text = {key: value for key, value in definition.items() if key != "space"}
+    return text | {"factors": factors, "parameters": model.parameters}
 
 
 def model_from(record: Record | None, space: Space) -> Model | None:
@@ -91,9 +90,44 @@ def model_from(record: Record | None, space: Space) -> Model | None:
     names = record["parameters"]
     if record["factors"] is not None:  # the formula was made on another space, whose levels it codes
         space = space_from({"factors": record["factors"], "allowed": None})
+    if record["family"] == "nonlinear":
+        return Nonlinear.from_formula(
+            record["formula"], space, record["variance"], parameters=names, quasi=record["quasi"]
+        )
     if record["family"] == "glm":
         return GLM.from_formula(record["formula"], space, record["link"], parameters=names)
     return MLM.from_formula(record["formula"], space, record["link"], record["common"], parameters=names)
+
+
+def criterion_record(criterion: Criterion) -> Record | str | None:
+    """None for the user's own code, which must be saved as its gradients."""
+    if type(criterion) is IOptimality and criterion.region is not None:
+        return {"I": space_record(criterion.region)}
+    if type(criterion) is DsOptimality:
+        return {"Ds": criterion.parameters}
+    if type(criterion) is COptimality and not callable(criterion.target):
+        return {"c": criterion.target}
+    return criterion.name if type(criterion) in NAMED.values() else None
+
+
+def gradients_record(criterion: Recorded) -> Record:
+    return {
+        "name": criterion.name,
+        "power": criterion.power,
+        "at": criterion.draws,
+        "gradients": criterion.gradients,
+    }
+
+
+def criterion_from(record: Record | str) -> Criterion:
+    if isinstance(record, str):
+        return read_criterion(record)
+    if "I" in record:
+        return IOptimality(space_from(record["I"]))
+    if "gradients" not in record:
+        return DsOptimality(record["Ds"]) if "Ds" in record else COptimality(record["c"])
+    draws, gradients = (finite_array(f"The criterion's `{key}`", record[key]) for key in ("at", "gradients"))
+    return Recorded(str(record["name"]), whole("power", record["power"], 0), draws, gradients)
 
 
 def theta_record(theta: Theta) -> Record | None:

@@ -1,6 +1,5 @@
 """Climbing the sensitivity from thousands of starts at once."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..models.information import PointInformation
+from ..models.information import PointInformation, trace_of
 from ..runtime import Batching, BusyKernel
 from ..space.box import Box
 from .task import Task
@@ -25,10 +24,16 @@ class Climbed(NamedTuple):
 
 
 def log_height(
-    information: PointInformation, box: Box, metric: jax.Array, site: jax.Array, point: jax.Array
+    information: PointInformation,
+    box: Box,
+    metric: jax.Array,
+    site: jax.Array,
+    point: jax.Array,
+    unit: jax.Array,
 ) -> jax.Array:
     """log(sensitivity / level). Unlike the sensitivity, it keeps a useful slope far into the tails."""
-    return jnp.log(jnp.maximum(information.sensitivity(metric, box.place(site, point)) / len(metric), 1e-300))
+    sensitivity = trace_of(*information.parts(metric, box, site, point, unit))
+    return jnp.log(jnp.maximum(sensitivity / metric.shape[-1], 1e-300))
 
 
 def climb(
@@ -37,9 +42,11 @@ def climb(
     """Each point moved up to its peak. `units` are each start's lengths. The first step only measures."""
     run = functools.partial(climb_kernel, task.information, task.region.box, metric, steps)
     rows, k = task.batching.call(run, points, units, share=4 * task.batching.batch), units.shape[1]
-    if rows[:, -1].any() and task.information.box is None:
-        # A climb without slopes would stop short of its peak, and the bound would be false.
-        task.information = dataclasses.replace(task.information, box=task.region.box)
+    # A climb that meets a NaN stops short of its peak, and the bound would be false.
+    if rows[:, -1].any() and task.information.local.smooth:
+        task.information = task.information.differenced()
+        return climb(task, metric, points, units, steps)
+    if np.isinf(rows[:, -2]).any() and task.mend():
         return climb(task, metric, points, units, steps)
     return Climbed(task.region.moved(points, rows[:, :k]), rows[:, -2], rows[:, k:-2])
 
@@ -76,7 +83,7 @@ class _State(NamedTuple):
 
 
 def _climb_batch(
-    height_at: Callable[[jax.Array, jax.Array], jax.Array],
+    height_at: Callable[..., jax.Array],
     box: Box,
     steps: jax.Array,
     points: jax.Array,
@@ -88,17 +95,18 @@ def _climb_batch(
     """
     count, k = units.shape
     units, low, high = units.T, box.low[:, None], box.high[:, None]
-    measure = jax.vmap(jax.value_and_grad(height_at), in_axes=(1, 0), out_axes=(0, 1))
+    measure = jax.vmap(jax.value_and_grad(height_at), in_axes=(1, 0, 1), out_axes=(0, 1))
 
     def step(state: _State) -> _State:
         length = jnp.abs(state.direction).max(axis=0)
         shrink = jnp.where(state.done, 0.0, jnp.minimum(1.0, state.radius / (length + 1e-300)))
         trial = jnp.clip(state.sites + shrink[None] * state.direction * units, low, high)
-        height, slope = measure(trial, points)
+        height, slope = measure(trial, points, units)
         height = jnp.where(jnp.isnan(height), jnp.inf, height)
         lost = state.lost | ((height < _OVERFLOWING) & ~jnp.isfinite(slope).all(axis=0))
         slope = jnp.clip(jnp.where(jnp.isnan(slope), 0.0, slope * units), -1e8, 1e8)
-        moved = (trial - state.sites) / units
+        # A step that falls far, as toward a point of no information, says nothing of the curvature here.
+        moved = jnp.where((height > state.height - 2)[None], (trial - state.sites) / units, 0.0)
         inverse, curved = _update(state.inverse, moved, jnp.where(moved != 0, state.slope - slope, 0.0))
 
         higher = height > state.height

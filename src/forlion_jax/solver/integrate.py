@@ -1,25 +1,38 @@
 """Designs under a prior: a quadrature rule is fitted to the design, and the design to the rule."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..criteria.determinant import total, traces
-from ..models.information import BLOCK
+from ..criteria.objective import Objective
+from ..criteria.standing import total
 from ..parameters.draws import Draws
 from ..parameters.prior import Rules
 from ..space.pool import make_pool
-from .loop import Outcome, Settings, settle, solve
-from .task import Task
+from .loop import Outcome, Settings, solve
+from .multipliers import settle_fully
+from .rank import score
+from .task import Support, Task
 
 LOG_DET_ACCURACY = 1e-4
 _SCOUT_ERROR = 0.02  # the rough rule may look for peaks if it is this close. All within 20% are kept.
-_MOST_GAUSS_NODES = 2**16
-_MOST_SOBOL_NODES = 2**18
 
-# The task for a sample, optionally with a fixed number of draws in a block.
-Pose = Callable[[Draws, int | None], Task]
+
+class Integrand(Protocol):
+    """A problem whose theta is a prior.
+
+    Attributes:
+        block: the nodes of a rough rule.
+        most_nodes: those of the finest.
+    """
+
+    block: int
+    most_nodes: int
+
+    def pose(self, draws: Draws) -> Task: ...
+
+    def measure(self, draws: Draws, points: np.ndarray) -> tuple[np.ndarray, Objective]:
+        """Roots and a smooth objective, from kernels that rules of every size share."""
 
 
 class Rule(NamedTuple):
@@ -36,26 +49,29 @@ class Rule(NamedTuple):
 
 
 class _Measured(NamedTuple):
+    score: float
     information: np.ndarray
     heights: np.ndarray
 
 
 class Quadrature:
-    """Judges rules by one design's information, and by its sensitivity there and across the region."""
+    """Judges rules by one design's score, and by its sensitivity there and across the region."""
 
-    def __init__(self, rules: Rules, pose: Pose, points: np.ndarray, weights: np.ndarray) -> None:
-        self.rules, self.pose = rules, pose
-        task = pose(rules.sobol(BLOCK, 0), BLOCK)
-        self.standing = task.judge(task.support(points, weights))
+    def __init__(self, rules: Rules, integrand: Integrand, rough: Task, design: Support) -> None:
+        self.rules, self.integrand = rules, integrand
+        design = rough.support(design.points, design.weights)
+        if rough.anchor is not None:  # a singular design has no sensitivity of its own
+            design = design.mixed(rough.anchor, 0.03)
+        self.standing = rough.judge(design) if rough.groups == 1 else None
         rng = np.random.default_rng(0)
-        pool = make_pool(task.region, 1024, rng)
-        count = 12 + -(len(points) + 12) % task.batching.batch  # as many as fill the last batch
-        self.probes = np.concatenate([points, pool.points(rng.integers(pool.size, size=count))])
-        self.weights = np.concatenate([weights, np.zeros(count)])
+        pool = make_pool(rough.region, 1024, rng)
+        count = 12 + -(len(design.points) + 12) % rough.batching.batch  # as many as fill the last batch
+        self.probes = np.concatenate([design.points, pool.points(rng.integers(pool.size, size=count))])
+        self.weights = np.concatenate([design.weights, np.zeros(count)])
 
     def fit(self, target: float) -> Rule:
         """A product Gauss rule if one reaches `target`, or else the better of that and Sobol points."""
-        count = 4 * BLOCK
+        count = 4 * self.integrand.block
         sobol, gauss = self._sobol(count), self._gauss(target)
         # Low orders can agree with each other and all miss a spike or a corner that Sobol points see.
         if (
@@ -66,7 +82,7 @@ class Quadrature:
         goal = LOG_DET_ACCURACY / 2
         if gauss is not None and gauss.log_det_error <= goal / 2:
             return gauss
-        while sobol.log_det_error > goal and count < _MOST_SOBOL_NODES:
+        while sobol.log_det_error > goal and count < self.integrand.most_nodes:
             sobol = self._sobol(count := count * 4)
         return gauss if gauss is not None and gauss.error < sobol.error else sobol
 
@@ -85,7 +101,7 @@ class Quadrature:
         """Raise the order along the parameters where doing so changes the answer most."""
         free, orders, best = self.rules.free, np.ones(len(self.rules.marginals), int), None
         orders[free] = 2
-        while np.prod(orders, dtype=float) <= _MOST_GAUSS_NODES and orders.max() <= 400:
+        while np.prod(orders, dtype=float) <= min(self.integrand.most_nodes, 2**16) and orders.max() <= 400:
             raised = np.where(orders > 1, orders + 1 + orders // 4, 1)
             rules = [
                 self.rules.gauss(np.where(np.arange(len(orders)) == j, raised, orders)) for j in [-1, *free]
@@ -107,23 +123,19 @@ class Quadrature:
         return best
 
     def _measure(self, nodes: Draws) -> _Measured:
-        """One block at a time, so that rules of every size share one compiled kernel."""
-        level = self.standing.level
-        information, heights = np.zeros((level, level)), np.zeros(len(self.probes))
-        for first in range(0, len(nodes.matrix), BLOCK):
-            matrix, weights = nodes.matrix[first : first + BLOCK], nodes.weights[first : first + BLOCK]
-            if weights.any():
-                whitened = self.standing.whiten(self.pose(Draws(matrix, weights), BLOCK).roots(self.probes))
-                information += weights.sum() * total(whitened, self.weights)
-                heights += weights.sum() * traces(whitened) / level
-        return _Measured(information, heights)
+        roots, objective = self.integrand.measure(nodes, self.probes)
+        own = objective.judge(roots, self.weights)
+        whitened = (
+            np.zeros(1) if self.standing is None else total(self.standing.whiten(roots), self.weights, 1)
+        )
+        return _Measured(own.value, whitened, own.heights(roots) / own.level)
 
 
 def _distance(first: _Measured, second: _Measured) -> tuple[float, float]:
-    """The trace is the change in log det. It can vanish by chance, and the norm cannot."""
-    change = first.information - second.information
+    """The change of score can vanish by chance, and that of the information cannot."""
+    change = float(np.linalg.norm(first.information - second.information))
     heights = np.abs(first.heights - second.heights) / np.maximum(first.heights, 1.0)
-    return max(abs(float(np.trace(change))), float(np.linalg.norm(change))), float(heights.max())
+    return max(abs(first.score - second.score), change), float(heights.max())
 
 
 def accuracy_for(tol: float) -> float:
@@ -131,32 +143,33 @@ def accuracy_for(tol: float) -> float:
 
 
 def solve_under_prior(
-    rules: Rules, pose: Pose, settings: Settings, start: tuple[np.ndarray, np.ndarray] | None
+    rules: Rules, integrand: Integrand, settings: Settings, start: tuple[np.ndarray, np.ndarray] | None
 ) -> tuple[Task, Outcome, float]:
-    """The task of the last rule, the outcome with the rule's error in its gap, and that error in log det."""
-    rough_nodes = rules.sobol(BLOCK, 0)
-    rough = pose(rough_nodes, None)
+    """The task of the last rule, the outcome with the rule's error in its gap, and that error in the score."""
+    rough_nodes = rules.sobol(integrand.block, 0)
+    rough = integrand.pose(rough_nodes)
     outcome = solve(rough, settings._replace(tol=max(settings.tol, 1e-3)), start)
     rounds, target = outcome.rounds, accuracy_for(settings.tol)
     for _ in range(3):
         design = outcome.support.points, outcome.support.weights
-        quadrature = Quadrature(rules, pose, *design)
+        quadrature = Quadrature(rules, integrand, rough, outcome.support)
         rule = quadrature.fit(target)
-        task, roughness = pose(rule.nodes, None), quadrature.compare(rough_nodes, rule.nodes).error
+        task, roughness = integrand.pose(rule.nodes), quadrature.compare(rough_nodes, rule.nodes).error
         if outcome.stopped:
             # The bound was found under the rough rule, so it must allow for that rule's error.
             gap = outcome.gap + 2 * roughness
             return task, outcome._replace(support=task.support(*design), gap=gap), rule.log_det_error
-        scouting = roughness < _SCOUT_ERROR and len(rule.nodes.weights) > 2 * BLOCK
+        scouting = (
+            roughness < _SCOUT_ERROR and len(rule.nodes.weights) > 2 * integrand.block and task.groups == 1
+        )
         outcome = solve(task, settings._replace(tol=settings.tol / 2), design, rough if scouting else None)
         rounds += outcome.rounds
-        moved = Quadrature(rules, pose, outcome.support.points, outcome.support.weights)
-        check = moved.compare(rule.nodes, rule.rival)
+        check = Quadrature(rules, integrand, rough, outcome.support).compare(rule.nodes, rule.rival)
         if check.error <= max(target, 2 * rule.error) or outcome.stopped:
             break
     allowance = max(rule.height_error, check.height_error)
     if allowance > settings.tol / 2 and not outcome.stopped:
-        allowance = min(allowance, 2 * _regret(pose(rule.rival, None), outcome, settings.tol))
+        allowance = min(allowance, 2 * _regret(integrand.pose(rule.rival), outcome, settings.tol))
     outcome = outcome._replace(gap=outcome.gap + allowance, rounds=rounds)
     return task, outcome, max(rule.log_det_error, check.log_det_error)
 
@@ -167,7 +180,6 @@ def _regret(rival: Task, outcome: Outcome, tol: float) -> float:
     An error in the rule moves the optimum in proportion, but costs efficiency only by its square.
     """
     support = rival.support(outcome.support.points, outcome.support.weights)
-    better, _ = settle(rival, support, tol)
-    return max(
-        rival.criterion.efficiency(rival.judge(better).value, rival.judge(support).value, rival.size) - 1, 0.0
-    )
+    if (before := score(rival, support)) == -np.inf:
+        return np.inf
+    return max(rival.objective.efficiency(score(rival, settle_fully(rival, support, tol)), before) - 1, 0.0)

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
 from ..runtime import Kernel
@@ -18,36 +17,31 @@ _met: set[int] = set()
 
 def kernel_calls(task: Task, mode: str) -> Iterator[tuple[Kernel, tuple[Any, ...]]]:
     """Each kernel, with arguments of the shapes that it will be called with."""
-    information, box, criterion, batching = task.information, task.region.box, task.criterion, task.batching
+    information, box, batching = task.information, task.region.box, task.batching
     d, k, m = len(task.region.space.names), len(task.region.continuous), task.capacity
-    metric, rows, zeros = np.eye(task.size), batching.rows, np.zeros
+    metric, rows, zeros = np.zeros((task.groups, task.size, task.size)), batching.rows, np.zeros
     if k:
         yield climb_kernel, (information, box, metric, 0, batching, 0, zeros((rows, d)), zeros((rows, k)))
-        moving = zeros((m, k + 1))
-        yield refine_kernel, (information, box, criterion, metric, zeros((m, d)), moving, moving, 0.0, 0)
+        places, moving = (zeros((m, d)), zeros((m, k))), zeros((m, k + 1))
+        form = task.objective.judge(zeros((1, *information.shape)), np.ones(1)).form
+        yield refine_kernel, (information, box, form, metric, *places, moving, moving, 0.0, 0.0, 0)
     yield roots_kernel, (information, batching, 0, zeros((rows, d)))
-    yield lift_kernel, (criterion, zeros((4 * m, *information.shape)), zeros(4 * m), 0)
+    if task.objective.plain:
+        yield lift_kernel, (zeros((4 * m, *information.shape)), zeros(4 * m), 0)
     if k and mode == "device":
         yield polish_kernel, (information, box, metric, zeros((MOST_PEAKS, d)), zeros((MOST_PEAKS, k)))
 
 
-def prepare_kernels(task: Task, mode: str) -> None:
+def prepare_kernels(task: Task, mode: str, searching_only: bool = False) -> None:
     """XLA compiles on other threads, while this one traces the next kernel and imports."""
-    structure = jax.tree.structure((task.information, task.region.box, task.criterion))
-    signature = hash(
-        (
-            structure,
-            task.information.hfunc,
-            task.information.draws.shape,
-            task.information.mesh,
-            task.region.box.columns,
-            mode,
-        )
-    )
-    if signature in _met:
+    information, terms = task.information, task.objective.terms
+    model = information.local, information.draws.shape, information.apart, information.mesh
+    criterion = terms.power, np.shape(terms.targets), terms.pooling.worst
+    if (signature := hash((model, criterion, task.region.box.columns, mode, searching_only))) in _met:
         return
     _met.add(signature)
     for kernel, arguments in kernel_calls(task, mode):
-        kernel.prepare(*arguments)
+        if not searching_only or kernel is not refine_kernel:
+            kernel.prepare(*arguments)
     if task.region.continuous:
         load_jaxopt()

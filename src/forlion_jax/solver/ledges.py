@@ -1,8 +1,9 @@
-"""Peaks at a kink or a jump of `hfunc`, where a climb stops though the slope is not 0."""
+"""Peaks at a kink or a jump of the model, where a climb stops though the slope is not 0."""
 
 import numpy as np
 
-from ..criteria.determinant import Standing
+from ..criteria.standing import Standing
+from ..space.region import Region
 from .climb import climb
 from .peaks import Peaks, distinct, with_more
 from .task import Task
@@ -18,9 +19,7 @@ def along_ledges(task: Task, standing: Standing, peaks: Peaks, typical: np.ndarr
     _, logs, slopes = climb(
         task, standing.metric, going.points, np.tile(typical, (len(going.points), 1)), steps=1
     )
-    sites = going.points[:, region.continuous]
-    free = np.where(slopes > 0, sites < region.high, sites > region.low)
-    going = going.take(np.square(slopes * free).sum(axis=1) > 1e-6 + 0.1 * np.abs(logs))
+    going = going.take(on_ledge(region, going.points[:, region.continuous], logs, slopes))
     for _ in range(_SWEEPS):
         if not len(going.points):
             break
@@ -36,13 +35,17 @@ def along_ledges(task: Task, standing: Standing, peaks: Peaks, typical: np.ndarr
     return peaks
 
 
+def on_ledge(region: Region, sites: np.ndarray, logs: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    free = np.where(slopes > 0, sites < region.high, sites > region.low)
+    return np.square(slopes * free).sum(axis=-1) > 1e-6 + 0.1 * np.abs(logs)
+
+
 def _best_on_line(task: Task, standing: Standing, peaks: Peaks, direction: np.ndarray) -> Peaks:
     region, count = task.region, len(peaks.points)
     origins = np.repeat(peaks.points, len(_DISTANCES), axis=0)
     points = region.moved(
         origins, origins[:, region.continuous] + np.outer(np.tile(_DISTANCES, count), direction)
     )
-    roots = task.roots(points)
-    heights = standing.heights(roots) / standing.level
+    heights = task.heights(standing, points) / standing.level
     best = heights.reshape(count, -1).argmax(axis=1) + len(_DISTANCES) * np.arange(count)
-    return Peaks(points, roots, heights).take(best)
+    return Peaks(points[best], task.roots(points[best]), heights[best])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..criteria.determinant import Standing, traces
+from ..criteria.standing import Standing, traces
 from .task import Support, Task
 
 
@@ -17,14 +17,23 @@ def lengths(task: Task, support: Support, standing: Standing) -> np.ndarray:
     sites = support.points[:, region.continuous]
     if not sites.size:
         return sites
-    here = np.repeat(standing.whiten(support.roots), sites.shape[1], axis=0)
+    here = np.repeat(_comparable(task, standing, support.roots), sites.shape[1], axis=0)
     steps = np.where(sites - region.low < width / 2, 1e-5, -1e-5) * width
     for _ in range(3):
         probes = region.shifts(support.points, steps[:, None]).reshape(len(here), -1)
-        change = np.sqrt(traces(standing.whiten(task.roots(probes)) - here) / (traces(here) + 1e-300))
+        change = np.sqrt(traces(_comparable(task, standing, task.roots(probes)) - here) / (traces(here) + 1e-300))
         change = change.reshape(sites.shape)
         found = np.minimum(np.abs(steps) / (2 * change + 1e-30), width / 2)
         if (change < 0.1).all():
             break
         steps = np.where(change < 0.1, steps, steps * 1e-4)
     return np.maximum(found, 1e-13 * width)
+
+
+def _comparable(task: Task, standing: Standing, roots: np.ndarray) -> np.ndarray:
+    """A square root may come from a decomposition, and jump from point to point. Its matrix does not."""
+    framed = standing.framed(roots)
+    if task.rank < task.size:
+        return framed
+    each = framed.reshape(len(roots), task.groups, task.rank, task.size)
+    return (each.mT @ each).reshape(roots.shape)

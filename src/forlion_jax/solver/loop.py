@@ -1,6 +1,7 @@
 """The ForLion loop."""
 
 import contextlib
+import copy
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,20 +10,19 @@ import numpy as np
 
 from .kernels import prepare_kernels
 from .lengths import lengths
-from .liftone import lift_one
-from .merge import merge
+from .multipliers import appraise, pruned, tighten
 from .peaks import Peaks
-from .refine import refine
+from .poles import refuse_poles
+from .rank import estimates_all, score
+from .rounds import far_off, settle, take_in, tidy
 from .search import Search
-from .start import first_design, spanning
+from .start import first_design
 from .task import Support, Task
 from .weights import thin, weigh
 
 _MOST_ROUNDS = 500
 _CREEPING = 5  # rounds that go on this long are creeping among many close peaks
-_TURNS = 6
 _PATIENCE = 12  # rounds without progress before giving up
-_FAR_OFF = 1e6  # beyond this gap, updating the design loses more digits than starting again
 
 
 class Settings(NamedTuple):
@@ -54,108 +54,83 @@ def solve(
 ) -> Outcome:
     """Add every peak of the sensitivity, settle the design, and repeat until a wide search finds none."""
     prepare_kernels(task, settings.search)
-    search = Search(task, settings.seed, settings.search, scout)
+    search, tol = Search(task, settings.seed, settings.search, scout), settings.tol
     given = start and task.support(*start)
     support = first_design(task, search, given)
+    if not task.objective.smooth:
+        task.objective = task.objective.tightened(task.judge(support))
     # A neighbouring problem's design often needs only to be moved a little.
     if settled := support is given and len(support.points) <= task.capacity:
-        support, reach = settle(task, weigh(task, support, 1e-4), settings.tol)
+        support, reach = settle(task, weigh(task, support, 1e-4), tol)
     else:
         reach = lengths(task, support, task.judge(support))
-    rounds, idle, working_tol = 0, 0, settings.tol
+    rounds, idle, working_tol = 0, 0, tol
     best_value, least_gap = -math.inf, math.inf
     try:
         while True:
+            refuse_poles(task, support, reach)
             standing = task.judge(support)
             if rounds == _CREEPING:
                 search.widen_watch(standing)
             peaks = search.peaks(support, standing, reach, wide=False)
-            if settled and peaks.gap <= settings.tol:
-                support, reach = _tidy(task, support, reach, working_tol)
-                peaks = search.peaks(support, task.judge(support), reach, wide=True)
-                if peaks.gap <= settings.tol:
-                    return Outcome(support, peaks.gap, rounds, search.exhaustive)
-            settings.on_round(len(support.points), peaks.gap)
-            idle = 0 if standing.value > best_value + 1e-9 or peaks.gap < 0.9 * least_gap else idle + 1
-            best_value, least_gap = max(best_value, standing.value), min(least_gap, peaks.gap)
+            appraisal = appraise(task, support, standing, tol)
+            if settled and appraisal.gap(peaks.gap) <= tol:
+                support, reach = tidy(task, support, reach, working_tol)
+                if working_tol == tol:
+                    support, reach = pruned(task, support, reach, tol)
+                standing = task.judge(support)
+                peaks = search.peaks(support, standing, reach, wide=True)
+                appraisal = appraise(task, support, standing, tol)
+                if appraisal.gap(peaks.gap) <= tol:
+                    return Outcome(appraisal.support, appraisal.gap(peaks.gap), rounds, search.exhaustive)
+            gap = peaks.gap + appraisal.unrest
+            settings.on_round(len(support.points), gap)
+            idle = 0 if standing.value > best_value + 1e-9 or gap < 0.9 * least_gap else idle + 1
+            best_value, least_gap = max(best_value, standing.value), min(least_gap, gap)
             if stopped := _reason_to_stop(settings, rounds, idle):
                 break
             if idle:  # on a very flat peak, a merge that seems free can undo each round
                 working_tol /= 100
-            support, reach = _round(task, support, peaks, working_tol)
-            settled, rounds = peaks.gap < _FAR_OFF, rounds + 1
+            settled, rounds = not far_off(task, peaks), rounds + 1
+            support, reach = _round(task, support, peaks, working_tol, tol)
     except KeyboardInterrupt:
-        stopped = INTERRUPTED
         with contextlib.suppress(KeyboardInterrupt):
-            return Outcome(support, certify(search, support), rounds, search.exhaustive, stopped)
-        return Outcome(support, math.inf, rounds, False, stopped)
-    support = thin(task, support)
-    return Outcome(support, certify(search, support), rounds, search.exhaustive, stopped)
+            return Outcome(*_bounded(search, support, tol), rounds, search.exhaustive, INTERRUPTED)
+        return Outcome(support, math.inf, rounds, False, INTERRUPTED)
+    return Outcome(*_bounded(search, thin(task, support), tol), rounds, search.exhaustive, stopped)
 
 
-def certify(search: Search, support: Support) -> float:
-    """The gap of any design that estimates the model, from a wide search."""
-    standing = search.task.judge(support)
-    heaviest = support.take(np.argsort(-support.weights)[: 4 * search.task.capacity])
-    return search.peaks(heaviest, standing, lengths(search.task, heaviest, standing), wide=True).gap
+def certify(task: Task, support: Support) -> tuple[float, bool]:
+    """The gap of any design that estimates the targets, and whether the search for it was exhaustive.
+
+    Where the score is not smooth, the best subgradient is as hard to find as the optimum, so that is found.
+    """
+    own = copy.copy(task)
+    if estimates_all(task, support) and not task.objective.terms.pooling.worst:
+        own.objective = task.objective.without_ridge()
+        search = Search(own, seed=0)
+        return _bounded(search, support, Settings().tol)[1], search.exhaustive
+    best = solve(own, Settings(tol=1e-7), (support.points, support.weights))
+    ratio = task.objective.efficiency(score(own, best.support), score(own, support))
+    return max((1 + best.gap) * ratio - 1, 0.0), best.exhaustive
 
 
-def settle(task: Task, support: Support, tol: float) -> tuple[Support, np.ndarray]:
-    """The best places and weights for these points, and their lengths."""
-    support = merge(task, support, _negligible(tol))
-    if len(support.points) > task.capacity:
-        support = thin(task, support)
-    support, reach = refine(task, support, accuracy=1e-13, steps=30)
-    settled = weigh(task, merge(task, support, _negligible(tol)), max(tol * 1e-3, 1e-13))
-    return settled, _lengths_kept(task, settled, support, reach)
+def _bounded(search: Search, support: Support, tol: float) -> tuple[Support, float]:
+    task = search.task
+    standing, heaviest = task.judge(support), support.take(np.argsort(-support.weights)[: 4 * task.capacity])
+    peaks = search.peaks(heaviest, standing, lengths(task, heaviest, standing), wide=True)
+    appraisal = appraise(task, support, standing, tol, last=True)
+    return appraisal.support, appraisal.gap(peaks.gap)
 
 
-def _round(task: Task, support: Support, peaks: Peaks, tol: float) -> tuple[Support, np.ndarray]:
-    if peaks.gap >= _FAR_OFF:
-        support = support.extended(peaks.points[: task.capacity], peaks.roots[: task.capacity])
-        support = spanning(support.points, support.roots)
+def _round(
+    task: Task, support: Support, peaks: Peaks, working_tol: float, tol: float
+) -> tuple[Support, np.ndarray]:
+    support = take_in(task, support, peaks, working_tol)
+    if far_off(task, peaks):
         return support, lengths(task, support, task.judge(support))
-    # New weights lift other peaks above the level, and those can join without another search.
-    heights = peaks.heights
-    for turn in range(_TURNS):
-        new = _newcomers(heights, 1 + tol / 10, task.capacity)
-        support = support.extended(peaks.points[new], peaks.roots[new])
-        support = weigh(
-            task, support if turn else lift_one(task, support), max(min(peaks.gap, 1.0) / 1000, 1e-13)
-        )
-        standing = task.judge(support)
-        heights = standing.heights(peaks.roots) / standing.level
-        if heights.max() - 1 < max(peaks.gap / 30, tol / 10):
-            break
-    return settle(task, support, tol)
-
-
-def _newcomers(heights: np.ndarray, least: float, most: int) -> np.ndarray:
-    """The highest above `least`, and ever fewer of the lower ones. The highest alone are too much alike."""
-    above = np.flatnonzero(heights > least)
-    if len(above) <= most:
-        return above
-    ranks = np.arange(most) + (np.linspace(0, 1, most) ** 2 * (min(len(above), 8 * most) - most)).astype(int)
-    return above[np.argsort(-heights[above])[ranks]]
-
-
-def _tidy(task: Task, support: Support, reach: np.ndarray, tol: float) -> tuple[Support, np.ndarray]:
-    """Drop the points that add nothing. The wide search comes after this, so the bound is the result's."""
-    tidy = thin(task, merge(task, support, _negligible(tol)))
-    tidy = tidy.take(tidy.weights > min(tol, 1e-6) / (10 * task.size))
-    if len(tidy.points) == len(support.points):
-        return support, reach
-    tidy = weigh(task, tidy, max(tol * 1e-3, 1e-13))
-    return tidy, _lengths_kept(task, tidy, support, reach)
-
-
-def _negligible(tol: float) -> float:
-    return max(min(tol, 1e-6) / 10, 1e-13)
-
-
-def _lengths_kept(task: Task, support: Support, before: Support, reach: np.ndarray) -> np.ndarray:
-    same = len(support.points) == len(before.points)
-    return reach if same else lengths(task, support, task.judge(support))
+    goal = max(min(tol, 1e-6) / 10, peaks.gap / 30)
+    return tighten(task, *settle(task, support, working_tol), goal, tol)
 
 
 def _reason_to_stop(settings: Settings, rounds: int, idle: int) -> str | None:

@@ -5,7 +5,7 @@ No merging distance is needed. Two points become one at their weighted mean when
 
 import numpy as np
 
-from ..criteria.determinant import traces
+from ..criteria.standing import gram
 from .task import Support, Task
 
 _NEAR = 0.5  # only pairs whose information differs by less than this share are tried
@@ -25,8 +25,9 @@ def merge(task: Task, support: Support, loss: float, near: float = _NEAR) -> Sup
 
 def _merge_pairs(task: Task, support: Support, near: float, loss: float) -> Support:
     region, standing = task.region, task.judge(support)
-    whitened = standing.whiten(support.roots)
-    pairs = _nearest_pairs(task.criterion.curvature(whitened), region.combination_keys(support.points), near)
+    pairs = _nearest_pairs(
+        gram(standing.framed(support.roots), task.groups), region.combination_keys(support.points), near
+    )
     if not len(pairs):
         return support
     shares = support.weights[pairs]
@@ -36,10 +37,11 @@ def _merge_pairs(task: Task, support: Support, near: float, loss: float) -> Supp
         support.points[pairs[:, 0]], first + (shares[:, 1] / sums)[:, None] * (second - first)
     )
     roots = task.roots(middles)
-    trios = np.concatenate([whitened[pairs], standing.whiten(roots)[:, None]], axis=1)
+    trios = np.concatenate([standing.whiten(support.roots)[pairs], standing.whiten(roots)[:, None]], axis=1)
     changes = np.column_stack([-shares, sums])
     gains = [
-        c @ traces(t) - c @ task.criterion.curvature(t) @ c / 2 for c, t in zip(changes, trios, strict=True)
+        c @ standing.slopes(t) - c @ standing.curvature(t) @ c / 2
+        for c, t in zip(changes, trios, strict=True)
     ]
     done = np.array(gains) >= -loss * standing.level * sums
     if not done.any():
@@ -49,10 +51,10 @@ def _merge_pairs(task: Task, support: Support, near: float, loss: float) -> Supp
     return support.extended(middles, roots).reweighted(weights)
 
 
-def _nearest_pairs(gram: np.ndarray, combinations: np.ndarray, near: float) -> np.ndarray:
+def _nearest_pairs(products: np.ndarray, combinations: np.ndarray, near: float) -> np.ndarray:
     """Pairs at the same combination of levels, closest in information first, with no point in two."""
-    norms = gram.diagonal()
-    squared = 2 - 4 * gram / (norms[:, None] + norms + 1e-300)
+    norms = products.diagonal()
+    squared = 2 - 4 * products / (norms[:, None] + norms + 1e-300)
     candidates = np.argwhere(np.triu((squared < near**2) & (combinations[:, None] == combinations), 1))
     pairs, taken = [], set[int]()
     for pair in candidates[np.argsort(squared[tuple(candidates.T)])].tolist():

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..criteria.determinant import Standing, traces
+from ..criteria.standing import Standing, traces
 from ..runtime import padded
 from ..space.rows import first_of_each
 from .climb import climb
@@ -38,7 +38,16 @@ def ascend(task: Task, standing: Standing, starts: np.ndarray, lengths: np.ndarr
     """The distinct peaks above `starts`. `lengths` are the first starts', and the last serves the rest."""
     if task.region.continuous:
         starts, logs, _ = climb(task, standing.metric, starts, padded(lengths, len(starts)))
-        starts = starts[logs >= min(np.log(CLOSE), logs.max())]
+        close = np.flatnonzero(logs >= min(np.log(CLOSE), logs.max()))
+        if task.groups > 1:  # roots are large, so copies of a peak are dropped first
+            close = close[np.argsort(-logs[close])]
+            cells = np.rint(
+                64 * (starts[close][:, task.region.continuous] - task.region.low) / lengths.min(axis=0)
+            )
+            close = close[first_of_each(task.region.join(cells, starts[close][:, task.region.discrete]))][
+                : task.room
+            ]
+        starts = starts[close]
     return distinct(standing, starts, task.roots(starts))
 
 
@@ -48,11 +57,12 @@ def with_more(standing: Standing, peaks: Peaks, points: np.ndarray, roots: np.nd
 
 def distinct(standing: Standing, points: np.ndarray, roots: np.ndarray) -> Peaks:
     """The highest of each set of points that random probes cannot tell apart, highest first."""
-    whitened, level = standing.whiten(roots), standing.level
-    heights = np.fmin(traces(whitened) / level, 1e300)  # an overflow may have become NaN
+    framed, p = standing.framed(roots), roots.shape[2]
+    sizes = traces(framed)
+    heights = np.fmin(standing.heights(roots) / standing.level, 1e300)  # an overflow may have become NaN
     order = np.argsort(-heights, kind="stable")
-    seen = np.square(whitened.reshape(-1, level) @ _probes(level)).reshape(len(roots), -1, _PROBES)
-    signatures = np.sqrt(seen.sum(axis=1) / (heights[:, None] * level + 1e-300))
+    seen = np.square(framed.reshape(-1, p) @ _probes(p)).reshape(len(roots), -1, _PROBES)
+    signatures = np.sqrt(seen.sum(axis=1) / (sizes[:, None] + 1e-300))
     cells = np.rint(np.column_stack([signatures, np.log(heights + 1e-300)]) * 16)
     return Peaks(points, roots, heights).take(order[first_of_each(cells[order])])
 

@@ -81,7 +81,7 @@ def polish_kernel(
         return box.sites(point) + offset * unit
 
     def depth(offset: jax.Array, point: jax.Array, unit: jax.Array) -> jax.Array:
-        return -log_height(information, box, metric, placed(offset, point, unit), point)
+        return -log_height(information, box, metric, placed(offset, point, unit), point, unit)
 
     solver = load_jaxopt().LBFGSB(
         depth, maxiter=_STEPS, tol=1e-5, maxls=10, history_size=5, unroll=False, implicit_diff=False

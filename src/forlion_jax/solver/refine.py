@@ -1,13 +1,14 @@
 """Moving points and weights together, by projected L-BFGS."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..criteria.determinant import DOptimality
-from ..models.information import PointInformation
+from ..criteria.standing import Form
+from ..models.information import PointInformation, weighted_sum
 from ..runtime import Kernel, bucket, padded
 from ..space.box import Box
 from .lengths import lengths
@@ -20,18 +21,31 @@ def refine(task: Task, support: Support, accuracy: float, steps: int) -> tuple[S
     reach = lengths(task, support, standing)
     if not region.continuous:
         return support, reach
-    count, p = len(support.points), task.size
-    # A row holds a point's site and then its weight, in units that make every curvature about 1.
-    rows = np.column_stack([support.points[:, region.continuous], support.weights])
-    stiffness = np.sqrt(p * np.maximum(support.weights, 1e-3 / count))
-    units = np.column_stack([reach / stiffness[:, None], np.full(count, np.sqrt(task.rank) / p)])
+    count = len(support.points)
+    rows, units = rows_and_units(task, support.points, support.weights, reach)
     size = max(task.capacity, bucket(count))
     rows, units = padded(rows, size), padded(units, size, 0.0)
     rows[count:, -1] = 0
-    problem = task.information, region.box, task.criterion, standing.metric
-    rows = refine_kernel(*problem, padded(support.points, size), rows, units, float(accuracy), steps)[:count]
+    problem = task.information, region.box, standing.form, standing.basis
+    places = padded(support.points, size), padded(reach, size)
+    rows = refine_kernel(*problem, *places, rows, units, float(accuracy), shortest_stride(task), steps)[:count]
     kept = rows[:, -1] > 0
     return task.support(region.moved(support.points, rows[:, :-1]), rows[:, -1]).take(kept), reach[kept]
+
+
+def rows_and_units(
+    task: Task, points: np.ndarray, weights: np.ndarray, reach: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A row holds a point's site and then its weight. The units make every curvature about 1."""
+    weights, p = weights[..., None], task.size
+    least = 1e-3 / points.shape[-2] if task.objective.smooth else 1e-10
+    units = [reach / np.sqrt(p * np.maximum(weights, least)), np.full_like(weights, np.sqrt(task.rank) / p)]
+    return np.concatenate([points[..., task.region.continuous], weights], axis=-1), np.concatenate(units, axis=-1)
+
+
+def shortest_stride(task: Task) -> float:
+    """A firm stand-in curves far more than the units allow for."""
+    return 1e-4 if task.objective.smooth else 1e-6 / task.objective.firmness
 
 
 class _State(NamedTuple):
@@ -48,34 +62,35 @@ class _State(NamedTuple):
 def refine_kernel(
     information: PointInformation,
     box: Box,
-    criterion: DOptimality,
-    metric: jax.Array,
+    form: Form,
+    basis: jax.Array,
     points: jax.Array,
+    reach: jax.Array,
     start: jax.Array,
     units: jax.Array,
     accuracy: jax.Array,
+    shortest: jax.Array,
     steps: jax.Array,
 ) -> jax.Array:
     """The loop evaluates the model in one place, backtracking included, which keeps compilation short."""
     import optax
 
-    p = len(metric)
+    p = basis.shape[-1]
     low, high = jnp.append(box.low, 0.0)[None], jnp.append(box.high, jnp.inf)[None]
     lbfgs = optax.scale_by_lbfgs(memory_size=8)
     no_memory = lbfgs.init(start)
 
     def whitened_information(rows: jax.Array) -> jax.Array:
-        predictors, middles = jax.vmap(information.parts)(jax.vmap(box.place)(rows[:, :-1], points))
-        whitened = predictors @ metric
-        weighted = ((rows[:, -1, None, None] * middles)[..., None] * whitened[:, None]).sum(axis=2)
-        return whitened.reshape(-1, p).T @ weighted.reshape(-1, p)
+        parts = jax.vmap(functools.partial(information.parts, basis, box))(rows[:, :-1], points, reach)
+        return jax.vmap(weighted_sum, (1, 1, None))(*parts, rows[:, -1] / rows[:, -1].sum())
 
     def step(state: _State) -> _State:
         rows = jnp.clip(state.rows + state.stride * state.direction * units, low, high)
         matrix, pull_back = jax.vjp(whitened_information, rows)
-        value, gradient = criterion.objective(matrix)
-        value -= p * (rows[:, -1].sum() - 1)
-        slope = (pull_back(gradient)[0] - p * np.eye(rows.shape[1])[-1:]) * units
+        value, gradient = form(matrix)
+        whole = rows[:, -1].sum()  # left free, and drawn to 1
+        value += p * (jnp.log(whole) - whole + 1)
+        slope = (pull_back(gradient)[0] + p * (1 / whole - 1) * np.eye(rows.shape[1])[-1:]) * units
         free = jnp.isfinite(slope) & ~((rows <= low) & (slope < 0)) & ~((rows >= high) & (slope > 0))
         slope = jnp.where(free, slope, 0.0)
 
@@ -95,7 +110,7 @@ def refine_kernel(
         return jax.lax.cond((value > state.value) & jnp.isfinite(value), accept, retreat)
 
     def unfinished(state: _State) -> jax.Array:
-        return (state.steps < steps) & (state.stride > 1e-4) & (jnp.sum(state.slope**2) > accuracy)
+        return (state.steps < steps) & (state.stride > shortest) & (jnp.sum(state.slope**2) > accuracy)
 
     first = _State(
         start,

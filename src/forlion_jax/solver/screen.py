@@ -1,36 +1,43 @@
 """Screening a fixed pool. Its roots are computed once, so each screen is a matrix product."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from ..criteria.determinant import Standing
+from ..criteria.standing import Standing
 from ..space.pool import Pool, make_pool
 from ..space.region import Region
 from .task import Task
 
 _BLOCK = 2**17  # numbers in a block of roots: small enough to stay in the processor's cache
-_KEPT = 256  # blocks kept between screens (256 MB); any more are computed again each time
+_KEPT = 2**25  # numbers kept between screens (256 MB); any more are computed again each time
 _WIDEST = 2**20
 
 
 class Screen:
     def __init__(self, task: Task, pool: Pool) -> None:
         self.task, self.pool = task, pool
-        self._rows = max(_BLOCK // (task.rank * task.size * task.batching.rows), 1) * task.batching.rows
+        self._rows = max(_BLOCK // (task.numbers * task.batching.rows), 1) * task.batching.rows
         self._kept: dict[int, np.ndarray] = {}
 
     def heights(self, standing: Standing) -> np.ndarray:
-        return np.concatenate(
-            [standing.heights(self._block(i)) for i in range(0, self.pool.size, self._rows)]
-        )
+        return np.concatenate([standing.heights(roots) for roots in self.blocks()])
 
-    def roots(self) -> np.ndarray:
-        return np.concatenate([self._block(i) for i in range(0, self.pool.size, self._rows)])
+    def blocks(self) -> Iterator[np.ndarray]:
+        return (self._block(first) for first in range(0, self.pool.size, self._rows))
+
+    def sample(self) -> tuple[np.ndarray, np.ndarray]:
+        """The points and their roots: all of them, if there is room."""
+        if self.pool.size > self.task.room:
+            points = self.pool.points(np.random.default_rng(0).permutation(self.pool.size)[: self.task.room])
+            return points, self.task.roots(points)
+        return self.pool.points(np.arange(self.pool.size)), np.concatenate(list(self.blocks()))
 
     def _block(self, first: int) -> np.ndarray:
         if first in self._kept:
             return self._kept[first]
         roots = self.task.roots(self.pool.points(np.arange(first, min(first + self._rows, self.pool.size))))
-        if len(self._kept) < _KEPT:
+        if len(self._kept) * roots.size < _KEPT:
             self._kept[first] = roots
         return roots
 

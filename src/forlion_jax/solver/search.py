@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from ..criteria.determinant import Standing
+from ..criteria.standing import Standing
 from ..space.rows import first_of_each
 from .ledges import along_ledges
 from .peaks import CLOSE, Peaks, ascend, with_more
@@ -27,7 +27,7 @@ class Search:
     def __init__(self, task: Task, seed: int, mode: str = "host", scout: Task | None = None) -> None:
         self.task, self.scout, self.polish = task, scout or task, POLISHERS[mode]
         self.rng = np.random.default_rng(seed)
-        self._most_watched = _WATCHED // (task.rank * task.size)
+        self._most_watched = max(_WATCHED // task.numbers, 4 * task.capacity)
         self.exhaustive = enumerable(task.region)
         nowhere = np.empty((0, len(task.region.space.names)))
         self.watched = Peaks(nowhere, task.roots(nowhere), np.empty(0))
@@ -45,12 +45,12 @@ class Search:
         region, screen = self.task.region, self.wide if wide else self.narrow
         heights = screen.heights(standing)
         if wide:
-            chosen = _promising(heights, len(heights) // 8 + 128, len(heights) // 32 + 128)
+            chosen = wide_starts(heights)
             extra = [self._around(support, lengths), region.swaps(support.points)]
         else:
             # The first is the broadest, since the peaks that it finds are watched from then on.
             most = (self.task.capacity + 64) * (1 if len(self.watched.points) else 4)
-            chosen, extra = _promising(heights, most // 2, most), []
+            chosen, extra = promising(heights, most // 2, most), []
         due, waiting = self._watch(standing, wide)
         rest = [due.points, screen.pool.points(chosen), *(e.reshape(-1, e.shape[-1]) for e in extra)]
         starts = np.concatenate([support.points, *rest])
@@ -98,7 +98,11 @@ class Search:
         return with_more(standing, peaks, points, self.task.roots(points))
 
 
-def _promising(heights: np.ndarray, highest: int, stretches: int) -> np.ndarray:
+def wide_starts(heights: np.ndarray) -> np.ndarray:
+    return promising(heights, len(heights) // 8 + 128, len(heights) // 32 + 128)
+
+
+def promising(heights: np.ndarray, highest: int, stretches: int) -> np.ndarray:
     """The `highest` members of a pool, and the best in each of its `stretches`, however low that is."""
     if highest >= len(heights):
         return np.arange(len(heights))

@@ -1,13 +1,14 @@
 """Fewer settings, for a stated loss of efficiency."""
 
+import copy
 from collections.abc import Iterator
 
 import numpy as np
 
 from .lengths import lengths
-from .loop import settle
+from .multipliers import settle_fully
+from .rank import score
 from .search import Search
-from .start import estimates_all
 from .task import Support, Task
 from .weights import thin, weigh
 
@@ -16,14 +17,16 @@ _TRIES = 8
 
 def simplify(task: Task, search: Search, support: Support, efficiency: float) -> Support:
     """Drop the points that are missed least, and settle the rest, for as long as `efficiency` is kept."""
-    reference = task.judge(support).value
+    reference = score(task, support)
 
     def keeps(trial: Support | None) -> bool:
-        value = -np.inf if trial is None else task.judge(trial).value
-        return task.criterion.efficiency(value, reference, task.size) >= efficiency
+        value = -np.inf if trial is None else score(task, trial)
+        return task.objective.efficiency(value, reference) >= efficiency
 
     best = support
-    if keeps(settled := thin(task, _settled(task, support))) and len(settled.points) < len(support.points):
+    if keeps(settled := thin(task, settle_fully(task, support, 1e-6))) and len(settled.points) < len(
+        support.points
+    ):
         best = settled
     at_once = max(len(best.points) // 16, 1)
     while True:
@@ -41,21 +44,23 @@ def simplify(task: Task, search: Search, support: Support, efficiency: float) ->
 
 
 def _settled(task: Task, support: Support) -> Support:
-    return settle(task, weigh(task, support, 1e-6), 1e-6)[0]
+    """On a copy, so that a trial that fails leaves the multipliers as they were."""
+    return settle_fully(copy.copy(task), support, 1e-6)
 
 
 def _best(task: Task, trials: Iterator[Support]) -> Support | None:
-    return max(trials, key=lambda trial: task.judge(trial).value, default=None)
+    return max(trials, key=lambda trial: score(task, trial), default=None)
 
 
 def _without(task: Task, support: Support, count: int, tries: int) -> Iterator[Support]:
     """Settled designs with `count` points fewer, by the loss that a quadratic model predicts."""
-    curvature = task.criterion.curvature(task.judge(support).whiten(support.roots))
+    standing = task.judge(support)
+    curvature = standing.curvature(standing.whiten(support.roots))
     flexibility = np.linalg.inv(curvature + 1e-9 * curvature.max() * np.eye(len(curvature))).diagonal()
     order = np.argsort(support.weights**2 / flexibility)
     for first in range(len(order) - count + 1 if len(order) > count else 0):
         rest = support.take(np.delete(order, slice(first, first + count)))
-        if estimates_all(rest):
+        if task.anchor is not None or score(task, rest) > -np.inf:
             yield _settled(task, rest)
             if not (tries := tries - 1):
                 return
@@ -70,6 +75,6 @@ def _swap_one(task: Task, search: Search, support: Support) -> Support | None:
         trial = (
             _best(task, _without(task, larger, 1, 3)) if len(larger.points) > len(support.points) else larger
         )
-        if trial is not None and task.judge(trial).value > standing.value + 1e-5 * task.size:
+        if trial is not None and score(task, trial) > score(task, support) + 1e-5 * task.size:
             return trial
     return None

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..criteria.determinant import Standing
+from ..criteria.standing import Standing
 from ..space.rows import row_keys
 from .peaks import Peaks, ascend, with_more
 from .task import Task
@@ -31,7 +31,7 @@ def swap_levels(
         tried, starts = np.append(tried, keys), [fresh, region.swaps(fresh).reshape(-1, d)]
         for group in np.array_split(fresh, -(-len(fresh) // _GROUP)):
             doubles = region.double_swaps(group, _DOUBLES, rng).reshape(-1, d)
-            highest = np.argsort(-standing.heights(task.roots(doubles)))
+            highest = np.argsort(-task.heights(standing, doubles))
             starts.append(doubles[highest[: _DOUBLES_CLIMBED * len(group)]])
         found = ascend(task, standing, np.concatenate(starts), typical[None])
         peaks = with_more(standing, peaks.take(slice(16 * width)), found.points, found.roots)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..criteria.determinant import DOptimality, Standing
+from ..criteria.objective import Objective
+from ..criteria.standing import Standing
 from ..errors import DesignError
 from ..models.information import PointInformation
 from ..runtime import Batching, BusyKernel, bucket, cores
@@ -33,6 +34,11 @@ class Support(NamedTuple):
         weights = np.concatenate([self.weights, np.zeros(len(points))])
         return Support(np.concatenate([self.points, points]), weights, np.concatenate([self.roots, roots]))
 
+    def mixed(self, other: "Support", share: float) -> "Support":
+        """With `share` of the weight given to another design."""
+        weights = np.concatenate([(1 - share) * self.weights, share * other.weights])
+        return self.extended(other.points, other.roots).reweighted(weights)
+
 
 @BusyKernel
 def roots_kernel(
@@ -42,45 +48,70 @@ def roots_kernel(
 
 
 class Task:
-    """Information, a region and a criterion.
+    """Information, a region and an objective.
 
     Args:
         names: the p parameters, as messages call them.
         explain: makes the error for a point whose information is not finite.
+
+    Attributes:
+        rank: the rows of a root, in each group.
+        capacity: the points that a design is expected to stay within.
+        room: the points whose roots may be held at once.
+        anchor: a sound design for the whole model, if the objective has a ridge.
     """
 
     def __init__(
         self,
         information: PointInformation,
         region: Region,
-        criterion: DOptimality,
+        objective: Objective,
         names: Sequence[str],
         explain: Callable[[np.ndarray], DesignError],
     ) -> None:
-        self.information, self.region, self.criterion = information, region, criterion
+        self.information, self.region, self.objective = information, region, objective
         self.names, self.explain = names, explain
-        self.rank, self.size = information.shape
+        self.anchor: Support | None = None
+        self.groups, (rows, self.size) = information.groups, information.shape
+        self.rank, self.numbers = rows // self.groups, rows * self.size
         # Kernel shapes follow from the model and the number of draws, never from theta or the seed.
-        self.capacity = int(np.clip(bucket(self.size * (self.size + 1) / 2 + 2), 8, 512))
+        self.capacity = int(
+            np.clip(bucket(self.size * (self.size + 1) / 2 + 2), 8 if self.groups == 1 else 32, 512)
+        )
+        self.room = max(2**24 // self.numbers, 4 * self.capacity)
         rows = max(16 * self.capacity, 1024)
-        work = information.weights.shape[1] * self.rank**2 + self.rank * self.size
+        if self.groups > 1:
+            rows = int(np.clip(bucket(2**17 / self.numbers), 32, rows))
+        each = self.rank**2 if information.local.shares_rows else self.rank * self.size
+        work = information.weights.shape[1] * each + self.numbers
         # A processor is fastest on a batch that stays in its cache, and an accelerator on a large one.
         on_cpu = jax.default_backend() == "cpu"
-        room, most = (2**13, 32) if on_cpu else (2**22, rows)
+        room, most = (2**13, 32 if information.local.smooth else 64) if on_cpu else (2**22, rows)
         # Calls that sum across devices must reach each device in the same order.
         threads = cores() if on_cpu and information.mesh is None else 1
         self.batching = Batching(rows, int(np.clip(bucket(room / work), 8, most)), threads)
 
     def roots(self, points: np.ndarray) -> np.ndarray:
         if not len(points):
-            return np.empty((0, self.rank, self.size))
+            return np.empty((0, *self.information.shape))
         roots = self.batching.call(functools.partial(roots_kernel, self.information), points)
-        if not np.isfinite(roots).all():
-            raise self.explain(points[np.argmin(np.isfinite(roots).all(axis=(1, 2)))])
-        return roots
+        if np.isfinite(roots).all():
+            return roots
+        if self.mend():
+            return self.roots(points)
+        raise self.explain(points[np.argmin(np.isfinite(roots).all(axis=(1, 2)))])
+
+    def mend(self) -> bool:
+        """Change to a form of the model that is finite at more points, if there is one."""
+        before, self.information = self.information, self.information.mended()
+        return self.information is not before
+
+    def heights(self, standing: Standing, points: np.ndarray) -> np.ndarray:
+        parts = np.array_split(points, len(points) // self.room + 1)
+        return np.concatenate([standing.heights(self.roots(part)) for part in parts])
 
     def support(self, points: np.ndarray, weights: np.ndarray) -> Support:
         return Support(points, weights, self.roots(points))
 
     def judge(self, support: Support) -> Standing:
-        return self.criterion.judge(support.roots, support.weights)
+        return self.objective.judge(support.roots, support.weights)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ..criteria.determinant import traces
 from .task import Support, Task
 
 
@@ -12,16 +11,17 @@ def weigh(task: Task, support: Support, accuracy: float) -> Support:
     Maximising value - level * sum(weights) makes the weights sum to 1 by themselves, so the only
     constraint left is that none is negative. Points that end with no weight are dropped.
     """
-    criterion, standing = task.criterion, task.judge(support)
-    whitened, weights, level = standing.whiten(support.roots), support.weights, standing.level
+    standing = task.judge(support)
+    whitened, weights = standing.whiten(support.roots), support.weights
     caution = 0.03
     for _ in range(60):
-        slope = traces(whitened) - level
+        level = standing.level
+        slope = standing.slopes(whitened) - level
         live = np.flatnonzero((weights > 0) | (slope > 0))
         residual = np.abs(slope[live]).max() / level
         if residual <= accuracy:
             break
-        curvature = criterion.curvature(whitened[live])
+        curvature = standing.curvature(whitened[live])
         diagonal = curvature.diagonal().copy()
         for _ in range(12):
             # The curvature is singular where the weights are not unique. Damping fades as they settle.
@@ -29,13 +29,13 @@ def weigh(task: Task, support: Support, accuracy: float) -> Support:
             trial = np.zeros_like(weights)
             trial[live] = _newton_step(curvature, slope[live], weights[live])
             trial /= trial.sum() or 1.0
-            change = criterion.rejudge(whitened, trial)
+            change = standing.rejudge(whitened, trial)
             if change.value > -1e-14 * level:
                 break
             caution *= 10
         else:
             break
-        whitened, weights, caution = change.whiten(whitened), trial, max(caution / 5, 1e-5)
+        standing, whitened, weights, caution = change, change.whiten(whitened), trial, max(caution / 5, 1e-5)
     return support.reweighted(weights)
 
 
@@ -66,13 +66,14 @@ def _newton_step(curvature: np.ndarray, slope: np.ndarray, weights: np.ndarray) 
 
 
 def thin(task: Task, support: Support) -> Support:
-    """The same information on linearly independent points: by Caratheodory, at most p (p + 1) / 2."""
+    """The same score and sensitivity on independent points: by Caratheodory, p (p + 1) / 2 a group."""
     from scipy.linalg import lapack
     from scipy.optimize import nnls
 
-    gram = task.criterion.curvature(task.judge(support).whiten(support.roots))
+    standing = task.judge(support)
+    gram = standing.curvature(standing.whiten(support.roots))
     factor, pivots, rank, _ = lapack.dpstrf(gram, tol=1e-12 * gram.max())
-    rank = min(rank, task.size * (task.size + 1) // 2)
+    rank = min(rank, task.groups * task.size * (task.size + 1) // 2)
     if rank >= len(gram):
         return support
     coordinates = np.triu(factor)[:rank, np.argsort(pivots)]

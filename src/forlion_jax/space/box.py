@@ -14,7 +14,7 @@ class Box(eqx.Module):
     columns: tuple[int, ...] = eqx.field(static=True)
 
     def sites(self, points: jax.Array) -> jax.Array:
-        return points[..., np.array(self.columns)]
+        return points[..., np.array(self.columns, int)]
 
     def place(self, site: jax.Array, point: jax.Array) -> jax.Array:
         """One point, moved to `site`."""

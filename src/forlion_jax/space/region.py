@@ -8,7 +8,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ..errors import DesignError, distinct_names, instance, listing
+from ..errors import DesignError, distinct_names, finite_array, instance, listing
 from .box import Box
 from .factors import Continuous, Discrete, Factor
 from .rows import cells_of, columns_for, first_of_each, named_columns, row_keys
@@ -142,6 +142,17 @@ class Region:
                 "Drop it, or add it to the space."
             )
         return points
+
+    def coordinates(self, columns: Mapping[str, Any]) -> np.ndarray:
+        """As `encode`, but numbers may lie outside the region. String levels must be its own."""
+        encoded = []
+        for name, factor in self.space.factors.items():
+            column = columns[name]
+            is_text = getattr(factor, "labels", None) or isinstance(column[0], str)
+            encoded.append(
+                factor.encode(name, list(column)) if is_text else finite_array(f"Factor {name!r}", column)
+            )
+        return np.column_stack(encoded)
 
     def decode(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """A column for each factor, with string levels by name."""

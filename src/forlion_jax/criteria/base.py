@@ -1,0 +1,109 @@
+"""What every criterion offers."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..errors import DesignError
+from ..models.tracing import Function, values_at
+from ..space.region import Space
+
+
+class Context(NamedTuple):
+    """The problem, as a criterion sees it.
+
+    Attributes:
+        draws: a row for each, in the model's order.
+        weights: the draws' weights, if they share one matrix; None if each has its own.
+        names: the parameters' names, if the model or theta has any.
+        predictions: a root of the mean over a region of g g', where g is the gradient of the mean response.
+    """
+
+    draws: np.ndarray
+    weights: np.ndarray | None
+    names: tuple[str, ...] | None
+    predictions: Callable[[Space | None], np.ndarray]
+
+
+class Criterion:
+    """The precision of some functions of theta. A new criterion defines `quantities`, `power` and `name`.
+
+    With V the covariance of the quantities' estimates, the value is -log det V for power 0, and
+    tr(V^power)^(1 / power) for a whole number above that: 1 sums the variances, and a high power
+    looks at the worst direction.
+    """
+
+    name: str = "custom"
+    power: int = 1
+    _value_name = "value"
+
+    def quantities(self, theta: jax.Array) -> Any:
+        """`jnp` code that gives a number or a vector. By default, theta itself."""
+        return theta
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+    def _value(self, score: float, size: int, count: int) -> float:
+        """From a score, for `size` parameters and `count` quantities."""
+        with np.errstate(over="ignore"):
+            return float(np.exp(-score / size)) if self.power else score * (count / size)
+
+    def _targets(self, context: Context) -> np.ndarray | None:
+        """The quantities' gradients, of shape (G, s, p). None stands for the determinant of the information."""
+        return pooled_gradients(self, self._gradients(context), context)
+
+    def _gradients(self, context: Context) -> np.ndarray:
+        """For each draw."""
+        if "_function" not in vars(self):
+            vars(self)["_function"] = Function("`quantities`", self.quantities, "theta")
+        return gradients(vars(self)["_function"], context.draws)
+
+
+class _Jacobian(NamedTuple):
+    function: Any
+
+    def __call__(self, theta: jax.Array) -> jax.Array:
+        jacobian = jax.jacrev if self.function.needs_reverse else jax.jacfwd
+        return jacobian(self.function)(theta).reshape(-1, len(theta))
+
+
+def gradients(function: Function, draws: np.ndarray) -> np.ndarray:
+    return values_at(_Jacobian(function.traced(draws.shape[1])), draws)
+
+
+def pooled_gradients(criterion: Criterion, each: np.ndarray, context: Context) -> np.ndarray:
+    """Draws that share one matrix get the mean of their variances under it."""
+    _, s, p = each.shape
+    lengths = np.abs(each).max(axis=2, initial=0.0)
+    if len(bad := np.flatnonzero(~(np.isfinite(lengths).all(axis=1) & lengths.any(axis=1)))):
+        raise DesignError(
+            f"The gradient of the {criterion.name} criterion's target is {each[bad[0]].squeeze().tolist()} at theta = "
+            f"{context.draws[bad[0]].tolist()}. Give a target that varies smoothly with theta there."
+        )
+    if criterion.power == 0:
+        columns = each / (np.abs(each).max(axis=1, keepdims=True) + 1e-300)
+        if (np.linalg.matrix_rank(columns / (np.abs(columns).max(axis=2, keepdims=True) + 1e-300)) < s).any():
+            raise DesignError(
+                "The criterion's quantities depend on each other, so their determinant is 0. Drop one."
+            )
+    if context.weights is not None and (each == each[0]).all():
+        each = each[:1]
+    elif context.weights is not None and criterion.power == 0:
+        raise DesignError(
+            "The quantities' gradients differ among the draws, so the expected information gives them no one "
+            "determinant. Use robust='bayes'."
+        )
+    elif context.weights is not None:
+        each = (np.sqrt(context.weights)[:, None, None] * each).reshape(1, -1, p)
+    return each if each.shape[1] == s <= p else independent_rows(each)
+
+
+def independent_rows(roots: np.ndarray) -> np.ndarray:
+    """A root of the same matrix in each group, with no row that is only rounding error."""
+    scales = np.abs(roots).max(axis=1, keepdims=True) + 1e-300
+    _, values, axes = np.linalg.svd(roots / scales, full_matrices=False)
+    kept = values > 2e-14 * values[:, :1]
+    return ((values * kept)[:, :, None] * axes * scales)[:, : kept.sum(axis=1).max()]

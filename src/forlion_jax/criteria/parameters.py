@@ -1,0 +1,58 @@
+"""Criteria on the parameters themselves: D, A and Ds."""
+
+import numbers
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..errors import DesignError, listing, sequence
+from ..parameters.names import position
+from .base import Context, Criterion
+
+
+class DOptimality(Criterion):
+    name, power, _value_name = "D", 0, "log det"
+
+    def _targets(self, context: Context) -> None:
+        return None
+
+
+class AOptimality(Criterion):
+    name, power, _value_name = "A", 1, "summed variance"
+
+    def _gradients(self, context: Context) -> np.ndarray:
+        count, p = context.draws.shape
+        return np.broadcast_to(np.eye(p), (count, p, p))
+
+
+class DsOptimality(Criterion):
+    """The determinant of the information about some parameters, when the rest must be estimated too.
+
+    Args:
+        parameters: their names, or their indices from 0.
+    """
+
+    name, power, _value_name = "Ds", 0, "log det for the chosen parameters"
+
+    def __init__(self, parameters: Sequence[int | str] | int | str) -> None:
+        one = isinstance(parameters, str | numbers.Integral)
+        listed = [parameters] if one else sequence("The parameters of DsOptimality", parameters)
+        if not listed or any(
+            isinstance(p, bool) or not isinstance(p, str | numbers.Integral) for p in listed
+        ):
+            raise DesignError(
+                f"DsOptimality takes one or more names or indices of parameters, not {parameters!r}."
+            )
+        self.parameters = tuple(p if isinstance(p, str) else int(p) for p in listed)
+
+    def __repr__(self) -> str:
+        return f"DsOptimality({list(self.parameters)})"
+
+    def _gradients(self, context: Context) -> np.ndarray:
+        count, p = context.draws.shape
+        chosen = [position(parameter, context.names, p) for parameter in self.parameters]
+        if len(set(chosen)) < len(chosen):
+            raise DesignError(
+                f"DsOptimality repeats a parameter in {listing(self.parameters)}. Give each once."
+            )
+        return np.broadcast_to(np.eye(p)[chosen], (count, len(chosen), p))

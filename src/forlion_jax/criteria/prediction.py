@@ -1,0 +1,29 @@
+"""The I criterion."""
+
+import numpy as np
+
+from ..errors import instance
+from ..space.region import Space
+from .base import Context, Criterion
+
+
+class IOptimality(Criterion):
+    """The variance of the predicted mean response, averaged uniformly over a region.
+
+    The variances of several responses, or of an MLM's J probabilities, are summed.
+
+    Args:
+        region: a `Space` with the design's factors, where predictions are wanted. By default, the design's.
+    """
+
+    name, power, _value_name = "I", 1, "prediction variance"
+
+    def __init__(self, region: Space | None = None) -> None:
+        instance("The region of IOptimality", region, (Space, type(None)), "a Space")
+        self.region = region
+
+    def __repr__(self) -> str:
+        return f"IOptimality({self.region or ''})"
+
+    def _targets(self, context: Context) -> np.ndarray:
+        return context.predictions(self.region)

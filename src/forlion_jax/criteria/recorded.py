@@ -1,0 +1,27 @@
+"""A criterion of the user's own code, as a saved design brings it back."""
+
+import numpy as np
+
+from ..errors import DesignError
+from .base import Context, Criterion
+
+
+class Recorded(Criterion):
+    """The quantities' gradients at the saved values of theta, which is all that most work needs."""
+
+    def __init__(self, name: str, power: int, draws: np.ndarray, gradients: np.ndarray) -> None:
+        self.name, self.power, self.draws, self.gradients = name, power, draws, gradients
+        self._value_name = "variance" if name == "c" else "value"
+        self._at = {draw.tobytes(): gradient for draw, gradient in zip(draws, gradients, strict=True)}
+
+    def __repr__(self) -> str:
+        return f"<saved {self.name} criterion>"
+
+    def _gradients(self, context: Context) -> np.ndarray:
+        try:
+            return np.array([self._at[draw.tobytes()] for draw in context.draws])
+        except KeyError:
+            raise DesignError(
+                "A saved design holds no code, and this needs the criterion's function. "
+                "Open it with load(path, criterion=...)."
+            ) from None

@@ -1,0 +1,52 @@
+"""Keeping the criterion's targets estimable. Rounding can drop a light point, or move a singular design's."""
+
+import numpy as np
+
+from ..criteria.standing import traces
+from ..solver.lengths import lengths
+from ..solver.rank import score
+from ..solver.task import Support, Task
+from .grid import Grid
+from .rounding import pooled
+
+
+def repaired(task: Task, runs: Support, design: Support, grid: Grid) -> Support:
+    """`runs`, with one moved from the busiest setting to a new one, as often as is needed and possible."""
+    n = runs.weights.sum()
+
+    def value(trial: Support) -> float:
+        return score(task, trial._replace(weights=trial.weights / n))
+
+    if value(runs) > -np.inf:
+        return runs
+    standing = task.judge(design)
+    steps = np.maximum(np.array([1e-2, 0.3])[:, None] * lengths(task, design, standing)[:, None], grid.steps)
+    beside = (
+        task.region.shifts(design.points, np.hstack([steps, -steps]))
+        if task.region.continuous
+        else design.points
+    )
+    points = [
+        design.points,
+        beside.reshape(-1, design.points.shape[1]),
+        *([task.anchor.points] if task.anchor else []),
+    ]
+    points = grid.snap(np.vstack(points)[: 8 * task.capacity])
+    roots = task.roots(points)
+    for _ in range(task.size):
+        if runs.weights.max() < 2:
+            break
+        trials = [_with_one_more(runs, points[[i]], roots[[i]]) for i in range(len(points))]
+        values = [value(trial) for trial in trials]
+        if max(values) > -np.inf:
+            return trials[int(np.argmax(values))]
+        # More than one direction is lacking. Take the point that adds most to the rank.
+        blend = task.judge(runs._replace(weights=runs.weights / n).mixed(design, 1e-6))
+        runs = trials[int(traces(blend.whiten(roots)).argmax())]
+    return runs
+
+
+def _with_one_more(runs: Support, point: np.ndarray, root: np.ndarray) -> Support:
+    more = runs.extended(point, root)
+    more.weights[[runs.weights.argmax(), -1]] += -1, 1
+    return pooled(more)

@@ -1,0 +1,85 @@
+"""Models given by their information."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..errors import DesignError
+from ..space.region import Space
+from .base import Fault, Local, Model, Parts, parameter_names
+from .roots import pivoted_root
+from .tracing import Function, Traced
+
+
+class Custom(Model):
+    """Any model, by the Fisher information of one run.
+
+    Args:
+        information: `jnp` code, `information(x, theta)`, that gives a symmetric matrix of shape (p, p).
+        parameters: names for the p parameters.
+    """
+
+    _information: Function = eqx.field(static=True)
+
+    def __init__(
+        self, information: Callable[[jax.Array, jax.Array], Any], *, parameters: Sequence[str] | None = None
+    ) -> None:
+        if not callable(information):
+            raise DesignError("`information` must be a function of x and theta that returns a matrix.")
+        self._information = Function("information", information, "x", "theta")
+        self.parameters = parameter_names(parameters)
+
+    @property
+    def information(self) -> Callable[[jax.Array, jax.Array], Any]:
+        return self._information.given
+
+    def __repr__(self) -> str:
+        return f"Custom({self._information!r})"
+
+    def _bind(self, space: Space, size: int) -> Local:
+        return _local(self._information.on(space, size), size)
+
+    def _direct(self, probes: np.ndarray, size: int) -> Local:
+        local = _local(self._information.traced(probes.shape[1], size), size)
+        return dataclasses.replace(local, information=self._information)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Given(Local):
+    """X is the identity, and U is the information."""
+
+    information: Any
+    shape: tuple[int, int]
+    smooth: bool
+
+    def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
+        return jnp.eye(self.shape[1], dtype=point.dtype), self.information(point, theta).reshape(self.shape)
+
+    def root(self, rows: jax.Array, middle: Any) -> jax.Array:
+        return pivoted_root(middle)
+
+    def fault(self, point: np.ndarray, draws: np.ndarray) -> Fault:
+        matrices = jax.jit(jax.vmap(lambda theta: self.parts(point, theta)[1]))(draws)
+        draw = int(np.argmin(np.isfinite(jax.vmap(pivoted_root)(matrices)).all(axis=(1, 2))))
+        if np.isfinite(matrices[draw]).all():
+            cause = "The information is not symmetric and positive semidefinite"
+            return Fault(
+                draw, cause, "Check its signs: it is minus the expected Hessian of the log-likelihood."
+            )
+        return Fault(
+            draw, "The information is not finite", "Narrow the region, or give its limit with jnp.where."
+        )
+
+
+def _local(information: Traced, size: int) -> _Given:
+    if information.shape != (size, size) and not (size == 1 and information.shape == ()):
+        raise DesignError(
+            f"`information` returns shape {information.shape}, and theta has {size} parameters. "
+            f"Return shape {(size, size)}, or correct theta."
+        )
+    return _Given(information, (size, size), information.smooth)

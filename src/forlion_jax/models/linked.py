@@ -1,0 +1,123 @@
+"""What GLMs and MLMs share: predictors, and a link."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..errors import DesignError, choice, listing
+from ..space.region import Space
+from .base import Fault, Local, Model, Parts, parameter_names
+from .links import Link
+from .normal import Normal
+from .tracing import Function, Traced, values_at
+
+
+@dataclasses.dataclass(frozen=True)
+class Linked(Local):
+    """X is `hfunc(x)`, and U depends on X @ theta alone."""
+
+    hfunc: Any
+    link: Link
+    shape: tuple[int, int]
+    smooth: bool
+    shares_rows = True
+
+    def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
+        rows = jnp.atleast_2d(self.hfunc(point))
+        return rows, self.link.weight(rows @ theta).reshape(len(rows), len(rows))
+
+    def fault(self, point: np.ndarray, draws: np.ndarray) -> Fault:
+        rows = np.atleast_2d(values_at(self.hfunc, point[None])[0])
+        if not np.isfinite(rows).all():
+            remedy = (
+                "Narrow the range so that it takes no log of 0, root of a negative number or division by 0."
+            )
+            return Fault(None, "hfunc is not finite", remedy)
+        logits = draws @ rows.T
+        if self.link.rising and len(crossed := np.argwhere(np.diff(logits) <= 0)):
+            draw, j = crossed[0]
+            return Fault(
+                draw,
+                f"Cumulative logits {j + 1} and {j + 2} cross ({logits[draw, j]:.6g} is not below "
+                f"{logits[draw, j + 1]:.6g}), which leaves category {j + 2} no positive probability,",
+                "Narrow the region, or use parameter values whose logits rise everywhere in it.",
+            )
+        return Fault(
+            np.abs(logits).max(axis=1).argmax(),
+            f"The information is not finite: the linear predictor reaches {np.abs(logits).max():.6g}",
+            "Check theta and its units, or narrow the region.",
+        )
+
+    def predictions(self) -> Local:
+        responses = jax.eval_shape(self.link.mean, np.zeros(self.shape[0])).size
+        return Normal(_Mean(self), None, (responses, self.shape[1]), self.smooth)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Mean:
+    model: Linked
+
+    def __call__(self, point: jax.Array, theta: jax.Array) -> jax.Array:
+        return self.model.link.mean(jnp.atleast_2d(self.model.hfunc(point)) @ theta)
+
+
+class LinkedModel(Model):
+    links: ClassVar[dict[str, Link]]
+
+    _hfunc: Function = eqx.field(static=True)
+    link: str = eqx.field(static=True)
+
+    def __init__(
+        self, hfunc: Callable[[jax.Array], Any], link: str, parameters: Sequence[str] | None
+    ) -> None:
+        family = type(self).__name__
+        if not callable(hfunc):
+            raise DesignError(
+                f"hfunc must be a function of one point. For a formula, use {family}.from_formula."
+            )
+        self._hfunc = Function("hfunc", hfunc, "x")
+        self.link = choice(f"{family} link", link, self.links)
+        self.parameters = parameter_names(parameters)
+
+    @property
+    def hfunc(self) -> Callable[[jax.Array], Any]:
+        return self._hfunc.given
+
+    @property
+    def _definition(self) -> dict[str, Any] | None:
+        definition = getattr(self.hfunc, "definition", None)
+        return definition and definition | {"link": self.link}
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._hfunc!r}, link={self.link!r})"
+
+    def _bind(self, space: Space, size: int) -> Linked:
+        return self._local(self._hfunc.on(space))
+
+    def _direct(self, probes: np.ndarray, size: int) -> Linked:
+        local = self._local(self._hfunc.traced(probes.shape[1]))
+        with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+            self._check_rows(local.hfunc, probes)
+        return dataclasses.replace(local, hfunc=self._hfunc)
+
+    def _local(self, traced: Traced) -> Linked:
+        self._check_shape(traced.shape)
+        rank, size = (1, *traced.shape)[-2:]
+        if self.parameters is not None and len(self.parameters) != size:
+            raise DesignError(
+                f"hfunc has {size} columns, and there are {len(self.parameters)} names: "
+                f"{listing(self.parameters)}. Give one name for each column."
+            )
+        return Linked(traced, self.links[self.link], (rank, size), traced.smooth)
+
+    @abc.abstractmethod
+    def _check_shape(self, shape: tuple[int, ...]) -> None: ...
+
+    def _check_rows(self, traced: Traced, points: np.ndarray) -> None:
+        """Refuse an `hfunc` whose values at `points` show it to be wrongly written."""

@@ -1,0 +1,137 @@
+"""Nonlinear regression."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..errors import DesignError, finite_array, instance
+from ..space.region import Space
+from .base import Model, parameter_names
+from .normal import Normal
+from .tracing import Function, Traced
+
+
+class Nonlinear(Model):
+    """Normal responses with any mean.
+
+    Args:
+        mean: `jnp` code, `mean(x, theta)`, that gives one response or a vector of them. It may solve an ODE
+            with diffrax.
+        variance: a number, one for each response or a covariance matrix; or `variance(x, theta)`, which
+            gives one of those. By default, 1. What it tells about theta counts as information.
+        parameters: names for the entries of theta.
+        quasi: count only what the mean tells about theta, as quasi-likelihood and weighted least squares do.
+    """
+
+    _mean: Function = eqx.field(static=True)
+    _variance: Function | None = eqx.field(static=True)
+    quasi: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        mean: Callable[[jax.Array, jax.Array], Any],
+        variance: Any = None,
+        *,
+        parameters: Sequence[str] | None = None,
+        quasi: bool = False,
+    ) -> None:
+        if not callable(mean):
+            raise DesignError(
+                "`mean` must be a function of x and theta. For text, use Nonlinear.from_formula."
+            )
+        self._mean = Function("mean", mean, "x", "theta")
+        if variance is not None and not callable(variance):
+            variance = _Constant(variance)
+        self._variance = None if variance is None else Function("variance", variance, "x", "theta")
+        instance("`quasi`", quasi, bool, "True or False")
+        self.parameters, self.quasi = parameter_names(parameters), quasi
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str | Sequence[str],
+        space: Space,
+        variance: Any = None,
+        *,
+        parameters: Sequence[str] | None = None,
+        quasi: bool = False,
+    ) -> "Nonlinear":
+        """The model of an arithmetic expression such as "V * x / (K + x)", or of one for each response.
+
+        Names that are not factors are the parameters, by default in the order in which they appear.
+        `variance` may be such text too, in which `mean` stands for the response's mean.
+        """
+        from .equations import equations
+
+        mean, variance = equations(formula, variance, space, parameter_names(parameters))
+        return cls(mean, variance, parameters=mean.parameters, quasi=quasi)
+
+    @property
+    def mean(self) -> Callable[[jax.Array, jax.Array], Any]:
+        return self._mean.given
+
+    @property
+    def variance(self) -> Callable[[jax.Array, jax.Array], Any] | None:
+        return None if self._variance is None else self._variance.given
+
+    @property
+    def _definition(self) -> dict[str, Any] | None:
+        mean, variance = (getattr(part, "definition", None) for part in (self.mean, self.variance))
+        if mean is None or (variance is None and self.variance is not None):
+            return None
+        return mean | {
+            "family": "nonlinear",
+            "variance": variance and variance["formula"],
+            "quasi": self.quasi,
+        }
+
+    def __repr__(self) -> str:
+        return f"Nonlinear({self._mean!r}" + (f", variance={self._variance!r})" if self._variance else ")")
+
+    def _bind(self, space: Space, size: int) -> Normal:
+        return _local(
+            self._mean.on(space, size), self._variance and self._variance.on(space, size), size, self.quasi
+        )
+
+    def _direct(self, probes: np.ndarray, size: int) -> Normal:
+        sizes = probes.shape[1], size
+        local = _local(
+            self._mean.traced(*sizes), self._variance and self._variance.traced(*sizes), size, self.quasi
+        )
+        return dataclasses.replace(local, mean=self._mean, variance=self._variance)
+
+
+class _Constant:
+    def __init__(self, given: Any) -> None:
+        self.value = finite_array("`variance`", given)
+        self.definition = {"formula": self.value.tolist()}
+        square = self.value.ndim == 2 and self.value.shape == self.value.T.shape
+        if ((np.linalg.eigvalsh(self.value) if square else self.value) <= 0).any():
+            raise DesignError(f"`variance` must be positive{' definite' * square}, not {given!r}.")
+
+    def __call__(self, point: jax.Array, theta: jax.Array) -> np.ndarray:
+        return self.value
+
+    def __repr__(self) -> str:
+        return repr(self.value.tolist())
+
+
+def _local(mean: Traced, variance: Traced | None, size: int, quasi: bool) -> Normal:
+    rank = n = math.prod(mean.shape)
+    if not n:
+        raise DesignError("`mean` returns an empty array. Return a number, or one for each response.")
+    if variance is not None and variance.shape not in [(), (1,), (n,), (n, n)]:
+        raise DesignError(
+            f"The variance has shape {variance.shape}, and the mean {mean.shape}. Give one number, one for "
+            "each response, or their covariance matrix."
+        )
+    if variance is not None and variance.reads[1] and not quasi:
+        rank += n * (n + 1) // 2 if len(variance.shape) == 2 else n
+    parts = [mean] if variance is None else [mean, variance]
+    smooth, reverse = all(part.smooth for part in parts), any(part.needs_reverse for part in parts)
+    return Normal(mean, variance, (rank, size), smooth, reverse)

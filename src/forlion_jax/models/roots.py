@@ -1,0 +1,37 @@
+"""Roots of information matrices, in a kernel. A root of F is any Z with Z'Z = F."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def cholesky_root(matrix: jax.Array) -> jax.Array:
+    """For a small matrix. It passes over a pivot of 0."""
+    noise, factor = 1e-15 * jnp.diag(matrix), []
+    for j in range(len(matrix)):
+        pivot = matrix[j, j]
+        column = jnp.where(pivot <= noise[j], 0.0, matrix[j] / jnp.sqrt(pivot))
+        factor.append(jnp.where(jnp.isfinite(pivot), column, jnp.nan) * (np.arange(len(matrix)) >= j))
+        matrix = matrix - jnp.outer(factor[-1], factor[-1])
+    return jnp.stack(factor)
+
+
+def pivoted_root(matrix: jax.Array) -> jax.Array:
+    """For a matrix of any rank. NaN unless it is symmetric and positive semidefinite."""
+    scales = jnp.sqrt(jnp.abs(jnp.diag(matrix)))
+    scales = jnp.where(scales < 1e-140, 1.0, scales)  # a square may have underflowed
+
+    def peel(rest: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+        j = jnp.argmax(jnp.diag(rest))
+        row = jnp.where(rest[j, j] > 1e-14, rest[j] / jnp.sqrt(rest[j, j]), 0.0)
+        return rest - jnp.outer(row, row), row
+
+    rest, factor = jax.lax.scan(peel, matrix / scales[:, None] / scales[None], length=len(matrix))
+    return jnp.where(jnp.abs(rest).max() < 1e-5, factor * scales[None], jnp.nan)
+
+
+def compressed(root: jax.Array) -> jax.Array:
+    """A root with no more rows than columns. QR keeps the digits that forming F would lose."""
+    if len(root) <= root.shape[1]:
+        return root
+    return jnp.where(jnp.isfinite(root).all(), jnp.linalg.qr(root, mode="r"), jnp.nan)

@@ -1,0 +1,112 @@
+"""A rule for the uniform average over a region."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .region import Region, product
+
+_ACCURACY = 1e-8
+_ORDERS = range(8, 2, -1)
+
+# From points to a row of values, none negative, for each.
+Integrand = Callable[[np.ndarray], np.ndarray]
+
+
+class Average(NamedTuple):
+    """`error` is the greatest relative error among the integrand's columns."""
+
+    points: np.ndarray
+    weights: np.ndarray
+    error: float
+
+
+def fit_average(region: Region, integrand: Integrand, landmarks: np.ndarray, budget: int) -> Average:
+    """Gauss rules on panels that are halved where that matters, or Sobol points if those do better.
+
+    Args:
+        landmarks: points near which the integrand may change fast.
+        budget: the most points to measure at once.
+    """
+    k, count = len(region.continuous), region.combination_count
+    rng = np.random.default_rng(0)
+    if k == 0 and (count <= budget or region.space.allowed is not None):
+        return Average(region.combinations(count, rng), np.full(count, 1 / count), 0.0)
+    best = None
+    if order := next((n for n in _ORDERS if 2 * count * n**k <= budget), None):
+        best = _panels(region, integrand, landmarks, region.combinations(count, rng), order, budget)
+    if best is not None and best.error < 1e-6:
+        return best
+    return min(filter(None, [best, _sobol(region, integrand, budget)]), key=lambda rule: rule.error)
+
+
+def _panels(
+    region: Region,
+    integrand: Integrand,
+    landmarks: np.ndarray,
+    combinations: np.ndarray,
+    order: int,
+    budget: int,
+) -> Average:
+    nodes, shares = np.polynomial.legendre.leggauss(order)
+
+    def rule(edges: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        sites = product([(e[:-1, None] + np.outer(np.diff(e), nodes + 1) / 2).ravel() for e in edges])
+        weights = product([np.outer(np.diff(e) / np.ptp(e), shares / 2).ravel() for e in edges]).prod(axis=1)
+        points = region.join(
+            np.tile(sites, (len(combinations), 1)), np.repeat(combinations, len(sites), axis=0)
+        )
+        return points, np.tile(weights, len(combinations)) / len(combinations)
+
+    def fits(edges: list[np.ndarray]) -> bool:
+        return 2 * len(combinations) * math.prod(order * (len(e) - 1) for e in edges) <= budget
+
+    def cells(edges: list[np.ndarray], panels: list[int]) -> np.ndarray:
+        """The integral over each product of panels."""
+        points, weights = rule(edges)
+        terms = weights[:, None] * integrand(points)
+        shape = [
+            n for e, count in zip(edges, panels, strict=True) for n in (count, order * (len(e) - 1) // count)
+        ]
+        return terms.reshape(len(combinations), *shape, -1).sum(axis=tuple(range(0, 2 * len(edges) + 1, 2)))
+
+    ends = list(np.column_stack([region.low, region.high]))
+    edges = [
+        np.union1d(e, np.clip(marks, *e))
+        for e, marks in zip(ends, landmarks[:, region.continuous].T, strict=True)
+    ]
+    edges = edges if fits(edges) and len(edges) <= 2 else ends
+    for _ in range(40):
+        panels, middles = [len(e) - 1 for e in edges], [(e[1:] + e[:-1]) / 2 for e in edges]
+        coarse, errors = cells(edges, panels), []
+        for j, (e, m) in enumerate(zip(edges, middles, strict=True)):
+            finer = np.insert(e, np.arange(1, len(e)), m)
+            change = np.moveaxis(np.abs(cells([*edges[:j], finer, *edges[j + 1 :]], panels) - coarse), j, 0)
+            change = change.reshape(len(m), -1, change.shape[-1]).sum(axis=1)
+            errors.append((change / (coarse.reshape(-1, coarse.shape[-1]).sum(axis=0) + 1e-300)).max(axis=1))
+        error, worst = float(sum(map(np.sum, errors))), max(map(np.max, errors))
+        split = [
+            np.union1d(e, m[own >= worst / 100]) for e, m, own in zip(edges, middles, errors, strict=True)
+        ]
+        if error <= _ACCURACY or not fits(split):
+            break
+        edges = split
+    return Average(*rule(edges), error)
+
+
+def _sobol(region: Region, integrand: Integrand, budget: int) -> Average:
+    """Four scrambles, whose spread gives the error."""
+    from scipy.stats import qmc
+
+    k, allowed = len(region.continuous), region.space.allowed
+    lists = [levels[:, None] for levels in region.levels] if allowed is None else [allowed]
+    size = max(budget // 4, 1).bit_length() - 1
+    cube = np.vstack([qmc.Sobol(k + len(lists), rng=seed).random_base2(size) for seed in range(4)])
+    combinations = [rows[(u * len(rows)).astype(int)] for rows, u in zip(lists, cube.T[k:], strict=True)]
+    sites = region.low + cube[:, :k] * (region.high - region.low)
+    points = region.join(sites, np.hstack([cube[:, :0], *combinations]))
+    means = integrand(points).reshape(4, 2**size, -1).mean(axis=1)
+    error = (means.std(axis=0, ddof=1) / (means.mean(axis=0) + 1e-300)).max()
+    return Average(points, np.full(len(points), 1 / len(points)), float(error))
