@@ -33,7 +33,8 @@ def split(name):
     import problems
 
     from forlion_jax import runtime
-    from forlion_jax.criteria.determinant import DOptimality, Standing
+    from forlion_jax.criteria.determinant import Determinant
+    from forlion_jax.criteria.objective import Objective
     from forlion_jax.solver import polish, weights
 
     polish.load_jaxopt()
@@ -49,8 +50,8 @@ def split(name):
     clock(runtime.Batching, "call", totals, "kernels")
     clock(runtime.Kernel, "__call__", totals, "kernels")
     for owner, names in [
-        (Standing, ["whiten", "heights"]),
-        (DOptimality, ["judge", "rejudge", "curvature"]),
+        (Determinant, ["whiten", "heights", "rejudge", "curvature"]),
+        (Objective, ["judge"]),
         (weights, ["_newton_step"]),
     ]:
         for function in names:
@@ -77,9 +78,12 @@ def sensitivity(name, count=2**14):
         task, support, _ = problem.at(design.points, design.weights)
         standing, pool = task.judge(support), make_pool(task.region, count, np.random.default_rng(0))
         screen, points = Screen(task, pool), pool.points(np.arange(pool.size))
-        rows, units = screen.roots()[:, 0].copy(), np.ones((pool.size, len(task.region.continuous)))
+        rows, units = (
+            np.concatenate(list(screen.blocks()))[:, 0].copy(),
+            np.ones((pool.size, len(task.region.continuous))),
+        )
         ways = [
-            lambda: rows @ standing.metric,
+            lambda: rows @ standing.metric[0],
             lambda: screen.heights(standing),
             lambda: standing.heights(task.roots(points)),
             lambda: climb(task, standing.metric, points, units, steps=1),

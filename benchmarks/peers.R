@@ -46,6 +46,16 @@ logit <- function(continuous, two_level, grid, half_width = 1, pairs = FALSE, sq
   )
 }
 
+# A mean's gradient in theta, by R's own `deriv`, on a grid with a step of 0.001.
+nonlinear <- function(mean, theta, end, criterion = "D", target = NULL) {
+  gradient <- function(formula, ...) attr(eval(deriv(formula, names(theta)), list2env(c(theta, list(...)))), "gradient")
+  list(
+    ranges = list(c(0, end)), grid = 1000 * end + 1, rows = function(x) gradient(mean, x = x[, 1]),
+    criterion = criterion, target = if (!is.null(target)) drop(gradient(target))
+  )
+}
+compartment <- function(...) nonlinear(~ s * (exp(-e * x) - exp(-a * x)), list(a = 4.298, e = 0.05884, s = 21.8), 48, ...)
+
 changed <- function(problem, ...) replace(problem, names(list(...)), list(...))
 
 problem <- switch(arguments[2],
@@ -67,7 +77,14 @@ problem <- switch(arguments[2],
   ),
   quadratic5 = logit(5, 0, grid = 15, pairs = TRUE, squares = TRUE),
   mixed16 = logit(6, 10, grid = 3),
-  pairs10 = logit(4, 6, grid = 9, pairs = TRUE, scale = 0.5)
+  pairs10 = logit(4, 6, grid = 9, pairs = TRUE, scale = 0.5),
+  michaelis = nonlinear(~ V * x / (K + x), list(V = 2, K = 1.5), 10),
+  # The ODE's closed form, which forlion-jax is not given.
+  chain = nonlinear(~ k1 / (k1 - k2) * (exp(-k2 * x) - exp(-k1 * x)), list(k1 = 0.7, k2 = 0.2), 20),
+  compartment = compartment(),
+  compartment_a = compartment("A"),
+  compartment_area = compartment("c", ~ s * (1 / e - 1 / a)),
+  compartment_peak = compartment("c", ~ log(a / e) / (a - e))
 )
 
 # At the package's default tolerance, with the merging distances of the paper and the vignette.
@@ -100,9 +117,12 @@ with_rex <- function(problem) {
   axes <- lapply(problem$ranges, function(ends) seq(ends[1], ends[2], length.out = problem$grid))
   points <- as.matrix(expand.grid(c(axes, problem$levels)))
   rows <- problem$rows(points)
-  scaled <- rows * sqrt(rowMeans(dlogis(rows %*% t(rbind(problem$theta)))))
-  found <- OptimalDesign::od_REX(scaled, eff = 0.999999, t.max = cap, echo = FALSE, track = FALSE)
-  cbind(points[found$supp, ], found$w.supp)
+  if (is.null(problem$criterion)) rows <- rows * sqrt(rowMeans(dlogis(rows %*% t(rbind(problem$theta)))))
+  found <- suppressMessages(OptimalDesign::od_REX(rows,
+    crit = c(problem$criterion, "D")[1], h = problem$target,
+    eff = 0.999999, t.max = cap, echo = FALSE, track = FALSE
+  ))
+  cbind(points[found$supp, , drop = FALSE], found$w.supp)
 }
 
 options(rgl.useNULL = TRUE)

@@ -1,4 +1,4 @@
-"""The problems that the benchmarks and the tests share, with their optimal log determinants.
+"""The problems that the benchmarks and the tests share, with their optimal values.
 
 The optima come from a separate computation, not from this package.
 """
@@ -140,3 +140,121 @@ PAPER = {
     for make in (flies, flies_draws, esd, esd_draws, esd_prior, esd_three_level, surface, surface_draws)
 }
 LARGE = {make.__name__: make for make in (logit7, quadratic5, mixed16, pairs10)}
+
+
+class Study(NamedTuple):
+    """A nonlinear problem in one factor, with its optimal value and, where it is known, its design."""
+
+    model: Any
+    space: fl.Space
+    theta: Any
+    value: float
+    points: Any = None
+    weights: Any = None
+    criterion: Any = "D"
+    robust: str = "expected"
+
+    def solve(self, **options):
+        return fl.optimal_design(*self[:3], criterion=self.criterion, robust=self.robust, **options)
+
+    def efficiency(self, value):
+        if self.robust == "maximin":
+            return value / self.value
+        return (
+            float(np.exp((value - self.value) / len(self.model.parameters)))
+            if self.criterion == "D"
+            else self.value / value
+        )
+
+
+def interval(low, high):
+    return fl.Space({"x": fl.Continuous(low, high)})
+
+
+def michaelis():
+    model = fl.Nonlinear(lambda x, t: t[0] * x[0] / (t[1] + x[0]), parameters=["V", "K"])
+    low, high = 15 / 13, 10
+    det = (2 * low * high * (high - low) / ((1.5 + low) * (1.5 + high)) ** 2) ** 2 / 4
+    return Study(model, interval(0, 10), [2, 1.5], np.log(det), [low, high], [1 / 2] * 2)
+
+
+def chain():
+    """B of A -> B -> C, by diffrax with its default adjoint."""
+    import diffrax
+
+    def mean(x, rates):
+        term = diffrax.ODETerm(lambda t, y, k: jnp.array([-k[0] * y[0], k[0] * y[0] - k[1] * y[1]]))
+        control = diffrax.PIDController(rtol=1e-8, atol=1e-10)
+        start = jnp.array([1.0, 0.0])
+        return diffrax.diffeqsolve(
+            term, diffrax.Tsit5(), 0, x[0], None, start, rates, stepsize_controller=control
+        ).ys[0, 1]
+
+    model = fl.Nonlinear(mean, parameters=["k1", "k2"])
+    return Study(model, interval(0, 20), [0.7, 0.2], -1.8067098, [1.2295, 6.858], [1 / 2] * 2)
+
+
+def compartment():
+    def mean(x, theta):
+        a, e, s = theta
+        return s * (jnp.exp(-e * x[0]) - jnp.exp(-a * x[0]))
+
+    model = fl.Nonlinear(mean, parameters=["a", "e", "s"])
+    return Study(
+        model, interval(0, 48), [4.298, 0.05884, 21.8], 7.388692, [0.2288, 1.3884, 18.417], [1 / 3] * 3
+    )
+
+
+def compartment_a():
+    return Study(*compartment()[:3], 4.235307, [0.1965, 1.284, 23.269], [0.2768, 0.6049, 0.1184], "A")
+
+
+def compartment_area():
+    area = fl.COptimality(lambda t: t[2] * (1 / t[1] - 1 / t[0]))
+    return Study(*compartment()[:3], 2193.88, [0.2327, 17.634], [0.0135, 0.9865], area)
+
+
+def compartment_peak():
+    peak = fl.COptimality(lambda t: jnp.log(t[0] / t[1]) / (t[0] - t[1]))
+    return Study(*compartment()[:3], 0.028138, [0.1793, 3.566], [0.606, 0.394], peak)
+
+
+def location_and_slope():
+    """A binary response whose logit is b (x - a)."""
+
+    def information(x, theta):
+        a, b = theta
+        odds, gradient = jnp.exp(-jnp.abs(b * (x[0] - a))), jnp.array([-b, x[0] - a])
+        return odds / (1 + odds) ** 2 * jnp.outer(gradient, gradient)
+
+    return fl.Custom(information, parameters=["a", "b"])
+
+
+def logit_bayes():
+    from scipy import stats
+
+    prior = fl.Prior([stats.uniform(-3, 6), stats.uniform(0.1, 1.9)])
+    points, weights = [-3, -1.2084, 0, 1.2084, 3], [0.247, 0.183, 0.1399, 0.183, 0.247]
+    return Study(location_and_slope(), interval(-3, 3), prior, -3.930567, points, weights, robust="bayes")
+
+
+def logit_maximin():
+    """The optimum is known only to lie between 0.6813 and 0.6823."""
+    values = fl.Draws(list(itertools.product([-1, 0, 1], [0.5, 1, 2])))
+    return Study(location_and_slope(), interval(-5, 5), values, 0.6813, robust="maximin")
+
+
+NONLINEAR = {
+    make.__name__: make
+    for make in (
+        michaelis,
+        chain,
+        compartment,
+        compartment_a,
+        compartment_area,
+        compartment_peak,
+        logit_bayes,
+        logit_maximin,
+    )
+}
+EVERY = PAPER | LARGE | NONLINEAR

@@ -63,3 +63,37 @@ def two_point_optimum(link):
 
 def esd_h(voltage, lot_a, lot_b, esd, pulse):
     return voltage, lot_a, lot_b, esd, pulse, esd * pulse, 1.0
+
+
+def gradients(mean, theta, points):
+    """By complex steps, a row for each point. `mean(x, theta)` takes the coordinates as whole columns."""
+    theta, columns = np.asarray(theta, float), np.asarray(points, float).reshape(len(points), -1).T
+    steps = np.diag(1e-30j * np.where(theta, theta, 1))
+    return np.column_stack([np.imag(mean(columns, theta + h)) / h.sum().imag + 0 * columns[0] for h in steps])
+
+
+def information(rows, weights):
+    return rows.T @ (rows * np.asarray(weights)[:, None])
+
+
+def least_variance(rows, target):
+    """The best variance of target @ theta among designs on these rows, by Elfving's linear programme."""
+    scales = np.abs(rows).max(axis=0)
+    size = np.abs(target / scales).max()
+    signed = np.vstack([rows, -rows]) / scales
+    return (
+        size * optimize.linprog(np.ones(len(signed)), A_eq=signed.T, b_eq=target / scales / size).fun
+    ) ** 2
+
+
+def variance(rows, weights, target, region=None):
+    """That of target @ theta, for a design that may be singular; infinite if it is not estimable."""
+    scales = np.abs(rows if region is None else region).max(axis=0)
+    root = (rows * np.sqrt(np.asarray(weights) / np.sum(weights))[:, None] / scales).T
+    solved = np.linalg.lstsq(root, target / scales, rcond=1e-12)[0]
+    missed = np.abs(root @ solved - target / scales).max() > 1e-7 * np.abs(target / scales).max()
+    return np.inf if missed else solved @ solved
+
+
+def compartment(x, theta):
+    return theta[2] * (np.exp(-theta[1] * x[0]) - np.exp(-theta[0] * x[0]))

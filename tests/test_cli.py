@@ -183,3 +183,30 @@ def test_a_bad_cell_is_located(run, tmp_path, capsys, old, new, message):
     (tmp_path / "draws.csv").write_text(DRAWS.replace(old, new))
     assert run(CONFIG.replace(VALUES, 'draws = "draws.csv"')) == 2
     assert message in capsys.readouterr().err
+
+
+def test_a_nonlinear_config(tmp_path):
+    assert main(["run", "--no-cache", str(CONFIGS / "compartment.toml"), "--out", str(tmp_path)]) == 0
+    assert fl.load(tmp_path / "design.json").value == pytest.approx(2193.88, abs=0.01)
+    assert pd.read_csv(tmp_path / "runs.csv")["hours"].nunique() >= 3
+
+
+@pytest.mark.parametrize(
+    ("design", "value"),
+    [
+        ('criterion = "A"', 8),
+        ('criterion = { Ds = ["c"] }\nrobust = "bayes"', np.log(1 / 4)),
+        ('criterion = { c = [0, 1, 0] }\nrobust = "maximin"', 1),
+        ("criterion = { I = { x = { levels = [2] } } }", 49),
+        ('criterion = { I = "at.csv" }', 49),
+    ],
+)
+def test_criteria_in_a_config(run, tmp_path, design, value):
+    (tmp_path / "draws.csv").write_text("c,a,b\n1,2,3\n4,5,6\n")
+    (tmp_path / "at.csv").write_text("x\n2\n")
+    model = 'model = { family = "nonlinear", formula = "a + b * x + c * x^2" }'
+    assert (
+        run(f'factors.x.levels = [-1, 0, 1]\n{model}\nparameters.draws = "draws.csv"\n[design]\n{design}')
+        == 0
+    )
+    assert fl.load(tmp_path / "out" / "design.json").value == pytest.approx(value, rel=1e-6)

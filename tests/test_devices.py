@@ -18,7 +18,7 @@ from forlion_jax import runtime
 from forlion_jax.api.problem import Problem
 from forlion_jax.exact.rounding import apportion_kernel
 from forlion_jax.models import tracing
-from forlion_jax.solver import loop
+from forlion_jax.solver import lockstep, loop
 from forlion_jax.solver.kernels import kernel_calls
 
 DRAWS = np.random.default_rng(0).uniform(problems.ESD_LOWER, problems.ESD_UPPER, (4500, 7))
@@ -39,6 +39,8 @@ problem = problems.esd()._replace(theta=fl.Draws(draws))
 design = problem.solve(devices=jax.devices())
 result = {"points": design.points.tolist(), "weights": design.weights.tolist(), "log_det": design.log_det}
 result["share"] = placed[-1][0].addressable_shards[0].data.size / placed[-1][0].size
+study = problems.michaelis()._replace(theta=fl.Draws(draws[:50, :2]), criterion="A")
+result["nonlinear"] = study.solve(devices=jax.devices()).value
 if len(sys.argv) > 1:
     with warnings.catch_warnings(action="ignore"):
         result["timed_out"] = not problem.solve(devices=jax.devices(), time_limit=1e-3).converged
@@ -71,6 +73,8 @@ def alone():
 
 def check_same(result, alone, devices):
     assert result["share"] == 1 / devices
+    study = problems.michaelis()._replace(theta=fl.Draws(DRAWS[:50, :2]), criterion="A")
+    assert result["nonlinear"] == pytest.approx(study.solve().value, rel=1e-6)
     np.testing.assert_allclose(result["points"], alone.points, atol=1e-3)
     np.testing.assert_allclose(result["weights"], alone.weights, atol=1e-5)
     matrix = oracle.glm_information(oracle.esd_h, "logit", DRAWS, result["points"], result["weights"])
@@ -120,6 +124,16 @@ def test_a_round_makes_few_transfers_whatever_its_size(monkeypatch, name):
     assert 0 < min(rounds) <= max(rounds) <= 12
 
 
+BATCHED = {lockstep.own_roots_kernel, lockstep.own_climb_kernel, lockstep.own_refine_kernel}
+
+
+def check_lowers(kernel, arguments):
+    exported = jax.export.export(jax.jit(kernel.function), platforms=["cuda"])(*arguments)
+    assert exported.platforms == ("cuda",)
+    assert "callback" not in exported.mlir_module()
+    assert "lapack" not in exported.mlir_module()
+
+
 @pytest.mark.parametrize("name", ["esd", "flies_draws"])
 def test_every_kernel_lowers_for_cuda(name):
     with jax.enable_x64(True):
@@ -131,9 +145,23 @@ def test_every_kernel_lowers_for_cuda(name):
         calls[apportion_kernel] = (np.zeros(64), 10)
         calls[tracing.values_kernel] = (tracing._Static(problem.local.hfunc), points)
         for kernel, arguments in calls.items():
-            exported = jax.export.export(jax.jit(kernel.function), platforms=["cuda"])(*arguments)
-            assert exported.platforms == ("cuda",)
-            assert "callback" not in exported.mlir_module()
-            assert "lapack" not in exported.mlir_module()
+            check_lowers(kernel, arguments)
     modules = [module for key, module in sys.modules.items() if key.startswith("forlion_jax")]
-    assert set(calls) == {v for m in modules for v in vars(m).values() if isinstance(v, runtime.Kernel)}
+    every = {v for m in modules for v in vars(m).values() if isinstance(v, runtime.Kernel)}
+    assert every - set(calls) == BATCHED
+
+
+def test_batched_kernels_and_other_criteria_lower_for_cuda(monkeypatch):
+    calls, call = {}, runtime.Kernel.__call__
+    monkeypatch.setattr(
+        runtime.Kernel,
+        "__call__",
+        lambda kernel, *given: call(kernel, *calls.setdefault((kernel, object()), given)),
+    )
+    draws = np.random.default_rng(0).uniform(1, 2, (32, 2))
+    problems.michaelis()._replace(theta=fl.Draws(draws), criterion="A", robust="maximin").solve(tol=1e-2)
+    last = {kernel: arguments for (kernel, _), arguments in calls.items()}
+    assert set(last) > BATCHED
+    with jax.enable_x64(True):
+        for kernel, arguments in last.items():
+            check_lowers(kernel, arguments)

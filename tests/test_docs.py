@@ -1,4 +1,4 @@
-"""The notebook and the docs run, and the layout is as they say."""
+"""The notebooks and the docs run, and the layout is as they say."""
 
 import ast
 import re
@@ -18,12 +18,20 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
-def test_the_notebook_runs():
-    notebook = nbformat.read(ROOT / "notebooks" / "flies_and_esd.ipynb", as_version=4)
+@pytest.mark.parametrize(
+    ("name", "figures"),
+    [
+        ("flies_and_esd", ["log det 17.804804", "40.45%", "96.62%", "log det -11.27473", "log det -12.29981"]),
+        ("pharmacokinetics", ["log det 7.38869", "variance 2193.88", "Bayes c-optimal design"]),
+    ],
+    ids=["flies_and_esd", "pharmacokinetics"],
+)
+def test_the_notebooks_run(name, figures):
+    notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
     nbclient.NotebookClient(notebook, resources={"metadata": {"path": ROOT / "notebooks"}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     shown = "".join(output.get("text") or output["data"]["text/plain"] for output in outputs)
-    for expected in ("log det 17.804804", "40.45%", "96.62%", "log det -11.27473", "log det -12.29981"):
+    for expected in figures:
         assert expected in shown
 
 

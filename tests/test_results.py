@@ -163,3 +163,35 @@ def test_a_file_of_format_1_opens_whole():
     assert design.det == pytest.approx(54_016_299, rel=1e-5)
     assert design.model.parameters[:2] == ("Intercept@1", "dose@1")
     assert fl.exact_design(design, 3500, grid={"dose": 20}).points.ravel().tolist() == [0, 100, 140, 160]
+
+
+DOSES = fl.Space({"x": fl.Discrete([0, 0.5, 1, 2, 4, 8])})
+SOME = fl.Draws([[2, 1], [2, 3]])
+
+
+@pytest.mark.parametrize(
+    ("criterion", "theta", "robust"),
+    [
+        ("A", [2, 1], "expected"),
+        (fl.IOptimality(fl.Space({"x": fl.Continuous(0, 3)})), SOME, "bayes"),
+        (fl.DsOptimality(["K"]), SOME, "maximin"),
+        (fl.COptimality("V / K"), [2, 1], "expected"),
+        (fl.COptimality(lambda t: t[0] / t[1]), SOME, "bayes"),
+    ],
+    ids=["A", "I", "Ds", "c as text", "c as code"],
+)
+def test_criteria_come_back_with_a_nonlinear_formula(criterion, theta, robust, tmp_path):
+    model = fl.Nonlinear.from_formula("V * x / (K + x)", DOSES, 0.5)
+    design = fl.optimal_design(model, DOSES, theta, criterion=criterion, robust=robust)
+    design.save(tmp_path / "design.json")
+    loaded = fl.load(tmp_path / "design.json")
+    assert (str(loaded), loaded.value, loaded.robust) == (str(design), design.value, robust)
+    fl.exact_design(loaded, 7).save(tmp_path / "runs.json")
+    runs = fl.load(tmp_path / "runs.json", model=model)
+    assert runs.efficiency == pytest.approx(fl.efficiency(runs, design))
+    with pytest.raises(fl.DesignError, match="not the saved"):
+        fl.load(tmp_path / "runs.json", criterion=fl.COptimality([1, 1]))
+    if callable(getattr(criterion, "target", None)):
+        with pytest.raises(fl.DesignError, match=r"criterion=\.\.\."):
+            loaded.efficiencies(fl.Draws([[1, 1]]))
+        assert 0 < fl.load(tmp_path / "design.json", criterion=criterion).efficiencies(fl.Draws([[1, 1]])) < 1

@@ -12,7 +12,7 @@ from ..exact.rounding import round_design
 from ..runtime import entry_point
 from ..solver.rank import score
 from .problem import Problem
-from .results import Design, ExactDesign, aim, estimable, in_order, measured
+from .results import Design, ExactDesign, aim, caution, estimable, in_order, measured
 
 METHODS = ("exchange", "forlion")
 _MOST_RUNS = 10**12
@@ -70,13 +70,12 @@ def exact_design(
         grid=steps.by_name,
         _note="The approximate design had not converged."
         if design._origin == "solved" and not design.converged
-        else "",
+        else caution(problem, task, shares),
     )
 
 
 def enough_runs(problem: Problem, n: int) -> int:
     n, least = whole("The number of runs", n, 1), -(-problem.size // problem.rank)
-    # The mean of a nonlinear model's information has a higher rank than a run's, which no fit can use.
     if n < least and problem.criterion.name in ("D", "A"):
         raise DesignError(
             f"Too few runs: {n} cannot estimate {problem.size} parameters. Use at least {least}."

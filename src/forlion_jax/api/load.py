@@ -47,12 +47,13 @@ def load(
     if model is not None or (criterion is not None and design.model is not None):
         problem = design._problem()
         found = measured(problem, *problem.at(design.points, design._shares())[:2])
+        passed = "`model`" if criterion is None else "`model` or `criterion`"
         slack = 1e-5 + 10 * record.get("integration_error", 1e-4)
         for name in ["log_det"] * (design.robust == "expected") + ["value"]:
             logarithm = name == "log_det" or (design.criterion.power == 0 and design.robust != "maximin")
             if not np.isclose(found[name], getattr(design, name), *((0, slack) if logarithm else (slack, 0))):
                 raise DesignError(
-                    f"{'`model`' if criterion is None else '`model` or `criterion`'} gives {name.replace('_', ' ')} "
+                    f"{passed} gives {name.replace('_', ' ')} "
                     f"{found[name]:.8g}, not the saved {getattr(design, name):.8g}. {remedy}"
                 )
     return design

@@ -17,7 +17,7 @@ from ..space.region import Space
 from .devices import check_agreement, mesh_of, timer
 from .problem import TOL, Problem
 from .progress import progress_bar
-from .results import Design, ExactDesign, in_order, measured
+from .results import Design, ExactDesign, caution, in_order, measured
 from .score import points_for
 
 
@@ -96,12 +96,14 @@ def optimal_design(
         exhaustive=outcome.exhaustive,
         integration_error=float(error + problem.predictions.error),
         _origin="solved",
-        _note="" if converged else f"NOT CONVERGED: {reason}.",
+        _note=caution(problem, task, support) if converged else f"NOT CONVERGED: {reason}.",
     )
     if outcome.stopped == INTERRUPTED:
         raise Interrupted(design)
     if not converged:
         warnings.warn(f"The design did not converge: {reason}.", RuntimeWarning, stacklevel=3)
+    elif design._note:
+        warnings.warn(design._note, RuntimeWarning, stacklevel=3)
     return design
 
 
@@ -109,7 +111,7 @@ def _inexact(problem: Problem, tol: float) -> str:
     if problem.optima is not None and problem.optima.gap > tol / 2:
         return "a draw's own optimum could not be found closely enough. Raise `tol`"
     if problem.rules is None or problem.allowance > tol / 2:
-        return "the I criterion could not be averaged closely enough. Raise `tol`, or give it a table as its region"
+        return "the I criterion could not be averaged closely enough. Raise `tol`, or give it a table"
     return "the prior could not be integrated closely enough. Raise `tol`, or use Draws"
 
 

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..criteria.base import independent_rows
-from ..criteria.standing import stacked, times
+from ..criteria.standing import stacked, times, triangular
 from ..errors import DesignError, listing
 from ..models.base import Local
+from ..solver.lengths import lengths
 from ..solver.start import anchor
 from ..space.average import Average, fit_average
 from ..space.region import Region, Space
@@ -42,7 +43,7 @@ class Predictions:
         )
         for part in (slice(first, first + step) for first in range(0, len(points), step)):
             rows = stacked(problem.roots(local, matrix, weights, points[part], block), shares[part], groups)
-            root = np.linalg.qr(np.concatenate([root, rows], axis=1), mode="r")
+            root = triangular(np.concatenate([root, rows], axis=1))
         if not root.any(axis=(1, 2)).all():
             raise DesignError(
                 "The mean does not depend on theta in the I criterion's region. Choose another region."
@@ -64,7 +65,8 @@ class Predictions:
         used = np.flatnonzero(sample.weights)
         matrix = problem.in_order(sample)[used[:: -(-len(used) // _FITTED_DRAWS)]]
         block = None if problem.robust == "expected" else len(matrix)
-        design, reference = anchor(problem.determinants(problem.local, matrix, np.ones(len(matrix)), block))
+        own = problem.determinants(problem.local, matrix, np.ones(len(matrix)), block)
+        design, reference = anchor(own)
         task, basis = (
             problem.determinants(local, matrix, np.ones(len(matrix)), block),
             np.linalg.inv(reference),
@@ -75,8 +77,11 @@ class Predictions:
             whitened = (times(task.roots(part), basis).reshape(len(part), task.groups, -1) for part in parts)
             return np.concatenate([np.square(rows).sum(axis=2) for rows in whitened])
 
-        landmarks = design.points[:16, [problem.space.names.index(name) for name in space.names]]
-        average = fit_average(region, variances, landmarks, int(np.clip(2**23 // len(matrix), 2**14, 2**21)))
+        widths = np.full(design.points.shape, np.inf)
+        widths[:, own.region.continuous] = lengths(own, design, own.judge(design))
+        columns = [problem.space.names.index(space.names[j]) for j in region.continuous]
+        budget = int(np.clip(2**23 // len(matrix), 2**14, 2**21))
+        average = fit_average(region, variances, design.points[:, columns], widths[:, columns], budget)
         return average._replace(points=convert(average.points))
 
 

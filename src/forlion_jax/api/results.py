@@ -20,7 +20,7 @@ from ..report.files import write_together
 from ..runtime import entry_point
 from ..solver.loop import certify
 from ..solver.optima import Optima
-from ..solver.rank import log_det, score
+from ..solver.rank import estimates_all, log_det, score
 from ..solver.search import Search
 from ..solver.simplify import simplify
 from ..solver.task import Support, Task
@@ -107,7 +107,7 @@ class _Result(eqx.Module):
     def _problem(self, theta: Any = None, robust: str | None = None) -> Problem:
         if self.model is None:
             raise DesignError(
-                "A saved design holds no code, and this needs the model's. Open it with load(path, model=...)."
+                "A saved design holds no code, and this needs it. Open it with load(path, model=...)."
             )
         theta = self.theta if theta is None else theta
         problem = Problem(self.model, self.space, theta, self.criterion, robust or self.robust)
@@ -289,13 +289,11 @@ class ExactDesign(_Result):
 
 def measured(problem: Problem, task: Task, support: Support) -> dict[str, Any]:
     """The fields that every result has."""
-    own, terms = score(task, support), task.objective.terms
+    own = score(task, support)
     if problem.robust == "maximin":
         value = task.objective.efficiency(own, 0.0)
     else:
-        value = problem.criterion._value(
-            own, task.size, task.size if terms.targets is None else terms.targets.shape[1]
-        )
+        value = problem.criterion._value(own, task.size, task.objective.count)
     shares = np.asarray(task.information.weights[0]) if task.groups > 1 else np.ones(1)
     mean = support._replace(roots=support.roots * np.sqrt(np.repeat(shares, task.rank))[:, None])
     return {
@@ -313,6 +311,18 @@ def measured(problem: Problem, task: Task, support: Support) -> dict[str, Any]:
     }
 
 
+def caution(problem: Problem, task: Task, support: Support) -> str:
+    """The mean information can have a higher rank than any one theta's, which is all that a fit gets."""
+    if problem.robust != "expected" or problem.local.shares_rows or task.objective.count < task.size:
+        return ""
+    if task.information.weights.size == 1 or len(support.points) >= task.size:
+        return ""
+    alone = problem.determinants(problem.local, problem.in_order(problem.sample())[:1], np.ones(1), None)
+    if estimates_all(alone, alone.support(support.points, support.weights)):
+        return ""
+    return "CAUTION: too few settings for a fit. Only the mean information has full rank; use robust='bayes'."
+
+
 def in_order(support: Support) -> Support:
     """Sorted by the first factor, then by the second, and so on. Rounding error does not decide the order."""
     spread = np.ptp(support.points, axis=0) + 1e-300
@@ -327,5 +337,4 @@ def estimable(task: Task, support: Support) -> Support:
 
 
 def aim(task: Task) -> str:
-    targets = task.objective.terms.targets
-    return "every parameter" if targets is None or targets.shape[1] == task.size else "the criterion's target"
+    return "every parameter" if task.objective.count == task.size else "the criterion's target"

@@ -21,7 +21,7 @@ def run(config_path: Path, out: Path | None) -> bool:
     config = read_config(config_path)
     _check_before_solving(config, out)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The design did not converge")  # the printed design says so
+        warnings.filterwarnings("ignore", "The design did not converge|CAUTION")  # the printed design says so
         optimal = optimal_design(config.model, config.space, config.theta, **config.solver)
     design = optimal if config.simplify is None else optimal.simplify(config.simplify)
     shown = [str(design)]

@@ -52,7 +52,7 @@ class Criterion:
             return float(np.exp(-score / size)) if self.power else score * (count / size)
 
     def _targets(self, context: Context) -> np.ndarray | None:
-        """The quantities' gradients, of shape (G, s, p). None stands for the determinant of the information."""
+        """The quantities' gradients, of shape (G, s, p); or None, for the information's determinant."""
         return pooled_gradients(self, self._gradients(context), context)
 
     def _gradients(self, context: Context) -> np.ndarray:
@@ -80,7 +80,7 @@ def pooled_gradients(criterion: Criterion, each: np.ndarray, context: Context) -
     lengths = np.abs(each).max(axis=2, initial=0.0)
     if len(bad := np.flatnonzero(~(np.isfinite(lengths).all(axis=1) & lengths.any(axis=1)))):
         raise DesignError(
-            f"The gradient of the {criterion.name} criterion's target is {each[bad[0]].squeeze().tolist()} at theta = "
+            f"The gradient of the {criterion.name} criterion's target is 0 or not finite at theta = "
             f"{context.draws[bad[0]].tolist()}. Give a target that varies smoothly with theta there."
         )
     if criterion.power == 0:

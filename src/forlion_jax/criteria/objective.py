@@ -60,6 +60,11 @@ class Objective:
         return len(self.terms.pooling.log_weights)
 
     @property
+    def count(self) -> int:
+        """The number of targets."""
+        return self.size if self.terms.targets is None else self.terms.targets.shape[1]
+
+    @property
     def plain(self) -> bool:
         """Whether the score is the log determinant of one matrix."""
         return self.smooth and self.groups == 1 and self.terms.targets is None
@@ -77,11 +82,11 @@ class Objective:
         rows = stacked(roots, weights, self.groups)
         return Determinant.of_rows(rows) if self.plain else Spectral.of_rows(self.terms, rows)
 
-    def without_ridge(self) -> "Objective":
-        return self._with(ridge=None)
+    def with_ridge(self, ridge: np.ndarray | None) -> "Objective":
+        return self._with(ridge=ridge)
 
     def for_runs(self, roots: np.ndarray, weights: np.ndarray) -> Standing:
-        """A basis near this design, in which others are judged by their own information and a near-true worst."""
+        """A basis near this design, in which others are judged with no ridge and an all but exact worst."""
         terms = self.terms
         if terms.pooling.worst:
             terms = terms._replace(

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -36,7 +37,7 @@ class DsOptimality(Criterion):
 
     def __init__(self, parameters: Sequence[int | str] | int | str) -> None:
         one = isinstance(parameters, str | numbers.Integral)
-        listed = [parameters] if one else sequence("The parameters of DsOptimality", parameters)
+        listed: list[Any] = [parameters] if one else sequence("The parameters of DsOptimality", parameters)
         if not listed or any(
             isinstance(p, bool) or not isinstance(p, str | numbers.Integral) for p in listed
         ):

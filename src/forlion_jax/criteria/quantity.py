@@ -61,7 +61,8 @@ class COptimality(Criterion):
         each = gradients(self._functions[context.names], context.draws)
         if each.shape[1] != 1:
             raise DesignError(
-                f"The target of COptimality returns {each.shape[1]} numbers. Return one; for several, subclass Criterion."
+                f"The target of COptimality returns {each.shape[1]} numbers. Return one; "
+                "for several, subclass Criterion."
             )
         return each
 

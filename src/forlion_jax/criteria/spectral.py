@@ -4,7 +4,7 @@ A group's score is -(p / s) log det V for power 0, and otherwise -(p / power) lo
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .pooling import Pooling
-from .standing import Standing, gram, largest_first, log_det_plus, times
+from .standing import Standing, gram, log_det_plus, times, triangular
 
 
 class Terms(NamedTuple):
@@ -83,7 +83,7 @@ class Spectral(Standing):
     def of_rows(cls, terms: Terms, rows: np.ndarray) -> "Spectral":
         groups, _, p = rows.shape
         more = np.zeros((groups, p, p)) if terms.ridge is None else terms.ridge
-        return cls(terms, np.linalg.qr(largest_first(np.concatenate([rows, more], axis=1)), mode="r"))
+        return cls(terms, triangular(np.concatenate([rows, more], axis=1)))
 
     @property
     def own_metric(self) -> np.ndarray:
@@ -128,11 +128,10 @@ class Spectral(Standing):
         if power == 0:
             within = gram(whitened, groups, self._gradient, 2 - values)
         else:
-            sides = ((p * shares * values**j, values ** (power - j)) for j in range(power // 2 + 1))
-            within = sum(
-                (2 - (2 * j == power)) * gram(whitened, groups, *pair) for j, pair in enumerate(sides)
-            )
-            within -= power / p * (own * self._shares) @ own.T
+            within = -power / p * (own * self._shares) @ own.T
+            for j in range(power // 2 + 1):
+                twice = 2 - (2 * j == power)  # the terms j and power - j are equal
+                within += twice * gram(whitened, groups, p * shares * values**j, values ** (power - j))
         spread = own - own @ shares
         return within + self.pooling.sharpness * (spread * self._shares) @ spread.T
 
@@ -192,12 +191,11 @@ class _Form(eqx.Module):
             return scores @ jnp.exp(self.log_weights)
         return -jax.nn.logsumexp(self.log_weights - self.sharpness * scores) / self.sharpness
 
-    def _own_score(self, matrix: jax.Array, targets: jax.Array | None) -> jax.Array:
+    def _own_score(self, matrix: jax.Array, targets: Any) -> jax.Array:
         """Whitened targets of power 0 are the first s axes, whose information is what the rest leave."""
         p = len(matrix)
         if self.power == 0:
             s = p if targets is None else len(targets)
             return 2 * p / s * jnp.log(jnp.diag(jnp.linalg.cholesky(matrix[::-1, ::-1]))[p - s :]).sum()
-        assert targets is not None
         root = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(matrix), targets.T, lower=True)
         return -p / self.power * jnp.log(jnp.trace(jnp.linalg.matrix_power(root.T @ root, self.power)))

@@ -9,6 +9,7 @@ Every *score* is scaled like a log determinant: multiplying the information by c
 
 import abc
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import numpy as np
@@ -102,7 +103,7 @@ def total(roots: np.ndarray, weights: np.ndarray, groups: int) -> np.ndarray:
 def gram(
     roots: np.ndarray, groups: int, left: np.ndarray | None = None, right: np.ndarray | None = None
 ) -> np.ndarray:
-    """tr(A F_i B F_j) for each pair of points, summed over the groups. A and B are diagonal, of shape (G, p)."""
+    """tr(A F_i B F_j) for each pair of points, summed over the groups. A and B are diagonals, (G, p)."""
     rows, m = by_group(roots, groups), len(roots)
     r = rows.shape[1] // m
     if left is None or right is None:
@@ -123,6 +124,11 @@ def largest_first(rows: np.ndarray) -> np.ndarray:
     sizes = np.abs(rows)
     order = np.argsort(-(sizes / (sizes.max(axis=1, keepdims=True) + 1e-300)).max(axis=2), axis=1)
     return rows[np.arange(len(rows))[:, None], order]
+
+
+def triangular(rows: np.ndarray) -> np.ndarray:
+    """In each group, a triangular root of the same matrix."""
+    return cast(np.ndarray, np.linalg.qr(largest_first(rows), mode="r"))
 
 
 def log_det_plus(roots: np.ndarray, weight: float) -> np.ndarray:

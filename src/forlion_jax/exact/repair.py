@@ -19,19 +19,13 @@ def repaired(task: Task, runs: Support, design: Support, grid: Grid) -> Support:
 
     if value(runs) > -np.inf:
         return runs
-    standing = task.judge(design)
-    steps = np.maximum(np.array([1e-2, 0.3])[:, None] * lengths(task, design, standing)[:, None], grid.steps)
+    reach = lengths(task, design, task.judge(design))[:, None]
+    steps = np.maximum(np.array([[0.01], [0.3]]) * reach, grid.steps)
     beside = (
-        task.region.shifts(design.points, np.hstack([steps, -steps]))
-        if task.region.continuous
-        else design.points
+        task.region.shifts(design.points, np.hstack([steps, -steps])) if grid.steps.size else design.points
     )
-    points = [
-        design.points,
-        beside.reshape(-1, design.points.shape[1]),
-        *([task.anchor.points] if task.anchor else []),
-    ]
-    points = grid.snap(np.vstack(points)[: 8 * task.capacity])
+    others = beside.reshape(-1, design.points.shape[1]), (task.anchor or design).points
+    points = grid.snap(np.vstack([design.points, *others])[: 8 * task.capacity])
     roots = task.roots(points)
     for _ in range(task.size):
         if runs.weights.max() < 2:
@@ -48,5 +42,6 @@ def repaired(task: Task, runs: Support, design: Support, grid: Grid) -> Support:
 
 def _with_one_more(runs: Support, point: np.ndarray, root: np.ndarray) -> Support:
     more = runs.extended(point, root)
-    more.weights[[runs.weights.argmax(), -1]] += -1, 1
+    more.weights[runs.weights.argmax()] -= 1
+    more.weights[-1] = 1
     return pooled(more)

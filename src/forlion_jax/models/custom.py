@@ -63,7 +63,7 @@ class _Given(Local):
     def root(self, rows: jax.Array, middle: Any) -> jax.Array:
         return pivoted_root(middle)
 
-    def fault(self, point: np.ndarray, draws: np.ndarray) -> Fault:
+    def fault(self, point: Any, draws: np.ndarray) -> Fault:
         matrices = jax.jit(jax.vmap(lambda theta: self.parts(point, theta)[1]))(draws)
         draw = int(np.argmin(np.isfinite(jax.vmap(pivoted_root)(matrices)).all(axis=(1, 2))))
         if np.isfinite(matrices[draw]).all():

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ..errors import DesignError, instance, listing, sequence
+from ..space.factors import Discrete
 from ..space.region import Space
 from .expression import Expression
 from .formula import check_same_factors
@@ -68,7 +69,5 @@ def _parsed(given: Any, space: Space, known: Sequence[str] | None = None) -> lis
     texts = [given] if isinstance(given, str) else sequence("The formulas, one for each response,", given)
     if not texts:
         raise DesignError("The list of formulas is empty. Give one for each response.")
-    labels = {
-        name: factor.labels for name, factor in space.factors.items() if getattr(factor, "labels", None)
-    }
+    labels = {name: f.labels for name, f in space.factors.items() if isinstance(f, Discrete) and f.labels}
     return [Expression.arithmetic(text, known, "factor or parameter", labels) for text in texts]

@@ -85,7 +85,7 @@ class PointInformation(eqx.Module):
     def parts(
         self, basis: jax.Array, box: Box, site: jax.Array, point: jax.Array, lengths: jax.Array
     ) -> Parts:
-        """Y and U for each group, where Y'UY is the information of `point` at `site`, in that group's basis."""
+        """Y and U for each group, where Y'UY is the information of `point` at `site`, in `basis`."""
 
         def at(site: jax.Array) -> Parts:
             return self.in_basis(basis, box.place(site, point))
@@ -130,7 +130,7 @@ class PointInformation(eqx.Module):
             nothing = jnp.zeros_like(weights, shape=shape)
             if len(draws) == 1:
                 return add(nothing, draws[0], weights[0], *given)
-            # Gradients compute each block again, where keeping them all would make memory grow with the draws.
+            # Gradients compute each block again. Keeping them all would make memory grow with the draws.
             step = jax.checkpoint(lambda total, block: (add(total, *block, *given), None), prevent_cse=False)
             return jax.lax.scan(step, nothing, (draws, weights))[0]
 

@@ -94,15 +94,12 @@ class Nonlinear(Model):
         return f"Nonlinear({self._mean!r}" + (f", variance={self._variance!r})" if self._variance else ")")
 
     def _bind(self, space: Space, size: int) -> Normal:
-        return _local(
-            self._mean.on(space, size), self._variance and self._variance.on(space, size), size, self.quasi
-        )
+        variance = None if self._variance is None else self._variance.on(space, size)
+        return _local(self._mean.on(space, size), variance, size, self.quasi)
 
     def _direct(self, probes: np.ndarray, size: int) -> Normal:
-        sizes = probes.shape[1], size
-        local = _local(
-            self._mean.traced(*sizes), self._variance and self._variance.traced(*sizes), size, self.quasi
-        )
+        variance = None if self._variance is None else self._variance.traced(probes.shape[1], size)
+        local = _local(self._mean.traced(probes.shape[1], size), variance, size, self.quasi)
         return dataclasses.replace(local, mean=self._mean, variance=self._variance)
 
 

@@ -60,7 +60,7 @@ class Normal(Local):
         responses = int(np.prod(self.mean.shape))
         return dataclasses.replace(self, variance=None, shape=(responses, self.shape[1]))
 
-    def fault(self, point: np.ndarray, draws: np.ndarray) -> Fault:
+    def fault(self, point: Any, draws: np.ndarray) -> Fault:
         def first_not(sound: Callable[[jax.Array], Any]) -> int | None:
             failed = np.flatnonzero(~np.asarray(jax.jit(jax.vmap(sound))(draws)))
             return failed[0] if len(failed) else None

@@ -34,7 +34,7 @@ def linearised(function: Callable[[jax.Array], Any], box: Box, site: jax.Array, 
 def filled_in(
     function: Callable[[jax.Array], jax.Array], at: jax.Array, exact: jax.Array | None
 ) -> jax.Array:
-    """The Jacobian `exact`, with differences for its entries that are not finite. An infinite slope stays NaN.
+    """The Jacobian `exact`, with differences where it is not finite. An infinite slope stays NaN.
 
     The steps lead away from 0, which is where most ranges and most domains end.
     """

@@ -239,13 +239,13 @@ def _explain(error: Exception, source: Function, sizes: tuple[int, ...]) -> Desi
         )
     if any(isinstance(link, jax.errors.JAXTypeError) for link in (error, error.__cause__)):
         return DesignError(
-            f"{name} passes {either} to NumPy, `math`, `int` or `float`, which JAX cannot differentiate. Use jnp "
-            "throughout: jnp.array, jnp.log, and jnp.array(table)[x[i].astype(int)] to look up a level."
+            f"{name} passes {either} to NumPy, `math`, `int` or `float`, which JAX cannot differentiate. "
+            "Use jnp throughout: jnp.array, jnp.log, and jnp.array(table)[x[i].astype(int)] for a level."
         )
     meanings = {"x": "a point of {} coordinates", "theta": "a theta of {} parameters"}
     given = " and ".join(meanings[a].format(size) for a, size in zip(source.arguments, sizes, strict=True))
     return DesignError(
         f"{name} failed on {given} ({type(error).__name__}: {error}). It is called as "
-        f"{name}({', '.join(source.arguments)}), with flat arrays in the order of the space's factors and the "
-        "model's parameters, and must return an array."
+        f"{name}({', '.join(source.arguments)}), with flat arrays in the order of the space's factors and "
+        "the model's parameters, and must return an array."
     )

@@ -11,132 +11,139 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..criteria.standing import total, traces
+from ..criteria.standing import total, traces, triangular
 from ..errors import DesignError
 from .lengths import lengths
 from .loop import Settings, solve
 from .search import Search
 from .task import Support, Task
 
-_STEP = 1e-3  # of a length
+_STEP = 4e-4  # of a length
 _FLAT = 2e-6  # a singular value of the conditions' Jacobian below this share of the largest counts as 0
 
 RootsAt = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from theta and points
 TargetsAt = Callable[[np.ndarray], np.ndarray | None]
 
 
+# A change of some fields of `_State`.
+Change = dict[str, np.ndarray]
+
+
 class _State(NamedTuple):
     """Everything that the conditions depend on, in a basis that whitens a sound design."""
 
     weights: np.ndarray
-    matrices: np.ndarray  # (m, p, p)
-    slopes: np.ndarray  # of the owner's matrix, along each free coordinate
+    matrices: np.ndarray  # each point's information
+    slopes: np.ndarray  # its slope along each free coordinate, per length
     targets: np.ndarray  # (s, p)
     inverse: np.ndarray  # the part of M^- T' in the null space of M
 
-    def shifted(self, change: dict[str, np.ndarray], step: float) -> "_State":
+    def shifted(self, change: Change, step: float) -> "_State":
         return self._replace(**{name: getattr(self, name) + step * value for name, value in change.items()})
 
 
 def implicit_derivatives(
     task: Task, support: Support, theta: np.ndarray, roots_at: RootsAt, targets_at: TargetsAt
 ) -> tuple[np.ndarray, np.ndarray]:
-    region, (m, d), p = task.region, support.points.shape, task.size
+    """Those of the points, (m, d, p), and of the weights, (m, p)."""
     if not task.objective.smooth:  # for the multipliers, which pick the generalised inverse
         solve(task, Settings(tol=1e-8), (support.points, support.weights))
-    standing = task.judge(support)
-    reach = lengths(task, support, standing)
+    reach = lengths(task, support, task.judge(support))
     _refuse_ties(task, support, reach)
-    frame = standing.framed(np.eye(p)[None])[0]
-    sites = support.points[:, region.continuous]
-    owners, axes = np.nonzero((sites > region.low + 1e-9 * reach) & (sites < region.high - 1e-9 * reach))
-    steps = np.minimum(_STEP * reach, np.minimum(sites - region.low, region.high - sites) / 2)[owners, axes]
-    moves = np.eye(d)[np.array(region.continuous, int)[axes]] * steps[:, None]
-    units = reach[owners, axes]
-
-    def measure(theta: np.ndarray, points: np.ndarray) -> dict[str, np.ndarray]:
-        roots = roots_at(theta, np.vstack([points, points[owners] + moves, points[owners] - moves])) @ frame
-        here, above, below = np.split(roots.mT @ roots, [m, m + len(owners)])
-        return {"matrices": here, "slopes": (above - below) * (units / (2 * steps))[:, None, None]}
-
-    def differences(function: Callable[[float], dict[str, np.ndarray]], step: float) -> dict[str, np.ndarray]:
-        above, below = function(step), function(-step)
-        return {name: (above[name] - below[name]) / (2 * step) for name in above}
-
-    conditions = _Conditions(task, support, frame, owners, measure(theta, support.points))
-    changes = [{"weights": row} for row in np.diag(support.weights)]
-    for move, unit, step in zip(moves, units, steps, strict=True):
-        shift = np.zeros((m, d))
-        shift[owners[len(changes) - m]] = move / step * unit
-        changes.append(
-            differences(lambda h, shift=shift: measure(theta, support.points + h * shift), step / unit)
-        )  # type: ignore[misc]
-    inverse = conditions.state.inverse
-    changes += [{"inverse": row.reshape(inverse.shape)} for row in np.eye(inverse.size)]
-    jacobian = np.column_stack([conditions.derivative(change) for change in changes])
-
-    def along(j: int) -> np.ndarray:
-        def at(h: float) -> dict[str, np.ndarray]:
-            moved = theta + h * np.eye(p)[j]
-            return measure(moved, support.points) | conditions.aligned(targets_at(moved))
-
-        step = _STEP * _theta_length(at, abs(theta[j]) or float(np.linalg.norm(frame[j])))
-        return (
-            conditions.derivative(
-                {name: value * step / _STEP for name, value in differences(at, step).items()}
-            )
-            * _STEP
-            / step
-        )
-
-    solution = _solved(jacobian, np.column_stack([along(j) for j in range(p)]), m + len(owners))
-    points = np.zeros((m, d, p))
-    points[owners, np.array(region.continuous, int)[axes]] = solution[m : m + len(owners)] * units[:, None]
+    conditions = _Conditions(task, support, reach, theta, roots_at, targets_at)
+    m, free = len(support.points), len(conditions.owners)
+    in_theta = np.column_stack([conditions.along_parameter(j) for j in range(task.size)])
+    solution = _solved(conditions.jacobian(), in_theta, m + free)
+    points = np.zeros((*support.points.shape, task.size))
+    np.add.at(points, conditions.owners, conditions.moves[:, :, None] * solution[m : m + free, None])
     return points, solution[:m] * support.weights[:, None]
 
 
 class _Conditions:
+    """The unknowns are the weights' logs, the free coordinates in their lengths, and the inverse.
+
+    Attributes:
+        owners, moves: for each free coordinate, its point and a move of one length along it.
+    """
+
     def __init__(
         self,
         task: Task,
         support: Support,
-        frame: np.ndarray,
-        owners: np.ndarray,
-        measured: dict[str, np.ndarray],
+        reach: np.ndarray,
+        theta: np.ndarray,
+        roots_at: RootsAt,
+        targets_at: TargetsAt,
     ) -> None:
-        terms, p = task.objective.terms, task.size
-        self.power, self.frame, self.owners = terms.power, frame, owners
-        values, axes = np.linalg.eigh(total(support.roots @ frame, support.weights, 1)[0])
-        self.null = axes[:, values < 1e-13 * values[-1]]
-        targets = np.eye(p) if terms.targets is None else terms.targets[0] @ frame
-        basis = np.linalg.solve(frame, task.judge(support).basis[0])
+        region, standing, terms = task.region, task.judge(support), task.objective.terms
+        self.points, self.theta, self.power = support.points, theta, terms.power
+        self.roots_at, self.targets_at = roots_at, targets_at
+        sites = support.points[:, region.continuous]
+        room = np.minimum(sites - region.low, region.high - sites) / reach
+        self.owners, axes = np.nonzero(room > 1e-9)
+        self.moves = np.eye(self.points.shape[1])[region.continuous][axes] * reach[self.owners, axes, None]
+        self.steps = np.minimum(_STEP, room[self.owners, axes] / 2)
+
+        self.frame = standing.framed(np.eye(task.size)[None])[0]
+        values, vectors = np.linalg.eigh(total(support.roots @ self.frame, support.weights, 1)[0])
+        self.null = vectors[:, values < 1e-13 * values[-1]]
+        basis = np.linalg.solve(self.frame, standing.basis[0])
+        targets = np.eye(task.size) if terms.targets is None else terms.targets[0] @ self.frame
         # The score does not depend on the targets' scale, nor at power 0 on their basis.
         self.scaling = np.eye(len(targets)) / np.linalg.norm(targets @ basis)
         if self.power == 0:
-            self.scaling = np.linalg.inv(np.linalg.qr((targets @ basis).T, mode="r").T)
+            self.scaling = np.linalg.inv(triangular((targets @ basis).T[None])[0].T)
         targets = self.scaling @ targets
+        inverse = self.null.T @ basis @ basis.T @ targets.T
         self.state = _State(
-            support.weights, **measured, targets=targets, inverse=self.null.T @ basis @ basis.T @ targets.T
+            support.weights, **self._model(theta, self.points), targets=targets, inverse=inverse
         )
 
-    def aligned(self, targets: np.ndarray | None) -> dict[str, np.ndarray]:
-        """Targets are a root, and so are fixed only up to a rotation."""
-        if targets is None:
+    def jacobian(self) -> np.ndarray:
+        changes: list[Change] = [{"weights": row} for row in np.diag(self.state.weights)]
+        for owner, move, step in zip(self.owners, self.moves, self.steps, strict=True):
+            shift = np.outer(np.arange(len(self.points)) == owner, move * step)
+            above, below = (self._model(self.theta, self.points + s) for s in (shift, -shift))
+            changes.append(_quotient(above, below, step))
+        shape = self.state.inverse.shape
+        changes += [{"inverse": row.reshape(shape)} for row in np.eye(self.state.inverse.size)]
+        return np.column_stack([self._derivative(change) for change in changes])
+
+    def along_parameter(self, j: int) -> np.ndarray:
+        def at(step: float) -> Change:
+            theta = self.theta + step * np.eye(len(self.theta))[j]
+            return self._model(theta, self.points) | self._targets(theta)
+
+        # Its length is how far it must move for the information or the targets to change by their own size.
+        guess = abs(self.theta[j]) or float(np.linalg.norm(self.frame[j]))
+        here, near = at(0.0), at(1e-6 * guess)
+        change = max(np.abs(near[n] - here[n]).max() / np.abs(here[n]).max() for n in here if n != "slopes")
+        length = guess * (min(1e-6 / change, 100) if change > 1e-11 else 1)
+        return self._derivative(_quotient(at(_STEP * length), at(-_STEP * length), _STEP)) / length
+
+    def _model(self, theta: np.ndarray, points: np.ndarray) -> Change:
+        own, shifts = points[self.owners], self.moves * self.steps[:, None]
+        roots = self.roots_at(theta, np.vstack([points, own + shifts, own - shifts])) @ self.frame
+        here, above, below = np.split(roots.mT @ roots, [len(points), len(points) + len(own)])
+        return {"matrices": here, "slopes": (above - below) / (2 * self.steps[:, None, None])}
+
+    def _targets(self, theta: np.ndarray) -> Change:
+        """They may be a root from a decomposition, which is fixed only up to a rotation."""
+        if (targets := self.targets_at(theta)) is None:
             return {}
-        moved = self.scaling @ targets[0] @ self.frame
-        if moved.shape != self.state.targets.shape:
+        if targets.shape[1] != len(self.scaling):
             raise _no_derivative("the rank of the criterion's target changes at this theta")
+        moved = self.scaling @ targets[0] @ self.frame
         if self.power == 0 or np.abs(moved - self.state.targets).max() < 0.05 * np.abs(moved).max():
             return {"targets": moved}
         left, _, right = np.linalg.svd(self.state.targets @ moved.T)
         return {"targets": left @ right @ moved}
 
-    def derivative(self, change: dict[str, np.ndarray]) -> np.ndarray:
-        return (
-            self._at(self.state.shifted(change, 1e-5)) - self._at(self.state.shifted(change, -1e-5))
-        ) / 2e-5
+    def _derivative(self, change: Change) -> np.ndarray:
+        above, below = (self._residuals(self.state.shifted(change, step)) for step in (1e-5, -1e-5))
+        return (above - below) / 2e-5
 
-    def _at(self, state: _State) -> np.ndarray:
+    def _residuals(self, state: _State) -> np.ndarray:
         """With N for the null space: (M + N N') H = T' + N A and N'H = A together say that M H = T'."""
         matrix = np.tensordot(state.weights, state.matrices, 1) + self.null @ self.null.T
         solved = np.linalg.solve(matrix, state.targets.T + self.null @ state.inverse)
@@ -147,12 +154,8 @@ class _Conditions:
         return np.concatenate([heights - 1, slopes, (self.null.T @ solved - state.inverse).ravel()])
 
 
-def _theta_length(at: Callable[[float], dict[str, np.ndarray]], guess: float) -> float:
-    """How far a parameter must move for the information or the targets to change by their own size."""
-    here, step = at(0.0), 1e-6 * guess
-    moved = at(step)
-    change = max(np.abs(moved[n] - here[n]).max() / np.abs(here[n]).max() for n in here if n != "slopes")
-    return min(step / (change + 1e-300), 100 * guess) if change > 1e-11 else guess
+def _quotient(above: Change, below: Change, step: float) -> Change:
+    return {name: (above[name] - below[name]) / (2 * step) for name in above}
 
 
 def _solved(jacobian: np.ndarray, right: np.ndarray, count: int) -> np.ndarray:

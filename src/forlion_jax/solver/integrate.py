@@ -145,7 +145,7 @@ def accuracy_for(tol: float) -> float:
 def solve_under_prior(
     rules: Rules, integrand: Integrand, settings: Settings, start: tuple[np.ndarray, np.ndarray] | None
 ) -> tuple[Task, Outcome, float]:
-    """The task of the last rule, the outcome with the rule's error in its gap, and that error in the score."""
+    """The last rule's task, the outcome with the rule's error in its gap, and that error in the score."""
     rough_nodes = rules.sobol(integrand.block, 0)
     rough = integrand.pose(rough_nodes)
     outcome = solve(rough, settings._replace(tol=max(settings.tol, 1e-3)), start)

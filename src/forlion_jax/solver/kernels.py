@@ -36,7 +36,7 @@ def prepare_kernels(task: Task, mode: str, searching_only: bool = False) -> None
     """XLA compiles on other threads, while this one traces the next kernel and imports."""
     information, terms = task.information, task.objective.terms
     model = information.local, information.draws.shape, information.apart, information.mesh
-    criterion = terms.power, np.shape(terms.targets), terms.pooling.worst
+    criterion = terms.power, terms.targets is None, task.objective.count, terms.pooling.worst
     if (signature := hash((model, criterion, task.region.box.columns, mode, searching_only))) in _met:
         return
     _met.add(signature)

@@ -21,7 +21,9 @@ def lengths(task: Task, support: Support, standing: Standing) -> np.ndarray:
     steps = np.where(sites - region.low < width / 2, 1e-5, -1e-5) * width
     for _ in range(3):
         probes = region.shifts(support.points, steps[:, None]).reshape(len(here), -1)
-        change = np.sqrt(traces(_comparable(task, standing, task.roots(probes)) - here) / (traces(here) + 1e-300))
+        change = np.sqrt(
+            traces(_comparable(task, standing, task.roots(probes)) - here) / (traces(here) + 1e-300)
+        )
         change = change.reshape(sites.shape)
         found = np.minimum(np.abs(steps) / (2 * change + 1e-30), width / 2)
         if (change < 0.1).all():

@@ -35,7 +35,12 @@ def own_roots_kernel(information: PointInformation, points: jax.Array) -> jax.Ar
 
 @BusyKernel
 def own_climb_kernel(
-    information: PointInformation, box: Box, metrics: jax.Array, batching: Batching, count: jax.Array, *starts: jax.Array
+    information: PointInformation,
+    box: Box,
+    metrics: jax.Array,
+    batching: Batching,
+    count: jax.Array,
+    *starts: jax.Array,
 ) -> jax.Array:
     """Starts come first and draws second, as `Batching` cuts along the first axis."""
 
@@ -95,10 +100,16 @@ class Lockstep:
         return roots.swapaxes(0, 1).reshape(roots.shape[1], -1, self.task.size)
 
     def _peaks(self, standing: Spectral, *, wide: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Points, (n, G, d), and their log heights. One that the climb could not finish is infinitely high."""
-        task, screen, metrics = self.task, self.search.wide if wide else self.search.narrow, standing.own_metric
+        """Points, (n, G, d), and their log heights, which are infinite where a climb did not finish."""
+        task, screen, metrics = (
+            self.task,
+            self.search.wide if wide else self.search.narrow,
+            standing.own_metric,
+        )
         squares = [np.square(by_group(roots, task.groups) @ metrics) for roots in screen.blocks()]
-        heights = np.hstack([part.reshape(task.groups, -1, task.rank * task.size).sum(axis=2) for part in squares])
+        heights = np.hstack(
+            [part.reshape(task.groups, -1, task.rank * task.size).sum(axis=2) for part in squares]
+        )
         most = _NARROW_STARTS + 2 * self.weights.shape[1]
         chosen = [wide_starts(row) if wide else promising(row, most // 4, most) for row in heights]
         index = np.column_stack([padded(own, max(map(len, chosen))) for own in chosen])
@@ -122,7 +133,9 @@ class Lockstep:
             high = np.flatnonzero(np.isfinite(logs[:, g]) & (logs[:, g] > 0))
             both = np.vstack([points, peaks[high[np.argsort(-logs[high, g])], g]])
             cells = both.copy()
-            cells[:, self.task.region.continuous] = np.rint(300 * both[:, self.task.region.continuous] / self.unit)
+            cells[:, self.task.region.continuous] = np.rint(
+                300 * both[:, self.task.region.continuous] / self.unit
+            )
             _, first, twin = np.unique(row_keys(cells), return_index=True, return_inverse=True)
             weights[:] = np.bincount(first[twin[: len(points)]], weights, len(points))
             new, empty = np.sort(first[first >= len(points)]), np.flatnonzero(weights == 0)
@@ -133,7 +146,7 @@ class Lockstep:
         task, region = self.task, self.task.region
         standing = task.objective.judge(self._weighted_roots(), np.ones(self.weights.shape[1]))
         assert isinstance(standing, Spectral)
-        every = task.support(np.vstack(self.points), self.weights.ravel())
+        every = task.support(self.points.reshape(self.weights.size, -1), self.weights.ravel())
         reach = lengths(task, every, self.frame).reshape(*self.weights.shape, len(self.unit))
         # An empty slot is scaled as if it had some weight, which it is about to get.
         units = rows_and_units(task, self.points, np.where(self.weights > 0, self.weights, 0.05), reach)[1]

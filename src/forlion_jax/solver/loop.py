@@ -10,7 +10,7 @@ import numpy as np
 
 from .kernels import prepare_kernels
 from .lengths import lengths
-from .multipliers import appraise, pruned, tighten
+from .multipliers import appraise, pruned, released, tighten
 from .peaks import Peaks
 from .poles import refuse_poles
 from .rank import estimates_all, score
@@ -77,7 +77,7 @@ def solve(
             if settled and appraisal.gap(peaks.gap) <= tol:
                 support, reach = tidy(task, support, reach, working_tol)
                 if working_tol == tol:
-                    support, reach = pruned(task, support, reach, tol)
+                    support, reach = released(task, *pruned(task, support, reach, tol), tol)
                 standing = task.judge(support)
                 peaks = search.peaks(support, standing, reach, wide=True)
                 appraisal = appraise(task, support, standing, tol)
@@ -107,7 +107,7 @@ def certify(task: Task, support: Support) -> tuple[float, bool]:
     """
     own = copy.copy(task)
     if estimates_all(task, support) and not task.objective.terms.pooling.worst:
-        own.objective = task.objective.without_ridge()
+        own.objective = task.objective.with_ridge(None)
         search = Search(own, seed=0)
         return _bounded(search, support, Settings().tol)[1], search.exhaustive
     best = solve(own, Settings(tol=1e-7), (support.points, support.weights))

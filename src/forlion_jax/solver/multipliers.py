@@ -1,13 +1,12 @@
 """Drawing a smooth stand-in toward a score that is not smooth. `criteria/objective.py` has the idea."""
 
 import copy
-import dataclasses
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..criteria.standing import Standing
+from ..criteria.standing import Standing, times, total
 from .lengths import lengths
 from .rank import score, scores
 from .rounds import settle
@@ -36,7 +35,7 @@ class Appraisal(NamedTuple):
 
 
 def appraise(task: Task, support: Support, standing: Standing, tol: float, last: bool = False) -> Appraisal:
-    """If all else has failed, or this is the `last` design, a trace of the anchor makes the targets estimable."""
+    """If all else has failed, or for the `last` design, a trace of the anchor makes targets estimable."""
     if task.objective.smooth:
         return Appraisal(support)
 
@@ -81,6 +80,27 @@ def settle_fully(task: Task, support: Support, tol: float, move: bool = True) ->
     for _ in range(3):
         support = tighten(task, support, np.empty(0), tol / 10, tol, move)[0]
     return support
+
+
+def released(task: Task, support: Support, reach: np.ndarray, tol: float) -> tuple[Support, np.ndarray]:
+    """A design that is far from singular needs no ridge. Without it, the bound is the textbook's."""
+    ridge, reference = task.objective.terms.ridge, task.objective.terms.reference
+    if ridge is None or reference is None or not ridge.any():
+        return support, reach
+    if (
+        np.linalg.eigvalsh(
+            total(times(support.roots, np.linalg.inv(reference)), support.weights, task.groups)
+        ).min()
+        < 1e-6
+    ):
+        return support, reach
+    own = copy.copy(task)
+    own.objective = task.objective.with_ridge(0 * ridge)
+    settled, its_reach = settle(own, weigh(own, support, tol * 1e-3), tol)
+    if len(settled.points) < len(support.points):
+        return support, reach
+    task.objective = own.objective
+    return settled, its_reach
 
 
 def pruned(task: Task, support: Support, reach: np.ndarray, tol: float) -> tuple[Support, np.ndarray]:

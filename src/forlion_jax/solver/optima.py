@@ -23,8 +23,10 @@ class Optima(NamedTuple):
     gap: float
 
 
-def own_optima(pose: Callable[[np.ndarray, np.ndarray], Task], draws: np.ndarray, tol: float, batched: bool) -> Optima:
-    """In batches, if `batched` and there are enough to fill one; then the rest in turn, each from the last."""
+def own_optima(
+    pose: Callable[[np.ndarray, np.ndarray], Task], draws: np.ndarray, tol: float, batched: bool
+) -> Optima:
+    """In batches, if `batched` and there are enough to fill one; then the rest, each from the last."""
     draws, places = np.unique(draws, axis=0, return_inverse=True)
     scores, gaps = np.zeros(len(draws)), np.full(len(draws), np.inf)
     if batched and len(draws) >= _BATCH and draws.shape[1] <= _MOST_PARAMETERS:

@@ -20,6 +20,6 @@ def refuse_poles(task: Task, support: Support, reach: np.ndarray) -> None:
         sizes = traces(task.judge(support).framed(task.roots(probes))).reshape(2, -1)
         if (sizes[:, 1:] > 1.3 * sizes[:, :-1]).all():
             raise DesignError(
-                f"The information grows without limit near {region.describe(support.points[i])}: the model has "
-                "a pole there. Narrow the range to leave it out, or check theta."
+                f"The information grows without limit near {region.describe(support.points[i])}: "
+                "the model has a pole there. Narrow the range to leave it out, or check theta."
             )

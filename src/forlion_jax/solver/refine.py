@@ -28,7 +28,9 @@ def refine(task: Task, support: Support, accuracy: float, steps: int) -> tuple[S
     rows[count:, -1] = 0
     problem = task.information, region.box, standing.form, standing.basis
     places = padded(support.points, size), padded(reach, size)
-    rows = refine_kernel(*problem, *places, rows, units, float(accuracy), shortest_stride(task), steps)[:count]
+    rows = refine_kernel(*problem, *places, rows, units, float(accuracy), shortest_stride(task), steps)[
+        :count
+    ]
     kept = rows[:, -1] > 0
     return task.support(region.moved(support.points, rows[:, :-1]), rows[:, -1]).take(kept), reach[kept]
 
@@ -40,7 +42,9 @@ def rows_and_units(
     weights, p = weights[..., None], task.size
     least = 1e-3 / points.shape[-2] if task.objective.smooth else 1e-10
     units = [reach / np.sqrt(p * np.maximum(weights, least)), np.full_like(weights, np.sqrt(task.rank) / p)]
-    return np.concatenate([points[..., task.region.continuous], weights], axis=-1), np.concatenate(units, axis=-1)
+    return np.concatenate([points[..., task.region.continuous], weights], axis=-1), np.concatenate(
+        units, axis=-1
+    )
 
 
 def shortest_stride(task: Task) -> float:

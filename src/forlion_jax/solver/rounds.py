@@ -53,6 +53,7 @@ def settle(task: Task, support: Support, tol: float) -> tuple[Support, np.ndarra
 
 def tidy(task: Task, support: Support, reach: np.ndarray, tol: float) -> tuple[Support, np.ndarray]:
     """Drop the points that add nothing. The wide search comes after this, so the bound is the result's."""
+    support = _to_the_ends(task, support, reach)
     fewer = thin(task, merge(task, support, _negligible(tol)))
     if task.anchor is None:  # otherwise, the lightest point may be what makes a target estimable
         fewer = fewer.take(fewer.weights > min(tol, 1e-6) / (10 * task.size))
@@ -60,6 +61,28 @@ def tidy(task: Task, support: Support, reach: np.ndarray, tol: float) -> tuple[S
         return support, reach
     fewer = weigh(task, fewer, max(tol * 1e-3, 1e-13))
     return fewer, _lengths_kept(task, fewer, support, reach)
+
+
+def _to_the_ends(task: Task, support: Support, reach: np.ndarray) -> Support:
+    """Where the information is flat up to an end of a range, use the end: a dose of 0, and not of 1e-5."""
+    region = task.region
+    sites = support.points[:, region.continuous]
+    ends = np.where(sites - region.low < region.high - sites, region.low, region.high)
+    near = np.argwhere(
+        (sites != ends) & (np.abs(sites - ends) < reach / 4) & (reach > (region.high - region.low) / 4)
+    )
+    if not len(near):
+        return support
+    points = support.points[near[:, 0]]
+    points[np.arange(len(near)), np.array(region.continuous)[near[:, 1]]] = ends[tuple(near.T)]
+    roots, standing = task.roots(points), task.judge(support)
+    as_high = standing.heights(roots) >= standing.heights(support.roots)[near[:, 0]] - 1e-9
+    for i, point, root in zip(near[as_high, 0], points[as_high], roots[as_high], strict=True):
+        trial = Support(*map(np.copy, support))
+        trial.points[i], trial.roots[i] = point, root
+        if task.judge(trial).value >= standing.value - 1e-10:
+            support = trial
+    return support
 
 
 def _newcomers(heights: np.ndarray, least: float, most: int) -> np.ndarray:

@@ -60,7 +60,8 @@ def _without(task: Task, support: Support, count: int, tries: int) -> Iterator[S
     order = np.argsort(support.weights**2 / flexibility)
     for first in range(len(order) - count + 1 if len(order) > count else 0):
         rest = support.take(np.delete(order, slice(first, first + count)))
-        if task.anchor is not None or score(task, rest) > -np.inf:
+        # Moving the rest may yet make fewer targets than parameters estimable.
+        if task.objective.count < task.size or score(task, rest) > -np.inf:
             yield _settled(task, rest)
             if not (tries := tries - 1):
                 return

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..criteria.determinant import Determinant
-from ..criteria.standing import Standing, largest_first, stacked
+from ..criteria.standing import Standing, stacked, triangular
 from ..errors import DesignError
 from .lengths import lengths
 from .rank import SINGULAR, SOUND, conditioning, decompose, spanning
@@ -44,9 +44,7 @@ def anchor(task: Task) -> tuple[Support, np.ndarray]:
         if peaks.gap < 3:
             break
         support = take_in(task, support, peaks, 0.1)
-    return support, np.linalg.qr(
-        largest_first(stacked(support.roots, support.weights, task.groups)), mode="r"
-    )
+    return support, triangular(stacked(support.roots, support.weights, task.groups))
 
 
 def _conditioning(task: Task, support: Support) -> float:
@@ -68,8 +66,8 @@ def _not_estimable(task: Task, support: Support) -> DesignError:
         which = f" for theta = [{', '.join(f'{value:.6g}' for value in task.information.draws[0, :, worst])}]"
     if not values[0]:
         return DesignError(
-            f"No design on this region can estimate the model{which}: the information is 0 at every point tried. "
-            "Check theta and its units, and narrow the ranges to where the response varies."
+            f"No design on this region can estimate the model{which}: the information is 0 at every point "
+            "tried. Check theta and its units, and narrow the ranges to where the response varies."
         )
     involved = np.abs(axes[values <= SINGULAR * values[0]]).max(axis=0) > 1e-6
     names = ", ".join(name for name, lost in zip(task.names, involved, strict=True) if lost)
@@ -77,7 +75,7 @@ def _not_estimable(task: Task, support: Support) -> DesignError:
         f"{names} cannot be told apart" if involved.sum() > 1 else f"no point gives information on {names}"
     )
     return DesignError(
-        f"No design on this region can estimate the model{which}: {cause}. Drop a term, or add levels or range. "
-        "If the terms are high powers of a factor far from 0, centre it; if the response hardly varies "
-        "on the region, check theta."
+        f"No design on this region can estimate the model{which}: {cause}. Drop a term, or add levels or "
+        "range. If the terms are high powers of a factor far from 0, centre it; if the response hardly "
+        "varies on the region, check theta."
     )

@@ -30,7 +30,7 @@ def weigh(task: Task, support: Support, accuracy: float) -> Support:
             trial[live] = _newton_step(curvature, slope[live], weights[live])
             trial /= trial.sum() or 1.0
             change = standing.rejudge(whitened, trial)
-            if change.value > -1e-14 * level:
+            if change.value > -1e-14 * level and trial.any():
                 break
             caution *= 10
         else:

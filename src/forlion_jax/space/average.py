@@ -23,29 +23,46 @@ class Average(NamedTuple):
     error: float
 
 
-def fit_average(region: Region, integrand: Integrand, landmarks: np.ndarray, budget: int) -> Average:
+def fit_average(
+    region: Region, integrand: Integrand, marks: np.ndarray, widths: np.ndarray, budget: int
+) -> Average:
     """Gauss rules on panels that are halved where that matters, or Sobol points if those do better.
 
     Args:
-        landmarks: points near which the integrand may change fast.
+        marks, widths: sites near which the integrand may change fast, and over what distances.
         budget: the most points to measure at once.
     """
     k, count = len(region.continuous), region.combination_count
     rng = np.random.default_rng(0)
     if k == 0 and (count <= budget or region.space.allowed is not None):
         return Average(region.combinations(count, rng), np.full(count, 1 / count), 0.0)
-    best = None
-    if order := next((n for n in _ORDERS if 2 * count * n**k <= budget), None):
-        best = _panels(region, integrand, landmarks, region.combinations(count, rng), order, budget)
+    best, edges = (
+        None,
+        [_graded(*own) for own in zip(region.low, region.high, marks.T, widths.T, strict=True)],
+    )
+    panels = count * math.prod(len(e) - 1 for e in edges)
+    if order := next((n for n in _ORDERS if 2 * panels * n**k <= budget), None):
+        best = _panels(region, integrand, edges, region.combinations(count, rng), order, budget)
     if best is not None and best.error < 1e-6:
         return best
     return min(filter(None, [best, _sobol(region, integrand, budget)]), key=lambda rule: rule.error)
 
 
+def _graded(low: float, high: float, marks: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Edges of panels that narrow toward each mark. A wide panel would miss a spike, and not know it."""
+    edges = np.array([low, high])
+    for _ in range(40):
+        distances = np.maximum(edges[:-1, None] - marks, marks - edges[1:, None]).clip(0)
+        if not (wide := np.diff(edges) > 8 * (widths + distances).min(axis=1)).any():
+            break
+        edges = np.union1d(edges, (edges[1:] + edges[:-1])[wide] / 2)
+    return edges
+
+
 def _panels(
     region: Region,
     integrand: Integrand,
-    landmarks: np.ndarray,
+    edges: list[np.ndarray],
     combinations: np.ndarray,
     order: int,
     budget: int,
@@ -72,12 +89,6 @@ def _panels(
         ]
         return terms.reshape(len(combinations), *shape, -1).sum(axis=tuple(range(0, 2 * len(edges) + 1, 2)))
 
-    ends = list(np.column_stack([region.low, region.high]))
-    edges = [
-        np.union1d(e, np.clip(marks, *e))
-        for e, marks in zip(ends, landmarks[:, region.continuous].T, strict=True)
-    ]
-    edges = edges if fits(edges) and len(edges) <= 2 else ends
     for _ in range(40):
         panels, middles = [len(e) - 1 for e in edges], [(e[1:] + e[:-1]) / 2 for e in edges]
         coarse, errors = cells(edges, panels), []
