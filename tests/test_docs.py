@@ -21,7 +21,16 @@ def blocks(page, language):
 @pytest.mark.parametrize(
     ("name", "figures"),
     [
-        ("flies_and_esd", ["log det 17.804804", "40.45%", "96.62%", "log det -11.27473", "log det -12.29981"]),
+        (
+            "flies_and_esd",
+            [
+                "log det 17.804804",
+                "40.45%",
+                "96.62%",
+                "log det -11.27473",
+                "log det -12.29981",
+            ],
+        ),
         ("pharmacokinetics", ["log det 7.38869", "variance 2193.88", "Bayes c-optimal design"]),
     ],
     ids=["flies_and_esd", "pharmacokinetics"],

@@ -141,6 +141,7 @@ class PointInformation(eqx.Module):
             mesh=self.mesh,
             in_specs=(*_SPLIT, *[PartitionSpec()] * len(given)),
             out_specs=PartitionSpec(),
+            check_vma=False,  # the model was traced once, with no regard to which values differ by device
         )(self.draws, self.weights, *given)
 
 
