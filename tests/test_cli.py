@@ -35,7 +35,16 @@ runs = 60
 def run(tmp_path):
     def run(text=CONFIG):
         (tmp_path / "config.toml").write_text(text, encoding="utf-8")
-        return main(["run", "--no-cache", str(tmp_path / "config.toml"), "--out", str(tmp_path / "out")])
+        return main(
+            [
+                "run",
+                "--no-cache",
+                "--no-report",
+                str(tmp_path / "config.toml"),
+                "--out",
+                str(tmp_path / "out"),
+            ]
+        )
 
     return run
 
@@ -46,7 +55,9 @@ def outputs(folder):
 
 @pytest.mark.parametrize("name", problems.PAPER)
 def test_each_config_solves_its_problem(name, tmp_path):
-    assert main(["run", "--no-cache", str(CONFIGS / f"{name}.toml"), "--out", str(tmp_path)]) == 0
+    assert (
+        main(["run", "--no-cache", "--no-report", str(CONFIGS / f"{name}.toml"), "--out", str(tmp_path)]) == 0
+    )
     assert problems.PAPER[name]().efficiency(fl.load(tmp_path / "design.json").log_det) == pytest.approx(
         1, abs=1e-6
     )
@@ -146,7 +157,7 @@ def test_a_tables_codes_stay_text_and_thousands_are_not_guessed(run, tmp_path, c
     assert (tmp_path / "out/design.csv").read_text().splitlines()[2].startswith("20,010,")
     (tmp_path / "settings.csv").write_text("dose;lot\n0;007\n1.000;007\n20;010\n80;010\n")
     assert run(config) == 2
-    assert "line 3, column 'dose', holds '1.000'" in capsys.readouterr().err
+    assert "row 3, column 'dose', holds '1.000'" in capsys.readouterr().err
     (tmp_path / "settings.csv").write_text("dose,lot\n0,old\n100,Old\n20,new\n80,new\n")
     assert run(config) == 2
     assert "holds 'Old', and an earlier row 'old'" in capsys.readouterr().err
@@ -174,9 +185,9 @@ def test_draws_as_people_save_them(run, tmp_path, form):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("0.05", "NA", "line 3, column 'dose', holds 'NA'"),
+        ("0.05", "NA", "row 3, column 'dose', holds 'NA'"),
         ("0.05", "", "is empty"),
-        (",0\n", "\n", "3 cells"),
+        (",0\n", "\n", "row 3, column 'dose:lot[T.new]', is empty"),
     ],
 )
 def test_a_bad_cell_is_located(run, tmp_path, capsys, old, new, message):
@@ -189,6 +200,9 @@ def test_a_nonlinear_config(tmp_path):
     assert main(["run", "--no-cache", str(CONFIGS / "compartment.toml"), "--out", str(tmp_path)]) == 0
     assert fl.load(tmp_path / "design.json").value == pytest.approx(2193.88, abs=0.01)
     assert pd.read_csv(tmp_path / "runs.csv")["hours"].nunique() >= 3
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert page.count("<img") == 3
+    assert "if the errors&#x27; standard deviation is 1" in page
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ from forlion_jax import runtime
 from forlion_jax.api.problem import Problem
 from forlion_jax.exact.rounding import apportion_kernel
 from forlion_jax.models import tracing
+from forlion_jax.pilot import scoring
 from forlion_jax.solver import lockstep, loop
 from forlion_jax.solver.kernels import kernel_calls
 
@@ -148,7 +149,7 @@ def test_every_kernel_lowers_for_cuda(name):
             check_lowers(kernel, arguments)
     modules = [module for key, module in sys.modules.items() if key.startswith("forlion_jax")]
     every = {v for m in modules for v in vars(m).values() if isinstance(v, runtime.Kernel)}
-    assert every - set(calls) == BATCHED
+    assert every - set(calls) == BATCHED | {scoring.fit_kernel}
 
 
 def test_batched_kernels_and_other_criteria_lower_for_cuda(monkeypatch):
@@ -160,8 +161,11 @@ def test_batched_kernels_and_other_criteria_lower_for_cuda(monkeypatch):
     )
     draws = np.random.default_rng(0).uniform(1, 2, (32, 2))
     problems.michaelis()._replace(theta=fl.Draws(draws), criterion="A", robust="maximin").solve(tol=1e-2)
+    fl.fit(
+        *problems.flies()[:2], {"dose": [0, 1, 2], "a": [3, 4, 6], "b": [2, 2, 1], "c": [1, 2, 2]}, [*"abc"]
+    )
     last = {kernel: arguments for (kernel, _), arguments in calls.items()}
-    assert set(last) > BATCHED
+    assert set(last) > BATCHED | {scoring.fit_kernel}
     with jax.enable_x64(True):
         for kernel, arguments in last.items():
             check_lowers(kernel, arguments)

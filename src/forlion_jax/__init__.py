@@ -4,11 +4,14 @@ The names exported here are the whole public interface.
 """
 
 from .api.exact import exact_design
+from .api.fit import Fit, fit
 from .api.information import information
 from .api.load import load
 from .api.optimal import optimal_design
 from .api.results import Design, ExactDesign
+from .api.rounding import plot_rounding
 from .api.score import efficiency, evaluate
+from .api.tables import read_table, write_table
 from .cache import enable_compilation_cache
 from .criteria.base import Criterion
 from .criteria.parameters import DsOptimality
@@ -39,6 +42,7 @@ __all__ = [
     "Draws",
     "DsOptimality",
     "ExactDesign",
+    "Fit",
     "IOptimality",
     "Interrupted",
     "Nonlinear",
@@ -48,7 +52,11 @@ __all__ = [
     "enable_compilation_cache",
     "evaluate",
     "exact_design",
+    "fit",
     "information",
     "load",
     "optimal_design",
+    "plot_rounding",
+    "read_table",
+    "write_table",
 ]

@@ -122,5 +122,5 @@ def _blocks(model: Model, theta: Any, size: int) -> tuple[Any, Any]:
         matrix, shares = _floats("theta", list(named.values()) if named else theta)[None], np.ones(1)
     if matrix.ndim != 2:
         raise DesignError(f"theta has shape {matrix.shape[1:]}. Give a vector, or use vmap over the rows.")
-    order = column_order(names, matrix.shape[1], model.parameters, size)
+    order = column_order(names, matrix.shape[1], model.parameters, size, sample=isinstance(theta, Draws))
     return matrix[:, np.array(order)].T[None], shares[None]

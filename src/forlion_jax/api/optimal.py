@@ -10,6 +10,7 @@ import jax
 from ..criteria.base import Criterion
 from ..errors import DesignError, Interrupted, choice, number, whole
 from ..models.base import Model
+from ..parameters.draws import warn_of_unused
 from ..runtime import entry_point
 from ..solver.integrate import LOG_DET_ACCURACY, solve_under_prior
 from ..solver.loop import INTERRUPTED, Settings, solve
@@ -69,6 +70,7 @@ def optimal_design(
     tol, seed, mesh = number("`tol`", tol, positive=True), whole("`seed`", seed, 0), mesh_of(devices)
     out_of_time = timer(mesh, limit)
     problem = Problem(model, space, theta, criterion, robust)
+    warn_of_unused(problem.theta, problem.order)
     if mesh is not None and robust != "expected":
         raise DesignError(
             f"`devices` shares out a sum over the draws, and {robust!r} keeps each apart. Leave it out."

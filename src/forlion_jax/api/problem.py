@@ -14,6 +14,7 @@ from ..models.base import Local, Model
 from ..models.information import BLOCK, PointInformation, in_blocks, on_devices
 from ..parameters.align import align, names_in, parameter_count
 from ..parameters.draws import Draws
+from ..parameters.estimates import check_link
 from ..parameters.prior import Prior, Rules
 from ..runtime import bucket, padded
 from ..solver.integrate import Quadrature, Rule, accuracy_for
@@ -49,8 +50,9 @@ class Problem:
         self.model, self.space, self.region = model, space, Region(space)
         self.local: Local = bound(model, theta, functools.partial(model._bind, space))
         self.rank, self.size = self.local.shape
-        self.theta, self._order = align(theta, model.parameters, self.size)
+        self.theta, self.order = align(theta, model.parameters, self.size)
         self.names = model.parameters or names_in(theta)
+        check_link(theta, getattr(model, "link", None))
         self.rules = Rules(self.theta) if isinstance(self.theta, Prior) else None
         if self.rules is not None and robust == "maximin":
             raise DesignError(
@@ -73,7 +75,7 @@ class Problem:
         return self.theta if isinstance(self.theta, Draws) else Draws([self.theta])
 
     def in_order(self, draws: Draws) -> np.ndarray:
-        return draws.matrix[:, self._order]
+        return draws.matrix[:, self.order]
 
     def pose(self, draws: Draws) -> Task:
         task = self.pose_matrix(self.in_order(draws), draws.weights)
@@ -178,7 +180,7 @@ class Problem:
         """Why the information is not finite at `point`."""
         (draw, cause, remedy), where = local.fault(point, matrix), f"at {self.region.describe(point)}"
         if draw is not None and not isinstance(self.theta, np.ndarray):
-            values = ", ".join(f"{value:.6g}" for value in matrix[draw][np.argsort(self._order)])
+            values = ", ".join(f"{value:.6g}" for value in matrix[draw][np.argsort(self.order)])
             if isinstance(self.theta, Draws):
                 row = (self.in_order(self.theta) == matrix[draw]).all(axis=1).argmax()
                 where += f", for draw {row} (counting from 0): [{values}]"

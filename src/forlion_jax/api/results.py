@@ -1,143 +1,25 @@
 """What the calls return."""
 
-import abc
-import os
-from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 
-from ..criteria.base import Criterion
-from ..criteria.recorded import Recorded
 from ..criteria.standing import total
-from ..errors import DesignError, instance, number, whole
-from ..models.base import Model
-from ..parameters.align import Theta
-from ..parameters.draws import Draws
-from ..report import saved, tables
-from ..report.files import write_together
+from ..errors import DesignError, number, whole
+from ..report import tables
 from ..runtime import entry_point
 from ..solver.loop import certify
-from ..solver.optima import Optima
 from ..solver.rank import estimates_all, log_det, score
 from ..solver.search import Search
 from ..solver.simplify import simplify
 from ..solver.task import Support, Task
-from ..space.region import Region, Space
+from .base import Result
 from .problem import TOL, Problem
-from .robustness import Derivatives, derivatives, efficiencies
+from .robustness import Derivatives, derivatives
 
 
-class _Result(eqx.Module):
-    points: np.ndarray
-    value: float
-    log_det: float
-    information: np.ndarray
-    model: Model | None
-    space: Space
-    theta: Theta
-    criterion: Criterion = eqx.field(static=True)
-    robust: str = eqx.field(static=True)
-    _names: tuple[str, ...] | None = eqx.field(static=True)
-    _optima: Optima | None
-
-    @property
-    def det(self) -> float:
-        with np.errstate(over="ignore"):
-            return float(np.exp(self.log_det))
-
-    @entry_point
-    def efficiencies(self, draws: Draws | None = None) -> np.ndarray:
-        """The efficiency under each draw, against that draw's own optimum: what a wrong guess would cost.
-
-        Args:
-            draws: values of theta; by default, the design's own.
-        """
-        return efficiencies(self._problem(draws, "bayes"), self.points, self._shares())
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the design as JSON, for `load`."""
-        instance("The path", path, (str, os.PathLike), "a string or a Path")
-        write_together({Path(path): self._json()})
-
-    @entry_point
-    def _json(self) -> str:
-        theta, criterion = saved.theta_record(self.theta), saved.criterion_record(self.criterion)
-        if theta is None or criterion is None:
-            # Code cannot be saved, so its results are: a prior's nodes, and the gradients of a target.
-            problem = self._problem() if self.model is not None else None
-            nodes = (
-                self.theta
-                if problem is None or not problem.rules
-                else problem.at(self.points, self._shares())[2].nodes
-            )
-            theta = saved.theta_record(nodes)
-            criterion = criterion or saved.gradients_record(self._recorded(problem, nodes))
-        numbers = {
-            name: x if np.isfinite(x) else None
-            for name, x in [("value", self.value), ("log_det", self.log_det)]
-        }
-        return saved.dumps(
-            {
-                "criterion": criterion,
-                "robust": self.robust,
-                "points": self.points,
-                **numbers,
-                **self._own_fields(),
-            }
-            | {"information": self.information, "space": saved.space_record(self.space)}
-            | {"model": saved.model_record(self.model, self.space), "theta": theta, "parameters": self._names}
-        )
-
-    def _recorded(self, problem: Problem | None, nodes: Theta) -> Recorded:
-        if isinstance(self.criterion, Recorded):
-            return self.criterion
-        problem = problem or self._problem()
-        draws = problem.in_order(nodes if isinstance(nodes, Draws) else problem.sample())
-        gradients = self.criterion._gradients(problem.context(draws, np.ones(len(draws))))
-        return Recorded(self.criterion.name, int(self.criterion.power), draws, gradients)
-
-    @abc.abstractmethod
-    def _own_fields(self) -> dict[str, Any]: ...
-
-    @abc.abstractmethod
-    def _shares(self) -> np.ndarray: ...
-
-    def _problem(self, theta: Any = None, robust: str | None = None) -> Problem:
-        if self.model is None:
-            raise DesignError(
-                "A saved design holds no code, and this needs it. Open it with load(path, model=...)."
-            )
-        theta = self.theta if theta is None else theta
-        problem = Problem(self.model, self.space, theta, self.criterion, robust or self.robust)
-        problem.names, problem.optima = (
-            self._names or problem.names,
-            self._optima if theta is self.theta else None,
-        )
-        return problem
-
-    def _value_line(self) -> str:
-        if self.robust == "maximin":
-            return f"worst {self.criterion.name}-efficiency over the draws {100 * self.value:.5f}%"
-        return f"{'mean ' * (self.robust == 'bayes')}{self.criterion._value_name} {self.value:.8g}"
-
-    def _label(self) -> str:
-        return {"expected": "", "bayes": "Bayes ", "maximin": "Maximin "}[self.robust] + self.criterion.name
-
-    def _settings(self) -> dict[str, np.ndarray]:
-        return Region(self.space).decode(self.points)
-
-    def _table(self, name: str, cells: list[str], exact: Any = ()) -> str:
-        free = {self.space.names[j] for j in Region(self.space).continuous} - set(exact)
-        columns = [
-            (factor, (tables.rounded_cells if factor in free else tables.exact_cells)(column))
-            for factor, column in self._settings().items()
-        ]
-        return tables.text_table([*columns, (name, cells)])
-
-
-class Design(_Result):
+class Design(Result):
     """An approximate design: settings, and the share of the runs that each gets.
 
     Attributes:
@@ -209,18 +91,17 @@ class Design(_Result):
         """
         return derivatives(self._problem(), self.points, self.weights, self.efficiency_bound)
 
-    def __repr__(self) -> str:
+    def _summary(self) -> tables.Summary:
         integration = f" (integration error {self.integration_error:.0e})" if self.integration_error else ""
         scope = "" if self.exhaustive else ", by a search among the combinations of levels, not all of them"
         title = f"{self._label()}-optimal design" if self.converged else "Design"
-        lines = [
-            f"{title} with {tables.counted(len(self.points), 'setting')}",
-            self._table("weight", tables.weight_cells(self.weights)),
+        notes = [
             self._value_line() + integration,
             f"{self._label()}-efficiency at least {tables.percent_at_least(self.efficiency_bound)}{scope}",
             self._note,
         ]
-        return "\n".join(filter(None, lines)) + "\n"
+        table = self._table("weight", tables.weight_cells(self.weights))
+        return tables.Summary(f"{title} with {tables.counted(len(self.points), 'setting')}", table, notes)
 
     def _own_fields(self) -> dict[str, Any]:
         names = "weights efficiency_bound converged iterations exhaustive integration_error"
@@ -232,7 +113,7 @@ class Design(_Result):
         return self.weights
 
 
-class ExactDesign(_Result):
+class ExactDesign(Result):
     """An exact design: settings, and the whole number of runs at each.
 
     Attributes:
@@ -260,19 +141,18 @@ class ExactDesign(_Result):
         settings = {name: values[order] for name, values in self._settings().items()}
         return tables.frame(settings, column, np.arange(1, len(order) + 1), first=True)
 
-    def __repr__(self) -> str:
+    def _summary(self) -> tables.Summary:
         runs, settings = (
             tables.counted(int(self.counts.sum()), "run"),
             tables.counted(len(self.points), "setting"),
         )
-        lines = [
-            f"Exact design with {runs} at {settings}",
-            self._table("count", tables.exact_cells(self.counts), self.grid),
+        notes = [
             self._value_line(),
             f"{self._label()}-efficiency {100 * self.efficiency:.5f}% of the approximate design's",
             self._note,
         ]
-        return "\n".join(filter(None, lines)) + "\n"
+        table = self._table("count", tables.exact_cells(self.counts), self.grid)
+        return tables.Summary(f"Exact design with {runs} at {settings}", table, notes)
 
     def _own_fields(self) -> dict[str, Any]:
         return {

@@ -7,6 +7,7 @@ import numpy as np
 from ..criteria.base import Criterion
 from ..errors import DesignError, instance, listing
 from ..models.base import Model
+from ..parameters.draws import warn_of_unused
 from ..runtime import entry_point
 from ..solver.loop import certify
 from ..solver.rank import score, scores
@@ -33,6 +34,7 @@ def evaluate(
         weights: weights or counts, one for each point.
     """
     problem = Problem(model, space, theta, criterion, robust)
+    warn_of_unused(problem.theta, problem.order)
     task, support, rule = problem.at(*problem.read("`points`", points, weights))
     bound, exhaustive, note = 0.0, True, f"Singular: these settings cannot estimate {aim(task)}."
     if score(task, support) > -np.inf:

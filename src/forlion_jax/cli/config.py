@@ -5,17 +5,22 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..criteria.parameters import DsOptimality
 from ..criteria.prediction import IOptimality
 from ..criteria.quantity import COptimality
-from ..errors import DesignError, choice, instance, listing, number, unknown
+from ..errors import DesignError, choice, instance, listing, number, unknown, whole
 from ..models.base import Model
 from ..models.glm import GLM
 from ..models.mlm import MLM
 from ..models.nonlinear import Nonlinear
 from ..parameters.draws import Draws
+from ..parameters.names import matching
 from ..parameters.prior import Prior
-from ..pilot.table import Table, read_text
+from ..pilot.observations import response_names
+from ..pilot.sheets import decoded, read_bytes
+from ..pilot.table import Table
 from ..space.factors import Continuous, Discrete, Factor
 from ..space.region import Space
 
@@ -26,6 +31,12 @@ Section = dict[str, Any]
 
 
 class Config(NamedTuple):
+    """`pilot` holds the arguments of a fit, and `sources` the files that were read, the config first."""
+
+    path: Path
+    text: str
+    sources: dict[str, bytes]
+    pilot: Section | None
     model: Model
     space: Space
     theta: Any
@@ -35,23 +46,51 @@ class Config(NamedTuple):
     method: str
     simplify: float | None
 
+    @property
+    def seed(self) -> int:
+        return self.solver.get("seed", 0)
+
+
+class _Folder:
+    """The config's, which its paths are relative to."""
+
+    def __init__(self, config: Path) -> None:
+        self._path, self.sources = config.parent, {config.name: read_bytes(config)}
+
+    def file(self, what: str, given: Any) -> Path:
+        instance(what, given, str, "the name of a CSV, TSV or xlsx file")
+        self.sources[given] = read_bytes(self._path / given)
+        return self._path / given
+
+    def table(self, what: str, given: Any, expected: Any = ()) -> Table:
+        entry = (
+            _section(what, given, ["file", "sheet"], ["file"]) if isinstance(given, dict) else {"file": given}
+        )
+        return Table(self.file(what, entry["file"]), expected, entry.get("sheet"))
+
 
 def read_config(path: Path) -> Config:
+    folder = _Folder(path)
+    text = decoded(folder.sources[path.name], path)
     try:
-        document = tomllib.loads(read_text(path).replace("\r\n", "\n").replace("\r", "\n"))
+        document = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise DesignError(f"{path} is not valid TOML: {error}. Correct that line.") from None
     _section(
         "the config", document, ["factors", "space", "model", "parameters", "design"], ["model", "parameters"]
     )
-    space, grid = _space(document.get("factors"), document.get("space", {}), path.parent)
+    space, grid = _space(document.get("factors"), document.get("space", {}), folder)
     model = _model(document["model"], space, _listed_names(document["parameters"]))
-    theta = _theta(document["parameters"], model, path.parent)
+    theta = _theta(document["parameters"], model, folder)
     design = _section("[design]", document.get("design", {}), ["runs", "method", "simplify", *_SOLVER_KEYS])
     solver = {key: design[key] for key in _SOLVER_KEYS if key in design}
     if isinstance(solver.get("criterion"), dict):
-        solver["criterion"] = _criterion(solver["criterion"], space, path.parent)
+        solver["criterion"] = _criterion(solver["criterion"], space, folder)
     return Config(
+        path,
+        text,
+        folder.sources,
+        _pilot(document["parameters"].get("pilot"), space, folder),
         model,
         space,
         theta,
@@ -86,22 +125,15 @@ def _pair(what: str, given: Any, meaning: str) -> tuple[float, float]:
     return number(what, given[0]), number(what, given[1])
 
 
-def _table(what: str, given: Any, folder: Path, expected: Any = ()) -> Table:
-    instance(what, given, str, "the name of a CSV file")
-    return Table(folder / given, expected)
-
-
-def _space(factors: Any, region: Any, folder: Path) -> tuple[Space, dict[str, float]]:
+def _space(factors: Any, region: Any, folder: _Folder) -> tuple[Space, dict[str, float]]:
     _section("[space]", region, ["allowed", "table"])
     if ("table" in region) == (factors is not None) or len(region) > 1:
         raise DesignError(
             "Give either [factors], with `allowed` in [space] if need be, or `table` in [space]."
         )
     if factors is None:
-        table = _table("`table`", region["table"], folder)
-        if table.names is None:
-            raise DesignError(f"{table.path} has no header. Put the factors' names in its first row.")
-        space, grid = Space.from_table({name: table.values(j) for j, name in enumerate(table.names)}), {}
+        table = folder.table("`table`", region["table"])
+        space, grid = Space.from_table({name: table.values(j) for j, name in enumerate(table.header())}), {}
     else:
         instance("[factors]", factors, dict, "a table")
         space = Space(
@@ -129,10 +161,8 @@ def _factor(name: str, entry: Any) -> Factor:
 
 def _listed_names(section: Any) -> list[str] | None:
     """The names in a table of values or of priors."""
-    tables = (
-        [entry for entry in section.values() if isinstance(entry, dict)] if isinstance(section, dict) else []
-    )
-    return list(tables[0]) if tables else None
+    listed = (section.get("values") or section.get("prior")) if isinstance(section, dict) else None
+    return list(listed) if isinstance(listed, dict) else None
 
 
 def _model(section: Any, space: Space, names: list[str] | None) -> Model:
@@ -151,7 +181,7 @@ def _model(section: Any, space: Space, names: list[str] | None) -> Model:
     return GLM.from_formula(section["formula"], space, section["link"])
 
 
-def _criterion(entry: Section, space: Space, folder: Path) -> Any:
+def _criterion(entry: Section, space: Space, folder: _Folder) -> Any:
     kinds = ["c", "Ds", "I"]
     kind = _one_of("`criterion`", _section("`criterion`", entry, kinds), kinds)
     given = entry[kind]
@@ -166,21 +196,40 @@ def _criterion(entry: Section, space: Space, folder: Path) -> Any:
     return IOptimality(Space(space.factors | changed, allowed=space.allowed if same_levels else None))
 
 
-def _theta(section: Any, model: Model, folder: Path) -> Any:
-    kinds = ["values", "draws", "prior"]
+def _theta(section: Any, model: Model, folder: _Folder) -> Any:
+    kinds = ["values", "draws", "prior", "pilot"]
     kind = _one_of("[parameters]", _section("[parameters]", section, kinds), kinds)
     given = section[kind]
+    if kind == "pilot":
+        return None
     if kind == "draws":
-        table = _table("`draws`", given, folder, model.parameters)
-        columns = [table.numbers(j) for j in range(table.width)]
-        return Draws(
-            dict(zip(table.names, columns, strict=True)) if table.names else list(zip(*columns, strict=True))
-        )
+        table = folder.table("`draws`", given, model.parameters)
+        if table.names is None:
+            return Draws(np.column_stack([table.numbers(j) for j in range(table.width)]))
+        # A column of text that is no parameter, such as a draw's label, is passed over.
+        used = [
+            name
+            for name in table.header()
+            if matching(name, model.parameters or ()) or table.is_numeric(name)
+        ]
+        return Draws({name: table.numbers(name) for name in used or table.header()})
     if kind == "prior":
         instance("`prior`", given, dict, "a table by parameter")
         return Prior({name: _marginal(f"the prior of {name!r}", entry) for name, entry in given.items()})
     instance("`values`", given, (dict, list), "a table by parameter, or a list")
     return given if isinstance(given, dict) else [number("Each of `values`", value) for value in given]
+
+
+def _pilot(entry: Any, space: Space, folder: _Folder) -> Section | None:
+    if entry is None:
+        return None
+    options = ["trials", "categories", "start", "sheet", "bootstrap"]
+    _section("`pilot`", entry, ["file", "responses", *options], ["file", "responses"])
+    whole("`bootstrap`, the number of resamples,", entry.get("bootstrap", 0), 0)
+    responses = response_names(entry["responses"], space)
+    if "run" in responses:
+        raise DesignError("The response 'run' is named like a column of the output. Rename it.")
+    return entry | {"file": folder.file("The pilot's `file`", entry["file"]), "responses": responses}
 
 
 def _marginal(where: str, entry: Any) -> Any:

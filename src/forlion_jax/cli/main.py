@@ -10,31 +10,71 @@ from pathlib import Path
 from .. import __version__
 from ..cache import enable_compilation_cache
 from ..errors import DesignError
+from .evaluate import evaluate_design
+from .init import NAME, init
 from .run import run
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="forlion", description="Optimal designs for experiments.")
     parser.add_argument("--version", action="version", version=f"forlion-jax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    summary = "find the optimal design for a config, and its run sheet"
-    command = commands.add_parser("run", help=summary, description=summary)
-    command.add_argument("config", type=Path, metavar="CONFIG.toml")
-    command.add_argument(
-        "--out", type=Path, metavar="DIR", help="where to write design.json, design.csv and runs.csv"
+    summaries = {
+        "init": "write a commented config that runs",
+        "run": "find the optimal design for a config, with its run sheet and a report",
+        "evaluate": "score a design of your own against the best one for a config",
+    }
+    begin, solve, score = (
+        commands.add_parser(name, help=text, description=text) for name, text in summaries.items()
     )
-    command.add_argument("--no-cache", action="store_true", help="keep no compiled code on disk")
-    options = parser.parse_args(arguments)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # A level's name may be beyond the terminal's encoding.
-        sys.stdout.reconfigure(errors="backslashreplace")
+    begin.add_argument(
+        "config", type=Path, nargs="?", default=Path(NAME), metavar="CONFIG.toml", help=f"by default, {NAME}"
+    )
+    for command in (solve, score):
+        command.add_argument("config", type=Path, metavar="CONFIG.toml")
+        command.add_argument("--no-cache", action="store_true", help="keep no compiled code on disk")
+    solve.add_argument(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="where to write design.json, design.csv, runs.csv and report.html",
+    )
+    solve.add_argument(
+        "--no-report", action="store_true", help="leave out report.html, which takes most of the time"
+    )
+    score.add_argument(
+        "design", type=Path, metavar="DESIGN", help="a table with a column for each factor, or a design.json"
+    )
+    score.add_argument(
+        "--weights",
+        metavar="COLUMN",
+        help="its weights or counts; by default `weight` or `count`, or else a run a row",
+    )
+    score.add_argument("--sheet", metavar="NAME", help="which sheet of a workbook")
+    return parser
+
+
+def _carry_out(options: argparse.Namespace) -> bool:
+    if options.command == "init":
+        init(options.config)
+        return True
     if not options.no_cache:
         with contextlib.suppress(DesignError):  # without a folder to write to, it is only slower
             enable_compilation_cache()
+    if options.command == "evaluate":
+        return evaluate_design(options.config, options.design, options.weights, options.sheet)
+    return run(options.config, options.out, not options.no_report)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A level's name may be beyond the terminal's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        return 0 if run(options.config, options.out) else NOT_CONVERGED
+        return 0 if _carry_out(options) else NOT_CONVERGED
     except DesignError as error:
         print(f"forlion: {error}", file=sys.stderr)
         return BAD_INPUT

@@ -1,56 +1,107 @@
-"""`forlion run`: from a config to a design and a run sheet."""
+"""`forlion run`: from a config to a design, a run sheet and a report."""
 
 import sys
-import warnings
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from ..api.exact import METHODS, enough_runs, exact_design
 from ..api.optimal import optimal_design
 from ..api.problem import Problem
+from ..api.results import ExactDesign
 from ..errors import DesignError, choice
 from ..exact.grid import Grid
-from ..report.files import csv_text, write_together
+from ..pilot.sheets import read_sheets
+from ..report.files import table_bytes, write_together
 from ..runtime import entry_point
 from .config import Config, read_config
+from .report import Findings, report
+from .steps import Steps, parameters
 
 _MOST_ROWS = 10**6
 
 
-def run(config_path: Path, out: Path | None) -> bool:
+def run(config_path: Path, out: Path | None, with_report: bool) -> bool:
     """Print the design and write its files, all or none of them. Returns whether it converged."""
     config = read_config(config_path)
     _check_before_solving(config, out)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The design did not converge|CAUTION")  # the printed design says so
-        optimal = optimal_design(config.model, config.space, config.theta, **config.solver)
-    design = optimal if config.simplify is None else optimal.simplify(config.simplify)
-    shown = [str(design)]
-    texts = {"design.json": design._json(), "design.csv": csv_text(design.to_frame())}
-    if config.runs is not None:
-        seed = config.solver.get("seed", 0)
-        exact = exact_design(design, config.runs, grid=config.grid, method=config.method, seed=seed)
-        shown.append(str(exact))
-        texts["runs.csv"] = csv_text(exact.run_sheet(seed))
-    if out is not None:
-        write_together({out / name: text for name, text in texts.items()})
-        shown.append(f"Wrote {', '.join(texts)} in {out}")
-        if "runs.csv" not in texts and (out / "runs.csv").exists():
-            print(
-                f"forlion: {out / 'runs.csv'} is from an earlier run, and is not this design's.",
-                file=sys.stderr,
+    with Steps() as steps:
+        fit, theta = parameters(config, steps)
+        steps.begin("Finding the design")
+        optimal = optimal_design(config.model, config.space, theta, **config.solver)
+        design, exact = optimal if config.simplify is None else optimal.simplify(config.simplify), None
+        if config.runs is not None:
+            steps.begin("Rounding it to whole runs")
+            exact = exact_design(
+                design, config.runs, grid=config.grid, method=config.method, seed=config.seed
             )
+        shown = [str(result) for result in (fit, design, exact) if result is not None]
+        if out is not None:
+            files: dict[str, str | bytes] = {
+                "design.json": design._json(),
+                "design.csv": table_bytes(design.to_frame()),
+            }
+            if exact is not None:
+                files["runs.csv"] = table_bytes(_run_sheet(exact, config))
+            if with_report:
+                steps.begin("Drawing the report")
+                files["report.html"] = report(config, Findings(fit, optimal, design, exact, steps.warnings))
+            write_together({out / name: content for name, content in files.items()})
+            shown.append(f"Wrote {', '.join(files)} in {out}")
+            for name in ("runs.csv", "report.html"):
+                if name not in files and (out / name).exists():
+                    print(
+                        f"forlion: {out / name} is from an earlier run, and is not this design's.",
+                        file=sys.stderr,
+                    )
     print("\n".join(shown))
     return optimal.converged
 
 
+def _run_sheet(exact: ExactDesign, config: Config) -> Any:
+    """With a pilot, it has that pilot's columns, to be filled in."""
+    sheet, pilot = exact.run_sheet(config.seed), config.pilot or {}
+    if isinstance(pilot.get("trials"), str):
+        sheet[pilot["trials"]] = 1
+    for name in pilot.get("responses", ()):
+        sheet[name] = None
+    return sheet
+
+
 @entry_point
 def _check_before_solving(config: Config, out: Path | None) -> None:
-    problem = Problem(config.model, config.space, config.theta, config.solver.get("criterion", "D"))
+    theta = np.ones(len(config.model.parameters or ())) if config.pilot else config.theta
+    problem = Problem(config.model, config.space, theta, config.solver.get("criterion", "D"))
     Grid(problem.region, config.grid)
     choice("method", config.method, METHODS)
     if config.runs is not None and enough_runs(problem, config.runs) > _MOST_ROWS:
         raise DesignError(
             f"A run sheet holds at most {_MOST_ROWS:,} runs. Leave out `runs`, and use the weights."
         )
-    if out is not None and out.exists() and not out.is_dir():
+    if out is None:
+        return
+    if out.exists() and not out.is_dir():
         raise DesignError(f"{out} is a file. Give --out a folder.")
+    read = {(config.path.parent / name).resolve() for name in config.sources}
+    for path in (out / name for name in ("design.json", "design.csv", "runs.csv", "report.html")):
+        if path.resolve() in read:
+            raise DesignError(
+                f"The config reads {path}, which this run would replace. Give --out another folder."
+            )
+    if config.runs is not None and _holds_results(out, config):
+        raise DesignError(
+            f"{out / 'runs.csv'} holds results, which this run would replace. Move it, or give --out another "
+            "folder."
+        )
+
+
+def _holds_results(out: Path, config: Config) -> bool:
+    """Whether an earlier run sheet has anything filled in beside the factors, which its design names."""
+    try:
+        rows, design = (read_sheets(out / name)[""].rows for name in ("runs.csv", "design.csv"))
+        own = {*design[0][1], "run", (config.pilot or {}).get("trials")} - {""}
+        beside = [j for j, name in enumerate(rows[0][1]) if name not in own]
+    except (DesignError, LookupError):
+        return False
+    return any(cells[j] for _, cells in rows[1:] for j in beside)

@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.nn import log_sigmoid, sigmoid, softmax
+from jax.nn import log_sigmoid, log_softmax, sigmoid, softmax
 
-from .links import Link, logit
+from .links import Link, beats_the_rest, logit
 
 
 def _eye(eta: jax.Array, offset: int = 0) -> np.ndarray:
@@ -48,25 +48,53 @@ def cumulative(eta: jax.Array) -> jax.Array:
     return jnp.diag(logit(eta) * (from_below + from_above)) + upper + upper.T
 
 
+def _baseline_terms(eta: jax.Array) -> jax.Array:
+    return log_softmax(jnp.append(eta, 0.0))
+
+
 def _baseline_chances(eta: jax.Array) -> jax.Array:
     return softmax(jnp.append(eta, 0.0))
 
 
+def _against_the_last(eta: jax.Array) -> jax.Array:
+    """From adjacent logits."""
+    return jnp.where(np.tri(len(eta), k=-1, dtype=bool), 0.0, eta[None]).sum(axis=1)
+
+
 def _adjacent_chances(eta: jax.Array) -> jax.Array:
-    return softmax(jnp.where(np.tri(len(eta) + 1, len(eta), -1, dtype=bool), 0.0, eta[None]).sum(axis=1))
+    return _baseline_chances(_against_the_last(eta))
 
 
-def _continuation_chances(eta: jax.Array) -> jax.Array:
-    return jnp.exp(jnp.append(log_sigmoid(eta), 0.0) + jnp.pad(jnp.cumsum(log_sigmoid(-eta)), (1, 0)))
+def _continuation_terms(eta: jax.Array) -> jax.Array:
+    return jnp.append(log_sigmoid(eta), 0.0) + jnp.pad(jnp.cumsum(log_sigmoid(-eta)), (1, 0))
 
 
 def _cumulative_chances(eta: jax.Array) -> jax.Array:
     return jnp.diff(sigmoid(eta), prepend=0.0, append=1.0)
 
 
+def _cumulative_terms(eta: jax.Array) -> jax.Array:
+    ends = jnp.append(log_sigmoid(eta), 0.0) + jnp.pad(log_sigmoid(-eta), (1, 0))
+    return ends + jnp.pad(jnp.log(-jnp.expm1(-jnp.diff(eta))), 1)
+
+
+def _up_to(j: int, logits: int) -> np.ndarray:
+    """Logit j does not fall, and none before it rises."""
+    return np.diag(np.where(np.arange(logits) == j, 1.0, -1.0))[: j + 1]
+
+
 LINKS = {
-    "baseline": Link(baseline, _baseline_chances),
-    "cumulative": Link(cumulative, _cumulative_chances, rising=True),
-    "adjacent": Link(adjacent, _adjacent_chances),
-    "continuation": Link(continuation, _continuation_chances),
+    "baseline": Link(baseline, _baseline_chances, _baseline_terms),
+    "cumulative": Link(
+        cumulative, _cumulative_chances, _cumulative_terms, lambda j, r: _up_to(j, r)[max(j - 1, 0) :], True
+    ),
+    "adjacent": Link(
+        adjacent,
+        _adjacent_chances,
+        lambda eta: _baseline_terms(_against_the_last(eta)),
+        lambda j, r: beats_the_rest(j, r) @ np.tri(r).T,
+    ),
+    "continuation": Link(
+        continuation, lambda eta: jnp.exp(_continuation_terms(eta)), _continuation_terms, _up_to
+    ),
 }

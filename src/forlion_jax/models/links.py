@@ -5,15 +5,43 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.nn import sigmoid
 from jax.scipy.special import log_ndtr, ndtr
+
+OfEta = Callable[[jax.Array], jax.Array]
+
+
+def beats_the_rest(j: int, logits: int) -> np.ndarray:
+    """For logits against the last category."""
+    each = np.eye(logits + 1, logits)
+    return np.delete(each[j] - each, j, axis=0)
 
 
 class Link(NamedTuple):
-    """Functions of the linear predictors. `mean` is only differentiated, so it may be off by a constant."""
+    """Functions of the linear predictors.
 
-    weight: Callable[[jax.Array], jax.Array]
-    mean: Callable[[jax.Array], jax.Array]
-    rising: bool = False  # whether each predictor must be above the last
+    Attributes:
+        log_terms: what a setting's counts multiply in the log-likelihood: each category's log probability,
+            with success first; or for a Poisson mean, its log and minus itself. A normal mean has none.
+        favours: for category j and so many logits, a matrix A. Along a change d of the logits, that
+            category's probability stays away from 0 just if A d >= 0.
+        rising: whether each predictor must be above the last.
+    """
+
+    weight: OfEta
+    mean: OfEta
+    log_terms: OfEta = jnp.zeros_like
+    favours: Callable[[int, int], np.ndarray] = beats_the_rest
+    rising: bool = False
+
+    @property
+    def poisson(self) -> bool:
+        return self.mean is jnp.exp
+
+    @property
+    def normal(self) -> bool:
+        return self.weight is jnp.ones_like
 
 
 def logit(eta: jax.Array) -> jax.Array:
@@ -48,12 +76,32 @@ def _survival(eta: jax.Array) -> jax.Array:
     return jnp.exp(-jnp.exp(jnp.minimum(eta, 7.0)))
 
 
+def _logit_terms(eta: jax.Array) -> jax.Array:
+    # Both share one exponential and one logarithm, which are most of a bootstrap's time.
+    above = jnp.where(eta > 0, eta, 0.0)
+    failure = -above - jnp.log(1 + jnp.exp(eta - 2 * above))
+    return jnp.concatenate([failure + eta, failure])
+
+
+def _cloglog_terms(eta: jax.Array) -> jax.Array:
+    hazard = jnp.exp(jnp.clip(eta, -36.0, 600.0))
+    return jnp.concatenate([jnp.where(eta > -36, jnp.log(-jnp.expm1(-hazard)), eta), -hazard])
+
+
+def _symmetric(log_chance: OfEta) -> OfEta:
+    return lambda eta: log_chance(jnp.concatenate([eta, -eta]))
+
+
+def _cauchit_chance(eta: jax.Array) -> jax.Array:
+    return jnp.arctan2(1.0, -eta) / jnp.pi
+
+
 LINKS = {
-    "logit": Link(logit, jax.nn.sigmoid),
-    "probit": Link(probit, ndtr),
-    "cloglog": Link(cloglog, lambda eta: -_survival(eta)),
-    "loglog": Link(loglog, lambda eta: _survival(-eta)),
-    "cauchit": Link(cauchit, lambda eta: jnp.arctan(eta) / jnp.pi),
-    "log": Link(jnp.exp, jnp.exp),
+    "logit": Link(logit, sigmoid, _logit_terms),
+    "probit": Link(probit, ndtr, _symmetric(lambda eta: log_ndtr(eta, series_order=6))),
+    "cloglog": Link(cloglog, lambda eta: 1 - _survival(eta), _cloglog_terms),
+    "loglog": Link(loglog, lambda eta: _survival(-eta), lambda eta: _cloglog_terms(-eta)[::-1]),
+    "cauchit": Link(cauchit, _cauchit_chance, _symmetric(lambda eta: jnp.log(_cauchit_chance(eta)))),
+    "log": Link(jnp.exp, jnp.exp, lambda eta: jnp.concatenate([eta, -jnp.exp(eta)])),
     "identity": Link(jnp.ones_like, jnp.positive),
 }

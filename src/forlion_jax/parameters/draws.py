@@ -1,12 +1,18 @@
 """A sample of parameter values."""
 
+import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 
-from ..errors import DesignError, finite_array, shares
+from ..errors import DesignError, finite_array, listing, shares, whole
 from ..space.rows import columns_for, named_columns
+from .estimates import is_fit, normal
+
+_BOOKKEEPING = ("chain", "draw", "iteration", ".chain", ".draw", ".iteration")
+_MOST_CHAINS = 32
 
 
 class Draws(eqx.Module):
@@ -14,7 +20,8 @@ class Draws(eqx.Module):
 
     Args:
         matrix: one draw a row. The columns of a data frame or a dict are matched to the model's
-            parameters by name.
+            parameters by name. A dict may be NumPyro's: a vector `beta` gives `beta[0]`, `beta[1]` and so
+            on, and chains are joined.
         weights: one for each draw; equal by default.
     """
 
@@ -23,10 +30,15 @@ class Draws(eqx.Module):
     names: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(self, matrix: Any, weights: Any = None) -> None:
+        if is_fit(matrix):
+            raise DesignError("That is a fit, not a sample. Use Draws.from_normal(fit), or a bootstrap.")
         named = named_columns("the draws", matrix)
-        self.names = None if named is None else tuple(named)
         if named is not None:
+            named = {n: c for n, c in named.items() if not is_bookkeeping(n)} or named
+            if isinstance(matrix, Mapping):
+                named = _scalar_sites(named)
             matrix = list(zip(*columns_for("the draws", named, list(named)), strict=True))
+        self.names = None if named is None else tuple(named)
         self.matrix = finite_array("The matrix of draws", matrix)
         if self.matrix.ndim != 2 or not self.matrix.size:
             raise DesignError(
@@ -35,3 +47,53 @@ class Draws(eqx.Module):
             )
         count = len(self.matrix)
         self.weights = shares("`weights`", np.ones(count) if weights is None else weights, count, "draw")
+
+    @staticmethod
+    def from_normal(mean: Any, covariance: Any = None, *, draws: int = 1000, seed: int = 0) -> "Draws":
+        """A sample from a normal distribution, in pairs that mirror each other about the mean.
+
+        Args:
+            mean: a vector or a dict by name; or the result of `fit` or of statsmodels, which has both.
+            covariance: a matrix in the mean's order, or a data frame by name.
+        """
+        names, centre, root = normal(mean, covariance)
+        count, rng = whole("`draws`", draws, 1), np.random.default_rng(whole("`seed`", seed, 0))
+        scores = rng.standard_normal((-(-count // 2), 1, len(centre))) * np.array([[1], [-1]])
+        return named_draws(names, centre + scores.reshape(-1, len(centre))[:count] @ root)
+
+    def __repr__(self) -> str:
+        count, size = self.matrix.shape
+        return f"Draws({count:,} of {listing(self.names) if self.names else f'{size} parameters'})"
+
+
+def named_draws(names: Any, matrix: np.ndarray) -> Draws:
+    return Draws(matrix if names is None else dict(zip(names, matrix.T, strict=True)))
+
+
+def is_bookkeeping(name: str) -> bool:
+    """Whether a column is one of those that samplers add."""
+    return name in _BOOKKEEPING or name.endswith("__")
+
+
+def warn_of_unused(draws: Any, order: list[int]) -> None:
+    if isinstance(draws, Draws) and (
+        unused := [n for j, n in enumerate(draws.names or ()) if j not in order]
+    ):
+        warnings.warn(
+            f"The model has no parameter {listing(unused)}, so those draws are not used.", stacklevel=4
+        )
+
+
+def _scalar_sites(named: dict[str, Any]) -> dict[str, Any]:
+    if all(getattr(site, "ndim", 1) == 1 for site in named.values()):
+        return named
+    sites = {name: finite_array(f"The draws of {name!r}", site) for name, site in named.items()}
+    leading = {site.shape[:2] for site in sites.values()}
+    chains, draws = (*leading.pop(), 0, 0)[:2]
+    if not leading and chains <= _MOST_CHAINS < draws:
+        sites = {name: site.reshape(-1, *site.shape[2:]) for name, site in sites.items()}
+    return {
+        f"{name}[{','.join(map(str, index))}]" if index else name: site[(..., *index)]
+        for name, site in sites.items()
+        for index in np.ndindex(site.shape[1:])
+    }

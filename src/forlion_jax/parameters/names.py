@@ -1,5 +1,7 @@
 """Parameters by name."""
 
+import functools
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -19,23 +21,37 @@ def named_values(theta: Any) -> dict[str, Any] | None:
 
 
 def column_order(
-    given: Sequence[str] | None, count: int, wanted: Sequence[str] | None, size: int
+    given: Sequence[str] | None, count: int, wanted: Sequence[str] | None, size: int, *, sample: bool = False
 ) -> list[int]:
-    """Where each of the model's parameters is in the input: by name if both have names, else by position."""
+    """Where each of the model's parameters is in the input: by name if both have names, else by position.
+
+    A `sample` may have other columns too, as a posterior does.
+    """
     if given is None or wanted is None:
         if count != size:
             names = f": {listing(wanted)}" if wanted else ", one for each column of hfunc"
             raise DesignError(f"theta has {count} parameters, and the model has {size}{names}. Give {size}.")
         return list(range(size))
-    # Formulas print `I(x**2)` as `I(x ** 2)`, so spaces count only where they tell two names apart.
-    tight = {_tight(name): name for name in wanted}
-    spelt = [name if name in wanted else tight.get(_tight(name), name) for name in given]
-    for name in distinct_names("The names in theta", spelt):
-        if name not in wanted:
-            raise unknown("parameter", name, wanted)
-    if missing := [name for name in wanted if name not in spelt]:
+    spelt = distinct_names("The names in theta", [matching(name, wanted) or name for name in given])
+    others, missing = [n for n in spelt if n not in wanted], [n for n in wanted if n not in spelt]
+    if others and (missing or not sample):
+        error = unknown("parameter", others[0], wanted)
+        if "[T." in others[0] and any("[T." in name for name in missing):
+            raise DesignError(f"{error} If the reference level differs, list theta's first in the space.")
+        raise error
+    if missing:
         raise DesignError(f"theta has no value for {listing(missing)}. Give one for every parameter.")
     return [spelt.index(name) for name in wanted]
+
+
+def matching(name: str, wanted: Sequence[str]) -> str | None:
+    """Spelling counts only where it tells two parameters apart."""
+    if name in wanted:
+        return name
+    for spelling in (_plain, lambda text: _plain(text).casefold()):
+        if len(found := [own for own in wanted if spelling(own) == spelling(name)]) == 1:
+            return found[0]
+    return None
 
 
 def position(parameter: str | int, names: Sequence[str] | None, size: int) -> int:
@@ -48,11 +64,15 @@ def position(parameter: str | int, names: Sequence[str] | None, size: int) -> in
         raise DesignError(
             f"{parameter!r} is a name, and the parameters have none. Give the model `parameters=`."
         )
-    for spelling in (str, _tight):
-        if spelling(parameter) in (spelt := list(map(spelling, names))):
-            return spelt.index(spelling(parameter))
-    raise unknown("parameter", parameter, names)
+    if (found := matching(parameter, names)) is None:
+        raise unknown("parameter", parameter, names)
+    return list(names).index(found)
 
 
-def _tight(name: str) -> str:
-    return "".join(name.split()).replace("^", "**")
+@functools.lru_cache(4096)
+def _plain(name: str) -> str:
+    """Without what differs among statsmodels, R and the formulas here."""
+    name, at, logit = "".join(name.split()).replace("^", "**").partition("@")
+    name = re.sub(r"\b(?:np|numpy|jnp)\.", "", re.sub(r"\bC\((\w+)\)", r"\1", name))
+    name = "Intercept" if name in ("const", "(Intercept)") else ":".join(sorted(name.split(":")))
+    return name + at + logit

@@ -10,6 +10,7 @@ from ..errors import DesignError, sequence
 from ..space.region import product
 from .density import Density, sobol_scores
 from .draws import Draws
+from .estimates import Normal, is_fit, normal
 from .marginals import Rule, at_scores, checked, gauss_rule, hermite
 from .names import named_values
 
@@ -25,8 +26,16 @@ class Prior(eqx.Module):
     marginals: tuple[Any, ...]
     names: tuple[str, ...] | None = eqx.field(static=True)
     _density: Density | None = eqx.field(static=True)
+    _normal: Normal | None
 
     def __init__(self, marginals: Any) -> None:
+        if is_fit(marginals) or (hasattr(marginals, "cov") and hasattr(marginals, "rvs")):
+            marginals = (
+                normal(marginals, None) if is_fit(marginals) else normal(marginals.mean, marginals.cov)
+            )
+        self._normal = marginals if isinstance(marginals, Normal) else None
+        if self._normal is not None:
+            marginals = self._normal.marginals()
         if isinstance(marginals, Density):
             self.marginals, self.names, self._density = marginals.marginals, marginals.names, marginals
             return
@@ -54,6 +63,16 @@ class Prior(eqx.Module):
         """
         return cls(Density(density, lower, upper))
 
+    @classmethod
+    def from_normal(cls, mean: Any, covariance: Any = None) -> "Prior":
+        """A joint normal prior.
+
+        Args:
+            mean: a vector or a dict by name; or the result of `fit` or of statsmodels, which has both.
+            covariance: a matrix in the mean's order, or a data frame by name.
+        """
+        return cls(normal(mean, covariance))
+
 
 class Rules:
     """Quadrature rules for a prior. Each is a `Draws`, with columns in the prior's order."""
@@ -61,6 +80,7 @@ class Rules:
     def __init__(self, prior: Prior) -> None:
         self.marginals, self.density = prior.marginals, prior._density
         self.free = [j for j, marginal in enumerate(self.marginals) if not isinstance(marginal, float)]
+        self.normal = prior._normal
         self._axes: dict[tuple[int, int], Rule] = {}
 
     def gauss(self, orders: np.ndarray) -> Draws | None:
@@ -69,7 +89,7 @@ class Rules:
         nodes = product([axis[0] for axis in axes])
         weights = product([axis[1] for axis in axes]).prod(axis=1)
         if self.density is None:
-            return Draws(nodes, weights)
+            return Draws(nodes if self.normal is None else self.normal.at_scores(nodes), weights)
         if self.density.correlated:
             nodes, ratios = self.density.at_scores(nodes)
         else:
@@ -78,6 +98,8 @@ class Rules:
 
     def sobol(self, count: int, scramble: int) -> Draws:
         scores = sobol_scores(count, len(self.marginals), scramble)
+        if self.normal is not None:
+            return Draws(self.normal.at_scores(scores))
         if self.density is not None:
             return Draws(*self.density.at_scores(scores))
         return Draws(
@@ -86,6 +108,7 @@ class Rules:
 
     def _axis(self, j: int, order: int) -> Rule:
         if (j, order) not in self._axes:
-            in_scores = self.density is not None and self.density.correlated and j in self.free
+            correlated = self.normal is not None or (self.density is not None and self.density.correlated)
+            in_scores = correlated and j in self.free
             self._axes[j, order] = hermite(order) if in_scores else gauss_rule(self.marginals[j], order)
         return self._axes[j, order]

@@ -1,1 +1,1 @@
-"""Data that users bring."""
+"""From a table of pilot results to estimates and their bootstrap."""

@@ -1,172 +1,190 @@
-"""Reading a delimited table, as spreadsheets and R save it."""
+"""The one reader of tables: pilot data, draws, candidates and designs."""
 
-import codecs
-import csv
-import io
+import difflib
+import functools
 import math
+import os
 import re
-import unicodedata
-from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from ..errors import DesignError, distinct_names, listing
 from ..report.files import unguarded
+from ..space.factors import Discrete, Factor
+from ..space.rows import cells_of, named_columns
+from .header import NUMBER, chosen, header_and_body, loosely
+from .sheets import Number, as_text, read_sheets
 
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_CODE = re.compile(r"0\d+")  # such as 007
+_THOUSANDS = re.compile(r"[+\u2212-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_CODE = re.compile(r"0[0-9]+")  # such as 007
+_TRUTHS = {"true": 1.0, "false": 0.0}
 
-Row = tuple[int, list[str]]  # a line's number, and its cells
-
-
-def read_text(path: Path) -> str:
-    """UTF-8 with or without a mark, UTF-16, or Windows-1252."""
-    try:
-        data = path.read_bytes()
-    except (OSError, ValueError) as error:
-        raise DesignError(
-            f"Cannot read {path}: {getattr(error, 'strerror', error)}. Check the path."
-        ) from None
-    marked = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    for encoding in ["utf-16"] if marked else ["utf-8-sig", "cp1252"]:
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text
-    raise DesignError(f"{path} is not a text file. Save it as text, in UTF-8.")
+Column = int | str
 
 
 class Table:
-    """A file's cells as text. Empty rows, a title above the header and R's row names are passed over.
+    """The cells of a file, a data frame or a dict of columns. A message about one names its row and column.
 
     Args:
-        expected: column names. A header that differs from one only in case and spaces is taken to be it.
+        expected: column names, which tell the header from a title and the right sheet from the others.
 
     Attributes:
-        names: the header, or None if the first row is all numbers.
+        names: the header, or None if a file's first row is all numbers.
     """
 
-    def __init__(self, path: Path, expected: Sequence[str] = ()) -> None:
-        self.path = path
-        self._delimiter, rows = _split(read_text(path), path)
-        header, self._rows = _header_and_body(rows, path)
-        by_case = {_loosely(name): name for name in expected}
-        self.names = header and distinct_names(
-            f"The column names of {path}",
-            [n if n in expected else by_case.get(_loosely(n), n) for n in header],
-        )
-        self.width = len(self._rows[0][1])
-        self._wrong_mark = self._mark_that_is_not_decimal()
+    def __init__(self, source: Any, expected: Sequence[str] = (), sheet: str | None = None) -> None:
+        self._labels: Sequence[Any]
+        if isinstance(source, str | os.PathLike):
+            self.what = str(source)
+            found = chosen(read_sheets(Path(source)), sheet, expected, self.what)
+            self.names, rows = header_and_body(found, expected, self.what)
+            self._labels, self._delimiter = [number for number, _ in rows], found.delimiter
+            self._columns = list(map(list, zip(*(cells for _, cells in rows), strict=True)))
+            return
+        if not (named := named_columns("the data", source)):
+            raise DesignError("Give a data frame or a dict with named columns, or the path of a file.")
+        self.what, self._delimiter, self.names = "The data", "", list(named)
+        listed = [cells_of(f"Column {name!r}", column) for name, column in named.items()]
+        if len(lengths := set(map(len, listed))) > 1 or lengths == {0}:
+            raise DesignError("The data's columns are empty or differ in length. Give each a value a row.")
+        self._columns = [list(map(as_text, cells)) for cells in listed]
+        self._labels = list(getattr(source, "index", range(len(listed[0]))))
 
-    def text(self, column: int) -> list[str]:
-        for line, cells in self._rows:
-            if not cells[column]:
-                raise DesignError(f"{self._place(line, column)} is empty. Fill it in, or delete the row.")
-        return [cells[column] for _, cells in self._rows]
+    def __len__(self) -> int:
+        return len(self._labels)
 
-    def is_numeric(self, column: int) -> bool:
-        """Whether most cells are numbers, and none a code. Any others are slips, which `numbers` reports."""
-        cells = self.text(column)
-        return 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) > len(cells) and not any(
-            map(_CODE.fullmatch, cells)
-        )
+    @property
+    def width(self) -> int:
+        return len(self._columns)
 
-    def values(self, column: int) -> list[str] | list[int] | list[float]:
-        if not self.is_numeric(column):
-            return self._levels(column)
-        numbers = self.numbers(column)
-        return list(map(int, numbers)) if all(n.is_integer() and abs(n) < 2**53 for n in numbers) else numbers
+    def header(self) -> tuple[str, ...]:
+        if self.names is None:
+            raise DesignError(f"{self.what} has no header. Put the columns' names in its first row.")
+        return distinct_names(f"The column names of {self.what}", self.names)
 
-    def _levels(self, column: int) -> list[str]:
-        """A second spelling of a level would become a level of its own, with a parameter of its own."""
-        cells, spellings = self.text(column), dict[str, str]()
-        for (line, _), cell in zip(self._rows, cells, strict=True):
-            # Short names may differ by case alone on purpose, as the genotypes Aa and AA do.
-            key = _loosely(cell).rstrip(".") if len(cell) > 2 else cell
-            if (first := spellings.setdefault(key, cell)) != cell:
-                raise DesignError(
-                    f"{self._place(line, column)} holds {cell!r}, and an earlier row {first!r}. Spell a "
-                    "level the same way throughout, and give different levels clearly different names."
-                )
+    def has(self, name: str) -> bool:
+        return bool(self._named(name))
+
+    def index(self, column: Column) -> int:
+        """A header that differs from the name only in case and spaces is taken to be it."""
+        if isinstance(column, int):
+            return column
+        names, found = self.names or self.header(), self._named(column)
+        if not found:
+            near = difflib.get_close_matches(column.lower(), [name.lower() for name in names], n=1)
+            hint = f"Is it {near[0]!r}? " if near else ""
+            raise DesignError(
+                f"{self.what} has no column {column!r}, only {listing(names)}. {hint}Add it, or rename one."
+            )
+        filled = [j for j in found if any(self._columns[j])] or found[:1]
+        if len(filled) > 1:
+            raise DesignError(f"{self.what} has {len(filled)} columns named {column!r}. Keep one.")
+        return filled[0]
+
+    def text(self, column: Column) -> list[str]:
+        cells = self._columns[self.index(column)]
+        if not all(cells):
+            raise DesignError(
+                f"{self.place(cells.index(''), column)} is empty. Fill it in, or delete the row."
+            )
         return cells
 
-    def numbers(self, column: int) -> list[float]:
-        values = []
-        for (line, _), cell in zip(self._rows, self.text(column), strict=True):
-            readable = _NUMBER.fullmatch(cell) and self._wrong_mark not in cell
-            values.append(float(cell.replace(",", ".")) if readable else math.nan)
-            if not math.isfinite(values[-1]):
+    def is_numeric(self, column: Column) -> bool:
+        """Whether most cells are numbers, and none a code. Any others are slips, which `numbers` reports."""
+        cells = [cell for cell in self._columns[self.index(column)] if cell]
+        numeric = sum(bool(NUMBER.fullmatch(cell)) for cell in cells)
+        return 2 * numeric > len(cells) and not any(map(_CODE.fullmatch, cells))
+
+    def values(self, column: Column, *, gaps: bool = False) -> list[Any]:
+        """Numbers or levels, as the cells suggest. With `gaps`, an empty cell is NaN, or None among text."""
+        cells = self._columns[self.index(column)] if gaps else self.text(column)
+        if not self.is_numeric(column):
+            # A column of notes, which has gaps, may say one thing in two ways.
+            return self._levels(column) if all(cells) else [cell or None for cell in cells]
+        numbers = self._parsed(cells, column)
+        whole = np.isfinite(numbers).all() and not (numbers % 1).any() and np.abs(numbers).max() < 2**53
+        return (numbers.astype(int) if whole else numbers).tolist()
+
+    def numbers(self, column: Column) -> np.ndarray:
+        return self._parsed(self.text(column), column)
+
+    def positions(self, column: Column, levels: Sequence[str]) -> np.ndarray:
+        """Which of `levels` each cell is. Case and spaces count only where they tell two levels apart."""
+        keys, cells = list(map(loosely, levels)), self.text(column)
+        known = {level: i for i, level in enumerate(levels)}
+        for cell in dict.fromkeys(cells):
+            if cell not in known and unguarded(cell) in known:  # as when a run sheet is saved as xlsx
+                known[cell] = known[unguarded(cell)]
+            if cell not in known and keys.count(loosely(cell)) != 1:
+                raise self.fault(cells.index(cell), column, f"Give one of {listing(levels)}.")
+            known[cell] = known[cell] if cell in known else keys.index(loosely(cell))
+        return np.array([known[cell] for cell in cells])
+
+    def coordinates(self, name: str, factor: Factor) -> np.ndarray:
+        """A factor's column, with string levels as their index. Numbers may lie outside the region."""
+        if isinstance(factor, Discrete) and factor.labels:
+            return self.positions(name, factor.labels).astype(float)
+        return self.numbers(name)
+
+    def place(self, row: int, column: Column) -> str:
+        j = self.index(column)
+        return f"{self.what}, row {self._labels[row]}, column {repr(self.names[j]) if self.names else j + 1},"
+
+    def fault(self, row: int, column: Column, remedy: str) -> DesignError:
+        return DesignError(
+            f"{self.place(row, column)} holds {self._columns[self.index(column)][row]!r}. {remedy}"
+        )
+
+    def _named(self, name: str) -> list[int]:
+        exact = [j for j, own in enumerate(self.names or ()) if own == name]
+        return exact or [j for j, own in enumerate(self.names or ()) if loosely(own) == loosely(name)]
+
+    def _levels(self, column: Column) -> list[str]:
+        """A second spelling of a level would become a level of its own, with a parameter of its own."""
+        cells, spellings = self.text(column), dict[str, str]()
+        for cell in dict.fromkeys(cells):
+            # Short names may differ by case alone on purpose, as the genotypes Aa and AA do.
+            key = loosely(cell).rstrip(".") if len(cell) > 2 else cell
+            if (first := spellings.setdefault(key, cell)) != cell:
                 raise DesignError(
-                    f"{self._place(line, column)} holds {cell!r}. Give a plain number, with the same decimal "
-                    "mark throughout and no thousands separator."
+                    f"{self.place(cells.index(cell), column)} holds {cell!r}, and an earlier row {first!r}. "
+                    "Spell a level the same way throughout, and give other levels clearly different names."
                 )
-        return values
+        return list(map(str, cells))
 
-    def _mark_that_is_not_decimal(self) -> str:
-        """A file has one decimal mark. One that is unusual for the delimiter must not look like thousands."""
+    def _parsed(self, cells: list[str], column: Column) -> np.ndarray:
+        values = []
+        for row, cell in enumerate(cells):
+            if isinstance(cell, Number):
+                value = float(cell)
+            elif NUMBER.fullmatch(cell) and not any(mark in cell for mark in self._doubtful_marks):
+                value = float(cell.replace(",", ".").replace("\u2212", "-"))
+            else:
+                value = _TRUTHS.get(cell.lower(), math.nan)
+            if cell and not math.isfinite(value):
+                remedy = (
+                    "Give a plain number, with the same decimal mark throughout and no thousands separator."
+                )
+                raise self.fault(row, column, remedy)
+            values.append(value)
+        return np.array(values)
+
+    @functools.cached_property
+    def _doubtful_marks(self) -> str:
+        """A file has one decimal mark, and it shows in any number that cannot be read as thousands.
+
+        Failing that, a point is decimal beside commas and tabs, and a comma beside semicolons.
+        """
         usual, other = ",." if self._delimiter == ";" else ".,"
-        cells = (cell for _, row in self._rows for cell in row if other in cell and _NUMBER.fullmatch(cell))
-        return other if all(map(_THOUSANDS.fullmatch, cells)) else usual
 
-    def _place(self, line: int, column: int) -> str:
-        return f"{self.path}, line {line}, column {repr(self.names[column]) if self.names else column + 1},"
-
-
-def _loosely(name: str) -> str:
-    return "".join(unicodedata.normalize("NFKC", name).casefold().split())
-
-
-def _split(text: str, path: Path) -> tuple[str, list[Row]]:
-    """The delimiter is the first of tab, semicolon and comma that divides most rows."""
-    for delimiter in "\t;,":
-        reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-        try:
-            rows = [
-                (reader.line_num, [unguarded(c.strip().replace("\u2212", "-")) for c in row])
-                for row in reader
-            ]
-        except csv.Error as error:
-            raise DesignError(
-                f"{path}, line {reader.line_num}: {error}. Check its quotation marks."
-            ) from None
-        rows = [row for row in rows if any(row[1]) and not row[1][0].lower().startswith("sep=")]
-        if 2 * sum(len(cells) > 1 for _, cells in rows) > len(rows):
-            break
-    return delimiter, rows
-
-
-def _header_and_body(rows: list[Row], path: Path) -> tuple[list[str] | None, list[Row]]:
-    if not rows:
-        raise DesignError(f"{path} is empty. Give a header, and a row for each entry.")
-    filled = Counter(sum(map(bool, cells)) for _, cells in rows[len(rows) // 2 :]).most_common(1)[0][0]
-    # A title fills one cell. So does the header of R's row names beside a single column.
-    while filled > 1 and _is_title(rows[0][1]) and (filled > 2 or not _numbered(rows[1:])):
-        rows = rows[1:]
-    width = max(max(j for j, cell in enumerate(cells) if cell) for _, cells in rows) + 1
-    first = rows[0][1][:width]
-    header = None if all(_NUMBER.fullmatch(cell) for cell in first if cell) else first
-    body = rows if header is None else rows[1:]
-    if not body:
-        raise DesignError(f"{path} has only a header. Add a row for each entry.")
-    if header is not None and len(header) == width - 1 and _numbered(body):
-        header = ["", *header]
-    for line, cells in body:
-        if (len(cells) < width and len(header or cells) == width) or any(cells[len(header or first) :]):
-            raise DesignError(
-                f"{path}, line {line}, has {len(cells)} cells under {listing(header or first)}. "
-                "Give one for each."
+        def shows(mark: str) -> bool:
+            cells = (cell for column in self._columns for cell in column if mark in cell)
+            return any(
+                NUMBER.fullmatch(cell) and not _THOUSANDS.fullmatch(cell) and not isinstance(cell, Number)
+                for cell in cells
             )
-    skip = int(header is not None and not header[0])
-    return header and header[skip:], [(line, (cells + [""] * width)[skip:width]) for line, cells in body]
 
-
-def _is_title(cells: list[str]) -> bool:
-    return sum(map(bool, cells)) == 1 and not _NUMBER.fullmatch("".join(cells))
-
-
-def _numbered(rows: list[Row]) -> bool:
-    """Whether the first column could be R's row names."""
-    return len({cells[0] for _, cells in rows if cells[0].isdecimal()}) == len(rows)
+        return usual if shows(other) else other

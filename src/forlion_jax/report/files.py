@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import io
+import itertools
 import os
 import re
 import uuid
@@ -10,21 +11,21 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ..errors import DesignError
+from ..errors import DesignError, choice
 
 # A spreadsheet runs a cell that begins like this, unless it is a plain number or a lone sign.
 _FORMULA = re.compile(r"'*(?![+-]([\d.]*)\Z)[=+\-@\t\r]")
 
 
-def write_together(texts: Mapping[Path, str]) -> None:
+def write_together(contents: Mapping[Path, str | bytes]) -> None:
     """Write every file beside its place first, and move them in only once all are complete."""
-    drafts = {path: path.parent / f".{uuid.uuid4().hex}.part" for path in texts}
+    drafts = {path: path.parent / f".{uuid.uuid4().hex}.part" for path in contents}
     try:
-        for path, text in texts.items():
+        for path, content in contents.items():
             if path.is_dir():
                 raise IsADirectoryError(0, "it is a folder")
             path.parent.mkdir(parents=True, exist_ok=True)
-            drafts[path].write_text(text, encoding="utf-8", newline="")
+            drafts[path].write_bytes(content.encode() if isinstance(content, str) else content)
         for path, draft in drafts.items():
             os.replace(draft, path)
     except OSError as error:
@@ -35,17 +36,41 @@ def write_together(texts: Mapping[Path, str]) -> None:
                 draft.unlink()
 
 
-def csv_text(table: Any) -> str:
-    """A data frame as CSV. Text that a spreadsheet would run gets a leading apostrophe."""
+def table_bytes(table: Any, ending: str = ".csv") -> bytes:
+    """A data frame as a file. In a text file, text that a spreadsheet would run gets a leading apostrophe."""
+    if any(name is not None for name in table.index.names):
+        table = table.reset_index()
+    rows = [
+        table.columns,
+        *table.astype(object).where(table.notna(), None).itertuples(index=False, name=None),
+    ]
+    if choice("file ending", ending, [".csv", ".tsv", ".xlsx"]) == ".xlsx":
+        return _workbook(rows)
     out = io.StringIO()
-    writer = csv.writer(out, lineterminator="\n")
-    for row in [table.columns, *table.itertuples(index=False, name=None)]:
-        writer.writerow(
-            [f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell for cell in row]
-        )
+    writer = csv.writer(out, delimiter="\t" if ending == ".tsv" else ",", lineterminator="\n")
+    writer.writerows(
+        [f"'{c}" if isinstance(c, str) and _FORMULA.match(c) else c for c in row] for row in rows
+    )
+    return out.getvalue().encode()
+
+
+def _workbook(rows: list[Any]) -> bytes:
+    from openpyxl import Workbook
+    from openpyxl.utils.exceptions import IllegalCharacterError
+
+    book, out = Workbook(), io.BytesIO()
+    try:
+        for row in rows:
+            book.active.append(list(row))
+    except (ValueError, IllegalCharacterError) as error:
+        raise DesignError(f"A workbook cannot hold this table ({error}). Save it as CSV.") from None
+    for cell in itertools.chain.from_iterable(book.active.iter_rows()):
+        if isinstance(cell.value, str):
+            cell.data_type, cell.quotePrefix = "s", bool(_FORMULA.match(cell.value))
+    book.save(out)
     return out.getvalue()
 
 
 def unguarded(cell: str) -> str:
-    """A cell of `csv_text`, as it was."""
+    """A cell of `table_bytes`, as it was."""
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell

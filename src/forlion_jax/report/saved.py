@@ -20,6 +20,7 @@ from ..models.mlm import MLM
 from ..models.nonlinear import Nonlinear
 from ..parameters.align import Theta
 from ..parameters.draws import Draws
+from ..parameters.estimates import Normal
 from ..parameters.prior import Prior
 from ..space.factors import Continuous, Discrete
 from ..space.region import Space
@@ -136,6 +137,8 @@ def theta_record(theta: Theta) -> Record | None:
         return {"draws": theta.matrix, "weights": theta.weights, "names": theta.names}
     if not isinstance(theta, Prior):
         return {"values": theta}
+    if theta._normal is not None:
+        return {"mean": theta._normal.mean, "root": theta._normal.root, "names": theta.names}
     marginals = [_marginal_record(marginal) for marginal in theta.marginals]
     return None if theta._density or None in marginals else {"prior": marginals, "names": theta.names}
 
@@ -147,6 +150,9 @@ def theta_from(record: Record) -> Theta:
         return Draws(
             _named(record["names"], np.transpose(record["draws"])) or record["draws"], record["weights"]
         )
+    if "mean" in record:
+        mean, root = finite_array("The mean", record["mean"]), finite_array("The root", record["root"])
+        return Prior(Normal(record["names"] and tuple(record["names"]), mean, root.reshape(2 * mean.shape)))
     marginals = [_marginal_from(marginal) for marginal in record["prior"]]
     return Prior(_named(record["names"], marginals) or marginals)
 

@@ -1,8 +1,9 @@
-"""Results as text and as data frames."""
+"""Results as text, as HTML and as data frames."""
 
+import html
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,10 +19,45 @@ def frame(settings: Mapping[str, np.ndarray], name: str, values: np.ndarray, *, 
     return pd.DataFrame({name: values, **settings} if first else {**settings, name: values})
 
 
-def text_table(columns: Sequence[tuple[str, Sequence[str]]]) -> str:
-    widths = [max(map(len, [name, *cells])) for name, cells in columns]
-    rows = zip(*([name, *cells] for name, cells in columns), strict=True)
-    return "\n".join("  " + "  ".join(map(str.rjust, row, widths)) for row in rows)
+Columns = Sequence[tuple[str, Sequence[str]]]
+
+
+class Summary(NamedTuple):
+    """A result as it is shown. Empty notes are left out."""
+
+    title: str
+    columns: Columns
+    notes: Sequence[str] = ()
+
+    def text(self) -> str:
+        widths = [max(map(len, [name, *cells])) for name, cells in self.columns]
+        rows = zip(*([name, *cells] for name, cells in self.columns), strict=True)
+        table = ["  " + "  ".join(map(str.rjust, row, widths)) for row in rows]
+        return "\n".join(filter(None, [self.title, *table, *self.notes])) + "\n"
+
+    def html(self) -> str:
+        def row(tag: str, cells: Iterable[str]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+        head = row("th", (name for name, _ in self.columns))
+        body = "".join(row("td", cells) for cells in zip(*(cells for _, cells in self.columns), strict=True))
+        title, *notes = (f"<p>{html.escape(line)}</p>" for line in filter(None, [self.title, *self.notes]))
+        table = f'<div class="table"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
+        # These classes keep a notebook from typesetting text between dollar signs.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{title}{table}{"".join(notes)}</div>'
+
+
+class Summarised:
+    """Prints as a table, and shows as one in a notebook."""
+
+    def _summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._summary().text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().html()
 
 
 def exact_cells(column: np.ndarray) -> list[str]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..criteria.standing import Standing
 from .kernels import prepare_kernels
 from .lengths import lengths
 from .multipliers import appraise, pruned, released, tighten
@@ -113,6 +114,16 @@ def certify(task: Task, support: Support) -> tuple[float, bool]:
     best = solve(own, Settings(tol=1e-7), (support.points, support.weights))
     ratio = task.objective.efficiency(score(own, best.support), score(own, support))
     return max((1 + best.gap) * ratio - 1, 0.0), best.exhaustive
+
+
+def standing_of(task: Task, support: Support) -> Standing:
+    """Under the score itself. Where that is not smooth, this has the subgradient that suits the optimum."""
+    own = copy.copy(task)
+    if estimates_all(task, support) and not task.objective.terms.pooling.worst:
+        return task.objective.with_ridge(None).judge(support.roots, support.weights)
+    best = solve(own, Settings(), (support.points, support.weights)).support
+    as_good = task.objective.efficiency(score(own, support), score(own, best)) > 1 - 1e-5
+    return own.judge(best if as_good else support)
 
 
 def _bounded(search: Search, support: Support, tol: float) -> tuple[Support, float]:

@@ -1,0 +1,219 @@
+"""What approximate and exact designs share."""
+
+import abc
+import os
+from pathlib import Path
+from typing import Any, cast
+
+import equinox as eqx
+import numpy as np
+
+from ..criteria.base import Criterion
+from ..criteria.recorded import Recorded
+from ..errors import DesignError, instance, whole
+from ..models.base import Model
+from ..parameters.align import Theta
+from ..parameters.draws import Draws
+from ..report import saved, tables
+from ..report.files import write_together
+from ..runtime import entry_point
+from ..solver.optima import Optima
+from ..space.region import Region, Space
+from . import plots
+from .precision import Precision, chance
+from .problem import Problem
+from .robustness import efficiencies
+
+
+class Result(tables.Summarised, eqx.Module):
+    points: np.ndarray
+    value: float
+    log_det: float
+    information: np.ndarray
+    model: Model | None
+    space: Space
+    theta: Theta
+    criterion: Criterion = eqx.field(static=True)
+    robust: str = eqx.field(static=True)
+    _names: tuple[str, ...] | None = eqx.field(static=True)
+    _optima: Optima | None
+
+    @property
+    def det(self) -> float:
+        with np.errstate(over="ignore"):
+            return float(np.exp(self.log_det))
+
+    @entry_point
+    def efficiencies(self, draws: Draws | None = None) -> np.ndarray:
+        """The efficiency under each draw, against that draw's own optimum: what a wrong guess would cost.
+
+        Args:
+            draws: values of theta; by default, the design's own.
+        """
+        return efficiencies(self._problem(draws, "bayes"), self.points, self._shares())
+
+    @entry_point
+    def standard_errors(
+        self, n: int | None = None, target: Any = None, *, theta: Any = None, sigma: float | None = None
+    ) -> Any:
+        """Each parameter's standard error after `n` runs, or a target's; infinite if it is not estimable.
+
+        Args:
+            n: by default, an exact design's own.
+            target: a parameter's name or index, a list of names, or anything that `COptimality` takes.
+            theta: by default, the design's own. Over draws or a prior, the result is the median.
+            sigma: the errors' standard deviation, for a model that leaves it open.
+        """
+        precision = self._precision(target, theta, sigma)
+        errors = precision.standard_errors(self._runs(n))
+        return float(errors[0]) if precision.single else errors
+
+    @entry_point
+    def power(
+        self,
+        n: int | None = None,
+        target: Any = None,
+        *,
+        null: Any = 0.0,
+        alpha: float = 0.05,
+        theta: Any = None,
+        sigma: float | None = None,
+    ) -> float:
+        """The chance that a two-sided Wald test at level `alpha` rejects `target == null`, after `n` runs.
+
+        A list of names is tested jointly. Over draws or a prior, the result is the mean. The other
+        arguments are those of `standard_errors`.
+        """
+        precision, alpha = self._precision(_tested(target), theta, sigma), chance("`alpha`", alpha, 0.05)
+        return precision.power(self._runs(n), precision.effects(null), alpha)
+
+    @entry_point
+    def sample_size(
+        self,
+        target: Any = None,
+        *,
+        standard_error: Any = None,
+        power: float | None = None,
+        null: Any = 0.0,
+        alpha: float = 0.05,
+        theta: Any = None,
+        sigma: float | None = None,
+    ) -> int:
+        """The fewest runs, in this design's proportions, that reach a `standard_error` or a `power`.
+
+        The other arguments are those of `standard_errors` and `power`.
+        """
+        if (standard_error is None) == (power is None):
+            raise DesignError("Give one goal: `standard_error=` or `power=`.")
+        if power is None:
+            return self._precision(target, theta, sigma).runs_for_error(standard_error)
+        precision, alpha = self._precision(_tested(target), theta, sigma), chance("`alpha`", alpha, 0.05)
+        return precision.runs_for_power(chance("`power`", power, 0.8), precision.effects(null), alpha)
+
+    def plot(self) -> Any:
+        """A matplotlib figure of the settings on their region."""
+        return plots.design(self.space, self.points, self._shares(), getattr(self, "counts", None))
+
+    @entry_point
+    def plot_sensitivity(self) -> Any:
+        """A figure of the sensitivity. It stays under its limit if and only if the design is optimal."""
+        return plots.sensitivity(self._problem(), self.points, self._shares())
+
+    def plot_efficiencies(self, draws: Draws | None = None) -> Any:
+        """A histogram of `efficiencies(draws)`."""
+        return plots.efficiencies(self.efficiencies(draws), draws or self.theta, self.criterion.name)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the design as JSON, for `load`."""
+        instance("The path", path, (str, os.PathLike), "a string or a Path")
+        write_together({Path(path): self._json()})
+
+    @entry_point
+    def _json(self) -> str:
+        theta, criterion = saved.theta_record(self.theta), saved.criterion_record(self.criterion)
+        if theta is None or criterion is None:
+            # Code cannot be saved, so its results are: a prior's nodes, and the gradients of a target.
+            problem = self._problem() if self.model is not None else None
+            nodes = (
+                self.theta
+                if problem is None or not problem.rules
+                else problem.at(self.points, self._shares())[2].nodes
+            )
+            theta = saved.theta_record(nodes)
+            criterion = criterion or saved.gradients_record(self._recorded(problem, nodes))
+        numbers = {
+            name: x if np.isfinite(x) else None
+            for name, x in [("value", self.value), ("log_det", self.log_det)]
+        }
+        return saved.dumps(
+            {
+                "criterion": criterion,
+                "robust": self.robust,
+                "points": self.points,
+                **numbers,
+                **self._own_fields(),
+            }
+            | {"information": self.information, "space": saved.space_record(self.space)}
+            | {"model": saved.model_record(self.model, self.space), "theta": theta, "parameters": self._names}
+        )
+
+    def _recorded(self, problem: Problem | None, nodes: Theta) -> Recorded:
+        if isinstance(self.criterion, Recorded):
+            return self.criterion
+        problem = problem or self._problem()
+        draws = problem.in_order(nodes if isinstance(nodes, Draws) else problem.sample())
+        gradients = self.criterion._gradients(problem.context(draws, np.ones(len(draws))))
+        return Recorded(self.criterion.name, int(self.criterion.power), draws, gradients)
+
+    @abc.abstractmethod
+    def _own_fields(self) -> dict[str, Any]: ...
+
+    @abc.abstractmethod
+    def _shares(self) -> np.ndarray: ...
+
+    def _problem(self, theta: Any = None, robust: str | None = None, criterion: Any = None) -> Problem:
+        if self.model is None:
+            raise DesignError(
+                "A saved design holds no code, and this needs it. Open it with load(path, model=...)."
+            )
+        theta = self.theta if theta is None else theta
+        problem = Problem(self.model, self.space, theta, criterion or self.criterion, robust or self.robust)
+        problem.names, problem.optima = (
+            self._names or problem.names,
+            self._optima if theta is self.theta else None,
+        )
+        return problem
+
+    def _precision(self, target: Any, theta: Any, sigma: Any) -> Precision:
+        problem = self._problem(theta, "bayes", "D")
+        return Precision(problem, self.points, self._shares(), target, sigma)
+
+    def _runs(self, n: int | None) -> int:
+        if n is None and not hasattr(self, "counts"):
+            raise DesignError("An approximate design has no number of runs. Give `n`.")
+        return int(cast(Any, self).counts.sum()) if n is None else whole("`n`, the number of runs,", n, 1)
+
+    def _value_line(self) -> str:
+        if self.robust == "maximin":
+            return f"worst {self.criterion.name}-efficiency over the draws {100 * self.value:.5f}%"
+        return f"{'mean ' * (self.robust == 'bayes')}{self.criterion._value_name} {self.value:.8g}"
+
+    def _label(self) -> str:
+        return {"expected": "", "bayes": "Bayes ", "maximin": "Maximin "}[self.robust] + self.criterion.name
+
+    def _settings(self) -> dict[str, np.ndarray]:
+        return Region(self.space).decode(self.points)
+
+    def _table(self, name: str, cells: list[str], exact: Any = ()) -> tables.Columns:
+        free = {self.space.names[j] for j in Region(self.space).continuous} - set(exact)
+        columns = [
+            (factor, (tables.rounded_cells if factor in free else tables.exact_cells)(column))
+            for factor, column in self._settings().items()
+        ]
+        return [*columns, (name, cells)]
+
+
+def _tested(target: Any) -> Any:
+    if target is None:
+        raise DesignError("Say what is tested, as in `target='dose'`.")
+    return target

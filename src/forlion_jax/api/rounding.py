@@ -1,0 +1,62 @@
+"""What a small budget and a coarse device cost."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ..errors import DesignError, instance, sequence, whole
+from ..exact.grid import Grid
+from ..runtime import entry_point
+from ..space.region import Region
+from .exact import exact_design
+from .results import Design
+
+
+@entry_point
+def plot_rounding(
+    design: Design, n: Sequence[int] | None = None, grids: Sequence[Mapping[str, float] | None] | None = None
+) -> Any:
+    """A matplotlib figure of the exact design's efficiency against the number of runs, for each grid.
+
+    A budget or a grid that leaves the target inestimable has no mark.
+
+    Args:
+        n: the budgets; by default, from p to 32 p.
+        grids: each as `exact_design` takes it; by default, about 100, 20 and 8 steps to each range.
+    """
+    from ..report import plots
+
+    instance("`design`", design, Design, "a Design, from optimal_design or evaluate")
+    region, p = design._problem().region, len(design.information)
+    budgets = [p * 2**k for k in range(6)] if n is None else sequence("`n`", n)
+    sizes = sorted({whole("Each of `n`", size, 1) for size in budgets})
+    listed = (
+        [_steps(region, count) for count in (100, 20, 8)] if grids is None else sequence("`grids`", grids)
+    )
+    steps = {_name(Grid(region, grid).by_name): grid for grid in listed}
+    curves = {name: [_efficiency(design, size, grid) for size in sizes] for name, grid in steps.items()}
+    if all(math.isnan(value) for curve in curves.values() for value in curve):
+        raise DesignError(
+            "No budget on any of these grids estimates the target. Give more runs or finer steps."
+        )
+    return plots.rounding(sizes, curves, design.criterion.name)
+
+
+def _efficiency(design: Design, n: int, grid: Mapping[str, float] | None) -> float:
+    try:
+        return exact_design(design, n, grid=grid).efficiency
+    except DesignError:
+        return math.nan
+
+
+def _steps(region: Region, count: int) -> dict[str, float]:
+    def rounded(step: float) -> float:
+        power = math.floor(math.log10(step) + 1e-9)
+        return max(s for s in (float(f"{digit}e{power}") for digit in (1, 2, 5)) if s <= step * (1 + 1e-8))
+
+    names = [region.space.names[j] for j in region.continuous]
+    return {name: rounded(width / count) for name, width in zip(names, region.high - region.low, strict=True)}
+
+
+def _name(steps: Mapping[str, float]) -> str:
+    return "steps: " + ", ".join(f"{name} {step:g}" for name, step in steps.items()) if steps else "no grid"

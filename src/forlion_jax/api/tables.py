@@ -1,0 +1,33 @@
+"""Tables as files."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from ..errors import DesignError, instance
+from ..pilot.table import Table
+from ..report.files import table_bytes, write_together
+
+
+def read_table(path: str | os.PathLike[str], *, sheet: str | None = None) -> Any:
+    """A CSV, TSV or xlsx file as a pandas data frame, however it was saved.
+
+    Empty cells are missing values. A cell that cannot be read with certainty raises `DesignError`.
+
+    Args:
+        sheet: which of a workbook's, if several hold a table.
+    """
+    import pandas as pd
+
+    instance("The path", path, (str, os.PathLike), "a string or a Path")
+    table = Table(path, sheet=sheet)
+    names = range(table.width) if table.names is None else table.header()
+    return pd.DataFrame({name: table.values(j, gaps=True) for j, name in enumerate(names)})
+
+
+def write_table(table: Any, path: str | os.PathLike[str]) -> None:
+    """Save a data frame as CSV, TSV or xlsx, by the path's ending. Text stays text in a spreadsheet."""
+    instance("The path", path, (str, os.PathLike), "a string or a Path")
+    if not hasattr(table, "itertuples"):
+        raise DesignError("The table must be a data frame, such as `run_sheet()` and `to_frame()` give.")
+    write_together({Path(path): table_bytes(table, Path(path).suffix.lower())})

@@ -1,0 +1,18 @@
+"""`forlion init`: a config to begin from."""
+
+import shlex
+from importlib.resources import files
+from pathlib import Path
+
+from ..errors import DesignError
+from ..report.files import write_together
+
+NAME = "forlion.toml"
+
+
+def init(path: Path) -> None:
+    path = path / NAME if path.is_dir() else path
+    if path.exists() or path.is_symlink():
+        raise DesignError(f"{path} exists, and stays as it is. Give another name.")
+    write_together({path: files("forlion_jax.cli").joinpath("template.toml").read_bytes()})
+    print(f"Wrote {path}. Edit it, and then: forlion run {shlex.quote(str(path))} --out out")

@@ -1,0 +1,153 @@
+"""The two functions that round a design. They keep the order of its points, as R does."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..api.exact import enough_runs
+from ..api.problem import Problem
+from ..errors import DesignError, finite_array, instance, number, shares, whole
+from ..exact.grid import Grid
+from ..exact.rounding import apportion, pooled
+from ..models.base import Model
+from ..parameters.draws import Draws
+from ..runtime import entry_point
+from ..solver.rank import log_det
+from ..solver.task import Support, Task
+from ..space.factors import Continuous, Discrete, Factor
+from ..space.region import Space
+from . import arguments
+from .output import DesignOutput, distances
+
+
+def GLM_Exact_Design(
+    k_continuous: int,
+    design_x: Any,
+    design_p: Any,
+    var_names: Any = None,
+    *,
+    det_design: float,
+    p: int,
+    ForLion: bool,
+    bvec: Any = None,
+    Integral_based: Any = None,
+    b_matrix: Any = None,
+    joint_Func_b: Any = None,
+    Lowerbounds: Any = None,
+    Upperbounds: Any = None,
+    delta2: float,
+    L: Any = None,
+    N: int,
+    hfunc: Any,
+    link: str = "logit",
+) -> DesignOutput:
+    """`N` runs on the grid `L`, from a GLM's local design, or with `ForLion=False` from its EW design."""
+    instance("`ForLion`", ForLion, (bool, np.bool_), "True or False")
+    theta = (
+        bvec
+        if ForLion
+        else arguments.uncertain(Integral_based, b_matrix, joint_Func_b, Lowerbounds, Upperbounds)
+    )
+    given = k_continuous, design_x, design_p, var_names, det_design, p, delta2, L, N
+    return _round(lambda space: arguments.glm(hfunc, link, space), theta, *given)
+
+
+def MLM_Exact_Design(
+    J: int,
+    k_continuous: int,
+    design_x: Any,
+    design_p: Any,
+    var_names: Any = None,
+    *,
+    det_design: float,
+    p: int,
+    ForLion: bool,
+    bvec: Any = None,
+    bvec_matrix: Any = None,
+    delta2: float,
+    L: Any = None,
+    N: int,
+    hfunc: Any,
+    link: str = "continuation",
+) -> DesignOutput:
+    """`N` runs on the grid `L`, from an MLM's local design, or with `ForLion=False` from its EW design."""
+    instance("`ForLion`", ForLion, (bool, np.bool_), "True or False")
+    theta = bvec if ForLion else Draws(finite_array("`bvec_matrix`", bvec_matrix))
+    given = k_continuous, design_x, design_p, var_names, det_design, p, delta2, L, N
+    return _round(lambda space: arguments.mlm(hfunc, link, space, J), theta, *given)
+
+
+@entry_point
+def _round(
+    model_on: Callable[[Space], Model],
+    theta: Any,
+    k: int,
+    points: Any,
+    weights: Any,
+    names: Any,
+    det: float,
+    p: int,
+    delta: float,
+    steps: Any,
+    n: int,
+) -> DesignOutput:
+    points = np.atleast_1d(finite_array("`design_x`", points))
+    points, weights = points.reshape(len(points), -1), shares("`design_p`", weights, len(points), "point")
+    space, grid = _around(points, whole("`k_continuous`", k, 0), steps, names)
+    problem = Problem(model_on(space), space, theta)
+    if p != problem.size:
+        raise DesignError(f"`p` is {p}, and hfunc has {problem.size} columns. Give the number of parameters.")
+    task, support, _ = problem.at(points[weights > 0], weights[weights > 0])
+    merged = _merged(task, support, number("`delta2`", delta))
+    rounded = pooled(task.support(Grid(problem.region, grid).snap(merged.points), merged.weights))
+    runs = apportion(rounded, enough_runs(problem, n))
+    value = log_det(task, runs._replace(weights=runs.weights / n))
+    if value == -np.inf:
+        raise DesignError(
+            f"Rounded to {n} runs on this grid, the design cannot estimate the model. Use more runs, a finer "
+            "`L`, or forlion_jax.exact_design."
+        )
+    kept = (rounded.points[:, None] == runs.points).all(axis=2).any(axis=1)
+    return DesignOutput(
+        x_factor=runs.points,
+        x_design=runs.points,
+        p=rounded.weights[kept],
+        ni_design=runs.weights.round().astype(int),
+        var_names=list(space.names),
+        det=float(np.exp(value)),
+        rel_efficiency=float(np.exp((value - np.log(number("`det_design`", det, positive=True))) / p)),
+    )
+
+
+def _around(points: np.ndarray, k: int, given: Any, names: Any) -> tuple[Space, dict[str, float]]:
+    """R gives no ranges here, so these reach the nearest multiple of each step."""
+    steps = np.atleast_1d(finite_array("`L`", given)) if k else np.empty(0)
+    if k > points.shape[1] or (k and (steps.shape not in [(1,), (k,)] or (steps <= 0).any())):
+        raise DesignError(f"Give `L` a step above 0 for each of the first {k} columns of `design_x`.")
+    steps, names = np.broadcast_to(steps, k), arguments.factor_names(names, points.shape[1])
+    factors: list[Factor] = [
+        Continuous(column.min() - 0.51 * steps[j], column.max() + 0.51 * steps[j])
+        if j < k
+        else Discrete(np.unique(column))
+        for j, column in enumerate(points.T)
+    ]
+    return Space(dict(zip(names, factors, strict=True))), dict(zip(names, steps.tolist(), strict=False))
+
+
+def _merged(task: Task, support: Support, delta: float) -> Support:
+    """The closest points first, but only at the same levels, and never into a singular design."""
+    while True:
+        keys, sites = task.region.combination_keys(support.points), support.points[:, task.region.continuous]
+        apart = np.where(keys[:, None] == keys, distances(sites), np.inf)
+        if apart.min() >= delta:
+            return support
+        pair = list(np.unravel_index(apart.argmin(), apart.shape))
+        middle = task.region.moved(
+            support.points[pair[:1]], np.average(sites[pair], 0, support.weights[pair])[None]
+        )
+        points = np.vstack([np.delete(support.points, pair, axis=0), middle])
+        fewer = task.support(points, np.append(np.delete(support.weights, pair), support.weights[pair].sum()))
+        if log_det(task, fewer) == -np.inf:
+            return support
+        support = fewer

@@ -1,0 +1,37 @@
+"""An MLM's information at one point."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..errors import DesignError, choice, finite_array
+from ..models.categories import LINKS
+from ..runtime import entry_point
+from .output import Listed
+
+
+def Fi_MLM_func(X_x: Any, bvec: Any, link: str = "continuation") -> Listed:
+    """`F_x` = X'UX and `U_x`, for a model matrix of J rows."""
+    mean = EW_Fi_MLM_func(X_x, np.atleast_2d(finite_array("`bvec`", bvec)), link)
+    return Listed(F_x=mean.F_x, U_x=mean.EU_x)
+
+
+@entry_point
+def EW_Fi_MLM_func(X_x: Any, bvec_matrix: Any, link: str = "continuation") -> Listed:
+    """`F_x` and `EU_x`: the means of those over the rows of `bvec_matrix`."""
+    rows, draws = finite_array("`X_x`", X_x), finite_array("`bvec_matrix`", bvec_matrix)
+    if rows.ndim != 2 or draws.ndim != 2 or len(rows) < 2 or rows.shape[1] != draws.shape[1]:
+        raise DesignError(
+            f"`X_x` has shape {rows.shape}, and the parameters {draws.shape}. Give J rows, and a column for "
+            "each parameter."
+        )
+    middle = np.eye(len(rows))
+    middle[:-1, :-1] = jax.vmap(LINKS[choice("MLM link", link, LINKS)].weight)(draws @ rows[:-1].T).mean(
+        axis=0
+    )
+    if not np.isfinite(middle).all():
+        raise DesignError(
+            "The cumulative logits cross at this point. Use parameter values whose logits rise."
+        )
+    return Listed(F_x=rows.T @ middle @ rows, EU_x=middle)

@@ -1,0 +1,39 @@
+"""Results with R's names."""
+
+import types
+from typing import Any
+
+import numpy as np
+
+from ..report import tables
+
+
+class Listed(types.SimpleNamespace):
+    """As an R list: `result.det`, or `result["det"]`."""
+
+    def __getitem__(self, name: str) -> Any:
+        return vars(self)[name.replace(".", "_")]
+
+
+class DesignOutput(tables.Summarised, Listed):
+    def _summary(self) -> tables.Summary:
+        columns = [
+            (name, [f"{value:.4f}" for value in column])
+            for name, column in zip([*self.var_names, "Allocation"], [*self.x_factor.T, self.p], strict=True)
+        ]
+        shown = "m ni_design det rel_efficiency convergence min_diff x_close itmax".split()  # noqa: SIM905
+        notes = [f"{name}: {_text(self[name])}" for name in shown if name in vars(self)]
+        return tables.Summary(
+            "Design Output", [("Count", [str(i + 1) for i in range(len(self.p))]), *columns], notes
+        )
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return f"[{', '.join(map(_text, value))}]"
+    return f"{value:.8g}" if isinstance(value, float) else str(value)
+
+
+def distances(points: np.ndarray) -> np.ndarray:
+    """Between each pair of rows, and infinite from a row to itself."""
+    return np.linalg.norm(points[:, None] - points, axis=2) + np.diag(np.full(len(points), np.inf))

@@ -1,0 +1,106 @@
+"""Figures and their labels. matplotlib is loaded with this module, and pyplot never."""
+
+import io
+import textwrap
+import warnings
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from ..space.factors import Continuous, Factor
+
+INK, ACCENT, FAINT = "#1f5f99", "#c2410c", "#b8c2cc"
+_MOST_TICKS = 6
+
+
+class Plot(Figure):
+    """A figure that shows itself in a notebook."""
+
+    def image(self, kind: str) -> bytes:
+        from matplotlib import rc_context
+
+        out = io.BytesIO()
+        with rc_context({"svg.hashsalt": "forlion", "svg.fonttype": "path"}), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+            self.savefig(out, format=kind, dpi=110, metadata={"Date": None} if kind == "svg" else None)
+        return out.getvalue()
+
+    def _repr_png_(self) -> bytes:
+        return self.image("png")
+
+
+def canvas(rows: int, columns: int, width: float, height: float, **options: Any) -> tuple[Plot, list[Any]]:
+    figure = Plot((width, height), layout="constrained")
+    panels = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(labelsize=8.5)
+    return figure, panels
+
+
+def heighten(figure: Plot, inches: float) -> None:
+    figure.set_figheight(figure.get_figheight() + inches)
+
+
+def label(text: str, width: int = 60, lines: int = 2) -> str:
+    """The user's text, wrapped or cut to fit, and never typeset as mathematics."""
+    wrapped = textwrap.wrap(text, width) or [""]
+    if len(wrapped) > lines:  # names that differ tend to do so at their ends
+        wrapped = [*wrapped[: lines - 1], "…" + " ".join(text.split())[-width + 1 :]]
+    return "\n".join(wrapped).replace("$", r"\$")
+
+
+def factor_axis(axis: Any, name: str, factor: Factor, inches: float, *, ends_only: bool = False) -> float:
+    """Name an axis of this length and mark the range or the levels. Returns the extra inches needed."""
+    upright = axis.axis_name == "y"
+    axis.set_label_text(label(name, int(inches * 10.5), 6), size=9.5)
+    if isinstance(factor, Continuous):
+        low, high, pad = factor.low, factor.high, 0.14 if ends_only else 0.06
+        ticks = np.array([low, high]) if ends_only else _round_ticks(low, high, inches)
+        names = _numbers(ticks)
+    else:
+        low, high = factor.codes.min(), factor.codes.max()
+        pad = 0.5 / max(len(factor.codes) - 1, 1) if len(factor.codes) <= _MOST_TICKS else 0.08
+        ticks = np.sort(factor.codes)
+        spaced = len(ticks) < 2 or np.diff(ticks).min() / (high - low) * inches > 0.3
+        if not spaced:
+            many = np.unique(np.linspace(low, high, max(int(inches * 2), 2)).round())
+            ticks = (
+                many if factor.labels else ticks[[0, -1]] if ends_only else _round_ticks(low, high, inches)
+            )
+        names = (
+            [str(level) for level in factor.decode(ticks)]
+            if factor.labels or factor.boolean
+            else _numbers(ticks)
+        )
+    span = (high - low) or abs(low) or 1.0
+    getattr(axis.axes, f"set_{axis.axis_name}lim")(low - pad * span, high + pad * span)
+    room = np.diff(ticks).min(initial=span) / (span * (1 + 2 * pad)) * inches
+    crowded = not upright and max(map(len, names)) * 0.09 > room
+    shown = [label(name, 24, int(np.clip(room / 0.17, 1, 3))) for name in names]
+    axis.set_ticks(ticks, shown, rotation=90 if crowded else 0)
+    lines = axis.get_label_text().count("\n")
+    return 0.17 * lines + 0.08 * crowded * min(max(map(len, names)), 24)
+
+
+def percent_axis(axis: Any, name: str) -> None:
+    axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], min_n_ticks=3))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:.8g}%"))
+    axis.set_label_text(label(name), size=9.5)
+
+
+def _round_ticks(low: float, high: float, inches: float) -> np.ndarray:
+    ticks = np.asarray(
+        MaxNLocator(int(np.clip(inches * 1.4, 2, 8)), steps=[1, 2, 5, 10]).tick_values(low, high)
+    )
+    ticks = ticks[np.abs(ticks - np.clip(ticks, low, high)) <= 1e-9 * (high - low)]
+    return ticks if len(ticks) > 1 else np.array([low, high])
+
+
+def _numbers(ticks: np.ndarray) -> list[str]:
+    spread = float(np.ptp(ticks)) or 1.0
+    ticks = np.where(np.abs(ticks) < 1e-12 * spread, 0.0, ticks)
+    digits = 5 + int(np.log10(max(np.abs(ticks).max() / spread, 1.0)))
+    return [f"{value:.{digits}g}".replace("-", "\u2212", value < 0) for value in ticks.tolist()]

@@ -1,0 +1,79 @@
+"""The sensitivity along lines through the region."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..space.factors import Continuous, Factor
+from ..space.region import Region
+from ..space.rows import first_of_each
+
+_MOST_PANELS, _MOST_LINES, _PLACES = 16, 24, 161
+
+Heights = Callable[[np.ndarray], np.ndarray]
+
+
+class Profile(NamedTuple):
+    """One panel: a row of `heights` for each line along the factor, and the design's settings as `marks`."""
+
+    name: str
+    factor: Factor
+    places: np.ndarray
+    heights: np.ndarray
+    marks: np.ndarray
+    title: tuple[str, ...] = ()
+
+
+def profiles(region: Region, points: np.ndarray, heights: Heights) -> tuple[list[Profile], str]:
+    """The panels, and what their lines are. They cover the whole region where they can."""
+    marks, rng = heights(points), np.random.default_rng(0)
+    if len(region.continuous) == 1 and region.combination_count <= _MOST_PANELS:
+        combinations = region.combinations(_MOST_PANELS, rng)
+        origins, panels = region.join(np.tile(region.low, (len(combinations), 1)), combinations), []
+        for origin, key in zip(origins, region.combination_keys(origins), strict=True):
+            here = region.combination_keys(points) == key
+            panel = _along(region, region.continuous[0], origin[None], points[here], marks[here], heights)
+            panels.append(panel._replace(title=_levels(region, origin)))
+        return panels, "sensitivity"
+    if not region.continuous:
+        candidates = np.vstack([points, region.combinations(2**14, rng)])
+        candidates = candidates[first_of_each(candidates)]
+        every = heights(candidates)
+        ranks = np.argsort(np.argsort(-every, kind="stable")) + 1.0
+        own = np.column_stack([ranks, every])[: len(first_of_each(points))]
+        factor = Continuous(1, max(len(every), 2))
+        panel = Profile("candidates, highest first", factor, np.sort(ranks), -np.sort(-every)[None], own)
+        return [panel], "sensitivity" + " of a sample" * (len(every) < region.combination_count)
+    panels = [_along(region, j, points, points, marks, heights) for j in region.continuous[:_MOST_PANELS]]
+    return panels, "sensitivity along lines through the settings"
+
+
+def _along(
+    region: Region, column: int, origins: np.ndarray, points: np.ndarray, marks: np.ndarray, heights: Heights
+) -> Profile:
+    name, j = region.space.names[column], region.continuous.index(column)
+    low, high = region.low[j], region.high[j]
+    origins = origins[first_of_each(np.delete(origins, column, axis=1))][:_MOST_LINES]
+    # Peaks can be narrow, so the places crowd around the settings.
+    offsets = (high - low) * np.geomspace(1e-4, 0.03, 12 if len(origins) == 1 else 2)
+    near = np.unique(points[:, column])[:64, None] + np.concatenate([[0], offsets, -offsets])
+    places = np.unique(np.clip(np.append(np.linspace(low, high, _PLACES), near), low, high))
+    lines = np.repeat(origins[:, None], len(places), axis=1)
+    lines[:, :, column] = places
+    found = heights(lines.reshape(-1, points.shape[1])).reshape(len(origins), -1)
+    return Profile(
+        name, region.space.factors[name], places, found, np.column_stack([points[:, column], marks])
+    )
+
+
+def _levels(region: Region, point: np.ndarray) -> tuple[str, ...]:
+    values = list(region.decode(point[None]).items())
+    parts = [f"{values[j][0]} = {values[j][1][0]}" for j in region.discrete]
+    pairs = [", ".join(parts[i : i + 2]) for i in range(0, len(parts), 2)]
+    # The same for every panel, whatever the lengths of its own levels.
+    short = all(
+        len(values[j][0]) <= 6 and not getattr(region.space.factors[values[j][0]], "labels", None)
+        for j in region.discrete
+    )
+    return tuple(pairs if short and len(parts) > 2 else parts)

@@ -1,0 +1,104 @@
+"""Plots show the right numbers, and no label overlaps another or is cut off."""
+
+import itertools
+
+import numpy as np
+import problems
+import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.text import Text
+
+import forlion_jax as fl
+
+LONG = {
+    "Temperature of the second bath, $ per °C": fl.Continuous(-1234.5, 98765.4),
+    "supplier": fl.Discrete(["=1+1", "<b>", r"$\frac{$ Northern Chemical Works"]),
+    "concentration of the catalyst": fl.Discrete([0.001, 0.002, 0.5]),
+    "year": fl.Continuous(2000.25, 2001),
+}
+
+
+def check_labels(figure, monkeypatch):
+    """Of the texts that are really drawn."""
+    drawn, draw = {}, Text.draw
+
+    def record(text, renderer):
+        if text.get_visible() and text.get_text().strip():
+            drawn[text] = text.get_window_extent(renderer)
+        draw(text, renderer)
+
+    FigureCanvasAgg(figure).draw()
+    with monkeypatch.context() as patch:
+        patch.setattr(Text, "draw", record)
+        figure.canvas.draw()
+    assert len(drawn) > 5
+    for text, box in drawn.items():
+        assert figure.bbox.padded(1).contains(box.x0, box.y0), text
+        assert figure.bbox.padded(1).contains(box.x1, box.y1), text
+        assert "…" not in text.get_text()
+    for first, second in itertools.combinations(drawn, 2):
+        assert not drawn[first].overlaps(drawn[second]), (first, second)
+
+
+def linear(factors):
+    space = fl.Space(factors)
+    model = fl.GLM.from_formula(" + ".join(f"`{name}`" for name in factors), space, "identity")
+    return fl.optimal_design(model, space, np.zeros(len(model.parameters)))
+
+
+def test_the_papers_designs(esd, flies, monkeypatch):
+    draws = fl.Draws(np.random.default_rng(0).uniform(problems.ESD_LOWER, problems.ESD_UPPER, (6, 7)))
+    figures = [
+        esd.plot_efficiencies(draws),
+        fl.exact_design(esd, 500).plot(),
+        fl.plot_rounding(esd, [7, 20, 21]),
+    ]
+    for figure in [
+        *figures,
+        *(f for design in (esd, flies) for f in (design.plot(), design.plot_sensitivity())),
+    ]:
+        check_labels(figure, monkeypatch)
+    assert figures[0]._repr_png_().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("chosen", [(1,), (0, 1), (1, 2), (0, 3), (0, 1, 2), (0, 1, 2, 3)], ids=str)
+def test_long_names(chosen, monkeypatch):
+    design = linear(dict(list(LONG.items())[j] for j in chosen))
+    for figure in (design.plot(), design.plot_sensitivity(), fl.plot_rounding(design, [8, 1000])):
+        check_labels(figure, monkeypatch)
+
+
+def test_many_factors(monkeypatch):
+    design = linear({f"factor {j}": fl.Discrete([-1, 1]) for j in range(11)})
+    check_labels(design.plot(), monkeypatch)
+
+
+def test_the_sensitivity_is_the_textbooks():
+    space = fl.Space({"x": fl.Continuous(-1, 1)})
+    model = fl.GLM.from_formula("x + I(x**2)", space, "identity")
+    x, height = (
+        fl.evaluate(model, space, [0, 0, 0], [-0.5, 0, 0.5], [1, 1, 1])
+        .plot_sensitivity()
+        .axes[0]
+        .lines[0]
+        .get_data()
+    )
+    np.testing.assert_allclose(height, 1 - 6 * x**2 + 24 * x**4)
+    # The best design for the slope is singular, and its sensitivity touches the limit only at the ends.
+    slope = fl.optimal_design(model, space, [0, 0, 0], criterion=fl.COptimality("x"))
+    height = slope.plot_sensitivity().axes[0].lines[0].get_ydata()
+    assert (height[0], height.max(), height[-1]) == pytest.approx((1, 1, 1), abs=1e-5)
+
+
+def test_rounding_shows_the_papers_figures(flies):
+    fine, coarse = (
+        line.get_ydata()
+        for line in fl.plot_rounding(flies, [2, 3500], [{"dose": 0.1}, {"dose": 20}]).axes[0].lines
+    )
+    np.testing.assert_allclose([fine, coarse], [[np.nan, 1], [np.nan, 0.9662]], atol=1e-4)
+
+
+def test_results_are_tables_in_a_notebook():
+    page = linear({"<i>": LONG["supplier"]})._repr_html_()
+    assert "<th>&lt;i&gt;</th><th>weight</th>" in page
+    assert "<td>&lt;b&gt;</td><td>0.3333</td>" in page
