@@ -15,9 +15,10 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/.installed
+bench: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/compare.py
 	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/bootstrap.py
 	$(BIN)/python benchmarks/breakdown.py
 
 $(BIN)/python:

@@ -85,7 +85,7 @@ def test_flies_from_draws():
     design = compat.EW_ForLion_MLM_Optimal(
         **FLIES, hfunc=flies, bvec_matrix=draws, EW_Fi_func=compat.EW_Fi_MLM_func
     )
-    assert design.det == pytest.approx(58719194, rel=1e-5)
+    assert np.log(design.det) == pytest.approx(17.88828974, abs=1e-6)
     exact = compat.MLM_Exact_Design(
         3,
         1,

@@ -138,8 +138,8 @@ def test_a_cache_folder_that_cannot_be_made(tmp_path):
 
 def test_import_is_light_and_a_solve_changes_no_flag():
     script = """
-import sys, jax, forlion_jax as fl
-heavy = {"pandas", "formulaic", "jaxopt", "optax", "scipy.stats", "matplotlib"} & set(sys.modules)
+import sys, jax, forlion_jax as fl, forlion_jax.cli.main
+heavy = {"pandas", "formulaic", "jaxopt", "optax", "scipy.stats", "matplotlib", "openpyxl"} & set(sys.modules)
 assert not heavy, heavy
 assert not jax.live_arrays()
 flags = dict(jax.config.values)

@@ -31,9 +31,10 @@ def blocks(page, language):
                 "log det -12.29981",
             ],
         ),
+        ("pilot_to_run_sheet", ["-1.93464", "40.4", "Exact design with"]),
         ("pharmacokinetics", ["log det 7.38869", "variance 2193.88", "Bayes c-optimal design"]),
     ],
-    ids=["flies_and_esd", "pharmacokinetics"],
+    ids=["flies_and_esd", "pilot_to_run_sheet", "pharmacokinetics"],
 )
 def test_the_notebooks_run(name, figures):
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)

@@ -146,6 +146,19 @@ def test_proportional_odds_agree_with_statsmodels(data):
     check(fit, converted.mean, converted.root.T @ converted.root, rtol=1e-4)
 
 
+def test_each_draw_is_its_resamples_own_fit(data):
+    table = data.assign(dose=data["dose"].round(-2))
+    for link in ("logit", "cloglog"):
+        fit = fl.fit(fl.GLM.from_formula("dose", DOSES, link), DOSES, table, "yes")
+        counts = fit._pilot.resample(5, np.random.default_rng(0))
+        doses = sorted(
+            {0.0, 100.0, 200.0}, key=lambda d: list(fit._pilot._totals).index((table["dose"] == d).sum())
+        )
+        family = sm.families.Binomial(LINKS.CLogLog() if link == "cloglog" else None)
+        theirs = [sm.GLM(own.T, sm.add_constant(doses), family).fit(tol=1e-13).params for own in counts]
+        np.testing.assert_allclose((fit.bootstrap(5).matrix - theirs) / fit.standard_errors, 0, atol=1e-3)
+
+
 def test_a_cubic_in_calendar_years(data):
     space, years = fl.Space({"year": fl.Continuous(2000, 2020)}), 2000 + data["dose"] / 10
     model = fl.GLM.from_formula("year + I(year**2) + I(year**3)", space)
@@ -207,7 +220,7 @@ def test_a_variance_with_parameters_has_the_full_likelihood(correlation):
     ys = np.array([rng.multivariate_normal(true[:2] * d, covariance(d, true)) for d in doses])
     model = fl.Nonlinear(lambda x, theta: theta[:2] * x[0], variance)
     fit = fl.fit(model, DOSES, {"dose": doses, "u": ys[:, 0], "v": ys[:, 1]}, ["u", "v"], start=[0, 0, 5])
-    theta = optimize.minimize(loss, true, method="BFGS").x
+    theta = optimize.minimize(loss, true, bounds=[(0.1, 9)] * 3, tol=1e-13).x
     check(fit, theta, np.linalg.inv(approx_hess(theta, loss)), rtol=1e-3)
     assert fit.sigma is None
 

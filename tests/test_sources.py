@@ -18,8 +18,8 @@ SAMPLE = np.random.default_rng(0).normal([-1, 0.5, 1, 0.1], 0.2, (200, 4))
 
 
 def expected(theta):
-    def h(x):
-        return np.array([1, x[1], np.log(x[0]), x[1] * np.log(x[0])])
+    def h(dose, lot):
+        return 1, lot, np.log(dose), lot * np.log(dose)
 
     return oracle.log_det(oracle.glm_information(h, "logit", theta, POINTS, WEIGHTS))
 

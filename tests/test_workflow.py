@@ -36,7 +36,8 @@ LAYOUT = """() => {
     if (!node.data.trim()) continue;
     const range = document.createRange();
     range.selectNode(node);
-    for (const box of range.getClientRects()) if (box.width > 1) boxes.push([box.left, box.top, box.right, box.bottom]);
+    for (const box of range.getClientRects())
+      if (box.width > 1) boxes.push([box.left, box.top, box.right, box.bottom]);
   }
   for (const image of document.images) {
     const box = image.getBoundingClientRect();

@@ -13,6 +13,7 @@ from ..models.mlm import MLM
 from ..models.tracing import Function, values_at
 from ..parameters.draws import Draws
 from ..parameters.prior import Prior
+from ..runtime import entry_point
 from ..space.factors import Continuous, Discrete, Factor
 from ..space.pool import sample_points
 from ..space.region import Region, Space
@@ -48,6 +49,7 @@ def glm(hfunc: Any, link: str, space: Space) -> GLM:
     )
 
 
+@entry_point
 def mlm(hfunc: Any, link: str, space: Space, categories: int) -> MLM:
     of_point, categories = _of_a_point(hfunc, space), whole("`J`", categories, 2)
     traced = Function("hfunc", of_point, "x").on(space)

@@ -80,7 +80,7 @@ class CountedPilot(Pilot):
 
     def _doubtful(self, flattest: np.ndarray) -> np.ndarray:
         """Along a way of escape, the curvature is about as small as the gain that is left."""
-        return flattest < 1e4 * CLOSE * np.square(self._likelihood.rows).sum(axis=2).max()
+        return flattest < 100 * CLOSE * np.square(self._likelihood.rows).sum(axis=2).max()
 
     def _escape(self, counts: np.ndarray) -> np.ndarray | None:
         if (key := np.packbits(counts > 0).tobytes()) not in self._escapes:

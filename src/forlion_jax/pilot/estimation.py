@@ -10,7 +10,7 @@ from ..errors import DesignError
 from ..solver.rank import decompose
 from .scoring import Maxima
 
-CLOSE = 1e-8  # a resample's fit stops at this squared distance from its maximum, in standard errors
+CLOSE = 4e-6  # a resample takes its last step from this squared distance, in standard errors
 _SETTLED = 1e-5  # and any fit counts as converged within this one
 _HELD = 2**22  # responses of resamples in memory at once
 

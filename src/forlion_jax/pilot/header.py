@@ -1,5 +1,6 @@
 """Finding the table in a sheet."""
 
+import itertools
 import re
 import unicodedata
 from collections import Counter
@@ -77,10 +78,16 @@ def _best_row(rows: list[Row], expected: Sequence[str]) -> tuple[int, int]:
 
 
 def _below_title(rows: list[Row]) -> list[Row]:
-    """A title fills one cell. So does the header of R's row names beside a single column."""
+    """A title fills one cell, or stands above a fuller row of names that has numbers under it."""
     filled = Counter(sum(map(bool, cells)) for _, cells in rows[len(rows) // 2 :]).most_common(1)[0][0]
+    for first, ((_, cells), (_, below)) in enumerate(itertools.pairwise(rows[:_SEARCHED])):
+        numbers = [bool(NUMBER.fullmatch(cell)) for cell in below if cell]
+        fuller = first and all(sum(map(bool, above)) < sum(map(bool, cells)) for _, above in rows[:first])
+        if fuller and not any(map(NUMBER.fullmatch, cells)) and any(numbers):
+            return rows[first:]
     for first, (_, cells) in enumerate(rows):
         is_title = sum(map(bool, cells)) == 1 and not NUMBER.fullmatch("".join(cells))
+        # The header of R's row names beside a single column fills one cell too.
         if filled == 1 or not is_title or (filled == 2 and _counts_rows(rows[first + 1 :])):
             return rows[first:]
     return rows

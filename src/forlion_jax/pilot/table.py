@@ -160,7 +160,7 @@ class Table:
         for row, cell in enumerate(cells):
             if isinstance(cell, Number):
                 value = float(cell)
-            elif NUMBER.fullmatch(cell) and not any(mark in cell for mark in self._doubtful_marks):
+            elif NUMBER.fullmatch(cell) and self._doubtful_mark not in cell:
                 value = float(cell.replace(",", ".").replace("\u2212", "-"))
             else:
                 value = _TRUTHS.get(cell.lower(), math.nan)
@@ -173,18 +173,16 @@ class Table:
         return np.array(values)
 
     @functools.cached_property
-    def _doubtful_marks(self) -> str:
+    def _doubtful_mark(self) -> str:
         """A file has one decimal mark, and it shows in any number that cannot be read as thousands.
 
         Failing that, a point is decimal beside commas and tabs, and a comma beside semicolons.
         """
         usual, other = ",." if self._delimiter == ";" else ".,"
 
-        def shows(mark: str) -> bool:
+        def shown(mark: str) -> int:
             cells = (cell for column in self._columns for cell in column if mark in cell)
-            return any(
-                NUMBER.fullmatch(cell) and not _THOUSANDS.fullmatch(cell) and not isinstance(cell, Number)
-                for cell in cells
-            )
+            numbers = (cell for cell in cells if NUMBER.fullmatch(cell) and not isinstance(cell, Number))
+            return sum(not _THOUSANDS.fullmatch(cell) for cell in numbers)
 
-        return usual if shows(other) else other
+        return usual if (count := shown(other)) and count > shown(usual) else other
