@@ -14,10 +14,9 @@ import problems
 import pytest
 
 import forlion_jax as fl
-from forlion_jax import runtime
+from forlion_jax import runtime, tracing
 from forlion_jax.api.problem import Problem
 from forlion_jax.exact.rounding import apportion_kernel
-from forlion_jax.models import tracing
 from forlion_jax.pilot import scoring
 from forlion_jax.solver import lockstep, loop
 from forlion_jax.solver.kernels import kernel_calls

@@ -25,7 +25,7 @@ from .models.nonlinear import Nonlinear
 from .parameters.draws import Draws
 from .parameters.prior import Prior
 from .space.factors import Continuous, Discrete
-from .space.region import Space
+from .space.space import Space
 
 __version__ = "0.1.0"
 

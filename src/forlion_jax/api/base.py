@@ -18,8 +18,10 @@ from ..report import saved, tables
 from ..report.files import write_together
 from ..runtime import entry_point
 from ..solver.optima import Optima
-from ..space.region import Region, Space
+from ..space.region import Region
+from ..space.space import Space
 from . import plots
+from .budget import Budget
 from .precision import Precision, chance
 from .problem import Problem
 from .robustness import efficiencies
@@ -37,6 +39,12 @@ class Result(tables.Summarised, eqx.Module):
     robust: str = eqx.field(static=True)
     _names: tuple[str, ...] | None = eqx.field(static=True)
     _optima: Optima | None
+    _budget: Budget
+
+    @property
+    def existing(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The points and counts of the runs that were already made."""
+        return self._budget.existing
 
     @property
     def det(self) -> float:
@@ -155,6 +163,7 @@ class Result(tables.Summarised, eqx.Module):
             }
             | {"information": self.information, "space": saved.space_record(self.space)}
             | {"model": saved.model_record(self.model, self.space), "theta": theta, "parameters": self._names}
+            | self._budget._asdict()
         )
 
     def _recorded(self, problem: Problem | None, nodes: Theta) -> Recorded:
@@ -177,7 +186,9 @@ class Result(tables.Summarised, eqx.Module):
                 "A saved design holds no code, and this needs it. Open it with load(path, model=...)."
             )
         theta = self.theta if theta is None else theta
-        problem = Problem(self.model, self.space, theta, criterion or self.criterion, robust or self.robust)
+        problem = Problem(
+            self.model, self.space, theta, criterion or self.criterion, robust or self.robust, self._budget
+        )
         problem.names, problem.optima = (
             self._names or problem.names,
             self._optima if theta is self.theta else None,
@@ -189,14 +200,20 @@ class Result(tables.Summarised, eqx.Module):
         return Precision(problem, self.points, self._shares(), target, sigma)
 
     def _runs(self, n: int | None) -> int:
+        n = self._budget.n if n is None else n
         if n is None and not hasattr(self, "counts"):
             raise DesignError("An approximate design has no number of runs. Give `n`.")
         return int(cast(Any, self).counts.sum()) if n is None else whole("`n`, the number of runs,", n, 1)
 
     def _value_line(self) -> str:
+        both = (
+            ""
+            if self.existing is None
+            else f", with the {tables.counted(int(self.existing[1].sum()), 'run')} already made"
+        )
         if self.robust == "maximin":
-            return f"worst {self.criterion.name}-efficiency over the draws {100 * self.value:.5f}%"
-        return f"{'mean ' * (self.robust == 'bayes')}{self.criterion._value_name} {self.value:.8g}"
+            return f"worst {self.criterion.name}-efficiency over the draws {100 * self.value:.5f}%{both}"
+        return f"{'mean ' * (self.robust == 'bayes')}{self.criterion._value_name} {self.value:.8g}{both}"
 
     def _label(self) -> str:
         return {"expected": "", "bayes": "Bayes ", "maximin": "Maximin "}[self.robust] + self.criterion.name

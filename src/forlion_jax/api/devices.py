@@ -46,6 +46,8 @@ def check_agreement(mesh: Mesh | None, problem: Problem, *settings: Any) -> None
         points,
         roots,
         problem.space.allowed,
+        problem.space.capacity,
+        problem.budget,
         problem.criterion._targets(problem.context(first, np.ones(1))),
     ]
     digest = hashlib.sha256()

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..errors import DesignError, choice, instance, whole
-from ..exact.exchange import exchange
+from ..exact.exchange import exchanged, rounded
 from ..exact.grid import Grid
-from ..exact.repair import repaired
-from ..exact.rounding import round_design
+from ..exact.rules import Rules
 from ..runtime import entry_point
 from ..solver.rank import score
+from ..solver.task import Support
 from .problem import Problem
 from .results import Design, ExactDesign, aim, caution, estimable, in_order, measured
 
@@ -25,6 +25,8 @@ def exact_design(
     *,
     grid: Mapping[str, float] | None = None,
     method: str = "exchange",
+    max_replicates: int | None = None,
+    min_gap: Mapping[str, float] | None = None,
     seed: int = 0,
 ) -> ExactDesign:
     """Whole runs, at settings that the device can be set to.
@@ -36,23 +38,38 @@ def exact_design(
         method: "forlion" is the R package's rounding. "exchange" starts from that, moves runs between
             grid points, new ones included, and is never worse. It keeps a simplified design to its
             number of settings.
+        max_replicates: the most runs at one setting.
+        min_gap: a distance, by factor name. Any two distinct settings differ by that much in each of those.
         seed: for the exchange's restarts.
     """
     instance("`design`", design, Design, "a Design, from optimal_design or evaluate")
     choice("method", method, METHODS)
     problem = design._problem()
     n, seed, steps = enough_runs(problem, n), whole("`seed`", seed, 0), Grid(problem.region, grid)
+    rules = Rules(steps, n, max_replicates, min_gap)
+    if problem.budget.n not in (None, n):
+        raise DesignError(
+            f"This design's weights are for {problem.budget.n} runs, beside existing runs or under capacities. "
+            f"Solve it again with n={n}."
+        )
     task, support, _ = problem.at(design.points, design.weights)
     support = estimable(task, support)
-    runs = repaired(task, round_design(task, support, steps, n), support, steps)
-    if method == "exchange":
-        most_settings = len(support.points) if design._origin == "simplified" else n
-        runs = exchange(task, support, runs, steps, most_settings, seed)
+    most_settings = len(support.points) if design._origin == "simplified" else n
+    runs = (
+        exchanged(task, support, rules, most_settings, seed)
+        if method == "exchange"
+        else rounded(task, support, rules)
+    )
     if score(task, runs._replace(weights=runs.weights / n)) == -np.inf:
         if method == "forlion":
             raise DesignError(
                 f"Rounding to {n} runs on this grid leaves a design that cannot estimate {aim(task)}. "
                 "Use method='exchange', more runs or finer steps."
+            )
+        if rules.limited or rules.by_name:
+            raise DesignError(
+                f"No design of {n} runs was found that keeps {rules} and estimates {aim(task)}. Loosen one of "
+                "those, or use more runs."
             )
         raise DesignError(
             f"Too few runs: no design of {n} was found that estimates {aim(task)}. Use more runs."
@@ -70,13 +87,21 @@ def exact_design(
         grid=steps.by_name,
         _note="The approximate design had not converged."
         if design._origin == "solved" and not design.converged
-        else caution(problem, task, shares),
+        else caution(problem, task, shares) or _unspaced(rules, runs),
+    )
+
+
+def _unspaced(rules: Rules, runs: Support) -> str:
+    if runs.weights.max() != rules.most or rules.by_name or rules.grid.steps.all():
+        return ""
+    return (
+        "Without a step or a gap, settings that all but coincide count as distinct. Give `grid` or `min_gap`."
     )
 
 
 def enough_runs(problem: Problem, n: int) -> int:
     n, least = whole("The number of runs", n, 1), -(-problem.size // problem.rank)
-    if n < least and problem.criterion.name in ("D", "A"):
+    if n < least and problem.budget.existing is None and problem.criterion.name in ("D", "A"):
         raise DesignError(
             f"Too few runs: {n} cannot estimate {problem.size} parameters. Use at least {least}."
         )

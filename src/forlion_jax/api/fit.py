@@ -14,7 +14,6 @@ from ..models.linked import Linked
 from ..models.mlm import MLM
 from ..models.nonlinear import Nonlinear
 from ..models.normal import Normal
-from ..models.tracing import values_at
 from ..parameters.align import align, names_in, parameter_count
 from ..parameters.draws import Draws, named_draws
 from ..pilot import observations
@@ -26,7 +25,9 @@ from ..report import tables
 from ..report.tables import Summary
 from ..runtime import entry_point
 from ..solver.rank import SINGULAR
-from ..space.region import Region, Space
+from ..space.region import Region
+from ..space.space import Space
+from ..tracing import values_at
 
 _MOST_DRAWS = 10**7
 

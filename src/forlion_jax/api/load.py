@@ -1,5 +1,6 @@
 """Opening a saved design."""
 
+import dataclasses
 import os
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,9 @@ from ..errors import DesignError, choice, finite_array, instance, number, shares
 from ..models.base import Model
 from ..report import saved
 from ..runtime import entry_point
-from ..space.region import Region, Space
+from ..space.region import Region
+from ..space.space import Space
+from .budget import read_budget
 from .problem import ROBUST
 from .results import Design, ExactDesign, measured
 
@@ -28,7 +31,8 @@ def load(
     """The design that `save` wrote.
 
     A saved design holds no code. Its tables and figures come back, and so does a formula model. To do more
-    with a design whose model is code, pass that `model`. A criterion that is code is needed only at other
+    with a design whose model or constraints are code, pass that `model` or `space`.
+    A criterion that is code is needed only at other
     values of theta. A `model`, `space` or `criterion` that is not the saved design's is refused.
     """
     instance("The path", path, (str, os.PathLike), "a string or a Path")
@@ -44,6 +48,8 @@ def load(
         instance("`space`", space, Space, "a Space")
         if saved.space_record(space) != saved.space_record(design.space):
             raise DesignError(f"`space` is not the saved design's, which is {design.space}. {remedy}")
+        Region(space).encode("the saved design", design.points)
+        design = dataclasses.replace(design, space=space)
     if model is not None or (criterion is not None and design.model is not None):
         problem = design._problem()
         found = measured(problem, *problem.at(design.points, design._shares())[:2])
@@ -59,11 +65,18 @@ def load(
     return design
 
 
+def _existing(record: dict[str, Any]) -> Any:
+    if record.get("existing") is None:
+        return None
+    points, counts = record["existing"]
+    return finite_array("The existing points", points), counts
+
+
 def _rebuild(
     record: dict[str, Any], model: Model | None, criterion: Criterion | None
 ) -> Design | ExactDesign:
     space = saved.space_from(record["space"])
-    points = Region(space).encode("its points", record["points"])
+    points = Region(Space(space.factors, allowed=space.allowed)).encode("its points", record["points"])
     criterion, value = (
         criterion or saved.criterion_from(record["criterion"]),
         record.get("value", record["log_det"]),
@@ -75,6 +88,7 @@ def _rebuild(
         "robust": choice("value of `robust`", record["robust"], ROBUST),
         "_names": None if names is None else tuple(names),
         "_optima": None,
+        "_budget": read_budget(space, _existing(record), record.get("n")),
         "points": points,
         "log_det": -np.inf if record["log_det"] is None else number("log_det", record["log_det"]),
         "information": finite_array("information", record["information"]),

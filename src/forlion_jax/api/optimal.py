@@ -14,7 +14,9 @@ from ..parameters.draws import warn_of_unused
 from ..runtime import entry_point
 from ..solver.integrate import LOG_DET_ACCURACY, solve_under_prior
 from ..solver.loop import INTERRUPTED, Settings, solve
-from ..space.region import Space
+from ..solver.task import pooled
+from ..space.space import Space
+from .budget import read_budget
 from .devices import check_agreement, mesh_of, timer
 from .problem import TOL, Problem
 from .progress import progress_bar
@@ -34,6 +36,8 @@ def optimal_design(
     seed: int = 0,
     search: str = "auto",
     start: Any = None,
+    existing: Any = None,
+    n: int | None = None,
     time_limit: float | None = None,
     progress: bool | None = None,
     devices: Sequence[Any] | None = None,
@@ -53,6 +57,9 @@ def optimal_design(
         search: where L-BFGS-B runs. "host" is SciPy's, "device" is jaxopt's under `vmap`, and "auto" is
             "host" on a CPU and "device" elsewhere.
         start: a design, or `(points, weights)`, to begin from.
+        existing: `(points, counts)` already run, or an exact design. The result has the new points and
+            weights, and its `value` and `log_det` are those of all the runs.
+        n: the number of new runs, which `existing` and a space with capacities need.
         time_limit: seconds after which no new round begins. The best design so far then gets its bound,
             and returns as not converged.
         progress: whether to show a bar; by default, only on a terminal or in a notebook.
@@ -69,7 +76,7 @@ def optimal_design(
         search = "host" if jax.default_backend() == "cpu" else "device"
     tol, seed, mesh = number("`tol`", tol, positive=True), whole("`seed`", seed, 0), mesh_of(devices)
     out_of_time = timer(mesh, limit)
-    problem = Problem(model, space, theta, criterion, robust)
+    problem = Problem(model, space, theta, criterion, robust, read_budget(space, existing, n))
     warn_of_unused(problem.theta, problem.order)
     if mesh is not None and robust != "expected":
         raise DesignError(
@@ -88,7 +95,7 @@ def optimal_design(
     gap = outcome.gap + problem.allowance
     converged = gap <= tol and error <= LOG_DET_ACCURACY and not outcome.stopped
     reason = outcome.stopped or _inexact(problem, tol)
-    support = in_order(outcome.support)
+    support = in_order(pooled(outcome.support))
     design = Design(
         **measured(problem, task, support),
         weights=support.weights,

@@ -8,7 +8,7 @@ from ..errors import DesignError
 from ..report.profiles import profiles
 from ..solver.loop import standing_of
 from ..solver.rank import score
-from ..space.region import Space
+from ..space.space import Space
 from .problem import Problem
 
 

@@ -1,7 +1,9 @@
 """How precise so many runs are: standard errors and the power of a Wald test, by large-sample theory."""
 
+import bisect
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,11 +11,11 @@ import numpy as np
 from ..criteria.base import Criterion
 from ..criteria.parameters import AOptimality, DsOptimality
 from ..criteria.quantity import COptimality
-from ..criteria.standing import triangular
+from ..criteria.standing import stacked, triangular
 from ..errors import DesignError, finite_array, number
-from ..models.tracing import values_at
 from ..parameters.names import matching
 from ..solver.rank import SINGULAR, decompose
+from ..tracing import values_at
 from .problem import Problem
 
 _PRIOR_NODES = 4096
@@ -21,7 +23,7 @@ _MOST_RUNS = 10**12
 
 
 class Precision:
-    """The covariance that one run gives the targets, under each value of theta by itself.
+    """The covariance of the targets, under each value of theta by itself.
 
     Args:
         problem: with its draws kept apart.
@@ -40,62 +42,78 @@ class Precision:
         self.gradients = self.criterion._gradients(problem.context(self.draws, np.ones(len(self.draws))))
         if not np.isfinite(self.gradients).all():
             raise DesignError("The target's gradient is not finite at theta. Give one that is smooth there.")
-        count = len(self.draws)
-        roots = problem.roots(problem.local, self.draws, self.weights, points, min(count, 256))
-        roots = np.sqrt(shares)[:, None, None, None] * roots.reshape(len(points), count, -1, problem.size)
-        values, axes, scales = decompose(roots.swapaxes(0, 1).reshape(count, -1, problem.size))
-        along, seen = (self.gradients / scales) @ axes.mT, (values > SINGULAR * values[:, :1])[:, None]
-        self.estimable = np.linalg.norm(along * ~seen, axis=2) <= 1e-6 * np.linalg.norm(along, axis=2)
-        self.root = _sigma(problem, sigma) * along * seen / np.where(seen, values[:, None], 1.0)
+        self._sigma, self._new = _sigma(problem, sigma), self._rows(points, shares)
+        self._old = None if problem.budget.existing is None else self._rows(*problem.budget.existing)
+        self._for_one = self._solved(self._new)
 
     def standard_errors(self, n: float) -> np.ndarray:
-        each = np.where(self.estimable, np.linalg.norm(self.root, axis=2), np.inf) / math.sqrt(n)
+        root, estimable = self._after(n)
+        each = np.where(estimable, np.linalg.norm(root, axis=2), np.inf)
         return np.quantile(each, 0.5, axis=0, weights=self.weights, method="inverted_cdf")
 
     def effects(self, null: Any) -> np.ndarray:
-        """For each draw, the Wald statistic's noncentrality with one run."""
-        null, count = finite_array("`null`", null), self.root.shape[1]
-        if null.shape not in [(), (count,)]:
+        """How far the targets are from `null`, under each draw."""
+        null = finite_array("`null`", null)
+        if null.shape not in [(), self.gradients.shape[1:2]]:
             raise DesignError(f"`null` has shape {null.shape}. Give one number, or one for each target.")
-        if not self.estimable.all():
-            raise DesignError("This design cannot estimate the target. Add settings, or design for it.")
         function = getattr(self.criterion, "_functions", {}).get(self.problem.names)
         if function is None:
             values = np.einsum("gsp,gp->gs", self.gradients, self.draws)
         else:
             values = values_at(function.traced(self.problem.size), self.draws).reshape(-1, 1)
-        triangle = triangular(self.root.mT)
-        if not (np.abs(np.diagonal(triangle, 0, 1, 2)) > 0).all() or not np.isfinite(values).all():
+        if not np.isfinite(values).all() or not self.gradients.any(axis=2).all():
             raise DesignError("The target is not finite at theta, or does not vary with it. Give another.")
-        return np.square(np.linalg.solve(triangle.mT, (values - null)[..., None])).sum(axis=(1, 2))
+        return values - null
 
     def power(self, n: float, effects: np.ndarray, alpha: float) -> float:
         from scipy.special import chdtri, chndtr
 
-        count = self.root.shape[1]
-        return float(self.weights @ (1 - chndtr(chdtri(count, alpha), count, np.minimum(n * effects, 1e5))))
+        self._check_estimable()
+        count, triangle = effects.shape[1], triangular(self._after(n)[0].mT)
+        noncentrality = np.square(np.linalg.solve(triangle.mT, effects[..., None])).sum(axis=(1, 2))
+        return float(self.weights @ (1 - chndtr(chdtri(count, alpha), count, np.minimum(noncentrality, 1e5))))
 
     def runs_for_error(self, goal: Any) -> int:
-        goals, errors = finite_array("`standard_error`", goal), self.standard_errors(1)
-        if goals.shape not in [(), errors.shape] or (goals <= 0).any():
+        goals = finite_array("`standard_error`", goal)
+        if goals.shape not in [(), self.gradients.shape[1:2]] or (goals <= 0).any():
             raise DesignError("`standard_error` must be above 0: one number, or one for each target.")
-        if np.isinf(errors).any():
-            raise DesignError("This design cannot estimate the target. Add settings, or design for it.")
-        return max(math.ceil(min(np.square(errors / goals).max(), 1e300) * (1 - 1e-12)), 1)
+        self._check_estimable()
+        failure = "No number of runs at these settings reaches that standard error. Allow a larger one."
+        return _fewest(lambda n: bool((self.standard_errors(n) <= goals * (1 + 1e-12)).all()), failure)
 
     def runs_for_power(self, goal: float, effects: np.ndarray, alpha: float) -> int:
-        if self.power(_MOST_RUNS, effects, alpha) < goal:
-            raise DesignError(
-                f"No number of runs reaches a power of {goal:g}: at theta, the target is at its null value "
-                "or too near it. Pass `theta=` with the smallest effect that matters."
-            )
-        too_few, enough = 0, _MOST_RUNS
-        while enough - too_few > 1:
-            middle = (too_few + enough) // 2
-            too_few, enough = (
-                (middle, enough) if self.power(middle, effects, alpha) < goal else (too_few, middle)
-            )
-        return enough
+        failure = (
+            f"No number of runs reaches a power of {goal:g}: at theta, the target is at its null value or too "
+            "near it. Pass `theta=` with the smallest effect that matters."
+        )
+        return _fewest(lambda n: self.power(n, effects, alpha) >= goal, failure)
+
+    def _check_estimable(self) -> None:
+        if not self._after(1)[1].all():
+            raise DesignError("This design cannot estimate the target. Add settings, or design for it.")
+
+    def _rows(self, points: np.ndarray, amounts: np.ndarray) -> np.ndarray:
+        problem, count = self.problem, len(self.draws)
+        roots = problem.roots(problem.local, self.draws, self.weights, points, min(count, 256))
+        return stacked(roots, amounts, count)
+
+    def _after(self, n: float) -> tuple[np.ndarray, np.ndarray]:
+        """A root of the covariance after `n` runs and any already made, and which targets are estimable."""
+        if self._old is None:
+            return self._for_one[0] / math.sqrt(n), self._for_one[1]
+        return self._solved(np.concatenate([math.sqrt(n) * self._new, self._old], axis=1))
+
+    def _solved(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, axes, scales = decompose(rows)
+        along, seen = (self.gradients / scales) @ axes.mT, (values > SINGULAR * values[:, :1])[:, None]
+        estimable = np.linalg.norm(along * ~seen, axis=2) <= 1e-6 * np.linalg.norm(along, axis=2)
+        return self._sigma * along * seen / np.where(seen, values[:, None], 1.0), estimable
+
+
+def _fewest(suffice: Callable[[int], bool], failure: str) -> int:
+    if not suffice(_MOST_RUNS - 1):
+        raise DesignError(failure)
+    return bisect.bisect_left(range(_MOST_RUNS), True, 1, key=suffice)
 
 
 def chance(what: str, given: Any, example: float) -> float:

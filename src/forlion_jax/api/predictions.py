@@ -12,7 +12,8 @@ from ..models.base import Local
 from ..solver.lengths import lengths
 from ..solver.start import anchor
 from ..space.average import Average, fit_average
-from ..space.region import Region, Space
+from ..space.region import Region
+from ..space.space import Space
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -65,7 +66,7 @@ class Predictions:
         used = np.flatnonzero(sample.weights)
         matrix = problem.in_order(sample)[used[:: -(-len(used) // _FITTED_DRAWS)]]
         block = None if problem.robust == "expected" else len(matrix)
-        own = problem.determinants(problem.local, matrix, np.ones(len(matrix)), block)
+        own = problem.within_budget(problem.determinants(problem.local, matrix, np.ones(len(matrix)), block))
         design, reference = anchor(own)
         task, basis = (
             problem.determinants(local, matrix, np.ones(len(matrix)), block),

@@ -23,7 +23,9 @@ from ..solver.optima import Optima, own_optima
 from ..solver.rank import score
 from ..solver.start import anchor
 from ..solver.task import Support, Task
-from ..space.region import Region, Space
+from ..space.region import Region
+from ..space.space import Space
+from .budget import NO_BUDGET, Budget, check_settings
 from .predictions import Predictions
 
 TOL = 1e-6
@@ -42,7 +44,13 @@ class Problem:
     """
 
     def __init__(
-        self, model: Any, space: Space, theta: Any, criterion: Any = "D", robust: str = "expected"
+        self,
+        model: Any,
+        space: Space,
+        theta: Any,
+        criterion: Any = "D",
+        robust: str = "expected",
+        budget: Budget = NO_BUDGET,
     ) -> None:
         instance("The model", model, Model, ANY_MODEL)
         instance("The space", space, Space, "a Space, such as Space({'dose': Continuous(0, 200)})")
@@ -63,6 +71,8 @@ class Problem:
         self.block, self.most_nodes = (
             (BLOCK, 2**18) if cheap else (64, 2**16 if robust == "expected" else 2**14)
         )
+        self.budget = budget
+        check_settings(model, space, self.size, budget)
         self.optima: Optima | None = None
         self.mesh: Mesh | None = None
         self.tol = TOL
@@ -88,15 +98,27 @@ class Problem:
         """For draws in the model's order. Draws that are kept apart are pooled by their mean."""
         matrix, weights = matrix[weights > 0], weights[weights > 0]
         size = -(-len(matrix) // (step := max(bucket(len(matrix)) // 4, 1))) * step
-        task = self.determinants(
-            self.local, matrix, weights, None if self.robust == "expected" else size, self.mesh
+        task = self.within_budget(
+            self.determinants(
+                self.local, matrix, weights, None if self.robust == "expected" else size, self.mesh
+            )
         )
         if task.groups > 1:
             matrix, weights = padded(matrix, size), padded(weights, size, 0.0)
         if (objective := self._objective(matrix, weights, None)).terms.targets is not None:
             prepare_kernels(task, "host", searching_only=True)
             task.anchor, reference = anchor(task)
-            task.objective = objective.anchored(reference)
+            task.objective = _after(objective, task.existing).anchored(reference)
+        return task
+
+    def within_budget(self, task: Task) -> Task:
+        """`task`, beside the runs already made and within the capacities."""
+        existing, n = self.budget
+        if self.space.capacity is not None:
+            task.runs = n
+        if existing is not None:
+            task.existing = task.support(existing[0], existing[1] / n)
+            task.objective = _after(task.objective, task.existing)
         return task
 
     def determinants(
@@ -121,9 +143,12 @@ class Problem:
         matrix, weights = self.in_order(draws)[draws.weights > 0], draws.weights[draws.weights > 0]
         size = -(-len(matrix) // self.block) * self.block
         matrix, weights = padded(matrix, size), padded(weights, size, 0.0)
-        return self.roots(self.local, matrix, weights, points, self.block), self._objective(
-            matrix, weights, self.block
-        )
+        objective, (existing, n) = self._objective(matrix, weights, self.block), self.budget
+        if existing is not None:
+            objective = objective.after(
+                self.roots(self.local, matrix, weights, existing[0], self.block), existing[1] / n
+            )
+        return self.roots(self.local, matrix, weights, points, self.block), objective
 
     def roots(
         self, local: Local, matrix: np.ndarray, weights: np.ndarray, points: np.ndarray, block: int | None
@@ -141,7 +166,8 @@ class Problem:
 
     def own_optima(self, matrix: np.ndarray) -> Optima:
         # An ODE's time is all arithmetic, which a batch does not shorten.
-        return own_optima(self.pose_matrix, matrix, min(self.tol, TOL) / 4, batched=self.local.smooth)
+        batched = self.local.smooth and not self.region.walled and self.budget.n is None
+        return own_optima(self.pose_matrix, matrix, min(self.tol, TOL) / 4, batched)
 
     def at(self, points: np.ndarray, weights: np.ndarray) -> tuple[Task, Support, Rule]:
         """The task to judge this design by. For a prior, its rule is fitted to the design."""
@@ -187,6 +213,10 @@ class Problem:
             else:
                 where += f", for a value that the prior allows: [{values}]"
         return DesignError(f"{cause} {where}. {remedy}")
+
+
+def _after(objective: Objective, existing: Support | None) -> Objective:
+    return objective if existing is None else objective.after(existing.roots, existing.weights)
 
 
 def bound(model: Model, theta: Any, bind: Any) -> Local:

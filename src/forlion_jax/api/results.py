@@ -1,5 +1,6 @@
 """What the calls return."""
 
+import copy
 from typing import Any
 
 import equinox as eqx
@@ -169,18 +170,22 @@ class ExactDesign(Result):
 
 def measured(problem: Problem, task: Task, support: Support) -> dict[str, Any]:
     """The fields that every result has."""
-    own = score(task, support)
+    own, whole = score(task, support), task.whole(support)
+    # The solver's information is for each new run, and a result's for each of all the runs.
+    dilution = task.size * np.log(whole.weights.sum()) if task.existing else 0.0
     if problem.robust == "maximin":
         value = task.objective.efficiency(own, 0.0)
     else:
-        value = problem.criterion._value(own, task.size, task.objective.count)
+        value = problem.criterion._value(own - float(dilution), task.size, task.objective.count)
     shares = np.asarray(task.information.weights[0]) if task.groups > 1 else np.ones(1)
-    mean = support._replace(roots=support.roots * np.sqrt(np.repeat(shares, task.rank))[:, None])
+    mean = whole._replace(roots=whole.roots * np.sqrt(np.repeat(shares, task.rank))[:, None])
+    alone = copy.copy(task)
+    alone.existing = None
     return {
         "points": support.points,
         "value": value,
-        "log_det": log_det(task, mean),
-        "information": total(mean.roots, mean.weights, 1)[0],
+        "log_det": log_det(alone, mean) - float(dilution),
+        "information": total(mean.roots, mean.weights / mean.weights.sum(), 1)[0],
         "model": problem.model,
         "space": problem.space,
         "theta": problem.theta,
@@ -188,6 +193,7 @@ def measured(problem: Problem, task: Task, support: Support) -> dict[str, Any]:
         "robust": problem.robust,
         "_names": problem.names,
         "_optima": problem.optima,
+        "_budget": problem.budget,
     }
 
 
@@ -195,6 +201,7 @@ def caution(problem: Problem, task: Task, support: Support) -> str:
     """The mean information can have a higher rank than any one theta's, which is all that a fit gets."""
     if problem.robust != "expected" or problem.local.shares_rows or task.objective.count < task.size:
         return ""
+    support = task.whole(support)
     if task.information.weights.size == 1 or len(support.points) >= task.size:
         return ""
     alone = problem.determinants(problem.local, problem.in_order(problem.sample())[:1], np.ones(1), None)

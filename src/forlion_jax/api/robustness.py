@@ -8,6 +8,8 @@ import numpy as np
 from ..errors import DesignError
 from ..solver.implicit import implicit_derivatives
 from ..solver.rank import scores
+from ..space.region import Region
+from ..space.space import Space
 from .problem import TOL, Problem
 
 
@@ -46,6 +48,20 @@ def derivatives(problem: Problem, points: np.ndarray, weights: np.ndarray, bound
         raise DesignError(
             f"Only an optimal design has derivatives, and this one's efficiency bound is {bound:.6f}. "
             "Use optimal_design, with the default `tol`."
+        )
+    region = problem.region
+    near = np.broadcast_to(
+        np.outer([1e-3, -1e-3], region.high - region.low), (len(points), 2, len(region.low))
+    )
+    free = (
+        Region(Space(problem.space.factors)).shifts(points, near).reshape(-1, points.shape[1])
+        if region.continuous
+        else points
+    )
+    if problem.budget.n or not region.feasible(free).all():
+        raise DesignError(
+            "Derivatives are not offered beside existing runs, under capacities, or with a point on a constraint or "
+            "in a mixture. Solve for nearby values of theta, with this design as `start`."
         )
     one = np.ones(1)
     task = problem.pose_matrix(problem.theta[None], one)

@@ -9,6 +9,7 @@ from ..exact.grid import Grid
 from ..runtime import entry_point
 from ..space.region import Region
 from .exact import exact_design
+from .optimal import optimal_design
 from .results import Design
 
 
@@ -44,9 +45,22 @@ def plot_rounding(
 
 def _efficiency(design: Design, n: int, grid: Mapping[str, float] | None) -> float:
     try:
-        return exact_design(design, n, grid=grid).efficiency
+        return exact_design(_for_budget(design, n), n, grid=grid).efficiency
     except DesignError:
         return math.nan
+
+
+def _for_budget(design: Design, n: int) -> Design:
+    """Beside existing runs or under capacities, the best weights depend on the budget."""
+    if design._budget.n in (None, n):
+        return design
+    problem = design._problem()
+    aim: dict[str, Any] = {
+        "criterion": design.criterion,
+        "robust": design.robust,
+        "existing": design.existing,
+    }
+    return optimal_design(problem.model, design.space, design.theta, **aim, n=n, start=design, progress=False)
 
 
 def _steps(region: Region, count: int) -> dict[str, float]:
@@ -59,4 +73,4 @@ def _steps(region: Region, count: int) -> dict[str, float]:
 
 
 def _name(steps: Mapping[str, float]) -> str:
-    return "steps: " + ", ".join(f"{name} {step:g}" for name, step in steps.items()) if steps else "no grid"
+    return ", ".join(f"{name} in steps of {step:g}" for name, step in steps.items()) if steps else "no grid"

@@ -1,17 +1,19 @@
 """Scoring a design of the user's own."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ..criteria.base import Criterion
-from ..errors import DesignError, instance, listing
+from ..errors import DesignError, finite_array, instance, listing
 from ..models.base import Model
 from ..parameters.draws import warn_of_unused
 from ..runtime import entry_point
 from ..solver.loop import certify
 from ..solver.rank import score, scores
-from ..space.region import Space
+from ..solver.task import pooled
+from ..space.space import Space
+from .budget import read_budget
 from .problem import TOL, Problem
 from .results import Design, ExactDesign, aim, measured
 
@@ -26,16 +28,28 @@ def evaluate(
     *,
     criterion: str | Criterion = "D",
     robust: str = "expected",
+    existing: Any = None,
+    n: int | None = None,
 ) -> Design:
     """A `Design` with the given points, in the given order, and its value and efficiency bound.
 
     Args:
         points: rows in the space's order, or a data frame or a dict of columns by factor name.
         weights: weights or counts, one for each point.
+        existing, n: as for `optimal_design`. Counts give `n` by themselves.
     """
-    problem = Problem(model, space, theta, criterion, robust)
+    counts = finite_array("`weights`", weights)
+    if n is None and counts.sum() > 1 and not (counts % 1).any():
+        n = int(counts.sum())
+    problem = Problem(model, space, theta, criterion, robust, read_budget(space, existing, n))
     warn_of_unused(problem.theta, problem.order)
     task, support, rule = problem.at(*problem.read("`points`", points, weights))
+    if not task.fits(each := pooled(support)):
+        over = np.argmax(each.weights / task.caps(each.points))
+        raise DesignError(
+            f"The design puts {each.weights[over] * cast(int, n):.6g} runs at {problem.region.describe(each.points[over])}, "
+            "which is more than its capacity. Move some of them."
+        )
     bound, exhaustive, note = 0.0, True, f"Singular: these settings cannot estimate {aim(task)}."
     if score(task, support) > -np.inf:
         gap, exhaustive = certify(task, support.take(support.weights > 0))

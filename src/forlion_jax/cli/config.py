@@ -22,7 +22,7 @@ from ..pilot.observations import response_names
 from ..pilot.sheets import decoded, read_bytes
 from ..pilot.table import Table
 from ..space.factors import Continuous, Discrete, Factor
-from ..space.region import Space
+from ..space.space import Space
 
 OUTPUT_COLUMNS = ("weight", "run")
 _SOLVER_KEYS = ("criterion", "robust", "tol", "seed", "search", "time_limit")

@@ -11,7 +11,7 @@ from ..api.score import efficiency, evaluate
 from ..errors import DesignError, listing
 from ..pilot.table import Table
 from ..report.tables import counted
-from ..space.region import Space
+from ..space.space import Space
 from .config import read_config
 from .steps import Steps, parameters
 

@@ -8,15 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import DesignError, distinct_names, finite_array, instance, sequence, whole
+from ..models.base import traced_on
 from ..models.glm import GLM
 from ..models.mlm import MLM
-from ..models.tracing import Function, values_at
 from ..parameters.draws import Draws
 from ..parameters.prior import Prior
 from ..runtime import entry_point
 from ..space.factors import Continuous, Discrete, Factor
 from ..space.pool import sample_points
-from ..space.region import Region, Space
+from ..space.region import Region
+from ..space.space import Space
+from ..tracing import Function, values_at
 
 
 def factor_names(given: Any, count: int) -> tuple[str, ...]:
@@ -52,7 +54,7 @@ def glm(hfunc: Any, link: str, space: Space) -> GLM:
 @entry_point
 def mlm(hfunc: Any, link: str, space: Space, categories: int) -> MLM:
     of_point, categories = _of_a_point(hfunc, space), whole("`J`", categories, 2)
-    traced = Function("hfunc", of_point, "x").on(space)
+    traced = traced_on(Function("hfunc", of_point, "x"), space)
     if (
         len(traced.shape) != 2
         or traced.shape[0] != categories

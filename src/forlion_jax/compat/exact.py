@@ -9,14 +9,14 @@ from ..api.exact import enough_runs
 from ..api.problem import Problem
 from ..errors import DesignError, finite_array, instance, number, shares, whole
 from ..exact.grid import Grid
-from ..exact.rounding import apportion, pooled
+from ..exact.rounding import apportion, on_grid
 from ..models.base import Model
 from ..parameters.draws import Draws
 from ..runtime import entry_point
 from ..solver.rank import log_det
 from ..solver.task import Support, Task
 from ..space.factors import Continuous, Discrete, Factor
-from ..space.region import Space
+from ..space.space import Space
 from . import arguments
 from .output import DesignOutput, distances
 
@@ -100,7 +100,7 @@ def _round(
         raise DesignError(f"`p` is {p}, and hfunc has {problem.size} columns. Give the number of parameters.")
     task, support, _ = problem.at(points[weights > 0], weights[weights > 0])
     merged = _merged(task, support, number("`delta2`", delta))
-    rounded = pooled(task.support(Grid(problem.region, grid).snap(merged.points), merged.weights))
+    rounded = on_grid(task, merged, Grid(problem.region, grid))
     runs = apportion(rounded, enough_runs(problem, n))
     value = log_det(task, runs._replace(weights=runs.weights / n))
     if value == -np.inf:

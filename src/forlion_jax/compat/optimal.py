@@ -10,7 +10,7 @@ from ..errors import DesignError, finite_array, number, unknown
 from ..models.base import Model
 from ..parameters.draws import Draws
 from ..parameters.prior import Prior
-from ..space.region import Space
+from ..space.space import Space
 from . import arguments
 from .fisher import EW_Fi_MLM_func, Fi_MLM_func
 from .output import DesignOutput, distances

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from ..errors import DesignError
-from ..models.tracing import Function, values_at
-from ..space.region import Space
+from ..space.space import Space
+from ..tracing import Function, values_at
 
 
 class Context(NamedTuple):

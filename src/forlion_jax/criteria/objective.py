@@ -13,7 +13,7 @@ import numpy as np
 from .determinant import Determinant
 from .pooling import Pooling
 from .spectral import Spectral, Terms, spectrum
-from .standing import Standing, stacked
+from .standing import Standing, stacked, triangular
 
 ESTIMABLE = 1e-8  # the share of a target that may lie outside the range of the information
 _NULL = 1e-7  # a singular value below this share of the largest may be rounding error
@@ -51,6 +51,11 @@ class Objective:
         )
         return self._with(pooling=pooling, offsets=optima)
 
+    def after(self, roots: np.ndarray, weights: np.ndarray) -> "Objective":
+        """Beside runs already made, whose `weights` are their counts over the number of new runs."""
+        rows = np.pad(stacked(roots, weights, self.groups), ((0, 0), (0, self.size), (0, 0)))
+        return self._with(given=triangular(rows))
+
     def anchored(self, reference: np.ndarray) -> "Objective":
         """With a ridge, which is a small share of the information whose triangular root is `reference`."""
         return self._with(reference=reference, ridge=np.sqrt(_FIRST_RIDGE) * reference)
@@ -67,7 +72,7 @@ class Objective:
     @property
     def plain(self) -> bool:
         """Whether the score is the log determinant of one matrix."""
-        return self.smooth and self.groups == 1 and self.terms.targets is None
+        return self.smooth and self.groups == 1 and self.terms.targets is None and self.terms.given is None
 
     @property
     def smooth(self) -> bool:
@@ -111,6 +116,7 @@ class Objective:
             standing = Spectral.of_rows(terms._replace(ridge=None, offsets=0.0), rows)
             return Scores(standing.scores, 0.0)
         basis = np.linalg.inv(terms.reference)
+        rows = rows if terms.given is None else np.concatenate([rows, terms.given], axis=1)
         square = np.pad(rows @ basis, ((0, 0), (0, max(self.size - rows.shape[1], 0)), (0, 0)))
         _, values, axes = np.linalg.svd(square, full_matrices=False)
         targets = terms.targets @ basis @ axes.mT

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..errors import instance
-from ..space.region import Space
+from ..space.space import Space
 from .base import Context, Criterion
 
 

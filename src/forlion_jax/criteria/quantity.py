@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from ..errors import DesignError, finite_array, number
-from ..models.expression import Expression
-from ..models.tracing import Function
+from ..expression import Expression
 from ..parameters.names import named_values, position
+from ..tracing import Function
 from .base import Context, Criterion, gradients
 
 

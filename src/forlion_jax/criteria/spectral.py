@@ -22,6 +22,7 @@ class Terms(NamedTuple):
         targets: T, of shape (G, s, p), or None for the determinant of M itself.
         offsets: taken from each group's score.
         ridge: a root that is added to every design's information.
+        given: a root of the information of runs already made, for each new run.
         reference: a root of the information of a sound design for the whole model.
     """
 
@@ -31,6 +32,11 @@ class Terms(NamedTuple):
     offsets: np.ndarray | float = 0.0
     ridge: np.ndarray | None = None
     reference: np.ndarray | None = None
+    given: np.ndarray | None = None
+
+    @property
+    def added(self) -> list[np.ndarray]:
+        return [root for root in (self.ridge, self.given) if root is not None]
 
 
 def spectrum(targets: np.ndarray, power: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -77,13 +83,16 @@ class Spectral(Standing):
         self._gradient = self._shares[:, None] * self._own_gradient
         self.metric = self.basis * np.sqrt(self._gradient)[:, None]
         ridge_part = 0.0 if terms.ridge is None else float(np.square(terms.ridge @ self.metric).sum())
-        self.level = max(p - ridge_part, 1e-3 * p)
+        if terms.given is not None:
+            self.given = min(float(np.square(terms.given @ self.metric).sum()), p * (1 - 1e-12))
+        self.level = max(p - self.given - ridge_part, 1e-3 * (p - self.given))
 
     @classmethod
     def of_rows(cls, terms: Terms, rows: np.ndarray) -> "Spectral":
         groups, _, p = rows.shape
-        more = np.zeros((groups, p, p)) if terms.ridge is None else terms.ridge
-        return cls(terms, triangular(np.concatenate([rows, more], axis=1)))
+        return cls(
+            terms, triangular(np.concatenate([rows, *(terms.added or [np.zeros((groups, p, p))])], axis=1))
+        )
 
     @property
     def own_metric(self) -> np.ndarray:
@@ -93,19 +102,16 @@ class Spectral(Standing):
     @functools.cached_property
     def whitened_terms(self) -> Terms:
         """In this basis, and with the score here as 0."""
-        targets, ridge = self.terms.targets, self.terms.ridge
+        terms, targets = self.terms, self.terms.targets
         if targets is not None:
             targets = np.eye(*targets.shape[1:]) * np.sqrt(self._values)[:, None]
-        return Terms(
-            self.terms.power, self.pooling, targets, ridge=None if ridge is None else ridge @ self.basis
-        )
+        ridge, given = (None if root is None else root @ self.basis for root in (terms.ridge, terms.given))
+        return Terms(terms.power, self.pooling, targets, ridge=ridge, given=given)
 
     def at(self, matrices: np.ndarray) -> "Spectral":
         terms = self.whitened_terms
         try:
-            factor = np.linalg.cholesky(
-                matrices if terms.ridge is None else matrices + terms.ridge.mT @ terms.ridge
-            )
+            factor = np.linalg.cholesky(sum((root.mT @ root for root in terms.added), matrices))
         except np.linalg.LinAlgError:
             factor = np.zeros_like(matrices)
         return Spectral(terms, factor.mT)
@@ -156,7 +162,7 @@ class Spectral(Standing):
     @property
     def form(self) -> "_Form":
         terms = self.whitened_terms
-        ridge = None if terms.ridge is None else terms.ridge.mT @ terms.ridge
+        ridge = np.sum([root.mT @ root for root in terms.added], axis=0) if terms.added else None
         sharpness = np.float64(self.pooling.sharpness) if self.pooling.sharpness else None
         return _Form(terms.targets, ridge, self.pooling.log_weights, sharpness, terms.power)
 

@@ -25,6 +25,7 @@ class Standing(abc.ABC):
         value: the score that the solver raises.
         ceiling: with p log(greatest sensitivity / p) added, no design scores above this.
         level: the weighted mean of the sensitivity over the design. No point is above it at the optimum.
+        given: the part of p that is due to runs already made. It adds to every design's sensitivity.
         basis, metric: of shape (G, p, p). A point's sensitivity is |Z @ metric|^2.
     """
 
@@ -33,6 +34,12 @@ class Standing(abc.ABC):
     level: float
     basis: np.ndarray
     metric: np.ndarray
+    given = 0.0
+
+    @property
+    def gauge(self) -> np.ndarray:
+        """`metric`, scaled so that the level is p even beside runs already made."""
+        return self.metric * np.sqrt(1 + self.given / self.level) if self.given else self.metric
 
     def whiten(self, roots: np.ndarray) -> np.ndarray:
         return times(roots, self.basis)

@@ -12,9 +12,9 @@ from ..solver.rank import estimates_all, score, spanning
 from ..solver.screen import narrow_pool, wide_pool
 from ..solver.task import Support, Task
 from ..space.pool import Pool
-from ..space.rows import first_of_each
+from ..space.rows import first_of_each, row_keys
 from .grid import Grid
-from .rounding import pooled
+from .rounding import on_grid
 
 _WHOLE_GRID = 4096
 _SHORTLIST = 1024
@@ -28,35 +28,54 @@ class Candidates:
         self.task, self.grid, self.design = task, grid, design
         region = task.region
         self._offsets = _offsets(grid, np.median(lengths(task, design, task.judge(design)), axis=0))
-        sites = grid.sites(_WHOLE_GRID // region.combination_count)
-        if not region.continuous:
-            pool = wide_pool(task, rng)
-        elif sites is None:
-            pool = narrow_pool(task, rng)
-        else:
-            pool = Pool(region, region.combinations(_WHOLE_GRID, rng), sites, len(sites))
-        self.rounded = pooled(task.support(grid.snap(design.points), design.weights))
-        points = np.concatenate([self.rounded.points, grid.snap(pool.points(np.arange(pool.size)))])
+        self.rounded = on_grid(task, design, grid)
+        points = np.concatenate(
+            [self.rounded.points, self._spread(rng, _WHOLE_GRID * (1 + 15 * region.walled))]
+        )
+        if not len(points):
+            raise DesignError(
+                f"No setting was found that is on the grid {grid.by_name} and keeps the constraints"
+                f"{' and the mixture' * bool(region.space.mixture)}. Use finer steps."
+            )
         self.points = points[first_of_each(points)]
         if len(self.points) > (most := min(_MOST, task.room // 4)):
             heights = task.heights(task.judge(design), self.points)
             heights[: len(self.rounded.points)] = np.inf
             kept = np.union1d(np.argpartition(heights, -most)[-most:], rng.integers(len(heights), size=most))
             self.points = self.points[kept]
-        self.roots = task.roots(self.points)
+        self.roots, self._keys = task.roots(self.points), row_keys(self.points)
+
+    def everywhere(self) -> np.ndarray:
+        """Every grid point, or of too many, far more than are kept."""
+        points = np.concatenate([self.points, self._spread(np.random.default_rng(0), 2**20)])
+        return points[first_of_each(points)]
+
+    def _spread(self, rng: np.random.Generator, most: int) -> np.ndarray:
+        region, sites = self.task.region, self.grid.sites(most // self.task.region.combination_count)
+        if region.continuous and sites is not None:
+            pool = Pool(region, region.combinations(most, rng), sites, len(sites))
+            points = pool.points(np.arange(pool.size))
+            return points[region.feasible(points)]
+        pool = (narrow_pool if region.continuous else wide_pool)(self.task, rng)
+        points, found = self.grid.nearest(pool.points(np.arange(pool.size)))
+        return points[found]
 
     def near(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each point's neighbours, (m, s, d), and their roots, (m, s, r, p)."""
         region, (m, d) = self.task.region, points.shape
         origins = np.repeat(points, len(self._offsets), axis=0)
-        moved = region.moved(origins, origins[:, region.continuous] + np.tile(self._offsets, (m, 1)))
-        neighbours = np.concatenate([self.grid.snap(moved).reshape(m, -1, d), region.swaps(points)], axis=1)
+        moved = region.clipped(origins, origins[:, region.continuous] + np.tile(self._offsets, (m, 1)))
+        neighbours = np.concatenate([moved.reshape(m, len(self._offsets), d), region.swaps(points)], axis=1)
+        origins = np.repeat(points, neighbours.shape[1], axis=0)
+        neighbours = self.grid.snap(neighbours.reshape(-1, d), origins).reshape(neighbours.shape)
         roots = self.task.roots(neighbours.reshape(-1, d))
         return neighbours, roots.reshape(*neighbours.shape[:2], *roots.shape[1:])
 
-    def shortlist(self, standing: Standing, least: float) -> np.ndarray:
+    def shortlist(self, standing: Standing, least: float, full: np.ndarray | None = None) -> np.ndarray:
         """The highest of those above `least`. A run gains nothing by moving to a lower sensitivity."""
         heights = standing.heights(self.roots)
+        if full is not None:
+            heights[np.isin(self._keys, row_keys(full))] = -np.inf
         above = np.flatnonzero(heights > least)
         if len(above) <= (most := max(_SHORTLIST // self.task.groups, 64)):
             return above
@@ -66,8 +85,11 @@ class Candidates:
     def best_weights(self) -> Support:
         """The best approximate design on the grid, which a coarse grid takes far from the rounded one."""
         task, support = self.task, self.rounded
+        if task.runs:
+            return self.design
         if (
-            not estimates_all(task, support)
+            not len(support.points)
+            or not estimates_all(task, support)
             or task.judge(support).value < task.judge(self.design).value - 5 * task.size
         ):
             support = spanning(task, *self._around(support, np.arange(len(self.points))))
@@ -89,7 +111,7 @@ class Candidates:
         return support
 
     def _around(self, support: Support, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        points, roots = self.near(support.points)
+        points, roots = self.near(support.points if len(support.points) else self.points[:1])
         points = np.concatenate([self.points[chosen], points.reshape(-1, points.shape[-1])])
         roots = np.concatenate([self.roots[chosen], roots.reshape(-1, *roots.shape[2:])])
         distinct = first_of_each(points)
@@ -108,4 +130,12 @@ def _offsets(grid: Grid, typical: np.ndarray) -> np.ndarray:
     short = np.diag(np.maximum(grid.steps, typical / 16))
     for first, second in itertools.combinations(short if k <= 8 else (), 2):
         moves += [first + second, first - second, second - first, -first - second]
+    mixed = [
+        j
+        for j, column in enumerate(grid.region.continuous)
+        if grid.region.space.names[column] in grid.region.space.mixture
+    ]
+    for i, j in itertools.permutations(mixed[:8], 2):  # one part gives to another
+        step = max(finest[i], finest[j])
+        moves += [d * (np.eye(k)[i] - np.eye(k)[j]) for d in step * 4.0 ** np.arange(6) if d <= width[i]]
     return np.array(moves)

@@ -3,11 +3,14 @@
 import math
 from collections.abc import Mapping
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
 from ..errors import DesignError, instance, number, unknown
 from ..space.region import Region, product
+
+_ATTEMPTS = [(1, 0.0), (12, 0.5), (24, 1.5), (48, 4.0)]  # so many nudges, of up to so many steps
 
 
 class Grid:
@@ -24,6 +27,7 @@ class Grid:
         self.steps = np.zeros(len(region.continuous))
         self._multiples: dict[int, tuple[Fraction, int, int]] = {}
         names = [region.space.names[column] for column in region.continuous]
+        self._mixed = np.array([name in region.space.mixture for name in names], bool)
         for name, given in steps.items():
             if name not in region.space.names:
                 raise unknown("factor in `grid`", name, region.space.names)
@@ -46,14 +50,48 @@ class Grid:
             simple = Fraction(step).limit_denominator(10**4)
             self._multiples[j] = simple if float(simple) == step else Fraction(repr(step)), first, last
 
-    def snap(self, points: np.ndarray) -> np.ndarray:
-        """The nearest settings in the region."""
-        sites = points[:, self.region.continuous]
-        for j, (_, first, last) in self._multiples.items():
-            sites[:, j] = self._at(
-                j, np.clip(np.floor(sites[:, j] / self.steps[j] + 0.5 + 1e-9), first, last)
+    def snap(self, points: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+        """As `nearest`, with `otherwise` where there is none."""
+        nearest, found = self.nearest(points)
+        return np.where(found[:, None], nearest, otherwise)
+
+    def nearest(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Nearby settings in the region, and where one was found. On a constraint, it looks ever further."""
+        region, rng = self.region, np.random.default_rng(0)
+        if not region.walled:
+            return self._rounded(points, 0.0), np.ones(len(points), bool)
+        points, restored = region.restored(points)
+        settings, found = points.copy(), np.zeros(len(points), bool)
+        for count, reach in _ATTEMPTS if self.by_name else _ATTEMPTS[:1]:
+            if not len(lost := np.flatnonzero(restored & ~found)):
+                break
+            origins = np.repeat(points[lost], count, axis=0)
+            nudges = np.tile(rng.uniform(-reach, reach, (count, len(self.steps))), (len(lost), 1))
+            tried, inside = region.restored(
+                self._rounded(origins, nudges), self.steps == 0, 8 * (not self.steps.all())
             )
-        return self.region.moved(points, sites)
+            distances = np.square((tried - origins)[:, region.continuous] / (region.high - region.low)).sum(
+                axis=1
+            )
+            best = np.where(inside, distances, np.inf).reshape(-1, count).argmin(axis=1) + count * np.arange(
+                len(lost)
+            )
+            settings[lost], found[lost] = tried[best], inside[best]
+        return settings, found
+
+    def _rounded(self, points: np.ndarray, nudges: Any) -> np.ndarray:
+        """A mixture's parts hand their rounding errors on, from the coarsest to the finest."""
+        sites, owed = points[:, self.region.continuous], np.zeros(len(points))
+        nudges = np.broadcast_to(nudges, sites.shape)
+        mixed = [j for j in np.argsort(-self.steps) if self.steps[j] and self._mixed[j]]
+        for j in [*(j for j in self._multiples if j not in mixed), *mixed]:
+            _, first, last = self._multiples[j]
+            closes = j in mixed[-1:] and self.steps[self._mixed].all()
+            wanted = sites[:, j] + owed
+            multiples = np.floor(wanted / self.steps[j] + (0 if closes else nudges[:, j]) + 0.5 + 1e-9)
+            sites[:, j] = self._at(j, np.clip(multiples, first, last))
+            owed = (wanted - sites[:, j]) * self._mixed[j]
+        return self.region.clipped(points, sites)
 
     def sites(self, most: int) -> np.ndarray | None:
         """Every site, if there are no more than `most`."""

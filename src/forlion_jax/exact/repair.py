@@ -5,9 +5,8 @@ import numpy as np
 from ..criteria.standing import traces
 from ..solver.lengths import lengths
 from ..solver.rank import score
-from ..solver.task import Support, Task
+from ..solver.task import Support, Task, pooled
 from .grid import Grid
-from .rounding import pooled
 
 
 def repaired(task: Task, runs: Support, design: Support, grid: Grid) -> Support:
@@ -25,7 +24,7 @@ def repaired(task: Task, runs: Support, design: Support, grid: Grid) -> Support:
         task.region.shifts(design.points, np.hstack([steps, -steps])) if grid.steps.size else design.points
     )
     others = beside.reshape(-1, design.points.shape[1]), (task.anchor or design).points
-    points = grid.snap(np.vstack([design.points, *others])[: 8 * task.capacity])
+    points = grid.snap(np.vstack([design.points, *others])[: 8 * task.capacity], runs.points[:1])
     roots = task.roots(points)
     for _ in range(task.size):
         if runs.weights.max() < 2:

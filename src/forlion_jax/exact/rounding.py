@@ -2,27 +2,24 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from ..runtime import Kernel, bucket, padded
 from ..solver.merge import merge
-from ..solver.task import Support, Task
-from ..space.rows import row_keys
+from ..solver.task import Support, Task, pooled
 from .grid import Grid
 
 
 def round_design(task: Task, support: Support, grid: Grid, n: int) -> Support:
     """Here and in the exchange, a support's weights are its counts."""
     merged = merge(task, support, near=0.05, loss=1e-3)
-    return apportion(pooled(task.support(grid.snap(merged.points), merged.weights)), n)
+    snapped = on_grid(task, merged, grid)
+    return apportion(snapped, n) if len(snapped.points) else snapped
 
 
-def pooled(support: Support) -> Support:
-    """Each setting once, in the order of first appearance, and none without weight."""
-    _, first, group = np.unique(row_keys(support.points), return_index=True, return_inverse=True)
-    weights = np.zeros(len(group))
-    weights[first] = np.bincount(group, support.weights)
-    return Support(support.points[weights > 0], weights[weights > 0], support.roots[weights > 0])
+def on_grid(task: Task, support: Support, grid: Grid) -> Support:
+    """Less any point with no feasible grid point near it."""
+    points, found = grid.nearest(support.points)
+    return pooled(task.support(points[found], support.weights[found] / (support.weights[found].sum() or 1)))
 
 
 def apportion(support: Support, n: int) -> Support:

@@ -9,7 +9,10 @@ import jax
 import numpy as np
 
 from ..errors import distinct_names, sequence
-from ..space.region import Space
+from ..space.pool import sample_points
+from ..space.region import Region
+from ..space.space import Space
+from ..tracing import Function, Traced
 from .roots import cholesky_root
 
 Parts = tuple[jax.Array, jax.Array | None]
@@ -75,6 +78,16 @@ class Model(eqx.Module):
     def _definition(self) -> dict[str, Any] | None:
         """What a model made from formulas was made from."""
         return None
+
+
+def traced_on(function: Function, space: Space, *more_sizes: int) -> Traced:
+    """A function of a point first, checked against the space that it is used on."""
+    if check := getattr(function.given, "check_space", None):
+        check(space)
+    traced = function.traced(len(space.names), *more_sizes)
+    if traced.looks_up and traced.smooth:
+        traced.check_look_ups(sample_points(Region(space), 4096), *(np.ones((4096, n)) for n in more_sizes))
+    return traced
 
 
 def parameter_names(given: Sequence[str] | None) -> tuple[str, ...] | None:

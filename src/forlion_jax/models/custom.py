@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import DesignError
-from ..space.region import Space
-from .base import Fault, Local, Model, Parts, parameter_names
+from ..space.space import Space
+from ..tracing import Function, Traced
+from .base import Fault, Local, Model, Parts, parameter_names, traced_on
 from .roots import pivoted_root
-from .tracing import Function, Traced
 
 
 class Custom(Model):
@@ -42,7 +42,7 @@ class Custom(Model):
         return f"Custom({self._information!r})"
 
     def _bind(self, space: Space, size: int) -> Local:
-        return _local(self._information.on(space, size), size)
+        return _local(traced_on(self._information, space, size), size)
 
     def _direct(self, probes: np.ndarray, size: int) -> Local:
         local = _local(self._information.traced(probes.shape[1], size), size)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from ..errors import DesignError, instance, listing, sequence
+from ..expression import Expression
 from ..space.factors import Discrete
-from ..space.region import Space
-from .expression import Expression
+from ..space.space import Space
 from .formula import check_same_factors
 
 

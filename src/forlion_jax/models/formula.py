@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 
 from ..errors import DesignError, instance, listing, sequence
+from ..expression import Expression
 from ..space.factors import Discrete
-from ..space.region import Space
+from ..space.space import Space
 from .coding import Column, columns
-from .expression import Expression
 from .wilkinson import parse
 
 

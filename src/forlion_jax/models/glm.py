@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from ..errors import DesignError
-from ..space.region import Space
+from ..space.space import Space
 from . import links
 from .linked import LinkedModel
 

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import DesignError, choice, listing
-from ..space.region import Space
-from .base import Fault, Local, Model, Parts, parameter_names
+from ..space.space import Space
+from ..tracing import Function, Traced, values_at
+from .base import Fault, Local, Model, Parts, parameter_names, traced_on
 from .links import Link
 from .normal import Normal
-from .tracing import Function, Traced, values_at
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +98,7 @@ class LinkedModel(Model):
         return f"{type(self).__name__}({self._hfunc!r}, link={self.link!r})"
 
     def _bind(self, space: Space, size: int) -> Linked:
-        return self._local(self._hfunc.on(space))
+        return self._local(traced_on(self._hfunc, space))
 
     def _direct(self, probes: np.ndarray, size: int) -> Linked:
         local = self._local(self._hfunc.traced(probes.shape[1]))

@@ -8,10 +8,11 @@ import numpy as np
 
 from ..errors import DesignError, choice
 from ..space.pool import sample_points
-from ..space.region import Region, Space
+from ..space.region import Region
+from ..space.space import Space
+from ..tracing import Traced, values_at
 from . import categories
 from .linked import Linked, LinkedModel
-from .tracing import Traced, values_at
 
 
 class MLM(LinkedModel):

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 
 from ..errors import DesignError, finite_array, instance
-from ..space.region import Space
-from .base import Model, parameter_names
+from ..space.space import Space
+from ..tracing import Function, Traced
+from .base import Model, parameter_names, traced_on
 from .normal import Normal
-from .tracing import Function, Traced
 
 
 class Nonlinear(Model):
@@ -94,8 +94,8 @@ class Nonlinear(Model):
         return f"Nonlinear({self._mean!r}" + (f", variance={self._variance!r})" if self._variance else ")")
 
     def _bind(self, space: Space, size: int) -> Normal:
-        variance = None if self._variance is None else self._variance.on(space, size)
-        return _local(self._mean.on(space, size), variance, size, self.quasi)
+        variance = None if self._variance is None else traced_on(self._variance, space, size)
+        return _local(traced_on(self._mean, space, size), variance, size, self.quasi)
 
     def _direct(self, probes: np.ndarray, size: int) -> Normal:
         variance = None if self._variance is None else self._variance.traced(probes.shape[1], size)

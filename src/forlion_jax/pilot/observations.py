@@ -8,8 +8,8 @@ import numpy as np
 
 from ..errors import DesignError, distinct_names, listing, sequence, whole
 from ..space.factors import Continuous, Discrete
-from ..space.region import Space
 from ..space.rows import row_keys
+from ..space.space import Space
 from .header import loosely
 from .sheets import as_text
 from .table import Table

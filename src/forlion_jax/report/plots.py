@@ -8,7 +8,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from ..space.factors import Continuous
-from ..space.region import Space
+from ..space.space import Space
 from .canvas import ACCENT, FAINT, INK, Plot, canvas, factor_axis, heighten, label, percent_axis
 from .profiles import Profile
 

@@ -22,8 +22,9 @@ from ..parameters.align import Theta
 from ..parameters.draws import Draws
 from ..parameters.estimates import Normal
 from ..parameters.prior import Prior
+from ..space.constraints import unsaved
 from ..space.factors import Continuous, Discrete
-from ..space.region import Space
+from ..space.space import Space
 
 FORMAT = "forlion-jax design"
 VERSION = 1
@@ -65,7 +66,13 @@ def space_record(space: Space) -> Record:
         else {"name": name, "levels": list(f.levels)}
         for name, f in space.factors.items()
     ]
-    return {"factors": factors, "allowed": None if space.allowed is None else space.allowed.tolist()}
+    return {
+        "factors": factors,
+        "allowed": None if space.allowed is None else space.allowed.tolist(),
+        "capacity": None if space.capacity is None else space.capacity.tolist(),
+        "constraints": [given if isinstance(given, str) else None for given in space.constraints],
+        "mixture": list(space.mixture),
+    }
 
 
 def space_from(record: Record) -> Space:
@@ -73,7 +80,10 @@ def space_from(record: Record) -> Space:
         f["name"]: Continuous(*f["range"]) if "range" in f else Discrete(f["levels"])
         for f in record["factors"]
     }
-    return Space(factors, allowed=record["allowed"] and np.array(record["allowed"], float))
+    allowed = record["allowed"] and np.array(record["allowed"], float)
+    constraints = [unsaved if text is None else text for text in record.get("constraints", ())]
+    space = Space(factors, allowed=allowed, constraints=constraints, mixture=record.get("mixture"))
+    return space if record.get("capacity") is None else space._capped(allowed, record["capacity"])
 
 
 def model_record(model: Model | None, space: Space) -> Record | None:
@@ -103,6 +113,8 @@ def model_from(record: Record | None, space: Space) -> Model | None:
 def criterion_record(criterion: Criterion) -> Record | str | None:
     """None for the user's own code, which must be saved as its gradients."""
     if type(criterion) is IOptimality and criterion.region is not None:
+        if not all(isinstance(given, str) for given in criterion.region.constraints):
+            return None
         return {"I": space_record(criterion.region)}
     if type(criterion) is DsOptimality:
         return {"Ds": criterion.parameters}

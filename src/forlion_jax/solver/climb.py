@@ -11,6 +11,7 @@ import numpy as np
 from ..models.information import PointInformation, trace_of
 from ..runtime import Batching, BusyKernel
 from ..space.box import Box
+from ..space.walls import Cone, cone, open_cones, retracted
 from .task import Task
 
 _STEPS = 70
@@ -48,7 +49,7 @@ def climb(
         return climb(task, metric, points, units, steps)
     if np.isinf(rows[:, -2]).any() and task.mend():
         return climb(task, metric, points, units, steps)
-    return Climbed(task.region.moved(points, rows[:, :k]), rows[:, -2], rows[:, k:-2])
+    return Climbed(task.region.clipped(points, rows[:, :k]), rows[:, -2], rows[:, k:-2])
 
 
 @BusyKernel
@@ -80,6 +81,7 @@ class _State(NamedTuple):
     done: jax.Array
     lost: jax.Array
     steps: jax.Array
+    cone: Cone | None
 
 
 def _climb_batch(
@@ -91,6 +93,7 @@ def _climb_batch(
 ) -> jax.Array:
     """Projected BFGS in a trust region, for each start by itself.
 
+    On a constraint, the slope is that along it, and each step is brought back onto it.
     A start that meets a height which is not finite stops there, for the caller to report.
     """
     count, k = units.shape
@@ -101,15 +104,27 @@ def _climb_batch(
         length = jnp.abs(state.direction).max(axis=0)
         shrink = jnp.where(state.done, 0.0, jnp.minimum(1.0, state.radius / (length + 1e-300)))
         trial = jnp.clip(state.sites + shrink[None] * state.direction * units, low, high)
+        if state.cone is not None:
+            retract = jax.vmap(functools.partial(retracted, box), (1, 0, 1, 0), (1, 0))
+            trial, inside = retract(trial, points, units, state.cone.held)
+            trial = jnp.where(inside[None], trial, state.sites)
         height, slope = measure(trial, points, units)
         height = jnp.where(jnp.isnan(height), jnp.inf, height)
         lost = state.lost | ((height < _OVERFLOWING) & ~jnp.isfinite(slope).all(axis=0))
         slope = jnp.clip(jnp.where(jnp.isnan(slope), 0.0, slope * units), -1e8, 1e8)
         # A step that falls far, as toward a point of no information, says nothing of the curvature here.
         moved = jnp.where((height > state.height - 2)[None], (trial - state.sites) / units, 0.0)
-        inverse, curved = _update(state.inverse, moved, jnp.where(moved != 0, state.slope - slope, 0.0))
+        higher, ways = height > state.height, None
+        if state.cone is not None:
+            ways = jax.vmap(functools.partial(cone, box), (1, 0, 1, 1))(trial, points, units, slope)
+            # The slope along the faces that the step kept to says how the surface curves on them.
+            same = ~(ways.held & ~state.cone.held).any(axis=1)
+            turned = state.slope - jnp.einsum("nij,jn->in", state.cone.along, ways.pull.T)
+            inverse, curved = _update(state.inverse, moved * same[None], turned * same[None])
+            slope, ways = ways.pull.T, jax.vmap(_either)(higher, ways, state.cone)
+        else:
+            inverse, curved = _update(state.inverse, moved, jnp.where(moved != 0, state.slope - slope, 0.0))
 
-        higher = height > state.height
         sites, slope = (
             jnp.where(higher[None], trial, state.sites),
             jnp.where(higher[None], slope, state.slope),
@@ -117,13 +132,22 @@ def _climb_batch(
         height = jnp.where(higher, height, state.height)
         taken = shrink * length
         radius = jnp.where(higher, jnp.maximum(state.radius, 3 * taken), taken / 4)
-        free = ~((sites <= low) & (slope <= 0)) & ~((sites >= high) & (slope >= 0))
-        pull = jnp.where(free, slope, 0.0)
-        direction = jnp.where(free, (inverse * pull[None]).sum(axis=1), 0.0)
         # Only a peak near the level needs its height to many digits.
         enough = 1e-11 + jnp.where(curved, 1e-4 * jnp.minimum(jnp.abs(height), 1.0), 0.0)
+        if ways is not None:
+            pull, direction = (
+                slope,
+                jax.vmap(Cone.steered, (0, 1), 1)(ways, (inverse * slope[None]).sum(axis=1)),
+            )
+            enough = jnp.where(
+                curved, 1e-3 * enough, 1e-22
+            )  # in a thin region, units understate the way to go
+        else:
+            free = ~((sites <= low) & (slope <= 0)) & ~((sites >= high) & (slope >= 0))
+            pull = jnp.where(free, slope, 0.0)
+            direction = jnp.where(free, (inverse * pull[None]).sum(axis=1), 0.0)
         done = state.done | ((direction * pull).sum(axis=0) < enough) | (radius < 1e-8) | jnp.isinf(height)
-        return _State(sites, height, slope, inverse, radius, direction, done, lost, state.steps + 1)
+        return _State(sites, height, slope, inverse, radius, direction, done, lost, state.steps + 1, ways)
 
     flat = jnp.zeros((k, count))
     first = _State(
@@ -136,9 +160,14 @@ def _climb_batch(
         jnp.zeros(count, bool),
         jnp.zeros(count, bool),
         jnp.zeros((), int),
+        open_cones(box, count),
     )
     last = jax.lax.while_loop(lambda state: (state.steps < steps) & ~state.done.all(), step, first)
     return jnp.vstack([last.sites, last.slope, last.height, last.lost.astype(float)]).T
+
+
+def _either(first: jax.Array, one: Cone, other: Cone) -> Cone:
+    return jax.tree.map(functools.partial(jnp.where, first), one, other)
 
 
 def _update(inverse: jax.Array, moved: jax.Array, turned: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -160,7 +160,10 @@ def solve_under_prior(
             gap = outcome.gap + 2 * roughness
             return task, outcome._replace(support=task.support(*design), gap=gap), rule.log_det_error
         scouting = (
-            roughness < _SCOUT_ERROR and len(rule.nodes.weights) > 2 * integrand.block and task.groups == 1
+            roughness < _SCOUT_ERROR
+            and len(rule.nodes.weights) > 2 * integrand.block
+            and task.groups == 1
+            and not task.runs
         )
         outcome = solve(task, settings._replace(tol=settings.tol / 2), design, rough if scouting else None)
         rounds += outcome.rounds

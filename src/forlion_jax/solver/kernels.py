@@ -28,20 +28,26 @@ def kernel_calls(task: Task, mode: str) -> Iterator[tuple[Kernel, tuple[Any, ...
     yield roots_kernel, (information, batching, 0, zeros((rows, d)))
     if task.objective.plain:
         yield lift_kernel, (zeros((4 * m, *information.shape)), zeros(4 * m), 0)
-    if k and mode == "device":
+    if k and mode == "device" and not task.region.walled:
         yield polish_kernel, (information, box, metric, zeros((MOST_PEAKS, d)), zeros((MOST_PEAKS, k)))
 
 
 def prepare_kernels(task: Task, mode: str, searching_only: bool = False) -> None:
     """XLA compiles on other threads, while this one traces the next kernel and imports."""
-    information, terms = task.information, task.objective.terms
+    information, terms, box = task.information, task.objective.terms, task.region.box
     model = information.local, information.draws.shape, information.apart, information.mesh
-    criterion = terms.power, terms.targets is None, task.objective.count, terms.pooling.worst
-    if (signature := hash((model, criterion, task.region.box.columns, mode, searching_only))) in _met:
+    criterion = (
+        terms.power,
+        terms.targets is None,
+        terms.given is None,
+        task.objective.count,
+        terms.pooling.worst,
+    )
+    if (signature := hash((model, criterion, box.columns, box.walls, mode, searching_only))) in _met:
         return
     _met.add(signature)
     for kernel, arguments in kernel_calls(task, mode):
         if not searching_only or kernel is not refine_kernel:
             kernel.prepare(*arguments)
-    if task.region.continuous:
+    if task.region.continuous and not task.region.walled:
         load_jaxopt()

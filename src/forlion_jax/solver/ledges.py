@@ -17,7 +17,7 @@ def along_ledges(task: Task, standing: Standing, peaks: Peaks, typical: np.ndarr
     """Move such peaks along one factor at a time, by trying distances of every size."""
     region, going = task.region, peaks.take(slice(_MOST))
     _, logs, slopes = climb(
-        task, standing.metric, going.points, np.tile(typical, (len(going.points), 1)), steps=1
+        task, standing.gauge, going.points, np.tile(typical, (len(going.points), 1)), steps=1
     )
     going = going.take(on_ledge(region, going.points[:, region.continuous], logs, slopes))
     for _ in range(_SWEEPS):

@@ -18,13 +18,17 @@ def lengths(task: Task, support: Support, standing: Standing) -> np.ndarray:
     if not sites.size:
         return sites
     here = np.repeat(_comparable(task, standing, support.roots), sites.shape[1], axis=0)
+
+    def changes(steps: np.ndarray) -> np.ndarray:
+        probes = region.shifts(support.points, steps[:, None]).reshape(len(here), -1)
+        squares = traces(_comparable(task, standing, task.roots(probes)) - here) / (traces(here) + 1e-300)
+        return np.sqrt(squares).reshape(sites.shape)
+
     steps = np.where(sites - region.low < width / 2, 1e-5, -1e-5) * width
     for _ in range(3):
-        probes = region.shifts(support.points, steps[:, None]).reshape(len(here), -1)
-        change = np.sqrt(
-            traces(_comparable(task, standing, task.roots(probes)) - here) / (traces(here) + 1e-300)
-        )
-        change = change.reshape(sites.shape)
+        change = changes(steps)
+        if region.walled:  # a constraint may bar either way
+            change = np.maximum(change, changes(-steps))
         found = np.minimum(np.abs(steps) / (2 * change + 1e-30), width / 2)
         if (change < 0.1).all():
             break

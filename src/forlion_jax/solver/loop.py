@@ -56,7 +56,7 @@ def solve(
     """Add every peak of the sensitivity, settle the design, and repeat until a wide search finds none."""
     prepare_kernels(task, settings.search)
     search, tol = Search(task, settings.seed, settings.search, scout), settings.tol
-    given = start and task.support(*start)
+    given = start and _given(task, *start)
     support = first_design(task, search, given)
     if not task.objective.smooth:
         task.objective = task.objective.tightened(task.judge(support))
@@ -99,6 +99,11 @@ def solve(
             return Outcome(*_bounded(search, support, tol), rounds, search.exhaustive, INTERRUPTED)
         return Outcome(support, math.inf, rounds, False, INTERRUPTED)
     return Outcome(*_bounded(search, thin(task, support), tol), rounds, search.exhaustive, stopped)
+
+
+def _given(task: Task, points: np.ndarray, weights: np.ndarray) -> Support:
+    """The user's points may miss a constraint by their rounding."""
+    return task.support(task.region.restored(points)[0], weights)
 
 
 def certify(task: Task, support: Support) -> tuple[float, bool]:

@@ -42,7 +42,7 @@ def appraise(task: Task, support: Support, standing: Standing, tol: float, last:
     def appraisal(design: Support) -> Appraisal:
         found = scores(task, design)
         excess = (standing.ceiling - task.objective.pooled(found)) / task.size
-        slack = max(excess + math.log(standing.level / task.size), 0.0)
+        slack = max(excess + math.log((standing.level + standing.given) / task.size), 0.0)
         return Appraisal(design, slack, max(slack if slack < math.inf else 0.0, 100 * found.miss))
 
     own = appraisal(support)
@@ -87,9 +87,10 @@ def released(task: Task, support: Support, reach: np.ndarray, tol: float) -> tup
     ridge, reference = task.objective.terms.ridge, task.objective.terms.reference
     if ridge is None or reference is None or not ridge.any():
         return support, reach
+    whole = task.whole(support)
     if (
         np.linalg.eigvalsh(
-            total(times(support.roots, np.linalg.inv(reference)), support.weights, task.groups)
+            total(times(whole.roots, np.linalg.inv(reference)), whole.weights, task.groups)
         ).min()
         < 1e-6
     ):
@@ -110,7 +111,7 @@ def pruned(task: Task, support: Support, reach: np.ndarray, tol: float) -> tuple
         return support, reach
     own = copy.copy(task)
     fewer = settle_fully(own, support.take(heavy), tol)
-    if not score(task, fewer) > score(task, support) - task.size * tol / 10:
+    if not task.fits(fewer) or not score(task, fewer) > score(task, support) - task.size * tol / 10:
         return support, reach
     task.objective = own.objective
     return fewer, lengths(task, fewer, task.judge(fewer))

@@ -34,10 +34,20 @@ class Peaks(NamedTuple):
         return Peaks(*map(np.concatenate, zip(self, other, strict=True)))
 
 
+class Filling(Peaks):
+    """The highest rows of a table with capacities. The best that a design can do is to fill them in turn."""
+
+    mean: float
+
+    @property
+    def gap(self) -> float:
+        return max(self.mean - 1, 0.0)
+
+
 def ascend(task: Task, standing: Standing, starts: np.ndarray, lengths: np.ndarray) -> Peaks:
     """The distinct peaks above `starts`. `lengths` are the first starts', and the last serves the rest."""
     if task.region.continuous:
-        starts, logs, _ = climb(task, standing.metric, starts, padded(lengths, len(starts)))
+        starts, logs, _ = climb(task, standing.gauge, starts, padded(lengths, len(starts)))
         close = np.flatnonzero(logs >= min(np.log(CLOSE), logs.max()))
         if task.groups > 1:  # roots are large, so copies of a peak are dropped first
             close = close[np.argsort(-logs[close])]

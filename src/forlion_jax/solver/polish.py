@@ -94,4 +94,9 @@ def polish_kernel(
     return jax.vmap(polish)(points, units)
 
 
+def polish_along_walls(task: Task, metric: np.ndarray, points: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """L-BFGS-B knows only a box. So these peaks are climbed again, with what was learnt of them forgotten."""
+    return climb(task, metric, points, units, steps=400).points
+
+
 POLISHERS = {"host": polish_on_host, "device": polish_on_device}

@@ -29,7 +29,8 @@ def log_det(task: Task, support: Support) -> float:
     """Of the sum over all rows of the roots."""
     if not _full_rank(task, support, 1).all():
         return -np.inf
-    return Determinant.of_rows(stacked(support.roots, support.weights, 1)).value
+    whole = task.whole(support)
+    return Determinant.of_rows(stacked(whole.roots, whole.weights, 1)).value
 
 
 def estimates_all(task: Task, support: Support) -> bool:
@@ -68,6 +69,7 @@ def decompose(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _full_rank(task: Task, support: Support, groups: int) -> np.ndarray:
     """However little information some points give."""
+    support = task.whole(support)
     rows = _balanced(by_group(support.roots[support.weights > 0], groups))[0]
     # A small row of hfunc is still exact. One that comes from a decomposition may be rounding error.
     together = 1 if task.information.local.shares_rows else support.roots.shape[1] // groups

@@ -11,6 +11,7 @@ from ..criteria.standing import Form
 from ..models.information import PointInformation, weighted_sum
 from ..runtime import Kernel, bucket, padded
 from ..space.box import Box
+from ..space.walls import Cone, cone, open_cones, retracted
 from .lengths import lengths
 from .task import Support, Task
 
@@ -32,7 +33,7 @@ def refine(task: Task, support: Support, accuracy: float, steps: int) -> tuple[S
         :count
     ]
     kept = rows[:, -1] > 0
-    return task.support(region.moved(support.points, rows[:, :-1]), rows[:, -1]).take(kept), reach[kept]
+    return task.support(region.clipped(support.points, rows[:, :-1]), rows[:, -1]).take(kept), reach[kept]
 
 
 def rows_and_units(
@@ -60,6 +61,7 @@ class _State(NamedTuple):
     stride: jax.Array
     memory: Any
     steps: jax.Array
+    cone: Cone | None
 
 
 @Kernel
@@ -90,23 +92,36 @@ def refine_kernel(
 
     def step(state: _State) -> _State:
         rows = jnp.clip(state.rows + state.stride * state.direction * units, low, high)
+        if state.cone is not None:
+            sites, inside = jax.vmap(functools.partial(retracted, box))(
+                rows[:, :-1], points, units[:, :-1], state.cone.held
+            )
+            rows = rows.at[:, :-1].set(jnp.where(inside[:, None], sites, state.rows[:, :-1]))
         matrix, pull_back = jax.vjp(whitened_information, rows)
         value, gradient = form(matrix)
         whole = rows[:, -1].sum()  # left free, and drawn to 1
         value += p * (jnp.log(whole) - whole + 1)
         slope = (pull_back(gradient)[0] + p * (1 / whole - 1) * np.eye(rows.shape[1])[-1:]) * units
         free = jnp.isfinite(slope) & ~((rows <= low) & (slope < 0)) & ~((rows >= high) & (slope > 0))
+        ways = None
+        if state.cone is not None:
+            free = free.at[:, :-1].set(jnp.isfinite(slope[:, :-1]))
         slope = jnp.where(free, slope, 0.0)
+        if state.cone is not None:
+            ways = jax.vmap(functools.partial(cone, box))(rows[:, :-1], points, units[:, :-1], slope[:, :-1])
+            slope = slope.at[:, :-1].set(ways.pull)
 
         def accept() -> _State:
             descent, memory = lbfgs.update(
                 -slope, state.memory, (rows - start) / jnp.where(units > 0, units, 1.0)
             )
             direction = jnp.where(free, -descent, 0.0)
+            if ways is not None:
+                direction = direction.at[:, :-1].set(jax.vmap(Cone.steered)(ways, direction[:, :-1]))
             uphill = jnp.sum(direction * slope) > 0
             memory = jax.tree.map(lambda kept, empty: jnp.where(uphill, kept, empty), memory, no_memory)
             direction = jnp.where(uphill, direction, slope)
-            return _State(rows, value, slope, direction, jnp.ones(()), memory, state.steps + 1)
+            return _State(rows, value, slope, direction, jnp.ones(()), memory, state.steps + 1, ways)
 
         def retreat() -> _State:
             return state._replace(stride=state.stride / 4, steps=state.steps + 1)
@@ -124,5 +139,6 @@ def refine_kernel(
         jnp.ones(()),
         no_memory,
         jnp.zeros((), int),
+        open_cones(box, len(start)),
     )
     return jax.lax.while_loop(unfinished, step, first).rows

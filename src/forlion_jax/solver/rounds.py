@@ -21,6 +21,10 @@ def far_off(task: Task, peaks: Peaks) -> bool:
 
 def take_in(task: Task, support: Support, peaks: Peaks, tol: float) -> Support:
     """The best weights on the design's points and the peaks."""
+    if task.runs:  # the search has already chosen the rows that could take weight
+        return weigh(
+            task, support.extended(peaks.points, peaks.roots), max(min(peaks.gap, 1.0) / 1000, 1e-13)
+        )
     if far_off(task, peaks):
         wider = support.extended(peaks.points[: task.capacity], peaks.roots[: task.capacity])
         if task.objective.plain:
@@ -57,7 +61,7 @@ def tidy(task: Task, support: Support, reach: np.ndarray, tol: float) -> tuple[S
     fewer = thin(task, merge(task, support, _negligible(tol)))
     if task.anchor is None:  # otherwise, the lightest point may be what makes a target estimable
         fewer = fewer.take(fewer.weights > min(tol, 1e-6) / (10 * task.size))
-    if len(fewer.points) == len(support.points):
+    if len(fewer.points) == len(support.points) or task.caps(fewer.points).sum() < 1:
         return support, reach
     fewer = weigh(task, fewer, max(tol * 1e-3, 1e-13))
     return fewer, _lengths_kept(task, fewer, support, reach)
@@ -75,6 +79,7 @@ def _to_the_ends(task: Task, support: Support, reach: np.ndarray) -> Support:
         return support
     points = support.points[near[:, 0]]
     points[np.arange(len(near)), np.array(region.continuous)[near[:, 1]]] = ends[tuple(near.T)]
+    points = region.moved(support.points[near[:, 0]], points[:, region.continuous])
     roots, standing = task.roots(points), task.judge(support)
     as_high = standing.heights(roots) >= standing.heights(support.roots)[near[:, 0]] - 1e-9
     for i, point, root in zip(near[as_high, 0], points[as_high], roots[as_high], strict=True):

@@ -1,14 +1,16 @@
 """The new-point search: the peaks of the sensitivity."""
 
 import functools
+from typing import cast
 
 import numpy as np
 
 from ..criteria.standing import Standing
 from ..space.rows import first_of_each
+from .capped import filling
 from .ledges import along_ledges
-from .peaks import CLOSE, Peaks, ascend, with_more
-from .polish import MOST_PEAKS, POLISHERS
+from .peaks import CLOSE, Filling, Peaks, ascend, with_more
+from .polish import MOST_PEAKS, POLISHERS, polish_along_walls
 from .screen import Screen, enumerable, narrow_pool, wide_pool
 from .swaps import swap_levels
 from .task import Support, Task
@@ -25,7 +27,8 @@ class Search:
     """
 
     def __init__(self, task: Task, seed: int, mode: str = "host", scout: Task | None = None) -> None:
-        self.task, self.scout, self.polish = task, scout or task, POLISHERS[mode]
+        self.task, self.scout = task, scout or task
+        self.polish = polish_along_walls if task.region.walled else POLISHERS[mode]
         self.rng = np.random.default_rng(seed)
         self._most_watched = max(_WATCHED // task.numbers, 4 * task.capacity)
         self.exhaustive = enumerable(task.region)
@@ -42,6 +45,8 @@ class Search:
 
     @np.errstate(over="ignore", invalid="ignore")  # heights overflow under a design that is far off
     def peaks(self, support: Support, standing: Standing, lengths: np.ndarray, *, wide: bool) -> Peaks:
+        if self.task.runs:
+            return self._filling(standing)
         region, screen = self.task.region, self.wide if wide else self.narrow
         heights = screen.heights(standing)
         if wide:
@@ -65,6 +70,19 @@ class Search:
             peaks = along_ledges(self.task, standing, self._polished(standing, peaks, typical), typical)
         self.watched = peaks.take(peaks.heights > CLOSE).joined(waiting)
         return peaks
+
+    def _filling(self, standing: Standing) -> Peaks:
+        """Every row is screened, and none is dropped for being like another: each has room of its own."""
+        pool = self.wide.pool
+        heights = np.fmin(self.wide.heights(standing) / standing.level, 1e300)
+        most = min(2 * cast(int, self.task.runs) + self.task.capacity, len(heights))
+        best = np.argsort(-heights)[:most]
+        shares = filling(heights[best], self.task.caps(pool.points(best)))
+        best = best[: 2 * np.count_nonzero(shares) + self.task.capacity]
+        roots = self.task.roots(points := pool.points(best))
+        found = Filling(points, roots, standing.heights(roots) / standing.level)
+        found.mean = float(filling(found.heights, self.task.caps(points)) @ found.heights)
+        return found
 
     def widen_watch(self, standing: Standing) -> None:
         """Watch the best of the wide pool too, at the price of a screen and no climb."""
@@ -92,7 +110,7 @@ class Search:
     def _polished(self, standing: Standing, peaks: Peaks, typical: np.ndarray) -> Peaks:
         """L-BFGS-B finishes the peaks that could be the highest, since those decide the bound."""
         top = peaks.points[peaks.heights >= 0.999 * peaks.heights[0]][:MOST_PEAKS]
-        points = self.polish(self.task, standing.metric, top, np.tile(typical, (len(top), 1)))
+        points = self.polish(self.task, standing.gauge, top, np.tile(typical, (len(top), 1)))
         if np.array_equal(points, top):
             return peaks
         return with_more(standing, peaks, points, self.task.roots(points))

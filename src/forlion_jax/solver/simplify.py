@@ -20,7 +20,7 @@ def simplify(task: Task, search: Search, support: Support, efficiency: float) ->
     reference = score(task, support)
 
     def keeps(trial: Support | None) -> bool:
-        value = -np.inf if trial is None else score(task, trial)
+        value = -np.inf if trial is None or not task.fits(trial) else score(task, trial)
         return task.objective.efficiency(value, reference) >= efficiency
 
     best = support
@@ -61,7 +61,8 @@ def _without(task: Task, support: Support, count: int, tries: int) -> Iterator[S
     for first in range(len(order) - count + 1 if len(order) > count else 0):
         rest = support.take(np.delete(order, slice(first, first + count)))
         # Moving the rest may yet make fewer targets than parameters estimable.
-        if task.objective.count < task.size or score(task, rest) > -np.inf:
+        has_room = task.caps(rest.points).sum() >= 1 - 1e-12
+        if has_room and (task.objective.count < task.size or score(task, rest) > -np.inf):
             yield _settled(task, rest)
             if not (tries := tries - 1):
                 return
@@ -76,6 +77,10 @@ def _swap_one(task: Task, search: Search, support: Support) -> Support | None:
         trial = (
             _best(task, _without(task, larger, 1, 3)) if len(larger.points) > len(support.points) else larger
         )
-        if trial is not None and score(task, trial) > score(task, support) + 1e-5 * task.size:
+        if (
+            trial is not None
+            and task.fits(trial)
+            and score(task, trial) > score(task, support) + 1e-5 * task.size
+        ):
             return trial
     return None

@@ -5,15 +5,29 @@ import numpy as np
 from ..criteria.determinant import Determinant
 from ..criteria.standing import Standing, stacked, triangular
 from ..errors import DesignError
+from .capped import within
 from .lengths import lengths
 from .rank import SINGULAR, SOUND, conditioning, decompose, spanning
 from .rounds import take_in
 from .search import Search
-from .task import Support, Task
+from .task import Support, Task, pooled
 
 
 def first_design(task: Task, search: Search, given: Support | None = None) -> Support:
     """`given` if it can estimate the model, and otherwise a few points that span the information."""
+    support = _sound_design(task, search, given)
+    if task.runs is None:
+        return support
+    support = pooled(support)
+    if not task.fits(support):
+        support = pooled(
+            support.extended(*search.peaks(support, task.judge(support), np.empty(0), wide=True)[:2]),
+            empty=True,
+        )
+    return support.reweighted(within(support.weights, task.caps(support.points)))
+
+
+def _sound_design(task: Task, search: Search, given: Support | None) -> Support:
     if given is not None and _conditioning(task, given) > SINGULAR * 100:
         return given
     if task.anchor is not None:
@@ -44,21 +58,26 @@ def anchor(task: Task) -> tuple[Support, np.ndarray]:
         if peaks.gap < 3:
             break
         support = take_in(task, support, peaks, 0.1)
-    return support, triangular(stacked(support.roots, support.weights, task.groups))
+    return support, triangular(_rows(task, support))
+
+
+def _rows(task: Task, support: Support) -> np.ndarray:
+    whole = task.whole(support)
+    return stacked(whole.roots, whole.weights, task.groups)
 
 
 def _conditioning(task: Task, support: Support) -> float:
-    return float(conditioning(stacked(support.roots, support.weights, task.groups)).min())
+    return float(conditioning(_rows(task, support)).min())
 
 
 def _lacking(task: Task, support: Support) -> Standing:
     """A ridge makes the sensitivity highest where a point tells what the design does not."""
-    values, axes, scales = decompose(stacked(support.roots, support.weights, task.groups))
+    values, axes, scales = decompose(_rows(task, support))
     return Determinant(-np.inf, axes.mT / np.hypot(values, 1e-10)[:, None] / scales.mT)
 
 
 def _not_estimable(task: Task, support: Support) -> DesignError:
-    rows = stacked(support.roots, support.weights, task.groups)
+    rows = _rows(task, support)
     worst = conditioning(rows).argmin()
     values, axes, _ = (part[worst] for part in decompose(rows))
     which = ""

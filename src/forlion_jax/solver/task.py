@@ -13,6 +13,7 @@ from ..errors import DesignError
 from ..models.information import PointInformation
 from ..runtime import Batching, BusyKernel, bucket, cores
 from ..space.region import Region
+from ..space.rows import row_keys
 
 
 class Support(NamedTuple):
@@ -40,6 +41,15 @@ class Support(NamedTuple):
         return self.extended(other.points, other.roots).reweighted(weights)
 
 
+def pooled(support: Support, *, empty: bool = False) -> Support:
+    """Each setting once, in the order of first appearance. Those without weight are dropped, unless `empty`."""
+    _, first, group = np.unique(row_keys(support.points), return_index=True, return_inverse=True)
+    weights = np.full(len(group), -1.0)
+    weights[first] = np.bincount(group, support.weights)
+    kept = weights >= 0 if empty else weights > 0
+    return Support(support.points[kept], weights[kept], support.roots[kept])
+
+
 @BusyKernel
 def roots_kernel(
     information: PointInformation, batching: Batching, count: jax.Array, points: jax.Array
@@ -58,6 +68,8 @@ class Task:
         rank: the rows of a root, in each group.
         capacity: the points that a design is expected to stay within.
         room: the points whose roots may be held at once.
+        existing: the runs already made, with their counts over the number of new runs as weights.
+        runs: that number, if the region has capacities.
         anchor: a sound design for the whole model, if the objective has a ridge.
     """
 
@@ -72,6 +84,8 @@ class Task:
         self.information, self.region, self.objective = information, region, objective
         self.names, self.explain = names, explain
         self.anchor: Support | None = None
+        self.existing: Support | None = None
+        self.runs: int | None = None
         self.groups, (rows, self.size) = information.groups, information.shape
         self.rank, self.numbers = rows // self.groups, rows * self.size
         # Kernel shapes follow from the model and the number of draws, never from theta or the seed.
@@ -112,6 +126,19 @@ class Task:
 
     def support(self, points: np.ndarray, weights: np.ndarray) -> Support:
         return Support(points, weights, self.roots(points))
+
+    def whole(self, support: Support) -> Support:
+        """With the runs already made, so that the weights may sum to more than 1."""
+        if self.existing is None:
+            return support
+        return Support(*map(np.concatenate, zip(support, self.existing, strict=True)))
+
+    def caps(self, points: np.ndarray) -> np.ndarray:
+        """The greatest weight that each point may have."""
+        return np.minimum(self.region.capacities(points) / (self.runs or 1), 1.0)
+
+    def fits(self, support: Support) -> bool:
+        return bool((support.weights <= self.caps(support.points) * (1 + 1e-9)).all())
 
     def judge(self, support: Support) -> Standing:
         return self.objective.judge(support.roots, support.weights)

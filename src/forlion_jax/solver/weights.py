@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .task import Support, Task
+from .capped import weigh_within_caps
+from .task import Support, Task, pooled
 
 
 def weigh(task: Task, support: Support, accuracy: float) -> Support:
@@ -11,6 +12,8 @@ def weigh(task: Task, support: Support, accuracy: float) -> Support:
     Maximising value - level * sum(weights) makes the weights sum to 1 by themselves, so the only
     constraint left is that none is negative. Points that end with no weight are dropped.
     """
+    if task.runs or task.existing:
+        return weigh_within_caps(task, pooled(support, empty=True), accuracy)
     standing = task.judge(support)
     whitened, weights = standing.whiten(support.roots), support.weights
     caution = 0.03
@@ -70,6 +73,8 @@ def thin(task: Task, support: Support) -> Support:
     from scipy.linalg import lapack
     from scipy.optimize import nnls
 
+    if task.runs:
+        return support
     standing = task.judge(support)
     gram = standing.curvature(standing.whiten(support.roots))
     factor, pivots, rank, _ = lapack.dpstrf(gram, tol=1e-12 * gram.max())

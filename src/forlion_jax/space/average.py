@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import DesignError
 from .region import Region, product
+from .uniform import uniform
 
 _ACCURACY = 1e-8
 _ORDERS = range(8, 2, -1)
@@ -35,7 +37,10 @@ def fit_average(
     k, count = len(region.continuous), region.combination_count
     rng = np.random.default_rng(0)
     if k == 0 and (count <= budget or region.space.allowed is not None):
-        return Average(region.combinations(count, rng), np.full(count, 1 / count), 0.0)
+        points = (every := region.combinations(count, rng))[region.feasible(every)]
+        return Average(points, np.full(len(points), 1 / len(points)), 0.0)
+    if region.walled:
+        return _sobol(region, integrand, min(budget, 2**19))
     best, edges = (
         None,
         [_graded(*own) for own in zip(region.low, region.high, marks.T, widths.T, strict=True)],
@@ -116,8 +121,14 @@ def _sobol(region: Region, integrand: Integrand, budget: int) -> Average:
     size = max(budget // 4, 1).bit_length() - 1
     cube = np.vstack([qmc.Sobol(k + len(lists), rng=seed).random_base2(size) for seed in range(4)])
     combinations = [rows[(u * len(rows)).astype(int)] for rows, u in zip(lists, cube.T[k:], strict=True)]
-    sites = region.low + cube[:, :k] * (region.high - region.low)
-    points = region.join(sites, np.hstack([cube[:, :0], *combinations]))
-    means = integrand(points).reshape(4, 2**size, -1).mean(axis=1)
+    points, weights = uniform(region, cube[:, :k], np.hstack([cube[:, :0], *combinations]))
+    scrambles, points, weights = np.flatnonzero(weights) >> size, points[weights > 0], weights[weights > 0]
+    if np.bincount(scrambles, minlength=4).min() < 16:
+        raise DesignError(
+            "The I criterion averages over the region, and its constraints leave too little volume. Give it a table "
+            "of settings, as in IOptimality(Space.from_table(...))."
+        )
+    values = integrand(points)
+    means = np.array([np.average(values[scrambles == i], 0, weights[scrambles == i]) for i in range(4)])
     error = (means.std(axis=0, ddof=1) / (means.mean(axis=0) + 1e-300)).max()
-    return Average(points, np.full(len(points), 1 / len(points)), float(error))
+    return Average(points, weights / weights.sum(), float(error))

@@ -5,6 +5,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .walls import Walls
+
 
 class Box(eqx.Module):
     """The ranges are data, so new ones compile nothing. A point's continuous coordinates are its *site*."""
@@ -12,6 +14,7 @@ class Box(eqx.Module):
     low: np.ndarray
     high: np.ndarray
     columns: tuple[int, ...] = eqx.field(static=True)
+    walls: Walls | None = eqx.field(static=True, default=None)
 
     def sites(self, points: jax.Array) -> jax.Array:
         return points[..., np.array(self.columns, int)]

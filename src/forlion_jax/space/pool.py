@@ -4,7 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..errors import DesignError
 from .region import Region, product
+from .rows import first_of_each
+from .space import Space
 
 
 class Pool(NamedTuple):
@@ -19,17 +22,58 @@ class Pool(NamedTuple):
     def size(self) -> int:
         return len(self.combinations) * self.share
 
-    @property
-    def exhaustive(self) -> bool:
-        """Whether the pool visits every combination of levels."""
-        return len(self.combinations) == self.region.combination_count
-
     def points(self, index: np.ndarray) -> np.ndarray:
         return self.region.join(self.sites[index % len(self.sites)], self.combinations[index // self.share])
 
 
 def make_pool(region: Region, size: int, rng: np.random.Generator, least_share: int = 1) -> Pool:
     """About `size` points. Combinations are sampled where each could not have `least_share` sites."""
+    if not region.walled:
+        return _in_the_box(region, size, rng, least_share)
+    for attempt in (size, max(size, 2**16 if region.continuous else 2**21)):
+        pool = _in_the_box(region, attempt, rng, least_share)
+        if len(points := _in_the_region(region, pool.points(np.arange(pool.size)), rng)):
+            return listed(region, points)
+    raise DesignError(
+        f"The region is empty: no setting was found that keeps {_conflict(region, pool)}. Loosen a constraint or widen "
+        "a range. A function g allows the settings where g(x) <= 0."
+    )
+
+
+def listed(region: Region, points: np.ndarray) -> Pool:
+    return Pool(region, points[:, region.discrete], points[:, region.continuous], 1)
+
+
+def _in_the_region(region: Region, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Points outside move to the boundary. Those between them fill a region that is small in its box."""
+    restored, found = region.restored(points)
+    outside, points = (restored != points).any(axis=1)[found], restored[found]
+    if outside.any():
+        order = np.lexsort([rng.random(len(points)), region.combination_keys(points)])
+        pairs = np.column_stack([order, np.roll(order, 1)])[outside[order]][::2]
+        first, second = (points[side][:, region.continuous] for side in pairs.T)
+        between = region.moved(points[pairs[:, 0]], first + rng.random((len(pairs), 1)) * (second - first))
+        points = np.insert(points, pairs[:, 0], between, axis=0)
+    return points[first_of_each(points)]
+
+
+def _conflict(region: Region, pool: Pool) -> str:
+    """The constraints that are still too many when any one of them is left out."""
+    space, points = region.space, pool.points(np.arange(0, pool.size, pool.size // 4096 + 1))
+    needed = list(space._constraints)
+    for constraint in space._constraints:
+        rest = [other.given for other in needed if other is not constraint]
+        if (
+            not Region(Space(space.factors, constraints=rest, mixture=space.mixture))
+            .restored(points)[1]
+            .any()
+        ):
+            needed.remove(constraint)
+    names = [f"constraint {space._constraints.index(own) + 1} ({own})" for own in needed]
+    return " and ".join(names + ["the mixture's sum"] * bool(space.mixture))
+
+
+def _in_the_box(region: Region, size: int, rng: np.random.Generator, least_share: int) -> Pool:
     k = len(region.continuous)
     combinations = region.combinations(max(size // least_share, 1) if k else size, rng)
     if k == 0:
@@ -50,7 +94,7 @@ def make_pool(region: Region, size: int, rng: np.random.Generator, least_share: 
 def sample_points(region: Region, size: int) -> np.ndarray:
     """`size` points from all over the region, the same each time."""
     pool = make_pool(region, size, np.random.default_rng(0))
-    return pool.points(np.arange(size) % pool.size)
+    return pool.points(np.linspace(0, max(pool.size, size) - 1, size).astype(int) % pool.size)
 
 
 def _scatter(region: Region, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -1,123 +1,24 @@
-"""The region: every setting that the experimenter can run."""
+"""A space as the solver walks it."""
 
+import functools
 import math
-import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
+import jax
 import numpy as np
 
-from ..errors import DesignError, distinct_names, finite_array, instance, listing
+from ..errors import DesignError, finite_array
+from ..runtime import Batching, cores, padded
 from .box import Box
-from .factors import Continuous, Discrete, Factor
-from .rows import cells_of, columns_for, first_of_each, named_columns, row_keys
-
-
-class Space(eqx.Module):
-    """A region, as named factors. A point lists its coordinates in the order given here.
-
-    Args:
-        factors: a `Continuous` or a `Discrete` for each name.
-        allowed: the only combinations of the discrete factors that can be run: rows in those factors'
-            order, or a table with their names. By default, every combination.
-    """
-
-    names: tuple[str, ...] = eqx.field(static=True)
-    _factors: tuple[Factor, ...]
-    _allowed: np.ndarray | None
-
-    def __init__(self, factors: Mapping[str, Factor], *, allowed: Any = None) -> None:
-        instance("The factors", factors, Mapping, "a dict such as {'dose': Continuous(0, 200)}")
-        if not factors:
-            raise DesignError("The space has no factors. Give at least one.")
-        self.names = distinct_names("Factor names", list(factors))
-        for name, factor in factors.items():
-            instance(f"Factor {name!r}", factor, (Continuous, Discrete), "a Continuous or a Discrete")
-        self._factors = tuple(factors.values())
-        self._allowed = None if allowed is None else _combinations(factors, allowed)
-
-    @classmethod
-    def from_table(cls, table: Any) -> "Space":
-        """A finite list of candidate settings: a data frame, or a dict of columns, with a row for each."""
-        named = named_columns("the table", table)
-        if not named:
-            raise DesignError(
-                "The table must be a data frame or a dict of columns, with a string to name each column."
-            )
-        factors = {}
-        for name, column in named.items():
-            try:
-                factors[name] = Discrete(_levels(column))
-            except DesignError as error:
-                raise DesignError(f"Column {name!r} of the table: {error}") from None
-        return cls(factors, allowed=named)
-
-    @property
-    def factors(self) -> dict[str, Factor]:
-        return dict(zip(self.names, self._factors, strict=True))
-
-    @property
-    def allowed(self) -> np.ndarray | None:
-        """The allowed combinations as coordinates, a row each, or None if all are allowed."""
-        return self._allowed
-
-    def __repr__(self) -> str:
-        shown = [
-            f"{name!r}: Discrete([{listing(factor.levels)}])"
-            if isinstance(factor, Discrete)
-            else f"{name!r}: Continuous({factor.low}, {factor.high})"
-            for name, factor in self.factors.items()
-        ]
-        limit = "" if self._allowed is None else f", allowed=<{len(self._allowed)} combinations>"
-        return f"Space({{{', '.join(shown)}}}{limit})"
-
-
-def _levels(column: Any) -> Any:
-    """Numbers in rising order; strings as a categorical column lists them, or else as they first appear."""
-    cells = cells_of("A column", column)
-    empty = DesignError("A cell is empty. Fill it in, or drop its row.")
-    if isinstance(cells, np.ndarray):
-        if np.isnan(cells).any():
-            raise empty
-        return np.unique(cells)
-    present = dict.fromkeys(cells)
-    # NaN differs from itself, and comparing pandas' NA gives NA.
-    if any(
-        value is None or not isinstance(value == value, bool | np.bool_) or value != value
-        for value in present
-    ):
-        raise empty
-    if odd := [value for value in present if not isinstance(value, str | numbers.Real | np.bool_)]:
-        raise DesignError(
-            f"{odd[0]!r} is neither a number nor a string. Convert the column, as with .astype(str)."
-        )
-    if not any(isinstance(value, str) for value in present):
-        return sorted(present)
-    listed = getattr(getattr(column, "dtype", None), "categories", present)
-    return [level for level in listed if level in present]
-
-
-def _combinations(factors: Mapping[str, Factor], allowed: Any) -> np.ndarray:
-    discrete = {name: factor for name, factor in factors.items() if isinstance(factor, Discrete)}
-    if not discrete:
-        raise DesignError(
-            "`allowed` lists combinations of discrete factors, and there is none. Leave it out."
-        )
-    if extra := [name for name in named_columns("`allowed`", allowed) or () if name not in discrete]:
-        raise DesignError(f"`allowed` names {listing(extra)}. Keep only {listing(discrete)}.")
-    rows = _encode("`allowed`", allowed, discrete)
-    return rows[first_of_each(rows)]
-
-
-def _encode(what: str, table: Any, factors: Mapping[str, Factor]) -> np.ndarray:
-    columns = columns_for(what, table, list(factors))
-    pairs = zip(factors.items(), columns, strict=True)
-    return np.column_stack([factor.encode(name, column) for (name, factor), column in pairs])
+from .factors import Continuous, Discrete
+from .rows import row_keys
+from .space import Space, encode
+from .walls import Walls, retract_kernel, walls_kernel
 
 
 class Region:
-    """A space as the solver walks it: a box of continuous factors at each combination of levels."""
+    """A box of continuous factors at each combination of levels, less what constraints cut away."""
 
     def __init__(self, space: Space) -> None:
         self.space = space
@@ -128,20 +29,70 @@ class Region:
         self.levels = [f.codes for f in factors if isinstance(f, Discrete)]
         self.low = np.array([f.low for f in ranges.values()])
         self.high = np.array([f.high for f in ranges.values()])
-        self.box = Box(self.low, self.high, tuple(self.continuous))
+        self.walled = bool(space._constraints or space.mixture)
         self.combination_count = (
             math.prod(map(len, self.levels)) if space.allowed is None else len(space.allowed)
         )
 
+    @functools.cached_property
+    def box(self) -> Box:
+        space, walls = self.space, None
+        if self.walled:
+            functions = tuple(own.function.traced(len(space.names)) for own in space._constraints)
+            equal = tuple(own.equal for own in space._constraints)
+            walls = Walls(functions, equal, tuple(map(space.names.index, space.mixture)))
+        return Box(self.low, self.high, tuple(self.continuous), walls)
+
     def encode(self, what: str, table: Any) -> np.ndarray:
-        """The user's settings as points, which must lie in the region."""
-        points = _encode(what, table, self.space.factors)
+        """The user's settings as points, which must lie in the region, but for the rounding of a constraint."""
+        points = encode(what, table, self.space.factors)
         if not (inside := self.allows(points)).all():
             raise DesignError(
                 f"The setting {self.describe(points[~inside][0])} in {what} is not an allowed combination. "
                 "Drop it, or add it to the space."
             )
+        nearest, found = self.restored(points)
+        if not (
+            near := found
+            & (np.abs(nearest - points)[:, self.continuous] <= 1e-3 * (self.high - self.low)).all(axis=1)
+        ).all():
+            raise DesignError(
+                f"The setting {self.describe(points[~near][0])} in {what} breaks a constraint"
+                f"{', or the mixture does not sum to 1' * bool(self.space.mixture)}. Move it, or drop it."
+            )
         return points
+
+    def restored(
+        self, points: np.ndarray, free: Any = True, steps: int = 60
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Nearby points that keep the constraints, by moving the `free` factors, and where one was found."""
+        if not self.walled or not len(points):
+            return points, np.ones(len(points), bool)
+        run = functools.partial(retract_kernel, self.box, free * (self.high - self.low), steps)
+        rows = Batching(2048, 16, cores()).call(run, points)
+        return self.join(rows[:, :-1], points[:, self.discrete]), rows[:, -1] > 0
+
+    def feasible(self, points: np.ndarray) -> np.ndarray:
+        """Whether points that are in range keep the constraints."""
+        return self.restored(points, steps=0)[1]
+
+    def wall_values(self, points: np.ndarray) -> np.ndarray:
+        """A column for each constraint's value, then for the mixture's sum less 1."""
+        parts = (padded(points[first : first + 2**14], 2**14) for first in range(0, len(points), 2**14))
+        with jax.enable_x64(True):
+            return np.concatenate([walls_kernel(self.box, part) for part in parts])[: len(points)]
+
+    def capacities(self, points: np.ndarray) -> np.ndarray:
+        """The most runs at each point."""
+        if self.space.capacity is None:
+            return np.full(len(points), np.inf)
+        keys, most = self._capacities
+        return most[np.searchsorted(keys, self.combination_keys(points))]
+
+    @functools.cached_property
+    def _capacities(self) -> tuple[np.ndarray, np.ndarray]:
+        order = np.argsort(keys := row_keys(np.asarray(self.space.allowed)))
+        return keys[order], np.asarray(self.space.capacity)[order]
 
     def coordinates(self, columns: Mapping[str, Any]) -> np.ndarray:
         """As `encode`, but numbers may lie outside the region. String levels must be its own."""
@@ -188,9 +139,19 @@ class Region:
         points[:, self.discrete] = combinations
         return points
 
-    def moved(self, points: np.ndarray, sites: np.ndarray) -> np.ndarray:
+    def clipped(self, points: np.ndarray, sites: np.ndarray) -> np.ndarray:
         """`points` with new continuous coordinates, kept in range."""
         return self.join(np.clip(sites, self.low, self.high), points[:, self.discrete])
+
+    def moved(self, points: np.ndarray, sites: np.ndarray) -> np.ndarray:
+        """As `clipped`, and kept in the region. A point that finds no place there stays as it was."""
+        return self._kept_in(self.clipped(points, sites), points)
+
+    def _kept_in(self, points: np.ndarray, before: np.ndarray) -> np.ndarray:
+        if not self.walled:
+            return points
+        restored, found = self.restored(points.reshape(-1, points.shape[-1]))
+        return np.where(found.reshape(*points.shape[:-1], 1), restored.reshape(points.shape), before)
 
     def shifts(self, points: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Each point moved along one continuous factor at a time: steps (m, s, k) give (m, s * k, d)."""
@@ -229,10 +190,10 @@ class Region:
         changed = np.repeat(points[:, None], len(sets), axis=1)
         for changes in sets.T:
             changed[:, np.arange(len(sets)), columns[changes]] = values[:, changes]
-        if self.space.allowed is None:
-            return changed
-        allowed = self.allows(changed.reshape(-1, points.shape[1])).reshape(len(points), -1, 1)
-        return np.where(allowed, changed, points[:, None])
+        if self.space.allowed is not None:
+            allowed = self.allows(changed.reshape(-1, points.shape[1])).reshape(len(points), -1, 1)
+            changed = np.where(allowed, changed, points[:, None])
+        return self._kept_in(changed, points[:, None])
 
 
 def _offsets(count: int) -> Sequence[int]:

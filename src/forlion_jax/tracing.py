@@ -13,10 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
 
-from ..errors import DesignError
-from ..runtime import Kernel, padded
-from ..space.pool import sample_points
-from ..space.region import Region, Space
+from .errors import DesignError
+from .runtime import Kernel, padded
 
 _ROUGH = ("while", "custom_vjp", "callback")  # primitives that a second derivative cannot pass
 
@@ -40,17 +38,6 @@ class Function:
             with jax.enable_x64(True):
                 self._traces[sizes] = Traced(self, sizes)
         return self._traces[sizes]
-
-    def on(self, space: Space, *more_sizes: int) -> "Traced":
-        """A function of a point first, checked against the space that it is used on."""
-        if check := getattr(self.given, "check_space", None):
-            check(space)
-        traced = self.traced(len(space.names), *more_sizes)
-        if traced.looks_up and traced.smooth:
-            traced.check_look_ups(
-                sample_points(Region(space), 4096), *(np.ones((4096, n)) for n in more_sizes)
-            )
-        return traced
 
 
 class Traced:

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..errors import DesignError, choice, instance, unknown
+from .errors import DesignError, choice, instance, unknown
 
 Node = Callable[[Mapping[str, Any]], Any]
 
@@ -144,6 +144,32 @@ class Expression:
             f"{ast.unparse(tree)!r} cannot be part of a formula. Use names, numbers, + - * / **, functions "
             "such as log, and C(factor) with no other argument; for anything else, write `jnp` code."
         )
+
+
+class Relation(Expression):
+    """A constraint such as "a + b <= 1" or "0 <= a - b <= 2", as values that must be 0 or less.
+
+    With `==` they must be just 0. Text without a comparison is such a value itself.
+    """
+
+    def __init__(self, text: str, known: Collection[str], labels: Mapping[str, Any]) -> None:
+        self.equal = False
+        super().__init__(text, known, "factor", labels)
+
+    def _walk(self, tree: ast.expr, depth: int) -> Node:
+        if depth:
+            return super()._walk(tree, depth)
+        sides, kinds = [tree, ast.Constant(0)], {ast.LtE}
+        if isinstance(tree, ast.Compare):
+            sides, kinds = [tree.left, *tree.comparators], set(map(type, tree.ops))  # type: ignore[arg-type]
+        rising, self.equal = kinds == {ast.LtE}, kinds == {ast.Eq}
+        if not (rising or self.equal or kinds == {ast.GtE}) or self.categorical:
+            raise DesignError(
+                f"{self.text!r} cannot be a constraint. The best settings lie on the limit, so it must be allowed: "
+                "compare by <=, >= or ==, as in 'a + b <= 1'."
+            )
+        nodes = [self._walk(side, 1) for side in (sides[::-1] if rising else sides)]
+        return lambda values: jnp.diff(jnp.array([node(values) for node in nodes]))
 
 
 def _as_python(match: re.Match[str]) -> str:

@@ -1,0 +1,127 @@
+"""Moving runs between grid points, for as long as that gains."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ..criteria.determinant import Determinant
+from ..criteria.standing import total
+from ..solver.task import Support, pooled
+from ..space.rows import row_keys
+from .candidates import Candidates
+from .rules import Rules
+from .scales import Scales
+
+_SETTING = 1e-6  # the efficiency that one more setting must add
+_MOST_TOGETHER = 48  # settings, past which moving several at once costs too much
+
+
+class Mover:
+    """`effort` is the rough arithmetic spent. Counting work, not time, keeps results repeatable."""
+
+    def __init__(self, candidates: Candidates, rules: Rules, scales: Scales, most_settings: int) -> None:
+        self.task, self.candidates, self.rules, self.scales = candidates.task, candidates, rules, scales
+        self.most_settings, self.setting_cost, self.effort = most_settings, _SETTING * self.task.size, 0.0
+
+    def merit(self, runs: Support) -> float:
+        return self.scales.value(runs) - self._cost(len(runs.points))
+
+    def improve(self, runs: Support) -> Support:
+        for _ in range(200):
+            enough = self.merit(runs) + self.setting_cost / 4
+            if self.merit(moved := self._sweep(runs)) <= enough:
+                moved = max(self._together(runs), key=self.merit, default=runs)
+                if self.merit(moved) <= enough:
+                    break
+            runs = moved
+        return runs
+
+    def _cost(self, settings: Any) -> Any:
+        """Past the limit, a setting costs more than it could ever gain."""
+        return self.setting_cost * settings + 100 * self.task.size * np.maximum(
+            settings - self.most_settings, 0
+        )
+
+    def _sweep(self, runs: Support) -> Support:
+        """For each setting in turn, the best move of all of its runs, or of one."""
+        candidates, rules, basis = self.candidates, self.rules, self.scales.basis
+        m, groups, n, matrix = len(runs.points), self.task.groups, rules.n, self.scales.matrix(runs)
+        relative = basis.at(matrix)
+        standing = Determinant(relative.value, basis.basis @ relative.metric)
+        own_heights = standing.heights(runs.roots)
+        full = runs.points[runs.weights >= rules.limits(runs.points)] if rules.limited else None
+        listed, beside = candidates.shortlist(standing, own_heights.min(), full), rules.beside(runs.points)
+        near_points, near_roots = candidates.near(runs.points)
+        every = runs.extended(candidates.points[listed], candidates.roots[listed])
+        every = every.extended(beside, self.task.roots(beside))
+        shared = len(every.points)
+        every = every.extended(near_points.reshape(-1, runs.points.shape[1]), np.concatenate(near_roots))
+        _, first, same = np.unique(row_keys(every.points), return_index=True, return_inverse=True)
+        counts, whitened, limits = every.weights, basis.whiten(every.roots), rules.limits(every.points)
+        worth_trying = relative.heights(whitened)
+        worth_trying[:m] = np.inf
+        for i in np.argsort(own_heights):
+            targets = first[
+                same[np.r_[:shared, shared + i * near_points.shape[1] + np.arange(near_points.shape[1])]]
+            ]
+            targets = targets[worth_trying[targets] > own_heights[i]]
+            roots, best = whitened[targets], (self.setting_cost / 4, 0.0, i)
+            settings = np.count_nonzero(counts)
+            for amount in {counts[i], 1.0}:
+                without = basis.at(matrix - total(whitened[[i]], np.array([amount / n]), groups))
+                if without.value == -np.inf:
+                    continue
+                values, leaves = without.with_each(roots, amount / n), amount == counts[i]
+                costs = self._cost(settings + (counts[targets] == 0) - leaves) - self._cost(settings)
+                barred = (targets == i) | (counts[targets] + amount > limits[targets])
+                if rules.by_name:
+                    staying = np.setdiff1d(np.flatnonzero(counts), [i] * int(leaves))
+                    barred |= rules.clashes(every.points[targets], every.points[staying])
+                gains = np.where(barred, 0.0, values - values[i] - costs)
+                best = max(best, (gains.max(), amount, targets[gains.argmax()]))
+                self.effort += 5e5 + roots.size * (self.task.size + 40 * self.task.rank**2)
+            _, amount, j = best
+            counts[i] -= amount
+            counts[j] += amount
+            share = np.array([amount / n])
+            matrix = matrix + total(whitened[[j]], share, groups) - total(whitened[[i]], share, groups)
+        return pooled(every)
+
+    def _together(self, runs: Support) -> Iterator[Support]:
+        """Settings that are a gap apart hold each other in place, unless several move at once."""
+        m, rules = len(runs.points), self.rules
+        if m > _MOST_TOGETHER or not len(trials := np.array(list(self._rearranged(runs.points)))):
+            return
+        before = np.tile(runs.points, (len(trials), 1))
+        points = rules.grid.snap(trials.reshape(before.shape), before)
+        roots = self.task.roots(points)
+        self.effort += 3e5 * len(trials)
+        designs = (
+            Support(points[i : i + m], runs.weights, roots[i : i + m]) for i in range(0, len(points), m)
+        )
+        yield from filter(rules.kept_by, map(pooled, designs))
+
+    def _rearranged(self, points: np.ndarray) -> Iterator[np.ndarray]:
+        """One setting pushes those beyond it along a factor, or two trade their values of it."""
+        region, strides = self.task.region, self.rules.strides
+        for j in np.flatnonzero(strides):
+            column, stride, ladder = region.continuous[j], strides[j], strides[j] * np.arange(len(points))
+            finest = self.rules.grid.steps[j] or stride / 256
+            for sign in (1, -1):
+                order = np.argsort(sign * points[:, column])
+                values = sign * points[order, column]
+                for i in np.flatnonzero(np.diff(values) < 2 * stride):
+                    for distance in np.geomspace(finest, stride, 1 + int(np.log2(stride / finest) / 2 + 0.9)):
+                        pushed = (
+                            np.maximum.accumulate(values + distance * (ladder == ladder[i]) - ladder) + ladder
+                        )
+                        end = sign * (region.high if sign > 0 else region.low)[j]
+                        moved = points.copy()
+                        moved[order, column] = sign * np.minimum(pushed, end - ladder[::-1])
+                        yield moved
+            for pair in itertools.combinations(range(len(points) * (points.shape[1] > 1)), 2):
+                moved = points.copy()
+                moved[list(pair), column] = points[list(pair[::-1]), column]
+                yield moved

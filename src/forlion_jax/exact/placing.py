@@ -1,0 +1,76 @@
+"""A first design that keeps the rules."""
+
+import numpy as np
+
+from ..solver.task import Support, pooled
+from .candidates import Candidates
+from .rules import Rules
+from .scales import Scales
+
+
+def placed(runs: Support, candidates: Candidates, rules: Rules, scales: Scales) -> Support:
+    """The busiest settings stay, within their limits. The runs that are left over go where they add most."""
+    if rules.kept_by(runs):
+        return runs
+    order = np.argsort(-runs.weights, kind="stable")
+    runs = Support(*(field[order[_spaced(runs.points[order], rules)]] for field in runs))
+    runs = runs._replace(weights=np.minimum(runs.weights, rules.limits(runs.points)))
+    every, latest = (
+        runs.extended(candidates.points, candidates.roots),
+        np.vstack([runs.points, candidates.points[:1]]),
+    )
+    while (missing := rules.n - int(every.weights.sum())) > 0:
+        near = np.vstack([candidates.near(latest)[0].reshape(-1, latest.shape[1]), rules.beside(latest)])
+        every = pooled(every.extended(near, candidates.task.roots(near)), empty=True)
+        room = rules.limits(every.points) - every.weights
+        free = np.flatnonzero((room > 0) & ~rules.clashes(every.points, every.points[every.weights > 0]))
+        if not len(free):
+            return _packed(candidates, rules)
+        values = scales.at(pooled(every)).with_each(scales.basis.whiten(every.roots[free]), 1 / rules.n)
+        best, portion = free[np.argsort(-values)], -(-missing // (4 * candidates.task.size))
+        best = best[: 1 if rules.by_name else portion]
+        amounts = np.diff(np.minimum(np.cumsum(room[best]), portion), prepend=0)
+        every.weights[best] += amounts
+        latest = every.points[best[amounts > 0]]
+    return pooled(every)
+
+
+def _packed(candidates: Candidates, rules: Rules) -> Support:
+    """As many settings as fit, from the low ends up. With a gap in one factor, no design has more."""
+    region, task, points = rules.region, candidates.task, candidates.everywhere()
+    if rules.by_name:
+        points = _from_the_low_ends(points, rules)
+        ladder = np.repeat(points[:1], min(rules.n, 4096), axis=0)
+        ladder = region.clipped(
+            ladder, ladder[:, region.continuous] + np.outer(range(len(ladder)), rules.strides)
+        )
+        points = _from_the_low_ends(np.vstack([points, rules.grid.snap(ladder, points[:1])]), rules)
+        points = points[_spaced(points, rules, most=rules.n)]
+    limits = rules.limits(points)
+    if limits.sum() < rules.n:
+        raise rules.conflict(limits.sum())
+    # As evenly as the limits allow, so that the design can estimate as much as any.
+    counts = np.zeros(len(points))
+    while missing := rules.n - int(counts.sum()):
+        free = np.flatnonzero(counts < limits)[:missing]
+        counts[free] = np.minimum(counts[free] + missing // len(free), limits[free])
+    return task.support(points[counts > 0], counts[counts > 0])
+
+
+def _from_the_low_ends(points: np.ndarray, rules: Rules) -> np.ndarray:
+    gapped = np.flatnonzero(rules.gaps)
+    places = (points[:, gapped] - points[:, gapped].min(axis=0)) / rules.gaps[gapped]
+    return points[np.lexsort([-rules.limits(points), places.sum(axis=1), places.max(axis=1)])]
+
+
+def _spaced(points: np.ndarray, rules: Rules, most: int | None = None) -> np.ndarray:
+    """The index of each point that keeps its gaps from those kept before it."""
+    if not rules.by_name:
+        return np.arange(len(points))
+    kept, rest = list[int](), np.arange(len(points))
+    while len(rest) and len(kept) != most:
+        kept.append(rest[0])
+        rest = rest[
+            (points[rest] != points[rest[0]]).any(axis=1) & ~rules.clashes(points[rest], points[rest[:1]])
+        ]
+    return np.array(kept, int)

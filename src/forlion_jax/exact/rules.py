@@ -1,0 +1,82 @@
+"""What an exact design must keep: capacities, a limit on replicates, and gaps between settings."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ..errors import DesignError, instance, number, unknown, whole
+from ..solver.task import Support
+from .grid import Grid
+
+
+class Rules:
+    """`gaps` has an entry for each factor, which is 0 where settings may be as close as they like."""
+
+    def __init__(
+        self, grid: Grid, n: int, max_replicates: int | None, min_gap: Mapping[str, float] | None
+    ) -> None:
+        self.grid, self.region, self.n, space = grid, grid.region, n, grid.region.space
+        self.most = None if max_replicates is None else whole("`max_replicates`", max_replicates, 1)
+        min_gap = {} if min_gap is None else min_gap
+        instance("`min_gap`", min_gap, Mapping, "a dict of distances by factor, such as {'minutes': 5}")
+        self.by_name, self.gaps = dict[str, float](), np.zeros(len(space.names))
+        for name, given in min_gap.items():
+            if name not in space.names:
+                raise unknown("factor in `min_gap`", name, space.names)
+            if getattr(space.factors[name], "labels", None):
+                raise DesignError(
+                    f"The levels of {name!r} are text, and have no distance. Leave it out of `min_gap`."
+                )
+            self.by_name[name] = self.gaps[space.names.index(name)] = number(
+                f"The gap of {name!r}", given, positive=True
+            )
+        self.limited = self.most is not None or space.capacity is not None
+
+    def limits(self, points: np.ndarray) -> np.ndarray:
+        """The most runs at each point."""
+        return np.minimum(self.region.capacities(points), self.most or self.n)
+
+    def clashes(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """For each point, whether it is too close to one of `others` without being that one."""
+        close = np.zeros((len(points), len(others)), bool)
+        for j in np.flatnonzero(self.gaps):
+            close |= np.abs(points[:, [j]] - others[:, j]) < self.gaps[j] * (1 - 1e-12)
+        pairs = np.nonzero(close)
+        close[pairs] = (points[pairs[0]] != others[pairs[1]]).any(axis=1)
+        return close.any(axis=1)
+
+    def kept_by(self, runs: Support) -> bool:
+        within = runs.weights.sum() == self.n and (runs.weights <= self.limits(runs.points)).all()
+        return bool(within and not (self.by_name and self.clashes(runs.points, runs.points).any()))
+
+    @property
+    def strides(self) -> np.ndarray:
+        """The least distance on the grid that keeps each continuous factor's gap."""
+        gaps, steps = self.gaps[self.region.continuous], self.grid.steps
+        return np.where(steps > 0, np.ceil(gaps / np.where(steps > 0, steps, 1.0) - 1e-9) * steps, gaps)
+
+    def beside(self, points: np.ndarray) -> np.ndarray:
+        """The grid points that are just a gap away from these, along one factor or along all."""
+        moves = np.vstack([np.diag(self.strides), self.strides])
+        moves = np.unique(np.vstack([moves, -moves])[np.tile(moves.any(axis=1), 2)], axis=0)
+        origins = np.repeat(points, len(moves), axis=0)
+        moved = self.region.clipped(
+            origins, origins[:, self.region.continuous] + np.tile(moves, (len(points), 1))
+        )
+        return self.grid.snap(moved, origins)
+
+    def __str__(self) -> str:
+        named = {
+            "the capacities": self.region.space.capacity is not None,
+            f"max_replicates={self.most}": self.most,
+            f"min_gap={self.by_name}": self.by_name,
+            f"the grid {self.grid.by_name}": self.grid.by_name,
+            "the constraints": self.region.walled,
+        }
+        return " and ".join(name for name, given in named.items() if given)
+
+    def conflict(self, room: float) -> DesignError:
+        return DesignError(
+            f"No design of {self.n} runs was found that keeps {self}: there is room for only {room:g}. "
+            "Use fewer runs, or loosen one of those."
+        )

@@ -1,0 +1,90 @@
+"""Constraints, as the user gives them: functions of a point, or text."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..errors import DesignError, distinct_names, instance, listing, sequence, unknown
+from ..expression import Relation
+from ..tracing import Function
+from .factors import Continuous, Factor
+
+
+class Constraint:
+    """Values that must be 0 or less, or for text with `==`, just 0."""
+
+    def __init__(self, given: Any, factors: Mapping[str, Factor]) -> None:
+        self.given, self._names, self.equal = given, list(factors), False
+        if isinstance(given, str):
+            labels = {
+                name: f.labels for name, f in factors.items() if not isinstance(f, Continuous) and f.labels
+            }
+            self._relation = Relation(given, self._names, labels)
+            self.equal = self._relation.equal
+        elif not callable(given):
+            raise DesignError(
+                f"A constraint must be a function g, for g(x) <= 0, or text such as 'a + b <= 1', not {given!r}."
+            )
+        self.function = Function("A constraint", self._values, "x")
+
+    def __repr__(self) -> str:
+        return getattr(self.given, "__name__", None) or repr(self.given)
+
+    def _values(self, point: jax.Array) -> jax.Array:
+        if isinstance(self.given, str):
+            return self._relation.evaluate(dict(zip(self._names, point, strict=True)))
+        values = jnp.asarray(self.given(point))
+        if values.dtype == bool or not values.size:
+            raise DesignError(
+                "A constraint must return a number that is 0 or less where x is allowed, and not True or False. "
+                "For x[0] + x[1] <= 1, return x[0] + x[1] - 1."
+            )
+        return values.ravel()
+
+
+def unsaved(point: jax.Array) -> jax.Array:
+    """Stands for a constraint that was code, in a design that has been loaded."""
+    raise DesignError(
+        "A saved design holds no code, and this needs its constraints. Open it with load(path, space=...)."
+    )
+
+
+def read_constraints(given: Any, factors: Mapping[str, Factor]) -> tuple[Constraint, ...]:
+    listed = (
+        []
+        if given is None
+        else [given]
+        if callable(given) or isinstance(given, str)
+        else sequence("`constraints`", given)
+    )
+    constraints = tuple(Constraint(item, factors) for item in listed)
+    for constraint in constraints:
+        if constraint.given is not unsaved:
+            constraint.function.traced(len(factors))
+    return constraints
+
+
+def read_mixture(given: Any, factors: Mapping[str, Factor]) -> tuple[str, ...]:
+    names = () if given is None else distinct_names("The names in `mixture`", sequence("`mixture`", given))
+    if not names:
+        return names
+    for name in names:
+        if name not in factors:
+            raise unknown("factor in `mixture`", name, factors)
+        instance(
+            f"The levels of {name!r}, in a mixture,",
+            getattr(factors[name], "labels", None),
+            type(None),
+            "numbers",
+        )
+    parts = [factors[name] for name in names]
+    least = sum(f.low if isinstance(f, Continuous) else f.codes.min() for f in parts)
+    most = sum(f.high if isinstance(f, Continuous) else f.codes.max() for f in parts)
+    if len(names) < 2 or not least - 1e-12 <= 1 <= most + 1e-12:
+        raise DesignError(
+            f"The region is empty or the mixture too short: {listing(names)} must be two or more that sum to 1, and "
+            f"their ranges allow sums from {least:g} to {most:g}. Give shares, not percentages, or widen a range."
+        )
+    return names

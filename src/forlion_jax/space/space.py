@@ -1,0 +1,164 @@
+"""The space: every setting that the experimenter can run."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ..errors import DesignError, choice, distinct_names, finite_array, instance, listing
+from .constraints import Constraint, read_constraints, read_mixture
+from .factors import Continuous, Discrete, Factor
+from .rows import cells_of, columns_for, first_of_each, named_columns, row_keys
+
+
+class Space(eqx.Module):
+    """A region, as named factors. A point lists its coordinates in the order given here.
+
+    Args:
+        factors: a `Continuous` or a `Discrete` for each name.
+        allowed: the only combinations of the discrete factors that can be run: rows in those factors'
+            order, or a table with their names. By default, every combination.
+        constraints: each a function g in `jnp`, for g(x) <= 0, or text such as "heat + 2 * time <= 90".
+        mixture: the names of factors that sum to 1.
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    _factors: tuple[Factor, ...]
+    _allowed: np.ndarray | None
+    _constraints: tuple[Constraint, ...] = eqx.field(static=True)
+    mixture: tuple[str, ...] = eqx.field(static=True)
+    _capacity: np.ndarray | None
+
+    def __init__(
+        self,
+        factors: Mapping[str, Factor],
+        *,
+        allowed: Any = None,
+        constraints: Any = None,
+        mixture: Any = None,
+    ) -> None:
+        instance("The factors", factors, Mapping, "a dict such as {'dose': Continuous(0, 200)}")
+        if not factors:
+            raise DesignError("The space has no factors. Give at least one.")
+        self.names = distinct_names("Factor names", list(factors))
+        for name, factor in factors.items():
+            instance(f"Factor {name!r}", factor, (Continuous, Discrete), "a Continuous or a Discrete")
+        self._factors = tuple(factors.values())
+        self._allowed = None if allowed is None else _combinations(factors, allowed)
+        self._constraints, self.mixture = (
+            read_constraints(constraints, factors),
+            read_mixture(mixture, factors),
+        )
+        self._capacity = None
+
+    @classmethod
+    def from_table(cls, table: Any, capacity: str | None = None) -> "Space":
+        """A finite list of candidate settings: a data frame, or a dict of columns, with a row for each.
+
+        Args:
+            capacity: the column that has the most runs that each row can take. Equal rows add theirs.
+        """
+        named = named_columns("the table", table)
+        if not named:
+            raise DesignError(
+                "The table must be a data frame or a dict of columns, with a string to name each column."
+            )
+        most = None if capacity is None else named.pop(choice("column for `capacity`", capacity, named))
+        factors = {}
+        for name, column in named.items():
+            try:
+                factors[name] = Discrete(_levels(column))
+            except DesignError as error:
+                raise DesignError(f"Column {name!r} of the table: {error}") from None
+        space = cls(factors, allowed=named)
+        return space if most is None else space._capped(encode("the table", named, factors), most)
+
+    def _capped(self, rows: np.ndarray, most: Any) -> "Space":
+        """With only those of `rows` that can take a run."""
+        most = finite_array("The column of capacities", most)
+        if most.shape != (len(rows),) or (most < 0).any() or (most % 1).any() or not most.any():
+            raise DesignError(
+                "The capacities must be whole numbers of runs, one a row, 0 or more and not all 0."
+            )
+        _, first, same = np.unique(row_keys(rows), return_index=True, return_inverse=True)
+        most = np.bincount(first[same], most, len(rows))
+        changed = rows[most > 0], most[most > 0]
+        return eqx.tree_at(
+            lambda s: (s._allowed, s._capacity), self, changed, is_leaf=lambda leaf: leaf is None
+        )
+
+    @property
+    def capacity(self) -> np.ndarray | None:
+        """The most runs at each row of `allowed`, or None if there is no limit."""
+        return self._capacity
+
+    @property
+    def constraints(self) -> tuple[Any, ...]:
+        return tuple(constraint.given for constraint in self._constraints)
+
+    @property
+    def factors(self) -> dict[str, Factor]:
+        return dict(zip(self.names, self._factors, strict=True))
+
+    @property
+    def allowed(self) -> np.ndarray | None:
+        """The allowed combinations as coordinates, a row each, or None if all are allowed."""
+        return self._allowed
+
+    def __repr__(self) -> str:
+        shown = [
+            f"{name!r}: Discrete([{listing(factor.levels)}])"
+            if isinstance(factor, Discrete)
+            else f"{name!r}: Continuous({factor.low}, {factor.high})"
+            for name, factor in self.factors.items()
+        ]
+        limit = "" if self._allowed is None else f", allowed=<{len(self._allowed)} combinations>"
+        limit += f", constraints={list(self._constraints)}" * bool(self._constraints)
+        limit += f", mixture={list(self.mixture)}" * bool(self.mixture)
+        limit += "" if self._capacity is None else f", capacity=<{self._capacity.sum():g} runs>"
+        return f"Space({{{', '.join(shown)}}}{limit})"
+
+
+def _levels(column: Any) -> Any:
+    """Numbers in rising order; strings as a categorical column lists them, or else as they first appear."""
+    cells = cells_of("A column", column)
+    empty = DesignError("A cell is empty. Fill it in, or drop its row.")
+    if isinstance(cells, np.ndarray):
+        if np.isnan(cells).any():
+            raise empty
+        return np.unique(cells)
+    present = dict.fromkeys(cells)
+    # NaN differs from itself, and comparing pandas' NA gives NA.
+    if any(
+        value is None or not isinstance(value == value, bool | np.bool_) or value != value
+        for value in present
+    ):
+        raise empty
+    if odd := [value for value in present if not isinstance(value, str | numbers.Real | np.bool_)]:
+        raise DesignError(
+            f"{odd[0]!r} is neither a number nor a string. Convert the column, as with .astype(str)."
+        )
+    if not any(isinstance(value, str) for value in present):
+        return sorted(present)
+    listed = getattr(getattr(column, "dtype", None), "categories", present)
+    return [level for level in listed if level in present]
+
+
+def _combinations(factors: Mapping[str, Factor], allowed: Any) -> np.ndarray:
+    discrete = {name: factor for name, factor in factors.items() if isinstance(factor, Discrete)}
+    if not discrete:
+        raise DesignError(
+            "`allowed` lists combinations of discrete factors, and there is none. Leave it out."
+        )
+    if extra := [name for name in named_columns("`allowed`", allowed) or () if name not in discrete]:
+        raise DesignError(f"`allowed` names {listing(extra)}. Keep only {listing(discrete)}.")
+    rows = encode("`allowed`", allowed, discrete)
+    return rows[first_of_each(rows)]
+
+
+def encode(what: str, table: Any, factors: Mapping[str, Factor]) -> np.ndarray:
+    columns = columns_for(what, table, list(factors))
+    pairs = zip(factors.items(), columns, strict=True)
+    return np.column_stack([factor.encode(name, column) for (name, factor), column in pairs])
