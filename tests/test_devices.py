@@ -20,6 +20,8 @@ from forlion_jax.exact.rounding import apportion_kernel
 from forlion_jax.pilot import scoring
 from forlion_jax.solver import lockstep, loop
 from forlion_jax.solver.kernels import kernel_calls
+from forlion_jax.space import walls
+from forlion_jax.space.region import Region
 
 DRAWS = np.random.default_rng(0).uniform(problems.ESD_LOWER, problems.ESD_UPPER, (4500, 7))
 WORKER = """
@@ -125,6 +127,7 @@ def test_a_round_makes_few_transfers_whatever_its_size(monkeypatch, name):
 
 
 BATCHED = {lockstep.own_roots_kernel, lockstep.own_climb_kernel, lockstep.own_refine_kernel}
+OTHERS = {scoring.fit_kernel, walls.retract_kernel, walls.walls_kernel}
 
 
 def check_lowers(kernel, arguments):
@@ -148,7 +151,7 @@ def test_every_kernel_lowers_for_cuda(name):
             check_lowers(kernel, arguments)
     modules = [module for key, module in sys.modules.items() if key.startswith("forlion_jax")]
     every = {v for m in modules for v in vars(m).values() if isinstance(v, runtime.Kernel)}
-    assert every - set(calls) == BATCHED | {scoring.fit_kernel}
+    assert every - set(calls) == BATCHED | OTHERS
 
 
 def test_batched_kernels_and_other_criteria_lower_for_cuda(monkeypatch):
@@ -163,8 +166,12 @@ def test_batched_kernels_and_other_criteria_lower_for_cuda(monkeypatch):
     fl.fit(
         *problems.flies()[:2], {"dose": [0, 1, 2], "a": [3, 4, 6], "b": [2, 2, 1], "c": [1, 2, 2]}, [*"abc"]
     )
+    model, _, theta = problems.michaelis()[:3]
+    space = fl.Space({"x": fl.Continuous(0, 10)}, constraints="x^2 <= 50")
+    fl.optimal_design(model, space, theta, tol=1e-2)
+    Region(space).wall_values(np.ones((1, 1)))
     last = {kernel: arguments for (kernel, _), arguments in calls.items()}
-    assert set(last) > BATCHED | {scoring.fit_kernel}
+    assert set(last) > BATCHED | OTHERS
     with jax.enable_x64(True):
         for kernel, arguments in last.items():
             check_lowers(kernel, arguments)

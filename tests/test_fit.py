@@ -73,7 +73,7 @@ def test_a_row_for_each_unit_is_the_same_as_counts(flies_fit):
     for table, options in [(units, {"categories": STAGES}), (ordered, {}), (numbered, {})]:
         fit = fl.fit(*problems.flies()[:2], table, "fate", **options)
         np.testing.assert_array_equal(fit.bootstrap(5).matrix, flies_fit.bootstrap(5).matrix)
-    with pytest.raises(fl.DesignError, match="which have no order"):
+    with pytest.raises(fl.DesignError, match="order is not known"):
         fl.fit(*problems.flies()[:2], units.astype({"fate": "category"}), "fate")
 
 
@@ -292,6 +292,15 @@ GOOD = {"dose": [0, 50, 100], "y": [1, 4, 8], "n": [10, 10, 10]}
 def test_bad_data(changes, options, message):
     with pytest.raises(fl.DesignError, match=message):
         fl.fit(LOGIT, DOSES, GOOD | changes, "y", **({"trials": "n"} | options))
+
+
+def test_warnings_of_totals_and_of_scatter():
+    with pytest.warns(UserWarning, match="like a total"):
+        fl.fit(LOGIT, DOSES, GOOD, ["y", "n"])
+    with pytest.warns(UserWarning, match="scatter"):
+        fl.fit(
+            fl.GLM.from_formula("dose", DOSES, "log"), DOSES, {"dose": [0, 0, 9, 9], "y": [2, 60, 5, 90]}, "y"
+        )
 
 
 def test_a_pilot_outside_the_space():

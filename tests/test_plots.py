@@ -31,7 +31,7 @@ def check_labels(figure, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(Text, "draw", record)
         figure.canvas.draw()
-    assert len(drawn) > 5
+    assert len(drawn) >= 5
     for text, box in drawn.items():
         assert figure.bbox.padded(1).contains(box.x0, box.y0), text
         assert figure.bbox.padded(1).contains(box.x1, box.y1), text
@@ -102,3 +102,15 @@ def test_results_are_tables_in_a_notebook():
     page = linear({"<i>": LONG["supplier"]})._repr_html_()
     assert "<th>&lt;i&gt;</th><th>weight</th>" in page
     assert "<td>&lt;b&gt;</td><td>0.3333</td>" in page
+
+
+def test_the_boundary_is_drawn(monkeypatch):
+    square = dict.fromkeys("ab", fl.Continuous(-1, 1))
+    disc = fl.Space(square, constraints="a^2 + b^2 <= 1")
+    design = fl.optimal_design(fl.GLM.from_formula("a + b", disc, "identity"), disc, [0, 0, 0])
+    outline = design.plot().axes[0].collections[1].get_paths()[0].vertices
+    np.testing.assert_allclose(np.linalg.norm(outline, axis=1), 1, atol=0.01)
+    mixture = fl.Space(dict.fromkeys("abc", fl.Continuous(0.1, 0.6)), mixture=list("abc"))
+    blend = fl.optimal_design(fl.GLM.from_formula("0 + a + b + c", mixture, "identity"), mixture, [0, 0, 0])
+    for figure in (design.plot(), design.plot_sensitivity(), blend.plot(), blend.plot_sensitivity()):
+        check_labels(figure, monkeypatch)

@@ -1,5 +1,7 @@
 """Parameters from where users have them."""
 
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import oracle
@@ -37,7 +39,7 @@ def data():
 
 
 def test_a_statsmodels_result_is_matched_by_name(data):
-    result = smf.logit("y ~ C(lot) * np.log(dose)", data).fit(disp=0)
+    result = smf.logit("y ~ C(lot, Treatment('a')) * np.log(dose)", data).fit(disp=0)
     assert found(result) == pytest.approx(expected(result.params.to_numpy()), abs=1e-10)
     exog = sm.add_constant(data[["dose"]], prepend=False)
     result, line = sm.Logit(data["y"], exog).fit(disp=0), fl.GLM.from_formula("dose", SPACE)
@@ -51,6 +53,23 @@ def test_another_link_or_reference_level_is_refused(data):
         found(smf.probit("y ~ np.log(dose) * lot", data).fit(disp=0))
     with pytest.raises(fl.DesignError, match="reference level"):
         found(smf.logit("y ~ np.log(dose) * lot", data.replace({"a": "c"}).replace({"b": "a"})).fit(disp=0))
+
+
+def test_draws_remember_their_link_and_doubtful_fits_are_refused(data):
+    probit = fl.GLM.from_formula("log(dose) * lot", SPACE, "probit")
+    fit = fl.fit(MODEL, SPACE, data, "y")
+    for theta in (fit, fit.bootstrap(8), fl.Draws.from_normal(fit), fl.Prior.from_normal(fit)):
+        with pytest.raises(fl.DesignError, match="fitted by the link 'logit'"):
+            found(theta, probit)
+    line, exog = fl.GLM.from_formula("dose", SPACE), sm.add_constant(data["dose"].to_numpy(), prepend=False)
+    with pytest.raises(fl.DesignError, match="constant is not first"):
+        found(sm.Logit(data["y"].to_numpy(), exog).fit(disp=0), line)
+    with warnings.catch_warnings(action="ignore"):
+        separated = smf.glm(
+            "y ~ dose", data.assign(y=1 * (data["dose"] > 5)), family=sm.families.Binomial()
+        ).fit()
+    with pytest.raises(fl.DesignError, match="separated"):
+        found(separated, line)
 
 
 def test_posterior_draws():

@@ -107,6 +107,11 @@ def test_doubt_is_located(saved, content, message):
         fit(saved(content))
 
 
+def test_one_column_with_decimal_commas(saved):
+    assert fl.read_table(saved("dose\n1,5\n2,5\n3\n"))["dose"].tolist() == [1.5, 2.5, 3]
+    assert fl.read_table(saved('"dose"\n"1",5\n"2",7\n'))["dose"].tolist() == [5, 7]
+
+
 def test_the_sheet_with_the_data_is_found_or_named(saved):
     assert fit(saved(workbook(notes=[["who", "when"], ["me", 1]], data=CELLS))).units == 3500
     assert fit(saved(workbook(old=CELLS[:-1], new=CELLS)), sheet="old").units == 3000

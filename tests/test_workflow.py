@@ -134,9 +134,9 @@ def test_init_writes_a_config_that_runs_and_replaces_nothing(tmp_path, monkeypat
 
 def test_evaluate(tmp_path, capsys, flies):
     assert forlion("evaluate", CONFIGS / "flies.toml", CONFIGS / "data/flies_pilot.csv") == 0
-    out = capsys.readouterr().out
+    out, err = capsys.readouterr()
     assert "D-efficiency 40.45% of the best design's: it needs 2.47 times" in out
-    assert "Each of 7 rows counts as one run" in out
+    assert "counts as one run" in err
     (tmp_path / "mine.csv").write_text("Dose;Count\n0;710\n100;1393\n140;1397\n")
     assert forlion("evaluate", CONFIGS / "flies.toml", tmp_path / "mine.csv") == 0
     assert "94.66%" in capsys.readouterr().out

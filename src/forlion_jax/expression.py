@@ -64,7 +64,9 @@ class Expression:
         try:
             tree = ast.parse(source.strip(), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
-            raise DesignError(f"{text!r} is not an arithmetic expression. Check its brackets.") from None
+            raise DesignError(
+                f"{text!r} is not an arithmetic expression. Check its brackets, and put any name with spaces or signs in backticks."
+            ) from None
         match tree:
             case ast.Call(func=ast.Name(id="C"), args=[inner], keywords=[]) if _name(inner):
                 tree, self.categorical = inner, True

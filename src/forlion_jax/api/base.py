@@ -18,6 +18,7 @@ from ..report import saved, tables
 from ..report.files import write_together
 from ..runtime import entry_point
 from ..solver.optima import Optima
+from ..space.factors import Continuous
 from ..space.region import Region
 from ..space.space import Space
 from . import plots
@@ -222,9 +223,18 @@ class Result(tables.Summarised, eqx.Module):
         return Region(self.space).decode(self.points)
 
     def _table(self, name: str, cells: list[str], exact: Any = ()) -> tables.Columns:
-        free = {self.space.names[j] for j in Region(self.space).continuous} - set(exact)
+        widths = {
+            n: f.high - f.low
+            for n, f in self.space.factors.items()
+            if isinstance(f, Continuous) and n not in exact
+        }
         columns = [
-            (factor, (tables.rounded_cells if factor in free else tables.exact_cells)(column))
+            (
+                factor,
+                tables.rounded_cells(column, widths[factor])
+                if factor in widths
+                else tables.exact_cells(column),
+            )
             for factor, column in self._settings().items()
         ]
         return [*columns, (name, cells)]

@@ -15,7 +15,7 @@ from ..models.mlm import MLM
 from ..models.nonlinear import Nonlinear
 from ..models.normal import Normal
 from ..parameters.align import align, names_in, parameter_count
-from ..parameters.draws import Draws, named_draws
+from ..parameters.draws import FittedDraws
 from ..pilot import observations
 from ..pilot.counted import CountedPilot
 from ..pilot.estimation import Pilot, whitening
@@ -32,14 +32,14 @@ from ..tracing import values_at
 _MOST_DRAWS = 10**7
 
 
-class Bootstrap(Draws):
+class Bootstrap(FittedDraws):
     """The estimates from resamples. `separated` and `failed` count those that had none, and are left out."""
 
     separated: int = eqx.field(static=True)
     failed: int = eqx.field(static=True)
 
-    def __init__(self, draws: Draws, separated: int, failed: int) -> None:
-        self.matrix, self.weights, self.names = draws.matrix, draws.weights, draws.names
+    def __init__(self, fit: "Fit", estimates: np.ndarray, separated: int, failed: int) -> None:
+        super().__init__(fit.parameters, estimates, getattr(fit.model, "link", None))
         self.separated, self.failed = separated, failed
 
 
@@ -50,14 +50,21 @@ class Fit(tables.Summarised):
         theta, covariance, standard_errors: in the order of `parameters`.
         sigma: the errors' estimated standard deviation, for a fit by least squares; otherwise None.
         units: the number of observations.
+        runs: the pilot's points and the units at each, as `existing=` takes them.
         categories: their names, in the order of the logits; success first.
     """
 
     def __init__(
-        self, model: Model, pilot: Pilot, names: tuple[str, ...] | None, categories: tuple[str, ...] | None
+        self,
+        model: Model,
+        pilot: Pilot,
+        points: np.ndarray,
+        names: tuple[str, ...] | None,
+        categories: tuple[str, ...] | None,
     ) -> None:
         self.model, self._pilot, self.parameters, self.categories = model, pilot, names, categories
-        self.theta, self.sigma, self.units = pilot.theta.copy(), pilot.sigma, pilot.units
+        self.theta, self.sigma, self.units = pilot.theta.copy(), pilot.sigma, int(pilot.totals.sum())
+        self.runs = points, pilot.totals.astype(int)
         self.covariance = (pilot.covariance + pilot.covariance.T) / 2
         self.standard_errors = np.sqrt(self.covariance.diagonal())
 
@@ -79,7 +86,7 @@ class Fit(tables.Summarised):
         if len(estimates) < count:
             message = f"{lost}. They are left out, so the draws understate how uncertain theta is."
             warnings.warn(message, RuntimeWarning, stacklevel=3)
-        return Bootstrap(named_draws(self.parameters, estimates), separated, failed)
+        return Bootstrap(self, estimates, separated, failed)
 
     def to_frame(self) -> Any:
         """A pandas data frame with a row for each parameter."""
@@ -155,7 +162,9 @@ def fit(
             )
         rows, observed = _rows(local, settings), isinstance(model, MLM)
         pilot = CountedPilot(local.link, rows, settings.summed(counts), labels, start, observed)
-        return Fit(model, pilot, names, order)
+        observations.check_totals(counts, columns)
+        pilot.check_spread(settings.summed(counts), np.arange(len(settings.points)))
+        return Fit(model, pilot, settings.points, names, order)
     if trials is not None or categories is not None:
         raise DesignError("`trials` and `categories` are for models of categories. Leave them out.")
     count = 1 if isinstance(local, Linked) else int(np.prod(local.mean.shape))
@@ -163,7 +172,13 @@ def fit(
         raise DesignError(
             f"`responses` names {len(columns)} columns, and the model has {count}. Name {count}."
         )
-    return Fit(model, _of_numbers(model, local, settings, table, columns, labels, start), names, None)
+    return Fit(
+        model,
+        _of_numbers(model, local, settings, table, columns, labels, start),
+        settings.points,
+        names,
+        None,
+    )
 
 
 def _of_numbers(
@@ -177,7 +192,11 @@ def _of_numbers(
 ) -> Pilot:
     if isinstance(local, Linked) and local.link.poisson:
         counts = np.column_stack([observations.counts_in(table, columns[0]), np.ones(len(table))])
-        return CountedPilot(local.link, _rows(local, settings), settings.summed(counts), labels, start, False)
+        pilot = CountedPilot(
+            local.link, _rows(local, settings), settings.summed(counts), labels, start, False
+        )
+        pilot.check_spread(counts, settings.rows)
+        return pilot
     values = np.column_stack([table.numbers(name) for name in columns])
     if isinstance(local, Linked):
         rows = _rows(local, settings)[settings.rows, 0]

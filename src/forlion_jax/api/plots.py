@@ -13,9 +13,9 @@ from .problem import Problem
 
 
 def design(space: Space, points: np.ndarray, shares: np.ndarray, counts: np.ndarray | None) -> Any:
-    from ..report import plots
+    from ..report import maps
 
-    return plots.design(space, points, shares, counts)
+    return maps.design(space, points, shares, counts)
 
 
 def sensitivity(problem: Problem, points: np.ndarray, shares: np.ndarray) -> Any:
@@ -25,9 +25,18 @@ def sensitivity(problem: Problem, points: np.ndarray, shares: np.ndarray) -> Any
     if score(task, support) == -np.inf:
         raise DesignError("This design cannot estimate its target, so it has no sensitivity. Add settings.")
     standing, busiest = standing_of(task, support), support.points[np.argsort(-support.weights)]
-    return plots.sensitivity(
-        *profiles(task.region, busiest, lambda at: task.heights(standing, at) / standing.level)
-    )
+    level = standing.level
+    if (
+        task.runs
+    ):  # rows that are full may lie above the limit, which is then the height of the last to be filled
+        heights, full = (
+            standing.heights(support.roots),
+            support.weights >= task.caps(support.points) * (1 - 1e-9),
+        )
+        level = float(
+            heights.min() if full.all() else np.average(heights[~full], weights=support.weights[~full])
+        )
+    return plots.sensitivity(*profiles(task.region, busiest, lambda at: task.heights(standing, at) / level))
 
 
 def efficiencies(values: np.ndarray, theta: Any, criterion: str) -> Any:

@@ -124,7 +124,8 @@ def chance(what: str, given: Any, example: float) -> float:
 
 def needs_sigma(model: Any) -> bool:
     """Whether the model leaves the size of its errors open."""
-    return getattr(model, "link", None) == "identity" or getattr(model, "variance", 1) is None
+    least_squares = getattr(model, "variance", 1) is None or getattr(model, "quasi", False)
+    return least_squares or getattr(model, "link", None) == "identity"
 
 
 def _sigma(problem: Problem, sigma: Any) -> float:
@@ -132,7 +133,7 @@ def _sigma(problem: Problem, sigma: Any) -> float:
         raise DesignError(
             "This model leaves the errors' size open. Pass their standard deviation as `sigma=`."
         )
-    if sigma is not None and not (needs_sigma(problem.model) or getattr(problem.model, "quasi", False)):
+    if sigma is not None and not needs_sigma(problem.model):
         raise DesignError("This model has a variance of its own. Leave out `sigma`.")
     return 1.0 if sigma is None else number("`sigma`", sigma, positive=True)
 

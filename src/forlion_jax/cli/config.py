@@ -23,9 +23,12 @@ from ..pilot.sheets import decoded, read_bytes
 from ..pilot.table import Table
 from ..space.factors import Continuous, Discrete, Factor
 from ..space.space import Space
+from .designs import read_design
 
 OUTPUT_COLUMNS = ("weight", "run")
 _SOLVER_KEYS = ("criterion", "robust", "tol", "seed", "search", "time_limit")
+_EXACT_KEYS = ("method", "max_replicates", "min_gap")
+THE_PILOT = "the pilot"  # as `existing`, until its fit has counted the units
 
 Section = dict[str, Any]
 
@@ -43,7 +46,8 @@ class Config(NamedTuple):
     grid: dict[str, float]
     solver: dict[str, Any]
     runs: int | None
-    method: str
+    exact: dict[str, Any]
+    existing: Any
     simplify: float | None
 
     @property
@@ -82,22 +86,28 @@ def read_config(path: Path) -> Config:
     space, grid = _space(document.get("factors"), document.get("space", {}), folder)
     model = _model(document["model"], space, _listed_names(document["parameters"]))
     theta = _theta(document["parameters"], model, folder)
-    design = _section("[design]", document.get("design", {}), ["runs", "method", "simplify", *_SOLVER_KEYS])
+    design = _section(
+        "[design]", document.get("design", {}), ["runs", "simplify", "existing", *_EXACT_KEYS, *_SOLVER_KEYS]
+    )
     solver = {key: design[key] for key in _SOLVER_KEYS if key in design}
     if isinstance(solver.get("criterion"), dict):
         solver["criterion"] = _criterion(solver["criterion"], space, folder)
+    if "runs" not in design and ("existing" in design or space.capacity is not None):
+        raise DesignError("`existing` and `capacity` need the number of new runs. Add `runs` to [design].")
+    pilot = _pilot(document["parameters"].get("pilot"), space, folder)
     return Config(
         path,
         text,
         folder.sources,
-        _pilot(document["parameters"].get("pilot"), space, folder),
+        pilot,
         model,
         space,
         theta,
         grid,
         solver,
         design.get("runs"),
-        design.get("method", "exchange"),
+        {key: design[key] for key in _EXACT_KEYS if key in design},
+        _existing(design.get("existing"), pilot, space, folder),
         design.get("simplify"),
     )
 
@@ -126,24 +136,33 @@ def _pair(what: str, given: Any, meaning: str) -> tuple[float, float]:
 
 
 def _space(factors: Any, region: Any, folder: _Folder) -> tuple[Space, dict[str, float]]:
-    _section("[space]", region, ["allowed", "table"])
-    if ("table" in region) == (factors is not None) or len(region) > 1:
-        raise DesignError(
-            "Give either [factors], with `allowed` in [space] if need be, or `table` in [space]."
-        )
+    _section("[space]", region, ["allowed", "constraints", "mixture", "table", "capacity"])
+    if ("table" in region) == (factors is not None):
+        raise DesignError("Give either [factors], or `table` in [space].")
     if factors is None:
-        table = folder.table("`table`", region["table"])
-        space, grid = Space.from_table({name: table.values(j) for j, name in enumerate(table.header())}), {}
+        _section("[space], beside `table`,", region, ["table", "capacity"])
+        space, grid = _candidates(folder.table("`table`", region["table"]), region.get("capacity")), {}
     else:
+        _section("[space], beside [factors],", region, ["allowed", "constraints", "mixture"])
         instance("[factors]", factors, dict, "a table")
-        space = Space(
-            {name: _factor(name, entry) for name, entry in factors.items()}, allowed=region.get("allowed")
-        )
+        space = Space({name: _factor(name, entry) for name, entry in factors.items()}, **region)
         grid = {name: entry["step"] for name, entry in factors.items() if "step" in entry}
     for name in space.names:
         if name.strip().lower() in OUTPUT_COLUMNS:
             raise DesignError(f"The factor {name!r} is named like a column of the output. Rename it.")
     return space, grid
+
+
+def _candidates(table: Table, capacity: Any) -> Space:
+    names = table.header()
+    try:
+        columns = {name: table.values(j) for j, name in enumerate(names)}
+    except DesignError as error:
+        raise DesignError(
+            f"{error} Each column of a candidate table is a factor: delete any that is not."
+        ) from None
+    instance("`capacity`", capacity, (str, type(None)), "the name of a column")
+    return Space.from_table(columns, capacity and names[table.index(capacity)])
 
 
 def _factor(name: str, entry: Any) -> Factor:
@@ -193,7 +212,14 @@ def _criterion(entry: Section, space: Space, folder: _Folder) -> Any:
     same_levels = not any(
         isinstance(f, Discrete) or isinstance(space.factors[n], Discrete) for n, f in changed.items()
     )
-    return IOptimality(Space(space.factors | changed, allowed=space.allowed if same_levels else None))
+    return IOptimality(
+        Space(
+            space.factors | changed,
+            allowed=space.allowed if same_levels else None,
+            constraints=space.constraints,
+            mixture=space.mixture,
+        )
+    )
 
 
 def _theta(section: Any, model: Model, folder: _Folder) -> Any:
@@ -230,6 +256,26 @@ def _pilot(entry: Any, space: Space, folder: _Folder) -> Section | None:
     if "run" in responses:
         raise DesignError("The response 'run' is named like a column of the output. Rename it.")
     return entry | {"file": folder.file("The pilot's `file`", entry["file"]), "responses": responses}
+
+
+def _existing(entry: Any, pilot: Section | None, space: Space, folder: _Folder) -> Any:
+    if entry is None:
+        return None
+    entry = (
+        _section("`existing`", entry, ["file", "sheet", "counts"], ["file"])
+        if isinstance(entry, dict)
+        else {"file": entry}
+    )
+    path = folder.file("`existing`", entry["file"])
+    if (
+        pilot
+        and "counts" not in entry
+        and path.resolve() == pilot["file"].resolve()
+        and entry.get("sheet") in (None, pilot.get("sheet"))
+    ):
+        return THE_PILOT
+    instance("`counts`", entry.get("counts", ""), str, "the name of a column")
+    return read_design(path, space, entry.get("counts"), entry.get("sheet"), "`counts`")
 
 
 def _marginal(where: str, entry: Any) -> Any:

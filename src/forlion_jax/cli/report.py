@@ -14,6 +14,7 @@ from ..api.fit import Bootstrap, Fit
 from ..api.precision import needs_sigma
 from ..api.results import Design, ExactDesign
 from ..api.rounding import plot_rounding
+from ..criteria.quantity import COptimality
 from ..errors import DesignError
 from ..parameters.draws import Draws
 from ..parameters.prior import Prior, Rules
@@ -77,6 +78,7 @@ def report(config: Config, found: Findings) -> str:
         "The sensitivity is what one more run at a setting would add, against what the design's runs add. "
         "A design is optimal exactly when that nowhere rises above the limit."
     )
+    caption += " Only settings that are full may lie above it." * (design.space.capacity is not None)
     _figure(page, design.plot_sensitivity, "The sensitivity against its limit", caption)
     if (draws := _some_draws(design, found.fit)) is not None:
         page.heading("What a wrong guess would cost")
@@ -86,6 +88,7 @@ def report(config: Config, found: Findings) -> str:
     caption = (
         "The efficiency of each run, against the design before rounding. Precision also grows with the runs."
     )
+    caption += " Limits on replicates and gaps are left out here." * bool(set(config.exact) - {"method"})
     _figure(page, lambda: _rounding(design, config), "Efficiency against runs and steps", caption)
 
     if found.fit is not None:
@@ -109,6 +112,8 @@ def _purpose(found: Findings) -> str:
     )
     text = f"This design {runs} {counted(len(final.points), 'setting')}, and aims to be the one that "
     text += f"{_AIMS[design.criterion.name]} most precisely."
+    if design.existing is not None:
+        text += f" It counts the {counted(int(design.existing[1].sum()), 'run')} already made."
     if isinstance(design.theta, np.ndarray):
         source = "the config's values" if found.fit is None else "the pilot's estimates"
         return f"{text} It takes {source} of the parameters to be right."
@@ -141,17 +146,23 @@ def _precision(page: Page, exact: ExactDesign, fit: Fit | None) -> None:
     sigma, title = None if fit is None else fit.sigma, "The standard errors that these runs should give"
     if sigma is None and needs_sigma(exact.model):
         sigma, title = 1.0, f"{title}, if the errors' standard deviation is 1"
-    errors = exact.standard_errors(sigma=sigma)
+    names, errors = list(exact._names or ()), list(exact.standard_errors(sigma=sigma))
+    if isinstance(exact.criterion, COptimality):
+        names, errors = (
+            ["the chosen quantity", *names],
+            [exact.standard_errors(target=exact.criterion, sigma=sigma), *errors],
+        )
     cells = [f"{error:.3g}" if np.isfinite(error) else "not estimable" for error in errors]
     title += "." if isinstance(exact.theta, np.ndarray) else ", as medians over the parameters' values."
     page.heading("How precise it is")
-    page.table(Summary(title, [("parameter", exact._names or ()), ("standard error", cells)]))
+    page.table(Summary(title, [("parameter", names), ("standard error", cells)]))
 
 
 def _some_draws(design: Design, fit: Fit | None) -> Draws | None:
     """Each costs a solve, so a large model gets fewer."""
     theta, p = design.theta, len(design.information)
     most = 128 if p <= 8 and design.criterion.name == "D" else 24 if p <= 24 else 8
+    most = min(most, 24) if design._budget.n or Region(design.space).walled else most
     if isinstance(theta, np.ndarray):
         return None if fit is None else Draws.from_normal(fit, draws=most)
     if isinstance(theta, Draws) and len(theta.matrix) <= most:

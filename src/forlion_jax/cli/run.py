@@ -10,8 +10,9 @@ from ..api.exact import METHODS, enough_runs, exact_design
 from ..api.optimal import optimal_design
 from ..api.problem import Problem
 from ..api.results import ExactDesign
-from ..errors import DesignError, choice
+from ..errors import DesignError, choice, whole
 from ..exact.grid import Grid
+from ..exact.rules import Rules
 from ..pilot.sheets import read_sheets
 from ..report.files import table_bytes, write_together
 from ..runtime import entry_point
@@ -24,18 +25,18 @@ _MOST_ROWS = 10**6
 
 def run(config_path: Path, out: Path | None, with_report: bool) -> bool:
     """Print the design and write its files, all or none of them. Returns whether it converged."""
-    config = read_config(config_path)
-    _check_before_solving(config, out)
     with Steps() as steps:
-        fit, theta = parameters(config, steps)
+        config = read_config(config_path)
+        _check_before_solving(config, out)
+        fit, theta, existing = parameters(config, steps)
         steps.begin("Finding the design")
-        optimal = optimal_design(config.model, config.space, theta, **config.solver)
+        optimal = optimal_design(
+            config.model, config.space, theta, existing=existing, n=config.runs, **config.solver
+        )
         design, exact = optimal if config.simplify is None else optimal.simplify(config.simplify), None
         if config.runs is not None:
             steps.begin("Rounding it to whole runs")
-            exact = exact_design(
-                design, config.runs, grid=config.grid, method=config.method, seed=config.seed
-            )
+            exact = exact_design(design, config.runs, grid=config.grid, seed=config.seed, **config.exact)
         shown = [str(result) for result in (fit, design, exact) if result is not None]
         if out is not None:
             files: dict[str, str | bytes] = {
@@ -73,9 +74,12 @@ def _run_sheet(exact: ExactDesign, config: Config) -> Any:
 def _check_before_solving(config: Config, out: Path | None) -> None:
     theta = np.ones(len(config.model.parameters or ())) if config.pilot else config.theta
     problem = Problem(config.model, config.space, theta, config.solver.get("criterion", "D"))
-    Grid(problem.region, config.grid)
-    choice("method", config.method, METHODS)
-    if config.runs is not None and enough_runs(problem, config.runs) > _MOST_ROWS:
+    grid, rules = Grid(problem.region, config.grid), dict(config.exact)
+    choice("method", rules.pop("method", METHODS[0]), METHODS)
+    Rules(grid, 1, rules.get("max_replicates"), rules.get("min_gap"))
+    if config.runs is not None and config.existing is None:
+        enough_runs(problem, config.runs)
+    if config.runs is not None and whole("`runs`", config.runs, 1) > _MOST_ROWS:
         raise DesignError(
             f"A run sheet holds at most {_MOST_ROWS:,} runs. Leave out `runs`, and use the weights."
         )

@@ -6,7 +6,7 @@ import warnings
 from typing import Any, Self
 
 from ..api.fit import Fit, fit
-from .config import Config
+from .config import THE_PILOT, Config
 
 
 class Steps:
@@ -40,12 +40,13 @@ class Steps:
             print(f"{step}...", file=sys.stderr, flush=True)
 
 
-def parameters(config: Config, steps: Steps) -> tuple[Fit | None, Any]:
-    """The fit, if there is a pilot, and theta."""
+def parameters(config: Config, steps: Steps) -> tuple[Fit | None, Any, Any]:
+    """The fit, if there is a pilot; theta; and the runs already made."""
     if config.pilot is None:
-        return None, config.theta
+        return None, config.theta, config.existing
     steps.begin("Fitting the pilot")
     options = dict(config.pilot)
     draws = options.pop("bootstrap", 0)
     fitted = fit(config.model, config.space, options.pop("file"), **options)
-    return fitted, fitted.bootstrap(draws, config.seed) if draws else fitted
+    theta = fitted.bootstrap(draws, config.seed) if draws else fitted
+    return fitted, theta, fitted.runs if config.existing is THE_PILOT else config.existing

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import DesignError, finite_array, number
 from ..expression import Expression
-from ..parameters.names import named_values, position
+from ..parameters.names import matching, named_values, position
 from ..tracing import Function
 from .base import Context, Criterion, gradients
 
@@ -26,7 +26,8 @@ class COptimality(Criterion):
         self._functions: dict[Any, Function] = {}
         self.target: Any = target
         if isinstance(target, str):
-            Expression.arithmetic(target, None, "parameter", {})
+            if not set(target) & set(":[@"):  # with those, it may be a parameter's name
+                Expression.arithmetic(target, None, "parameter", {})
         elif (named := named_values(target)) is not None:
             self.target = {
                 name: number(f"The coefficient of {name!r}", value) for name, value in named.items()
@@ -42,6 +43,8 @@ class COptimality(Criterion):
 
     def _gradients(self, context: Context) -> np.ndarray:
         (count, p), target = context.draws.shape, self.target
+        if isinstance(target, str) and matching(target, context.names or ()):
+            target = {target: 1.0}
         if isinstance(target, dict):
             target = sum(
                 value * np.eye(p)[position(name, context.names, p)] for name, value in target.items()

@@ -40,10 +40,11 @@ class Rules:
         """For each point, whether it is too close to one of `others` without being that one."""
         close = np.zeros((len(points), len(others)), bool)
         for j in np.flatnonzero(self.gaps):
-            close |= np.abs(points[:, [j]] - others[:, j]) < self.gaps[j] * (1 - 1e-12)
+            scale = np.abs(others[:, j]).max(initial=0.0) + self.gaps[j]
+            close |= np.abs(points[:, [j]] - others[:, j]) < self.gaps[j] - 1e-14 * scale
         pairs = np.nonzero(close)
         close[pairs] = (points[pairs[0]] != others[pairs[1]]).any(axis=1)
-        return close.any(axis=1)
+        return np.asarray(close.any(axis=1))
 
     def kept_by(self, runs: Support) -> bool:
         within = runs.weights.sum() == self.n and (runs.weights <= self.limits(runs.points)).all()

@@ -56,18 +56,24 @@ class Draws(eqx.Module):
             mean: a vector or a dict by name; or the result of `fit` or of statsmodels, which has both.
             covariance: a matrix in the mean's order, or a data frame by name.
         """
-        names, centre, root = normal(mean, covariance)
+        names, centre, root, link = normal(mean, covariance)
         count, rng = whole("`draws`", draws, 1), np.random.default_rng(whole("`seed`", seed, 0))
         scores = rng.standard_normal((-(-count // 2), 1, len(centre))) * np.array([[1], [-1]])
-        return named_draws(names, centre + scores.reshape(-1, len(centre))[:count] @ root)
+        return FittedDraws(names, centre + scores.reshape(-1, len(centre))[:count] @ root, link)
 
     def __repr__(self) -> str:
         count, size = self.matrix.shape
         return f"Draws({count:,} of {listing(self.names) if self.names else f'{size} parameters'})"
 
 
-def named_draws(names: Any, matrix: np.ndarray) -> Draws:
-    return Draws(matrix if names is None else dict(zip(names, matrix.T, strict=True)))
+class FittedDraws(Draws):
+    """Draws that may know the link that they were estimated under."""
+
+    link: str | None = eqx.field(static=True)
+
+    def __init__(self, names: tuple[str, ...] | None, matrix: np.ndarray, link: str | None) -> None:
+        self.matrix, self.weights = matrix, np.full(len(matrix), 1 / len(matrix))
+        self.names, self.link = names, link
 
 
 def is_bookkeeping(name: str) -> bool:

@@ -34,6 +34,7 @@ class Normal(NamedTuple):
     names: tuple[str, ...] | None
     mean: np.ndarray
     root: np.ndarray
+    link: str | None = None
 
     def at_scores(self, scores: np.ndarray) -> np.ndarray:
         return self.mean + scores @ self.root
@@ -61,17 +62,23 @@ def point_value(theta: Any) -> Any:
     return values if names is None else dict(zip(names, values, strict=True))
 
 
+def link_of(theta: Any) -> str | None:
+    """The link that theta was estimated under, where that is known; "" for one that no model here has."""
+    if not is_fit(theta):
+        return getattr(getattr(theta, "_normal", None) or theta, "link", None)
+    return (
+        _statsmodels_link(theta.model) or ""
+        if _from_statsmodels(theta)
+        else getattr(theta.model, "link", None)
+    )
+
+
 def check_link(theta: Any, link: str | None) -> None:
     """Estimates under one link mean nothing under another."""
-    if not is_fit(theta) or link is None:
-        return
-    theirs = (
-        _statsmodels_link(theta.model) if _from_statsmodels(theta) else getattr(theta.model, "link", link)
-    )
-    if theirs != link:
+    if link is not None and (theirs := link_of(theta)) not in (None, link):
         raise DesignError(
             f"theta was fitted by {f'the link {theirs!r}' if theirs else 'another kind of model'}, and this "
-            f"model has the link {link!r}. Use the same one, or pass the estimates as numbers."
+            f"model has the link {link!r}. Use the same one, or pass the values as plain numbers."
         )
 
 
@@ -101,7 +108,7 @@ def normal(mean: Any, covariance: Any) -> Normal:
             else order
         )
         matrix = matrix[np.ix_(rows, order)]
-    return Normal(names, centre, _root(matrix))
+    return Normal(names, centre, _root(matrix), link_of(mean))
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:
@@ -139,6 +146,17 @@ def _estimates(fit: Any) -> tuple[tuple[str, ...] | None, np.ndarray, np.ndarray
     names = list(fit.params.index) if hasattr(fit.params, "index") else None
     if names is not None and not all(isinstance(name, str) for name in names):
         names = None
+    if names is None and "const" in list(getattr(fit.model, "exog_names", None) or ())[1:]:
+        raise DesignError(
+            "That fit has no names, and its constant is not first, so its order is in doubt. Fit it to a data frame, "
+            "or pass its `params` in the model's order."
+        )
+    if _statsmodels_link(fit.model) not in (None, "identity") and fit.model.exog.shape[1] == values.size:
+        rows = fit.model.exog
+        if np.quantile(np.einsum("ip,ip->i", rows @ np.asarray(fit.cov_params()), rows), 0.9) > 100**2:
+            raise DesignError(
+                "That fit's data are separated, so its estimates mean nothing. Give theta as a Prior."
+            )
     jacobian, flat = np.eye(values.size), values.T.ravel()
     if kind == "MNLogit":  # its logits are against the first category, and those here against the last
         terms, logits = values.shape

@@ -73,6 +73,8 @@ def position(parameter: str | int, names: Sequence[str] | None, size: int) -> in
 def _plain(name: str) -> str:
     """Without what differs among statsmodels, R and the formulas here."""
     name, at, logit = "".join(name.split()).replace("^", "**").partition("@")
-    name = re.sub(r"\b(?:np|numpy|jnp)\.", "", re.sub(r"\bC\((\w+)\)", r"\1", name))
+    name = re.sub(
+        r"\b(?:np|numpy|jnp)\.", "", re.sub(r"\bC\((\w+)(?:,Treatment(?:\([^()]*\))?)?\)", r"\1", name)
+    )
     name = "Intercept" if name in ("const", "(Intercept)") else ":".join(sorted(name.split(":")))
     return name + at + logit

@@ -1,5 +1,6 @@
 """Fitting a GLM or an MLM to counts."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -29,7 +30,7 @@ class CountedPilot(Pilot):
     ) -> None:
         totals = counts[:, 1] if link.poisson else counts.sum(axis=1)
         rows, counts, self._totals = (array[totals > 0] for array in (rows, counts, totals))
-        self.responses, self.units = counts.T, int(totals.sum())
+        self.responses, self.totals = counts.T, totals
         flat = rows.reshape(-1, len(names))
         if not len(flat):
             raise DesignError("Every count is 0, so there is nothing to fit. Check `responses`.")
@@ -57,6 +58,24 @@ class CountedPilot(Pilot):
             raise DesignError(f"The fit did not converge. {causes}, or give a better `start`.")
         self._at, self.theta = at[0], basis @ at[0]
         self.covariance = basis @ np.linalg.solve(found.curvature[0], basis.T)
+
+    def check_spread(self, counts: np.ndarray, settings: np.ndarray) -> None:
+        """Warn of a deviance that chance cannot explain. Each row of `counts` is at one of `settings`."""
+        from scipy.special import chdtrc, kl_div
+
+        used, means = self.totals[settings] > 0, self._likelihood.means(self._at)
+        counts, means = counts[used], means[np.cumsum(self.totals > 0)[settings[used]] - 1]
+        if self._likelihood.link.poisson:
+            counts, means, freedom = counts[:, 0], means[:, 0], len(counts)
+        else:
+            means, freedom = means * counts.sum(axis=1, keepdims=True), counts[:, 1:].size
+        freedom, deviance = freedom - len(self.theta), 2 * kl_div(counts, means).sum()
+        if freedom > 0 and deviance > 3 * freedom and chdtrc(freedom, deviance) < 1e-4:
+            warnings.warn(
+                f"The counts scatter {deviance / freedom:.1f} times as much as the model allows, by their deviance. "
+                "It may lack a term, and its standard errors and bootstrap are too tight.",
+                stacklevel=4,
+            )
 
     def resample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         link, totals = self._likelihood.link, self._totals

@@ -28,6 +28,7 @@ class Pilot(abc.ABC):
 
     Attributes:
         responses: as the likelihood takes them.
+        totals: the units at each setting.
         sigma: the errors' standard deviation, if the fit estimates it.
         resampling: in words.
     """
@@ -35,7 +36,7 @@ class Pilot(abc.ABC):
     theta: np.ndarray
     covariance: np.ndarray
     responses: np.ndarray
-    units: int
+    totals: np.ndarray
     resampling: str
     sigma: float | None = None
 

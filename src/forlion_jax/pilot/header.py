@@ -7,9 +7,8 @@ from collections import Counter
 from collections.abc import Sequence
 
 from ..errors import DesignError, listing, unknown
-from .sheets import Row, Sheet
+from .sheets import NUMBER, Row, Sheet
 
-NUMBER = re.compile(r"[+\u2212-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+\u2212-]?[0-9]+)?")
 _SEARCHED = 50  # rows in which to look for the header
 
 

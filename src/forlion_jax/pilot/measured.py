@@ -31,7 +31,7 @@ class MeasuredPilot(Pilot):
         start: np.ndarray | None,
         scaled: bool,
     ) -> None:
-        p, self.responses, self.units = len(names), responses, len(responses)
+        p, self.responses, self.totals = len(names), responses, np.bincount(settings.rows)
         self._freedom, self._settings = responses.size - p if scaled else None, settings
         if self._freedom is not None and self._freedom < 1:
             raise DesignError(

@@ -103,6 +103,15 @@ def category_counts(
     return matches.astype(float), tuple(map(as_text, labels))
 
 
+def check_totals(counts: np.ndarray, names: Sequence[str]) -> None:
+    if len(names) > 1 and len(counts) > 2 and (counts[:, -1] == counts.max()).all() and counts.max() > 1:
+        warnings.warn(
+            f"{names[-1]!r} is {counts.max():g} in every row, like a total, but is taken as a category's count. "
+            "Name totals with `trials`.",
+            stacklevel=4,
+        )
+
+
 def _labels(table: Table, name: str, count: int, categories: Any, binary: bool) -> list[Any]:
     if categories is not None:
         labels = list(Discrete(categories).levels)
@@ -125,6 +134,6 @@ def _labels(table: Table, name: str, count: int, categories: Any, binary: bool) 
         if set(map(loosely, seen)) <= set(pair):
             return list(pair)
     raise DesignError(
-        f"Column {name!r} holds {listing(seen)}, which have no order. List the {count} in `categories`, "
+        f"Column {name!r} holds {listing(seen)}, whose order is not known. List the {count} in `categories`, "
         f"{'with success first' if binary else 'in the order of the logits'}."
     )

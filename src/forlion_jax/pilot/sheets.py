@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import itertools
 import numbers
 import re
 import warnings
@@ -14,6 +15,7 @@ from ..errors import DesignError
 from ..report.files import unguarded
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+NUMBER = re.compile(r"[+\u2212-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+\u2212-]?[0-9]+)?")
 _MOST_COLUMNS = 2**14
 
 Row = tuple[int, list[str]]  # its number as a spreadsheet shows it, and its cells
@@ -104,6 +106,15 @@ def _delimited(text: str, path: Path) -> Sheet:
     text = re.sub(r'(?i)\A"?sep=."?$', "", text, flags=re.M)  # Excel's hint
     lines = [line for line in text.split("\n") if line.strip()]
     delimiters = [d for d in "\t;" if 2 * sum(d in line.strip() for line in lines) > len(lines)] + [","]
+    body = list(itertools.dropwhile(lambda line: not NUMBER.fullmatch(line.strip()), lines))
+    header = "".join(lines[: len(lines) - len(body)][-1:])
+    if (
+        header
+        and "," not in header
+        and "," in "".join(body)
+        and all(NUMBER.fullmatch(line.strip()) for line in body)
+    ):
+        delimiters = [";"]  # one column, with decimal commas
     options = {"header": None, "dtype": object, "na_filter": False, "skip_blank_lines": False}
     unquoted = re.sub(r'"[^"]*"', "", text).split("\n")
     for delimiter in delimiters:

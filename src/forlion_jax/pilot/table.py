@@ -15,8 +15,8 @@ from ..errors import DesignError, distinct_names, listing
 from ..report.files import unguarded
 from ..space.factors import Discrete, Factor
 from ..space.rows import cells_of, named_columns
-from .header import NUMBER, chosen, header_and_body, loosely
-from .sheets import Number, as_text, read_sheets
+from .header import chosen, header_and_body, loosely
+from .sheets import NUMBER, Number, as_text, read_sheets
 
 _THOUSANDS = re.compile(r"[+\u2212-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _CODE = re.compile(r"0[0-9]+")  # such as 007

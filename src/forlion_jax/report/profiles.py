@@ -39,12 +39,13 @@ def profiles(region: Region, points: np.ndarray, heights: Heights) -> tuple[list
     if not region.continuous:
         candidates = np.vstack([points, region.combinations(2**14, rng)])
         candidates = candidates[first_of_each(candidates)]
+        candidates = candidates[region.feasible(candidates)]
         every = heights(candidates)
         ranks = np.argsort(np.argsort(-every, kind="stable")) + 1.0
         own = np.column_stack([ranks, every])[: len(first_of_each(points))]
         factor = Continuous(1, max(len(every), 2))
         panel = Profile("candidates, highest first", factor, np.sort(ranks), -np.sort(-every)[None], own)
-        return [panel], "sensitivity" + " of a sample" * (len(every) < region.combination_count)
+        return [panel], "sensitivity" + " of a sample" * (region.combination_count > 2**14)
     panels = [_along(region, j, points, points, marks, heights) for j in region.continuous[:_MOST_PANELS]]
     return panels, "sensitivity along lines through the settings"
 
@@ -59,12 +60,33 @@ def _along(
     offsets = (high - low) * np.geomspace(1e-4, 0.03, 12 if len(origins) == 1 else 2)
     near = np.unique(points[:, column])[:64, None] + np.concatenate([[0], offsets, -offsets])
     places = np.unique(np.clip(np.append(np.linspace(low, high, _PLACES), near), low, high))
-    lines = np.repeat(origins[:, None], len(places), axis=1)
-    lines[:, :, column] = places
-    found = heights(lines.reshape(-1, points.shape[1])).reshape(len(origins), -1)
+    lines = lines_along(region, column, origins, places).reshape(-1, points.shape[1])
+    found, inside = np.full(len(lines), np.nan), region.feasible(lines)
+    found[inside] = heights(lines[inside])
     return Profile(
-        name, region.space.factors[name], places, found, np.column_stack([points[:, column], marks])
+        name,
+        region.space.factors[name],
+        places,
+        found.reshape(len(origins), -1),
+        np.column_stack([points[:, column], marks]),
     )
+
+
+def lines_along(region: Region, column: int, origins: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Shape (m, places, d). A mixture's other parts keep their proportions above their low ends, within range."""
+    lines, names = np.repeat(origins[:, None], len(places), axis=1), region.space.names
+    lines[:, :, column] = places
+    others = [
+        j for j, own in enumerate(region.continuous) if names[own] in region.space.mixture and own != column
+    ]
+    if names[column] in region.space.mixture and others:
+        columns, low = np.array(region.continuous)[others], region.low[others]
+        shares = origins[:, columns] - low + 1e-15
+        freed = (origins[:, [column]] - places)[..., None] * (shares / shares.sum(axis=1, keepdims=True))[
+            :, None
+        ]
+        lines[:, :, columns] = np.clip(lines[:, :, columns] + freed, low, region.high[others])
+    return lines
 
 
 def _levels(region: Region, point: np.ndarray) -> tuple[str, ...]:

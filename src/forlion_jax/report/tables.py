@@ -64,9 +64,9 @@ def exact_cells(column: np.ndarray) -> list[str]:
     return [value if isinstance(value, str) else f"{value:.15g}" for value in column.tolist()]
 
 
-def rounded_cells(column: np.ndarray) -> list[str]:
+def rounded_cells(column: np.ndarray, width: float) -> list[str]:
     """Six digits of the column's spread, so that 2010.53 keeps its decimals and 1e-17 reads as 0."""
-    spread = float(np.ptp(column) or np.abs(column).max() or 1.0)
+    spread = float(np.ptp(column) or width)
     clean = np.where(np.abs(column) < 1e-7 * spread, 0.0, column)
     magnitude = math.floor(math.log10(spread))
     if not -4 <= magnitude <= 9 or (np.abs(clean[clean != 0]) < 1e-3 * spread).any():

@@ -1,0 +1,242 @@
+"""Seeded random problems, each checked by a brute-force search that shares no code with the solver."""
+
+import argparse
+import itertools
+import warnings
+
+import jax.numpy as jnp
+import numpy as np
+from brute_force import BINARY, Judge, chances, glm_weight, jacobian
+
+import forlion_jax as fl
+
+MODELS = [*BINARY, "log", "identity", "baseline", "cumulative", "adjacent", "continuation", "emax", "decay"]
+REGIONS = ["box", "ball", "hole", "cuts", "band", "mixture", "capacities", "box"]
+AIMS = ["D", "A", "D", "I", "c", "D", "Ds"]
+VALUES = 5  # of theta, for each model
+
+
+class Case:
+    """The model sees each continuous factor on [0, 1], and the solver sees it in arbitrary units."""
+
+    def __init__(self, seed):
+        self.rng = rng = np.random.default_rng(seed)
+        self.kind, self.shape, self.aim = MODELS[seed % 13], REGIONS[seed % 8], AIMS[seed % 7]
+        self.k = 3 if self.shape == "mixture" else int(rng.integers(1 if self.shape == "box" else 2, 4))
+        self.levels = np.arange(rng.integers(1, 4)) - 1.0
+        self.width = np.ones(3) if self.shape == "mixture" else 10 ** rng.uniform(-6, 6, self.k)
+        self.low = self.width * rng.choice([0, -0.3, 100], self.k) * (self.shape != "mixture")
+        self.cuts, self.square = rng.normal(size=(3, self.k)), rng.random() < 0.6
+        self.robust, self.draws = [("expected", 1), ("expected", 1), ("expected", 8), ("bayes", 4)][
+            rng.integers(4)
+        ]
+        self.second_stage = rng.random() < 0.25
+        self.p = (
+            len(self.terms(np.zeros(self.k + 1))) + (self.kind in MODELS[7:]) + (self.kind in MODELS[11:])
+        )
+        self.units = 10 ** rng.uniform(*([-1, 1] if self.aim == "A" else [-5, 5]), self.p)
+
+    def unit_cube(self, x):
+        return [(x[j] - self.low[j]) / self.width[j] for j in range(self.k)]
+
+    def terms(self, x):
+        u, mixed = self.unit_cube(x), self.shape == "mixture"
+        pairs = [a * b for a, b in itertools.combinations_with_replacement(u[mixed:], 2)]
+        levels = [x[-1], x[-1] * u[0]] * (len(self.levels) > 1)
+        return [1 + 0 * u[0], *u[mixed:], *pairs[: 6 if self.square else 1], *levels]
+
+    def walls(self, x):
+        u = [value - 0.5 for value in self.unit_cube(x)]
+        radius = sum(value**2 for value in u)
+        cuts = [sum(a * value for a, value in zip(row, u, strict=True)) for row in self.cuts]
+        return {
+            "ball": [radius - 0.3 + 0.05 * x[-1]],
+            "hole": [0.1 - radius + 0.1 * u[0], cuts[0] - 0.3],
+            "cuts": [cut - 0.15 - 0.05 * x[-1] for cut in cuts],
+            "band": [cuts[0] + 0.3 * u[0] ** 2 - 0.01, -cuts[0] - 0.3 * u[0] ** 2 - 0.01],
+            "mixture": [u[0] - 0.2, u[0] + 0.5 * u[1] - 0.05],
+        }.get(self.shape, [])
+
+    def linear(self, x, theta):
+        return sum(term * value for term, value in zip(self.terms(x), theta * self.units, strict=False))
+
+    def logits(self, x, theta):
+        eta = self.linear(x, theta)
+        return eta, eta + theta[-1] * self.units[-1]
+
+    def mean(self, x, theta, xp):
+        u, (gain, rate) = self.unit_cube(x)[0], (theta * self.units)[-2:]
+        return self.linear(x, theta) + gain * (
+            u / (rate**2 + u) if self.kind == "emax" else xp.exp(-(rate**2) * 30 * u)
+        )
+
+    def model(self):
+        if self.kind in MODELS[11:]:
+            return fl.Nonlinear(lambda x, theta: self.mean(x, theta, jnp))
+        if self.kind in MODELS[7:]:
+            return fl.MLM(
+                lambda x: jnp.array([[*self.terms(x), 0], [*self.terms(x), 1]]) * self.units, self.kind
+            )
+        return fl.GLM(lambda x: jnp.array(self.terms(x)) * self.units, self.kind)
+
+    def gradients(self, points, theta):
+        """Those of the mean responses, (m, r, p), and each one's weight in the information."""
+        x = points.T
+        if self.kind in MODELS[11:]:
+            return jacobian(lambda t: self.mean(x, t, np), theta)[:, None], np.ones((len(points), 1))
+        if self.kind in MODELS[7:]:
+            rows = jacobian(lambda t: chances(self.kind, *self.logits(x, t)).T, theta)
+            return rows, 1 / chances(self.kind, *self.logits(x, theta)).T
+        rows = (np.column_stack(self.terms(x)) * self.units)[:, None]
+        return rows, glm_weight(self.kind, self.linear(x, theta))[:, None]
+
+    def predictions(self, points, theta):
+        rows = self.gradients(points, theta)[0]
+        if self.kind in MODELS[:6]:
+            slope = BINARY[self.kind].pdf if self.kind in BINARY else np.exp
+            rows = rows * slope(self.linear(points.T, theta))[:, None, None]
+        return rows.reshape(-1, self.p)
+
+    def inside(self, points):
+        u = np.array(self.unit_cube(points.T))
+        return ((u >= 0) & (u <= 1 + 1e-12)).all(axis=0) & (
+            np.max([*self.walls(points.T), 0 * u[0]], axis=0) <= 1e-11
+        )
+
+    def placed(self, u, levels):
+        u = u.clip(0, 1)
+        u = (
+            u / (u.sum(axis=1, keepdims=True) + 1e-300) + (u.sum(axis=1, keepdims=True) == 0) / 3
+            if self.shape == "mixture"
+            else u
+        )
+        return np.column_stack([self.low + self.width * u, levels])
+
+    def sample(self, count):
+        points = self.placed(
+            self.rng.uniform(-0.15, 1.15, (40 * count, self.k)), self.rng.choice(self.levels, 40 * count)
+        )
+        return self.rng.permutation(np.unique(points[self.inside(points)], axis=0))[:count]
+
+    def nudge(self, points, distance):
+        moves = (
+            distance
+            * self.rng.normal(size=(len(points), self.k))
+            * (self.rng.random((len(points), self.k)) < 0.7)
+        )
+        moved = self.placed(np.column_stack(self.unit_cube(points.T)) + moves, points[:, -1])
+        return np.where(self.inside(moved)[:, None], moved, points)
+
+    def space(self):
+        """With the rows and their capacities, for a table."""
+        names = [f"x{j}" for j in range(self.k)]
+        if self.shape == "capacities":
+            rows, most = self.sample(90), self.rng.integers(1, 5, 90)
+            return (
+                fl.Space.from_table(dict(zip([*names, "z", "n"], [*rows.T, most], strict=True)), "n"),
+                rows,
+                most,
+            )
+        factors = {
+            name: fl.Continuous(low, low + width)
+            for name, low, width in zip(names, self.low, self.width, strict=True)
+        }
+        constraints = [lambda x: jnp.array(self.walls(x))] * (self.shape != "box")
+        mixture = names if self.shape == "mixture" else None
+        return (
+            fl.Space(factors | {"z": fl.Discrete(self.levels)}, constraints=constraints, mixture=mixture),
+            self.sample(20000),
+            None,
+        )
+
+    def results(self):
+        """For each value of theta: the design, and the brute force's two figures."""
+        rng, model, (space, sample, most) = self.rng, self.model(), self.space()
+        for _ in range(VALUES):
+            centre = rng.normal(0, rng.choice([0.5, 1.5]), self.p)
+            centre[-2:] = rng.uniform(0.3, 1, 2)
+            draws = centre * rng.lognormal(0, 0.15, (self.draws, self.p)) / self.units
+            n, old = int(rng.integers(self.p, 60)), (sample[:3], rng.integers(1, 20, 3))
+
+            def information(points, draws=draws):
+                each = np.stack(
+                    [
+                        np.einsum("mri,mrj,mr->mij", rows, rows, w)
+                        for rows, w in (self.gradients(points, theta) for theta in draws)
+                    ],
+                    axis=1,
+                )
+                return each if self.robust == "bayes" else each.mean(axis=1, keepdims=True)
+
+            criterion, targets = self.criterion(space, sample[:12], draws)
+            options = {
+                "criterion": criterion,
+                "robust": self.robust,
+                "n": n,
+                "existing": old if self.second_stage else None,
+            }
+            design = fl.optimal_design(model, space, fl.Draws(draws), seed=int(rng.integers(100)), **options)
+            assert self.inside(design.points).all()
+            made = np.tensordot(old[1] / n * self.second_stage, information(old[0]), 1)
+            judge = Judge(information, targets, self.aim in ("D", "Ds"), made)
+            yield (
+                design,
+                *judge.check(
+                    design.points, design.weights, sample, self.nudge, None if most is None else most / n
+                ),
+            )
+
+    def criterion(self, space, places, draws):
+        groups, vector = (
+            len(draws) if self.robust == "bayes" else 1,
+            self.rng.normal(size=self.p) * self.units,
+        )
+        if self.aim == "I":
+            table = fl.Space.from_table(dict(zip(space.names, places.T, strict=True)))
+            rows = np.array([self.predictions(places, theta) for theta in draws])
+            return fl.IOptimality(table), rows.reshape(groups, -1, self.p)
+        criterion, rows = {
+            "c": (fl.COptimality(vector), vector[None]),
+            "Ds": (fl.DsOptimality([1, 2]), np.eye(self.p)[1:3]),
+        }.get(self.aim, (self.aim, np.eye(self.p)))
+        return criterion, np.tile(rows, (groups, 1, 1))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--models", type=int, default=64, help=f"each has {VALUES} values of theta")
+    options, rows = parser.parse_args(), []
+    warnings.simplefilter("ignore")
+    for seed in range(options.first, options.first + options.models):
+        case = Case(seed)
+        name = f"seed {seed} ({case.kind}, {case.shape}, {case.aim}, {case.robust}, p = {case.p})"
+        try:
+            for design, efficiency, bound in case.results():
+                rows.append(
+                    (
+                        design.converged,
+                        design.efficiency_bound - efficiency,
+                        design.efficiency_bound - (bound or 1),
+                    )
+                )
+                if not design.converged or max(rows[-1][1:]) > 1e-7:
+                    print(
+                        f"{name}: bound {design.efficiency_bound}, efficiency {efficiency}, their bound {bound}",
+                        flush=True,
+                    )
+        except fl.DesignError as error:
+            print(f"{name}: refused: {error}", flush=True)
+            rows += [(False, -1, -1)] * (-len(rows) % VALUES or VALUES)
+    converged, over_efficiency, over_bound = np.array(rows).T
+    print(f"{len(rows)} problems, of which {converged.sum():.0f} converged.")
+    print(
+        f"Bounds more than 1e-7 above the efficiency: {(over_efficiency > 1e-7).sum()}, at most by {over_efficiency.max():.1e}."
+    )
+    print(
+        f"Bounds more than 1e-7 above the brute force's own: {(over_bound > 1e-7).sum()}, at most by {over_bound.max():.1e}."
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,42 @@
+"""The user's own design, from a table."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..api.load import load
+from ..errors import DesignError, listing
+from ..pilot.table import Table
+from ..report.tables import counted
+from ..space.space import Space
+
+_AMOUNTS = ("weight", "weights", "count", "counts")
+
+
+def read_design(
+    path: Path, space: Space, column: str | None, sheet: str | None, option: str
+) -> tuple[Any, np.ndarray]:
+    """The distinct settings and their weights or counts. `option` is how the user names their `column`."""
+    if path.suffix.lower() == ".json":
+        saved = load(path)
+        return saved._settings(), getattr(saved, "counts", saved._shares())
+    table = Table(path, space.names, sheet)
+    points = np.column_stack([table.coordinates(name, factor) for name, factor in space.factors.items()])
+    factors = [table.index(name) for name in space.names]
+    found = [column] if column else [n for n in _AMOUNTS if table.has(n) and table.index(n) not in factors]
+    if len(found) > 1:
+        raise DesignError(f"{path} has the columns {listing(found)}. Choose one with {option}.")
+    weights = table.numbers(found[0]) if found else np.ones(len(table))
+    if len(bad := np.flatnonzero(weights < 0)):
+        raise table.fault(bad[0], found[0], "Give a weight or a count of 0 or more.")
+    others = [name for j, name in enumerate(table.names or ()) if j not in factors]
+    if others and not found and not table.has("run"):
+        warnings.warn(
+            f"Each of {counted(len(table), 'row')} of {path} counts as one run. To weigh them by one of "
+            f"{listing(others)}, name it with {option}.",
+            stacklevel=2,
+        )
+    distinct, rows = np.unique(points, axis=0, return_inverse=True)
+    return distinct, np.bincount(rows.ravel(), weights)

@@ -1,0 +1,195 @@
+"""The plot of a design on its region."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from ..space.constraints import unsaved
+from ..space.factors import Continuous
+from ..space.region import Region
+from ..space.space import Space
+from .canvas import ACCENT, FAINT, INK, Plot, canvas, factor_axis, heighten, label
+from .profiles import lines_along
+
+_MOST_ROWS, _ACROSS = 48, 8
+
+
+def design(space: Space, points: np.ndarray, shares: np.ndarray, counts: np.ndarray | None) -> Plot:
+    """Stems for one factor and a map for two. For more, a row for each setting, across the factors."""
+    amounts, name = (shares, "weight") if counts is None else (counts, "runs")
+    points, amounts = points[amounts > 0], amounts[amounts > 0]
+    if len(space.names) == len(space.mixture) == len(Region(space).continuous) == 3:
+        return _triangle(space, points, amounts, name)
+    if len(space.names) > 2:
+        return _rows(space, points, amounts, name)
+    factors = list(space.factors.items())
+    figure, (axes,) = canvas(1, 1, 7, 3.4 if len(factors) == 1 else 4.8)
+    heighten(figure, factor_axis(axes.xaxis, *factors[0], 5.5 if len(factors) == 1 else 4))
+    if len(factors) == 1:
+        _allowed_lines(axes, space, 0, points[:1], [0.0], linewidth=8)
+        axes.vlines(points[:, 0], 0, amounts, color=INK, linewidth=2)
+        axes.plot(points[:, 0], amounts, "o", color=INK)
+        axes.set_ylim(0, 1.12 * amounts.max())
+        _amount_axis(axes.yaxis, name, 5)
+    else:
+        tall = max(3.0, min(0.25 * len(getattr(factors[1][1], "labels", None) or ()), 12))
+        heighten(figure, tall - 3)
+        factor_axis(axes.yaxis, *factors[1], tall)
+        _outline(axes, space)
+        _bubbles(axes, points, amounts, name)
+    return figure
+
+
+def _bubbles(axes: Any, places: np.ndarray, amounts: np.ndarray, name: str) -> None:
+    scale = (420 if len(amounts) <= 16 else 150) / amounts.max()
+    axes.scatter(
+        *places.T, np.maximum(scale * amounts, 6), INK, alpha=0.8, linewidths=0, zorder=3, clip_on=False
+    )
+    shown = dict.fromkeys(
+        float(f"{a:.2g}") if name == "weight" else a for a in (amounts.max(), amounts.min())
+    )
+    keys = [
+        Line2D([], [], color=INK, alpha=0.8, marker="o", ls="", ms=max(scale * a, 6) ** 0.5, mew=0)
+        for a in shown
+    ]
+    style = {"loc": "outside right upper", "frameon": False, "labelspacing": 1.6, "borderpad": 1}
+    axes.figure.legend(keys, [f"{a:g}" for a in shown], title=name, **style)
+
+
+def _triangle(space: Space, points: np.ndarray, amounts: np.ndarray, name: str) -> Plot:
+    """A mixture of three. Each corner has as much of one part as the others' low ends leave."""
+    region, corners = Region(space), np.array([[0, 0], [1, 0], [0.5, 0.75**0.5]])
+    figure, (axes,) = canvas(1, 1, 7, 5.2)
+    room = max(1 - region.low.sum(), 1e-12)
+    x, y = np.meshgrid(np.linspace(-0.01, 1.01, 401), np.linspace(-0.01, 0.88, 401))
+    shares = np.column_stack([x.ravel(), y.ravel(), np.ones(x.size)]) @ np.linalg.inv(
+        np.c_[corners, np.ones(3)]
+    )
+    every = region.low + room * shares
+    _shade(
+        axes,
+        x,
+        y,
+        (every >= region.low).all(axis=1) & (every <= region.high).all(axis=1) & _inside(space, every),
+    )
+    axes.plot(*corners[[0, 1, 2, 0]].T, color=FAINT, linewidth=0.8)
+    for part, most, (left, up) in zip(space.names, region.low + room, corners, strict=True):
+        axes.text(
+            left,
+            up + (0.06 if up else -0.06),
+            label(f"{part} = {most:.4g}", 24, 4),
+            ha="center",
+            va="bottom" if up else "top",
+            size=9.5,
+        )
+    _bubbles(axes, (points - region.low) / room @ corners, amounts, name)
+    axes.set(aspect="equal", xlim=(-0.2, 1.2), ylim=(-0.2, 1.05))
+    axes.set_axis_off()
+    return figure
+
+
+def _shade(axes: Any, x: np.ndarray, y: np.ndarray, inside: np.ndarray) -> None:
+    if inside.any():
+        axes.contourf(x, y, 1.0 * inside.reshape(x.shape), [0.5, 2], colors=[FAINT], alpha=0.35)
+    if inside.any() and not inside.all():
+        axes.contour(x, y, 1.0 * inside.reshape(x.shape), [0.5], colors=["0.4"], linewidths=0.9)
+
+
+def _inside(space: Space, points: np.ndarray) -> np.ndarray:
+    """Constraints that were not saved cannot be shown."""
+    return np.ones(len(points), bool) if unsaved in space.constraints else Region(space).feasible(points)
+
+
+def _outline(axes: Any, space: Space) -> None:
+    region = Region(space)
+    if len(region.continuous) == 2:
+        (low, high), shares = (region.low, region.high), np.r_[-1e-3, np.linspace(0, 1, 301), 1 + 1e-3]
+        x, y = np.meshgrid(*(low + np.outer(shares, high - low)).T)
+        every = np.column_stack([x.ravel(), y.ravel()])
+        _shade(
+            axes,
+            x,
+            y,
+            ((every >= low) & (every <= high)).all(axis=1) & _inside(space, region.clipped(every, every)),
+        )
+        if space.mixture:
+            axes.axline((0, 1), slope=-1, color="0.4", linewidth=0.9)
+        return
+    combinations = region.combinations(2**15 if not region.continuous else 64, np.random.default_rng(0))
+    origins = region.join(np.tile(region.low, (len(combinations), 1)), combinations)
+    if region.continuous:
+        _allowed_lines(
+            axes, space, region.continuous[0], origins, combinations[:, 0], region.continuous == [1]
+        )
+    else:
+        axes.plot(
+            *origins[_inside(space, origins)].T,
+            ".",
+            color=FAINT,
+            markersize=4,
+            rasterized=len(origins) > 2000,
+        )
+
+
+def _allowed_lines(
+    axes: Any,
+    space: Space,
+    column: int,
+    origins: np.ndarray,
+    heights: Any,
+    upright: bool = False,
+    linewidth: float = 1.5,
+) -> None:
+    """For each origin, the values that one factor can take while the others keep theirs."""
+    if not isinstance(factor := space.factors[space.names[column]], Continuous):
+        return
+    lines = lines_along(Region(space), column, origins, places := np.linspace(factor.low, factor.high, 201))
+    allowed = np.where(
+        _inside(space, lines.reshape(-1, origins.shape[1])).reshape(len(origins), -1), places, np.nan
+    )
+    for along, height in zip(allowed, heights, strict=True):
+        pair = along, np.full(len(places), height)
+        axes.plot(
+            *pair[:: -1 if upright else 1], color=FAINT, linewidth=linewidth, solid_capstyle="butt", zorder=1
+        )
+
+
+def _rows(space: Space, points: np.ndarray, amounts: np.ndarray, name: str) -> Plot:
+    kept = np.sort(np.argsort(-amounts, kind="stable")[:_MOST_ROWS])
+    places, columns = np.arange(len(kept)), len(space.names) + 1
+    bands = -(-columns // _ACROSS)
+    across = -(-columns // bands)
+    inches = min(8.4 / across, 1.7)
+    figure, panels = canvas(
+        bands, across, inches * across + 0.6, bands * (0.19 * len(kept) + 1.1), sharey=True
+    )
+    extra = 0.0
+    for axes, (title, factor), column in zip(panels, space.factors.items(), points[kept].T, strict=False):
+        extra = max(extra, factor_axis(axes.xaxis, title, factor, inches - 0.15, ends_only=True))
+        if len(getattr(factor, "labels", None) or ()) > len(axes.get_xticks()):  # too many levels to mark
+            axes.set(xticks=[], xlim=(0, 1))
+            for level, place in zip(factor.decode(column), places, strict=True):
+                axes.text(0.05, place, label(level, int(inches * 12), 1), va="center", size=8)
+            continue
+        axes.hlines(places, *axes.get_xlim(), color=FAINT, linewidth=0.4)
+        _allowed_lines(axes, space, space.names.index(title), points[kept], places, linewidth=3)
+        axes.plot(column, places, "o", color=INK, markersize=5)
+    heighten(figure, bands * extra)
+    panels[columns - 1].barh(places, amounts[kept], 0.6, color=ACCENT)
+    _amount_axis(panels[columns - 1].xaxis, name, 2)
+    for axes in panels[columns:]:
+        axes.set_visible(False)
+    panels[0].set_yticks(places, map(str, kept + 1))
+    panels[0].set_ylim(len(kept) - 0.4, -0.6)
+    for axes in panels[::across]:
+        axes.set_ylabel("setting", size=9.5)
+    if len(kept) < len(points):
+        figure.suptitle(f"The {len(kept)} busiest of {len(points)} settings", size=10)
+    return figure
+
+
+def _amount_axis(axis: Any, name: str, bins: int) -> None:
+    axis.set_label_text(name, size=9.5)
+    axis.set_major_locator(MaxNLocator(bins, steps=[1, 2, 5, 10], integer=name == "runs"))
