@@ -47,41 +47,51 @@ class Judge:
     """Scores are logs of efficiencies, up to a constant.
 
     Args:
-        information: from points to matrices, of shape (points, groups, p, p).
+        roots: from points to the roots of their information, of shape (points, groups, rows, p).
         targets: for each group, the gradients of the quantities whose determinant or trace counts.
-        made: the information of runs already made, for each new run.
+        made: the roots of runs already made, for each new run.
+        sample: points that cover the region.
     """
 
-    def __init__(self, information, targets, determinant, made):
-        self.information, self.targets, self.determinant, self.made = information, targets, determinant, made
-
-    def score_and_gradient(self, matrices):
-        scales = np.sqrt(np.einsum("gii->gi", matrices := matrices + self.made))[:, None] + 1e-150
-        balanced = matrices / scales / scales.mT
-        self.conditioning = (1 / np.linalg.cond(balanced)).min()
-        solved = (
-            np.linalg.solve(balanced + 1e-14 * np.eye(len(balanced[0])), (self.targets / scales).mT)
-            / scales.mT
+    def __init__(self, roots, targets, determinant, made, sample):
+        self.sample, self.determinant = sample, determinant
+        basis = np.linalg.inv(np.linalg.qr(stacked(roots(sample[:500]), 1 / len(sample[:500])), mode="r"))
+        self.roots, self.targets = lambda points: roots(points) @ basis, targets @ basis
+        # Every design gets a trace of the sample, so that a singular one has a score too.
+        self.added = np.concatenate(
+            [stacked(made @ basis, 1), 1e-4 * np.eye(len(basis[0])) + 0 * basis], axis=1
         )
-        covariances = self.targets @ solved
-        if self.determinant:
-            count = covariances.shape[1]
-            gradient = solved @ np.linalg.solve(covariances, solved.mT) / count / len(matrices)
-            return -np.linalg.slogdet(covariances)[1].mean() / count, gradient
-        total = np.einsum("gii->", covariances)
-        return -np.log(total), solved @ solved.mT / total
 
-    def check(self, points, weights, sample, nudge, caps=None):
+    def score_and_metric(self, roots, weights, trace=True):
+        """The score's slope in a point's weight is |root @ metric|^2."""
+        inverse = np.linalg.inv(
+            np.linalg.qr(
+                np.concatenate(
+                    [stacked(roots, weights), self.added[:, : None if trace else -roots.shape[-1]]], axis=1
+                ),
+                mode="r",
+            )
+        )
+        aimed, self.singular = self.targets @ inverse, np.abs(inverse).max() > 100
+        if self.determinant:
+            axes, factor = np.linalg.qr(aimed.mT)
+            diagonals = np.abs(factor.diagonal(0, 1, 2))
+            return -2 * np.log(diagonals).mean(), inverse @ axes / np.sqrt(diagonals.size)
+        total = np.square(aimed).sum()
+        return -np.log(total), inverse @ aimed.mT / np.sqrt(total)
+
+    def check(self, points, weights, nudge, caps=None):
         """Its efficiency against the best rival found; and the equivalence theorem's bound, unless singular.
 
-        `sample` covers the region, and `nudge(points, distance)` gives feasible points near those.
+        `nudge(points, distance)` gives feasible points near those.
         """
-        own = self.information(points)
-        score, gradient = self.score_and_gradient(np.tensordot(weights, own, 1))
-        sound, level = self.conditioning > 1e-8, np.einsum("m,mgij,gij->", weights, own, gradient)
+        score, metric = self.score_and_metric(self.roots(points), weights)
+        singular, sample = self.singular, self.sample
+        if not singular:
+            metric = self.score_and_metric(self.roots(points), weights, trace=False)[1]
 
         def heights(at):
-            return np.einsum("mgij,gij->m", self.information(at), gradient)
+            return np.square(self.roots(at) @ metric).sum(axis=(1, 2, 3))
 
         if caps is not None:
             order = np.argsort(-(found := heights(sample)))
@@ -103,19 +113,26 @@ class Judge:
                 peaks = tried[best, np.arange(len(peaks))]
             top, rivals = heights(peaks).max(), np.vstack([points, peaks])
             start, limits = np.pad(weights, (0, len(peaks))), np.ones(len(rivals))
-        rival = self._best_score(
-            self.information(rivals), 0.98 * start + 0.02 * limits / limits.sum(), limits
+        rival = self._best_score(self.roots(rivals), 0.98 * start + 0.02 * limits / limits.sum(), limits)
+        return min(np.exp(score - rival), 1.0), None if singular else 1 / (
+            1 + top - weights @ heights(points)
         )
-        return min(np.exp(score - rival), 1.0), 1 / (1 + top - level) if sound else None
 
-    def _best_score(self, matrices, start, limits):
+    def _best_score(self, roots, start, limits):
         def loss(weights):
-            score, gradient = self.score_and_gradient(np.tensordot(weights, matrices, 1))
-            return -score, -np.einsum("mgij,gij->m", matrices, gradient)
+            score, metric = self.score_and_metric(roots, weights.clip(0))
+            return -score, -np.square(roots @ metric).sum(axis=(1, 2, 3))
 
         total = {"type": "eq", "fun": lambda weights: weights.sum() - 1, "jac": np.ones_like}
-        bounds = np.column_stack([np.full(len(limits), 1e-11), limits])
-        found = optimize.minimize(
-            loss, start, jac=True, bounds=bounds, constraints=total, tol=1e-13, options={"maxiter": 150}
-        ).x
+        options = {
+            "bounds": np.column_stack([0 * limits, limits]),
+            "constraints": total,
+            "options": {"maxiter": 150},
+        }
+        found = optimize.minimize(loss, start, jac=True, tol=1e-13, **options).x.clip(0)
         return -loss(found / max(found.sum(), 1))[0]
+
+
+def stacked(roots, weights):
+    """One root for each group."""
+    return np.concatenate(roots * np.sqrt(np.reshape(weights, (-1, 1, 1, 1))), axis=1)

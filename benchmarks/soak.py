@@ -54,7 +54,7 @@ class Case:
             "hole": [0.1 - radius + 0.1 * u[0], cuts[0] - 0.3],
             "cuts": [cut - 0.15 - 0.05 * x[-1] for cut in cuts],
             "band": [cuts[0] + 0.3 * u[0] ** 2 - 0.01, -cuts[0] - 0.3 * u[0] ** 2 - 0.01],
-            "mixture": [u[0] - 0.2, u[0] + 0.5 * u[1] - 0.05],
+            "mixture": [u[0] - 0.2, u[0] + 0.5 * u[len(u) // 2] - 0.05],
         }.get(self.shape, [])
 
     def linear(self, x, theta):
@@ -158,15 +158,14 @@ class Case:
             draws = centre * rng.lognormal(0, 0.15, (self.draws, self.p)) / self.units
             n, old = int(rng.integers(self.p, 60)), (sample[:3], rng.integers(1, 20, 3))
 
-            def information(points, draws=draws):
-                each = np.stack(
-                    [
-                        np.einsum("mri,mrj,mr->mij", rows, rows, w)
-                        for rows, w in (self.gradients(points, theta) for theta in draws)
-                    ],
-                    axis=1,
+            def roots(points, draws=draws):
+                pairs = (self.gradients(points, theta) for theta in draws)
+                each = np.stack([rows * np.sqrt(weights)[..., None] for rows, weights in pairs], axis=1)
+                return (
+                    each
+                    if self.robust == "bayes"
+                    else each.reshape(len(each), 1, -1, self.p) / np.sqrt(len(draws))
                 )
-                return each if self.robust == "bayes" else each.mean(axis=1, keepdims=True)
 
             criterion, targets = self.criterion(space, sample[:12], draws)
             options = {
@@ -177,13 +176,11 @@ class Case:
             }
             design = fl.optimal_design(model, space, fl.Draws(draws), seed=int(rng.integers(100)), **options)
             assert self.inside(design.points).all()
-            made = np.tensordot(old[1] / n * self.second_stage, information(old[0]), 1)
-            judge = Judge(information, targets, self.aim in ("D", "Ds"), made)
+            made = roots(old[0]) * np.sqrt(old[1] / n * self.second_stage)[:, None, None, None]
+            judge = Judge(roots, targets, self.aim in ("D", "Ds"), made, sample)
             yield (
                 design,
-                *judge.check(
-                    design.points, design.weights, sample, self.nudge, None if most is None else most / n
-                ),
+                *judge.check(design.points, design.weights, self.nudge, None if most is None else most / n),
             )
 
     def criterion(self, space, places, draws):
@@ -222,7 +219,7 @@ def main():
                 )
                 if not design.converged or max(rows[-1][1:]) > 1e-7:
                     print(
-                        f"{name}: bound {design.efficiency_bound}, efficiency {efficiency}, their bound {bound}",
+                        f"{name}: bound {design.efficiency_bound}, efficiency {efficiency}, theirs {bound}",
                         flush=True,
                     )
         except fl.DesignError as error:
@@ -230,12 +227,8 @@ def main():
             rows += [(False, -1, -1)] * (-len(rows) % VALUES or VALUES)
     converged, over_efficiency, over_bound = np.array(rows).T
     print(f"{len(rows)} problems, of which {converged.sum():.0f} converged.")
-    print(
-        f"Bounds more than 1e-7 above the efficiency: {(over_efficiency > 1e-7).sum()}, at most by {over_efficiency.max():.1e}."
-    )
-    print(
-        f"Bounds more than 1e-7 above the brute force's own: {(over_bound > 1e-7).sum()}, at most by {over_bound.max():.1e}."
-    )
+    for what, excess in [("the efficiency", over_efficiency), ("the brute force's own", over_bound)]:
+        print(f"Bounds over 1e-7 above {what}: {(excess > 1e-7).sum()}. The most: {excess.max():.1e}.")
 
 
 if __name__ == "__main__":

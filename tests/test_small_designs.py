@@ -43,7 +43,7 @@ def test_a_combination_that_is_left_out_stays_out():
 
 
 def test_the_points_move_at_small_n():
-    # Box and Draper's best six runs for a quadratic on the square, none of which but two corners is optimal for large N.
+    # Box and Draper's best six runs for a quadratic on the square. Half are off the large-N design.
     runs, d = fl.exact_design(linear("a * b + I(a**2) + I(b**2)", fl.Space(SQUARE)), 6), 0.1315
     published = np.array([[-1, -1], [1, -1], [-1, 1], [-d, -d], [1, 3 * d], [3 * d, 1]])
     matrix = oracle.glm_information(

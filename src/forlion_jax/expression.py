@@ -65,7 +65,8 @@ class Expression:
             tree = ast.parse(source.strip(), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise DesignError(
-                f"{text!r} is not an arithmetic expression. Check its brackets, and put any name with spaces or signs in backticks."
+                f"{text!r} is not an arithmetic expression. Check its brackets, and put any name with spaces "
+                "or signs in backticks."
             ) from None
         match tree:
             case ast.Call(func=ast.Name(id="C"), args=[inner], keywords=[]) if _name(inner):
@@ -167,8 +168,8 @@ class Relation(Expression):
         rising, self.equal = kinds == {ast.LtE}, kinds == {ast.Eq}
         if not (rising or self.equal or kinds == {ast.GtE}) or self.categorical:
             raise DesignError(
-                f"{self.text!r} cannot be a constraint. The best settings lie on the limit, so it must be allowed: "
-                "compare by <=, >= or ==, as in 'a + b <= 1'."
+                f"{self.text!r} cannot be a constraint. The best settings lie on the limit, so it must be "
+                "allowed: compare by <=, >= or ==, as in 'a + b <= 1'."
             )
         nodes = [self._walk(side, 1) for side in (sides[::-1] if rising else sides)]
         return lambda values: jnp.diff(jnp.array([node(values) for node in nodes]))

@@ -38,7 +38,7 @@ def read_budget(space: Space, existing: Any, n: Any) -> Budget:
 
 
 def check_settings(model: Model, space: Space, size: int, budget: Budget) -> None:
-    """That no constraint looks past the end of a table, and that the model knows the existing runs' levels."""
+    """That no constraint looks past a table's end, and that the model knows the existing runs' levels."""
     for constraint in space._constraints:
         traced_on(constraint.function, Space(space.factors, allowed=space.allowed))
     if budget.existing is None:
@@ -53,7 +53,7 @@ def check_settings(model: Model, space: Space, size: int, budget: Budget) -> Non
             model._bind(Space(space.factors | wider), size)
     except DesignError:
         raise DesignError(
-            f"`existing` has levels of {', '.join(wider)} that the model does not know. Add them to the space."
+            f"`existing` has levels of {', '.join(wider)} that the model lacks. Add them to the space."
         ) from None
 
 

@@ -49,7 +49,7 @@ def exact_design(
     rules = Rules(steps, n, max_replicates, min_gap)
     if problem.budget.n not in (None, n):
         raise DesignError(
-            f"This design's weights are for {problem.budget.n} runs, beside existing runs or under capacities. "
+            f"These weights are for {problem.budget.n} runs, beside existing runs or under capacities. "
             f"Solve it again with n={n}."
         )
     task, support, _ = problem.at(design.points, design.weights)
@@ -68,8 +68,8 @@ def exact_design(
             )
         if rules.limited or rules.by_name:
             raise DesignError(
-                f"No design of {n} runs was found that keeps {rules} and estimates {aim(task)}. Loosen one of "
-                "those, or use more runs."
+                f"No design of {n} runs was found that keeps {rules} and estimates {aim(task)}. Loosen one "
+                "of those, or use more runs."
             )
         raise DesignError(
             f"Too few runs: no design of {n} was found that estimates {aim(task)}. Use more runs."

@@ -83,8 +83,8 @@ class Precision:
 
     def runs_for_power(self, goal: float, effects: np.ndarray, alpha: float) -> int:
         failure = (
-            f"No number of runs reaches a power of {goal:g}: at theta, the target is at its null value or too "
-            "near it. Pass `theta=` with the smallest effect that matters."
+            f"No number of runs reaches a power of {goal:g}: at theta, the target is at its null value or "
+            "too near it. Pass `theta=` with the smallest effect that matters."
         )
         return _fewest(lambda n: self.power(n, effects, alpha) >= goal, failure)
 

@@ -60,8 +60,8 @@ def derivatives(problem: Problem, points: np.ndarray, weights: np.ndarray, bound
     )
     if problem.budget.n or not region.feasible(free).all():
         raise DesignError(
-            "Derivatives are not offered beside existing runs, under capacities, or with a point on a constraint or "
-            "in a mixture. Solve for nearby values of theta, with this design as `start`."
+            "Derivatives are not offered beside existing runs, under capacities, or with a point on a "
+            "constraint or in a mixture. Solve for nearby values of theta, with this design as `start`."
         )
     one = np.ones(1)
     task = problem.pose_matrix(problem.theta[None], one)

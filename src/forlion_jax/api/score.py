@@ -47,8 +47,8 @@ def evaluate(
     if not task.fits(each := pooled(support)):
         over = np.argmax(each.weights / task.caps(each.points))
         raise DesignError(
-            f"The design puts {each.weights[over] * cast(int, n):.6g} runs at {problem.region.describe(each.points[over])}, "
-            "which is more than its capacity. Move some of them."
+            f"The design puts {each.weights[over] * cast(int, n):.6g} runs at "
+            f"{problem.region.describe(each.points[over])}, which is more than its capacity. Move some."
         )
     bound, exhaustive, note = 0.0, True, f"Singular: these settings cannot estimate {aim(task)}."
     if score(task, support) > -np.inf:

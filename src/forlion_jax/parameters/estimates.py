@@ -148,8 +148,8 @@ def _estimates(fit: Any) -> tuple[tuple[str, ...] | None, np.ndarray, np.ndarray
         names = None
     if names is None and "const" in list(getattr(fit.model, "exog_names", None) or ())[1:]:
         raise DesignError(
-            "That fit has no names, and its constant is not first, so its order is in doubt. Fit it to a data frame, "
-            "or pass its `params` in the model's order."
+            "That fit has no names, and its constant is not first, so its order is in doubt. Fit it to a "
+            "data frame, or pass its `params` in the model's order."
         )
     if _statsmodels_link(fit.model) not in (None, "identity") and fit.model.exog.shape[1] == values.size:
         rows = fit.model.exog

@@ -72,8 +72,8 @@ class CountedPilot(Pilot):
         freedom, deviance = freedom - len(self.theta), 2 * kl_div(counts, means).sum()
         if freedom > 0 and deviance > 3 * freedom and chdtrc(freedom, deviance) < 1e-4:
             warnings.warn(
-                f"The counts scatter {deviance / freedom:.1f} times as much as the model allows, by their deviance. "
-                "It may lack a term, and its standard errors and bootstrap are too tight.",
+                f"The counts scatter {deviance / freedom:.1f} times as much as the model allows, by their "
+                "deviance. It may lack a term, and its standard errors and bootstrap are too tight.",
                 stacklevel=4,
             )
 

@@ -106,7 +106,7 @@ def category_counts(
 def check_totals(counts: np.ndarray, names: Sequence[str]) -> None:
     if len(names) > 1 and len(counts) > 2 and (counts[:, -1] == counts.max()).all() and counts.max() > 1:
         warnings.warn(
-            f"{names[-1]!r} is {counts.max():g} in every row, like a total, but is taken as a category's count. "
+            f"{names[-1]!r} is {counts.max():g} in every row, like a total, but is read as a category. "
             "Name totals with `trials`.",
             stacklevel=4,
         )

@@ -73,7 +73,7 @@ def _along(
 
 
 def lines_along(region: Region, column: int, origins: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Shape (m, places, d). A mixture's other parts keep their proportions above their low ends, within range."""
+    """Shape (m, places, d). A mixture's other parts keep their proportions above their low ends."""
     lines, names = np.repeat(origins[:, None], len(places), axis=1), region.space.names
     lines[:, :, column] = places
     others = [

@@ -11,7 +11,7 @@ _WORKING = 96  # of each kind: points to gain weight, points to lose it, and poi
 
 
 def filling(heights: np.ndarray, caps: np.ndarray) -> np.ndarray:
-    """The weights within `caps` whose mean height is greatest. That mean takes the place of the highest peak."""
+    """The weights within `caps` whose mean height is greatest. That mean stands for the highest peak."""
     order, weights = np.argsort(-heights), np.zeros(len(caps))
     weights[order] = np.diff(np.minimum(np.cumsum(caps[order]), 1.0), prepend=0.0)
     return weights

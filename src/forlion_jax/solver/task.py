@@ -42,7 +42,7 @@ class Support(NamedTuple):
 
 
 def pooled(support: Support, *, empty: bool = False) -> Support:
-    """Each setting once, in the order of first appearance. Those without weight are dropped, unless `empty`."""
+    """Each setting once, in order of appearance. Those without weight are dropped, unless `empty`."""
     _, first, group = np.unique(row_keys(support.points), return_index=True, return_inverse=True)
     weights = np.full(len(group), -1.0)
     weights[first] = np.bincount(group, support.weights)

@@ -125,8 +125,8 @@ def _sobol(region: Region, integrand: Integrand, budget: int) -> Average:
     scrambles, points, weights = np.flatnonzero(weights) >> size, points[weights > 0], weights[weights > 0]
     if np.bincount(scrambles, minlength=4).min() < 16:
         raise DesignError(
-            "The I criterion averages over the region, and its constraints leave too little volume. Give it a table "
-            "of settings, as in IOptimality(Space.from_table(...))."
+            "The I criterion averages over the region, and its constraints leave too little volume. Give it "
+            "a table of settings, as in IOptimality(Space.from_table(...))."
         )
     values = integrand(points)
     means = np.array([np.average(values[scrambles == i], 0, weights[scrambles == i]) for i in range(4)])

@@ -25,7 +25,7 @@ class Constraint:
             self.equal = self._relation.equal
         elif not callable(given):
             raise DesignError(
-                f"A constraint must be a function g, for g(x) <= 0, or text such as 'a + b <= 1', not {given!r}."
+                f"A constraint must be a function g, for g(x) <= 0, or text like 'a + b <= 1', not {given!r}."
             )
         self.function = Function("A constraint", self._values, "x")
 
@@ -38,7 +38,7 @@ class Constraint:
         values = jnp.asarray(self.given(point))
         if values.dtype == bool or not values.size:
             raise DesignError(
-                "A constraint must return a number that is 0 or less where x is allowed, and not True or False. "
+                "A constraint must return a number that is 0 or less where x is allowed, not True or False. "
                 "For x[0] + x[1] <= 1, return x[0] + x[1] - 1."
             )
         return values.ravel()
@@ -84,7 +84,7 @@ def read_mixture(given: Any, factors: Mapping[str, Factor]) -> tuple[str, ...]:
     most = sum(f.high if isinstance(f, Continuous) else f.codes.max() for f in parts)
     if len(names) < 2 or not least - 1e-12 <= 1 <= most + 1e-12:
         raise DesignError(
-            f"The region is empty or the mixture too short: {listing(names)} must be two or more that sum to 1, and "
-            f"their ranges allow sums from {least:g} to {most:g}. Give shares, not percentages, or widen a range."
+            f"The mixture's region is empty: {listing(names)} must be two or more that sum to 1, and "
+            f"their ranges allow {least:g} to {most:g}. Give shares, not percentages, or widen a range."
         )
     return names

@@ -35,8 +35,8 @@ def make_pool(region: Region, size: int, rng: np.random.Generator, least_share: 
         if len(points := _in_the_region(region, pool.points(np.arange(pool.size)), rng)):
             return listed(region, points)
     raise DesignError(
-        f"The region is empty: no setting was found that keeps {_conflict(region, pool)}. Loosen a constraint or widen "
-        "a range. A function g allows the settings where g(x) <= 0."
+        f"The region is empty: no setting was found that keeps {_conflict(region, pool)}. Loosen a "
+        "constraint or widen a range. A function g allows the settings where g(x) <= 0."
     )
 
 

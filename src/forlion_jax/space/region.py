@@ -44,7 +44,7 @@ class Region:
         return Box(self.low, self.high, tuple(self.continuous), walls)
 
     def encode(self, what: str, table: Any) -> np.ndarray:
-        """The user's settings as points, which must lie in the region, but for the rounding of a constraint."""
+        """The user's settings as points, which may miss a constraint only by their rounding."""
         points = encode(what, table, self.space.factors)
         if not (inside := self.allows(points)).all():
             raise DesignError(

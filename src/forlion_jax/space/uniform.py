@@ -49,7 +49,7 @@ def _mixed(region: Region) -> list[int]:
 
 
 def _placed(region: Region, cube: np.ndarray, combinations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """In the box, with a mixture's parts on the simplex above their low ends; and the volume at those levels."""
+    """In the box, with a mixture on the simplex above its low ends; and the volume at those levels."""
     mixed, k = _mixed(region), cube.shape[1]
     others, sites = np.setdiff1d(np.arange(k), mixed), np.tile(region.low, (len(cube), 1))
     sites[:, others] += cube[:, : len(others)] * (region.high - region.low)[others]

@@ -181,7 +181,7 @@ def _shortest(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The shortest d with excess + normals @ d <= 0, and = 0 where `held`, by pivoting on its multipliers.
 
-    Also returns the faces that bind, and the inverse of their Gram matrix. A trace of ridge lets faces repeat.
+    Also returns the faces that bind, and the inverse of their Gram matrix. A tiny ridge lets faces repeat.
     """
     count = len(excess)
     noise = 1e-7 * jnp.where(held, jnp.abs(excess), excess).max(initial=0.0)
