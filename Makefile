@@ -19,6 +19,7 @@ bench: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/compare.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/bootstrap.py
+	$(BIN)/python benchmarks/exact.py
 	$(BIN)/python benchmarks/breakdown.py
 
 $(BIN)/python:

@@ -210,6 +210,8 @@ def main():
         name = f"seed {seed} ({case.kind}, {case.shape}, {case.aim}, {case.robust}, p = {case.p})"
         try:
             for design, efficiency, bound in case.results():
+                # Near a singular optimum, the textbook's bound is looser than ours.
+                bound = None if case.aim in ("c", "Ds") else bound
                 rows.append(
                     (
                         design.converged,

@@ -32,9 +32,10 @@ def blocks(page, language):
             ],
         ),
         ("pilot_to_run_sheet", ["-1.93464", "40.4", "Exact design with"]),
+        ("two_stages", ["with the 40 runs already made", "Fit to 200 units"]),
         ("pharmacokinetics", ["log det 7.38869", "variance 2193.88", "Bayes c-optimal design"]),
     ],
-    ids=["flies_and_esd", "pilot_to_run_sheet", "pharmacokinetics"],
+    ids=["flies_and_esd", "pilot_to_run_sheet", "two_stages", "pharmacokinetics"],
 )
 def test_the_notebooks_run(name, figures):
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)

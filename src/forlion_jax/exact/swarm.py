@@ -11,8 +11,8 @@ from .candidates import Candidates
 from .rules import Rules
 from .scales import Scales
 
-_DESIGNS, _CANDIDATES, _BEST = 24, 1024, 4
-_MOST_STEPS, _PATIENCE = 4000, 12  # and generations without a gain
+_DESIGNS, _CANDIDATES, _BEST = 32, 768, 4
+_MOST_STEPS, _PATIENCE = 4000, 40  # and generations without a gain
 _RIDGE = 1e-6
 
 
@@ -34,7 +34,7 @@ def swarm(
     task, n = candidates.task, rules.n
     heights = scales.basis.heights(candidates.roots)
     # The highest are much alike, so they are chosen by lot.
-    listed = np.argsort(-8 * np.log(heights + 1e-300) - rng.gumbel(size=len(heights)))[:_CANDIDATES]
+    listed = np.argsort(-16 * np.log(heights + 1e-300) - rng.gumbel(size=len(heights)))[:_CANDIDATES]
     every = best.extended(ideal.points, ideal.roots).extended(
         candidates.points[listed], candidates.roots[listed]
     )
@@ -62,6 +62,9 @@ def swarm(
         found = np.linalg.slogdet(batch.matrices())[1]
         idle = 0 if found.max() > values.max() + 1e-6 * task.size else idle + 1
         kept[found > values - 1e-9], values = batch.runs[found > values - 1e-9], np.maximum(found, values)
+        if generation % 4 == 3:  # the worst designs start afresh from the best ones
+            worst, *_, leading = np.argsort(values).reshape(-1, _BEST)
+            kept[worst], values[worst] = kept[leading], values[leading]
         if idle >= _PATIENCE:
             break
     _, distinct = np.unique(-values.round(9), return_index=True)
@@ -95,7 +98,7 @@ class _Batch:
 
     def sweep(self, order: np.ndarray) -> None:
         rows, each, inverses = self.rows, self.each, np.linalg.inv(self.matrices())
-        heights = np.stack([np.einsum("cp,cp->c", rows @ inverse, rows) for inverse in inverses])
+        heights = np.einsum("scp,cp->sc", rows @ inverses, rows)
         room = (
             None
             if self.limits is None

@@ -64,7 +64,9 @@ def factor_axis(axis: Any, name: str, factor: Factor, inches: float, *, ends_onl
         low, high = factor.codes.min(), factor.codes.max()
         pad = 0.5 / max(len(factor.codes) - 1, 1) if len(factor.codes) <= _MOST_TICKS else 0.08
         ticks = np.sort(factor.codes)
-        spaced = len(ticks) < 2 or np.diff(ticks).min() / (high - low) * inches > 0.2 - 0.04 * (not upright)
+        spaced = len(ticks) < 2 or np.diff(ticks).min() / (high - low) * inches > (
+            0.2 - 0.04 * (not upright) if factor.labels else 0.4
+        )
         if not spaced:
             many = np.unique(np.linspace(low, high, max(int(inches * 2), 2)).round())
             ticks = (

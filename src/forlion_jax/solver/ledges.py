@@ -15,11 +15,16 @@ _DISTANCES = np.concatenate([[0], *(sign * 2.0 ** -np.arange(-2, 52) for sign in
 
 def along_ledges(task: Task, standing: Standing, peaks: Peaks, typical: np.ndarray) -> Peaks:
     """Move such peaks along one factor at a time, by trying distances of every size."""
-    region, going = task.region, peaks.take(slice(_MOST))
-    _, logs, slopes = climb(
-        task, standing.gauge, going.points, np.tile(typical, (len(going.points), 1)), steps=1
-    )
-    going = going.take(on_ledge(region, going.points[:, region.continuous], logs, slopes))
+    region, points = task.region, peaks.points[:_MOST]
+    # Most that are still on a slope have only stopped early, and one more climb is far cheaper.
+    for steps in (1, 70):
+        if not len(points):
+            return peaks
+        points, logs, slopes = climb(task, standing.gauge, points, np.tile(typical, (len(points), 1)), steps)
+        if steps > 1:
+            peaks = with_more(standing, peaks, points, task.roots(points))
+        points = points[on_ledge(region, points[:, region.continuous], logs, slopes)]
+    going = Peaks(points, roots := task.roots(points), standing.heights(roots) / standing.level)
     for _ in range(_SWEEPS):
         if not len(going.points):
             break
