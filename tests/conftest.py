@@ -1,19 +1,13 @@
-import os
+import gc
 
 import jax.numpy as jnp
 import problems
 import pytest
 
 import forlion_jax as fl
-from forlion_jax import runtime
 
-
-def pytest_configure(config):
-    """Two workers keep to their own cores. XLA is several times slower when it waits for a busy one."""
-    if hasattr(config, "workerinput") and hasattr(os, "sched_setaffinity"):
-        runtime.cores()  # it remembers them all, so that work is still shared among threads
-        cores = sorted(os.sched_getaffinity(0))
-        os.sched_setaffinity(0, cores[int(config.workerinput["workerid"][2:]) % len(cores) :: 2])
+# Compiled code piles up over the run, and each full collection would walk through all of it.
+gc.set_threshold(50_000, 20, 100)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -41,9 +41,10 @@ problem = problems.esd()._replace(theta=fl.Draws(draws))
 design = problem.solve(devices=jax.devices())
 result = {"points": design.points.tolist(), "weights": design.weights.tolist(), "log_det": design.log_det}
 result["share"] = placed[-1][0].addressable_shards[0].data.size / placed[-1][0].size
-study = problems.michaelis()._replace(theta=fl.Draws(draws[:50, :2]), criterion="A")
-result["nonlinear"] = study.solve(devices=jax.devices()).value
-if len(sys.argv) > 1:
+if len(sys.argv) == 1:
+    study = problems.michaelis()._replace(theta=fl.Draws(draws[:50, :2]), criterion="A")
+    result["nonlinear"] = study.solve(devices=jax.devices()).value
+else:
     with warnings.catch_warnings(action="ignore"):
         result["timed_out"] = not problem.solve(devices=jax.devices(), time_limit=1e-3).converged
     try:
@@ -75,8 +76,6 @@ def alone():
 
 def check_same(result, alone, devices):
     assert result["share"] == 1 / devices
-    study = problems.michaelis()._replace(theta=fl.Draws(DRAWS[:50, :2]), criterion="A")
-    assert result["nonlinear"] == pytest.approx(study.solve().value, rel=1e-6)
     np.testing.assert_allclose(result["points"], alone.points, atol=1e-3)
     np.testing.assert_allclose(result["weights"], alone.weights, atol=1e-5)
     matrix = oracle.glm_information(oracle.esd_h, "logit", DRAWS, result["points"], result["weights"])
@@ -84,7 +83,9 @@ def check_same(result, alone, devices):
 
 
 def test_four_devices_give_the_same_design(alone):
-    check_same(in_processes(4, [])[0], alone, 4)
+    check_same(result := in_processes(4, [])[0], alone, 4)
+    study = problems.michaelis()._replace(theta=fl.Draws(DRAWS[:50, :2]), criterion="A")
+    assert result["nonlinear"] == pytest.approx(study.solve().value, rel=1e-6)
 
 
 def test_two_processes_give_the_same_design(alone):

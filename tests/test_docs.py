@@ -31,9 +31,15 @@ def blocks(page, language):
                 "log det -12.29981",
             ],
         ),
-        ("pilot_to_run_sheet", ["-1.93464", "40.4", "Exact design with"]),
-        ("two_stages", ["with the 40 runs already made", "Fit to 200 units"]),
-        ("pharmacokinetics", ["log det 7.38869", "variance 2193.88", "Bayes c-optimal design"]),
+        pytest.param("pilot_to_run_sheet", ["-1.93464", "40.4", "Exact design with"], marks=pytest.mark.slow),
+        pytest.param(
+            "two_stages", ["with the 40 runs already made", "Fit to 200 units"], marks=pytest.mark.slow
+        ),
+        pytest.param(
+            "pharmacokinetics",
+            ["log det 7.38869", "variance 2193.88", "Bayes c-optimal design"],
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=["flies_and_esd", "pilot_to_run_sheet", "two_stages", "pharmacokinetics"],
 )

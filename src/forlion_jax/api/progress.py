@@ -14,7 +14,8 @@ def progress_bar(wanted: bool | None, tol: float) -> Iterator[Callable[[int, flo
     """Yields the function to call each round. The bar counts the digits of the gap that have been closed."""
     if wanted not in (None, True, False):
         raise DesignError(f"`progress` must be True, False or None, not {wanted!r}.")
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    watched = hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if wanted is None else wanted):
         yield lambda points, gap: None
         return
