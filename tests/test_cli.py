@@ -54,6 +54,7 @@ def outputs(folder):
 
 
 @pytest.mark.parametrize("name", problems.PAPER)
+@pytest.mark.slow
 def test_each_config_solves_its_problem(name, tmp_path):
     assert (
         main(["run", "--no-cache", "--no-report", str(CONFIGS / f"{name}.toml"), "--out", str(tmp_path)]) == 0

@@ -105,6 +105,7 @@ def test_bad_devices(devices):
 
 
 @pytest.mark.parametrize("name", ["esd", "quadratic5"])
+@pytest.mark.slow
 def test_a_round_makes_few_transfers_whatever_its_size(monkeypatch, name):
     """Each call of a kernel brings back one array, and nothing else leaves the device."""
     problem, counts = (problems.PAPER | problems.LARGE)[name](), [0]
@@ -155,6 +156,7 @@ def test_every_kernel_lowers_for_cuda(name):
     assert every - set(calls) == BATCHED | OTHERS
 
 
+@pytest.mark.slow
 def test_batched_kernels_and_other_criteria_lower_for_cuda(monkeypatch):
     calls, call = {}, runtime.Kernel.__call__
     monkeypatch.setattr(

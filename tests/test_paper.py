@@ -52,6 +52,7 @@ def test_esd_bound_and_information_hold_against_numpy(esd):
     assert esd.value == esd.log_det
 
 
+@pytest.mark.slow
 def test_designs_from_draws_are_close_to_the_priors():
     problem = problems.esd_prior()
     reference = problem.solve()

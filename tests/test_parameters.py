@@ -127,6 +127,7 @@ def test_a_flat_density_is_the_uniform_prior():
     assert design.log_det == pytest.approx(problem.log_det, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_prior_in_many_dimensions():
     """With normal marginals the linear predictor is normal, so the truth is a one-dimensional integral."""
     problem = problems.logit(1, 11)

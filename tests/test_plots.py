@@ -62,6 +62,7 @@ def test_the_papers_designs(esd, flies, monkeypatch):
 
 
 @pytest.mark.parametrize("chosen", [(1,), (0, 1), (1, 2), (0, 3), (0, 1, 2), (0, 1, 2, 3)], ids=str)
+@pytest.mark.slow
 def test_long_names(chosen, monkeypatch):
     design = linear(dict(list(LONG.items())[j] for j in chosen))
     for figure in (design.plot(), design.plot_sensitivity(), fl.plot_rounding(design, [8, 1000])):

@@ -57,6 +57,7 @@ def test_the_mixture():
         fl.optimal_design(fl.GLM.from_formula("a + b + c", SIMPLEX, "identity"), SIMPLEX, np.zeros(4))
 
 
+@pytest.mark.slow
 def test_the_i_criterion_averages_over_the_region_itself():
     linear = fl.GLM.from_formula("0 + a + b + c", SIMPLEX, "identity")
     # The corners give a variance of 3 (a^2 + b^2 + c^2), and each square averages 1 / 6 on the simplex.
@@ -96,6 +97,7 @@ def test_bounds_hold_on_a_dense_feasible_grid(walls):
         assert 1.02 > bound >= design.efficiency_bound - 1e-9 >= 0.999998
 
 
+@pytest.mark.slow
 def test_a_model_that_is_undefined_outside_and_other_criteria():
     space = fl.Space({"a": fl.Continuous(0, 1), "b": fl.Continuous(0, 1)}, constraints="a + b <= 0.9")
     model = fl.Nonlinear.from_formula("u * a + log(1 - a - b) * v + exp(w * b)", space)

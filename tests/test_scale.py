@@ -14,6 +14,7 @@ def main_effects(*x):
 
 
 @pytest.mark.parametrize("name", problems.LARGE)
+@pytest.mark.slow
 def test_large_problems_reach_the_optimum_on_five_seeds(name):
     problem = problems.LARGE[name]()
     size = len(problem.theta)
@@ -25,6 +26,7 @@ def test_large_problems_reach_the_optimum_on_five_seeds(name):
         assert len(design.points) <= size * (size + 1) / 2
 
 
+@pytest.mark.slow
 def test_a_table_of_a_million_rows():
     problem = problems.logit(3, 0)
     rows = np.random.default_rng(0).normal(size=(10**6, 3))
@@ -38,6 +40,7 @@ def test_a_table_of_a_million_rows():
     assert runs.efficiency > 0.95
 
 
+@pytest.mark.slow
 def test_the_search_among_combinations_against_all_of_them():
     """2^16 combinations are too many for the solver to list, and NumPy can still visit each."""
     problem = problems.logit(3, 16)

@@ -63,6 +63,7 @@ def test_the_points_move_at_small_n():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_against_enumeration(criterion, rules):
     space = fl.Space(SQUARE, constraints="a + b <= 1.2")
     model, grid = fl.GLM.from_formula("a + b", space), oracle.lattice(*[np.arange(-2, 3) * 0.4] * 2)
