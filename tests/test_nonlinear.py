@@ -12,7 +12,14 @@ from scipy import integrate, optimize, stats
 import forlion_jax as fl
 
 
-@pytest.mark.parametrize("name", [name for name in problems.NONLINEAR if name != "logit_maximin"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name == "chain"))
+        for name in problems.NONLINEAR
+        if name != "logit_maximin"
+    ],
+)
 def test_reference_designs(name):
     study = problems.NONLINEAR[name]()
     for seed in range(1 if name == "chain" else 3):
