@@ -78,10 +78,8 @@ def sensitivity(name, count=2**14):
         task, support, _ = problem.at(design.points, design.weights)
         standing, pool = task.judge(support), make_pool(task.region, count, np.random.default_rng(0))
         screen, points = Screen(task, pool), pool.points(np.arange(pool.size))
-        rows, units = (
-            np.concatenate(list(screen.blocks()))[:, 0].copy(),
-            np.ones((pool.size, len(task.region.continuous))),
-        )
+        rows = np.concatenate(list(screen.blocks()))[:, 0].copy()
+        units = np.ones((pool.size, len(task.region.continuous)))
         ways = [
             lambda: rows @ standing.metric[0],
             lambda: screen.heights(standing),

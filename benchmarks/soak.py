@@ -184,10 +184,8 @@ class Case:
             )
 
     def criterion(self, space, places, draws):
-        groups, vector = (
-            len(draws) if self.robust == "bayes" else 1,
-            self.rng.normal(size=self.p) * self.units,
-        )
+        groups = len(draws) if self.robust == "bayes" else 1
+        vector = self.rng.normal(size=self.p) * self.units
         if self.aim == "I":
             table = fl.Space.from_table(dict(zip(space.names, places.T, strict=True)))
             rows = np.array([self.predictions(places, theta) for theta in draws])

@@ -144,10 +144,8 @@ def test_i_predicts_the_mean_of_each_link(link):
     if link in fl.GLM.links:
         model, theta = fl.GLM(lambda x: jnp.array([1, x[0]]), link), np.array([-0.5, 0.8])
     else:
-        model, theta = (
-            fl.MLM(lambda x: jnp.array([[1, x[0], 0], [0, x[0], 1]]), link),
-            np.array([-0.5, 0.8, 0.7]),
-        )
+        model = fl.MLM(lambda x: jnp.array([[1, x[0], 0], [0, x[0], 1]]), link)
+        theta = np.array([-0.5, 0.8, 0.7])
     expected = 0
     for x in (-1.0, 0.0, 2.0):
         h = np.atleast_2d(model.hfunc([x]))

@@ -79,10 +79,8 @@ def test_information_and_its_slope_stay_finite_in_the_tails(link):
     if link in MEANS:
         model, theta = fl.GLM(lambda x: x, link), np.ones(1)
     else:
-        model, theta = (
-            fl.MLM(lambda x: jnp.column_stack([jnp.eye(3), x[0] * jnp.ones(3)]), link),
-            np.r_[-1, 0, 2, 1.0],
-        )
+        model = fl.MLM(lambda x: jnp.column_stack([jnp.eye(3), x[0] * jnp.ones(3)]), link)
+        theta = np.r_[-1, 0, 2, 1.0]
     far = np.array([10, 38, 50, 700, 750, 1e4, 1e8])
     points = np.concatenate([-far, far[:3] if link == "log" else far])[:, None]
     information = at_point(model)

@@ -152,10 +152,8 @@ def test_capacities_and_existing_runs_against_a_general_optimiser(criterion):
     points, most = rng.uniform(-1, 1, (60, 2)), rng.integers(0, 4, 60)
     space = fl.Space.from_table({"a": points[:, 0], "b": points[:, 1], "most": most}, capacity="most")
     old, counts = np.array([[1.5, 0], [0, 0]]), np.array([4, 11])
-    rows, made = (
-        oracle.glm_rows(quadratic, "logit", THETA, points),
-        oracle.glm_information(quadratic, "logit", THETA, old, counts),
-    )
+    rows = oracle.glm_rows(quadratic, "logit", THETA, points)
+    made = oracle.glm_information(quadratic, "logit", THETA, old, counts)
 
     def loss(runs):
         matrix = (made + oracle.information(rows, runs)) / 45

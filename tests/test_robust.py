@@ -191,10 +191,8 @@ CASES = problems.NONLINEAR | {
 def test_derivatives_match_differences_of_whole_solves(name):
     problem = CASES[name]()
     design = problem.solve()
-    moves, change = (
-        design.derivatives(),
-        design.theta * np.random.default_rng(0).normal(size=len(design.theta)),
-    )
+    moves = design.derivatives()
+    change = design.theta * np.random.default_rng(0).normal(size=len(design.theta))
     ends = [problem._replace(theta=design.theta + h * change).solve(tol=1e-9) for h in (5e-4, -5e-4)]
     same = [[np.abs(end.points - point).sum(axis=1).argmin() for point in design.points] for end in ends]
     for field in ("points", "weights"):

@@ -108,7 +108,8 @@ class Expression:
             case ast.Compare(
                 left=left, ops=[ast.Eq() | ast.NotEq() as op], comparators=[ast.Constant(value=str(level))]
             ) if (name := _name(left)) and name in labels:
-                read, code = self._read(name), labels[name].index(choice("level", level, labels[name]))
+                read = self._read(name)
+                code = labels[name].index(choice("level", level, labels[name]))
                 return lambda values: 1.0 * _COMPARISONS[type(op)](read(values), code)
         if (constant := _constant(tree)) is not None:
             return lambda values: constant

@@ -93,7 +93,8 @@ class Result(tables.Summarised, eqx.Module):
         A list of names is tested jointly. Over draws or a prior, the result is the mean. The other
         arguments are those of `standard_errors`.
         """
-        precision, alpha = self._precision(_tested(target), theta, sigma), chance("`alpha`", alpha, 0.05)
+        precision = self._precision(_tested(target), theta, sigma)
+        alpha = chance("`alpha`", alpha, 0.05)
         return precision.power(self._runs(n), precision.effects(null), alpha)
 
     @entry_point
@@ -116,7 +117,8 @@ class Result(tables.Summarised, eqx.Module):
             raise DesignError("Give one goal: `standard_error=` or `power=`.")
         if power is None:
             return self._precision(target, theta, sigma).runs_for_error(standard_error)
-        precision, alpha = self._precision(_tested(target), theta, sigma), chance("`alpha`", alpha, 0.05)
+        precision = self._precision(_tested(target), theta, sigma)
+        alpha = chance("`alpha`", alpha, 0.05)
         return precision.runs_for_power(chance("`power`", power, 0.8), precision.effects(null), alpha)
 
     def plot(self) -> Any:
@@ -139,7 +141,8 @@ class Result(tables.Summarised, eqx.Module):
 
     @entry_point
     def _json(self) -> str:
-        theta, criterion = saved.theta_record(self.theta), saved.criterion_record(self.criterion)
+        theta = saved.theta_record(self.theta)
+        criterion = saved.criterion_record(self.criterion)
         if theta is None or criterion is None:
             # Code cannot be saved, so its results are: a prior's nodes, and the gradients of a target.
             problem = self._problem() if self.model is not None else None
@@ -190,10 +193,8 @@ class Result(tables.Summarised, eqx.Module):
         problem = Problem(
             self.model, self.space, theta, criterion or self.criterion, robust or self.robust, self._budget
         )
-        problem.names, problem.optima = (
-            self._names or problem.names,
-            self._optima if theta is self.theta else None,
-        )
+        problem.names = self._names or problem.names
+        problem.optima = self._optima if theta is self.theta else None
         return problem
 
     def _precision(self, target: Any, theta: Any, sigma: Any) -> Precision:

@@ -45,7 +45,9 @@ def exact_design(
     instance("`design`", design, Design, "a Design, from optimal_design or evaluate")
     choice("method", method, METHODS)
     problem = design._problem()
-    n, seed, steps = enough_runs(problem, n), whole("`seed`", seed, 0), Grid(problem.region, grid)
+    n = enough_runs(problem, n)
+    seed = whole("`seed`", seed, 0)
+    steps = Grid(problem.region, grid)
     rules = Rules(steps, n, max_replicates, min_gap)
     if problem.budget.n not in (None, n):
         raise DesignError(

@@ -63,7 +63,9 @@ class Fit(tables.Summarised):
         categories: tuple[str, ...] | None,
     ) -> None:
         self.model, self._pilot, self.parameters, self.categories = model, pilot, names, categories
-        self.theta, self.sigma, self.units = pilot.theta.copy(), pilot.sigma, int(pilot.totals.sum())
+        self.theta = pilot.theta.copy()
+        self.sigma = pilot.sigma
+        self.units = int(pilot.totals.sum())
         self.runs = points, pilot.totals.astype(int)
         self.covariance = (pilot.covariance + pilot.covariance.T) / 2
         self.standard_errors = np.sqrt(self.covariance.diagonal())

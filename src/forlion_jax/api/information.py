@@ -32,7 +32,8 @@ def information(model: Model, theta: Any, points: Any, weights: Any) -> jax.Arra
     result is NaN; `evaluate` says where.
     """
     instance("The model", model, Model, ANY_MODEL)
-    points, weights = _floats("`points`", _coordinates(model, points)), _floats("`weights`", weights)
+    points = _floats("`points`", _coordinates(model, points))
+    weights = _floats("`weights`", weights)
     points = points[:, None] if points.ndim == 1 else points
     if points.ndim != 2 or weights.shape != points.shape[:1]:
         raise DesignError(

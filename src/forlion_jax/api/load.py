@@ -77,10 +77,8 @@ def _rebuild(
 ) -> Design | ExactDesign:
     space = saved.space_from(record["space"])
     points = Region(Space(space.factors, allowed=space.allowed)).encode("its points", record["points"])
-    criterion, value = (
-        criterion or saved.criterion_from(record["criterion"]),
-        record.get("value", record["log_det"]),
-    )
+    criterion = criterion or saved.criterion_from(record["criterion"])
+    value = record.get("value", record["log_det"])
     names = record.get("parameters")
     common: dict[str, Any] = {
         "value": (np.inf if criterion.power else -np.inf) if value is None else number("value", value),

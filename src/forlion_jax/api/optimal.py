@@ -74,7 +74,9 @@ def optimal_design(
         raise DesignError(f"`time_limit` is {time_limit}. Give a number of seconds, 0 or more.")
     if choice("search", search, ["auto", "host", "device"]) == "auto":
         search = "host" if jax.default_backend() == "cpu" else "device"
-    tol, seed, mesh = number("`tol`", tol, positive=True), whole("`seed`", seed, 0), mesh_of(devices)
+    tol = number("`tol`", tol, positive=True)
+    seed = whole("`seed`", seed, 0)
+    mesh = mesh_of(devices)
     out_of_time = timer(mesh, limit)
     problem = Problem(model, space, theta, criterion, robust, read_budget(space, existing, n))
     warn_of_unused(problem.theta, problem.order)

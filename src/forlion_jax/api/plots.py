@@ -29,10 +29,8 @@ def sensitivity(problem: Problem, points: np.ndarray, shares: np.ndarray) -> Any
     if (
         task.runs
     ):  # rows that are full may lie above the limit, which is then the height of the last to be filled
-        heights, full = (
-            standing.heights(support.roots),
-            support.weights >= task.caps(support.points) * (1 - 1e-9),
-        )
+        heights = standing.heights(support.roots)
+        full = support.weights >= task.caps(support.points) * (1 - 1e-9)
         level = float(
             heights.min() if full.all() else np.average(heights[~full], weights=support.weights[~full])
         )

@@ -34,10 +34,8 @@ class Precision:
         self, problem: Problem, points: np.ndarray, shares: np.ndarray, target: Any, sigma: Any
     ) -> None:
         sample = problem.sample() if problem.rules is None else problem.rules.sobol(_PRIOR_NODES, 0)
-        self.draws, self.weights = (
-            problem.in_order(sample)[sample.weights > 0],
-            sample.weights[sample.weights > 0],
-        )
+        self.draws = problem.in_order(sample)[sample.weights > 0]
+        self.weights = sample.weights[sample.weights > 0]
         self.problem, (self.criterion, self.single) = problem, _read_target(target, problem)
         self.gradients = self.criterion._gradients(problem.context(self.draws, np.ones(len(self.draws))))
         if not np.isfinite(self.gradients).all():

@@ -38,10 +38,8 @@ class Predictions:
         problem, local = self._problem, self._local()
         points, shares, _ = self._average = self._average or self._fitted(space or problem.space)
         groups = 1 if problem.robust == "expected" else len(matrix)
-        root, step = (
-            np.zeros((groups, 0, problem.size)),
-            max(2**22 // (groups * int(np.prod(local.shape))), 1),
-        )
+        root = np.zeros((groups, 0, problem.size))
+        step = max(2**22 // (groups * int(np.prod(local.shape))), 1)
         for part in (slice(first, first + step) for first in range(0, len(points), step)):
             rows = stacked(problem.roots(local, matrix, weights, points[part], block), shares[part], groups)
             root = triangular(np.concatenate([root, rows], axis=1))
@@ -68,10 +66,8 @@ class Predictions:
         block = None if problem.robust == "expected" else len(matrix)
         own = problem.within_budget(problem.determinants(problem.local, matrix, np.ones(len(matrix)), block))
         design, reference = anchor(own)
-        task, basis = (
-            problem.determinants(local, matrix, np.ones(len(matrix)), block),
-            np.linalg.inv(reference),
-        )
+        task = problem.determinants(local, matrix, np.ones(len(matrix)), block)
+        basis = np.linalg.inv(reference)
 
         def variances(points: np.ndarray) -> np.ndarray:
             parts = np.array_split(convert(points), 4 * len(points) // task.room + 1)

@@ -54,7 +54,8 @@ class Problem:
     ) -> None:
         instance("The model", model, Model, ANY_MODEL)
         instance("The space", space, Space, "a Space, such as Space({'dose': Continuous(0, 200)})")
-        self.criterion, self.robust = read_criterion(criterion), choice("value of `robust`", robust, ROBUST)
+        self.criterion = read_criterion(criterion)
+        self.robust = choice("value of `robust`", robust, ROBUST)
         self.model, self.space, self.region = model, space, Region(space)
         self.local: Local = bound(model, theta, functools.partial(model._bind, space))
         self.rank, self.size = self.local.shape

@@ -143,10 +143,8 @@ class ExactDesign(Result):
         return tables.frame(settings, column, np.arange(1, len(order) + 1), first=True)
 
     def _summary(self) -> tables.Summary:
-        runs, settings = (
-            tables.counted(int(self.counts.sum()), "run"),
-            tables.counted(len(self.points), "setting"),
-        )
+        runs = tables.counted(int(self.counts.sum()), "run")
+        settings = tables.counted(len(self.points), "setting")
         notes = [
             self._value_line(),
             f"{self._label()}-efficiency {100 * self.efficiency:.5f}% of the approximate design's",

@@ -148,10 +148,8 @@ def _precision(page: Page, exact: ExactDesign, fit: Fit | None) -> None:
         sigma, title = 1.0, f"{title}, if the errors' standard deviation is 1"
     names, errors = list(exact._names or ()), list(exact.standard_errors(sigma=sigma))
     if isinstance(exact.criterion, COptimality):
-        names, errors = (
-            ["the chosen quantity", *names],
-            [exact.standard_errors(target=exact.criterion, sigma=sigma), *errors],
-        )
+        names = ["the chosen quantity", *names]
+        errors = [exact.standard_errors(target=exact.criterion, sigma=sigma), *errors]
     cells = [f"{error:.3g}" if np.isfinite(error) else "not estimable" for error in errors]
     title += "." if isinstance(exact.theta, np.ndarray) else ", as medians over the parameters' values."
     page.heading("How precise it is")

@@ -125,7 +125,8 @@ def _around(points: np.ndarray, k: int, given: Any, names: Any) -> tuple[Space, 
     steps = np.atleast_1d(finite_array("`L`", given)) if k else np.empty(0)
     if k > points.shape[1] or (k and (steps.shape not in [(1,), (k,)] or (steps <= 0).any())):
         raise DesignError(f"Give `L` a step above 0 for each of the first {k} columns of `design_x`.")
-    steps, names = np.broadcast_to(steps, k), arguments.factor_names(names, points.shape[1])
+    steps = np.broadcast_to(steps, k)
+    names = arguments.factor_names(names, points.shape[1])
     factors: list[Factor] = [
         Continuous(column.min() - 0.51 * steps[j], column.max() + 0.51 * steps[j])
         if j < k

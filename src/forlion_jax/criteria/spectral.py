@@ -69,7 +69,8 @@ class Spectral(Standing):
         self.terms = terms
         self.basis = np.linalg.inv(factor) if sound else np.tile(np.eye(p), (groups, 1, 1))
         if terms.targets is None:
-            scores, self._values = 2 * np.log(diagonal + 1e-300).sum(axis=1), np.ones((groups, p))
+            scores = 2 * np.log(diagonal + 1e-300).sum(axis=1)
+            self._values = np.ones((groups, p))
         else:
             scores, axes, self._values = spectrum(terms.targets @ self.basis, terms.power)
             self.basis = self.basis @ axes

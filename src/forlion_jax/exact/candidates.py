@@ -102,10 +102,8 @@ class Candidates:
             points, roots = self._around(support, self.shortlist(standing, standing.level))
             heights = standing.heights(roots) / standing.level
             new = np.argsort(-heights)[: min(task.capacity, int((heights > 1 + 1e-7).sum()))]
-            before, support = (
-                support,
-                settle_fully(task, support.extended(points[new], roots[new]), 1e-8, move=False),
-            )
+            before = support
+            support = settle_fully(task, support.extended(points[new], roots[new]), 1e-8, move=False)
             if abs(task.judge(support).value - task.judge(before).value) < 1e-8 * task.size:
                 break
         return support

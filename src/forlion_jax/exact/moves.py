@@ -47,19 +47,25 @@ class Mover:
     def _sweep(self, runs: Support) -> Support:
         """For each setting in turn, the best move of all of its runs, or of one."""
         candidates, rules, basis = self.candidates, self.rules, self.scales.basis
-        m, groups, n, matrix = len(runs.points), self.task.groups, rules.n, self.scales.matrix(runs)
+        m = len(runs.points)
+        groups = self.task.groups
+        n = rules.n
+        matrix = self.scales.matrix(runs)
         relative = basis.at(matrix)
         standing = Determinant(relative.value, basis.basis @ relative.metric)
         own_heights = standing.heights(runs.roots)
         full = runs.points[runs.weights >= rules.limits(runs.points)] if rules.limited else None
-        listed, beside = candidates.shortlist(standing, own_heights.min(), full), rules.beside(runs.points)
+        listed = candidates.shortlist(standing, own_heights.min(), full)
+        beside = rules.beside(runs.points)
         near_points, near_roots = candidates.near(runs.points)
         every = runs.extended(candidates.points[listed], candidates.roots[listed])
         every = every.extended(beside, self.task.roots(beside))
         shared = len(every.points)
         every = every.extended(near_points.reshape(-1, runs.points.shape[1]), np.concatenate(near_roots))
         _, first, same = np.unique(row_keys(every.points), return_index=True, return_inverse=True)
-        counts, whitened, limits = every.weights, basis.whiten(every.roots), rules.limits(every.points)
+        counts = every.weights
+        whitened = basis.whiten(every.roots)
+        limits = rules.limits(every.points)
         worth_trying = relative.heights(whitened)
         worth_trying[:m] = np.inf
         for i in np.argsort(own_heights):

@@ -15,10 +15,8 @@ def placed(runs: Support, candidates: Candidates, rules: Rules, scales: Scales) 
     order = np.argsort(-runs.weights, kind="stable")
     runs = Support(*(field[order[_spaced(runs.points[order], rules)]] for field in runs))
     runs = runs._replace(weights=np.minimum(runs.weights, rules.limits(runs.points)))
-    every, latest = (
-        runs.extended(candidates.points, candidates.roots),
-        np.vstack([runs.points, candidates.points[:1]]),
-    )
+    every = runs.extended(candidates.points, candidates.roots)
+    latest = np.vstack([runs.points, candidates.points[:1]])
     while (missing := rules.n - int(every.weights.sum())) > 0:
         near = np.vstack([candidates.near(latest)[0].reshape(-1, latest.shape[1]), rules.beside(latest)])
         every = pooled(every.extended(near, candidates.task.roots(near)), empty=True)

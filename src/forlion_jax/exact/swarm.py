@@ -39,7 +39,8 @@ def swarm(
         candidates.points[listed], candidates.roots[listed]
     )
     every = pooled(every, empty=True)
-    rows, base = scales.basis.whiten(every.roots)[:, 0] / np.sqrt(n), _RIDGE * np.eye(task.size)
+    rows = scales.basis.whiten(every.roots)[:, 0] / np.sqrt(n)
+    base = _RIDGE * np.eye(task.size)
     if task.objective.terms.given is not None:
         base = base + (given := scales.basis.whiten(task.objective.terms.given)[0]).T @ given
     first = np.repeat(np.arange(len(rows)), every.weights.astype(int))
@@ -80,13 +81,11 @@ class _Batch:
     def __init__(
         self, rows: np.ndarray, base: np.ndarray, limits: np.ndarray | None, runs: np.ndarray
     ) -> None:
-        self.rows, self.base, self.limits, self.runs, self.each = (
-            rows,
-            base,
-            limits,
-            runs,
-            np.arange(len(runs)),
-        )
+        self.rows = rows
+        self.base = base
+        self.limits = limits
+        self.runs = runs
+        self.each = np.arange(len(runs))
 
     def matrices(self) -> np.ndarray:
         return self.base + self.rows[self.runs].mT @ self.rows[self.runs]

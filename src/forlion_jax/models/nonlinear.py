@@ -130,5 +130,6 @@ def _local(mean: Traced, variance: Traced | None, size: int, quasi: bool) -> Nor
     if variance is not None and variance.reads[1] and not quasi:
         rank += n * (n + 1) // 2 if len(variance.shape) == 2 else n
     parts = [mean] if variance is None else [mean, variance]
-    smooth, reverse = all(part.smooth for part in parts), any(part.needs_reverse for part in parts)
+    smooth = all(part.smooth for part in parts)
+    reverse = any(part.needs_reverse for part in parts)
     return Normal(mean, variance, (rank, size), smooth, reverse)

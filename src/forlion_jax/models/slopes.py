@@ -42,7 +42,8 @@ def filled_in(
     step = (at + jnp.where(at == 0, 1e-2, at) * float(eps) ** (1 / 3)) - at
     stencil = jnp.vstack([at, _along_each(at, at + step), _along_each(at, at + 2 * step)])
     values = jax.vmap(function, out_axes=-1)(stencil)
-    near, far = values[..., 1 : n + 1] - values[..., :1], values[..., n + 1 :] - values[..., :1]
+    near = values[..., 1 : n + 1] - values[..., :1]
+    far = values[..., n + 1 :] - values[..., :1]
     steepening = jnp.abs(far) < 1.9 * jnp.abs(near) - float(eps) ** 0.6 * jnp.abs(values[..., :1])
     slopes = jnp.where(steepening, jnp.nan, (2 * near - far / 2) / jnp.broadcast_to(step, near.shape))
     return slopes if exact is None else jnp.where(jnp.isfinite(exact), exact, slopes)

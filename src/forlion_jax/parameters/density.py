@@ -37,7 +37,8 @@ class Density:
             if not isinstance(upper, Mapping) or set(upper) != set(self.names):
                 raise DesignError("`lower` is a dict, so `upper` must be a dict with the same names.")
             lower, upper = ([corner[name] for name in self.names] for corner in (lower, upper))
-        self.lower, self.upper = finite_array("`lower`", lower), finite_array("`upper`", upper)
+        self.lower = finite_array("`lower`", lower)
+        self.upper = finite_array("`upper`", upper)
         if self.lower.ndim != 1 or self.lower.shape != self.upper.shape or not self.lower.size:
             raise DesignError("`lower` and `upper` must each list one number for every parameter.")
         if (reversed_at := np.flatnonzero(self.lower > self.upper)).size:

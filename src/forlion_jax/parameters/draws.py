@@ -57,7 +57,8 @@ class Draws(eqx.Module):
             covariance: a matrix in the mean's order, or a data frame by name.
         """
         names, centre, root, link = normal(mean, covariance)
-        count, rng = whole("`draws`", draws, 1), np.random.default_rng(whole("`seed`", seed, 0))
+        count = whole("`draws`", draws, 1)
+        rng = np.random.default_rng(whole("`seed`", seed, 0))
         scores = rng.standard_normal((-(-count // 2), 1, len(centre))) * np.array([[1], [-1]])
         return FittedDraws(names, centre + scores.reshape(-1, len(centre))[:count] @ root, link)
 

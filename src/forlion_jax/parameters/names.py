@@ -33,7 +33,8 @@ def column_order(
             raise DesignError(f"theta has {count} parameters, and the model has {size}{names}. Give {size}.")
         return list(range(size))
     spelt = distinct_names("The names in theta", [matching(name, wanted) or name for name in given])
-    others, missing = [n for n in spelt if n not in wanted], [n for n in wanted if n not in spelt]
+    others = [n for n in spelt if n not in wanted]
+    missing = [n for n in wanted if n not in spelt]
     if others and (missing or not sample):
         error = unknown("parameter", others[0], wanted)
         if "[T." in others[0] and any("[T." in name for name in missing):

@@ -31,7 +31,9 @@ class MeasuredPilot(Pilot):
         start: np.ndarray | None,
         scaled: bool,
     ) -> None:
-        p, self.responses, self.totals = len(names), responses, np.bincount(settings.rows)
+        p = len(names)
+        self.responses = responses
+        self.totals = np.bincount(settings.rows)
         self._freedom, self._settings = responses.size - p if scaled else None, settings
         if self._freedom is not None and self._freedom < 1:
             raise DesignError(

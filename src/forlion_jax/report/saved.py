@@ -163,7 +163,8 @@ def theta_from(record: Record) -> Theta:
             _named(record["names"], np.transpose(record["draws"])) or record["draws"], record["weights"]
         )
     if "mean" in record:
-        mean, root = finite_array("The mean", record["mean"]), finite_array("The root", record["root"])
+        mean = finite_array("The mean", record["mean"])
+        root = finite_array("The root", record["root"])
         return Prior(Normal(record["names"] and tuple(record["names"]), mean, root.reshape(2 * mean.shape)))
     marginals = [_marginal_from(marginal) for marginal in record["prior"]]
     return Prior(_named(record["names"], marginals) or marginals)

@@ -52,7 +52,10 @@ def weigh_within_caps(task: Task, support: Support, accuracy: float) -> Support:
             caution *= 10
         else:
             break
-        standing, whitened, weights, caution = change, change.whiten(whitened), trial, max(caution / 5, 1e-5)
+        standing = change
+        whitened = change.whiten(whitened)
+        weights = trial
+        caution = max(caution / 5, 1e-5)
     return support.reweighted(weights)
 
 
@@ -77,7 +80,8 @@ def _newton_step(
     if not 0 < total < caps.sum() * (1 - 1e-12):
         return weights
     # Rows are the distances to the lower and the upper limits, and their multipliers.
-    room, signs = np.outer([total, caps.sum() - total], caps / caps.sum()), np.array([[1.0], [-1.0]])
+    room = np.outer([total, caps.sum() - total], caps / caps.sum())
+    signs = np.array([[1.0], [-1.0]])
     prices = np.full_like(room, np.abs(slope - curvature @ (room[0] - weights)).max() + 1e-12)
     shrink = 0.2
     for _ in range(80):
@@ -91,11 +95,9 @@ def _newton_step(
         move = signs * (solved[:, 0] - solved[:, 1] * solved[:, 0].sum() / solved[:, 1].sum())
         repricing = (shrink * gap - prices * move) / room - prices
         stride = 1 / max(1.0, (-move / room).max() / 0.995, (-repricing / prices).max() / 0.995)
-        room, prices, shrink = (
-            room + stride * move,
-            prices + stride * repricing,
-            0.02 if stride > 0.8 else 0.3,
-        )
+        room = room + stride * move
+        prices = prices + stride * repricing
+        shrink = 0.02 if stride > 0.8 else 0.3
     empty, full = (room < prices) & (room < 1e-9 * np.minimum(caps, total))
     found = np.where(empty, 0.0, np.where(full, caps, room[0]))
     slack = np.minimum(found, caps - found)

@@ -125,20 +125,16 @@ def _climb_batch(
         else:
             inverse, curved = _update(state.inverse, moved, jnp.where(moved != 0, state.slope - slope, 0.0))
 
-        sites, slope = (
-            jnp.where(higher[None], trial, state.sites),
-            jnp.where(higher[None], slope, state.slope),
-        )
+        sites = jnp.where(higher[None], trial, state.sites)
+        slope = jnp.where(higher[None], slope, state.slope)
         height = jnp.where(higher, height, state.height)
         taken = shrink * length
         radius = jnp.where(higher, jnp.maximum(state.radius, 3 * taken), taken / 4)
         # Only a peak near the level needs its height to many digits.
         enough = 1e-11 + jnp.where(curved, 1e-4 * jnp.minimum(jnp.abs(height), 1.0), 0.0)
         if ways is not None:
-            pull, direction = (
-                slope,
-                jax.vmap(Cone.steered, (0, 1), 1)(ways, (inverse * slope[None]).sum(axis=1)),
-            )
+            pull = slope
+            direction = jax.vmap(Cone.steered, (0, 1), 1)(ways, (inverse * slope[None]).sum(axis=1))
             enough = jnp.where(
                 curved, 1e-3 * enough, 1e-22
             )  # in a thin region, units understate the way to go

@@ -73,7 +73,9 @@ class Lockstep:
     @np.errstate(all="ignore")  # a draw whose design goes astray only fails to reach its bound
     def solve(self, tol: float) -> tuple[np.ndarray, np.ndarray]:
         """Each draw's score and gap. The gap is infinite unless a wide search stands behind it."""
-        task, scores, gaps = self.task, np.zeros(self.task.groups), np.full(self.task.groups, np.inf)
+        task = self.task
+        scores = np.zeros(self.task.groups)
+        gaps = np.full(self.task.groups, np.inf)
         for turn in range(_ROUNDS):
             roots, ones = self._weighted_roots(), np.ones(self.weights.shape[1])
             standing = task.objective.judge(roots, ones)
@@ -85,7 +87,8 @@ class Lockstep:
             if (close | (gaps <= tol)).mean() >= (1 if turn < _ROUNDS // 2 else 0.9) or turn == _ROUNDS - 1:
                 peaks, logs = self._peaks(standing, wide=True)
                 found = np.expm1(logs.max(axis=0) + (standing.scores - true) / task.size).clip(0)
-                scores, gaps = np.where(found < gaps, true, scores), np.fmin(found, gaps)
+                scores = np.where(found < gaps, true, scores)
+                gaps = np.fmin(found, gaps)
                 if (gaps <= tol).mean() >= 0.97:
                     break
             if not task.objective.smooth:
@@ -101,11 +104,9 @@ class Lockstep:
 
     def _peaks(self, standing: Spectral, *, wide: bool) -> tuple[np.ndarray, np.ndarray]:
         """Points, (n, G, d), and their log heights, which are infinite where a climb did not finish."""
-        task, screen, metrics = (
-            self.task,
-            self.search.wide if wide else self.search.narrow,
-            standing.own_metric,
-        )
+        task = self.task
+        screen = self.search.wide if wide else self.search.narrow
+        metrics = standing.own_metric
         squares = [np.square(by_group(roots, task.groups) @ metrics) for roots in screen.blocks()]
         heights = np.hstack(
             [part.reshape(task.groups, -1, task.rank * task.size).sum(axis=2) for part in squares]
@@ -138,7 +139,8 @@ class Lockstep:
             )
             _, first, twin = np.unique(row_keys(cells), return_index=True, return_inverse=True)
             weights[:] = np.bincount(first[twin[: len(points)]], weights, len(points))
-            new, empty = np.sort(first[first >= len(points)]), np.flatnonzero(weights == 0)
+            new = np.sort(first[first >= len(points)])
+            empty = np.flatnonzero(weights == 0)
             count = min(len(new), len(empty))
             points[empty[:count]] = both[new[:count]]
 

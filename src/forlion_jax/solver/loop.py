@@ -133,7 +133,8 @@ def standing_of(task: Task, support: Support) -> Standing:
 
 def _bounded(search: Search, support: Support, tol: float) -> tuple[Support, float]:
     task = search.task
-    standing, heaviest = task.judge(support), support.take(np.argsort(-support.weights)[: 4 * task.capacity])
+    standing = task.judge(support)
+    heaviest = support.take(np.argsort(-support.weights)[: 4 * task.capacity])
     peaks = search.peaks(heaviest, standing, lengths(task, heaviest, standing), wide=True)
     appraisal = appraise(task, support, standing, tol, last=True)
     return appraisal.support, appraisal.gap(peaks.gap)

@@ -86,7 +86,8 @@ class Search:
 
     def widen_watch(self, standing: Standing) -> None:
         """Watch the best of the wide pool too, at the price of a screen and no climb."""
-        heights, count = self.wide.heights(standing), min(self._most_watched, self.wide.pool.size // 16)
+        heights = self.wide.heights(standing)
+        count = min(self._most_watched, self.wide.pool.size // 16)
         best = np.argpartition(-heights, count)[:count]
         points = self.wide.pool.points(best)
         self.watched = self.watched.joined(

@@ -38,7 +38,10 @@ def weigh(task: Task, support: Support, accuracy: float) -> Support:
             caution *= 10
         else:
             break
-        standing, whitened, weights, caution = change, change.whiten(whitened), trial, max(caution / 5, 1e-5)
+        standing = change
+        whitened = change.whiten(whitened)
+        weights = trial
+        caution = max(caution / 5, 1e-5)
     return support.reweighted(weights)
 
 

@@ -41,10 +41,8 @@ def fit_average(
         return Average(points, np.full(len(points), 1 / len(points)), 0.0)
     if region.walled:
         return _sobol(region, integrand, min(budget, 2**19))
-    best, edges = (
-        None,
-        [_graded(*own) for own in zip(region.low, region.high, marks.T, widths.T, strict=True)],
-    )
+    best = None
+    edges = [_graded(*own) for own in zip(region.low, region.high, marks.T, widths.T, strict=True)]
     panels = count * math.prod(len(e) - 1 for e in edges)
     if order := next((n for n in _ORDERS if 2 * panels * n**k <= budget), None):
         best = _panels(region, integrand, edges, region.combinations(count, rng), order, budget)
@@ -95,7 +93,8 @@ def _panels(
         return terms.reshape(len(combinations), *shape, -1).sum(axis=tuple(range(0, 2 * len(edges) + 1, 2)))
 
     for _ in range(40):
-        panels, middles = [len(e) - 1 for e in edges], [(e[1:] + e[:-1]) / 2 for e in edges]
+        panels = [len(e) - 1 for e in edges]
+        middles = [(e[1:] + e[:-1]) / 2 for e in edges]
         coarse, errors = cells(edges, panels), []
         for j, (e, m) in enumerate(zip(edges, middles, strict=True)):
             finer = np.insert(e, np.arange(1, len(e)), m)

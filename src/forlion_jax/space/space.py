@@ -47,10 +47,8 @@ class Space(eqx.Module):
             instance(f"Factor {name!r}", factor, (Continuous, Discrete), "a Continuous or a Discrete")
         self._factors = tuple(factors.values())
         self._allowed = None if allowed is None else _combinations(factors, allowed)
-        self._constraints, self.mixture = (
-            read_constraints(constraints, factors),
-            read_mixture(mixture, factors),
-        )
+        self._constraints = read_constraints(constraints, factors)
+        self.mixture = read_mixture(mixture, factors)
         self._capacity = None
 
     @classmethod

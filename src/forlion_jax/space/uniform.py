@@ -51,7 +51,8 @@ def _mixed(region: Region) -> list[int]:
 def _placed(region: Region, cube: np.ndarray, combinations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """In the box, with a mixture on the simplex above its low ends; and the volume at those levels."""
     mixed, k = _mixed(region), cube.shape[1]
-    others, sites = np.setdiff1d(np.arange(k), mixed), np.tile(region.low, (len(cube), 1))
+    others = np.setdiff1d(np.arange(k), mixed)
+    sites = np.tile(region.low, (len(cube), 1))
     sites[:, others] += cube[:, : len(others)] * (region.high - region.low)[others]
     if not mixed:
         return region.join(sites, combinations), np.ones(len(cube))
@@ -77,7 +78,8 @@ def _spread(excess: Excess, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]
         for _ in range(18):
             middle, nudge = (low + high) / 2, (high - low) / 64
             falling = excess(missed, middle + nudge) < excess(missed, middle - nudge)
-            low, high = np.where(falling, middle - nudge, low), np.where(falling, high, middle + nudge)
+            low = np.where(falling, middle - nudge, low)
+            high = np.where(falling, high, middle + nudge)
         least = least.clip(1, _NODES - 1)
         nodes[missed, least], values[missed, least] = low, excess(missed, low)
     inside = values <= 0

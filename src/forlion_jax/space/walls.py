@@ -194,7 +194,8 @@ def _shortest(
         i = faults(table, active).argmax()
         own = np.arange(count + 1) == i
         cleared = jnp.where(own[:-1, None] | own[None], 0.0, table)
-        row, column = jnp.where(own, -1.0, table[i]), jnp.where(own[:-1], 1.0, table[:, i])
+        row = jnp.where(own, -1.0, table[i])
+        column = jnp.where(own[:-1], 1.0, table[:, i])
         return cleared - jnp.outer(column, row) / table[i, i], active ^ own[:-1], turns + 1
 
     def unsettled(state: tuple[jax.Array, ...]) -> jax.Array:
