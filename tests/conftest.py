@@ -3,8 +3,17 @@ import gc
 import jax.numpy as jnp
 import problems
 import pytest
+from hypothesis import HealthCheck, settings
 
 import forlion_jax as fl
+from forlion_jax.cli.main import main
+
+# Seeded, unless pytest is given --hypothesis-profile=deep.
+settings.register_profile(
+    "quick", max_examples=150, derandomize=True, deadline=None, suppress_health_check=list(HealthCheck)
+)
+settings.register_profile("deep", settings.get_profile("quick"), max_examples=5000, derandomize=False)
+settings.load_profile("quick")
 
 # Compiled code piles up over the run, and each full collection would walk through all of it.
 gc.set_threshold(50_000, 20, 100)
@@ -16,6 +25,17 @@ def cache_folder(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture
+def run_config(tmp_path):
+    """Writes a config, runs it into the folder `out`, and gives the exit status."""
+
+    def run(text):
+        (path := tmp_path / "config.toml").write_text(text, encoding="utf-8")
+        return main(["run", "--no-cache", "--no-report", str(path), "--out", str(tmp_path / "out")])
+
+    return run
 
 
 @pytest.fixture(scope="session")

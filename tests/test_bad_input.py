@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -11,11 +12,16 @@ from scipy import stats
 import forlion_jax as fl
 
 SPACE = fl.Space({"x": fl.Continuous(0, 4), "g": fl.Discrete([-1, 1])})
+LOTS = fl.Space({"dose": fl.Continuous(0, 4), "lot": fl.Discrete(["old", "new"])})
 MODEL = fl.GLM(lambda x: jnp.array([1, x[0], x[1]]), "logit", parameters=["one", "slope", "shift"])
 
 
 def solve(hfunc=None, theta=(0, 1, 1), link="logit", **options):
     return fl.optimal_design(MODEL if hfunc is None else fl.GLM(hfunc, link), SPACE, theta, **options)
+
+
+def by_formula(text):
+    return fl.optimal_design(fl.GLM.from_formula(text, SPACE), SPACE, [0, 1, 1])
 
 
 CASES = [
@@ -68,6 +74,40 @@ CASES = [
     ("not finite at x = 0,", lambda: solve(lambda x: jnp.array([1, jnp.log(x[0]), x[1]]))),
     ("linear predictor reaches", lambda: solve(MODEL.hfunc, [0, 500, 1], "log")),
     ("past the end of x", lambda: solve(lambda x: jnp.array([1, x[0], x[2]]))),
+    ("past the end of x, at index -3", lambda: solve(lambda x: jnp.array([1, x[0], x[-3]]))),
+    ("past the end of x, at index 2", lambda: solve(lambda x: x[jnp.arange(3)])),
+    ("past the end of x, at index 4", lambda: solve(lambda x: x[np.array([0, 1, 4])])),
+    ("past the end of x or of", lambda: solve(lambda x: jnp.array([1, x[0], jnp.exp(x)[2]]))),
+    ("past the end of x or of", lambda: solve(lambda x: jnp.array([1, x[0], jax.jit(lambda y: y[2])(x)]))),
+    ("past the end of x or of", lambda: solve(lambda x: jnp.array([1, x[0], x.at[0].set(1)[2]]))),
+    ("index 3 along an axis of 3", lambda: solve(lambda x: jnp.ones(3).at[1].set(x[0]).at[3].set(x[1]))),
+    ("index 2 along an axis of 2", lambda: solve(lambda x: jnp.array([1, x[0], jnp.outer(x, x)[0, 2]]))),
+    ("outside its table", lambda: solve(lambda x: jnp.array([1, x[0], jnp.arange(2.0)[(x[1] > 0) + 1]]))),
+    (
+        "past the end of theta, at index 2",
+        lambda: fl.optimal_design(fl.Nonlinear(lambda x, t: t[0] * x[0] ** t[2]), SPACE, [1, 1]),
+    ),
+    ("compares a factor with 'new'", lambda: solve(lambda x: jnp.array([1, x[0], x[1] == "new"]))),
+    ("compares a factor with 'a'", lambda: solve(lambda x: jnp.array([1, *(v in ("a", "b") for v in x)]))),
+    (
+        "compares a factor with 'b'",
+        lambda: fl.Space(LOTS.factors, constraints=lambda x: x[0] - (x[1] != "b")),
+    ),
+    (r"write I\(x\*\*2\)", lambda: fl.GLM.from_formula("x + x^2", SPACE)),
+    (r"write I\(x\*\*2\)", lambda: fl.GLM.from_formula("x + x:x", SPACE)),
+    (r"Intercept, I\(g \*\* 2\) cannot be told apart.*Drop a term", lambda: by_formula("x + I(g**2)")),
+    (r"term for log\(x\) is not finite at x = 0,.*Narrow the range", lambda: by_formula("log(x) + g")),
+    ("Did you mean 'dose'", lambda: fl.GLM.from_formula("dosee", LOTS)),
+    ("Did you mean 'dose'", lambda: fl.Nonlinear.from_formula("V * Dose / (K + Dose)", LOTS)),
+    ("Did you mean 'dose'", lambda: fl.Space(LOTS.factors, constraints="dos <= 1")),
+    ("Did you mean 'lot'", lambda: fl.Space(LOTS.factors, allowed={"lots": ["old"]})),
+    ("Did you mean 'old'", lambda: fl.Space(LOTS.factors, allowed=["olde"])),
+    ("Did you mean 'log1p'", lambda: fl.GLM.from_formula("log1(dose)", LOTS)),
+    ("Did you mean a GLM's 'log'", lambda: fl.GLM(MODEL.hfunc, "Poisson")),
+    ("Did you mean 'slope'", lambda: solve(criterion=fl.DsOptimality("slop"))),
+    ("Is it 'X'", lambda: fl.evaluate(MODEL, SPACE, [0, 1, 1], {"X": [1], "g": [1]}, [1])),
+    ("flat or not finite", lambda: solve(criterion=fl.COptimality("log(-slope)"))),
+    ("write_table", lambda: solve().save("design.csv")),
     ("NumPy", lambda: solve(lambda x: np.array([1, x[0], x[1]]))),
     ("NumPy", lambda: solve(lambda x: jnp.array([1, math.exp(x[0]), x[1]]))),
     ("jnp.where", lambda: solve(lambda x: jnp.array([1, x[0], 1 if x[1] > 0 else 0]))),
@@ -109,3 +149,23 @@ CASES = [
 def test_message(message, call):
     with pytest.raises(fl.DesignError, match=message):
         call()
+
+
+def test_sound_indexing_is_not_refused():
+    def hfunc(x):
+        pairs = jnp.outer(x, x)[jnp.triu_indices(2)][jnp.array([-2])]
+        spread = (
+            jnp.interp(x[0], jnp.array([0.0, 4]), jnp.array([0.0, 4])),
+            jnp.repeat(x, np.array([1, 2]))[2],
+        )
+        return jnp.concatenate([pairs, jnp.zeros(2).at[-1].set(spread[0]).at[0].add(spread[1]), x[5:]])
+
+    point = np.array([3.0, -1.0])
+    found = fl.evaluate(fl.GLM(hfunc, "identity"), SPACE, np.zeros(3), [point], [1]).information
+    np.testing.assert_allclose(found, np.outer([-3, -1, 3], [-3, -1, 3]))
+
+
+def test_a_column_of_totals_is_not_taken_for_failures_in_silence():
+    data = {"dose": [1, 2, 3], "lot": ["old"] * 3, "killed": [6, 28, 53], "n": [59, 60, 62]}
+    with pytest.warns(UserWarning, match="'n' is never less than the others"):
+        fl.fit(fl.GLM.from_formula("dose", LOTS), LOTS, data, ["killed", "n"])

@@ -32,21 +32,8 @@ runs = 60
 
 
 @pytest.fixture
-def run(tmp_path):
-    def run(text=CONFIG):
-        (tmp_path / "config.toml").write_text(text, encoding="utf-8")
-        return main(
-            [
-                "run",
-                "--no-cache",
-                "--no-report",
-                str(tmp_path / "config.toml"),
-                "--out",
-                str(tmp_path / "out"),
-            ]
-        )
-
-    return run
+def run(run_config):
+    return lambda text=CONFIG: run_config(text)
 
 
 def outputs(folder):

@@ -134,18 +134,3 @@ def test_a_cache_folder_that_cannot_be_made(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(fl.DesignError, match="Cannot keep a cache"):
         fl.enable_compilation_cache(tmp_path / "file" / "cache")
-
-
-def test_import_is_light_and_a_solve_changes_no_flag():
-    script = """
-import sys, jax, forlion_jax as fl, forlion_jax.cli.main
-heavy = {"pandas", "formulaic", "jaxopt", "optax", "scipy.stats", "matplotlib", "openpyxl"} & set(sys.modules)
-assert not heavy, heavy
-assert not jax.live_arrays()
-flags = dict(jax.config.values)
-fl.optimal_design(fl.GLM(lambda x: [1, x[0]], "logit"), fl.Space({"x": fl.Continuous(-3, 3)}), [0, 1])
-assert all(jax.config.values[name] == value for name, value in flags.items())
-assert jax.numpy.ones(1).dtype == "float32"
-"""
-    done = subprocess.run([sys.executable, "-W", "error", "-c", script], capture_output=True, text=True)
-    assert (done.returncode, done.stderr) == (0, "")

@@ -129,7 +129,7 @@ def test_a_round_makes_few_transfers_whatever_its_size(monkeypatch, name):
 
 
 BATCHED = {lockstep.own_roots_kernel, lockstep.own_climb_kernel, lockstep.own_refine_kernel}
-OTHERS = {scoring.fit_kernel, walls.retract_kernel, walls.walls_kernel}
+OTHERS = {scoring.fit_kernel, walls.retract_kernel}
 
 
 def check_lowers(kernel, arguments):

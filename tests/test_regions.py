@@ -8,7 +8,6 @@ import pytest
 from scipy import optimize, stats
 
 import forlion_jax as fl
-from forlion_jax.cli.main import main
 
 SQUARE = {"a": fl.Continuous(-1, 1), "b": fl.Continuous(-1, 1)}
 DISC = fl.Space(SQUARE, constraints=[lambda x: x @ x - 1])
@@ -224,22 +223,9 @@ def test_a_constraint_that_is_code_is_asked_for(tmp_path):
     assert fl.exact_design(fl.load(tmp_path / "design.json", space=DISC), 3).efficiency > 0.9999
 
 
-def test_from_a_config(tmp_path):
+def test_from_a_config(tmp_path, run_config):
     def run(text):
-        (tmp_path / "config.toml").write_text(text)
-        assert (
-            main(
-                [
-                    "run",
-                    "--no-cache",
-                    "--no-report",
-                    str(tmp_path / "config.toml"),
-                    "--out",
-                    str(tmp_path / "out"),
-                ]
-            )
-            == 0
-        )
+        assert run_config(text) == 0
         return pd.read_csv(tmp_path / "out/runs.csv")
 
     part = "{ range = [0, 1], step = 0.05 }"
@@ -262,3 +248,16 @@ def test_from_a_config(tmp_path):
         design = { runs = 3, existing = "pilot.csv" }""")
     assert sheet["x"].value_counts()[1] == 2
     assert sorted(fl.load(tmp_path / "out/design.json").existing[1]) == [2, 6]
+
+
+def test_a_third_stage_counts_the_first_two(line, interval):
+    def after(existing):
+        return fl.optimal_design(line, interval, [0, 1], existing=existing, n=4)
+
+    second = fl.exact_design(after(([-1.0], [6])), 4, grid={"x": 0.5})
+    both = np.append(second.points, -1), np.append(second.counts, 6)
+    assert after(second).existing[1].sum() == 10
+    assert after(second).log_det == pytest.approx(after(both).log_det, abs=1e-6)
+    own = after((second.points, second.counts)).log_det
+    for table in (second.run_sheet(), second.to_frame()):
+        assert after(table).log_det == pytest.approx(own, abs=1e-6)

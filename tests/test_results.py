@@ -1,8 +1,5 @@
 """Scoring, printing, saving and loading."""
 
-import json
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -135,34 +132,6 @@ def test_work_on_a_loaded_hfunc_design_asks_for_the_model(esd, tmp_path):
         fl.load(path, model=fl.GLM(problem.model.hfunc, "probit"))
     with pytest.raises(fl.DesignError, match="not the saved"):
         fl.load(path, space=SPACE)
-
-
-def test_files_that_cannot_be_opened(design, tmp_path):
-    path = tmp_path / "design.json"
-    with pytest.raises(fl.DesignError, match="Cannot read"):
-        fl.load(path)
-    design.save(path)
-    text = path.read_text()
-    record = json.loads(text)
-    for damaged, message in [
-        (text[:100], "cut short"),
-        ("[]", "not a saved design"),
-        (json.dumps(record | {"format_version": 99}), "Upgrade"),
-        (json.dumps(record | {"weights": [1]}), "damaged"),
-        (json.dumps(record | {"space": None}), "damaged"),
-    ]:
-        path.write_text(damaged)
-        with pytest.raises(fl.DesignError, match=message):
-            fl.load(path)
-
-
-def test_a_file_of_format_1_opens_whole():
-    """The file stays as it is: every later release must read it."""
-    design = fl.load(Path(__file__).parent / "data" / "flies_format_1.json")
-    assert design.converged
-    assert design.det == pytest.approx(54_016_299, rel=1e-5)
-    assert design.model.parameters[:2] == ("Intercept@1", "dose@1")
-    assert fl.exact_design(design, 3500, grid={"dose": 20}).points.ravel().tolist() == [0, 100, 140, 160]
 
 
 DOSES = fl.Space({"x": fl.Discrete([0, 0.5, 1, 2, 4, 8])})

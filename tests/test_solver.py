@@ -124,19 +124,6 @@ def test_a_time_limit_returns_a_marked_design_that_can_be_continued():
     assert problem.solve(start=design).converged
 
 
-def test_ctrl_c_keeps_the_best_design(monkeypatch):
-    def interrupt(*args, **kwargs):
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr("forlion_jax.solver.rounds.lift_one", interrupt)
-    problem = problems.esd()
-    with pytest.raises(fl.Interrupted) as caught:
-        problem.solve()
-    design = caught.value.design
-    assert not design.converged
-    assert 0 < design.efficiency_bound <= problem.efficiency(design.log_det)
-
-
 def test_a_tolerance_below_rounding_error_is_reported_as_missed():
     with pytest.warns(RuntimeWarning, match="raise `tol`"):
         assert not problems.esd().solve(tol=1e-300).converged

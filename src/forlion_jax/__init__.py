@@ -4,7 +4,8 @@ The names exported here are the whole public interface.
 """
 
 from .api.exact import exact_design
-from .api.fit import Fit, fit
+from .api.fit import fit
+from .api.fitted import Fit
 from .api.information import information
 from .api.load import load
 from .api.optimal import optimal_design

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import jax
 
-from .errors import DesignError, instance
+from .checks import instance
+from .errors import DesignError
 
 
 def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path:

@@ -1,13 +1,8 @@
-"""Exceptions, and the checks of plain arguments that every layer shares."""
+"""Exceptions, and the wording that their messages share."""
 
 import difflib
-import math
-import numbers
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable
 from typing import Any
-
-import numpy as np
 
 
 class DesignError(ValueError):
@@ -24,92 +19,19 @@ class Interrupted(KeyboardInterrupt):
 
 def listing(items: Iterable[Any], most: int = 12) -> str:
     """Items for a message, cut short where there are many."""
-    shown = [repr(item) for item in items]
-    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")
+    every = list(items)
+    return ", ".join(map(repr, every[:most])) + (
+        f" and {len(every) - most} more" if len(every) > most else ""
+    )
 
 
-def unknown(kind: str, given: Any, known: Iterable[str]) -> DesignError:
-    """The error for a name that is not among `known`, with the nearest one that is."""
+def suggestion(given: Any, known: Iterable[str], question: str = "Did you mean", cutoff: float = 0.6) -> str:
+    """A sentence with the nearest of `known`, if any is near."""
     by_case = {name.lower(): name for name in known}
-    near = difflib.get_close_matches(str(given).lower(), by_case, n=1)
-    hint = f" Did you mean {by_case[near[0]]!r}?" if near else ""
-    return DesignError(f"Unknown {kind} {given!r}.{hint} Choose from {listing(by_case.values())}.")
+    near = difflib.get_close_matches(str(given)[:200].lower(), by_case, 1, cutoff)
+    return f" {question} {by_case[near[0]]!r}?" if near else ""
 
 
-def choice(kind: str, given: Any, known: Iterable[str]) -> str:
-    if not isinstance(given, str) or given not in known:
-        raise unknown(kind, given, known)
-    return str(given)
-
-
-def instance(what: str, given: Any, kinds: type | tuple[type, ...], remedy: str) -> None:
-    if not isinstance(given, kinds):
-        raise DesignError(f"{what} must be {remedy}, not {type(given).__name__}.")
-
-
-def number(what: str, given: Any, *, positive: bool = False) -> float:
-    """A finite float."""
-    if getattr(given, "shape", None) == ():
-        given = given.item()
-    if isinstance(given, bool) or not isinstance(given, numbers.Real):
-        raise DesignError(f"{what} must be a number, not {given!r}.")
-    try:
-        value = float(given)
-    except OverflowError:
-        value = math.inf
-    if not math.isfinite(value) or (positive and value <= 0):
-        raise DesignError(f"{what} must be a finite number{' above 0' if positive else ''}, not {value:g}.")
-    return value
-
-
-def whole(what: str, given: Any, least: int) -> int:
-    value = number(what, given)
-    if value != int(value) or value < least:
-        raise DesignError(f"{what} must be a whole number, {least} or more, not {given!r}.")
-    return int(given)
-
-
-def finite_array(what: str, given: Any) -> np.ndarray:
-    """A float64 copy that holds no NaN and no infinity."""
-    try:
-        if given is None:
-            raise TypeError("it is None")
-        if np.iscomplexobj(given):
-            raise TypeError("it is complex")
-        array = np.array(given, dtype=np.float64)
-    except (TypeError, ValueError, OverflowError) as error:
-        raise DesignError(f"{what} must hold real numbers only, in rows of one length ({error}).") from None
-    if not np.isfinite(array).all():
-        place = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]
-        raise DesignError(
-            f"{what} holds {np.atleast_1d(array)[tuple(place)]} at index {place.tolist()}. "
-            "Replace it with a finite number."
-        )
-    return array
-
-
-def shares(what: str, given: Any, count: int, each: str) -> np.ndarray:
-    """`count` weights, scaled to sum to 1."""
-    weights = finite_array(what, given)
-    if weights.shape != (count,):
-        raise DesignError(f"{what} has shape {weights.shape}. Give one for each {each}: {count} in all.")
-    if (weights < 0).any() or not weights.any():
-        raise DesignError(f"{what} must be 0 or more, and not all 0.")
-    return weights / weights.sum()
-
-
-def sequence(what: str, given: Any) -> list[Any]:
-    """An ordered collection as a list. Text, sets and dicts would be taken apart wrongly."""
-    is_scalar = not isinstance(given, Iterable) or getattr(given, "shape", None) == ()
-    if is_scalar or isinstance(given, str | bytes | set | frozenset | Mapping):
-        raise DesignError(f"{what} must be a list, not {given!r}.")
-    return given.tolist() if hasattr(given, "tolist") else list(given)
-
-
-def distinct_names(what: str, given: Sequence[Any]) -> tuple[str, ...]:
-    for name in given:
-        if not isinstance(name, str) or not name.strip():
-            raise DesignError(f"{what} must be non-empty strings, not {name!r}.")
-    if repeated := [name for name, count in Counter(given).items() if count > 1]:
-        raise DesignError(f"{what} repeat {listing(repeated)}. Give each one once.")
-    return tuple(map(str, given))
+def unknown(kind: str, given: Any, known: Collection[str]) -> DesignError:
+    """The error for a name that is not among `known`."""
+    return DesignError(f"Unknown {kind} {given!r}.{suggestion(given, known)} Choose from {listing(known)}.")

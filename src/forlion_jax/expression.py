@@ -1,15 +1,20 @@
 """Arithmetic on named values, from text. The text is parsed and walked, and never run."""
 
 import ast
+import functools
+import itertools
 import math
 import operator
 import re
+import warnings
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax.numpy as jnp
 
-from .errors import DesignError, choice, instance, unknown
+from . import limits
+from .checks import choice, instance
+from .errors import DesignError, unknown
 
 Node = Callable[[Mapping[str, Any]], Any]
 
@@ -35,7 +40,12 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
     ast.GtE: jnp.greater_equal,
 }
 _TOKENS = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|\^|\s+|\b(?:lambda|yield|in|as|is|del)\b""")
-_DEEPEST = 100
+
+
+def check_size(text: str) -> None:
+    limits.TEXT.check("The text", len(text))
+    steps = (1 if mark in "([{" else -1 for mark in re.findall(r"[][(){}]", _TOKENS.sub("", text)))
+    limits.DEPTH.check("The formula", max(itertools.accumulate(steps), default=0))
 
 
 class Expression:
@@ -60,10 +70,16 @@ class Expression:
     ) -> None:
         self.text, self._known, self._kind, self._labels = text, known, kind, labels
         self.names: list[str] = []
-        source = _TOKENS.sub(_as_python, text)
+        check_size(text)
+        self._source = _TOKENS.sub(_as_python, text).strip()
         try:
-            tree = ast.parse(source.strip(), mode="eval").body
-        except (SyntaxError, ValueError, RecursionError, MemoryError):
+            with warnings.catch_warnings(action="ignore"):  # Python's, of text that is never run
+                tree = ast.parse(self._source, mode="eval").body
+        except (RecursionError, MemoryError):
+            raise DesignError(
+                "The formula is too long for Python to parse. Write it as `jnp` code."
+            ) from None
+        except (SyntaxError, ValueError):
             raise DesignError(
                 f"{text!r} is not an arithmetic expression. Check its brackets, and put any name with spaces "
                 "or signs in backticks."
@@ -94,8 +110,7 @@ class Expression:
         return operator.itemgetter(name)
 
     def _walk(self, tree: ast.expr, depth: int) -> Node:
-        if depth > _DEEPEST:
-            raise DesignError(f"An expression is nested more than {_DEEPEST} deep. Write it as `jnp` code.")
+        limits.DEPTH.check("The formula", depth)
         labels = self._labels or {}
         if (name := _name(tree)) is not None and (name != "pi" or name in (self._known or ())):
             if name in labels:
@@ -113,9 +128,23 @@ class Expression:
                 return lambda values: 1.0 * _COMPARISONS[type(op)](read(values), code)
         if (constant := _constant(tree)) is not None:
             return lambda values: constant
+        if _is_chain(tree):
+            return self._chain(tree, depth)
         function, arguments = self._operation(tree)
         nodes = [self._walk(argument, depth + 1) for argument in arguments]
         return lambda values: function(*(node(values) for node in nodes))
+
+    def _chain(self, tree: Any, depth: int) -> Node:
+        """Python nests a + b + c + ... to the left, but a long sum is not a deep one."""
+        links = []
+        while _is_chain(tree):
+            links.append((_OPERATORS[type(tree.op)], tree.right))
+            tree = tree.left
+        first = self._walk(tree, depth + 1)
+        rest = [(function, self._walk(right, depth + 1)) for function, right in reversed(links)]
+        return lambda values: functools.reduce(
+            lambda result, link: link[0](result, link[1](values)), rest, first(values)
+        )
 
     def _operation(self, tree: ast.expr) -> tuple[Callable[..., Any], list[ast.expr]]:
         match tree:
@@ -128,16 +157,12 @@ class Expression:
                 if power is not None and power.is_integer() and abs(power) < 100:
                     return lambda value: jnp.power(value, int(power)), [base]  # exact, and smooth at 0
                 return jnp.power, [base, exponent]
-            case ast.BinOp(op=op, left=left, right=right) if type(op) in _OPERATORS:
-                return _OPERATORS[type(op)], [left, right]
             case ast.Compare(left=left, ops=[op], comparators=[right]) if (
                 type(op) in _COMPARISONS and self._labels is not None
             ):
                 return lambda a, b: 1.0 * _COMPARISONS[type(op)](a, b), [left, right]
-            case ast.Call(func=callee, args=arguments, keywords=[]) if (name := _member(callee)) not in (
-                "C",
-                None,
-            ):
+            case ast.Call(func=callee, args=arguments, keywords=[]) if _member(callee) not in ("C", None):
+                name = _member(callee)
                 if name not in _FUNCTIONS:
                     raise unknown("function", name, _FUNCTIONS)
                 function, count = _FUNCTIONS[name]
@@ -145,8 +170,9 @@ class Expression:
                     raise DesignError(f"In {self.text!r}, give {name} {count} argument(s).")
                 return function, arguments
         raise DesignError(
-            f"{ast.unparse(tree)!r} cannot be part of a formula. Use names, numbers, + - * / **, functions "
-            "such as log, and C(factor) with no other argument; for anything else, write `jnp` code."
+            f"{ast.get_source_segment(self._source, tree)!r} cannot be part of a formula. Use names, "
+            "numbers, + - * / **, functions such as log, and C(factor) with no other argument; for anything "
+            "else, write `jnp` code."
         )
 
 
@@ -182,6 +208,10 @@ def _as_python(match: re.Match[str]) -> str:
     if token[0] in "'\"":
         return token
     return "**" if token == "^" else " " if token.isspace() else f"Q({token.strip('`')!r})"
+
+
+def _is_chain(tree: ast.expr) -> bool:
+    return isinstance(tree, ast.BinOp) and type(tree.op) in _OPERATORS
 
 
 def _name(tree: ast.expr) -> str | None:

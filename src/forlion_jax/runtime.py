@@ -6,7 +6,7 @@ import functools
 import os
 import re
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeVar
 
@@ -19,15 +19,38 @@ Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
+KEPT_VARIANTS = 24
+
+# The user may have set these otherwise, to check code of their own.
+_JAX_SETTINGS: dict[str, Any] = {
+    "enable_x64": True,
+    "debug_nans": False,
+    "debug_infs": False,
+    "disable_jit": False,
+    "numpy_dtype_promotion": "standard",
+    "numpy_rank_promotion": "allow",
+}
+
+
+@contextlib.contextmanager
+def own_settings() -> Iterator[None]:
+    """float64, and otherwise the defaults of JAX and NumPy. Each thread has settings of its own."""
+    with contextlib.ExitStack() as stack:
+        for name, value in _JAX_SETTINGS.items():
+            stack.enter_context(getattr(jax, name)(value))
+        stack.enter_context(np.errstate(all="warn", under="ignore"))
+        yield
+
+
 def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Run `function` in float64 and on one BLAS thread, and put the caller's settings back afterwards.
+    """Run `function` under `own_settings` and on one BLAS thread, and put the caller's back afterwards.
 
     The matrices on the host are small. Idle BLAS threads spin, and would take the cores from XLA.
     """
 
     @functools.wraps(function)
     def entered(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with jax.enable_x64(True), _thread_pools().limit(limits=1, user_api="blas"):
+        with own_settings(), _thread_pools().limit(limits=1, user_api="blas"):
             return function(*args, **kwargs)
 
     return entered
@@ -42,41 +65,41 @@ def _thread_pools() -> Any:
 
 
 class Kernel:
-    """A compiled function. Only its arguments' shapes and static fields select the compiled code."""
+    """A compiled function. Only its arguments' shapes and static fields select the compiled code.
+
+    JAX would keep the code of every model that it has met. Here each variant has a `jit` of its own, and
+    those that have not been used for longest are dropped.
+    """
 
     busy = False
 
     def __init__(self, function: Callable[..., jax.Array]) -> None:
         self.function = function
-        self._compiling = threading.Thread()
-
-    @functools.cached_property
-    def jitted(self) -> Any:
-        """With options that shorten compilation. XLA refuses any that it has dropped, hence the versions."""
-        options: dict[str, Any] = {}
-        if jax.default_backend() == "cpu" and jax.__version_info__ < (0, 13):
-            options["xla_backend_optimization_level"] = 1
-            if jax.__version_info__ < (0, 11) and not self.busy:
-                options["xla_cpu_use_fusion_emitters"] = False
-        return jax.jit(self.function, compiler_options=options)
+        self._variants = functools.lru_cache(KEPT_VARIANTS)(
+            lambda structure, *shapes: _Variant(function, structure, self.busy)
+        )
 
     def prepare(self, *arguments: Any) -> None:
         """Trace now, and compile on another thread while the caller goes on."""
-        lowered = self.jitted.lower(*arguments)
+        variant, leaves = self._variant(arguments)
+        if variant.compiling is not None:
+            return
+        lowered = variant.jitted.lower(*leaves)
 
         def compile_quietly() -> None:
-            with jax.enable_x64(True), contextlib.suppress(Exception):  # the call will raise it again
+            with own_settings(), contextlib.suppress(Exception):  # the call will raise it again
                 lowered.compile()
 
-        self._compiling = threading.Thread(target=compile_quietly)
-        self._compiling.start()
+        variant.compiling = threading.Thread(target=compile_quietly)
+        variant.compiling.start()
 
     def __call__(self, *arguments: Any) -> np.ndarray:
         """The result, on the host. The solver waits for the device here and nowhere else."""
-        if self._compiling.is_alive():
-            self._compiling.join()
+        variant, leaves = self._variant(arguments)
+        if variant.compiling is not None and variant.compiling.is_alive():
+            variant.compiling.join()
         try:
-            return np.asarray(self.jitted(*arguments))
+            return np.asarray(variant.jitted(*leaves))
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             # diffrax raises from inside the kernel, as when it runs out of steps.
             if not (found := re.search(r"EquinoxRuntimeError: (.*)", str(error))):
@@ -85,6 +108,28 @@ class Kernel:
                 f"The model's own code failed somewhere in the region: {found[1]} With `throw=False` and "
                 "NaN as the result of a failed solve, this message names the point."
             ) from None
+
+    def _variant(self, arguments: tuple[Any, ...]) -> tuple["_Variant", list[Any]]:
+        leaves, structure = jax.tree.flatten(arguments)
+        return self._variants(structure, *[getattr(leaf, "shape", ()) for leaf in leaves]), leaves
+
+
+class _Variant:
+    def __init__(self, function: Callable[..., jax.Array], structure: Any, busy: bool) -> None:
+        """With options that shorten compilation. XLA refuses any that it has dropped, hence the versions."""
+        options: dict[str, Any] = {}
+        if jax.default_backend() == "cpu" and jax.__version_info__ < (0, 13):
+            options["xla_backend_optimization_level"] = 1
+            if jax.__version_info__ < (0, 11) and not busy:
+                options["xla_cpu_use_fusion_emitters"] = False
+
+        # JAX's caches let go of a function when we do, but would keep the static fields of its arguments.
+        def on_leaves(*leaves: Any) -> jax.Array:
+            return function(*structure.unflatten(leaves))
+
+        on_leaves.__name__ = function.__name__
+        self.jitted = jax.jit(on_leaves, compiler_options=options)
+        self.compiling: threading.Thread | None = None
 
 
 class BusyKernel(Kernel):
@@ -118,11 +163,11 @@ class Batching:
 
         def part(first: int) -> np.ndarray:
             count = min(size, total - first)
-            with jax.enable_x64(True):  # the setting is each thread's own
-                results = kernel(self, count, *(padded(a[first : first + count], self.rows) for a in arrays))
-            return results[:count]
+            return kernel(self, count, *(padded(a[first : first + count], self.rows) for a in arrays))[:count]
 
-        return np.concatenate(list((map if threads == 1 else _workers().map)(part, range(0, total, size))))
+        firsts = range(0, total, size)
+        parts = map(part, firsts) if threads == 1 else _workers().map(own_settings()(part), firsts)
+        return np.concatenate(list(parts))
 
     def map(
         self, function: Callable[..., jax.Array], shape: tuple[int, ...], count: jax.Array, *arrays: jax.Array
@@ -149,6 +194,12 @@ def cores() -> int:
 @functools.cache
 def _workers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cores(), "forlion-jax")
+
+
+def in_batches(function: Callable[[np.ndarray], Any], rows: np.ndarray, size: int) -> np.ndarray:
+    """`function` on `size` rows at a time, since JAX compiles again for each new shape."""
+    batches = (padded(rows[first : first + size], size) for first in range(0, len(rows), size))
+    return np.concatenate([function(batch) for batch in batches])[: len(rows)]
 
 
 def bucket(size: float) -> int:

@@ -4,17 +4,17 @@ import dataclasses
 import functools
 import gc
 import hashlib
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 from .errors import DesignError
-from .runtime import Kernel, padded
+from .indices import compared_text, computed_overrun, computes_an_index, equations, fixed_overruns
+from .runtime import Kernel, in_batches, own_settings
 
 _ROUGH = ("while", "custom_vjp", "callback")  # primitives that a second derivative cannot pass
 
@@ -35,7 +35,7 @@ class Function:
 
     def traced(self, *sizes: int) -> "Traced":
         if sizes not in self._traces:
-            with jax.enable_x64(True):
+            with own_settings():
                 self._traces[sizes] = Traced(self, sizes)
         return self._traces[sizes]
 
@@ -49,6 +49,7 @@ class Traced:
 
     Attributes:
         reads: for each argument, whether the result may depend on it.
+        looks_up: whether it may index a table by an argument's value.
         smooth: whether autodiff can be nested on it. It cannot on an adaptive ODE solver.
         needs_reverse: whether forward mode is refused.
     """
@@ -64,8 +65,8 @@ class Traced:
             raise
         except Exception as error:
             raise _explain(error, source, sizes) from error
-        _check_indices(function, source, sizes)
         traced = self._call.trace(*vectors)
+        _check_indices(traced.jaxpr, source, sizes)
         self.shape: tuple[int, ...] = traced.out_info.shape
         digest = hashlib.sha256(str(traced.jaxpr).encode())
         _add_constants(digest, traced.jaxpr)
@@ -73,26 +74,27 @@ class Traced:
         jaxpr = traced.jaxpr.jaxpr
         used = {id(value) for values in (jaxpr.outvars, *(e.invars for e in jaxpr.eqns)) for value in values}
         self.reads = [id(value) in used for value in jaxpr.invars]
-        self.looks_up = any(map(_makes_an_index, _equations(jaxpr)))
-        primitives = " ".join({equation.primitive.name for equation in _equations(jaxpr)})
+        text = compared_text(function, sizes) if source.arguments[0] == "x" else None
+        if text is not None:
+            raise DesignError(
+                f"{self.name} compares a factor with {text!r}, which is never equal. In code, a string level "
+                "is its index in the factor's list, from 0: write x[i] == 0 for the first level."
+            )
+        self.looks_up = computes_an_index(jaxpr)
+        primitives = " ".join({equation.primitive.name for equation in equations(jaxpr)})
         self.smooth = not any(name in primitives for name in _ROUGH)
         self.needs_reverse = "custom_vjp" in primitives
 
     def check_look_ups(self, *batches: np.ndarray) -> None:
-        """JAX clamps an index past the end of a table in silence."""
-        error, _ = self._checked(*batches)
-        if message := error.get():
-            found = re.search(r"index -?\d+ is out of bounds for axis \d+ with size \d+", message)
+        if overrun := self._overrun(*batches):
             raise DesignError(
-                f"{self.name} looks up a level outside its table ({found[0] if found else message}). "
+                f"{self.name} looks up a level outside its table ({overrun}). "
                 "Indices start at 0: shift the index, or lengthen the table."
             )
 
     @functools.cached_property
-    def _checked(self) -> Any:
-        from jax.experimental import checkify
-
-        return jax.jit(jax.vmap(checkify.checkify(self._call, checkify.index_checks)))
+    def _overrun(self) -> Callable[..., str | None]:
+        return computed_overrun(self._call)
 
     def __call__(self, *vectors: Any) -> jax.Array:
         return self._call(*vectors)
@@ -115,10 +117,9 @@ def values_kernel(held: _Static, vectors: jax.Array) -> jax.Array:
     return jax.vmap(held.function)(vectors)
 
 
-def values_at(function: Any, vectors: np.ndarray) -> np.ndarray:
+def values_at(function: Any, vectors: np.ndarray, batch: int = 256) -> np.ndarray:
     """A hashable function at each of some vectors."""
-    batches = (padded(vectors[first : first + 256], 256) for first in range(0, len(vectors), 256))
-    return np.concatenate([values_kernel(_Static(function), batch) for batch in batches])[: len(vectors)]
+    return in_batches(functools.partial(values_kernel, _Static(function)), vectors, batch)
 
 
 def _detached(function: Callable[..., Any], vectors: list[Any]) -> Any:
@@ -151,22 +152,6 @@ def _as_floats(value: Any, like: jax.Array) -> jax.Array:
     return jnp.asarray(value).astype(like.dtype)
 
 
-def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)
-
-
-def _makes_an_index(equation: Any) -> bool:
-    kinds = (
-        [value.aval.dtype.kind for value in (*equation.invars, *equation.outvars)]
-        if equation.primitive.name == "convert_element_type"
-        else []
-    )
-    return kinds in (["f", "i"], ["f", "u"])
-
-
 def _add_constants(digest: Any, value: Any) -> None:
     """The printed form of a computation leaves out its arrays."""
     if isinstance(value, ClosedJaxpr | Jaxpr):
@@ -182,40 +167,27 @@ def _add_constants(digest: Any, value: Any) -> None:
             _add_constants(digest, item)
 
 
-class _Strict(np.ndarray):
-    """Says which argument an index is past the end of."""
-
-    label = ""
-
-    def __getitem__(self, index: Any) -> Any:
-        if self.label and isinstance(index, int) and not -len(self) <= index < len(self):
-            raise DesignError(self.label.format(index))
-        return np.asarray(self)[index]
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(np.asarray(self))
-
-
-def _check_indices(function: Callable[..., Any], source: Function, sizes: tuple[int, ...]) -> None:
-    """JAX clamps an index past the end of a vector in silence. NumPy does not, so try NumPy vectors."""
-    vectors = [np.ones(size).view(_Strict) for size in sizes]
-    for vector, name in zip(vectors, source.arguments, strict=True):
+def _check_indices(closed: Any, source: Function, sizes: tuple[int, ...]) -> None:
+    for array, index, size in fixed_overruns(closed.jaxpr, closed.consts):
+        # It may be an argument itself, or such as log(x).
+        own = [
+            a for a, variable in zip(source.arguments, closed.jaxpr.invars, strict=True) if variable is array
+        ]
+        alike = [
+            a for a, length in zip(source.arguments, sizes, strict=True) if array.aval.shape == (length,)
+        ]
+        if not (own or alike):
+            raise DesignError(
+                f"{source.name} uses index {index} along an axis of {size} entries. Correct it: indices "
+                "start at 0."
+            )
+        name = (own or alike)[0]
         each = "factor" if name == "x" else "parameter"
-        vector.label = (
-            f"{source.name} reads past the end of {name}, at index {{}}. It has one entry for each {each}, "
-            f"{name}[0] to {name}[{len(vector) - 1}]: correct the index, or add the missing {each}."
+        raise DesignError(
+            f"{source.name} reads past the end of {name}{'' if own else ' or of an array as long'}, at index "
+            f"{index}. {name} has one entry for each {each}, {name}[0] to {name}[{size - 1}]: correct the "
+            f"index, or add the missing {each}."
         )
-    try:
-        with np.errstate(all="ignore"):
-            jax.eval_shape(lambda: function(*vectors))
-    except DesignError:
-        raise
-    except IndexError as error:
-        for vector in vectors:
-            if f"with size {len(vector)}" in str(error):
-                raise DesignError(vector.label.format(str(error).split()[1])) from None
-    except Exception:  # it uses something that only JAX arrays have, such as x.at, and has traced already
-        return
 
 
 def _explain(error: Exception, source: Function, sizes: tuple[int, ...]) -> DesignError:

@@ -2,18 +2,19 @@
 
 import abc
 import os
-from pathlib import Path
 from typing import Any, cast
 
 import equinox as eqx
 import numpy as np
 
+from ..checks import chance, file_path, whole
 from ..criteria.base import Criterion
 from ..criteria.recorded import Recorded
-from ..errors import DesignError, instance, whole
+from ..errors import DesignError
 from ..models.base import Model
 from ..parameters.align import Theta
 from ..parameters.draws import Draws
+from ..parameters.names import shown_values
 from ..report import saved, tables
 from ..report.files import write_together
 from ..runtime import entry_point
@@ -23,7 +24,7 @@ from ..space.region import Region
 from ..space.space import Space
 from . import plots
 from .budget import Budget
-from .precision import Precision, chance
+from .precision import Precision
 from .problem import Problem
 from .robustness import efficiencies
 
@@ -136,8 +137,9 @@ class Result(tables.Summarised, eqx.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the design as JSON, for `load`."""
-        instance("The path", path, (str, os.PathLike), "a string or a Path")
-        write_together({Path(path): self._json()})
+        if (path := file_path(path)).suffix.lower() in (".csv", ".tsv", ".xlsx"):
+            raise DesignError("`save` writes JSON. For a table, use write_table(design.to_frame(), path).")
+        write_together({path: self._json()})
 
     @entry_point
     def _json(self) -> str:
@@ -153,21 +155,21 @@ class Result(tables.Summarised, eqx.Module):
             )
             theta = saved.theta_record(nodes)
             criterion = criterion or saved.gradients_record(self._recorded(problem, nodes))
-        numbers = {
-            name: x if np.isfinite(x) else None
-            for name, x in [("value", self.value), ("log_det", self.log_det)]
-        }
         return saved.dumps(
             {
                 "criterion": criterion,
                 "robust": self.robust,
                 "points": self.points,
-                **numbers,
+                "value": saved.finite_or_none(self.value),
+                "log_det": saved.finite_or_none(self.log_det),
                 **self._own_fields(),
+                "information": self.information,
+                "space": saved.space_record(self.space),
+                "model": saved.model_record(self.model, self.space),
+                "theta": theta,
+                "parameters": self._names,
+                **self._budget._asdict(),
             }
-            | {"information": self.information, "space": saved.space_record(self.space)}
-            | {"model": saved.model_record(self.model, self.space), "theta": theta, "parameters": self._names}
-            | self._budget._asdict()
         )
 
     def _recorded(self, problem: Problem | None, nodes: Theta) -> Recorded:
@@ -207,6 +209,16 @@ class Result(tables.Summarised, eqx.Module):
             raise DesignError("An approximate design has no number of runs. Give `n`.")
         return int(cast(Any, self).counts.sum()) if n is None else whole("`n`, the number of runs,", n, 1)
 
+    def _theta_line(self) -> str:
+        """By name, so that values in the wrong order show."""
+        if not isinstance(self.theta, np.ndarray):
+            return ""
+        if self._names is None:
+            return f"theta: {shown_values(self.theta)}"
+        return "theta: " + ", ".join(
+            f"{n} = {value:.6g}" for n, value in zip(self._names, self.theta, strict=True)
+        )
+
     def _value_line(self) -> str:
         both = (
             ""
@@ -224,20 +236,12 @@ class Result(tables.Summarised, eqx.Module):
         return Region(self.space).decode(self.points)
 
     def _table(self, name: str, cells: list[str], exact: Any = ()) -> tables.Columns:
-        widths = {
-            n: f.high - f.low
-            for n, f in self.space.factors.items()
-            if isinstance(f, Continuous) and n not in exact
-        }
-        columns = [
-            (
-                factor,
-                tables.rounded_cells(column, widths[factor])
-                if factor in widths
-                else tables.exact_cells(column),
-            )
-            for factor, column in self._settings().items()
-        ]
+        def shown(factor: str, column: np.ndarray) -> list[str]:
+            if isinstance(own := self.space.factors[factor], Continuous) and factor not in exact:
+                return tables.rounded_cells(column, own.high - own.low)
+            return tables.exact_cells(column)
+
+        columns = [(factor, shown(factor, column)) for factor, column in self._settings().items()]
         return [*columns, (name, cells)]
 
 

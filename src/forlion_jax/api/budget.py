@@ -4,12 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import DesignError, finite_array, instance, shares, whole
-from ..models.base import Model, traced_on
-from ..space.factors import Discrete
+from .. import limits
+from ..checks import finite_array, shares, whole
+from ..errors import DesignError
+from ..models.base import Model, bound_beyond, traced_on
 from ..space.region import Region
 from ..space.rows import columns_for
-from ..space.space import Space
+from ..space.space import Space, check_is_space, with_levels_of
 
 
 class Budget(NamedTuple):
@@ -23,8 +24,9 @@ NO_BUDGET = Budget(None, None)
 
 
 def read_budget(space: Space, existing: Any, n: Any) -> Budget:
-    instance("The space", space, Space, "a Space, such as Space({'dose': Continuous(0, 200)})")
+    check_is_space(space)
     n = None if n is None else whole("`n`, the number of runs,", n, 1)
+    limits.RUNS.check("The budget", n or 0)
     if existing is None and space.capacity is None:
         return NO_BUDGET
     if n is None:
@@ -41,28 +43,23 @@ def check_settings(model: Model, space: Space, size: int, budget: Budget) -> Non
     """That no constraint looks past a table's end, and that the model knows the existing runs' levels."""
     for constraint in space._constraints:
         traced_on(constraint.function, Space(space.factors, allowed=space.allowed))
-    if budget.existing is None:
-        return
-    wider = {
-        name: Discrete(np.union1d(factor.codes, column))
-        for (name, factor), column in zip(space.factors.items(), budget.existing[0].T, strict=True)
-        if isinstance(factor, Discrete) and not np.isin(column, factor.codes).all()
-    }
-    try:
-        if wider:
-            model._bind(Space(space.factors | wider), size)
-    except DesignError:
-        raise DesignError(
-            f"`existing` has levels of {', '.join(wider)} that the model lacks. Add them to the space."
-        ) from None
+    if budget.existing is not None and (wider := with_levels_of(space, budget.existing[0])) is not space:
+        bound_beyond(model, wider, size, "`existing`")
 
 
 def _read_existing(space: Space, existing: Any) -> tuple[np.ndarray, np.ndarray]:
     """They may lie outside the region, which a second stage often narrows."""
-    if hasattr(existing, "_settings") and hasattr(existing, "counts"):
-        existing = existing._settings(), existing.counts
+    if hasattr(existing, "_settings") and hasattr(existing, "counts"):  # with those that it was made beside
+        stages = [(existing.points, existing.counts), *filter(None, [existing.existing])]
+        points, counts = map(np.concatenate, zip(*stages, strict=True))
+        existing = Region(existing.space).decode(points), counts
+    elif own := {"count", "run"} & (set(getattr(existing, "columns", ())) - set(space.names)):
+        existing = existing, existing["count"] if "count" in own else np.ones(len(existing))
     if not isinstance(existing, tuple | list) or len(existing) != 2:
-        raise DesignError("`existing` must be a pair (points, counts), an exact design, or a fit's `runs`.")
+        raise DesignError(
+            "`existing` must be a pair (points, counts), an exact design, a fit's `runs`, or a data frame "
+            "with a column `count` or `run`."
+        )
     columns = columns_for("`existing`", existing[0], space.names)
     points = Region(space).coordinates(dict(zip(space.names, columns, strict=True)))
     counts = finite_array("The counts of `existing`", existing[1])

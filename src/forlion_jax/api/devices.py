@@ -13,7 +13,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from ..errors import DesignError, instance, sequence
+from ..checks import instance, sequence
+from ..errors import DesignError
 from ..models.information import AXIS
 from ..space.pool import sample_points
 from .problem import Problem

@@ -4,7 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..errors import DesignError, choice, instance, whole
+from .. import limits
+from ..checks import choice, instance, whole
+from ..errors import DesignError
 from ..exact.exchange import exchanged, rounded
 from ..exact.grid import Grid
 from ..exact.rules import Rules
@@ -15,7 +17,6 @@ from .problem import Problem
 from .results import Design, ExactDesign, aim, caution, estimable, in_order, measured
 
 METHODS = ("exchange", "forlion")
-_MOST_RUNS = 10**12
 
 
 @entry_point
@@ -107,8 +108,5 @@ def enough_runs(problem: Problem, n: int) -> int:
         raise DesignError(
             f"Too few runs: {n} cannot estimate {problem.size} parameters. Use at least {least}."
         )
-    if n > _MOST_RUNS:
-        raise DesignError(
-            f"{n} runs are more than can be counted exactly. Use the approximate design's weights."
-        )
+    limits.RUNS.check("The budget", n)
     return n

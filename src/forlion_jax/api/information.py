@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..errors import DesignError, instance
+from ..checks import instance
+from ..errors import DesignError
 from ..models.base import Fault, Local, Model, Parts
 from ..models.information import PointInformation, in_blocks, weighted_sum
 from ..models.slopes import with_finite_slopes

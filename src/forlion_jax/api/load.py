@@ -2,14 +2,26 @@
 
 import dataclasses
 import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .. import limits
+from ..checks import (
+    choice,
+    distinct_names,
+    file_path,
+    finite_array,
+    instance,
+    number,
+    sequence,
+    shares,
+    whole,
+)
 from ..criteria.base import Criterion
 from ..criteria.named import read_criterion
-from ..errors import DesignError, choice, finite_array, instance, number, shares, whole
+from ..errors import DesignError
+from ..exact.grid import Grid
 from ..models.base import Model
 from ..report import saved
 from ..runtime import entry_point
@@ -32,15 +44,14 @@ def load(
 
     A saved design holds no code. Its tables and figures come back, and so does a formula model. To do more
     with a design whose model or constraints are code, pass that `model` or `space`.
-    A criterion that is code is needed only at other
-    values of theta. A `model`, `space` or `criterion` that is not the saved design's is refused.
+    A criterion that is code is needed only at other values of theta. A `model`, `space` or `criterion` that
+    is not the saved design's is refused.
     """
-    instance("The path", path, (str, os.PathLike), "a string or a Path")
-    record = saved.read(Path(path))
+    record = saved.read(file_path(path))
     given = None if criterion is None else read_criterion(criterion)
     try:
         design = _rebuild(record, model, given)
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise DesignError(f"{path} is damaged ({cause}). Restore it, or solve the problem again.") from None
     remedy = "Pass the one that it was made for; to judge its points under another, use `evaluate`."
@@ -54,7 +65,7 @@ def load(
         problem = design._problem()
         found = measured(problem, *problem.at(design.points, design._shares())[:2])
         passed = "`model`" if criterion is None else "`model` or `criterion`"
-        slack = 1e-5 + 10 * record.get("integration_error", 1e-4)
+        slack = 1e-5 + 10 * getattr(design, "integration_error", 1e-4)
         for name in ["log_det"] * (design.robust == "expected") + ["value"]:
             logarithm = name == "log_det" or (design.criterion.power == 0 and design.robust != "maximin")
             if not np.isclose(found[name], getattr(design, name), *((0, slack) if logarithm else (slack, 0))):
@@ -78,38 +89,54 @@ def _rebuild(
     space = saved.space_from(record["space"])
     points = Region(Space(space.factors, allowed=space.allowed)).encode("its points", record["points"])
     criterion = criterion or saved.criterion_from(record["criterion"])
-    value = record.get("value", record["log_det"])
+    information, theta = finite_array("information", record["information"]), saved.theta_from(record["theta"])
     names = record.get("parameters")
+    names = None if names is None else distinct_names("Parameter names", sequence("`parameters`", names))
+    if information.shape != (len(information if names is None else names),) * 2:
+        raise DesignError("its information is not a square matrix with a row for each parameter")
+    if isinstance(theta, np.ndarray) and theta.shape != information.shape[:1]:
+        raise DesignError("its theta does not have a value for each parameter")
+    value = record.get("value", record["log_det"])
     common: dict[str, Any] = {
-        "value": (np.inf if criterion.power else -np.inf) if value is None else number("value", value),
-        "criterion": criterion,
-        "robust": choice("value of `robust`", record["robust"], ROBUST),
-        "_names": None if names is None else tuple(names),
-        "_optima": None,
-        "_budget": read_budget(space, _existing(record), record.get("n")),
         "points": points,
-        "log_det": -np.inf if record["log_det"] is None else number("log_det", record["log_det"]),
-        "information": finite_array("information", record["information"]),
+        "value": _number_or("value", value, np.inf if criterion.power else -np.inf),
+        "log_det": _number_or("log_det", record["log_det"], -np.inf),
+        "information": information,
         "model": saved.model_from(record["model"], space) if model is None else model,
         "space": space,
-        "theta": saved.theta_from(record["theta"]),
+        "theta": theta,
+        "criterion": criterion,
+        "robust": choice("value of `robust`", record["robust"], ROBUST),
+        "_names": names,
+        "_optima": None,
+        "_budget": read_budget(space, _existing(record), record.get("n")),
         "_note": str(record["note"]),
     }
-    if record["kind"] == "exact":
-        counts = np.array([whole("A count", count, 1) for count in record["counts"]])
+    if choice("kind", record["kind"], ["approximate", "exact"]) == "exact":
+        counts = [whole("A count", count, 1) for count in record["counts"]]
         shares("`counts`", counts, len(points), "point")
-        efficiency = number("efficiency", record["efficiency"])
-        return ExactDesign(**common, counts=counts, efficiency=efficiency, grid=dict(record["grid"]))
-    weights = finite_array("`weights`", record["weights"])
+        limits.RUNS.check("Its budget", sum(counts))
+        efficiency, grid = number("efficiency", record["efficiency"]), Grid(Region(space), record["grid"])
+        return ExactDesign(**common, counts=np.array(counts), efficiency=efficiency, grid=grid.by_name)
+    weights, bound = (
+        finite_array("`weights`", record["weights"]),
+        number("The bound", record["efficiency_bound"]),
+    )
     if not np.allclose(shares("`weights`", weights, len(points), "point"), weights):
         raise DesignError("its weights do not sum to 1")
+    if not 0 <= bound <= 1:
+        raise DesignError("its efficiency bound is not from 0 to 1")
     return Design(
         **common,
         weights=weights,
-        _origin=str(record["origin"]),
-        efficiency_bound=number("efficiency_bound", record["efficiency_bound"]),
+        _origin=choice("origin", record["origin"], ["solved", "simplified", "given"]),
+        efficiency_bound=bound,
         converged=record["converged"] is True,
         iterations=whole("iterations", record["iterations"], 0),
         exhaustive=record["exhaustive"] is True,
-        integration_error=number("integration_error", record["integration_error"]),
+        integration_error=_number_or("integration_error", record["integration_error"], np.inf),
     )
+
+
+def _number_or(what: str, given: Any, infinity: float) -> float:
+    return infinity if given is None else number(what, given)

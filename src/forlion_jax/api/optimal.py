@@ -1,5 +1,6 @@
 """Finding the optimal design."""
 
+import collections
 import math
 import warnings
 from collections.abc import Sequence
@@ -7,14 +8,15 @@ from typing import Any
 
 import jax
 
+from ..checks import choice, number, whole
 from ..criteria.base import Criterion
-from ..errors import DesignError, Interrupted, choice, number, whole
+from ..errors import DesignError, Interrupted
 from ..models.base import Model
 from ..parameters.draws import warn_of_unused
 from ..runtime import entry_point
 from ..solver.integrate import LOG_DET_ACCURACY, solve_under_prior
-from ..solver.loop import INTERRUPTED, Settings, solve
-from ..solver.task import pooled
+from ..solver.loop import INTERRUPTED, Outcome, Settings, solve
+from ..solver.task import Support, Task, pooled
 from ..space.space import Space
 from .budget import read_budget
 from .devices import check_agreement, mesh_of, timer
@@ -67,7 +69,7 @@ def optimal_design(
 
     Raises:
         DesignError: for bad input.
-        Interrupted: on Ctrl-C, with the best design so far.
+        Interrupted: on Ctrl-C, with the best design so far. Before there is one, it is a KeyboardInterrupt.
     """
     limit = math.inf if time_limit in (None, math.inf) else number("`time_limit`", time_limit)
     if limit < 0:
@@ -87,18 +89,43 @@ def optimal_design(
     begin = _read_start(problem, start)
     check_agreement(mesh, problem, tol, str(seed), search, begin, limit)
     problem.mesh, problem.tol = mesh, tol
-    with progress_bar(progress, tol) as show:
-        settings = Settings(tol, seed, search, out_of_time, show)
-        if problem.rules is None:
-            task, error = problem.pose(problem.sample()), 0.0
-            outcome = solve(task, settings._replace(tol=max(tol - problem.allowance, tol / 2)), begin)
-        else:
-            task, outcome, error = solve_under_prior(problem.rules, problem, settings, begin)
+    latest: collections.deque[tuple[Task, Support]] = collections.deque(maxlen=1)
+    try:
+        with progress_bar(progress, tol) as show:
+            settings = Settings(tol, seed, search, out_of_time, show, lambda *held: latest.append(held))
+            task, outcome, error = _solved(problem, settings, begin)
+        design = _design(problem, task, outcome, error)
+    except KeyboardInterrupt:
+        if not latest:
+            raise
+        task, support = latest[0]
+        outcome = Outcome(support, math.inf, 0, True, INTERRUPTED)
+        design = _design(problem, task, outcome, 0.0 if problem.rules is None else math.inf)
+    if outcome.stopped == INTERRUPTED:
+        raise Interrupted(design)
+    if not design.converged:
+        warnings.warn(
+            f"The design did not converge: {_reason(problem, outcome)}.", RuntimeWarning, stacklevel=3
+        )
+    elif design._note:
+        warnings.warn(design._note, RuntimeWarning, stacklevel=3)
+    return design
+
+
+def _solved(problem: Problem, settings: Settings, start: Any) -> tuple[Task, Outcome, float]:
+    """With the error of a prior's integral."""
+    if problem.rules is not None:
+        return solve_under_prior(problem.rules, problem, settings, start)
+    task = problem.pose(problem.sample())
+    tol = max(settings.tol - problem.allowance, settings.tol / 2)
+    return task, solve(task, settings._replace(tol=tol), start), 0.0
+
+
+def _design(problem: Problem, task: Task, outcome: Outcome, error: float) -> Design:
     gap = outcome.gap + problem.allowance
-    converged = gap <= tol and error <= LOG_DET_ACCURACY and not outcome.stopped
-    reason = outcome.stopped or _inexact(problem, tol)
+    converged = gap <= problem.tol and error <= LOG_DET_ACCURACY and not outcome.stopped
     support = in_order(pooled(outcome.support))
-    design = Design(
+    return Design(
         **measured(problem, task, support),
         weights=support.weights,
         efficiency_bound=1 / (1 + float(gap)),
@@ -107,21 +134,18 @@ def optimal_design(
         exhaustive=outcome.exhaustive,
         integration_error=float(error + problem.predictions.error),
         _origin="solved",
-        _note=caution(problem, task, support) if converged else f"NOT CONVERGED: {reason}.",
+        _note=caution(problem, task, support)
+        if converged
+        else f"NOT CONVERGED: {_reason(problem, outcome)}.",
     )
-    if outcome.stopped == INTERRUPTED:
-        raise Interrupted(design)
-    if not converged:
-        warnings.warn(f"The design did not converge: {reason}.", RuntimeWarning, stacklevel=3)
-    elif design._note:
-        warnings.warn(design._note, RuntimeWarning, stacklevel=3)
-    return design
 
 
-def _inexact(problem: Problem, tol: float) -> str:
-    if problem.optima is not None and problem.optima.gap > tol / 2:
+def _reason(problem: Problem, outcome: Outcome) -> str:
+    if outcome.stopped:
+        return outcome.stopped
+    if problem.optima is not None and problem.optima.gap > problem.tol / 2:
         return "a draw's own optimum could not be found closely enough. Raise `tol`"
-    if problem.rules is None or problem.allowance > tol / 2:
+    if problem.rules is None or problem.allowance > problem.tol / 2:
         return "the I criterion could not be averaged closely enough. Raise `tol`, or give it a table"
     return "the prior could not be integrated closely enough. Raise `tol`, or use Draws"
 

@@ -8,18 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from .. import limits
+from ..checks import finite_array, number
 from ..criteria.base import Criterion
 from ..criteria.parameters import AOptimality, DsOptimality
 from ..criteria.quantity import COptimality
 from ..criteria.standing import stacked, triangular
-from ..errors import DesignError, finite_array, number
+from ..errors import DesignError
 from ..parameters.names import matching
 from ..solver.rank import SINGULAR, decompose
 from ..tracing import values_at
 from .problem import Problem
 
 _PRIOR_NODES = 4096
-_MOST_RUNS = 10**12
 
 
 class Precision:
@@ -39,7 +40,9 @@ class Precision:
         self.problem, (self.criterion, self.single) = problem, _read_target(target, problem)
         self.gradients = self.criterion._gradients(problem.context(self.draws, np.ones(len(self.draws))))
         if not np.isfinite(self.gradients).all():
-            raise DesignError("The target's gradient is not finite at theta. Give one that is smooth there.")
+            raise DesignError(
+                "The target or its gradient is not finite at theta. Give one that is smooth there."
+            )
         self._sigma, self._new = _sigma(problem, sigma), self._rows(points, shares)
         self._old = None if problem.budget.existing is None else self._rows(*problem.budget.existing)
         self._for_one = self._solved(self._new)
@@ -109,15 +112,9 @@ class Precision:
 
 
 def _fewest(suffice: Callable[[int], bool], failure: str) -> int:
-    if not suffice(_MOST_RUNS - 1):
+    if not suffice(limits.RUNS.most - 1):
         raise DesignError(failure)
-    return bisect.bisect_left(range(_MOST_RUNS), True, 1, key=suffice)
-
-
-def chance(what: str, given: Any, example: float) -> float:
-    if not 0 < (value := number(what, given)) < 1:
-        raise DesignError(f"{what} is {given}. Give a share between 0 and 1, such as {example}.")
-    return value
+    return bisect.bisect_left(range(limits.RUNS.most), True, 1, key=suffice)
 
 
 def needs_sigma(model: Any) -> bool:

@@ -6,15 +6,18 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
+from .. import limits
+from ..checks import choice, instance, shares
 from ..criteria.base import Context
 from ..criteria.named import read_criterion
 from ..criteria.objective import Objective
-from ..errors import DesignError, choice, instance, shares
+from ..errors import DesignError
 from ..models.base import Local, Model
 from ..models.information import BLOCK, PointInformation, in_blocks, on_devices
 from ..parameters.align import align, names_in, parameter_count
 from ..parameters.draws import Draws
 from ..parameters.estimates import check_link
+from ..parameters.names import shown_names, shown_values
 from ..parameters.prior import Prior, Rules
 from ..runtime import bucket, padded
 from ..solver.integrate import Quadrature, Rule, accuracy_for
@@ -24,7 +27,7 @@ from ..solver.rank import score
 from ..solver.start import anchor
 from ..solver.task import Support, Task
 from ..space.region import Region
-from ..space.space import Space
+from ..space.space import Space, check_is_space
 from .budget import NO_BUDGET, Budget, check_settings
 from .predictions import Predictions
 
@@ -53,7 +56,7 @@ class Problem:
         budget: Budget = NO_BUDGET,
     ) -> None:
         instance("The model", model, Model, ANY_MODEL)
-        instance("The space", space, Space, "a Space, such as Space({'dose': Continuous(0, 200)})")
+        check_is_space(space)
         self.criterion = read_criterion(criterion)
         self.robust = choice("value of `robust`", robust, ROBUST)
         self.model, self.space, self.region = model, space, Region(space)
@@ -69,9 +72,11 @@ class Problem:
                 "Prior's probabilities. Pass Draws with those values, such as a grid over their ranges."
             )
         cheap = self.local.shares_rows and robust == "expected"
-        self.block, self.most_nodes = (
-            (BLOCK, 2**18) if cheap else (64, 2**16 if robust == "expected" else 2**14)
-        )
+        self.block = BLOCK if cheap else 64
+        # A draw that is kept apart has a root at each point of a design, of which there are up to p^2 / 2.
+        held = min(self.rank, self.size) * self.size * min(self.size, 32) ** 2
+        self._apart = limits.DRAWS_APART._replace(most=min(limits.DRAWS_APART.most, max(10**8 // held, 64)))
+        self.most_nodes = 2**18 if cheap else 2**16 if robust == "expected" else min(2**14, self._apart.most)
         self.budget = budget
         check_settings(model, space, self.size, budget)
         self.optima: Optima | None = None
@@ -89,6 +94,8 @@ class Problem:
         return draws.matrix[:, self.order]
 
     def pose(self, draws: Draws) -> Task:
+        if self.robust != "expected" and self.rules is None:
+            self._apart.check("For a model of this size, theta", (draws.weights > 0).sum())
         task = self.pose_matrix(self.in_order(draws), draws.weights)
         if self.robust == "maximin":
             self.optima = self.optima or self.own_optima(self.in_order(draws)[draws.weights > 0])
@@ -135,7 +142,7 @@ class Problem:
         apart = self.robust != "expected" and blocks[1].size > 1
         information = PointInformation(local, *on_devices(blocks, mesh), apart, mesh)
         objective = Objective.mean(blocks[1][0] if apart else np.ones(1), self.size)
-        names = self.names or [f"theta[{j}]" for j in range(self.size)]
+        names = shown_names(self.names, self.size)
         return Task(
             information, self.region, objective, names, functools.partial(self._explain, local, matrix)
         )
@@ -205,14 +212,17 @@ class Problem:
 
     def _explain(self, local: Local, matrix: np.ndarray, point: np.ndarray) -> DesignError:
         """Why the information is not finite at `point`."""
-        (draw, cause, remedy), where = local.fault(point, matrix), f"at {self.region.describe(point)}"
+        draw, cause, remedy, parameter = local.fault(point, matrix)
+        if parameter is not None:
+            cause = f"The model's term for {shown_names(self.names, self.size)[parameter]} {cause}"
+        where = f"at {self.region.describe(point)}"
         if draw is not None and not isinstance(self.theta, np.ndarray):
-            values = ", ".join(f"{value:.6g}" for value in matrix[draw][np.argsort(self.order)])
+            values = shown_values(matrix[draw][np.argsort(self.order)])
             if isinstance(self.theta, Draws):
                 row = (self.in_order(self.theta) == matrix[draw]).all(axis=1).argmax()
-                where += f", for draw {row} (counting from 0): [{values}]"
+                where += f", for draw {row} (counting from 0): {values}"
             else:
-                where += f", for a value that the prior allows: [{values}]"
+                where += f", for a value that the prior allows: {values}"
         return DesignError(f"{cause} {where}. {remedy}")
 
 

@@ -6,9 +6,11 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from .. import limits
+from ..checks import number, whole
 from ..criteria.standing import total
-from ..errors import DesignError, number, whole
-from ..report import tables
+from ..errors import DesignError
+from ..report import saved, tables
 from ..runtime import entry_point
 from ..solver.loop import certify
 from ..solver.rank import estimates_all, log_det, score
@@ -97,6 +99,7 @@ class Design(Result):
         scope = "" if self.exhaustive else ", by a search among the combinations of levels, not all of them"
         title = f"{self._label()}-optimal design" if self.converged else "Design"
         notes = [
+            self._theta_line(),
             self._value_line() + integration,
             f"{self._label()}-efficiency at least {tables.percent_at_least(self.efficiency_bound)}{scope}",
             self._note,
@@ -105,9 +108,16 @@ class Design(Result):
         return tables.Summary(f"{title} with {tables.counted(len(self.points), 'setting')}", table, notes)
 
     def _own_fields(self) -> dict[str, Any]:
-        names = "weights efficiency_bound converged iterations exhaustive integration_error"
-        return {"kind": "approximate", "origin": self._origin, "note": self._note} | {
-            name: getattr(self, name) for name in names.split()
+        return {
+            "kind": "approximate",
+            "origin": self._origin,
+            "note": self._note,
+            "weights": self.weights,
+            "efficiency_bound": self.efficiency_bound,
+            "converged": self.converged,
+            "iterations": self.iterations,
+            "exhaustive": self.exhaustive,
+            "integration_error": saved.finite_or_none(self.integration_error),
         }
 
     def _shares(self) -> np.ndarray:
@@ -137,6 +147,7 @@ class ExactDesign(Result):
 
     def run_sheet(self, seed: int = 0, column: str = "run") -> Any:
         """A pandas data frame with a numbered row for each run, in random order."""
+        limits.SHEET.check("The design", self.counts.sum())
         rng = np.random.default_rng(whole("`seed`", seed, 0))
         order = rng.permutation(np.repeat(np.arange(len(self.counts)), self.counts))
         settings = {name: values[order] for name, values in self._settings().items()}
@@ -146,6 +157,7 @@ class ExactDesign(Result):
         runs = tables.counted(int(self.counts.sum()), "run")
         settings = tables.counted(len(self.points), "setting")
         notes = [
+            self._theta_line(),
             self._value_line(),
             f"{self._label()}-efficiency {100 * self.efficiency:.5f}% of the approximate design's",
             self._note,

@@ -4,7 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ..errors import DesignError, instance, sequence, whole
+from ..checks import instance, sequence, whole
+from ..errors import DesignError
 from ..exact.grid import Grid
 from ..runtime import entry_point
 from ..space.region import Region

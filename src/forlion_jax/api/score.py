@@ -4,8 +4,9 @@ from typing import Any, cast
 
 import numpy as np
 
+from ..checks import finite_array, instance
 from ..criteria.base import Criterion
-from ..errors import DesignError, finite_array, instance, listing
+from ..errors import DesignError, listing
 from ..models.base import Model
 from ..parameters.draws import warn_of_unused
 from ..runtime import entry_point

@@ -1,10 +1,10 @@
 """Tables as files."""
 
 import os
-from pathlib import Path
 from typing import Any
 
-from ..errors import DesignError, instance
+from ..checks import file_path
+from ..errors import DesignError
 from ..pilot.table import Table
 from ..report.files import table_bytes, write_together
 
@@ -19,15 +19,14 @@ def read_table(path: str | os.PathLike[str], *, sheet: str | None = None) -> Any
     """
     import pandas as pd
 
-    instance("The path", path, (str, os.PathLike), "a string or a Path")
-    table = Table(path, sheet=sheet)
+    table = Table(file_path(path), sheet=sheet)
     names = range(table.width) if table.names is None else table.header()
     return pd.DataFrame({name: table.values(j, gaps=True) for j, name in enumerate(names)})
 
 
 def write_table(table: Any, path: str | os.PathLike[str]) -> None:
     """Save a data frame as CSV, TSV or xlsx, by the path's ending. Text stays text in a spreadsheet."""
-    instance("The path", path, (str, os.PathLike), "a string or a Path")
+    path = file_path(path)
     if not hasattr(table, "itertuples"):
         raise DesignError("The table must be a data frame, such as `run_sheet()` and `to_frame()` give.")
-    write_together({Path(path): table_bytes(table, Path(path).suffix.lower())})
+    write_together({path: table_bytes(table, path.suffix.lower())})

@@ -1,16 +1,15 @@
 """From a TOML config to the arguments of the library's calls. docs/config.md describes it."""
 
-import tomllib
-from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..checks import choice, instance, number, whole
 from ..criteria.parameters import DsOptimality
 from ..criteria.prediction import IOptimality
 from ..criteria.quantity import COptimality
-from ..errors import DesignError, choice, instance, listing, number, unknown, whole
+from ..errors import DesignError
 from ..models.base import Model
 from ..models.glm import GLM
 from ..models.mlm import MLM
@@ -19,18 +18,16 @@ from ..parameters.draws import Draws
 from ..parameters.names import matching
 from ..parameters.prior import Prior
 from ..pilot.observations import response_names
-from ..pilot.sheets import decoded, read_bytes
 from ..pilot.table import Table
 from ..space.factors import Continuous, Discrete, Factor
 from ..space.space import Space
 from .designs import read_design
+from .entries import Folder, Section, checked_table, one_of, pair, parsed
 
 OUTPUT_COLUMNS = ("weight", "run")
 _SOLVER_KEYS = ("criterion", "robust", "tol", "seed", "search", "time_limit")
 _EXACT_KEYS = ("method", "max_replicates", "min_gap")
 THE_PILOT = "the pilot"  # as `existing`, until its fit has counted the units
-
-Section = dict[str, Any]
 
 
 class Config(NamedTuple):
@@ -49,49 +46,37 @@ class Config(NamedTuple):
     exact: dict[str, Any]
     existing: Any
     simplify: float | None
+    start: Path | None
 
     @property
     def seed(self) -> int:
         return self.solver.get("seed", 0)
 
 
-class _Folder:
-    """The config's, which its paths are relative to."""
-
-    def __init__(self, config: Path) -> None:
-        self._path, self.sources = config.parent, {config.name: read_bytes(config)}
-
-    def file(self, what: str, given: Any) -> Path:
-        instance(what, given, str, "the name of a CSV, TSV or xlsx file")
-        self.sources[given] = read_bytes(self._path / given)
-        return self._path / given
-
-    def table(self, what: str, given: Any, expected: Any = ()) -> Table:
-        entry = (
-            _section(what, given, ["file", "sheet"], ["file"]) if isinstance(given, dict) else {"file": given}
-        )
-        return Table(self.file(what, entry["file"]), expected, entry.get("sheet"))
-
-
 def read_config(path: Path) -> Config:
-    folder = _Folder(path)
-    text = decoded(folder.sources[path.name], path)
-    try:
-        document = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise DesignError(f"{path} is not valid TOML: {error}. Correct that line.") from None
-    _section(
+    folder = Folder(path)
+    text, document = parsed(folder.sources[path.name], path)
+    checked_table(
         "the config", document, ["factors", "space", "model", "parameters", "design"], ["model", "parameters"]
     )
     space, grid = _space(document.get("factors"), document.get("space", {}), folder)
     model = _model(document["model"], space, _listed_names(document["parameters"]))
     theta = _theta(document["parameters"], model, folder)
-    design = _section(
-        "[design]", document.get("design", {}), ["runs", "simplify", "existing", *_EXACT_KEYS, *_SOLVER_KEYS]
+    design = checked_table(
+        "[design]",
+        document.get("design", {}),
+        ["runs", "simplify", "existing", "start", *_EXACT_KEYS, *_SOLVER_KEYS],
     )
     solver = {key: design[key] for key in _SOLVER_KEYS if key in design}
     if isinstance(solver.get("criterion"), dict):
         solver["criterion"] = _criterion(solver["criterion"], space, folder)
+    start = None
+    if "start" in design:
+        entry = _file_entry("`start`", design["start"])
+        solver["start"], start = (
+            _design(entry, "`start`", space, folder),
+            (path.parent / entry["file"]).resolve(),
+        )
     if "runs" not in design and ("existing" in design or space.capacity is not None):
         raise DesignError("`existing` and `capacity` need the number of new runs. Add `runs` to [design].")
     pilot = _pilot(document["parameters"].get("pilot"), space, folder)
@@ -109,41 +94,19 @@ def read_config(path: Path) -> Config:
         {key: design[key] for key in _EXACT_KEYS if key in design},
         _existing(design.get("existing"), pilot, space, folder),
         design.get("simplify"),
+        start,
     )
 
 
-def _section(where: str, given: Any, known: Collection[str], required: Collection[str] = ()) -> Section:
-    instance(where, given, dict, "a table")
-    for key in given:
-        if key not in known:
-            raise unknown(f"key in {where}:", key, known)
-    if missing := [key for key in required if key not in given]:
-        raise DesignError(f"Add {listing(missing)} to {where}.")
-    return given
-
-
-def _one_of(where: str, given: Section, keys: Collection[str]) -> str:
-    present = [key for key in keys if key in given]
-    if len(present) != 1:
-        raise DesignError(f"Give exactly one of {listing(keys)} in {where}.")
-    return present[0]
-
-
-def _pair(what: str, given: Any, meaning: str) -> tuple[float, float]:
-    if not isinstance(given, list) or len(given) != 2:
-        raise DesignError(f"{what} must be two numbers, {meaning}, not {given!r}.")
-    return number(what, given[0]), number(what, given[1])
-
-
-def _space(factors: Any, region: Any, folder: _Folder) -> tuple[Space, dict[str, float]]:
-    _section("[space]", region, ["allowed", "constraints", "mixture", "table", "capacity"])
+def _space(factors: Any, region: Any, folder: Folder) -> tuple[Space, dict[str, float]]:
+    checked_table("[space]", region, ["allowed", "constraints", "mixture", "table", "capacity"])
     if ("table" in region) == (factors is not None):
         raise DesignError("Give either [factors], or `table` in [space].")
     if factors is None:
-        _section("[space], beside `table`,", region, ["table", "capacity"])
+        checked_table("[space], beside `table`,", region, ["table", "capacity"])
         space, grid = _candidates(folder.table("`table`", region["table"]), region.get("capacity")), {}
     else:
-        _section("[space], beside [factors],", region, ["allowed", "constraints", "mixture"])
+        checked_table("[space], beside [factors],", region, ["allowed", "constraints", "mixture"])
         instance("[factors]", factors, dict, "a table")
         space = Space({name: _factor(name, entry) for name, entry in factors.items()}, **region)
         grid = {name: entry["step"] for name, entry in factors.items() if "step" in entry}
@@ -167,10 +130,10 @@ def _candidates(table: Table, capacity: Any) -> Space:
 
 def _factor(name: str, entry: Any) -> Factor:
     where = f"factor {name!r}"
-    kind = _one_of(where, _section(where, entry, ["range", "levels", "step"]), ["range", "levels"])
+    kind = one_of(where, checked_table(where, entry, ["range", "levels", "step"]), ["range", "levels"])
     try:
         if kind == "range":
-            return Continuous(*_pair("`range`", entry["range"], "[low, high]"))
+            return Continuous(*pair("`range`", entry["range"], "[low, high]"))
         if "step" in entry:
             raise DesignError("`step` goes with `range`, not with `levels`. Leave it out.")
         return Discrete(entry["levels"])
@@ -186,13 +149,13 @@ def _listed_names(section: Any) -> list[str] | None:
 
 def _model(section: Any, space: Space, names: list[str] | None) -> Model:
     linked, nonlinear = ["link", "formula", "common"], ["formula", "mean", "variance", "quasi", "parameters"]
-    _section("[model]", section, ["family", *linked, *nonlinear], ["family"])
+    checked_table("[model]", section, ["family", *linked, *nonlinear], ["family"])
     if choice("family", section["family"], ["glm", "mlm", "nonlinear"]) == "nonlinear":
-        _section("a nonlinear [model]", section, ["family", *nonlinear])
-        formula = section[_one_of("[model]", section, ["formula", "mean"])]
+        checked_table("a nonlinear [model]", section, ["family", *nonlinear])
+        formula = section[one_of("[model]", section, ["formula", "mean"])]
         options = {"parameters": section.get("parameters", names), "quasi": section.get("quasi", False)}
         return Nonlinear.from_formula(formula, space, section.get("variance"), **options)
-    _section("[model]", section, ["family", *linked], ["link", "formula"])
+    checked_table("[model]", section, ["family", *linked], ["link", "formula"])
     if section["family"] == "mlm":
         return MLM.from_formula(section["formula"], space, section["link"], section.get("common"))
     if "common" in section:
@@ -200,15 +163,17 @@ def _model(section: Any, space: Space, names: list[str] | None) -> Model:
     return GLM.from_formula(section["formula"], space, section["link"])
 
 
-def _criterion(entry: Section, space: Space, folder: _Folder) -> Any:
+def _criterion(entry: Section, space: Space, folder: Folder) -> Any:
     kinds = ["c", "Ds", "I"]
-    kind = _one_of("`criterion`", _section("`criterion`", entry, kinds), kinds)
+    kind = one_of("`criterion`", checked_table("`criterion`", entry, kinds), kinds)
     given = entry[kind]
     if kind != "I":
         return COptimality(given) if kind == "c" else DsOptimality(given)
     if isinstance(given, str):
         return IOptimality(_space(None, {"table": given}, folder)[0])
-    changed = {name: _factor(name, factor) for name, factor in _section("`I`", given, space.names).items()}
+    changed = {
+        name: _factor(name, factor) for name, factor in checked_table("`I`", given, space.names).items()
+    }
     same_levels = not any(
         isinstance(f, Discrete) or isinstance(space.factors[n], Discrete) for n, f in changed.items()
     )
@@ -222,9 +187,9 @@ def _criterion(entry: Section, space: Space, folder: _Folder) -> Any:
     )
 
 
-def _theta(section: Any, model: Model, folder: _Folder) -> Any:
+def _theta(section: Any, model: Model, folder: Folder) -> Any:
     kinds = ["values", "draws", "prior", "pilot"]
-    kind = _one_of("[parameters]", _section("[parameters]", section, kinds), kinds)
+    kind = one_of("[parameters]", checked_table("[parameters]", section, kinds), kinds)
     given = section[kind]
     if kind == "pilot":
         return None
@@ -246,11 +211,11 @@ def _theta(section: Any, model: Model, folder: _Folder) -> Any:
     return given if isinstance(given, dict) else [number("Each of `values`", value) for value in given]
 
 
-def _pilot(entry: Any, space: Space, folder: _Folder) -> Section | None:
+def _pilot(entry: Any, space: Space, folder: Folder) -> Section | None:
     if entry is None:
         return None
     options = ["trials", "categories", "start", "sheet", "bootstrap"]
-    _section("`pilot`", entry, ["file", "responses", *options], ["file", "responses"])
+    checked_table("`pilot`", entry, ["file", "responses", *options], ["file", "responses"])
     whole("`bootstrap`, the number of resamples,", entry.get("bootstrap", 0), 0)
     responses = response_names(entry["responses"], space)
     if "run" in responses:
@@ -258,23 +223,25 @@ def _pilot(entry: Any, space: Space, folder: _Folder) -> Section | None:
     return entry | {"file": folder.file("The pilot's `file`", entry["file"]), "responses": responses}
 
 
-def _existing(entry: Any, pilot: Section | None, space: Space, folder: _Folder) -> Any:
+def _existing(entry: Any, pilot: Section | None, space: Space, folder: Folder) -> Any:
     if entry is None:
         return None
-    entry = (
-        _section("`existing`", entry, ["file", "sheet", "counts"], ["file"])
-        if isinstance(entry, dict)
-        else {"file": entry}
-    )
-    path = folder.file("`existing`", entry["file"])
-    if (
-        pilot
-        and "counts" not in entry
-        and path.resolve() == pilot["file"].resolve()
-        and entry.get("sheet") in (None, pilot.get("sheet"))
-    ):
+    entry = _file_entry("`existing`", entry)
+    same_file = pilot and folder.file("`existing`", entry["file"]).resolve() == pilot["file"].resolve()
+    if pilot and same_file and "counts" not in entry and entry.get("sheet") in (None, pilot.get("sheet")):
         return THE_PILOT
+    return _design(entry, "`existing`", space, folder)
+
+
+def _file_entry(what: str, given: Any) -> Section:
+    if not isinstance(given, dict):
+        return {"file": given}
+    return checked_table(what, given, ["file", "sheet", "counts"], ["file"])
+
+
+def _design(entry: Section, what: str, space: Space, folder: Folder) -> tuple[Any, np.ndarray]:
     instance("`counts`", entry.get("counts", ""), str, "the name of a column")
+    path = folder.file(what, entry["file"])
     return read_design(path, space, entry.get("counts"), entry.get("sheet"), "`counts`")
 
 
@@ -284,10 +251,10 @@ def _marginal(where: str, entry: Any) -> Any:
     if not isinstance(entry, dict):
         return entry
     kinds = ["uniform", "normal"]
-    if _one_of(where, _section(where, entry, kinds), kinds) == "normal":
-        mean, deviation = _pair(f"In {where}, `normal`", entry["normal"], "[mean, standard deviation]")
+    if one_of(where, checked_table(where, entry, kinds), kinds) == "normal":
+        mean, deviation = pair(f"In {where}, `normal`", entry["normal"], "[mean, standard deviation]")
         return stats.norm(mean, number(f"The standard deviation in {where}", deviation, positive=True))
-    low, high = _pair(f"In {where}, `uniform`", entry["uniform"], "[low, high]")
+    low, high = pair(f"In {where}, `uniform`", entry["uniform"], "[low, high]")
     if low >= high:
         raise DesignError(
             f"In {where}, the range from {low:g} to {high:g} is reversed or empty. Put the low end first."

@@ -27,8 +27,11 @@ def evaluate_design(config_path: Path, design_path: Path, column: str | None, sh
     share = efficiency(own, best)
     verdict = f"{own._label()}-efficiency {100 * share:.2f}% of the best design's"
     if share > 0:
-        verdict += f": it needs {1 / share:.3g} times as many runs for the same precision"
+        verdict += (
+            f": it needs {1 / share:.{3 if share < 0.99 else 5}g} times as many runs for the same precision"
+        )
     notes = [
+        own._theta_line(),
         own._value_line(),
         verdict,
         own._note,

@@ -78,7 +78,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except DesignError as error:
         print(f"forlion: {error}", file=sys.stderr)
         return BAD_INPUT
-    except KeyboardInterrupt as interrupt:
-        print(getattr(interrupt, "design", ""), end="")
-        print("forlion: interrupted, and nothing was written.", file=sys.stderr)
+    except KeyboardInterrupt:
+        print("forlion: interrupted.", file=sys.stderr)
         return INTERRUPTED

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import __version__
-from ..api.fit import Bootstrap, Fit
+from ..api.fitted import Bootstrap, Fit
 from ..api.precision import needs_sigma
 from ..api.results import Design, ExactDesign
 from ..api.rounding import plot_rounding
@@ -20,6 +20,8 @@ from ..parameters.draws import Draws
 from ..parameters.prior import Prior, Rules
 from ..report.page import Page
 from ..report.tables import Summary, counted, percent_at_least
+from ..runtime import entry_point
+from ..space.pool import sample_points
 from ..space.region import Region
 from .config import Config
 
@@ -83,6 +85,11 @@ def report(config: Config, found: Findings) -> str:
     if (draws := _some_draws(design, found.fit)) is not None:
         page.heading("What a wrong guess would cost")
         caption = "The design against the best one for each plausible value of the parameters."
+        if 0 < (usable := _usable(design, draws)).sum() < len(usable):
+            caption += (
+                f" Left out: {counted(int((~usable).sum()), 'value')} at which the model is not defined."
+            )
+            draws = _like(draws, draws.matrix[usable], draws.weights[usable])
         _figure(page, lambda: final.plot_efficiencies(draws), "Efficiency across draws", caption)
     page.heading("What a smaller budget or coarser steps would cost")
     caption = (
@@ -170,7 +177,27 @@ def _some_draws(design: Design, fit: Fit | None) -> Draws | None:
     else:
         equal = np.ptp(theta.weights) == 0
         matrix = np.random.default_rng(0).choice(theta.matrix, most, replace=not equal, p=theta.weights)
-    return Draws(matrix if theta.names is None else dict(zip(theta.names, matrix.T, strict=True)))
+    return _like(theta, matrix)
+
+
+def _like(theta: Draws | Prior, matrix: np.ndarray, weights: np.ndarray | None = None) -> Draws:
+    return Draws(matrix if theta.names is None else dict(zip(theta.names, matrix.T, strict=True)), weights)
+
+
+@entry_point
+def _usable(design: Design, draws: Draws) -> np.ndarray:
+    """A normal sample about the estimates may hold values whose cumulative logits cross, say."""
+    problem = design._problem(draws, "bayes")
+    points = sample_points(problem.region, 256)
+
+    def is_defined(theta: np.ndarray) -> bool:
+        try:
+            problem.roots(problem.local, theta[None], np.ones(1), points, None)
+        except DesignError:
+            return False
+        return True
+
+    return np.array(list(map(is_defined, problem.in_order(draws))))
 
 
 def _rounding(design: Design, config: Config) -> Any:

@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from .. import limits
 from ..api.exact import METHODS, enough_runs, exact_design
+from ..api.fitted import Fit
 from ..api.optimal import optimal_design
 from ..api.problem import Problem
-from ..api.results import ExactDesign
-from ..errors import DesignError, choice, whole
+from ..api.results import Design, ExactDesign
+from ..checks import choice, whole
+from ..errors import DesignError
 from ..exact.grid import Grid
 from ..exact.rules import Rules
 from ..pilot.sheets import read_sheets
@@ -20,44 +23,68 @@ from .config import Config, read_config
 from .report import Findings, report
 from .steps import Steps, parameters
 
-_MOST_ROWS = 10**6
+UNFINISHED = "interrupted.json"
 
 
 def run(config_path: Path, out: Path | None, with_report: bool) -> bool:
     """Print the design and write its files, all or none of them. Returns whether it converged."""
     with Steps() as steps:
         config = read_config(config_path)
-        _check_before_solving(config, out)
+        check_before_solving(config, out)
         fit, theta, existing = parameters(config, steps)
         steps.begin("Finding the design")
-        optimal = optimal_design(
-            config.model, config.space, theta, existing=existing, n=config.runs, **config.solver
-        )
-        design, exact = optimal if config.simplify is None else optimal.simplify(config.simplify), None
-        if config.runs is not None:
-            steps.begin("Rounding it to whole runs")
-            exact = exact_design(design, config.runs, grid=config.grid, seed=config.seed, **config.exact)
-        shown = [str(result) for result in (fit, design, exact) if result is not None]
-        if out is not None:
-            files: dict[str, str | bytes] = {
-                "design.json": design._json(),
-                "design.csv": table_bytes(design.to_frame()),
-            }
-            if exact is not None:
-                files["runs.csv"] = table_bytes(_run_sheet(exact, config))
-            if with_report:
-                steps.begin("Drawing the report")
-                files["report.html"] = report(config, Findings(fit, optimal, design, exact, steps.warnings))
-            write_together({out / name: content for name, content in files.items()})
-            shown.append(f"Wrote {', '.join(files)} in {out}")
-            for name in ("runs.csv", "report.html"):
-                if name not in files and (out / name).exists():
-                    print(
-                        f"forlion: {out / name} is from an earlier run, and is not this design's.",
-                        file=sys.stderr,
-                    )
+        optimal = None
+        try:
+            optimal = optimal_design(
+                config.model, config.space, theta, existing=existing, n=config.runs, **config.solver
+            )
+            found = _finished(config, fit, optimal, steps)
+            shown = [str(result) for result in (fit, found.design, found.exact) if result is not None]
+            if out is not None:
+                shown.append(_write(config, found, out, with_report, steps))
+        except KeyboardInterrupt as interrupt:
+            _rescue(getattr(interrupt, "design", optimal), out)
+            raise
     print("\n".join(shown))
     return optimal.converged
+
+
+def _finished(config: Config, fit: Fit | None, optimal: Design, steps: Steps) -> Findings:
+    design, exact = optimal if config.simplify is None else optimal.simplify(config.simplify), None
+    if config.runs is not None:
+        steps.begin("Rounding it to whole runs")
+        exact = exact_design(design, config.runs, grid=config.grid, seed=config.seed, **config.exact)
+    return Findings(fit, optimal, design, exact, steps.warnings)
+
+
+def _write(config: Config, found: Findings, out: Path, with_report: bool, steps: Steps) -> str:
+    files: dict[str, str | bytes] = {
+        "design.json": found.design._json(),
+        "design.csv": table_bytes(found.design.to_frame()),
+    }
+    if found.exact is not None:
+        files["runs.csv"] = table_bytes(_run_sheet(found.exact, config))
+    if with_report:
+        steps.begin("Drawing the report")
+        files["report.html"] = report(config, found)
+    write_together({out / name: content for name, content in files.items()})
+    for name in ("runs.csv", "report.html"):
+        if name not in files and (out / name).exists():
+            print(f"forlion: {out / name} is from an earlier run, and is not this design's.", file=sys.stderr)
+    return f"Wrote {', '.join(files)} in {out}"
+
+
+def _rescue(design: Design | None, out: Path | None) -> None:
+    """Under a name of its own, so that an earlier run's files stay as they are."""
+    if design is None:
+        return
+    print(design, end="")
+    if out is not None:
+        design.save(out / UNFINISHED)
+        print(
+            f"forlion: this design is in {out / UNFINISHED}. To go on, name it as `start` in [design].",
+            file=sys.stderr,
+        )
 
 
 def _run_sheet(exact: ExactDesign, config: Config) -> Any:
@@ -71,7 +98,7 @@ def _run_sheet(exact: ExactDesign, config: Config) -> Any:
 
 
 @entry_point
-def _check_before_solving(config: Config, out: Path | None) -> None:
+def check_before_solving(config: Config, out: Path | None) -> None:
     theta = np.ones(len(config.model.parameters or ())) if config.pilot else config.theta
     problem = Problem(config.model, config.space, theta, config.solver.get("criterion", "D"))
     grid, rules = Grid(problem.region, config.grid), dict(config.exact)
@@ -79,17 +106,15 @@ def _check_before_solving(config: Config, out: Path | None) -> None:
     Rules(grid, 1, rules.get("max_replicates"), rules.get("min_gap"))
     if config.runs is not None and config.existing is None:
         enough_runs(problem, config.runs)
-    if config.runs is not None and whole("`runs`", config.runs, 1) > _MOST_ROWS:
-        raise DesignError(
-            f"A run sheet holds at most {_MOST_ROWS:,} runs. Leave out `runs`, and use the weights."
-        )
+    if config.runs is not None:
+        limits.SHEET.check("`runs`", whole("`runs`", config.runs, 1))
     if out is None:
         return
     if out.exists() and not out.is_dir():
         raise DesignError(f"{out} is a file. Give --out a folder.")
     read = {(config.path.parent / name).resolve() for name in config.sources}
     for path in (out / name for name in ("design.json", "design.csv", "runs.csv", "report.html")):
-        if path.resolve() in read:
+        if path.resolve() in read and path.resolve() != config.start:  # a start gives way to its result
             raise DesignError(
                 f"The config reads {path}, which this run would replace. Give --out another folder."
             )

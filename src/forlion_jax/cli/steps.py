@@ -5,7 +5,8 @@ import sys
 import warnings
 from typing import Any, Self
 
-from ..api.fit import Fit, fit
+from ..api.fit import fit
+from ..api.fitted import Fit
 from .config import THE_PILOT, Config
 
 

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..errors import DesignError, distinct_names, finite_array, instance, sequence, whole
+from ..checks import distinct_names, finite_array, instance, sequence, whole
+from ..errors import DesignError
 from ..models.base import traced_on
 from ..models.glm import GLM
 from ..models.mlm import MLM

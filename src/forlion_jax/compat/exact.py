@@ -7,7 +7,8 @@ import numpy as np
 
 from ..api.exact import enough_runs
 from ..api.problem import Problem
-from ..errors import DesignError, finite_array, instance, number, shares, whole
+from ..checks import finite_array, instance, number, shares, whole
+from ..errors import DesignError
 from ..exact.grid import Grid
 from ..exact.rounding import apportion, on_grid
 from ..models.base import Model

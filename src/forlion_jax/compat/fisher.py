@@ -5,7 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..errors import DesignError, choice, finite_array
+from ..checks import choice, finite_array
+from ..errors import DesignError
 from ..models.categories import LINKS
 from ..runtime import entry_point
 from .output import Listed

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..errors import DesignError
@@ -67,7 +68,8 @@ class _Jacobian(NamedTuple):
 
     def __call__(self, theta: jax.Array) -> jax.Array:
         jacobian = jax.jacrev if self.function.needs_reverse else jax.jacfwd
-        return jacobian(self.function)(theta).reshape(-1, len(theta))
+        slopes, values = jacobian(lambda at: (self.function(at).ravel(),) * 2, has_aux=True)(theta)
+        return jnp.where(jnp.isfinite(values)[:, None], slopes, jnp.nan)  # log(-1) has a finite slope
 
 
 def gradients(function: Function, draws: np.ndarray) -> np.ndarray:
@@ -80,7 +82,7 @@ def pooled_gradients(criterion: Criterion, each: np.ndarray, context: Context) -
     lengths = np.abs(each).max(axis=2, initial=0.0)
     if len(bad := np.flatnonzero(~(np.isfinite(lengths).all(axis=1) & lengths.any(axis=1)))):
         raise DesignError(
-            f"The gradient of the {criterion.name} criterion's target is 0 or not finite at theta = "
+            f"The {criterion.name} criterion's target is flat or not finite at theta = "
             f"{context.draws[bad[0]].tolist()}. Give a target that varies smoothly with theta there."
         )
     if criterion.power == 0:

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from ..errors import DesignError, choice, whole
+from ..checks import choice, whole
+from ..errors import DesignError
 from .base import Criterion
 from .parameters import AOptimality, DOptimality
 from .prediction import IOptimality

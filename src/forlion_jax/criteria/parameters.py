@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DesignError, listing, sequence
+from ..checks import sequence
+from ..errors import DesignError, listing
 from ..parameters.names import position
 from .base import Context, Criterion
 

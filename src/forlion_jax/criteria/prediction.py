@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..errors import instance
+from ..checks import instance
 from ..space.space import Space
 from .base import Context, Criterion
 

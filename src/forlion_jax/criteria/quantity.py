@@ -5,7 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..errors import DesignError, finite_array, number
+from ..checks import finite_array, number
+from ..errors import DesignError
 from ..expression import Expression
 from ..parameters.names import matching, named_values, position
 from ..tracing import Function

@@ -14,6 +14,8 @@ from typing import cast
 import jax
 import numpy as np
 
+from .. import limits
+
 # In a kernel: from whitened information, (G, p, p), to the change of score and its gradient.
 Form = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
 
@@ -111,10 +113,13 @@ def gram(
     roots: np.ndarray, groups: int, left: np.ndarray | None = None, right: np.ndarray | None = None
 ) -> np.ndarray:
     """tr(A F_i B F_j) for each pair of points, summed over the groups. A and B are diagonals, (G, p)."""
-    rows, m = by_group(roots, groups), len(roots)
-    r = rows.shape[1] // m
+    m, r, p = len(roots), roots.shape[1] // groups, roots.shape[2]
+    limits.SETTINGS.check("The design", m)
     if left is None or right is None:
-        left = right = np.ones((groups, roots.shape[2]))
+        left = right = np.ones((groups, p))
+    if (r > 2 and r * r > p) or (r > 1 and m * r > 4096):  # pairs of rows would be slower, or too many
+        return _gram_of_matrices(roots.reshape(m, groups, r, p), left, right)
+    rows = by_group(roots, groups)
     if groups == 1:
         first = (rows[0] * left) @ rows[0].T
         products = first * (first if right is left else (rows[0] * right) @ rows[0].T)
@@ -124,6 +129,16 @@ def gram(
             pair = ((rows[part] * side[part, None]) @ rows[part].mT for side in (left, right))
             products += np.einsum("gij,gij->ij", *pair)
     return products if r == 1 else products.reshape(m, r, -1).sum(axis=1).reshape(m, m, r).sum(axis=2)
+
+
+def _gram_of_matrices(roots: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    m, groups, _, p = roots.shape
+    products, step = np.zeros((m, m)), max(2**20 // (m * p * p), 1)
+    for part in (slice(g, g + step) for g in range(0, groups, step)):
+        matrices = roots[:, part].mT @ roots[:, part]
+        scaled = matrices * (left[part, :, None] * right[part, None])
+        products += scaled.reshape(m, -1) @ matrices.reshape(m, -1).T
+    return products
 
 
 def largest_first(rows: np.ndarray) -> np.ndarray:

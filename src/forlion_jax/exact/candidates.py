@@ -128,12 +128,7 @@ def _offsets(grid: Grid, typical: np.ndarray) -> np.ndarray:
     short = np.diag(np.maximum(grid.steps, typical / 16))
     for first, second in itertools.combinations(short if k <= 8 else (), 2):
         moves += [first + second, first - second, second - first, -first - second]
-    mixed = [
-        j
-        for j, column in enumerate(grid.region.continuous)
-        if grid.region.space.names[column] in grid.region.space.mixture
-    ]
-    for i, j in itertools.permutations(mixed[:8], 2):  # one part gives to another
+    for i, j in itertools.permutations(grid.region.mixed[:8], 2):  # one part gives to another
         step = max(finest[i], finest[j])
         moves += [d * (np.eye(k)[i] - np.eye(k)[j]) for d in step * 4.0 ** np.arange(6) if d <= width[i]]
     return np.array(moves)

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DesignError, instance, number, unknown
+from ..checks import instance, number
+from ..errors import DesignError, unknown
 from ..space.region import Region, product
 
 _ATTEMPTS = [(1, 0.0), (12, 0.5), (24, 1.5), (48, 4.0)]  # so many nudges, of up to so many steps
@@ -27,7 +28,7 @@ class Grid:
         self.steps = np.zeros(len(region.continuous))
         self._multiples: dict[int, tuple[Fraction, int, int]] = {}
         names = [region.space.names[column] for column in region.continuous]
-        self._mixed = np.array([name in region.space.mixture for name in names], bool)
+        self._mixed = np.isin(np.arange(len(names)), region.mixed)
         for name, given in steps.items():
             if name not in region.space.names:
                 raise unknown("factor in `grid`", name, region.space.names)

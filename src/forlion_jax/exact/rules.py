@@ -4,7 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..errors import DesignError, instance, number, unknown, whole
+from ..checks import instance, number, whole
+from ..errors import DesignError, unknown
 from ..solver.task import Support
 from .grid import Grid
 

@@ -8,7 +8,9 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..errors import distinct_names, sequence
+from .. import limits
+from ..checks import distinct_names, sequence
+from ..errors import DesignError
 from ..space.pool import sample_points
 from ..space.region import Region
 from ..space.space import Space
@@ -24,6 +26,7 @@ class Fault(NamedTuple):
     draw: int | None
     cause: str
     remedy: str
+    parameter: int | None = None  # whose term it is
 
 
 class Local(abc.ABC):
@@ -84,10 +87,30 @@ def traced_on(function: Function, space: Space, *more_sizes: int) -> Traced:
     """A function of a point first, checked against the space that it is used on."""
     if check := getattr(function.given, "check_space", None):
         check(space)
+    limits.PARAMETERS.check("theta", max(more_sizes, default=0))
     traced = function.traced(len(space.names), *more_sizes)
     if traced.looks_up and traced.smooth:
         traced.check_look_ups(sample_points(Region(space), 4096), *(np.ones((4096, n)) for n in more_sizes))
     return traced
+
+
+def checked_shape(rows: int, size: int) -> tuple[int, int]:
+    """That of a `Local`."""
+    limits.PARAMETERS.check("The model", size)
+    limits.ROWS.check("The model", rows)
+    limits.ROOT.check("The model", min(rows, size) * size)
+    return rows, size
+
+
+def bound_beyond(model: Model, space: Space, size: int, what: str) -> Local:
+    """On a space that has been given the levels of some runs."""
+    try:
+        return model._bind(space, size)
+    except DesignError:
+        raise DesignError(
+            f"{what} has levels that the model does not know: it needs {space}. Correct them, or add them to "
+            "the space."
+        ) from None
 
 
 def parameter_names(given: Sequence[str] | None) -> tuple[str, ...] | None:

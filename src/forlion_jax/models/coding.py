@@ -1,8 +1,10 @@
 """Which columns a formula's terms give, in statsmodels' order and with its treatment coding."""
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping, Sequence
 
+from .. import limits
 from .wilkinson import Term
 
 # An expression, with the index of the level that it indicates (None for a number) and whether that is a
@@ -20,8 +22,13 @@ def columns(terms: Sequence[Term], level_counts: Mapping[str, int]) -> list[Colu
     for group in groups.values():
         spanned: set[frozenset[str]] = set()
         for term in sorted(group, key=len):
-            for coding in _codings([part for part in term if part in level_counts], spanned):
+            categorical = [part for part in term if part in level_counts]
+            limits.PARAMETERS.check(
+                "The formula", math.prod(max(level_counts[p], 2) for p in categorical) - 1
+            )
+            for coding in _codings(categorical, spanned):
                 found.extend(_expand(term, coding, level_counts))
+            limits.PARAMETERS.check("The formula", len(found))
     return found
 
 

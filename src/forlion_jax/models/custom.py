@@ -12,7 +12,7 @@ import numpy as np
 from ..errors import DesignError
 from ..space.space import Space
 from ..tracing import Function, Traced
-from .base import Fault, Local, Model, Parts, parameter_names, traced_on
+from .base import Fault, Local, Model, Parts, checked_shape, parameter_names, traced_on
 from .roots import pivoted_root
 
 
@@ -82,4 +82,4 @@ def _local(information: Traced, size: int) -> _Given:
             f"`information` returns shape {information.shape}, and theta has {size} parameters. "
             f"Return shape {(size, size)}, or correct theta."
         )
-    return _Given(information, (size, size), information.smooth)
+    return _Given(information, checked_shape(size, size), information.smooth)

@@ -6,10 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..errors import DesignError, instance, listing, sequence
+from .. import limits
+from ..checks import sequence
+from ..errors import DesignError, listing, suggestion
 from ..expression import Expression
-from ..space.factors import Discrete
-from ..space.space import Space
+from ..space.factors import string_levels
+from ..space.space import Space, check_is_space
 from .formula import check_same_factors
 
 
@@ -42,7 +44,7 @@ def equations(
     formula: Any, variance: Any, space: Space, names: Sequence[str] | None
 ) -> tuple[Equations, Any]:
     """The mean, and the variance: as a function if it is text, and otherwise as it was given."""
-    instance("The space", space, Space, "a Space")
+    check_is_space(space)
     listed = variance if isinstance(variance, list | tuple) else [variance]
     is_text = any(isinstance(item, str) for item in listed)
     read = [name for expression in _parsed(formula, space) for name in expression.names]
@@ -51,6 +53,12 @@ def equations(
             name for expression in _parsed(variance, space) for name in expression.names if name != "mean"
         ]
     used = [name for name in dict.fromkeys(read) if name not in space.names]
+    for name in used if names is None else ():
+        if hint := suggestion(name, [factor for factor in space.names if factor not in read], cutoff=0.8):
+            raise DesignError(
+                f"The formula reads {name!r} as a parameter, and leaves out a factor.{hint} If not, list the "
+                "`parameters`."
+            )
     if both := [name for name in names or () if name in space.names]:
         raise DesignError(f"{listing(both)} names both a factor and a parameter. Rename one of them.")
     mean = Equations(formula, space, used if names is None else names, None)
@@ -69,5 +77,6 @@ def _parsed(given: Any, space: Space, known: Sequence[str] | None = None) -> lis
     texts = [given] if isinstance(given, str) else sequence("The formulas, one for each response,", given)
     if not texts:
         raise DesignError("The list of formulas is empty. Give one for each response.")
-    labels = {name: f.labels for name, f in space.factors.items() if isinstance(f, Discrete) and f.labels}
+    limits.ROWS.check("The model", len(texts))
+    labels = string_levels(space.factors)
     return [Expression.arithmetic(text, known, "factor or parameter", labels) for text in texts]

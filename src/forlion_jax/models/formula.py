@@ -8,10 +8,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..errors import DesignError, instance, listing, sequence
+from .. import limits
+from ..checks import sequence
+from ..errors import DesignError, listing
 from ..expression import Expression
 from ..space.factors import Discrete
-from ..space.space import Space
+from ..space.space import Space, check_is_space
 from .coding import Column, columns
 from .wilkinson import parse
 
@@ -36,7 +38,7 @@ class Formula:
     """A GLM's predictors. `intercept=False` codes as if there were an intercept, and leaves it out."""
 
     def __init__(self, text: str, space: Space, *, intercept: bool = True) -> None:
-        instance("The space", space, Space, "a Space")
+        check_is_space(space)
         self.text, self.space = text, space
         self.definition = {"family": "glm", "formula": text, "common": None, "space": space}
         terms = parse(text) if intercept else [(), *filter(None, parse(text))]
@@ -105,9 +107,9 @@ class Logits:
     """An MLM's predictors: a block of columns for each logit, then the columns that they share."""
 
     def __init__(self, texts: Sequence[str], common: str | None, space: Space, sign: float) -> None:
-        self.own = [
-            Formula(text, space) for text in sequence("An MLM's formulas, one for each logit,", texts)
-        ]
+        texts = sequence("An MLM's formulas, one for each logit,", texts)
+        limits.CATEGORIES.check("The model", len(texts) + 1)
+        self.own = [Formula(text, space) for text in texts]
         if not self.own:
             raise DesignError("An MLM needs a formula for each of its J - 1 logits. Give at least one.")
         self.common = None if common is None else Formula(common, space, intercept=False)

@@ -10,12 +10,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..errors import DesignError, choice, listing
+from ..checks import choice
+from ..errors import DesignError, listing
 from ..space.space import Space
 from ..tracing import Function, Traced, values_at
-from .base import Fault, Local, Model, Parts, parameter_names, traced_on
+from .base import Fault, Local, Model, Parts, checked_shape, parameter_names, traced_on
 from .links import Link
 from .normal import Normal
+
+_FAMILIES = {
+    "binomial": "a GLM's 'logit'",
+    "poisson": "a GLM's 'log'",
+    "gaussian": "a GLM's 'identity'",
+    "normal": "a GLM's 'identity'",
+    "multinomial": "an MLM's 'baseline'",
+    "ordinal": "an MLM's 'cumulative'",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,7 +48,7 @@ class Linked(Local):
             remedy = (
                 "Narrow the range so that it takes no log of 0, root of a negative number or division by 0."
             )
-            return Fault(None, "hfunc is not finite", remedy)
+            return Fault(None, "is not finite", remedy, int(np.isfinite(rows).all(axis=0).argmin()))
         logits = draws @ rows.T
         if self.link.rising and len(crossed := np.argwhere(np.diff(logits) <= 0)):
             draw, j = crossed[0]
@@ -82,6 +92,8 @@ class LinkedModel(Model):
                 f"hfunc must be a function of one point. For a formula, use {family}.from_formula."
             )
         self._hfunc = Function("hfunc", hfunc, "x")
+        if isinstance(link, str) and (meant := _FAMILIES.get(link.lower())):
+            raise DesignError(f"{link!r} is not a link. Did you mean {meant}?")
         self.link = choice(f"{family} link", link, self.links)
         self.parameters = parameter_names(parameters)
 
@@ -114,7 +126,7 @@ class LinkedModel(Model):
                 f"hfunc has {size} columns, and there are {len(self.parameters)} names: "
                 f"{listing(self.parameters)}. Give one name for each column."
             )
-        return Linked(traced, self.links[self.link], (rank, size), traced.smooth)
+        return Linked(traced, self.links[self.link], checked_shape(rank, size), traced.smooth)
 
     @abc.abstractmethod
     def _check_shape(self, shape: tuple[int, ...]) -> None: ...

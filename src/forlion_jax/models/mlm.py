@@ -6,7 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..errors import DesignError, choice
+from .. import limits
+from ..checks import choice
+from ..errors import DesignError
 from ..space.pool import sample_points
 from ..space.region import Region
 from ..space.space import Space
@@ -59,6 +61,7 @@ class MLM(LinkedModel):
                 f"An MLM's hfunc must return shape (J - 1, p), a row for each logit, not {shape}. "
                 "With two categories, that is one row: jnp.array([[...]])."
             )
+        limits.CATEGORIES.check("The model", shape[0] + 1)
 
     def _bind(self, space: Space, size: int) -> Linked:
         local = super()._bind(space, size)

@@ -9,10 +9,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..errors import DesignError, finite_array, instance
+from ..checks import finite_array, instance
+from ..errors import DesignError
 from ..space.space import Space
 from ..tracing import Function, Traced
-from .base import Model, parameter_names, traced_on
+from .base import Model, checked_shape, parameter_names, traced_on
 from .normal import Normal
 
 
@@ -132,4 +133,4 @@ def _local(mean: Traced, variance: Traced | None, size: int, quasi: bool) -> Nor
     parts = [mean] if variance is None else [mean, variance]
     smooth = all(part.smooth for part in parts)
     reverse = any(part.needs_reverse for part in parts)
-    return Normal(mean, variance, (rank, size), smooth, reverse)
+    return Normal(mean, variance, checked_shape(rank, size), smooth, reverse)

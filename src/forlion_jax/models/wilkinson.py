@@ -1,6 +1,9 @@
 """From a formula's text to its terms. Only formulaic's parser is used: its evaluator calls `eval`."""
 
+import functools
 import re
+import warnings
+from collections.abc import Sized
 from typing import Any
 
 from formulaic.errors import FormulaicError
@@ -8,29 +11,62 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.parser import DefaultOperatorResolver
 from formulaic.parser.types import Operator, OrderedSet
 
-from ..errors import DesignError, instance
+from .. import limits
+from ..checks import instance
+from ..errors import DesignError
+from ..expression import check_size
 
 Term = tuple[str, ...]  # the expressions that are multiplied; the intercept has none
 
 
-def _power(base: Any, exponent: Any) -> Any:
-    """Main effects, then pairs, and so on. formulaic interleaves them, and statsmodels does not."""
-    written = " + ".join(map(str, exponent))
-    if not written.isdecimal() or int(written) < 1:
-        raise DesignError(
-            f"The power {written} must be a whole number. For arithmetic, write I(x**{written})."
-        )
-    terms = dict.fromkeys(base)
-    for _ in range(min(int(written), len(base)) - 1):
-        terms |= dict.fromkeys([left * right for left in base for right in terms])
-    return OrderedSet(terms)
+_UNREADABLE = FormulaicError, SyntaxError, ValueError, LookupError, TypeError, AttributeError, RecursionError
 
 
 class _Operators(DefaultOperatorResolver):
+    """formulaic's, with a count of the products that they form: n factors joined by * give 2^n."""
+
+    products = 0
+
     @property
     def operators(self) -> list[Operator]:
-        power = Operator("**", arity=2, precedence=500, associativity="right", to_terms=_power)
-        return [power if operator.symbol == "**" else operator for operator in super().operators]
+        def replaced(given: Operator) -> Operator:
+            expand = self._power if given.symbol == "**" else functools.partial(self._product, given)
+            place: dict[str, Any] = {"precedence": given.precedence, "associativity": given.associativity}
+            return Operator(given.symbol, arity=2, **place, to_terms=expand)
+
+        return [replaced(own) if own.symbol in ("*", ":", "**") else own for own in super().operators]
+
+    def _product(self, operator: Operator, left: Any, right: Any) -> Any:
+        if len(left) == len(right) == 1 and list(left) == list(right):
+            _refuse_own_power(left, 2)
+        self._count(left, right)
+        return operator.to_terms(left, right)
+
+    def _power(self, base: Any, exponent: Any) -> Any:
+        """Main effects, then pairs, and so on. formulaic interleaves them, and statsmodels does not."""
+        written = " + ".join(map(str, exponent))
+        if not written.isdecimal() or int(written) < 1:
+            raise DesignError(
+                f"The power {written} must be a whole number. For arithmetic, write I(x**{written})."
+            )
+        if len(base) == 1 and int(written) > 1:
+            _refuse_own_power(base, int(written))
+        terms = dict.fromkeys(base)
+        for _ in range(min(int(written), len(base)) - 1):
+            self._count(base, terms)
+            terms |= dict.fromkeys([left * right for left in base for right in terms])
+        return OrderedSet(terms)
+
+    def _count(self, left: Sized, right: Sized) -> None:
+        self.products += len(left) * len(right)
+        limits.PRODUCTS.check("The formula", self.products)
+
+
+def _refuse_own_power(terms: Any, power: int) -> None:
+    (term,) = map(str, terms)
+    raise DesignError(
+        f"In a formula, {term} times itself is just {term}. For its power, write I({term}**{power})."
+    )
 
 
 def parse(formula: str) -> list[Term]:
@@ -38,20 +74,14 @@ def parse(formula: str) -> list[Term]:
     instance("A formula", formula, str, "a string such as 'dose * lot'")
     if not formula.strip():
         raise DesignError("The formula is empty. List its terms, or write '1' for an intercept alone.")
+    check_size(formula)
     text = re.sub(r"""(`[^`]*`|"[^"]*"|'[^']*')|\^""", lambda match: match[1] or "**", formula)
     try:
-        parsed: Any = DefaultFormulaParser(operator_resolver=_Operators()).get_terms(text)
+        with warnings.catch_warnings(action="ignore"):  # Python's, of text that is never run
+            parsed: Any = DefaultFormulaParser(operator_resolver=_Operators()).get_terms(text)
     except DesignError:
         raise
-    except (
-        FormulaicError,
-        SyntaxError,
-        ValueError,
-        LookupError,
-        TypeError,
-        AttributeError,
-        RecursionError,
-    ) as error:
+    except _UNREADABLE as error:
         reason = str(error).split("\n")[0].rstrip(".")
         raise DesignError(
             f"Cannot read the formula {formula!r}: {reason}. Write it like 'a * b + I(a**2)'."
@@ -59,6 +89,7 @@ def parse(formula: str) -> list[Term]:
     terms = parsed.rhs if hasattr(parsed, "rhs") else parsed.root
     if not isinstance(terms, OrderedSet):
         raise DesignError(f"The formula {formula!r} has several parts. Give one sum of terms, without '|'.")
+    limits.PARAMETERS.check("The formula", len(terms) - 1)
     return [_term(term, formula) for term in terms]
 
 

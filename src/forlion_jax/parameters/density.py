@@ -4,14 +4,16 @@ Nodes come from the proposal and the ratio goes into their weights, so a density
 part of its box is integrated as well as one that fills all of it.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..errors import DesignError, distinct_names, finite_array
-from ..runtime import entry_point, padded
+from ..checks import distinct_names, finite_array
+from ..errors import DesignError
+from ..runtime import entry_point, in_batches
 from .marginals import at_scores
 
 _FITTING_NODES = 2**13
@@ -125,17 +127,10 @@ class Density:
             )
         return values
 
-    def _mapped(self, nodes: np.ndarray) -> np.ndarray:
-        """In batches of one shape, since JAX compiles each operation again for a new one."""
-        batches = (
-            padded(nodes[i : i + _FITTING_NODES], _FITTING_NODES)
-            for i in range(0, len(nodes), _FITTING_NODES)
-        )
-        return np.concatenate([jax.vmap(self.function)(batch) for batch in batches])[: len(nodes)]
-
     def _all_at_once(self, nodes: np.ndarray, single: np.ndarray) -> np.ndarray | None:
         """The density in one call, if it is `jnp` code or takes rows as SciPy's densities do."""
-        for batched in (self._mapped, self.function):
+        mapped = functools.partial(in_batches, jax.vmap(self.function), size=_FITTING_NODES)
+        for batched in (mapped, self.function):
             try:
                 values = np.asarray(batched(nodes), dtype=float)
             except Exception:  # it ran on single vectors, so this only says that it takes no batch

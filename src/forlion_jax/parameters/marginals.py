@@ -4,9 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DesignError, number
+from ..checks import number
+from ..errors import DesignError
 
 Rule = tuple[np.ndarray, np.ndarray]  # nodes, and weights that sum to 1
+
+_MOST_ATOMS = 20_000  # a discrete distribution with more is integrated as a continuous one
 
 
 def checked(what: str, marginal: Any) -> Any:
@@ -53,7 +56,7 @@ def gauss_rule(marginal: Any, order: int) -> Rule:
     """A rule of at most `order` nodes, all with positive weight."""
     if isinstance(marginal, float):
         return np.array([marginal]), np.ones(1)
-    if hasattr(marginal, "pmf"):
+    if hasattr(marginal, "pmf") and _atom_count(marginal) <= _MOST_ATOMS:
         values = _atoms(marginal)
         return _reduce(values, marginal.pmf(values), order)
     if np.isfinite(marginal.support()).all():
@@ -63,6 +66,11 @@ def gauss_rule(marginal: Any, order: int) -> Rule:
     # High moments may not exist, so work in the normal score.
     scores, weights = hermite(order)
     return at_scores(marginal, scores), weights
+
+
+def _atom_count(marginal: Any) -> float:
+    listed = getattr(getattr(marginal, "dist", None), "xk", None)
+    return marginal.isf(1e-13) - marginal.ppf(1e-13) + 1 if listed is None else len(listed)
 
 
 def _atoms(marginal: Any) -> np.ndarray:

@@ -2,10 +2,11 @@
 
 import functools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from ..errors import DesignError, distinct_names, listing, unknown
+from ..checks import distinct_names
+from ..errors import DesignError, listing, unknown
 
 
 def named_values(theta: Any) -> dict[str, Any] | None:
@@ -18,6 +19,15 @@ def named_values(theta: Any) -> dict[str, Any] | None:
     if not isinstance(theta, Mapping) and not any(isinstance(name, str) for name in names):
         return None
     return {name: theta[name] for name in distinct_names("The names in theta", names)}
+
+
+def shown_names(names: Sequence[str] | None, size: int) -> list[str]:
+    """What messages and tables call the parameters."""
+    return list(names or [f"theta[{j}]" for j in range(size)])
+
+
+def shown_values(theta: Iterable[float]) -> str:
+    return f"[{', '.join(f'{value:.6g}' for value in theta)}]"
 
 
 def column_order(

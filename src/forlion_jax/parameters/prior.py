@@ -6,7 +6,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ..errors import DesignError, sequence
+from ..checks import sequence
+from ..errors import DesignError
 from ..space.region import product
 from .density import Density, sobol_scores
 from .draws import Draws

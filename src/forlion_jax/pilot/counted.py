@@ -7,7 +7,6 @@ import numpy as np
 
 from ..errors import DesignError
 from ..models.links import Link
-from ..solver.rank import SINGULAR
 from .estimation import CLOSE, Pilot, Refits, finished, involved, whitening
 from .likelihoods import Counts
 from .scoring import maximise
@@ -34,7 +33,7 @@ class CountedPilot(Pilot):
         flat = rows.reshape(-1, len(names))
         if not len(flat):
             raise DesignError("Every count is 0, so there is nothing to fit. Check `responses`.")
-        basis = whitening(flat, names, 10 * SINGULAR, "Drop a term, or add runs at other settings.")
+        basis = whitening(flat, names)
         self._likelihood = Counts(rows @ basis, basis, link, observed)
         self._escapes: dict[bytes, np.ndarray | None] = {}
         self._own_shares = not link.poisson and self._totals.min() >= _ENOUGH_UNITS

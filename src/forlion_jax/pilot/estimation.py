@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import DesignError
-from ..solver.rank import decompose
+from ..solver.rank import SINGULAR, decompose
 from .scoring import Maxima
 
 CLOSE = 4e-6  # a resample takes its last step from this squared distance, in standard errors
@@ -64,10 +64,12 @@ def finished(found: Maxima, variance: float | np.ndarray = 1.0) -> tuple[np.ndar
     return found.at + np.einsum("bpq,bq->bp", axes, steps), converged, np.where(usable, values[:, 0], 0.0)
 
 
-def whitening(rows: np.ndarray, names: Sequence[str], least: float, remedy: str) -> np.ndarray:
+def whitening(
+    rows: np.ndarray, names: Sequence[str], remedy: str = "Drop a term, or add runs at other settings."
+) -> np.ndarray:
     """The basis in which `rows` have orthonormal columns, so that units do not matter."""
     values, axes, scales = (part[0] for part in decompose(rows[None]))
-    if (lost := values <= least * values[0]).any():
+    if (lost := values <= 10 * SINGULAR * values[0]).any():
         raise DesignError(f"The data cannot estimate {involved(axes[lost], names)}. {remedy}")
     return axes.T / values / scales.T
 

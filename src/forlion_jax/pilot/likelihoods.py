@@ -1,7 +1,7 @@
 """The likelihood of each kind of pilot: counts, or normal responses."""
 
 import dataclasses
-import functools
+import math
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +12,7 @@ import numpy as np
 from ..models.links import Link
 from ..models.normal import Normal
 from ..models.roots import cholesky_root
+from ..tracing import values_at
 from .scoring import Measures
 
 
@@ -58,12 +59,7 @@ class Counts(eqx.Module):
 
     def means(self, at: np.ndarray) -> np.ndarray:
         """At each setting: each category's probability, or first the Poisson mean."""
-        return np.exp(_log_terms(self.link, self.rows @ at))
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _log_terms(link: Link, etas: jax.Array) -> jax.Array:
-    return jax.vmap(link.log_terms)(etas)
+        return np.exp(values_at(self.link.log_terms, self.rows @ at))
 
 
 class Measurements(eqx.Module):
@@ -89,7 +85,7 @@ class Measurements(eqx.Module):
         local, theta = self.local, self.basis @ at
         if self.held:
             local = dataclasses.replace(local, variance=_Held(local.variance, self.basis @ start))
-        slopes, means, factors = _moments(local, self.points, theta)
+        slopes, means, factors = jax.vmap(lambda point: _moments(local, point, theta))(self.points)
         errors, scores = responses - means[self.rows], list[jax.Array]()
         for i in range(means.shape[1]):  # forward substitution
             known = sum(
@@ -97,9 +93,8 @@ class Measurements(eqx.Module):
             )
             scores.append((errors[:, i] - known) / factors[self.rows, i, i])
         value = -jnp.square(jnp.stack(scores)).sum() / 2
-        if slopes.shape[1] > len(
-            scores
-        ):  # the variance tells about theta too, in the rows that `Normal` adds
+        # The variance may tell about theta too, in the rows that `Normal` adds.
+        if slopes.shape[1] > len(scores):
             value -= jnp.log(jnp.diagonal(factors, axis1=1, axis2=2))[self.rows].sum()
             pairs = [(i, j) for i in range(len(scores)) for j in range(i + 1) if i == j or _correlated(local)]
             scores += [(scores[i] ** 2 - 1) * 0.5**0.5 if i == j else scores[i] * scores[j] for i, j in pairs]
@@ -107,7 +102,21 @@ class Measurements(eqx.Module):
         return value, jnp.column_stack(scores).ravel() @ flat, flat.T @ flat
 
     def at(self, theta: np.ndarray) -> list[np.ndarray]:
-        return list(map(np.asarray, _jitted_moments(self.local, self.points, theta)))
+        """`_moments`, on the host."""
+        both = np.hstack([self.points, np.tile(theta, (len(self.points), 1))])
+        rows, (r, p) = values_at(_FlatMoments(self.local), both, 64), self.local.shape
+        n = math.isqrt(rows.shape[1] - r * p)  # n means and n * n factors follow the root
+        roots, means, factors = np.split(rows, [r * p, r * p + n], axis=1)
+        return [roots.reshape(-1, r, p), means, factors.reshape(-1, n, n)]
+
+
+@dataclasses.dataclass(frozen=True)
+class _FlatMoments:
+    local: Normal
+
+    def __call__(self, point_and_theta: jax.Array) -> jax.Array:
+        point, theta = jnp.split(point_and_theta, [len(point_and_theta) - self.local.shape[1]])
+        return jnp.concatenate([part.ravel() for part in _moments(self.local, point, theta)])
 
 
 @dataclasses.dataclass
@@ -127,16 +136,9 @@ def _correlated(local: Normal) -> bool:
     return local.variance is not None and len(local.variance.shape) == 2
 
 
-def _moments(local: Normal, points: jax.Array, theta: jax.Array) -> Measures:
-    """At each point: a root of the information, the means, and a Cholesky factor of their covariance."""
-
-    def at(point: jax.Array) -> Measures:
-        mean = local.mean(point, theta).ravel()
-        variance = jnp.ones(()) if local.variance is None else local.variance(point, theta)
-        factor = cholesky_root(variance).T if _correlated(local) else jnp.diag(jnp.sqrt(variance + 0 * mean))
-        return local.parts(point, theta)[0], mean, factor
-
-    return jax.vmap(at)(points)
-
-
-_jitted_moments = jax.jit(_moments, static_argnums=0)
+def _moments(local: Normal, point: jax.Array, theta: jax.Array) -> Measures:
+    """A root of the information, the means, and a Cholesky factor of their covariance."""
+    mean = local.mean(point, theta).ravel()
+    variance = jnp.ones(()) if local.variance is None else local.variance(point, theta)
+    factor = cholesky_root(variance).T if _correlated(local) else jnp.diag(jnp.sqrt(variance + 0 * mean))
+    return local.parts(point, theta)[0], mean, factor

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import DesignError
 from ..models.normal import Normal
-from ..solver.rank import SINGULAR
+from ..parameters.names import shown_values
 from ..space.region import Region
 from .estimation import CLOSE, Pilot, Refits, finished, whitening
 from .likelihoods import Measurements
@@ -52,12 +52,14 @@ class MeasuredPilot(Pilot):
             theta = self._maxima(start[None], responses[None], 0.0).at[0]
         # Whitened where it ended, the fit goes on to full precision.
         remedy = "Give a better `start`, drop a parameter, or add runs at other settings."
-        basis = whitening(self._slopes(theta), names, 10 * SINGULAR, remedy)
+        basis = whitening(self._slopes(theta), names, remedy)
         self._likelihood = self._in_basis(self._likelihood.local, basis)
         found = self._maxima(np.linalg.solve(basis, theta)[None], responses[None], 0.0)
         at, converged, _ = finished(found, self._variance(found))
         if not converged[0]:
-            raise DesignError(f"The fit did not converge; it reached {_shown(basis @ found.at[0])}. {remedy}")
+            raise DesignError(
+                f"The fit did not converge; it reached theta = {shown_values(basis @ found.at[0])}. {remedy}"
+            )
         self._at, self.theta, variance = at[0], basis @ at[0], self._variance(found)[0]
         self.covariance = variance * basis @ np.linalg.solve(found.curvature[0], basis.T)
         self.sigma = float(np.sqrt(variance)) if scaled else None
@@ -104,8 +106,8 @@ class MeasuredPilot(Pilot):
         if len(bad := np.flatnonzero(~np.isfinite(slopes).all(axis=(1, 2)))):
             cause = self._likelihood.local.fault(points[bad[0]], theta[None]).cause
             raise DesignError(
-                f"{cause} at {Region(self._settings.space).describe(points[bad[0]])}, for {_shown(theta)}. "
-                "Give another `start`, or leave out that row."
+                f"{cause} at {Region(self._settings.space).describe(points[bad[0]])}, for theta = "
+                f"{shown_values(theta)}. Give another `start`, or leave out that row."
             )
         return slopes[self._settings.rows].reshape(-1, len(theta))
 
@@ -128,11 +130,7 @@ class MeasuredPilot(Pilot):
             change = found.at[other] - found.at[best]
             if change @ found.curvature[best] @ change > 1e-2 * self._variance(found)[best]:
                 raise DesignError(
-                    f"The data fit {_shown(found.at[best])} and {_shown(found.at[other])} equally well. "
-                    "Choose between them with `start`."
+                    f"The data fit theta = {shown_values(found.at[best])} and "
+                    f"theta = {shown_values(found.at[other])} equally well. Choose between them with `start`."
                 )
         return found.at[best]
-
-
-def _shown(theta: np.ndarray) -> str:
-    return f"theta = [{', '.join(f'{value:.6g}' for value in theta)}]"

@@ -1,20 +1,23 @@
 """A pilot's table as settings and responses."""
 
+import re
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import DesignError, distinct_names, listing, sequence, whole
+from ..checks import distinct_names, sequence, whole
+from ..errors import DesignError, listing
 from ..space.factors import Continuous, Discrete
 from ..space.rows import row_keys
-from ..space.space import Space
+from ..space.space import Space, with_levels_of
 from .header import loosely
 from .sheets import as_text
 from .table import Table
 
 _BINARY = [("yes", "no"), ("y", "n"), ("true", "false"), ("success", "failure")]
+_TOTAL = re.compile(r"n|m|size|num(ber)?|.*(total|trial|tested|exposed|treated).*")
 
 
 class Settings(NamedTuple):
@@ -39,7 +42,7 @@ def response_names(responses: Any, space: Space) -> tuple[str, ...]:
 
 def settings(table: Table, space: Space) -> Settings:
     """A pilot may lie outside the region. Where that looks like other units or another coding, it warns."""
-    columns, factors = [], space.factors
+    columns = []
     for name, factor in space.factors.items():
         columns.append(column := table.coordinates(name, factor))
         low, high, odd = column.min(), column.max(), False
@@ -49,7 +52,6 @@ def settings(table: Table, space: Space) -> Settings:
             try:
                 columns[-1] = factor.encode(name, column)  # type: ignore[arg-type]
             except DesignError:
-                factors[name] = Discrete(np.union1d(factor.codes, column))
                 odd = len(factor.codes) == 2 or low > factor.codes.max() or high < factor.codes.min()
         if odd:
             warnings.warn(
@@ -60,7 +62,7 @@ def settings(table: Table, space: Space) -> Settings:
     points = np.column_stack(columns)
     # Sorted, so that the order of the rows changes neither the fit nor its bootstrap.
     _, first, rows = np.unique(row_keys(points), return_index=True, return_inverse=True)
-    return Settings(points[first], rows, Space(factors))
+    return Settings(points[first], rows, with_levels_of(Space(space.factors), points))
 
 
 def counts_in(table: Table, name: str) -> np.ndarray:
@@ -104,12 +106,17 @@ def category_counts(
 
 
 def check_totals(counts: np.ndarray, names: Sequence[str]) -> None:
-    if len(names) > 1 and len(counts) > 2 and (counts[:, -1] == counts.max()).all() and counts.max() > 1:
-        warnings.warn(
-            f"{names[-1]!r} is {counts.max():g} in every row, like a total, but is read as a category. "
-            "Name totals with `trials`.",
-            stacklevel=4,
-        )
+    if len(names) == 1:
+        return
+    alike = len(counts) > 2 and (counts[:, -1] == counts.max()).all() and counts.max() > 1
+    for j, name in enumerate(names):
+        named = _TOTAL.fullmatch(loosely(name)) and (2 * counts[:, j] >= counts.sum(axis=1)).all()
+        if named or (alike and name == names[-1]):
+            sign = "is never less than the others" if named else f"is {counts.max():g} in every row"
+            warnings.warn(
+                f"{name!r} {sign}, like a total, but is read as a category. Name totals with `trials`.",
+                stacklevel=4,
+            )
 
 
 def _labels(table: Table, name: str, count: int, categories: Any, binary: bool) -> list[Any]:

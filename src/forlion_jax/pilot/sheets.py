@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import limits
 from ..errors import DesignError
-from ..report.files import unguarded
+from ..report.files import read_bytes, unguarded
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 NUMBER = re.compile(r"[+\u2212-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+\u2212-]?[0-9]+)?")
@@ -33,15 +34,6 @@ class Sheet(NamedTuple):
     rows: list[Row]
     delimiter: str = ""
     text: str = ""
-
-
-def read_bytes(path: Path) -> bytes:
-    try:
-        return path.read_bytes()
-    except (OSError, ValueError) as error:
-        raise DesignError(
-            f"Cannot read {path}: {getattr(error, 'strerror', error)}. Check the path."
-        ) from None
 
 
 def decoded(data: bytes, path: Path) -> str:
@@ -86,23 +78,39 @@ def as_text(value: Any) -> str:
 
 
 def _workbook(data: bytes, path: Path) -> dict[str, Sheet]:
-    import pandas as pd
+    import zipfile
+
+    from openpyxl import load_workbook
 
     try:
+        unpacked = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
+        limits.FILE_BYTES.check(f"Unpacked, {path}", unpacked)
         with warnings.catch_warnings(action="ignore"):  # of styles and features that do not matter here
-            options = {"sheet_name": None, "header": None, "dtype": object, "na_filter": False}
-            frames = pd.read_excel(io.BytesIO(data), engine="openpyxl", **options)
-    except ImportError:
+            book = load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
+            return {sheet.title: _worksheet(sheet, path) for sheet in book.worksheets}
+    except DesignError:
         raise
     except Exception:  # a damaged archive can fail in any of several libraries
         raise DesignError(f"{path} is not an xlsx workbook, or is damaged. Save it as xlsx or CSV.") from None
-    return {name: Sheet(_rows(frame, as_text)) for name, frame in frames.items()}
+
+
+def _worksheet(sheet: Any, path: Path) -> Sheet:
+    sheet.reset_dimensions()  # other programs record them wrongly
+    rows, width = list[Row](), 1
+    for number, row in enumerate(sheet.iter_rows(), 1):
+        cells = ["" if cell.data_type == "e" else as_text(cell.value) for cell in row]
+        if any(cells):
+            rows.append((number, cells))
+            width = max(width, *(j for j, cell in enumerate(cells, 1) if cell))
+        limits.CELLS.check(str(path), max(len(rows) * width, number))
+    return Sheet([(number, cells[:width] + [""] * (width - len(cells))) for number, cells in rows])
 
 
 def _delimited(text: str, path: Path) -> Sheet:
     """The delimiter is the first of tab, semicolon and comma that divides most rows."""
     import pandas as pd
 
+    limits.CELLS.check(str(path), text.count("\n"))
     text = re.sub(r'(?i)\A"?sep=."?$', "", text, flags=re.M)  # Excel's hint
     lines = [line for line in text.split("\n") if line.strip()]
     delimiters = [d for d in "\t;" if 2 * sum(d in line.strip() for line in lines) > len(lines)] + [","]
@@ -121,6 +129,7 @@ def _delimited(text: str, path: Path) -> Sheet:
         width = max(line.count(delimiter) for line in lines + unquoted) + 1
         if width > _MOST_COLUMNS:
             raise DesignError(f"{path} has more than {_MOST_COLUMNS:,} columns. Give a row for each entry.")
+        limits.CELLS.check(str(path), width * len(unquoted))
         try:
             # A full first line tells pandas the width, which it would otherwise take from a title.
             source = io.StringIO(f"{delimiter.join(['-'] * width)}\n{text}")
@@ -131,12 +140,12 @@ def _delimited(text: str, path: Path) -> Sheet:
                 f"{path} has a quotation mark that is never closed{f', near {where[0]}' if where else ''}. "
                 "Close it, or remove it."
             ) from None
-        rows = _rows(frame, lambda cell: unguarded(cell.strip()))
+        rows = _rows(frame)
         if 2 * sum(any(cells[1:]) for _, cells in rows) > len(rows):
             break
     return Sheet(rows, delimiter, text)
 
 
-def _rows(frame: Any, text: Any) -> list[Row]:
-    rows = (list(map(text, row)) for row in frame.to_numpy(object).tolist())
+def _rows(frame: Any) -> list[Row]:
+    rows = ([unguarded(cell.strip()) for cell in row] for row in frame.to_numpy(object).tolist())
     return [(number, cells) for number, cells in enumerate(rows, 1) if any(cells)]

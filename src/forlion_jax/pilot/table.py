@@ -1,6 +1,5 @@
 """The one reader of tables: pilot data, draws, candidates and designs."""
 
-import difflib
 import functools
 import math
 import os
@@ -11,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DesignError, distinct_names, listing
+from ..checks import distinct_names
+from ..errors import DesignError, listing, suggestion
 from ..report.files import unguarded
 from ..space.factors import Discrete, Factor
 from ..space.rows import cells_of, named_columns
@@ -74,10 +74,9 @@ class Table:
             return column
         names, found = self.names or self.header(), self._named(column)
         if not found:
-            near = difflib.get_close_matches(column.lower(), [name.lower() for name in names], n=1)
-            hint = f"Is it {near[0]!r}? " if near else ""
+            hint = suggestion(column, names, "Is it")
             raise DesignError(
-                f"{self.what} has no column {column!r}, only {listing(names)}. {hint}Add it, or rename one."
+                f"{self.what} has no column {column!r}, only {listing(names)}.{hint} Add it, or rename one."
             )
         filled = [j for j in found if any(self._columns[j])] or found[:1]
         if len(filled) > 1:

@@ -1,4 +1,4 @@
-"""Writing files so that a failure leaves the earlier ones as they were."""
+"""Reading files, and writing them so that a failure leaves the earlier ones as they were."""
 
 import contextlib
 import csv
@@ -6,30 +6,56 @@ import io
 import itertools
 import os
 import re
+import shutil
 import uuid
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ..errors import DesignError, choice
+from .. import limits
+from ..checks import choice
+from ..errors import DesignError
 
 # A spreadsheet runs a cell that begins like this, unless it is a plain number or a lone sign.
 _FORMULA = re.compile(r"'*(?![+-]([\d.]*)\Z)[=+\-@\t\r]")
 
 
+def read_bytes(path: Path, limit: limits.Limit = limits.FILE_BYTES) -> bytes:
+    try:
+        with path.open("rb") as file:
+            limit.check(str(path), size := os.fstat(file.fileno()).st_size)
+            data = file.read(size or limit.most + 1)  # a pipe has no size
+    except DesignError:
+        raise
+    except (OSError, ValueError) as error:
+        raise DesignError(
+            f"Cannot read {path}: {getattr(error, 'strerror', error)}. Check the path."
+        ) from None
+    limit.check(str(path), len(data))
+    return data
+
+
 def write_together(contents: Mapping[Path, str | bytes]) -> None:
-    """Write every file beside its place first, and move them in only once all are complete."""
-    drafts = {path: path.parent / f".{uuid.uuid4().hex}.part" for path in contents}
+    """Write every file beside its place first, and move them in only once all are on the disk."""
+    drafts: dict[Path, Path] = {}
     try:
         for path, content in contents.items():
-            if path.is_dir():
-                raise IsADirectoryError(0, "it is a folder")
-            path.parent.mkdir(parents=True, exist_ok=True)
-            drafts[path].write_bytes(content.encode() if isinstance(content, str) else content)
+            place = path.resolve()  # a link stays one
+            if place.exists() and not place.is_file():
+                raise OSError(0, "it is a folder" if place.is_dir() else "it is not a plain file")
+            place.parent.mkdir(parents=True, exist_ok=True)
+            drafts[place] = place.parent / f".{uuid.uuid4().hex}.part"
+            with drafts[place].open("wb") as file:
+                if place.exists():
+                    shutil.copymode(place, drafts[place])
+                file.write(content.encode(errors="replace") if isinstance(content, str) else content)
+                file.flush()
+                os.fsync(file.fileno())
         for path, draft in drafts.items():
             os.replace(draft, path)
-    except OSError as error:
-        raise DesignError(f"Cannot write {path}: {error.strerror}. Choose another place.") from None
+    except (OSError, ValueError, RuntimeError) as error:
+        cause = getattr(error, "strerror", error)
+        raise DesignError(f"Cannot write {path}: {cause}. Choose another place.") from None
     finally:
         for draft in drafts.values():
             with contextlib.suppress(OSError):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..space.factors import Continuous, Factor
+from ..space.factors import Continuous, Discrete, Factor
 from ..space.region import Region
 from ..space.rows import first_of_each
 
@@ -43,7 +43,7 @@ def profiles(region: Region, points: np.ndarray, heights: Heights) -> tuple[list
         every = heights(candidates)
         ranks = np.argsort(np.argsort(-every, kind="stable")) + 1.0
         own = np.column_stack([ranks, every])[: len(first_of_each(points))]
-        factor = Continuous(1, max(len(every), 2))
+        factor = Continuous(1, len(every)) if len(every) > 24 else Discrete(range(1, len(every) + 1))
         panel = Profile("candidates, highest first", factor, np.sort(ranks), -np.sort(-every)[None], own)
         return [panel], "sensitivity" + " of a sample" * (region.combination_count > 2**14)
     panels = [_along(region, j, points, points, marks, heights) for j in region.continuous[:_MOST_PANELS]]
@@ -76,15 +76,12 @@ def lines_along(region: Region, column: int, origins: np.ndarray, places: np.nda
     """Shape (m, places, d). A mixture's other parts keep their proportions above their low ends."""
     lines, names = np.repeat(origins[:, None], len(places), axis=1), region.space.names
     lines[:, :, column] = places
-    others = [
-        j for j, own in enumerate(region.continuous) if names[own] in region.space.mixture and own != column
-    ]
+    others = [j for j in region.mixed if region.continuous[j] != column]
     if names[column] in region.space.mixture and others:
         columns, low = np.array(region.continuous)[others], region.low[others]
         shares = origins[:, columns] - low + 1e-15
-        freed = (origins[:, [column]] - places)[..., None] * (shares / shares.sum(axis=1, keepdims=True))[
-            :, None
-        ]
+        shares /= shares.sum(axis=1, keepdims=True)
+        freed = (origins[:, [column]] - places)[..., None] * shares[:, None]
         lines[:, :, columns] = np.clip(lines[:, :, columns] + freed, low, region.high[others])
     return lines
 

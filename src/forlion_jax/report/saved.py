@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from .. import limits
+from ..checks import finite_array, whole
 from ..criteria.base import Criterion
 from ..criteria.named import NAMED, read_criterion
 from ..criteria.parameters import DsOptimality
 from ..criteria.prediction import IOptimality
 from ..criteria.quantity import COptimality
 from ..criteria.recorded import Recorded
-from ..errors import DesignError, finite_array, whole
+from ..errors import DesignError
 from ..models.base import Model
 from ..models.glm import GLM
 from ..models.mlm import MLM
@@ -25,6 +27,7 @@ from ..parameters.prior import Prior
 from ..space.constraints import unsaved
 from ..space.factors import Continuous, Discrete
 from ..space.space import Space
+from .files import read_bytes
 
 FORMAT = "forlion-jax design"
 VERSION = 1
@@ -39,22 +42,32 @@ def dumps(record: Mapping[str, Any]) -> str:
         f" {json.dumps(key)}: {json.dumps(value, allow_nan=False, default=lambda array: array.tolist())}"
         for key, value in entries.items()
     )
-    return "{\n" + ",\n".join(lines) + "\n}\n"
+    text = "{\n" + ",\n".join(lines) + "\n}\n"
+    limits.FILE_BYTES.check("The saved design", len(text))  # it could not be opened again
+    return text
+
+
+def finite_or_none(value: float) -> float | None:
+    return value if np.isfinite(value) else None
 
 
 def read(path: Path) -> Record:
+    data = read_bytes(path)
     try:
-        record = json.loads(path.read_bytes())
-    except OSError as error:
-        raise DesignError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+        record = json.loads(data)
     except (ValueError, RecursionError):
         record = None
     if not isinstance(record, dict) or record.get("format") != FORMAT:
         raise DesignError(f"{path} is not a saved design, or is cut short. Give a file that `save` wrote.")
-    if record.get("format_version") != VERSION:
+    version = record.get("format_version")
+    if type(version) is not int or version < 1:
         raise DesignError(
-            f"{path} has format version {record.get('format_version')!r}, and this release reads version "
-            f"{VERSION}. Upgrade forlion-jax to open it."
+            f"{path} is damaged (it has no format version). Restore it, or solve the problem again."
+        )
+    if version > VERSION:
+        raise DesignError(
+            f"{path} has format version {version}, and this release reads up to version {VERSION}. "
+            "Upgrade forlion-jax to open it."
         )
     return record
 

@@ -61,7 +61,7 @@ class Summarised:
 
 
 def exact_cells(column: np.ndarray) -> list[str]:
-    return [value if isinstance(value, str) else f"{value:.15g}" for value in column.tolist()]
+    return [str(value) if isinstance(value, str | bool) else f"{value:.15g}" for value in column.tolist()]
 
 
 def rounded_cells(column: np.ndarray, width: float) -> list[str]:

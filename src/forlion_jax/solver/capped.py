@@ -3,9 +3,9 @@
 Neither score grows in proportion to the weights, so their sum is kept at 1 by a constraint.
 """
 
-import numpy as np
+from typing import NamedTuple
 
-from .task import Support, Task
+import numpy as np
 
 _WORKING = 96  # of each kind: points to gain weight, points to lose it, and points between their limits
 
@@ -28,46 +28,28 @@ def within(weights: np.ndarray, caps: np.ndarray) -> np.ndarray:
     return weights
 
 
-def weigh_within_caps(task: Task, support: Support, accuracy: float) -> Support:
-    """Damped Newton steps on the points that are furthest from their best weight."""
-    caps = task.caps(support.points)
-    if caps.sum() < 1 - 1e-12:
-        return support
-    weights, caution = within(support.weights, caps), 0.03
-    standing = task.judge(support._replace(weights=weights))
-    whitened = standing.whiten(support.roots)
-    for _ in range(60):
-        slope = standing.slopes(whitened) / standing.level
-        if (residual := slope @ (filling(slope, caps) - weights)) <= accuracy:
-            break
-        live = _working_set(slope, weights, caps)
-        curvature = standing.curvature(whitened[live]) / standing.level
-        for _ in range(12):
-            damping = (caution * min(residual, 1) + 1e-13) * (curvature.diagonal() + 1)
-            trial = weights.copy()
-            trial[live] = _newton_step(curvature + np.diag(damping), slope[live], weights[live], caps[live])
-            change = standing.rejudge(whitened, trial)
-            if change.value > -1e-14 * task.size:
-                break
-            caution *= 10
-        else:
-            break
-        standing = change
-        whitened = change.whiten(whitened)
-        weights = trial
-        caution = max(caution / 5, 1e-5)
-    return support.reweighted(weights)
+class Capped(NamedTuple):
+    """The limits on the weights, as `weigh` takes them."""
 
+    caps: np.ndarray
 
-def _working_set(slope: np.ndarray, weights: np.ndarray, caps: np.ndarray) -> np.ndarray:
-    order = np.argsort(-slope)
-    can_gain, can_lose = (weights < caps * (1 - 1e-12))[order], (weights > 0)[order]
-    kinds = (
-        order[can_gain][:_WORKING],
-        order[can_lose][-_WORKING:],
-        order[can_gain & can_lose][: 4 * _WORKING],
-    )
-    return np.unique(np.concatenate(kinds))
+    def unsettled(self, heights: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
+        """How far the weights are from the best, and the points that are furthest from theirs."""
+        order = np.argsort(-heights)
+        can_gain, can_lose = (weights < self.caps * (1 - 1e-12))[order], (weights > 0)[order]
+        kinds = (
+            order[can_gain][:_WORKING],
+            order[can_lose][-_WORKING:],
+            order[can_gain & can_lose][: 4 * _WORKING],
+        )
+        return heights @ (filling(heights, self.caps) - weights), np.unique(np.concatenate(kinds))
+
+    def stepped(
+        self, curvature: np.ndarray, heights: np.ndarray, weights: np.ndarray, live: np.ndarray
+    ) -> np.ndarray:
+        trial = weights.copy()
+        trial[live] = _newton_step(curvature, heights[live], weights[live], self.caps[live])
+        return trial
 
 
 def _newton_step(

@@ -82,7 +82,7 @@ class Quadrature:
         goal = LOG_DET_ACCURACY / 2
         if gauss is not None and gauss.log_det_error <= goal / 2:
             return gauss
-        while sobol.log_det_error > goal and count < self.integrand.most_nodes:
+        while sobol.log_det_error > goal and 4 * count <= self.integrand.most_nodes:
             sobol = self._sobol(count := count * 4)
         return gauss if gauss is not None and gauss.error < sobol.error else sobol
 

@@ -12,8 +12,6 @@ from .polish import MOST_PEAKS, load_jaxopt, polish_kernel
 from .refine import refine_kernel
 from .task import Task, roots_kernel
 
-_met: set[int] = set()
-
 
 def kernel_calls(task: Task, mode: str) -> Iterator[tuple[Kernel, tuple[Any, ...]]]:
     """Each kernel, with arguments of the shapes that it will be called with."""
@@ -34,18 +32,6 @@ def kernel_calls(task: Task, mode: str) -> Iterator[tuple[Kernel, tuple[Any, ...
 
 def prepare_kernels(task: Task, mode: str, searching_only: bool = False) -> None:
     """XLA compiles on other threads, while this one traces the next kernel and imports."""
-    information, terms, box = task.information, task.objective.terms, task.region.box
-    model = information.local, information.draws.shape, information.apart, information.mesh
-    criterion = (
-        terms.power,
-        terms.targets is None,
-        terms.given is None,
-        task.objective.count,
-        terms.pooling.worst,
-    )
-    if (signature := hash((model, criterion, box.columns, box.walls, mode, searching_only))) in _met:
-        return
-    _met.add(signature)
     for kernel, arguments in kernel_calls(task, mode):
         if not searching_only or kernel is not refine_kernel:
             kernel.prepare(*arguments)

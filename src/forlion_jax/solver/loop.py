@@ -1,6 +1,5 @@
 """The ForLion loop."""
 
-import contextlib
 import copy
 import math
 from collections.abc import Callable
@@ -27,11 +26,14 @@ _PATIENCE = 12  # rounds without progress before giving up
 
 
 class Settings(NamedTuple):
+    """`keep` is given each design in turn, so that one is at hand wherever the work is interrupted."""
+
     tol: float = 1e-6
     seed: int = 0
     search: str = "host"
     out_of_time: Callable[[], bool] = lambda: False
     on_round: Callable[[int, float], None] = lambda points, gap: None
+    keep: Callable[[Task, Support], None] = lambda task, support: None
 
 
 class Outcome(NamedTuple):
@@ -58,17 +60,19 @@ def solve(
     search, tol = Search(task, settings.seed, settings.search, scout), settings.tol
     given = start and _given(task, *start)
     support = first_design(task, search, given)
+    settings.keep(task, support)
     if not task.objective.smooth:
         task.objective = task.objective.tightened(task.judge(support))
-    # A neighbouring problem's design often needs only to be moved a little.
-    if settled := support is given and len(support.points) <= task.capacity:
-        support, reach = settle(task, weigh(task, support, 1e-4), tol)
-    else:
-        reach = lengths(task, support, task.judge(support))
     rounds, idle, working_tol = 0, 0, tol
     best_value, least_gap = -math.inf, math.inf
     try:
+        # A neighbouring problem's design often needs only to be moved a little.
+        if settled := support is given and len(support.points) <= task.capacity:
+            support, reach = settle(task, weigh(task, support, 1e-4), tol)
+        else:
+            reach = lengths(task, support, task.judge(support))
         while True:
+            settings.keep(task, support)
             refuse_poles(task, support, reach)
             standing = task.judge(support)
             if rounds == _CREEPING:
@@ -95,9 +99,8 @@ def solve(
             settled, rounds = not far_off(task, peaks), rounds + 1
             support, reach = _round(task, support, peaks, working_tol, tol)
     except KeyboardInterrupt:
-        with contextlib.suppress(KeyboardInterrupt):
-            return Outcome(*_bounded(search, support, tol), rounds, search.exhaustive, INTERRUPTED)
-        return Outcome(support, math.inf, rounds, False, INTERRUPTED)
+        stopped = INTERRUPTED
+    settings.keep(task, support)
     return Outcome(*_bounded(search, thin(task, support), tol), rounds, search.exhaustive, stopped)
 
 

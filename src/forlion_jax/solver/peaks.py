@@ -49,15 +49,15 @@ def ascend(task: Task, standing: Standing, starts: np.ndarray, lengths: np.ndarr
     if task.region.continuous:
         starts, logs, _ = climb(task, standing.gauge, starts, padded(lengths, len(starts)))
         close = np.flatnonzero(logs >= min(np.log(CLOSE), logs.max()))
-        if task.groups > 1:  # roots are large, so copies of a peak are dropped first
-            close = close[np.argsort(-logs[close])]
-            cells = np.rint(
-                64 * (starts[close][:, task.region.continuous] - task.region.low) / lengths.min(axis=0)
-            )
-            close = close[first_of_each(task.region.join(cells, starts[close][:, task.region.discrete]))][
-                : task.room
-            ]
+        if (
+            task.groups > 1 or len(close) > task.room
+        ):  # roots are large, so copies of a peak are dropped first
+            close, region = close[np.argsort(-logs[close])], task.region
+            cells = np.rint(64 * (starts[close][:, region.continuous] - region.low) / lengths.min(axis=0))
+            close = close[first_of_each(region.join(cells, starts[close][:, region.discrete]))[: task.room]]
         starts = starts[close]
+    elif len(starts) > task.room:
+        starts = starts[np.argsort(-task.heights(standing, starts))[: task.room]]
     return distinct(standing, starts, task.roots(starts))
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from ..criteria.determinant import Determinant
 from ..criteria.standing import Standing, stacked, triangular
 from ..errors import DesignError
+from ..parameters.names import shown_values
 from .capped import within
 from .lengths import lengths
 from .rank import SINGULAR, SOUND, conditioning, decompose, spanning
@@ -82,7 +83,7 @@ def _not_estimable(task: Task, support: Support) -> DesignError:
     values, axes, _ = (part[worst] for part in decompose(rows))
     which = ""
     if task.groups > 1:
-        which = f" for theta = [{', '.join(f'{value:.6g}' for value in task.information.draws[0, :, worst])}]"
+        which = f" for theta = {shown_values(task.information.draws[0, :, worst])}"
     if not values[0]:
         return DesignError(
             f"No design on this region can estimate the model{which}: the information is 0 at every point "

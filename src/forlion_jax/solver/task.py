@@ -93,9 +93,8 @@ class Task:
             np.clip(bucket(self.size * (self.size + 1) / 2 + 2), 8 if self.groups == 1 else 32, 512)
         )
         self.room = max(2**24 // self.numbers, 4 * self.capacity)
-        rows = max(16 * self.capacity, 1024)
-        if self.groups > 1:
-            rows = int(np.clip(bucket(2**17 / self.numbers), 32, rows))
+        held = 2**21 if self.groups == 1 else 2**17
+        rows = int(np.clip(bucket(held / self.numbers), 32, max(16 * self.capacity, 1024)))
         each = self.rank**2 if information.local.shares_rows else self.rank * self.size
         work = information.weights.shape[1] * each + self.numbers
         # A processor is fastest on a batch that stays in its cache, and an accelerator on a large one.

@@ -2,47 +2,56 @@
 
 import numpy as np
 
-from .capped import weigh_within_caps
+from .capped import Capped, within
 from .task import Support, Task, pooled
 
 
 def weigh(task: Task, support: Support, accuracy: float) -> Support:
-    """Damped Newton steps, until every sensitivity is within `accuracy` of the level or below it.
-
-    Maximising value - level * sum(weights) makes the weights sum to 1 by themselves, so the only
-    constraint left is that none is negative. Points that end with no weight are dropped.
-    """
+    """Damped Newton steps, until the weights are within `accuracy` of the best. Empty points are dropped."""
+    limits: _Free | Capped = _Free()
     if task.runs or task.existing:
-        return weigh_within_caps(task, pooled(support, empty=True), accuracy)
+        support = pooled(support, empty=True)
+        limits = Capped(task.caps(support.points))
+        if limits.caps.sum() < 1 - 1e-12:
+            return support
+        support = support._replace(weights=within(support.weights, limits.caps))
     standing = task.judge(support)
-    whitened, weights = standing.whiten(support.roots), support.weights
-    caution = 0.03
+    whitened, weights, caution = standing.whiten(support.roots), support.weights, 0.03
     for _ in range(60):
-        level = standing.level
-        slope = standing.slopes(whitened) - level
-        live = np.flatnonzero((weights > 0) | (slope > 0))
-        residual = np.abs(slope[live]).max() / level
+        heights = standing.slopes(whitened) / standing.level
+        residual, live = limits.unsettled(heights, weights)
         if residual <= accuracy:
             break
-        curvature = standing.curvature(whitened[live])
+        curvature = standing.curvature(whitened[live]) / standing.level
         diagonal = curvature.diagonal().copy()
         for _ in range(12):
             # The curvature is singular where the weights are not unique. Damping fades as they settle.
-            np.fill_diagonal(curvature, diagonal + (caution * min(residual, 1) + 1e-13) * (diagonal + level))
-            trial = np.zeros_like(weights)
-            trial[live] = _newton_step(curvature, slope[live], weights[live])
-            trial /= trial.sum() or 1.0
+            np.fill_diagonal(curvature, diagonal + (caution * min(residual, 1) + 1e-13) * (diagonal + 1))
+            trial = limits.stepped(curvature, heights, weights, live)
             change = standing.rejudge(whitened, trial)
-            if change.value > -1e-14 * level and trial.any():
+            if change.value > -1e-14 * task.size and trial.any():
                 break
             caution *= 10
         else:
             break
-        standing = change
-        whitened = change.whiten(whitened)
-        weights = trial
-        caution = max(caution / 5, 1e-5)
+        standing, whitened, weights, caution = change, change.whiten(whitened), trial, max(caution / 5, 1e-5)
     return support.reweighted(weights)
+
+
+class _Free:
+    """Maximising value - level * sum(weights) makes the weights sum to 1, so they need only be 0 or more."""
+
+    def unsettled(self, heights: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
+        """How far the weights are from the best, and the points whose weights may change."""
+        live = np.flatnonzero((weights > 0) | (heights > 1))
+        return np.abs(heights[live] - 1).max(), live
+
+    def stepped(
+        self, curvature: np.ndarray, heights: np.ndarray, weights: np.ndarray, live: np.ndarray
+    ) -> np.ndarray:
+        trial = np.zeros_like(weights)
+        trial[live] = _newton_step(curvature, heights[live] - 1, weights[live])
+        return trial / (trial.sum() or 1.0)
 
 
 def _newton_step(curvature: np.ndarray, slope: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -6,10 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..errors import DesignError, distinct_names, instance, listing, sequence, unknown
+from .. import limits
+from ..checks import distinct_names, sequence
+from ..errors import DesignError, listing, unknown
 from ..expression import Relation
 from ..tracing import Function
-from .factors import Continuous, Factor
+from .factors import Continuous, Factor, string_levels
 
 
 class Constraint:
@@ -18,10 +20,7 @@ class Constraint:
     def __init__(self, given: Any, factors: Mapping[str, Factor]) -> None:
         self.given, self._names, self.equal = given, list(factors), False
         if isinstance(given, str):
-            labels = {
-                name: f.labels for name, f in factors.items() if not isinstance(f, Continuous) and f.labels
-            }
-            self._relation = Relation(given, self._names, labels)
+            self._relation = Relation(given, self._names, string_levels(factors))
             self.equal = self._relation.equal
         elif not callable(given):
             raise DesignError(
@@ -52,17 +51,13 @@ def unsaved(point: jax.Array) -> jax.Array:
 
 
 def read_constraints(given: Any, factors: Mapping[str, Factor]) -> tuple[Constraint, ...]:
-    listed = (
-        []
-        if given is None
-        else [given]
-        if callable(given) or isinstance(given, str)
-        else sequence("`constraints`", given)
-    )
+    if callable(given) or isinstance(given, str):
+        given = [given]
+    listed = [] if given is None else sequence("`constraints`", given)
+    limits.CONSTRAINTS.check("The space", len(listed))
     constraints = tuple(Constraint(item, factors) for item in listed)
-    for constraint in constraints:
-        if constraint.given is not unsaved:
-            constraint.function.traced(len(factors))
+    traced = [own.function.traced(len(factors)) for own in constraints if own.given is not unsaved]
+    limits.CONSTRAINTS.check("The space", sum(function.shape[0] for function in traced))
     return constraints
 
 
@@ -73,12 +68,10 @@ def read_mixture(given: Any, factors: Mapping[str, Factor]) -> tuple[str, ...]:
     for name in names:
         if name not in factors:
             raise unknown("factor in `mixture`", name, factors)
-        instance(
-            f"The levels of {name!r}, in a mixture,",
-            getattr(factors[name], "labels", None),
-            type(None),
-            "numbers",
-        )
+        if name in string_levels(factors):
+            raise DesignError(
+                f"The levels of {name!r} are text, and cannot be part of a mixture. Use numbers."
+            )
     parts = [factors[name] for name in names]
     least = sum(f.low if isinstance(f, Continuous) else f.codes.min() for f in parts)
     most = sum(f.high if isinstance(f, Continuous) else f.codes.max() for f in parts)

@@ -1,12 +1,13 @@
 """The two kinds of factor."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 
-from ..errors import DesignError, distinct_names, finite_array, listing, number
+from ..checks import distinct_names, finite_array, number
+from ..errors import DesignError, listing, suggestion
 from .rows import cells_of
 
 # A value this close to a level or an end, as a share of the gap or the range, was meant to be it.
@@ -106,7 +107,15 @@ class Discrete(eqx.Module):
         return column.astype(self._kind)
 
     def _no_level(self, name: str, value: Any) -> DesignError:
-        return DesignError(f"{value!r} is not a level of {name!r}. Its levels are {listing(self.levels)}.")
+        hint = suggestion(value, self.labels or ())
+        return DesignError(
+            f"{value!r} is not a level of {name!r}.{hint} Its levels are {listing(self.levels)}."
+        )
 
 
 Factor = Continuous | Discrete
+
+
+def string_levels(factors: Mapping[str, Factor]) -> dict[str, tuple[str, ...]]:
+    """For the factors that have them."""
+    return {name: f.labels for name, f in factors.items() if isinstance(f, Discrete) and f.labels}

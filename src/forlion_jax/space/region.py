@@ -5,20 +5,26 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
-from ..errors import DesignError, finite_array
-from ..runtime import Batching, cores, padded
+from ..checks import finite_array
+from ..errors import DesignError
+from ..runtime import Batching, cores, own_settings
+from ..tracing import values_at
 from .box import Box
 from .factors import Continuous, Discrete
 from .rows import row_keys
 from .space import Space, encode
-from .walls import Walls, retract_kernel, walls_kernel
+from .walls import Walls, retract_kernel
 
 
 class Region:
-    """A box of continuous factors at each combination of levels, less what constraints cut away."""
+    """A box of continuous factors at each combination of levels, less what constraints cut away.
+
+    Attributes:
+        continuous, discrete: those factors' columns in a point.
+        mixed: the mixture's continuous parts, as columns of a site.
+    """
 
     def __init__(self, space: Space) -> None:
         self.space = space
@@ -29,6 +35,7 @@ class Region:
         self.levels = [f.codes for f in factors if isinstance(f, Discrete)]
         self.low = np.array([f.low for f in ranges.values()])
         self.high = np.array([f.high for f in ranges.values()])
+        self.mixed = [j for j, column in enumerate(ranges) if space.names[column] in space.mixture]
         self.walled = bool(space._constraints or space.mixture)
         self.combination_count = (
             math.prod(map(len, self.levels)) if space.allowed is None else len(space.allowed)
@@ -69,7 +76,8 @@ class Region:
         if not self.walled or not len(points):
             return points, np.ones(len(points), bool)
         run = functools.partial(retract_kernel, self.box, free * (self.high - self.low), steps)
-        rows = Batching(2048, 16, cores()).call(run, points)
+        with own_settings():
+            rows = Batching(2048, 16, cores()).call(run, points)
         return self.join(rows[:, :-1], points[:, self.discrete]), rows[:, -1] > 0
 
     def feasible(self, points: np.ndarray) -> np.ndarray:
@@ -78,9 +86,8 @@ class Region:
 
     def wall_values(self, points: np.ndarray) -> np.ndarray:
         """A column for each constraint's value, then for the mixture's sum less 1."""
-        parts = (padded(points[first : first + 2**14], 2**14) for first in range(0, len(points), 2**14))
-        with jax.enable_x64(True):
-            return np.concatenate([walls_kernel(self.box, part) for part in parts])[: len(points)]
+        assert self.box.walls is not None
+        return values_at(self.box.walls, points, 2**14)
 
     def capacities(self, points: np.ndarray) -> np.ndarray:
         """The most runs at each point."""

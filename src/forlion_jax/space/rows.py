@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DesignError, distinct_names, listing, sequence
+from .. import limits
+from ..checks import distinct_names, sequence
+from ..errors import DesignError, listing, suggestion
 
 
 def named_columns(what: str, table: Any) -> dict[str, Any] | None:
@@ -23,6 +25,7 @@ def cells_of(what: str, column: Any) -> Any:
     """A list; but a column of plain numbers stays an array, which is far faster where there are millions."""
     dtype = getattr(column, "dtype", None)
     if isinstance(dtype, np.dtype) and dtype.kind in "fi" and column.ndim == 1:
+        limits.ITEMS.check(what, len(column))
         return np.asarray(column)
     return sequence(what, column)
 
@@ -61,7 +64,8 @@ def _row(what: str, row: Any, names: Sequence[str]) -> list[Any]:
 
 def _require(what: str, named: Mapping[str, Any], names: Sequence[str]) -> None:
     if missing := [name for name in names if name not in named]:
-        raise DesignError(f"Add {listing(missing)} to {what}, which has only {listing(named)}.")
+        hint = suggestion(missing[0], [name for name in map(str, named) if name not in names], "Is it")
+        raise DesignError(f"Add {listing(missing)} to {what}, which has only {listing(named)}.{hint}")
 
 
 def row_keys(rows: np.ndarray) -> np.ndarray:

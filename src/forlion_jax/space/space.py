@@ -7,7 +7,9 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ..errors import DesignError, choice, distinct_names, finite_array, instance, listing
+from .. import limits
+from ..checks import choice, distinct_names, finite_array, instance
+from ..errors import DesignError, listing, unknown
 from .constraints import Constraint, read_constraints, read_mixture
 from .factors import Continuous, Discrete, Factor
 from .rows import cells_of, columns_for, first_of_each, named_columns, row_keys
@@ -42,6 +44,7 @@ class Space(eqx.Module):
         instance("The factors", factors, Mapping, "a dict such as {'dose': Continuous(0, 200)}")
         if not factors:
             raise DesignError("The space has no factors. Give at least one.")
+        limits.FACTORS.check("The space", len(factors))
         self.names = distinct_names("Factor names", list(factors))
         for name, factor in factors.items():
             instance(f"Factor {name!r}", factor, (Continuous, Discrete), "a Continuous or a Discrete")
@@ -64,6 +67,7 @@ class Space(eqx.Module):
                 "The table must be a data frame or a dict of columns, with a string to name each column."
             )
         most = None if capacity is None else named.pop(choice("column for `capacity`", capacity, named))
+        limits.FACTORS.check("The table", len(named))
         factors = {}
         for name, column in named.items():
             try:
@@ -119,6 +123,20 @@ class Space(eqx.Module):
         return f"Space({{{', '.join(shown)}}}{limit})"
 
 
+def check_is_space(given: Any) -> None:
+    instance("The space", given, Space, "a Space, such as Space({'dose': Continuous(0, 200)})")
+
+
+def with_levels_of(space: Space, points: np.ndarray) -> Space:
+    """`space` if it has all of these points' levels, and otherwise its factors with those added."""
+    wider = {
+        name: Discrete(np.union1d(factor.codes, column))
+        for (name, factor), column in zip(space.factors.items(), points.T, strict=True)
+        if isinstance(factor, Discrete) and not np.isin(column, factor.codes).all()
+    }
+    return Space(space.factors | wider) if wider else space
+
+
 def _levels(column: Any) -> Any:
     """Numbers in rising order; strings as a categorical column lists them, or else as they first appear."""
     cells = cells_of("A column", column)
@@ -151,7 +169,7 @@ def _combinations(factors: Mapping[str, Factor], allowed: Any) -> np.ndarray:
             "`allowed` lists combinations of discrete factors, and there is none. Leave it out."
         )
     if extra := [name for name in named_columns("`allowed`", allowed) or () if name not in discrete]:
-        raise DesignError(f"`allowed` names {listing(extra)}. Keep only {listing(discrete)}.")
+        raise unknown("discrete factor in `allowed`:", extra[0], discrete)
     rows = encode("`allowed`", allowed, discrete)
     return rows[first_of_each(rows)]
 

@@ -21,7 +21,7 @@ def uniform(region: Region, cube: np.ndarray, combinations: np.ndarray) -> tuple
     place = functools.partial(_placed, region)
     if not region.walled:
         return place(cube, combinations)
-    if not (free := cube.shape[1] - bool(_mixed(region))):
+    if not (free := cube.shape[1] - bool(region.mixed)):
         points = place(cube, combinations)[0]
         return points, 1.0 * region.feasible(points)
 
@@ -31,8 +31,8 @@ def uniform(region: Region, cube: np.ndarray, combinations: np.ndarray) -> tuple
         points = place(moved, combinations[lines])[0]
         sites, walls = points[:, region.continuous], region.wall_values(points)
         if region.space.mixture:
-            walls[:, -1] = np.abs(walls[:, -1]) - 1e-12 if not _mixed(region) else -np.inf
-        beyond = (sites - region.high)[:, _mixed(region)]
+            walls[:, -1] = np.abs(walls[:, -1]) - 1e-12 if not region.mixed else -np.inf
+        beyond = (sites - region.high)[:, region.mixed]
         return np.hstack([walls, beyond]).max(axis=1)
 
     if any(constraint.equal for constraint in region.space._constraints):
@@ -43,14 +43,9 @@ def uniform(region: Region, cube: np.ndarray, combinations: np.ndarray) -> tuple
     return region.clipped(points, points[:, region.continuous]), volumes * lengths
 
 
-def _mixed(region: Region) -> list[int]:
-    names = region.space.names
-    return [j for j, column in enumerate(region.continuous) if names[column] in region.space.mixture]
-
-
 def _placed(region: Region, cube: np.ndarray, combinations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """In the box, with a mixture on the simplex above its low ends; and the volume at those levels."""
-    mixed, k = _mixed(region), cube.shape[1]
+    mixed, k = region.mixed, cube.shape[1]
     others = np.setdiff1d(np.arange(k), mixed)
     sites = np.tile(region.low, (len(cube), 1))
     sites[:, others] += cube[:, : len(others)] * (region.high - region.low)[others]

@@ -17,10 +17,8 @@ from ..tracing import Traced
 if TYPE_CHECKING:
     from .box import Box
 
-_INSIDE, _ROUNDING = (
-    1e-14,
-    1e-13,
-)  # shares of a constraint's terms: how far inside to aim, and what to forgive
+# Shares of a constraint's terms: how far inside to aim, and what to forgive.
+_INSIDE, _ROUNDING = 1e-14, 1e-13
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +35,7 @@ class Walls:
         sizes = [function.shape[0] for function in self.functions]
         return np.append(np.repeat(self.equal, sizes), [True] * bool(self.mixture)).astype(bool)
 
-    def values(self, point: jax.Array) -> jax.Array:
+    def __call__(self, point: jax.Array) -> jax.Array:
         total = [point[np.array(self.mixture)].sum(keepdims=True) - 1] if self.mixture else []
         values = jnp.concatenate([*(function(point) for function in self.functions), *total])
         return jnp.where(jnp.isnan(values), jnp.inf, values)
@@ -152,17 +150,11 @@ def retract_kernel(
     return batching.map(jax.vmap(row), (len(unit) + 1,), count, points)
 
 
-@Kernel
-def walls_kernel(box: "Box", points: jax.Array) -> jax.Array:
-    assert box.walls is not None
-    return jax.vmap(box.walls.values)(points)
-
-
 def _faces(box: "Box", site: jax.Array, point: jax.Array, unit: jax.Array) -> _Faces:
     assert box.walls is not None
     walls, full, eye = box.walls, box.place(site, point), np.eye(len(site))
     jacobian = jax.jacrev if any(function.needs_reverse for function in walls.functions) else jax.jacfwd
-    slopes, values = jacobian(lambda at: (walls.values(at),) * 2, has_aux=True)(full)
+    slopes, values = jacobian(lambda at: (walls(at),) * 2, has_aux=True)(full)
     slopes = jnp.where(jnp.isfinite(slopes) & jnp.isfinite(values)[:, None], slopes, 0.0)
     sizes = jnp.abs(slopes) @ jnp.abs(full) + 1e-3 * jnp.abs(box.sites(slopes)) @ (box.high - box.low)
     rows = jnp.vstack([box.sites(slopes), eye, -eye]) * unit[None]

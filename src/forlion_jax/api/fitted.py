@@ -1,0 +1,96 @@
+"""What a fit returns."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .. import limits
+from ..checks import whole
+from ..errors import DesignError, listing
+from ..models.base import Model
+from ..parameters.draws import FittedDraws
+from ..parameters.names import shown_names
+from ..pilot.estimation import Pilot
+from ..report import tables
+from ..report.tables import Summary
+from ..runtime import entry_point
+
+
+class Bootstrap(FittedDraws):
+    """The estimates from resamples. `separated` and `failed` count those that had none, and are left out."""
+
+    separated: int = eqx.field(static=True)
+    failed: int = eqx.field(static=True)
+
+    def __init__(self, fit: "Fit", estimates: np.ndarray, separated: int, failed: int) -> None:
+        super().__init__(fit.parameters, estimates, getattr(fit.model, "link", None))
+        self.separated, self.failed = separated, failed
+
+
+class Fit(tables.Summarised):
+    """Maximum likelihood estimates. Pass it as theta for a locally optimal design, or pass its `bootstrap`.
+
+    Attributes:
+        theta, covariance, standard_errors: in the order of `parameters`.
+        sigma: the errors' estimated standard deviation, for a fit by least squares; otherwise None.
+        units: the number of observations.
+        runs: the pilot's points and the units at each, as `existing=` takes them.
+        categories: their names, in the order of the logits; success first.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        pilot: Pilot,
+        points: np.ndarray,
+        names: tuple[str, ...] | None,
+        categories: tuple[str, ...] | None,
+    ) -> None:
+        self.model, self._pilot, self.parameters, self.categories = model, pilot, names, categories
+        self.theta = pilot.theta.copy()
+        self.sigma = pilot.sigma
+        self.units = int(pilot.totals.sum())
+        self.runs = points, pilot.totals.astype(int)
+        self.covariance = (pilot.covariance + pilot.covariance.T) / 2
+        self.standard_errors = np.sqrt(self.covariance.diagonal())
+
+    @entry_point
+    def bootstrap(self, draws: int = 1000, seed: int = 0) -> Bootstrap:
+        """The estimates from so many resamples, less any that are separated or fail, which it warns of.
+
+        Where every setting has ten units or more in categories, they are resampled within each setting, as
+        in the paper. Otherwise, responses are simulated from the fit.
+        """
+        count = whole("`draws`", draws, 1)
+        limits.NUMBERS.check("The bootstrap", count * len(self.theta))
+        estimates, separated, failed = self._pilot.bootstrap(count, whole("`seed`", seed, 0))
+        lost = f"Of {count:,} resamples, {separated:,} are separated and {failed:,} did not converge"
+        if 2 * len(estimates) < count:
+            raise DesignError(
+                f"{lost}, so the rest would mislead. Add runs to the pilot, or use Draws.from_normal(fit)."
+            )
+        if len(estimates) < count:
+            message = f"{lost}. They are left out, so the draws understate how uncertain theta is."
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+        return Bootstrap(self, estimates, separated, failed)
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with a row for each parameter."""
+        import pandas as pd
+
+        columns = {"estimate": self.theta, "standard_error": self.standard_errors}
+        return pd.DataFrame(columns, shown_names(self.parameters, len(self.theta))).rename_axis("parameter")
+
+    def _summary(self) -> Summary:
+        columns = [
+            ("parameter", shown_names(self.parameters, len(self.theta))),
+            ("estimate", [f"{value:.6g}" for value in self.theta]),
+            ("standard error", [f"{value:.4g}" for value in self.standard_errors]),
+        ]
+        notes = [
+            f"categories, in order: {listing(self.categories)}" if self.categories else "",
+            "" if self.sigma is None else f"sigma {self.sigma:.6g}",
+        ]
+        return Summary(f"Fit to {tables.counted(self.units, 'unit')}", columns, notes)
