@@ -5,6 +5,8 @@ import numpy as np
 from .capped import Capped, within
 from .task import Support, Task, pooled
 
+_ROUNDING = 1e-9  # in the score of a design that is all but singular
+
 
 def weigh(task: Task, support: Support, accuracy: float) -> Support:
     """Damped Newton steps, until the weights are within `accuracy` of the best. Empty points are dropped."""
@@ -29,7 +31,11 @@ def weigh(task: Task, support: Support, accuracy: float) -> Support:
             np.fill_diagonal(curvature, diagonal + (caution * min(residual, 1) + 1e-13) * (diagonal + 1))
             trial = limits.stepped(curvature, heights, weights, live)
             change = standing.rejudge(whitened, trial)
-            if change.value > -1e-14 * task.size and trial.any():
+            gain = change.value
+            if -_ROUNDING < gain < 0:  # the mean slope along the step has more digits than the score
+                after = change.slopes(change.whiten(whitened)) / standing.level
+                gain = standing.level * ((heights + after) / 2 - 1) @ (trial - weights)
+            if gain > -1e-14 * task.size and trial.any():
                 break
             caution *= 10
         else:
