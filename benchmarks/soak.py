@@ -1,18 +1,21 @@
 """Seeded random problems, each checked by a brute-force search that shares no code with the solver."""
 
 import argparse
+import functools
 import itertools
 import warnings
 
 import jax.numpy as jnp
 import numpy as np
-from brute_force import BINARY, Judge, chances, glm_weight, jacobian
+from brute_force import BINARY, Judge, chances, glm_weight, jacobian, maximin_efficiency
+from scipy import stats
 
 import forlion_jax as fl
 
 MODELS = [*BINARY, "log", "identity", "baseline", "cumulative", "adjacent", "continuation", "emax", "decay"]
 REGIONS = ["box", "ball", "hole", "cuts", "band", "mixture", "capacities", "box"]
 AIMS = ["D", "A", "D", "I", "c", "D", "Ds"]
+THETAS = {"local": 1, "expected": 8, "bayes": 4, "prior": None, "maximin": 3}  # with their draws
 VALUES = 5  # of theta, for each model
 
 
@@ -21,16 +24,19 @@ class Case:
 
     def __init__(self, seed):
         self.rng = rng = np.random.default_rng(seed)
+        self.jitter = np.random.default_rng([seed, 1])  # apart, so that a search alters no later problem
         self.kind, self.shape, self.aim = MODELS[seed % 13], REGIONS[seed % 8], AIMS[seed % 7]
         self.k = 3 if self.shape == "mixture" else int(rng.integers(1 if self.shape == "box" else 2, 4))
         self.levels = np.arange(rng.integers(1, 4)) - 1.0
         self.width = np.ones(3) if self.shape == "mixture" else 10 ** rng.uniform(-6, 6, self.k)
         self.low = self.width * rng.choice([0, -0.3, 100], self.k) * (self.shape != "mixture")
         self.cuts, self.square = rng.normal(size=(3, self.k)), rng.random() < 0.6
-        self.robust, self.draws = [("expected", 1), ("expected", 1), ("expected", 8), ("bayes", 4)][
-            rng.integers(4)
-        ]
-        self.second_stage = rng.random() < 0.25
+        self.theta = ["local", *THETAS][rng.integers(6)]
+        # The brute force for maximin needs each draw's optimum to be regular, with no limit on the weights.
+        if self.theta == "maximin" and (self.aim in ("c", "Ds") or self.shape == "capacities"):
+            self.theta = "bayes"
+        self.robust = self.theta if self.theta in ("bayes", "maximin") else "expected"
+        self.second_stage = rng.random() < 0.25 and self.theta != "maximin"
         self.p = (
             len(self.terms(np.zeros(self.k + 1))) + (self.kind in MODELS[7:]) + (self.kind in MODELS[11:])
         )
@@ -119,11 +125,8 @@ class Case:
         return self.rng.permutation(np.unique(points[self.inside(points)], axis=0))[:count]
 
     def nudge(self, points, distance):
-        moves = (
-            distance
-            * self.rng.normal(size=(len(points), self.k))
-            * (self.rng.random((len(points), self.k)) < 0.7)
-        )
+        shape = len(points), self.k
+        moves = distance * self.jitter.normal(size=shape) * (self.jitter.random(shape) < 0.7)
         moved = self.placed(np.column_stack(self.unit_cube(points.T)) + moves, points[:, -1])
         return np.where(self.inside(moved)[:, None], moved, points)
 
@@ -149,47 +152,70 @@ class Case:
             None,
         )
 
+    def parameters(self):
+        """theta as the solver gets it, and as draws with weights."""
+        rng, count = self.rng, THETAS[self.theta]
+        centre = rng.normal(0, rng.choice([0.5, 1.5, 3]), self.p)
+        centre[-2:] = rng.uniform(0.3, 1, 2)
+        if self.theta != "prior":
+            draws = centre * rng.lognormal(0, 0.15, (count, self.p)) / self.units
+            return fl.Draws(draws), draws, np.full(count, 1 / count)
+        centre, widths = centre / self.units, np.array([0.5, 0.2]) / self.units[[0, -1]]
+        marginals = [stats.uniform(centre[0], widths[0]), *centre[1:-1], stats.uniform(centre[-1], widths[1])]
+        # In a cloglog tail, the information falls by e^40 across the intercept's range.
+        orders = (16, 8) if self.kind in ("cloglog", "loglog", "probit") else (5, 5)
+        nodes, shares = zip(*map(np.polynomial.legendre.leggauss, orders), strict=True)
+        draws = np.tile(centre, (np.prod(orders), 1))
+        draws[:, [0, -1]] += widths * (np.array(list(itertools.product(*nodes))) + 1) / 2
+        return fl.Prior(marginals), draws, np.outer(*shares).ravel() / 4
+
+    def roots(self, draws, shares, points):
+        """Of shape (points, groups, rows, p)."""
+        pairs = (self.gradients(points, theta) for theta in draws)
+        each = np.stack([rows * np.sqrt(weights)[..., None] for rows, weights in pairs], axis=1)
+        if self.robust != "expected":
+            return each
+        return (each * np.sqrt(shares)[:, None, None]).reshape(len(each), 1, -1, self.p)
+
     def results(self):
-        """For each value of theta: the design, and the brute force's two figures."""
+        """For each value of theta: the design, its efficiency by brute force, and that search's own bound."""
         rng, model, (space, sample, most) = self.rng, self.model(), self.space()
         for _ in range(VALUES):
-            centre = rng.normal(0, rng.choice([0.5, 1.5]), self.p)
-            centre[-2:] = rng.uniform(0.3, 1, 2)
-            draws = centre * rng.lognormal(0, 0.15, (self.draws, self.p)) / self.units
+            theta, draws, shares = self.parameters()
             n, old = int(rng.integers(self.p, 60)), (sample[:3], rng.integers(1, 20, 3))
-
-            def roots(points, draws=draws):
-                pairs = (self.gradients(points, theta) for theta in draws)
-                each = np.stack([rows * np.sqrt(weights)[..., None] for rows, weights in pairs], axis=1)
-                return (
-                    each
-                    if self.robust == "bayes"
-                    else each.reshape(len(each), 1, -1, self.p) / np.sqrt(len(draws))
-                )
-
-            criterion, targets = self.criterion(space, sample[:12], draws)
-            options = {
-                "criterion": criterion,
-                "robust": self.robust,
-                "n": n,
-                "existing": old if self.second_stage else None,
-            }
-            design = fl.optimal_design(model, space, fl.Draws(draws), seed=int(rng.integers(100)), **options)
-            assert self.inside(design.points).all()
-            made = roots(old[0]) * np.sqrt(old[1] / n * self.second_stage)[:, None, None, None]
-            judge = Judge(roots, targets, self.aim in ("D", "Ds"), made, sample)
-            yield (
-                design,
-                *judge.check(design.points, design.weights, self.nudge, None if most is None else most / n),
+            criterion, targets = self.criterion(space, sample[:12], draws, shares)
+            options = {"criterion": criterion, "n": n, "existing": old if self.second_stage else None}
+            design = fl.optimal_design(
+                model, space, theta, robust=self.robust, seed=int(rng.integers(100)), **options
             )
+            assert self.inside(design.points).all()
+            made = old[0], old[1] / n * self.second_stage
+            if self.robust != "maximin":
+                judge = self.judge(draws, shares, targets, made, sample)
+                caps = None if most is None else most / n
+                yield design, *judge.check(design.points, design.weights, self.nudge, caps)
+                continue
+            judges, optima = [], []
+            for draw, own in zip(draws, targets, strict=True):
+                # The solver proposes each draw's optimum, and the brute force must fail to better it.
+                local = fl.optimal_design(model, space, draw, tol=1e-8, **options)
+                judges.append(judge := self.judge([draw], None, own[None], made, sample))
+                assert judge.check(local.points, local.weights, self.nudge)[0] > 1 - 1e-7
+                optima.append(judge.score_and_metric(judge.roots(local.points), local.weights)[0])
+            yield design, maximin_efficiency(judges, optima, design.points, design.weights, self.nudge), None
 
-    def criterion(self, space, places, draws):
-        groups = len(draws) if self.robust == "bayes" else 1
+    def judge(self, draws, shares, targets, made, sample):
+        roots = functools.partial(self.roots, draws, shares)
+        old = roots(made[0]) * np.sqrt(made[1])[:, None, None, None]
+        return Judge(roots, targets, self.aim in ("D", "Ds"), old, sample)
+
+    def criterion(self, space, places, draws, shares):
+        groups = 1 if self.robust == "expected" else len(draws)
         vector = self.rng.normal(size=self.p) * self.units
         if self.aim == "I":
             table = fl.Space.from_table(dict(zip(space.names, places.T, strict=True)))
             rows = np.array([self.predictions(places, theta) for theta in draws])
-            return fl.IOptimality(table), rows.reshape(groups, -1, self.p)
+            return fl.IOptimality(table), (np.sqrt(shares)[:, None, None] * rows).reshape(groups, -1, self.p)
         criterion, rows = {
             "c": (fl.COptimality(vector), vector[None]),
             "Ds": (fl.DsOptimality([1, 2]), np.eye(self.p)[1:3]),
@@ -205,7 +231,7 @@ def main():
     warnings.simplefilter("ignore")
     for seed in range(options.first, options.first + options.models):
         case = Case(seed)
-        name = f"seed {seed} ({case.kind}, {case.shape}, {case.aim}, {case.robust}, p = {case.p})"
+        name = f"seed {seed} ({case.kind}, {case.shape}, {case.aim}, {case.theta}, p = {case.p})"
         try:
             for design, efficiency, bound in case.results():
                 # Near a singular optimum, the textbook's bound is looser than ours.

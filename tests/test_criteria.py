@@ -76,6 +76,23 @@ def test_c_designs_match_elfvings_programme():
         )
 
 
+@pytest.mark.parametrize("seed", [0, 48])
+def test_a_c_design_converges_where_its_score_has_lost_digits(seed):
+    """A saturating term beside a quadratic is all but collinear with it."""
+
+    def mean(x, t):
+        u, v = x
+        return t[0] + t[1] * u + t[2] * v + t[3] * u * u + t[4] * u * v + t[5] * v * v + t[6] * u / (t[7] + u)
+
+    theta, target = np.ones(8), np.random.default_rng(seed).normal(size=8)
+    space = fl.Space(dict.fromkeys("uv", fl.Continuous(0, 1)), constraints="0.4 * u - v <= -0.4")
+    design = fl.optimal_design(fl.Nonlinear(mean), space, theta, criterion=fl.COptimality(target))
+    grid = oracle.lattice(np.linspace(0, 1, 41), np.linspace(0.4, 1, 31))
+    on_a_grid = oracle.least_variance(oracle.gradients(mean, theta, grid[grid @ [0.4, -1] <= -0.4]), target)
+    assert design.converged
+    assert 0.98 * on_a_grid < design.value < (1 + 1e-6) * on_a_grid
+
+
 def test_a_with_parameters_ten_orders_apart():
     theta = np.array([4.298, 0.05884, 2e9])
     design = STUDY._replace(theta=theta, criterion="A").solve()
@@ -141,7 +158,7 @@ def chances(link, eta):
     "link", [*oracle.DISTRIBUTIONS, "log", "baseline", "adjacent", "cumulative", "continuation"]
 )
 def test_i_predicts_the_mean_of_each_link(link):
-    if link in fl.GLM.links:
+    if link in fl.GLM._links:
         model, theta = fl.GLM(lambda x: jnp.array([1, x[0]]), link), np.array([-0.5, 0.8])
     else:
         model = fl.MLM(lambda x: jnp.array([[1, x[0], 0], [0, x[0], 1]]), link)

@@ -1,17 +1,32 @@
-"""The notebooks and the docs run, and the layout is as they say."""
+"""The notebooks and the docs run, and the reference is true."""
 
-import ast
+import inspect
 import re
 from pathlib import Path
 
+import jax
 import nbclient
 import nbformat
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
+import forlion_jax as fl
+from forlion_jax import limits
 from forlion_jax.cli.main import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+REFERENCE = ROOT / "docs" / "reference"
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+@pytest.fixture
+def own_cache_flags():
+    """One page turns the compilation cache on."""
+    before = {name: value for name, value in jax.config.values.items() if "cache" in name}
+    yield
+    for name, value in before.items():
+        jax.config.update(name, value)
+    compilation_cache.reset_cache()
 
 
 def blocks(page, language):
@@ -55,15 +70,20 @@ def test_the_notebooks_run(name, figures):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
-@pytest.mark.slow
+@pytest.mark.usefixtures("own_cache_flags")
 def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec("".join(blocks(page, "python")), {})
     assert capsys.readouterr().out.split() == "".join(blocks(page, "text")).split()
 
 
+def test_no_block_is_in_a_language_that_goes_untested():
+    fences = {fence for page in PAGES for fence in re.findall(r"^```(.*)", page.read_text("utf-8"), re.M)}
+    assert fences == {"", "python", "text", "toml", "sh"}
+
+
 def test_the_config_runs(tmp_path):
-    (tmp_path / "config.toml").write_text(*blocks(ROOT / "docs" / "config.md", "toml"))
+    (tmp_path / "config.toml").write_text(*blocks(REFERENCE / "config.md", "toml"))
     assert main(["run", "--no-cache", str(tmp_path / "config.toml")]) == 0
 
 
@@ -74,14 +94,27 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
-def test_imports_point_down_the_layout():
-    cells = re.findall(
-        r"^\| (`.*?) \|", (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8"), re.M
-    )
-    layers = re.findall(r"`(\w+)(?:/|\.py)`", " ".join(cells))
-    package = ROOT / "src" / "forlion_jax"
-    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
-        parts = path.relative_to(package).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
-                assert layers.index(node.module.split(".")[0]) > layers.index(parts[0]), path
+def test_the_table_of_limits_is_the_codes():
+    rows = re.findall(r"^\| ([\d,]+) \| (.*?) \|", (REFERENCE / "limits.md").read_text("utf-8"), re.M)
+    own = [limit for limit in vars(limits).values() if isinstance(limit, limits.Limit)]
+    assert rows == [(f"{limit.most:,}", limit.unit) for limit in own]
+
+
+def signature(function):
+    kept = [p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()]
+    return str(inspect.Signature([p for p in kept if p.name != "self"]))
+
+
+@pytest.mark.parametrize("name", fl.__all__)
+def test_the_index_has_all_that_is_public(name):
+    listed = set(re.findall("`(.*?)`", (REFERENCE / "interface.md").read_text("utf-8")))
+    exported = getattr(fl, name)
+    assert name in listed or name + signature(exported) in listed
+    assert exported.__doc__
+    if not inspect.isclass(exported) or issubclass(exported, BaseException):
+        return
+    fields = {field for kind in exported.__mro__ for field in inspect.get_annotations(kind)}
+    for member in {*dir(exported), *fields}:
+        found = getattr(exported, member, None)
+        shown = member + signature(found) if inspect.isroutine(found) and member[0] != "_" else member
+        assert member[0] == "_" or {shown, f"{name}.{shown}"} & listed, shown

@@ -1,4 +1,4 @@
-"""From a TOML config to the arguments of the library's calls. docs/config.md describes it."""
+"""From a TOML config to the arguments of the library's calls. See docs/reference/config.md."""
 
 from pathlib import Path
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""The functions of R's ForLion package, with its names. docs/from-r.md says where the answers differ."""
+"""The functions of R's ForLion package, with its names. docs/recipes/from-r.md has the differences."""
 
 from .exact import GLM_Exact_Design, MLM_Exact_Design
 from .fisher import EW_Fi_MLM_func, Fi_MLM_func

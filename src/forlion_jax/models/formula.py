@@ -79,7 +79,7 @@ class Formula:
         for name in expression.names:
             factor = self.space.factors[name]
             if isinstance(factor, Discrete) and (
-                factor.labels or expression.categorical or (factor.boolean and expression.variable)
+                factor.labels or expression.categorical or (factor._boolean and expression.variable)
             ):
                 if expression.variable is None:
                     raise DesignError(

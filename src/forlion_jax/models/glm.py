@@ -21,7 +21,7 @@ class GLM(LinkedModel):
         parameters: names for the p parameters.
     """
 
-    links = links.LINKS
+    _links = links.LINKS
 
     def __init__(
         self,

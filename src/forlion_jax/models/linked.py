@@ -78,7 +78,7 @@ class _Mean:
 
 
 class LinkedModel(Model):
-    links: ClassVar[dict[str, Link]]
+    _links: ClassVar[dict[str, Link]]
 
     _hfunc: Function = eqx.field(static=True)
     link: str = eqx.field(static=True)
@@ -94,7 +94,7 @@ class LinkedModel(Model):
         self._hfunc = Function("hfunc", hfunc, "x")
         if isinstance(link, str) and (meant := _FAMILIES.get(link.lower())):
             raise DesignError(f"{link!r} is not a link. Did you mean {meant}?")
-        self.link = choice(f"{family} link", link, self.links)
+        self.link = choice(f"{family} link", link, self._links)
         self.parameters = parameter_names(parameters)
 
     @property
@@ -126,7 +126,7 @@ class LinkedModel(Model):
                 f"hfunc has {size} columns, and there are {len(self.parameters)} names: "
                 f"{listing(self.parameters)}. Give one name for each column."
             )
-        return Linked(traced, self.links[self.link], checked_shape(rank, size), traced.smooth)
+        return Linked(traced, self._links[self.link], checked_shape(rank, size), traced.smooth)
 
     @abc.abstractmethod
     def _check_shape(self, shape: tuple[int, ...]) -> None: ...

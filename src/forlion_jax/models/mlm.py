@@ -27,7 +27,7 @@ class MLM(LinkedModel):
         parameters: names for the p parameters.
     """
 
-    links = categories.LINKS
+    _links = categories.LINKS
 
     def __init__(
         self, hfunc: Callable[[jax.Array], Any], link: str, *, parameters: Sequence[str] | None = None
@@ -51,7 +51,7 @@ class MLM(LinkedModel):
         """
         from .formula import Logits
 
-        subtract = choice("MLM link", link, cls.links) == "cumulative"
+        subtract = choice("MLM link", link, cls._links) == "cumulative"
         hfunc = Logits(formulas, common, space, sign=-1.0 if subtract else 1.0)
         return cls(hfunc, link, parameters=hfunc.names if parameters is None else parameters)
 

@@ -50,7 +50,7 @@ def settings(table: Table, space: Space) -> Settings:
             odd = low > factor.high or high < factor.low
         else:
             try:
-                columns[-1] = factor.encode(name, column)  # type: ignore[arg-type]
+                columns[-1] = factor._encode(name, column)  # type: ignore[arg-type]
             except DesignError:
                 odd = len(factor.codes) == 2 or low > factor.codes.max() or high < factor.codes.min()
         if odd:

@@ -73,8 +73,8 @@ def factor_axis(axis: Any, name: str, factor: Factor, inches: float, *, ends_onl
                 many if factor.labels else ticks[[0, -1]] if ends_only else _round_ticks(low, high, inches)
             )
         names = (
-            [str(level) for level in factor.decode(ticks)]
-            if factor.labels or factor.boolean
+            [str(level) for level in factor._decode(ticks)]
+            if factor.labels or factor._boolean
             else _numbers(ticks)
         )
     span = (high - low) or abs(low) or 1.0

@@ -170,7 +170,7 @@ def _rows(space: Space, points: np.ndarray, amounts: np.ndarray, name: str) -> P
         extra = max(extra, factor_axis(axes.xaxis, title, factor, inches - 0.15, ends_only=True))
         if len(getattr(factor, "labels", None) or ()) > len(axes.get_xticks()):  # too many levels to mark
             axes.set(xticks=[], xlim=(0, 1))
-            for level, place in zip(factor.decode(column), places, strict=True):
+            for level, place in zip(factor._decode(column), places, strict=True):
                 axes.text(0.05, place, label(level, int(inches * 12), 1), va="center", size=8)
             continue
         axes.hlines(places, *axes.get_xlim(), color=FAINT, linewidth=0.4)

@@ -1,4 +1,4 @@
-"""The saved format: JSON that holds data and never code. docs/files.md describes it."""
+"""The saved format: JSON that holds data and never code. docs/reference/files.md describes it."""
 
 import json
 from collections.abc import Mapping

@@ -30,7 +30,7 @@ class Continuous(eqx.Module):
                 f"The range from {low} to {high} has no width. To hold a factor fixed, give it one level."
             )
 
-    def encode(self, name: str, column: Sequence[Any]) -> np.ndarray:
+    def _encode(self, name: str, column: Sequence[Any]) -> np.ndarray:
         """The user's values as coordinates, which must lie in the range."""
         values = finite_array(f"Factor {name!r}", column)
         inside = np.clip(values, self.low, self.high)
@@ -42,7 +42,7 @@ class Continuous(eqx.Module):
             )
         return inside
 
-    def decode(self, column: np.ndarray) -> np.ndarray:
+    def _decode(self, column: np.ndarray) -> np.ndarray:
         return column
 
 
@@ -77,13 +77,13 @@ class Discrete(eqx.Module):
 
     @property
     def levels(self) -> tuple[float, ...] | tuple[str, ...]:
-        return self.labels or tuple(self.decode(self.codes).tolist())
+        return self.labels or tuple(self._decode(self.codes).tolist())
 
     @property
-    def boolean(self) -> bool:
+    def _boolean(self) -> bool:
         return self._kind is np.bool_
 
-    def encode(self, name: str, column: Sequence[Any]) -> np.ndarray:
+    def _encode(self, name: str, column: Sequence[Any]) -> np.ndarray:
         """The user's values as coordinates. A string level may be given by name or by index."""
         if self.labels:
             index = {label: i for i, label in enumerate(self.labels)}
@@ -101,7 +101,7 @@ class Discrete(eqx.Module):
             raise self._no_level(name, values[missed][0].item())
         return nearest
 
-    def decode(self, column: np.ndarray) -> np.ndarray:
+    def _decode(self, column: np.ndarray) -> np.ndarray:
         if self.labels:
             return np.array(self.labels, dtype=object)[column.astype(int)]
         return column.astype(self._kind)

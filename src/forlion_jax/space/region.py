@@ -108,13 +108,13 @@ class Region:
             column = columns[name]
             is_text = getattr(factor, "labels", None) or isinstance(column[0], str)
             encoded.append(
-                factor.encode(name, list(column)) if is_text else finite_array(f"Factor {name!r}", column)
+                factor._encode(name, list(column)) if is_text else finite_array(f"Factor {name!r}", column)
             )
         return np.column_stack(encoded)
 
     def decode(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """A column for each factor, with string levels by name."""
-        return {name: f.decode(points[:, i]) for i, (name, f) in enumerate(self.space.factors.items())}
+        return {name: f._decode(points[:, i]) for i, (name, f) in enumerate(self.space.factors.items())}
 
     def describe(self, point: np.ndarray) -> str:
         values = {name: column[0] for name, column in self.decode(point[None]).items()}

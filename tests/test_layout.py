@@ -1,0 +1,46 @@
+"""The source is laid out as the page on the architecture says."""
+
+import ast
+import importlib.util
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PACKAGE = ROOT / "src" / "forlion_jax"
+CELLS = re.findall(r"^\| (`.*?) \|", (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8"), re.M)
+LAYERS = re.findall(r"`(\w+)(?:/|\.py)`", " ".join(CELLS))
+
+
+def upward_imports(source, parts):
+    """Of the module at `parts`, however they are spelt, and inside functions too."""
+    package, names = ".".join(["forlion_jax", *parts[:-1]]), []
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            names += [f"{module}.{alias.name}" for alias in node.names]
+    own = {f"{name}.".split(".")[1] for name in names if name.split(".")[0] == "forlion_jax"}
+    return own - {"__version__", *LAYERS[LAYERS.index(parts[0]) :]}
+
+
+def test_imports_point_down_the_layout():
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        parts = path.relative_to(PACKAGE).with_suffix("").parts
+        assert not upward_imports(path.read_text(encoding="utf-8"), parts), path
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "from ..api.fit import fit",
+        "from .. import api",
+        "from .. import fit",
+        "import forlion_jax",
+        "def late():\n    import forlion_jax.report.page",
+    ],
+)
+def test_an_upward_import_would_be_seen(source):
+    assert upward_imports(source, ("solver", "loop"))
