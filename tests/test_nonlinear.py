@@ -305,3 +305,26 @@ BAD = [
 def test_bad_models(message, call):
     with pytest.raises(fl.DesignError, match=message):
         call()
+
+
+def test_a_published_design_for_the_minimum_effective_dose():
+    """Dette, Bretz, Pepelyshev and Pinheiro (2008), table 2, as R's DoseFinding quotes it."""
+    model = fl.Nonlinear(lambda x, t: t[0] + t[1] * x[0] / (t[2] + x[0]))
+    problem = model, interval(0, 150), [0, 2 / 3, 25]
+    dose = fl.COptimality(lambda t: t[2] * 0.2 / (t[1] - 0.2))
+    design = fl.optimal_design(*problem, criterion=dose)
+    np.testing.assert_allclose(design.points.ravel(), [0, 18.75, 150], atol=5e-3)
+    np.testing.assert_allclose(design.weights, [0.442, 0.5, 0.058], atol=5e-4)
+    usual = fl.evaluate(*problem, [0, 10, 25, 50, 100, 150], np.ones(6), criterion=dose)
+    assert fl.efficiency(usual, design) == pytest.approx(0.5099, abs=1e-4)
+
+
+def test_a_large_custom_matrix():
+    """For a Fourier series on a whole period, the best information is diag(1, 1/2, ..., 1/2)."""
+
+    def information(x, theta):
+        angles = np.arange(1, 9) * x[0]
+        return jnp.outer(*[jnp.hstack([1.0, jnp.sin(angles), jnp.cos(angles)])] * 2)
+
+    design = fl.optimal_design(fl.Custom(information), interval(0, 2 * np.pi), np.ones(17))
+    assert design.log_det == pytest.approx(-16 * np.log(2), abs=2e-5)

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
+from .lapack import with_small_batches
+
 
 class Overrun(NamedTuple):
     """`array` is the variable that was indexed, along an axis of this `size`."""
@@ -90,7 +92,7 @@ def computed_overrun(function: Callable[..., jax.Array]) -> Callable[..., str | 
     """Takes batches of the function's arguments, and describes the first index that is out of bounds."""
     from jax.experimental import checkify
 
-    checked = jax.jit(jax.vmap(checkify.checkify(function, checkify.index_checks)))
+    checked = jax.jit(with_small_batches(jax.vmap(checkify.checkify(function, checkify.index_checks))))
     return functools.partial(_described, checked)
 
 

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from .errors import DesignError
+from .lapack import with_small_batches
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -128,7 +129,7 @@ class _Variant:
             return function(*structure.unflatten(leaves))
 
         on_leaves.__name__ = function.__name__
-        self.jitted = jax.jit(on_leaves, compiler_options=options)
+        self.jitted = jax.jit(with_small_batches(on_leaves), compiler_options=options)
         self.compiling: threading.Thread | None = None
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import DesignError
+from ..lapack import with_small_batches
 from ..space.space import Space
 from ..tracing import Function, Traced
 from .base import Fault, Local, Model, Parts, checked_shape, parameter_names, traced_on
@@ -64,7 +65,7 @@ class _Given(Local):
         return pivoted_root(middle)
 
     def fault(self, point: Any, draws: np.ndarray) -> Fault:
-        matrices = jax.jit(jax.vmap(lambda theta: self.parts(point, theta)[1]))(draws)
+        matrices = jax.jit(with_small_batches(jax.vmap(lambda theta: self.parts(point, theta)[1])))(draws)
         draw = int(np.argmin(np.isfinite(jax.vmap(pivoted_root)(matrices)).all(axis=(1, 2))))
         if np.isfinite(matrices[draw]).all():
             cause = "The information is not symmetric and positive semidefinite"

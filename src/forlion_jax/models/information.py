@@ -17,6 +17,7 @@ from .roots import compressed
 from .slopes import linearised
 
 BLOCK = 1024  # draws held in memory at once, for each point
+_FEW_ROWS = 16  # up to here, a product is faster written out. Beyond, that would take too much memory.
 AXIS = "draws"
 _SPLIT = PartitionSpec(None, None, AXIS), PartitionSpec(None, AXIS)
 
@@ -149,15 +150,20 @@ def trace_of(rows: jax.Array, middle: jax.Array | None) -> jax.Array:
     """tr(Y'UY), summed over the groups."""
     if middle is None:
         return jnp.square(rows).sum()
+    if rows.shape[1] > _FEW_ROWS:
+        return jnp.sum(rows * jnp.matmul(middle, rows, precision="highest"))
     return jnp.sum(middle * (rows[:, :, None] * rows[:, None]).sum(axis=-1))
 
 
 def weighted_sum(rows: jax.Array, middles: jax.Array | None, weights: jax.Array) -> jax.Array:
     """The sum of w Y'UY along the first axis."""
     p, weights = rows.shape[-1], weights[:, None, None]
-    weighted = (
-        weights * rows if middles is None else ((weights * middles)[..., None] * rows[:, None]).sum(axis=2)
-    )
+    if middles is None:
+        weighted = weights * rows
+    elif rows.shape[1] > _FEW_ROWS:
+        weighted = jnp.matmul(weights * middles, rows, precision="highest")
+    else:
+        weighted = ((weights * middles)[..., None] * rows[:, None]).sum(axis=2)
     return jnp.matmul(rows.reshape(-1, p).T, weighted.reshape(-1, p), precision="highest")
 
 

@@ -56,7 +56,8 @@ def wide_pool(task: Task, rng: np.random.Generator) -> Pool:
         return make_pool(region, _WIDEST // 4, rng, _least_share(k))
     if k == 0:
         return make_pool(region, region.combination_count, rng)
-    size = max(2048 * k, 64 * task.size**2, max(_lattice_share(k), 128) * region.combination_count)
+    for_the_model = min(64 * task.size**2, 2**27 // task.numbers)
+    size = max(2048 * k, for_the_model, max(_lattice_share(k), 128) * region.combination_count)
     return make_pool(region, min(size, _WIDEST), rng, _least_share(k))
 
 

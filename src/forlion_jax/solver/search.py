@@ -51,7 +51,8 @@ class Search:
         heights = screen.heights(standing)
         if wide:
             chosen = wide_starts(heights)
-            extra = [self._around(support, lengths), region.swaps(support.points)]
+            few = np.sort(np.argsort(-support.weights)[: self.task.most_with_neighbours])
+            extra = [self._around(support.points[few], lengths[few]), region.swaps(support.points[few])]
         else:
             # The first is the broadest, since the peaks that it finds are watched from then on.
             most = (self.task.capacity + 64) * (1 if len(self.watched.points) else 4)
@@ -101,11 +102,11 @@ class Search:
         due, others = np.split(order, [(64 if wide else 4) * self.task.capacity])
         return watched.take(due), watched.take(others[watched.heights[others] > CLOSE])
 
-    def _around(self, support: Support, lengths: np.ndarray) -> np.ndarray:
+    def _around(self, points: np.ndarray, lengths: np.ndarray) -> np.ndarray:
         """Starts beside each point, where a second peak can hide between the pool's sites."""
         distances = np.array([-8, -2, -0.5, 0.5, 2, 8])
-        shifted = self.task.region.shifts(support.points, distances[:, None] * lengths[:, None])
-        shifted = shifted.reshape(-1, support.points.shape[1])
+        shifted = self.task.region.shifts(points, distances[:, None] * lengths[:, None])
+        shifted = shifted.reshape(-1, points.shape[1])
         return shifted[first_of_each(shifted)]
 
     def _polished(self, standing: Standing, peaks: Peaks, typical: np.ndarray) -> Peaks:

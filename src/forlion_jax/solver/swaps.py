@@ -20,7 +20,7 @@ def swap_levels(
     Double swaps are many, so they are screened before the climb.
     """
     region, d = task.region, peaks.points.shape[1]
-    width, depth = (2048, 30) if wide else (48, 2)
+    width, depth = (min(2048, task.most_with_neighbours), 30) if wide else (48, 2)
     tried = np.empty(0, np.uint64)
     for _ in range(depth):
         best = peaks.points[:width]

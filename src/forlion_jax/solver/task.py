@@ -68,6 +68,7 @@ class Task:
         rank: the rows of a root, in each group.
         capacity: the points that a design is expected to stay within.
         room: the points whose roots may be held at once.
+        most_with_neighbours: the points whose neighbours, along each factor in turn, may be held at once.
         existing: the runs already made, with their counts over the number of new runs as weights.
         runs: that number, if the region has capacities.
         anchor: a sound design for the whole model, if the objective has a ridge.
@@ -93,6 +94,7 @@ class Task:
             np.clip(bucket(self.size * (self.size + 1) / 2 + 2), 8 if self.groups == 1 else 32, 512)
         )
         self.room = max(2**24 // self.numbers, 4 * self.capacity)
+        self.most_with_neighbours = max(2**22 // (region.neighbour_count * len(region.space.names)), 16)
         held = 2**21 if self.groups == 1 else 2**17
         rows = int(np.clip(bucket(held / self.numbers), 32, max(16 * self.capacity, 1024)))
         each = self.rank**2 if information.local.shares_rows else self.rank * self.size

@@ -84,7 +84,7 @@ def _in_the_box(region: Region, size: int, rng: np.random.Generator, least_share
     levels -= levels > 2 and levels % 2 == 0
     if levels < 2:
         # Too few sites for the corners, so each combination gets different ones.
-        return Pool(region, combinations, _scatter(region, min(size, 2**16), rng), share)
+        return Pool(region, combinations, _scatter(region, min(size, 2**16), rng), min(share, 2**16))
     lattice = product(list(np.linspace(region.low, region.high, levels).T))
     return Pool(
         region, combinations, np.vstack([lattice, _scatter(region, share - len(lattice), rng)]), share

@@ -160,6 +160,11 @@ class Region:
         restored, found = self.restored(points.reshape(-1, points.shape[-1]))
         return np.where(found.reshape(*points.shape[:-1], 1), restored.reshape(points.shape), before)
 
+    @property
+    def neighbour_count(self) -> int:
+        """About how many starts a search puts beside a point."""
+        return 1 + 6 * len(self.continuous) + sum(len(_offsets(len(levels))) for levels in self.levels)
+
     def shifts(self, points: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Each point moved along one continuous factor at a time: steps (m, s, k) give (m, s * k, d)."""
         count, _, k = steps.shape
