@@ -2,6 +2,7 @@
 
 import base64
 import os
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -154,3 +155,16 @@ def test_resamples_that_are_left_out_are_reported(tmp_path, capsys):
     (tmp_path / "config.toml").write_text(model + pilot)
     assert forlion("run", tmp_path / "config.toml") == 0
     assert "forlion: Of 200 resamples" in capsys.readouterr().err
+
+
+def test_the_report_leaves_out_guesses_at_which_the_model_is_not_defined(tmp_path):
+    (tmp_path / "pilot.csv").write_text("x,y\n1,0.2\n1,1.9\n2,0.3\n2,3.4\n")  # k is about 1 standard error
+    (tmp_path / "config.toml").write_text(
+        'model = { family = "nonlinear", formula = "sqrt(k) * x" }\nfactors.x.range = [0, 2]\n'
+        'parameters.pilot = { file = "pilot.csv", responses = "y", start = [1] }'
+    )
+    assert forlion("run", tmp_path / "config.toml", "--out", tmp_path / "out") == 0
+    page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    left_out = re.search(r"Left out: (\d+) values at which the model is not defined", page)
+    assert 10 < int(left_out[1]) < 35
+    assert 'alt="Efficiency across draws"' in page
