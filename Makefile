@@ -24,6 +24,7 @@ bench: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/bootstrap.py
 	$(BIN)/python benchmarks/exact.py
 	$(BIN)/python benchmarks/breakdown.py
+	$(BIN)/python benchmarks/memory.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -184,6 +184,7 @@ def test_a_bad_cell_is_located(run, tmp_path, capsys, old, new, message):
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_nonlinear_config(tmp_path):
     assert main(["run", "--no-cache", str(CONFIGS / "compartment.toml"), "--out", str(tmp_path)]) == 0
     assert fl.load(tmp_path / "design.json").value == pytest.approx(2193.88, abs=0.01)

@@ -97,6 +97,7 @@ def test_numpy_constants_serve_the_solver_and_the_users_float32_code(used_first,
         np.testing.assert_array_equal(function(jnp.ones(2)), np.float32([0.1, 0.3, 1]))
 
 
+@pytest.mark.slow
 def test_the_command_keeps_compiled_code_for_the_next_process(tmp_path, tmp_path_factory):
     script = """
 import sys, jax

@@ -88,6 +88,7 @@ def test_four_devices_give_the_same_design(alone):
     assert result["nonlinear"] == pytest.approx(study.solve().value, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_same_design(alone):
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"

@@ -33,37 +33,22 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
 
 
-@pytest.mark.parametrize(
-    ("name", "figures"),
-    [
-        (
-            "flies_and_esd",
-            [
-                "log det 17.804804",
-                "40.45%",
-                "96.62%",
-                "log det -11.27473",
-                "log det -12.29981",
-            ],
-        ),
-        pytest.param("pilot_to_run_sheet", ["-1.93464", "40.4", "Exact design with"], marks=pytest.mark.slow),
-        pytest.param(
-            "two_stages", ["with the 40 runs already made", "Fit to 200 units"], marks=pytest.mark.slow
-        ),
-        pytest.param(
-            "pharmacokinetics",
-            ["log det 7.38869", "variance 2193.88", "Bayes c-optimal design"],
-            marks=pytest.mark.slow,
-        ),
-    ],
-    ids=["flies_and_esd", "pilot_to_run_sheet", "two_stages", "pharmacokinetics"],
-)
-def test_the_notebooks_run(name, figures):
+NOTEBOOKS = {
+    "flies_and_esd": ["log det 17.804804", "40.45%", "96.62%", "log det -11.27473", "log det -12.29981"],
+    "pilot_to_run_sheet": ["-1.93464", "40.4", "Exact design with"],
+    "two_stages": ["with the 40 runs already made", "Fit to 200 units"],
+    "pharmacokinetics": ["log det 7.38869", "variance 2193.88", "Bayes c-optimal design"],
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", NOTEBOOKS)
+def test_the_notebooks_run(name):
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
     nbclient.NotebookClient(notebook, resources={"metadata": {"path": ROOT / "notebooks"}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     shown = "".join(output.get("text") or output["data"]["text/plain"] for output in outputs)
-    for expected in figures:
+    for expected in NOTEBOOKS[name]:
         assert expected in shown
 
 

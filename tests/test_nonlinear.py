@@ -57,7 +57,7 @@ EMAX = {
 }
 
 
-@pytest.mark.parametrize("form", EMAX)
+@pytest.mark.parametrize("form", ["ratio", pytest.param("reciprocal", marks=pytest.mark.slow)])
 def test_placebo_stays_in_a_sigmoid_emax_design(form):
     model = fl.Nonlinear(EMAX[form])
 
@@ -191,6 +191,7 @@ def test_information_under_vmap_and_grad_in_the_points():
     np.testing.assert_allclose(slopes[:, 0, 0], 2 / low - 2 / (10 - low) - 4 / (k + low), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_expected_information_under_draws_and_a_prior():
     def mean(x, t):
         return t[0] * x[0] / (t[1] + x[0])

@@ -32,7 +32,7 @@ def test_reaches_the_optimum_on_three_seeds(name):
         assert design.iterations <= 15
 
 
-@pytest.mark.parametrize("name", ["flies", "esd"])
+@pytest.mark.parametrize("name", [pytest.param("flies", marks=pytest.mark.slow), "esd"])
 def test_device_search(name):
     problem = problems.PAPER[name]()
     for seed in range(3):

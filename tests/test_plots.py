@@ -105,6 +105,7 @@ def test_results_are_tables_in_a_notebook():
     assert "<td>&lt;b&gt;</td><td>0.3333</td>" in page
 
 
+@pytest.mark.slow
 def test_the_boundary_is_drawn(monkeypatch):
     square = dict.fromkeys("ab", fl.Continuous(-1, 1))
     disc = fl.Space(square, constraints="a^2 + b^2 <= 1")

@@ -98,6 +98,7 @@ def test_every_form_gives_the_same_draws(saved, form):
             workbook(data=[*CELLS, [pd.Timestamp("2020-05-01"), 1, 1, 1]]),
             "row 9, column 'dose', holds '2020-05",
         ),
+        (workbook(data=[*CELLS, ["#DIV/0!"] * 4]), "row 9, column 'dose', holds '#DIV/0!'"),
         (workbook(old=CELLS, new=CELLS), "sheets 'old', 'new'"),
     ],
     ids=lambda value: value[:30] if isinstance(value, str) else "",

@@ -97,8 +97,8 @@ def _workbook(data: bytes, path: Path) -> dict[str, Sheet]:
 def _worksheet(sheet: Any, path: Path) -> Sheet:
     sheet.reset_dimensions()  # other programs record them wrongly
     rows, width = list[Row](), 1
-    for number, row in enumerate(sheet.iter_rows(), 1):
-        cells = ["" if cell.data_type == "e" else as_text(cell.value) for cell in row]
+    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+        cells = list(map(as_text, row))
         if any(cells):
             rows.append((number, cells))
             width = max(width, *(j for j, cell in enumerate(cells, 1) if cell))
