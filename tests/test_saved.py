@@ -99,3 +99,15 @@ def test_a_link_stays_a_link_and_a_private_file_private(tmp_path):
     assert link.is_symlink()
     assert private.stat().st_mode & 0o777 == 0o600
     assert fl.load(private).converged
+
+
+def test_saved_draws_remember_their_link(line, interval, tmp_path):
+    fit = fl.fit(line, interval, {"x": [-2, 0, 2], "y": [4, 10, 17]}, "y", trials=20)
+    for theta in (fl.Draws.from_normal(fit, draws=2), fl.Prior.from_normal(fit)):
+        fl.evaluate(line, interval, theta, [1.0], [1]).save(tmp_path / "design.json")
+        with pytest.raises(fl.DesignError, match="fitted by the link 'logit'"):
+            fl.optimal_design(
+                fl.GLM.from_formula("x", interval, "probit"),
+                interval,
+                fl.load(tmp_path / "design.json").theta,
+            )

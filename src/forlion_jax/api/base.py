@@ -133,7 +133,9 @@ class Result(tables.Summarised, eqx.Module):
 
     def plot_efficiencies(self, draws: Draws | None = None) -> Any:
         """A histogram of `efficiencies(draws)`."""
-        return plots.efficiencies(self.efficiencies(draws), draws or self.theta, self.criterion.name)
+        return plots.efficiencies(
+            self.efficiencies(draws), self.theta if draws is None else draws, self.criterion.name
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the design as JSON, for `load`."""
@@ -193,7 +195,13 @@ class Result(tables.Summarised, eqx.Module):
             )
         theta = self.theta if theta is None else theta
         problem = Problem(
-            self.model, self.space, theta, criterion or self.criterion, robust or self.robust, self._budget
+            self.model,
+            self.space,
+            theta,
+            criterion or self.criterion,
+            robust or self.robust,
+            self._budget,
+            self._names,
         )
         problem.names = self._names or problem.names
         problem.optima = self._optima if theta is self.theta else None

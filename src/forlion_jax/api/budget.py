@@ -19,6 +19,11 @@ class Budget(NamedTuple):
     existing: tuple[np.ndarray, np.ndarray] | None
     n: int | None
 
+    @property
+    def dilution(self) -> float:
+        """The log of all the runs over the new ones, which are all that the solver's scores count."""
+        return 0.0 if self.existing is None else float(np.log1p(self.existing[1].sum() / self.n))
+
 
 NO_BUDGET = Budget(None, None)
 
@@ -47,13 +52,23 @@ def check_settings(model: Model, space: Space, size: int, budget: Budget) -> Non
         bound_beyond(model, wider, size, "`existing`")
 
 
+def all_runs(exact: Any) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """An exact design's settings and counts, with those that it was made beside."""
+    stages = [(exact.points, exact.counts), *filter(None, [exact.existing])]
+    points, counts = map(np.concatenate, zip(*stages, strict=True))
+    return Region(exact.space).decode(points), counts
+
+
 def _read_existing(space: Space, existing: Any) -> tuple[np.ndarray, np.ndarray]:
     """They may lie outside the region, which a second stage often narrows."""
-    if hasattr(existing, "_settings") and hasattr(existing, "counts"):  # with those that it was made beside
-        stages = [(existing.points, existing.counts), *filter(None, [existing.existing])]
-        points, counts = map(np.concatenate, zip(*stages, strict=True))
-        existing = Region(existing.space).decode(points), counts
+    if hasattr(existing, "_settings") and hasattr(existing, "counts"):
+        existing = all_runs(existing)
     elif own := {"count", "run"} & (set(getattr(existing, "columns", ())) - set(space.names)):
+        if len(own) > 1:
+            raise DesignError(
+                "In `existing`, `count` may be a response, or the number of runs. Drop it if each row is one "
+                "run, and otherwise drop `run`."
+            )
         existing = existing, existing["count"] if "count" in own else np.ones(len(existing))
     if not isinstance(existing, tuple | list) or len(existing) != 2:
         raise DesignError(

@@ -62,6 +62,7 @@ def fit(
     columns = observations.response_names(responses, space)
     table = Table(data, [*space.names, *columns], sheet)
     settings = observations.settings(table, space)
+    where = Region(settings.space).decode(settings.points)
     names = model.parameters or names_in(start)
     local = _bound(model, space, settings.space, start)
     labels = shown_names(names, local.shape[1])
@@ -85,7 +86,7 @@ def fit(
         )
         observations.check_totals(counts, columns)
         pilot.check_spread(summed, np.arange(len(settings.points)))
-        return Fit(model, pilot, settings.points, names, order)
+        return Fit(model, pilot, where, names, order)
     if trials is not None or categories is not None:
         raise DesignError("`trials` and `categories` are for models of categories. Leave them out.")
     count = 1 if isinstance(local, Linked) else int(np.prod(local.mean.shape))
@@ -94,7 +95,7 @@ def fit(
             f"`responses` names {len(columns)} columns, and the model has {count}. Name {count}."
         )
     measured = _of_numbers(model, local, settings, table, columns, labels, start)
-    return Fit(model, measured, settings.points, names, None)
+    return Fit(model, measured, where, names, None)
 
 
 def _of_numbers(

@@ -36,7 +36,7 @@ class Fit(tables.Summarised):
         theta, covariance, standard_errors: in the order of `parameters`.
         sigma: the errors' estimated standard deviation, for a fit by least squares; otherwise None.
         units: the number of observations.
-        runs: the pilot's points and the units at each, as `existing=` takes them.
+        runs: the pilot's settings, as columns by factor, and the units at each, as `existing=` takes them.
         categories: their names, in the order of the logits; success first.
     """
 
@@ -44,7 +44,7 @@ class Fit(tables.Summarised):
         self,
         model: Model,
         pilot: Pilot,
-        points: np.ndarray,
+        settings: dict[str, np.ndarray],
         names: tuple[str, ...] | None,
         categories: tuple[str, ...] | None,
     ) -> None:
@@ -52,7 +52,7 @@ class Fit(tables.Summarised):
         self.theta = pilot.theta.copy()
         self.sigma = pilot.sigma
         self.units = int(pilot.totals.sum())
-        self.runs = points, pilot.totals.astype(int)
+        self.runs = settings, pilot.totals.astype(int)
         self.covariance = (pilot.covariance + pilot.covariance.T) / 2
         self.standard_errors = np.sqrt(self.covariance.diagonal())
 

@@ -45,7 +45,7 @@ def load(
     A saved design holds no code. Its tables and figures come back, and so does a formula model. To do more
     with a design whose model or constraints are code, pass that `model` or `space`.
     A criterion that is code is needed only at other values of theta. A `model`, `space` or `criterion` that
-    is not the saved design's is refused.
+    is not the saved design's is refused. Constraints that are code cannot be compared, so pass the same ones.
     """
     record = saved.read(file_path(path))
     given = None if criterion is None else read_criterion(criterion)

@@ -40,7 +40,7 @@ class Problem:
     """Poses tasks for the solver.
 
     Attributes:
-        names: the parameters' names, from the model or else from theta.
+        names: the parameters' names, from the model, an earlier theta or this one.
         optima: for "maximin", each draw's own optimum, once that has been found.
         mesh: the devices that share the draws.
         tol: how closely those optima are needed.
@@ -54,16 +54,18 @@ class Problem:
         criterion: Any = "D",
         robust: str = "expected",
         budget: Budget = NO_BUDGET,
+        names: tuple[str, ...] | None = None,
     ) -> None:
         instance("The model", model, Model, ANY_MODEL)
         check_is_space(space)
         self.criterion = read_criterion(criterion)
         self.robust = choice("value of `robust`", robust, ROBUST)
         self.model, self.space, self.region = model, space, Region(space)
-        self.local: Local = bound(model, theta, functools.partial(model._bind, space))
+        names = model.parameters or names
+        self.local: Local = bound(model, theta, functools.partial(model._bind, space), names)
         self.rank, self.size = self.local.shape
-        self.theta, self.order = align(theta, model.parameters, self.size)
-        self.names = model.parameters or names_in(theta)
+        self.theta, self.order = align(theta, names, self.size)
+        self.names = names or names_in(theta)
         check_link(theta, getattr(model, "link", None))
         self.rules = Rules(self.theta) if isinstance(self.theta, Prior) else None
         if self.rules is not None and robust == "maximin":
@@ -230,8 +232,9 @@ def _after(objective: Objective, existing: Support | None) -> Objective:
     return objective if existing is None else objective.after(existing.roots, existing.weights)
 
 
-def bound(model: Model, theta: Any, bind: Any) -> Local:
-    """`bind` at the number of parameters: that of the model's names, or else of theta."""
+def bound(model: Model, theta: Any, bind: Any, names: tuple[str, ...] | None = None) -> Local:
+    """`bind` at the number of parameters: that of the names, or else of theta."""
     if model.parameters is None and getattr(theta, "ndim", 1) > 1:
         align(theta, None, 0)  # it says what to do with a table
-    return bind(len(model.parameters) if model.parameters else parameter_count(theta))
+    names = model.parameters or names
+    return bind(len(names) if names else parameter_count(theta))

@@ -182,11 +182,11 @@ def measured(problem: Problem, task: Task, support: Support) -> dict[str, Any]:
     """The fields that every result has."""
     own, whole = score(task, support), task.whole(support)
     # The solver's information is for each new run, and a result's for each of all the runs.
-    dilution = task.size * np.log(whole.weights.sum()) if task.existing else 0.0
+    dilution = task.size * problem.budget.dilution
     if problem.robust == "maximin":
         value = task.objective.efficiency(own, 0.0)
     else:
-        value = problem.criterion._value(own - float(dilution), task.size, task.objective.count)
+        value = problem.criterion._value(own - dilution, task.size, task.objective.count)
     shares = np.asarray(task.information.weights[0]) if task.groups > 1 else np.ones(1)
     mean = whole._replace(roots=whole.roots * np.sqrt(np.repeat(shares, task.rank))[:, None])
     alone = copy.copy(task)
@@ -194,7 +194,7 @@ def measured(problem: Problem, task: Task, support: Support) -> dict[str, Any]:
     return {
         "points": support.points,
         "value": value,
-        "log_det": log_det(alone, mean) - float(dilution),
+        "log_det": log_det(alone, mean) - dilution,
         "information": total(mean.roots, mean.weights / mean.weights.sum(), 1)[0],
         "model": problem.model,
         "space": problem.space,

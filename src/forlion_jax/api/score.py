@@ -1,5 +1,6 @@
 """Scoring a design of the user's own."""
 
+import dataclasses
 from typing import Any, cast
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..runtime import entry_point
 from ..solver.loop import certify
 from ..solver.rank import score, scores
 from ..solver.task import pooled
+from ..space.region import Region
 from ..space.space import Space
 from .budget import read_budget
 from .problem import TOL, Problem
@@ -74,7 +76,8 @@ def evaluate(
 def efficiency(design: Design | ExactDesign, reference: Design | ExactDesign) -> float:
     """The efficiency of `design` against `reference`, by the reference's model, theta and criterion.
 
-    At 0.8, `design` needs 1 / 0.8 times as many runs for the same precision.
+    At 0.8, `design` needs 1 / 0.8 times as many runs for the same precision. Each design counts with
+    its own `existing` runs. If only the reference has any, `design` takes the place of its new runs.
     """
     for what, given in (("`design`", design), ("`reference`", reference)):
         instance(what, given, (Design, ExactDesign), "a Design or an ExactDesign (`evaluate` makes one)")
@@ -84,8 +87,13 @@ def efficiency(design: Design | ExactDesign, reference: Design | ExactDesign) ->
         raise DesignError(
             "The reference cannot estimate its criterion's target. Compare with a design that can."
         )
-    value = problem.score(points_for(problem, design, "`design`", anywhere=True), design._shares())
-    return float(np.exp((value - best) / problem.size))
+    points, own = points_for(problem, design, "`design`", anywhere=True), problem
+    if design.existing is not None:
+        made = problem.region.coordinates(Region(design.space).decode(design.existing[0]))
+        budget = design._budget._replace(existing=(made, design.existing[1]))
+        own = dataclasses.replace(reference, _budget=budget, _optima=problem.optima)._problem()
+    gain = (own.score(points, design._shares()) - best) / problem.size
+    return float(np.exp(gain - own.budget.dilution + problem.budget.dilution))
 
 
 def points_for(

@@ -79,6 +79,8 @@ def read_config(path: Path) -> Config:
         )
     if "runs" not in design and ("existing" in design or space.capacity is not None):
         raise DesignError("`existing` and `capacity` need the number of new runs. Add `runs` to [design].")
+    if "runs" not in design and (idle := [key for key in ("max_replicates", "min_gap") if key in design]):
+        raise DesignError(f"`{idle[0]}` is a rule for whole runs. Add `runs` to [design], or leave it out.")
     pilot = _pilot(document["parameters"].get("pilot"), space, folder)
     return Config(
         path,
@@ -242,7 +244,9 @@ def _file_entry(what: str, given: Any) -> Section:
 def _design(entry: Section, what: str, space: Space, folder: Folder) -> tuple[Any, np.ndarray]:
     instance("`counts`", entry.get("counts", ""), str, "the name of a column")
     path = folder.file(what, entry["file"])
-    return read_design(path, space, entry.get("counts"), entry.get("sheet"), "`counts`")
+    return read_design(
+        path, space, entry.get("counts"), entry.get("sheet"), "`counts`", made=what == "`existing`"
+    )
 
 
 def _marginal(where: str, entry: Any) -> Any:

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..api.budget import all_runs
 from ..api.load import load
+from ..api.results import ExactDesign
 from ..errors import DesignError, listing
 from ..pilot.table import Table
 from ..report.tables import counted
@@ -16,11 +18,18 @@ _AMOUNTS = ("weight", "weights", "count", "counts")
 
 
 def read_design(
-    path: Path, space: Space, column: str | None, sheet: str | None, option: str
+    path: Path, space: Space, column: str | None, sheet: str | None, option: str, *, made: bool = False
 ) -> tuple[Any, np.ndarray]:
-    """The distinct settings and their weights or counts. `option` is how the user names their `column`."""
+    """The distinct settings and their weights or counts.
+
+    Args:
+        option: how the user names their `column`.
+        made: whether these are runs already made, which have counts and take in any earlier stages.
+    """
     if path.suffix.lower() == ".json":
         saved = load(path)
+        if made and isinstance(saved, ExactDesign):
+            return all_runs(saved)
         return saved._settings(), getattr(saved, "counts", saved._shares())
     table = Table(path, space.names, sheet)
     points = np.column_stack([table.coordinates(name, factor) for name, factor in space.factors.items()])
@@ -28,11 +37,17 @@ def read_design(
     found = [column] if column else [n for n in _AMOUNTS if table.has(n) and table.index(n) not in factors]
     if len(found) > 1:
         raise DesignError(f"{path} has the columns {listing(found)}. Choose one with {option}.")
+    numbered = table.has("run") and table.index("run") not in factors
+    if found and not column and (numbered or (made and found[0].startswith("weight"))):
+        raise DesignError(
+            f"In {path}, {found[0]!r} may be a response, or the number of runs. If it is a response, rename "
+            f"it. If not, name it with {option}."
+        )
     weights = table.numbers(found[0]) if found else np.ones(len(table))
     if len(bad := np.flatnonzero(weights < 0)):
         raise table.fault(bad[0], found[0], "Give a weight or a count of 0 or more.")
     others = [name for j, name in enumerate(table.names or ()) if j not in factors]
-    if others and not found and not table.has("run"):
+    if others and not found and not numbered:
         warnings.warn(
             f"Each of {counted(len(table), 'row')} of {path} counts as one run. To weigh them by one of "
             f"{listing(others)}, name it with {option}.",

@@ -127,10 +127,19 @@ def check_before_solving(config: Config, out: Path | None) -> None:
 
 def _holds_results(out: Path, config: Config) -> bool:
     """Whether an earlier run sheet has anything filled in beside the factors, which its design names."""
-    try:
-        rows, design = (read_sheets(out / name)[""].rows for name in ("runs.csv", "design.csv"))
-        own = {*design[0][1], "run", (config.pilot or {}).get("trials")} - {""}
-        beside = [j for j, name in enumerate(rows[0][1]) if name not in own]
-    except (DesignError, LookupError):
+    if not (out / "runs.csv").is_file():
         return False
-    return any(cells[j] for _, cells in rows[1:] for j in beside)
+    try:
+        factors = list(read_sheets(out / "design.csv")[""].rows[0][1][:-1])
+    except (DesignError, LookupError):
+        factors = list(config.space.names)
+    try:
+        rows = read_sheets(out / "runs.csv")[""].rows
+    except (DesignError, LookupError):
+        return True  # it is not as it was written
+    own = {*factors, "run", (config.pilot or {}).get("trials")}
+    return any(
+        cell and name not in own
+        for _, cells in rows[1:]
+        for name, cell in zip(rows[0][1], cells, strict=True)
+    )

@@ -21,8 +21,8 @@ from ..models.glm import GLM
 from ..models.mlm import MLM
 from ..models.nonlinear import Nonlinear
 from ..parameters.align import Theta
-from ..parameters.draws import Draws
-from ..parameters.estimates import Normal
+from ..parameters.draws import Draws, FittedDraws
+from ..parameters.estimates import Normal, link_of
 from ..parameters.prior import Prior
 from ..space.constraints import unsaved
 from ..space.factors import Continuous, Discrete
@@ -158,12 +158,13 @@ def criterion_from(record: Record | str) -> Criterion:
 
 def theta_record(theta: Theta) -> Record | None:
     """None for a prior that is the user's own code, which must be saved as its nodes."""
-    if isinstance(theta, Draws):
-        return {"draws": theta.matrix, "weights": theta.weights, "names": theta.names}
-    if not isinstance(theta, Prior):
+    if isinstance(theta, np.ndarray):
         return {"values": theta}
+    about = {"names": theta.names, "link": link_of(theta)}
+    if isinstance(theta, Draws):
+        return {"draws": theta.matrix, "weights": theta.weights, **about}
     if theta._normal is not None:
-        return {"mean": theta._normal.mean, "root": theta._normal.root, "names": theta.names}
+        return {"mean": theta._normal.mean, "root": theta._normal.root, **about}
     marginals = [_marginal_record(marginal) for marginal in theta.marginals]
     return None if theta._density or None in marginals else {"prior": marginals, "names": theta.names}
 
@@ -171,14 +172,20 @@ def theta_record(theta: Theta) -> Record | None:
 def theta_from(record: Record) -> Theta:
     if "values" in record:
         return finite_array("theta", record["values"])
+    link = None if record.get("link") is None else str(record["link"])
     if "draws" in record:
-        return Draws(
+        draws = Draws(
             _named(record["names"], np.transpose(record["draws"])) or record["draws"], record["weights"]
+        )
+        return (
+            draws if link is None or np.ptp(draws.weights) else FittedDraws(draws.names, draws.matrix, link)
         )
     if "mean" in record:
         mean = finite_array("The mean", record["mean"])
         root = finite_array("The root", record["root"])
-        return Prior(Normal(record["names"] and tuple(record["names"]), mean, root.reshape(2 * mean.shape)))
+        return Prior(
+            Normal(record["names"] and tuple(record["names"]), mean, root.reshape(2 * mean.shape), link)
+        )
     marginals = [_marginal_from(marginal) for marginal in record["prior"]]
     return Prior(_named(record["names"], marginals) or marginals)
 

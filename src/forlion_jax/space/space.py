@@ -177,4 +177,7 @@ def _combinations(factors: Mapping[str, Factor], allowed: Any) -> np.ndarray:
 def encode(what: str, table: Any, factors: Mapping[str, Factor]) -> np.ndarray:
     columns = columns_for(what, table, list(factors))
     pairs = zip(factors.items(), columns, strict=True)
-    return np.column_stack([factor._encode(name, column) for (name, factor), column in pairs])
+    try:
+        return np.column_stack([factor._encode(name, column) for (name, factor), column in pairs])
+    except DesignError as error:
+        raise DesignError(f"In {what}: {error}") from None
