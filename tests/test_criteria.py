@@ -93,6 +93,25 @@ def test_a_c_design_converges_where_its_score_has_lost_digits(seed):
     assert 0.98 * on_a_grid < design.value < (1 + 1e-6) * on_a_grid
 
 
+def test_a_loose_tolerance_does_not_hide_that_the_optimum_is_singular():
+    """The best design keeps c at 1, but on the way there a light point lies off that face."""
+
+    def h(a, b, c, z):
+        return [1 + 0 * a, a, b, c, a * a, z, z * a]
+
+    space = fl.Space(dict.fromkeys("abc", fl.Continuous(0, 1)) | {"z": fl.Discrete([-1, 0, 1])})
+    model, theta = fl.GLM(lambda x: h(*x), "loglog"), [-1.65, -2.4, -2.2, 1.45, -1.84, 0.76, 0.75]
+    for seed in range(6):
+        design = fl.optimal_design(
+            model, space, theta, criterion=fl.DsOptimality([1, 2]), tol=1e-3, seed=seed
+        )
+        assert design.converged
+        terms = np.column_stack(h(*design.points.T))
+        matrix = oracle.information(terms, design.weights * oracle.weight("loglog", terms @ theta))
+        covariance = np.linalg.pinv(matrix, rcond=1e-12)[1:3, 1:3]
+        assert design.value == pytest.approx(-oracle.log_det(covariance), abs=1e-5)
+
+
 def test_a_with_parameters_ten_orders_apart():
     theta = np.array([4.298, 0.05884, 2e9])
     design = STUDY._replace(theta=theta, criterion="A").solve()

@@ -82,12 +82,16 @@ def solve(
             if settled and appraisal.gap(peaks.gap) <= tol:
                 support, reach = tidy(task, support, reach, working_tol)
                 if working_tol == tol:
-                    support, reach = released(task, *pruned(task, support, reach, tol), tol)
+                    support, reach = pruned(task, support, reach, tol)
+                with_ridge = task.objective
+                if working_tol == tol:
+                    support, reach = released(task, support, reach, tol)
                 standing = task.judge(support)
                 peaks = search.peaks(support, standing, reach, wide=True)
                 appraisal = appraise(task, support, standing, tol)
                 if appraisal.gap(peaks.gap) <= tol:
                     return Outcome(appraisal.support, appraisal.gap(peaks.gap), rounds, search.exhaustive)
+                task.objective = with_ridge  # the rounds to come may lead to a singular design
             gap = peaks.gap + appraisal.unrest
             settings.on_round(len(support.points), gap)
             idle = 0 if standing.value > best_value + 1e-9 or gap < 0.9 * least_gap else idle + 1

@@ -85,23 +85,21 @@ def settle_fully(task: Task, support: Support, tol: float, move: bool = True) ->
 def released(task: Task, support: Support, reach: np.ndarray, tol: float) -> tuple[Support, np.ndarray]:
     """A design that is far from singular needs no ridge. Without it, the bound is the textbook's."""
     ridge, reference = task.objective.terms.ridge, task.objective.terms.reference
-    if ridge is None or reference is None or not ridge.any():
-        return support, reach
-    whole = task.whole(support)
-    if (
-        np.linalg.eigvalsh(
-            total(times(whole.roots, np.linalg.inv(reference)), whole.weights, task.groups)
-        ).min()
-        < 1e-6
-    ):
+    if ridge is None or reference is None or not ridge.any() or _nearly_singular(task, support, reference):
         return support, reach
     own = copy.copy(task)
     own.objective = task.objective.with_ridge(0 * ridge)
     settled, its_reach = settle(own, weigh(own, support, tol * 1e-3), tol)
-    if len(settled.points) < len(support.points):
+    if len(settled.points) < len(support.points) or _nearly_singular(task, settled, reference):
         return support, reach
     task.objective = own.objective
     return settled, its_reach
+
+
+def _nearly_singular(task: Task, support: Support, reference: np.ndarray) -> bool:
+    whole = task.whole(support)
+    information = total(times(whole.roots, np.linalg.inv(reference)), whole.weights, task.groups)
+    return bool(np.linalg.eigvalsh(information).min() < 1e-6)
 
 
 def pruned(task: Task, support: Support, reach: np.ndarray, tol: float) -> tuple[Support, np.ndarray]:
