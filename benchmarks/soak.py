@@ -226,7 +226,7 @@ class Case:
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--models", type=int, default=64, help=f"each has {VALUES} values of theta")
+    parser.add_argument("--models", type=int, default=128, help=f"each has {VALUES} values of theta")
     options, rows = parser.parse_args(), []
     warnings.simplefilter("ignore")
     for seed in range(options.first, options.first + options.models):
