@@ -87,7 +87,8 @@ class Region:
     def wall_values(self, points: np.ndarray) -> np.ndarray:
         """A column for each constraint's value, then for the mixture's sum less 1."""
         assert self.box.walls is not None
-        return values_at(self.box.walls, points, 2**14)
+        with own_settings():
+            return values_at(self.box.walls, points, 2**14)
 
     def capacities(self, points: np.ndarray) -> np.ndarray:
         """The most runs at each point."""
