@@ -28,6 +28,11 @@ def test_a_cubic_in_calendar_years(first, last, seed):
     model = fl.GLM.from_formula("year + I(year**2) + I(year**3)", space, "identity")
     design = fl.optimal_design(model, space, np.zeros(4), seed=seed)
     assert design.converged
+    # Weights that are all but right gain less from a step than rounding takes from the score.
+    for shift in np.linspace(1e-6, 1e-5, 5):
+        points = design.points + shift * np.array([[0], [1], [-2], [0]])
+        start = points, 0.25 + shift * np.array([-1, 1, 1, -1])
+        assert fl.optimal_design(model, space, np.zeros(4), start=start, seed=seed).converged
     centred, half = np.array([-1, -(5**-0.5), 5**-0.5, 1]), (last - first) / 2
     np.testing.assert_allclose((design.points.ravel() - first) / half - 1, centred, atol=1e-3)
     expected = oracle.log_det(np.vander(centred).T @ np.vander(centred) / 4) + 12 * np.log(half)

@@ -6,6 +6,7 @@ from .capped import Capped, within
 from .task import Support, Task, pooled
 
 _ROUNDING = 1e-9  # in the score of a design that is all but singular
+_WHITENING = 1e-4  # the most that whitening all but collinear roots may shift the score
 
 
 def weigh(task: Task, support: Support, accuracy: float) -> Support:
@@ -32,6 +33,8 @@ def weigh(task: Task, support: Support, accuracy: float) -> Support:
             trial = limits.stepped(curvature, heights, weights, live)
             change = standing.rejudge(whitened, trial)
             gain = change.value
+            if -_WHITENING < gain <= -_ROUNDING:  # the present weights may not score just 0 either
+                gain -= standing.rejudge(whitened, weights).value
             if -_ROUNDING < gain < 0:  # the mean slope along the step has more digits than the score
                 after = change.slopes(change.whiten(whitened)) / standing.level
                 gain = standing.level * ((heights + after) / 2 - 1) @ (trial - weights)
