@@ -76,7 +76,7 @@ def test_c_designs_match_elfvings_programme():
         )
 
 
-@pytest.mark.parametrize("seed", [0, 48])
+@pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.slow), 48])
 def test_a_c_design_converges_where_its_score_has_lost_digits(seed):
     """A saturating term beside a quadratic is all but collinear with it."""
 

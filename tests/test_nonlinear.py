@@ -167,6 +167,7 @@ def test_information_is_the_expected_hessian_of_the_normal_likelihood(name):
         np.testing.assert_allclose(2 * mine.information, expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_quasi_likelihood_gives_the_glm(line):
     def mean(x, t):
         return jax.nn.sigmoid(t[0] + t[1] * x[0])

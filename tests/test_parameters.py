@@ -105,6 +105,7 @@ def test_joint_densities_against_a_fine_grid(line, interval, density, half_width
     )
 
 
+@pytest.mark.slow
 def test_a_density_with_a_step_in_plain_python(line, interval):
     prior = fl.Prior.from_density(lambda t: 7.0 if t[0] + t[1] < 1.9 else 0.0, [0, 0.5], [1, 1.5])
     design = fl.optimal_design(line, interval, prior)

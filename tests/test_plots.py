@@ -46,6 +46,7 @@ def linear(factors):
     return fl.optimal_design(model, space, np.zeros(len(model.parameters)))
 
 
+@pytest.mark.slow
 def test_the_papers_designs(esd, flies, monkeypatch):
     draws = fl.Draws(np.random.default_rng(0).uniform(problems.ESD_LOWER, problems.ESD_UPPER, (6, 7)))
     figures = [

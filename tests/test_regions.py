@@ -68,6 +68,7 @@ def test_the_i_criterion_averages_over_the_region_itself():
     assert fl.optimal_design(plane, DISC, np.zeros(3), criterion="I").value == pytest.approx(2, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_rectangle_of_very_unequal_sides_and_a_thin_band():
     space = fl.Space({"a": fl.Continuous(0, 55), "b": fl.Continuous(0.006, 0.01)})
     # The band is a thin parallelogram, and an affine map does not change the weights.

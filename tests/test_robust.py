@@ -147,6 +147,7 @@ def test_efficiencies_come_from_a_batch(line, interval, monkeypatch):
     np.testing.assert_allclose(found, logit_efficiencies(design.points, design.weights, lines), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_efficiencies_against_singular_optima():
     draws = STUDY.theta * np.exp(np.random.default_rng(1).normal(0, 0.3, (32, 3)))
     runs = fl.exact_design(problems.compartment_area().solve(), 20, grid={"x": 0.25})

@@ -157,6 +157,7 @@ def test_resamples_that_are_left_out_are_reported(tmp_path, capsys):
     assert "forlion: Of 200 resamples" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_report_leaves_out_guesses_at_which_the_model_is_not_defined(tmp_path):
     (tmp_path / "pilot.csv").write_text("x,y\n1,0.2\n1,1.9\n2,0.3\n2,3.4\n")  # k is about 1 standard error
     (tmp_path / "config.toml").write_text(
