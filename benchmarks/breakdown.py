@@ -32,7 +32,7 @@ def split(name):
     import optax  # noqa: F401
     import problems
 
-    from forlion_jax import runtime
+    from forlion_jax.backend import kernels
     from forlion_jax.criteria.determinant import Determinant
     from forlion_jax.criteria.objective import Objective
     from forlion_jax.solver import polish, weights
@@ -42,13 +42,13 @@ def split(name):
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, seconds, **_: totals.update({event.rsplit("/")[-1]: seconds})
     )
-    clock(runtime.Kernel, "prepare", totals, "tracing")
+    clock(kernels.Kernel, "prepare", totals, "tracing")
     problem = (problems.PAPER | problems.LARGE)[name]()
     first, _ = timed(problem.solve)
     cold = [imports, totals["tracing"], totals["backend_compile_duration"], imports + first]
 
-    clock(runtime.Batching, "call", totals, "kernels")
-    clock(runtime.Kernel, "__call__", totals, "kernels")
+    clock(kernels.Batching, "call", totals, "kernels")
+    clock(kernels.Kernel, "__call__", totals, "kernels")
     for owner, names in [
         (Determinant, ["whiten", "heights", "rejudge", "curvature"]),
         (Objective, ["judge"]),
@@ -67,7 +67,7 @@ def sensitivity(name, count=2**14):
     import problems
 
     from forlion_jax.api.problem import Problem
-    from forlion_jax.runtime import entry_point
+    from forlion_jax.backend.settings import entry_point
     from forlion_jax.solver.climb import climb
     from forlion_jax.solver.screen import Screen
     from forlion_jax.space.pool import make_pool

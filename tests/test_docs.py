@@ -11,7 +11,7 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
 import forlion_jax as fl
-from forlion_jax import limits
+from forlion_jax.base import limits
 from forlion_jax.cli.main import main
 
 ROOT = Path(__file__).parents[1]

@@ -13,12 +13,12 @@ from .api.results import Design, ExactDesign
 from .api.rounding import plot_rounding
 from .api.score import efficiency, evaluate
 from .api.tables import read_table, write_table
-from .cache import enable_compilation_cache
+from .backend.cache import enable_compilation_cache
+from .base.errors import DesignError, Interrupted
 from .criteria.base import Criterion
 from .criteria.parameters import DsOptimality
 from .criteria.prediction import IOptimality
 from .criteria.quantity import COptimality
-from .errors import DesignError, Interrupted
 from .models.custom import Custom
 from .models.glm import GLM
 from .models.mlm import MLM

@@ -7,17 +7,18 @@ from typing import Any, cast
 import equinox as eqx
 import numpy as np
 
-from ..checks import chance, file_path, whole
+from ..backend.settings import entry_point
+from ..base.checks import chance, file_path, whole
+from ..base.errors import DesignError
 from ..criteria.base import Criterion
 from ..criteria.recorded import Recorded
-from ..errors import DesignError
+from ..files import saved
+from ..files.writing import write_together
 from ..models.base import Model
 from ..parameters.align import Theta
 from ..parameters.draws import Draws
 from ..parameters.names import shown_values
-from ..report import saved, tables
-from ..report.files import write_together
-from ..runtime import entry_point
+from ..report import tables
 from ..solver.optima import Optima
 from ..space.factors import Continuous
 from ..space.region import Region
@@ -203,7 +204,6 @@ class Result(tables.Summarised, eqx.Module):
             self._budget,
             self._names,
         )
-        problem.names = self._names or problem.names
         problem.optima = self._optima if theta is self.theta else None
         return problem
 

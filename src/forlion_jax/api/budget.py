@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import limits
-from ..checks import finite_array, shares, whole
-from ..errors import DesignError
+from ..base import limits
+from ..base.checks import finite_array, shares, whole
+from ..base.errors import DesignError
 from ..models.base import Model, bound_beyond, traced_on
 from ..space.region import Region
 from ..space.rows import columns_for

@@ -13,8 +13,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from ..checks import instance, sequence
-from ..errors import DesignError
+from ..base.checks import instance, sequence
+from ..base.errors import DesignError
 from ..models.information import AXIS
 from ..space.pool import sample_points
 from .problem import Problem

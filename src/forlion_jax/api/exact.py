@@ -4,13 +4,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .. import limits
-from ..checks import choice, instance, whole
-from ..errors import DesignError
+from ..backend.settings import entry_point
+from ..base import limits
+from ..base.checks import choice, instance, read_seed, whole
+from ..base.errors import DesignError
 from ..exact.exchange import exchanged, rounded
 from ..exact.grid import Grid
 from ..exact.rules import Rules
-from ..runtime import entry_point
 from ..solver.rank import score
 from ..solver.task import Support
 from .problem import Problem
@@ -47,7 +47,7 @@ def exact_design(
     choice("method", method, METHODS)
     problem = design._problem()
     n = enough_runs(problem, n)
-    seed = whole("`seed`", seed, 0)
+    seed = read_seed(seed)
     steps = Grid(problem.region, grid)
     rules = Rules(steps, n, max_replicates, min_gap)
     if problem.budget.n not in (None, n):

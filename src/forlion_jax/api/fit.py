@@ -5,8 +5,15 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..checks import instance
-from ..errors import DesignError
+from ..backend.settings import entry_point
+from ..backend.tracing import values_at
+from ..base.checks import instance
+from ..base.errors import DesignError
+from ..files.table import Table
+from ..inference import observations
+from ..inference.counted import CountedPilot
+from ..inference.estimation import Pilot, whitening
+from ..inference.measured import MeasuredPilot
 from ..models.base import Model, bound_beyond
 from ..models.glm import GLM
 from ..models.linked import Linked
@@ -15,15 +22,8 @@ from ..models.nonlinear import Nonlinear
 from ..models.normal import Normal
 from ..parameters.align import align, names_in, parameter_count
 from ..parameters.names import shown_names
-from ..pilot import observations
-from ..pilot.counted import CountedPilot
-from ..pilot.estimation import Pilot, whitening
-from ..pilot.measured import MeasuredPilot
-from ..pilot.table import Table
-from ..runtime import entry_point
 from ..space.region import Region
 from ..space.space import Space, check_is_space
-from ..tracing import values_at
 from .fitted import Fit
 
 

@@ -6,16 +6,16 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .. import limits
-from ..checks import whole
-from ..errors import DesignError, listing
+from ..backend.settings import entry_point
+from ..base import limits
+from ..base.checks import read_seed, whole
+from ..base.errors import DesignError, listing
+from ..inference.estimation import Pilot
 from ..models.base import Model
 from ..parameters.draws import FittedDraws
 from ..parameters.names import shown_names
-from ..pilot.estimation import Pilot
 from ..report import tables
 from ..report.tables import Summary
-from ..runtime import entry_point
 
 
 class Bootstrap(FittedDraws):
@@ -65,7 +65,7 @@ class Fit(tables.Summarised):
         """
         count = whole("`draws`", draws, 1)
         limits.NUMBERS.check("The bootstrap", count * len(self.theta))
-        estimates, separated, failed = self._pilot.bootstrap(count, whole("`seed`", seed, 0))
+        estimates, separated, failed = self._pilot.bootstrap(count, read_seed(seed))
         lost = f"Of {count:,} resamples, {separated:,} are separated and {failed:,} did not converge"
         if 2 * len(estimates) < count:
             raise DesignError(

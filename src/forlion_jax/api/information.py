@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..checks import instance
-from ..errors import DesignError
+from ..base.checks import instance
+from ..base.errors import DesignError
 from ..models.base import Fault, Local, Model, Parts
+from ..models.binding import ANY_MODEL, parameter_total
 from ..models.information import PointInformation, in_blocks, weighted_sum
 from ..models.slopes import with_finite_slopes
 from ..parameters.align import align
@@ -19,7 +20,6 @@ from ..parameters.names import column_order, named_values
 from ..parameters.prior import Prior, Rules
 from ..space.region import Region
 from ..space.rows import columns_for
-from .problem import ANY_MODEL, bound
 
 _PRIOR_NODES = 2**17
 
@@ -43,7 +43,7 @@ def information(model: Model, theta: Any, points: Any, weights: Any) -> jax.Arra
         )
     with jax.ensure_compile_time_eval():
         probes = _probes(points)
-    local = bound(model, theta, functools.partial(model._direct, probes))
+    local = model._direct(probes, parameter_total(theta, model.parameters))
     size = local.shape[1]
     draws, shares = (jnp.asarray(block, points.dtype) for block in _blocks(model, theta, size))
     if not local.shares_rows or not local.smooth:

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import limits
-from ..checks import (
+from ..backend.settings import entry_point
+from ..base import limits
+from ..base.checks import (
     choice,
     distinct_names,
     file_path,
@@ -18,13 +19,12 @@ from ..checks import (
     shares,
     whole,
 )
+from ..base.errors import DesignError
 from ..criteria.base import Criterion
 from ..criteria.named import read_criterion
-from ..errors import DesignError
 from ..exact.grid import Grid
+from ..files import saved
 from ..models.base import Model
-from ..report import saved
-from ..runtime import entry_point
 from ..space.region import Region
 from ..space.space import Space
 from .budget import read_budget

@@ -8,12 +8,12 @@ from typing import Any
 
 import jax
 
-from ..checks import choice, number, whole
+from ..backend.settings import entry_point
+from ..base.checks import choice, number, read_seed
+from ..base.errors import DesignError, Interrupted
 from ..criteria.base import Criterion
-from ..errors import DesignError, Interrupted
 from ..models.base import Model
 from ..parameters.draws import warn_of_unused
-from ..runtime import entry_point
 from ..solver.integrate import LOG_DET_ACCURACY, solve_under_prior
 from ..solver.loop import INTERRUPTED, Outcome, Settings, solve
 from ..solver.task import Support, Task, pooled
@@ -77,7 +77,7 @@ def optimal_design(
     if choice("search", search, ["auto", "host", "device"]) == "auto":
         search = "host" if jax.default_backend() == "cpu" else "device"
     tol = number("`tol`", tol, positive=True)
-    seed = whole("`seed`", seed, 0)
+    seed = read_seed(seed)
     mesh = mesh_of(devices)
     out_of_time = timer(mesh, limit)
     problem = Problem(model, space, theta, criterion, robust, read_budget(space, existing, n))

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import DesignError
+from ..base.errors import DesignError
 from ..report.profiles import profiles
 from ..solver.loop import standing_of
 from ..solver.rank import score

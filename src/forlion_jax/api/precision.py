@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from .. import limits
-from ..checks import finite_array, number
+from ..backend.tracing import values_at
+from ..base import limits
+from ..base.checks import finite_array, number
+from ..base.errors import DesignError
 from ..criteria.base import Criterion
 from ..criteria.parameters import AOptimality, DsOptimality
 from ..criteria.quantity import COptimality
 from ..criteria.standing import stacked, triangular
-from ..errors import DesignError
 from ..parameters.names import matching
 from ..solver.rank import SINGULAR, decompose
-from ..tracing import values_at
 from .problem import Problem
 
 _PRIOR_NODES = 4096

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..base.errors import DesignError, listing
 from ..criteria.base import independent_rows
 from ..criteria.standing import stacked, times, triangular
-from ..errors import DesignError, listing
 from ..models.base import Local
 from ..solver.lengths import lengths
 from ..solver.start import anchor

@@ -6,20 +6,19 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
-from .. import limits
-from ..checks import choice, instance, shares
+from ..backend.arrays import bucket, padded
+from ..base import limits
+from ..base.checks import choice, shares
+from ..base.errors import DesignError
 from ..criteria.base import Context
 from ..criteria.named import read_criterion
 from ..criteria.objective import Objective
-from ..errors import DesignError
-from ..models.base import Local, Model
+from ..models.base import Local
+from ..models.binding import bind
 from ..models.information import BLOCK, PointInformation, in_blocks, on_devices
-from ..parameters.align import align, names_in, parameter_count
 from ..parameters.draws import Draws
-from ..parameters.estimates import check_link
 from ..parameters.names import shown_names, shown_values
 from ..parameters.prior import Prior, Rules
-from ..runtime import bucket, padded
 from ..solver.integrate import Quadrature, Rule, accuracy_for
 from ..solver.kernels import prepare_kernels
 from ..solver.optima import Optima, own_optima
@@ -27,12 +26,11 @@ from ..solver.rank import score
 from ..solver.start import anchor
 from ..solver.task import Support, Task
 from ..space.region import Region
-from ..space.space import Space, check_is_space
+from ..space.space import Space
 from .budget import NO_BUDGET, Budget, check_settings
 from .predictions import Predictions
 
 TOL = 1e-6
-ANY_MODEL = "a GLM, an MLM, a Nonlinear or a Custom"
 ROBUST = ("expected", "bayes", "maximin")
 
 
@@ -56,17 +54,11 @@ class Problem:
         budget: Budget = NO_BUDGET,
         names: tuple[str, ...] | None = None,
     ) -> None:
-        instance("The model", model, Model, ANY_MODEL)
-        check_is_space(space)
         self.criterion = read_criterion(criterion)
         self.robust = choice("value of `robust`", robust, ROBUST)
-        self.model, self.space, self.region = model, space, Region(space)
-        names = model.parameters or names
-        self.local: Local = bound(model, theta, functools.partial(model._bind, space), names)
+        self.model, self.local, self.theta, self.order, self.names = bind(model, space, theta, names)
+        self.space, self.region = space, Region(space)
         self.rank, self.size = self.local.shape
-        self.theta, self.order = align(theta, names, self.size)
-        self.names = names or names_in(theta)
-        check_link(theta, getattr(model, "link", None))
         self.rules = Rules(self.theta) if isinstance(self.theta, Prior) else None
         if self.rules is not None and robust == "maximin":
             raise DesignError(
@@ -230,11 +222,3 @@ class Problem:
 
 def _after(objective: Objective, existing: Support | None) -> Objective:
     return objective if existing is None else objective.after(existing.roots, existing.weights)
-
-
-def bound(model: Model, theta: Any, bind: Any, names: tuple[str, ...] | None = None) -> Local:
-    """`bind` at the number of parameters: that of the names, or else of theta."""
-    if model.parameters is None and getattr(theta, "ndim", 1) > 1:
-        align(theta, None, 0)  # it says what to do with a table
-    names = model.parameters or names
-    return bind(len(names) if names else parameter_count(theta))

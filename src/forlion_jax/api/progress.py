@@ -5,7 +5,7 @@ import math
 import sys
 from collections.abc import Callable, Iterator
 
-from ..errors import DesignError
+from ..base.errors import DesignError
 from ..report.tables import percent_at_least
 
 

@@ -6,12 +6,13 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .. import limits
-from ..checks import number, whole
+from ..backend.settings import entry_point
+from ..base import limits
+from ..base.checks import number, read_seed
+from ..base.errors import DesignError
 from ..criteria.standing import total
-from ..errors import DesignError
-from ..report import saved, tables
-from ..runtime import entry_point
+from ..files import saved
+from ..report import tables
 from ..solver.loop import certify
 from ..solver.rank import estimates_all, log_det, score
 from ..solver.search import Search
@@ -148,7 +149,7 @@ class ExactDesign(Result):
     def run_sheet(self, seed: int = 0, column: str = "run") -> Any:
         """A pandas data frame with a numbered row for each run, in random order."""
         limits.SHEET.check("The design", self.counts.sum())
-        rng = np.random.default_rng(whole("`seed`", seed, 0))
+        rng = np.random.default_rng(read_seed(seed))
         order = rng.permutation(np.repeat(np.arange(len(self.counts)), self.counts))
         settings = {name: values[order] for name, values in self._settings().items()}
         return tables.frame(settings, column, np.arange(1, len(order) + 1), first=True)

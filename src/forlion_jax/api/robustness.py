@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import DesignError
+from ..base.errors import DesignError
 from ..solver.implicit import implicit_derivatives
 from ..solver.rank import scores
 from ..space.region import Region

@@ -4,10 +4,10 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ..checks import instance, sequence, whole
-from ..errors import DesignError
+from ..backend.settings import entry_point
+from ..base.checks import instance, sequence, whole
+from ..base.errors import DesignError
 from ..exact.grid import Grid
-from ..runtime import entry_point
 from ..space.region import Region
 from .exact import exact_design
 from .optimal import optimal_design

@@ -5,12 +5,12 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..checks import finite_array, instance
+from ..backend.settings import entry_point
+from ..base.checks import finite_array, instance
+from ..base.errors import DesignError, listing
 from ..criteria.base import Criterion
-from ..errors import DesignError, listing
 from ..models.base import Model
 from ..parameters.draws import warn_of_unused
-from ..runtime import entry_point
 from ..solver.loop import certify
 from ..solver.rank import score, scores
 from ..solver.task import pooled

@@ -3,10 +3,10 @@
 import os
 from typing import Any
 
-from ..checks import file_path
-from ..errors import DesignError
-from ..pilot.table import Table
-from ..report.files import table_bytes, write_together
+from ..base.checks import file_path
+from ..base.errors import DesignError
+from ..files.table import Table
+from ..files.writing import table_bytes, write_together
 
 
 def read_table(path: str | os.PathLike[str], *, sheet: str | None = None) -> Any:

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..checks import choice, instance, number, whole
+from ..base.checks import choice, instance, number, whole
+from ..base.errors import DesignError
 from ..criteria.parameters import DsOptimality
 from ..criteria.prediction import IOptimality
 from ..criteria.quantity import COptimality
-from ..errors import DesignError
+from ..files.table import Table
+from ..inference.observations import response_names
 from ..models.base import Model
 from ..models.glm import GLM
 from ..models.mlm import MLM
@@ -17,8 +19,6 @@ from ..models.nonlinear import Nonlinear
 from ..parameters.draws import Draws
 from ..parameters.names import matching
 from ..parameters.prior import Prior
-from ..pilot.observations import response_names
-from ..pilot.table import Table
 from ..space.factors import Continuous, Discrete, Factor
 from ..space.space import Space
 from .designs import read_design

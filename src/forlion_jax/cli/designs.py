@@ -9,8 +9,8 @@ import numpy as np
 from ..api.budget import all_runs
 from ..api.load import load
 from ..api.results import ExactDesign
-from ..errors import DesignError, listing
-from ..pilot.table import Table
+from ..base.errors import DesignError, listing
+from ..files.table import Table
 from ..report.tables import counted
 from ..space.space import Space
 

@@ -7,12 +7,12 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from .. import limits
-from ..checks import instance, number
-from ..errors import DesignError, listing, unknown
-from ..pilot.sheets import decoded
-from ..pilot.table import Table
-from ..report.files import read_bytes
+from ..base import limits
+from ..base.checks import instance, number
+from ..base.errors import DesignError, listing, unknown
+from ..files.sheets import decoded
+from ..files.table import Table
+from ..files.writing import read_bytes
 
 Section = dict[str, Any]
 

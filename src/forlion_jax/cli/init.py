@@ -4,8 +4,8 @@ import shlex
 from importlib.resources import files
 from pathlib import Path
 
-from ..errors import DesignError
-from ..report.files import write_together
+from ..base.errors import DesignError
+from ..files.writing import write_together
 
 NAME = "forlion.toml"
 

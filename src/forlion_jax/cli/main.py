@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from .. import __version__
-from ..cache import enable_compilation_cache
-from ..errors import DesignError
+from ..backend.cache import enable_compilation_cache
+from ..base.errors import DesignError
 from .evaluate import evaluate_design
 from .init import NAME, init
 from .run import run

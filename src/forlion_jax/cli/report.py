@@ -14,13 +14,13 @@ from ..api.fitted import Bootstrap, Fit
 from ..api.precision import needs_sigma
 from ..api.results import Design, ExactDesign
 from ..api.rounding import plot_rounding
+from ..backend.settings import entry_point
+from ..base.errors import DesignError
 from ..criteria.quantity import COptimality
-from ..errors import DesignError
 from ..parameters.draws import Draws
 from ..parameters.prior import Prior, Rules
 from ..report.page import Page
 from ..report.tables import Summary, counted, percent_at_least
-from ..runtime import entry_point
 from ..space.pool import sample_points
 from ..space.region import Region
 from .config import Config

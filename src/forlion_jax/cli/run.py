@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from .. import limits
 from ..api.exact import METHODS, enough_runs, exact_design
 from ..api.fitted import Fit
 from ..api.optimal import optimal_design
 from ..api.problem import Problem
 from ..api.results import Design, ExactDesign
-from ..checks import choice, whole
-from ..errors import DesignError
+from ..backend.settings import entry_point
+from ..base import limits
+from ..base.checks import choice, whole
+from ..base.errors import DesignError
 from ..exact.grid import Grid
 from ..exact.rules import Rules
-from ..pilot.sheets import read_sheets
-from ..report.files import table_bytes, write_together
-from ..runtime import entry_point
+from ..files.sheets import read_sheets
+from ..files.writing import table_bytes, write_together
 from .config import Config, read_config
 from .report import Findings, report
 from .steps import Steps, parameters

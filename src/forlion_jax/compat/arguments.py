@@ -7,19 +7,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..checks import distinct_names, finite_array, instance, sequence, whole
-from ..errors import DesignError
+from ..backend.settings import entry_point
+from ..backend.tracing import Function, values_at
+from ..base.checks import distinct_names, finite_array, instance, sequence, whole
+from ..base.errors import DesignError
 from ..models.base import traced_on
 from ..models.glm import GLM
 from ..models.mlm import MLM
 from ..parameters.draws import Draws
 from ..parameters.prior import Prior
-from ..runtime import entry_point
 from ..space.factors import Continuous, Discrete, Factor
 from ..space.pool import sample_points
 from ..space.region import Region
 from ..space.space import Space
-from ..tracing import Function, values_at
 
 
 def factor_names(given: Any, count: int) -> tuple[str, ...]:

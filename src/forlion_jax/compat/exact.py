@@ -7,13 +7,13 @@ import numpy as np
 
 from ..api.exact import enough_runs
 from ..api.problem import Problem
-from ..checks import finite_array, instance, number, shares, whole
-from ..errors import DesignError
+from ..backend.settings import entry_point
+from ..base.checks import finite_array, instance, number, shares, whole
+from ..base.errors import DesignError
 from ..exact.grid import Grid
 from ..exact.rounding import apportion, on_grid
 from ..models.base import Model
 from ..parameters.draws import Draws
-from ..runtime import entry_point
 from ..solver.rank import log_det
 from ..solver.task import Support, Task
 from ..space.factors import Continuous, Discrete, Factor

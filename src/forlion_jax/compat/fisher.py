@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..checks import choice, finite_array
-from ..errors import DesignError
+from ..backend.settings import entry_point
+from ..base.checks import choice, finite_array
+from ..base.errors import DesignError
 from ..models.categories import LINKS
-from ..runtime import entry_point
 from .output import Listed
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..api.optimal import optimal_design
 from ..api.problem import TOL
-from ..checks import finite_array, number
-from ..errors import DesignError, unknown
+from ..base.checks import finite_array, number
+from ..base.errors import DesignError, unknown
 from ..models.base import Model
 from ..parameters.draws import Draws
 from ..parameters.prior import Prior

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..errors import DesignError
+from ..backend.tracing import Function, values_at
+from ..base.errors import DesignError
 from ..space.space import Space
-from ..tracing import Function, values_at
 
 
 class Context(NamedTuple):

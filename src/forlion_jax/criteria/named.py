@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from ..checks import choice, whole
-from ..errors import DesignError
+from ..base.checks import choice, whole
+from ..base.errors import DesignError
 from .base import Criterion
 from .parameters import AOptimality, DOptimality
 from .prediction import IOptimality

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import sequence
-from ..errors import DesignError, listing
+from ..base.checks import sequence
+from ..base.errors import DesignError, listing
 from ..parameters.names import position
 from .base import Context, Criterion
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..checks import instance
+from ..base.checks import instance
 from ..space.space import Space
 from .base import Context, Criterion
 

@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..checks import finite_array, number
-from ..errors import DesignError
-from ..expression import Expression
+from ..backend.tracing import Function
+from ..base.checks import finite_array, number
+from ..base.errors import DesignError
+from ..base.expression import Expression
 from ..parameters.names import matching, named_values, position
-from ..tracing import Function
 from .base import Context, Criterion, gradients
 
 

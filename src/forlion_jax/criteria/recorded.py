@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..errors import DesignError
+from ..base.errors import DesignError
 from .base import Context, Criterion
 
 

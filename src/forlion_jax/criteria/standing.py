@@ -14,7 +14,7 @@ from typing import cast
 import jax
 import numpy as np
 
-from .. import limits
+from ..base import limits
 
 # In a kernel: from whitened information, (G, p, p), to the change of score and its gradient.
 Form = Callable[[jax.Array], tuple[jax.Array, jax.Array]]

@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
+from ..base.errors import DesignError
 from ..criteria.standing import Standing
-from ..errors import DesignError
 from ..solver.lengths import lengths
 from ..solver.multipliers import settle_fully
 from ..solver.rank import estimates_all, score, spanning

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..solver.task import Support, Task, pooled
-from . import swarm
+from . import batched
 from .candidates import Candidates
 from .moves import Mover
 from .placing import placed
@@ -41,8 +41,8 @@ def exchanged(task: Task, design: Support, rules: Rules, most_settings: int, see
         return scales.value(runs) > -_GOOD_ENOUGH * task.size
 
     best = better(mover.improve(first), repaired(task, apportion(ideal, rules.n), design, rules.grid))
-    together = swarm.suits(candidates, rules) and most_settings >= rules.n and not good(best)
-    for start in swarm.swarm(best, ideal, candidates, rules, scales, rng) if together else ():
+    together = batched.suits(candidates, rules) and most_settings >= rules.n and not good(best)
+    for start in batched.exchange_in_batch(best, ideal, candidates, rules, scales, rng) if together else ():
         best = better(best, start)
     for restart in range(_MOST_RESTARTS // (6 if together else 1)):
         if mover.effort > _EFFORT or good(best):

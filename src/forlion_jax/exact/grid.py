@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import instance, number
-from ..errors import DesignError, unknown
+from ..base.checks import instance, number
+from ..base.errors import DesignError, unknown
 from ..space.region import Region, product
 
 _ATTEMPTS = [(1, 0.0), (12, 0.5), (24, 1.5), (48, 4.0)]  # so many nudges, of up to so many steps

@@ -3,7 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from ..runtime import Kernel, bucket, padded
+from ..backend.arrays import bucket, padded
+from ..backend.kernels import Kernel
 from ..solver.merge import merge
 from ..solver.task import Support, Task, pooled
 from .grid import Grid

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..checks import instance, number, whole
-from ..errors import DesignError, unknown
+from ..base.checks import instance, number, whole
+from ..base.errors import DesignError, unknown
 from ..solver.task import Support
 from .grid import Grid
 

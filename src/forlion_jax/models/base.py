@@ -8,13 +8,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from .. import limits
-from ..checks import distinct_names, sequence
-from ..errors import DesignError
+from ..backend.tracing import Function, Traced
+from ..base import limits
+from ..base.checks import distinct_names, sequence
+from ..base.errors import DesignError
 from ..space.pool import sample_points
 from ..space.region import Region
 from ..space.space import Space
-from ..tracing import Function, Traced
 from .roots import cholesky_root
 
 Parts = tuple[jax.Array, jax.Array | None]

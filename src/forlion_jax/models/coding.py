@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 
-from .. import limits
+from ..base import limits
 from .wilkinson import Term
 
 # An expression, with the index of the level that it indicates (None for a number) and whether that is a

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..errors import DesignError
-from ..lapack import with_small_batches
+from ..backend.lapack import with_small_batches
+from ..backend.tracing import Function, Traced
+from ..base.errors import DesignError
 from ..space.space import Space
-from ..tracing import Function, Traced
 from .base import Fault, Local, Model, Parts, checked_shape, parameter_names, traced_on
 from .roots import pivoted_root
 

@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .. import limits
-from ..checks import sequence
-from ..errors import DesignError, listing
-from ..expression import Expression
+from ..base import limits
+from ..base.checks import sequence
+from ..base.errors import DesignError, listing
+from ..base.expression import Expression
 from ..space.factors import Discrete
 from ..space.space import Space, check_is_space
 from .coding import Column, columns

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from ..errors import DesignError
+from ..base.errors import DesignError
 from ..space.space import Space
 from . import links
 from .linked import LinkedModel

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..runtime import bucket, padded
+from ..backend.arrays import bucket, padded
 from ..space.box import Box
 from .base import Local, Parts
 from .roots import compressed

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..checks import choice
-from ..errors import DesignError, listing
+from ..backend.tracing import Function, Traced, values_at
+from ..base.checks import choice
+from ..base.errors import DesignError, listing
 from ..space.space import Space
-from ..tracing import Function, Traced, values_at
 from .base import Fault, Local, Model, Parts, checked_shape, parameter_names, traced_on
 from .links import Link
 from .normal import Normal

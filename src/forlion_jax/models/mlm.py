@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from .. import limits
-from ..checks import choice
-from ..errors import DesignError
+from ..backend.tracing import Traced, values_at
+from ..base import limits
+from ..base.checks import choice
+from ..base.errors import DesignError
 from ..space.pool import sample_points
 from ..space.region import Region
 from ..space.space import Space
-from ..tracing import Traced, values_at
 from . import categories
 from .linked import Linked, LinkedModel
 

@@ -9,10 +9,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..checks import finite_array, instance
-from ..errors import DesignError
+from ..backend.tracing import Function, Traced
+from ..base.checks import finite_array, instance
+from ..base.errors import DesignError
 from ..space.space import Space
-from ..tracing import Function, Traced
 from .base import Model, checked_shape, parameter_names, traced_on
 from .normal import Normal
 

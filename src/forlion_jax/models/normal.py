@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..lapack import with_small_batches
+from ..backend.lapack import with_small_batches
 from .base import Fault, Local, Parts
 from .slopes import filled_in
 

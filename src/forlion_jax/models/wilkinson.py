@@ -11,10 +11,10 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.parser import DefaultOperatorResolver
 from formulaic.parser.types import Operator, OrderedSet
 
-from .. import limits
-from ..checks import instance
-from ..errors import DesignError
-from ..expression import check_size
+from ..base import limits
+from ..base.checks import instance
+from ..base.errors import DesignError
+from ..base.expression import check_size
 
 Term = tuple[str, ...]  # the expressions that are multiplied; the intercept has none
 

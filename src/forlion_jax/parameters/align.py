@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import finite_array, number
-from ..errors import DesignError
+from ..base.checks import finite_array, number
+from ..base.errors import DesignError
 from .draws import Draws
 from .estimates import point_value
 from .names import column_order, named_values

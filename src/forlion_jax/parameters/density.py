@@ -11,9 +11,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..checks import distinct_names, finite_array
-from ..errors import DesignError
-from ..runtime import entry_point, in_batches
+from ..backend.kernels import in_batches
+from ..backend.settings import entry_point
+from ..base.checks import distinct_names, finite_array
+from ..base.errors import DesignError
 from .marginals import at_scores
 
 _FITTING_NODES = 2**13

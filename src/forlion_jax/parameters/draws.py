@@ -7,9 +7,9 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .. import limits
-from ..checks import finite_array, shares, whole
-from ..errors import DesignError, listing
+from ..base import limits
+from ..base.checks import finite_array, read_seed, shares, whole
+from ..base.errors import DesignError, listing
 from ..space.rows import columns_for, named_columns
 from .estimates import is_fit, normal
 
@@ -60,7 +60,7 @@ class Draws(eqx.Module):
         """
         names, centre, root, link = normal(mean, covariance)
         count = whole("`draws`", draws, 1)
-        rng = np.random.default_rng(whole("`seed`", seed, 0))
+        rng = np.random.default_rng(read_seed(seed))
         limits.NUMBERS.check("The sample", count * len(centre))
         scores = rng.standard_normal((-(-count // 2), 1, len(centre))) * np.array([[1], [-1]])
         return FittedDraws(names, centre + scores.reshape(-1, len(centre))[:count] @ root, link)

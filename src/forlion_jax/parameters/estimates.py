@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..checks import finite_array, number
-from ..errors import DesignError
+from ..base.checks import finite_array, number
+from ..base.errors import DesignError
 from .names import column_order, named_values
 
 _GLM_LINKS = {

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import number
-from ..errors import DesignError
+from ..base.checks import number
+from ..base.errors import DesignError
 
 Rule = tuple[np.ndarray, np.ndarray]  # nodes, and weights that sum to 1
 

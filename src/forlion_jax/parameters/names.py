@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from ..checks import distinct_names
-from ..errors import DesignError, listing, unknown
+from ..base.checks import distinct_names
+from ..base.errors import DesignError, listing, unknown
 
 
 def named_values(theta: Any) -> dict[str, Any] | None:

@@ -6,8 +6,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ..checks import sequence
-from ..errors import DesignError
+from ..base.checks import sequence
+from ..base.errors import DesignError
 from ..space.region import product
 from .density import Density, sobol_scores
 from .draws import Draws

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..backend.kernels import Batching, BusyKernel
 from ..models.information import PointInformation, trace_of
-from ..runtime import Batching, BusyKernel
+from ..space.boundary import Cone, cone, open_cones, retracted
 from ..space.box import Box
-from ..space.walls import Cone, cone, open_cones, retracted
 from .task import Task
 
 _STEPS = 70

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base.errors import DesignError
 from ..criteria.standing import total, traces, triangular
-from ..errors import DesignError
 from .lengths import lengths
 from .loop import Settings, solve
 from .search import Search

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..runtime import Kernel
+from ..backend.kernels import Kernel
 from .climb import climb_kernel
 from .liftone import lift_kernel
 from .polish import MOST_PEAKS, load_jaxopt, polish_kernel

@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..runtime import Kernel, bucket, padded
+from ..backend.arrays import bucket, padded
+from ..backend.kernels import Kernel
 from .task import Support, Task
 
 _SWEEPS = 3

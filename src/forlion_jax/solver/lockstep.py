@@ -10,10 +10,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..backend.arrays import bucket, padded
+from ..backend.kernels import Batching, BusyKernel, Kernel
 from ..criteria.spectral import Spectral
 from ..criteria.standing import by_group
 from ..models.information import PointInformation
-from ..runtime import Batching, BusyKernel, Kernel, bucket, padded
 from ..space.box import Box
 from ..space.rows import row_keys
 from .climb import climb_kernel

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..runtime import padded
+from ..backend.arrays import padded
 from .lockstep import Lockstep
 from .loop import INTERRUPTED, Settings, solve
 from .rank import score

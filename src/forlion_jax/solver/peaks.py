@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..backend.arrays import padded
 from ..criteria.standing import Standing, traces
-from ..runtime import padded
 from ..space.rows import first_of_each
 from .climb import climb
 from .task import Task

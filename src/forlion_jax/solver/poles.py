@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ..base.errors import DesignError
 from ..criteria.standing import traces
-from ..errors import DesignError
 from .task import Support, Task
 
 _DISTANCES = np.array([1e-5, 1e-7, 1e-9])

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..backend.arrays import padded
+from ..backend.kernels import Kernel
 from ..models.information import PointInformation
-from ..runtime import Kernel, padded
 from ..space.box import Box
 from .climb import climb, log_height
 from .task import Task

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..backend.arrays import bucket, padded
+from ..backend.kernels import Kernel
 from ..criteria.standing import Form
 from ..models.information import PointInformation, weighted_sum
-from ..runtime import Kernel, bucket, padded
+from ..space.boundary import Cone, cone, open_cones, retracted
 from ..space.box import Box
-from ..space.walls import Cone, cone, open_cones, retracted
 from .lengths import lengths
 from .task import Support, Task
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..base.errors import DesignError
 from ..criteria.determinant import Determinant
 from ..criteria.standing import Standing, stacked, triangular
-from ..errors import DesignError
 from ..parameters.names import shown_values
 from .capped import within
 from .lengths import lengths

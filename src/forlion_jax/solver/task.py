@@ -7,11 +7,12 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ..backend.arrays import bucket
+from ..backend.kernels import Batching, BusyKernel, cores
+from ..base.errors import DesignError
 from ..criteria.objective import Objective
 from ..criteria.standing import Standing
-from ..errors import DesignError
 from ..models.information import PointInformation
-from ..runtime import Batching, BusyKernel, bucket, cores
 from ..space.region import Region
 from ..space.rows import row_keys
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import DesignError
+from ..base.errors import DesignError
 from .region import Region, product
 from .uniform import uniform
 

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .walls import Walls
+from .boundary import Walls
 
 
 class Box(eqx.Module):

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .. import limits
-from ..checks import distinct_names, sequence
-from ..errors import DesignError, listing, unknown
-from ..expression import Relation
-from ..tracing import Function
+from ..backend.tracing import Function
+from ..base import limits
+from ..base.checks import distinct_names, sequence
+from ..base.errors import DesignError, listing, unknown
+from ..base.expression import Relation
 from .factors import Continuous, Factor, string_levels
 
 

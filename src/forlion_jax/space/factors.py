@@ -6,8 +6,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ..checks import distinct_names, finite_array, number
-from ..errors import DesignError, listing, suggestion
+from ..base.checks import distinct_names, finite_array, number
+from ..base.errors import DesignError, listing, suggestion
 from .rows import cells_of
 
 # A value this close to a level or an end, as a share of the gap or the range, was meant to be it.

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import DesignError
+from ..base.errors import DesignError
 from .region import Region, product
 from .rows import first_of_each
 from .space import Space

@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import finite_array
-from ..errors import DesignError
-from ..runtime import Batching, cores, own_settings
-from ..tracing import values_at
+from ..backend.kernels import Batching, cores
+from ..backend.settings import own_settings
+from ..backend.tracing import values_at
+from ..base.checks import finite_array
+from ..base.errors import DesignError
+from .boundary import Walls, retract_kernel
 from .box import Box
 from .factors import Continuous, Discrete
 from .rows import row_keys
 from .space import Space, encode
-from .walls import Walls, retract_kernel
 
 
 class Region:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import limits
-from ..checks import distinct_names, sequence
-from ..errors import DesignError, listing, suggestion
+from ..base import limits
+from ..base.checks import distinct_names, sequence
+from ..base.errors import DesignError, listing, suggestion
 
 
 def named_columns(what: str, table: Any) -> dict[str, Any] | None:

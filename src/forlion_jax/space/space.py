@@ -7,9 +7,9 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .. import limits
-from ..checks import choice, distinct_names, finite_array, instance
-from ..errors import DesignError, listing, unknown
+from ..base import limits
+from ..base.checks import choice, distinct_names, finite_array, instance
+from ..base.errors import DesignError, listing, unknown
 from .constraints import Constraint, read_constraints, read_mixture
 from .factors import Continuous, Discrete, Factor
 from .rows import cells_of, columns_for, first_of_each, named_columns, row_keys

@@ -1,0 +1,1 @@
+"""How code runs: tracing, kernels, caches and precision."""

@@ -1,0 +1,159 @@
+"""How kernels are run: in double precision, on batches of a fixed shape, with few transfers."""
+
+import contextlib
+import dataclasses
+import functools
+import os
+import re
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..base.errors import DesignError
+from .arrays import padded
+from .lapack import with_small_batches
+from .settings import own_settings
+
+KEPT_VARIANTS = 24
+
+
+class Kernel:
+    """A compiled function. Only its arguments' shapes and static fields select the compiled code.
+
+    JAX would keep the code of every model that it has met. Here each variant has a `jit` of its own, and
+    those that have not been used for longest are dropped.
+    """
+
+    busy = False
+
+    def __init__(self, function: Callable[..., jax.Array]) -> None:
+        self.function = function
+        self._variants = functools.lru_cache(KEPT_VARIANTS)(
+            lambda structure, *shapes: _Variant(function, structure, self.busy)
+        )
+
+    def prepare(self, *arguments: Any) -> None:
+        """Trace now, and compile on another thread while the caller goes on."""
+        variant, leaves = self._variant(arguments)
+        if variant.compiling is not None:
+            return
+        lowered = variant.jitted.lower(*leaves)
+
+        def compile_quietly() -> None:
+            with own_settings(), contextlib.suppress(Exception):  # the call will raise it again
+                lowered.compile()
+
+        variant.compiling = threading.Thread(target=compile_quietly)
+        variant.compiling.start()
+
+    def __call__(self, *arguments: Any) -> np.ndarray:
+        """The result, on the host. The solver waits for the device here and nowhere else."""
+        variant, leaves = self._variant(arguments)
+        if variant.compiling is not None and variant.compiling.is_alive():
+            variant.compiling.join()
+        try:
+            return np.asarray(variant.jitted(*leaves))
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            # diffrax raises from inside the kernel, as when it runs out of steps.
+            if not (found := re.search(r"EquinoxRuntimeError: (.*)", str(error))):
+                raise
+            raise DesignError(
+                f"The model's own code failed somewhere in the region: {found[1]} With `throw=False` and "
+                "NaN as the result of a failed solve, this message names the point."
+            ) from None
+
+    def _variant(self, arguments: tuple[Any, ...]) -> tuple["_Variant", list[Any]]:
+        leaves, structure = jax.tree.flatten(arguments)
+        return self._variants(structure, *[getattr(leaf, "shape", ()) for leaf in leaves]), leaves
+
+
+class _Variant:
+    def __init__(self, function: Callable[..., jax.Array], structure: Any, busy: bool) -> None:
+        """With options that shorten compilation. XLA refuses any that it has dropped, hence the versions."""
+        options: dict[str, Any] = {}
+        if jax.default_backend() == "cpu" and jax.__version_info__ < (0, 13):
+            options["xla_backend_optimization_level"] = 1
+            if jax.__version_info__ < (0, 11) and not busy:
+                options["xla_cpu_use_fusion_emitters"] = False
+
+        # JAX's caches let go of a function when we do, but would keep the static fields of its arguments.
+        def on_leaves(*leaves: Any) -> jax.Array:
+            return function(*structure.unflatten(leaves))
+
+        on_leaves.__name__ = function.__name__
+        self.jitted = jax.jit(with_small_batches(on_leaves), compiler_options=options)
+        self.compiling: threading.Thread | None = None
+
+
+class BusyKernel(Kernel):
+    """A kernel that runs on many thousands of points, and so is worth a longer compilation."""
+
+    busy = True
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Batching:
+    """A kernel takes up to `rows` rows in one call, and works on `batch` of them at a time.
+
+    So one compiled shape serves every number of rows, memory stays flat, and padding costs little.
+    """
+
+    rows: int
+    batch: int
+    threads: int
+
+    def call(
+        self, kernel: Callable[..., np.ndarray], *arrays: np.ndarray, share: int | None = None
+    ) -> np.ndarray:
+        """On the host: `kernel(batching, count, *arrays)`, for arrays of any length.
+
+        A call runs mostly on one core, so threads make several at once. `share` rows are worth a thread.
+        """
+        total = len(arrays[0])
+        threads = min(self.threads, max(total // (share or self.rows), 1))
+        size = min(-(-total // (threads * self.batch)) * self.batch, self.rows)
+
+        def part(first: int) -> np.ndarray:
+            count = min(size, total - first)
+            return kernel(self, count, *(padded(a[first : first + count], self.rows) for a in arrays))[:count]
+
+        firsts = range(0, total, size)
+        parts = map(part, firsts) if threads == 1 else _workers().map(own_settings()(part), firsts)
+        return np.concatenate(list(parts))
+
+    def map(
+        self, function: Callable[..., jax.Array], shape: tuple[int, ...], count: jax.Array, *arrays: jax.Array
+    ) -> jax.Array:
+        """In a kernel: `function` on the batches that hold the first `count` rows. Each row gives `shape`."""
+
+        def next_batch(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            first, results = state
+            along: dict[str, Any] = {"axis": 0, "allow_negative_indices": False}
+            batch = function(*(jax.lax.dynamic_slice_in_dim(a, first, self.batch, **along) for a in arrays))
+            return first + self.batch, jax.lax.dynamic_update_slice_in_dim(results, batch, first, **along)
+
+        start: Any = np.int64(0), jax.lax.full((self.rows, *shape), 0.0, np.float64)
+        return jax.lax.while_loop(lambda state: state[0] < count, next_batch, start)[1]
+
+
+@functools.cache
+def cores() -> int:
+    """Those that this process may use, up to the number that Python can keep fed."""
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(usable or 1, 8)
+
+
+@functools.cache
+def _workers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(cores(), "forlion-jax")
+
+
+def in_batches(function: Callable[[np.ndarray], Any], rows: np.ndarray, size: int) -> np.ndarray:
+    """`function` on `size` rows at a time, since JAX compiles again for each new shape."""
+    batches = (padded(rows[first : first + size], size) for first in range(0, len(rows), size))
+    return np.concatenate([function(batch) for batch in batches])[: len(rows)]

@@ -1,0 +1,1 @@
+"""Errors, limits, the checks of plain arguments, and arithmetic from text."""

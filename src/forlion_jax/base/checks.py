@@ -1,0 +1,130 @@
+"""The checks of plain arguments that every layer shares."""
+
+import itertools
+import math
+import numbers
+import operator
+import os
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from . import limits
+from .errors import DesignError, listing, unknown
+
+
+def choice(kind: str, given: Any, known: Collection[str]) -> str:
+    if not isinstance(given, str) or given not in known:
+        raise unknown(kind, given, known)
+    return str(given)
+
+
+def instance(what: str, given: Any, kinds: type | tuple[type, ...], remedy: str) -> None:
+    if not isinstance(given, kinds):
+        raise DesignError(f"{what} must be {remedy}, not {type(given).__name__}.")
+
+
+def number(what: str, given: Any, *, positive: bool = False) -> float:
+    """A finite float."""
+    if getattr(given, "shape", None) == ():
+        given = given.item()
+    if isinstance(given, bool) or not isinstance(given, numbers.Real):
+        raise DesignError(f"{what} must be a number, not {given!r}.")
+    try:
+        value = float(given)
+    except OverflowError:
+        value = math.inf
+    if not math.isfinite(value) or (positive and value <= 0):
+        raise DesignError(f"{what} must be a finite number{' above 0' if positive else ''}, not {value:g}.")
+    return value
+
+
+def chance(what: str, given: Any, example: float) -> float:
+    if not 0 < (value := number(what, given)) < 1:
+        raise DesignError(f"{what} is {given}. Give a share between 0 and 1, such as {example}.")
+    return value
+
+
+def file_path(given: Any) -> Path:
+    instance("The path", given, (str, os.PathLike), "a string or a Path")
+    return Path(given)
+
+
+def whole(what: str, given: Any, least: int) -> int:
+    value = number(what, given)
+    if value != int(value) or value < least:
+        raise DesignError(f"{what} must be a whole number, {least} or more, not {given!r}.")
+    return int(given)
+
+
+def read_seed(given: Any) -> int:
+    return whole("`seed`", given, 0)
+
+
+def finite_array(what: str, given: Any) -> np.ndarray:
+    """A float64 copy that holds no NaN and no infinity."""
+    limits.NUMBERS.check(what, _size(given))
+    try:
+        if given is None:
+            raise TypeError("it is None")
+        if np.iscomplexobj(given):
+            raise TypeError("it is complex")
+        array = np.array(given, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise DesignError(f"{what} must hold real numbers only, in rows of one length ({error}).") from None
+    if not np.isfinite(array).all():
+        place = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]
+        raise DesignError(
+            f"{what} holds {np.atleast_1d(array)[tuple(place)]} at index {place.tolist()}. "
+            "Replace it with a finite number."
+        )
+    return array
+
+
+def shares(what: str, given: Any, count: int, each: str) -> np.ndarray:
+    """`count` weights, scaled to sum to 1."""
+    weights = finite_array(what, given)
+    if weights.shape != (count,):
+        raise DesignError(f"{what} has shape {weights.shape}. Give one for each {each}: {count} in all.")
+    if (weights < 0).any() or not weights.any():
+        raise DesignError(f"{what} must be 0 or more, and not all 0.")
+    return weights / weights.sum()
+
+
+def sequence(what: str, given: Any) -> list[Any]:
+    """An ordered collection as a list. Text, sets and dicts would be taken apart wrongly."""
+    is_scalar = not isinstance(given, Iterable) or getattr(given, "shape", None) == ()
+    if is_scalar or isinstance(given, str | bytes | set | frozenset | Mapping):
+        raise DesignError(f"{what} must be a list, not {given!r}.")
+    limits.NUMBERS.check(what, _size(given))
+    limits.ITEMS.check(what, operator.length_hint(given))
+    # A generator has no length, and may have no end.
+    items = (
+        given.tolist() if hasattr(given, "tolist") else list(itertools.islice(given, limits.ITEMS.most + 1))
+    )
+    limits.ITEMS.check(what, len(items))
+    return items
+
+
+def _size(given: Any) -> float:
+    """Without making the array. A list's first item stands for the others."""
+    size = 1.0
+    for _ in range(limits.DEPTH.most):
+        if not isinstance(given, list | tuple) or not given:
+            break
+        size, given = size * len(given), given[0]
+    if isinstance(given, range):
+        return size * max((given.stop - given.start) // given.step, 0)
+    return size * math.prod(getattr(given, "shape", ()))
+
+
+def distinct_names(what: str, given: Sequence[Any]) -> tuple[str, ...]:
+    for name in given:
+        if not isinstance(name, str) or not name.strip():
+            raise DesignError(f"{what} must be non-empty strings, not {name!r}.")
+    if repeated := [name for name, count in Counter(given).items() if count > 1]:
+        raise DesignError(f"{what} repeat {listing(repeated)}. Give each one once.")
+    return tuple(map(str, given))

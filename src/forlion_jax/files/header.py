@@ -1,0 +1,108 @@
+"""Finding the table in a sheet."""
+
+import itertools
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+
+from ..base.errors import DesignError, listing, unknown
+from .sheets import NUMBER, Row, Sheet
+
+_SEARCHED = 50  # rows in which to look for the header
+
+
+def loosely(name: str) -> str:
+    """Without what is hard to see: case, spaces and the form of an accent."""
+    return "".join(unicodedata.normalize("NFKC", name).casefold().split()).strip("\u200b\ufeff")
+
+
+def chosen(sheets: dict[str, Sheet], name: str | None, expected: Sequence[str], what: str) -> Sheet:
+    """The named sheet, or else the only one that has the expected columns."""
+    if name is not None:
+        if "" in sheets:
+            raise DesignError(f"{what} is a text file, which has no sheets. Leave out `sheet`.")
+        if not isinstance(name, str) or name not in sheets:
+            raise unknown(f"sheet of {what}:", name, sheets)
+        return sheets[name]
+    filled = {name: sheet for name, sheet in sheets.items() if sheet.rows}
+    if not filled:
+        raise DesignError(f"{what} is empty. Give a header, and a row for each entry.")
+    found = {name: _best_row(sheet.rows, expected)[1] for name, sheet in filled.items()}
+    if len(best := [name for name in filled if found[name] == max(found.values())]) > 1:
+        raise DesignError(
+            f"{what} has tables on the sheets {listing(best)}. Name one with `sheet`, or save it by itself."
+        )
+    return filled[best[0]]
+
+
+def header_and_body(sheet: Sheet, expected: Sequence[str], what: str) -> tuple[list[str] | None, list[Row]]:
+    """Without a title, empty columns or R's row names. There is no header if the first row is all numbers."""
+    if not sheet.rows:
+        raise DesignError(f"{what} is empty. Give a header, and a row for each entry.")
+    first, found = _best_row(sheet.rows, expected)
+    (_, header), *body = rows = sheet.rows[first:] if found else _below_title(sheet.rows)
+    if not found and all(NUMBER.fullmatch(cell) for cell in header if cell):
+        used = [j for j in range(len(header)) if any(cells[j] for _, cells in rows)]
+        return None, _only(rows, used)
+    if not body:
+        raise DesignError(f"{what} has only a header. Add a row for each entry.")
+    named = [j for j, name in enumerate(header) if name]
+    if _lacks_a_name_for_row_names(sheet, header, body):
+        header, named = ["", *header[:-1]], [j + 1 for j in named]
+    row_names = named[0] - 1 if named[0] and _distinct(body, named[0] - 1) else None
+    for j in sorted(set(range(len(header))) - {*named, row_names}):
+        for number, cells in body:
+            # Past the header, a number may be the rest of one that a decimal comma has cut in two.
+            if cells[j] and (not found or NUMBER.fullmatch(cells[j]) or sheet.delimiter == ","):
+                raise DesignError(
+                    f"{what}, row {number}, column {j + 1}, holds {cells[j]!r} and has no header. Name that "
+                    "column, or look for a stray delimiter in the row."
+                )
+    return [header[j] for j in named], _only(body, named)
+
+
+def _only(rows: list[Row], columns: list[int]) -> list[Row]:
+    if len(columns) == len(rows[0][1]):
+        return rows
+    return [(number, [cells[j] for j in columns]) for number, cells in rows]
+
+
+def _best_row(rows: list[Row], expected: Sequence[str]) -> tuple[int, int]:
+    """The row that holds most of the expected names, and how many. A title may hold one of several."""
+    wanted = set(map(loosely, expected))
+    counts = [len(wanted & set(map(loosely, cells))) for _, cells in rows[:_SEARCHED]]
+    most = max(counts)
+    return counts.index(most), most if most >= min(len(wanted), 2) else 0
+
+
+def _below_title(rows: list[Row]) -> list[Row]:
+    """A title fills one cell, or stands above a fuller row of names that has numbers under it."""
+    filled = Counter(sum(map(bool, cells)) for _, cells in rows[len(rows) // 2 :]).most_common(1)[0][0]
+    for first, ((_, cells), (_, below)) in enumerate(itertools.pairwise(rows[:_SEARCHED])):
+        numbers = [bool(NUMBER.fullmatch(cell)) for cell in below if cell]
+        fuller = first and all(sum(map(bool, above)) < sum(map(bool, cells)) for _, above in rows[:first])
+        if fuller and not any(map(NUMBER.fullmatch, cells)) and any(numbers):
+            return rows[first:]
+    for first, (_, cells) in enumerate(rows):
+        is_title = sum(map(bool, cells)) == 1 and not NUMBER.fullmatch("".join(cells))
+        # The header of R's row names beside a single column fills one cell too.
+        if filled == 1 or not is_title or (filled == 2 and _counts_rows(rows[first + 1 :])):
+            return rows[first:]
+    return rows
+
+
+def _lacks_a_name_for_row_names(sheet: Sheet, header: list[str], body: list[Row]) -> bool:
+    """As R's `write.table` saves: the header's line is one cell short, and the rows are numbered."""
+    if header[-1] or not all(header[:-1]) or not all(cells[-1] for _, cells in body):
+        return False
+    short = re.search(re.escape(header[-2]) + '"? *$', sheet.text, re.M)
+    return bool(short) and _counts_rows(body) and loosely(header[0]) != "run"
+
+
+def _counts_rows(rows: list[Row]) -> bool:
+    return all(cells[0] == str(i) for i, (_, cells) in enumerate(rows, 1))
+
+
+def _distinct(rows: list[Row], column: int) -> bool:
+    return len({cells[column] for _, cells in rows} - {""}) == len(rows)

@@ -1,0 +1,1 @@
+"""From pilot data to estimates."""

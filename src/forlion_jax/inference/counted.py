@@ -1,0 +1,106 @@
+"""Fitting a GLM or an MLM to counts."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..base.errors import DesignError
+from ..models.links import Link
+from .estimation import CLOSE, Pilot, Refits, finished, involved, whitening
+from .likelihoods import Counts
+from .scoring import maximise
+from .separation import escape
+
+_ENOUGH_UNITS = 10  # resampling n units shrinks a variance by (n - 1) / n, and to nothing for one unit
+
+
+class CountedPilot(Pilot):
+    """`rows` is `hfunc` at each setting, (m, r, p), and `counts` has a row for each setting too."""
+
+    def __init__(
+        self,
+        link: Link,
+        rows: np.ndarray,
+        counts: np.ndarray,
+        names: Sequence[str],
+        start: np.ndarray | None,
+        observed: bool,
+    ) -> None:
+        totals = counts[:, 1] if link.poisson else counts.sum(axis=1)
+        rows, counts, self._totals = (array[totals > 0] for array in (rows, counts, totals))
+        self.responses, self.totals = counts.T, totals
+        flat = rows.reshape(-1, len(names))
+        if not len(flat):
+            raise DesignError("Every count is 0, so there is nothing to fit. Check `responses`.")
+        basis = whitening(flat, names)
+        self._likelihood = Counts(rows @ basis, basis, link, observed)
+        self._escapes: dict[bytes, np.ndarray | None] = {}
+        self._own_shares = not link.poisson and self._totals.min() >= _ENOUGH_UNITS
+        self.resampling = (
+            "units resampled within each setting" if self._own_shares else "simulated from the fit"
+        )
+
+        logits = np.broadcast_to(link.rising * np.linspace(-1, 1, rows.shape[1]), rows.shape[:2])
+        etas = np.log((counts[:, 0] + 0.5) / counts[:, 1]) if link.poisson else logits.ravel()
+        first = (etas if start is None else flat @ start) @ (flat @ basis)
+        found = maximise(self._likelihood, first[None], self.responses[None], 0.0)
+        at, converged, flattest = finished(found)
+        if (self._doubtful(flattest) | ~converged)[0] and (way := self._escape(self.responses)) is not None:
+            raise DesignError(
+                "The data are separated: the likelihood keeps rising as the estimates of "
+                f"{involved(basis @ way * np.abs(flat).max(axis=0), names)} grow without limit. Add runs at "
+                "settings where the outcome is in doubt, drop a term, or give theta as a Prior."
+            )
+        if not converged[0]:
+            causes = "Its cumulative logits may cross; let them share terms" if link.rising else "Drop a term"
+            raise DesignError(f"The fit did not converge. {causes}, or give a better `start`.")
+        self._at, self.theta = at[0], basis @ at[0]
+        self.covariance = basis @ np.linalg.solve(found.curvature[0], basis.T)
+
+    def check_spread(self, counts: np.ndarray, settings: np.ndarray) -> None:
+        """Warn of a deviance that chance cannot explain. Each row of `counts` is at one of `settings`."""
+        from scipy.special import chdtrc, kl_div
+
+        used, means = self.totals[settings] > 0, self._likelihood.means(self._at)
+        counts, means = counts[used], means[np.cumsum(self.totals > 0)[settings[used]] - 1]
+        if self._likelihood.link.poisson:
+            counts, means, freedom = counts[:, 0], means[:, 0], len(counts)
+        else:
+            means, freedom = means * counts.sum(axis=1, keepdims=True), counts[:, 1:].size
+        freedom, deviance = freedom - len(self.theta), 2 * kl_div(counts, means).sum()
+        if freedom > 0 and deviance > 3 * freedom and chdtrc(freedom, deviance) < 1e-4:
+            warnings.warn(
+                f"The counts scatter {deviance / freedom:.1f} times as much as the model allows, by their "
+                "deviance. It may lack a term, and its standard errors and bootstrap are too tight.",
+                stacklevel=4,
+            )
+
+    def resample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        link, totals = self._likelihood.link, self._totals
+        shares = (self.responses / totals).T if self._own_shares else self._likelihood.means(self._at)
+        if link.poisson:
+            sums = rng.poisson(totals * shares[:, 0], (count, len(totals)))
+            return np.stack(np.broadcast_arrays(sums, totals), axis=1)
+        if (totals == 1).all() and shares.shape[1] == 2:  # many times faster than the general sampler
+            successes = rng.random((count, len(totals))) < shares[:, 0]
+            return np.stack([successes, ~successes], axis=1).astype(float)
+        return rng.multinomial(totals.astype(int), shares, (count, len(totals))).mT.astype(float)
+
+    def refit(self, responses: np.ndarray) -> Refits:
+        starts = np.tile(self._at, (len(responses), 1))
+        at, converged, flattest = finished(maximise(self._likelihood, starts, responses, CLOSE))
+        separated = np.zeros_like(converged)
+        for i in np.flatnonzero(self._doubtful(flattest) | ~converged):
+            separated[i] = self._escape(responses[i]) is not None
+        estimates = at[converged & ~separated] @ self._likelihood.basis.T
+        return Refits(estimates, int(separated.sum()), int((~converged & ~separated).sum()))
+
+    def _doubtful(self, flattest: np.ndarray) -> np.ndarray:
+        """Along a way of escape, the curvature is about as small as the gain that is left."""
+        return flattest < 100 * CLOSE * np.square(self._likelihood.rows).sum(axis=2).max()
+
+    def _escape(self, counts: np.ndarray) -> np.ndarray | None:
+        if (key := np.packbits(counts > 0).tobytes()) not in self._escapes:
+            self._escapes[key] = escape(self._likelihood, counts > 0)
+        return self._escapes[key]

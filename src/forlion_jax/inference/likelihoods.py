@@ -1,0 +1,144 @@
+"""The likelihood of each kind of pilot: counts, or normal responses."""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..backend.tracing import values_at
+from ..models.links import Link
+from ..models.normal import Normal
+from ..models.roots import cholesky_root
+from .scoring import Measures
+
+
+class Counts(eqx.Module):
+    """A GLM or an MLM. A setting's responses are its count in each category, or a Poisson sum and its units.
+
+    Attributes:
+        rows: `hfunc` at each setting, times `basis`: shape (m, r, p).
+        observed: whether the curvature is minus the Hessian, and not its expectation.
+    """
+
+    rows: Any
+    basis: Any
+    link: Link = eqx.field(static=True)
+    observed: bool = eqx.field(static=True)
+
+    @property
+    def work(self) -> int:
+        return self.rows.size * self.rows.shape[1]
+
+    def measure(self, at: jax.Array, start: jax.Array, responses: jax.Array) -> Measures:
+        def at_setting(eta: jax.Array, counts: jax.Array) -> Measures:
+            def log_likelihood(eta: jax.Array) -> jax.Array:
+                return (counts * self.link.log_terms(eta)).sum()
+
+            value, slope = jax.value_and_grad(log_likelihood)(eta)
+            if self.observed:
+                return value, slope, -jax.hessian(log_likelihood)(eta)
+            return (
+                value,
+                slope,
+                (counts[1] if self.link.poisson else counts.sum()) * self.link.weight(eta)[None],
+            )
+
+        m, r, p = self.rows.shape
+        flat = self.rows.reshape(-1, p)
+        values, slopes, middles = jax.vmap(at_setting, (0, 1))((flat @ at).reshape(m, r), responses)
+        if m * (r * p) ** 2 <= 2**22:  # then all the resamples' curvatures are one matrix product
+            products = self.rows[:, :, None, :, None] * self.rows[:, None, :, None, :]
+            curvature = (middles.ravel() @ products.reshape(-1, p * p)).reshape(p, p)
+        else:
+            curvature = flat.T @ (middles @ self.rows).reshape(-1, p)
+        return values.sum(), slopes.ravel() @ flat, curvature
+
+    def means(self, at: np.ndarray) -> np.ndarray:
+        """At each setting: each category's probability, or first the Poisson mean."""
+        return np.exp(values_at(self.link.log_terms, self.rows @ at))
+
+
+class Measurements(eqx.Module):
+    """Normal responses, a row for each unit. The model is evaluated once at each distinct point.
+
+    Attributes:
+        rows: which of `points` each unit is at.
+        held: whether the variance stays as it is at the start, as in a step of reweighted least squares.
+    """
+
+    points: Any
+    rows: Any
+    basis: Any
+    local: Normal = eqx.field(static=True)
+    held: bool = eqx.field(static=True)
+
+    @property
+    def work(self) -> int:
+        each = self.rows.size * self.local.shape[0] * self.local.shape[1]
+        return each if self.local.smooth else 2**30  # an adaptive solver gains nothing from a batch
+
+    def measure(self, at: jax.Array, start: jax.Array, responses: jax.Array) -> Measures:
+        local, theta = self.local, self.basis @ at
+        if self.held:
+            local = dataclasses.replace(local, variance=_Held(local.variance, self.basis @ start))
+        slopes, means, factors = jax.vmap(lambda point: _moments(local, point, theta))(self.points)
+        errors, scores = responses - means[self.rows], list[jax.Array]()
+        for i in range(means.shape[1]):  # forward substitution
+            known = sum(
+                factors[self.rows, i, j] * score for j, score in enumerate(scores) if _correlated(local)
+            )
+            scores.append((errors[:, i] - known) / factors[self.rows, i, i])
+        value = -jnp.square(jnp.stack(scores)).sum() / 2
+        # The variance may tell about theta too, in the rows that `Normal` adds.
+        if slopes.shape[1] > len(scores):
+            value -= jnp.log(jnp.diagonal(factors, axis1=1, axis2=2))[self.rows].sum()
+            pairs = [(i, j) for i in range(len(scores)) for j in range(i + 1) if i == j or _correlated(local)]
+            scores += [(scores[i] ** 2 - 1) * 0.5**0.5 if i == j else scores[i] * scores[j] for i, j in pairs]
+        flat = (slopes @ self.basis)[self.rows].reshape(-1, len(at))
+        return value, jnp.column_stack(scores).ravel() @ flat, flat.T @ flat
+
+    def at(self, theta: np.ndarray) -> list[np.ndarray]:
+        """`_moments`, on the host."""
+        both = np.hstack([self.points, np.tile(theta, (len(self.points), 1))])
+        rows, (r, p) = values_at(_FlatMoments(self.local), both, 64), self.local.shape
+        n = math.isqrt(rows.shape[1] - r * p)  # n means and n * n factors follow the root
+        roots, means, factors = np.split(rows, [r * p, r * p + n], axis=1)
+        return [roots.reshape(-1, r, p), means, factors.reshape(-1, n, n)]
+
+
+@dataclasses.dataclass(frozen=True)
+class _FlatMoments:
+    local: Normal
+
+    def __call__(self, point_and_theta: jax.Array) -> jax.Array:
+        point, theta = jnp.split(point_and_theta, [len(point_and_theta) - self.local.shape[1]])
+        return jnp.concatenate([part.ravel() for part in _moments(self.local, point, theta)])
+
+
+@dataclasses.dataclass
+class _Held:
+    variance: Any
+    theta: jax.Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.variance.shape
+
+    def __call__(self, point: jax.Array, _: jax.Array) -> jax.Array:
+        return self.variance(point, self.theta)
+
+
+def _correlated(local: Normal) -> bool:
+    return local.variance is not None and len(local.variance.shape) == 2
+
+
+def _moments(local: Normal, point: jax.Array, theta: jax.Array) -> Measures:
+    """A root of the information, the means, and a Cholesky factor of their covariance."""
+    mean = local.mean(point, theta).ravel()
+    variance = jnp.ones(()) if local.variance is None else local.variance(point, theta)
+    factor = cholesky_root(variance).T if _correlated(local) else jnp.diag(jnp.sqrt(variance + 0 * mean))
+    return local.parts(point, theta)[0], mean, factor

@@ -1,0 +1,136 @@
+"""Fitting a model with normal errors."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..base.errors import DesignError
+from ..models.normal import Normal
+from ..parameters.names import shown_values
+from ..space.region import Region
+from .estimation import CLOSE, Pilot, Refits, finished, whitening
+from .likelihoods import Measurements
+from .observations import Settings
+from .scoring import Maxima, maximise
+
+_GUESSES = 512
+_REWEIGHTINGS = 50
+
+
+class MeasuredPilot(Pilot):
+    """`scaled` says that the variance is known only up to a factor, as in least squares."""
+
+    resampling = "simulated from the fit"
+
+    def __init__(
+        self,
+        local: Normal,
+        settings: Settings,
+        responses: np.ndarray,
+        names: Sequence[str],
+        start: np.ndarray | None,
+        scaled: bool,
+    ) -> None:
+        p = len(names)
+        self.responses = responses
+        self.totals = np.bincount(settings.rows)
+        self._freedom, self._settings = responses.size - p if scaled else None, settings
+        if self._freedom is not None and self._freedom < 1:
+            raise DesignError(
+                f"{responses.size} responses cannot estimate {p} parameters and the errors' size. "
+                f"Give at least {p + 1}."
+            )
+        self._held = scaled and local.variance is not None and local.variance.reads[1]
+        self._likelihood = self._in_basis(local, np.eye(p))
+        probe = np.linspace(1.1, 1.9, p) if start is None else start
+        if not np.isfinite(self._likelihood.at(probe)[0]).all():
+            self._likelihood = self._in_basis(local.mended(), np.eye(p))
+        if start is None:
+            theta = self._search()
+        else:
+            self._slopes(start)
+            theta = self._maxima(start[None], responses[None], 0.0).at[0]
+        # Whitened where it ended, the fit goes on to full precision.
+        remedy = "Give a better `start`, drop a parameter, or add runs at other settings."
+        basis = whitening(self._slopes(theta), names, remedy)
+        self._likelihood = self._in_basis(self._likelihood.local, basis)
+        found = self._maxima(np.linalg.solve(basis, theta)[None], responses[None], 0.0)
+        at, converged, _ = finished(found, self._variance(found))
+        if not converged[0]:
+            raise DesignError(
+                f"The fit did not converge; it reached theta = {shown_values(basis @ found.at[0])}. {remedy}"
+            )
+        self._at, self.theta, variance = at[0], basis @ at[0], self._variance(found)[0]
+        self.covariance = variance * basis @ np.linalg.solve(found.curvature[0], basis.T)
+        self.sigma = float(np.sqrt(variance)) if scaled else None
+
+    def resample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        means, factors = (part[self._settings.rows] for part in self._likelihood.at(self.theta)[1:])
+        noise = (self.sigma or 1.0) * rng.standard_normal((count, *means.shape))
+        return means + (factors @ noise[..., None])[..., 0]
+
+    def refit(self, responses: np.ndarray) -> Refits:
+        starts = np.tile(self._at, (len(responses), 1))
+        found = self._maxima(starts, responses, CLOSE * (self.sigma or 1.0) ** 2)
+        at, converged, _ = finished(found, self._variance(found))
+        return Refits(at[converged] @ self._likelihood.basis.T, 0, int((~converged).sum()))
+
+    def _in_basis(self, local: Normal, basis: np.ndarray) -> Measurements:
+        return Measurements(self._settings.points, self._settings.rows, basis, local, self._held)
+
+    def _maxima(self, starts: np.ndarray, responses: np.ndarray, enough: float) -> Maxima:
+        """A variance that is held is brought up to date until the estimates stay where they are."""
+        found = maximise(self._likelihood, starts, responses, enough)
+        if not self._held:
+            return found
+        moving = np.arange(len(starts))
+        for _ in range(_REWEIGHTINGS):
+            again = maximise(self._likelihood, found.at[moving], responses[moving], enough)
+            change = again.at - found.at[moving]
+            distance = np.einsum("bp,bpq,bq->b", change, again.curvature, change)
+            for whole, part in zip(found, again, strict=True):
+                whole[moving] = part
+            if not len(moving := moving[distance > np.maximum(enough, 1e-12 * self._variance(again))]):
+                break
+        found.value[moving] = -np.inf
+        return found
+
+    def _variance(self, found: Maxima) -> np.ndarray:
+        """Data without noise still have their rounding error."""
+        if self._freedom is None:
+            return np.ones(len(found.value))
+        return np.maximum(-2 * found.value / self._freedom, 1e-24 * np.square(self.responses).mean())
+
+    def _slopes(self, theta: np.ndarray) -> np.ndarray:
+        slopes, points = self._likelihood.at(theta)[0], self._settings.points
+        if len(bad := np.flatnonzero(~np.isfinite(slopes).all(axis=(1, 2)))):
+            cause = self._likelihood.local.fault(points[bad[0]], theta[None]).cause
+            raise DesignError(
+                f"{cause} at {Region(self._settings.space).describe(points[bad[0]])}, for theta = "
+                f"{shown_values(theta)}. Give another `start`, or leave out that row."
+            )
+        return slopes[self._settings.rows].reshape(-1, len(theta))
+
+    def _search(self) -> np.ndarray:
+        """From guesses on the scales of the data. Of fits that tie, it takes that with fewest minus signs."""
+        rng, p = np.random.default_rng(0), len(self._likelihood.basis)
+        factors = np.abs(self._settings.points).mean(axis=0)
+        factors, height = np.append(factors[factors > 0], 1.0), np.abs(self.responses).mean() or 1.0
+        scales = np.concatenate([factors, 1 / factors, height / factors, [1.0, height]])
+        signs = rng.choice([1, 1, 1, -1], (_GUESSES, p))
+        starts = signs * rng.choice(scales, signs.shape) * rng.lognormal(0, 1, signs.shape)
+        found = self._maxima(starts, np.broadcast_to(self.responses, (_GUESSES, *self.responses.shape)), 0.0)
+        values = np.nan_to_num(found.value, nan=-np.inf, neginf=-np.inf)
+        if np.isinf(values.max()):
+            raise DesignError("The model is not finite at any guess of theta. Give `start`.")
+        tied = np.flatnonzero(values >= values.max() - 1e-8 * self._variance(found)[values.argmax()])
+        negatives = (found.at[tied] < 0).sum(axis=1)
+        best, *others = tied[negatives == negatives.min()]
+        for other in others:
+            change = found.at[other] - found.at[best]
+            if change @ found.curvature[best] @ change > 1e-2 * self._variance(found)[best]:
+                raise DesignError(
+                    f"The data fit theta = {shown_values(found.at[best])} and "
+                    f"theta = {shown_values(found.at[other])} equally well. Choose between them with `start`."
+                )
+        return found.at[best]

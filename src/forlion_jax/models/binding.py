@@ -1,0 +1,48 @@
+"""A model, checked against a space and theta."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..base.checks import instance
+from ..parameters.align import Theta, align, names_in, parameter_count
+from ..parameters.estimates import check_link
+from ..space.space import Space, check_is_space
+from .base import Local, Model
+
+ANY_MODEL = "a GLM, an MLM, a Nonlinear or a Custom"
+
+
+class Bound(NamedTuple):
+    """
+    Attributes:
+        model: the one that a result keeps.
+        theta: a vector in the model's order, or draws or a prior whose columns `order` puts in that order.
+        names: the parameters' names, if the model or theta has any.
+    """
+
+    model: Model
+    local: Local
+    theta: Theta
+    order: list[int]
+    names: tuple[str, ...] | None
+
+
+def bind(
+    model: Model, space: Space, theta: Any, names: tuple[str, ...] | None = None, dtype: Any = np.float64
+) -> Bound:
+    """`names` are those of an earlier theta, which serve a model that has none."""
+    instance("The model", model, Model, ANY_MODEL)
+    check_is_space(space)
+    names = model.parameters or names
+    local = model._bind(space, parameter_total(theta, names))
+    aligned, order = align(theta, names, local.shape[1])
+    check_link(theta, getattr(model, "link", None))
+    return Bound(model, local, aligned, order, names or names_in(theta))
+
+
+def parameter_total(theta: Any, names: tuple[str, ...] | None) -> int:
+    """That of the names, or else of theta."""
+    if names is None and getattr(theta, "ndim", 1) > 1:
+        align(theta, None, 0)  # it says what to do with a table
+    return len(names) if names else parameter_count(theta)

@@ -1,1 +1,0 @@
-"""From a table of pilot results to estimates and their bootstrap."""

@@ -1,0 +1,86 @@
+"""A good guest in a notebook."""
+
+import gc
+import subprocess
+import sys
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracle
+from scipy import stats
+
+import forlion_jax as fl
+from forlion_jax.backend import kernels, tracing
+from forlion_jax.backend.settings import own_settings
+
+SCRIPT = """
+import sys, warnings, jax, numpy as np
+filters = list(warnings.filters)
+import forlion_jax as fl, forlion_jax.cli.main
+heavy = {"pandas", "formulaic", "jaxopt", "optax", "scipy.stats", "matplotlib", "openpyxl"} & set(sys.modules)
+assert not heavy, heavy
+assert not jax.live_arrays()
+assert warnings.filters == filters
+flags, state = dict(jax.config.values), np.random.get_state()[1].copy()
+space = fl.Space({"x": fl.Continuous(-3, 3), "g": fl.Discrete(["a", "b"])})
+design = fl.optimal_design(fl.GLM(lambda x: [1, x[0], x[1]], "logit"), space, [0, 1, 1], seed=3)
+print(design.points.tobytes().hex(), fl.exact_design(design, 7, grid={"x": 0.5}).run_sheet().to_json())
+assert all(jax.config.values[name] == value for name, value in flags.items())
+assert jax.numpy.ones(1).dtype == "float32"
+assert (np.random.get_state()[1] == state).all()
+"""
+
+
+def test_a_new_process_is_left_as_it_was_and_gives_the_same_bits():
+    done = subprocess.run([sys.executable, "-W", "error", "-c", SCRIPT], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    space = fl.Space({"x": fl.Continuous(-3, 3), "g": fl.Discrete(["a", "b"])})
+    design = fl.optimal_design(fl.GLM(lambda x: [1, x[0], x[1]], "logit"), space, [0, 1, 1], seed=3)
+    sheet = fl.exact_design(design, 7, grid={"x": 0.5}).run_sheet()
+    assert done.stdout.split() == [design.points.tobytes().hex(), sheet.to_json()]
+
+
+def test_the_users_strict_settings_neither_stop_a_solve_nor_change():
+    with (
+        jax.debug_nans(True),
+        jax.disable_jit(True),
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+        np.errstate(all="raise"),
+    ):
+        space = fl.Space({"x": fl.Continuous(-900, 900)}, constraints="x <= 800")
+        model = fl.GLM.from_formula("x", space, "probit")
+        design = fl.optimal_design(model, space, fl.Prior([0, stats.uniform(1, 1e-9)]))
+        assert jax.config.jax_disable_jit
+        assert np.geterr()["under"] == "raise"
+    np.testing.assert_allclose(design.points.ravel(), oracle.two_point_optimum("probit"), atol=1e-3)
+
+
+def test_a_kernel_lets_go_of_old_models_and_keeps_the_one_in_use():
+    def traced(scale):
+        return tracing.Function("hfunc", lambda x: scale * x, "x").traced(1)
+
+    in_use, others = traced(0.125), []
+    held = weakref.ref(in_use)
+    with own_settings():
+        for scale in range(1, 2 * kernels.KEPT_VARIANTS):
+            others.append(weakref.ref(function := traced(scale + 0.125)))
+            assert tracing.values_at(function, np.ones((1, 1))) == scale + 0.125
+            assert tracing.values_at(in_use, np.ones((1, 1))) == 0.125
+            in_use = traced(0.125)
+    gc.collect()
+    assert held() is not None
+    assert sum(other() is not None for other in others) == kernels.KEPT_VARIANTS - 1
+
+
+def test_solving_a_redefined_model_again_and_again_keeps_nothing(interval):
+    def objects_after(solves):
+        for _ in range(solves):
+            fl.optimal_design(fl.GLM(lambda x: jnp.array([1.0, x[0]])), interval, [0, 1])
+        gc.collect()
+        return len(gc.get_objects())
+
+    before = objects_after(5)
+    assert objects_after(100) - before < 1000
