@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,13 +57,14 @@ def information(model: Model, theta: Any, points: Any, weights: Any) -> jax.Arra
         return weighted_sum(rows, middles, weights.astype(points.dtype))
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Differentiable(Local):
     """A model whose derivatives come from differences, wherever autodiff is refused or gives NaN."""
 
     model: Local
-    shape: tuple[int, int]
-    smooth: bool
+    shape: tuple[int, int] = eqx.field(static=True)
+    smooth: bool = eqx.field(static=True)
 
     def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
         def matrix(point: jax.Array, theta: jax.Array) -> jax.Array:

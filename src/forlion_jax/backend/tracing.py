@@ -1,16 +1,18 @@
 """The user's functions, traced once and known by what they compute."""
 
+import contextlib
 import dataclasses
 import functools
 import gc
 import hashlib
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterator
 from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, get_opaque_trace_state, jaxpr_as_fun
 
 from ..base.errors import DesignError
 from .indices import compared_text, computed_overrun, computes_an_index, equations, fixed_overruns
@@ -25,7 +27,7 @@ class Function:
 
     def __init__(self, name: str, given: Callable[..., Any], *arguments: str) -> None:
         self.name, self.given, self.arguments = name, given, arguments
-        self._traces: dict[tuple[int, ...], Traced] = {}
+        self._traces: dict[Any, Traced] = {}
 
     def __call__(self, *vectors: jax.Array) -> jax.Array:
         """In the caller's precision."""
@@ -34,77 +36,167 @@ class Function:
     def __repr__(self) -> str:
         return getattr(self.given, "__name__", None) or repr(self.given)
 
-    def traced(self, *sizes: int) -> "Traced":
-        if sizes not in self._traces:
-            with own_settings():
-                self._traces[sizes] = Traced(self, sizes)
-        return self._traces[sizes]
+    def traced(self, *sizes: int, dtype: Any = np.float64) -> "Traced":
+        """For vectors of these sizes, in this precision."""
+        dtype = np.dtype(dtype)
+        wide = dtype == np.float64 or jax.enable_x64.value
+        if (traced := self._traces.get((sizes, dtype, wide))) is None:
+            with own_settings(), jax.enable_x64(wide):
+                traced = _trace(self, sizes, dtype)
+            if not traced.closed_over:  # a tracer must not outlive its transformation
+                self._traces[sizes, dtype, wide] = traced
+        return traced
 
 
+@dataclasses.dataclass(frozen=True)
+class _Computation:
+    """All of a traced function but its tracers. `call` takes the vectors, and then those."""
+
+    digest: bytes
+    name: str = dataclasses.field(compare=False)
+    call: Callable[..., jax.Array] = dataclasses.field(compare=False)
+    dtype: np.dtype = dataclasses.field(compare=False)
+    shape: tuple[int, ...] = dataclasses.field(compare=False)
+    reads: tuple[bool, ...] = dataclasses.field(compare=False)
+    looks_up: bool = dataclasses.field(compare=False)
+    primitives: frozenset[str] = dataclasses.field(compare=False)
+
+    @functools.cached_property
+    def overrun(self) -> Callable[..., str | None]:
+        return computed_overrun(self.call)
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass, data_fields=["closed_over"], meta_fields=["_computation"]
+)
+@dataclasses.dataclass(eq=False, repr=False)
 class Traced:
-    """A function in float64, for vectors of these sizes.
+    """A function for vectors of fixed sizes and precision. Its leaves are the tracers that it closes over.
 
     Kernels are cached by this object's equality. Comparing the traced computation, constants included,
     means that running a notebook cell again compiles nothing, and that a new model whose function reads
     a changed global never gets the old model's code.
-
-    Attributes:
-        reads: for each argument, whether the result may depend on it.
-        looks_up: whether it may index a table by an argument's value.
-        smooth: whether autodiff can be nested on it. It cannot on an adaptive ODE solver.
-        needs_reverse: whether forward mode is refused.
     """
 
-    def __init__(self, source: Function, sizes: tuple[int, ...]) -> None:
-        self.name, function = source.name, source.given
-        while isinstance(function, jax.stages.Wrapped):  # the user's `jit` would keep our trace
-            function = cast(Any, function).__wrapped__
-        vectors = [jax.ShapeDtypeStruct((size,), np.float64) for size in sizes]
-        try:
-            self._call = _detached(function, vectors)
-        except DesignError:
-            raise
-        except Exception as error:
-            raise _explain(error, source, sizes) from error
-        traced = self._call.trace(*vectors)
-        _check_indices(traced.jaxpr, source, sizes)
-        self.shape: tuple[int, ...] = traced.out_info.shape
-        digest = hashlib.sha256(str(traced.jaxpr).encode())
-        _add_constants(digest, traced.jaxpr)
-        self._key = digest.digest()
-        jaxpr = traced.jaxpr.jaxpr
-        used = {id(value) for values in (jaxpr.outvars, *(e.invars for e in jaxpr.eqns)) for value in values}
-        self.reads = [id(value) in used for value in jaxpr.invars]
-        text = compared_text(function, sizes) if source.arguments[0] == "x" else None
-        if text is not None:
-            raise DesignError(
-                f"{self.name} compares a factor with {text!r}, which is never equal. In code, a string level "
-                "is its index in the factor's list, from 0: write x[i] == 0 for the first level."
-            )
-        self.looks_up = computes_an_index(jaxpr)
-        primitives = " ".join({equation.primitive.name for equation in equations(jaxpr)})
-        self.smooth = not any(name in primitives for name in _ROUGH)
-        self.needs_reverse = "custom_vjp" in primitives
+    closed_over: tuple[Any, ...]
+    _computation: _Computation
+
+    @property
+    def digest(self) -> bytes:
+        return self._computation.digest
+
+    @property
+    def name(self) -> str:
+        return self._computation.name
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._computation.shape
+
+    @property
+    def reads(self) -> tuple[bool, ...]:
+        """For each argument, whether the result may depend on it."""
+        return self._computation.reads
+
+    @property
+    def looks_up(self) -> bool:
+        """Whether it may index a table by an argument's value."""
+        return self._computation.looks_up
+
+    @property
+    def primitives(self) -> frozenset[str]:
+        """Those of inner functions and loops too."""
+        return self._computation.primitives
+
+    @property
+    def smooth(self) -> bool:
+        """Whether autodiff can be nested on it. It cannot on an adaptive ODE solver."""
+        return not any(rough in name for name in self.primitives for rough in _ROUGH)
+
+    @property
+    def needs_reverse(self) -> bool:
+        """Whether forward mode is refused."""
+        return any("custom_vjp" in name for name in self.primitives)
 
     def check_look_ups(self, *batches: np.ndarray) -> None:
-        if overrun := self._overrun(*batches):
+        with self._eagerly():
+            overrun = self._computation.overrun(*(batch.astype(self._computation.dtype) for batch in batches))
+        if overrun:
             raise DesignError(
                 f"{self.name} looks up a level outside its table ({overrun}). "
                 "Indices start at 0: shift the index, or lengthen the table."
             )
 
-    @functools.cached_property
-    def _overrun(self) -> Callable[..., str | None]:
-        return computed_overrun(self._call)
+    def at(self, vectors: np.ndarray) -> np.ndarray:
+        """Its values as numbers, even under the caller's `jit`. It must have no leaves."""
+        with self._eagerly():
+            return values_at(self, vectors.astype(self._computation.dtype))
+
+    @contextlib.contextmanager
+    def _eagerly(self) -> Iterator[None]:
+        with eagerly(), jax.enable_x64(self._computation.dtype == np.float64):
+            yield
 
     def __call__(self, *vectors: Any) -> jax.Array:
-        return self._call(*vectors)
+        return self._computation.call(*vectors, *self.closed_over)
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return hash(self._computation.digest)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Traced) and self._key == other._key
+        return (
+            isinstance(other, Traced)
+            and self._computation.digest == other._computation.digest
+            and all(map(operator.is_, self.closed_over, other.closed_over))
+        )
+
+
+def _trace(source: Function, sizes: tuple[int, ...], dtype: np.dtype) -> Traced:
+    function = source.given
+    while isinstance(function, jax.stages.Wrapped):  # the user's `jit` would keep our trace
+        function = cast(Any, function).__wrapped__
+    try:
+        closed, tracers = _detached(function, [jax.ShapeDtypeStruct((size,), dtype) for size in sizes])
+    except DesignError:
+        raise
+    except Exception as error:
+        raise _explain(error, source, sizes) from error
+    _check_indices(closed, source, sizes)
+    text = compared_text(function, sizes) if source.arguments[0] == "x" else None
+    if text is not None:
+        raise DesignError(
+            f"{source.name} compares a factor with {text!r}, which is never equal. In code, a string level "
+            "is its index in the factor's list, from 0: write x[i] == 0 for the first level."
+        )
+    digest = hashlib.sha256(str(closed).encode())
+    _add_constants(digest, closed)
+    jaxpr = closed.jaxpr
+    used = {id(value) for values in (jaxpr.outvars, *(e.invars for e in jaxpr.eqns)) for value in values}
+    computation = _Computation(
+        digest.digest(),
+        source.name,
+        jax.jit(lambda *arrays: jaxpr_as_fun(closed)(*arrays)[0], inline=True),
+        dtype,
+        closed.out_avals[0].shape,
+        tuple(id(value) in used for value in jaxpr.invars[: len(sizes)]),
+        computes_an_index(jaxpr),
+        frozenset(equation.primitive.name for equation in equations(jaxpr)),
+    )
+    return Traced(tracers, computation)
+
+
+@contextlib.contextmanager
+def eagerly() -> Iterator[None]:
+    """Under our own settings, and outside any transformation of the caller's, so that results are numbers."""
+    with jax.core.eval_context(), own_settings():
+        yield
+
+
+def under_transformation() -> bool:
+    """Whether this runs inside `jit`, `grad`, `vmap` or the like."""
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return state != get_opaque_trace_state()
 
 
 @jax.tree_util.register_static
@@ -123,17 +215,23 @@ def values_at(function: Any, vectors: np.ndarray, batch: int = 256) -> np.ndarra
     return in_batches(functools.partial(values_kernel, _Static(function)), vectors, batch)
 
 
-def _detached(function: Callable[..., Any], vectors: list[Any]) -> Any:
-    """`function` in float64, on copies of its constants.
+def _detached(function: Callable[..., Any], vectors: list[Any]) -> tuple[Any, tuple[Any, ...]]:
+    """`function` on copies of its constants, with the tracers that it closes over as further arguments.
 
     JAX converts a NumPy array once, and while any trace holds the result it hands out that, even in the
     other precision. So our trace must not hold the user's arrays, and theirs may have to be cleared.
     """
 
-    def trace() -> Any:
+    def trace() -> tuple[Any, tuple[Any, ...]]:
         held = jax.make_jaxpr(lambda *v: _as_floats(function(*v), v[0]))(*vectors)
-        copies = [np.array(constant) for constant in held.consts]
-        return jax.make_jaxpr(lambda *v: jax.core.eval_jaxpr(held.jaxpr, copies, *v))(*vectors)
+        tracers = tuple(c for c in held.consts if isinstance(c, jax.core.Tracer))
+        copies = [None if isinstance(c, jax.core.Tracer) else np.array(c) for c in held.consts]
+
+        def opened(vectors: Any, given: Any) -> Any:
+            rest = iter(given)
+            return jax.core.eval_jaxpr(held.jaxpr, [next(rest) if c is None else c for c in copies], *vectors)
+
+        return jax.make_jaxpr(opened)(vectors, [tracer.aval for tracer in tracers]), tracers
 
     try:
         closed = trace()
@@ -145,7 +243,7 @@ def _detached(function: Callable[..., Any], vectors: list[Any]) -> Any:
         jax.clear_caches()
         gc.collect()
         closed = trace()
-    return jax.jit(lambda *v: jaxpr_as_fun(closed)(*v)[0], inline=True)
+    return closed
 
 
 def _as_floats(value: Any, like: jax.Array) -> jax.Array:
@@ -172,7 +270,7 @@ def _check_indices(closed: Any, source: Function, sizes: tuple[int, ...]) -> Non
     for array, index, size in fixed_overruns(closed.jaxpr, closed.consts):
         # It may be an argument itself, or such as log(x).
         own = [
-            a for a, variable in zip(source.arguments, closed.jaxpr.invars, strict=True) if variable is array
+            a for a, variable in zip(source.arguments, closed.jaxpr.invars, strict=False) if variable is array
         ]
         alike = [
             a for a, length in zip(source.arguments, sizes, strict=True) if array.aval.shape == (length,)

@@ -10,6 +10,8 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from . import limits
@@ -27,8 +29,48 @@ def instance(what: str, given: Any, kinds: type | tuple[type, ...], remedy: str)
         raise DesignError(f"{what} must be {remedy}, not {type(given).__name__}.")
 
 
+def is_traced(*given: Any) -> bool:
+    """Whether any is or holds a tracer of `jit`, `grad` or `vmap`. A list past the limit is not read."""
+    for item in given:
+        if isinstance(item, Mapping):  # its keys need not sort
+            if is_traced(*item.values()):
+                return True
+        elif _size(item) <= limits.NUMBERS.most and any(
+            isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(item)
+        ):
+            return True
+    return False
+
+
+def traced_array(what: str, given: Any, dtype: Any = None) -> jax.Array:
+    """Floats whose values are not known, and so cannot be checked."""
+    try:
+        array = jnp.asarray(np.asarray(given, float) if hasattr(given, "to_numpy") else given)
+        if jnp.iscomplexobj(array):
+            raise TypeError("it is complex")
+    except (TypeError, ValueError) as error:
+        raise _not_real(what, error) from None
+    if dtype is None and jnp.issubdtype(array.dtype, jnp.floating):
+        return array
+    return array.astype(dtype or float)
+
+
+def _not_real(what: str, error: Exception) -> DesignError:
+    return DesignError(f"{what} must hold real numbers only, in rows of one length ({error}).")
+
+
+def not_concrete(what: str) -> DesignError:
+    return DesignError(
+        f"{what.rstrip(',')} is traced by jit, grad or vmap, and its value is needed here. Give plain "
+        "numbers, or use fl.solve, where theta, Draws, the ends of ranges and the arrays in your functions "
+        "may be traced."
+    )
+
+
 def number(what: str, given: Any, *, positive: bool = False) -> float:
     """A finite float."""
+    if isinstance(given, jax.core.Tracer):
+        raise not_concrete(what)
     if getattr(given, "shape", None) == ():
         given = given.item()
     if isinstance(given, bool) or not isinstance(given, numbers.Real):
@@ -61,6 +103,17 @@ def whole(what: str, given: Any, least: int) -> int:
 
 
 def read_seed(given: Any) -> int:
+    """A whole number, or a key: `jax.random.key(n)` and `PRNGKey(n)` give n."""
+    if isinstance(given, jax.core.Tracer):
+        raise not_concrete("`seed`")
+    if isinstance(given, jax.Array) and jnp.issubdtype(given.dtype, jax.dtypes.prng_key):
+        if given.shape:
+            raise DesignError(f"`seed` holds {given.size} keys. Give one.")
+        with jax.core.eval_context():
+            given = np.asarray(jax.random.key_data(given))[-2:]
+    if getattr(given, "shape", None) == (2,) and given.dtype == np.uint32:
+        high, low = np.asarray(given).tolist()
+        return (high << 32 | low) % 2**63
     return whole("`seed`", given, 0)
 
 
@@ -73,8 +126,10 @@ def finite_array(what: str, given: Any) -> np.ndarray:
         if np.iscomplexobj(given):
             raise TypeError("it is complex")
         array = np.array(given, dtype=np.float64)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
+        raise not_concrete(what) from None
     except (TypeError, ValueError, OverflowError) as error:
-        raise DesignError(f"{what} must hold real numbers only, in rows of one length ({error}).") from None
+        raise _not_real(what, error) from None
     if not np.isfinite(array).all():
         place = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]
         raise DesignError(
@@ -96,6 +151,8 @@ def shares(what: str, given: Any, count: int, each: str) -> np.ndarray:
 
 def sequence(what: str, given: Any) -> list[Any]:
     """An ordered collection as a list. Text, sets and dicts would be taken apart wrongly."""
+    if isinstance(given, jax.core.Tracer):
+        raise not_concrete(what)
     is_scalar = not isinstance(given, Iterable) or getattr(given, "shape", None) == ()
     if is_scalar or isinstance(given, str | bytes | set | frozenset | Mapping):
         raise DesignError(f"{what} must be a list, not {given!r}.")

@@ -8,13 +8,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..backend.tracing import Function, Traced
+from ..backend.tracing import Function, Traced, eagerly
 from ..base import limits
 from ..base.checks import distinct_names, sequence
 from ..base.errors import DesignError
 from ..space.pool import sample_points
 from ..space.region import Region
-from ..space.space import Space
+from ..space.space import Space, is_concrete
 from .roots import cholesky_root
 
 Parts = tuple[jax.Array, jax.Array | None]
@@ -32,7 +32,8 @@ class Fault(NamedTuple):
 class Local(abc.ABC):
     """A model as kernels see it: its information at one point, for one theta.
 
-    Kernels are cached by this object's equality, so each kind is a frozen dataclass.
+    Kernels are cached by this object's equality, so each kind is a frozen dataclass. It is also a pytree,
+    whose children are its functions.
 
     Attributes:
         shape: (r, p), that of X in `parts`.
@@ -70,8 +71,8 @@ class Model(eqx.Module):
     parameters: tuple[str, ...] | None = eqx.field(static=True)
 
     @abc.abstractmethod
-    def _bind(self, space: Space, size: int) -> Local:
-        """In float64, and checked against the space. `size` is the length of the user's theta."""
+    def _bind(self, space: Space, size: int, dtype: Any = np.float64) -> Local:
+        """In this precision, and checked against the space. `size` is the length of the user's theta."""
 
     @abc.abstractmethod
     def _direct(self, probes: np.ndarray, size: int) -> Local:
@@ -83,15 +84,23 @@ class Model(eqx.Module):
         return None
 
 
-def traced_on(function: Function, space: Space, *more_sizes: int) -> Traced:
+def traced_on(function: Function, space: Space, *more_sizes: int, dtype: Any = np.float64) -> Traced:
     """A function of a point first, checked against the space that it is used on."""
     if check := getattr(function.given, "check_space", None):
         check(space)
     limits.PARAMETERS.check("theta", max(more_sizes, default=0))
-    traced = function.traced(len(space.names), *more_sizes)
-    if traced.looks_up and traced.smooth:
-        traced.check_look_ups(sample_points(Region(space), 4096), *(np.ones((4096, n)) for n in more_sizes))
+    traced = function.traced(len(space.names), *more_sizes, dtype=dtype)
+    if traced.looks_up and traced.smooth and (points := points_to_check(traced, space, 4096)) is not None:
+        traced.check_look_ups(points, *(np.ones((4096, n)) for n in more_sizes))
     return traced
+
+
+def points_to_check(traced: Traced, space: Space, count: int) -> np.ndarray | None:
+    """Points from all over the region; or None where that, or the function's values, are not known."""
+    if traced.closed_over or not is_concrete(space):
+        return None
+    with eagerly():
+        return sample_points(Region(space), count)
 
 
 def checked_shape(rows: int, size: int) -> tuple[int, int]:

@@ -18,6 +18,7 @@ class Bound(NamedTuple):
     Attributes:
         model: the one that a result keeps.
         theta: a vector in the model's order, or draws or a prior whose columns `order` puts in that order.
+            What was traced is in JAX arrays, and anything else in NumPy's float64.
         names: the parameters' names, if the model or theta has any.
     """
 
@@ -35,8 +36,8 @@ def bind(
     instance("The model", model, Model, ANY_MODEL)
     check_is_space(space)
     names = model.parameters or names
-    local = model._bind(space, parameter_total(theta, names))
-    aligned, order = align(theta, names, local.shape[1])
+    local = model._bind(space, parameter_total(theta, names), dtype)
+    aligned, order = align(theta, names, local.shape[1], dtype)
     check_link(theta, getattr(model, "link", None))
     return Bound(model, local, aligned, order, names or names_in(theta))
 

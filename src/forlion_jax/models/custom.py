@@ -42,21 +42,22 @@ class Custom(Model):
     def __repr__(self) -> str:
         return f"Custom({self._information!r})"
 
-    def _bind(self, space: Space, size: int) -> Local:
-        return _local(traced_on(self._information, space, size), size)
+    def _bind(self, space: Space, size: int, dtype: Any = np.float64) -> Local:
+        return _local(traced_on(self._information, space, size, dtype=dtype), size)
 
     def _direct(self, probes: np.ndarray, size: int) -> Local:
         local = _local(self._information.traced(probes.shape[1], size), size)
         return dataclasses.replace(local, information=self._information)
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Given(Local):
     """X is the identity, and U is the information."""
 
     information: Any
-    shape: tuple[int, int]
-    smooth: bool
+    shape: tuple[int, int] = eqx.field(static=True)
+    smooth: bool = eqx.field(static=True)
 
     def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
         return jnp.eye(self.shape[1], dtype=point.dtype), self.information(point, theta).reshape(self.shape)

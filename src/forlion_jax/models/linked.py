@@ -28,14 +28,15 @@ _FAMILIES = {
 }
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Linked(Local):
     """X is `hfunc(x)`, and U depends on X @ theta alone."""
 
     hfunc: Any
-    link: Link
-    shape: tuple[int, int]
-    smooth: bool
+    link: Link = eqx.field(static=True)  # noqa: RUF009
+    shape: tuple[int, int] = eqx.field(static=True)
+    smooth: bool = eqx.field(static=True)
     shares_rows = True
 
     def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
@@ -69,6 +70,7 @@ class Linked(Local):
         return Normal(_Mean(self), None, (responses, self.shape[1]), self.smooth)
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Mean:
     model: Linked
@@ -109,12 +111,12 @@ class LinkedModel(Model):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._hfunc!r}, link={self.link!r})"
 
-    def _bind(self, space: Space, size: int) -> Linked:
-        return self._local(traced_on(self._hfunc, space))
+    def _bind(self, space: Space, size: int, dtype: Any = np.float64) -> Linked:
+        return self._local(traced_on(self._hfunc, space, dtype=dtype))
 
     def _direct(self, probes: np.ndarray, size: int) -> Linked:
         local = self._local(self._hfunc.traced(probes.shape[1]))
-        with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+        if not local.hfunc.closed_over:
             self._check_rows(local.hfunc, probes)
         return dataclasses.replace(local, hfunc=self._hfunc)
 

@@ -84,7 +84,7 @@ def _logit_terms(eta: jax.Array) -> jax.Array:
 
 
 def _cloglog_terms(eta: jax.Array) -> jax.Array:
-    hazard = jnp.exp(jnp.clip(eta, -36.0, 600.0))
+    hazard = jnp.exp(jnp.clip(eta, -36.0, 600.0 if eta.dtype == np.float64 else 70.0))
     return jnp.concatenate([jnp.where(eta > -36, jnp.log(-jnp.expm1(-hazard)), eta), -hazard])
 
 

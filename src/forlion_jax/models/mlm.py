@@ -6,14 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..backend.tracing import Traced, values_at
+from ..backend.tracing import Traced
 from ..base import limits
 from ..base.checks import choice
 from ..base.errors import DesignError
-from ..space.pool import sample_points
-from ..space.region import Region
 from ..space.space import Space
 from . import categories
+from .base import points_to_check
 from .linked import Linked, LinkedModel
 
 
@@ -63,13 +62,14 @@ class MLM(LinkedModel):
             )
         limits.CATEGORIES.check("The model", shape[0] + 1)
 
-    def _bind(self, space: Space, size: int) -> Linked:
-        local = super()._bind(space, size)
-        self._check_rows(local.hfunc, sample_points(Region(space), 256))
+    def _bind(self, space: Space, size: int, dtype: Any = np.float64) -> Linked:
+        local = super()._bind(space, size, dtype)
+        if (points := points_to_check(local.hfunc, space, 256)) is not None:
+            self._check_rows(local.hfunc, points)
         return local
 
     def _check_rows(self, traced: Traced, points: np.ndarray) -> None:
-        if not values_at(traced, points)[:, -1].any():
+        if not traced.at(points)[:, -1].any():
             raise DesignError(
                 "The last row of hfunc is all zeros, as in R's ForLion. Here it would add a category: "
                 "leave it out, and return J - 1 rows for J categories."

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from ..backend.tracing import Function, Traced
-from ..base.checks import finite_array, instance
+from ..base.checks import finite_array, instance, is_traced, traced_array
 from ..base.errors import DesignError
 from ..space.space import Space
 from .base import Model, checked_shape, parameter_names, traced_on
@@ -47,7 +47,7 @@ class Nonlinear(Model):
             )
         self._mean = Function("mean", mean, "x", "theta")
         if variance is not None and not callable(variance):
-            variance = _Constant(variance)
+            variance = _constant(variance)
         self._variance = None if variance is None else Function("variance", variance, "x", "theta")
         instance("`quasi`", quasi, bool, "True or False")
         self.parameters, self.quasi = parameter_names(parameters), quasi
@@ -94,14 +94,21 @@ class Nonlinear(Model):
     def __repr__(self) -> str:
         return f"Nonlinear({self._mean!r}" + (f", variance={self._variance!r})" if self._variance else ")")
 
-    def _bind(self, space: Space, size: int) -> Normal:
-        variance = None if self._variance is None else traced_on(self._variance, space, size)
-        return _local(traced_on(self._mean, space, size), variance, size, self.quasi)
+    def _bind(self, space: Space, size: int, dtype: Any = np.float64) -> Normal:
+        variance = None if self._variance is None else traced_on(self._variance, space, size, dtype=dtype)
+        return _local(traced_on(self._mean, space, size, dtype=dtype), variance, size, self.quasi)
 
     def _direct(self, probes: np.ndarray, size: int) -> Normal:
         variance = None if self._variance is None else self._variance.traced(probes.shape[1], size)
         local = _local(self._mean.traced(probes.shape[1], size), variance, size, self.quasi)
         return dataclasses.replace(local, mean=self._mean, variance=self._variance)
+
+
+def _constant(given: Any) -> Callable[[jax.Array, jax.Array], Any]:
+    if not is_traced(given):
+        return _Constant(given)
+    value = traced_array("`variance`", given)
+    return lambda point, theta: value
 
 
 class _Constant:

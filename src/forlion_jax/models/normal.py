@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +14,7 @@ from .base import Fault, Local, Parts
 from .slopes import filled_in
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Normal(Local):
     """X has a row for each response, and more if the variance depends on theta.
@@ -25,10 +27,10 @@ class Normal(Local):
 
     mean: Any
     variance: Any
-    shape: tuple[int, int]
-    smooth: bool
-    reverse: bool = False
-    mending: bool = False
+    shape: tuple[int, int] = eqx.field(static=True)
+    smooth: bool = eqx.field(static=True)
+    reverse: bool = eqx.field(static=True, default=False)
+    mending: bool = eqx.field(static=True, default=False)
 
     def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
         mean, slopes = self._with_slopes(lambda theta: self.mean(point, theta).ravel(), theta)

@@ -3,14 +3,16 @@
 from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
-from ..base.checks import finite_array, number
+from ..base.checks import finite_array, is_traced, not_concrete, number, traced_array
 from ..base.errors import DesignError
-from .draws import Draws
+from .draws import Draws, traced_shares
 from .estimates import point_value
 from .names import column_order, named_values
-from .prior import Prior
+from .prior import Prior, check_not_traced
 
 Theta = np.ndarray | Draws | Prior
 
@@ -32,23 +34,48 @@ def names_in(theta: Any) -> tuple[str, ...] | None:
     return tuple(named_values(point_value(theta)) or ()) or None
 
 
-def align(theta: Any, wanted: Sequence[str] | None, size: int) -> tuple[Theta, list[int]]:
-    """A checked theta, and its columns in the model's order. A point value comes back already in order."""
+def align(theta: Any, wanted: Sequence[str] | None, size: int, dtype: Any = None) -> tuple[Theta, list[int]]:
+    """A checked theta, and its columns in the model's order. A point value comes back already in order.
+
+    A theta that is traced comes back in JAX arrays of `dtype`, and is refused if that is not given.
+    """
+    traced = dtype is not None and is_traced(theta)
     if isinstance(theta, Draws):
+        if traced:
+            theta = _in_jax(theta, dtype)
+        elif is_traced(theta):
+            raise not_concrete("theta")
         sites = {name.partition("[")[0] for name in theta.names or ()}
         # A posterior's one vector, beta[0], beta[1] and so on, has an order and no names to go by.
         by_position = len(sites) == 1 and theta.names == tuple(f"{min(sites)}[{j}]" for j in range(size))
         names = None if by_position and set(theta.names or ()).isdisjoint(wanted or ()) else theta.names
         return theta, column_order(names, theta.matrix.shape[1], wanted, size, sample=True)
     if isinstance(theta, Prior):
+        check_not_traced(theta)
         return theta, column_order(theta.names, len(theta.marginals), wanted, size)
     named = named_values(theta := point_value(theta))
     items = named.values() if named else theta if isinstance(theta, list | tuple) else ()
     if (hasattr(theta, "cov") and hasattr(theta, "rvs")) or any(hasattr(item, "ppf") for item in items):
         raise DesignError("theta holds distributions. To integrate over them, pass Prior(theta).")
-    if named is not None:
-        theta = [number(f"Parameter {name!r}", value) for name, value in named.items()]
-    values = np.atleast_1d(finite_array("theta", theta))
+    values: Any
+    if traced:
+        values = jnp.atleast_1d(traced_array("theta", list(named.values()) if named else theta, dtype))
+    else:
+        if named is not None:
+            theta = [number(f"Parameter {name!r}", value) for name, value in named.items()]
+        values = np.atleast_1d(finite_array("theta", theta))
     if values.ndim != 1:
         raise DesignError(f"theta has shape {values.shape}. Give a vector, or Draws(matrix) for a sample.")
-    return values[column_order(list(named) if named else None, len(values), wanted, size)], list(range(size))
+    if traced and named and wanted is None and len(named) > 1:
+        raise DesignError(
+            "theta is a traced dict, whose keys JAX may have sorted, and the model has no names to go by. "
+            "Give it `parameters=`, or `named=True`."
+        )
+    order = column_order(list(named) if named else None, len(values), wanted, size)
+    return values[np.array(order, int)], list(range(size))
+
+
+def _in_jax(draws: Draws, dtype: Any) -> Draws:
+    """As an argument of `jit` or `grad`, draws are put together again without their checks."""
+    matrix, weights = jnp.asarray(draws.matrix, dtype), jnp.asarray(draws.weights, dtype)
+    return eqx.tree_at(lambda d: (d.matrix, d.weights), draws, (matrix, traced_shares(weights, len(matrix))))

@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
 from ..base import limits
-from ..base.checks import finite_array, read_seed, shares, whole
+from ..base.checks import finite_array, is_traced, read_seed, shares, traced_array, whole
 from ..base.errors import DesignError, listing
 from ..space.rows import columns_for, named_columns
 from .estimates import is_fit, normal
@@ -25,6 +26,8 @@ class Draws(eqx.Module):
             parameters by name. A dict may be NumPyro's: a vector `beta` gives `beta[0]`, `beta[1]` and so
             on, and chains are joined.
         weights: one for each draw; equal by default.
+
+    For `solve` and `information`, both may be traced.
     """
 
     matrix: np.ndarray
@@ -39,16 +42,22 @@ class Draws(eqx.Module):
             named = {n: c for n, c in named.items() if not is_bookkeeping(n)} or named
             if isinstance(matrix, Mapping):
                 named = _scalar_sites(named)
-            matrix = list(zip(*columns_for("the draws", named, list(named)), strict=True))
+            if is_traced(named):
+                matrix = traced_array("The draws", [traced_array("The draws", c) for c in named.values()]).T
+            else:
+                matrix = list(zip(*columns_for("the draws", named, list(named)), strict=True))
         self.names = None if named is None else tuple(named)
-        self.matrix = finite_array("The matrix of draws", matrix)
+        self.matrix = _array("The matrix of draws", matrix)
         if self.matrix.ndim != 2 or not self.matrix.size:
             raise DesignError(
                 f"The draws have shape {self.matrix.shape}. Give a row for each draw and a column for each "
                 "parameter."
             )
         count = len(self.matrix)
-        self.weights = shares("`weights`", np.ones(count) if weights is None else weights, count, "draw")
+        if is_traced(weights):
+            self.weights = traced_shares(traced_array("`weights`", weights), count)
+        else:
+            self.weights = shares("`weights`", np.ones(count) if weights is None else weights, count, "draw")
 
     @staticmethod
     def from_normal(mean: Any, covariance: Any = None, *, draws: int = 1000, seed: int = 0) -> "Draws":
@@ -80,6 +89,17 @@ class FittedDraws(Draws):
         self.names, self.link = names, link
 
 
+def traced_shares(weights: Any, count: int) -> Any:
+    """Weights scaled to sum to 1, or NaN if one is below 0."""
+    if weights.shape != (count,):
+        raise DesignError(f"`weights` has shape {weights.shape}. Give one for each draw: {count} in all.")
+    return weights / jnp.where((weights >= 0).all(), weights.sum(), jnp.nan)
+
+
+def _array(what: str, given: Any) -> Any:
+    return traced_array(what, given) if is_traced(given) else finite_array(what, given)
+
+
 def is_bookkeeping(name: str) -> bool:
     """Whether a column is one of those that samplers add."""
     return name in _BOOKKEEPING or name.endswith("__")
@@ -97,7 +117,7 @@ def warn_of_unused(draws: Any, order: list[int]) -> None:
 def _scalar_sites(named: dict[str, Any]) -> dict[str, Any]:
     if all(getattr(site, "ndim", 1) == 1 for site in named.values()):
         return named
-    sites = {name: finite_array(f"The draws of {name!r}", site) for name, site in named.items()}
+    sites = {name: _array(f"The draws of {name!r}", site) for name, site in named.items()}
     leading = {site.shape[:2] for site in sites.values()}
     chains, draws = (*leading.pop(), 0, 0)[:2]
     if not leading and chains <= _MOST_CHAINS < draws:

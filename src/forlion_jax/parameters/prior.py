@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ..base.checks import sequence
+from ..base.checks import is_traced, sequence
 from ..base.errors import DesignError
 from ..space.region import product
 from .density import Density, sobol_scores
@@ -30,6 +30,7 @@ class Prior(eqx.Module):
     _normal: Normal | None
 
     def __init__(self, marginals: Any) -> None:
+        check_not_traced(marginals)
         if is_fit(marginals) or (hasattr(marginals, "cov") and hasattr(marginals, "rvs")):
             marginals = (
                 normal(marginals, None) if is_fit(marginals) else normal(marginals.mean, marginals.cov)
@@ -62,6 +63,7 @@ class Prior(eqx.Module):
             density: takes one vector of parameters, in NumPy or `jnp`. It need not integrate to 1.
             lower, upper: the corners of the box, as lists or as dicts by name.
         """
+        check_not_traced(lower, upper)
         return cls(Density(density, lower, upper))
 
     @classmethod
@@ -72,7 +74,13 @@ class Prior(eqx.Module):
             mean: a vector or a dict by name; or the result of `fit` or of statsmodels, which has both.
             covariance: a matrix in the mean's order, or a data frame by name.
         """
+        check_not_traced(mean, covariance)
         return cls(normal(mean, covariance))
+
+
+def check_not_traced(*given: Any) -> None:
+    if is_traced(*given):
+        raise DesignError("A Prior cannot be traced. Close over it, or give fl.solve a sample as Draws.")
 
 
 class Rules:

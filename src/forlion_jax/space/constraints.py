@@ -6,16 +6,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..backend.tracing import Function
+from ..backend.tracing import Function, under_transformation
 from ..base import limits
-from ..base.checks import distinct_names, sequence
+from ..base.checks import distinct_names, is_traced, sequence
 from ..base.errors import DesignError, listing, unknown
 from ..base.expression import Relation
 from .factors import Continuous, Factor, string_levels
 
 
 class Constraint:
-    """Values that must be 0 or less, or for text with `==`, just 0."""
+    """Values that must be 0 or less, or for text with `==`, just 0.
+
+    Attributes:
+        count: how many values it has.
+        concrete: whether it closes over no tracer. If so, it equals any other that computes the same.
+    """
 
     def __init__(self, given: Any, factors: Mapping[str, Factor]) -> None:
         self.given, self._names, self.equal = given, list(factors), False
@@ -27,6 +32,19 @@ class Constraint:
                 f"A constraint must be a function g, for g(x) <= 0, or text like 'a + b <= 1', not {given!r}."
             )
         self.function = Function("A constraint", self._values, "x")
+        self.count, self.concrete, self._digest = 0, True, b""
+        if given is not unsaved:
+            dtype = jnp.result_type(float) if under_transformation() else jnp.float64
+            traced = self.function.traced(len(factors), dtype=dtype)
+            self.count, self.concrete, self._digest = traced.shape[0], not traced.closed_over, traced.digest
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        if not (isinstance(other, Constraint) and self.concrete and other.concrete):
+            return self is other
+        return (self._digest, self.equal) == (other._digest, other.equal)
 
     def __repr__(self) -> str:
         return getattr(self.given, "__name__", None) or repr(self.given)
@@ -56,8 +74,7 @@ def read_constraints(given: Any, factors: Mapping[str, Factor]) -> tuple[Constra
     listed = [] if given is None else sequence("`constraints`", given)
     limits.CONSTRAINTS.check("The space", len(listed))
     constraints = tuple(Constraint(item, factors) for item in listed)
-    traced = [own.function.traced(len(factors)) for own in constraints if own.given is not unsaved]
-    limits.CONSTRAINTS.check("The space", sum(function.shape[0] for function in traced))
+    limits.CONSTRAINTS.check("The space", sum(constraint.count for constraint in constraints))
     return constraints
 
 
@@ -73,6 +90,12 @@ def read_mixture(given: Any, factors: Mapping[str, Factor]) -> tuple[str, ...]:
                 f"The levels of {name!r} are text, and cannot be part of a mixture. Use numbers."
             )
     parts = [factors[name] for name in names]
+    if is_traced(parts):
+        if len(names) < 2:
+            raise DesignError(
+                f"A mixture needs two or more factors, not only {listing(names)}. Add the rest."
+            )
+        return names
     least = sum(f.low if isinstance(f, Continuous) else f.codes.min() for f in parts)
     most = sum(f.high if isinstance(f, Continuous) else f.codes.max() for f in parts)
     if len(names) < 2 or not least - 1e-12 <= 1 <= most + 1e-12:

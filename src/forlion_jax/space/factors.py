@@ -4,9 +4,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 
-from ..base.checks import distinct_names, finite_array, number
+from ..backend.static import StaticArray
+from ..base.checks import distinct_names, finite_array, is_traced, not_concrete, number, traced_array
 from ..base.errors import DesignError, listing, suggestion
 from .rows import cells_of
 
@@ -15,14 +17,15 @@ _SLACK = 1e-6
 
 
 class Continuous(eqx.Module):
-    """A factor that can take any value from `low` to `high`."""
+    """A factor that can take any value from `low` to `high`. For `solve`, they may be traced."""
 
     low: float
     high: float
 
     def __init__(self, low: float, high: float) -> None:
-        self.low = number("The low end of a range", low)
-        self.high = number("The high end of a range", high)
+        self.low, self.high = _end("The low end of a range", low), _end("The high end of a range", high)
+        if is_traced(self.low, self.high):
+            return
         if self.low > self.high:
             raise DesignError(f"The range from {low} to {high} is reversed. Put the low end first.")
         if self.low == self.high:
@@ -49,11 +52,13 @@ class Continuous(eqx.Module):
 class Discrete(eqx.Module):
     """A factor with listed levels: numbers, or strings, which reach `hfunc` as their index."""
 
-    codes: np.ndarray
+    _codes: StaticArray = eqx.field(static=True)
     labels: tuple[str, ...] | None = eqx.field(static=True)
     _kind: type = eqx.field(static=True)
 
     def __init__(self, levels: Iterable[float] | Iterable[str]) -> None:
+        if isinstance(levels, jax.core.Tracer):
+            raise not_concrete("The list of levels")
         listed = cells_of("The levels of a factor", levels)
         if not len(listed):
             raise DesignError("A discrete factor has no levels. Give at least one.")
@@ -66,14 +71,21 @@ class Discrete(eqx.Module):
             if not all(isinstance(level, str) for level in listed):
                 raise DesignError(f"The levels {listing(listed)} mix strings and numbers. Use one kind.")
             self.labels = distinct_names("Levels", listed)
-            self.codes = np.arange(len(listed), dtype=np.float64)
+            self._codes = StaticArray(np.arange(len(listed), dtype=np.float64))
             return
         self.labels = None
-        self.codes = finite_array("The list of levels", listed)
+        self._codes = StaticArray(finite_array("The list of levels", listed))
         if self.codes.ndim != 1 or len(np.unique(self.codes)) < len(listed):
             raise DesignError(
                 f"The levels {listing(self.codes.tolist())} must be single numbers, each given once."
             )
+
+    def __repr__(self) -> str:
+        return f"Discrete([{listing(self.levels)}])"
+
+    @property
+    def codes(self) -> np.ndarray:
+        return self._codes.array
 
     @property
     def levels(self) -> tuple[float, ...] | tuple[str, ...]:
@@ -114,6 +126,14 @@ class Discrete(eqx.Module):
 
 
 Factor = Continuous | Discrete
+
+
+def _end(what: str, given: Any) -> Any:
+    if not is_traced(given):
+        return number(what, given)
+    if (end := traced_array(what, given)).shape:
+        raise DesignError(f"{what} has shape {end.shape}. Give one number, or use vmap over the ends.")
+    return end
 
 
 def string_levels(factors: Mapping[str, Factor]) -> dict[str, tuple[str, ...]]:

@@ -1,5 +1,6 @@
 """The space: every setting that the experimenter can run."""
 
+import copy
 import numbers
 from collections.abc import Mapping
 from typing import Any
@@ -7,9 +8,10 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
+from ..backend.static import StaticArray
 from ..base import limits
-from ..base.checks import choice, distinct_names, finite_array, instance
-from ..base.errors import DesignError, listing, unknown
+from ..base.checks import choice, distinct_names, finite_array, instance, is_traced
+from ..base.errors import DesignError, unknown
 from .constraints import Constraint, read_constraints, read_mixture
 from .factors import Continuous, Discrete, Factor
 from .rows import cells_of, columns_for, first_of_each, named_columns, row_keys
@@ -17,6 +19,8 @@ from .rows import cells_of, columns_for, first_of_each, named_columns, row_keys
 
 class Space(eqx.Module):
     """A region, as named factors. A point lists its coordinates in the order given here.
+
+    As a pytree, its leaves are the ends of its ranges.
 
     Args:
         factors: a `Continuous` or a `Discrete` for each name.
@@ -28,10 +32,10 @@ class Space(eqx.Module):
 
     names: tuple[str, ...] = eqx.field(static=True)
     _factors: tuple[Factor, ...]
-    _allowed: np.ndarray | None
+    _allowed: StaticArray | None = eqx.field(static=True)
     _constraints: tuple[Constraint, ...] = eqx.field(static=True)
     mixture: tuple[str, ...] = eqx.field(static=True)
-    _capacity: np.ndarray | None
+    _capacity: StaticArray | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -49,7 +53,7 @@ class Space(eqx.Module):
         for name, factor in factors.items():
             instance(f"Factor {name!r}", factor, (Continuous, Discrete), "a Continuous or a Discrete")
         self._factors = tuple(factors.values())
-        self._allowed = None if allowed is None else _combinations(factors, allowed)
+        self._allowed = None if allowed is None else StaticArray(_combinations(factors, allowed))
         self._constraints = read_constraints(constraints, factors)
         self.mixture = read_mixture(mixture, factors)
         self._capacity = None
@@ -86,15 +90,14 @@ class Space(eqx.Module):
             )
         _, first, same = np.unique(row_keys(rows), return_index=True, return_inverse=True)
         most = np.bincount(first[same], most, len(rows))
-        changed = rows[most > 0], most[most > 0]
-        return eqx.tree_at(
-            lambda s: (s._allowed, s._capacity), self, changed, is_leaf=lambda leaf: leaf is None
-        )
+        capped = copy.copy(self)
+        vars(capped).update(_allowed=StaticArray(rows[most > 0]), _capacity=StaticArray(most[most > 0]))
+        return capped
 
     @property
     def capacity(self) -> np.ndarray | None:
         """The most runs at each row of `allowed`, or None if there is no limit."""
-        return self._capacity
+        return None if self._capacity is None else self._capacity.array
 
     @property
     def constraints(self) -> tuple[Any, ...]:
@@ -107,24 +110,29 @@ class Space(eqx.Module):
     @property
     def allowed(self) -> np.ndarray | None:
         """The allowed combinations as coordinates, a row each, or None if all are allowed."""
-        return self._allowed
+        return None if self._allowed is None else self._allowed.array
 
     def __repr__(self) -> str:
         shown = [
-            f"{name!r}: Discrete([{listing(factor.levels)}])"
+            f"{name!r}: {factor!r}"
             if isinstance(factor, Discrete)
             else f"{name!r}: Continuous({factor.low}, {factor.high})"
             for name, factor in self.factors.items()
         ]
-        limit = "" if self._allowed is None else f", allowed=<{len(self._allowed)} combinations>"
+        limit = "" if self.allowed is None else f", allowed=<{len(self.allowed)} combinations>"
         limit += f", constraints={list(self._constraints)}" * bool(self._constraints)
         limit += f", mixture={list(self.mixture)}" * bool(self.mixture)
-        limit += "" if self._capacity is None else f", capacity=<{self._capacity.sum():g} runs>"
+        limit += "" if self.capacity is None else f", capacity=<{self.capacity.sum():g} runs>"
         return f"Space({{{', '.join(shown)}}}{limit})"
 
 
 def check_is_space(given: Any) -> None:
     instance("The space", given, Space, "a Space, such as Space({'dose': Continuous(0, 200)})")
+
+
+def is_concrete(space: Space) -> bool:
+    """Whether no end of a range is traced, and no constraint closes over a tracer."""
+    return not is_traced(space) and all(constraint.concrete for constraint in space._constraints)
 
 
 def with_levels_of(space: Space, points: np.ndarray) -> Space:

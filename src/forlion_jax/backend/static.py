@@ -1,0 +1,26 @@
+"""Arrays as static fields of a pytree."""
+
+import functools
+import hashlib
+
+import numpy as np
+
+
+class StaticArray:
+    """Equal to another that has the same values. Only a comparison pays for reading them."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.array = array
+
+    @functools.cached_property
+    def _digest(self) -> tuple[tuple[int, ...], bytes]:
+        return self.array.shape, hashlib.sha256(np.ascontiguousarray(self.array, np.float64).data).digest()
+
+    def __hash__(self) -> int:
+        return hash(self.array.shape)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, StaticArray) and self._digest == other._digest)
+
+    def __repr__(self) -> str:
+        return repr(self.array)
