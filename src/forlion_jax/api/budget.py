@@ -7,10 +7,11 @@ import numpy as np
 from ..base import limits
 from ..base.checks import finite_array, shares, whole
 from ..base.errors import DesignError
-from ..models.base import Model, bound_beyond, traced_on
+from ..files.amounts import amounts_column
+from ..models.base import Model, check_levels, traced_on
 from ..space.region import Region
 from ..space.rows import columns_for
-from ..space.space import Space, check_is_space, with_levels_of
+from ..space.space import Space, check_is_space
 
 
 class Budget(NamedTuple):
@@ -48,8 +49,8 @@ def check_settings(model: Model, space: Space, size: int, budget: Budget) -> Non
     """That no constraint looks past a table's end, and that the model knows the existing runs' levels."""
     for constraint in space._constraints:
         traced_on(constraint.function, Space(space.factors, allowed=space.allowed))
-    if budget.existing is not None and (wider := with_levels_of(space, budget.existing[0])) is not space:
-        bound_beyond(model, wider, size, "`existing`")
+    if budget.existing is not None:
+        check_levels(model, space, size, budget.existing[0], "`existing`")
 
 
 def all_runs(exact: Any) -> tuple[dict[str, np.ndarray], np.ndarray]:
@@ -64,12 +65,9 @@ def _read_existing(space: Space, existing: Any) -> tuple[np.ndarray, np.ndarray]
     if hasattr(existing, "_settings") and hasattr(existing, "counts"):
         existing = all_runs(existing)
     elif own := {"count", "run"} & (set(getattr(existing, "columns", ())) - set(space.names)):
-        if len(own) > 1:
-            raise DesignError(
-                "In `existing`, `count` may be a response, or the number of runs. Drop it if each row is one "
-                "run, and otherwise drop `run`."
-            )
-        existing = existing, existing["count"] if "count" in own else np.ones(len(existing))
+        remedy = "Drop it if each row is one run, and otherwise drop `run`."
+        column = amounts_column("`existing`", own, remedy, made=True)
+        existing = existing, np.ones(len(existing)) if column is None else existing[column]
     if not isinstance(existing, tuple | list) or len(existing) != 2:
         raise DesignError(
             "`existing` must be a pair (points, counts), an exact design, a fit's `runs`, or a data frame "

@@ -14,10 +14,11 @@ from ..inference import observations
 from ..inference.counted import CountedPilot
 from ..inference.estimation import Pilot, whitening
 from ..inference.measured import MeasuredPilot
-from ..models.base import Model, bound_beyond
+from ..models.base import Model, check_levels
 from ..models.glm import GLM
 from ..models.linked import Linked
 from ..models.mlm import MLM
+from ..models.named import structured
 from ..models.nonlinear import Nonlinear
 from ..models.normal import Normal
 from ..parameters.align import align, names_in, parameter_count
@@ -49,6 +50,7 @@ def fit(
             or a column for each of a nonlinear model's responses.
         trials: the column of a binomial's totals, or one number for every row.
         start: a first guess of theta. Without it, a nonlinear model is fitted from hundreds of guesses.
+            With `named=True`, it also shows theta's structure.
         categories: their order, where one column holds each unit's category as text.
         sheet: which of a workbook's, if several have these columns.
 
@@ -63,11 +65,12 @@ def fit(
     table = Table(data, [*space.names, *columns], sheet)
     settings = observations.settings(table, space)
     where = Region(settings.space).decode(settings.points)
-    names = model.parameters or names_in(start)
-    local = _bound(model, space, settings.space, start)
+    model, start, wanted = structured(model, space.names, start)
+    names = wanted or names_in(start)
+    local = _bound(model, space, settings.points, wanted, start)
     labels = shown_names(names, local.shape[1])
     if start is not None:
-        start = align(start, model.parameters, len(labels))[0]
+        start = align(start, wanted, len(labels))[0]
         instance("`start`", start, np.ndarray, "a vector or a dict by name")
     if isinstance(local, Linked) and not (local.link.normal or local.link.poisson):
         if categories is None and trials is None and len(columns) == 1:
@@ -126,12 +129,15 @@ def _of_numbers(
     return MeasuredPilot(local, settings, values, labels, start, scaled)
 
 
-def _bound(model: Model, space: Space, with_pilot: Space, start: Any) -> Linked | Normal:
-    if isinstance(model, Nonlinear) and model.parameters is None and start is None:
+def _bound(
+    model: Model, space: Space, points: np.ndarray, names: tuple[str, ...] | None, start: Any
+) -> Linked | Normal:
+    if isinstance(model, Nonlinear) and names is None and start is None:
         raise DesignError("The number of parameters is not known. Give `start`, or the model `parameters=`.")
-    size = len(model.parameters) if model.parameters else parameter_count(start)
-    model._bind(space, size)
-    return cast(Linked | Normal, bound_beyond(model, with_pilot, size, "The pilot"))
+    size = len(names) if names else parameter_count(start)
+    local = model._bind(space, size)
+    check_levels(model, space, size, points, "The pilot")
+    return cast(Linked | Normal, local)
 
 
 def _rows(local: Linked, settings: observations.Settings) -> np.ndarray:

@@ -8,19 +8,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
-from ..base.checks import instance
-from ..base.errors import DesignError
+from ..base.checks import instance, is_traced
+from ..base.errors import DesignError, listing
 from ..models.base import Fault, Local, Model, Parts
 from ..models.binding import ANY_MODEL, parameter_total
 from ..models.information import PointInformation, in_blocks, weighted_sum
+from ..models.named import structured
 from ..models.slopes import with_finite_slopes
 from ..parameters.align import align
 from ..parameters.draws import Draws
-from ..parameters.names import column_order, named_values
 from ..parameters.prior import Prior, Rules
+from ..space.factors import Continuous
 from ..space.region import Region
-from ..space.rows import columns_for
+from ..space.rows import columns_for, named_columns
+from ..space.space import Space
 
 _PRIOR_NODES = 2**17
 
@@ -31,10 +34,12 @@ def information(model: Model, theta: Any, points: Any, weights: Any) -> jax.Arra
     This is a pure JAX function, in the caller's precision: it works under `jit`, `grad` and `vmap`.
     Weights are used as given, so counts give the information of the whole experiment. `Draws` give the
     mean over draws, and a `Prior` the mean over 131,072 Sobol points. Where cumulative logits cross, the
-    result is NaN; `evaluate` says where.
+    result is NaN; `evaluate` says where. A model with `named=True` needs `points` by factor name.
     """
     instance("The model", model, Model, ANY_MODEL)
-    points = _floats("`points`", _coordinates(model, points))
+    factors, points = _coordinates(model, points)
+    model, theta, names = structured(model, factors, theta)
+    points = _floats("`points`", points)
     weights = _floats("`weights`", weights)
     points = points[:, None] if points.ndim == 1 else points
     if points.ndim != 2 or weights.shape != points.shape[:1]:
@@ -42,11 +47,11 @@ def information(model: Model, theta: Any, points: Any, weights: Any) -> jax.Arra
             f"`points` has shape {points.shape} and `weights` {weights.shape}. "
             "Give a row and a weight for each point."
         )
-    with jax.ensure_compile_time_eval():
-        probes = _probes(points)
-    local = model._direct(probes, parameter_total(theta, model.parameters))
+    if model.named and len(factors) != points.shape[1]:
+        raise DesignError(f"`points` has {points.shape[1]} columns. Give one for each of {listing(factors)}.")
+    local = model._direct(_probes(points), parameter_total(theta, names), points.dtype)
     size = local.shape[1]
-    draws, shares = (jnp.asarray(block, points.dtype) for block in _blocks(model, theta, size))
+    draws, shares = (jnp.asarray(block, points.dtype) for block in _blocks(theta, names, size, points.dtype))
     if not local.shares_rows or not local.smooth:
         local = _Differentiable(local.mended(), local.shape, True)
     at_point = functools.partial(
@@ -67,27 +72,42 @@ class _Differentiable(Local):
     smooth: bool = eqx.field(static=True)
 
     def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
-        def matrix(point: jax.Array, theta: jax.Array) -> jax.Array:
-            rows, middle = self.model.parts(point, theta)
+        # A rule for a derivative sees only its arguments, so those take in what the model closes over.
+        floats, rest = eqx.partition(self.model, eqx.is_inexact_array)
+        arrays, unravel = ravel_pytree(floats)
+
+        def matrix(point: jax.Array, theta: jax.Array, arrays: Any = arrays) -> jax.Array:
+            rows, middle = eqx.combine(unravel(arrays), rest).parts(point, theta)
             return rows.T @ (rows if middle is None else middle @ rows)
 
-        return jnp.eye(len(theta), dtype=point.dtype), with_finite_slopes(matrix, self.model.smooth)(
-            point, theta
-        )
+        given = (point, theta, arrays) if arrays.size else (point, theta)
+        return jnp.eye(len(theta), dtype=point.dtype), with_finite_slopes(matrix, self.model.smooth)(*given)
 
     def fault(self, point: np.ndarray, draws: np.ndarray) -> Fault:
         return self.model.fault(point, draws)
 
 
-def _coordinates(model: Model, points: Any) -> Any:
-    """A formula knows its factors, so its points may have names and string levels, and can be checked."""
-    definition = model._definition
-    if definition is None or any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(points)):
-        return points
-    space = definition["space"]
-    return Region(space).coordinates(
-        dict(zip(space.names, columns_for("`points`", points, space.names), strict=True))
-    )
+def _coordinates(model: Model, points: Any) -> tuple[tuple[str, ...], Any]:
+    """The factors' names, if the model's functions take x by name, and the points as rows.
+
+    A formula knows its factors, so its points may have names and string levels, and can be checked.
+    """
+    if model.named:
+        if (named := named_columns("`points`", points)) is not None:
+            columns = [_floats(f"Column {name!r} of `points`", column) for name, column in named.items()]
+            return tuple(named), _floats("`points`", columns).T
+        if model._factors is None:
+            raise DesignError(
+                "With named=True, `points` needs the factors' names. Give a data frame, or a dict of columns."
+            )
+        return model._factors, points
+    if (definition := model._definition) is None or is_traced(points):
+        return (), points
+    # Its ranges do not matter here, and may be traced.
+    factors = definition["space"].factors
+    space = Space({name: Continuous(0, 1) if isinstance(f, Continuous) else f for name, f in factors.items()})
+    given = columns_for("`points`", points, space.names)
+    return (), Region(space).coordinates(dict(zip(space.names, given, strict=True)))
 
 
 def _probes(points: jax.Array) -> np.ndarray:
@@ -107,24 +127,11 @@ def _floats(what: str, given: Any) -> jax.Array:
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
 
-def _blocks(model: Model, theta: Any, size: int) -> tuple[Any, Any]:
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(theta)):
-        theta, order = align(theta, model.parameters, size)
-        if isinstance(theta, Prior):
-            with jax.ensure_compile_time_eval():
-                theta = Rules(theta).sobol(_PRIOR_NODES, 0)
-        sample = theta if isinstance(theta, Draws) else Draws([theta])
-        return in_blocks(sample.matrix[:, order], sample.weights)
+def _blocks(theta: Any, names: tuple[str, ...] | None, size: int, dtype: Any) -> tuple[Any, Any]:
+    theta, order = align(theta, names, size, dtype)
     if isinstance(theta, Prior):
-        raise DesignError("A Prior cannot be traced. Close over it, or pass Draws.")
-    matrix: Any
-    if isinstance(theta, Draws):
-        names, matrix, shares = theta.names, theta.matrix, theta.weights
-    else:
-        named = named_values(theta)
-        names = tuple(named) if named else None
-        matrix, shares = _floats("theta", list(named.values()) if named else theta)[None], np.ones(1)
-    if matrix.ndim != 2:
-        raise DesignError(f"theta has shape {matrix.shape[1:]}. Give a vector, or use vmap over the rows.")
-    order = column_order(names, matrix.shape[1], model.parameters, size, sample=isinstance(theta, Draws))
-    return matrix[:, np.array(order)].T[None], shares[None]
+        with jax.ensure_compile_time_eval():
+            theta = Rules(theta).sobol(_PRIOR_NODES, 0)
+    matrix, weights = (theta.matrix, theta.weights) if isinstance(theta, Draws) else (theta[None], np.ones(1))
+    matrix = matrix[:, np.array(order)]
+    return in_blocks(matrix, weights) if isinstance(matrix, np.ndarray) else (matrix.T[None], weights[None])

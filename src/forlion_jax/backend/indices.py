@@ -9,7 +9,9 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
-from .lapack import with_small_batches
+from .isolation import Tracing
+from .jaxprs import equations
+from .rows import on_each_row
 
 
 class Overrun(NamedTuple):
@@ -18,14 +20,6 @@ class Overrun(NamedTuple):
     array: Any
     position: int
     size: int
-
-
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """Those of inner functions and loops too."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from equations(inner)
 
 
 def fixed_overruns(jaxpr: Any, constants: Any = (), outermost: bool = True) -> Iterator[Overrun]:
@@ -92,7 +86,7 @@ def computed_overrun(function: Callable[..., jax.Array]) -> Callable[..., str | 
     """Takes batches of the function's arguments, and describes the first index that is out of bounds."""
     from jax.experimental import checkify
 
-    checked = jax.jit(with_small_batches(jax.vmap(checkify.checkify(function, checkify.index_checks))))
+    checked = on_each_row(checkify.checkify(function, checkify.index_checks))
     return functools.partial(_described, checked)
 
 
@@ -132,11 +126,11 @@ class _ComparedWithText(Exception):
     pass
 
 
-def compared_text(function: Callable[..., Any], sizes: tuple[int, ...]) -> str | None:
+def compared_text(function: Callable[..., Any], sizes: tuple[int, ...], trace: Tracing) -> str | None:
     """The first text that a function of a point, and perhaps of theta, compares a coordinate with."""
     try:
         with np.errstate(all="ignore"):
-            jax.eval_shape(lambda: function(np.ones(sizes[0]).view(_Point), *map(np.ones, sizes[1:])))
+            trace(lambda: function(np.ones(sizes[0]).view(_Point), *map(np.ones, sizes[1:])))
     except _ComparedWithText as found:
         return str(found)
     except Exception:  # it uses something that only JAX arrays have, such as x.at, and has traced already

@@ -3,59 +3,100 @@
 import contextlib
 import dataclasses
 import functools
-import gc
-import hashlib
+import itertools
 import operator
 from collections.abc import Callable, Iterator
 from typing import Any, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, get_opaque_trace_state, jaxpr_as_fun
+from jax.extend.core import get_opaque_trace_state, jaxpr_as_fun
 
 from ..base.errors import DesignError
-from .indices import compared_text, computed_overrun, computes_an_index, equations, fixed_overruns
+from .digest import digest_of, users_rules
+from .indices import compared_text, computed_overrun, computes_an_index, fixed_overruns
+from .isolation import Tracing, isolated
+from .jaxprs import equations
 from .kernels import Kernel, in_batches
 from .settings import own_settings
 
 _ROUGH = ("while", "custom_vjp", "callback")  # primitives that a second derivative cannot pass
 
 
+Forms = tuple[Callable[[Any], Any] | None, ...]
+
+
+@jax.tree_util.register_pytree_node_class
 class Function:
-    """One of the user's functions of vectors. Messages call it `name`, and its arguments `arguments`."""
+    """One of the user's functions of vectors. Messages call it `name`, and its arguments `arguments`.
+
+    If it is itself a pytree, such as an Equinox module, its arrays and floats are this one's leaves.
+    """
 
     def __init__(self, name: str, given: Callable[..., Any], *arguments: str) -> None:
-        self.name, self.given, self.arguments = name, given, arguments
-        self._traces: dict[Any, Traced] = {}
+        self.name, self.arguments = name, arguments
+        self._traces: dict[Any, tuple[Forms, Traced]] = {}
+        arrays, rest = eqx.partition(given, lambda leaf: eqx.is_array(leaf) or isinstance(leaf, float))
+        self._parts = (arrays, rest) if jax.tree.leaves(arrays) else None
+        self.given = given
 
-    def __call__(self, *vectors: jax.Array) -> jax.Array:
-        """In the caller's precision."""
-        return _as_floats(self.given(*vectors), vectors[0])
+    @functools.cached_property
+    def given(self) -> Callable[..., Any]:
+        return eqx.combine(*cast(Any, self._parts))
+
+    def tree_flatten(self) -> tuple[Any, Any]:
+        if self._parts is None:
+            return (), self
+        rest, definition = jax.tree.flatten(self._parts[1])
+        return self._parts[:1], (self.name, self.arguments, definition, tuple(rest))
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: Any) -> "Function":
+        if isinstance(static, Function):
+            return static
+        function = object.__new__(cls)
+        function.name, function.arguments, definition, rest = static
+        function._parts, function._traces = (children[0], definition.unflatten(rest)), {}
+        return function
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Function, (self.name, self.given, *self.arguments)
 
     def __repr__(self) -> str:
         return getattr(self.given, "__name__", None) or repr(self.given)
 
-    def traced(self, *sizes: int, dtype: Any = np.float64) -> "Traced":
-        """For vectors of these sizes, in this precision."""
+    def traced(self, *sizes: int, dtype: Any = np.float64, forms: Forms = ()) -> "Traced":
+        """For vectors of these sizes, in this precision. `forms` turn them into what the function takes."""
         dtype = np.dtype(dtype)
         wide = dtype == np.float64 or jax.enable_x64.value
-        if (traced := self._traces.get((sizes, dtype, wide))) is None:
-            with own_settings(), jax.enable_x64(wide):
-                traced = _trace(self, sizes, dtype)
-            if not traced.closed_over:  # a tracer must not outlive its transformation
-                self._traces[sizes, dtype, wide] = traced
+        earlier_forms, earlier = self._traces.get((sizes, dtype, wide), ((), None))
+        if earlier is not None and earlier_forms == forms and not earlier._computation.recheck:
+            return earlier
+        with own_settings(), jax.enable_x64(wide):
+            traced = isolated(functools.partial(_trace, self, sizes, dtype, forms))
+        traced._again = functools.partial(self.traced, *sizes, dtype=dtype, forms=forms)
+        if not traced.closed_over:  # a tracer must not outlive its transformation
+            self._traces[sizes, dtype, wide] = forms, traced
         return traced
 
 
 @dataclasses.dataclass(frozen=True)
 class _Computation:
-    """All of a traced function but its tracers. `call` takes the vectors, and then those."""
+    """All of a traced function but its tracers. `call` takes the vectors, and then those.
+
+    Attributes:
+        wide: whether it was traced with 64-bit types enabled.
+        recheck: whether it has the user's own rule for a derivative, and is quick to trace at each use.
+    """
 
     digest: bytes
     name: str = dataclasses.field(compare=False)
     call: Callable[..., jax.Array] = dataclasses.field(compare=False)
     dtype: np.dtype = dataclasses.field(compare=False)
+    wide: bool = dataclasses.field(compare=False)
+    recheck: bool = dataclasses.field(compare=False)
     shape: tuple[int, ...] = dataclasses.field(compare=False)
     reads: tuple[bool, ...] = dataclasses.field(compare=False)
     looks_up: bool = dataclasses.field(compare=False)
@@ -80,6 +121,7 @@ class Traced:
 
     closed_over: tuple[Any, ...]
     _computation: _Computation
+    _again = cast(Any, None)
 
     @property
     def digest(self) -> bytes:
@@ -134,11 +176,14 @@ class Traced:
 
     @contextlib.contextmanager
     def _eagerly(self) -> Iterator[None]:
-        with eagerly(), jax.enable_x64(self._computation.dtype == np.float64):
+        with eagerly(), jax.enable_x64(self._computation.wide):
             yield
 
     def __call__(self, *vectors: Any) -> jax.Array:
         return self._computation.call(*vectors, *self.closed_over)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._again, ()
 
     def __hash__(self) -> int:
         return hash(self._computation.digest)
@@ -151,36 +196,45 @@ class Traced:
         )
 
 
-def _trace(source: Function, sizes: tuple[int, ...], dtype: np.dtype) -> Traced:
-    function = source.given
-    while isinstance(function, jax.stages.Wrapped):  # the user's `jit` would keep our trace
-        function = cast(Any, function).__wrapped__
+def _trace(source: Function, sizes: tuple[int, ...], dtype: np.dtype, forms: Forms, trace: Tracing) -> Traced:
+    given = source.given
+    while isinstance(given, jax.stages.Wrapped):  # unlike other inner functions, it may be traced in line
+        given = cast(Any, given).__wrapped__
+
+    def function(*vectors: Any) -> jax.Array:
+        pairs = itertools.zip_longest(forms[: len(vectors)], vectors)
+        result = given(*(vector if form is None else form(vector) for form, vector in pairs))
+        return jnp.asarray(result).astype(dtype)  # it may be a list, or hold integers
+
     try:
-        closed, tracers = _detached(function, [jax.ShapeDtypeStruct((size,), dtype) for size in sizes])
+        closed, tracers = _detached(
+            trace(function, *(jax.ShapeDtypeStruct((n,), dtype) for n in sizes)), trace
+        )
     except DesignError:
         raise
     except Exception as error:
-        raise _explain(error, source, sizes) from error
+        raise _explain(error, source, sizes, forms) from error
     _check_indices(closed, source, sizes)
-    text = compared_text(function, sizes) if source.arguments[0] == "x" else None
+    text = compared_text(function, sizes, trace) if source.arguments[0] == "x" else None
     if text is not None:
         raise DesignError(
             f"{source.name} compares a factor with {text!r}, which is never equal. In code, a string level "
             "is its index in the factor's list, from 0: write x[i] == 0 for the first level."
         )
-    digest = hashlib.sha256(str(closed).encode())
-    _add_constants(digest, closed)
     jaxpr = closed.jaxpr
     used = {id(value) for values in (jaxpr.outvars, *(e.invars for e in jaxpr.eqns)) for value in values}
+    primitives = frozenset(equation.primitive.name for equation in equations(jaxpr))
     computation = _Computation(
-        digest.digest(),
+        digest_of(closed, len(sizes), trace),
         source.name,
         jax.jit(lambda *arrays: jaxpr_as_fun(closed)(*arrays)[0], inline=True),
         dtype,
+        jax.enable_x64.value,
+        bool(users_rules(jaxpr)) and "while" not in primitives,
         closed.out_avals[0].shape,
         tuple(id(value) in used for value in jaxpr.invars[: len(sizes)]),
         computes_an_index(jaxpr),
-        frozenset(equation.primitive.name for equation in equations(jaxpr)),
+        primitives,
     )
     return Traced(tracers, computation)
 
@@ -215,55 +269,17 @@ def values_at(function: Any, vectors: np.ndarray, batch: int = 256) -> np.ndarra
     return in_batches(functools.partial(values_kernel, _Static(function)), vectors, batch)
 
 
-def _detached(function: Callable[..., Any], vectors: list[Any]) -> tuple[Any, tuple[Any, ...]]:
-    """`function` on copies of its constants, with the tracers that it closes over as further arguments.
+def _detached(held: Any, trace: Tracing) -> tuple[Any, tuple[Any, ...]]:
+    """A computation on copies of its arrays, with the tracers that it closes over as further arguments."""
+    tracers = tuple(c for c in held.consts if isinstance(c, jax.core.Tracer))
+    copies = [np.array(c) if isinstance(c, np.ndarray) else c for c in held.consts]
 
-    JAX converts a NumPy array once, and while any trace holds the result it hands out that, even in the
-    other precision. So our trace must not hold the user's arrays, and theirs may have to be cleared.
-    """
+    def opened(vectors: Any, given: Any) -> Any:
+        rest = iter(given)
+        constants = [next(rest) if isinstance(c, jax.core.Tracer) else c for c in copies]
+        return jax.core.eval_jaxpr(held.jaxpr, constants, *vectors)
 
-    def trace() -> tuple[Any, tuple[Any, ...]]:
-        held = jax.make_jaxpr(lambda *v: _as_floats(function(*v), v[0]))(*vectors)
-        tracers = tuple(c for c in held.consts if isinstance(c, jax.core.Tracer))
-        copies = [None if isinstance(c, jax.core.Tracer) else np.array(c) for c in held.consts]
-
-        def opened(vectors: Any, given: Any) -> Any:
-            rest = iter(given)
-            return jax.core.eval_jaxpr(held.jaxpr, [next(rest) if c is None else c for c in copies], *vectors)
-
-        return jax.make_jaxpr(opened)(vectors, [tracer.aval for tracer in tracers]), tracers
-
-    try:
-        closed = trace()
-    except TypeError as error:
-        if "same dtypes" not in str(error):
-            raise
-        closed = None
-    if closed is None:
-        jax.clear_caches()
-        gc.collect()
-        closed = trace()
-    return closed
-
-
-def _as_floats(value: Any, like: jax.Array) -> jax.Array:
-    """What a function returned, which may be a list or hold integers, in the point's precision."""
-    return jnp.asarray(value).astype(like.dtype)
-
-
-def _add_constants(digest: Any, value: Any) -> None:
-    """The printed form of a computation leaves out its arrays."""
-    if isinstance(value, ClosedJaxpr | Jaxpr):
-        for constant in getattr(value, "consts", ()):
-            digest.update(np.asarray(constant).tobytes())
-        for equation in value.eqns:
-            _add_constants(digest, [*equation.invars, *equation.params.values()])
-        _add_constants(digest, list(getattr(value, "jaxpr", value).outvars))
-    elif isinstance(value, Literal):
-        digest.update(np.asarray(value.val).tobytes())
-    elif isinstance(value, list | tuple):
-        for item in value:
-            _add_constants(digest, item)
+    return trace(opened, held.in_avals, [tracer.aval for tracer in tracers]), tracers
 
 
 def _check_indices(closed: Any, source: Function, sizes: tuple[int, ...]) -> None:
@@ -289,7 +305,7 @@ def _check_indices(closed: Any, source: Function, sizes: tuple[int, ...]) -> Non
         )
 
 
-def _explain(error: Exception, source: Function, sizes: tuple[int, ...]) -> DesignError:
+def _explain(error: Exception, source: Function, sizes: tuple[int, ...], forms: Forms) -> DesignError:
     name, either = source.name, " or ".join(source.arguments)
     if isinstance(error, jax.errors.TracerBoolConversionError):
         return DesignError(
@@ -299,6 +315,15 @@ def _explain(error: Exception, source: Function, sizes: tuple[int, ...]) -> Desi
         return DesignError(
             f"{name} passes {either} to NumPy, `math`, `int` or `float`, which JAX cannot differentiate. "
             "Use jnp throughout: jnp.array, jnp.log, and jnp.array(table)[x[i].astype(int)] for a level."
+        )
+    if forms:
+        pairs = zip(source.arguments, forms, strict=False)
+        return DesignError(
+            f"{name} failed ({type(error).__name__}: {error}). With named=True, it was given "
+            + " and ".join(f"{argument} as {form or 'a vector'}" for argument, form in pairs)
+            + ". Correct it"
+            + ", or show theta's structure by an example in `parameters=`" * ("theta" in source.arguments)
+            + "."
         )
     meanings = {"x": "a point of {} coordinates", "theta": "a theta of {} parameters"}
     given = " and ".join(meanings[a].format(size) for a, size in zip(source.arguments, sizes, strict=True))

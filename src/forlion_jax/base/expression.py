@@ -92,6 +92,9 @@ class Expression:
         self.variable = _name(tree)
         self.evaluate = self._walk(tree, 0)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Expression, (self.text, self._known, self._kind, self._labels)
+
     @classmethod
     def arithmetic(
         cls, text: Any, known: Collection[str] | None, kind: str, labels: Mapping[str, Any]
@@ -185,6 +188,9 @@ class Relation(Expression):
     def __init__(self, text: str, known: Collection[str], labels: Mapping[str, Any]) -> None:
         self.equal = False
         super().__init__(text, known, "factor", labels)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Relation, (self.text, self._known, self._labels)
 
     def _walk(self, tree: ast.expr, depth: int) -> Node:
         if depth:

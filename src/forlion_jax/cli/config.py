@@ -74,7 +74,7 @@ def read_config(path: Path) -> Config:
     if "start" in design:
         entry = _file_entry("`start`", design["start"])
         solver["start"], start = (
-            _design(entry, "`start`", space, folder),
+            _design(entry, "`start`", space, folder, made=False),
             (path.parent / entry["file"]).resolve(),
         )
     if "runs" not in design and ("existing" in design or space.capacity is not None):
@@ -232,7 +232,7 @@ def _existing(entry: Any, pilot: Section | None, space: Space, folder: Folder) -
     same_file = pilot and folder.file("`existing`", entry["file"]).resolve() == pilot["file"].resolve()
     if pilot and same_file and "counts" not in entry and entry.get("sheet") in (None, pilot.get("sheet")):
         return THE_PILOT
-    return _design(entry, "`existing`", space, folder)
+    return _design(entry, "`existing`", space, folder, made=True)
 
 
 def _file_entry(what: str, given: Any) -> Section:
@@ -241,12 +241,10 @@ def _file_entry(what: str, given: Any) -> Section:
     return checked_table(what, given, ["file", "sheet", "counts"], ["file"])
 
 
-def _design(entry: Section, what: str, space: Space, folder: Folder) -> tuple[Any, np.ndarray]:
+def _design(entry: Section, what: str, space: Space, folder: Folder, *, made: bool) -> tuple[Any, np.ndarray]:
     instance("`counts`", entry.get("counts", ""), str, "the name of a column")
     path = folder.file(what, entry["file"])
-    return read_design(
-        path, space, entry.get("counts"), entry.get("sheet"), "`counts`", made=what == "`existing`"
-    )
+    return read_design(path, space, entry.get("counts"), entry.get("sheet"), "`counts`", made=made)
 
 
 def _marginal(where: str, entry: Any) -> Any:

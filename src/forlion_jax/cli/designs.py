@@ -9,12 +9,11 @@ import numpy as np
 from ..api.budget import all_runs
 from ..api.load import load
 from ..api.results import ExactDesign
-from ..base.errors import DesignError, listing
+from ..base.errors import listing
+from ..files.amounts import AMOUNTS, amounts_column
 from ..files.table import Table
 from ..report.tables import counted
 from ..space.space import Space
-
-_AMOUNTS = ("weight", "weights", "count", "counts")
 
 
 def read_design(
@@ -34,20 +33,14 @@ def read_design(
     table = Table(path, space.names, sheet)
     points = np.column_stack([table.coordinates(name, factor) for name, factor in space.factors.items()])
     factors = [table.index(name) for name in space.names]
-    found = [column] if column else [n for n in _AMOUNTS if table.has(n) and table.index(n) not in factors]
-    if len(found) > 1:
-        raise DesignError(f"{path} has the columns {listing(found)}. Choose one with {option}.")
-    numbered = table.has("run") and table.index("run") not in factors
-    if found and not column and (numbered or (made and found[0].startswith("weight"))):
-        raise DesignError(
-            f"In {path}, {found[0]!r} may be a response, or the number of runs. If it is a response, rename "
-            f"it. If not, name it with {option}."
-        )
-    weights = table.numbers(found[0]) if found else np.ones(len(table))
-    if len(bad := np.flatnonzero(weights < 0)):
-        raise table.fault(bad[0], found[0], "Give a weight or a count of 0 or more.")
+    own = [name for name in (*AMOUNTS, "run") if table.has(name) and table.index(name) not in factors]
+    remedy = f"Rename a response, or name the column of runs with {option}."
+    column = column or amounts_column(str(path), own, remedy, made=made)
+    weights = table.numbers(column) if column else np.ones(len(table))
+    if column and len(bad := np.flatnonzero(weights < 0)):
+        raise table.fault(bad[0], column, "Give a weight or a count of 0 or more.")
     others = [name for j, name in enumerate(table.names or ()) if j not in factors]
-    if others and not found and not numbered:
+    if others and not column and not own:
         warnings.warn(
             f"Each of {counted(len(table), 'row')} of {path} counts as one run. To weigh them by one of "
             f"{listing(others)}, name it with {option}.",

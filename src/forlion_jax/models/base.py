@@ -1,20 +1,22 @@
 """What every model offers."""
 
 import abc
+import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from ..backend.tracing import Function, Traced, eagerly
+from ..backend.tracing import Forms, Function, Traced, eagerly
 from ..base import limits
-from ..base.checks import distinct_names, sequence
-from ..base.errors import DesignError
+from ..base.checks import distinct_names, instance, sequence
+from ..base.errors import DesignError, listing
+from ..parameters.structure import Structure, is_tree
 from ..space.pool import sample_points
 from ..space.region import Region
-from ..space.space import Space, is_concrete
+from ..space.space import Space, is_concrete, with_levels_of
 from .roots import cholesky_root
 
 Parts = tuple[jax.Array, jax.Array | None]
@@ -66,17 +68,38 @@ class Local(abc.ABC):
 
 
 class Model(eqx.Module):
-    """The user's functions and names. They are checked when the sizes of a point and of theta are known."""
+    """The user's functions and names. They are checked when the sizes of a point and of theta are known.
+
+    With `named=True`, the model that a result keeps also knows the factors' names and theta's structure.
+    """
+
+    _takes_theta: ClassVar[bool] = True
 
     parameters: tuple[str, ...] | None = eqx.field(static=True)
+    named: bool = eqx.field(static=True)
+    _factors: tuple[str, ...] | None = eqx.field(static=True)
+    _structure: Structure | None = eqx.field(static=True)
+
+    def __init__(self, parameters: Any, named: bool) -> None:
+        instance("`named`", named, bool, "True or False")
+        self.named, self._factors, self._structure = named, None, None
+        if named and self._takes_theta and is_tree(parameters):
+            self._structure = Structure.of(parameters)[0]
+            parameters = self._structure.names
+        self.parameters = parameter_names(parameters)
+
+    @property
+    def _forms(self) -> Forms:
+        """What turns x and theta, as vectors, into the arguments of its functions."""
+        return (_ByName(self._factors), self._structure) if self._factors else ()
 
     @abc.abstractmethod
     def _bind(self, space: Space, size: int, dtype: Any = np.float64) -> Local:
         """In this precision, and checked against the space. `size` is the length of the user's theta."""
 
     @abc.abstractmethod
-    def _direct(self, probes: np.ndarray, size: int) -> Local:
-        """In the caller's precision, and checked at some points."""
+    def _direct(self, probes: np.ndarray, size: int, dtype: Any) -> Local:
+        """With no space, and checked at some points."""
 
     @property
     def _definition(self) -> dict[str, Any] | None:
@@ -84,12 +107,25 @@ class Model(eqx.Module):
         return None
 
 
-def traced_on(function: Function, space: Space, *more_sizes: int, dtype: Any = np.float64) -> Traced:
+@dataclasses.dataclass(frozen=True)
+class _ByName:
+    names: tuple[str, ...]
+
+    def __call__(self, point: jax.Array) -> dict[str, jax.Array]:
+        return dict(zip(self.names, point, strict=True))
+
+    def __repr__(self) -> str:
+        return f"a dict of {listing(self.names)}"
+
+
+def traced_on(
+    function: Function, space: Space, *more_sizes: int, dtype: Any = np.float64, forms: Forms = ()
+) -> Traced:
     """A function of a point first, checked against the space that it is used on."""
     if check := getattr(function.given, "check_space", None):
         check(space)
     limits.PARAMETERS.check("theta", max(more_sizes, default=0))
-    traced = function.traced(len(space.names), *more_sizes, dtype=dtype)
+    traced = function.traced(len(space.names), *more_sizes, dtype=dtype, forms=forms)
     if traced.looks_up and traced.smooth and (points := points_to_check(traced, space, 4096)) is not None:
         traced.check_look_ups(points, *(np.ones((4096, n)) for n in more_sizes))
     return traced
@@ -111,13 +147,15 @@ def checked_shape(rows: int, size: int) -> tuple[int, int]:
     return rows, size
 
 
-def bound_beyond(model: Model, space: Space, size: int, what: str) -> Local:
-    """On a space that has been given the levels of some runs."""
+def check_levels(model: Model, space: Space, size: int, points: np.ndarray, what: str) -> None:
+    """Check that a model which suits `space` also knows the levels of some runs, which may lie outside it."""
+    if (wider := with_levels_of(space, points)) is space:
+        return
     try:
-        return model._bind(space, size)
+        model._bind(wider, size)
     except DesignError:
         raise DesignError(
-            f"{what} has levels that the model does not know: it needs {space}. Correct them, or add them to "
+            f"{what} has levels that the model does not know: it needs {wider}. Correct them, or add them to "
             "the space."
         ) from None
 

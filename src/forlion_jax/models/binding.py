@@ -9,6 +9,7 @@ from ..parameters.align import Theta, align, names_in, parameter_count
 from ..parameters.estimates import check_link
 from ..space.space import Space, check_is_space
 from .base import Local, Model
+from .named import structured
 
 ANY_MODEL = "a GLM, an MLM, a Nonlinear or a Custom"
 
@@ -16,7 +17,7 @@ ANY_MODEL = "a GLM, an MLM, a Nonlinear or a Custom"
 class Bound(NamedTuple):
     """
     Attributes:
-        model: the one that a result keeps.
+        model: the one that a result keeps. It remembers the structure of a named theta.
         theta: a vector in the model's order, or draws or a prior whose columns `order` puts in that order.
             What was traced is in JAX arrays, and anything else in NumPy's float64.
         names: the parameters' names, if the model or theta has any.
@@ -35,7 +36,7 @@ def bind(
     """`names` are those of an earlier theta, which serve a model that has none."""
     instance("The model", model, Model, ANY_MODEL)
     check_is_space(space)
-    names = model.parameters or names
+    model, theta, names = structured(model, space.names, theta, names)
     local = model._bind(space, parameter_total(theta, names), dtype)
     aligned, order = align(theta, names, local.shape[1], dtype)
     check_link(theta, getattr(model, "link", None))
@@ -45,5 +46,5 @@ def bind(
 def parameter_total(theta: Any, names: tuple[str, ...] | None) -> int:
     """That of the names, or else of theta."""
     if names is None and getattr(theta, "ndim", 1) > 1:
-        align(theta, None, 0)  # it says what to do with a table
+        align(theta, None, 0, float)  # it says what to do with a table
     return len(names) if names else parameter_count(theta)

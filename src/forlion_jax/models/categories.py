@@ -1,10 +1,13 @@
 """MLM links. Each gives the information about the J - 1 logits, in a form where nothing cancels."""
 
+import copyreg
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.nn import log_sigmoid, log_softmax, sigmoid, softmax
 
+from . import links
 from .links import Link, beats_the_rest, logit
 
 
@@ -98,3 +101,13 @@ LINKS = {
         continuation, lambda eta: jnp.exp(_continuation_terms(eta)), _continuation_terms, _up_to
     ),
 }
+
+_EVERY_LINK = links.LINKS | LINKS
+
+
+def _link(name: str) -> Link:
+    return _EVERY_LINK[name]
+
+
+# By name, since a link is known by the identity of its functions.
+copyreg.pickle(Link, lambda link: (_link, (next(name for name, own in _EVERY_LINK.items() if own == link),)))

@@ -1,7 +1,7 @@
 """Models given by their information."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..backend.lapack import with_small_batches
+from ..backend.rows import on_each_row
 from ..backend.tracing import Function, Traced
 from ..base.errors import DesignError
 from ..space.space import Space
-from .base import Fault, Local, Model, Parts, checked_shape, parameter_names, traced_on
+from .base import Fault, Local, Model, Parts, checked_shape, traced_on
 from .roots import pivoted_root
 
 
@@ -23,31 +23,31 @@ class Custom(Model):
     Args:
         information: `jnp` code, `information(x, theta)`, that gives a symmetric matrix of shape (p, p).
         parameters: names for the p parameters.
+        named: as for `Nonlinear`. The matrix is in the order of the parameters' flat names.
     """
 
-    _information: Function = eqx.field(static=True)
+    _information: Function
 
     def __init__(
-        self, information: Callable[[jax.Array, jax.Array], Any], *, parameters: Sequence[str] | None = None
+        self, information: Callable[[Any, Any], Any], *, parameters: Any = None, named: bool = False
     ) -> None:
         if not callable(information):
             raise DesignError("`information` must be a function of x and theta that returns a matrix.")
         self._information = Function("information", information, "x", "theta")
-        self.parameters = parameter_names(parameters)
+        super().__init__(parameters, named)
 
     @property
-    def information(self) -> Callable[[jax.Array, jax.Array], Any]:
+    def information(self) -> Callable[[Any, Any], Any]:
         return self._information.given
 
     def __repr__(self) -> str:
         return f"Custom({self._information!r})"
 
     def _bind(self, space: Space, size: int, dtype: Any = np.float64) -> Local:
-        return _local(traced_on(self._information, space, size, dtype=dtype), size)
+        return _local(traced_on(self._information, space, size, dtype=dtype, forms=self._forms), size)
 
-    def _direct(self, probes: np.ndarray, size: int) -> Local:
-        local = _local(self._information.traced(probes.shape[1], size), size)
-        return dataclasses.replace(local, information=self._information)
+    def _direct(self, probes: np.ndarray, size: int, dtype: Any) -> Local:
+        return _local(self._information.traced(probes.shape[1], size, dtype=dtype, forms=self._forms), size)
 
 
 @jax.tree_util.register_dataclass
@@ -66,7 +66,7 @@ class _Given(Local):
         return pivoted_root(middle)
 
     def fault(self, point: Any, draws: np.ndarray) -> Fault:
-        matrices = jax.jit(with_small_batches(jax.vmap(lambda theta: self.parts(point, theta)[1])))(draws)
+        matrices = on_each_row(lambda theta: self.parts(point, theta)[1])(draws)
         draw = int(np.argmin(np.isfinite(jax.vmap(pivoted_root)(matrices)).all(axis=(1, 2))))
         if np.isfinite(matrices[draw]).all():
             cause = "The information is not symmetric and positive semidefinite"

@@ -3,8 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
-
 from ..base.errors import DesignError
 from ..space.space import Space
 from . import links
@@ -19,18 +17,20 @@ class GLM(LinkedModel):
         link: "logit", "probit", "cloglog", "loglog" or "cauchit" for a binary response, "log" for a
             Poisson count, or "identity" for a normal response of variance 1.
         parameters: names for the p parameters.
+        named: whether `hfunc` takes the point as a dict by factor name.
     """
 
     _links = links.LINKS
 
     def __init__(
         self,
-        hfunc: Callable[[jax.Array], Any],
+        hfunc: Callable[[Any], Any],
         link: str = "logit",
         *,
         parameters: Sequence[str] | None = None,
+        named: bool = False,
     ) -> None:
-        super().__init__(hfunc, link, parameters)
+        super().__init__(hfunc, link, parameters, named)
 
     @classmethod
     def from_formula(

@@ -14,7 +14,7 @@ from ..backend.tracing import Function, Traced, values_at
 from ..base.checks import choice
 from ..base.errors import DesignError, listing
 from ..space.space import Space
-from .base import Fault, Local, Model, Parts, checked_shape, parameter_names, traced_on
+from .base import Fault, Local, Model, Parts, checked_shape, traced_on
 from .links import Link
 from .normal import Normal
 
@@ -82,11 +82,13 @@ class _Mean:
 class LinkedModel(Model):
     _links: ClassVar[dict[str, Link]]
 
-    _hfunc: Function = eqx.field(static=True)
+    _takes_theta = False
+
+    _hfunc: Function
     link: str = eqx.field(static=True)
 
     def __init__(
-        self, hfunc: Callable[[jax.Array], Any], link: str, parameters: Sequence[str] | None
+        self, hfunc: Callable[[Any], Any], link: str, parameters: Sequence[str] | None, named: bool
     ) -> None:
         family = type(self).__name__
         if not callable(hfunc):
@@ -97,10 +99,10 @@ class LinkedModel(Model):
         if isinstance(link, str) and (meant := _FAMILIES.get(link.lower())):
             raise DesignError(f"{link!r} is not a link. Did you mean {meant}?")
         self.link = choice(f"{family} link", link, self._links)
-        self.parameters = parameter_names(parameters)
+        super().__init__(parameters, named)
 
     @property
-    def hfunc(self) -> Callable[[jax.Array], Any]:
+    def hfunc(self) -> Callable[[Any], Any]:
         return self._hfunc.given
 
     @property
@@ -112,13 +114,13 @@ class LinkedModel(Model):
         return f"{type(self).__name__}({self._hfunc!r}, link={self.link!r})"
 
     def _bind(self, space: Space, size: int, dtype: Any = np.float64) -> Linked:
-        return self._local(traced_on(self._hfunc, space, dtype=dtype))
+        return self._local(traced_on(self._hfunc, space, dtype=dtype, forms=self._forms))
 
-    def _direct(self, probes: np.ndarray, size: int) -> Linked:
-        local = self._local(self._hfunc.traced(probes.shape[1]))
+    def _direct(self, probes: np.ndarray, size: int, dtype: Any) -> Linked:
+        local = self._local(self._hfunc.traced(probes.shape[1], dtype=dtype, forms=self._forms))
         if not local.hfunc.closed_over:
             self._check_rows(local.hfunc, probes)
-        return dataclasses.replace(local, hfunc=self._hfunc)
+        return local
 
     def _local(self, traced: Traced) -> Linked:
         self._check_shape(traced.shape)

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from ..backend.tracing import Traced
@@ -24,14 +23,20 @@ class MLM(LinkedModel):
         link: what logit j is. "baseline": log(P[j] / P[J]). "cumulative": logit(P[1] + ... + P[j]).
             "adjacent": log(P[j] / P[j + 1]). "continuation": log(P[j] / (P[j + 1] + ... + P[J])).
         parameters: names for the p parameters.
+        named: whether `hfunc` takes the point as a dict by factor name.
     """
 
     _links = categories.LINKS
 
     def __init__(
-        self, hfunc: Callable[[jax.Array], Any], link: str, *, parameters: Sequence[str] | None = None
+        self,
+        hfunc: Callable[[Any], Any],
+        link: str,
+        *,
+        parameters: Sequence[str] | None = None,
+        named: bool = False,
     ) -> None:
-        super().__init__(hfunc, link, parameters)
+        super().__init__(hfunc, link, parameters, named)
 
     @classmethod
     def from_formula(

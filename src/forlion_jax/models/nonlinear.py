@@ -1,6 +1,5 @@
 """Nonlinear regression."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -25,21 +24,23 @@ class Nonlinear(Model):
             with diffrax.
         variance: a number, one for each response or a covariance matrix; or `variance(x, theta)`, which
             gives one of those. By default, 1. What it tells about theta counts as information.
-        parameters: names for the entries of theta.
+        parameters: names for the entries of theta. With `named=True`, an example of theta serves too.
         quasi: count only what the mean tells about theta, as quasi-likelihood and weighted least squares do.
+        named: whether x arrives as a dict by factor name, and theta as the pytree that was given.
     """
 
-    _mean: Function = eqx.field(static=True)
-    _variance: Function | None = eqx.field(static=True)
+    _mean: Function
+    _variance: Function | None
     quasi: bool = eqx.field(static=True)
 
     def __init__(
         self,
-        mean: Callable[[jax.Array, jax.Array], Any],
+        mean: Callable[[Any, Any], Any],
         variance: Any = None,
         *,
-        parameters: Sequence[str] | None = None,
+        parameters: Any = None,
         quasi: bool = False,
+        named: bool = False,
     ) -> None:
         if not callable(mean):
             raise DesignError(
@@ -50,7 +51,8 @@ class Nonlinear(Model):
             variance = _constant(variance)
         self._variance = None if variance is None else Function("variance", variance, "x", "theta")
         instance("`quasi`", quasi, bool, "True or False")
-        self.parameters, self.quasi = parameter_names(parameters), quasi
+        self.quasi = quasi
+        super().__init__(parameters, named)
 
     @classmethod
     def from_formula(
@@ -73,11 +75,11 @@ class Nonlinear(Model):
         return cls(mean, variance, parameters=mean.parameters, quasi=quasi)
 
     @property
-    def mean(self) -> Callable[[jax.Array, jax.Array], Any]:
+    def mean(self) -> Callable[[Any, Any], Any]:
         return self._mean.given
 
     @property
-    def variance(self) -> Callable[[jax.Array, jax.Array], Any] | None:
+    def variance(self) -> Callable[[Any, Any], Any] | None:
         return None if self._variance is None else self._variance.given
 
     @property
@@ -95,13 +97,16 @@ class Nonlinear(Model):
         return f"Nonlinear({self._mean!r}" + (f", variance={self._variance!r})" if self._variance else ")")
 
     def _bind(self, space: Space, size: int, dtype: Any = np.float64) -> Normal:
-        variance = None if self._variance is None else traced_on(self._variance, space, size, dtype=dtype)
-        return _local(traced_on(self._mean, space, size, dtype=dtype), variance, size, self.quasi)
+        return self._local(lambda own: traced_on(own, space, size, dtype=dtype, forms=self._forms), size)
 
-    def _direct(self, probes: np.ndarray, size: int) -> Normal:
-        variance = None if self._variance is None else self._variance.traced(probes.shape[1], size)
-        local = _local(self._mean.traced(probes.shape[1], size), variance, size, self.quasi)
-        return dataclasses.replace(local, mean=self._mean, variance=self._variance)
+    def _direct(self, probes: np.ndarray, size: int, dtype: Any) -> Normal:
+        return self._local(
+            lambda own: own.traced(probes.shape[1], size, dtype=dtype, forms=self._forms), size
+        )
+
+    def _local(self, traced: Callable[[Function], Traced], size: int) -> Normal:
+        variance = None if self._variance is None else traced(self._variance)
+        return _local(traced(self._mean), variance, size, self.quasi)
 
 
 def _constant(given: Any) -> Callable[[jax.Array, jax.Array], Any]:

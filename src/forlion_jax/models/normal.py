@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..backend.lapack import with_small_batches
+from ..backend.rows import on_each_row
 from .base import Fault, Local, Parts
 from .slopes import filled_in
 
@@ -65,7 +65,7 @@ class Normal(Local):
 
     def fault(self, point: Any, draws: np.ndarray) -> Fault:
         def first_not(sound: Callable[[jax.Array], Any]) -> int | None:
-            failed = np.flatnonzero(~np.asarray(jax.jit(with_small_batches(jax.vmap(sound)))(draws)))
+            failed = np.flatnonzero(~np.asarray(on_each_row(sound)(draws)))
             return failed[0] if len(failed) else None
 
         remedy = "Narrow the region to leave that point out, or check theta."

@@ -49,6 +49,7 @@ def align(theta: Any, wanted: Sequence[str] | None, size: int, dtype: Any = None
         # A posterior's one vector, beta[0], beta[1] and so on, has an order and no names to go by.
         by_position = len(sites) == 1 and theta.names == tuple(f"{min(sites)}[{j}]" for j in range(size))
         names = None if by_position and set(theta.names or ()).isdisjoint(wanted or ()) else theta.names
+        _check_order(theta._ordered or by_position, wanted)
         return theta, column_order(names, theta.matrix.shape[1], wanted, size, sample=True)
     if isinstance(theta, Prior):
         check_not_traced(theta)
@@ -65,14 +66,19 @@ def align(theta: Any, wanted: Sequence[str] | None, size: int, dtype: Any = None
             theta = [number(f"Parameter {name!r}", value) for name, value in named.items()]
         values = np.atleast_1d(finite_array("theta", theta))
     if values.ndim != 1:
-        raise DesignError(f"theta has shape {values.shape}. Give a vector, or Draws(matrix) for a sample.")
-    if traced and named and wanted is None and len(named) > 1:
-        raise DesignError(
-            "theta is a traced dict, whose keys JAX may have sorted, and the model has no names to go by. "
-            "Give it `parameters=`, or `named=True`."
-        )
+        other = "use vmap over the rows" if traced else "Draws(matrix) for a sample"
+        raise DesignError(f"theta has shape {values.shape}. Give a vector, or {other}.")
+    _check_order(not (traced and named) or len(values) == 1, wanted)
     order = column_order(list(named) if named else None, len(values), wanted, size)
     return values[np.array(order, int)], list(range(size))
+
+
+def _check_order(known: bool, wanted: Sequence[str] | None) -> None:
+    if not known and wanted is None:
+        raise DesignError(
+            "theta is a traced dict, whose keys JAX may have sorted, and the model has no names to go by. "
+            "Give it `parameters=`, or `named=True` if its function takes theta."
+        )
 
 
 def _in_jax(draws: Draws, dtype: Any) -> Draws:

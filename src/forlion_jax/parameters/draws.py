@@ -13,6 +13,7 @@ from ..base.checks import finite_array, is_traced, read_seed, shares, traced_arr
 from ..base.errors import DesignError, listing
 from ..space.rows import columns_for, named_columns
 from .estimates import is_fit, normal
+from .structure import Structure, entry_names
 
 _BOOKKEEPING = ("chain", "draw", "iteration", ".chain", ".draw", ".iteration")
 _MOST_CHAINS = 32
@@ -33,6 +34,7 @@ class Draws(eqx.Module):
     matrix: np.ndarray
     weights: np.ndarray
     names: tuple[str, ...] | None = eqx.field(static=True)
+    _ordered: bool = eqx.field(static=True)  # JAX sorts the keys of a dict that it traces
 
     def __init__(self, matrix: Any, weights: Any = None) -> None:
         if is_fit(matrix):
@@ -47,6 +49,7 @@ class Draws(eqx.Module):
             else:
                 matrix = list(zip(*columns_for("the draws", named, list(named)), strict=True))
         self.names = None if named is None else tuple(named)
+        self._ordered = named is None or len(named) == 1 or not is_traced(named)
         self.matrix = _array("The matrix of draws", matrix)
         if self.matrix.ndim != 2 or not self.matrix.size:
             raise DesignError(
@@ -67,12 +70,12 @@ class Draws(eqx.Module):
             mean: a vector or a dict by name; or the result of `fit` or of statsmodels, which has both.
             covariance: a matrix in the mean's order, or a data frame by name.
         """
-        names, centre, root, link = normal(mean, covariance)
+        names, centre, root, link, structure = normal(mean, covariance)
         count = whole("`draws`", draws, 1)
         rng = np.random.default_rng(read_seed(seed))
         limits.NUMBERS.check("The sample", count * len(centre))
         scores = rng.standard_normal((-(-count // 2), 1, len(centre))) * np.array([[1], [-1]])
-        return FittedDraws(names, centre + scores.reshape(-1, len(centre))[:count] @ root, link)
+        return FittedDraws(names, centre + scores.reshape(-1, len(centre))[:count] @ root, link, structure)
 
     def __repr__(self) -> str:
         count, size = self.matrix.shape
@@ -80,13 +83,20 @@ class Draws(eqx.Module):
 
 
 class FittedDraws(Draws):
-    """Draws that may know the link that they were estimated under."""
+    """Draws that may know the link that they were estimated under, and the pytree that they stand for."""
 
     link: str | None = eqx.field(static=True)
+    structure: Structure | None = eqx.field(static=True)
 
-    def __init__(self, names: tuple[str, ...] | None, matrix: np.ndarray, link: str | None) -> None:
+    def __init__(
+        self,
+        names: tuple[str, ...] | None,
+        matrix: np.ndarray,
+        link: str | None,
+        structure: Structure | None = None,
+    ) -> None:
         self.matrix, self.weights = matrix, np.full(len(matrix), 1 / len(matrix))
-        self.names, self.link = names, link
+        self.names, self.link, self.structure, self._ordered = names, link, structure, True
 
 
 def traced_shares(weights: Any, count: int) -> Any:
@@ -123,7 +133,7 @@ def _scalar_sites(named: dict[str, Any]) -> dict[str, Any]:
     if not leading and chains <= _MOST_CHAINS < draws:
         sites = {name: site.reshape(-1, *site.shape[2:]) for name, site in sites.items()}
     return {
-        f"{name}[{','.join(map(str, index))}]" if index else name: site[(..., *index)]
+        own: site[(..., *index)]
         for name, site in sites.items()
-        for index in np.ndindex(site.shape[1:])
+        for own, index in zip(entry_names(name, site.shape[1:]), np.ndindex(site.shape[1:]), strict=True)
     }

@@ -7,6 +7,7 @@ import numpy as np
 from ..base.checks import finite_array, number
 from ..base.errors import DesignError
 from .names import column_order, named_values
+from .structure import Structure
 
 _GLM_LINKS = {
     "Binomial": {
@@ -36,6 +37,7 @@ class Normal(NamedTuple):
     mean: np.ndarray
     root: np.ndarray
     link: str | None = None
+    structure: Structure | None = None
 
     def at_scores(self, scores: np.ndarray) -> np.ndarray:
         return self.mean + scores @ self.root
@@ -74,6 +76,17 @@ def link_of(theta: Any) -> str | None:
     )
 
 
+def structure_of(theta: Any) -> Structure | None:
+    """The pytree that theta was estimated as, where that is known."""
+    if is_fit(theta):
+        return getattr(theta.model, "_structure", None)
+    return (
+        getattr(getattr(theta, "_normal", None) or theta, "structure", None)
+        if hasattr(theta, "names")
+        else None
+    )
+
+
 def check_link(theta: Any, link: str | None) -> None:
     """Estimates under one link mean nothing under another."""
     if link is not None and (theirs := link_of(theta)) not in (None, link):
@@ -109,7 +122,7 @@ def normal(mean: Any, covariance: Any) -> Normal:
             else order
         )
         matrix = matrix[np.ix_(rows, order)]
-    return Normal(names, centre, _root(matrix), link_of(mean))
+    return Normal(names, centre, _root(matrix), link_of(mean), structure_of(mean))
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:

@@ -1,0 +1,69 @@
+"""What a traced function computes, and what its derivatives do, in a few bytes."""
+
+import hashlib
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import jaxpr_as_fun
+
+from .isolation import Tracing
+from .jaxprs import constants, equations, is_from, is_in
+
+_HIGHEST_ORDER = 3
+_LIBRARIES = ("diffrax", "lineax", "optimistix")  # whose rules do not change
+
+
+def digest_of(closed: Any, count: int, trace: Tracing) -> bytes:
+    """A rule for a derivative shows only in the derivative, which is taken in the first `count` arguments."""
+    jaxprs, seen = [closed], set[str]()
+    while len(jaxprs) <= _HIGHEST_ORDER and (new := users_rules(jaxprs[-1].jaxpr) - seen):
+        seen |= new
+        try:
+            jaxprs.append(trace(_derivative(jaxprs[-1], count), *closed.in_avals))
+        except Exception:  # a solve may need less than this, so it goes on, and shares no compiled code
+            return os.urandom(32)
+    digest = hashlib.sha256("".join(map(str, jaxprs)).encode())
+    for constant in constants(jaxprs):  # the printed form leaves them out
+        if isinstance(constant, jax.core.Tracer):  # a rule closes over it
+            return os.urandom(32)
+        is_key = isinstance(constant, jax.Array) and jnp.issubdtype(constant.dtype, jax.dtypes.prng_key)
+        with jax.core.eval_context():
+            digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return digest.digest()
+
+
+def users_rules(jaxpr: Any) -> set[str]:
+    """Where the user's own `custom_jvp` and `custom_vjp` rules are defined."""
+    found = set()
+    for equation in equations(jaxpr):
+        rule = equation.params.get("jvp_jaxpr_fun", equation.params.get("bwd"))
+        if rule is None or is_from(rule.debug_info, "jax", *_LIBRARIES):
+            continue
+        if not is_from(rule.debug_info, "equinox"):
+            found.add(rule.debug_info.func_src_info)
+            continue
+        # Equinox wraps rules, the libraries' and the user's alike.
+        frames = getattr(equation.source_info.traceback, "frames", ())
+        caller = next((f for f in frames if not is_in(f.file_name, "jax", "equinox", "jaxtyping")), None)
+        if caller is None or not is_in(caller.file_name, *_LIBRARIES):
+            found.add(f"{caller.file_name}:{caller.line_num}" if caller else "")
+    return found
+
+
+def _derivative(closed: Any, count: int) -> Callable[..., Any]:
+    reverse = any("custom_vjp" in equation.primitive.name for equation in equations(closed.jaxpr))
+
+    def derivative(*arrays: jax.Array) -> Any:
+        def function(*vectors: jax.Array) -> Any:
+            return jaxpr_as_fun(closed)(*vectors, *arrays[count:])
+
+        if not reverse:
+            return jax.jvp(function, arrays[:count], arrays[:count])
+        values, backward = jax.vjp(function, *arrays[:count])
+        return values, backward(values)
+
+    return derivative

@@ -1,0 +1,91 @@
+"""Tracing that takes nothing stale from JAX's caches, and leaves nothing there that harms the user's code.
+
+JAX keeps the trace of a function under `jit`, `scan` and the like by that function's identity, whatever has
+become of the globals that it reads. It also converts a NumPy array only once, and for as long as any trace
+holds the result it hands out that, even in the other precision.
+"""
+
+import gc
+import itertools
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import jaxprs_in_params
+
+from .jaxprs import constants, equations, is_from
+
+# Part of the key of JAX's caches. No inner function of the user's has yet been traced under its latest value.
+_generation = jax.make_user_context(None)
+_generations = itertools.count()
+_latest = next(_generations)
+
+Tracing = Callable[..., Any]
+
+
+def isolated(work: Callable[[Tracing], Any]) -> Any:
+    """`work(trace)`, where `trace(function, *arguments)` gives a jaxpr.
+
+    It is done again if it may have been handed an array that was converted for the other precision.
+    """
+    suspects: list[np.ndarray] = []
+    try:
+        result = _attempt(work, suspects)
+        if not suspects:
+            return result
+    except Exception:
+        if not suspects:
+            raise
+    return _attempt(work, suspects)
+
+
+def _attempt(work: Callable[[Tracing], Any], suspects: list[np.ndarray]) -> Any:
+    global _latest
+    made: list[Any] = []
+
+    def trace(function: Callable[..., Any], *arguments: Any) -> Any:
+        made.append(jax.make_jaxpr(function)(*arguments))
+        return made[-1]
+
+    finished = False
+    try:
+        with _generation(_latest):
+            result = work(trace)
+        finished = True
+    finally:
+        if not finished or any(_may_be_kept(closed.jaxpr) for closed in made):
+            _latest = next(_generations)
+        # A failure leaves no jaxpr to look in.
+        for item in constants(made) if finished else gc.get_objects():
+            if type(item).__name__ == "TypedNdArray" and _forget(item) and _other_precision(item):
+                suspects.append(item)
+    return result
+
+
+def _may_be_kept(jaxpr: Any) -> bool:
+    """Whether it has an inner function other than those that `jnp` is made of."""
+    return any(
+        equation.primitive.name not in ("jit", "custom_jvp_call") or not is_from(inner.debug_info, "jax")
+        for equation in equations(jaxpr)
+        if not equation.primitive.name.startswith("scatter")
+        for inner in jaxprs_in_params(equation.params)
+    )
+
+
+def _other_precision(array: np.ndarray) -> bool:
+    return array.dtype.kind in "fiuc" and array.real.itemsize == (4 if jax.enable_x64.value else 8)
+
+
+def _forget(converted: np.ndarray) -> bool:
+    """Drop it from the cache of conversions, as if it had been freed, and say whether it was there.
+
+    The only other way is to clear every trace that holds it, and all compiled code with them.
+    """
+    found = False
+    for reference in weakref.getweakrefs(converted):
+        if type(callback := reference.__callback__).__module__ == "nanobind":
+            callback(reference)
+            found = True
+    return found
