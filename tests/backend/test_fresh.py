@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import forlion_jax as fl
+from forlion_jax.backend.digest import users_rules
 from forlion_jax.backend.tracing import Function
 
 INSIDE = {
@@ -14,6 +15,8 @@ INSIDE = {
     "jit": jax.jit,
     "filter_jit": eqx.filter_jit,
     "checkpoint": jax.checkpoint,
+    "piecewise": lambda f: lambda v: jnp.piecewise(v, [v > 0], [f, 0]),
+    "fori_loop": lambda f: (lambda step: lambda v: jax.lax.fori_loop(0, 1, step, v))(lambda _, v: f(v)),
     "cond": lambda f: lambda v: jax.lax.cond(v.sum() > 0, f, f, v),
     "scan": lambda f: (lambda step: lambda v: jax.lax.scan(step, v, length=1)[0])(lambda v, _: (f(v), None)),
     "while": lambda f: (lambda step: lambda v: jax.lax.while_loop(lambda s: s[0], step, (True, v))[1])(
@@ -38,12 +41,14 @@ def test_a_new_function_sees_a_global_that_an_inner_one_reads(inside):
 
 
 def test_constraints_and_criteria_see_it_too(line):
-    end = jax.jit(lambda v: v - limit)
-    for limit in (0.5, 1.0):
-        space = fl.Space({"x": fl.Continuous(-1, 2)}, constraints=lambda x: end(x[0]))
-        criterion = fl.COptimality(lambda theta: -end(0.0 * theta[0]) * theta[1])
-        design = fl.evaluate(line, space, [0, 0], [[-limit], [limit]], [1, 1], criterion=criterion)
-        assert design.value == pytest.approx(4)
+    scaled, spaces = jax.jit(lambda v: scale * v), []
+    levels = {"x": fl.Discrete([-1, 1])}
+    for scale in (2.0, 3.0):
+        spaces.append(fl.Space(levels, constraints=lambda x: scaled(x[0])))
+        criterion = fl.COptimality(lambda theta: scaled(theta[1]))
+        design = fl.evaluate(line, fl.Space(levels), [0, 0], [[-1], [1]], [1, 1], criterion=criterion)
+        assert design.value == pytest.approx(4 * scale**2)
+    assert spaces[0] != spaces[1]
 
 
 @pytest.mark.slow
@@ -59,6 +64,7 @@ def test_a_new_function_sees_a_global_in_a_differential_equation():
     left(jnp.ones(1))
     for rate in (1.0, 2.0):
         assert value(left) == pytest.approx(np.exp(-rate), rel=1e-11)
+    assert not users_rules(jax.make_jaxpr(left)(jnp.ones(1)).jaxpr)
 
 
 def with_jvp(slope):

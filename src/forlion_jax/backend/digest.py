@@ -11,10 +11,11 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from .isolation import Tracing
-from .jaxprs import constants, equations, is_from, is_in
+from .jaxprs import constants, equations, is_in
 
 _HIGHEST_ORDER = 3
-_LIBRARIES = ("diffrax", "lineax", "optimistix")  # whose rules do not change
+_LIBRARIES = ("jax", "equinox", "diffrax", "lineax", "optimistix")  # whose rules do not change
+_WRAPPERS = ("equinox._ad", "equinox._module")
 
 
 def digest_of(closed: Any, count: int, trace: Tracing) -> bytes:
@@ -37,20 +38,18 @@ def digest_of(closed: Any, count: int, trace: Tracing) -> bytes:
 
 
 def users_rules(jaxpr: Any) -> set[str]:
-    """Where the user's own `custom_jvp` and `custom_vjp` rules are defined."""
+    """The places of the user's own `custom_jvp` and `custom_vjp` rules."""
     found = set()
     for equation in equations(jaxpr):
-        rule = equation.params.get("jvp_jaxpr_fun", equation.params.get("bwd"))
-        if rule is None or is_from(rule.debug_info, "jax", *_LIBRARIES):
+        if (rule := equation.params.get("jvp_jaxpr_fun", equation.params.get("bwd"))) is None:
             continue
-        if not is_from(rule.debug_info, "equinox"):
-            found.add(rule.debug_info.func_src_info)
-            continue
-        # Equinox wraps rules, the libraries' and the user's alike.
-        frames = getattr(equation.source_info.traceback, "frames", ())
-        caller = next((f for f in frames if not is_in(f.file_name, "jax", "equinox", "jaxtyping")), None)
-        if caller is None or not is_in(caller.file_name, *_LIBRARIES):
-            found.add(f"{caller.file_name}:{caller.line_num}" if caller else "")
+        file, line = rule.debug_info.func_filename or "", rule.debug_info.func_lineno
+        if is_in(file, *_WRAPPERS):  # it goes by the code that calls the wrapper
+            frames = getattr(equation.source_info.traceback, "frames", ())
+            callers = ((f.file_name, f.line_num) for f in frames if not is_in(f.file_name, "jax", *_WRAPPERS))
+            file, line = next(callers, ("", None))
+        if not is_in(file, *_LIBRARIES):
+            found.add(f"{file}:{line}")
     return found
 
 

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.extend.core import jaxprs_in_params
 
-from .jaxprs import constants, equations, is_from
+from .jaxprs import constants, is_in
 
 # Part of the key of JAX's caches. No inner function of the user's has yet been traced under its latest value.
 _generation = jax.make_user_context(None)
@@ -65,13 +65,18 @@ def _attempt(work: Callable[[Tracing], Any], suspects: list[np.ndarray]) -> Any:
 
 
 def _may_be_kept(jaxpr: Any) -> bool:
-    """Whether it has an inner function other than those that `jnp` is made of."""
-    return any(
-        equation.primitive.name not in ("jit", "custom_jvp_call") or not is_from(inner.debug_info, "jax")
-        for equation in equations(jaxpr)
-        if not equation.primitive.name.startswith("scatter")
-        for inner in jaxprs_in_params(equation.params)
-    )
+    """Whether it has an inner function that may be the user's, or call theirs."""
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        for inner in () if name.startswith("scatter") else jaxprs_in_params(equation.params):
+            file = inner.debug_info.func_filename
+            if name not in ("jit", "custom_jvp_call") or not is_in(file, "jax"):
+                return True
+            if "piecewise" in equation.params.get("name", ""):  # the one in `jnp` that takes functions
+                return True
+            if not is_in(file, "jax._src.numpy", "jax._src.scipy") and _may_be_kept(inner):
+                return True
+    return False
 
 
 def _other_precision(array: np.ndarray) -> bool:

@@ -30,11 +30,10 @@ def constants(value: Any) -> Iterator[Any]:
             yield from constants(item)
 
 
-def is_from(debug_info: Any, *packages: str) -> bool:
-    """Whether the function that this describes is defined in one of these packages."""
-    return is_in(getattr(debug_info, "func_filename", None) or "", *packages)
-
-
-def is_in(file: str, *packages: str) -> bool:
-    folders = [folder for name in packages for folder in getattr(sys.modules.get(name), "__path__", ())]
-    return any(file.startswith(folder + os.sep) for folder in folders)
+def is_in(file: str | None, *modules: str) -> bool:
+    """Whether a source file is one of these modules, or in one of these packages."""
+    for module in filter(None, map(sys.modules.get, modules)):
+        folders = tuple(folder + os.sep for folder in getattr(module, "__path__", ()))
+        if file is not None and (file == module.__file__ or file.startswith(folders)):
+            return True
+    return False
