@@ -127,3 +127,12 @@ def test_a_single_precision_trace_after_the_users_double_one():
     traced = Function("g", lambda x: jax.lax.mul(x, scales), "x").traced(1, dtype=np.float32)
     assert traced(jnp.ones(1)) == np.float32(0.1)
     assert held.consts[0] == 0.1
+
+
+def test_a_single_precision_constant_costs_no_second_trace():
+    def calls(scales):
+        made = []
+        Function("g", lambda theta: made.append(1) or theta * scales, "theta").traced(1)
+        return len(made)
+
+    assert calls(np.ones(1, np.float32)) == calls(np.ones(1)) == 1

@@ -23,6 +23,10 @@ def below_one(x):
     return x[0] - 1
 
 
+def slope(theta):
+    return theta[1]
+
+
 def flat(theta):
     return 1.0
 
@@ -51,6 +55,14 @@ def test_a_design_and_what_it_was_made_from(model, theta, det):
     for own in copies(design):
         assert own.space == SPACE
         assert fl.evaluate(own.model, own.space, own.theta, POINTS, [1, 1]).det == pytest.approx(det)
+
+
+@pytest.mark.parametrize("criterion", [fl.COptimality(slope), fl.DsOptimality([1])])
+def test_a_criterion_that_has_been_used(criterion):
+    model = fl.GLM(predictors, "log")
+    design = fl.evaluate(model, SPACE, [0, 0], POINTS, [1, 1], criterion=criterion)
+    for own in copies(criterion):
+        assert fl.evaluate(model, SPACE, [0, 0], POINTS, [1, 1], criterion=own).value == design.value
 
 
 def test_a_table():

@@ -80,7 +80,12 @@ def _may_be_kept(jaxpr: Any) -> bool:
 
 
 def _other_precision(array: np.ndarray) -> bool:
-    return array.dtype.kind in "fiuc" and array.real.itemsize == (4 if jax.enable_x64.value else 8)
+    """An array that was narrow to begin with is a view of the user's own, which the cache refers to."""
+    if array.dtype.kind not in ("fiuc" if array.ndim else "fc"):  # Equinox's codes of results are int32
+        return False
+    if jax.enable_x64.value:
+        return array.real.itemsize == 4 and not weakref.getweakrefcount(array.base)
+    return array.real.itemsize == 8
 
 
 def _forget(converted: np.ndarray) -> bool:

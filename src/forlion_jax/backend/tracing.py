@@ -75,7 +75,9 @@ class Function:
         if earlier is not None and earlier_forms == forms and not earlier._computation.recheck:
             return earlier
         with own_settings(), jax.enable_x64(wide):
-            traced = isolated(functools.partial(_trace, self, sizes, dtype, forms))
+            traced = _trace(self, sizes, dtype, forms)
+        if earlier is not None and earlier_forms == forms and earlier == traced:
+            return earlier
         traced._again = functools.partial(self.traced, *sizes, dtype=dtype, forms=forms)
         if not traced.closed_over:  # a tracer must not outlive its transformation
             self._traces[sizes, dtype, wide] = forms, traced
@@ -196,7 +198,7 @@ class Traced:
         )
 
 
-def _trace(source: Function, sizes: tuple[int, ...], dtype: np.dtype, forms: Forms, trace: Tracing) -> Traced:
+def _trace(source: Function, sizes: tuple[int, ...], dtype: np.dtype, forms: Forms) -> Traced:
     given = source.given
     while isinstance(given, jax.stages.Wrapped):  # unlike other inner functions, it may be traced in line
         given = cast(Any, given).__wrapped__
@@ -206,16 +208,19 @@ def _trace(source: Function, sizes: tuple[int, ...], dtype: np.dtype, forms: For
         result = given(*(vector if form is None else form(vector) for form, vector in pairs))
         return jnp.asarray(result).astype(dtype)  # it may be a list, or hold integers
 
-    try:
-        closed, tracers = _detached(
-            trace(function, *(jax.ShapeDtypeStruct((n,), dtype) for n in sizes)), trace
-        )
-    except DesignError:
-        raise
-    except Exception as error:
-        raise _explain(error, source, sizes, forms) from error
+    def work(trace: Tracing) -> tuple[Any, ...]:
+        try:
+            held = trace(function, *(jax.ShapeDtypeStruct((size,), dtype) for size in sizes))
+            closed, tracers = _detached(held, trace)
+        except DesignError:
+            raise
+        except Exception as error:
+            raise _explain(error, source, sizes, forms) from error
+        text = compared_text(function, sizes, trace) if source.arguments[0] == "x" else None
+        return closed, tracers, text, digest_of(closed, len(sizes), trace)
+
+    closed, tracers, text, digest = isolated(work)
     _check_indices(closed, source, sizes)
-    text = compared_text(function, sizes, trace) if source.arguments[0] == "x" else None
     if text is not None:
         raise DesignError(
             f"{source.name} compares a factor with {text!r}, which is never equal. In code, a string level "
@@ -225,7 +230,7 @@ def _trace(source: Function, sizes: tuple[int, ...], dtype: np.dtype, forms: For
     used = {id(value) for values in (jaxpr.outvars, *(e.invars for e in jaxpr.eqns)) for value in values}
     primitives = frozenset(equation.primitive.name for equation in equations(jaxpr))
     computation = _Computation(
-        digest_of(closed, len(sizes), trace),
+        digest,
         source.name,
         jax.jit(lambda *arrays: jaxpr_as_fun(closed)(*arrays)[0], inline=True),
         dtype,
