@@ -35,9 +35,10 @@ def split(name):
     from forlion_jax.backend import kernels
     from forlion_jax.criteria.determinant import Determinant
     from forlion_jax.criteria.objective import Objective
-    from forlion_jax.solver import polish, weights
+    from forlion_jax.solver.search import lbfgsb
+    from forlion_jax.solver.weights import newton
 
-    polish.load_jaxopt()
+    lbfgsb.load_jaxopt()
     imports, totals = time.perf_counter() - began, collections.Counter()
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, seconds, **_: totals.update({event.rsplit("/")[-1]: seconds})
@@ -50,9 +51,9 @@ def split(name):
     clock(kernels.Batching, "call", totals, "kernels")
     clock(kernels.Kernel, "__call__", totals, "kernels")
     for owner, names in [
-        (Determinant, ["whiten", "heights", "rejudge", "curvature"]),
-        (Objective, ["judge"]),
-        (weights, ["_newton_step"]),
+        (Determinant, ["whiten", "sensitivity", "reweighted", "curvature"]),
+        (Objective, ["evaluate"]),
+        (newton, ["_newton_step"]),
     ]:
         for function in names:
             clock(owner, function, totals, "algebra")
@@ -66,25 +67,28 @@ def sensitivity(name, count=2**14):
     import numpy as np
     import problems
 
-    from forlion_jax.api.problem import Problem
+    from forlion_jax.api.study import Study
     from forlion_jax.backend.settings import entry_point
-    from forlion_jax.solver.climb import climb
-    from forlion_jax.solver.screen import Screen
+    from forlion_jax.solver.search.ascent import FULL, ascend
+    from forlion_jax.solver.search.screen import Screen
     from forlion_jax.space.pool import make_pool
 
     @entry_point
     def measure(given):
-        design, problem = given.solve(), Problem(*given[:3])
-        task, support, _ = problem.at(design.points, design.weights)
-        standing, pool = task.judge(support), make_pool(task.region, count, np.random.default_rng(0))
-        screen, points = Screen(task, pool), pool.points(np.arange(pool.size))
-        rows = np.concatenate(list(screen.blocks()))[:, 0].copy()
-        units = np.ones((pool.size, len(task.region.continuous)))
+        design, study = given.solve(), Study(*given[:3])
+        problem, support, _ = study.at(design.points, design.weights)
+        evaluation, pool = (
+            problem.evaluate(support),
+            make_pool(problem.region, count, np.random.default_rng(0)),
+        )
+        screen, points = Screen(pool), pool.points()
+        rows = problem.roots(points)[:, 0].copy()
+        units = np.ones((pool.size, len(problem.region.continuous)))
         ways = [
-            lambda: rows @ standing.metric[0],
-            lambda: screen.heights(standing),
-            lambda: standing.heights(task.roots(points)),
-            lambda: climb(task, standing.metric, points, units, steps=1),
+            lambda: rows @ evaluation.metric[0],
+            lambda: screen.ratios(problem, evaluation),
+            lambda: evaluation.sensitivity(problem.roots(points)),
+            lambda: ascend(problem, evaluation, points, units, FULL._replace(steps=1)),
         ]
         times = [[timed(way)[0] for way in ways] for _ in range(21)]
         return [1e9 * statistics.median(column) / pool.size for column in zip(*times, strict=True)]

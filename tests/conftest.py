@@ -1,5 +1,7 @@
 import gc
+import os
 
+import jax
 import jax.numpy as jnp
 import problems
 import pytest
@@ -14,6 +16,12 @@ settings.register_profile(
 )
 settings.register_profile("deep", settings.get_profile("quick"), max_examples=5000, derandomize=False)
 settings.load_profile("quick")
+
+# A traced solve takes far longer to compile than to run. The Python driver's kernels have their own options.
+QUICK = " --xla_backend_optimization_level=0" + " --xla_cpu_use_fusion_emitters=false" * (
+    jax.__version_info__ < (0, 11)
+)
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + QUICK * (jax.__version_info__ < (0, 13))
 
 # Compiled code piles up over the run, and each full collection would walk through all of it.
 gc.set_threshold(50_000, 20, 100)
@@ -56,3 +64,9 @@ def line():
 @pytest.fixture(scope="session")
 def interval():
     return fl.Space({"x": fl.Continuous(-10, 10)})
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield

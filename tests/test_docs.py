@@ -20,9 +20,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 @pytest.fixture
-def own_cache_flags():
-    """One page turns the compilation cache on."""
-    before = {name: value for name, value in jax.config.values.items() if "cache" in name}
+def own_flags():
+    """One page turns the compilation cache on, and another 64-bit mode."""
+    before = {name: value for name, value in jax.config.values.items() if "cache" in name or "x64" in name}
     yield
     for name, value in before.items():
         jax.config.update(name, value)
@@ -34,6 +34,8 @@ def blocks(page, language):
 
 
 NOTEBOOKS = {
+    "one_point_a_round": ["The default: log det -11.27473", "One point a round: log det -11.27"],
+    "sweeps_and_gradients": ["576 of 576 converged", "closed form 74.03", "The best top dose is 74.0"],
     "flies_and_esd": ["log det 17.804804", "40.45%", "96.62%", "log det -11.27473", "log det -12.29981"],
     "pilot_to_run_sheet": ["-1.93464", "40.4", "Exact design with"],
     "two_stages": ["with the 40 runs already made", "Fit to 200 units"],
@@ -55,7 +57,7 @@ def test_the_notebooks_run(name):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
-@pytest.mark.usefixtures("own_cache_flags")
+@pytest.mark.usefixtures("own_flags")
 def test_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec("".join(blocks(page, "python")), {})
@@ -95,6 +97,7 @@ def test_the_index_has_all_that_is_public(name):
     listed = set(re.findall("`(.*?)`", (REFERENCE / "interface.md").read_text("utf-8")))
     exported = getattr(fl, name)
     assert name in listed or name + signature(exported) in listed
+    assert set(getattr(exported, "__all__", ())) <= listed
     assert exported.__doc__
     if not inspect.isclass(exported) or issubclass(exported, BaseException):
         return

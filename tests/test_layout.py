@@ -1,6 +1,7 @@
 """The source is laid out as the page on the architecture says."""
 
 import ast
+import graphlib
 import importlib.util
 import re
 from pathlib import Path
@@ -13,7 +14,7 @@ CELLS = re.findall(r"^\| (`.*?) \|", (ROOT / "docs" / "architecture.md").read_te
 LAYERS = re.findall(r"`(\w+)(?:/|\.py)`", " ".join(CELLS))
 
 
-def upward_imports(source, parts):
+def imports(source, parts):
     """Of the module at `parts`, however they are spelt, and inside functions too."""
     package, names = ".".join(["forlion_jax", *parts[:-1]]), []
     for node in ast.walk(ast.parse(source)):
@@ -22,6 +23,11 @@ def upward_imports(source, parts):
         elif isinstance(node, ast.ImportFrom):
             module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
             names += [f"{module}.{alias.name}" for alias in node.names]
+    return names
+
+
+def upward_imports(source, parts):
+    names = imports(source, parts)
     own = {f"{name}.".split(".")[1] for name in names if name.split(".")[0] == "forlion_jax"}
     return own - {"__version__", *LAYERS[LAYERS.index(parts[0]) :]}
 
@@ -30,6 +36,16 @@ def test_imports_point_down_the_layout():
     for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
         parts = path.relative_to(PACKAGE).with_suffix("").parts
         assert not upward_imports(path.read_text(encoding="utf-8"), parts), path
+
+
+def test_no_module_imports_one_that_imports_it():
+    needs = {}
+    for path in set(PACKAGE.rglob("*.py")) - set(PACKAGE.rglob("__init__.py")):
+        parts = path.relative_to(PACKAGE).with_suffix("").parts
+        names = imports(path.read_text(encoding="utf-8"), parts)
+        needs[".".join(["forlion_jax", *parts])] = {*names, *(name.rpartition(".")[0] for name in names)}
+    order = list(graphlib.TopologicalSorter(needs).static_order())  # it raises on a cycle
+    assert order.index("forlion_jax.solver.forlion") < order.index("forlion_jax.solver.python_driver")
 
 
 @pytest.mark.parametrize(
@@ -43,4 +59,4 @@ def test_imports_point_down_the_layout():
     ],
 )
 def test_an_upward_import_would_be_seen(source):
-    assert upward_imports(source, ("solver", "loop"))
+    assert upward_imports(source, ("solver", "forlion"))

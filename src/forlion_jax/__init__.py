@@ -3,15 +3,18 @@
 The names exported here are the whole public interface.
 """
 
+from . import steps
 from .api.exact import exact_design
 from .api.fit import fit
 from .api.fitted import Fit
 from .api.information import information
 from .api.load import load
+from .api.method import ForLion
 from .api.optimal import optimal_design
 from .api.results import Design, ExactDesign
 from .api.rounding import plot_rounding
 from .api.score import efficiency, evaluate
+from .api.solve import Solution, solve
 from .api.tables import read_table, write_table
 from .backend.cache import enable_compilation_cache
 from .base.errors import DesignError, Interrupted
@@ -44,10 +47,12 @@ __all__ = [
     "DsOptimality",
     "ExactDesign",
     "Fit",
+    "ForLion",
     "IOptimality",
     "Interrupted",
     "Nonlinear",
     "Prior",
+    "Solution",
     "Space",
     "efficiency",
     "enable_compilation_cache",
@@ -59,5 +64,7 @@ __all__ = [
     "optimal_design",
     "plot_rounding",
     "read_table",
+    "solve",
+    "steps",
     "write_table",
 ]

@@ -115,6 +115,7 @@ def test_bayes_for_a_glm_with_discrete_factors():
     assert runs.efficiency > 0.99
 
 
+@pytest.mark.slow
 def test_bayes_i_under_a_prior():
     nodes, shares = np.polynomial.legendre.leggauss(40)
     model, prior = problems.michaelis().model, fl.Prior([2, stats.uniform(0.5, 3.5)])
@@ -138,11 +139,12 @@ def test_one_value_of_theta_is_a_local_design(line, interval):
         assert design.value == pytest.approx(value)
 
 
+@pytest.mark.slow
 def test_efficiencies_come_from_a_batch(line, interval, monkeypatch):
-    lines = np.random.default_rng(0).uniform([-1, 0.5], [1, 3], (75, 2))
+    lines = np.random.default_rng(0).uniform([-1, 0.5], [1, 3], (optima.FEWEST_BATCHED + 11, 2))
     lines[7] = lines[3]
     design = fl.optimal_design(line, interval, [0, 1])
-    monkeypatch.setattr(optima, "solve", None)
+    monkeypatch.setattr(optima, "drive", None)
     found = design.efficiencies(fl.Draws(lines))
     np.testing.assert_allclose(found, logit_efficiencies(design.points, design.weights, lines), rtol=1e-6)
 
@@ -187,7 +189,12 @@ CASES = problems.NONLINEAR | {
 
 
 @pytest.mark.parametrize(
-    "name", ["compartment_a", "compartment_area", "compartment_peak", "I", "Ds", "flies", "esd"]
+    "name",
+    ["compartment_area", "I", "flies"]
+    + [
+        pytest.param(name, marks=pytest.mark.slow)
+        for name in ("compartment_a", "compartment_peak", "Ds", "esd")
+    ],
 )
 def test_derivatives_match_differences_of_whole_solves(name):
     problem = CASES[name]()

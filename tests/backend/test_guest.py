@@ -1,15 +1,20 @@
 """A good guest in a notebook."""
 
 import gc
+import os
 import subprocess
 import sys
+import threading
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import oracle
+import pytest
 from scipy import stats
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import forlion_jax as fl
 from forlion_jax.backend import kernels, tracing
@@ -75,6 +80,7 @@ def test_a_kernel_lets_go_of_old_models_and_keeps_the_one_in_use():
     assert sum(other() is not None for other in others) == kernels.KEPT_VARIANTS - 1
 
 
+@pytest.mark.slow
 def test_solving_a_redefined_model_again_and_again_keeps_nothing(interval):
     def objects_after(solves):
         for _ in range(solves):
@@ -84,3 +90,33 @@ def test_solving_a_redefined_model_again_and_again_keeps_nothing(interval):
 
     before = objects_after(5)
     assert objects_after(100) - before < 1000
+
+
+def test_solves_that_overlap_give_blas_its_threads_back(line, interval):
+    first_is_in, second_is_in, first_is_out = (threading.Event() for _ in range(3))
+
+    def solve(entered, awaited):
+        fl.optimal_design(line, interval, [0, 1], callback=lambda _: entered.set() or awaited.wait(60))
+
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as pool:
+        first = pool.submit(solve, first_is_in, second_is_in)
+        first_is_in.wait(60)
+        second = pool.submit(solve, second_is_in, first_is_out)
+        first.result()
+        first_is_out.set()
+        second.result()
+        assert {own["num_threads"] for own in threadpool_info() if own["user_api"] == "blas"} == {2}
+
+
+def test_every_thread_keeps_to_the_default_device():
+    script = """
+import jax, numpy as np
+from forlion_jax.backend import kernels
+def place(batching, count, rows):
+    return np.full(len(rows), jax.jit(abs)(rows).device.id)
+with jax.default_device(jax.devices()[1]):
+    print(*kernels.Batching(2, 1, 2).call(place, np.ones(4)))
+"""
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, env=environment)
+    assert done.stdout.split() == ["1"] * 4

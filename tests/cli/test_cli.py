@@ -51,6 +51,7 @@ def test_each_config_solves_its_problem(name, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_the_installed_command(tmp_path):
     (tmp_path / "config.toml").write_text(CONFIG)
     command = [Path(sys.executable).with_name("forlion"), "run", "config.toml", "--out", "a/b"]

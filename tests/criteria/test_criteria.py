@@ -11,7 +11,7 @@ from problems import interval
 from scipy import integrate, special
 
 import forlion_jax as fl
-from forlion_jax.api.problem import Problem
+from forlion_jax.api.study import Study
 from forlion_jax.backend.settings import entry_point
 
 STUDY = problems.compartment()
@@ -195,7 +195,7 @@ def test_i_predicts_the_mean_of_each_link(link):
 
     @entry_point
     def targets():
-        problem = Problem(model, fl.Space({"x": fl.Discrete([-1, 0, 2])}), theta, "I")
+        problem = Study(model, fl.Space({"x": fl.Discrete([-1, 0, 2])}), theta, "I")
         return problem.criterion._targets(problem.context(theta[None], np.ones(1)))[0]
 
     np.testing.assert_allclose(targets().T @ targets(), expected, rtol=1e-6, atol=1e-10)

@@ -95,6 +95,7 @@ def test_the_least_budget(name, n, step, least):
         fl.exact_design(design, n - 1)
 
 
+@pytest.mark.slow
 def test_too_few_runs_although_there_are_enough_rows():
     with pytest.raises(fl.DesignError, match="Too few runs"):
         fl.exact_design(solved("surface"), 6)

@@ -86,7 +86,9 @@ def test_information_and_its_slope_stay_finite_in_the_tails(link):
     information = at_point(model)
     matrices = jax.vmap(information, (None, 0))(theta, points)
     assert np.isfinite(matrices).all()
-    assert (np.einsum("nii->ni", matrices) >= 0).all()
+    # The entry for an MLM's common term is x^2 times a sum that cancels, and so has its rounding error.
+    rounding = np.hstack([np.zeros((len(points), 3)), 1e-16 * points**2]) if link not in MEANS else 0
+    assert (np.einsum("nii->ni", matrices) >= -rounding).all()
     assert np.isfinite(jax.jit(jax.vmap(jax.jacrev(information, 1), (None, 0)))(theta, points)).all()
 
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -14,14 +15,9 @@ import problems
 import pytest
 
 import forlion_jax as fl
-from forlion_jax.api.problem import Problem
-from forlion_jax.backend import kernels, tracing
-from forlion_jax.exact.rounding import apportion_kernel
-from forlion_jax.inference import scoring
-from forlion_jax.solver import lockstep, loop
-from forlion_jax.solver.kernels import kernel_calls
-from forlion_jax.space import boundary
-from forlion_jax.space.region import Region
+from forlion_jax.backend import kernels
+from forlion_jax.backend.arrays import is_traced
+from forlion_jax.solver import accelerator, optima
 
 DRAWS = np.random.default_rng(0).uniform(problems.ESD_LOWER, problems.ESD_UPPER, (4500, 7))
 WORKER = """
@@ -32,7 +28,7 @@ if len(sys.argv) > 1:
         address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate"
     )
 import numpy as np, problems, forlion_jax as fl
-from forlion_jax.api import problem as api
+from forlion_jax.api import posing as api
 
 placed, place = [], api.on_devices
 api.on_devices = lambda *given: placed.append(place(*given)) or placed[-1]
@@ -82,6 +78,7 @@ def check_same(result, alone, devices):
     assert result["log_det"] == pytest.approx(oracle.log_det(matrix), abs=1e-10)
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_same_design(alone):
     check_same(result := in_processes(4, [])[0], alone, 4)
     study = problems.michaelis()._replace(theta=fl.Draws(DRAWS[:50, :2]), criterion="A")
@@ -105,77 +102,65 @@ def test_bad_devices(devices):
         problems.esd().solve(devices=jax.devices() * 2 if devices == "twice" else devices)
 
 
-@pytest.mark.parametrize("name", ["esd", "quadratic5"])
 @pytest.mark.slow
-def test_a_round_makes_few_transfers_whatever_its_size(monkeypatch, name):
-    """Each call of a kernel brings back one array, and nothing else leaves the device."""
-    problem, counts = (problems.PAPER | problems.LARGE)[name](), [0]
-    call, begin = kernels.Kernel.__call__, loop._round
+@pytest.mark.parametrize("name", ["esd", "quadratic5", "compartment_a"])
+def test_on_a_device_a_round_is_one_call(monkeypatch, name):
+    """Nothing leaves the device but a kernel's result."""
+    problem, calls, rounds = problems.EVERY[name](), [], []
+    call, step = kernels.Kernel.__call__, accelerator.step
 
-    def counted(kernel, *arguments):
-        counts[-1] += 1
+    def counted_call(kernel, *arguments):
+        calls.extend([kernel] * (not is_traced(arguments)))
         return call(kernel, *arguments)
 
-    monkeypatch.setattr(kernels.Kernel, "__call__", counted)
-    monkeypatch.setattr("forlion_jax.solver.task.cores", lambda: 1)  # only a CPU's calls are split by core
-    monkeypatch.setattr(loop, "_round", lambda *given: counts.append(0) or begin(*given))
-    # Pools are filled once in a solve, and the wide search is no round's.
-    for owner, function in [(loop.Search, "widen_watch"), (loop, "tidy")]:
-        original = getattr(owner, function)
-        monkeypatch.setattr(owner, function, lambda *given, f=original: counts.append(-np.inf) or f(*given))
-    assert problem.solve(search="device").converged
-    rounds = [count for count in counts[1:] if count >= 0]
-    assert len(rounds) >= 2
-    assert 0 < min(rounds) <= max(rounds) <= 12
+    def counted_step(*arguments):
+        calls.clear()
+        state = step(*arguments)
+        rounds.append(calls.copy())
+        return state
 
-
-BATCHED = {lockstep.own_roots_kernel, lockstep.own_climb_kernel, lockstep.own_refine_kernel}
-OTHERS = {scoring.fit_kernel, boundary.retract_kernel}
-
-
-def check_lowers(kernel, arguments):
-    exported = jax.export.export(jax.jit(kernel.function), platforms=["cuda"])(*arguments)
-    assert exported.platforms == ("cuda",)
-    assert "callback" not in exported.mlir_module()
-    assert "lapack" not in exported.mlir_module()
-
-
-@pytest.mark.parametrize("name", ["esd", "flies_draws"])
-def test_every_kernel_lowers_for_cuda(name):
-    with jax.enable_x64(True):
-        problem = Problem(*problems.PAPER[name]()[:3])
-        sample = problem.sample()
-        task = problem.determinants(problem.local, sample.matrix, sample.weights, block=256)
-        points = np.zeros((256, len(problem.space.names)))
-        calls = dict(kernel_calls(task, "device"))
-        calls[apportion_kernel] = (np.zeros(64), 10)
-        calls[tracing.values_kernel] = (tracing._Static(problem.local.hfunc), points)
-        for kernel, arguments in calls.items():
-            check_lowers(kernel, arguments)
-    modules = [module for key, module in sys.modules.items() if key.startswith("forlion_jax")]
-    every = {v for m in modules for v in vars(m).values() if isinstance(v, kernels.Kernel)}
-    assert every - set(calls) == BATCHED | OTHERS
+    monkeypatch.setattr(kernels.Kernel, "__call__", counted_call)
+    monkeypatch.setattr(accelerator, "step", counted_step)
+    design = problem.solve(search="device")
+    assert problem.efficiency(design.value) == pytest.approx(1, abs=1e-6)
+    assert rounds == [[accelerator.round_kernel]] * design.iterations
 
 
 @pytest.mark.slow
-def test_batched_kernels_and_other_criteria_lower_for_cuda(monkeypatch):
+def test_the_kernels_lower_for_cuda(monkeypatch):
     calls, call = {}, kernels.Kernel.__call__
-    monkeypatch.setattr(
-        kernels.Kernel,
-        "__call__",
-        lambda kernel, *given: call(kernel, *calls.setdefault((kernel, object()), given)),
-    )
+
+    def recorded(kernel, *arguments):
+        if not is_traced(arguments):
+            calls[kernel] = arguments
+        return call(kernel, *arguments)
+
+    monkeypatch.setattr(kernels.Kernel, "__call__", recorded)
+    monkeypatch.setattr(optima, "FEWEST_BATCHED", 32)
     draws = np.random.default_rng(0).uniform(1, 2, (32, 2))
     problems.michaelis()._replace(theta=fl.Draws(draws), criterion="A", robust="maximin").solve(tol=1e-2)
-    fl.fit(
-        *problems.flies()[:2], {"dose": [0, 1, 2], "a": [3, 4, 6], "b": [2, 2, 1], "c": [1, 2, 2]}, [*"abc"]
-    )
-    model, _, theta = problems.michaelis()[:3]
+    pilot = {"dose": [0, 1, 2], "a": [3, 4, 6], "b": [2, 2, 1], "c": [1, 2, 2]}
+    fl.fit(*problems.flies()[:2], pilot, [*"abc"])
     space = fl.Space({"x": fl.Continuous(0, 10)}, constraints="x^2 <= 50")
-    fl.optimal_design(model, space, theta, tol=1e-2)
-    Region(space).wall_values(np.ones((1, 1)))
-    last = {kernel: arguments for (kernel, _), arguments in calls.items()}
-    assert set(last) > BATCHED | OTHERS
+    for search in ("host", "device"):
+        design = problems.michaelis()._replace(space=space).solve(search=search)
+    fl.exact_design(design, 5)
+    names = {kernel.function.__name__.removesuffix("_kernel") for kernel in calls}
+    assert names >= {
+        "ascent",
+        "lagrangian",
+        "device",
+        "refine",
+        "lift",
+        "roots",
+        "round",
+        "optima",
+        "fit",
+        "retract",
+    }
     with jax.enable_x64(True):
-        for kernel, arguments in last.items():
-            check_lowers(kernel, arguments)
+        for kernel, arguments in calls.items():
+            leaves, structure = jax.tree.flatten(arguments)
+            function = jax.jit(lambda *own, f=kernel.function, s=structure: f(*s.unflatten(own)))
+            text = jax.export.export(function, platforms=["cuda"])(*leaves).mlir_module()
+            assert not re.search(r"custom_call @\S*(callback|lapack)", text)

@@ -37,7 +37,7 @@ def ctrl_c(monkeypatch):
         return calls
 
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    monkeypatch.setattr("forlion_jax.solver.task.cores", lambda: 1)
+    monkeypatch.setattr("forlion_jax.solver.problem.cores", lambda: 1)
     yield at
     signal.signal(signal.SIGINT, previous)
 
@@ -87,7 +87,7 @@ def test_rounds_under_a_time_limit_go_on_from_each_other():
     assert problem.efficiency(problem.solve(start=design).log_det) > 1 - 1e-6
 
 
-@pytest.mark.parametrize("step", ["solver.loop._round", "cli.run.exact_design"])
+@pytest.mark.parametrize("step", ["solver.forlion.step", "cli.run.exact_design"])
 def test_the_command_keeps_the_design_and_the_earlier_files(step, run_config, tmp_path, monkeypatch, capsys):
     def interrupt(*args, **kwargs):
         raise KeyboardInterrupt

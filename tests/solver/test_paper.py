@@ -17,7 +17,10 @@ def twins(design):
     return np.argwhere(np.triu(close, 1))
 
 
-@pytest.mark.parametrize("name", problems.PAPER)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.slow] * (name == "surface_draws")) for name in problems.PAPER],
+)
 def test_reaches_the_optimum_on_three_seeds(name):
     problem = problems.PAPER[name]()
     for seed in range(3):
@@ -32,7 +35,8 @@ def test_reaches_the_optimum_on_three_seeds(name):
         assert design.iterations <= 15
 
 
-@pytest.mark.parametrize("name", [pytest.param("flies", marks=pytest.mark.slow), "esd"])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["flies", "esd"])
 def test_device_search(name):
     problem = problems.PAPER[name]()
     for seed in range(3):

@@ -96,6 +96,7 @@ def test_the_basis_of_the_parameters(theta, seed, scales, digits_lost):
     check_same(theta, other, lambda _: there, lambda points: points[:, :3])
 
 
+@pytest.mark.slow
 @few
 @given(thetas, arrays(float, st.integers(7, 8), elements=st.floats(0.01, 100)), st.booleans())
 def test_more_draws_of_one_value(theta, weights, bayes):

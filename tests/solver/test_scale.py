@@ -6,7 +6,7 @@ import problems
 import pytest
 
 import forlion_jax as fl
-from forlion_jax.solver import screen
+from forlion_jax.solver.search import screen
 
 
 def main_effects(*x):

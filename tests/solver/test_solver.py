@@ -100,7 +100,7 @@ def test_bounds_hold_on_a_dense_grid(link):
 
 
 def test_the_same_seed_gives_the_same_design_on_any_number_of_cores(esd, monkeypatch):
-    monkeypatch.setattr("forlion_jax.solver.task.cores", lambda: 1)
+    monkeypatch.setattr("forlion_jax.solver.problem.cores", lambda: 1)
     again = problems.esd().solve()
     np.testing.assert_array_equal(again.points, esd.points)
     np.testing.assert_array_equal(again.weights, esd.weights)
@@ -202,6 +202,7 @@ def test_a_look_up_is_checked_against_its_table():
         fl.optimal_design(model, fl.Space({"g": fl.Discrete([1, 2, 3])}), [0, 0])
 
 
+@pytest.mark.slow
 def test_bounds_hold_where_hfunc_jumps():
     def h(a, b, c):
         return 1.0, a, b, c, a * b, b * c, 1.0 * (a > 0.37), 1.0 * (b > 0.37)

@@ -224,6 +224,7 @@ def test_a_constraint_that_is_code_is_asked_for(tmp_path):
     assert fl.exact_design(fl.load(tmp_path / "design.json", space=DISC), 3).efficiency > 0.9999
 
 
+@pytest.mark.slow
 def test_from_a_config(tmp_path, run_config):
     def run(text):
         assert run_config(text) == 0

@@ -11,8 +11,6 @@ from ..backend.settings import entry_point
 from ..base.checks import chance, file_path, whole
 from ..base.errors import DesignError
 from ..criteria.base import Criterion
-from ..criteria.recorded import Recorded
-from ..files import saved
 from ..files.writing import write_together
 from ..models.base import Model
 from ..parameters.align import Theta
@@ -26,8 +24,9 @@ from ..space.space import Space
 from . import plots
 from .budget import Budget
 from .precision import Precision
-from .problem import Problem
 from .robustness import efficiencies
+from .saving import as_json
+from .study import Study
 
 
 class Result(tables.Summarised, eqx.Module):
@@ -61,7 +60,7 @@ class Result(tables.Summarised, eqx.Module):
         Args:
             draws: values of theta; by default, the design's own.
         """
-        return efficiencies(self._problem(draws, "bayes"), self.points, self._shares())
+        return efficiencies(self._study(draws, "bayes"), self.points, self._shares())
 
     @entry_point
     def standard_errors(
@@ -130,7 +129,7 @@ class Result(tables.Summarised, eqx.Module):
     @entry_point
     def plot_sensitivity(self) -> Any:
         """A figure of the sensitivity. It stays under its limit if and only if the design is optimal."""
-        return plots.sensitivity(self._problem(), self.points, self._shares())
+        return plots.sensitivity(self._study(), self.points, self._shares())
 
     def plot_efficiencies(self, draws: Draws | None = None) -> Any:
         """A histogram of `efficiencies(draws)`."""
@@ -144,44 +143,8 @@ class Result(tables.Summarised, eqx.Module):
             raise DesignError("`save` writes JSON. For a table, use write_table(design.to_frame(), path).")
         write_together({path: self._json()})
 
-    @entry_point
     def _json(self) -> str:
-        theta = saved.theta_record(self.theta)
-        criterion = saved.criterion_record(self.criterion)
-        if theta is None or criterion is None:
-            # Code cannot be saved, so its results are: a prior's nodes, and the gradients of a target.
-            problem = self._problem() if self.model is not None else None
-            nodes = (
-                self.theta
-                if problem is None or not problem.rules
-                else problem.at(self.points, self._shares())[2].nodes
-            )
-            theta = saved.theta_record(nodes)
-            criterion = criterion or saved.gradients_record(self._recorded(problem, nodes))
-        return saved.dumps(
-            {
-                "criterion": criterion,
-                "robust": self.robust,
-                "points": self.points,
-                "value": saved.finite_or_none(self.value),
-                "log_det": saved.finite_or_none(self.log_det),
-                **self._own_fields(),
-                "information": self.information,
-                "space": saved.space_record(self.space),
-                "model": saved.model_record(self.model, self.space),
-                "theta": theta,
-                "parameters": self._names,
-                **self._budget._asdict(),
-            }
-        )
-
-    def _recorded(self, problem: Problem | None, nodes: Theta) -> Recorded:
-        if isinstance(self.criterion, Recorded):
-            return self.criterion
-        problem = problem or self._problem()
-        draws = problem.in_order(nodes if isinstance(nodes, Draws) else problem.sample())
-        gradients = self.criterion._gradients(problem.context(draws, np.ones(len(draws))))
-        return Recorded(self.criterion.name, int(self.criterion.power), draws, gradients)
+        return as_json(self)
 
     @abc.abstractmethod
     def _own_fields(self) -> dict[str, Any]: ...
@@ -189,27 +152,18 @@ class Result(tables.Summarised, eqx.Module):
     @abc.abstractmethod
     def _shares(self) -> np.ndarray: ...
 
-    def _problem(self, theta: Any = None, robust: str | None = None, criterion: Any = None) -> Problem:
+    def _study(self, theta: Any = None, robust: str | None = None, criterion: Any = None) -> Study:
         if self.model is None:
             raise DesignError(
                 "A saved design holds no code, and this needs it. Open it with load(path, model=...)."
             )
         theta = self.theta if theta is None else theta
-        problem = Problem(
-            self.model,
-            self.space,
-            theta,
-            criterion or self.criterion,
-            robust or self.robust,
-            self._budget,
-            self._names,
-        )
-        problem.optima = self._optima if theta is self.theta else None
-        return problem
+        given = self.model, self.space, theta, criterion or self.criterion, robust or self.robust
+        return Study(*given, self._budget, self._names, optima=self._optima if theta is self.theta else None)
 
     def _precision(self, target: Any, theta: Any, sigma: Any) -> Precision:
-        problem = self._problem(theta, "bayes", "D")
-        return Precision(problem, self.points, self._shares(), target, sigma)
+        study = self._study(theta, "bayes", "D")
+        return Precision(study, self.points, self._shares(), target, sigma)
 
     def _runs(self, n: int | None) -> int:
         n = self._budget.n if n is None else n

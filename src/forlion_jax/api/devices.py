@@ -17,7 +17,7 @@ from ..base.checks import instance, sequence
 from ..base.errors import DesignError
 from ..models.information import AXIS
 from ..space.pool import sample_points
-from .problem import Problem
+from .study import Study
 
 
 def mesh_of(devices: Any) -> Mesh | None:
@@ -36,20 +36,20 @@ def mesh_of(devices: Any) -> Mesh | None:
     return Mesh(np.array(listed), (AXIS,))
 
 
-def check_agreement(mesh: Mesh | None, problem: Problem, *settings: Any) -> None:
+def check_agreement(mesh: Mesh | None, study: Study, *settings: Any) -> None:
     """Processes that were given different problems would wait for each other for ever, or mix their sums."""
     if mesh is None or not mesh.is_multi_process:
         return
-    points, sample = sample_points(problem.region, 256), problem.sample()
-    first = problem.in_order(sample)[:1]
-    roots = problem.roots(problem.local, first, np.ones(1), points, None)
+    points, sample = sample_points(study.region, 256), study.sample()
+    first = study.in_order(sample)[:1]
+    roots = study.roots(study.local, first, np.ones(1), points, None)
     facts = [
         points,
         roots,
-        problem.space.allowed,
-        problem.space.capacity,
-        problem.budget,
-        problem.criterion._targets(problem.context(first, np.ones(1))),
+        study.space.allowed,
+        study.space.capacity,
+        study.budget,
+        study.criterion._targets(study.context(first, np.ones(1))),
     ]
     digest = hashlib.sha256()
     for fact in jax.tree.leaves([facts, sample.matrix, sample.weights, settings]):

@@ -11,10 +11,10 @@ from ..base.errors import DesignError
 from ..exact.exchange import exchanged, rounded
 from ..exact.grid import Grid
 from ..exact.rules import Rules
-from ..solver.rank import score
-from ..solver.task import Support
-from .problem import Problem
-from .results import Design, ExactDesign, aim, caution, estimable, in_order, measured
+from ..solver.rank import criterion_value
+from ..solver.support import Support, in_order
+from .results import Design, ExactDesign, aim, caution, estimable, measured
+from .study import Study
 
 METHODS = ("exchange", "forlion")
 
@@ -45,52 +45,52 @@ def exact_design(
     """
     instance("`design`", design, Design, "a Design, from optimal_design or evaluate")
     choice("method", method, METHODS)
-    problem = design._problem()
-    n = enough_runs(problem, n)
+    study = design._study()
+    n = enough_runs(study, n)
     seed = read_seed(seed)
-    steps = Grid(problem.region, grid)
+    steps = Grid(study.region, grid)
     rules = Rules(steps, n, max_replicates, min_gap)
-    if problem.budget.n not in (None, n):
+    if study.budget.n not in (None, n):
         raise DesignError(
-            f"These weights are for {problem.budget.n} runs, beside existing runs or under capacities. "
+            f"These weights are for {study.budget.n} runs, beside existing runs or under capacities. "
             f"Solve it again with n={n}."
         )
-    task, support, _ = problem.at(design.points, design.weights)
-    support = estimable(task, support)
+    problem, support, _ = study.at(design.points, design.weights)
+    support = estimable(problem, support)
     most_settings = len(support.points) if design._origin == "simplified" else n
     runs = (
-        exchanged(task, support, rules, most_settings, seed)
+        exchanged(problem, support, rules, most_settings, seed)
         if method == "exchange"
-        else rounded(task, support, rules)
+        else rounded(problem, support, rules)
     )
-    if score(task, runs._replace(weights=runs.weights / n)) == -np.inf:
+    if criterion_value(problem, runs._replace(weights=runs.weights / n)) == -np.inf:
         if method == "forlion":
             raise DesignError(
-                f"Rounding to {n} runs on this grid leaves a design that cannot estimate {aim(task)}. "
+                f"Rounding to {n} runs on this grid leaves a design that cannot estimate {aim(problem)}. "
                 "Use method='exchange', more runs or finer steps."
             )
         if rules.limited or rules.by_name:
             raise DesignError(
-                f"No design of {n} runs was found that keeps {rules} and estimates {aim(task)}. Loosen one "
-                "of those, or use more runs."
+                f"No design of {n} runs was found that keeps {rules} and estimates {aim(problem)}. "
+                "Loosen one of those, or use more runs."
             )
         raise DesignError(
-            f"Too few runs: no design of {n} was found that estimates {aim(task)}. Use more runs."
+            f"Too few runs: no design of {n} was found that estimates {aim(problem)}. Use more runs."
         )
-    approximate = score(task, support)
-    runs = in_order(runs)
+    approximate = criterion_value(problem, support)
+    runs = in_order(runs)[0]
     # Under a prior, the rule is fitted again: few runs may sit far from the approximate design's points.
     shares = runs._replace(weights=runs.weights / n)
-    if problem.rules is not None:
-        task, shares, _ = problem.at(shares.points, shares.weights)
+    if study.rules is not None:
+        problem, shares, _ = study.at(shares.points, shares.weights)
     return ExactDesign(
-        **measured(problem, task, shares),
+        **measured(study, problem, shares),
         counts=runs.weights.round().astype(int),
-        efficiency=task.objective.efficiency(score(task, shares), approximate),
+        efficiency=problem.objective.efficiency(criterion_value(problem, shares), approximate),
         grid=steps.by_name,
         _note="The approximate design had not converged."
         if design._origin == "solved" and not design.converged
-        else caution(problem, task, shares) or _unspaced(rules, runs),
+        else caution(study, problem, shares) or _unspaced(rules, runs),
     )
 
 
@@ -102,11 +102,9 @@ def _unspaced(rules: Rules, runs: Support) -> str:
     )
 
 
-def enough_runs(problem: Problem, n: int) -> int:
-    n, least = whole("The number of runs", n, 1), -(-problem.size // problem.rank)
-    if n < least and problem.budget.existing is None and problem.criterion.name in ("D", "A"):
-        raise DesignError(
-            f"Too few runs: {n} cannot estimate {problem.size} parameters. Use at least {least}."
-        )
+def enough_runs(study: Study, n: int) -> int:
+    n, least = whole("The number of runs", n, 1), -(-study.size // study.rank)
+    if n < least and study.budget.existing is None and study.criterion.name in ("D", "A"):
+        raise DesignError(f"Too few runs: {n} cannot estimate {study.size} parameters. Use at least {least}.")
     limits.RUNS.check("The budget", n)
     return n

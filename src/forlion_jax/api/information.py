@@ -8,7 +8,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from ..base.checks import instance, is_traced
 from ..base.errors import DesignError, listing
@@ -72,16 +71,12 @@ class _Differentiable(Local):
     smooth: bool = eqx.field(static=True)
 
     def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
-        # A rule for a derivative sees only its arguments, so those take in what the model closes over.
-        floats, rest = eqx.partition(self.model, eqx.is_inexact_array)
-        arrays, unravel = ravel_pytree(floats)
-
-        def matrix(point: jax.Array, theta: jax.Array, arrays: Any = arrays) -> jax.Array:
-            rows, middle = eqx.combine(unravel(arrays), rest).parts(point, theta)
+        def matrix(model: Local, point: jax.Array, theta: jax.Array) -> jax.Array:
+            rows, middle = model.parts(point, theta)
             return rows.T @ (rows if middle is None else middle @ rows)
 
-        given = (point, theta, arrays) if arrays.size else (point, theta)
-        return jnp.eye(len(theta), dtype=point.dtype), with_finite_slopes(matrix, self.model.smooth)(*given)
+        guarded = with_finite_slopes(matrix, self.model.smooth)
+        return jnp.eye(len(theta), dtype=point.dtype), guarded(self.model, point, theta)
 
     def fault(self, point: np.ndarray, draws: np.ndarray) -> Fault:
         return self.model.fault(point, draws)

@@ -28,7 +28,7 @@ from ..models.base import Model
 from ..space.region import Region
 from ..space.space import Space
 from .budget import read_budget
-from .problem import ROBUST
+from .posing import ROBUST
 from .results import Design, ExactDesign, measured
 
 
@@ -62,8 +62,8 @@ def load(
         Region(space).encode("the saved design", design.points)
         design = dataclasses.replace(design, space=space)
     if model is not None or (criterion is not None and design.model is not None):
-        problem = design._problem()
-        found = measured(problem, *problem.at(design.points, design._shares())[:2])
+        study = design._study()
+        found = measured(study, *study.at(design.points, design._shares())[:2])
         passed = "`model`" if criterion is None else "`model` or `criterion`"
         slack = 1e-5 + 10 * getattr(design, "integration_error", 1e-4)
         for name in ["log_det"] * (design.robust == "expected") + ["value"]:
@@ -129,6 +129,7 @@ def _rebuild(
     return Design(
         **common,
         weights=weights,
+        _history=(),
         _origin=choice("origin", record["origin"], ["solved", "simplified", "given"]),
         efficiency_bound=bound,
         converged=record["converged"] is True,

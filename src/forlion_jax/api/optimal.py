@@ -3,27 +3,32 @@
 import collections
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
+import numpy as np
 
-from ..backend.settings import entry_point
+from ..backend.settings import entry_point, platform, under_transformation
 from ..base.checks import choice, number, read_seed
 from ..base.errors import DesignError, Interrupted
 from ..criteria.base import Criterion
 from ..models.base import Model
 from ..parameters.draws import warn_of_unused
+from ..solver.forlion import BUILT_IN
 from ..solver.integrate import LOG_DET_ACCURACY, solve_under_prior
-from ..solver.loop import INTERRUPTED, Outcome, Settings, solve
-from ..solver.task import Support, Task, pooled
+from ..solver.problem import Problem
+from ..solver.python_driver import INTERRUPTED, Outcome, Settings, drive
+from ..solver.search.screen import enumerable
+from ..solver.state import State
+from ..solver.support import Support, in_order, pooled
 from ..space.space import Space
 from .budget import read_budget
 from .devices import check_agreement, mesh_of, timer
-from .problem import TOL, Problem
+from .method import ForLion, read_solver
 from .progress import progress_bar
-from .results import Design, ExactDesign, caution, in_order, measured
+from .results import Design, ExactDesign, caution, measured
 from .score import points_for
+from .study import TOL, Study
 
 
 @entry_point
@@ -35,7 +40,7 @@ def optimal_design(
     criterion: str | Criterion = "D",
     robust: str = "expected",
     tol: float = TOL,
-    seed: int = 0,
+    seed: Any = 0,
     search: str = "auto",
     start: Any = None,
     existing: Any = None,
@@ -43,6 +48,8 @@ def optimal_design(
     time_limit: float | None = None,
     progress: bool | None = None,
     devices: Sequence[Any] | None = None,
+    solver: ForLion | None = None,
+    callback: Callable[[State], Any] | None = None,
 ) -> Design:
     """The optimal settings and their weights, with a bound on how close to optimal they are.
 
@@ -55,9 +62,9 @@ def optimal_design(
         robust: what to do with draws or a prior. "expected" judges the mean information (EW), "bayes" takes
             the mean of the criterion, and "maximin" the worst efficiency against each draw's own optimum.
         tol: stop once the efficiency bound is at least `1 / (1 + tol)`.
-        seed: for the random part of the search.
-        search: where L-BFGS-B runs. "host" is SciPy's, "device" is jaxopt's under `vmap`, and "auto" is
-            "host" on a CPU and "device" elsewhere.
+        seed: a whole number or a JAX key, for the random part of the search.
+        search: where L-BFGS-B runs. "host" is SciPy's. "device" is jaxopt's own, and makes a round one
+            jitted call. "auto" is "host" on a CPU and "device" elsewhere.
         start: a design, or `(points, weights)`, to begin from.
         existing: `(points, counts)` already run, or an exact design. The result has the new points and
             weights, and its `value` and `log_det` are those of all the runs.
@@ -66,97 +73,114 @@ def optimal_design(
             and returns as not converged.
         progress: whether to show a bar; by default, only on a terminal or in a notebook.
         devices: JAX devices to share the draws among, such as `jax.devices()`; by default, one.
+        solver: a `ForLion`, with steps of your own.
+        callback: it is given the state after each round, with `points`, `weights`, `value` and
+            `efficiency_bound`.
 
     Raises:
-        DesignError: for bad input.
+        DesignError: for bad input, and under `jit`, `grad` or `vmap`, where `solve` is the function to use.
         Interrupted: on Ctrl-C, with the best design so far. Before there is one, it is a KeyboardInterrupt.
     """
+    if under_transformation():
+        raise DesignError(
+            "optimal_design runs in Python, so it cannot be traced by jit, grad or vmap. Use fl.solve, which "
+            "is a JAX function, or call optimal_design outside the transformation."
+        )
+    if callback is not None and not callable(callback):
+        raise DesignError(f"`callback` must be a function of the state, not {callback!r}.")
     limit = math.inf if time_limit in (None, math.inf) else number("`time_limit`", time_limit)
     if limit < 0:
         raise DesignError(f"`time_limit` is {time_limit}. Give a number of seconds, 0 or more.")
     if choice("search", search, ["auto", "host", "device"]) == "auto":
-        search = "host" if jax.default_backend() == "cpu" else "device"
+        search = "host" if platform() == "cpu" else "device"
     tol = number("`tol`", tol, positive=True)
-    seed = read_seed(seed)
+    seed, steps = read_seed(seed), read_solver(solver)._on(search)
     mesh = mesh_of(devices)
     out_of_time = timer(mesh, limit)
-    problem = Problem(model, space, theta, criterion, robust, read_budget(space, existing, n))
-    warn_of_unused(problem.theta, problem.order)
+    study = Study(model, space, theta, criterion, robust, read_budget(space, existing, n), mesh=mesh, tol=tol)
+    warn_of_unused(study.theta, study.order)
     if mesh is not None and robust != "expected":
         raise DesignError(
             f"`devices` shares out a sum over the draws, and {robust!r} keeps each apart. Leave it out."
         )
-    begin = _read_start(problem, start)
-    check_agreement(mesh, problem, tol, str(seed), search, begin, limit)
-    problem.mesh, problem.tol = mesh, tol
-    latest: collections.deque[tuple[Task, Support]] = collections.deque(maxlen=1)
+    if space.capacity is not None and steps.weights is not BUILT_IN.weights:
+        raise DesignError("Only weights='newton' keeps to capacities. Leave `weights` out of the ForLion.")
+    begin = _read_start(study, start)
+    check_agreement(mesh, study, tol, str(seed), search, begin, limit)
+    latest: collections.deque[tuple[Problem, Support]] = collections.deque(maxlen=1)
     try:
         with progress_bar(progress, tol) as show:
-            settings = Settings(tol, seed, search, out_of_time, show, lambda *held: latest.append(held))
-            task, outcome, error = _solved(problem, settings, begin)
-        design = _design(problem, task, outcome, error)
+
+            def on_round(state: State) -> None:
+                show(len(state.points), float(state.excess))
+                if callback is not None:
+                    callback(state)
+
+            settings = Settings(tol, seed, steps, out_of_time, on_round, lambda *held: latest.append(held))
+            outcome, error = _solved(study, settings, begin)
+        design = _design(study, outcome, error)
     except KeyboardInterrupt:
         if not latest:
             raise
-        task, support = latest[0]
-        outcome = Outcome(support, math.inf, 0, True, INTERRUPTED)
-        design = _design(problem, task, outcome, 0.0 if problem.rules is None else math.inf)
+        outcome = Outcome(*latest[0], math.inf, stopped=INTERRUPTED)
+        design = _design(study, outcome, 0.0 if study.rules is None else math.inf)
     if outcome.stopped == INTERRUPTED:
         raise Interrupted(design)
     if not design.converged:
         warnings.warn(
-            f"The design did not converge: {_reason(problem, outcome)}.", RuntimeWarning, stacklevel=3
+            f"The design did not converge: {_reason(study, outcome)}.", RuntimeWarning, stacklevel=3
         )
     elif design._note:
         warnings.warn(design._note, RuntimeWarning, stacklevel=3)
     return design
 
 
-def _solved(problem: Problem, settings: Settings, start: Any) -> tuple[Task, Outcome, float]:
+def _solved(study: Study, settings: Settings, start: Any) -> tuple[Outcome, float]:
     """With the error of a prior's integral."""
-    if problem.rules is not None:
-        return solve_under_prior(problem.rules, problem, settings, start)
-    task = problem.pose(problem.sample())
-    tol = max(settings.tol - problem.allowance, settings.tol / 2)
-    return task, solve(task, settings._replace(tol=tol), start), 0.0
+    if study.rules is not None:
+        return solve_under_prior(study.rules, study, settings, start)
+    problem = study.pose(study.sample())
+    tol = max(settings.tol - study.allowance, settings.tol / 2)
+    return drive(problem, settings._replace(tol=tol), start), 0.0
 
 
-def _design(problem: Problem, task: Task, outcome: Outcome, error: float) -> Design:
-    gap = outcome.gap + problem.allowance
-    converged = gap <= problem.tol and error <= LOG_DET_ACCURACY and not outcome.stopped
-    support = in_order(pooled(outcome.support))
+def _design(study: Study, outcome: Outcome, error: float) -> Design:
+    problem, excess = outcome.problem, outcome.excess + study.allowance
+    converged = excess <= study.tol and error <= LOG_DET_ACCURACY and not outcome.stopped
+    support = in_order(pooled(outcome.design))[0]
     return Design(
-        **measured(problem, task, support),
+        **measured(study, problem, support),
         weights=support.weights,
-        efficiency_bound=1 / (1 + float(gap)),
+        efficiency_bound=1 / (1 + float(excess)),
         converged=bool(converged),
-        iterations=outcome.rounds,
-        exhaustive=outcome.exhaustive,
-        integration_error=float(error + problem.predictions.error),
+        iterations=len(outcome.history),
+        exhaustive=enumerable(problem.region),
+        _history=outcome.history,
+        integration_error=float(error + study.predictions.error),
         _origin="solved",
-        _note=caution(problem, task, support)
-        if converged
-        else f"NOT CONVERGED: {_reason(problem, outcome)}.",
+        _note=caution(study, problem, support) if converged else f"NOT CONVERGED: {_reason(study, outcome)}.",
     )
 
 
-def _reason(problem: Problem, outcome: Outcome) -> str:
+def _reason(study: Study, outcome: Outcome) -> str:
     if outcome.stopped:
         return outcome.stopped
-    if problem.optima is not None and problem.optima.gap > problem.tol / 2:
+    if study.optima is not None and study.optima.excess > study.tol / 2:
         return "a draw's own optimum could not be found closely enough. Raise `tol`"
-    if problem.rules is None or problem.allowance > problem.tol / 2:
+    if study.rules is None or study.allowance > study.tol / 2:
         return "the I criterion could not be averaged closely enough. Raise `tol`, or give it a table"
     return "the prior could not be integrated closely enough. Raise `tol`, or use Draws"
 
 
-def _read_start(problem: Problem, start: Any) -> Any:
+def _read_start(study: Study, start: Any) -> Any:
     if start is None:
         return None
     if isinstance(start, Design | ExactDesign):
-        points, weights = points_for(problem, start, "`start`"), start._shares()
+        points, weights = points_for(study, start, "`start`"), start._shares()
+    elif hasattr(start, "points") and hasattr(start, "weights"):  # a solution or a state
+        points, weights = study.read("`start`", np.asarray(start.points), np.asarray(start.weights))
     elif isinstance(start, tuple | list) and len(start) == 2:
-        points, weights = problem.read("`start`", *start)
+        points, weights = study.read("`start`", *start)
     else:
         raise DesignError("`start` must be a design, or a pair (points, weights).")
     return points[weights > 0], weights[weights > 0]

@@ -6,10 +6,10 @@ import numpy as np
 
 from ..base.errors import DesignError
 from ..report.profiles import profiles
-from ..solver.loop import standing_of
-from ..solver.rank import score
+from ..solver.bounds import evaluation_of
+from ..solver.rank import criterion_value
 from ..space.space import Space
-from .problem import Problem
+from .study import Study
 
 
 def design(space: Space, points: np.ndarray, shares: np.ndarray, counts: np.ndarray | None) -> Any:
@@ -18,23 +18,27 @@ def design(space: Space, points: np.ndarray, shares: np.ndarray, counts: np.ndar
     return maps.design(space, points, shares, counts)
 
 
-def sensitivity(problem: Problem, points: np.ndarray, shares: np.ndarray) -> Any:
+def sensitivity(study: Study, points: np.ndarray, shares: np.ndarray) -> Any:
     from ..report import plots
 
-    task, support, _ = problem.at(points[shares > 0], shares[shares > 0])
-    if score(task, support) == -np.inf:
+    problem, support, _ = study.at(points[shares > 0], shares[shares > 0])
+    if criterion_value(problem, support) == -np.inf:
         raise DesignError("This design cannot estimate its target, so it has no sensitivity. Add settings.")
-    standing, busiest = standing_of(task, support), support.points[np.argsort(-support.weights)]
-    level = standing.level
+    evaluation, busiest = evaluation_of(problem, support), support.points[np.argsort(-support.weights)]
+    limit = evaluation.limit
     if (
-        task.runs
-    ):  # rows that are full may lie above the limit, which is then the height of the last to be filled
-        heights = standing.heights(support.roots)
-        full = support.weights >= task.caps(support.points) * (1 - 1e-9)
-        level = float(
-            heights.min() if full.all() else np.average(heights[~full], weights=support.weights[~full])
+        problem.runs
+    ):  # rows that are full may lie above the limit, which is then the sensitivity of the last to be filled
+        values = evaluation.sensitivity(support.roots)
+        full = support.weights >= problem.caps(support.points) * (1 - 1e-9)
+        limit = float(
+            values.min() if full.all() else np.average(values[~full], weights=support.weights[~full])
         )
-    return plots.sensitivity(*profiles(task.region, busiest, lambda at: task.heights(standing, at) / level))
+    return plots.sensitivity(
+        *profiles(
+            problem.region, busiest, lambda at: problem.ratios(evaluation, at) * evaluation.limit / limit
+        )
+    )
 
 
 def efficiencies(values: np.ndarray, theta: Any, criterion: str) -> Any:

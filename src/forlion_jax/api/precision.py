@@ -8,17 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from ..backend.linalg import triangular
 from ..backend.tracing import values_at
 from ..base import limits
 from ..base.checks import finite_array, number
 from ..base.errors import DesignError
 from ..criteria.base import Criterion
+from ..criteria.matrices import stacked
 from ..criteria.parameters import AOptimality, DsOptimality
 from ..criteria.quantity import COptimality
-from ..criteria.standing import stacked, triangular
 from ..parameters.names import matching
 from ..solver.rank import SINGULAR, decompose
-from .problem import Problem
+from .study import Study
 
 _PRIOR_NODES = 4096
 
@@ -31,20 +32,18 @@ class Precision:
         target: None for every parameter, names or indices of some, or what `COptimality` takes.
     """
 
-    def __init__(
-        self, problem: Problem, points: np.ndarray, shares: np.ndarray, target: Any, sigma: Any
-    ) -> None:
-        sample = problem.sample() if problem.rules is None else problem.rules.sobol(_PRIOR_NODES, 0)
-        self.draws = problem.in_order(sample)[sample.weights > 0]
+    def __init__(self, study: Study, points: np.ndarray, shares: np.ndarray, target: Any, sigma: Any) -> None:
+        sample = study.sample() if study.rules is None else study.rules.sobol(_PRIOR_NODES, 0)
+        self.draws = study.in_order(sample)[sample.weights > 0]
         self.weights = sample.weights[sample.weights > 0]
-        self.problem, (self.criterion, self.single) = problem, _read_target(target, problem)
-        self.gradients = self.criterion._gradients(problem.context(self.draws, np.ones(len(self.draws))))
+        self.study, (self.criterion, self.single) = study, _read_target(target, study)
+        self.gradients = self.criterion._gradients(study.context(self.draws, np.ones(len(self.draws))))
         if not np.isfinite(self.gradients).all():
             raise DesignError(
                 "The target or its gradient is not finite at theta. Give one that is smooth there."
             )
-        self._sigma, self._new = _sigma(problem, sigma), self._rows(points, shares)
-        self._old = None if problem.budget.existing is None else self._rows(*problem.budget.existing)
+        self._sigma, self._new = _sigma(study, sigma), self._rows(points, shares)
+        self._old = None if study.budget.existing is None else self._rows(*study.budget.existing)
         self._for_one = self._solved(self._new)
 
     def standard_errors(self, n: float) -> np.ndarray:
@@ -57,11 +56,11 @@ class Precision:
         null = finite_array("`null`", null)
         if null.shape not in [(), self.gradients.shape[1:2]]:
             raise DesignError(f"`null` has shape {null.shape}. Give one number, or one for each target.")
-        function = getattr(self.criterion, "_functions", {}).get(self.problem.names)
+        function = getattr(self.criterion, "_functions", {}).get(self.study.names)
         if function is None:
             values = np.einsum("gsp,gp->gs", self.gradients, self.draws)
         else:
-            values = values_at(function.traced(self.problem.size), self.draws).reshape(-1, 1)
+            values = values_at(function.traced(self.study.size), self.draws).reshape(-1, 1)
         if not np.isfinite(values).all() or not self.gradients.any(axis=2).all():
             raise DesignError("The target is not finite at theta, or does not vary with it. Give another.")
         return values - null
@@ -94,8 +93,8 @@ class Precision:
             raise DesignError("This design cannot estimate the target. Add settings, or design for it.")
 
     def _rows(self, points: np.ndarray, amounts: np.ndarray) -> np.ndarray:
-        problem, count = self.problem, len(self.draws)
-        roots = problem.roots(problem.local, self.draws, self.weights, points, min(count, 256))
+        study, count = self.study, len(self.draws)
+        roots = study.roots(study.local, self.draws, self.weights, points, min(count, 256))
         return stacked(roots, amounts, count)
 
     def _after(self, n: float) -> tuple[np.ndarray, np.ndarray]:
@@ -123,24 +122,24 @@ def needs_sigma(model: Any) -> bool:
     return least_squares or getattr(model, "link", None) == "identity"
 
 
-def _sigma(problem: Problem, sigma: Any) -> float:
-    if sigma is None and needs_sigma(problem.model):
+def _sigma(study: Study, sigma: Any) -> float:
+    if sigma is None and needs_sigma(study.model):
         raise DesignError(
             "This model leaves the errors' size open. Pass their standard deviation as `sigma=`."
         )
-    if sigma is not None and not needs_sigma(problem.model):
+    if sigma is not None and not needs_sigma(study.model):
         raise DesignError("This model has a variance of its own. Leave out `sigma`.")
     return 1.0 if sigma is None else number("`sigma`", sigma, positive=True)
 
 
-def _read_target(target: Any, problem: Problem) -> tuple[Criterion, bool]:
+def _read_target(target: Any, study: Study) -> tuple[Criterion, bool]:
     """A criterion with the target's gradients, and whether that is one number."""
     if target is None:
         return AOptimality(), False
     if isinstance(target, COptimality | DsOptimality):
         return target, isinstance(target, COptimality)
     if isinstance(target, numbers.Integral) or (
-        isinstance(target, str) and matching(target, problem.names or ())
+        isinstance(target, str) and matching(target, study.names or ())
     ):
         return DsOptimality([target]), True  # type: ignore[list-item]
     if isinstance(target, list | tuple) and target and all(isinstance(item, str) for item in target):

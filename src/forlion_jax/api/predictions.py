@@ -1,22 +1,27 @@
 """The I criterion's target: the gradient of the mean response, averaged over a region."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from ..backend.arrays import Array, is_traced, tiny
+from ..backend.kernels import Kernel
+from ..backend.linalg import triangular
 from ..base.errors import DesignError, listing
 from ..criteria.base import independent_rows
-from ..criteria.standing import stacked, times, triangular
+from ..criteria.matrices import stacked, times
 from ..models.base import Local
-from ..solver.lengths import lengths
-from ..solver.start import anchor
+from ..models.information import PointInformation
+from ..models.slopes import with_finite_slopes
+from ..solver.start import rough_design
+from ..solver.step_scales import step_scales
 from ..space.average import Average, fit_average
+from ..space.factors import string_levels
 from ..space.region import Region
 from ..space.space import Space
-
-if TYPE_CHECKING:
-    from .problem import Problem
+from .posing import Posing
 
 _FITTED_DRAWS = 256
 
@@ -24,24 +29,24 @@ _FITTED_DRAWS = 256
 class Predictions:
     """The rule for the average is fitted once, and then serves every sample of theta."""
 
-    def __init__(self, problem: "Problem") -> None:
-        self._problem = problem
-        self._average: Average | None = None
+    def __init__(self, study: Posing) -> None:
+        self._study = study
+        self.average: Average | None = None
 
     @property
     def error(self) -> float:
-        return 0.0 if self._average is None else self._average.error
+        return 0.0 if self.average is None else self.average.error
 
     def root(
         self, matrix: np.ndarray, weights: np.ndarray, block: int | None, space: Space | None
     ) -> np.ndarray:
-        problem, local = self._problem, self._local()
-        points, shares, _ = self._average = self._average or self._fitted(space or problem.space)
-        groups = 1 if problem.robust == "expected" else len(matrix)
-        root = np.zeros((groups, 0, problem.size))
+        study, local = self._study, mean_model(self._study.local)
+        points, shares, _ = self.average = self.average or self._fitted(space or study.space)
+        groups = 1 if study.robust == "expected" else len(matrix)
+        root = np.zeros((groups, 0, study.size))
         step = max(2**22 // (groups * int(np.prod(local.shape))), 1)
         for part in (slice(first, first + step) for first in range(0, len(points), step)):
-            rows = stacked(problem.roots(local, matrix, weights, points[part], block), shares[part], groups)
+            rows = stacked(study.roots(local, matrix, weights, points[part], block), shares[part], groups)
             root = triangular(np.concatenate([root, rows], axis=1))
         if not root.any(axis=(1, 2)).all():
             raise DesignError(
@@ -49,40 +54,64 @@ class Predictions:
             )
         return independent_rows(root)
 
-    def _local(self) -> Local:
-        if (local := self._problem.local.predictions()) is None:
-            raise DesignError(
-                "The I criterion is the variance of the predicted mean, and a Custom model has no mean. "
-                "Use COptimality, or a Criterion whose quantities are the predictions."
-            )
-        return local
-
     def _fitted(self, space: Space) -> Average:
-        problem, local = self._problem, self._local()
-        region, convert = Region(space), _converter(space, problem.space)
-        sample = problem.sample()
+        study, local = self._study, mean_model(self._study.local)
+        region, convert = Region(space), converter(space, study.space)
+        sample = study.sample()
         used = np.flatnonzero(sample.weights)
-        matrix = problem.in_order(sample)[used[:: -(-len(used) // _FITTED_DRAWS)]]
-        block = None if problem.robust == "expected" else len(matrix)
-        own = problem.within_budget(problem.determinants(problem.local, matrix, np.ones(len(matrix)), block))
-        design, reference = anchor(own)
-        task = problem.determinants(local, matrix, np.ones(len(matrix)), block)
+        matrix = study.in_order(sample)[used[:: -(-len(used) // _FITTED_DRAWS)]]
+        block = None if study.robust == "expected" else len(matrix)
+        own = study.within_budget(study.determinants(study.local, matrix, np.ones(len(matrix)), block))
+        design, reference = rough_design(own)
+        problem = study.determinants(local, matrix, np.ones(len(matrix)), block)
         basis = np.linalg.inv(reference)
 
         def variances(points: np.ndarray) -> np.ndarray:
-            parts = np.array_split(convert(points), 4 * len(points) // task.room + 1)
-            whitened = (times(task.roots(part), basis).reshape(len(part), task.groups, -1) for part in parts)
+            parts = np.array_split(convert(points), 4 * len(points) // problem.room + 1)
+            whitened = (
+                times(problem.roots(part), basis).reshape(len(part), problem.groups, -1) for part in parts
+            )
             return np.concatenate([np.square(rows).sum(axis=2) for rows in whitened])
 
         widths = np.full(design.points.shape, np.inf)
-        widths[:, own.region.continuous] = lengths(own, design, own.judge(design))
-        columns = [problem.space.names.index(space.names[j]) for j in region.continuous]
+        widths[:, own.region.continuous] = step_scales(own, design, own.evaluate(design))
+        columns = [study.space.names.index(space.names[j]) for j in region.continuous]
         budget = int(np.clip(2**23 // len(matrix), 2**14, 2**21))
         average = fit_average(region, variances, design.points[:, columns], widths[:, columns], budget)
         return average._replace(points=convert(average.points))
 
 
-def _converter(source: Space, target: Space) -> Callable[[np.ndarray], np.ndarray]:
+def mean_model(local: Local) -> Local:
+    if (found := local.predictions()) is None:
+        raise DesignError(
+            "The I criterion is the variance of the predicted mean, and a Custom model has no mean. "
+            "Use COptimality, or a Criterion whose quantities are the predictions."
+        )
+    return found
+
+
+def prediction_root(local: Local, draws: Array, weights: Array, points: Array, shares: Array) -> Array:
+    """As `Predictions.root`, for a given rule, and differentiable. Without `weights`, draws stay apart."""
+    return _root_kernel.on_device(local, draws, weights, points, shares)
+
+
+@Kernel
+def _root_kernel(local: Local, draws: Array, weights: Array, points: Array, shares: Array) -> Array:
+    safest = PointInformation(local, draws, weights).safest_form()
+
+    def gradients(local: Local, point: Array, theta: Array) -> Array:
+        return local.parts(point, theta)[0]
+
+    if not safest.local.smooth:
+        gradients = with_finite_slopes(gradients, safest.nests)
+    rows = jax.vmap(jax.vmap(gradients, (None, 0, None)), (None, None, 0))(safest.local, points, draws)
+    rows = rows * jnp.sqrt(shares)[:, None, None]
+    if weights is not None:
+        rows = (rows * jnp.sqrt(weights + tiny())[:, None, None, None])[None]
+    return triangular(rows.reshape(len(rows), -1, draws.shape[1]))
+
+
+def converter(source: Space, target: Space) -> Callable[[np.ndarray], np.ndarray]:
     """From points of one space to those of another. Factors and string levels are matched by name."""
     if set(source.names) != set(target.names):
         raise DesignError(
@@ -91,4 +120,14 @@ def _converter(source: Space, target: Space) -> Callable[[np.ndarray], np.ndarra
         )
     if source is target:
         return lambda points: points
-    return lambda points: Region(target).coordinates(Region(source).decode(points))
+
+    def convert(points: Array) -> Array:
+        if not is_traced(points):
+            return Region(target).coordinates(Region(source).decode(points))
+        if string_levels(source.factors) != string_levels(target.factors):
+            raise DesignError(
+                "The I criterion's region is traced, so list its string levels as the design's are."
+            )
+        return points[:, np.array([source.names.index(name) for name in target.names])]
+
+    return convert

@@ -11,13 +11,13 @@ from ..report.tables import percent_at_least
 
 @contextlib.contextmanager
 def progress_bar(wanted: bool | None, tol: float) -> Iterator[Callable[[int, float], None]]:
-    """Yields the function to call each round. The bar counts the digits of the gap that have been closed."""
+    """Yields the function to call each round. The bar counts the digits of the bound that are won."""
     if wanted not in (None, True, False):
         raise DesignError(f"`progress` must be True, False or None, not {wanted!r}.")
     shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
     watched = hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if wanted is None else wanted):
-        yield lambda points, gap: None
+        yield lambda points, excess: None
         return
     from tqdm import tqdm
 
@@ -25,10 +25,10 @@ def progress_bar(wanted: bool | None, tol: float) -> Iterator[Callable[[int, flo
     layout = "Searching {percentage:3.0f}%|{bar:20}| {elapsed}{postfix}"
     with tqdm(total=digits, bar_format=layout, leave=False, miniters=0, delay=0 if wanted else 1) as bar:
 
-        def show(points: int, gap: float) -> None:
+        def show(points: int, excess: float) -> None:
             bar.set_postfix_str(
-                f"{points} settings, efficiency about {percent_at_least(1 / (1 + gap))}", refresh=False
+                f"{points} settings, efficiency about {percent_at_least(1 / (1 + excess))}", refresh=False
             )
-            bar.update(max(min(-math.log10(max(gap, tol)), digits * 0.999) - bar.n, 0))
+            bar.update(max(min(-math.log10(max(excess, tol)), digits * 0.999) - bar.n, 0))
 
         yield show

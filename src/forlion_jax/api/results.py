@@ -1,6 +1,5 @@
 """What the calls return."""
 
-import copy
 from typing import Any
 
 import equinox as eqx
@@ -10,17 +9,19 @@ from ..backend.settings import entry_point
 from ..base import limits
 from ..base.checks import number, read_seed
 from ..base.errors import DesignError
-from ..criteria.standing import total
+from ..criteria.matrices import total
 from ..files import saved
 from ..report import tables
-from ..solver.loop import certify
-from ..solver.rank import estimates_all, log_det, score
-from ..solver.search import Search
+from ..solver.bounds import excess_of
+from ..solver.history import Round
+from ..solver.problem import Problem
+from ..solver.rank import criterion_value, estimates_all, log_det
+from ..solver.search.screen import enumerable
 from ..solver.simplify import simplify
-from ..solver.task import Support, Task
+from ..solver.support import Support, in_order
 from .base import Result
-from .problem import TOL, Problem
 from .robustness import Derivatives, derivatives
+from .study import TOL, Study
 
 
 class Design(Result):
@@ -46,8 +47,21 @@ class Design(Result):
     iterations: int
     exhaustive: bool
     integration_error: float
+    _history: tuple[Round, ...] = eqx.field(static=True)
     _origin: str = eqx.field(static=True)  # "solved", "simplified" or "given"
     _note: str = eqx.field(static=True)
+
+    @property
+    def history(self) -> Any:
+        """A pandas data frame with a row for each round. A design that was loaded or given has none.
+
+        It has the `value`, the `efficiency_bound` by that round's search, the number of `points`, the
+        `lbfgsb_iterations` and the round's own `seconds`.
+        """
+        import pandas as pd
+
+        rounds = pd.RangeIndex(1, len(self._history) + 1, name="round")
+        return pd.DataFrame(list(self._history), rounds, list(Round._fields)).astype(Round.__annotations__)
 
     def to_frame(self, column: str = "weight") -> Any:
         """A pandas data frame: a column for each factor, then the weights."""
@@ -60,26 +74,30 @@ class Design(Result):
             raise DesignError(
                 f"`efficiency` is {efficiency}. Give a share above 0 and at most 1, such as 0.99."
             )
-        problem = self._problem()
-        task, support, rule = problem.at(self.points, self.weights)
-        support = estimable(task, support)
-        fewer = simplify(task, Search(task, seed=0), support, efficiency)
+        study = self._study()
+        problem, support, rule = study.at(self.points, self.weights)
+        support = estimable(problem, support)
+        fewer = simplify(problem, support, efficiency)
         if len(fewer.points) == len(self.points):
             return self
-        kept = task.objective.efficiency(score(task, fewer), score(task, support))
-        gap, exhaustive = certify(task, fewer)
+        kept = problem.objective.efficiency(
+            criterion_value(problem, fewer), criterion_value(problem, support)
+        )
+        excess = excess_of(problem, fewer)
         # The equivalence theorem's bound is loose away from the optimum, so carry this design's over.
         bound = min(
-            max(1 / (1 + gap + rule.height_error + problem.allowance), kept * self.efficiency_bound), 1.0
+            max(1 / (1 + excess + rule.sensitivity_error + study.allowance), kept * self.efficiency_bound),
+            1.0,
         )
         return Design(
-            **measured(problem, task, in_order(fewer)),
-            weights=in_order(fewer).weights,
+            **measured(study, problem, in_order(fewer)[0]),
+            weights=in_order(fewer)[0].weights,
             efficiency_bound=bound,
             converged=bound >= 1 / (1 + TOL),
             iterations=self.iterations,
-            exhaustive=exhaustive,
-            integration_error=rule.log_det_error + problem.predictions.error,
+            exhaustive=enumerable(problem.region),
+            integration_error=rule.log_det_error + study.predictions.error,
+            _history=self._history,
             _origin="simplified",
             _note=f"Simplified from {len(self.points)} settings, and {100 * kept:.3f}% as efficient.",
         )
@@ -89,11 +107,12 @@ class Design(Result):
         """How a locally optimal design moves with theta: `points`, shape (m, d, p), and `weights`, (m, p).
 
         Discrete levels, and coordinates that rest on an end of their range, do not move.
+        Points on a constraint move along it.
 
         Raises:
             DesignError: where the optimum is not unique, and so has no derivative.
         """
-        return derivatives(self._problem(), self.points, self.weights, self.efficiency_bound)
+        return derivatives(self._study(), self.points, self.weights, self.efficiency_bound)
 
     def _summary(self) -> tables.Summary:
         integration = f" (integration error {self.integration_error:.0e})" if self.integration_error else ""
@@ -179,60 +198,47 @@ class ExactDesign(Result):
         return self.counts / self.counts.sum()
 
 
-def measured(problem: Problem, task: Task, support: Support) -> dict[str, Any]:
+def measured(study: Study, problem: Problem, support: Support) -> dict[str, Any]:
     """The fields that every result has."""
-    own, whole = score(task, support), task.whole(support)
+    own, whole = criterion_value(problem, support), problem.whole(support)
     # The solver's information is for each new run, and a result's for each of all the runs.
-    dilution = task.size * problem.budget.dilution
-    if problem.robust == "maximin":
-        value = task.objective.efficiency(own, 0.0)
-    else:
-        value = problem.criterion._value(own - dilution, task.size, task.objective.count)
-    shares = np.asarray(task.information.weights[0]) if task.groups > 1 else np.ones(1)
-    mean = whole._replace(roots=whole.roots * np.sqrt(np.repeat(shares, task.rank))[:, None])
-    alone = copy.copy(task)
-    alone.existing = None
+    dilution = problem.size * study.budget.dilution
+    shares = np.asarray(problem.information.weights[0]) if problem.groups > 1 else np.ones(1)
+    mean = whole._replace(roots=whole.roots * np.sqrt(np.repeat(shares, problem.rank))[:, None])
     return {
         "points": support.points,
-        "value": value,
-        "log_det": log_det(alone, mean) - dilution,
+        "value": float(problem.reported(own)),
+        "log_det": log_det(problem.replace(existing=None), mean) - dilution,
         "information": total(mean.roots, mean.weights / mean.weights.sum(), 1)[0],
-        "model": problem.model,
-        "space": problem.space,
-        "theta": problem.theta,
-        "criterion": problem.criterion,
-        "robust": problem.robust,
-        "_names": problem.names,
-        "_optima": problem.optima,
-        "_budget": problem.budget,
+        "model": study.model,
+        "space": study.space,
+        "theta": study.theta,
+        "criterion": study.criterion,
+        "robust": study.robust,
+        "_names": study.names,
+        "_optima": study.optima,
+        "_budget": study.budget,
     }
 
 
-def caution(problem: Problem, task: Task, support: Support) -> str:
+def caution(study: Study, problem: Problem, support: Support) -> str:
     """The mean information can have a higher rank than any one theta's, which is all that a fit gets."""
-    if problem.robust != "expected" or problem.local.shares_rows or task.objective.count < task.size:
+    if study.robust != "expected" or study.local.shares_rows or problem.objective.count < problem.size:
         return ""
-    support = task.whole(support)
-    if task.information.weights.size == 1 or len(support.points) >= task.size:
+    support = problem.whole(support)
+    if problem.information.weights.size == 1 or len(support.points) >= problem.size:
         return ""
-    alone = problem.determinants(problem.local, problem.in_order(problem.sample())[:1], np.ones(1), None)
+    alone = study.determinants(study.local, study.in_order(study.sample())[:1], np.ones(1), None)
     if estimates_all(alone, alone.support(support.points, support.weights)):
         return ""
     return "CAUTION: too few settings for a fit. Only the mean information has full rank; use robust='bayes'."
 
 
-def in_order(support: Support) -> Support:
-    """Sorted by the first factor, then by the second, and so on. Rounding error does not decide the order."""
-    spread = np.ptp(support.points, axis=0) + 1e-300
-    order = np.lexsort(np.round((support.points - support.points.min(axis=0)) / spread, 7).T[::-1])
-    return Support(*(field[order] for field in support))
-
-
-def estimable(task: Task, support: Support) -> Support:
-    if score(task, support) == -np.inf:
-        raise DesignError(f"This design cannot estimate {aim(task)}. Add settings, or use optimal_design.")
+def estimable(problem: Problem, support: Support) -> Support:
+    if criterion_value(problem, support) == -np.inf:
+        raise DesignError(f"This design cannot estimate {aim(problem)}. Add settings, or use optimal_design.")
     return support.take(support.weights > 0)
 
 
-def aim(task: Task) -> str:
-    return "every parameter" if task.objective.count == task.size else "the criterion's target"
+def aim(problem: Problem) -> str:
+    return "every parameter" if problem.objective.count == problem.size else "the criterion's target"

@@ -1,16 +1,19 @@
 """How a design depends on theta: its efficiency under other values, and its derivatives."""
 
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..base.errors import DesignError
-from ..solver.implicit import implicit_derivatives
-from ..solver.rank import scores
-from ..space.region import Region
-from ..space.space import Space
-from .problem import TOL, Problem
+from ..criteria.base import Context
+from ..solver.derivatives.local import derivatives_in_theta
+from ..solver.rank import group_values
+from ..space.average import Average
+from .predictions import mean_model, prediction_root
+from .study import TOL, Study
 
 
 class Derivatives(NamedTuple):
@@ -20,57 +23,57 @@ class Derivatives(NamedTuple):
     weights: np.ndarray
 
 
-def efficiencies(problem: Problem, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    if problem.rules is not None:
+def efficiencies(study: Study, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    if study.rules is not None:
         raise DesignError(
             "A Prior has no list of values. Pass some, as in design.efficiencies(Draws(matrix))."
         )
-    draws = problem.in_order(problem.sample())
-    known = problem.optima is not None and len(problem.optima.scores) == len(draws)
-    optima = problem.optima if known and problem.optima else problem.own_optima(draws)
-    if optima.gap > 10 * TOL:
-        message = f"A draw's own optimum did not converge, so efficiencies may be {optima.gap:.1e} too high."
+    draws = study.in_order(study.sample())
+    known = study.optima is not None and len(study.optima.values) == len(draws)
+    optima = study.optima if known and study.optima else study.own_optima(draws)
+    if optima.excess > 10 * TOL:
+        message = (
+            f"A draw's own optimum did not converge, so efficiencies may be {optima.excess:.1e} too high."
+        )
         warnings.warn(message, RuntimeWarning, stacklevel=4)
     own = []
     for part in np.array_split(draws, -(-len(draws) // 1024)):
-        task = problem.pose_matrix(part, np.ones(len(part)))
-        own.append(scores(task, task.support(points, weights)).each[: len(part)])
-    return np.exp((np.concatenate(own) - optima.scores) / problem.size)
+        problem = study.pose_matrix(part)
+        own.append(group_values(problem, problem.support(points, weights)).each[: len(part)])
+    return np.exp((np.concatenate(own) - optima.values) / study.size)
 
 
-def derivatives(problem: Problem, points: np.ndarray, weights: np.ndarray, bound: float) -> Derivatives:
-    if not isinstance(problem.theta, np.ndarray):
+def derivatives(study: Study, points: np.ndarray, weights: np.ndarray, bound: float) -> Derivatives:
+    if not isinstance(study.theta, np.ndarray):
         raise DesignError(
             "Derivatives in theta belong to a design for one value of theta, and this one is for "
-            f"{'a Prior' if problem.rules else 'Draws'}. Use `efficiencies`, or solve at one value."
+            f"{'a Prior' if study.rules else 'Draws'}. Use `efficiencies`, or solve at one value."
         )
     if bound < 1 - 10 * TOL:
         raise DesignError(
             f"Only an optimal design has derivatives, and this one's efficiency bound is {bound:.6f}. "
             "Use optimal_design, with the default `tol`."
         )
-    region = problem.region
-    near = np.broadcast_to(
-        np.outer([1e-3, -1e-3], region.high - region.low), (len(points), 2, len(region.low))
-    )
-    free = (
-        Region(Space(problem.space.factors)).shifts(points, near).reshape(-1, points.shape[1])
-        if region.continuous
-        else points
-    )
-    if problem.budget.n or not region.feasible(free).all():
+    if study.budget.n:
         raise DesignError(
-            "Derivatives are not offered beside existing runs, under capacities, or with a point on a "
-            "constraint or in a mixture. Solve for nearby values of theta, with this design as `start`."
+            "Derivatives are not offered beside existing runs or under capacities. Solve for nearby values "
+            "of theta, with this design as `start`."
         )
-    one = np.ones(1)
-    task = problem.pose_matrix(problem.theta[None], one)
-    return Derivatives(
-        *implicit_derivatives(
-            task,
-            task.support(points[weights > 0], weights[weights > 0]),
-            problem.theta,
-            lambda theta, at: problem.roots(problem.local, theta[None], one, at, None),
-            lambda theta: problem.criterion._targets(problem.context(theta[None], one)),
+    problem, one = study.pose_matrix(study.theta[None]), jnp.ones(1)
+
+    def targets(theta: jax.Array) -> Any:
+        def predictions(_: Any) -> jax.Array:
+            return prediction_root(
+                mean_model(study.local), theta[None], one, *cast(Average, study.predictions.average)[:2]
+            )
+
+        return study.criterion._targets(Context(theta[None], one, study.names, predictions))
+
+    theta, values, slopes = jnp.asarray(study.theta), None, None
+    if problem.objective.terms.targets is not None:
+        values, slopes = (
+            np.asarray(targets(theta)),
+            np.asarray(jax.jacfwd(lambda at: jnp.asarray(targets(at)))(theta)),
         )
-    )
+    design = problem.support(points[weights > 0], weights[weights > 0])
+    return Derivatives(*derivatives_in_theta(problem, design, values, slopes))

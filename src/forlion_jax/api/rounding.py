@@ -29,7 +29,7 @@ def plot_rounding(
     from ..report import plots
 
     instance("`design`", design, Design, "a Design, from optimal_design or evaluate")
-    region, p = design._problem().region, len(design.information)
+    region, p = design._study().region, len(design.information)
     budgets = [p * 2**k for k in range(6)] if n is None else sequence("`n`", n)
     sizes = sorted({whole("Each of `n`", size, 1) for size in budgets})
     listed = (
@@ -55,13 +55,13 @@ def _for_budget(design: Design, n: int) -> Design:
     """Beside existing runs or under capacities, the best weights depend on the budget."""
     if design._budget.n in (None, n):
         return design
-    problem = design._problem()
+    study = design._study()
     aim: dict[str, Any] = {
         "criterion": design.criterion,
         "robust": design.robust,
         "existing": design.existing,
     }
-    return optimal_design(problem.model, design.space, design.theta, **aim, n=n, start=design, progress=False)
+    return optimal_design(study.model, design.space, design.theta, **aim, n=n, start=design, progress=False)
 
 
 def _steps(region: Region, count: int) -> dict[str, float]:

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, cast
 
+import equinox as eqx
 import numpy as np
 
 from ..backend.settings import entry_point
@@ -11,14 +12,15 @@ from ..base.errors import DesignError, listing
 from ..criteria.base import Criterion
 from ..models.base import Model
 from ..parameters.draws import warn_of_unused
-from ..solver.loop import certify
-from ..solver.rank import score, scores
-from ..solver.task import pooled
+from ..solver.bounds import excess_of
+from ..solver.rank import criterion_value, group_values
+from ..solver.search.screen import enumerable
+from ..solver.support import pooled
 from ..space.region import Region
 from ..space.space import Space
 from .budget import read_budget
-from .problem import TOL, Problem
 from .results import Design, ExactDesign, aim, measured
+from .study import TOL, Study
 
 
 @entry_point
@@ -44,29 +46,30 @@ def evaluate(
     counts = finite_array("`weights`", weights)
     if n is None and counts.sum() > 1 and not (counts % 1).any():
         n = int(counts.sum())
-    problem = Problem(model, space, theta, criterion, robust, read_budget(space, existing, n))
-    warn_of_unused(problem.theta, problem.order)
-    task, support, rule = problem.at(*problem.read("`points`", points, weights))
-    if not task.fits(each := pooled(support)):
-        over = np.argmax(each.weights / task.caps(each.points))
+    study = Study(model, space, theta, criterion, robust, read_budget(space, existing, n))
+    warn_of_unused(study.theta, study.order)
+    problem, support, rule = study.at(*study.read("`points`", points, weights))
+    if not problem.fits(each := pooled(support)):
+        over = np.argmax(each.weights / problem.caps(each.points))
         raise DesignError(
             f"The design puts {each.weights[over] * cast(int, n):.6g} runs at "
-            f"{problem.region.describe(each.points[over])}, which is more than its capacity. Move some."
+            f"{study.region.describe(each.points[over])}, which is more than its capacity. Move some."
         )
-    bound, exhaustive, note = 0.0, True, f"Singular: these settings cannot estimate {aim(task)}."
-    if score(task, support) > -np.inf:
-        gap, exhaustive = certify(task, support.take(support.weights > 0))
-        bound, note = 1 / (1 + gap + rule.height_error + problem.allowance), ""
-    elif 0 < scores(task, support).miss < 1e-2:
+    bound, exhaustive, note = 0.0, True, f"Singular: these settings cannot estimate {aim(problem)}."
+    if criterion_value(problem, support) > -np.inf:
+        excess, exhaustive = excess_of(problem, support.take(support.weights > 0)), enumerable(problem.region)
+        bound, note = 1 / (1 + excess + rule.sensitivity_error + study.allowance), ""
+    elif 0 < group_values(problem, support).miss < 1e-2:
         note += " They come close, as a rounded singular design does: add a setting, or use exact_design."
     return Design(
-        **measured(problem, task, support),
+        **measured(study, problem, support),
         weights=support.weights,
         efficiency_bound=bound,
         converged=bound >= 1 / (1 + TOL),
         iterations=0,
         exhaustive=exhaustive,
-        integration_error=rule.log_det_error + problem.predictions.error,
+        integration_error=rule.log_det_error + study.predictions.error,
+        _history=(),
         _origin="given",
         _note=note,
     )
@@ -81,34 +84,33 @@ def efficiency(design: Design | ExactDesign, reference: Design | ExactDesign) ->
     """
     for what, given in (("`design`", design), ("`reference`", reference)):
         instance(what, given, (Design, ExactDesign), "a Design or an ExactDesign (`evaluate` makes one)")
-    problem = reference._problem()
-    best = problem.score(reference.points, reference._shares())
+    study = reference._study()
+    best = study.value(reference.points, reference._shares())
     if not np.isfinite(best):
         raise DesignError(
             "The reference cannot estimate its criterion's target. Compare with a design that can."
         )
-    points, own = points_for(problem, design, "`design`", anywhere=True), problem
+    points, own = points_for(study, design, "`design`", anywhere=True), study
     if design.existing is not None:
-        made = problem.region.coordinates(Region(design.space).decode(design.existing[0]))
+        made = study.region.coordinates(Region(design.space).decode(design.existing[0]))
         budget = design._budget._replace(existing=(made, design.existing[1]))
-        own = dataclasses.replace(reference, _budget=budget, _optima=problem.optima)._problem()
-    gain = (own.score(points, design._shares()) - best) / problem.size
-    return float(np.exp(gain - own.budget.dilution + problem.budget.dilution))
+        if not eqx.tree_equal(budget, study.budget):
+            own = dataclasses.replace(reference, _budget=budget, _optima=study.optima)._study()
+    gain = (own.value(points, design._shares()) - best) / study.size
+    return float(np.exp(gain - own.budget.dilution + study.budget.dilution))
 
 
-def points_for(
-    problem: Problem, design: Design | ExactDesign, what: str, anywhere: bool = False
-) -> np.ndarray:
+def points_for(study: Study, design: Design | ExactDesign, what: str, anywhere: bool = False) -> np.ndarray:
     """A design's points in another space's coordinates. Factors and string levels are matched by name.
 
     With `anywhere`, numbers need not lie in that space, so that designs on two regions can be compared.
     """
-    if set(design.space.names) != set(problem.space.names):
+    if set(design.space.names) != set(study.space.names):
         raise DesignError(
-            f"{what} has the factors {listing(design.space.names)}, where {listing(problem.space.names)} are "
+            f"{what} has the factors {listing(design.space.names)}, where {listing(study.space.names)} are "
             "needed. Give both spaces the same names."
         )
     settings = design._settings()
     if not anywhere:
-        return problem.region.encode(what, settings)
-    return problem.region.coordinates(settings)
+        return study.region.encode(what, settings)
+    return study.region.coordinates(settings)

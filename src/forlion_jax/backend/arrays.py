@@ -1,6 +1,110 @@
-"""Arrays."""
+"""Code that runs in NumPy, and can also be traced.
 
+In NumPy a new shape compiles nothing, so rows come and go. Under a trace every shape is fixed, and a row
+that is not wanted stays, masked. These functions are where the two differ.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
+
+Array = Any  # NumPy's, or a traced one
+Tree = TypeVar("Tree")
+
+_SHORT = 4  # a longer sum, written out, has its terms computed again wherever it is used
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*arrays: Array) -> Any:
+    for array in arrays:
+        if isinstance(array, Tracer):
+            return jnp
+    return np
+
+
+def by_precision(double: float, single: float) -> float:
+    """A threshold for the precision that JAX is set to. The Python driver always sets float64."""
+    return double if jax.config.jax_enable_x64 else single  # type: ignore[attr-defined]
+
+
+def tiny() -> float:
+    """It may be added to a divisor, and its reciprocal stands for an overflow."""
+    return by_precision(1e-300, 1e-30)
+
+
+def loop(going: Callable[[Tree], Any], step: Callable[[Tree], Tree], state: Tree) -> Tree:
+    if is_traced(state):
+        return jax.lax.while_loop(going, step, state)
+    while going(state):
+        state = step(state)
+    return state
+
+
+def when(condition: Array, change: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """`change(state)` or `state`. Unlike `lax.cond` under `vmap`, it costs nothing if no row needs it."""
+    if not isinstance(condition, Tracer):
+        return change(state) if condition else state
+    first: Any = condition, state
+    return jax.lax.while_loop(lambda both: both[0], lambda both: (False, change(both[1])), first)[1]
+
+
+def either(condition: Array, first: Tree, second: Tree) -> Tree:
+    if not isinstance(condition, Tracer):
+        return first if condition else second
+    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), first, second)
+
+
+def put(array: Array, index: Any, values: Array) -> Array:
+    """A copy, with `values` at `index`."""
+    if namespace(array, index, values) is jnp:
+        return jnp.asarray(array).at[index].set(values)
+    array = array.copy()
+    array[index] = values
+    return array
+
+
+def rows_of(mask: Array) -> Any:
+    """An index of the rows where `mask` holds. Under a trace it has the others too, so mask them."""
+    return slice(None) if isinstance(mask, Tracer) else np.flatnonzero(mask)
+
+
+def summed(array: Array, axis: int = -1) -> Array:
+    """Written out along a short axis. XLA would hand that to a library, which is far slower on a CPU."""
+    if not isinstance(array, Tracer) or not 0 < array.shape[axis] <= _SHORT:
+        return array.sum(axis=axis)
+    return functools.reduce(jnp.add, jnp.unstack(array, axis=axis))
+
+
+def highest(values: Array, most: int) -> Array:
+    """The index of the highest values, in falling order. Under a trace, float32 decides: that is faster."""
+    if isinstance(values, Tracer):
+        return jax.lax.top_k(jnp.clip(values, -1e38, 1e38).astype(np.float32), min(most, len(values)))[1]
+    if 4 * most >= len(values):
+        return np.argsort(-values, kind="stable")[:most]
+    index = np.argpartition(-values, most)[:most]
+    return index[np.argsort(-values[index])]
+
+
+def highest_of_each(keys: Array, values: Array, most: int) -> tuple[Array, Array]:
+    """The index of each key's highest value, in falling order, and which entries are not just padding."""
+    if not isinstance(values, Tracer):
+        order = np.argsort(-values, kind="stable")
+        index = order[np.sort(np.unique(keys[order], return_index=True)[1])][:most]
+        return index, np.ones(len(index), bool)
+
+    def take(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        best = jnp.argmax(left)
+        return jnp.where(keys == keys[best], -jnp.inf, left), (best, left[best] > -jnp.inf)
+
+    return jax.lax.scan(take, values, length=most)[1]
 
 
 def bucket(size: float) -> int:
@@ -8,10 +112,13 @@ def bucket(size: float) -> int:
     return 1 << max(int(np.ceil(size)) - 1, 0).bit_length()
 
 
-def padded(rows: np.ndarray, size: int, fill: float | None = None) -> np.ndarray:
+def padded(rows: Array, size: int, fill: float | None = None) -> Array:
     """`rows`, lengthened to `size` with `fill`, or else with the last row, which is a valid one."""
     if len(rows) == size:
         return rows
+    if isinstance(rows, Tracer):
+        more = rows[-1] if fill is None else jnp.asarray(fill, rows.dtype)
+        return jnp.concatenate([rows, jnp.broadcast_to(more, (size - len(rows), *rows.shape[1:]))])
     longer = np.empty((size, *rows.shape[1:]), rows.dtype)
     longer[: len(rows)] = rows
     longer[len(rows) :] = rows[-1] if fill is None else fill

@@ -14,9 +14,9 @@ import jax
 import numpy as np
 
 from ..base.errors import DesignError
-from .arrays import padded
+from .arrays import Array, is_traced, padded
 from .lapack import with_small_batches
-from .settings import own_settings
+from .settings import as_the_caller, platform, under_transformation
 
 KEPT_VARIANTS = 24
 
@@ -30,7 +30,7 @@ class Kernel:
 
     busy = False
 
-    def __init__(self, function: Callable[..., jax.Array]) -> None:
+    def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
         self._variants = functools.lru_cache(KEPT_VARIANTS)(
             lambda structure, *shapes: _Variant(function, structure, self.busy)
@@ -44,19 +44,25 @@ class Kernel:
         lowered = variant.jitted.lower(*leaves)
 
         def compile_quietly() -> None:
-            with own_settings(), contextlib.suppress(Exception):  # the call will raise it again
+            with contextlib.suppress(Exception):  # the call will raise it again
                 lowered.compile()
 
-        variant.compiling = threading.Thread(target=compile_quietly)
+        variant.compiling = threading.Thread(target=as_the_caller(compile_quietly))
         variant.compiling.start()
 
-    def __call__(self, *arguments: Any) -> np.ndarray:
-        """The result, on the host. The solver waits for the device here and nowhere else."""
+    def __call__(self, *arguments: Any) -> Any:
+        """The result, on the host: the solver waits for the device here and nowhere else.
+
+        If an argument is traced, so is the result.
+        """
         variant, leaves = self._variant(arguments)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return variant.inner(*leaves)
         if variant.compiling is not None and variant.compiling.is_alive():
             variant.compiling.join()
         try:
-            return np.asarray(variant.jitted(*leaves))
+            result = variant.jitted(*leaves)
+            return jax.tree.map(np.asarray, result) if isinstance(result, tuple) else np.asarray(result)
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             # diffrax raises from inside the kernel, as when it runs out of steps.
             if not (found := re.search(r"EquinoxRuntimeError: (.*)", str(error))):
@@ -65,6 +71,11 @@ class Kernel:
                 f"The model's own code failed somewhere in the region: {found[1]} With `throw=False` and "
                 "NaN as the result of a failed solve, this message names the point."
             ) from None
+
+    def on_device(self, *arguments: Any) -> Any:
+        """As an ordinary jitted function, under any transformation or none."""
+        variant, leaves = self._variant(arguments)
+        return (variant.inner if under_transformation() else variant.jitted)(*leaves)
 
     def _variant(self, arguments: tuple[Any, ...]) -> tuple["_Variant", list[Any]]:
         leaves, structure = jax.tree.flatten(arguments)
@@ -75,7 +86,7 @@ class _Variant:
     def __init__(self, function: Callable[..., jax.Array], structure: Any, busy: bool) -> None:
         """With options that shorten compilation. XLA refuses any that it has dropped, hence the versions."""
         options: dict[str, Any] = {}
-        if jax.default_backend() == "cpu" and jax.__version_info__ < (0, 13):
+        if platform() == "cpu" and jax.__version_info__ < (0, 13):
             options["xla_backend_optimization_level"] = 1
             if jax.__version_info__ < (0, 11) and not busy:
                 options["xla_cpu_use_fusion_emitters"] = False
@@ -86,6 +97,7 @@ class _Variant:
 
         on_leaves.__name__ = function.__name__
         self.jitted = jax.jit(with_small_batches(on_leaves), compiler_options=options)
+        self.inner = jax.jit(on_leaves)  # only the outermost `jit` may have options
         self.compiling: threading.Thread | None = None
 
 
@@ -107,14 +119,17 @@ class Batching:
     batch: int
     threads: int
 
-    def call(
-        self, kernel: Callable[..., np.ndarray], *arrays: np.ndarray, share: int | None = None
-    ) -> np.ndarray:
-        """On the host: `kernel(batching, count, *arrays)`, for arrays of any length.
+    def call(self, kernel: Callable[..., Array], *arrays: Array, share: int | None = None) -> Array:
+        """`kernel(batching, count, *arrays)`, for arrays of any length.
 
         A call runs mostly on one core, so threads make several at once. `share` rows are worth a thread.
         """
         total = len(arrays[0])
+        if is_traced(arrays):
+            batches = -(-total // self.batch)
+            batch = -(-total // batches)
+            whole = Batching(batches * batch, batch, 1)
+            return kernel(whole, whole.rows, *(padded(array, whole.rows) for array in arrays))[:total]
         threads = min(self.threads, max(total // (share or self.rows), 1))
         size = min(-(-total // (threads * self.batch)) * self.batch, self.rows)
 
@@ -122,8 +137,10 @@ class Batching:
             count = min(size, total - first)
             return kernel(self, count, *(padded(a[first : first + count], self.rows) for a in arrays))[:count]
 
+        if total <= size:
+            return part(0)
         firsts = range(0, total, size)
-        parts = map(part, firsts) if threads == 1 else _workers().map(own_settings()(part), firsts)
+        parts = map(part, firsts) if threads == 1 else _workers().map(as_the_caller(part), firsts)
         return np.concatenate(list(parts))
 
     def map(
@@ -131,13 +148,16 @@ class Batching:
     ) -> jax.Array:
         """In a kernel: `function` on the batches that hold the first `count` rows. Each row gives `shape`."""
 
+        if self.rows == self.batch:
+            return function(*arrays)
+
         def next_batch(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             first, results = state
             along: dict[str, Any] = {"axis": 0, "allow_negative_indices": False}
             batch = function(*(jax.lax.dynamic_slice_in_dim(a, first, self.batch, **along) for a in arrays))
             return first + self.batch, jax.lax.dynamic_update_slice_in_dim(results, batch, first, **along)
 
-        start: Any = np.int64(0), jax.lax.full((self.rows, *shape), 0.0, np.float64)
+        start: Any = 0, jax.lax.full((self.rows, *shape), 0.0, arrays[0].dtype)
         return jax.lax.while_loop(lambda state: state[0] < count, next_batch, start)[1]
 
 

@@ -12,19 +12,22 @@ from typing import Any
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun
 
+from .settings import platform
+
 _SHARED_FROM = 200_000  # operations in a batch
 _ROUTINES = {value for value in vars(jax.lax.linalg).values() if isinstance(value, Primitive)}
 
 
 def with_small_batches(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, to be traced, with a loop in place of each large batch, in the user's code too."""
-    if jax.default_backend() != "cpu" or jax.__version_info__ >= (0, 11, 2):
+    if platform() != "cpu" or jax.__version_info__ >= (0, 11, 2):
         return function
 
     @functools.wraps(function)
     def rewritten(*arrays: Any) -> Any:
         traced, results = jax.make_jaxpr(function, return_shape=True)(*arrays)
-        return jax.tree.unflatten(jax.tree.structure(results), jaxpr_as_fun(_rewritten(traced))(*arrays))
+        found = jaxpr_as_fun(_rewritten(traced))(*jax.tree.leaves(arrays))
+        return jax.tree.unflatten(jax.tree.structure(results), found)
 
     return rewritten
 
@@ -53,7 +56,8 @@ def _looped(equation: Any) -> Any:
     shapes = [variable.aval.shape for variable in (*equation.invars, *equation.outvars)]
     batch = max(shapes, key=len)[:-2]
     count = math.prod(batch)
-    most_work = 30 * max(map(math.prod, shapes)) * min(shapes[0][-2:])
+    factor = 4 if equation.primitive.name in ("lu", "cholesky", "triangular_solve") else 30
+    most_work = factor * max(map(math.prod, shapes)) * min(shapes[0][-2:])
     if count <= 1 or most_work < _SHARED_FROM:
         return equation
 

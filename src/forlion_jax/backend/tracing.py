@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import get_opaque_trace_state, jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun
 
 from ..base.errors import DesignError
 from .digest import digest_of, users_rules
@@ -20,7 +20,7 @@ from .indices import compared_text, computed_overrun, computes_an_index, fixed_o
 from .isolation import Tracing, isolated
 from .jaxprs import equations
 from .kernels import Kernel, in_batches
-from .settings import own_settings
+from .settings import eagerly, own_settings
 
 _ROUGH = ("while", "custom_vjp", "callback")  # primitives that a second derivative cannot pass
 
@@ -242,20 +242,6 @@ def _trace(source: Function, sizes: tuple[int, ...], dtype: np.dtype, forms: For
         primitives,
     )
     return Traced(tracers, computation)
-
-
-@contextlib.contextmanager
-def eagerly() -> Iterator[None]:
-    """Under our own settings, and outside any transformation of the caller's, so that results are numbers."""
-    with jax.core.eval_context(), own_settings():
-        yield
-
-
-def under_transformation() -> bool:
-    """Whether this runs inside `jit`, `grad`, `vmap` or the like."""
-    state = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return state != get_opaque_trace_state()
 
 
 @jax.tree_util.register_static

@@ -167,7 +167,7 @@ def _some_draws(design: Design, fit: Fit | None) -> Draws | None:
     """Each costs a solve, so a large model gets fewer."""
     theta, p = design.theta, len(design.information)
     most = 128 if p <= 8 and design.criterion.name == "D" else 24 if p <= 24 else 8
-    most = min(most, 24) if design._budget.n or Region(design.space).walled else most
+    most = min(most, 24) if design._budget.n or Region(design.space).constrained else most
     if isinstance(theta, np.ndarray):
         return None if fit is None else Draws.from_normal(fit, draws=most)
     if isinstance(theta, Draws) and len(theta.matrix) <= most:
@@ -187,17 +187,17 @@ def _like(theta: Draws | Prior, matrix: np.ndarray, weights: np.ndarray | None =
 @entry_point
 def _usable(design: Design, draws: Draws) -> np.ndarray:
     """A normal sample about the estimates may hold values whose cumulative logits cross, say."""
-    problem = design._problem(draws, "bayes")
-    points = sample_points(problem.region, 256)
+    study = design._study(draws, "bayes")
+    points = sample_points(study.region, 256)
 
     def is_defined(theta: np.ndarray) -> bool:
         try:
-            problem.roots(problem.local, theta[None], np.ones(1), points, None)
+            study.roots(study.local, theta[None], np.ones(1), points, None)
         except DesignError:
             return False
         return True
 
-    return np.array(list(map(is_defined, problem.in_order(draws))))
+    return np.array(list(map(is_defined, study.in_order(draws))))
 
 
 def _rounding(design: Design, config: Config) -> Any:

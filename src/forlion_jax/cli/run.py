@@ -9,8 +9,8 @@ import numpy as np
 from ..api.exact import METHODS, enough_runs, exact_design
 from ..api.fitted import Fit
 from ..api.optimal import optimal_design
-from ..api.problem import Problem
 from ..api.results import Design, ExactDesign
+from ..api.study import Study
 from ..backend.settings import entry_point
 from ..base import limits
 from ..base.checks import choice, whole
@@ -100,12 +100,12 @@ def _run_sheet(exact: ExactDesign, config: Config) -> Any:
 @entry_point
 def check_before_solving(config: Config, out: Path | None) -> None:
     theta = np.ones(len(config.model.parameters or ())) if config.pilot else config.theta
-    problem = Problem(config.model, config.space, theta, config.solver.get("criterion", "D"))
-    grid, rules = Grid(problem.region, config.grid), dict(config.exact)
+    study = Study(config.model, config.space, theta, config.solver.get("criterion", "D"))
+    grid, rules = Grid(study.region, config.grid), dict(config.exact)
     choice("method", rules.pop("method", METHODS[0]), METHODS)
     Rules(grid, 1, rules.get("max_replicates"), rules.get("min_gap"))
     if config.runs is not None and config.existing is None:
-        enough_runs(problem, config.runs)
+        enough_runs(study, config.runs)
     if config.runs is not None:
         limits.SHEET.check("`runs`", whole("`runs`", config.runs, 1))
     if out is None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..api.exact import enough_runs
-from ..api.problem import Problem
+from ..api.study import Study
 from ..backend.settings import entry_point
 from ..base.checks import finite_array, instance, number, shares, whole
 from ..base.errors import DesignError
@@ -14,8 +14,9 @@ from ..exact.grid import Grid
 from ..exact.rounding import apportion, on_grid
 from ..models.base import Model
 from ..parameters.draws import Draws
+from ..solver.problem import Problem
 from ..solver.rank import log_det
-from ..solver.task import Support, Task
+from ..solver.support import Support
 from ..space.factors import Continuous, Discrete, Factor
 from ..space.space import Space
 from . import arguments
@@ -96,14 +97,14 @@ def _round(
     points = np.atleast_1d(finite_array("`design_x`", points))
     points, weights = points.reshape(len(points), -1), shares("`design_p`", weights, len(points), "point")
     space, grid = _around(points, whole("`k_continuous`", k, 0), steps, names)
-    problem = Problem(model_on(space), space, theta)
-    if p != problem.size:
-        raise DesignError(f"`p` is {p}, and hfunc has {problem.size} columns. Give the number of parameters.")
-    task, support, _ = problem.at(points[weights > 0], weights[weights > 0])
-    merged = _merged(task, support, number("`delta2`", delta))
-    rounded = on_grid(task, merged, Grid(problem.region, grid))
-    runs = apportion(rounded, enough_runs(problem, n))
-    value = log_det(task, runs._replace(weights=runs.weights / n))
+    study = Study(model_on(space), space, theta)
+    if p != study.size:
+        raise DesignError(f"`p` is {p}, and hfunc has {study.size} columns. Give the number of parameters.")
+    problem, support, _ = study.at(points[weights > 0], weights[weights > 0])
+    merged = _merged(problem, support, number("`delta2`", delta))
+    rounded = on_grid(problem, merged, Grid(study.region, grid))
+    runs = apportion(rounded, enough_runs(study, n))
+    value = log_det(problem, runs._replace(weights=runs.weights / n))
     if value == -np.inf:
         raise DesignError(
             f"Rounded to {n} runs on this grid, the design cannot estimate the model. Use more runs, a finer "
@@ -137,19 +138,24 @@ def _around(points: np.ndarray, k: int, given: Any, names: Any) -> tuple[Space, 
     return Space(dict(zip(names, factors, strict=True))), dict(zip(names, steps.tolist(), strict=False))
 
 
-def _merged(task: Task, support: Support, delta: float) -> Support:
+def _merged(problem: Problem, support: Support, delta: float) -> Support:
     """The closest points first, but only at the same levels, and never into a singular design."""
     while True:
-        keys, sites = task.region.combination_keys(support.points), support.points[:, task.region.continuous]
+        keys, sites = (
+            problem.region.combination_keys(support.points),
+            support.points[:, problem.region.continuous],
+        )
         apart = np.where(keys[:, None] == keys, distances(sites), np.inf)
         if apart.min() >= delta:
             return support
         pair = list(np.unravel_index(apart.argmin(), apart.shape))
-        middle = task.region.moved(
+        middle = problem.region.moved(
             support.points[pair[:1]], np.average(sites[pair], 0, support.weights[pair])[None]
         )
         points = np.vstack([np.delete(support.points, pair, axis=0), middle])
-        fewer = task.support(points, np.append(np.delete(support.weights, pair), support.weights[pair].sum()))
-        if log_det(task, fewer) == -np.inf:
+        fewer = problem.support(
+            points, np.append(np.delete(support.weights, pair), support.weights[pair].sum())
+        )
+        if log_det(problem, fewer) == -np.inf:
             return support
         support = fewer

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..api.optimal import optimal_design
-from ..api.problem import TOL
+from ..api.study import TOL
 from ..base.checks import finite_array, number
 from ..base.errors import DesignError, unknown
 from ..models.base import Model

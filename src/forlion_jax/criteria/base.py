@@ -7,6 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..backend.arrays import Array, tiny
+from ..backend.kernels import Kernel
+from ..backend.linalg import triangular
 from ..backend.tracing import Function, values_at
 from ..base.errors import DesignError
 from ..space.space import Space
@@ -20,12 +23,14 @@ class Context(NamedTuple):
         weights: the draws' weights, if they share one matrix; None if each has its own.
         names: the parameters' names, if the model or theta has any.
         predictions: a root of the mean over a region of g g', where g is the gradient of the mean response.
+
+    If the draws are a JAX array, the targets are a differentiable function of them, and go unchecked.
     """
 
-    draws: np.ndarray
-    weights: np.ndarray | None
+    draws: Array
+    weights: Array
     names: tuple[str, ...] | None
-    predictions: Callable[[Space | None], np.ndarray]
+    predictions: Callable[[Space | None], Array]
 
 
 class Criterion:
@@ -47,16 +52,11 @@ class Criterion:
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
-    def _value(self, score: float, size: int, count: int) -> float:
-        """From a score, for `size` parameters and `count` quantities."""
-        with np.errstate(over="ignore"):
-            return float(np.exp(-score / size)) if self.power else score * (count / size)
-
-    def _targets(self, context: Context) -> np.ndarray | None:
+    def _targets(self, context: Context) -> Array:
         """The quantities' gradients, of shape (G, s, p); or None, for the information's determinant."""
         return pooled_gradients(self, self._gradients(context), context)
 
-    def _gradients(self, context: Context) -> np.ndarray:
+    def _gradients(self, context: Context) -> Array:
         """For each draw."""
         if "_function" not in vars(self):
             vars(self)["_function"] = Function("`quantities`", self.quantities, "theta")
@@ -72,26 +72,25 @@ class _Jacobian(NamedTuple):
         return jnp.where(jnp.isfinite(values)[:, None], slopes, jnp.nan)  # log(-1) has a finite slope
 
 
-def gradients(function: Function, draws: np.ndarray) -> np.ndarray:
+@Kernel
+def _gradients_kernel(jacobian: Any, draws: jax.Array) -> jax.Array:
+    return jax.vmap(jacobian)(draws)
+
+
+def gradients(function: Function, draws: Array) -> Array:
+    if isinstance(draws, jax.Array):
+        return _gradients_kernel.on_device(
+            _Jacobian(function.traced(draws.shape[1], dtype=draws.dtype)), draws
+        )
     return values_at(_Jacobian(function.traced(draws.shape[1])), draws)
 
 
-def pooled_gradients(criterion: Criterion, each: np.ndarray, context: Context) -> np.ndarray:
+def pooled_gradients(criterion: Criterion, each: Array, context: Context) -> Array:
     """Draws that share one matrix get the mean of their variances under it."""
-    _, s, p = each.shape
-    lengths = np.abs(each).max(axis=2, initial=0.0)
-    if len(bad := np.flatnonzero(~(np.isfinite(lengths).all(axis=1) & lengths.any(axis=1)))):
-        raise DesignError(
-            f"The {criterion.name} criterion's target is flat or not finite at theta = "
-            f"{context.draws[bad[0]].tolist()}. Give a target that varies smoothly with theta there."
-        )
-    if criterion.power == 0:
-        columns = each / (np.abs(each).max(axis=1, keepdims=True) + 1e-300)
-        if (np.linalg.matrix_rank(columns / (np.abs(columns).max(axis=2, keepdims=True) + 1e-300)) < s).any():
-            raise DesignError(
-                "The criterion's quantities depend on each other, so their determinant is 0. Drop one."
-            )
-    if context.weights is not None and (each == each[0]).all():
+    (count, s, p), known = each.shape, isinstance(each, np.ndarray)
+    if known:
+        _check_gradients(criterion, each, context)
+    if context.weights is not None and (count == 1 or (known and (each == each[0]).all())):
         each = each[:1]
     elif context.weights is not None and criterion.power == 0:
         raise DesignError(
@@ -99,8 +98,33 @@ def pooled_gradients(criterion: Criterion, each: np.ndarray, context: Context) -
             "determinant. Use robust='bayes'."
         )
     elif context.weights is not None:
-        each = (np.sqrt(context.weights)[:, None, None] * each).reshape(1, -1, p)
-    return each if each.shape[1] == s <= p else independent_rows(each)
+        shares = (context.weights + (0 if known else tiny())) ** 0.5
+        each = (shares[:, None, None] * each).reshape(1, -1, p)
+    if each.shape[1] == s <= p:
+        return each
+    return independent_rows(each) if known else _triangular_kernel.on_device(each)
+
+
+_triangular_kernel = Kernel(triangular)
+
+
+def _check_gradients(criterion: Criterion, each: np.ndarray, context: Context) -> None:
+    lengths = np.abs(each).max(axis=2, initial=0.0)
+    if len(bad := np.flatnonzero(~(np.isfinite(lengths).all(axis=1) & lengths.any(axis=1)))):
+        where = (
+            f" at theta = {context.draws[bad[0]].tolist()}" if isinstance(context.draws, np.ndarray) else ""
+        )
+        raise DesignError(
+            f"The {criterion.name} criterion's target is flat or not finite{where}. Give a target that "
+            "varies smoothly with theta there."
+        )
+    if criterion.power == 0:
+        columns = each / (np.abs(each).max(axis=1, keepdims=True) + 1e-300)
+        ranks = np.linalg.matrix_rank(columns / (np.abs(columns).max(axis=2, keepdims=True) + 1e-300))
+        if (ranks < each.shape[1]).any():
+            raise DesignError(
+                "The criterion's quantities depend on each other, so their determinant is 0. Drop one."
+            )
 
 
 def independent_rows(roots: np.ndarray) -> np.ndarray:

@@ -1,64 +1,71 @@
 """A criterion, fitted to one problem.
 
-Two kinds of score are not smooth at their optimum: the worst over the draws, and one whose best design
-is singular. The solver raises a smooth stand-in that is never below the score, and the method of multipliers
-draws the two together.
+Two kinds of criterion are not smooth at their optimum: the worst over the draws, and one whose best design
+is singular. The solver raises a smooth surrogate that is never below the criterion, and the method of
+multipliers draws the two together.
 """
 
 import dataclasses
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from ..backend.arrays import Array, namespace, tiny
+from ..backend.linalg import triangular
 from .determinant import Determinant
+from .evaluation import Evaluation
+from .matrices import stacked
 from .pooling import Pooling
 from .spectral import Spectral, Terms, spectrum
-from .standing import Standing, stacked, triangular
 
 ESTIMABLE = 1e-8  # the share of a target that may lie outside the range of the information
 _NULL = 1e-7  # a singular value below this share of the largest may be rounding error
-_RIDGE_COST = 1e-12  # what the ridge adds to the score along each axis that counts
+_RIDGE_COST = 1e-12  # what the ridge adds to the value along each axis that counts
 _FIRST_SHARPNESS, _FIRST_RIDGE = 20.0, 1e-2
 
 
-class Scores(NamedTuple):
-    """Each group's score, and the greatest share of a target that the design cannot estimate."""
+class GroupValues(NamedTuple):
+    """Each group's value, and the greatest share of a target that the design cannot estimate."""
 
     each: np.ndarray
     miss: float
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """`firmness` grows as the stand-in is brought closer to the score, and so becomes harder to raise."""
+    """`penalty` grows as the surrogate is brought closer to the criterion, and so becomes harder to raise."""
 
     terms: Terms
-    size: int
-    firmness: float = 1.0
+    size: int = dataclasses.field(metadata={"static": True})
+    penalty: float = dataclasses.field(default=1.0, metadata={"static": True})
 
     @classmethod
-    def mean(
-        cls, weights: np.ndarray, size: int, power: int = 0, targets: np.ndarray | None = None
-    ) -> "Objective":
+    def mean(cls, weights: Array, size: int, power: int = 0, targets: Array = None) -> "Objective":
         """The mean over the groups of the log determinant, or for other powers of the variance."""
-        pooling = Pooling(np.log(weights + 1e-300), 1 / size if power else 0.0)
+        pooling = Pooling(namespace(weights).log(weights + tiny()), 1 / size if power else 0.0)
         return cls(Terms(power, pooling, targets), size)
 
     def worst(self, optima: np.ndarray) -> "Objective":
-        """The least efficiency over the groups, whose own best scores are `optima`."""
-        pooling = Pooling(
-            np.full(len(optima), -np.log(len(optima))), _FIRST_SHARPNESS / self.size, worst=True
-        )
-        return self._with(pooling=pooling, offsets=optima)
+        """The least efficiency over the groups, whose own best values are `optima`."""
+        return self.with_terms(pooling=self._soft_minimum(_FIRST_SHARPNESS), offsets=optima)
 
     def after(self, roots: np.ndarray, weights: np.ndarray) -> "Objective":
         """Beside runs already made, whose `weights` are their counts over the number of new runs."""
         rows = np.pad(stacked(roots, weights, self.groups), ((0, 0), (0, self.size), (0, 0)))
-        return self._with(given=triangular(rows))
+        return self.with_terms(existing=triangular(rows))
 
-    def anchored(self, reference: np.ndarray) -> "Objective":
+    def regularised(self, reference: np.ndarray) -> "Objective":
         """With a ridge, which is a small share of the information whose triangular root is `reference`."""
-        return self._with(reference=reference, ridge=np.sqrt(_FIRST_RIDGE) * reference)
+        return self.with_terms(reference=reference, ridge=np.sqrt(_FIRST_RIDGE) * reference)
+
+    def with_ridge(self, ridge: np.ndarray | None) -> "Objective":
+        return self.with_terms(ridge=ridge)
+
+    def unregularised(self) -> "Objective":
+        return Objective(replace(self.terms, ridge=None, reference=None), self.size)
 
     @property
     def groups(self) -> int:
@@ -71,52 +78,51 @@ class Objective:
 
     @property
     def plain(self) -> bool:
-        """Whether the score is the log determinant of one matrix."""
-        return self.smooth and self.groups == 1 and self.terms.targets is None and self.terms.given is None
+        """Whether the criterion is the log determinant of one matrix."""
+        return self.smooth and self.groups == 1 and self.terms.targets is None and self.terms.existing is None
 
     @property
     def smooth(self) -> bool:
-        """Whether the stand-in is the score."""
+        """Whether the surrogate is the criterion."""
         return self.terms.ridge is None and not self.terms.pooling.worst
 
-    def efficiency(self, score: float, reference: float) -> float:
-        return float(np.exp((score - reference) / self.size))
+    def efficiency(self, value: float, reference: float) -> float:
+        return float(np.exp((value - reference) / self.size))
 
-    def judge(self, roots: np.ndarray, weights: np.ndarray) -> Standing:
-        """Under the stand-in."""
+    @np.errstate(over="ignore")
+    def reported(self, value: Array) -> Array:
+        """In the user's terms: a log determinant, a variance, or for the worst draw an efficiency."""
+        if self.terms.pooling.worst or self.terms.power:
+            return namespace(value).exp((1 if self.terms.pooling.worst else -1) * value / self.size)
+        return value * (self.count / self.size)
+
+    def evaluate(self, roots: Array, weights: Array) -> Evaluation:
+        """The surrogate."""
         rows = stacked(roots, weights, self.groups)
         return Determinant.of_rows(rows) if self.plain else Spectral.of_rows(self.terms, rows)
 
-    def with_ridge(self, ridge: np.ndarray | None) -> "Objective":
-        return self._with(ridge=ridge)
-
-    def for_runs(self, roots: np.ndarray, weights: np.ndarray) -> Standing:
+    def for_runs(self, roots: np.ndarray, weights: np.ndarray) -> Evaluation:
         """A basis near this design, in which others are judged with no ridge and an all but exact worst."""
-        terms = self.terms
-        if terms.pooling.worst:
-            terms = terms._replace(
-                pooling=self.worst(np.zeros(self.groups)).terms.pooling._replace(sharpness=1e4 / self.size)
-            )
-        if terms.reference is not None:
-            terms = terms._replace(ridge=np.sqrt(_FIRST_RIDGE) * terms.reference)
-        standing = Objective(terms, self.size).judge(roots, weights)
-        if isinstance(standing, Spectral):
-            standing.whitened_terms = standing.whitened_terms._replace(ridge=None)
-        return standing
+        near = self.with_terms(pooling=self._soft_minimum(1e4)) if self.terms.pooling.worst else self
+        if self.terms.reference is not None:
+            near = near.regularised(self.terms.reference)
+        found = near.evaluate(roots, weights)
+        return (
+            replace(found, terms=replace(found.terms, ridge=None)) if isinstance(found, Spectral) else found
+        )
 
-    def pooled(self, scores: Scores) -> float:
-        if not np.isfinite(scores.each).all():
+    def pooled(self, values: GroupValues) -> float:
+        if not np.isfinite(values.each).all():
             return -np.inf
-        return float(self.terms.pooling.exact(scores.each - self.terms.offsets))
+        return float(self.terms.pooling.exact(values.each - self.terms.offsets))
 
-    def scores(self, roots: np.ndarray, weights: np.ndarray) -> Scores:
-        """The true ones. A singular design has a score if it estimates the targets."""
+    def group_values(self, roots: np.ndarray, weights: np.ndarray) -> GroupValues:
+        """The criterion's own. A singular design has a value if it estimates the targets."""
         terms, rows = self.terms, stacked(roots, weights, self.groups)
         if terms.reference is None or terms.targets is None:
-            standing = Spectral.of_rows(terms._replace(ridge=None, offsets=0.0), rows)
-            return Scores(standing.scores, 0.0)
+            return GroupValues(Spectral.of_rows(replace(terms, ridge=None, offsets=0.0), rows).values, 0.0)
         basis = np.linalg.inv(terms.reference)
-        rows = rows if terms.given is None else np.concatenate([rows, terms.given], axis=1)
+        rows = rows if terms.existing is None else np.concatenate([rows, terms.existing], axis=1)
         square = np.pad(rows @ basis, ((0, 0), (0, max(self.size - rows.shape[1], 0)), (0, 0)))
         _, values, axes = np.linalg.svd(square, full_matrices=False)
         targets = terms.targets @ basis @ axes.mT
@@ -127,25 +133,28 @@ class Objective:
             absent, 1.0, values[:, None]
         )
         each = spectrum(whitened, terms.power)[0]
-        return Scores(np.where(misses <= ESTIMABLE, each, -np.inf), float(misses.max()))
+        return GroupValues(np.where(misses <= ESTIMABLE, each, -np.inf), float(misses.max()))
 
-    def tightened(self, standing: Standing, firmer: bool = False) -> "Objective":
-        """A step of the method of multipliers, from the stand-in's best design.
+    def with_new_multipliers(self, evaluation: Evaluation, raise_penalty: bool = False) -> "Objective":
+        """A step of the method of multipliers, from the surrogate's best design.
 
         The draws' weights become their shares of the gradient. The ridge turns away from the axes that the
-        score depends on, so that at a fixed point it only picks among generalised inverses.
+        criterion depends on, so that at a fixed point it only picks among generalised inverses.
         """
-        assert isinstance(standing, Spectral)
-        terms, firmness = self.terms, min(self.firmness * (5 if firmer else 1), 1e6)
+        assert isinstance(evaluation, Spectral)
+        terms, penalty = self.terms, min(self.penalty * (5 if raise_penalty else 1), 1e6)
         if terms.pooling.worst:
-            weights = np.exp(standing.pooling.log_weights) + 1e-9 / self.groups  # so that any can come back
-            sharpness = _FIRST_SHARPNESS * firmness / self.size
-            terms = terms._replace(pooling=Pooling(np.log(weights / weights.sum()), sharpness, worst=True))
+            weights = evaluation.pooling.weights + 1e-9 / self.groups  # so that any can come back
+            sharpness = _FIRST_SHARPNESS * penalty / self.size
+            terms = replace(terms, pooling=Pooling(np.log(weights / weights.sum()), sharpness, worst=True))
         if terms.reference is not None:
-            axes, lengths, _ = np.linalg.svd(terms.reference @ standing.own_metric)
-            amounts = 1 / (firmness / _FIRST_RIDGE + np.square(lengths) / _RIDGE_COST)
-            terms = terms._replace(ridge=np.sqrt(amounts)[:, :, None] * axes.mT @ terms.reference)
-        return Objective(terms, self.size, firmness)
+            axes, lengths, _ = np.linalg.svd(terms.reference @ evaluation.own_metric)
+            amounts = 1 / (penalty / _FIRST_RIDGE + np.square(lengths) / _RIDGE_COST)
+            terms = replace(terms, ridge=np.sqrt(amounts)[:, :, None] * axes.mT @ terms.reference)
+        return Objective(terms, self.size, penalty)
 
-    def _with(self, **changes: object) -> "Objective":
-        return dataclasses.replace(self, terms=self.terms._replace(**changes))  # type: ignore[arg-type]
+    def _soft_minimum(self, sharpness: float) -> Pooling:
+        return Pooling(np.full(self.groups, -np.log(self.groups)), sharpness / self.size, worst=True)
+
+    def with_terms(self, **changes: Any) -> "Objective":
+        return replace(self, terms=replace(self.terms, **changes))

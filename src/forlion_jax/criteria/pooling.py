@@ -1,31 +1,40 @@
-"""One score from those of all the groups."""
+"""One value from those of all the groups."""
 
-from typing import NamedTuple
+import dataclasses
 
-import numpy as np
+import jax
+
+from ..backend.arrays import Array, namespace
 
 
-class Pooling(NamedTuple):
-    """-log(mean of exp(-sharpness * score)) / sharpness: the mean at 0, and near the least when it is large.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Pooling:
+    """-log(mean of exp(-sharpness * value)) / sharpness: the mean at 0, and near the least when it is large.
 
-    With `worst`, it is a smooth stand-in for the least, and its weights are that problem's multipliers.
+    With `worst`, it is a smooth surrogate for the least, and its weights are that problem's multipliers.
     """
 
-    log_weights: np.ndarray
-    sharpness: float = 0.0
-    worst: bool = False
+    log_weights: Array
+    sharpness: float = dataclasses.field(default=0.0, metadata={"static": True})
+    worst: bool = dataclasses.field(default=False, metadata={"static": True})
 
-    def smooth(self, scores: np.ndarray) -> np.ndarray:
+    @property
+    def weights(self) -> Array:
+        return namespace(self.log_weights).exp(self.log_weights)
+
+    def smooth(self, values: Array) -> Array:
         """Groups run along the last axis."""
         if not self.sharpness or len(self.log_weights) == 1:
-            return scores @ np.exp(self.log_weights)
-        exponents = self.log_weights - self.sharpness * scores
-        top = exponents.max(axis=-1)
-        return -(top + np.log(np.exp(exponents - top[..., None]).sum(axis=-1))) / self.sharpness
+            return values @ self.weights
+        exponents = self.log_weights - self.sharpness * values
+        xp, top = namespace(exponents), exponents.max(axis=-1)
+        return -(top + xp.log(xp.exp(exponents - top[..., None]).sum(axis=-1))) / self.sharpness
 
-    def exact(self, scores: np.ndarray) -> np.ndarray:
-        return scores.min(axis=-1) if self.worst else self.smooth(scores)
+    def exact(self, values: Array) -> Array:
+        return values.min(axis=-1) if self.worst else self.smooth(values)
 
-    def about(self, scores: np.ndarray) -> "Pooling":
-        """The pooling of changes from `scores`. Its weights are each group's share of the gradient."""
-        return self._replace(log_weights=self.log_weights - self.sharpness * (scores - self.smooth(scores)))
+    def about(self, values: Array) -> "Pooling":
+        """The pooling of changes from `values`. Its weights are each group's share of the gradient."""
+        log_weights = self.log_weights - self.sharpness * (values - self.smooth(values))
+        return Pooling(log_weights, self.sharpness, self.worst)

@@ -39,6 +39,9 @@ class COptimality(Criterion):
                 raise DesignError(f"COptimality takes a flat vector that is not all 0, not {target!r}.")
             self.target = vector.tolist()
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_functions": {}}
+
     def __repr__(self) -> str:
         return f"COptimality({getattr(self.target, '__name__', None) or repr(self.target)})"
 

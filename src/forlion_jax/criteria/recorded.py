@@ -18,10 +18,9 @@ class Recorded(Criterion):
         return f"<saved {self.name} criterion>"
 
     def _gradients(self, context: Context) -> np.ndarray:
-        try:
+        if isinstance(context.draws, np.ndarray) and all(d.tobytes() in self._at for d in context.draws):
             return np.array([self._at[draw.tobytes()] for draw in context.draws])
-        except KeyError:
-            raise DesignError(
-                "A saved design holds no code, and this needs the criterion's function. "
-                "Open it with load(path, criterion=...)."
-            ) from None
+        raise DesignError(
+            "A saved design holds no code, and this needs the criterion's function. "
+            "Open it with load(path, criterion=...)."
+        )

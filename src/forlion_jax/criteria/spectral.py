@@ -1,146 +1,176 @@
 """Kiefer's criteria, on the covariance V = T M^-1 T' of s targets, pooled over the groups.
 
-A group's score is -(p / s) log det V for power 0, and otherwise -(p / power) log tr(V^power).
+A group's value is -(p / s) log det V for power 0, and otherwise -(p / power) log tr(V^power).
 """
 
-import functools
-from typing import Any, NamedTuple
+import dataclasses
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from ..backend.arrays import Array, by_precision, either, namespace, tiny
+from ..backend.linalg import cholesky, triangular, triangular_inverse
+from .evaluation import Evaluation
+from .form import Form
+from .matrices import gram, log_det_plus, times
 from .pooling import Pooling
-from .standing import Standing, gram, log_det_plus, times, triangular
 
 
-class Terms(NamedTuple):
-    """The score, in some basis.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Terms:
+    """The criterion, in some basis.
 
     Attributes:
         targets: T, of shape (G, s, p), or None for the determinant of M itself.
-        offsets: taken from each group's score.
+        offsets: taken from each group's value.
         ridge: a root that is added to every design's information.
-        given: a root of the information of runs already made, for each new run.
-        reference: a root of the information of a sound design for the whole model.
+        reference: a root of the information of a rough design for the whole model.
+        existing: a root of the information of runs already made, for each new run.
     """
 
-    power: int
+    power: int = dataclasses.field(metadata={"static": True})
     pooling: Pooling
-    targets: np.ndarray | None = None
-    offsets: np.ndarray | float = 0.0
-    ridge: np.ndarray | None = None
-    reference: np.ndarray | None = None
-    given: np.ndarray | None = None
+    targets: Array = None
+    offsets: Array = 0.0
+    ridge: Array = None
+    reference: Array = None
+    existing: Array = None
 
     @property
-    def added(self) -> list[np.ndarray]:
-        return [root for root in (self.ridge, self.given) if root is not None]
+    def added(self) -> list[Array]:
+        return [root for root in (self.ridge, self.existing) if root is not None]
+
+    @property
+    def form(self) -> Form:
+        fixed = sum(root.mT @ root for root in self.added) if self.added else None
+        sharpness = np.float64(self.pooling.sharpness) if self.pooling.sharpness else None
+        return Form(self.pooling.log_weights, sharpness, self.targets, fixed, self.power)
 
 
-def spectrum(targets: np.ndarray, power: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For whitened targets: each group's score, the axes of V, and its eigenvalues scaled to score 0."""
-    groups, s, p = targets.shape
+def spectrum(targets: Array, power: int) -> tuple[Array, Array, Array]:
+    """For whitened targets: each group's value, the axes of V, and its eigenvalues scaled to a value of 0."""
+    xp, (groups, s, p) = namespace(targets), targets.shape
+    targets = targets if xp is np else xp.where(xp.isfinite(targets), targets, 0.0)
     if power == 0:
-        axes, factor = np.linalg.qr(targets.mT, mode="complete")
-        scores = -2 * p / s * np.log(np.abs(factor.diagonal(0, 1, 2))).sum(axis=1)
-        return scores, axes, np.tile(1.0 * (np.arange(p) < s), (groups, 1))
-    axes, values, _ = np.linalg.svd(targets.mT)
-    ratios = np.zeros((groups, p))
-    ratios[:, : values.shape[1]] = np.square(values / values[:, :1])
+        axes, factor = xp.linalg.qr(targets.mT, mode="complete")
+        values = -2 * p / s * xp.log(xp.abs(factor.diagonal(0, 1, 2))).sum(axis=1)
+        return values, axes, xp.tile(1.0 * (np.arange(p) < s), (groups, 1))
+    axes, lengths, _ = xp.linalg.svd(targets.mT)
+    ratios = xp.hstack([xp.square(lengths / lengths[:, :1]), np.zeros((groups, p - lengths.shape[1]))])
     norms = (ratios**power).sum(axis=1) ** (1 / power)
-    return -p * (2 * np.log(values[:, 0]) + np.log(norms)), axes, ratios / norms[:, None]
+    return -p * (2 * xp.log(lengths[:, 0]) + xp.log(norms)), axes, ratios / norms[:, None]
 
 
-class Spectral(Standing):
-    """Its basis also makes V diagonal, so that the score's gradient in the information is too.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Spectral(Evaluation):
+    """Its basis also makes V diagonal, so that the gradient in the information is too.
 
     Attributes:
-        scores: each group's, less its offset.
+        values: each group's, less its offset.
         pooling: that of changes from here.
+        variances: the diagonal of V, (G, p).
+        slopes: the diagonal of each group's own gradient.
     """
 
-    def __init__(self, terms: Terms, factor: np.ndarray) -> None:
-        """`factor` is a triangular root of the information, with the ridge in it."""
-        groups, p, _ = factor.shape
-        diagonal = np.abs(factor.diagonal(0, 1, 2))
-        sound = bool((diagonal > 1e-290).all() and np.isfinite(factor).all())
-        self.terms = terms
-        self.basis = np.linalg.inv(factor) if sound else np.tile(np.eye(p), (groups, 1, 1))
-        if terms.targets is None:
-            scores = 2 * np.log(diagonal + 1e-300).sum(axis=1)
-            self._values = np.ones((groups, p))
-        else:
-            scores, axes, self._values = spectrum(terms.targets @ self.basis, terms.power)
-            self.basis = self.basis @ axes
-        self.scores = scores - terms.offsets
-        self.pooling = terms.pooling.about(self.scores)
-        self._shares = np.exp(self.pooling.log_weights)
-        self.value = float(terms.pooling.smooth(self.scores)) if sound else -np.inf
-        self.ceiling = float(self._shares @ self.scores) if terms.pooling.worst else self.value
-        powers = self._values ** max(terms.power, 1)
-        self._own_gradient = p * powers / powers.sum(axis=1, keepdims=True)
-        self._gradient = self._shares[:, None] * self._own_gradient
-        self.metric = self.basis * np.sqrt(self._gradient)[:, None]
-        ridge_part = 0.0 if terms.ridge is None else float(np.square(terms.ridge @ self.metric).sum())
-        if terms.given is not None:
-            self.given = min(float(np.square(terms.given @ self.metric).sum()), p * (1 - 1e-12))
-        self.level = max(p - self.given - ridge_part, 1e-3 * (p - self.given))
+    value: Array
+    basis: Array
+    terms: Terms
+    values: Array
+    pooling: Pooling
+    variances: Array
+    slopes: Array
+    _metric: Array
+    _existing: Array
+    _limit: Array
 
     @classmethod
-    def of_rows(cls, terms: Terms, rows: np.ndarray) -> "Spectral":
+    def of_rows(cls, terms: Terms, rows: Array) -> "Spectral":
         groups, _, p = rows.shape
-        return cls(
-            terms, triangular(np.concatenate([rows, *(terms.added or [np.zeros((groups, p, p))])], axis=1))
+        more = terms.added or [np.zeros((groups, p, p))]
+        return cls._of_factor(terms, triangular(namespace(rows).concatenate([rows, *more], axis=1)))
+
+    @classmethod
+    def _of_factor(cls, terms: Terms, factor: Array) -> "Spectral":
+        """`factor` is a triangular root of the information, with the ridge in it."""
+        xp, (groups, p, _) = namespace(factor), factor.shape
+        pivots = xp.abs(factor.diagonal(0, 1, 2))
+        sound = (pivots > by_precision(1e-290, 1e-29)).all() & xp.isfinite(factor).all()
+        basis = triangular_inverse(either(sound, factor, np.broadcast_to(np.eye(p), factor.shape)))
+        if terms.targets is None:
+            values, variances = 2 * xp.log(pivots + tiny()).sum(axis=1), xp.ones((groups, p))
+        else:
+            values, axes, variances = spectrum(terms.targets @ basis, terms.power)
+            basis = basis @ axes
+        values = values - terms.offsets
+        pooling, powers = terms.pooling.about(values), variances ** max(terms.power, 1)
+        slopes = p * powers / powers.sum(axis=1, keepdims=True)
+        metric = basis * xp.sqrt(pooling.weights[:, None] * slopes)[:, None]
+        ridge, existing = (
+            0.0 if z is None else xp.square(z @ metric).sum() for z in (terms.ridge, terms.existing)
         )
+        existing = xp.minimum(existing, p * (1 - 1e-12))
+        limit = xp.maximum(p - existing - ridge, 1e-3 * (p - existing))
+        value = either(sound, terms.pooling.smooth(values), -np.inf)
+        return cls(value, basis, terms, values, pooling, variances, slopes, metric, existing, limit)
 
     @property
-    def own_metric(self) -> np.ndarray:
-        """Each group's metric, as if it were alone."""
-        return self.basis * np.sqrt(self._own_gradient)[:, None]
+    def metric(self) -> Array:
+        return self._metric
 
-    @functools.cached_property
+    @property
+    def limit(self) -> Array:
+        return self._limit
+
+    @property
+    def existing(self) -> Array:
+        return self._existing
+
+    @property
+    def dual_value(self) -> Array:
+        """With p log(greatest sensitivity / p) added, no design's value is above this."""
+        return self.pooling.weights @ self.values if self.pooling.worst else self.value
+
+    @property
+    def own_metric(self) -> Array:
+        """Each group's metric, as if it were alone."""
+        return self.basis * self.slopes[:, None] ** 0.5
+
+    @property
     def whitened_terms(self) -> Terms:
-        """In this basis, and with the score here as 0."""
+        """In this basis, and with the value here as 0."""
         terms, targets = self.terms, self.terms.targets
         if targets is not None:
-            targets = np.eye(*targets.shape[1:]) * np.sqrt(self._values)[:, None]
-        ridge, given = (None if root is None else root @ self.basis for root in (terms.ridge, terms.given))
-        return Terms(terms.power, self.pooling, targets, ridge=ridge, given=given)
+            targets = np.eye(*targets.shape[1:]) * self.variances[:, None] ** 0.5
+        ridge, existing = (None if z is None else z @ self.basis for z in (terms.ridge, terms.existing))
+        return Terms(terms.power, self.pooling, targets, ridge=ridge, existing=existing)
 
-    def at(self, matrices: np.ndarray) -> "Spectral":
+    def at(self, matrices: Array) -> "Spectral":
         terms = self.whitened_terms
-        try:
-            factor = np.linalg.cholesky(sum((root.mT @ root for root in terms.added), matrices))
-        except np.linalg.LinAlgError:
-            factor = np.zeros_like(matrices)
-        return Spectral(terms, factor.mT)
+        return self._of_factor(terms, cholesky(sum((root.mT @ root for root in terms.added), matrices)))
 
-    def framed(self, roots: np.ndarray) -> np.ndarray:
-        return times(roots, self._frame)
+    def comparable(self, roots: Array) -> Array:
+        basis = self.basis if self.terms.reference is None else triangular_inverse(self.terms.reference)
+        return times(roots, basis * self.pooling.weights[:, None, None] ** 0.5)
 
-    @functools.cached_property
-    def _frame(self) -> np.ndarray:
-        frame = self.basis if self.terms.reference is None else np.linalg.inv(self.terms.reference)
-        return frame * np.sqrt(self._shares)[:, None, None]
+    def gradient(self, whitened: Array) -> Array:
+        return self._own_gradients(whitened) @ self.pooling.weights
 
-    def slopes(self, whitened: np.ndarray) -> np.ndarray:
-        return self._own_slopes(whitened) @ self._shares
-
-    def curvature(self, whitened: np.ndarray) -> np.ndarray:
+    def curvature(self, whitened: Array) -> Array:
         groups, p, _ = self.basis.shape
-        power, values, shares = self.terms.power, self._values, self._shares[:, None]
-        own = self._own_slopes(whitened)
+        power, variances, shares = self.terms.power, self.variances, self.pooling.weights
+        own = self._own_gradients(whitened)
         if power == 0:
-            within = gram(whitened, groups, self._gradient, 2 - values)
+            within = gram(whitened, groups, shares[:, None] * self.slopes, 2 - variances)
         else:
-            within = -power / p * (own * self._shares) @ own.T
+            within = -power / p * (own * shares) @ own.T
             for j in range(power // 2 + 1):
                 twice = 2 - (2 * j == power)  # the terms j and power - j are equal
-                within += twice * gram(whitened, groups, p * shares * values**j, values ** (power - j))
-        spread = own - own @ shares
-        return within + self.pooling.sharpness * (spread * self._shares) @ spread.T
+                sides = p * shares[:, None] * variances**j, variances ** (power - j)
+                within = within + twice * gram(whitened, groups, *sides)
+        spread = own - own @ shares[:, None]
+        return within + self.pooling.sharpness * (spread * shares) @ spread.T
 
     def with_each(self, roots: np.ndarray, weight: float) -> np.ndarray:
         (groups, p, _), power = self.basis.shape, self.terms.power
@@ -149,60 +179,23 @@ class Spectral(Standing):
             s = p if self.terms.targets is None else self.terms.targets.shape[1]
             changes = p / s * (log_det_plus(rows, weight) - log_det_plus(rows[..., s:], weight))
         else:
-            aimed = rows * np.sqrt(self._values)[:, None]
+            aimed = rows * np.sqrt(self.variances)[:, None]
             inner = np.eye(rows.shape[2]) / weight + rows @ rows.mT
             solved = aimed / inner if rows.shape[2] == 1 else np.linalg.solve(inner, aimed)
             if power == 1:
                 left = 1 - np.einsum("ngrp,ngrp->ng", aimed, solved)
             else:
-                covariances = np.eye(p) * self._values[:, None] - aimed.mT @ solved
+                covariances = np.eye(p) * self.variances[:, None] - aimed.mT @ solved
                 left = np.linalg.matrix_power(covariances, power).trace(axis1=2, axis2=3)
             changes = -p / power * np.log(np.maximum(left, 1e-15))
         return self.value + self.pooling.smooth(changes)
 
     @property
-    def form(self) -> "_Form":
-        terms = self.whitened_terms
-        ridge = np.sum([root.mT @ root for root in terms.added], axis=0) if terms.added else None
-        sharpness = np.float64(self.pooling.sharpness) if self.pooling.sharpness else None
-        return _Form(terms.targets, ridge, self.pooling.log_weights, sharpness, terms.power)
+    def form(self) -> Form:
+        return self.whitened_terms.form
 
-    @property
-    def own_forms(self) -> "_Form":
-        """Each group's form, as if it were alone, along a first axis."""
-        form = self.form
-        targets, ridge = (None if part is None else part[:, None] for part in (form.targets, form.ridge))
-        return _Form(targets, ridge, np.zeros((len(self.basis), 1)), None, form.power)
-
-    def _own_slopes(self, whitened: np.ndarray) -> np.ndarray:
-        groups, p, _ = self.basis.shape
-        squares = np.square(whitened).reshape(len(whitened), groups, -1, p)
-        return np.einsum("ngrp,gp->ng", squares, self._own_gradient)
-
-
-class _Form(eqx.Module):
-    targets: np.ndarray | None
-    ridge: np.ndarray | None
-    log_weights: np.ndarray
-    sharpness: np.float64 | None
-    power: int = eqx.field(static=True)
-
-    def __call__(self, matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return jax.value_and_grad(self._score)(matrices)
-
-    def _score(self, matrices: jax.Array) -> jax.Array:
-        scores = jax.vmap(self._own_score)(
-            matrices if self.ridge is None else matrices + self.ridge, self.targets
+    def _own_gradients(self, whitened: Array) -> Array:
+        xp, (groups, p, _) = namespace(whitened), self.basis.shape
+        return xp.einsum(
+            "ngrp,gp->ng", xp.square(whitened).reshape(len(whitened), groups, -1, p), self.slopes
         )
-        if self.sharpness is None:
-            return scores @ jnp.exp(self.log_weights)
-        return -jax.nn.logsumexp(self.log_weights - self.sharpness * scores) / self.sharpness
-
-    def _own_score(self, matrix: jax.Array, targets: Any) -> jax.Array:
-        """Whitened targets of power 0 are the first s axes, whose information is what the rest leave."""
-        p = len(matrix)
-        if self.power == 0:
-            s = p if targets is None else len(targets)
-            return 2 * p / s * jnp.log(jnp.diag(jnp.linalg.cholesky(matrix[::-1, ::-1]))[p - s :]).sum()
-        root = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(matrix), targets.T, lower=True)
-        return -p / self.power * jnp.log(jnp.trace(jnp.linalg.matrix_power(root.T @ root, self.power)))

@@ -6,10 +6,10 @@ For a batch of designs, each is one matrix product.
 
 import numpy as np
 
-from ..solver.task import Support, pooled
+from ..solver.support import Support, pooled
 from .candidates import Candidates
+from .comparison import Comparison
 from .rules import Rules
-from .scales import Scales
 
 _DESIGNS, _CANDIDATES, _BEST = 32, 768, 4
 _MOST_STEPS, _PATIENCE = 4000, 40  # and generations without a gain
@@ -17,9 +17,11 @@ _RIDGE = 1e-6
 
 
 def suits(candidates: Candidates, rules: Rules) -> bool:
-    task = candidates.task
-    one_determinant = task.objective.smooth and task.groups == 1 and task.objective.terms.targets is None
-    return one_determinant and task.rank == 1 and not rules.by_name and rules.n <= _MOST_STEPS // 8
+    problem = candidates.problem
+    one_determinant = (
+        problem.objective.smooth and problem.groups == 1 and problem.objective.terms.targets is None
+    )
+    return one_determinant and problem.rank == 1 and not rules.by_name and rules.n <= _MOST_STEPS // 8
 
 
 def exchange_in_batch(
@@ -27,22 +29,24 @@ def exchange_in_batch(
     ideal: Support,
     candidates: Candidates,
     rules: Rules,
-    scales: Scales,
+    comparison: Comparison,
     rng: np.random.Generator,
 ) -> list[Support]:
     """The best few of many designs. Each is shaken and improved in turn, and keeps any gain."""
-    task, n = candidates.task, rules.n
-    heights = scales.basis.heights(candidates.roots)
+    problem, n = candidates.problem, rules.n
+    sensitivities = comparison.basis.sensitivity(candidates.roots)
     # The highest are much alike, so they are chosen by lot.
-    listed = np.argsort(-16 * np.log(heights + 1e-300) - rng.gumbel(size=len(heights)))[:_CANDIDATES]
+    listed = np.argsort(-16 * np.log(sensitivities + 1e-300) - rng.gumbel(size=len(sensitivities)))[
+        :_CANDIDATES
+    ]
     every = best.extended(ideal.points, ideal.roots).extended(
         candidates.points[listed], candidates.roots[listed]
     )
     every = pooled(every, empty=True)
-    rows = scales.basis.whiten(every.roots)[:, 0] / np.sqrt(n)
-    base = _RIDGE * np.eye(task.size)
-    if task.objective.terms.given is not None:
-        base = base + (given := scales.basis.whiten(task.objective.terms.given)[0]).T @ given
+    rows = comparison.basis.whiten(every.roots)[:, 0] / np.sqrt(n)
+    base = _RIDGE * np.eye(problem.size)
+    if problem.objective.terms.existing is not None:
+        base = base + (given := comparison.basis.whiten(problem.objective.terms.existing)[0]).T @ given
     first = np.repeat(np.arange(len(rows)), every.weights.astype(int))
     batch = _Batch(
         rows, base, rules.limits(every.points) if rules.limited else None, np.tile(first, (_DESIGNS, 1))
@@ -61,7 +65,7 @@ def exchange_in_batch(
         for _ in range(2):
             batch.sweep(rng.permutation(n))
         found = np.linalg.slogdet(batch.matrices())[1]
-        idle = 0 if found.max() > values.max() + 1e-6 * task.size else idle + 1
+        idle = 0 if found.max() > values.max() + 1e-6 * problem.size else idle + 1
         kept[found > values - 1e-9], values = batch.runs[found > values - 1e-9], np.maximum(found, values)
         if generation % 4 == 3:  # the worst designs start afresh from the best ones
             worst, *_, leading = np.argsort(values).reshape(-1, _BEST)
@@ -97,7 +101,7 @@ class _Batch:
 
     def sweep(self, order: np.ndarray) -> None:
         rows, each, inverses = self.rows, self.each, np.linalg.inv(self.matrices())
-        heights = np.einsum("scp,cp->sc", rows @ inverses, rows)
+        sensitivities = np.einsum("scp,cp->sc", rows @ inverses, rows)
         room = (
             None
             if self.limits is None
@@ -107,13 +111,13 @@ class _Batch:
             for sign in (-1, 1):
                 if sign > 0:
                     self.runs[:, run] = (
-                        heights if room is None else np.where(room > 0, heights, -1.0)
+                        sensitivities if room is None else np.where(room > 0, sensitivities, -1.0)
                     ).argmax(axis=1)
                 moved = rows[self.runs[:, run]]
                 solved = (inverses @ moved[:, :, None])[:, :, 0]
                 solved /= np.sqrt(np.maximum(1 + sign * (solved * moved).sum(axis=1), 1e-12))[:, None]
                 inverses -= sign * solved[:, :, None] * solved[:, None]
                 change = np.square(solved @ rows.T)
-                (np.subtract if sign > 0 else np.add)(heights, change, out=heights)
+                (np.subtract if sign > 0 else np.add)(sensitivities, change, out=sensitivities)
                 if room is not None:
                     room[each, self.runs[:, run]] -= sign

@@ -5,12 +5,13 @@ import itertools
 import numpy as np
 
 from ..base.errors import DesignError
-from ..criteria.standing import Standing
-from ..solver.lengths import lengths
-from ..solver.multipliers import settle_fully
-from ..solver.rank import estimates_all, score, spanning
-from ..solver.screen import narrow_pool, wide_pool
-from ..solver.task import Support, Task
+from ..criteria.evaluation import Evaluation
+from ..solver.problem import Problem
+from ..solver.rank import criterion_value, estimates_all, spanning
+from ..solver.reoptimise import reoptimise
+from ..solver.search.screen import narrow_pool, wide_pool
+from ..solver.step_scales import step_scales
+from ..solver.support import Support
 from ..space.pool import Pool
 from ..space.rows import first_of_each, row_keys
 from .grid import Grid
@@ -24,13 +25,15 @@ _MOST = 2**15  # of more candidates than this, as many of the highest are kept, 
 class Candidates:
     """Points spread over the whole grid, and for any point its neighbours at many distances."""
 
-    def __init__(self, task: Task, grid: Grid, design: Support, rng: np.random.Generator) -> None:
-        self.task, self.grid, self.design = task, grid, design
-        region = task.region
-        self._offsets = _offsets(grid, np.median(lengths(task, design, task.judge(design)), axis=0))
-        self.rounded = on_grid(task, design, grid)
+    def __init__(self, problem: Problem, grid: Grid, design: Support, rng: np.random.Generator) -> None:
+        self.problem, self.grid, self.design = problem, grid, design
+        region = problem.region
+        self._offsets = _offsets(
+            grid, np.median(step_scales(problem, design, problem.evaluate(design)), axis=0)
+        )
+        self.rounded = on_grid(problem, design, grid)
         points = np.concatenate(
-            [self.rounded.points, self._spread(rng, _WHOLE_GRID * (1 + 15 * region.walled))]
+            [self.rounded.points, self._spread(rng, _WHOLE_GRID * (1 + 15 * region.constrained))]
         )
         if not len(points):
             raise DesignError(
@@ -38,12 +41,14 @@ class Candidates:
                 f"{' and the mixture' * bool(region.space.mixture)}. Use finer steps."
             )
         self.points = points[first_of_each(points)]
-        if len(self.points) > (most := min(_MOST, task.room // 4)):
-            heights = task.heights(task.judge(design), self.points)
-            heights[: len(self.rounded.points)] = np.inf
-            kept = np.union1d(np.argpartition(heights, -most)[-most:], rng.integers(len(heights), size=most))
+        if len(self.points) > (most := min(_MOST, problem.room // 4)):
+            sensitivities = problem.ratios(problem.evaluate(design), self.points)
+            sensitivities[: len(self.rounded.points)] = np.inf
+            kept = np.union1d(
+                np.argpartition(sensitivities, -most)[-most:], rng.integers(len(sensitivities), size=most)
+            )
             self.points = self.points[kept]
-        self.roots, self._keys = task.roots(self.points), row_keys(self.points)
+        self.roots, self._keys = problem.roots(self.points), row_keys(self.points)
 
     def everywhere(self) -> np.ndarray:
         """Every grid point, or of too many, far more than are kept."""
@@ -51,60 +56,60 @@ class Candidates:
         return points[first_of_each(points)]
 
     def _spread(self, rng: np.random.Generator, most: int) -> np.ndarray:
-        region, sites = self.task.region, self.grid.sites(most // self.task.region.combination_count)
+        region, sites = self.problem.region, self.grid.sites(most // self.problem.region.combination_count)
         if region.continuous and sites is not None:
             pool = Pool(region, region.combinations(most, rng), sites, len(sites))
             points = pool.points(np.arange(pool.size))
             return points[region.feasible(points)]
-        pool = (narrow_pool if region.continuous else wide_pool)(self.task, rng)
+        pool = (narrow_pool if region.continuous else wide_pool)(self.problem, rng)
         points, found = self.grid.nearest(pool.points(np.arange(pool.size)))
         return points[found]
 
     def near(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each point's neighbours, (m, s, d), and their roots, (m, s, r, p)."""
-        region, (m, d) = self.task.region, points.shape
+        region, (m, d) = self.problem.region, points.shape
         origins = np.repeat(points, len(self._offsets), axis=0)
         moved = region.clipped(origins, origins[:, region.continuous] + np.tile(self._offsets, (m, 1)))
         neighbours = np.concatenate([moved.reshape(m, len(self._offsets), d), region.swaps(points)], axis=1)
         origins = np.repeat(points, neighbours.shape[1], axis=0)
         neighbours = self.grid.snap(neighbours.reshape(-1, d), origins).reshape(neighbours.shape)
-        roots = self.task.roots(neighbours.reshape(-1, d))
+        roots = self.problem.roots(neighbours.reshape(-1, d))
         return neighbours, roots.reshape(*neighbours.shape[:2], *roots.shape[1:])
 
-    def shortlist(self, standing: Standing, least: float, full: np.ndarray | None = None) -> np.ndarray:
+    def shortlist(self, evaluation: Evaluation, least: float, full: np.ndarray | None = None) -> np.ndarray:
         """The highest of those above `least`. A run gains nothing by moving to a lower sensitivity."""
-        heights = standing.heights(self.roots)
+        sensitivities = evaluation.sensitivity(self.roots)
         if full is not None:
-            heights[np.isin(self._keys, row_keys(full))] = -np.inf
-        above = np.flatnonzero(heights > least)
-        if len(above) <= (most := max(_SHORTLIST // self.task.groups, 64)):
+            sensitivities[np.isin(self._keys, row_keys(full))] = -np.inf
+        above = np.flatnonzero(sensitivities > least)
+        if len(above) <= (most := max(_SHORTLIST // self.problem.groups, 64)):
             return above
-        highest = above[np.argpartition(heights[above], -most)[-most:]]
+        highest = above[np.argpartition(sensitivities[above], -most)[-most:]]
         return np.union1d(highest, above[above < len(self.rounded.points)])
 
     def best_weights(self) -> Support:
         """The best approximate design on the grid, which a coarse grid takes far from the rounded one."""
-        task, support = self.task, self.rounded
-        if task.runs:
+        problem, support = self.problem, self.rounded
+        if problem.runs:
             return self.design
         if (
             not len(support.points)
-            or not estimates_all(task, support)
-            or task.judge(support).value < task.judge(self.design).value - 5 * task.size
+            or not estimates_all(problem, support)
+            or problem.evaluate(support).value < problem.evaluate(self.design).value - 5 * problem.size
         ):
-            support = spanning(task, *self._around(support, np.arange(len(self.points))))
-        if score(task, support) == -np.inf:
+            support = spanning(problem, *self._around(support, np.arange(len(self.points))))
+        if criterion_value(problem, support) == -np.inf:
             raise DesignError(
                 "The grid is too coarse: no design on it can estimate the model. Use finer steps."
             )
         for _ in range(30):
-            standing = task.judge(support)
-            points, roots = self._around(support, self.shortlist(standing, standing.level))
-            heights = standing.heights(roots) / standing.level
-            new = np.argsort(-heights)[: min(task.capacity, int((heights > 1 + 1e-7).sum()))]
+            evaluation = problem.evaluate(support)
+            points, roots = self._around(support, self.shortlist(evaluation, evaluation.limit))
+            sensitivities = evaluation.sensitivity(roots) / evaluation.limit
+            new = np.argsort(-sensitivities)[: min(problem.capacity, int((sensitivities > 1 + 1e-7).sum()))]
             before = support
-            support = settle_fully(task, support.extended(points[new], roots[new]), 1e-8, move=False)
-            if abs(task.judge(support).value - task.judge(before).value) < 1e-8 * task.size:
+            problem, support = reoptimise(problem, support.extended(points[new], roots[new]), 1e-8, None)
+            if abs(problem.evaluate(support).value - problem.evaluate(before).value) < 1e-8 * problem.size:
                 break
         return support
 

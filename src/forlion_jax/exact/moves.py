@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from ..criteria.determinant import Determinant
-from ..criteria.standing import total
-from ..solver.task import Support, pooled
+from ..criteria.matrices import total
+from ..solver.support import Support, pooled
 from ..space.rows import row_keys
 from .candidates import Candidates
+from .comparison import Comparison
 from .rules import Rules
-from .scales import Scales
 
 _SETTING = 1e-6  # the efficiency that one more setting must add
 _MOST_TOGETHER = 48  # settings, past which moving several at once costs too much
@@ -21,12 +21,19 @@ _MOST_TOGETHER = 48  # settings, past which moving several at once costs too muc
 class Mover:
     """`effort` is the rough arithmetic spent. Counting work, not time, keeps results repeatable."""
 
-    def __init__(self, candidates: Candidates, rules: Rules, scales: Scales, most_settings: int) -> None:
-        self.task, self.candidates, self.rules, self.scales = candidates.task, candidates, rules, scales
-        self.most_settings, self.setting_cost, self.effort = most_settings, _SETTING * self.task.size, 0.0
+    def __init__(
+        self, candidates: Candidates, rules: Rules, comparison: Comparison, most_settings: int
+    ) -> None:
+        self.problem, self.candidates, self.rules, self.comparison = (
+            candidates.problem,
+            candidates,
+            rules,
+            comparison,
+        )
+        self.most_settings, self.setting_cost, self.effort = most_settings, _SETTING * self.problem.size, 0.0
 
     def merit(self, runs: Support) -> float:
-        return self.scales.value(runs) - self._cost(len(runs.points))
+        return self.comparison.value(runs) - self._cost(len(runs.points))
 
     def improve(self, runs: Support) -> Support:
         for _ in range(200):
@@ -40,39 +47,39 @@ class Mover:
 
     def _cost(self, settings: Any) -> Any:
         """Past the limit, a setting costs more than it could ever gain."""
-        return self.setting_cost * settings + 100 * self.task.size * np.maximum(
+        return self.setting_cost * settings + 100 * self.problem.size * np.maximum(
             settings - self.most_settings, 0
         )
 
     def _sweep(self, runs: Support) -> Support:
         """For each setting in turn, the best move of all of its runs, or of one."""
-        candidates, rules, basis = self.candidates, self.rules, self.scales.basis
+        candidates, rules, basis = self.candidates, self.rules, self.comparison.basis
         m = len(runs.points)
-        groups = self.task.groups
+        groups = self.problem.groups
         n = rules.n
-        matrix = self.scales.matrix(runs)
+        matrix = self.comparison.matrix(runs)
         relative = basis.at(matrix)
-        standing = Determinant(relative.value, basis.basis @ relative.metric)
-        own_heights = standing.heights(runs.roots)
+        evaluation = Determinant(relative.value, basis.basis @ relative.metric)
+        own_sensitivities = evaluation.sensitivity(runs.roots)
         full = runs.points[runs.weights >= rules.limits(runs.points)] if rules.limited else None
-        listed = candidates.shortlist(standing, own_heights.min(), full)
+        listed = candidates.shortlist(evaluation, own_sensitivities.min(), full)
         beside = rules.beside(runs.points)
         near_points, near_roots = candidates.near(runs.points)
         every = runs.extended(candidates.points[listed], candidates.roots[listed])
-        every = every.extended(beside, self.task.roots(beside))
+        every = every.extended(beside, self.problem.roots(beside))
         shared = len(every.points)
         every = every.extended(near_points.reshape(-1, runs.points.shape[1]), np.concatenate(near_roots))
         _, first, same = np.unique(row_keys(every.points), return_index=True, return_inverse=True)
         counts = every.weights
         whitened = basis.whiten(every.roots)
         limits = rules.limits(every.points)
-        worth_trying = relative.heights(whitened)
+        worth_trying = relative.sensitivity(whitened)
         worth_trying[:m] = np.inf
-        for i in np.argsort(own_heights):
+        for i in np.argsort(own_sensitivities):
             targets = first[
                 same[np.r_[:shared, shared + i * near_points.shape[1] + np.arange(near_points.shape[1])]]
             ]
-            targets = targets[worth_trying[targets] > own_heights[i]]
+            targets = targets[worth_trying[targets] > own_sensitivities[i]]
             roots, best = whitened[targets], (self.setting_cost / 4, 0.0, i)
             settings = np.count_nonzero(counts)
             for amount in {counts[i], 1.0}:
@@ -87,7 +94,7 @@ class Mover:
                     barred |= rules.clashes(every.points[targets], every.points[staying])
                 gains = np.where(barred, 0.0, values - values[i] - costs)
                 best = max(best, (gains.max(), amount, targets[gains.argmax()]))
-                self.effort += 5e5 + roots.size * (self.task.size + 40 * self.task.rank**2)
+                self.effort += 5e5 + roots.size * (self.problem.size + 40 * self.problem.rank**2)
             _, amount, j = best
             counts[i] -= amount
             counts[j] += amount
@@ -102,7 +109,7 @@ class Mover:
             return
         before = np.tile(runs.points, (len(trials), 1))
         points = rules.grid.snap(trials.reshape(before.shape), before)
-        roots = self.task.roots(points)
+        roots = self.problem.roots(points)
         self.effort += 3e5 * len(trials)
         designs = (
             Support(points[i : i + m], runs.weights, roots[i : i + m]) for i in range(0, len(points), m)
@@ -111,7 +118,7 @@ class Mover:
 
     def _rearranged(self, points: np.ndarray) -> Iterator[np.ndarray]:
         """One setting pushes those beyond it along a factor, or two trade their values of it."""
-        region, strides = self.task.region, self.rules.strides
+        region, strides = self.problem.region, self.rules.strides
         for j in np.flatnonzero(strides):
             column, stride, ladder = region.continuous[j], strides[j], strides[j] * np.arange(len(points))
             finest = self.rules.grid.steps[j] or stride / 256

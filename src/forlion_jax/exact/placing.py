@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..solver.task import Support, pooled
+from ..solver.support import Support, pooled
 from .candidates import Candidates
+from .comparison import Comparison
 from .rules import Rules
-from .scales import Scales
 
 
-def placed(runs: Support, candidates: Candidates, rules: Rules, scales: Scales) -> Support:
+def placed(runs: Support, candidates: Candidates, rules: Rules, comparison: Comparison) -> Support:
     """The busiest settings stay, within their limits. The runs that are left over go where they add most."""
     if rules.kept_by(runs):
         return runs
@@ -19,13 +19,15 @@ def placed(runs: Support, candidates: Candidates, rules: Rules, scales: Scales) 
     latest = np.vstack([runs.points, candidates.points[:1]])
     while (missing := rules.n - int(every.weights.sum())) > 0:
         near = np.vstack([candidates.near(latest)[0].reshape(-1, latest.shape[1]), rules.beside(latest)])
-        every = pooled(every.extended(near, candidates.task.roots(near)), empty=True)
+        every = pooled(every.extended(near, candidates.problem.roots(near)), empty=True)
         room = rules.limits(every.points) - every.weights
         free = np.flatnonzero((room > 0) & ~rules.clashes(every.points, every.points[every.weights > 0]))
         if not len(free):
             return _packed(candidates, rules)
-        values = scales.at(pooled(every)).with_each(scales.basis.whiten(every.roots[free]), 1 / rules.n)
-        best, portion = free[np.argsort(-values)], -(-missing // (4 * candidates.task.size))
+        values = comparison.at(pooled(every)).with_each(
+            comparison.basis.whiten(every.roots[free]), 1 / rules.n
+        )
+        best, portion = free[np.argsort(-values)], -(-missing // (4 * candidates.problem.size))
         best = best[: 1 if rules.by_name else portion]
         amounts = np.diff(np.minimum(np.cumsum(room[best]), portion), prepend=0)
         every.weights[best] += amounts
@@ -35,7 +37,7 @@ def placed(runs: Support, candidates: Candidates, rules: Rules, scales: Scales) 
 
 def _packed(candidates: Candidates, rules: Rules) -> Support:
     """As many settings as fit, from the low ends up. With a gap in one factor, no design has more."""
-    region, task, points = rules.region, candidates.task, candidates.everywhere()
+    region, problem, points = rules.region, candidates.problem, candidates.everywhere()
     if rules.by_name:
         points = _from_the_low_ends(points, rules)
         ladder = np.repeat(points[:1], min(rules.n, 4096), axis=0)
@@ -52,7 +54,7 @@ def _packed(candidates: Candidates, rules: Rules) -> Support:
     while missing := rules.n - int(counts.sum()):
         free = np.flatnonzero(counts < limits)[:missing]
         counts[free] = np.minimum(counts[free] + missing // len(free), limits[free])
-    return task.support(points[counts > 0], counts[counts > 0])
+    return problem.support(points[counts > 0], counts[counts > 0])
 
 
 def _from_the_low_ends(points: np.ndarray, rules: Rules) -> np.ndarray:

@@ -2,31 +2,32 @@
 
 import numpy as np
 
-from ..criteria.standing import traces
-from ..solver.lengths import lengths
-from ..solver.rank import score
-from ..solver.task import Support, Task, pooled
+from ..criteria.matrices import traces
+from ..solver.problem import Problem
+from ..solver.rank import criterion_value
+from ..solver.step_scales import step_scales
+from ..solver.support import Support, pooled
 from .grid import Grid
 
 
-def repaired(task: Task, runs: Support, design: Support, grid: Grid) -> Support:
+def repaired(problem: Problem, runs: Support, design: Support, grid: Grid) -> Support:
     """`runs`, with one moved from the busiest setting to a new one, as often as is needed and possible."""
     n = runs.weights.sum()
 
     def value(trial: Support) -> float:
-        return score(task, trial._replace(weights=trial.weights / n))
+        return criterion_value(problem, trial._replace(weights=trial.weights / n))
 
     if value(runs) > -np.inf:
         return runs
-    reach = lengths(task, design, task.judge(design))[:, None]
-    steps = np.maximum(np.array([[0.01], [0.3]]) * reach, grid.steps)
+    scales = step_scales(problem, design, problem.evaluate(design))[:, None]
+    steps = np.maximum(np.array([[0.01], [0.3]]) * scales, grid.steps)
     beside = (
-        task.region.shifts(design.points, np.hstack([steps, -steps])) if grid.steps.size else design.points
+        problem.region.shifts(design.points, np.hstack([steps, -steps])) if grid.steps.size else design.points
     )
-    others = beside.reshape(-1, design.points.shape[1]), (task.anchor or design).points
-    points = grid.snap(np.vstack([design.points, *others])[: 8 * task.capacity], runs.points[:1])
-    roots = task.roots(points)
-    for _ in range(task.size):
+    others = beside.reshape(-1, design.points.shape[1]), (problem.rough_design or design).points
+    points = grid.snap(np.vstack([design.points, *others])[: 8 * problem.capacity], runs.points[:1])
+    roots = problem.roots(points)
+    for _ in range(problem.size):
         if runs.weights.max() < 2:
             break
         trials = [_with_one_more(runs, points[[i]], roots[[i]]) for i in range(len(points))]
@@ -34,7 +35,7 @@ def repaired(task: Task, runs: Support, design: Support, grid: Grid) -> Support:
         if max(values) > -np.inf:
             return trials[int(np.argmax(values))]
         # More than one direction is lacking. Take the point that adds most to the rank.
-        blend = task.judge(runs._replace(weights=runs.weights / n).mixed(design, 1e-6))
+        blend = problem.evaluate(runs._replace(weights=runs.weights / n).mixed(design, 1e-6))
         runs = trials[int(traces(blend.whiten(roots)).argmax())]
     return runs
 

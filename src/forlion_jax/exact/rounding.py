@@ -1,32 +1,62 @@
 """The rounding of R's ForLion package: merge twins, round the settings, and share out the runs."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 
 from ..backend.arrays import bucket, padded
 from ..backend.kernels import Kernel
 from ..solver.merge import merge
-from ..solver.task import Support, Task, pooled
+from ..solver.problem import Problem
+from ..solver.support import Support, in_order, pooled
+from ..space.region import Region
 from .grid import Grid
 
 
-def round_design(task: Task, support: Support, grid: Grid, n: int) -> Support:
+def round_design(problem: Problem, support: Support, grid: Grid, n: int) -> Support:
     """Here and in the exchange, a support's weights are its counts."""
-    merged = merge(task, support, near=0.05, loss=1e-3)
-    snapped = on_grid(task, merged, grid)
+    merged = merge(problem, support, 1e-2, near=0.05)
+    snapped = on_grid(problem, merged, grid)
     return apportion(snapped, n) if len(snapped.points) else snapped
 
 
-def on_grid(task: Task, support: Support, grid: Grid) -> Support:
+def on_grid(problem: Problem, support: Support, grid: Grid) -> Support:
     """Less any point with no feasible grid point near it."""
     points, found = grid.nearest(support.points)
-    return pooled(task.support(points[found], support.weights[found] / (support.weights[found].sum() or 1)))
+    return pooled(
+        problem.support(points[found], support.weights[found] / (support.weights[found].sum() or 1))
+    )
 
 
 def apportion(support: Support, n: int) -> Support:
     count = len(support.weights)
     quotas = padded(n * support.weights / support.weights.sum(), max(bucket(count), 64), 0.0)
     return pooled(support._replace(weights=apportion_kernel(quotas, n)[:count]))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class GridSteps:
+    by_name: tuple[tuple[str, float], ...]
+
+
+@Kernel
+def rounding_kernel(
+    steps: GridSteps, region: Region, points: jax.Array, weights: jax.Array, n: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The whole rounding of a design that has no twins. A point with no place on the grid gets no run."""
+    settings, found = Grid(region, dict(steps.by_name)).nearest(points)
+    found &= jnp.isfinite(settings).all(axis=1)
+    design = pooled(
+        Support(jnp.where(found[:, None], settings, points), found * weights, points[:, :0, None])
+    )
+    shares = jnp.nan_to_num(design.weights / design.weights.sum())
+    n = jnp.where(shares.any(), n, 0).astype(int)
+    counts = apportion_kernel(n * shares, n).astype(int)
+    counts = counts.at[counts.argmax()].add(n - counts.sum())  # float32 cannot count many millions
+    runs = in_order(design._replace(weights=counts))[0]
+    return runs.points, runs.weights
 
 
 @Kernel
@@ -36,7 +66,8 @@ def apportion_kernel(quotas: jax.Array, n: jax.Array) -> jax.Array:
     The paper's text gives leftover runs out greedily, but its tables come from this rule.
     """
 
-    def give_one(counts: jax.Array) -> jax.Array:
+    def give_one(_: jax.Array, counts: jax.Array) -> jax.Array:
         return counts.at[jnp.argmax(jnp.where(quotas > 0, quotas - counts, -jnp.inf))].add(1.0)
 
-    return jax.lax.while_loop(lambda counts: counts.sum() < n, give_one, jnp.floor(quotas))
+    whole = jnp.floor(quotas)
+    return jax.lax.fori_loop(0, jnp.minimum(n - whole.sum(), len(quotas)).astype(int), give_one, whole)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..base.checks import instance, number, whole
 from ..base.errors import DesignError, unknown
-from ..solver.task import Support
+from ..solver.support import Support
 from .grid import Grid
 
 
@@ -73,7 +73,7 @@ class Rules:
             f"max_replicates={self.most}": self.most,
             f"min_gap={self.by_name}": self.by_name,
             f"the grid {self.grid.by_name}": self.grid.by_name,
-            "the constraints": self.region.walled,
+            "the constraints": self.region.constrained,
         }
         return " and ".join(name for name, given in named.items() if given)
 

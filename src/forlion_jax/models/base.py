@@ -9,7 +9,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..backend.tracing import Forms, Function, Traced, eagerly
+from ..backend.settings import eagerly
+from ..backend.tracing import Forms, Function, Traced
 from ..base import limits
 from ..base.checks import distinct_names, instance, sequence
 from ..base.errors import DesignError, listing

@@ -1,16 +1,16 @@
 """The information at one point, under all of the draws."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..backend.arrays import bucket, padded
+from ..backend.arrays import Array, bucket, is_traced, padded, summed
+from ..backend.tracing import Traced
 from ..space.box import Box
 from .base import Local, Parts
 from .roots import compressed
@@ -19,21 +19,35 @@ from .slopes import linearised
 BLOCK = 1024  # draws held in memory at once, for each point
 _FEW_ROWS = 16  # up to here, a product is faster written out. Beyond, that would take too much memory.
 AXIS = "draws"
+# Primitives that can give a finite value a slope that is not, as sqrt(x * y) and dose**hill have at 0.
+_STEEP = {"pow", "sqrt", "rsqrt", "cbrt", "log", "log1p", "lgamma", "asin", "acos", "acosh", "atanh", "atan2"}
+_GUARDING = {
+    "select_n",
+    "exp",
+    "expm1",
+    "logistic",
+    "tanh",
+    "erf",
+    "erfc",
+    "atan",
+}  # and these, of a quotient
 _SPLIT = PartitionSpec(None, None, AXIS), PartitionSpec(None, AXIS)
 
 
-class PointInformation(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class PointInformation:
     """A matrix for each *group*: the mean over the draws, or if they are kept `apart`, one for each draw.
 
     The draws are data, in blocks of shape (p, BLOCK) or smaller, so new values compile nothing. With a
     `mesh`, each device holds a part of every block. Draws that are kept apart are in one block.
     """
 
-    local: Local = eqx.field(static=True)
+    local: Local
     draws: Any
     weights: Any
-    apart: bool = eqx.field(static=True, default=False)
-    mesh: Mesh | None = eqx.field(static=True, default=None)
+    apart: bool = dataclasses.field(default=False, metadata={"static": True})
+    mesh: Mesh | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def groups(self) -> int:
@@ -49,22 +63,34 @@ class PointInformation(eqx.Module):
     def _sums_matrices(self) -> bool:
         return not self.apart and not self.local.shares_rows and self.weights.size > 1
 
-    def each(self, function: Callable[..., jax.Array], *own: Any) -> jax.Array:
-        """In a kernel: `function(information, *own)` under `vmap`, with each draw's information by itself."""
+    @property
+    def primitives(self) -> set[str]:
+        """Those in the user's functions."""
+        return {name for function in self._functions for name in function.primitives}
 
-        def alone(draw: jax.Array, *own: Any) -> jax.Array:
-            return function(PointInformation(self.local, draw[None, :, None], jnp.ones((1, 1))), *own)
+    @property
+    def nests(self) -> bool:
+        """Whether autodiff can be nested on the user's functions."""
+        return all(function.smooth for function in self._functions)
 
-        return jax.vmap(alone)(self.draws[0].T, *own)
+    @property
+    def _functions(self) -> list[Traced]:
+        return jax.tree.leaves(self.local, is_leaf=lambda node: isinstance(node, Traced))
 
-    def differenced(self) -> "PointInformation":
-        """With slopes in x that come from differences."""
-        return dataclasses.replace(self, local=dataclasses.replace(self.local, smooth=False))  # type: ignore[type-var]
+    def forms(self, *, slopes: bool) -> Iterator["PointInformation"]:
+        """Itself, and then ever slower forms that are finite at more points, or whose `slopes` in x are."""
+        yield self
+        differenced = dataclasses.replace(self.local, smooth=False)  # type: ignore[type-var]
+        if slopes and self.local.smooth:
+            yield dataclasses.replace(self, local=differenced)
+        if (mended := differenced.mended()) is not differenced:
+            yield dataclasses.replace(self, local=mended)
 
-    def mended(self) -> "PointInformation":
-        if (local := self.local.mended()) == self.local:
-            return self
-        return dataclasses.replace(self, local=local).differenced()
+    def safest_form(self) -> "PointInformation":
+        """For traced code, which cannot try one form and then another."""
+        names = self.primitives if self.nests else set()  # an ODE solver's own are no sign of anything
+        steep = names & _STEEP or ("div" in names and names & _GUARDING)
+        return [*self.forms(slopes=True)][-1] if steep else self
 
     def root(self, point: jax.Array) -> jax.Array:
         """Z, with F = Z'Z in each group."""
@@ -84,14 +110,14 @@ class PointInformation(eqx.Module):
         return compressed(self._fold(add, (p, p), point, share=in_its_place).reshape(-1, p))
 
     def parts(
-        self, basis: jax.Array, box: Box, site: jax.Array, point: jax.Array, lengths: jax.Array
+        self, basis: jax.Array, box: Box, site: jax.Array, point: jax.Array, scales: jax.Array
     ) -> Parts:
         """Y and U for each group, where Y'UY is the information of `point` at `site`, in `basis`."""
 
         def at(site: jax.Array) -> Parts:
             return self.in_basis(basis, box.place(site, point))
 
-        return at(site) if self.local.smooth else linearised(at, box, site, lengths)
+        return at(site) if self.local.smooth else linearised(at, box, site, scales)
 
     def in_basis(self, basis: jax.Array, point: jax.Array) -> Parts:
         if not self._sums_matrices:
@@ -115,7 +141,7 @@ class PointInformation(eqx.Module):
             each = jax.vmap(lambda theta: self.local.parts(point, theta)[1], in_axes=1, out_axes=-1)(draws)
             return total + (cast(jax.Array, each) * weights[None, None]).sum(axis=-1)
 
-        rows = self.local.parts(point, np.zeros(self.shape[1], point.dtype))[0]  # type: ignore[arg-type]
+        rows = self.local.parts(point, jnp.zeros(self.shape[1], point.dtype))[0]
         return rows[None], self._fold(add, (len(rows),) * 2, point)[None]
 
     def _fold(
@@ -149,10 +175,10 @@ class PointInformation(eqx.Module):
 def trace_of(rows: jax.Array, middle: jax.Array | None) -> jax.Array:
     """tr(Y'UY), summed over the groups."""
     if middle is None:
-        return jnp.square(rows).sum()
+        return summed(summed(summed(jnp.square(rows))))
     if rows.shape[1] > _FEW_ROWS:
         return jnp.sum(rows * jnp.matmul(middle, rows, precision="highest"))
-    return jnp.sum(middle * (rows[:, :, None] * rows[:, None]).sum(axis=-1))
+    return jnp.sum(middle * summed(rows[:, :, None] * rows[:, None]))
 
 
 def weighted_sum(rows: jax.Array, middles: jax.Array | None, weights: jax.Array) -> jax.Array:
@@ -168,16 +194,17 @@ def weighted_sum(rows: jax.Array, middles: jax.Array | None, weights: jax.Array)
 
 
 def in_blocks(
-    matrix: np.ndarray, weights: np.ndarray, block: int | None = None, devices: int = 1
-) -> tuple[np.ndarray, np.ndarray]:
+    matrix: Array, weights: Array, block: int | None = None, devices: int = 1
+) -> tuple[Array, Array]:
     """Draws and weights as `PointInformation` holds them. Sizes are rounded up, to share compiled code."""
-    matrix, weights = matrix[weights > 0], weights[weights > 0]
+    if not is_traced((matrix, weights)):
+        matrix, weights = matrix[weights > 0], weights[weights > 0]
     each = -(-len(matrix) // devices)
     block = block or min(bucket(each), BLOCK)
     step = max(bucket(each) // 8, block)
     size = -(-each // step) * step * devices
     draws = padded(matrix, size).reshape(-1, block * devices, matrix.shape[1]).transpose(0, 2, 1)
-    return np.ascontiguousarray(draws), padded(weights, size, 0.0).reshape(-1, block * devices)
+    return draws, padded(weights, size, 0.0).reshape(-1, block * devices)
 
 
 def on_devices(blocks: tuple[np.ndarray, np.ndarray], mesh: Mesh | None) -> tuple[jax.Array, jax.Array]:

@@ -4,10 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..backend.arrays import by_precision
+
 
 def cholesky_root(matrix: jax.Array) -> jax.Array:
     """For a small matrix. It passes over a pivot of 0."""
-    noise, factor = 1e-15 * jnp.diag(matrix), []
+    noise, factor = by_precision(1e-15, 5e-7) * jnp.diag(matrix), []
     for j in range(len(matrix)):
         pivot = matrix[j, j]
         column = jnp.where(pivot <= noise[j], 0.0, matrix[j] / jnp.sqrt(pivot))
@@ -19,15 +21,15 @@ def cholesky_root(matrix: jax.Array) -> jax.Array:
 def pivoted_root(matrix: jax.Array) -> jax.Array:
     """For a matrix of any rank. NaN unless it is symmetric and positive semidefinite."""
     scales = jnp.sqrt(jnp.abs(jnp.diag(matrix)))
-    scales = jnp.where(scales < 1e-140, 1.0, scales)  # a square may have underflowed
+    scales = jnp.where(scales < by_precision(1e-140, 1e-17), 1.0, scales)  # a square may have underflowed
 
     def peel(rest: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
         j = jnp.argmax(jnp.diag(rest))
-        row = jnp.where(rest[j, j] > 1e-14, rest[j] / jnp.sqrt(rest[j, j]), 0.0)
+        row = jnp.where(rest[j, j] > by_precision(1e-14, 2e-6), rest[j] / jnp.sqrt(rest[j, j]), 0.0)
         return rest - jnp.outer(row, row), row
 
     rest, factor = jax.lax.scan(peel, matrix / scales[:, None] / scales[None], length=len(matrix))
-    return jnp.where(jnp.abs(rest).max() < 1e-5, factor * scales[None], jnp.nan)
+    return jnp.where(jnp.abs(rest).max() < by_precision(1e-5, 1e-2), factor * scales[None], jnp.nan)
 
 
 def compressed(root: jax.Array) -> jax.Array:

@@ -9,18 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
+from ..backend.arrays import by_precision
 from ..space.box import Box
 
-_STEP = 1e-5  # of a point's length along each factor
 
-
-def linearised(function: Callable[[jax.Array], Any], box: Box, site: jax.Array, lengths: jax.Array) -> Any:
+def linearised(function: Callable[[jax.Array], Any], box: Box, site: jax.Array, scales: jax.Array) -> Any:
     """`function(site)`, with slopes from central differences inside the box.
 
     Autodiff never enters `function`, and it is compiled once.
     """
     here, k = jax.lax.stop_gradient(site), len(site)
-    step = jnp.maximum(_STEP * lengths, 1e-15 * jnp.abs(here))
+    step = jnp.maximum(by_precision(1e-5, 1e-2) * scales, by_precision(1e-15, 1e-6) * jnp.abs(here))
     above, below = jnp.minimum(here + step, box.high), jnp.maximum(here - step, box.low)
     stencil = jnp.vstack([here, _along_each(here, above), _along_each(here, below)])
 
@@ -32,37 +31,55 @@ def linearised(function: Callable[[jax.Array], Any], box: Box, site: jax.Array, 
 
 
 def filled_in(
-    function: Callable[[jax.Array], jax.Array], at: jax.Array, exact: jax.Array | None
+    function: Callable[[jax.Array], jax.Array], at: jax.Array, exact: jax.Array | None, order: int = 1
 ) -> jax.Array:
     """The Jacobian `exact`, with differences where it is not finite. An infinite slope stays NaN.
 
-    The steps lead away from 0, which is where most ranges and most domains end.
+    The steps lead away from 0, which is where most ranges and most domains end. They are longer for
+    a derivative of a higher `order`.
     """
     eps, n = jnp.finfo(at.dtype).eps, len(at)
-    step = (at + jnp.where(at == 0, 1e-2, at) * float(eps) ** (1 / 3)) - at
+    step = (at + jnp.where(at == 0, 1e-2, at) * float(eps) ** (1 / (2 + order))) - at
     stencil = jnp.vstack([at, _along_each(at, at + step), _along_each(at, at + 2 * step)])
     values = jax.vmap(function, out_axes=-1)(stencil)
     near = values[..., 1 : n + 1] - values[..., :1]
     far = values[..., n + 1 :] - values[..., :1]
     steepening = jnp.abs(far) < 1.9 * jnp.abs(near) - float(eps) ** 0.6 * jnp.abs(values[..., :1])
+    steepening &= order == 1 or exact is not None  # over a longer step, a mere bend can look the same
     slopes = jnp.where(steepening, jnp.nan, (2 * near - far / 2) / jnp.broadcast_to(step, near.shape))
     return slopes if exact is None else jnp.where(jnp.isfinite(exact), exact, slopes)
 
 
-def with_finite_slopes(function: Callable[..., jax.Array], smooth: bool) -> Callable[..., jax.Array]:
-    """`function` of vectors, made fit for `grad`. Unless it is `smooth`, autodiff is not tried."""
+def with_finite_slopes(
+    function: Callable[..., jax.Array], smooth: bool, order: int = 1
+) -> Callable[..., jax.Array]:
+    """`function` of pytrees, fit for derivatives up to `order`. Autodiff is tried only if it is `smooth`."""
+
+    def of_trees(*arguments: Any) -> jax.Array:
+        leaves, structure = jax.tree.flatten(arguments)
+        return _guarded(lambda *own: function(*jax.tree.unflatten(structure, own)), smooth, order)(*leaves)
+
+    return of_trees
+
+
+def _guarded(function: Callable[..., jax.Array], smooth: bool, order: int) -> Callable[..., jax.Array]:
+    """Each Jacobian is guarded in its turn, so that reverse mode never multiplies a NaN by 0."""
     wrapped = jax.custom_jvp(function)
+
+    def jacobian(i: int, *arrays: jax.Array) -> jax.Array:
+        def of_one(flat: jax.Array) -> jax.Array:
+            return function(*arrays[:i], flat.reshape(jnp.shape(arrays[i])), *arrays[i + 1 :])
+
+        at = jnp.ravel(arrays[i])
+        return filled_in(of_one, at, jax.jacfwd(of_one)(at) if smooth else None, order)
 
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
     def rule(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-        def change(i: int) -> jax.Array:
-            def of(outer: Callable[..., jax.Array]) -> Callable[[jax.Array], jax.Array]:
-                return lambda value: outer(*primals[:i], value, *primals[i + 1 :])
-
-            exact = jax.jacfwd(of(function))(primals[i]) if smooth else None
-            return filled_in(of(wrapped), primals[i], exact) @ tangents[i]
-
-        changes = [change(i) for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+        changes = [
+            _guarded(functools.partial(jacobian, i), smooth, order)(*primals) @ jnp.ravel(tangent)
+            for i, tangent in enumerate(tangents)
+            if not isinstance(tangent, SymbolicZero)
+        ]
         return wrapped(*primals), functools.reduce(jnp.add, changes)
 
     return wrapped

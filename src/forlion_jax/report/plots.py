@@ -20,11 +20,13 @@ def sensitivity(profiles: Sequence[Profile], caption: str) -> Plot:
     for axes, own, title in zip(panels, profiles, titles, strict=False):
         extra = max(extra, factor_axis(axes.xaxis, own.name, own.factor, inches - 0.3))
         style = (
-            {"linewidth": 1.3 if len(own.heights) == 1 else 0.8}
+            {"linewidth": 1.3 if len(own.sensitivity) == 1 else 0.8}
             if isinstance(own.factor, Continuous)
             else {"ls": "", "marker": "."}
         )
-        axes.plot(own.places, own.heights.T, color=INK, alpha=1 if len(own.heights) == 1 else 0.55, **style)
+        axes.plot(
+            own.places, own.sensitivity.T, color=INK, alpha=1 if len(own.sensitivity) == 1 else 0.55, **style
+        )
         axes.axhline(1, color="0.25", linestyle="--", linewidth=0.9)
         axes.plot(*own.marks.T, "o", color=ACCENT, markersize=5)
         axes.set_title(title, size=8.5)
@@ -36,7 +38,8 @@ def sensitivity(profiles: Sequence[Profile], caption: str) -> Plot:
         axes.set_visible(False)
     panels[0].set_ylim(
         0,
-        1.1 * max(1.0, *(np.nanmax(np.append(own.heights, own.marks[:, 1]), initial=0) for own in profiles)),
+        1.1
+        * max(1.0, *(np.nanmax(np.append(own.sensitivity, own.marks[:, 1]), initial=0) for own in profiles)),
     )
     figure.supylabel("sensitivity / limit", size=9.5)
     keys = [

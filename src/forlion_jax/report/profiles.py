@@ -11,47 +11,52 @@ from ..space.rows import first_of_each
 
 _MOST_PANELS, _MOST_LINES, _PLACES = 16, 24, 161
 
-Heights = Callable[[np.ndarray], np.ndarray]
+Sensitivity = Callable[[np.ndarray], np.ndarray]
 
 
 class Profile(NamedTuple):
-    """One panel: a row of `heights` for each line along the factor, and the design's settings as `marks`."""
+    """One panel: a row of `sensitivity` for each line along the factor, and the settings as `marks`."""
 
     name: str
     factor: Factor
     places: np.ndarray
-    heights: np.ndarray
+    sensitivity: np.ndarray
     marks: np.ndarray
     title: tuple[str, ...] = ()
 
 
-def profiles(region: Region, points: np.ndarray, heights: Heights) -> tuple[list[Profile], str]:
+def profiles(region: Region, points: np.ndarray, sensitivity: Sensitivity) -> tuple[list[Profile], str]:
     """The panels, and what their lines are. They cover the whole region where they can."""
-    marks, rng = heights(points), np.random.default_rng(0)
+    marks, rng = sensitivity(points), np.random.default_rng(0)
     if len(region.continuous) == 1 and region.combination_count <= _MOST_PANELS:
         combinations = region.combinations(_MOST_PANELS, rng)
         origins, panels = region.join(np.tile(region.low, (len(combinations), 1)), combinations), []
         for origin, key in zip(origins, region.combination_keys(origins), strict=True):
             here = region.combination_keys(points) == key
-            panel = _along(region, region.continuous[0], origin[None], points[here], marks[here], heights)
+            panel = _along(region, region.continuous[0], origin[None], points[here], marks[here], sensitivity)
             panels.append(panel._replace(title=_levels(region, origin)))
         return panels, "sensitivity"
     if not region.continuous:
         candidates = np.vstack([points, region.combinations(2**14, rng)])
         candidates = candidates[first_of_each(candidates)]
         candidates = candidates[region.feasible(candidates)]
-        every = heights(candidates)
+        every = sensitivity(candidates)
         ranks = np.argsort(np.argsort(-every, kind="stable")) + 1.0
         own = np.column_stack([ranks, every])[: len(first_of_each(points))]
         factor = Continuous(1, len(every)) if len(every) > 24 else Discrete(range(1, len(every) + 1))
         panel = Profile("candidates, highest first", factor, np.sort(ranks), -np.sort(-every)[None], own)
         return [panel], "sensitivity" + " of a sample" * (region.combination_count > 2**14)
-    panels = [_along(region, j, points, points, marks, heights) for j in region.continuous[:_MOST_PANELS]]
+    panels = [_along(region, j, points, points, marks, sensitivity) for j in region.continuous[:_MOST_PANELS]]
     return panels, "sensitivity along lines through the settings"
 
 
 def _along(
-    region: Region, column: int, origins: np.ndarray, points: np.ndarray, marks: np.ndarray, heights: Heights
+    region: Region,
+    column: int,
+    origins: np.ndarray,
+    points: np.ndarray,
+    marks: np.ndarray,
+    sensitivity: Sensitivity,
 ) -> Profile:
     name, j = region.space.names[column], region.continuous.index(column)
     low, high = region.low[j], region.high[j]
@@ -62,7 +67,7 @@ def _along(
     places = np.unique(np.clip(np.append(np.linspace(low, high, _PLACES), near), low, high))
     lines = lines_along(region, column, origins, places).reshape(-1, points.shape[1])
     found, inside = np.full(len(lines), np.nan), region.feasible(lines)
-    found[inside] = heights(lines[inside])
+    found[inside] = sensitivity(lines[inside])
     return Profile(
         name,
         region.space.factors[name],

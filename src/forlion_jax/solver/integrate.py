@@ -4,32 +4,33 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ..criteria.matrices import total
 from ..criteria.objective import Objective
-from ..criteria.standing import total
 from ..parameters.draws import Draws
 from ..parameters.prior import Rules
 from ..space.pool import make_pool
-from .loop import Outcome, Settings, solve
-from .multipliers import settle_fully
-from .rank import score
-from .task import Support, Task
+from .problem import Problem
+from .python_driver import Outcome, Settings, drive
+from .rank import criterion_value
+from .reoptimise import reoptimise
+from .support import Support
 
 LOG_DET_ACCURACY = 1e-4
-_SCOUT_ERROR = 0.02  # the rough rule may look for peaks if it is this close. All within 20% are kept.
+_COARSE_ERROR = 0.02  # the coarse rule may look for peaks if it is this close. All within 20% are kept.
 
 
 class Integrand(Protocol):
     """A problem whose theta is a prior.
 
     Attributes:
-        block: the nodes of a rough rule.
+        block: the nodes of a coarse rule.
         most_nodes: those of the finest.
     """
 
     block: int
     most_nodes: int
 
-    def pose(self, draws: Draws) -> Task: ...
+    def pose(self, draws: Draws) -> Problem: ...
 
     def measure(self, draws: Draws, points: np.ndarray) -> tuple[np.ndarray, Objective]:
         """Roots and a smooth objective, from kernels that rules of every size share."""
@@ -41,31 +42,31 @@ class Rule(NamedTuple):
     nodes: Draws
     rival: Draws
     log_det_error: float
-    height_error: float
+    sensitivity_error: float
 
     @property
     def error(self) -> float:
-        return max(self.log_det_error, self.height_error)
+        return max(self.log_det_error, self.sensitivity_error)
 
 
 class _Measured(NamedTuple):
-    score: float
+    value: float
     information: np.ndarray
-    heights: np.ndarray
+    ratios: np.ndarray
 
 
 class Quadrature:
-    """Judges rules by one design's score, and by its sensitivity there and across the region."""
+    """Judges rules by one design's value, and by its sensitivity there and across the region."""
 
-    def __init__(self, rules: Rules, integrand: Integrand, rough: Task, design: Support) -> None:
+    def __init__(self, rules: Rules, integrand: Integrand, coarse: Problem, design: Support) -> None:
         self.rules, self.integrand = rules, integrand
-        design = rough.support(design.points, design.weights)
-        if rough.anchor is not None:  # a singular design has no sensitivity of its own
-            design = design.mixed(rough.anchor, 0.03)
-        self.standing = rough.judge(design) if rough.groups == 1 else None
+        design = coarse.support(design.points, design.weights)
+        if coarse.rough_design is not None:  # a singular design has no sensitivity of its own
+            design = design.mixed(coarse.rough_design, 0.03)
+        self.evaluation = coarse.evaluate(design) if coarse.groups == 1 else None
         rng = np.random.default_rng(0)
-        pool = make_pool(rough.region, 1024, rng)
-        count = 12 + -(len(design.points) + 12) % rough.batching.batch  # as many as fill the last batch
+        pool = make_pool(coarse.region, 1024, rng)
+        count = 12 + -(len(design.points) + 12) % coarse.batching.batch  # as many as fill the last batch
         self.probes = np.concatenate([design.points, pool.points(rng.integers(pool.size, size=count))])
         self.weights = np.concatenate([design.weights, np.zeros(count)])
 
@@ -124,18 +125,18 @@ class Quadrature:
 
     def _measure(self, nodes: Draws) -> _Measured:
         roots, objective = self.integrand.measure(nodes, self.probes)
-        own = objective.judge(roots, self.weights)
+        own = objective.evaluate(roots, self.weights)
         whitened = (
-            np.zeros(1) if self.standing is None else total(self.standing.whiten(roots), self.weights, 1)
+            np.zeros(1) if self.evaluation is None else total(self.evaluation.whiten(roots), self.weights, 1)
         )
-        return _Measured(own.value, whitened, own.heights(roots) / own.level)
+        return _Measured(own.value, whitened, own.ratios(roots))
 
 
 def _distance(first: _Measured, second: _Measured) -> tuple[float, float]:
-    """The change of score can vanish by chance, and that of the information cannot."""
+    """The change of value can vanish by chance, and that of the information cannot."""
     change = float(np.linalg.norm(first.information - second.information))
-    heights = np.abs(first.heights - second.heights) / np.maximum(first.heights, 1.0)
-    return max(abs(first.score - second.score), change), float(heights.max())
+    ratios = np.abs(first.ratios - second.ratios) / np.maximum(first.ratios, 1.0)
+    return max(abs(first.value - second.value), change), float(ratios.max())
 
 
 def accuracy_for(tol: float) -> float:
@@ -144,45 +145,41 @@ def accuracy_for(tol: float) -> float:
 
 def solve_under_prior(
     rules: Rules, integrand: Integrand, settings: Settings, start: tuple[np.ndarray, np.ndarray] | None
-) -> tuple[Task, Outcome, float]:
-    """The last rule's task, the outcome with the rule's error in its gap, and that error in the score."""
-    rough_nodes = rules.sobol(integrand.block, 0)
-    rough = integrand.pose(rough_nodes)
-    outcome = solve(rough, settings._replace(tol=max(settings.tol, 1e-3)), start)
-    rounds, target = outcome.rounds, accuracy_for(settings.tol)
+) -> tuple[Outcome, float]:
+    """The outcome under the last rule, with that rule's error in its excess; and that error in the value."""
+    coarse_nodes = rules.sobol(integrand.block, 0)
+    coarse = integrand.pose(coarse_nodes)
+    outcome = drive(coarse, settings._replace(tol=max(settings.tol, 1e-3)), start)
+    coarse, history, target = outcome.problem, outcome.history, accuracy_for(settings.tol)
     for _ in range(3):
-        design = outcome.support.points, outcome.support.weights
-        quadrature = Quadrature(rules, integrand, rough, outcome.support)
+        quadrature = Quadrature(rules, integrand, coarse, outcome.design)
         rule = quadrature.fit(target)
-        task, roughness = integrand.pose(rule.nodes), quadrature.compare(rough_nodes, rule.nodes).error
+        problem, coarse_error = integrand.pose(rule.nodes), quadrature.compare(coarse_nodes, rule.nodes).error
         if outcome.stopped:
-            # The bound was found under the rough rule, so it must allow for that rule's error.
-            gap = outcome.gap + 2 * roughness
-            return task, outcome._replace(support=task.support(*design), gap=gap), rule.log_det_error
-        scouting = (
-            roughness < _SCOUT_ERROR
-            and len(rule.nodes.weights) > 2 * integrand.block
-            and task.groups == 1
-            and not task.runs
-        )
-        outcome = solve(task, settings._replace(tol=settings.tol / 2), design, rough if scouting else None)
-        rounds += outcome.rounds
-        check = Quadrature(rules, integrand, rough, outcome.support).compare(rule.nodes, rule.rival)
+            # The bound was found under the coarse rule, so it must allow for that rule's error.
+            design, excess = problem.support(*outcome.design[:2]), outcome.excess + 2 * coarse_error
+            return outcome._replace(problem=problem, design=design, excess=excess), rule.log_det_error
+        cheaper = len(rule.nodes.weights) > 2 * integrand.block and problem.groups == 1 and not problem.runs
+        if cheaper and coarse_error < _COARSE_ERROR:
+            problem = problem.replace(coarse=coarse)
+        outcome = drive(problem, settings._replace(tol=settings.tol / 2), outcome.design[:2])
+        history += outcome.history
+        check = Quadrature(rules, integrand, coarse, outcome.design).compare(rule.nodes, rule.rival)
         if check.error <= max(target, 2 * rule.error) or outcome.stopped:
             break
-    allowance = max(rule.height_error, check.height_error)
+    allowance = max(rule.sensitivity_error, check.sensitivity_error)
     if allowance > settings.tol / 2 and not outcome.stopped:
-        allowance = min(allowance, 2 * _regret(integrand.pose(rule.rival), outcome, settings.tol))
-    outcome = outcome._replace(gap=outcome.gap + allowance, rounds=rounds)
-    return task, outcome, max(rule.log_det_error, check.log_det_error)
+        allowance = min(allowance, 2 * _regret(integrand.pose(rule.rival), outcome.design, settings.tol))
+    outcome = outcome._replace(excess=outcome.excess + allowance, history=history)
+    return outcome, max(rule.log_det_error, check.log_det_error)
 
 
-def _regret(rival: Task, outcome: Outcome, tol: float) -> float:
-    """The efficiency gained by settling the design again under another rule.
+def _regret(rival: Problem, design: Support, tol: float) -> float:
+    """The efficiency gained by improving the design again under another rule.
 
     An error in the rule moves the optimum in proportion, but costs efficiency only by its square.
     """
-    support = rival.support(outcome.support.points, outcome.support.weights)
-    if (before := score(rival, support)) == -np.inf:
+    design = rival.support(*design[:2])
+    if (before := criterion_value(rival, design)) == -np.inf:
         return np.inf
-    return max(rival.objective.efficiency(score(rival, settle_fully(rival, support, tol)), before) - 1, 0.0)
+    return max(rival.objective.efficiency(criterion_value(*reoptimise(rival, design, tol)), before) - 1, 0.0)

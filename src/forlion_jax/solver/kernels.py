@@ -1,4 +1,4 @@
-"""Every kernel that a solve runs, so that all can compile at once when a model is first met."""
+"""Every kernel that the Python driver runs, so that all can compile at once when a model is first met."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,34 +6,55 @@ from typing import Any
 import numpy as np
 
 from ..backend.kernels import Kernel
-from .climb import climb_kernel
-from .liftone import lift_kernel
-from .polish import MOST_PEAKS, load_jaxopt, polish_kernel
+from . import accelerator
+from .forlion import BUILT_IN, Steps
+from .problem import Problem, roots_kernel
 from .refine import refine_kernel
-from .task import Task, roots_kernel
+from .search.ascent import FULL, ascent_kernel
+from .search.lbfgsb import batching_for, lagrangian_kernel, load_jaxopt
+from .weights.lift_one import lift_kernel, lift_rows
 
 
-def kernel_calls(task: Task, mode: str) -> Iterator[tuple[Kernel, tuple[Any, ...]]]:
+def kernel_calls(problem: Problem, steps: Steps) -> Iterator[tuple[Kernel, tuple[Any, ...]]]:
     """Each kernel, with arguments of the shapes that it will be called with."""
-    information, box, batching = task.information, task.region.box, task.batching
-    d, k, m = len(task.region.space.names), len(task.region.continuous), task.capacity
-    metric, rows, zeros = np.zeros((task.groups, task.size, task.size)), batching.rows, np.zeros
+    information, box, batching, zeros = problem.information, problem.region.box, problem.batching, np.zeros
+    d, k, m = len(problem.region.space.names), len(problem.region.continuous), problem.capacity
+    metric, rows = zeros((problem.groups, problem.size, problem.size)), batching.rows
+    form = problem.objective.evaluate(zeros((1, *information.shape)), np.ones(1)).form
+    in_python = not accelerator.suits(problem, steps)
     if k:
-        yield climb_kernel, (information, box, metric, 0, batching, 0, zeros((rows, d)), zeros((rows, k)))
+        yield ascent_kernel, (information, box, metric, FULL, batching, 0, zeros((rows, d)), zeros((rows, k)))
+    if k and in_python:
         places, moving = (zeros((m, d)), zeros((m, k))), zeros((m, k + 1))
-        form = task.objective.judge(zeros((1, *information.shape)), np.ones(1)).form
-        yield refine_kernel, (information, box, form, metric, *places, moving, moving, 0.0, 0.0, 0)
+        yield refine_kernel, (information, box, form, metric, *places, moving, moving, 0.0, 0)
     yield roots_kernel, (information, batching, 0, zeros((rows, d)))
-    if task.objective.plain:
-        yield lift_kernel, (zeros((4 * m, *information.shape)), zeros(4 * m), 0)
-    if k and mode == "device" and not task.region.walled:
-        yield polish_kernel, (information, box, metric, zeros((MOST_PEAKS, d)), zeros((MOST_PEAKS, k)))
+    if k and steps.lbfgsb == "host" and information.local.smooth:
+        own, count = batching_for(problem), len(box.constraints.equalities) if box.constraints else 0
+        arrays = (zeros((own.rows, width)) for width in (d, k, count, count))
+        yield lagrangian_kernel, (information, box, metric, own, 0, *arrays)
+    if in_python and not problem.runs:
+        yield (
+            lift_kernel,
+            (
+                form,
+                np.ones(()),
+                zeros((lift_rows(problem), *information.shape)),
+                zeros(lift_rows(problem)),
+                0,
+            ),
+        )
 
 
-def prepare_kernels(task: Task, mode: str, searching_only: bool = False) -> None:
-    """XLA compiles on other threads, while this one traces the next kernel and imports."""
-    for kernel, arguments in kernel_calls(task, mode):
-        if not searching_only or kernel is not refine_kernel:
+def prepare_search(problem: Problem) -> None:
+    """The kernels that a search by the ascent needs."""
+    for kernel, arguments in kernel_calls(problem, BUILT_IN):
+        if kernel in (ascent_kernel, roots_kernel):
             kernel.prepare(*arguments)
-    if task.region.continuous and not task.region.walled:
+
+
+def prepare_kernels(problem: Problem, steps: Steps) -> None:
+    """XLA compiles on other threads, while this one traces the next kernel and imports."""
+    for kernel, arguments in kernel_calls(problem, steps):
+        kernel.prepare(*arguments)
+    if problem.region.continuous and steps.lbfgsb:
         load_jaxopt()

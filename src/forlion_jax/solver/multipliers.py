@@ -1,115 +1,88 @@
-"""Drawing a smooth stand-in toward a score that is not smooth. `criteria/objective.py` has the idea."""
+"""Drawing a smooth surrogate toward a criterion that is not smooth. `criteria/objective.py` has the idea."""
 
-import copy
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..criteria.standing import Standing, times, total
-from .lengths import lengths
-from .rank import score, scores
-from .rounds import settle
-from .task import Support, Task
-from .weights import weigh
+from ..criteria.evaluation import Evaluation
+from ..criteria.spectral import Spectral
+from .problem import Problem
+from .rank import group_values
+from .state import State
+from .support import Support
+from .weights.newton import newton
 
 _STEPS = 5
-_LIGHT = 1e-4
-_STALLED = 1e3  # a firmness that only a target which needs vanishing weights reaches
+_STALLED = 1e3  # a penalty that only a target which needs vanishing weights reaches
 
 
-class Appraisal(NamedTuple):
-    """The design to report, and how far the stand-in is from its score.
+class Slack(NamedTuple):
+    """The design to report, and how far the surrogate is from its criterion.
 
     Attributes:
-        slack: the log of the efficiency that the bound loses to that.
-        unrest: the same, but finite for a design that misses its targets.
+        loss: the log of the efficiency that the bound loses to that.
+        residual: the same, but finite for a design that misses its targets.
     """
 
-    support: Support
-    slack: float = 0.0
-    unrest: float = 0.0
-
-    def gap(self, peak_gap: float) -> float:
-        return peak_gap + (1 + peak_gap) * math.expm1(self.slack) if self.slack < 500 else math.inf
+    design: Support
+    loss: float = 0.0
+    residual: float = 0.0
 
 
-def appraise(task: Task, support: Support, standing: Standing, tol: float, last: bool = False) -> Appraisal:
-    """If all else has failed, or for the `last` design, a trace of the anchor makes targets estimable."""
-    if task.objective.smooth:
-        return Appraisal(support)
+def surrogate_slack(
+    problem: Problem, design: Support, evaluation: Evaluation, tol: float, last: bool = False
+) -> Slack:
+    """As a last resort, or for the `last` design, a trace of the rough design makes targets estimable."""
+    if problem.objective.smooth:
+        return Slack(design)
+    assert isinstance(evaluation, Spectral)
 
-    def appraisal(design: Support) -> Appraisal:
-        found = scores(task, design)
-        excess = (standing.ceiling - task.objective.pooled(found)) / task.size
-        slack = max(excess + math.log((standing.level + standing.given) / task.size), 0.0)
-        return Appraisal(design, slack, max(slack if slack < math.inf else 0.0, 100 * found.miss))
+    def slack_of(design: Support) -> Slack:
+        found = group_values(problem, design)
+        above = (evaluation.dual_value - problem.objective.pooled(found)) / problem.size
+        loss = max(above + math.log((evaluation.limit + evaluation.existing) / problem.size), 0.0)
+        return Slack(design, loss, max(loss if loss < math.inf else 0.0, 100 * found.miss))
 
-    own = appraisal(support)
-    if task.anchor is None or own.slack <= tol / 2 or not (last or task.objective.firmness >= _STALLED):
+    own, rough = slack_of(design), problem.rough_design
+    if rough is None or own.loss <= tol / 2 or not (last or problem.objective.penalty >= _STALLED):
         return own
     shares = np.geomspace(tol / 16, 0.25, 12) if last else [tol / 16, tol / 4]
-    best = min(
-        [own, *(appraisal(support.mixed(task.anchor, share)) for share in shares)], key=lambda a: a.slack
+    best = min([own, *(slack_of(design.mixed(rough, share)) for share in shares)], key=lambda one: one.loss)
+    return best._replace(residual=min(best.residual, own.residual))
+
+
+def with_slack(state: State, evaluation: Evaluation) -> State:
+    if state.problem.objective.smooth:
+        return state
+    _, slack, residual = surrogate_slack(state.problem, state.design, evaluation, state.tol)
+    return state.replace(slack=slack, residual=residual)
+
+
+def with_new_multipliers(state: State, improve: Callable[[Problem, Support, float], Support]) -> State:
+    """They need settle only as closely as the last search found the design to be optimal."""
+    if state.problem.objective.smooth:
+        return state
+    least = min(state.tol, 1e-6)
+    goal = max(state.found.excess / 30, least / 10)
+    problem, design = update_multipliers(
+        state.problem, state.design, goal, state.tol, lambda one, other: improve(one, other, least)
     )
-    return best._replace(unrest=min(best.unrest, own.unrest))
+    return state.replace(problem=problem, design=design)
 
 
-def tighten(
-    task: Task, support: Support, reach: np.ndarray, goal: float, tol: float, move: bool = True
-) -> tuple[Support, np.ndarray]:
+def update_multipliers(
+    problem: Problem, design: Support, goal: float, tol: float, improve: Callable[[Problem, Support], Support]
+) -> tuple[Problem, Support]:
     """Steps of the multipliers, each followed by the best design on these points, until `goal` is met."""
     before = math.inf
-    for _ in range(0 if task.objective.smooth else _STEPS):
-        standing = task.judge(support)
-        unrest = appraise(task, support, standing, tol).unrest
-        if unrest <= goal:
+    for _ in range(0 if problem.objective.smooth else _STEPS):
+        evaluation = problem.evaluate(design)
+        residual = surrogate_slack(problem, design, evaluation, tol).residual
+        if residual <= goal:
             break
-        task.objective, before = task.objective.tightened(standing, firmer=unrest > before / 5), unrest
-        support = weigh(task, support, max(min(unrest, 1.0) * 1e-4, 1e-13))
-        if move:
-            support, reach = settle(task, support, tol)
-    return support, reach
-
-
-def settle_fully(task: Task, support: Support, tol: float, move: bool = True) -> Support:
-    """`settle` under the score itself, or without `move` only its weights."""
-    support = weigh(task, support, tol)
-    if move:
-        support = settle(task, support, tol)[0]
-    for _ in range(3):
-        support = tighten(task, support, np.empty(0), tol / 10, tol, move)[0]
-    return support
-
-
-def released(task: Task, support: Support, reach: np.ndarray, tol: float) -> tuple[Support, np.ndarray]:
-    """A design that is far from singular needs no ridge. Without it, the bound is the textbook's."""
-    ridge, reference = task.objective.terms.ridge, task.objective.terms.reference
-    if ridge is None or reference is None or not ridge.any() or _nearly_singular(task, support, reference):
-        return support, reach
-    own = copy.copy(task)
-    own.objective = task.objective.with_ridge(0 * ridge)
-    settled, its_reach = settle(own, weigh(own, support, tol * 1e-3), tol)
-    if len(settled.points) < len(support.points) or _nearly_singular(task, settled, reference):
-        return support, reach
-    task.objective = own.objective
-    return settled, its_reach
-
-
-def _nearly_singular(task: Task, support: Support, reference: np.ndarray) -> bool:
-    whole = task.whole(support)
-    information = total(times(whole.roots, np.linalg.inv(reference)), whole.weights, task.groups)
-    return bool(np.linalg.eigvalsh(information).min() < 1e-6)
-
-
-def pruned(task: Task, support: Support, reach: np.ndarray, tol: float) -> tuple[Support, np.ndarray]:
-    """Without its light points, if they only stood in for multipliers that had not settled."""
-    heavy = support.weights > _LIGHT
-    if task.objective.smooth or heavy.all():
-        return support, reach
-    own = copy.copy(task)
-    fewer = settle_fully(own, support.take(heavy), tol)
-    if not task.fits(fewer) or not score(task, fewer) > score(task, support) - task.size * tol / 10:
-        return support, reach
-    task.objective = own.objective
-    return fewer, lengths(task, fewer, task.judge(fewer))
+        objective = problem.objective.with_new_multipliers(evaluation, raise_penalty=residual > before / 5)
+        problem, before = problem.replace(objective=objective), residual
+        design = improve(problem, newton(problem, design, min(residual, 1.0) * 1e-4))
+    return problem, design

@@ -1,45 +1,81 @@
 """Each draw's own optimum."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from ..backend.arrays import padded
-from .lockstep import Lockstep
-from .loop import INTERRUPTED, Settings, solve
-from .rank import score
-from .screen import enumerable
-from .task import Task
+from ..backend.arrays import Array, padded
+from ..backend.kernels import Kernel
+from .forlion import Steps
+from .problem import Problem
+from .python_driver import INTERRUPTED, Settings, drive
+from .rank import criterion_value
+from .traced_driver import default_slots, first_state
+from .traced_driver import drive as drive_traced
 
+FEWEST_BATCHED = 256  # for fewer draws, compiling the batch takes longer than solving each in turn
 _BATCH = 32
 _MOST_PARAMETERS = 12  # past this, a design's slots cost more than the batch saves
 
 
 class Optima(NamedTuple):
-    """A score for each draw, and the greatest gap among them."""
+    """A value for each draw, and the greatest excess among them."""
 
-    scores: np.ndarray
-    gap: float
+    values: np.ndarray
+    excess: float
 
 
 def own_optima(
-    pose: Callable[[np.ndarray, np.ndarray], Task], draws: np.ndarray, tol: float, batched: bool
+    pose: Callable[[np.ndarray], Problem],
+    smooth: Callable[[np.ndarray], Problem] | None,
+    draws: np.ndarray,
+    tol: float,
 ) -> Optima:
-    """In batches, if `batched` and there are enough to fill one; then the rest, each from the last."""
+    """Many draws are solved under `vmap`. The Python driver takes the rest, each from the last one's design.
+
+    Args:
+        pose: makes the problem for some draws, which it keeps apart.
+        smooth: the same without a ridge, if such a problem can be traced.
+    """
     draws, places = np.unique(draws, axis=0, return_inverse=True)
-    scores, gaps = np.zeros(len(draws)), np.full(len(draws), np.inf)
-    if batched and len(draws) >= _BATCH and draws.shape[1] <= _MOST_PARAMETERS:
+    values, excesses = np.zeros(len(draws)), np.full(len(draws), np.inf)
+    if smooth and len(draws) >= FEWEST_BATCHED and draws.shape[1] <= _MOST_PARAMETERS:
         for part in np.array_split(np.arange(len(draws)), -(-len(draws) // _BATCH)):
-            task = pose(padded(draws[part], _BATCH), np.ones(_BATCH))
-            if enumerable(task.region):
-                scores[part], gaps[part] = (found[: len(part)] for found in Lockstep(task).solve(tol))
+            problem = smooth(padded(draws[part], _BATCH))
+            slots = default_slots(problem.size, 1, problem.region)
+            values[part], excesses[part] = (
+                own[: len(part)] for own in optima_kernel(problem.for_tracing(slots), tol)
+            )
+            if np.mean(excesses[part] <= tol) < 0.5:  # as where the optima are singular
+                break
     start = None
-    for g in np.flatnonzero(gaps > tol):
-        task = pose(draws[[g]], np.ones(1))
-        outcome = solve(task, Settings(tol), start)
+    for g in np.flatnonzero(~(excesses <= tol)):
+        outcome = drive(pose(draws[[g]]), Settings(tol), start)
         if outcome.stopped == INTERRUPTED:
             raise KeyboardInterrupt
-        scores[g], gaps[g] = score(task, outcome.support), outcome.gap
-        start = outcome.support.points, outcome.support.weights
-    return Optima(scores[places.ravel()], float(gaps.max()))
+        values[g], excesses[g] = criterion_value(outcome.problem, outcome.design), outcome.excess
+        start = outcome.design[:2]
+    return Optima(values[places.ravel()], float(excesses.max()))
+
+
+@Kernel
+def optima_kernel(problem: Problem, tol: Array) -> tuple[Array, Array]:
+    """Each group's value and excess, as a problem by itself."""
+    information, objective, one = problem.information, problem.objective, jax.numpy.ones(1)
+
+    def alone(draw: Array, targets: Array) -> tuple[Array, Array]:
+        own = problem.replace(
+            information=dataclasses.replace(
+                information, draws=draw[None, :, None], weights=one[None], apart=False
+            ),
+            objective=objective.mean(
+                one, problem.size, objective.terms.power, None if targets is None else targets[None]
+            ),
+        )
+        state = drive_traced(Steps(lbfgsb=None), first_state(own, jax.random.key(0), None, tol), 30)
+        return state.log_value, state.excess
+
+    return jax.vmap(alone)(information.draws[0].T, objective.terms.targets)

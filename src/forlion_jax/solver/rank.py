@@ -1,52 +1,71 @@
 """What a design can estimate, whatever the parameters' units."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from ..backend.arrays import Array, namespace
+from ..backend.linalg import pivot_rows
 from ..criteria.determinant import Determinant
-from ..criteria.objective import Scores
-from ..criteria.standing import by_group, stacked
-from .task import Support, Task
+from ..criteria.matrices import by_group, stacked
+from ..criteria.objective import GroupValues
+from .problem import Problem
+from .support import Support, pooled
 
 SOUND = 1e-7  # a ratio of singular values that is safe to begin from
 SINGULAR = 2e-14  # and one that cannot be told from 0
 
 
-def scores(task: Task, support: Support) -> Scores:
-    """Each group's true score, which is minus infinity if the design cannot estimate the targets."""
-    found = task.objective.scores(support.roots, support.weights)
-    if task.objective.terms.targets is not None:
+def group_values(problem: Problem, support: Support) -> GroupValues:
+    """Each group's own value, which is minus infinity if the design cannot estimate the targets."""
+    found = problem.objective.group_values(support.roots, support.weights)
+    if problem.objective.terms.targets is not None:
         return found
-    return found._replace(each=np.where(_full_rank(task, support, task.groups), found.each, -np.inf))
+    return found._replace(each=np.where(_full_rank(problem, support, problem.groups), found.each, -np.inf))
 
 
-def score(task: Task, support: Support) -> float:
-    if task.objective.plain:
-        return log_det(task, support)
-    return task.objective.pooled(scores(task, support))
+def criterion_value(problem: Problem, support: Support) -> float:
+    if problem.objective.plain:
+        return log_det(problem, support)
+    return problem.objective.pooled(group_values(problem, support))
 
 
-def log_det(task: Task, support: Support) -> float:
+def log_det(problem: Problem, support: Support) -> float:
     """Of the sum over all rows of the roots."""
-    if not _full_rank(task, support, 1).all():
+    if not _full_rank(problem, support, 1).all():
         return -np.inf
-    whole = task.whole(support)
+    whole = problem.whole(support)
     return Determinant.of_rows(stacked(whole.roots, whole.weights, 1)).value
 
 
-def estimates_all(task: Task, support: Support) -> bool:
-    return bool(_full_rank(task, support, task.groups).all())
+def estimates_all(problem: Problem, support: Support) -> bool:
+    return bool(_full_rank(problem, support, problem.groups).all())
 
 
-def spanning(task: Task, points: np.ndarray, roots: np.ndarray) -> Support:
-    """Equal weights on the points that pivoted QR picks, for one group and then for any that they fail."""
-    from scipy.linalg import lapack
+def spanning(problem: Problem, points: Array, roots: Array) -> Support:
+    """Equal weights on the points that pivoted QR picks, for one group and then for any that they fail.
 
-    each = roots.reshape(len(roots), task.groups, task.rank, task.size)
+    A trace cannot go on until none fails, and takes as many groups as there is room for.
+    """
+    each, p = roots.reshape(len(roots), problem.groups, problem.rank, problem.size), problem.size
+
+    def picks(own: Array) -> Array:
+        return pivot_rows(_balanced(own.reshape(-1, p))[0]) // problem.rank
+
+    if problem.slots:
+        groups = np.linspace(0, problem.groups - 1, min(problem.groups, max(problem.slots // p, 1))).astype(
+            int
+        )
+        chosen = jax.vmap(picks, 1)(each[:, groups]).ravel()
+        design = pooled(Support(points[chosen], jnp.ones(len(chosen)), roots[chosen]))
+        return design.reweighted(1.0 * (design.weights > 0)).in_rows(problem.slots)
     chosen, served = np.empty(0, int), [0]
-    while served[-1] not in served[:-1] and len(served) <= task.capacity:
-        pivots = lapack.dgeqp3(_balanced(each[:, served[-1]].reshape(-1, task.size))[0].T)[1]
-        chosen = np.union1d(chosen, (pivots[: task.size] - 1) // task.rank)
-        if task.groups == 1 or (ratios := conditioning(by_group(roots[chosen], task.groups))).min() > SOUND:
+    while served[-1] not in served[:-1] and len(served) <= problem.capacity:
+        chosen = np.union1d(chosen, picks(each[:, served[-1]]))
+        if (
+            problem.groups == 1
+            or (ratios := conditioning(by_group(roots[chosen], problem.groups))).min() > SOUND
+        ):
             break
         served.append(int(ratios.argmin()))
     return Support(points[chosen], np.full(len(chosen), 1 / len(chosen)), roots[chosen])
@@ -67,17 +86,18 @@ def decompose(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return values, axes, scales
 
 
-def _full_rank(task: Task, support: Support, groups: int) -> np.ndarray:
+def _full_rank(problem: Problem, support: Support, groups: int) -> np.ndarray:
     """However little information some points give."""
-    support = task.whole(support)
+    support = problem.whole(support)
     rows = _balanced(by_group(support.roots[support.weights > 0], groups))[0]
     # A small row of hfunc is still exact. One that comes from a decomposition may be rounding error.
-    together = 1 if task.information.local.shares_rows else support.roots.shape[1] // groups
-    blocks = rows.reshape(groups, -1, together * task.size)
+    together = 1 if problem.information.local.shares_rows else support.roots.shape[1] // groups
+    blocks = rows.reshape(groups, -1, together * problem.size)
     return conditioning(_balanced(blocks.mT)[0].mT.reshape(rows.shape)) > SINGULAR
 
 
-def _balanced(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    scales = np.abs(rows).max(axis=-2, keepdims=True)
-    scales[scales == 0] = 1
+def _balanced(rows: Array) -> tuple[Array, Array]:
+    xp = namespace(rows)
+    scales = xp.abs(rows).max(axis=-2, keepdims=True)
+    scales = xp.where(scales == 0, 1.0, scales)
     return rows / scales, scales

@@ -7,51 +7,41 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..backend.arrays import bucket, padded
+from ..backend.arrays import Array, bucket, by_precision, namespace, padded, put
 from ..backend.kernels import Kernel
-from ..criteria.standing import Form
+from ..criteria.form import Form
 from ..models.information import PointInformation, weighted_sum
 from ..space.boundary import Cone, cone, open_cones, retracted
 from ..space.box import Box
-from .lengths import lengths
-from .task import Support, Task
+from .problem import Problem
+from .step_scales import step_scales
+from .support import Support
 
 
-def refine(task: Task, support: Support, accuracy: float, steps: int) -> tuple[Support, np.ndarray]:
-    """Stop after `steps`, or where under `accuracy` is left to gain. Also returns the points' lengths."""
-    region, standing = task.region, task.judge(support)
-    reach = lengths(task, support, standing)
+def refine(problem: Problem, design: Support, tol: Array = None) -> Support:
+    """Points and weights together, to the nearest optimum or for a fixed number of steps."""
+    xp, region, objective = namespace(design.weights), problem.region, problem.objective
     if not region.continuous:
-        return support, reach
-    count = len(support.points)
-    rows, units = rows_and_units(task, support.points, support.weights, reach)
-    size = max(task.capacity, bucket(count))
-    rows, units = padded(rows, size), padded(units, size, 0.0)
-    rows[count:, -1] = 0
-    problem = task.information, region.box, standing.form, standing.basis
-    places = padded(support.points, size), padded(reach, size)
-    rows = refine_kernel(*problem, *places, rows, units, float(accuracy), shortest_stride(task), steps)[
-        :count
-    ]
-    kept = rows[:, -1] > 0
-    return task.support(region.clipped(support.points, rows[:, :-1]), rows[:, -1]).take(kept), reach[kept]
+        return design
+    evaluation, count, p = problem.evaluate(design), len(design.points), problem.size
+    scales, weights = step_scales(problem, design, evaluation), design.weights[:, None]
+    # A row holds a point's site and then its weight. The units make every curvature about 1.
+    rows = xp.hstack([design.points[:, region.continuous], weights])
+    least = 1e-3 / design.count if objective.smooth else 1e-10
+    units = [scales / xp.sqrt(p * xp.maximum(weights, least)), xp.full_like(weights, problem.rank**0.5 / p)]
+    units = xp.hstack(units) * (weights > 0)
+    size = problem.slots or max(problem.capacity, bucket(count))
+    rows = put(padded(rows, size), (slice(count, None), -1), 0.0)
+    arrays = padded(design.points, size), padded(scales, size), rows, padded(units, size, 0.0)
+    # A surrogate with a high penalty curves far more than the units allow for.
+    shortest = by_precision(1e-4, 1e-2) if objective.smooth else 1e-6 / objective.penalty
+    limits = shortest, 30 if objective.plain else 200
 
+    def run(information: PointInformation) -> Any:
+        return refine_kernel(information, region.box, evaluation.form, evaluation.basis, *arrays, *limits)
 
-def rows_and_units(
-    task: Task, points: np.ndarray, weights: np.ndarray, reach: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """A row holds a point's site and then its weight. The units make every curvature about 1."""
-    weights, p = weights[..., None], task.size
-    least = 1e-3 / points.shape[-2] if task.objective.smooth else 1e-10
-    units = [reach / np.sqrt(p * np.maximum(weights, least)), np.full_like(weights, np.sqrt(task.rank) / p)]
-    return np.concatenate([points[..., task.region.continuous], weights], axis=-1), np.concatenate(
-        units, axis=-1
-    )
-
-
-def shortest_stride(task: Task) -> float:
-    """A firm stand-in curves far more than the units allow for."""
-    return 1e-4 if task.objective.smooth else 1e-6 / task.objective.firmness
+    rows = problem.run(run, lambda result: not result[1], slopes=True)[0][:count]
+    return problem.support(region.clipped(design.points, rows[:, :-1]), rows[:, -1]).reweighted(rows[:, -1])
 
 
 class _State(NamedTuple):
@@ -62,6 +52,7 @@ class _State(NamedTuple):
     stride: jax.Array
     memory: Any
     steps: jax.Array
+    lost: jax.Array
     cone: Cone | None
 
 
@@ -72,14 +63,16 @@ def refine_kernel(
     form: Form,
     basis: jax.Array,
     points: jax.Array,
-    reach: jax.Array,
+    scales: jax.Array,
     start: jax.Array,
     units: jax.Array,
-    accuracy: jax.Array,
     shortest: jax.Array,
     steps: jax.Array,
-) -> jax.Array:
-    """The loop evaluates the model in one place, backtracking included, which keeps compilation short."""
+) -> tuple[jax.Array, jax.Array]:
+    """The rows, and whether the model or a slope was not finite on the way.
+
+    The loop evaluates the model in one place, backtracking included, which keeps compilation short.
+    """
     import optax
 
     p = basis.shape[-1]
@@ -88,7 +81,7 @@ def refine_kernel(
     no_memory = lbfgs.init(start)
 
     def whitened_information(rows: jax.Array) -> jax.Array:
-        parts = jax.vmap(functools.partial(information.parts, basis, box))(rows[:, :-1], points, reach)
+        parts = jax.vmap(functools.partial(information.parts, basis, box))(rows[:, :-1], points, scales)
         return jax.vmap(weighted_sum, (1, 1, None))(*parts, rows[:, -1] / rows[:, -1].sum())
 
     def step(state: _State) -> _State:
@@ -99,10 +92,12 @@ def refine_kernel(
             )
             rows = rows.at[:, :-1].set(jnp.where(inside[:, None], sites, state.rows[:, :-1]))
         matrix, pull_back = jax.vjp(whitened_information, rows)
-        value, gradient = form(matrix)
+        value, gradient = jax.value_and_grad(form)(matrix)
         whole = rows[:, -1].sum()  # left free, and drawn to 1
         value += p * (jnp.log(whole) - whole + 1)
         slope = (pull_back(gradient)[0] + p * (1 / whole - 1) * np.eye(rows.shape[1])[-1:]) * units
+        lost = ~jnp.isfinite(matrix).all() | (jnp.isfinite(value) & ~jnp.isfinite(slope).all())
+        state = state._replace(lost=state.lost | lost)
         free = jnp.isfinite(slope) & ~((rows <= low) & (slope < 0)) & ~((rows >= high) & (slope > 0))
         ways = None
         if state.cone is not None:
@@ -122,7 +117,9 @@ def refine_kernel(
             uphill = jnp.sum(direction * slope) > 0
             memory = jax.tree.map(lambda kept, empty: jnp.where(uphill, kept, empty), memory, no_memory)
             direction = jnp.where(uphill, direction, slope)
-            return _State(rows, value, slope, direction, jnp.ones(()), memory, state.steps + 1, ways)
+            return _State(
+                rows, value, slope, direction, jnp.ones(()), memory, state.steps + 1, state.lost, ways
+            )
 
         def retreat() -> _State:
             return state._replace(stride=state.stride / 4, steps=state.steps + 1)
@@ -130,7 +127,11 @@ def refine_kernel(
         return jax.lax.cond((value > state.value) & jnp.isfinite(value), accept, retreat)
 
     def unfinished(state: _State) -> jax.Array:
-        return (state.steps < steps) & (state.stride > shortest) & (jnp.sum(state.slope**2) > accuracy)
+        return (
+            (state.steps < steps)
+            & (state.stride > shortest)
+            & (jnp.sum(state.slope**2) > by_precision(1e-13, 1e-6))
+        )
 
     first = _State(
         start,
@@ -140,6 +141,8 @@ def refine_kernel(
         jnp.ones(()),
         no_memory,
         jnp.zeros((), int),
+        jnp.zeros((), bool),
         open_cones(box, len(start)),
     )
-    return jax.lax.while_loop(unfinished, step, first).rows
+    last = jax.lax.while_loop(unfinished, step, first)
+    return last.rows, last.lost

@@ -1,86 +1,85 @@
 """Fewer settings, for a stated loss of efficiency."""
 
-import copy
 from collections.abc import Iterator
 
 import numpy as np
 
-from .lengths import lengths
-from .multipliers import settle_fully
-from .rank import score
-from .search import Search
-from .task import Support, Task
-from .weights import thin, weigh
+from .problem import Problem
+from .prune import independent
+from .rank import criterion_value
+from .reoptimise import reoptimise
+from .search.screen import Pools
+from .search.search import find_peaks, nothing_found
+from .support import Support
+from .weights.newton import newton
 
 _TRIES = 8
 
 
-def simplify(task: Task, search: Search, support: Support, efficiency: float) -> Support:
-    """Drop the points that are missed least, and settle the rest, for as long as `efficiency` is kept."""
-    reference = score(task, support)
+def simplify(problem: Problem, design: Support, efficiency: float) -> Support:
+    """Drop the points that are missed least, and improve the rest, for as long as `efficiency` is kept."""
+    reference, pools = criterion_value(problem, design), Pools(problem, 0)
 
     def keeps(trial: Support | None) -> bool:
-        value = -np.inf if trial is None or not task.fits(trial) else score(task, trial)
-        return task.objective.efficiency(value, reference) >= efficiency
+        value = -np.inf if trial is None or not problem.fits(trial) else criterion_value(problem, trial)
+        return problem.objective.efficiency(value, reference) >= efficiency
 
-    best = support
-    if keeps(settled := thin(task, settle_fully(task, support, 1e-6))) and len(settled.points) < len(
-        support.points
-    ):
-        best = settled
+    best = design
+    problem, improved = reoptimise(problem, design, 1e-6)
+    if keeps(fewer := independent(problem, improved)) and len(fewer.points) < len(design.points):
+        best = fewer
     at_once = max(len(best.points) // 16, 1)
     while True:
-        trial = _best(task, _without(task, best, at_once, tries=1 if len(best.points) > 32 else 3))
+        trial = _best(problem, _without(problem, best, at_once, tries=1 if len(best.points) > 32 else 3))
         if not keeps(trial) and at_once > 1:
             at_once //= 2
             continue
         if not keeps(trial):
-            trial = _best(task, _without(task, best, 1, _TRIES))
+            trial = _best(problem, _without(problem, best, 1, _TRIES))
             while trial is not None and not keeps(trial):
-                trial = _swap_one(task, search, trial)
+                trial = _swap_one(problem, pools, trial)
         if trial is None:
             return best
         best = trial
 
 
-def _settled(task: Task, support: Support) -> Support:
-    """On a copy, so that a trial that fails leaves the multipliers as they were."""
-    return settle_fully(copy.copy(task), support, 1e-6)
+def _best(problem: Problem, trials: Iterator[Support]) -> Support | None:
+    return max(trials, key=lambda trial: criterion_value(problem, trial), default=None)
 
 
-def _best(task: Task, trials: Iterator[Support]) -> Support | None:
-    return max(trials, key=lambda trial: score(task, trial), default=None)
-
-
-def _without(task: Task, support: Support, count: int, tries: int) -> Iterator[Support]:
-    """Settled designs with `count` points fewer, by the loss that a quadratic model predicts."""
-    standing = task.judge(support)
-    curvature = standing.curvature(standing.whiten(support.roots))
+def _without(problem: Problem, design: Support, count: int, tries: int) -> Iterator[Support]:
+    """Improved designs with `count` points fewer, by the loss that a quadratic model predicts."""
+    evaluation = problem.evaluate(design)
+    curvature = evaluation.curvature(evaluation.whiten(design.roots))
     flexibility = np.linalg.inv(curvature + 1e-9 * curvature.max() * np.eye(len(curvature))).diagonal()
-    order = np.argsort(support.weights**2 / flexibility)
+    order = np.argsort(design.weights**2 / flexibility)
     for first in range(len(order) - count + 1 if len(order) > count else 0):
-        rest = support.take(np.delete(order, slice(first, first + count)))
+        rest = design.take(np.delete(order, slice(first, first + count)))
         # Moving the rest may yet make fewer targets than parameters estimable.
-        has_room = task.caps(rest.points).sum() >= 1 - 1e-12
-        if has_room and (task.objective.count < task.size or score(task, rest) > -np.inf):
-            yield _settled(task, rest)
+        has_room = problem.caps(rest.points).sum() >= 1 - 1e-12
+        if has_room and (problem.objective.count < problem.size or criterion_value(problem, rest) > -np.inf):
+            yield reoptimise(problem, rest, 1e-6)[1]
             if not (tries := tries - 1):
                 return
 
 
-def _swap_one(task: Task, search: Search, support: Support) -> Support | None:
+def _swap_one(problem: Problem, pools: Pools, design: Support) -> Support | None:
     """A better design of the same size, with a peak of the sensitivity in place of one point."""
-    standing = task.judge(support)
-    peaks = search.peaks(support, standing, lengths(task, support, standing), wide=False)
-    for i in np.flatnonzero(peaks.heights > 1 + 1e-4)[:_TRIES]:
-        larger = weigh(task, support.extended(peaks.points[i : i + 1], peaks.roots[i : i + 1]), 1e-6)
+    evaluation = problem.evaluate(design)
+    peaks = find_peaks(
+        problem, pools, design, evaluation, nothing_found(problem, design), "host", wide=False
+    ).peaks
+    for i in np.flatnonzero(peaks.ratios > 1 + 1e-4)[:_TRIES]:
+        larger = newton(problem, design.extended(peaks.points[i : i + 1], peaks.roots[i : i + 1]), 1e-6)
         trial = (
-            _best(task, _without(task, larger, 1, 3)) if len(larger.points) > len(support.points) else larger
+            _best(problem, _without(problem, larger, 1, 3))
+            if len(larger.points) > len(design.points)
+            else larger
         )
         if (
             trial is not None
-            and task.fits(trial)
-            and score(task, trial) > score(task, support) + 1e-5 * task.size
+            and problem.fits(trial)
+            and criterion_value(problem, trial) > criterion_value(problem, design) + 1e-5 * problem.size
         ):
             return trial
     return None

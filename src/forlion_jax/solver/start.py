@@ -2,95 +2,104 @@
 
 import numpy as np
 
+from ..backend.linalg import triangular
 from ..base.errors import DesignError
 from ..criteria.determinant import Determinant
-from ..criteria.standing import Standing, stacked, triangular
+from ..criteria.evaluation import Evaluation
+from ..criteria.matrices import stacked
 from ..parameters.names import shown_values
-from .capped import within
-from .lengths import lengths
+from .add import add
+from .kernels import prepare_search
+from .problem import Problem
 from .rank import SINGULAR, SOUND, conditioning, decompose, spanning
-from .rounds import take_in
-from .search import Search
-from .task import Support, Task, pooled
+from .search.peaks import Peaks
+from .search.screen import Pools
+from .search.search import find_peaks, nothing_found
+from .support import Support, pooled
+from .weights.capacities import within
+from .weights.newton import newton
 
 
-def first_design(task: Task, search: Search, given: Support | None = None) -> Support:
+def first_design(problem: Problem, pools: Pools, given: Support | None = None) -> Support:
     """`given` if it can estimate the model, and otherwise a few points that span the information."""
-    support = _sound_design(task, search, given)
-    if task.runs is None:
-        return support
-    support = pooled(support)
-    if not task.fits(support):
-        support = pooled(
-            support.extended(*search.peaks(support, task.judge(support), np.empty(0), wide=True)[:2]),
-            empty=True,
-        )
-    return support.reweighted(within(support.weights, task.caps(support.points)))
+    design = _sound_design(problem, pools, given)
+    if problem.runs is None:
+        return design
+    design = pooled(design)
+    if not problem.fits(design):
+        peaks = _peaks(problem, pools, design, problem.evaluate(design), wide=True)
+        design = pooled(design.extended(peaks.points, peaks.roots), empty=True)
+    return design.reweighted(within(design.weights, problem.caps(design.points)))
 
 
-def _sound_design(task: Task, search: Search, given: Support | None) -> Support:
-    if given is not None and _conditioning(task, given) > SINGULAR * 100:
-        return given
-    if task.anchor is not None:
-        return task.anchor if given is None else given.mixed(task.anchor, 0.1)
-    support = spanning(task, *search.narrow.sample())
-    # The pool may have all but missed a small informative part of the region. Climb toward what is lacking.
-    width = (task.region.high - task.region.low) / 8
-    for wide in (False,) * 6 + (True,) * 3:
-        if _conditioning(task, support) > SOUND:
-            return support
-        peaks = search.peaks(
-            support, _lacking(task, support), np.tile(width, (len(support.points), 1)), wide=wide
-        )
-        wider = support.extended(peaks.points, peaks.roots)
-        support = spanning(task, wider.points, wider.roots)
-    if _conditioning(task, support) <= SINGULAR:
-        raise _not_estimable(task, support)
-    return support
-
-
-def anchor(task: Task) -> tuple[Support, np.ndarray]:
-    """For a task of determinants: a rough optimum that is the same each time, and its information's root."""
-    search = Search(task, seed=0)
-    support = first_design(task, search)
+def rough_design(problem: Problem) -> tuple[Support, np.ndarray]:
+    """Under the D criterion: a rough optimum that is the same each time, and its information's root."""
+    prepare_search(problem)
+    pools = Pools(problem, 0)
+    design = first_design(problem, pools)
+    found = nothing_found(problem, design)
     for _ in range(20):
-        standing = task.judge(support)
-        peaks = search.peaks(support, standing, lengths(task, support, standing), wide=False)
-        if peaks.gap < 3:
+        found = find_peaks(problem, pools, design, problem.evaluate(design), found, None, wide=False)
+        if found.excess < 3:
             break
-        support = take_in(task, support, peaks, 0.1)
-    return support, triangular(_rows(task, support))
+        wider = add(problem, design, found.peaks)
+        design = newton(problem, wider.take(np.arange(min(len(wider.points), 4 * problem.capacity))), 1e-2)
+    return design, triangular(_rows(problem, design))
 
 
-def _rows(task: Task, support: Support) -> np.ndarray:
-    whole = task.whole(support)
-    return stacked(whole.roots, whole.weights, task.groups)
+def _sound_design(problem: Problem, pools: Pools, given: Support | None) -> Support:
+    if given is not None and _conditioning(problem, given) > SINGULAR * 100:
+        return given
+    if problem.rough_design is not None:
+        return problem.rough_design if given is None else given.mixed(problem.rough_design, 0.1)
+    design = spanning(problem, *pools.narrow.sample(problem.coarse or problem))
+    design = problem.support(*design[:2]) if problem.coarse else design
+    # The pool may have all but missed a small informative part of the region. Go toward what is lacking.
+    for wide in (False,) * 6 + (True,) * 3:
+        if _conditioning(problem, design) > SOUND:
+            return design
+        wider = design.extended(*_peaks(problem, pools, design, _lacking(problem, design), wide=wide)[:2])
+        design = spanning(problem, wider.points, wider.roots)
+    if _conditioning(problem, design) <= SINGULAR:
+        raise _not_estimable(problem, design)
+    return design
 
 
-def _conditioning(task: Task, support: Support) -> float:
-    return float(conditioning(_rows(task, support)).min())
+def _peaks(problem: Problem, pools: Pools, design: Support, evaluation: Evaluation, *, wide: bool) -> Peaks:
+    return find_peaks(
+        problem, pools, design, evaluation, nothing_found(problem, design), None, wide=wide
+    ).peaks
 
 
-def _lacking(task: Task, support: Support) -> Standing:
+def _rows(problem: Problem, design: Support) -> np.ndarray:
+    whole = problem.whole(design)
+    return stacked(whole.roots, whole.weights, problem.groups)
+
+
+def _conditioning(problem: Problem, design: Support) -> float:
+    return float(conditioning(_rows(problem, design)).min())
+
+
+def _lacking(problem: Problem, design: Support) -> Evaluation:
     """A ridge makes the sensitivity highest where a point tells what the design does not."""
-    values, axes, scales = decompose(_rows(task, support))
+    values, axes, scales = decompose(_rows(problem, design))
     return Determinant(-np.inf, axes.mT / np.hypot(values, 1e-10)[:, None] / scales.mT)
 
 
-def _not_estimable(task: Task, support: Support) -> DesignError:
-    rows = _rows(task, support)
+def _not_estimable(problem: Problem, design: Support) -> DesignError:
+    rows = _rows(problem, design)
     worst = conditioning(rows).argmin()
     values, axes, _ = (part[worst] for part in decompose(rows))
     which = ""
-    if task.groups > 1:
-        which = f" for theta = {shown_values(task.information.draws[0, :, worst])}"
+    if problem.groups > 1:
+        which = f" for theta = {shown_values(problem.information.draws[0, :, worst])}"
     if not values[0]:
         return DesignError(
             f"No design on this region can estimate the model{which}: the information is 0 at every point "
             "tried. Check theta and its units, and narrow the ranges to where the response varies."
         )
     involved = np.abs(axes[values <= SINGULAR * values[0]]).max(axis=0) > 1e-6
-    names = ", ".join(name for name, lost in zip(task.names, involved, strict=True) if lost)
+    names = ", ".join(name for name, lost in zip(problem.names, involved, strict=True) if lost)
     cause = (
         f"{names} cannot be told apart" if involved.sum() > 1 else f"no point gives information on {names}"
     )

@@ -1,11 +1,13 @@
 """A rule for the uniform average over a region."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
+from ..backend.arrays import Array
+from ..backend.settings import eagerly
 from ..base.errors import DesignError
 from .region import Region, product
 from .uniform import uniform
@@ -39,7 +41,7 @@ def fit_average(
     if k == 0 and (count <= budget or region.space.allowed is not None):
         points = (every := region.combinations(count, rng))[region.feasible(every)]
         return Average(points, np.full(len(points), 1 / len(points)), 0.0)
-    if region.walled:
+    if region.constrained:
         return _sobol(region, integrand, min(budget, 2**19))
     best = None
     edges = [_graded(*own) for own in zip(region.low, region.high, marks.T, widths.T, strict=True)]
@@ -49,6 +51,34 @@ def fit_average(
     if best is not None and best.error < 1e-6:
         return best
     return min(filter(None, [best, _sobol(region, integrand, budget)]), key=lambda rule: rule.error)
+
+
+def fixed_average(region: Region, budget: int, rival: bool) -> tuple[Array, Array]:
+    """Points and weights that need no integrand, for a traced problem. A `rival` differs a little."""
+    k, count, rng = len(region.continuous), region.combination_count, np.random.default_rng(0)
+    if k == 0 and (count <= 16 * budget or region.space.allowed is not None):
+        with eagerly():
+            points = (every := region.combinations(count, rng))[region.feasible(every)]
+        return points, np.full(len(points), 1 / len(points))
+    along = min(int((budget / count) ** (1 / max(k, 1)) + 1e-9), 1024) if k else 0
+    if region.constrained:
+        with eagerly():
+            points, weights = uniform(region, *_sobol_cube(region, budget.bit_length() - 1, [rival]))
+        _check_volume(int(np.count_nonzero(weights)))
+        return points[weights > 0], weights[weights > 0] / weights.sum()
+    if along < 4:
+        cube, combinations = _sobol_cube(region, budget.bit_length() - 1, [rival])
+        weights = np.ones(len(cube))
+    else:
+        # Panels narrow toward the ends, where a response mostly changes fastest.
+        edges = (1 - np.cos(np.linspace(0, np.pi, max(along // 8, 1) + 1))) / 2
+        nodes, shares = np.polynomial.legendre.leggauss(min(along, 8) + rival)
+        cube = np.tile(
+            product([(edges[:-1, None] + np.outer(np.diff(edges), nodes + 1) / 2).ravel()] * k), (count, 1)
+        )
+        weights = np.tile(product([np.outer(np.diff(edges), shares).ravel()] * k).prod(axis=1), count)
+        combinations = region.combinations(count, rng).repeat(len(cube) // count, axis=0)
+    return region.join(region.low + cube * (region.high - region.low), combinations), weights / weights.sum()
 
 
 def _graded(low: float, high: float, marks: np.ndarray, widths: np.ndarray) -> np.ndarray:
@@ -113,21 +143,30 @@ def _panels(
 
 def _sobol(region: Region, integrand: Integrand, budget: int) -> Average:
     """Four scrambles, whose spread gives the error."""
-    from scipy.stats import qmc
-
-    k, allowed = len(region.continuous), region.space.allowed
-    lists = [levels[:, None] for levels in region.levels] if allowed is None else [allowed]
     size = max(budget // 4, 1).bit_length() - 1
-    cube = np.vstack([qmc.Sobol(k + len(lists), rng=seed).random_base2(size) for seed in range(4)])
-    combinations = [rows[(u * len(rows)).astype(int)] for rows, u in zip(lists, cube.T[k:], strict=True)]
-    points, weights = uniform(region, cube[:, :k], np.hstack([cube[:, :0], *combinations]))
+    points, weights = uniform(region, *_sobol_cube(region, size, range(4)))
     scrambles, points, weights = np.flatnonzero(weights) >> size, points[weights > 0], weights[weights > 0]
-    if np.bincount(scrambles, minlength=4).min() < 16:
-        raise DesignError(
-            "The I criterion averages over the region, and its constraints leave too little volume. Give it "
-            "a table of settings, as in IOptimality(Space.from_table(...))."
-        )
+    _check_volume(np.bincount(scrambles, minlength=4).min())
     values = integrand(points)
     means = np.array([np.average(values[scrambles == i], 0, weights[scrambles == i]) for i in range(4)])
     error = (means.std(axis=0, ddof=1) / (means.mean(axis=0) + 1e-300)).max()
     return Average(points, weights / weights.sum(), float(error))
+
+
+def _sobol_cube(region: Region, size: int, seeds: Iterable[int]) -> tuple[np.ndarray, np.ndarray]:
+    """For each seed, 2^size sites in the unit cube, with their combinations of levels."""
+    from scipy.stats import qmc
+
+    k, allowed = len(region.continuous), region.space.allowed
+    lists = [levels[:, None] for levels in region.levels] if allowed is None else [allowed]
+    cube = np.vstack([qmc.Sobol(k + len(lists), rng=int(seed)).random_base2(size) for seed in seeds])
+    combinations = [rows[(u * len(rows)).astype(int)] for rows, u in zip(lists, cube.T[k:], strict=True)]
+    return cube[:, :k], np.hstack([cube[:, :0], *combinations])
+
+
+def _check_volume(inside: int) -> None:
+    if inside < 16:
+        raise DesignError(
+            "The I criterion averages over the region, and its constraints leave too little volume. Give it "
+            "a table of settings, as in IOptimality(Space.from_table(...))."
+        )

@@ -1,44 +1,23 @@
-"""Constraints in a kernel: stepping back onto them, and sliding along them.
+"""The region's boundary in a kernel: stepping back onto it, and sliding along it.
 
-Each constraint and each end of a range is a *face*. Both jobs come down to the shortest step that satisfies
-the faces' linear approximations, measured in a unit for each factor.
+Each constraint and each end of a range is a face of the region. Both jobs come down to the shortest step that
+satisfies the faces' linear approximations, measured in a unit for each factor.
 """
 
-import dataclasses
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..backend.arrays import by_precision, tiny
 from ..backend.kernels import Batching, Kernel
-from ..backend.tracing import Traced
-
-if TYPE_CHECKING:
-    from .box import Box
-
-# Shares of a constraint's terms: how far inside to aim, and what to forgive.
-_INSIDE, _ROUNDING = 1e-14, 1e-13
+from .box import Box
 
 
-@dataclasses.dataclass(frozen=True)
-class Walls:
-    """`equal` says of each function whether it must be just 0. The `mixture` columns sum to 1."""
-
-    functions: tuple[Traced, ...]
-    equal: tuple[bool, ...]
-    mixture: tuple[int, ...]
-
-    @property
-    def equalities(self) -> np.ndarray:
-        """For each value."""
-        sizes = [function.shape[0] for function in self.functions]
-        return np.append(np.repeat(self.equal, sizes), [True] * bool(self.mixture)).astype(bool)
-
-    def __call__(self, point: jax.Array) -> jax.Array:
-        total = [point[np.array(self.mixture)].sum(keepdims=True) - 1] if self.mixture else []
-        values = jnp.concatenate([*(function(point) for function in self.functions), *total])
-        return jnp.where(jnp.isnan(values), jnp.inf, values)
+def _rounding() -> float:
+    """The share of a constraint's terms that it may be broken by. Steps aim a tenth of that inside."""
+    return by_precision(1e-13, 2e-6)
 
 
 class Cone(NamedTuple):
@@ -48,23 +27,25 @@ class Cone(NamedTuple):
         pull: the nearest slope that leads through no face.
         held: the faces that this presses on, and `along`, the projection onto them.
         normals: of the faces that the point touches, and 0 for the others.
+        multipliers: Lagrange's, for those normals.
     """
 
     pull: jax.Array
     held: jax.Array
     along: jax.Array
     normals: jax.Array
+    multipliers: jax.Array
 
     def steered(self, direction: jax.Array) -> jax.Array:
         """`direction` along the held faces; or if that runs into another, as much of `pull`."""
         sliding = self.along @ direction
-        blocked = (self.normals @ sliding > 1e-6 * jnp.linalg.norm(sliding)).any()
+        blocked = (self.normals @ sliding > by_precision(1e-6, 1e-3) * jnp.linalg.norm(sliding)).any()
         return jnp.where(
-            blocked, self.pull * jnp.abs(sliding @ self.pull) / (self.pull @ self.pull + 1e-300), sliding
+            blocked, self.pull * jnp.abs(sliding @ self.pull) / (self.pull @ self.pull + tiny()), sliding
         )
 
 
-class _Faces(NamedTuple):
+class Faces(NamedTuple):
     """`sizes` are those of the terms in `values`, and `scales` turn both into distances."""
 
     values: jax.Array
@@ -73,14 +54,14 @@ class _Faces(NamedTuple):
     scales: jax.Array
 
 
-def always_held(box: "Box") -> np.ndarray:
-    assert box.walls is not None
-    return np.pad(box.walls.equalities, (0, 2 * len(box.columns)))
+def always_held(box: Box) -> np.ndarray:
+    assert box.constraints is not None
+    return np.pad(box.constraints.equalities, (0, 2 * len(box.columns)))
 
 
-def open_cones(box: "Box", count: int) -> Cone | None:
-    """For points that have not been measured yet, or None where there are no walls."""
-    if box.walls is None:
+def open_cones(box: Box, count: int) -> Cone | None:
+    """For points that have not been measured yet, or None where there are no constraints."""
+    if box.constraints is None:
         return None
     k, faces = len(box.columns), len(always_held(box))
     return Cone(
@@ -88,22 +69,25 @@ def open_cones(box: "Box", count: int) -> Cone | None:
         jnp.zeros((count, faces), bool),
         jnp.zeros((count, k, k)),
         jnp.zeros((count, faces, k)),
+        jnp.zeros((count, faces)),
     )
 
 
-def cone(box: "Box", site: jax.Array, point: jax.Array, unit: jax.Array, slope: jax.Array) -> Cone:
-    faces, equal = _faces(box, site, point, unit), always_held(box)
+def cone(box: Box, site: jax.Array, point: jax.Array, unit: jax.Array, slope: jax.Array) -> Cone:
+    faces, equal = faces_at(box, site, point, unit), always_held(box)
     touching = (faces.scales > 0) & (
-        equal | (faces.values >= -10 * _ROUNDING * faces.sizes) | (faces.values * faces.scales > -1e-10)
+        equal
+        | (faces.values >= -10 * _rounding() * faces.sizes)
+        | (faces.values * faces.scales > -by_precision(1e-10, 1e-5))
     )
     normals = jnp.where(touching[:, None], faces.normals, 0.0)
     step, held, inverse = _shortest(normals, normals @ slope, equal & touching)
     along = jnp.eye(len(site)) - normals.T @ inverse @ normals
-    return Cone(along @ (slope + step), held, along, normals)
+    return Cone(along @ (slope + step), held, along, normals, inverse @ normals @ slope)
 
 
 def retracted(
-    box: "Box",
+    box: Box,
     site: jax.Array,
     point: jax.Array,
     unit: jax.Array,
@@ -112,21 +96,23 @@ def retracted(
 ) -> tuple[jax.Array, jax.Array]:
     """A nearby site in the region, on the `held` faces, and whether Newton's method reached one."""
     equal, k = always_held(box), len(site)
-    walls = np.arange(len(equal)) < len(equal) - 2 * k
+    constraints = np.arange(len(equal)) < len(equal) - 2 * k
 
     def advance(state: Any) -> Any:
         site, _, _, count = state
-        values, sizes, normals, scales = _faces(box, site, point, unit)
-        inside = (jnp.where(equal, jnp.abs(values), values) <= _ROUNDING * sizes).all()
-        near = jnp.where(equal, 0.1 * _INSIDE, _ROUNDING) * sizes
+        values, sizes, normals, scales = faces_at(box, site, point, unit)
+        inside = (jnp.where(equal, jnp.abs(values), values) <= _rounding() * sizes).all()
+        near = jnp.where(equal, by_precision(0.01, 0.2), 1.0) * _rounding() * sizes
         arrived = jnp.where(held | equal, jnp.abs(values) <= near, True) & (equal | (values <= 0))
         done = (arrived | (scales == 0)).all() | (count >= steps)
-        aims = jnp.where(scales > 0, (values + (walls & ~equal) * _INSIDE * sizes) * scales, 0.0)
+        aims = jnp.where(
+            scales > 0, (values + (constraints & ~equal) * _rounding() / 10 * sizes) * scales, 0.0
+        )
         step, active, _ = _shortest(normals, aims, (held | equal) & (scales > 0))
         moved = jnp.clip(site + unit * step, box.low, box.high)
         at_high, at_low = jnp.split(active[len(equal) - 2 * k :], 2)
         # What is left of a step that ends on a corner is rounding error.
-        close = 1e-15 * (box.high - box.low)
+        close = by_precision(1e-15, 1e-7) * (box.high - box.low)
         moved = jnp.where(at_high | (moved > box.high - close), box.high, moved)
         moved = jnp.where(at_low | (moved < box.low + close), box.low, moved)
         done |= ~jnp.isfinite(moved).all()
@@ -139,7 +125,7 @@ def retracted(
 
 @Kernel
 def retract_kernel(
-    box: "Box", unit: jax.Array, steps: jax.Array, batching: Batching, count: jax.Array, points: jax.Array
+    box: Box, unit: jax.Array, steps: jax.Array, batching: Batching, count: jax.Array, points: jax.Array
 ) -> jax.Array:
     """A row for each point: its site, and whether that is in the region."""
 
@@ -150,17 +136,17 @@ def retract_kernel(
     return batching.map(jax.vmap(row), (len(unit) + 1,), count, points)
 
 
-def _faces(box: "Box", site: jax.Array, point: jax.Array, unit: jax.Array) -> _Faces:
-    assert box.walls is not None
-    walls, full, eye = box.walls, box.place(site, point), np.eye(len(site))
-    jacobian = jax.jacrev if any(function.needs_reverse for function in walls.functions) else jax.jacfwd
-    slopes, values = jacobian(lambda at: (walls(at),) * 2, has_aux=True)(full)
+def faces_at(box: Box, site: jax.Array, point: jax.Array, unit: jax.Array) -> Faces:
+    assert box.constraints is not None
+    constraints, full, eye = box.constraints, box.place(site, point), np.eye(len(site))
+    jacobian = jax.jacrev if any(function.needs_reverse for function in constraints.functions) else jax.jacfwd
+    slopes, values = jacobian(lambda at: (constraints(at),) * 2, has_aux=True)(full)
     slopes = jnp.where(jnp.isfinite(slopes) & jnp.isfinite(values)[:, None], slopes, 0.0)
     sizes = jnp.abs(slopes) @ jnp.abs(full) + 1e-3 * jnp.abs(box.sites(slopes)) @ (box.high - box.low)
     rows = jnp.vstack([box.sites(slopes), eye, -eye]) * unit[None]
     lengths = jnp.linalg.norm(rows, axis=1)
-    scales = jnp.where(lengths > 1e-150, 1 / lengths, 0.0)
-    return _Faces(
+    scales = jnp.where(lengths > tiny() ** 0.5, 1 / lengths, 0.0)
+    return Faces(
         jnp.concatenate([values, site - box.high, box.low - site]),
         jnp.pad(sizes, (0, 2 * len(site))),
         rows * scales[:, None],
@@ -176,7 +162,7 @@ def _shortest(
     Also returns the faces that bind, and the inverse of their Gram matrix. A tiny ridge lets faces repeat.
     """
     count = len(excess)
-    noise = 1e-7 * jnp.where(held, jnp.abs(excess), excess).max(initial=0.0)
+    noise = by_precision(1e-7, 1e-4) * jnp.where(held, jnp.abs(excess), excess).max(initial=0.0)
 
     def faults(table: jax.Array, active: jax.Array) -> jax.Array:
         return jnp.where(held, jnp.where(active, 0.0, jnp.inf), -table[:, -1])
@@ -193,7 +179,7 @@ def _shortest(
     def unsettled(state: tuple[jax.Array, ...]) -> jax.Array:
         return (faults(*state[:2]).max() > noise) & (state[2] < 3 * count)
 
-    table = jnp.column_stack([normals @ normals.T + 1e-9 * np.eye(count), -excess])
+    table = jnp.column_stack([normals @ normals.T + by_precision(1e-9, 1e-5) * np.eye(count), -excess])
     table, active, _ = jax.lax.while_loop(
         unsettled, pivot, (table, jnp.zeros(count, bool), jnp.zeros((), int))
     )

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..backend.tracing import Function, under_transformation
+from ..backend.settings import under_transformation
+from ..backend.tracing import Function
 from ..base import limits
 from ..base.checks import distinct_names, is_traced, sequence
 from ..base.errors import DesignError, listing, unknown

@@ -1,93 +1,54 @@
 """Pools: many points spread over the region, thickest where optima tend to sit."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any
 
+import jax
 import numpy as np
 
+from ..backend.arrays import Array, by_precision, namespace, put, rows_of
 from ..base.errors import DesignError
 from .region import Region, product
 from .rows import first_of_each
 from .space import Space
 
+Random = Any  # a NumPy generator; or a JAX key, for a region that is traced
 
-class Pool(NamedTuple):
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Pool:
     """`share` consecutive sites at each combination. Points are made when asked for, never stored."""
 
     region: Region
-    combinations: np.ndarray
-    sites: np.ndarray
-    share: int
+    combinations: Array
+    sites: Array
+    share: int = dataclasses.field(metadata={"static": True})
 
     @property
     def size(self) -> int:
         return len(self.combinations) * self.share
 
-    def points(self, index: np.ndarray) -> np.ndarray:
+    def points(self, index: Array = None) -> Array:
+        """By default, all of them."""
+        index = np.arange(self.size) if index is None else index
         return self.region.join(self.sites[index % len(self.sites)], self.combinations[index // self.share])
 
 
-def make_pool(region: Region, size: int, rng: np.random.Generator, least_share: int = 1) -> Pool:
-    """About `size` points. Combinations are sampled where each could not have `least_share` sites."""
-    if not region.walled:
-        return _in_the_box(region, size, rng, least_share)
+def make_pool(region: Region, size: int, random: Random, least_share: int = 1) -> Pool:
+    """About `size` points. Combinations are sampled where each could not have `least_share` sites.
+
+    A traced region that turns out to be empty gives points that are NaN.
+    """
+    if not region.constrained:
+        return _in_the_box(region, size, random, least_share)
     for attempt in (size, max(size, 2**16 if region.continuous else 2**21)):
-        pool = _in_the_box(region, attempt, rng, least_share)
-        if len(points := _in_the_region(region, pool.points(np.arange(pool.size)), rng)):
-            return listed(region, points)
+        pool = _in_the_box(region, attempt, random, least_share)
+        if len(points := _in_the_region(pool)):
+            return Pool(region, points[:, region.discrete], points[:, region.continuous], 1)
     raise DesignError(
         f"The region is empty: no setting was found that keeps {_conflict(region, pool)}. Loosen a "
         "constraint or widen a range. A function g allows the settings where g(x) <= 0."
-    )
-
-
-def listed(region: Region, points: np.ndarray) -> Pool:
-    return Pool(region, points[:, region.discrete], points[:, region.continuous], 1)
-
-
-def _in_the_region(region: Region, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Points outside move to the boundary. Those between them fill a region that is small in its box."""
-    restored, found = region.restored(points)
-    outside, points = (restored != points).any(axis=1)[found], restored[found]
-    if outside.any():
-        order = np.lexsort([rng.random(len(points)), region.combination_keys(points)])
-        pairs = np.column_stack([order, np.roll(order, 1)])[outside[order]][::2]
-        first, second = (points[side][:, region.continuous] for side in pairs.T)
-        between = region.moved(points[pairs[:, 0]], first + rng.random((len(pairs), 1)) * (second - first))
-        points = np.insert(points, pairs[:, 0], between, axis=0)
-    return points[first_of_each(points)]
-
-
-def _conflict(region: Region, pool: Pool) -> str:
-    """The constraints that are still too many when any one of them is left out."""
-    space, points = region.space, pool.points(np.arange(0, pool.size, pool.size // 4096 + 1))
-    needed = list(space._constraints)
-    for constraint in space._constraints:
-        rest = [other.given for other in needed if other is not constraint]
-        if (
-            not Region(Space(space.factors, constraints=rest, mixture=space.mixture))
-            .restored(points)[1]
-            .any()
-        ):
-            needed.remove(constraint)
-    names = [f"constraint {space._constraints.index(own) + 1} ({own})" for own in needed]
-    return " and ".join(names + ["the mixture's sum"] * bool(space.mixture))
-
-
-def _in_the_box(region: Region, size: int, rng: np.random.Generator, least_share: int) -> Pool:
-    k = len(region.continuous)
-    combinations = region.combinations(max(size // least_share, 1) if k else size, rng)
-    if k == 0:
-        return Pool(region, combinations, np.empty((1, 0)), 1)
-    share = size // len(combinations)
-    # At most three quarters go to a lattice. An odd number of levels takes in the centres of edges and faces.
-    levels = int((0.75 * share) ** (1 / k) + 1e-9)
-    levels -= levels > 2 and levels % 2 == 0
-    if levels < 2:
-        # Too few sites for the corners, so each combination gets different ones.
-        return Pool(region, combinations, _scatter(region, min(size, 2**16), rng), min(share, 2**16))
-    lattice = product(list(np.linspace(region.low, region.high, levels).T))
-    return Pool(
-        region, combinations, np.vstack([lattice, _scatter(region, share - len(lattice), rng)]), share
     )
 
 
@@ -97,25 +58,73 @@ def sample_points(region: Region, size: int) -> np.ndarray:
     return pool.points(np.linspace(0, max(pool.size, size) - 1, size).astype(int) % pool.size)
 
 
-def _scatter(region: Region, count: int, rng: np.random.Generator) -> np.ndarray:
+def _in_the_region(pool: Pool) -> Array:
+    """Points outside move to the boundary. Those between them fill a region that is small in its box."""
+    region, given, xp = pool.region, pool.points(), namespace(pool.sites)
+    points, found = region.restored(given)
+    if pool.share > 1:
+        rng, first = np.random.default_rng(0), np.arange(0, pool.size, 2)
+        second = first - first % pool.share + rng.integers(pool.share, size=len(first))
+        wanted = (points != given).any(axis=1)[first] & found[first] & found[second]
+        first, second, wanted = (each[rows_of(wanted)] for each in (first, second, wanted))
+        one, other = (points[side][:, region.continuous] for side in (first, second))
+        between = region.moved(points[first], one + rng.random((len(first), 1)) * (other - one))
+        points, found = xp.concatenate([points, between]), xp.concatenate([found, wanted])
+    if xp is np:
+        return points[found][first_of_each(points[found])]
+    return xp.where(found[:, None], points, xp.where(found.any(), points[found.argmax()], np.nan))
+
+
+def _conflict(region: Region, pool: Pool) -> str:
+    """The constraints that are still too many when any one of them is left out."""
+    space, points = region.space, pool.points(np.arange(0, pool.size, pool.size // 4096 + 1))
+    needed = list(space._constraints)
+    for constraint in space._constraints:
+        rest = [other.given for other in needed if other is not constraint]
+        looser = Region(Space(space.factors, constraints=rest, mixture=space.mixture))
+        if not looser.restored(points)[1].any():
+            needed.remove(constraint)
+    names = [f"constraint {space._constraints.index(own) + 1} ({own})" for own in needed]
+    return " and ".join(names + ["the mixture's sum"] * bool(space.mixture))
+
+
+def _in_the_box(region: Region, size: int, random: Random, least_share: int) -> Pool:
+    k, xp = len(region.continuous), namespace(region.low)
+    rng = random if xp is np else np.random.default_rng(0)
+    combinations = xp.asarray(region.combinations(max(size // least_share, 1) if k else size, rng))
+    if k == 0:
+        return Pool(region, combinations, xp.zeros((1, 0)), 1)
+    share = size // len(combinations)
+    # At most three quarters go to a lattice. An odd number of levels takes in the centres of edges and faces.
+    levels = int((0.75 * share) ** (1 / k) + 1e-9)
+    levels -= levels > 2 and levels % 2 == 0
+    if levels < 2:
+        # Too few sites for the corners, so each combination gets different ones.
+        return Pool(region, combinations, _scatter(region, min(size, 2**16), random), min(share, 2**16))
+    shares = product([np.linspace(0, 1, levels)] * k)
+    lattice = xp.where(shares == 1, region.high, region.low + (region.high - region.low) * shares)
+    sites = xp.vstack([lattice, _scatter(region, share - len(lattice), random)])
+    return Pool(region, combinations, xp.sort(sites, axis=0) if k == 1 else sites, share)
+
+
+def _scatter(region: Region, count: int, random: Random) -> Array:
     """Random sites on edges, on faces and inside, some at log-spaced distances from the ends and from 0."""
-    k = len(region.low)
-    sites = np.where(rng.integers(2, size=(count, k), dtype=bool), region.low, region.high)
+    low, high, k, xp = region.low, region.high, len(region.low), namespace(region.low)
+
+    def uniform(purpose: int, *shape: int) -> Array:
+        if xp is np:
+            return random.random(shape, np.float64 if purpose else np.float32)
+        return jax.random.uniform(jax.random.fold_in(random, purpose), shape)
+
     # Each has one free coordinate, which puts it on an edge. Half have any number more.
-    chances = np.maximum(2 * rng.random((count, 1), np.float32) - 1, 0)
-    free = rng.random((count, k), np.float32) < chances
-    free[np.arange(count), rng.integers(k, size=count)] = True
-    places = np.flatnonzero(free)
-    low, high = region.low[places % k], region.high[places % k]
-    values = low + (high - low) * rng.random(len(places))
-    near = np.flatnonzero(rng.random(len(places)) < 0.3)
-    values[near] = _near_anchors(low[near], high[near], rng)
-    sites.ravel()[places] = values
-    return sites
-
-
-def _near_anchors(low: np.ndarray, high: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    upward, from_zero = rng.integers(2, size=(2, len(low)), dtype=bool)
-    anchors = np.where(from_zero & (low < 0) & (high > 0), 0.0, np.where(upward, low, high))
-    distances = (high - low) * np.exp(np.log(1e-12) * rng.random(len(low)) ** 2)
-    return np.clip(anchors + np.where(upward, distances, -distances), low, high)
+    edge, chance, first = xp.split(uniform(0, count, k + 2), [1, 2], axis=1)
+    free = ((first < 2 * chance - 1) | ((k * edge).astype(int) % k == np.arange(k))).ravel()
+    upward = ((1024 * first).astype(np.int32) & 1) == 0
+    ends, places = xp.where(upward, low, high).ravel(), rows_of(free)
+    low, high = (xp.tile(end, count)[places] for end in (low, high))
+    kind, place = uniform(1, 2, len(low))
+    origins = xp.where((kind < 0.15) & (low < 0) & (high > 0), 0.0, ends[places])
+    distances = xp.exp(np.log(by_precision(1e-12, 1e-6)) * place**2) * (2.0 * upward.ravel()[places] - 1)
+    inside = xp.where(kind < 0.3, origins + (high - low) * distances, low + (high - low) * place)
+    inside = xp.where(free[places], xp.clip(inside, low, high), ends[places])
+    return put(ends, places, inside).reshape(count, k)

@@ -1,26 +1,34 @@
 """A space as the solver walks it."""
 
+import copy
 import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from ..backend.arrays import Array, is_traced, namespace, put
 from ..backend.kernels import Batching, cores
 from ..backend.settings import own_settings
 from ..backend.tracing import values_at
 from ..base.checks import finite_array
 from ..base.errors import DesignError
-from .boundary import Walls, retract_kernel
-from .box import Box
+from .boundary import retract_kernel
+from .box import Box, Constraints
+from .constraints import Constraint
 from .factors import Continuous, Discrete
 from .rows import row_keys
 from .space import Space, encode
 
 
+@jax.tree_util.register_pytree_node_class
 class Region:
     """A box of continuous factors at each combination of levels, less what constraints cut away.
+
+    As a pytree, its leaves are the box's. `space` then keeps only the names and the levels.
 
     Attributes:
         continuous, discrete: those factors' columns in a point.
@@ -28,28 +36,63 @@ class Region:
     """
 
     def __init__(self, space: Space) -> None:
-        self.space = space
-        factors = list(space.factors.values())
-        ranges = {i: f for i, f in enumerate(factors) if isinstance(f, Continuous)}
-        self.continuous = list(ranges)
-        self.discrete = [i for i in range(len(factors)) if i not in ranges]
+        self._lay_out(space)
+        ranges = [f for f in space.factors.values() if isinstance(f, Continuous)]
+        ends = [f.low for f in ranges], [f.high for f in ranges]
+        self.low, self.high = ((jnp if is_traced(own) else np).asarray(own, float) for own in ends)
+        self.constrained = bool(space._constraints or space.mixture)
+
+    def _lay_out(self, space: Space) -> None:
+        self.space, factors = space, list(space.factors.values())
+        self.continuous = [i for i, factor in enumerate(factors) if isinstance(factor, Continuous)]
+        self.discrete = [i for i, factor in enumerate(factors) if isinstance(factor, Discrete)]
         self.levels = [f.codes for f in factors if isinstance(f, Discrete)]
-        self.low = np.array([f.low for f in ranges.values()])
-        self.high = np.array([f.high for f in ranges.values()])
-        self.mixed = [j for j, column in enumerate(ranges) if space.names[column] in space.mixture]
-        self.walled = bool(space._constraints or space.mixture)
+        self.mixed = [j for j, column in enumerate(self.continuous) if space.names[column] in space.mixture]
         self.combination_count = (
             math.prod(map(len, self.levels)) if space.allowed is None else len(space.allowed)
         )
 
     @functools.cached_property
     def box(self) -> Box:
-        space, walls = self.space, None
-        if self.walled:
-            functions = tuple(own.function.traced(len(space.names)) for own in space._constraints)
+        return self._box(np.float64)
+
+    def _box(self, dtype: Any) -> Box:
+        space, constraints = self.space, None
+        if self.constrained:
+            functions = tuple(
+                own.function.traced(len(space.names), dtype=dtype) for own in space._constraints
+            )
             equal = tuple(own.equal for own in space._constraints)
-            walls = Walls(functions, equal, tuple(map(space.names.index, space.mixture)))
-        return Box(self.low, self.high, tuple(self.continuous), walls)
+            constraints = Constraints(functions, equal, tuple(map(space.names.index, space.mixture)))
+        return Box(self.low, self.high, tuple(self.continuous), constraints)
+
+    @classmethod
+    def in_precision(cls, space: Space, dtype: Any) -> "Region":
+        region = cls(space)
+        region.box = region._box(dtype)
+        return region
+
+    def tree_flatten(self) -> tuple[tuple[Box], Any]:
+        return (self.box,), jax.tree.structure(_with_constraints(self.space, ()))
+
+    @classmethod
+    def tree_unflatten(cls, structure: Any, children: tuple[Any]) -> "Region":
+        region = object.__new__(cls)
+        region._lay_out(structure.unflatten([math.nan] * structure.num_leaves))
+        region.box = box = children[0]
+        if isinstance(box, Box):  # JAX also puts placeholders here
+            region.low, region.high, region.constrained = box.low, box.high, box.constraints is not None
+        return region
+
+    def as_space(self) -> Space:
+        """With its ranges and constraints, even once it has been through a transformation."""
+        if not any(isinstance(end, float) and math.isnan(end) for end in jax.tree.leaves(self.space)):
+            return self.space
+        ends = [end for pair in zip(self.low, self.high, strict=True) for end in pair]
+        space, given = jax.tree.unflatten(jax.tree.structure(self.space), ends), self.box.constraints
+        sides = zip(given.functions, given.equal, strict=True) if given else ()
+        functions = [lambda x, f=f, s=s: s * f(x) for f, equal in sides for s in (1, -1)[: 1 + equal]]
+        return _with_constraints(space, tuple(Constraint(f, space.factors) for f in functions))
 
     def encode(self, what: str, table: Any) -> np.ndarray:
         """The user's settings as points, which may miss a constraint only by their rounding."""
@@ -70,26 +113,39 @@ class Region:
             )
         return points
 
-    def restored(
-        self, points: np.ndarray, free: Any = True, steps: int = 60
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def restored(self, points: Array, free: Any = True, steps: int = 60) -> tuple[Array, Array]:
         """Nearby points that keep the constraints, by moving the `free` factors, and where one was found."""
-        if not self.walled or not len(points):
+        if not self.constrained or not len(points):
             return points, np.ones(len(points), bool)
         run = functools.partial(retract_kernel, self.box, free * (self.high - self.low), steps)
-        with own_settings():
-            rows = Batching(2048, 16, cores()).call(run, points)
+        if namespace(points) is jnp:
+            rows = Batching(2048, 128, 1).call(run, points)
+        else:
+            with own_settings():
+                rows = Batching(2048, 16, cores()).call(run, points)
         return self.join(rows[:, :-1], points[:, self.discrete]), rows[:, -1] > 0
+
+    def admitted(self, points: Array) -> tuple[Array, Array]:
+        """Any points, moved into the region and onto its levels, and where that succeeded."""
+        xp = namespace(points, self.low)
+        found, points = xp.isfinite(points).all(axis=1), xp.nan_to_num(points)
+        combinations = points[:, self.discrete]
+        for j, levels in enumerate(map(np.sort, self.levels)):
+            nearest = xp.searchsorted((levels[1:] + levels[:-1]) / 2, combinations[:, j])
+            combinations = put(combinations, (slice(None), j), xp.asarray(levels)[nearest])
+        sites = xp.clip(points[:, self.continuous], self.low, self.high)
+        points, inside = self.restored(self.join(sites, combinations))
+        return points, found & inside & self.allows(points)
 
     def feasible(self, points: np.ndarray) -> np.ndarray:
         """Whether points that are in range keep the constraints."""
         return self.restored(points, steps=0)[1]
 
-    def wall_values(self, points: np.ndarray) -> np.ndarray:
+    def constraint_values(self, points: np.ndarray) -> np.ndarray:
         """A column for each constraint's value, then for the mixture's sum less 1."""
-        assert self.box.walls is not None
+        assert self.box.constraints is not None
         with own_settings():
-            return values_at(self.box.walls, points, 2**14)
+            return values_at(self.box.constraints, points, 2**14)
 
     def capacities(self, points: np.ndarray) -> np.ndarray:
         """The most runs at each point."""
@@ -124,12 +180,14 @@ class Region:
             f"{k} = {v!r}" if isinstance(v, str) else f"{k} = {v:.8g}" for k, v in values.items()
         )
 
-    def allows(self, points: np.ndarray) -> np.ndarray:
+    def allows(self, points: Array) -> Array:
         if self.space.allowed is None:
             return np.ones(len(points), bool)
+        if namespace(points) is jnp:
+            return (points[:, None, self.discrete] == self.space.allowed).all(axis=2).any(axis=1)
         return np.isin(self.combination_keys(points), row_keys(self.space.allowed))
 
-    def combination_keys(self, points: np.ndarray) -> np.ndarray:
+    def combination_keys(self, points: Array) -> Array:
         return row_keys(points[:, self.discrete])
 
     def combinations(self, most: int, rng: np.random.Generator) -> np.ndarray:
@@ -141,40 +199,47 @@ class Region:
             return np.column_stack([rng.choice(levels, most) for levels in self.levels])
         return product(self.levels)
 
-    def join(self, sites: np.ndarray, combinations: np.ndarray) -> np.ndarray:
+    def join(self, sites: Array, combinations: Array) -> Array:
         """Points, from their continuous and their discrete coordinates."""
+        if namespace(sites, combinations) is jnp:
+            columns = [
+                *jnp.unstack(jnp.asarray(sites), axis=1),
+                *jnp.unstack(jnp.asarray(combinations), axis=1),
+            ]
+            return jnp.stack([columns[j] for j in np.argsort(self.continuous + self.discrete)], axis=1)
         points = np.empty((len(sites), len(self.space.names)))
         points[:, self.continuous] = sites
         points[:, self.discrete] = combinations
         return points
 
-    def clipped(self, points: np.ndarray, sites: np.ndarray) -> np.ndarray:
+    def clipped(self, points: Array, sites: Array) -> Array:
         """`points` with new continuous coordinates, kept in range."""
-        return self.join(np.clip(sites, self.low, self.high), points[:, self.discrete])
+        return self.join(sites.clip(self.low, self.high), points[:, self.discrete])
 
-    def moved(self, points: np.ndarray, sites: np.ndarray) -> np.ndarray:
+    def moved(self, points: Array, sites: Array) -> Array:
         """As `clipped`, and kept in the region. A point that finds no place there stays as it was."""
         return self._kept_in(self.clipped(points, sites), points)
 
-    def _kept_in(self, points: np.ndarray, before: np.ndarray) -> np.ndarray:
-        if not self.walled:
+    def _kept_in(self, points: Array, before: Array) -> Array:
+        if not self.constrained:
             return points
         restored, found = self.restored(points.reshape(-1, points.shape[-1]))
-        return np.where(found.reshape(*points.shape[:-1], 1), restored.reshape(points.shape), before)
+        found = found.reshape(*points.shape[:-1], 1)
+        return namespace(points).where(found, restored.reshape(points.shape), before)
 
     @property
     def neighbour_count(self) -> int:
         """About how many starts a search puts beside a point."""
         return 1 + 6 * len(self.continuous) + sum(len(_offsets(len(levels))) for levels in self.levels)
 
-    def shifts(self, points: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    def shifts(self, points: Array, steps: Array) -> Array:
         """Each point moved along one continuous factor at a time: steps (m, s, k) give (m, s * k, d)."""
         count, _, k = steps.shape
         sites = points[:, None, None, self.continuous] + steps[..., None] * np.eye(k)
-        origins = np.repeat(points, steps[0].size, axis=0)
+        origins = points.repeat(steps[0].size, axis=0)
         return self.moved(origins, sites.reshape(len(origins), k)).reshape(count, -1, points.shape[1])
 
-    def swaps(self, points: np.ndarray) -> np.ndarray:
+    def swaps(self, points: Array) -> Array:
         """Each point with one level changed at a time, (m, s, d). A forbidden swap leaves it as it is."""
         if not self.continuous and self.space.allowed is not None:
             return np.empty((len(points), 0, points.shape[1]))
@@ -189,25 +254,32 @@ class Region:
         pairs = np.argwhere(columns[:, None] < columns)
         return self._changed(points, columns, np.hstack([values, mirrored]), rng.permutation(pairs)[:most])
 
-    def _other_levels(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _other_levels(self, points: Array) -> tuple[np.ndarray, Array]:
         """The column of each possible change, (s,), and each point's new value there, (m, s)."""
-        columns, values = [], [np.empty((len(points), 0))]
+        xp, columns, values = namespace(points), [], [np.empty((len(points), 0))]
         for column, levels in zip(self.discrete, map(np.sort, self.levels), strict=True):
             offsets = np.array(_offsets(len(levels)), int)
             columns += [column] * len(offsets)
-            values.append(levels[(np.searchsorted(levels, points[:, [column]]) + offsets) % len(levels)])
-        return np.array(columns, int), np.hstack(values)
+            places = xp.searchsorted((levels[1:] + levels[:-1]) / 2, points[:, [column]]) + offsets
+            values.append(xp.asarray(levels)[places % len(levels)])
+        return np.array(columns, int), xp.hstack(values)
 
-    def _changed(
-        self, points: np.ndarray, columns: np.ndarray, values: np.ndarray, sets: np.ndarray
-    ) -> np.ndarray:
-        changed = np.repeat(points[:, None], len(sets), axis=1)
+    def _changed(self, points: Array, columns: np.ndarray, values: Array, sets: np.ndarray) -> Array:
+        changed = points[:, None].repeat(len(sets), axis=1)
+        if not len(sets):
+            return changed
         for changes in sets.T:
-            changed[:, np.arange(len(sets)), columns[changes]] = values[:, changes]
+            changed = put(changed, (slice(None), np.arange(len(sets)), columns[changes]), values[:, changes])
         if self.space.allowed is not None:
             allowed = self.allows(changed.reshape(-1, points.shape[1])).reshape(len(points), -1, 1)
-            changed = np.where(allowed, changed, points[:, None])
+            changed = namespace(points).where(allowed, changed, points[:, None])
         return self._kept_in(changed, points[:, None])
+
+
+def _with_constraints(space: Space, constraints: tuple[Constraint, ...]) -> Space:
+    changed = copy.copy(space)
+    object.__setattr__(changed, "_constraints", constraints)
+    return changed
 
 
 def _offsets(count: int) -> Sequence[int]:

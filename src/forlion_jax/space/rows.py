@@ -3,8 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from ..backend.arrays import Array, namespace
 from ..base import limits
 from ..base.checks import distinct_names, sequence
 from ..base.errors import DesignError, listing, suggestion
@@ -68,8 +71,16 @@ def _require(what: str, named: Mapping[str, Any], names: Sequence[str]) -> None:
         raise DesignError(f"Add {listing(missing)} to {what}, which has only {listing(named)}.{hint}")
 
 
-def row_keys(rows: np.ndarray) -> np.ndarray:
-    """A 64-bit hash of each row. Sorting these is many times faster than sorting the rows."""
+def row_keys(rows: Array) -> Array:
+    """A hash of each row. Sorting these is many times faster than sorting the rows.
+
+    It has 64 bits. Under a trace it has 32, made from the rows in float32, and only tells most rows apart.
+    """
+    if namespace(rows) is jnp:
+        words = jax.lax.bitcast_convert_type(rows.astype(np.float32), np.uint32)
+        words = jnp.where(rows == 0, np.uint32(0), words ^ (words >> 15)) * np.uint32(0x9E3779B1)
+        odd = np.random.default_rng(0).integers(2**32, size=rows.shape[1], dtype=np.uint32) | np.uint32(1)
+        return ((words ^ (words >> 13)) * odd).sum(axis=1, dtype=np.uint32)
     keys = np.zeros(len(rows), np.uint64)
     for column in np.ascontiguousarray(rows.T + 0.0).view(np.uint64):  # adding 0.0 turns -0.0 into 0.0
         keys ^= column

@@ -19,7 +19,7 @@ def uniform(region: Region, cube: np.ndarray, combinations: np.ndarray) -> tuple
     leaves no jump at the boundary, which would cost a Sobol sample most of its accuracy.
     """
     place = functools.partial(_placed, region)
-    if not region.walled:
+    if not region.constrained:
         return place(cube, combinations)
     if not (free := cube.shape[1] - bool(region.mixed)):
         points = place(cube, combinations)[0]
@@ -29,11 +29,11 @@ def uniform(region: Region, cube: np.ndarray, combinations: np.ndarray) -> tuple
         moved = cube[lines]
         moved[:, free - 1] = places
         points = place(moved, combinations[lines])[0]
-        sites, walls = points[:, region.continuous], region.wall_values(points)
+        sites, values = points[:, region.continuous], region.constraint_values(points)
         if region.space.mixture:
-            walls[:, -1] = np.abs(walls[:, -1]) - 1e-12 if not region.mixed else -np.inf
+            values[:, -1] = np.abs(values[:, -1]) - 1e-12 if not region.mixed else -np.inf
         beyond = (sites - region.high)[:, region.mixed]
-        return np.hstack([walls, beyond]).max(axis=1)
+        return np.hstack([values, beyond]).max(axis=1)
 
     if any(constraint.equal for constraint in region.space._constraints):
         return place(cube, combinations)[0], np.zeros(len(cube))

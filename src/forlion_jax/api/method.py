@@ -1,0 +1,214 @@
+"""The method as an object, with steps that can be replaced."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..backend.arrays import Array, by_precision, is_traced
+from ..backend.kernels import Kernel
+from ..backend.settings import entry_point, tracing_settings
+from ..backend.transforms import in_chunks
+from ..base.checks import choice, instance, number, read_seed, shares, traced_array
+from ..base.errors import DesignError
+from ..criteria.base import Criterion
+from ..models.base import Model
+from ..solver import forlion
+from ..solver.forlion import BUILT_IN, Steps
+from ..solver.problem import Problem
+from ..solver.replaced import UsersSearch, UsersStep, unchanged
+from ..solver.state import State
+from ..solver.traced_driver import first_state, footprint
+from ..solver.weights.lift_one import lift_one
+from ..space.region import Region
+from ..space.rows import columns_for
+from ..space.space import Space
+from .traced_problem import traced_problem
+
+_NAMED: dict[str, dict[str, Any]] = {
+    "weights": {"newton": BUILT_IN.weights, "lift_one": lift_one},
+    "refine": {"lbfgs": BUILT_IN.refine},
+    "merge": {"lossless": BUILT_IN.merge},
+}
+
+
+@jax.tree_util.register_static
+class ForLion:
+    """The algorithm. Give it to `solve` or `optimal_design` as `solver=`, or run its rounds yourself.
+
+    Args:
+        search: "lbfgsb" screens by a batched ascent, and finishes each peak by L-BFGS-B. "ascent" uses the
+            ascent alone, which is faster in a large sweep. Or a function `search(sensitivity, space, key)`
+            that returns candidate points, of shape (m, d). The bound never rests on such a function.
+        weights: "newton" is lift-one, finished by Newton steps. "lift_one" is lift-one alone.
+        refine: "lbfgs" moves the points and the weights together. None leaves the points where they are.
+        merge: "lossless" merges two points when that costs nothing. None never merges.
+
+    Each of the last three may also be a function `step(problem, points, weights)` that returns new points and
+    weights. `forlion_jax.steps` has the built-in ones in that form.
+    """
+
+    def __init__(
+        self,
+        search: str | Callable[..., Any] = "lbfgsb",
+        *,
+        weights: str | Callable[..., Any] = "newton",
+        refine: str | Callable[..., Any] | None = "lbfgs",
+        merge: str | Callable[..., Any] | None = "lossless",
+    ) -> None:
+        self._given = {"search": search, "weights": weights, "refine": refine, "merge": merge}
+        own: dict[str, Any] = {"lbfgsb": "device"}
+        own |= {name: _step(name, self._given[name]) for name in _NAMED}
+        if callable(search):
+            own["candidates"] = UsersSearch(search)
+        elif choice("search", search, ["lbfgsb", "ascent"]) == "ascent":
+            own["lbfgsb"] = None
+        self._steps = Steps(**own)
+
+    def init(
+        self,
+        model: Model,
+        space: Space,
+        theta: Any,
+        *,
+        criterion: str | Criterion = "D",
+        robust: str = "expected",
+        slots: int | None = None,
+        start: Any = None,
+        seed: Any = 0,
+    ) -> State:
+        """The state before the first round, in the caller's precision. The arguments are those of `solve`.
+
+        A state has `points`, `weights`, `value`, `efficiency_bound` and `rounds`, and the `problem` that
+        `forlion_jax.steps` takes. Its bound rests on a round's search, until it has been through `certify`.
+        """
+        with tracing_settings():
+            problem = traced_problem(model, space, theta, criterion, robust, slots)[0]
+            return _init_kernel.on_device(self._steps, problem, read_key(seed), read_start(space, start))
+
+    def step(self, state: State) -> State:
+        """The state after one more round. It works under `jit`, `vmap` and `lax.scan`."""
+        return self._run(forlion.step, _step_kernel, state)
+
+    def certify(self, state: State) -> State:
+        """The state without points that add nothing, and with a bound from the wide search."""
+        return self._run(forlion.certify, _certify_kernel, state)
+
+    def _run(self, function: Callable[[Steps, State], State], kernel: Kernel, state: State) -> State:
+        instance("The state", state, State, "what `init` or `step` returned")
+        if state.problem.slots is None:  # a callback's
+            return entry_point(function)(self._on("host"), state)
+        with tracing_settings():
+            return kernel.on_device(self._steps, state)
+
+    def _on(self, where: str) -> Steps:
+        """The steps, with L-BFGS-B on the "host" or the "device"."""
+        return dataclasses.replace(self._steps, lbfgsb=self._steps.lbfgsb and where)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ForLion) and self._steps == other._steps
+
+    def __hash__(self) -> int:
+        return hash(self._steps)
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={getattr(own, '__name__', None) or repr(own)}" for name, own in self._given.items())
+        return f"ForLion({', '.join(shown)})"
+
+
+def read_solver(given: Any) -> ForLion:
+    instance("`solver`", given, (ForLion, type(None)), "a ForLion, such as ForLion(search='ascent')")
+    return given or ForLion()
+
+
+def read_key(seed: Any) -> jax.Array:
+    """From a whole number or a key, either of which may be traced."""
+    if not isinstance(seed, jax.Array):
+        return jax.random.key(read_seed(seed) % 2**31)
+    if jnp.issubdtype(seed.dtype, jax.dtypes.prng_key) and not seed.shape:
+        return seed
+    if seed.shape == (2,) and seed.dtype == np.uint32:
+        return jax.random.wrap_key_data(seed)
+    if seed.shape or not jnp.issubdtype(seed.dtype, np.integer):
+        raise DesignError(
+            f"`seed` must be one whole number or one key, not {seed.dtype} of shape {seed.shape}."
+        )
+    return jax.random.key(seed)
+
+
+def read_tol(tol: Any) -> Array:
+    if tol is None:
+        return by_precision(1e-6, 1e-3)
+    return tol if is_traced(tol) else number("`tol`", tol, positive=True)
+
+
+def read_start(space: Space, start: Any) -> tuple[Array, Array] | None:
+    """Its points need not lie in the region, which may be traced. They are moved into it."""
+    if start is None:
+        return None
+    if hasattr(start, "_settings"):
+        start = start._settings(), start._shares()
+    elif hasattr(start, "points") and hasattr(start, "weights"):
+        start = start.points, start.weights
+    if not isinstance(start, tuple | list) or len(start) != 2:
+        raise DesignError("`start` must be a solution, a state, a design, or a pair (points, weights).")
+    points, weights = start
+    if not is_traced(points):
+        points = np.asarray(points) if isinstance(points, jax.Array) else points
+        columns = columns_for("`start`", points, space.names)
+        points = Region(space).coordinates(dict(zip(space.names, columns, strict=True)))
+    points = traced_array("The points of `start`", points, float)
+    weights = weights if is_traced(weights) else shares("`weights`", weights, len(points), "point")
+    weights = traced_array("The weights of `start`", weights, float)
+    if points.shape != (*weights.shape, len(space.names)):
+        raise DesignError(
+            f"`start` has points of shape {points.shape} and weights of shape {weights.shape}. Give a row of "
+            f"{len(space.names)} coordinates and a weight for each point."
+        )
+    return points, weights
+
+
+def _step(name: str, given: Any) -> forlion.Step:
+    if callable(given):
+        return UsersStep(name, given)
+    if given is None and name != "weights":
+        return unchanged
+    return _NAMED[name][choice(f"value of `{name}`", given, _NAMED[name])]
+
+
+@jax.custom_jvp
+def _not_differentiated(given: Any) -> Any:
+    return given
+
+
+@_not_differentiated.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    raise DesignError(
+        "A round has no derivative. Use fl.solve to differentiate the optimum, or fl.steps.value for a "
+        "design's value; or put jax.lax.stop_gradient around the input."
+    )
+
+
+@Kernel
+def _init_kernel(steps: Steps, problem: Problem, key: jax.Array, start: Any) -> State:
+    def init(problem: Problem, key: jax.Array, start: Any) -> State:
+        return forlion.search(steps, first_state(problem, key, start, read_tol(None)))
+
+    return in_chunks(init, footprint(problem))(*_not_differentiated((problem, key, start)))
+
+
+@Kernel
+def _step_kernel(steps: Steps, state: State) -> State:
+    return in_chunks(lambda own: forlion.step(steps, own), footprint(state.problem))(
+        _not_differentiated(state)
+    )
+
+
+@Kernel
+def _certify_kernel(steps: Steps, state: State) -> State:
+    return in_chunks(lambda own: forlion.certify(steps, own), footprint(state.problem))(
+        _not_differentiated(state)
+    )

@@ -1,0 +1,139 @@
+"""A model, a region, theta and a criterion, posed as problems for the Python driver."""
+
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh
+
+from ..backend.arrays import bucket, padded
+from ..base import limits
+from ..base.errors import DesignError
+from ..criteria.base import Context
+from ..criteria.named import read_criterion
+from ..criteria.objective import Objective
+from ..parameters.draws import Draws
+from ..solver.integrate import Quadrature, Rule, accuracy_for
+from ..solver.optima import Optima, own_optima
+from ..solver.problem import Problem
+from ..solver.rank import criterion_value
+from ..solver.search.screen import enumerable
+from ..solver.start import rough_design
+from ..solver.support import Support
+from ..space.space import Space
+from .budget import NO_BUDGET, Budget
+from .posing import Posing
+from .predictions import Predictions
+
+TOL = 1e-6
+
+
+class Study(Posing):
+    """
+    Args:
+        optima: for "maximin", each draw's own optimum. It is found when first needed.
+        mesh: the devices that share the draws.
+        tol: how closely the optimum is wanted.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        space: Space,
+        theta: Any,
+        criterion: Any = "D",
+        robust: str = "expected",
+        budget: Budget = NO_BUDGET,
+        names: tuple[str, ...] | None = None,
+        *,
+        optima: Optima | None = None,
+        mesh: Mesh | None = None,
+        tol: float = TOL,
+    ) -> None:
+        self.criterion = read_criterion(criterion)
+        super().__init__(model, space, theta, robust, budget, names)
+        if self.rules is not None and robust == "maximin":
+            raise DesignError(
+                "robust='maximin' guards against the worst of some values of theta, and makes no use of a "
+                "Prior's probabilities. Pass Draws with those values, such as a grid over their ranges."
+            )
+        # A draw that is kept apart has a root at each point of a design, of which there are up to p^2 / 2.
+        held = min(self.rank, self.size) * self.size * min(self.size, 32) ** 2
+        self._apart = limits.DRAWS_APART._replace(most=min(limits.DRAWS_APART.most, max(10**8 // held, 64)))
+        self.most_nodes = 2**18 if self.local.shares_rows else 2**16
+        if robust != "expected":
+            self.most_nodes = min(2**14, self._apart.most)
+        self.optima, self.mesh, self.tol, self.predictions = optima, mesh, tol, Predictions(self)
+
+    def pose(self, draws: Draws) -> Problem:
+        if self.robust != "expected" and self.rules is None:
+            self._apart.check("For a model of this size, theta", (draws.weights > 0).sum())
+        problem = self.pose_matrix(self.in_order(draws), draws.weights)
+        if self.robust != "maximin":
+            return problem
+        self.optima = self.optima or self.own_optima(self.in_order(draws)[draws.weights > 0])
+        return problem.replace(objective=problem.objective.worst(padded(self.optima.values, problem.groups)))
+
+    def pose_matrix(
+        self, matrix: np.ndarray, weights: np.ndarray | None = None, ridge: bool = True
+    ) -> Problem:
+        """For draws in the model's order. Draws that are kept apart are pooled by their mean."""
+        weights = np.ones(len(matrix)) if weights is None else weights
+        matrix, weights = matrix[weights > 0], weights[weights > 0]
+        size = -(-len(matrix) // (step := max(bucket(len(matrix)) // 4, 1))) * step
+        block = None if self.robust == "expected" else size
+        problem = self.within_budget(self.determinants(self.local, matrix, weights, block, self.mesh))
+        if problem.groups > 1:
+            matrix, weights = padded(matrix, size), padded(weights, size, 0.0)
+        if (objective := self._objective(matrix, weights, None)).terms.targets is None:
+            return problem
+        objective = objective.with_terms(existing=problem.objective.terms.existing)
+        if not ridge:
+            return problem.replace(objective=objective)
+        design, reference = rough_design(problem)
+        return problem.replace(objective=objective.regularised(reference), rough_design=design)
+
+    def measure(self, draws: Draws, points: np.ndarray) -> tuple[np.ndarray, Objective]:
+        matrix, weights = self.in_order(draws)[draws.weights > 0], draws.weights[draws.weights > 0]
+        size = -(-len(matrix) // self.block) * self.block
+        matrix, weights = padded(matrix, size), padded(weights, size, 0.0)
+        objective, (existing, n) = self._objective(matrix, weights, self.block), self.budget
+        if existing is not None:
+            made = self.roots(self.local, matrix, weights, existing[0], self.block)
+            objective = objective.after(made, existing[1] / n)
+        return self.roots(self.local, matrix, weights, points, self.block), objective
+
+    def own_optima(self, matrix: np.ndarray) -> Optima:
+        # An ODE's time is all arithmetic, which a batch does not shorten.
+        traceable = self.local.smooth and self.budget.n is None and enumerable(self.region)
+        smooth = (lambda draws: self.pose_matrix(draws, ridge=False)) if traceable else None
+        return own_optima(self.pose_matrix, smooth, matrix, min(self.tol, TOL) / 4)
+
+    def at(self, points: np.ndarray, weights: np.ndarray) -> tuple[Problem, Support, Rule]:
+        """The problem to judge this design by. For a prior, its rule is fitted to the design."""
+        sample = self.sample()
+        problem, rule = self.pose(sample), Rule(sample, sample, 0.0, 0.0)
+        design = problem.support(points, weights)
+        if self.rules is None or criterion_value(problem, design) == -np.inf:
+            return problem, design, rule
+        rule = Quadrature(self.rules, self, problem, design).fit(accuracy_for(TOL))
+        problem = self.pose(rule.nodes)
+        return problem, problem.support(points, weights), rule
+
+    def value(self, points: np.ndarray, weights: np.ndarray) -> float:
+        return criterion_value(*self.at(points, weights)[:2])
+
+    @property
+    def allowance(self) -> float:
+        """What the bound loses because the criterion itself is known only so closely."""
+        return (self.optima.excess if self.optima else 0.0) + (10 * self.predictions.error) ** 2
+
+    def context(self, matrix: np.ndarray, weights: np.ndarray, block: int | None = None) -> Context:
+        def predictions(space: Space | None) -> np.ndarray:
+            return self.predictions.root(matrix, weights, block, space)
+
+        return Context(matrix, weights if self.robust == "expected" else None, self.names, predictions)
+
+    def _objective(self, matrix: np.ndarray, weights: np.ndarray, block: int | None) -> Objective:
+        targets = self.criterion._targets(self.context(matrix, weights, block))
+        groups = np.ones(1) if self.robust == "expected" else weights / weights.sum()
+        return Objective.mean(groups, self.size, int(self.criterion.power), targets)

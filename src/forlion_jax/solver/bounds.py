@@ -1,0 +1,36 @@
+"""The bound and the sensitivity of a design that the solver did not make.
+
+Where the criterion is not smooth, the best subgradient is as hard to find as the optimum, so that is found.
+"""
+
+from ..criteria.evaluation import Evaluation
+from .problem import Problem
+from .python_driver import Settings, bounded, drive
+from .rank import criterion_value, estimates_all
+from .search.screen import Pools
+from .state import State
+from .support import Support
+
+
+def excess_of(problem: Problem, design: Support) -> float:
+    """For any design that estimates the targets. Its efficiency is at least 1 / (1 + excess)."""
+    if own := _smooth_at(problem, design):
+        return bounded(Settings().steps, State.first(own, Pools(own, 0), design, Settings().tol))[1]
+    best = drive(problem, Settings(tol=1e-7), design[:2])
+    values = criterion_value(problem, best.design), criterion_value(problem, design)
+    return max((1 + best.excess) * problem.objective.efficiency(*values) - 1, 0.0)
+
+
+def evaluation_of(problem: Problem, design: Support) -> Evaluation:
+    """Under the criterion itself, or with the subgradient that suits the optimum."""
+    if own := _smooth_at(problem, design):
+        return own.evaluate(design)
+    best = drive(problem, Settings(), design[:2])
+    values = criterion_value(problem, design), criterion_value(problem, best.design)
+    return best.problem.evaluate(best.design if problem.objective.efficiency(*values) > 1 - 1e-5 else design)
+
+
+def _smooth_at(problem: Problem, design: Support) -> Problem | None:
+    if problem.objective.terms.pooling.worst or not estimates_all(problem, design):
+        return None
+    return problem.replace(objective=problem.objective.with_ridge(None))

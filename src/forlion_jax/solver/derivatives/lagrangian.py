@@ -1,0 +1,209 @@
+"""The Lagrangian whose stationary point is the optimum.
+
+Its unknowns are the free coordinates, the weights, the multipliers of the constraints that bind, a share for
+each side of a kink that a point rests on, and for a singular design its generalised inverse.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...backend.arrays import Array, by_precision
+from ...backend.linalg import log_det_and_inverse, triangular, triangular_inverse
+from ...criteria.matrices import stacked
+from ...models.information import weighted_sum
+from ...models.slopes import with_finite_slopes
+from ..problem import Problem
+from ..support import Support
+
+
+class Singular(NamedTuple):
+    """With N for the null space, (M + N N') H = T' + N A and N'H = A together say that M H = T'.
+
+    Attributes:
+        null, inverse: N and A.
+        unit: a root of the targets' covariance, which sets the scale of A.
+    """
+
+    null: Array
+    inverse: Array
+    unit: Array
+
+
+class Origin(NamedTuple):
+    """The design that the unknowns are measured from, and their units, which are 0 for what cannot move.
+
+    Attributes:
+        units: (m, 3, k), for a free coordinate, one at its low end and one at its high end.
+        ends: the ranges' low and high ends.
+        scales: what turns each constraint that binds into a distance.
+        kinks: 1 for each coordinate that rests on a kink. It has no columns if the model can have none.
+        defined: 1, or NaN if the optimum's derivative is not known.
+        basis: a triangular one, which whitens the design.
+    """
+
+    points: Array
+    weights: Array
+    units: Array
+    ends: Array
+    scales: Array
+    kinks: Array
+    defined: Array
+    basis: Array
+    singular: Singular | None = None
+
+
+class Unknowns(NamedTuple):
+    sites: Array
+    weights: Array
+    multipliers: Array
+    sides: Array
+    inverse: Array
+
+    def flat(self) -> Array:
+        return jnp.concatenate([part.ravel() for part in self])
+
+
+def beside() -> float:
+    """How far from a kink its two sides are measured, in units."""
+    return by_precision(3e-5, 3e-3)
+
+
+def lagrangian(unknowns: Array, problem: Problem, origin: Origin) -> Array:
+    """At the optimum, it is the criterion's value."""
+    singular, (_, _, multipliers, _, inverse) = origin.singular, split(unknowns, origin)
+    points, weights = design_at(unknowns, problem, origin)
+    matrices = information_at(unknowns, problem, origin, origin.basis)
+    if singular is not None:
+        singular = singular._replace(inverse=singular.inverse + inverse @ singular.unit)
+    value = value_of(problem, matrices, origin.basis, singular) - problem.size * (weights.sum() - 1)
+    if (constraints := problem.region.box.constraints) is None:
+        return value
+    excesses = jnp.where(origin.scales > 0, jax.vmap(constraints)(points), 0.0)
+    return value - (multipliers * origin.scales * excesses).sum()
+
+
+def value_at(problem: Problem, design: Support) -> Array:
+    """The criterion, differentiable in the design too."""
+    basis = whitening(problem, jax.lax.stop_gradient(design))
+    information, box = problem.information, problem.region.box
+    scales = jnp.broadcast_to((box.high - box.low) / 100, box.sites(design.points).shape)
+    if information.local.smooth or not box.columns:
+        parts = jax.vmap(functools.partial(information.in_basis, basis))(design.points)
+    else:
+        parts = jax.vmap(functools.partial(information.parts, basis, box))(
+            box.sites(design.points), design.points, scales
+        )
+    return value_of(problem, jax.vmap(weighted_sum, (1, 1, None))(*parts, design.weights), basis, None)
+
+
+def whitening(problem: Problem, design: Support) -> Array:
+    return triangular_inverse(triangular(stacked(design.roots, design.weights, problem.groups)))
+
+
+def value_of(problem: Problem, matrices: Array, basis: Array, singular: Singular | None) -> Array:
+    """From each group's information in a triangular basis."""
+    terms = problem.objective.terms
+    if terms.existing is not None:
+        matrices = matrices + (terms.existing @ basis).mT @ (terms.existing @ basis)
+    if terms.targets is None:
+        values = log_det_and_inverse(matrices)[0] - 2 * jnp.log(abs(basis.diagonal(0, 1, 2))).sum(axis=1)
+        return terms.form.pooled(values - terms.offsets)
+    targets, taken = terms.targets @ basis, 0.0
+    if singular is not None:
+        null, inverse, _ = singular
+        matrices, targets, taken = matrices + null @ null.T, targets + (null @ inverse).T, inverse.T @ inverse
+    covariances = targets @ log_det_and_inverse(matrices)[1] @ targets.mT - taken
+    return terms.form.pooled(terms.form.of_covariances(covariances) - terms.offsets)
+
+
+def design_at(unknowns: Array, problem: Problem, origin: Origin) -> tuple[Array, Array]:
+    weights = origin.weights + jnp.sqrt(origin.weights / problem.size) * split(unknowns, origin).weights
+    return _moved(problem, origin, _moves(unknowns, problem, origin)), weights
+
+
+def information_at(unknowns: Array, problem: Problem, origin: Origin, basis: Array) -> Array:
+    """In each group, and in this basis.
+
+    A point on a kink counts as a mixture of the two sides. The mixture is stationary only while the sides
+    meet at the point, so the point follows a kink that moves.
+    """
+    information, weights = problem.information, design_at(unknowns, problem, origin)[1]
+    moves = _moves(unknowns, problem, origin)
+    if origin.kinks.size:
+        k, above = origin.kinks.shape[1], split(unknowns, origin).sides * origin.kinks
+        shifts = beside() * np.vstack([np.zeros(k), np.eye(k), -np.eye(k)])[:, None] * origin.kinks
+        shares = jnp.vstack([1 - origin.kinks.sum(axis=1), above.T, (origin.kinks - above).T])
+        weights, free = (shares * weights).ravel(), (moves[0] + shifts).reshape(-1, k)
+        points, units, *ends = (
+            jnp.concatenate([own] * len(shifts)) for own in (origin.points, origin.units, *moves[1:])
+        )
+        origin, moves = origin._replace(points=points, units=units), [free, *ends]
+    given: Any = _moved(problem, origin, moves)
+    if not information.local.smooth:
+        guarded = _Guarded(information.local, problem.region.box.columns, information.nests)
+        information = dataclasses.replace(information, local=guarded)  # type: ignore[arg-type]
+        given = *(1 + move for move in moves), origin.units, origin.points
+    parts = jax.vmap(functools.partial(information.in_basis, basis))(given)
+    return jax.vmap(weighted_sum, (1, 1, None))(*parts, weights)
+
+
+def movable(origin: Origin) -> Unknowns:
+    inverse = np.ones((0, 0) if origin.singular is None else origin.singular.inverse.shape)
+    return Unknowns(
+        *(part > 0 for part in (origin.units[:, 0], origin.weights, origin.scales, origin.kinks, inverse))
+    )
+
+
+def split(unknowns: Array, origin: Origin) -> Unknowns:
+    like = movable(origin)
+    parts = jnp.split(unknowns, np.cumsum([part.size for part in like[:-1]]))
+    return Unknowns(*(part.reshape(own.shape) for part, own in zip(parts, like, strict=True)))
+
+
+def _moved(problem: Problem, origin: Origin, moves: list[Array]) -> Array:
+    box = problem.region.box
+    sites = box.sites(origin.points) + (origin.units * jnp.stack(moves, axis=1)).sum(axis=1)
+    return jax.vmap(box.place)(sites, origin.points)
+
+
+def _moves(unknowns: Array, problem: Problem, origin: Origin) -> list[Array]:
+    """In the origin's three kinds of unit. A point at an end of a range moves with that end."""
+    moves, box = [split(unknowns, origin).sites], problem.region.box
+    for j, end in enumerate((box.low, box.high)):
+        units = origin.units[:, j + 1]
+        moves.append((end - origin.ends[j]) / jnp.where(units == 0, np.inf, units))
+    return moves
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Guarded:
+    """A model whose derivatives come from differences, wherever autodiff is refused or gives NaN.
+
+    Its point is an origin's, with three moves that are 1 there. So differences step by a share of a unit,
+    and into the range.
+    """
+
+    model: Any
+    columns: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    nests: bool = dataclasses.field(metadata={"static": True})
+    shares_rows = False
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.model.shape
+
+    def parts(self, point: Any, theta: Array) -> tuple[Array, Array]:
+        def matrix(model: Any, point: Any, theta: Array) -> Array:
+            *moves, units, origin = point
+            moved = origin.at[np.array(self.columns, int)].add((units * (jnp.stack(moves) - 1)).sum(axis=0))
+            rows, middle = model.parts(moved, theta)
+            return rows.T @ (rows if middle is None else middle @ rows)
+
+        guarded = with_finite_slopes(matrix, self.nests, order=2)
+        return jnp.eye(len(theta)), guarded(self.model, point, theta)

@@ -1,0 +1,200 @@
+"""What the solver works on: the information at a point, a region and a criterion."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..backend.arrays import Array, bucket, is_traced
+from ..backend.kernels import Batching, BusyKernel, Kernel, cores
+from ..backend.settings import platform
+from ..base.errors import DesignError
+from ..criteria.evaluation import Evaluation
+from ..criteria.objective import Objective
+from ..models.information import PointInformation, trace_of
+from ..space.region import Region
+from ..space.space import Space
+from .support import Support
+
+# Primitives that can give a function a kink or a jump.
+_KINKED = {"select_n", "abs", "max", "min", "clamp", "sign", "floor", "ceil", "round", "rem", "cond", "sort"}
+_KINKED |= {"reduce_max", "reduce_min", "argmax", "argmin", "gt", "ge", "lt", "le", "while"}
+
+
+def _static(default: Any) -> Any:
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """
+    Attributes:
+        slots: the fixed number of rows in a design, if the problem is to be traced.
+        existing: the runs already made, with their counts over the number of new runs as weights.
+        runs: that number, if the region has capacities.
+        rough_design: one for the whole model, if the objective has a ridge. It sets that ridge's scale.
+        coarse: a cheaper problem that is known to be close to this one, and so may look for its peaks.
+        names: the p parameters, as messages call them.
+        explain: makes the error for a point whose information is not finite.
+    """
+
+    information: PointInformation
+    region: Region
+    objective: Objective
+    slots: int | None = _static(None)
+    existing: Support | None = None
+    runs: int | None = _static(None)
+    rough_design: Support | None = None
+    coarse: "Problem | None" = None
+    names: tuple[str, ...] = _static(())
+    explain: Callable[[np.ndarray], DesignError] | None = dataclasses.field(
+        default=None, metadata={"static": True}
+    )
+
+    @property
+    def space(self) -> Space:
+        return self.region.as_space()
+
+    def replace(self, **changes: Any) -> "Problem":
+        return dataclasses.replace(self, **changes)
+
+    def for_tracing(self, slots: int) -> "Problem":
+        """With only what traced steps use."""
+        return Problem(self.information.safest_form(), self.region, self.objective, slots)
+
+    @functools.cached_property
+    def size(self) -> int:
+        """p."""
+        return self.objective.size
+
+    @functools.cached_property
+    def groups(self) -> int:
+        return self.information.groups
+
+    @functools.cached_property
+    def rank(self) -> int:
+        """The rows of a root, in each group."""
+        return self.information.shape[0] // self.groups
+
+    @property
+    def kinked(self) -> bool:
+        """Whether the model or a constraint may have a kink or a jump."""
+        functions = self.region.box.constraints.functions if self.region.box.constraints else ()
+        return bool(_KINKED & self.information.primitives.union(*(own.primitives for own in functions)))
+
+    @property
+    def numbers(self) -> int:
+        """In a root."""
+        return self.groups * self.rank * self.size
+
+    @functools.cached_property
+    def capacity(self) -> int:
+        """The points that a design is expected to stay within. It sets the shapes of the kernels."""
+        most = bucket(self.size * (self.size + 1) / 2 + 2)
+        return self.slots or min(max(most, 8 if self.groups == 1 else 32), 512)
+
+    @property
+    def room(self) -> int:
+        """The points whose roots may be held at once."""
+        return max(2**24 // self.numbers, 4 * self.capacity)
+
+    @property
+    def most_with_neighbours(self) -> int:
+        """The points whose neighbours, along each factor in turn, may be held at once."""
+        return max(2**22 // (self.region.neighbour_count * len(self.region.space.names)), 16)
+
+    @property
+    def work(self) -> int:
+        """The numbers that one point's information takes to compute."""
+        each = self.rank**2 if self.information.local.shares_rows else self.rank * self.size
+        return self.information.weights.shape[1] * each + self.numbers
+
+    @functools.cached_property
+    def batching(self) -> Batching:
+        """A processor is fastest on a batch that stays in its cache, and an accelerator on a large one."""
+        held, on_cpu = 2**21 if self.groups == 1 else 2**17, platform() == "cpu"
+        rows = min(max(bucket(held / self.numbers), 32), max(16 * self.capacity, 1024))
+        room, most = (2**13, 32 if self.information.local.smooth else 64) if on_cpu else (2**22, rows)
+        if self.slots:
+            room, most = (2**13, 256) if on_cpu else (2**22, 2**14)
+        # Calls that sum across devices must reach each device in the same order.
+        threads = cores() if on_cpu and self.information.mesh is None else 1
+        return Batching(rows, min(max(bucket(room / self.work), 8), most), threads)
+
+    def run(
+        self, kernel: Callable[[PointInformation], Any], sound: Callable[[Any], Any], slopes: bool
+    ) -> Any:
+        """`kernel` on the fastest form of the model whose result is `sound`, or else on the last."""
+        for information in self.information.forms(slopes=slopes):
+            result = kernel(information)
+            if self.slots or sound(result):
+                break
+        return result
+
+    def roots(self, points: Array) -> Array:
+        """Under a trace they may be NaN. Otherwise that raises an error, which says why."""
+        if not len(points):
+            return np.empty((0, *self.information.shape))
+        roots = self.run(
+            lambda information: self.batching.call(functools.partial(roots_kernel, information), points),
+            lambda roots: np.isfinite(roots).all(),
+            slopes=False,
+        )
+        if self.explain is not None and not np.isfinite(roots).all():
+            raise self.explain(points[np.argmin(np.isfinite(roots).all(axis=(1, 2)))])
+        return roots
+
+    def ratios(self, evaluation: Evaluation, points: Array) -> Array:
+        """The sensitivity over its limit, at any number of points."""
+        if is_traced(evaluation):
+            run = functools.partial(_sensitivity_kernel, self.information, evaluation.metric)
+            return self.batching.call(run, jnp.asarray(points)) / evaluation.limit
+        parts = np.array_split(points, len(points) // self.room + 1)
+        return np.concatenate([evaluation.ratios(self.roots(part)) for part in parts])
+
+    def support(self, points: Array, weights: Array) -> Support:
+        return Support(points, weights, self.roots(points))
+
+    def evaluate(self, support: Support) -> Evaluation:
+        return self.objective.evaluate(support.roots, support.weights)
+
+    def whole(self, support: Support) -> Support:
+        """With the runs already made, so that the weights may sum to more than 1."""
+        if self.existing is None:
+            return support
+        return Support(*map(np.concatenate, zip(support, self.existing, strict=True)))
+
+    def reported(self, value: Array) -> Array:
+        """In the user's terms. The solver's information is for each new run, and theirs for each of all."""
+        dilution = 0.0 if self.existing is None else np.log1p(self.existing.weights.sum())
+        return self.objective.reported(
+            value - self.size * dilution * (not self.objective.terms.pooling.worst)
+        )
+
+    def caps(self, points: np.ndarray) -> np.ndarray:
+        """The greatest weight that each point may have."""
+        return np.minimum(self.region.capacities(points) / (self.runs or 1), 1.0)
+
+    def fits(self, support: Support) -> bool:
+        return bool((support.weights <= self.caps(support.points) * (1 + 1e-9)).all())
+
+
+@BusyKernel
+def roots_kernel(
+    information: PointInformation, batching: Batching, count: jax.Array, points: jax.Array
+) -> jax.Array:
+    return batching.map(jax.vmap(information.root), information.shape, count, points)
+
+
+@Kernel
+def _sensitivity_kernel(
+    information: PointInformation, metric: jax.Array, batching: Batching, count: jax.Array, points: jax.Array
+) -> jax.Array:
+    return batching.map(
+        jax.vmap(lambda point: trace_of(*information.in_basis(metric, point))), (), count, points
+    )

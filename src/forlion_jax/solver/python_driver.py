@@ -1,0 +1,141 @@
+"""The rounds, driven by Python: it watches the clock, explains errors and stops on Ctrl-C."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from . import accelerator, forlion
+from .forlion import BUILT_IN, Steps
+from .history import History, Round
+from .kernels import prepare_kernels
+from .multipliers import surrogate_slack
+from .problem import Problem
+from .prune import independent, to_the_ends
+from .rank import criterion_value
+from .reoptimise import without_light_points, without_ridge
+from .search.poles import refuse_poles
+from .search.screen import Pools
+from .search.search import find_peaks, remembering_more
+from .start import first_design
+from .state import State
+from .support import Support
+from .weights.newton import newton
+
+INTERRUPTED = "it was interrupted"
+_MOST_ROUNDS = 500
+_CREEPING = 5  # rounds that go on this long are creeping among many close peaks
+_PATIENCE = 12  # rounds without progress before giving up
+
+
+class Settings(NamedTuple):
+    """`keep` is given each design in turn, so that one is at hand wherever the work is interrupted."""
+
+    tol: float = 1e-6
+    seed: int = 0
+    steps: Steps = BUILT_IN
+    out_of_time: Callable[[], bool] = lambda: False
+    on_round: Callable[[State], None] = lambda state: None
+    keep: Callable[[Problem, Support], None] = lambda problem, design: None
+
+
+class Outcome(NamedTuple):
+    """`problem` has the last multipliers, and `stopped` says why the rounds ended early, if they did."""
+
+    problem: Problem
+    design: Support
+    excess: float
+    history: tuple[Round, ...] = ()
+    stopped: str | None = None
+
+
+def drive(
+    problem: Problem, settings: Settings, start: tuple[np.ndarray, np.ndarray] | None = None
+) -> Outcome:
+    """Rounds, until a wide search finds no peak more than `tol` above the limit."""
+    steps, history, stopped = settings.steps, History(), None
+    prepare_kernels(problem, steps)
+    pools = Pools(problem, settings.seed)
+    # The user's points may miss a constraint by their rounding.
+    given = start and problem.support(problem.region.restored(start[0])[0], start[1])
+    settings.keep(problem, design := first_design(problem, pools, given))
+    compiled = accelerator.suits(problem, steps)
+    own = accelerator.smooth(problem) if compiled else _first_multipliers(problem, design)
+    state = State.first(own, pools, design, settings.tol)
+    try:
+        state = _first_search(steps, state, near=design is given and len(design.points) <= problem.capacity)
+        while not state.certified and not (stopped := _reason_to_stop(settings, state)):
+            if state.rounds == _CREEPING:
+                state = state.replace(found=remembering_more(state.problem, pools, state.design, state.found))
+            after = accelerator.step(steps, state) if compiled else None
+            if compiled and after is None:
+                compiled, state = False, state.replace(problem=_first_multipliers(problem, state.design))
+            state = _examined(steps, after or forlion.step(steps, state))
+            settings.keep(problem, state.design)
+            history.record(_as_reported(state), settings.on_round)
+    except KeyboardInterrupt:
+        stopped = INTERRUPTED
+    if not stopped:
+        return Outcome(state.problem, _as_reported(state).design, float(state.excess), history.rounds)
+    state = state.replace(design=independent(state.problem, state.design))
+    return Outcome(state.problem, *bounded(steps, state), history.rounds, stopped)
+
+
+def bounded(steps: Steps, state: State) -> tuple[Support, float]:
+    """Any design, as it is to be reported, and its excess by a wide search."""
+    problem, design = state.problem, state.design
+    evaluation = problem.evaluate(design)
+    heaviest = design.take(np.argsort(-design.weights)[: 4 * problem.capacity])
+    found = find_peaks(problem, state.pools, heaviest, evaluation, state.found, steps.lbfgsb, wide=True)
+    design, slack, _ = surrogate_slack(problem, design, evaluation, state.tol, last=True)
+    return design, float(state.replace(found=found, slack=slack).excess)
+
+
+def _first_multipliers(problem: Problem, design: Support) -> Problem:
+    if problem.objective.smooth:
+        return problem
+    return problem.replace(objective=problem.objective.with_new_multipliers(problem.evaluate(design)))
+
+
+def _first_search(steps: Steps, state: State, near: bool) -> State:
+    """A design that is `near`, as a neighbouring problem's is, often needs only to be moved a little."""
+    if near:
+        design = newton(state.problem, state.design, 1e-4)
+        state = state.replace(design=forlion.improve(steps, state.problem, design, state.negligible))
+    return _examined(steps, forlion.search(steps, state), certify=near)
+
+
+def _examined(steps: Steps, state: State, certify: bool = True) -> State:
+    """After a search: refuse a pole, and if no peak is too high, make sure by the wide search."""
+    problem, tol = state.problem, float(state.tol)
+    refuse_poles(problem, state.design, state.found.scales)
+    if not certify or state.excess > tol:
+        return state
+    design = to_the_ends(problem, state.design, state.found.scales)
+    plain = problem, design
+    if state.negligible == min(tol, 1e-6):  # no round has stalled
+        problem, design = without_light_points(steps, problem, design, tol)
+        plain = without_ridge(steps, problem, design, tol)
+    state = forlion.certify(steps, state.replace(problem=plain[0], design=plain[1]))
+    # The rounds to come may lead to a singular design, and so need the ridge again.
+    return state if state.certified else state.replace(problem=problem)
+
+
+def _as_reported(state: State) -> State:
+    """With the criterion's own value, and not its surrogate's."""
+    problem = state.problem
+    if problem.objective.smooth:
+        return state
+    design = surrogate_slack(problem, state.design, problem.evaluate(state.design), state.tol).design
+    return state.replace(design=design, log_value=criterion_value(problem, design))
+
+
+def _reason_to_stop(settings: Settings, state: State) -> str | None:
+    if settings.out_of_time():
+        return "the time limit was reached"
+    if state.idle > _PATIENCE:
+        return (
+            "it stopped improving. Rounding error may be larger than `tol`: centre any factor that lies "
+            "far from 0, or raise `tol`"
+        )
+    return f"it took {_MOST_ROUNDS} rounds" if state.rounds >= _MOST_ROUNDS else None

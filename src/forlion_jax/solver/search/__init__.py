@@ -1,0 +1,1 @@
+"""The search for the peaks of the sensitivity."""

@@ -1,0 +1,70 @@
+"""Making sure of the peaks that the bound rests on. At a kink or a jump, a search by slopes stops short."""
+
+from typing import Any
+
+import numpy as np
+
+from ...backend.arrays import Array, by_precision, loop, namespace, padded, rows_of, tiny
+from ...criteria.evaluation import Evaluation
+from ..problem import Problem
+from .ascent import FULL, ascend
+from .peaks import Peaks, raised
+
+_MOST = 512
+_SWEEPS = 40
+_DISTANCES = np.concatenate([[0], *(sign * 2.0 ** -np.arange(-2, 52) for sign in (1, -1))])  # in step scales
+
+
+def confirmed(problem: Problem, evaluation: Evaluation, peaks: Peaks, unit: Array) -> Peaks:
+    """The peaks, after one more ascent. Any that is still on a slope goes on along one factor at a time.
+
+    Traced code leaves both out where they could find nothing, since they take long to compile.
+    """
+    xp, region, kinked = namespace(unit), problem.region, problem.kinked
+    if problem.slots and not kinked and not region.constrained:
+        return peaks
+    accuracy = FULL._replace(steps=400 if region.constrained else FULL.steps)
+    points = peaks.points[: problem.slots or _MOST]
+    found = ascend(problem, evaluation, points, xp.tile(unit, (len(points), 1)), accuracy)
+    rows = rows_of(found.logs > xp.log(peaks.ratios[: len(points)] + tiny()) + 1e-14)
+    peaks = raised(problem, evaluation, peaks, rows, found.points[rows])
+    if problem.slots and not kinked:
+        return peaks
+    sites = found.points[:, region.continuous]
+    free = xp.where(found.slopes > 0, sites < region.high, sites > region.low)
+    stuck = xp.square(found.slopes * free).sum(axis=1) > by_precision(1e-6, 1e-3) + 0.1 * xp.abs(found.logs)
+    return _along_factors(
+        problem, evaluation, peaks, padded(stuck, len(peaks.ratios), False) & (peaks.ratios > 0), unit
+    )
+
+
+def _along_factors(
+    problem: Problem, evaluation: Evaluation, peaks: Peaks, going: Array, unit: Array
+) -> Peaks:
+    """By trying distances of every size."""
+    xp, k = namespace(unit), len(unit)
+
+    def along(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        points, j = state
+        return _best_on_line(problem, evaluation, points, unit * (np.arange(k) == j)), j + 1
+
+    def sweep(state: Any) -> Any:
+        before, going, sweeps = state
+        rows = rows_of(going)
+        points = loop(lambda state: state[1] < k, along, (before.points[rows], 0))[0]
+        after = raised(problem, evaluation, before, rows, points)
+        # Gains shrink from sweep to sweep, so a peak that is far behind the highest will stay behind.
+        behind = xp.maximum(after.ratios.max(), 1) - after.ratios + by_precision(1e-10, 1e-4)
+        return after, going & (20 * (after.ratios - before.ratios) > behind), sweeps + 1
+
+    return loop(lambda state: state[1].any() & (state[2] < _SWEEPS), sweep, (peaks, going, 0))[0]
+
+
+def _best_on_line(problem: Problem, evaluation: Evaluation, points: Array, direction: Array) -> Array:
+    region, count = problem.region, len(points)
+    origins = points.repeat(len(_DISTANCES), axis=0)
+    tried = region.moved(
+        origins, origins[:, region.continuous] + np.tile(_DISTANCES, count)[:, None] * direction
+    )
+    best = problem.ratios(evaluation, tried).reshape(count, -1).argmax(axis=1)
+    return tried[best + len(_DISTANCES) * np.arange(count)]

@@ -1,0 +1,269 @@
+"""L-BFGS-B takes each screened point to its peak. This is the only module that uses jaxopt.
+
+All the points go up together, as one sum in units that make every curvature about 1. L-BFGS-B knows only a
+box, so constraints enter through an augmented Lagrangian.
+"""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...backend.arrays import Array, bucket, by_precision, loop, namespace, padded, put, rows_of, tiny
+from ...backend.kernels import Batching, Kernel, in_batches
+from ...criteria.evaluation import Evaluation
+from ...criteria.objective import Objective
+from ...models.information import PointInformation
+from ...space.boundary import cone, faces_at
+from ...space.box import Box
+from ..problem import Problem
+from .ascent import log_ratio
+from .peaks import Peaks, raised
+
+_STEPS_IN_A_ROUND, _STEPS_FOR_THE_BOUND = 2, 6
+_FURTHEST = 8.0  # Newton steps that a point may move, since it is known to be near its peak
+_PENALTY, _MULTIPLIER_STEPS = 4.0, 2
+_ON_DEVICE = 64  # points in one call
+
+Function = Callable[[Array], tuple[Array, Array]]  # from offsets to a value and its gradient
+
+
+@functools.cache
+def load_jaxopt() -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # it announces on import that it is unmaintained
+        import jaxopt
+    return jaxopt
+
+
+def lbfgsb(
+    problem: Problem, evaluation: Evaluation, peaks: Peaks, unit: Array, where: str, *, wide: bool
+) -> tuple[Peaks, Array]:
+    """The peaks, none of them lower than before, and the iterations that it took."""
+    xp, metric, top = namespace(peaks.ratios), evaluation.scaled_metric, peaks.ratios.max()
+    # A slope leaves about its square to gain. In a round, that need only be small beside the excess.
+    if wide:  # only the highest peaks matter, and those above the limit
+        tol, steps = by_precision(3e-5, 3e-3), _STEPS_FOR_THE_BOUND
+        behind = 1 - peaks.ratios / xp.minimum(top, 1.0)
+    else:  # any may enter the design, unless none is above the limit
+        tol = by_precision(3e-4, 3e-3) + 2e-3 * xp.clip(top - 1, 0, 1) ** 0.5
+        steps, behind = _STEPS_IN_A_ROUND, xp.where((peaks.ratios > 0) & (top > 1 + 1e-7), 0.0, 1.0)
+    rows = rows_of((behind < 1e-3) & (np.arange(len(peaks.ratios)) < 4 * problem.capacity))
+    points, behind = peaks.points[rows], behind[rows]
+    if not len(points):
+        return peaks, 0
+    if where == "host" or problem.slots:
+        points, iterations = _maximised(problem, metric, unit, tol, steps, points, behind)
+    else:
+        own = problem.for_tracing(_ON_DEVICE).replace(objective=Objective.mean(np.ones(1), problem.size))
+        run = functools.partial(device_kernel, own, metric, unit, tol, steps)
+        found = in_batches(run, points, _ON_DEVICE)
+        points, iterations = found[:, :-1], int(found[:, -1].max())
+    if xp is np:  # the roots of points that have not moved are known
+        moved = (points != peaks.points[rows]).any(axis=1)
+        rows, points = rows[moved], points[moved]
+    return raised(problem, evaluation, peaks, rows, points), iterations
+
+
+def _maximised(
+    problem: Problem, metric: Array, unit: Array, tol: Array, steps: Array, given: Array, behind: Array
+) -> tuple[Array, Array]:
+    xp, region, k = namespace(given), problem.region, len(unit)
+    count = len(region.box.constraints.equalities) if region.box.constraints else 0
+    batching = problem.batching if problem.slots else batching_for(problem)
+
+    def measure(*arrays: Array) -> Array:
+        """Rows as `lagrangian_kernel` gives them."""
+
+        def run(information: PointInformation) -> Array:
+            kernel = functools.partial(lagrangian_kernel, information, region.box, metric)
+            return batching.call(kernel, *arrays)
+
+        rows = problem.run(run, lambda rows: np.isfinite(rows).all(), slopes=True)
+        return xp.where(xp.isfinite(rows), rows, 0.0)
+
+    # Points that are at their peaks already are left out, and so are coordinates held at an end.
+    units, sites = xp.tile(unit, (len(given), 1)), given[:, region.continuous]
+    multipliers = scales = xp.zeros((len(given), count))
+    values, slopes, _ = xp.split(-measure(given, units, multipliers, scales), [1, k + 1], axis=1)
+    if count:
+        found = batching.call(functools.partial(multipliers_kernel, region.box), given, units, slopes)
+        slopes, multipliers, scales = xp.split(found, [k, k + count], axis=1)
+    free = xp.where(slopes > 0, sites < region.high, sites > region.low) | bool(count)
+    steepest = xp.abs(slopes * free).max(axis=1)
+    going = (steepest > tol) & (behind < xp.minimum(100 * steepest**2, 1e-3))
+    rows = rows_of(going)
+    points, sites, units, multipliers, scales, free, slopes, going = (
+        own[rows]
+        for own in (given, sites, units, multipliers, scales, free & going[:, None], slopes * free, going)
+    )
+    if not len(points):
+        return given, 0
+
+    # Each point's offset is scaled by the curvature along its slope, so that a first step is Newton's.
+    steepness = xp.sqrt(xp.square(slopes).sum(axis=1, keepdims=True)) + tiny()
+    probe = by_precision(1e-3, 3e-2) * slopes / steepness
+    there = measure(region.clipped(points, sites + probe * units), units, multipliers, scales)[:, 1 : k + 1]
+    curvatures = ((there + slopes) * probe).sum(axis=1, keepdims=True) / by_precision(1e-3, 3e-2) ** 2
+    stretch = xp.clip(curvatures, 0.2, 1e6) ** -0.5
+    low, high = ((end - sites) / (units * stretch) for end in (region.low, region.high))
+    furthest = xp.minimum(_FURTHEST * steepness * stretch, 1 / stretch) * free
+    bounds = xp.maximum(low, -furthest), xp.minimum(high, furthest)
+
+    def placed(offsets: Array) -> Array:
+        inside = xp.where(offsets >= high, region.high, sites + offsets * units * stretch)
+        return region.clipped(points, xp.where(offsets <= low, region.low, inside))
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        offsets, multipliers, iterations, done = state
+
+        def objective(offsets: Array) -> tuple[Array, Array]:
+            if xp is np and not count and not offsets.any():
+                return -values[rows].sum(), -slopes * stretch
+            found = measure(placed(offsets), units, multipliers, scales)
+            return xp.where(going, found[:, 0], 0.0).sum(), found[:, 1 : k + 1] * stretch * free
+
+        minimise = _by_jaxopt if problem.slots else _by_scipy
+        offsets, taken = minimise(objective, offsets, bounds, tol, steps)
+        if count:
+            multipliers = measure(placed(offsets), units, multipliers, scales)[:, k + 1 :]
+        return offsets, multipliers, iterations + taken, done + 1
+
+    first = xp.zeros_like(sites), multipliers, xp.zeros((), int), 0
+    offsets, _, iterations, _ = loop(
+        lambda state: state[3] < (_MULTIPLIER_STEPS if count else 1), step, first
+    )
+    return put(given, rows, region.moved(points, placed(offsets)[:, region.continuous])), iterations
+
+
+def batching_for(problem: Problem) -> Batching:
+    """Calls are many and small."""
+    own = problem.batching
+    return Batching(
+        max(min(own.rows, 4 * problem.capacity), own.batch),
+        own.batch,
+        1 if problem.work < 2**9 else own.threads,
+    )
+
+
+def _by_jaxopt(objective: Function, start: Array, bounds: Any, tol: Array, steps: int) -> tuple[Array, Array]:
+    """jaxopt's own L-BFGS-B, which can be traced. It can step outside the box, and ends on a NaN.
+
+    It takes whole steps, since its line search would compile the model several times more.
+    """
+    solver = load_jaxopt().LBFGSB(
+        objective,
+        value_and_grad=True,
+        maxiter=steps,
+        tol=tol,
+        stepsize=1.0,
+        history_size=5,
+        unroll=False,
+        implicit_diff=False,
+    )
+    offsets, state = solver.run(start, bounds)
+    return jnp.clip(jnp.where(jnp.isfinite(offsets), offsets, start), *bounds), state.iter_num
+
+
+def _by_scipy(objective: Function, start: Array, bounds: Any, tol: float, steps: int) -> tuple[Array, int]:
+    """SciPy's, through jaxopt. That compiles for each length of vector, so few lengths are used."""
+    free = bounds[0] < bounds[1]
+    count = int(free.sum())
+    size = max(bucket(count), 64)
+
+    def flat(array: np.ndarray) -> np.ndarray:
+        return padded(array[free], size, 0.0)
+
+    def moved(vector: Any) -> np.ndarray:
+        return start + put(0 * start, free, np.asarray(vector)[:count])
+
+    def of_vector(vector: Any) -> tuple[Array, Array]:
+        value, gradient = objective(moved(vector))
+        return value, flat(gradient)
+
+    solver = load_jaxopt().ScipyBoundedMinimize(
+        fun=of_vector,
+        value_and_grad=True,
+        jit=False,
+        method=_lean_lbfgsb,
+        maxiter=steps,
+        options={"ftol": 1e-15, "gtol": float(tol), "maxls": 4},
+    )
+    # The instance's own `run` is wrapped for implicit derivatives, which takes longer than a small problem.
+    vector, state = type(solver).run(
+        solver, _zeros((size,), float), tuple(flat(end - start) for end in bounds)
+    )
+    return moved(vector), int(state.iter_num)
+
+
+def _lean_lbfgsb(function: Any, start: np.ndarray, *, jac: Any, bounds: Any, **given: Any) -> Any:
+    """Without the Hessian, the value and the counts of calls, which jaxopt would copy to the device."""
+    from scipy.optimize import OptimizeResult, minimize
+
+    options = {name: given[name] for name in ("maxiter", "ftol", "gtol", "maxls")}
+    result = minimize(function, start, jac=jac, bounds=bounds, method="L-BFGS-B", options=options)
+    unused = dict.fromkeys(("fun", "nfev", "njev", "nhev"), _zeros((), np.int32))
+    return OptimizeResult(unused | {name: result[name] for name in ("x", "success", "status", "nit")})
+
+
+@functools.cache
+def _zeros(shape: tuple[int, ...], dtype: Any) -> jax.Array:
+    return jax.device_put(np.zeros(shape, dtype))
+
+
+@Kernel
+def device_kernel(
+    problem: Problem, metric: Array, unit: Array, tol: Array, steps: Array, points: Array
+) -> Array:
+    """A row for each point: its peak, and the iterations."""
+    points, iterations = _maximised(problem, metric, unit, tol, steps, points, np.zeros(len(points)))
+    return jnp.column_stack([points, jnp.full(len(points), iterations, float)])
+
+
+@Kernel
+def lagrangian_kernel(
+    information: PointInformation,
+    box: Box,
+    metric: jax.Array,
+    batching: Batching,
+    count: jax.Array,
+    *arrays: jax.Array,
+) -> jax.Array:
+    """A row for each point: the value to lower, its gradient in the units, and the next multipliers.
+
+    `arrays` are the points, their units, the multipliers, and what turns each constraint into a distance.
+    """
+
+    def row(point: jax.Array, unit: jax.Array, multipliers: jax.Array, scales: jax.Array) -> jax.Array:
+        site, n = box.sites(point), len(scales)
+        log, slope = jax.value_and_grad(log_ratio, 3)(information, box, metric, site, point, unit)
+        value, gradient = -log, -slope * unit
+        if box.constraints is not None:
+            faces = faces_at(box, site, point, unit)
+            pushed = multipliers + _PENALTY * jnp.minimum(faces.values[:n] * scales, 10.0)
+            pushed = jnp.where((scales > 0) & (box.constraints.equalities | (pushed > 0)), pushed, 0.0)
+            value += (pushed @ pushed - multipliers @ multipliers) / (2 * _PENALTY)
+            gradient += (pushed * scales / (faces.scales[:n] + tiny())) @ faces.normals[:n]
+            multipliers = pushed
+        # The model need not be defined outside the constraints, and a line search then turns back.
+        return jnp.concatenate([jnp.where(jnp.isfinite(value), value, 1e3)[None], gradient, multipliers])
+
+    return batching.map(jax.vmap(row), (1 + arrays[1].shape[1] + arrays[2].shape[1],), count, *arrays)
+
+
+@Kernel
+def multipliers_kernel(box: Box, batching: Batching, count: jax.Array, *arrays: jax.Array) -> jax.Array:
+    """From points, units and slopes: the slope along the boundary, the multipliers, and their scales."""
+    assert box.constraints is not None
+    n = len(box.constraints.equalities)
+
+    def row(point: jax.Array, unit: jax.Array, slope: jax.Array) -> jax.Array:
+        ways = cone(box, box.sites(point), point, unit, slope)
+        scales = faces_at(box, box.sites(point), point, unit).scales
+        return jnp.concatenate([ways.pull, ways.multipliers[:n], scales[:n]])
+
+    return batching.map(jax.vmap(row), (arrays[1].shape[1] + 2 * n,), count, *arrays)

@@ -1,0 +1,45 @@
+"""The search among combinations of levels, where they are too many to list."""
+
+import numpy as np
+
+from ...criteria.evaluation import Evaluation
+from ...space.rows import row_keys
+from ..problem import Problem
+from .ascent import FULL
+from .peaks import Peaks, distinct, peaks_above
+
+_GROUP = 16  # peaks whose double swaps are in memory at once
+_DOUBLES, _DOUBLES_ASCENDED = 512, 16  # for each peak
+
+
+def swap_levels(
+    problem: Problem,
+    evaluation: Evaluation,
+    peaks: Peaks,
+    unit: np.ndarray,
+    rng: np.random.Generator,
+    *,
+    wide: bool,
+) -> Peaks:
+    """A beam search: change the levels of the highest peaks, ascend, and go on from any new ones among them.
+
+    One change mostly takes the linear predictor far from its best value, and a second can bring it back.
+    Double swaps are many, so they are screened before the ascent.
+    """
+    region, d = problem.region, peaks.points.shape[1]
+    width, depth = (min(2048, problem.most_with_neighbours), 30) if wide else (48, 2)
+    tried = np.empty(0, np.uint64)
+    for _ in range(depth):
+        best = peaks.points[:width]
+        cells = np.rint((best[:, region.continuous] - region.low) / unit)
+        keys = row_keys(region.join(cells, best[:, region.discrete]))
+        if not len(fresh := best[~np.isin(keys, tried)]):
+            break
+        tried, starts = np.append(tried, keys), [fresh, region.swaps(fresh).reshape(-1, d)]
+        for group in np.array_split(fresh, -(-len(fresh) // _GROUP)):
+            doubles = region.double_swaps(group, _DOUBLES, rng).reshape(-1, d)
+            highest = np.argsort(-problem.ratios(evaluation, doubles))
+            starts.append(doubles[highest[: _DOUBLES_ASCENDED * len(group)]])
+        found = peaks_above(problem, evaluation, np.concatenate(starts), unit[None], FULL)
+        peaks = distinct(problem, evaluation, peaks.take(slice(16 * width)).joined(found))
+    return peaks

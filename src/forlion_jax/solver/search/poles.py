@@ -1,0 +1,46 @@
+"""Poles inside a range. No search lands on one exactly, but the design's points run toward it."""
+
+import numpy as np
+
+from ...backend.arrays import Array, by_precision
+from ...base.errors import DesignError
+from ...criteria.matrices import traces
+from ..problem import Problem
+from ..support import Support
+
+
+def refuse_poles(problem: Problem, design: Support, scales: np.ndarray) -> None:
+    for i, j in np.argwhere(_sharpness(problem, design, scales) > 1):
+        if _rises(problem, design, i, j):
+            raise DesignError(
+                f"The information grows without limit near {problem.region.describe(design.points[i])}: "
+                "the model has a pole there. Narrow the range to leave it out, or check theta."
+            )
+
+
+def at_a_pole(problem: Problem, design: Support, scales: Array) -> Array:
+    """For traced code, which looks only where the information changes fastest."""
+    if not scales.size:
+        return False
+    sharpness = _sharpness(problem, design, scales)
+    return (sharpness.max() > 1) & _rises(problem, design, *divmod(sharpness.argmax(), scales.shape[1]))
+
+
+def _sizes(problem: Problem, design: Support) -> Array:
+    region = problem.region
+    return abs(design.points[:, region.continuous]).clip(1e-2 * (region.high - region.low))
+
+
+def _sharpness(problem: Problem, design: Support, scales: Array) -> Array:
+    return (design.weights[:, None] > 0) * by_precision(1e-10, 2e-4) * _sizes(problem, design) / scales
+
+
+def _rises(problem: Problem, design: Support, i: Array, j: Array) -> Array:
+    """Near a pole, the information keeps rising however close a point comes."""
+    region, sizes = problem.region, _sizes(problem, design)[i]
+    distances = np.geomspace(by_precision(1e-5, 1e-3), by_precision(1e-9, 1e-5), 3)
+    steps = np.append(distances, -distances)[:, None] * sizes * (np.arange(len(sizes)) == j)
+    origins = design.points[i][None].repeat(len(steps), axis=0)
+    probes = region.moved(origins, origins[:, region.continuous] + steps)
+    amounts = traces(problem.evaluate(design).comparable(problem.roots(probes))).reshape(2, -1)
+    return (amounts[:, 1:] > 1.3 * amounts[:, :-1]).all()

@@ -1,0 +1,61 @@
+"""The best weights on a design's points and on the candidates that have been added to it."""
+
+import numpy as np
+
+from ...backend.arrays import Array, by_precision, highest, loop, namespace, put, when
+from ..problem import Problem
+from ..support import Support
+from .lift_one import lifted
+from .newton import newton, newton_weights
+
+_TURNS = 6
+
+
+def best_weights(problem: Problem, design: Support, accuracy: Array) -> Support:
+    """Lift-one finds the candidates that deserve weight, and Newton steps finish.
+
+    New weights raise other candidates above the limit, and those join in turn without another search.
+    """
+    xp, rows = namespace(design.weights), len(design.weights)
+    # Under capacities, the search has already chosen the rows that could take weight.
+    if problem.runs or (rows <= problem.slots if problem.slots else design.weights.all()):
+        return newton(problem, design, xp.minimum(accuracy, 1e-3))
+
+    def ratios_at(weights: Array) -> Array:
+        used = design._replace(weights=weights) if problem.slots else design.reweighted(weights)
+        return problem.evaluate(used).ratios(design.roots)
+
+    def turn(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        weights, ratios, turns = state
+        index = _working_set(problem, weights, ratios, 1 + xp.clip(accuracy, by_precision(1e-13, 1e-5), 1e-3))
+        part = design._replace(weights=weights).take(index)
+        part = part._replace(weights=when(turns == 0, lambda _: lifted(problem, part), part.weights))
+        found = newton_weights(problem, part, xp.minimum(accuracy, 1e-3))
+        weights = put(xp.zeros_like(weights), index, found)
+        return weights, ratios_at(weights), turns + 1
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        return (state[2] == 0) | ((state[1].max() > 1 + 30 * accuracy) & (state[2] < _TURNS))
+
+    weights = loop(unfinished, turn, (design.weights, ratios_at(design.weights), 0))[0]
+    design = design.reweighted(weights)
+    return design.in_rows(min(rows, _rows(problem))) if problem.slots else design
+
+
+def _rows(problem: Problem) -> int:
+    """With room for new points beside a design that fills its slots."""
+    return problem.capacity + min(problem.size, problem.capacity)
+
+
+def _working_set(problem: Problem, weights: Array, ratios: Array, least: Array) -> Array:
+    """The design's points, the highest candidates, and ever fewer of the lower ones.
+
+    The highest alone are too much alike.
+    """
+    if problem.slots:
+        return highest(namespace(weights).where(weights > 0, np.inf, ratios - 1), _rows(problem))
+    above, most = np.flatnonzero((weights == 0) & (ratios > least)), problem.capacity
+    if len(above) > most:
+        skipped = np.linspace(0, 1, most) ** 2 * (min(len(above), 8 * most) - most)
+        above = above[np.argsort(-ratios[above])[np.arange(most) + skipped.astype(int)]]
+    return np.concatenate([np.flatnonzero(weights), above])

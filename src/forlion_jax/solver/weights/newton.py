@@ -1,0 +1,108 @@
+"""Damped Newton steps on the weights."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...backend.arrays import Array, by_precision, either, loop, namespace, put, rows_of, tiny
+from ...backend.linalg import solve_positive
+from ...criteria.evaluation import Evaluation
+from ..problem import Problem
+from ..support import Support, pooled
+from .capacities import Capped, within
+
+_STEPS, _TRIES = 60, 12
+
+
+class _Iterate(NamedTuple):
+    weights: Array
+    evaluation: Evaluation
+    whitened: Array
+    ratios: Array
+
+
+def newton(problem: Problem, design: Support, accuracy: Array) -> Support:
+    """Until the weights are within `accuracy` of the best. Empty points are dropped."""
+    if problem.runs or problem.existing:
+        design = pooled(design, empty=True)
+        if (caps := problem.caps(design.points)).sum() < 1 - 1e-12:
+            return design
+        design = design._replace(weights=within(design.weights, caps))
+    return design.reweighted(newton_weights(problem, design, accuracy))
+
+
+def newton_weights(problem: Problem, design: Support, accuracy: Array) -> Array:
+    xp, rounding = namespace(design.weights), by_precision(1e-13, 1e-5)
+    limits = Capped(problem.caps(design.points)) if problem.runs or problem.existing else _Free()
+
+    def iterate(weights: Array, evaluation: Evaluation, roots: Array) -> _Iterate:
+        whitened = evaluation.whiten(roots)
+        return _Iterate(weights, evaluation, whitened, evaluation.gradient(whitened) / evaluation.limit)
+
+    def step(state: Any) -> Any:
+        here, residual, damping, steps = state
+        live = limits.live(here.ratios, here.weights)
+        curvature = here.evaluation.curvature(here.whitened[live]) / here.evaluation.limit
+
+        def attempt(state: Any) -> Any:
+            _, _, damping, tries = state
+            # The curvature is singular where the weights are not unique. Damping fades as they settle.
+            ridge = (damping * xp.minimum(residual, 1) + rounding) * (curvature.diagonal() + 1)
+            weights = limits.stepped(curvature + xp.diag(ridge), here.ratios, here.weights, live)
+            there = iterate(weights, here.evaluation.reweighted(here.whitened, weights), here.whitened)
+            better = (_gain(here, there) > -rounding / 10 * problem.size) & weights.any()
+            return there, better, damping * 10, tries + 1
+
+        first = here, np.False_, damping, 0
+        there, better, damping, _ = loop(lambda state: ~state[1] & (state[3] < _TRIES), attempt, first)
+        there = either(better, there, here)
+        residual = xp.where(better, limits.residual(there.ratios, there.weights), 0.0)
+        return there, residual, xp.maximum(damping / 50, 1e-5), steps + 1
+
+    here = iterate(design.weights, problem.evaluate(design), design.roots)
+    first = here, limits.residual(here.ratios, here.weights), xp.asarray(0.03), 0
+    goal = xp.maximum(accuracy, rounding)
+    return loop(lambda state: (state[1] > goal) & (state[3] < _STEPS), step, first)[0].weights
+
+
+def _gain(here: _Iterate, there: _Iterate) -> Array:
+    """A small loss may be only rounding error. The mean slope along the step then has more digits."""
+    change = there.evaluation.value
+    after = there.ratios * there.evaluation.limit / here.evaluation.limit
+    by_slopes = here.evaluation.limit * ((here.ratios + after) / 2 - 1) @ (there.weights - here.weights)
+    return namespace(change).where((change < 0) & (change > -by_precision(1e-4, 1e-3)), by_slopes, change)
+
+
+class _Free:
+    """Maximising value - limit * sum(weights) makes the weights sum to 1, so they need only be 0 or more."""
+
+    def residual(self, ratios: Array, weights: Array) -> Array:
+        """How far the weights are from the best."""
+        xp = namespace(ratios)
+        return xp.where(weights > 0, xp.abs(ratios - 1), ratios - 1).max()
+
+    def live(self, ratios: Array, weights: Array) -> Any:
+        """The points whose weights may change."""
+        return rows_of((weights > 0) | (ratios > 1))
+
+    def stepped(self, curvature: Array, ratios: Array, weights: Array, live: Any) -> Array:
+        found = _newton_step(curvature, ratios[live] - 1, weights[live])
+        return put(namespace(weights).zeros_like(weights), live, found / (found.sum() + tiny()))
+
+
+def _newton_step(curvature: Array, slope: Array, weights: Array) -> Array:
+    """The weights, none negative, that maximise the quadratic model: an active-set method.
+
+    Points may rejoin during the first passes only, so that it cannot cycle.
+    """
+    xp, target, live = namespace(weights), slope + curvature @ weights, (weights > 0) | (slope > 0)
+
+    def one_pass(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        _, free, _, passes = state
+        trial = solve_positive(curvature, target, free)
+        updated = (trial > 0) | (live & ~free & (target > curvature @ trial) & (passes < 6))
+        return trial, updated, (updated != free).any(), passes + 1
+
+    first = weights, live, True, 0
+    trial, _, changing, _ = loop(lambda state: state[2] & (state[3] < len(weights) + 8), one_pass, first)
+    return xp.where(~changing & (trial > 0), trial, 0.0)

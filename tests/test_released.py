@@ -1,0 +1,51 @@
+"""Every name and argument of a release is still there. Each file in `data` is that release's index."""
+
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import forlion_jax as fl
+
+INDEXES = sorted((Path(__file__).parent / "data").glob("interface_*.md"))
+OWNERS = {"Both kinds of design": ["Design", "ExactDesign"]}
+
+
+def released():
+    """Each is a class's name or None, and a call or an attribute as the index spells it."""
+    for line in "".join(path.read_text(encoding="utf-8") for path in INDEXES).splitlines():
+        first, *others = [cell.strip() for cell in line.split("|")[1:-1]] or [""]
+        if "(" in first:
+            calls = re.findall("`(.*?)`", first)
+            yield from ((None, call) for call in calls)
+            owners = [calls[0].partition("(")[0]] * calls[0][0].isupper()
+        else:
+            owners = OWNERS.get(first, re.findall("`(.*?)`", first))
+        members = re.findall("`(.*?)`", re.sub(r", (whose|as|if) .*?(;|$)", "", " ".join(others)))
+        yield from ((owner, member) for owner in owners for member in members)
+
+
+@pytest.mark.parametrize(("owner", "spelt"), sorted(released(), key=str))
+def test_it_is_still_there(owner, spelt):
+    name, called, arguments = spelt.partition("(")
+    found = getattr(fl, owner) if owner else fl
+    if not called and owner == "Fit":  # its attributes are set on each one
+        space = fl.Space({"x": fl.Continuous(0, 1)})
+        pilot = {"x": [0, 0.5, 1], "y": [1.0, 3, 4]}
+        assert hasattr(fl.fit(fl.GLM.from_formula("x", space, "identity"), space, pilot, "y"), name)
+        return
+    if not called:
+        fields = {field for kind in found.__mro__ for field in inspect.get_annotations(kind)}
+        assert name in {*dir(found), *fields}
+        return
+    for part in name.split("."):
+        found = getattr(found, part)
+    then = list(inspect.signature(eval(f"lambda {arguments[:-1]}: None")).parameters.values())
+    now = [
+        p.replace(annotation=p.empty)
+        for p in inspect.signature(found).parameters.values()
+        if p.name != "self"
+    ]
+    assert now[: len(then)] == then
+    assert all(p.default is not p.empty for p in now[len(then) :])
