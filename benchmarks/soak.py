@@ -1,10 +1,12 @@
 """Seeded random problems, each checked by a brute-force search that shares no code with the solver."""
 
 import argparse
+import dataclasses
 import functools
 import itertools
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from brute_force import BINARY, Judge, chances, glm_weight, jacobian, maximin_efficiency
@@ -22,7 +24,8 @@ VALUES = 5  # of theta, for each model
 class Case:
     """The model sees each continuous factor on [0, 1], and the solver sees it in arbitrary units."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, solver=None):
+        """With a `solver`, the problem goes to `solve`, less what that cannot take."""
         self.rng = rng = np.random.default_rng(seed)
         self.jitter = np.random.default_rng([seed, 1])  # apart, so that a search alters no later problem
         self.kind, self.shape, self.aim = MODELS[seed % 13], REGIONS[seed % 8], AIMS[seed % 7]
@@ -35,8 +38,10 @@ class Case:
         # The brute force for maximin needs each draw's optimum to be regular, with no limit on the weights.
         if self.theta == "maximin" and (self.aim in ("c", "Ds") or self.shape == "capacities"):
             self.theta = "bayes"
+        self.solver = solver
+        self.theta = "bayes" if solver and self.theta == "maximin" else self.theta
         self.robust = self.theta if self.theta in ("bayes", "maximin") else "expected"
-        self.second_stage = rng.random() < 0.25 and self.theta != "maximin"
+        self.second_stage = rng.random() < 0.25 and self.theta != "maximin" and not solver
         self.p = (
             len(self.terms(np.zeros(self.k + 1))) + (self.kind in MODELS[7:]) + (self.kind in MODELS[11:])
         )
@@ -135,11 +140,10 @@ class Case:
         names = [f"x{j}" for j in range(self.k)]
         if self.shape == "capacities":
             rows, most = self.sample(90), self.rng.integers(1, 5, 90)
-            return (
-                fl.Space.from_table(dict(zip([*names, "z", "n"], [*rows.T, most], strict=True)), "n"),
-                rows,
-                most,
-            )
+            table = dict(zip([*names, "z"], rows.T, strict=True))
+            if self.solver:
+                return fl.Space.from_table(table), rows, np.full(90, 10**6)
+            return fl.Space.from_table(table | {"n": most}, "n"), rows, most
         factors = {
             name: fl.Continuous(low, low + width)
             for name, low, width in zip(names, self.low, self.width, strict=True)
@@ -185,14 +189,14 @@ class Case:
             n, old = int(rng.integers(self.p, 60)), (sample[:3], rng.integers(1, 20, 3))
             criterion, targets = self.criterion(space, sample[:12], draws, shares)
             options = {"criterion": criterion, "n": n, "existing": old if self.second_stage else None}
-            design = fl.optimal_design(
+            design = self.solve(
                 model, space, theta, robust=self.robust, seed=int(rng.integers(100)), **options
             )
             assert self.inside(design.points).all()
             made = old[0], old[1] / n * self.second_stage
             if self.robust != "maximin":
                 judge = self.judge(draws, shares, targets, made, sample)
-                caps = None if most is None else most / n
+                caps = None if most is None else np.minimum(most / n, 1)
                 yield design, *judge.check(design.points, design.weights, self.nudge, caps)
                 continue
             judges, optima = [], []
@@ -203,6 +207,14 @@ class Case:
                 assert judge.check(local.points, local.weights, self.nudge)[0] > 1 - 1e-7
                 optima.append(judge.score_and_metric(judge.roots(local.points), local.weights)[0])
             yield design, maximin_efficiency(judges, optima, design.points, design.weights, self.nudge), None
+
+    def solve(self, *problem, n, existing, **options):
+        if not self.solver:
+            return fl.optimal_design(*problem, n=n, existing=existing, **options)
+        with jax.enable_x64(True):
+            found = jax.device_get(fl.solve(*problem, solver=self.solver, **options))
+        used = found.weights > 0
+        return dataclasses.replace(found, points=found.points[used], weights=found.weights[used])
 
     def judge(self, draws, shares, targets, made, sample):
         roots = functools.partial(self.roots, draws, shares)
@@ -227,10 +239,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--models", type=int, default=128, help=f"each has {VALUES} values of theta")
+    parser.add_argument("--solve", choices=["lbfgsb", "ascent"], help="check `solve`, with this search")
     options, rows = parser.parse_args(), []
     warnings.simplefilter("ignore")
     for seed in range(options.first, options.first + options.models):
-        case = Case(seed)
+        case = Case(seed, options.solve and fl.ForLion(options.solve))
         name = f"seed {seed} ({case.kind}, {case.shape}, {case.aim}, {case.theta}, p = {case.p})"
         try:
             for design, efficiency, bound in case.results():
