@@ -137,8 +137,6 @@ class Batching:
             count = min(size, total - first)
             return kernel(self, count, *(padded(a[first : first + count], self.rows) for a in arrays))[:count]
 
-        if total <= size:
-            return part(0)
         firsts = range(0, total, size)
         parts = map(part, firsts) if threads == 1 else _workers().map(as_the_caller(part), firsts)
         return np.concatenate(list(parts))
