@@ -18,7 +18,7 @@ from harness import HERE, figure, header, in_new_process, row, timed
 
 RELEASE = "27bf6c8"
 SWEEP = 512
-WARM_SECONDS = 2
+WARM_SECONDS = 5
 
 
 def values_of_theta(name):
@@ -80,7 +80,7 @@ def in_turns(sources, name):
             options = {"cwd": HERE, "env": environment, "stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
             children.append(stack.enter_context(subprocess.Popen(command, text=True, **options)))
             cold.append(timed(children[-1].stdout.readline)[0])
-        while len(warm[0]) < 3 or (sum(warm[0]) < WARM_SECONDS and len(warm[0]) < 40):
+        while len(warm[0]) < 3 or (sum(warm[0]) < WARM_SECONDS and len(warm[0]) < 100):
             for child, times in zip(children, warm, strict=True):
                 print(len(times) + 1, file=child.stdin, flush=True)
                 times.append(float(child.stdout.readline()))

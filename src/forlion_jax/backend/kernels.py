@@ -138,8 +138,10 @@ class Batching:
             return kernel(self, count, *(padded(a[first : first + count], self.rows) for a in arrays))[:count]
 
         firsts = range(0, total, size)
-        parts = map(part, firsts) if threads == 1 else _workers().map(as_the_caller(part), firsts)
-        return np.concatenate(list(parts))
+        if threads == 1:
+            return np.concatenate(list(map(part, firsts)))
+        others = _workers().map(as_the_caller(part), firsts[1:])
+        return np.concatenate([part(0), *others])
 
     def map(
         self, function: Callable[..., jax.Array], shape: tuple[int, ...], count: jax.Array, *arrays: jax.Array
