@@ -153,3 +153,24 @@ def test_loglog_is_rs_and_combinations_can_be_fixed():
 def test_bad_arguments(changes, message):
     with pytest.raises(fl.DesignError, match=message):
         compat.ForLion_MLM_Optimal(**(FLIES | {"hfunc": flies, "bvec": THETA} | changes))
+
+
+def test_with_every_factor_discrete_the_start_is_the_whole_list():
+    rows = [[-1, -1], [-1, 0], [0, 0], [0, -1], [1, 0]]
+    found = compat.ForLion_GLM_Optimal(
+        [3, 3], [[-1, 0, 1]] * 2, hfunc=lambda x: jnp.array([1, x[0], x[1]]), bvec=[0, 0.1, 0.1], Xini=rows
+    )
+    assert found.convergence
+    assert all(row in rows for row in found.x_factor.tolist())
+
+
+def test_rounding_under_another_link_gets_a_message():
+    model = {"hfunc": lambda x: jnp.array([1, x[0]]), "bvec": [0, 1]}
+    options = {"p": 2, "ForLion": True, "delta2": 0.1, "L": 0.1, "N": 20, **model}
+    for made, used, said in (
+        ("logit", "probit", pytest.raises(fl.DesignError, match="same `link`")),
+        ("probit", "logit", pytest.warns(UserWarning, match="same `link`")),
+    ):
+        found = compat.ForLion_GLM_Optimal([0], [[-5, 5]], link=made, **model)
+        with said:
+            compat.GLM_Exact_Design(1, found.x_factor, found.p, det_design=found.det, link=used, **options)

@@ -175,7 +175,8 @@ def _size(given: Any) -> float:
         size, given = size * len(given), given[0]
     if isinstance(given, range):
         return size * max((given.stop - given.start) // given.step, 0)
-    return size * math.prod(getattr(given, "shape", ()))
+    shape = getattr(given, "shape", ())
+    return size * math.prod(shape if isinstance(shape, tuple) else ())
 
 
 def distinct_names(what: str, given: Sequence[Any]) -> tuple[str, ...]:

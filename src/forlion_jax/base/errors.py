@@ -1,6 +1,8 @@
 """Exceptions, and the wording that their messages share."""
 
 import difflib
+import sys
+import warnings
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -35,3 +37,11 @@ def suggestion(given: Any, known: Iterable[str], question: str = "Did you mean",
 def unknown(kind: str, given: Any, known: Collection[str]) -> DesignError:
     """The error for a name that is not among `known`."""
     return DesignError(f"Unknown {kind} {given!r}.{suggestion(given, known)} Choose from {listing(known)}.")
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """From the user's own line, however deep in the package this is."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("forlion_jax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -9,7 +9,7 @@ from ..api.exact import enough_runs
 from ..api.study import Study
 from ..backend.settings import entry_point
 from ..base.checks import finite_array, instance, number, shares, whole
-from ..base.errors import DesignError
+from ..base.errors import DesignError, warn
 from ..exact.grid import Grid
 from ..exact.rounding import apportion, on_grid
 from ..models.base import Model
@@ -101,6 +101,7 @@ def _round(
     if p != study.size:
         raise DesignError(f"`p` is {p}, and hfunc has {study.size} columns. Give the number of parameters.")
     problem, support, _ = study.at(points[weights > 0], weights[weights > 0])
+    _check_det(log_det(problem, support), number("`det_design`", det, positive=True), p)
     merged = _merged(problem, support, number("`delta2`", delta))
     rounded = on_grid(problem, merged, Grid(study.region, grid))
     runs = apportion(rounded, enough_runs(study, n))
@@ -118,8 +119,20 @@ def _round(
         ni_design=runs.weights.round().astype(int),
         var_names=list(space.names),
         det=float(np.exp(value)),
-        rel_efficiency=float(np.exp((value - np.log(number("`det_design`", det, positive=True))) / p)),
+        rel_efficiency=float(np.exp((value - np.log(det)) / p)),
     )
+
+
+def _check_det(found: float, given: float, p: int) -> None:
+    """Rounded figures and other draws move it a little. An efficiency well above 1 is never right."""
+    message = (
+        f"Under this model, `design_x` has the determinant {np.exp(found):.6g}, and `det_design` is "
+        f"{given:.6g}. Pass the same `link`, `hfunc` and parameters as when the design was found."
+    )
+    if (gap := (found - np.log(given)) / p) > 0.02:
+        raise DesignError(message)
+    if abs(gap) > 0.002 and found > -np.inf:
+        warn(message)
 
 
 def _around(points: np.ndarray, k: int, given: Any, names: Any) -> tuple[Space, dict[str, float]]:

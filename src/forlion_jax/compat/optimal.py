@@ -1,6 +1,6 @@
 """The four functions that find a design. R's tuning arguments are accepted, and have nothing to tune."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from ..base.errors import DesignError, unknown
 from ..models.base import Model
 from ..parameters.draws import Draws
 from ..parameters.prior import Prior
+from ..space.factors import Discrete
+from ..space.region import Region
 from ..space.space import Space
 from . import arguments
 from .fisher import EW_Fi_MLM_func, Fi_MLM_func
@@ -121,6 +123,13 @@ def _solve(
     start = (
         None if Xini is None else (Xini, np.ones(len(finite_array("`Xini`", Xini))) if pini is None else pini)
     )
+    if start is not None and not Region(space).continuous:  # as in R, those are the candidates
+        rows = finite_array("`Xini`", Xini).reshape(len(start[1]), -1)
+        levels = zip(space.factors.items(), rows.T, strict=False)
+        factors = {
+            name: Discrete(np.union1d(cast(Discrete, own).codes, column)) for (name, own), column in levels
+        }
+        space = Space(space.factors | factors, allowed=rows)
     design = optimal_design(model, space, theta, tol=tol, seed=seed, start=start)
     apart = distances(design.points)
     return DesignOutput(

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.checks import instance
-from ..parameters.align import Theta, align, names_in, parameter_count
+from ..parameters import foreign
+from ..parameters.align import Theta, align, names_in, parameter_count, warn_of_order
 from ..parameters.estimates import check_link
 from ..space.space import Space, check_is_space
 from .base import Local, Model
+from .linked import Linked
 from .named import structured
 
 ANY_MODEL = "a GLM, an MLM, a Nonlinear or a Custom"
@@ -38,8 +40,12 @@ def bind(
     check_is_space(space)
     model, theta, names = structured(model, space.names, theta, names)
     local = model._bind(space, parameter_total(theta, names), dtype)
-    aligned, order = align(theta, names, local.shape[1], dtype)
     check_link(theta, getattr(model, "link", None))
+    aligned, order = align(theta, names, local.shape[1], dtype)
+    if isinstance(local, Linked) and foreign.is_result(theta):
+        foreign.warn_of_what_is_dropped(theta)
+    if names is None:
+        warn_of_order(theta)
     return Bound(model, local, aligned, order, names or names_in(theta))
 
 

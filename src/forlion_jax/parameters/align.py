@@ -1,5 +1,6 @@
 """Matching the user's theta to the model's parameters."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.checks import finite_array, is_traced, not_concrete, number, traced_array
-from ..base.errors import DesignError
+from ..base.errors import DesignError, listing, warn
 from .draws import Draws, traced_shares
-from .estimates import point_value
+from .estimates import is_fit, point_value
+from .foreign import is_result
 from .names import column_order, named_values
 from .prior import Prior, check_not_traced
 
@@ -32,6 +34,22 @@ def names_in(theta: Any) -> tuple[str, ...] | None:
     if isinstance(theta, Draws | Prior):
         return theta.names
     return tuple(named_values(point_value(theta)) or ()) or None
+
+
+def warn_of_order(theta: Any) -> None:
+    """For a model whose parameters have no names, so that theta's cannot be matched."""
+    names = names_in(theta) or ()
+    numbered = all(re.fullmatch(rf"\D*0*{j}\]?", name) for j, name in enumerate(names))
+    numbered |= all(
+        re.fullmatch(rf"\D*0*{j}\]?|const", name)
+        for j, name in enumerate(names, 1 - (names[:1] == ("const",)))
+    )
+    if len(names) > 1 and not numbered and not (is_fit(theta) and not is_result(theta)):
+        warn(
+            f"The model's parameters have no names, so theta is taken in the order that it was given in: "
+            f"{listing(names, 30)}. If the model expects another "
+            "order, the design is wrong. Give the model `parameters=` to match them by name."
+        )
 
 
 def align(theta: Any, wanted: Sequence[str] | None, size: int, dtype: Any = None) -> tuple[Theta, list[int]]:
@@ -56,7 +74,9 @@ def align(theta: Any, wanted: Sequence[str] | None, size: int, dtype: Any = None
         return theta, column_order(theta.names, len(theta.marginals), wanted, size)
     named = named_values(theta := point_value(theta))
     items = named.values() if named else theta if isinstance(theta, list | tuple) else ()
-    if (hasattr(theta, "cov") and hasattr(theta, "rvs")) or any(hasattr(item, "ppf") for item in items):
+    if (hasattr(theta, "cov") and hasattr(theta, "rvs")) or any(
+        hasattr(item, "ppf") or hasattr(item, "icdf") for item in [theta, *items]
+    ):
         raise DesignError("theta holds distributions. To integrate over them, pass Prior(theta).")
     values: Any
     if traced:

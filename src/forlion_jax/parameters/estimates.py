@@ -6,28 +6,10 @@ import numpy as np
 
 from ..base.checks import finite_array, number
 from ..base.errors import DesignError
+from . import foreign
+from .foreign import LINKS
 from .names import column_order, named_values
 from .structure import Structure
-
-_GLM_LINKS = {
-    "Binomial": {
-        "Logit": "logit",
-        "Probit": "probit",
-        "CLogLog": "cloglog",
-        "LogLog": "loglog",
-        "Cauchy": "cauchit",
-    },
-    "Poisson": {"Log": "log"},
-    "Gaussian": {"Identity": "identity"},
-}
-_MODEL_LINKS = {
-    "Logit": "logit",
-    "Probit": "probit",
-    "Poisson": "log",
-    "OLS": "identity",
-    "WLS": "identity",
-    "MNLogit": "baseline",
-}
 
 
 class Normal(NamedTuple):
@@ -54,7 +36,7 @@ class Normal(NamedTuple):
 
 
 def is_fit(given: Any) -> bool:
-    return _from_statsmodels(given) or (hasattr(given, "covariance") and hasattr(given, "bootstrap"))
+    return foreign.is_result(given) or (hasattr(given, "covariance") and hasattr(given, "bootstrap"))
 
 
 def point_value(theta: Any) -> Any:
@@ -66,14 +48,13 @@ def point_value(theta: Any) -> Any:
 
 
 def link_of(theta: Any) -> str | None:
-    """The link that theta was estimated under, where that is known; "" for one that no model here has."""
+    """The link that theta was estimated under, where that is known.
+
+    For a fit that no model here matches, it is the message that says why.
+    """
     if not is_fit(theta):
         return getattr(getattr(theta, "_normal", None) or theta, "link", None)
-    return (
-        _statsmodels_link(theta.model) or ""
-        if _from_statsmodels(theta)
-        else getattr(theta.model, "link", None)
-    )
+    return foreign.link_of(theta) if foreign.is_result(theta) else getattr(theta.model, "link", None)
 
 
 def structure_of(theta: Any) -> Structure | None:
@@ -88,19 +69,23 @@ def structure_of(theta: Any) -> Structure | None:
 
 
 def check_link(theta: Any, link: str | None) -> None:
-    """Estimates under one link mean nothing under another."""
-    if link is not None and (theirs := link_of(theta)) not in (None, link):
-        raise DesignError(
-            f"theta was fitted by {f'the link {theirs!r}' if theirs else 'another kind of model'}, and this "
-            f"model has the link {link!r}. Use the same one, or pass the values as plain numbers."
-        )
+    """Estimates under one link mean nothing under another. A model with no link is the user's own affair."""
+    if link is None:
+        return
+    if (theirs := link_of(theta)) not in (None, link):
+        if theirs in LINKS:
+            raise DesignError(
+                f"theta was fitted by the link {theirs!r}, and this model has the link {link!r}. Use the "
+                "same one."
+            )
+        raise DesignError(theirs or foreign.ANOTHER_KIND)
 
 
 def normal(mean: Any, covariance: Any) -> Normal:
     if is_fit(mean):
         names, centre, jacobian = _estimates(mean)
         if covariance is None:
-            own = mean.cov_params() if _from_statsmodels(mean) else mean.covariance
+            own = foreign.covariance(mean) if foreign.is_result(mean) else mean.covariance
             covariance = jacobian @ finite_array("The fit's covariance", own) @ jacobian.T
     else:
         named = named_values(mean)
@@ -144,52 +129,8 @@ def _root(covariance: np.ndarray) -> np.ndarray:
     return root
 
 
-def _from_statsmodels(given: Any) -> bool:
-    return type(given).__module__.startswith("statsmodels") and hasattr(given, "params")
-
-
 def _estimates(fit: Any) -> tuple[tuple[str, ...] | None, np.ndarray, np.ndarray]:
     """Names and values in the form that the models here have, and the values' Jacobian in the fit's own."""
-    if not _from_statsmodels(fit):
-        return fit.parameters, fit.theta, np.eye(len(fit.theta))
-    if not (getattr(fit, "mle_retvals", None) or {}).get("converged", getattr(fit, "converged", True)):
-        raise DesignError(
-            "That statsmodels fit did not converge. Fit it again, or pass its `params` as they are."
-        )
-    values, kind = finite_array("The fit's estimates", fit.params), type(fit.model).__name__
-    names = list(fit.params.index) if hasattr(fit.params, "index") else None
-    if names is not None and not all(isinstance(name, str) for name in names):
-        names = None
-    if names is None and "const" in list(getattr(fit.model, "exog_names", None) or ())[1:]:
-        raise DesignError(
-            "That fit has no names, and its constant is not first, so its order is in doubt. Fit it to a "
-            "data frame, or pass its `params` in the model's order."
-        )
-    if _statsmodels_link(fit.model) not in (None, "identity") and fit.model.exog.shape[1] == values.size:
-        rows = fit.model.exog
-        if np.quantile(np.einsum("ip,ip->i", rows @ np.asarray(fit.cov_params()), rows), 0.9) > 100**2:
-            raise DesignError(
-                "That fit's data are separated, so its estimates mean nothing. Give theta as a Prior."
-            )
-    jacobian, flat = np.eye(values.size), values.T.ravel()
-    if kind == "MNLogit":  # its logits are against the first category, and those here against the last
-        terms, logits = values.shape
-        jacobian = np.kron(np.eye(logits, k=-1) - np.eye(logits)[-1], np.eye(terms))
-        names, flat = names and [f"{name}@{j + 1}" for j in range(logits) for name in names], jacobian @ flat
-    elif kind == "OrderedModel":  # its thresholds come last, as the first and the logs of their gaps
-        logits = fit.model.k_levels - 1
-        gaps = np.exp(flat[len(flat) - logits + 1 :])
-        jacobian = np.roll(jacobian, logits, axis=0)
-        jacobian[:logits, -logits:] = np.tri(logits) * np.append(1.0, gaps)
-        flat = np.append(np.cumsum(np.append(flat[-logits], gaps)), flat[:-logits])
-        names = names and [f"Intercept@{j + 1}" for j in range(logits)] + names[:-logits]
-    return None if names is None else tuple(names), flat, jacobian
-
-
-def _statsmodels_link(model: Any) -> str | None:
-    if (family := getattr(model, "family", None)) is not None and hasattr(family, "link"):
-        links = {name.lower(): own for name, own in _GLM_LINKS.get(type(family).__name__, {}).items()}
-        return links.get(type(family.link).__name__.lower())
-    if type(model).__name__ == "OrderedModel":
-        return "cumulative" if model.distr.name == "logistic" else None
-    return _MODEL_LINKS.get(type(model).__name__)
+    if foreign.is_result(fit):
+        return foreign.estimates(fit)
+    return fit.parameters, fit.theta, np.eye(len(fit.theta))

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..base.checks import number
 from ..base.errors import DesignError
+from .distributions import ByQuantiles, each_entry, from_numpyro
 
 Rule = tuple[np.ndarray, np.ndarray]  # nodes, and weights that sum to 1
 
@@ -14,6 +15,10 @@ _MOST_ATOMS = 20_000  # a discrete distribution with more is integrated as a con
 
 def checked(what: str, marginal: Any) -> Any:
     """A frozen univariate distribution as it is, or a constant as a float."""
+    if from_numpyro(marginal) and len(entries := each_entry(marginal)) == 1:
+        marginal = entries[0]
+    elif hasattr(marginal, "icdf") and not from_numpyro(marginal) and not isinstance(marginal, type):
+        marginal = ByQuantiles(marginal)
     if not hasattr(marginal, "ppf"):
         if hasattr(marginal, "rvs") or hasattr(marginal, "icdf") or isinstance(marginal, list | tuple):
             raise DesignError(

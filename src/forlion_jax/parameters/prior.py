@@ -10,18 +10,20 @@ from ..base.checks import is_traced, sequence
 from ..base.errors import DesignError
 from ..space.region import product
 from .density import Density, sobol_scores
+from .distributions import each_entry, from_numpyro
 from .draws import Draws
 from .estimates import Normal, is_fit, normal
 from .marginals import Rule, at_scores, checked, gauss_rule, hermite
 from .names import named_values
+from .structure import entry_names
 
 
 class Prior(eqx.Module):
     """A distribution to integrate the information over.
 
     Args:
-        marginals: for each parameter, a frozen `scipy.stats` distribution or a constant; a list, or a dict
-            by name. The parameters are independent.
+        marginals: for each parameter, a distribution of `scipy.stats` or NumPyro, or a constant; a list,
+            or a dict by name. The parameters are independent.
     """
 
     marginals: tuple[Any, ...]
@@ -35,6 +37,10 @@ class Prior(eqx.Module):
             marginals = (
                 normal(marginals, None) if is_fit(marginals) else normal(marginals.mean, marginals.cov)
             )
+        if from_numpyro(marginals) and type(marginals).__name__.endswith("MultivariateNormal"):
+            marginals = normal(np.asarray(marginals.loc), np.asarray(marginals.covariance_matrix))
+        elif from_numpyro(marginals):
+            marginals = each_entry(marginals)
         self._normal = marginals if isinstance(marginals, Normal) else None
         if self._normal is not None:
             marginals = self._normal.marginals()
@@ -49,10 +55,15 @@ class Prior(eqx.Module):
             if named is not None
             else dict(enumerate(sequence("The prior's marginals", marginals)))
         )
+        for name, site in list(named.items()) if named else ():
+            if from_numpyro(site) and (shape := (*site.batch_shape, *site.event_shape)):
+                pairs, place = list(items.items()), list(items).index(name)
+                pairs[place : place + 1] = zip(entry_names(name, shape), each_entry(site), strict=True)
+                items = dict(pairs)
         if not items:
             raise DesignError("The prior is empty. Give a distribution or a constant for each parameter.")
         self.marginals = tuple(checked(f"The prior of parameter {k!r}", v) for k, v in items.items())
-        self.names = tuple(named) if named else None
+        self.names = tuple(items) if named else None
         self._density = None
 
     @classmethod

@@ -1,0 +1,211 @@
+"""Results of statsmodels: their estimates, and whatever in their model would change the information."""
+
+from typing import Any
+
+import numpy as np
+
+from ..base.checks import finite_array
+from ..base.errors import DesignError, warn
+
+_BINOMIAL = {
+    "logit": "logit",
+    "probit": "probit",
+    "cloglog": "cloglog",
+    "loglog": "loglog",
+    "cauchy": "cauchit",
+}
+_FAMILIES = {"Binomial": _BINOMIAL, "Poisson": {"log": "log"}, "Gaussian": {"identity": "identity"}}
+_MODELS = {"Logit": "logit", "Probit": "probit", "Poisson": "log", "MNLogit": "baseline"}
+_MODELS |= dict.fromkeys(["OLS", "WLS", "GLS"], "identity")
+LINKS = {*_BINOMIAL.values(), *_MODELS.values(), "cumulative", "adjacent", "continuation"}
+
+_MEANS = {
+    "log": "exp({})",
+    "identity": "{}",
+    "inversepower": "1 / ({})",
+    "inversesquared": "({}) ** -0.5",
+    "sqrt": "({}) ** 2",
+    "logit": "1 / (1 + exp(-({})))",
+}
+ANOTHER_KIND = (
+    "theta was fitted by another kind of model, whose information no GLM or MLM here has. Give that "
+    "information to Custom, with the fit's `params` as theta."
+)
+
+
+def is_result(given: Any) -> bool:
+    return type(given).__module__.startswith("statsmodels") and hasattr(given, "params")
+
+
+def link_of(fit: Any) -> str:
+    """The link of the model here that has the fit's information; or a message that says why none has."""
+    model, kind = fit.model, type(fit.model).__name__
+    family = model.family if hasattr(getattr(model, "family", None), "link") else None
+    if kind == "OrderedModel":
+        link = "cumulative" if model.distr.name == "logistic" else None
+    elif family is not None:
+        link = _FAMILIES.get(type(family).__name__, {}).get(_link_name(family))
+    else:
+        link = _MODELS.get(kind)
+    if link is None:
+        return _another_family(fit, family)
+    return _offset(fit, link) or link
+
+
+def _link_name(family: Any) -> str:
+    return type(family.link).__name__.lower().replace("_", "")
+
+
+def _another_family(fit: Any, family: Any) -> str:
+    """Any family's information about its mean is that of quasi-likelihood, with its own variance."""
+    model, name, link, variance = fit.model, type(family).__name__, "log", None
+    if family is not None:
+        scale, link = f"{float(fit.scale):.6g}", _link_name(family)
+        variance = {
+            "Gaussian": scale,
+            "Poisson": "mean",
+            "Binomial": "mean * (1 - mean)",
+            "Gamma": f"{scale} * mean**2",
+            "InverseGaussian": f"{scale} * mean**3",
+            "Tweedie": f"{scale} * mean**{getattr(family, 'var_power', 1):g}",
+            "NegativeBinomial": f"mean + {getattr(family, 'alpha', 1):.6g} * mean**2",
+        }.get(name)
+    elif (name := type(model).__name__) in ("NegativeBinomial", "NegativeBinomialP"):
+        method = (
+            getattr(model, "loglike_method", None)
+            if name == "NegativeBinomial"
+            else f"nb{model.parameterization + 1}"
+        )
+        alpha = 1.0 if method == "geometric" else np.asarray(fit.params)[-1]
+        variance = f"mean + {alpha:.6g} * mean**{1 if method == 'nb1' else 2}"
+    if variance is None or link not in _MEANS:
+        return ANOTHER_KIND
+    mean = _MEANS[link].format("b0 + b1 * x" + " + offset" * (_offset(fit, link) is not None))
+    return (
+        f"theta was fitted by another kind of model, the {name} family with the {link} link, whose "
+        f"information no GLM here has. Use Nonlinear.from_formula({mean!r}, space, variance={variance!r}, "
+        f"quasi=True) with your own terms, and the fit's coefficients{'' if family else ', less alpha,'} in "
+        "their order as theta."
+    )
+
+
+def _offset(fit: Any, link: str) -> str | None:
+    """An offset is part of the linear predictor, and the fit cannot say what it will be in the new runs."""
+    given = {
+        name: getattr(fit.model, name, None) for name in ("offset", "exposure")
+    }  # that is kept as its log
+    total = sum(np.asarray(own, float) for own in given.values() if own is not None)
+    low, high = np.min(total), np.max(total)
+    about = (
+        f"In the fit it was {low:.6g}." if low == high else f"In the fit it ran from {low:.6g} to {high:.6g}."
+    )
+    if any(own is None and getattr(fit.model, f"_has_{name}", False) for name, own in given.items()):
+        about = "The fit's data were removed, so its value is not known."
+    elif not np.any(total):
+        return None
+    if link == "identity":  # it moves the mean, and changes no information
+        return None
+    return (
+        f"theta was fitted with an offset or an exposure, which this model lacks, so its design and standard "
+        f"errors would be wrong. {about} If it will be the same in every new run, add it to the intercept "
+        "in the fit's `params`, and pass those; for an exposure, that is its log. If it depends on the "
+        "factors, put it in the mean of a Nonlinear model with quasi=True, as in "
+        "Nonlinear.from_formula('t * exp(b0 + b1 * x)', space, variance='mean', quasi=True)."
+    )
+
+
+def covariance(fit: Any) -> Any:
+    try:
+        return fit.cov_params()
+    except (AttributeError, ValueError):
+        raise DesignError(
+            "That fit has no covariance, as after `fit_regularized`. Give `covariance`."
+        ) from None
+
+
+def estimates(fit: Any) -> tuple[tuple[str, ...] | None, np.ndarray, np.ndarray]:
+    """Names and values in the form that the models here have, and the values' Jacobian in the fit's own."""
+    real = getattr(fit, "results_constrained", fit)  # the outer result of `fit_constrained` takes no step
+    if not (getattr(real, "mle_retvals", None) or {}).get("converged", getattr(real, "converged", True)):
+        raise DesignError(
+            "That statsmodels fit did not converge. Fit it again, or pass its `params` as they are."
+        )
+    values, kind = finite_array("The fit's estimates", fit.params), type(fit.model).__name__
+    names = _names(fit, values)
+    _check_separation(fit, values)
+    jacobian, flat = np.eye(values.size), values.T.ravel()
+    if kind == "MNLogit":  # its logits are against the first category, and those here against the last
+        terms, logits = values.shape
+        jacobian = np.kron(np.eye(logits, k=-1) - np.eye(logits)[-1], np.eye(terms))
+        names, flat = names and [f"{name}@{j + 1}" for j in range(logits) for name in names], jacobian @ flat
+    elif kind == "OrderedModel":  # its thresholds come last, as the first and the logs of their gaps
+        logits = fit.model.k_levels - 1
+        gaps = np.exp(flat[len(flat) - logits + 1 :])
+        jacobian = np.roll(jacobian, logits, axis=0)
+        jacobian[:logits, -logits:] = np.tri(logits) * np.append(1.0, gaps)
+        flat = np.append(np.cumsum(np.append(flat[-logits], gaps)), flat[:-logits])
+        names = names and [f"Intercept@{j + 1}" for j in range(logits)] + names[:-logits]
+    return None if names is None else tuple(names), flat, jacobian
+
+
+def _names(fit: Any, values: np.ndarray) -> list[str] | None:
+    names = list(fit.params.index) if hasattr(fit.params, "index") else None
+    listed = list(
+        getattr(getattr(fit.model, "data", None), "_xnames", None)
+        or getattr(fit.model, "exog_names", None)
+        or ()
+    )
+    if names is None and getattr(fit.model, "formula", None) and len(listed) == len(values):
+        names = listed  # some results lose their labels
+    if names is not None and not all(isinstance(name, str) for name in names):
+        names = None
+    if names is None and "const" in listed[1:]:
+        raise DesignError(
+            "That fit has no names, and its constant is not first, so its order is in doubt. Fit it to a "
+            "data frame, or pass its `params` in the model's order."
+        )
+    return names
+
+
+def _check_separation(fit: Any, values: np.ndarray) -> None:
+    rows = getattr(fit.model, "exog", None)
+    if link_of(fit) not in LINKS - {"identity"} or rows is None or rows.shape[1] != values.size:
+        return
+    try:
+        spreads = np.einsum("ip,ip->i", rows @ np.asarray(covariance(fit)), rows)
+    except DesignError:
+        return
+    if np.quantile(spreads, 0.9) > 100**2:
+        raise DesignError(
+            "That fit's data are separated, so its estimates mean nothing. Give theta as a Prior."
+        )
+
+
+def warn_of_what_is_dropped(fit: Any) -> None:
+    """What the estimates survive, but the design or its standard errors may not."""
+    model, link = fit.model, link_of(fit)
+    if getattr(fit, "constraints", None) is not None:
+        warn(
+            "theta was fitted under constraints, and this design estimates every parameter freely. If they "
+            "are known to hold, drop or join those terms in the model."
+        )
+    if hasattr(model, "cov_struct") or np.ndim(getattr(model, "sigma", 1)) == 2:
+        warn(
+            "theta was fitted to correlated runs. This design and its standard errors take runs to be "
+            "independent."
+        )
+    weights = {"WLS": "weights", "GLS": "sigma"}.get(type(model).__name__, "var_weights")
+    # A binomial's weights are its trials, and each run here is one.
+    if link in ("identity", "log") and np.ptp(
+        1.0 if getattr(model, weights, None) is None else getattr(model, weights)
+    ):
+        warn(
+            "theta was fitted with weights, and this model gives every run the same variance for its mean. "
+            "That is right if they were numbers of units. If the variance depends on the factors, give it to "
+            "Nonlinear as `variance`."
+        )
+    if link in LINKS - {"identity"} and abs((scale := float(getattr(fit, "scale", 1.0))) - 1) > 1e-6:
+        warn(
+            f"theta was fitted with a dispersion of {scale:.4g}, and this model has 1. The design is the "
+            f"same, but multiply its standard errors by {scale**0.5:.4g}."
+        )
