@@ -85,7 +85,6 @@ def test_every_form_gives_the_same_draws(saved, form):
         (TEXT.replace("382", '"1,382"'), "row 3, column 'emerged', holds '1,382'"),
         (TEXT.replace(",", ";").replace("382", "1.382"), "row 3, column 'emerged', holds '1.382'"),
         (decimals(",", ";").replace("120,0", "120.5"), "row 4, column 'dose', holds '120.5'"),
-        (TEXT + "Total,2087,228,1185\n", "row 9, column 'dose', holds 'Total'"),
         (TEXT.replace("94", '"94'), "quotation mark that is never closed"),
         (TEXT.replace("emerged", "died"), "2 columns named 'died'"),
         (TEXT.replace("dose", "doses"), "no column 'dose'.*Is it 'doses'"),

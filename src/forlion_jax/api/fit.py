@@ -21,7 +21,7 @@ from ..models.mlm import MLM
 from ..models.named import structured
 from ..models.nonlinear import Nonlinear
 from ..models.normal import Normal
-from ..parameters.align import align, names_in, parameter_count
+from ..parameters.align import align, names_in, parameter_count, warn_of_order
 from ..parameters.names import shown_names
 from ..space.region import Region
 from ..space.space import Space, check_is_space
@@ -62,7 +62,7 @@ def fit(
     )
     check_is_space(space)
     columns = observations.response_names(responses, space)
-    table = Table(data, [*space.names, *columns], sheet)
+    table = Table(data, [*space.names, *columns], sheet, doubts="responses")
     settings = observations.settings(table, space)
     where = Region(settings.space).decode(settings.points)
     model, start, wanted = structured(model, space.names, start)
@@ -70,6 +70,8 @@ def fit(
     local = _bound(model, space, settings.points, wanted, start)
     labels = shown_names(names, local.shape[1])
     if start is not None:
+        if wanted is None:
+            warn_of_order(start)
         start = align(start, wanted, len(labels))[0]
         instance("`start`", start, np.ndarray, "a vector or a dict by name")
     if isinstance(local, Linked) and not (local.link.normal or local.link.poisson):

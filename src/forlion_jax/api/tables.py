@@ -19,9 +19,9 @@ def read_table(path: str | os.PathLike[str], *, sheet: str | None = None) -> Any
     """
     import pandas as pd
 
-    table = Table(file_path(path), sheet=sheet)
+    table = Table(file_path(path), sheet=sheet, doubts="keep")
     names = range(table.width) if table.names is None else table.header()
-    return pd.DataFrame({name: table.values(j, gaps=True) for j, name in enumerate(names)})
+    return pd.DataFrame({name: table.values(j) for j, name in enumerate(names)})
 
 
 def write_table(table: Any, path: str | os.PathLike[str]) -> None:

@@ -2,19 +2,16 @@
 
 import itertools
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
 from ..base.errors import DesignError, listing, unknown
-from .sheets import NUMBER, Row, Sheet
+from .cells import Row, is_number, loosely
+from .margins import whole_header, without_footnotes
+from .sheets import Sheet
+from .summaries import without_summaries
 
 _SEARCHED = 50  # rows in which to look for the header
-
-
-def loosely(name: str) -> str:
-    """Without what is hard to see: case, spaces and the form of an accent."""
-    return "".join(unicodedata.normalize("NFKC", name).casefold().split()).strip("\u200b\ufeff")
 
 
 def chosen(sheets: dict[str, Sheet], name: str | None, expected: Sequence[str], what: str) -> Sheet:
@@ -36,17 +33,25 @@ def chosen(sheets: dict[str, Sheet], name: str | None, expected: Sequence[str], 
     return filled[best[0]]
 
 
-def header_and_body(sheet: Sheet, expected: Sequence[str], what: str) -> tuple[list[str] | None, list[Row]]:
-    """Without a title, empty columns or R's row names. There is no header if the first row is all numbers."""
+def header_and_body(
+    sheet: Sheet, expected: Sequence[str], what: str, doubts: str
+) -> tuple[list[str] | None, list[Row]]:
+    """Without a title, units, summaries, footnotes, empty columns or R's row names.
+
+    There is no header if the first row is all numbers.
+    """
     if not sheet.rows:
         raise DesignError(f"{what} is empty. Give a header, and a row for each entry.")
     first, found = _best_row(sheet.rows, expected)
-    (_, header), *body = rows = sheet.rows[first:] if found else _below_title(sheet.rows)
-    if not found and all(NUMBER.fullmatch(cell) for cell in header if cell):
-        used = [j for j in range(len(header)) if any(cells[j] for _, cells in rows)]
-        return None, _only(rows, used)
+    top, *body = rows = sheet.rows[first:] if found else _below_title(sheet.rows)
+    if not found and all(is_number(cell) for cell in top[1] if cell):
+        rows = without_summaries([""] * len(top[1]), without_footnotes(rows), (), what, doubts)
+        return None, _only(rows, [j for j in range(len(top[1])) if any(cells[j] for _, cells in rows)])
     if not body:
         raise DesignError(f"{what} has only a header. Add a row for each entry.")
+    header, body = whole_header(sheet.rows[: -len(rows)], top, body, set(map(loosely, expected)))
+    if not (body := without_summaries(header, without_footnotes(body), expected, what, doubts)):
+        raise DesignError(f"{what} has only summaries. Add a row for each entry.")
     named = [j for j, name in enumerate(header) if name]
     if _lacks_a_name_for_row_names(sheet, header, body):
         header, named = ["", *header[:-1]], [j + 1 for j in named]
@@ -54,7 +59,7 @@ def header_and_body(sheet: Sheet, expected: Sequence[str], what: str) -> tuple[l
     for j in sorted(set(range(len(header))) - {*named, row_names}):
         for number, cells in body:
             # Past the header, a number may be the rest of one that a decimal comma has cut in two.
-            if cells[j] and (not found or NUMBER.fullmatch(cells[j]) or sheet.delimiter == ","):
+            if cells[j] and (not found or is_number(cells[j]) or sheet.delimiter == ","):
                 raise DesignError(
                     f"{what}, row {number}, column {j + 1}, holds {cells[j]!r} and has no header. Name that "
                     "column, or look for a stray delimiter in the row."
@@ -80,12 +85,12 @@ def _below_title(rows: list[Row]) -> list[Row]:
     """A title fills one cell, or stands above a fuller row of names that has numbers under it."""
     filled = Counter(sum(map(bool, cells)) for _, cells in rows[len(rows) // 2 :]).most_common(1)[0][0]
     for first, ((_, cells), (_, below)) in enumerate(itertools.pairwise(rows[:_SEARCHED])):
-        numbers = [bool(NUMBER.fullmatch(cell)) for cell in below if cell]
+        numbers = [is_number(cell) for cell in below if cell]
         fuller = first and all(sum(map(bool, above)) < sum(map(bool, cells)) for _, above in rows[:first])
-        if fuller and not any(map(NUMBER.fullmatch, cells)) and any(numbers):
+        if fuller and not any(map(is_number, cells)) and any(numbers):
             return rows[first:]
     for first, (_, cells) in enumerate(rows):
-        is_title = sum(map(bool, cells)) == 1 and not NUMBER.fullmatch("".join(cells))
+        is_title = sum(map(bool, cells)) == 1 and not is_number("".join(cells))
         # The header of R's row names beside a single column fills one cell too.
         if filled == 1 or not is_title or (filled == 2 and _counts_rows(rows[first + 1 :])):
             return rows[first:]

@@ -3,29 +3,18 @@
 import codecs
 import io
 import itertools
-import numbers
 import re
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ..base import limits
 from ..base.errors import DesignError
-from .writing import read_bytes, unguarded
+from .cells import PLAIN, Row, unguarded
+from .workbooks import read_workbook
+from .writing import read_bytes
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-NUMBER = re.compile(r"[+\u2212-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+\u2212-]?[0-9]+)?")
 _MOST_COLUMNS = 2**14
-
-Row = tuple[int, list[str]]  # its number as a spreadsheet shows it, and its cells
-
-
-class Number(str):
-    """A cell that was stored as a number, so its decimal mark is in no doubt."""
-
-    __slots__ = ()
 
 
 class Sheet(NamedTuple):
@@ -49,7 +38,9 @@ def decoded(data: bytes, path: Path) -> str:
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
-            return re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a")
+            # Where lines end plainly, a carriage return in quotation marks is part of a cell.
+            ends = "\r" in re.sub(r'"[^"]*"', "", text)
+            return (re.sub(r"\r+\n|\r", "\n", text) if ends else text).rstrip("\x1a")
     raise DesignError(f"{path} is not a text file. Save it as text, in UTF-8.")
 
 
@@ -60,50 +51,9 @@ def read_sheets(path: Path) -> dict[str, Sheet]:
         raise DesignError(
             f"{path} is an old or a locked Excel file. Save it as xlsx or CSV, with no password."
         )
-    return _workbook(data, path) if data.startswith(_ZIP) else {"": _delimited(decoded(data, path), path)}
-
-
-def as_text(value: Any) -> str:
-    """A cell of a workbook or of a data frame."""
-    if isinstance(value, str):
-        return value.strip()
-    if isinstance(value, bool | np.bool_):
-        return str(value)
-    # NaN and NaT differ from themselves, and comparing pandas' NA gives NA.
-    if value is None or not isinstance(same := value == value, bool | np.bool_) or not same:
-        return ""
-    if isinstance(value, numbers.Integral):
-        return Number(value)
-    return Number(repr(float(value)).removesuffix(".0")) if isinstance(value, numbers.Real) else str(value)
-
-
-def _workbook(data: bytes, path: Path) -> dict[str, Sheet]:
-    import zipfile
-
-    from openpyxl import load_workbook
-
-    try:
-        unpacked = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        limits.FILE_BYTES.check(f"Unpacked, {path}", unpacked)
-        with warnings.catch_warnings(action="ignore"):  # of styles and features that do not matter here
-            book = load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
-            return {sheet.title: _worksheet(sheet, path) for sheet in book.worksheets}
-    except DesignError:
-        raise
-    except Exception:  # a damaged archive can fail in any of several libraries
-        raise DesignError(f"{path} is not an xlsx workbook, or is damaged. Save it as xlsx or CSV.") from None
-
-
-def _worksheet(sheet: Any, path: Path) -> Sheet:
-    sheet.reset_dimensions()  # other programs record them wrongly
-    rows, width = list[Row](), 1
-    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
-        cells = list(map(as_text, row))
-        if any(cells):
-            rows.append((number, cells))
-            width = max(width, *(j for j, cell in enumerate(cells, 1) if cell))
-        limits.CELLS.check(str(path), max(len(rows) * width, number))
-    return Sheet([(number, cells[:width] + [""] * (width - len(cells))) for number, cells in rows])
+    if data.startswith(_ZIP):
+        return {name: Sheet(rows) for name, rows in read_workbook(data, path).items()}
+    return {"": _delimited(decoded(data, path), path)}
 
 
 def _delimited(text: str, path: Path) -> Sheet:
@@ -113,14 +63,19 @@ def _delimited(text: str, path: Path) -> Sheet:
     limits.CELLS.check(str(path), text.count("\n"))
     text = re.sub(r'(?i)\A"?sep=."?$', "", text, flags=re.M)  # Excel's hint
     lines = [line for line in text.split("\n") if line.strip()]
-    delimiters = [d for d in "\t;" if 2 * sum(d in line.strip() for line in lines) > len(lines)] + [","]
-    body = list(itertools.dropwhile(lambda line: not NUMBER.fullmatch(line.strip()), lines))
+    records = [
+        line.strip(" ")
+        for line in re.sub(r'(?<![^\n\t;,])("[^"]*")+(?![^\n\t;,])', "q", text).split("\n")
+        if line.strip()
+    ]
+    delimiters = [d for d in "\t;" if 2 * sum(d in line for line in records) > len(records)] + [","]
+    body = list(itertools.dropwhile(lambda line: not PLAIN.fullmatch(line.strip()), lines))
     header = "".join(lines[: len(lines) - len(body)][-1:])
     if (
         header
         and "," not in header
         and "," in "".join(body)
-        and all(NUMBER.fullmatch(line.strip()) for line in body)
+        and all(PLAIN.fullmatch(line.strip()) for line in body)
     ):
         delimiters = [";"]  # one column, with decimal commas
     options = {"header": None, "dtype": object, "na_filter": False, "skip_blank_lines": False}
@@ -147,5 +102,5 @@ def _delimited(text: str, path: Path) -> Sheet:
 
 
 def _rows(frame: Any) -> list[Row]:
-    rows = ([unguarded(cell.strip()) for cell in row] for row in frame.to_numpy(object).tolist())
+    rows = ([unguarded(cell) for cell in row] for row in frame.to_numpy(object).tolist())
     return [(number, cells) for number, cells in enumerate(rows, 1) if any(cells)]

@@ -1,9 +1,8 @@
 """The one reader of tables: pilot data, draws, candidates and designs."""
 
 import functools
-import math
 import os
-import re
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,16 +10,14 @@ from typing import Any
 import numpy as np
 
 from ..base.checks import distinct_names
-from ..base.errors import DesignError, listing, suggestion
-from ..space.factors import Discrete, Factor
+from ..base.errors import DesignError, listing, suggestion, warn
+from ..space.factors import Continuous, Discrete, Factor
 from ..space.rows import cells_of, named_columns
-from .header import chosen, header_and_body, loosely
-from .sheets import NUMBER, Number, as_text, read_sheets
-from .writing import unguarded
-
-_THOUSANDS = re.compile(r"[+\u2212-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-_CODE = re.compile(r"0[0-9]+")  # such as 007
-_TRUTHS = {"true": 1.0, "false": 0.0}
+from . import numerals
+from .cells import CODE, INFINITIES, TRUTHS, Text, Uncomputed, as_text, is_number, loosely, unguarded
+from .header import chosen, header_and_body
+from .sheets import read_sheets
+from .summaries import without_summaries
 
 Column = int | str
 
@@ -30,17 +27,20 @@ class Table:
 
     Args:
         expected: column names, which tell the header from a title and the right sheet from the others.
+        doubts: what to do with a row that may be a summary, as `without_summaries` takes it.
 
     Attributes:
         names: the header, or None if a file's first row is all numbers.
     """
 
-    def __init__(self, source: Any, expected: Sequence[str] = (), sheet: str | None = None) -> None:
+    def __init__(
+        self, source: Any, expected: Sequence[str] = (), sheet: str | None = None, doubts: str = "refuse"
+    ) -> None:
         self._labels: Sequence[Any]
         if isinstance(source, str | os.PathLike):
             self.what = str(source)
             found = chosen(read_sheets(Path(source)), sheet, expected, self.what)
-            self.names, rows = header_and_body(found, expected, self.what)
+            self.names, rows = header_and_body(found, expected, self.what, doubts)
             self._labels, self._delimiter = [number for number, _ in rows], found.delimiter
             self._columns = list(map(list, zip(*(cells for _, cells in rows), strict=True)))
             return
@@ -50,8 +50,17 @@ class Table:
         listed = [cells_of(f"Column {name!r}", column) for name, column in named.items()]
         if len(lengths := set(map(len, listed))) > 1 or lengths == {0}:
             raise DesignError("The data's columns are empty or differ in length. Give each a value a row.")
-        self._columns = [list(map(as_text, cells)) for cells in listed]
-        self._labels = list(getattr(source, "index", range(len(listed[0]))))
+        labels = getattr(source, "index", range(len(listed[0])))
+        # A data frame may have a summary's label in its index.
+        cells = zip(map(as_text, labels), *(map(as_text, cells) for cells in listed), strict=True)
+        rows = [
+            (label, [own if isinstance(label, str) else "", *rest])
+            for label, (own, *rest) in zip(labels, cells, strict=True)
+        ]
+        if not (rows := without_summaries(["", *self.names], rows, expected, self.what, doubts)):
+            raise DesignError("The data has only summaries. Add a row for each entry.")
+        self._labels = [label for label, _ in rows]
+        self._columns = list(map(list, zip(*(cells[1:] for _, cells in rows), strict=True)))
 
     def __len__(self) -> int:
         return len(self._labels)
@@ -84,8 +93,7 @@ class Table:
         return filled[0]
 
     def text(self, column: Column) -> list[str]:
-        cells = self._columns[self.index(column)]
-        if not all(cells):
+        if not all(cells := self._cells(column)):
             raise DesignError(
                 f"{self.place(cells.index(''), column)} is empty. Fill it in, or delete the row."
             )
@@ -93,22 +101,38 @@ class Table:
 
     def is_numeric(self, column: Column) -> bool:
         """Whether most cells are numbers, and none a code. Any others are slips, which `numbers` reports."""
-        cells = [cell for cell in self._columns[self.index(column)] if cell]
-        numeric = sum(bool(NUMBER.fullmatch(cell)) for cell in cells)
-        return 2 * numeric > len(cells) and not any(map(_CODE.fullmatch, cells))
+        cells = [str(cell) if isinstance(cell, Text) else cell for cell in self._cells(column) if cell]
+        return 2 * sum(map(is_number, cells)) > len(cells) and not any(map(CODE.fullmatch, cells))
 
-    def values(self, column: Column, *, gaps: bool = False) -> list[Any]:
-        """Numbers or levels, as the cells suggest. With `gaps`, an empty cell is NaN, or None among text."""
-        cells = self._columns[self.index(column)] if gaps else self.text(column)
-        if not self.is_numeric(column):
-            # A column of notes, which has gaps, may say one thing in two ways.
-            return self._levels(column) if all(cells) else [cell or None for cell in cells]
-        numbers = self._parsed(cells, column)
-        whole = np.isfinite(numbers).all() and not (numbers % 1).any() and np.abs(numbers).max() < 2**53
-        return (numbers.astype(int) if whole else numbers).tolist()
+    def levels(self, column: Column) -> list[Any]:
+        """A factor's column: numbers, or else text. Here 5% is text."""
+        cells = self.text(column)
+        if any(isinstance(cell, Text) or cell.endswith("%") for cell in cells) or not self.is_numeric(column):
+            return self._spelt_alike(column)
+        return _plain(self.numbers(column))
 
-    def numbers(self, column: Column) -> np.ndarray:
-        return self._parsed(self.text(column), column)
+    def values(self, column: Column) -> list[Any]:
+        """Numbers, truths or text, as the cells suggest. An empty cell is NaN, or None among text."""
+        cells = self._cells(column)
+        words = {"" if isinstance(cell, Text) else cell.lower() for cell in cells if cell}
+        if words and words <= set(TRUTHS):
+            return [bool(TRUTHS[cell.lower()]) if cell else None for cell in cells]
+        finite = [cell for cell in cells if cell and cell.lower() not in INFINITIES]
+        if (
+            "" in words
+            or not words
+            or 2 * sum(map(is_number, finite)) < len(finite) + bool(finite)
+            or any(map(CODE.fullmatch, finite))
+        ):
+            return [cell or None for cell in (self._spelt_alike(column) if all(cells) else map(str, cells))]
+        numbers = self._parsed(["" if cell.lower() in INFINITIES else cell for cell in cells], column)
+        return _plain(
+            np.array([INFINITIES.get(cell.lower(), own) for cell, own in zip(cells, numbers, strict=True)])
+        )
+
+    def numbers(self, column: Column, size: float | None = None) -> np.ndarray:
+        """`size` is about that of the largest, if that is known. It tells whether 61% is 61 or 0.61."""
+        return self._parsed(self.text(column), column, size)
 
     def positions(self, column: Column, levels: Sequence[str]) -> np.ndarray:
         """Which of `levels` each cell is. Case and spaces count only where they tell two levels apart."""
@@ -126,7 +150,8 @@ class Table:
         """A factor's column, with string levels as their index. Numbers may lie outside the region."""
         if isinstance(factor, Discrete) and factor.labels:
             return self.positions(name, factor.labels).astype(float)
-        return self.numbers(name)
+        ends = [factor.low, factor.high] if isinstance(factor, Continuous) else factor.codes
+        return self.numbers(name, float(np.abs(ends).max()))
 
     def place(self, row: int, column: Column) -> str:
         j = self.index(column)
@@ -141,47 +166,48 @@ class Table:
         exact = [j for j, own in enumerate(self.names or ()) if own == name]
         return exact or [j for j, own in enumerate(self.names or ()) if loosely(own) == loosely(name)]
 
-    def _levels(self, column: Column) -> list[str]:
-        """A second spelling of a level would become a level of its own, with a parameter of its own."""
-        cells, spellings = self.text(column), dict[str, str]()
-        for cell in dict.fromkeys(cells):
-            # Short names may differ by case alone on purpose, as the genotypes Aa and AA do.
-            key = loosely(cell).rstrip(".") if len(cell) > 2 else cell
-            if (first := spellings.setdefault(key, cell)) != cell:
-                raise DesignError(
-                    f"{self.place(cells.index(cell), column)} holds {cell!r}, and an earlier row {first!r}. "
-                    "Spell a level the same way throughout, and give other levels clearly different names."
-                )
-        return list(map(str, cells))
+    def _cells(self, column: Column) -> list[str]:
+        cells = self._columns[self.index(column)]
+        if Uncomputed in set(map(type, cells)):
+            raise self.fault(
+                list(map(type, cells)).index(Uncomputed),
+                column,
+                "That is a formula, and the file has no saved value for it. Open it in a spreadsheet program "
+                "and save it again.",
+            )
+        return cells
 
-    def _parsed(self, cells: list[str], column: Column) -> np.ndarray:
-        values = []
-        for row, cell in enumerate(cells):
-            if isinstance(cell, Number):
-                value = float(cell)
-            elif NUMBER.fullmatch(cell) and self._doubtful_mark not in cell:
-                value = float(cell.replace(",", ".").replace("\u2212", "-"))
-            else:
-                value = _TRUTHS.get(cell.lower(), math.nan)
-            if cell and not math.isfinite(value):
-                remedy = (
-                    "Give a plain number, with the same decimal mark throughout and no thousands separator."
+    def _spelt_alike(self, column: Column) -> list[str]:
+        """A second spelling of a level would become a level of its own, with a parameter of its own."""
+        cells, spellings, usual = self.text(column), dict[str, str](), {}
+        for cell, _ in Counter(cells).most_common():
+            # Short names may differ by case alone on purpose, as the genotypes Aa and AA do.
+            key = loosely(cell).rstrip(".") if len(cell) > 2 and not isinstance(cell, Text) else f"'{cell}"
+            usual[cell] = str(spellings.setdefault(key, cell))
+            if usual[cell] != cell:
+                warn(
+                    f"{self.place(cells.index(cell), column)} holds {cell!r}, which is read as "
+                    f"{usual[cell]!r}."
                 )
-                raise self.fault(row, column, remedy)
-            values.append(value)
-        return np.array(values)
+        return [usual[cell] for cell in cells]
+
+    def _parsed(self, cells: list[str], column: Column, size: float | None = None) -> np.ndarray:
+        def fault(row: int, remedy: str) -> DesignError:
+            return self.fault(row, column, remedy)
+
+        values = numerals.parsed(cells, *self._decimal_mark, self._delimiter == "," and self.width > 1, fault)
+        name = self.names[self.index(column)] if self.names else ""
+        values, assumed = numerals.in_scale(cells, values, name, size, fault)
+        if assumed:
+            row = next(i for i, cell in enumerate(cells) if cell.endswith("%"))
+            warn(f"{self.place(row, column)} holds {cells[row]!r}, which is read as {values[row]:g}.")
+        return values
 
     @functools.cached_property
-    def _doubtful_mark(self) -> str:
-        """A file has one decimal mark, and it shows in any number that cannot be read as thousands.
+    def _decimal_mark(self) -> tuple[str, bool]:
+        return numerals.decimal_mark(self._columns, self._delimiter)
 
-        Failing that, a point is decimal beside commas and tabs, and a comma beside semicolons.
-        """
-        usual, other = ",." if self._delimiter == ";" else ".,"
 
-        def shown(mark: str) -> int:
-            cells = (cell for column in self._columns for cell in column if mark in cell)
-            numbers = (cell for cell in cells if NUMBER.fullmatch(cell) and not isinstance(cell, Number))
-            return sum(not _THOUSANDS.fullmatch(cell) for cell in numbers)
-
-        return usual if (count := shown(other)) and count > shown(usual) else other
+def _plain(numbers: np.ndarray) -> list[Any]:
+    whole = np.isfinite(numbers).all() and not (numbers % 1).any() and np.abs(numbers).max() < 2**53
+    return (numbers.astype(int) if whole else numbers).tolist()

@@ -1,9 +1,7 @@
 """Reading files, and writing them so that a failure leaves the earlier ones as they were."""
 
 import contextlib
-import csv
-import io
-import itertools
+import numbers
 import os
 import re
 import shutil
@@ -15,9 +13,8 @@ from typing import Any
 from ..base import limits
 from ..base.checks import choice
 from ..base.errors import DesignError
-
-# A spreadsheet runs a cell that begins like this, unless it is a plain number or a lone sign.
-_FORMULA = re.compile(r"'*(?![+-]([\d.]*)\Z)[=+\-@\t\r]")
+from .cells import is_ambiguous, needs_guard
+from .workbooks import workbook_bytes
 
 
 def read_bytes(path: Path, limit: limits.Limit = limits.FILE_BYTES) -> bytes:
@@ -63,40 +60,21 @@ def write_together(contents: Mapping[Path, str | bytes]) -> None:
 
 
 def table_bytes(table: Any, ending: str = ".csv") -> bytes:
-    """A data frame as a file. In a text file, text that a spreadsheet would run gets a leading apostrophe."""
+    """A data frame as a file. Text that would be run or misread gets a leading apostrophe."""
     if any(name is not None for name in table.index.names):
         table = table.reset_index()
-    rows = [
-        table.columns,
-        *table.astype(object).where(table.notna(), None).itertuples(index=False, name=None),
-    ]
+    plain = table.astype(object).where(table.notna(), None)
+    rows = [list(table.columns), *plain.itertuples(index=False, name=None)]
     if choice("file ending", ending, [".csv", ".tsv", ".xlsx"]) == ".xlsx":
-        return _workbook(rows)
-    out = io.StringIO()
-    writer = csv.writer(out, delimiter="\t" if ending == ".tsv" else ",", lineterminator="\n")
-    writer.writerows(
-        [f"'{c}" if isinstance(c, str) and _FORMULA.match(c) else c for c in row] for row in rows
-    )
-    return out.getvalue().encode()
+        return workbook_bytes(rows)
+    delimiter = "\t" if ending == ".tsv" else ","
+    return "".join((delimiter.join(map(_written, row)) or '""') + "\n" for row in rows).encode()
 
 
-def _workbook(rows: list[Any]) -> bytes:
-    from openpyxl import Workbook
-    from openpyxl.utils.exceptions import IllegalCharacterError
-
-    book, out = Workbook(), io.BytesIO()
-    try:
-        for row in rows:
-            book.active.append(list(row))
-    except (ValueError, IllegalCharacterError) as error:
-        raise DesignError(f"A workbook cannot hold this table ({error}). Save it as CSV.") from None
-    for cell in itertools.chain.from_iterable(book.active.iter_rows()):
-        if isinstance(cell.value, str):
-            cell.data_type, cell.quotePrefix = "s", bool(_FORMULA.match(cell.value))
-    book.save(out)
-    return out.getvalue()
-
-
-def unguarded(cell: str) -> str:
-    """A cell of `table_bytes`, as it was."""
-    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+def _written(value: Any) -> str:
+    if not isinstance(value, str):
+        text = "" if value is None else str(value)
+        text += "0" * (isinstance(value, numbers.Real) and is_ambiguous(text))  # 1.125 could be thousands
+    else:
+        text = "'" * needs_guard(value) + value
+    return '"' + text.replace('"', '""') + '"' if re.search(r'["\r\n\t,;]', text) else text

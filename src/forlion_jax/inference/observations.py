@@ -9,14 +9,14 @@ import numpy as np
 
 from ..base.checks import distinct_names, sequence, whole
 from ..base.errors import DesignError, listing
-from ..files.header import loosely
-from ..files.sheets import as_text
+from ..files.cells import as_text, loosely
 from ..files.table import Table
 from ..space.factors import Continuous, Discrete
 from ..space.rows import row_keys
 from ..space.space import Space, with_levels_of
 
-_BINARY = [("yes", "no"), ("y", "n"), ("true", "false"), ("success", "failure")]
+_BINARY = [("yes", "no"), ("y", "n"), ("true", "false"), ("success", "failure"), ("pass", "fail")]
+_BINARY += [("passed", "failed"), ("success", "fail"), ("positive", "negative"), ("present", "absent")]
 _TOTAL = re.compile(r"n|m|size|num(ber)?|.*(total|trial|tested|exposed|treated).*")
 
 

@@ -1,0 +1,127 @@
+"""What stands between a table's names and its data, and under the data: more names, units and footnotes."""
+
+import re
+from collections.abc import Collection
+
+from .cells import Row, Text, is_number, loosely
+
+_IN_BRACKETS = re.compile(r"[(\[].*[)\]]")
+_UNIT = re.compile(
+    r"(in )?(([kcmnµμuMGh]?(g|l|L|m|s|M|V|A|W|J|N|Pa|Hz|Gy|mol|bar|K)|°[CF]?|deg ?[CF]?"
+    r"|%|ppm|ppb|rpm|psi|h|hr|min|sec|d|lb"
+    r"|(day|hour|minute|second|week|month|year|count|unit|percent)s?|1|-)[²³23]?[/·* ]?)+"
+)
+_MISSING = re.compile(r"#.*|n/?a|n\.[ad]\.|nan|null|none|missing|\?+|\.", re.I)
+_FOOTNOTE = re.compile(
+    r"[*†‡§#¹²³]|\(?[a-z0-9]\)\s|(notes?|sources?|n\.?b\.?|legend|key)\b|[^:]{1,30}:(\s|$)", re.I
+)
+
+
+def numeric_columns(body: list[Row]) -> list[int]:
+    columns = zip(*(cells for _, cells in body[:200]), strict=True)
+    return [j for j, own in enumerate(columns) if 2 * sum(map(is_number, own)) >= max(sum(map(bool, own)), 1)]
+
+
+def whole_header(
+    above: list[Row], header: Row, body: list[Row], wanted: Collection[str]
+) -> tuple[list[str], list[Row]]:
+    """Names that merged cells have spread over two rows, as one row; and the body without units."""
+    names = list(header[1])
+    for _ in range(2):
+        if len(body) < 2 or not _continues(names, body[0][1], body[1:], wanted):
+            break
+        names, body = _joined(names, body[0][1], wanted, body[1:]), body[1:]
+    used = [any(cells[j] for _, cells in body[:200]) for j in range(len(names))]
+    if above and above[-1][0] == header[0] - 1 and sum(map(bool, above[-1][1])) > 1:
+        upper = above[-1][1]
+        names = _joined(
+            [own if used[j] and not is_number(own) else "" for j, own in enumerate(upper)],
+            names,
+            wanted,
+            None,
+        )
+    for j in range(1, len(names)):  # a name that spans two columns, with its data in the second
+        if names[j - 1] and not names[j] and used[j] and not used[j - 1] and loosely(names[j - 1]) in wanted:
+            names[j - 1 : j + 1] = "", names[j - 1]
+    return names, body
+
+
+def _continues(names: list[str], cells: list[str], rest: list[Row], wanted: Collection[str]) -> bool:
+    """Whether a row has units or more names, and is not data with slips in it."""
+    numeric = numeric_columns(rest)
+    words = [cells[j] for j in numeric if cells[j]]
+    levels = any(
+        cell and any(cell == row[j] for _, row in rest[:200])
+        for j, cell in enumerate(cells)
+        if j not in numeric
+    )
+    if (
+        not words
+        or levels
+        or any(is_number(cell) or isinstance(cell, Text) or _MISSING.fullmatch(cell) for cell in words)
+    ):
+        return False
+    if any(loosely(cell) in wanted for cell in words) or any(cells[j] and not names[j] for j in numeric):
+        return True
+    return any(map(_is_unit, words)) or (len(numeric) > 1 and not any(cell[0].isdigit() for cell in words))
+
+
+def _is_unit(cell: str) -> bool:
+    return len(cell) < 40 and bool(_IN_BRACKETS.fullmatch(cell) or (len(cell) < 14 and _UNIT.fullmatch(cell)))
+
+
+def _joined(upper: list[str], lower: list[str], wanted: Collection[str], body: list[Row] | None) -> list[str]:
+    """With a `body`, the lower row may be of units. Names that repeat take their group's name in front."""
+    spans = [
+        bool(name) and j + 1 < len(upper) and not upper[j + 1] and bool(lower[j + 1])
+        for j, name in enumerate(upper)
+    ]
+    names, groups = list[str](), list[str]()
+    for j, (one, other) in enumerate(zip(upper, lower, strict=True)):
+        is_name = (
+            loosely(other) in wanted or not one or body is None or (spans[j] and loosely(one) not in wanted)
+        )
+        names.append(other if other and is_name else one)
+        groups.append(one or "".join(groups[-1:]))
+    return [
+        f"{group} {name}" if name and names.count(name) > 1 and group not in ("", name) else name
+        for group, name in zip(groups, names, strict=True)
+    ]
+
+
+def without_footnotes(body: list[Row]) -> list[Row]:
+    """Lines of prose under the last row that has numbers where the others do."""
+    numeric, first = numeric_columns(body), len(body)
+    while first > 1 and not _is_record(body[first - 1][1], numeric):
+        first -= 1
+    for i in range(first, len(body)):
+        j, text = next((j, cell) for j, cell in enumerate(body[i][1]) if cell)
+        apart, words = body[i][0] > body[i - 1][0] + 1, len(text.split())
+        if (
+            isinstance(text, Text)
+            or any(text == cells[j] for _, cells in body[:first])
+            or (_MISSING.fullmatch(text) and words == 1)
+        ):
+            continue
+        wide = len(body[i][1]) > 1 or j in numeric
+        if (_FOOTNOTE.match(text) and (wide or apart)) or (
+            wide
+            and (
+                words > 3
+                or (apart and not is_number(text))
+                or (words > 1 and j in numeric and not text[0].isdigit())
+            )
+        ):
+            return body[:i]
+    return body
+
+
+def _is_record(cells: list[str], numeric: list[int]) -> bool:
+    """Commas may have cut a footnote into cells, and one of those may be a year."""
+    text = next(cell for cell in cells if cell)
+    prose = not is_number(text) and (len(text.split()) > 3 or bool(_FOOTNOTE.match(text)))
+    if not numeric:
+        return all(cells) and not (prose and (len(cells) == 1 or bool(_FOOTNOTE.match(text))))
+    found = sum(is_number(cells[j]) for j in numeric)
+    prose = prose and (bool(_FOOTNOTE.match(text)) or cells.index(text) in numeric)
+    return found >= min(len(numeric), 2) or (found > 0 and not prose)

@@ -1,0 +1,190 @@
+"""Rows of totals, means and the like, which are not data."""
+
+import functools
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..base.errors import DesignError, warn
+from .cells import Row, Text, is_number, loosely, readings
+from .margins import numeric_columns
+
+_SURE = (
+    r"(sub-?|grand |overall )?(totals?|totale|totaal|totaux|totales)|sums?|std\.? ?dev(iation)?"
+    r"|stdev(\.[sp])?|standard (deviation|error)|st\.? ?dev|summe|gesamt(summe)?|mittelwert|somme|suma"
+    r"|moyenne|promedio|[合小总總][計计]|平均[值値]?|итого|всего|среднее"
+)
+# These are also levels, names and notes.
+_LIKELY = (
+    r"averages?|avg|means?|media|median|min(imum)?|max(imum)?|count|n(?![/.]a)|std|s\.?d|s\.?e\.?m?"
+    r"|var(iance)?|cv|all|overall"
+)
+_SURE_LABEL = re.compile(rf"\W*({_SURE})\W*", re.I)
+_LABEL = re.compile(rf"(?<!\w)({_SURE}|{_LIKELY})(?!\w)|\u03a3", re.I)
+_SEARCHED = 20_000  # in a longer table, a summary is known only by its label
+_MOST_REPEATS = 100  # of a label among text. One that comes more often is a level.
+
+Statistic = Callable[[np.ndarray], Any]
+_SPREADS: list[Statistic] = [np.std, functools.partial(np.std, ddof=1)]
+_COMMON: list[Statistic] = [np.sum, np.mean, *_SPREADS]
+_RARE: list[Statistic] = [np.median, np.min, np.max, len, np.var, functools.partial(np.var, ddof=1)]
+_RARE.append(lambda values: np.std(values, ddof=1) / len(values) ** 0.5)
+
+
+class _Verdict(NamedTuple):
+    sure: bool = False
+    likely: bool = False
+    sign: str = ""
+
+
+def without_summaries(
+    header: Sequence[str], body: list[Row], expected: Sequence[str], what: str, doubts: str
+) -> list[Row]:
+    """Those that are sure are left out, with a warning.
+
+    Args:
+        doubts: for a row that may be one: "keep" it, or "refuse" it. "responses" refuses even one that looks
+            like a centre point, since a measurement is seldom just the mean of the others.
+    """
+    table = _Body(header, body, expected, doubts == "responses")
+    for i in table.suspects():
+        sure, likely, sign = table.by_label(i) if i in table.labels else table.by_numbers(i)
+        if sure:
+            warn(f"{what}, row {body[i][0]}, is a summary and not data: {sign}. It is left out.")
+            table.gone.add(i)
+        elif likely and doubts != "keep":
+            remedy = "change that label" if i in table.labels else "move it to the top"
+            raise DesignError(
+                f"{what}, row {body[i][0]}, looks like a summary: {sign}. Delete it; or if it is data, "
+                f"{remedy}."
+            )
+    return [row for i, row in enumerate(body) if i not in table.gone] if table.gone else body
+
+
+class _Body:
+    """`labels` has the column and the text of each row's label, and `gone` the summaries found so far."""
+
+    def __init__(
+        self, header: Sequence[str], body: list[Row], expected: Sequence[str], measured: bool
+    ) -> None:
+        self.rows, self.measured, self.gone = [cells for _, cells in body], measured, set[int]()
+        self.columns, self.numeric = list(zip(*self.rows, strict=True)), numeric_columns(body)
+        self.needed = [j for j, name in enumerate(header) if loosely(name) in set(map(loosely, expected))]
+        self.labels: dict[int, tuple[int, str]] = {}
+        for j, column in enumerate(self.columns):
+            if j in self.numeric or j not in self.needed:  # a factor's levels are checked against the space
+                words = Counter(c for c in column if c[:1] not in "0123456789+-." and not isinstance(c, Text))
+                rare = (word for word, count in words.items() if j in self.numeric or count <= _MOST_REPEATS)
+                if found := {word for word in rare if len(word) < 40 and _LABEL.search(word)}:
+                    self.labels |= {i: (j, cell) for i, cell in enumerate(column) if cell in found}
+
+    def suspects(self) -> list[int]:
+        """Rows with a label, with a gap, or near the end."""
+        count, found = len(self.rows), set(self.labels)
+        if count <= _SEARCHED:
+            full = [own for own in self.columns if 2 * sum(map(bool, own)) > count]
+            found.update([i for i in range(2, count) if not all(own[i] for own in full)][:200])
+            found.update(range(max(count - 4, 2), count))
+        return sorted(found)
+
+    def by_label(self, i: int) -> _Verdict:
+        (j, label), (filled, numbered), follows = self.labels[i], self._filled(i), i - 1 in self.gone
+        plain = bool(_SURE_LABEL.fullmatch(label))
+        if j in self.numeric or plain or follows:
+            agrees = bool(filled) and any(
+                all(self._is(i, own, rows, _COMMON + _RARE) for own in filled)
+                for rows in self._blocks(i)
+                if len(rows) > 1 or j in self.numeric
+            )
+        else:  # a level may agree by chance, so more is asked
+            agrees = len(filled) > 1 and any(
+                len(rows) > 2 and all(self._is(i, own, rows, [statistic]) for own in filled)
+                for rows in self._blocks(i)
+                for statistic in _COMMON
+            )
+        column = self.columns[j]
+        last = len(column) > 4 and all(row in self.labels for row in range(i, len(column)))
+        apart = len(set(column)) == len(column) or (j == 0 and not any(column[: min(self.labels)]))
+        likely = (plain and (self.measured or last)) or (last and (follows or apart))
+        return _Verdict(
+            agrees or (j in self.numeric and (plain or j not in self.needed)),
+            likely and column.count(label) == 1 and not numbered,
+            f"it holds {label!r}",
+        )
+
+    def by_numbers(self, i: int) -> _Verdict:
+        (filled, numbered), cells, follows = self._filled(i), self.rows[i], i - 1 in self.gone
+        for rows in (own for own in self._blocks(i) if len(own) > 1 and filled):
+            lacking = (
+                j for j, cell in enumerate(cells) if not (is_number(cell) if j in self.numeric else cell)
+            )
+            gap = any(all(self.columns[j][row] for row in rows) for j in lacking)
+            if len(filled) < 2 and not gap and not (len(cells) == 1 and len(rows) > 3):
+                continue
+            own, above = self._values[0, filled, i], self._values[0, filled][:, rows]
+            varied = max(len(np.unique(column)) for column in above) > 2
+            large = (np.abs(own) > np.abs(above).max(axis=1)).sum() >= min(len(filled), 2)
+            if large and (gap or varied) and all(self._is(i, j, rows, [np.sum]) for j in filled):
+                return _Verdict(
+                    gap, len(filled) > 1 or self.measured, "its numbers are the sums of those above"
+                )
+            if numbered or len(rows) < 3:
+                continue
+            if all(self._is(i, j, rows, [np.mean]) for j in filled):
+                # A centre point is the mean of a design too, but has no more decimals than it needs.
+                more = max(
+                    _decimals(cells[j]) - max(_decimals(self.rows[r][j]) for r in rows) for j in filled
+                )
+                exact = self.measured and varied and np.allclose(own, above.mean(axis=1), rtol=1e-12)
+                telling = more > (not self.measured) or exact or follows
+                return _Verdict(
+                    gap and telling,
+                    telling or (gap and self.measured),
+                    "its numbers are the means of those above",
+                )
+            if (gap or follows) and len(filled) > 1 and all(self._is(i, j, rows, _SPREADS) for j in filled):
+                return _Verdict(follows, True, "its numbers are the spreads of those above")
+        return _Verdict()
+
+    def _blocks(self, i: int) -> list[np.ndarray]:
+        """What a row may sum up: the run of data just above it, or all the data above it."""
+        earlier = np.setdiff1d(np.arange(i), list(self.gone))
+        if not len(earlier):
+            return []
+        return [earlier[earlier > max((row for row in self.gone if row < earlier[-1]), default=-1)], earlier]
+
+    def _filled(self, i: int) -> tuple[list[int], bool]:
+        """A row's columns with numbers, less any that numbers the rows; and whether one does."""
+        filled = [j for j in self.numeric if is_number(self.rows[i][j])]
+        counting = [
+            j for j in filled if i > 1 and (np.diff(self._values[0, j, max(i - 3, 0) : i + 1]) == 1).all()
+        ]
+        return [j for j in filled if j not in counting], bool(counting)
+
+    @functools.cached_property
+    def _values(self) -> np.ndarray:
+        """(2, columns, rows): under either decimal mark, with NaN for what is no number."""
+        values = np.full((2, len(self.columns), len(self.rows)), np.nan)
+        for j in self.numeric:
+            found = list(map(readings, self.columns[j]))
+            values[:, j] = [[own.get(mark, np.nan) for own in found] for mark in ".,"]
+        return values
+
+    @np.errstate(all="ignore")
+    def _is(self, i: int, j: int, rows: np.ndarray, statistics: list[Statistic]) -> bool:
+        """Whether a cell is one of these statistics of some rows, to the digits that it shows."""
+        slack = 0.51 * 10.0 ** -_decimals(self.rows[i][j])
+        for column in self._values[:, j]:
+            above = column[rows][np.isfinite(column[rows])]
+            usable = statistics if len(above) > 1 else [np.sum] * len(above)
+            if any(abs(own(above) - column[i]) <= slack + 1e-9 * abs(column[i]) for own in usable):
+                return True
+        return False
+
+
+def _decimals(cell: str) -> int:
+    found = re.fullmatch(r"[^.,eE]*(?:[.,](\d*))?(?:[eE]([+-]?\d{1,3}))?\D*", cell)
+    return int(np.clip(len(found[1] or "") - int(found[2] or 0), -300, 300)) if found else 0

@@ -1,0 +1,122 @@
+"""Excel's files."""
+
+import io
+import math
+import numbers
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+from ..base import limits
+from ..base.errors import DesignError
+from .cells import Row, Share, Text, Uncomputed, as_text, needs_guard
+
+_HAS_FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
+
+
+def read_workbook(data: bytes, path: Path) -> dict[str, list[Row]]:
+    import zipfile
+
+    from openpyxl import load_workbook
+
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        limits.FILE_BYTES.check(f"Unpacked, {path}", sum(member.file_size for member in archive.infolist()))
+        parts = [name for name in archive.namelist() if name.endswith(".xml") and "worksheets/" in name]
+        with warnings.catch_warnings(action="ignore"):  # of styles and features that do not matter here
+
+            def sheets(values: bool) -> Any:
+                return load_workbook(
+                    io.BytesIO(data), read_only=True, data_only=values, keep_links=False
+                ).worksheets
+
+            computed = any(_HAS_FORMULA.search(archive.read(name)) for name in parts)
+            formulas = {sheet.title: _formulas(sheet, path) for sheet in sheets(False)} if computed else {}
+            # Some programs save a 0 for every formula, and ask Excel to compute them all.
+            zeros = computed and any(
+                b'fullCalcOnLoad="1"' in archive.read(name)
+                for name in archive.namelist()
+                if name.endswith("workbook.xml")
+            )
+            return {
+                sheet.title: _rows(sheet, formulas.get(sheet.title, {}), zeros, path)
+                for sheet in sheets(True)
+            }
+    except DesignError:
+        raise
+    except Exception:  # a damaged archive can fail in any of several libraries
+        raise DesignError(f"{path} is not an xlsx workbook, or is damaged. Save it as xlsx or CSV.") from None
+
+
+def _formulas(sheet: Any, path: Path) -> dict[tuple[int, int], str]:
+    sheet.reset_dimensions()  # other programs record them wrongly
+    found = dict[tuple[int, int], str]()
+    for number, row in enumerate(sheet.iter_rows(), 1):
+        limits.CELLS.check(str(path), number)
+        found |= {
+            (number, j): str(getattr(own.value, "text", own.value))
+            for j, own in enumerate(row)
+            if own.data_type == "f"
+        }
+    return found
+
+
+def _rows(sheet: Any, formulas: dict[tuple[int, int], str], zeros: bool, path: Path) -> list[Row]:
+    sheet.reset_dimensions()
+    rows, width, unsure = list[Row](), 1, {}
+    for number, row in enumerate(sheet.iter_rows(), 1):
+        cells = list(map(_cell, row))
+        for j, own in enumerate(row if formulas else ()):
+            if (number, j) in formulas and own.value is None and own.data_type != "str":
+                cells[j] = Uncomputed(formulas[number, j])
+            elif (number, j) in formulas:
+                unsure[len(rows), j] = formulas[number, j], own.value
+        if any(cells):
+            rows.append((number, cells))
+            width = max(width, *(j for j, cell in enumerate(cells, 1) if cell))
+        limits.CELLS.check(str(path), max(len(rows) * width, number))
+    if zeros and all(value == 0 for _, value in unsure.values()):
+        for (i, j), (formula, _) in unsure.items():
+            rows[i][1][j] = Uncomputed(formula)
+    return [(number, cells[:width] + [""] * (width - len(cells))) for number, cells in rows]
+
+
+def _cell(cell: Any) -> str:
+    if isinstance(value := cell.value, str):
+        value = value.replace("_x000D_", "\r")
+        return Text(value) if value.strip() and cell.style_array.quotePrefix else value.strip()
+    if (
+        isinstance(value, int | float)
+        and not isinstance(value, bool)
+        and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format)
+    ):
+        return Share(as_text(value))
+    return as_text(value)
+
+
+def workbook_bytes(rows: list[Any]) -> bytes:
+    from openpyxl import Workbook
+    from openpyxl.utils.exceptions import IllegalCharacterError
+
+    book, out = Workbook(), io.BytesIO()
+    try:
+        for i, row in enumerate(rows, 1):
+            for j, value in enumerate(row, 1):
+                _fill(book.active.cell(i, j), value)
+    except (ValueError, IllegalCharacterError) as error:
+        raise DesignError(f"A workbook cannot hold this table ({error}). Save it as CSV.") from None
+    book.save(out)
+    return out.getvalue()
+
+
+def _fill(cell: Any, value: Any) -> None:
+    if isinstance(value, str):  # XML would turn a carriage return into a line feed
+        cell.value = value.replace("\r", "_x000D_")
+        cell.data_type, cell.quotePrefix = "s", needs_guard(value)
+    elif isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
+        # Excel has no infinity, and openpyxl would drop a float's last digit.
+        cell.value = repr(float(value))
+        cell.data_type = "n" if math.isfinite(value) else "s"
+    else:
+        cell.value = value
