@@ -1,4 +1,4 @@
-"""Memory at the stated limits, and over a long session. Each row runs in a process of its own."""
+"""Time and memory at the stated limits, and memory over a long session. Each row has a process."""
 
 import resource
 import warnings
@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 from harness import figure, header, in_new_process, row, timed
 
-TIME_LIMIT = 30
+TIME_LIMIT = 10
 MARKS = [1, 25, 50, 100, 200, 300]
 
 
@@ -55,8 +55,10 @@ def at_the_limit(name):
 
     warnings.simplefilter("ignore")
     *problem, options = largest(name)
+    fl.optimal_design(*problem, time_limit=1, **options)  # the limit leaves out compilation
     seconds, design = timed(fl.optimal_design, *problem, time_limit=TIME_LIMIT, **options)
-    return seconds, design.efficiency_bound, design.converged
+    ending = "converged" if design.converged else "unfinished" if "no time" in str(design) else "finished"
+    return seconds, design.efficiency_bound, ending
 
 
 def session(distinct):
@@ -75,7 +77,7 @@ def session(distinct):
 
 
 def main():
-    header("Problem", "Time, s", "Bound, %", "Converged", "Peak, MB")
+    header("Problem", "Time, s", "Bound, %", "Search for the bound", "Peak, MB")
     for name in [
         "100 continuous factors",
         "100 two-level factors",
@@ -87,8 +89,8 @@ def main():
         "`Custom`, 100 parameters",
         "50,000 draws, Bayes",
     ]:
-        (seconds, bound, converged), done = in_new_process("memory", "at_the_limit", name)
-        row(name, figure(seconds), f"{100 * bound:.4f}", "yes" if converged else "no", figure(done.megabytes))
+        (seconds, bound, ending), done = in_new_process("memory", "at_the_limit", name)
+        row(name, figure(seconds), f"{100 * bound:.4f}", ending, figure(done.megabytes))
     header("Peak MB after so many solves", *map(str, MARKS))
     for label, distinct in [("the same model, defined again", False), ("a different model each time", True)]:
         row(label, *map(figure, in_new_process("memory", "session", distinct)[0]))

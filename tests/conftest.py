@@ -1,5 +1,7 @@
 import gc
+import itertools
 import os
+import types
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import forlion_jax as fl
+from forlion_jax.backend import deadline
 from forlion_jax.cli.main import main
 
 # Seeded, unless pytest is given --hypothesis-profile=deep.
@@ -70,3 +73,15 @@ def interval():
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def ticking(monkeypatch):
+    """Makes a time limit's clock gain so many seconds each time that it is read, on any machine."""
+
+    def set_to(seconds):
+        readings = itertools.count(0, seconds)
+        monkeypatch.setattr(deadline, "time", types.SimpleNamespace(monotonic=lambda: next(readings)))
+        return readings
+
+    return set_to

@@ -214,3 +214,19 @@ def test_criteria_in_a_config(run, tmp_path, design, value):
         == 0
     )
     assert fl.load(tmp_path / "out" / "design.json").value == pytest.approx(value, rel=1e-6)
+
+
+def test_the_command_proves_its_bound_unless_told_not_to(run_config, capsys):
+    for more, ending in (("", ", proved\n"), ("prove = false", ", by search\n")):
+        assert run_config(CONFIG + more) == 0
+        assert ending in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_a_reader_that_stops_early_gets_no_traceback(tmp_path):
+    (tmp_path / "config.toml").write_text(CONFIG)
+    command = [sys.executable, "-c", "import sys; from forlion_jax.cli.main import main; sys.exit(main())"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([*command, "run", tmp_path / "config.toml"], **pipes) as process:
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == (b"", 141)

@@ -255,7 +255,8 @@ def test_exchange_finds_the_best_of_all_small_designs():
         assert fl.exact_design(design, 5, grid={"x": 0.5}).value == pytest.approx(best)
 
 
-def test_a_solve_that_is_cut_short_still_estimates_its_target():
+def test_a_solve_that_is_cut_short_still_estimates_its_target(ticking):
+    ticking(1e-6)
     with pytest.warns(RuntimeWarning, match="time limit"):
         design = problems.compartment_area().solve(time_limit=0)
     assert 0 < design.efficiency_bound <= 2193.89 / design.value < 1

@@ -111,3 +111,18 @@ def test_saved_draws_remember_their_link(line, interval, tmp_path):
                 interval,
                 fl.load(tmp_path / "design.json").theta,
             )
+
+
+def test_looser_constraints_in_code_get_a_bound_of_their_own(tmp_path, line):
+    def space(top):
+        return fl.Space({"x": fl.Continuous(-10, 10)}, constraints=lambda x: x[0] - top)
+
+    design, path = fl.optimal_design(line, space(0.0), [0, 1]), tmp_path / "design.json"
+    design.save(path)
+    assert fl.load(path, space=space(0.0)).efficiency_bound == design.efficiency_bound
+    with pytest.warns(UserWarning, match="Pass `model` to check it"):
+        fl.load(path, space=space(5.0))
+    looser, eta = fl.load(path, model=line, space=space(5.0)), 1.5434046
+    best = 2 * np.log(eta * np.exp(eta) / (1 + np.exp(eta)) ** 2)
+    assert not looser.converged
+    assert looser.efficiency_bound == pytest.approx(np.exp((design.log_det - best) / 2), rel=1e-5)

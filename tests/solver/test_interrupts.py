@@ -2,6 +2,7 @@
 
 import itertools
 import signal
+import warnings
 
 import numpy as np
 import problems
@@ -76,7 +77,8 @@ def test_ctrl_c_at_any_moment(line, interval, ctrl_c, tmp_path, theta, options, 
         assert resumed.value == pytest.approx(best.value, rel=1e-5)
 
 
-def test_rounds_under_a_time_limit_go_on_from_each_other():
+def test_rounds_under_a_time_limit_go_on_from_each_other(ticking):
+    ticking(1e-6)
     problem, design, values = problems.esd(), None, []
     with pytest.warns(RuntimeWarning, match="time limit"):  # noqa: PT031
         for _ in range(3):
@@ -106,3 +108,28 @@ def test_the_command_keeps_the_design_and_the_earlier_files(step, run_config, tm
         design = fl.load(tmp_path / "out/design.json")
         assert design.iterations == 0 or start == "interrupted.json"
         np.testing.assert_allclose(design.points.ravel(), [-0.7717, 0.7717], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "esd",
+        "compartment_area",
+        *(pytest.param(own, marks=pytest.mark.slow) for own in ("esd_prior", "logit_maximin")),
+    ],
+)
+def test_the_time_limit_ends_any_step_and_an_unfinished_bound_says_so(name, ticking):
+    problem, kinds = problems.EVERY[name](), set()
+    problem.solve()
+    for tick in (0.2, 0.1, 0.05, 0.025, 0.0125):
+        readings = ticking(tick)
+        with warnings.catch_warnings(action="ignore"):
+            design = problem.solve(time_limit=1)
+        assert next(readings) < 1.2 + 1 + 20 * tick  # the clock is also read where it stands still
+        assert (
+            design.efficiency_bound <= problem.efficiency(design.value) + 1e-3 or design.integration_error > 1
+        )
+        assert design.converged or "time limit" in str(design)
+        kinds.add(unfinished := "no time to finish" in str(design))
+        assert not (unfinished and (design.exhaustive or design.proved))
+    assert True in kinds

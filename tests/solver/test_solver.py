@@ -113,7 +113,8 @@ def test_a_poor_start_does_no_harm(esd, start):
     assert problems.esd().solve(start=start).log_det == pytest.approx(esd.log_det, abs=1e-6)
 
 
-def test_a_time_limit_returns_a_marked_design_that_can_be_continued():
+def test_a_time_limit_returns_a_marked_design_that_can_be_continued(ticking):
+    ticking(1e-6)
     problem = problems.esd()
     with pytest.warns(RuntimeWarning, match="time limit"):
         design = problem.solve(time_limit=0)

@@ -118,7 +118,6 @@ def test_a_model_that_is_undefined_outside_and_other_criteria():
         ),
         ({"constraints": [lambda x: x[0] < 1]}, "not True or False"),
         ({"constraints": [lambda x: x[2]]}, "past the end of x"),
-        ({"constraints": ["a < 1"]}, "compare by <="),
         ({"constraints": ["aa <= 1"]}, "Did you mean 'a'"),
         ({"constraints": [3]}, "must be a function"),
         ({"mixture": ["a"]}, "two or more"),

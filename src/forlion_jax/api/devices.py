@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from ..backend import deadline
 from ..base.checks import instance, sequence
 from ..base.errors import DesignError
 from ..models.information import AXIS
@@ -62,12 +63,15 @@ def check_agreement(mesh: Mesh | None, study: Study, *settings: Any) -> None:
         )
 
 
-def timer(mesh: Mesh | None, limit: float) -> Callable[[], bool]:
-    """Tells whether `limit` seconds have passed, with the same answer in every process."""
-    deadline = time.monotonic() + limit
+def timers(mesh: Mesh | None, limit: float) -> tuple[float, Callable[[], bool]]:
+    """The limit that may end any step, and what tells whether a new round may begin.
+
+    Several processes must take the same steps, so they look at the clock only between rounds, and together.
+    """
     if mesh is None or not mesh.is_multi_process or limit == math.inf:
-        return lambda: time.monotonic() > deadline
-    return lambda: bool(_from_every_process(np.array(time.monotonic() > deadline)).any())
+        return limit, lambda: deadline.passed(deadline.NEW_ROUNDS)
+    end = time.monotonic() + limit
+    return math.inf, lambda: bool(_from_every_process(np.array(time.monotonic() > end)).any())
 
 
 def _from_every_process(value: np.ndarray) -> np.ndarray:

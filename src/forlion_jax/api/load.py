@@ -19,17 +19,19 @@ from ..base.checks import (
     shares,
     whole,
 )
-from ..base.errors import DesignError
+from ..base.errors import DesignError, warn
 from ..criteria.base import Criterion
 from ..criteria.named import read_criterion
 from ..exact.grid import Grid
 from ..files import saved
 from ..models.base import Model
+from ..solver.bounds import excess_by_solving, excess_of
 from ..space.region import Region
 from ..space.space import Space
 from .budget import read_budget
 from .posing import ROBUST
 from .results import Design, ExactDesign, measured
+from .study import TOL
 
 
 @entry_point
@@ -45,7 +47,7 @@ def load(
     A saved design holds no code. Its tables and figures come back, and so does a formula model. To do more
     with a design whose model or constraints are code, pass that `model` or `space`.
     A criterion that is code is needed only at other values of theta. A `model`, `space` or `criterion` that
-    is not the saved design's is refused. Constraints that are code cannot be compared, so pass the same ones.
+    is not the saved design's is refused. Under other constraints in code, the bound is found afresh.
     """
     record = saved.read(file_path(path))
     given = None if criterion is None else read_criterion(criterion)
@@ -73,7 +75,38 @@ def load(
                     f"{passed} gives {name.replace('_', ' ')} "
                     f"{found[name]:.8g}, not the saved {getattr(design, name):.8g}. {remedy}"
                 )
+    if (
+        space is not None
+        and isinstance(design, Design)
+        and saved.code_digests(space) != record.get("digests", [])
+    ):
+        return _bounded_again(design)
     return design
+
+
+def _bounded_again(design: Design) -> Design:
+    """On a region that may be larger than the one that the design was made for."""
+    if design.model is None:
+        message = (
+            "The bound holds under the constraints that the design was made with. Pass `model` to check it."
+        )
+        warn(message)
+        return dataclasses.replace(design, proved=False, _note=f"{design._note} {message}".strip())
+    study = design._study()
+    problem, support, rule = study.at(design.points, design.weights)
+    if not design.efficiency_bound:
+        return design
+    support, allowance = support.take(support.weights > 0), rule.sensitivity_error + study.allowance
+    bound = 1 / (1 + excess_of(problem, support) + allowance)
+    if bound < design.efficiency_bound - 1e-9:  # away from the optimum, the equivalence theorem's is loose
+        bound = max(bound, 1 / (1 + excess_by_solving(problem, support) + allowance))
+    if bound > design.efficiency_bound - 1e-9:
+        return dataclasses.replace(design, **study.grounds())
+    converged = design.converged and bound >= 1 / (1 + TOL)
+    note = design._note if converged == design.converged else "It is not optimal under these constraints."
+    return dataclasses.replace(
+        design, **study.grounds(), efficiency_bound=bound, converged=converged, _note=note
+    )
 
 
 def _existing(record: dict[str, Any]) -> Any:
@@ -135,6 +168,8 @@ def _rebuild(
         converged=record["converged"] is True,
         iterations=whole("iterations", record["iterations"], 0),
         exhaustive=record["exhaustive"] is True,
+        proved=record.get("proved", record["exhaustive"] is True and not Region(space).continuous) is True,
+        _obstacle=str(record.get("obstacle", "")),
         integration_error=_number_or("integration_error", record["integration_error"], np.inf),
     )
 

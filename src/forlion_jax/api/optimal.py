@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..backend import deadline
 from ..backend.settings import entry_point, platform, under_transformation
 from ..base.checks import choice, number, read_seed
 from ..base.errors import DesignError, Interrupted
@@ -17,13 +18,12 @@ from ..parameters.draws import warn_of_unused
 from ..solver.forlion import BUILT_IN
 from ..solver.integrate import LOG_DET_ACCURACY, solve_under_prior
 from ..solver.problem import Problem
-from ..solver.python_driver import INTERRUPTED, Outcome, Settings, drive
-from ..solver.search.screen import enumerable
+from ..solver.python_driver import INTERRUPTED, OUT_OF_TIME, Outcome, Settings, drive
 from ..solver.state import State
 from ..solver.support import Support, in_order, pooled
 from ..space.space import Space
 from .budget import read_budget
-from .devices import check_agreement, mesh_of, timer
+from .devices import check_agreement, mesh_of, timers
 from .method import ForLion, read_solver
 from .progress import progress_bar
 from .results import Design, ExactDesign, caution, measured
@@ -50,6 +50,7 @@ def optimal_design(
     devices: Sequence[Any] | None = None,
     solver: ForLion | None = None,
     callback: Callable[[State], Any] | None = None,
+    prove: bool | float = False,
 ) -> Design:
     """The optimal settings and their weights, with a bound on how close to optimal they are.
 
@@ -69,13 +70,15 @@ def optimal_design(
         existing: `(points, counts)` already run, or an exact design. The result has the new points and
             weights, and its `value` and `log_det` are those of all the runs.
         n: the number of new runs, which `existing` and a space with capacities need.
-        time_limit: seconds after which no new round begins. The best design so far then gets its bound,
-            and returns as not converged.
+        time_limit: seconds for all of the work but compiling. The best design so far then returns as not
+            converged, and says so if the search for its bound had no time to finish.
         progress: whether to show a bar; by default, only on a terminal or in a notebook.
         devices: JAX devices to share the draws among, such as `jax.devices()`; by default, one.
         solver: a `ForLion`, with steps of your own.
         callback: it is given the state after each round, with `points`, `weights`, `value` and
             `efficiency_bound`.
+        prove: True, for up to a minute, or the seconds to spend on a proof of the bound by interval
+            arithmetic. A peak that this finds enters the design. The result's `proved` says how it went.
 
     Raises:
         DesignError: for bad input, and under `jit`, `grad` or `vmap`, where `solve` is the function to use.
@@ -96,34 +99,23 @@ def optimal_design(
     tol = number("`tol`", tol, positive=True)
     seed, steps = read_seed(seed), read_solver(solver)._on(search)
     mesh = mesh_of(devices)
-    out_of_time = timer(mesh, limit)
-    study = Study(model, space, theta, criterion, robust, read_budget(space, existing, n), mesh=mesh, tol=tol)
-    warn_of_unused(study.theta, study.order)
-    if mesh is not None and robust != "expected":
-        raise DesignError(
-            f"`devices` shares out a sum over the draws, and {robust!r} keeps each apart. Leave it out."
-        )
-    if space.capacity is not None and steps.weights is not BUILT_IN.weights:
-        raise DesignError("Only weights='newton' keeps to capacities. Leave `weights` out of the ForLion.")
-    begin = _read_start(study, start)
-    check_agreement(mesh, study, tol, str(seed), search, begin, limit)
-    latest: collections.deque[tuple[Problem, Support]] = collections.deque(maxlen=1)
-    try:
-        with progress_bar(progress, tol) as show:
-
-            def on_round(state: State) -> None:
-                show(len(state.points), float(state.excess))
-                if callback is not None:
-                    callback(state)
-
-            settings = Settings(tol, seed, steps, out_of_time, on_round, lambda *held: latest.append(held))
-            outcome, error = _solved(study, settings, begin)
-        design = _design(study, outcome, error)
-    except KeyboardInterrupt:
-        if not latest:
-            raise
-        outcome = Outcome(*latest[0], math.inf, stopped=INTERRUPTED)
-        design = _design(study, outcome, 0.0 if study.rules is None else math.inf)
+    limit, out_of_time = timers(mesh, limit)
+    with deadline.time_limit(limit):
+        budget = read_budget(space, existing, n)
+        study = Study(model, space, theta, criterion, robust, budget, mesh=mesh, tol=tol, prove=prove)
+        warn_of_unused(study.theta, study.order)
+        if mesh is not None and robust != "expected":
+            raise DesignError(
+                f"`devices` shares out a sum over the draws, and {robust!r} keeps each apart. Leave it out."
+            )
+        if space.capacity is not None and steps.weights is not BUILT_IN.weights:
+            raise DesignError(
+                "Only weights='newton' keeps to capacities. Leave `weights` out of the ForLion."
+            )
+        begin = _read_start(study, start)
+        check_agreement(mesh, study, tol, str(seed), search, begin, str(time_limit))
+        settings = Settings(tol, seed, steps, out_of_time, prover=study.prover)
+        outcome, design = _watched(study, settings, begin, progress, callback)
     if outcome.stopped == INTERRUPTED:
         raise Interrupted(design)
     if not design.converged:
@@ -133,6 +125,28 @@ def optimal_design(
     elif design._note:
         warnings.warn(design._note, RuntimeWarning, stacklevel=3)
     return design
+
+
+def _watched(
+    study: Study, settings: Settings, start: Any, progress: bool | None, callback: Any
+) -> tuple[Outcome, Design]:
+    latest: collections.deque[tuple[Problem, Support]] = collections.deque(maxlen=1)
+    try:
+        with progress_bar(progress, settings.tol) as show:
+
+            def on_round(state: State) -> None:
+                show(len(state.points), float(state.excess))
+                if callback is not None:
+                    callback(state)
+
+            settings = settings._replace(on_round=on_round, keep=lambda *held: latest.append(held))
+            outcome, error = _solved(study, settings, start)
+        return outcome, _design(study, outcome, error)
+    except KeyboardInterrupt:
+        if not latest:
+            raise
+        outcome = Outcome(*latest[0], math.inf, stopped=INTERRUPTED)
+        return outcome, _design(study, outcome, 0.0 if study.rules is None else math.inf)
 
 
 def _solved(study: Study, settings: Settings, start: Any) -> tuple[Outcome, float]:
@@ -154,7 +168,7 @@ def _design(study: Study, outcome: Outcome, error: float) -> Design:
         efficiency_bound=1 / (1 + float(excess)),
         converged=bool(converged),
         iterations=len(outcome.history),
-        exhaustive=enumerable(problem.region),
+        **study.grounds(finished=not outcome.unfinished and excess < math.inf),
         _history=outcome.history,
         integration_error=float(error + study.predictions.error),
         _origin="solved",
@@ -163,8 +177,14 @@ def _design(study: Study, outcome: Outcome, error: float) -> Design:
 
 
 def _reason(study: Study, outcome: Outcome) -> str:
+    if outcome.unfinished:
+        return (
+            f"{outcome.stopped}. The search for the bound had no time to finish, so the bound may be too high"
+        )
     if outcome.stopped:
         return outcome.stopped
+    if study.optima is not None and study.optima.excess == math.inf:
+        return f"{OUT_OF_TIME} before each draw's own optimum was found"
     if study.optima is not None and study.optima.excess > study.tol / 2:
         return "a draw's own optimum could not be found closely enough. Raise `tol`"
     if study.rules is None or study.allowance > study.tol / 2:

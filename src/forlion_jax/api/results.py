@@ -16,7 +16,6 @@ from ..solver.bounds import excess_of
 from ..solver.history import Round
 from ..solver.problem import Problem
 from ..solver.rank import criterion_value, estimates_all, log_det
-from ..solver.search.screen import enumerable
 from ..solver.simplify import simplify
 from ..solver.support import Support, in_order
 from .base import Result
@@ -35,7 +34,9 @@ class Design(Result):
         efficiency_bound: the design is at least this efficient, by the equivalence theorem.
         converged: whether the bound reached `1 / (1 + tol)`.
         iterations: rounds of the ForLion loop.
-        exhaustive: whether the search behind the bound visited every combination of levels.
+        exhaustive: whether the search behind the bound visited every combination of levels, and every piece
+            that constraints divide the region into.
+        proved: whether the bound is a proof, and does not rest on a search.
         integration_error: under a prior or the I criterion, the estimated error of `log_det` or the relative
             error of a variance; otherwise 0.
         model, space, theta, criterion, robust: what the design is for.
@@ -46,8 +47,10 @@ class Design(Result):
     converged: bool
     iterations: int
     exhaustive: bool
+    proved: bool
     integration_error: float
     _history: tuple[Round, ...] = eqx.field(static=True)
+    _obstacle: str = eqx.field(static=True)  # to a proof that was asked for
     _origin: str = eqx.field(static=True)  # "solved", "simplified" or "given"
     _note: str = eqx.field(static=True)
 
@@ -85,17 +88,21 @@ class Design(Result):
         )
         excess = excess_of(problem, fewer)
         # The equivalence theorem's bound is loose away from the optimum, so carry this design's over.
-        bound = min(
-            max(1 / (1 + excess + rule.sensitivity_error + study.allowance), kept * self.efficiency_bound),
-            1.0,
-        )
+        searched = 1 / (1 + excess + rule.sensitivity_error + study.allowance)
+        grounds = study.grounds()
+        grounds["_obstacle"] = self._obstacle
+        if self.proved and not grounds["proved"]:
+            searched, grounds["proved"] = 0.0, True
+        bound = min(max(searched, kept * self.efficiency_bound), 1.0)
+        grounds["exhaustive"] &= self.exhaustive or bound == searched
+        grounds["proved"] &= grounds["exhaustive"]
         return Design(
             **measured(study, problem, in_order(fewer)[0]),
             weights=in_order(fewer)[0].weights,
             efficiency_bound=bound,
             converged=bound >= 1 / (1 + TOL),
             iterations=self.iterations,
-            exhaustive=enumerable(problem.region),
+            **grounds,
             integration_error=rule.log_det_error + study.predictions.error,
             _history=self._history,
             _origin="simplified",
@@ -116,12 +123,18 @@ class Design(Result):
 
     def _summary(self) -> tables.Summary:
         integration = f" (integration error {self.integration_error:.0e})" if self.integration_error else ""
-        scope = "" if self.exhaustive else ", by a search among the combinations of levels, not all of them"
+        scope = ", proved" if self.proved else ", by search"
+        scope += (
+            ""
+            if self.exhaustive
+            else " among the combinations of levels or pieces of the region, not all of them"
+        )
         title = f"{self._label()}-optimal design" if self.converged else "Design"
         notes = [
             self._theta_line(),
             self._value_line() + integration,
             f"{self._label()}-efficiency at least {tables.percent_at_least(self.efficiency_bound)}{scope}",
+            self._obstacle and f"Not proved: {self._obstacle}.",
             self._note,
         ]
         table = self._table("weight", tables.weight_cells(self.weights))
@@ -137,6 +150,8 @@ class Design(Result):
             "converged": self.converged,
             "iterations": self.iterations,
             "exhaustive": self.exhaustive,
+            "proved": self.proved,
+            "obstacle": self._obstacle,
             "integration_error": saved.finite_or_none(self.integration_error),
         }
 
@@ -216,7 +231,7 @@ def measured(study: Study, problem: Problem, support: Support) -> dict[str, Any]
         "criterion": study.criterion,
         "robust": study.robust,
         "_names": study.names,
-        "_optima": study.optima,
+        "_optima": study.optima if study.allowance < np.inf else None,
         "_budget": study.budget,
     }
 

@@ -32,6 +32,7 @@ def as_json(result: Any) -> str:
             **result._own_fields(),
             "information": result.information,
             "space": saved.space_record(result.space),
+            "digests": saved.code_digests(result.space),
             "model": saved.model_record(result.model, result.space),
             "theta": theta,
             "parameters": result._names,

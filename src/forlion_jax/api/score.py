@@ -14,7 +14,6 @@ from ..models.base import Model
 from ..parameters.draws import warn_of_unused
 from ..solver.bounds import excess_of
 from ..solver.rank import criterion_value, group_values
-from ..solver.search.screen import enumerable
 from ..solver.support import pooled
 from ..space.region import Region
 from ..space.space import Space
@@ -35,18 +34,19 @@ def evaluate(
     robust: str = "expected",
     existing: Any = None,
     n: int | None = None,
+    prove: bool | float = False,
 ) -> Design:
     """A `Design` with the given points, in the given order, and its value and efficiency bound.
 
     Args:
         points: rows in the space's order, or a data frame or a dict of columns by factor name.
         weights: weights or counts, one for each point.
-        existing, n: as for `optimal_design`. Counts give `n` by themselves.
+        existing, n, prove: as for `optimal_design`. Counts give `n` by themselves.
     """
     counts = finite_array("`weights`", weights)
     if n is None and counts.sum() > 1 and not (counts % 1).any():
         n = int(counts.sum())
-    study = Study(model, space, theta, criterion, robust, read_budget(space, existing, n))
+    study = Study(model, space, theta, criterion, robust, read_budget(space, existing, n), prove=prove)
     warn_of_unused(study.theta, study.order)
     problem, support, rule = study.at(*study.read("`points`", points, weights))
     if not problem.fits(each := pooled(support)):
@@ -55,9 +55,14 @@ def evaluate(
             f"The design puts {each.weights[over] * cast(int, n):.6g} runs at "
             f"{study.region.describe(each.points[over])}, which is more than its capacity. Move some."
         )
-    bound, exhaustive, note = 0.0, True, f"Singular: these settings cannot estimate {aim(problem)}."
+    bound, note = 0.0, f"Singular: these settings cannot estimate {aim(problem)}."
+    grounds: dict[str, Any] = {
+        "exhaustive": True,
+        "proved": bool(prove) or not study.region.continuous,
+        "_obstacle": "",
+    }
     if criterion_value(problem, support) > -np.inf:
-        excess, exhaustive = excess_of(problem, support.take(support.weights > 0)), enumerable(problem.region)
+        excess, grounds = excess_of(problem, support.take(support.weights > 0), study.prover), study.grounds()
         bound, note = 1 / (1 + excess + rule.sensitivity_error + study.allowance), ""
     elif 0 < group_values(problem, support).miss < 1e-2:
         note += " They come close, as a rounded singular design does: add a setting, or use exact_design."
@@ -67,7 +72,7 @@ def evaluate(
         efficiency_bound=bound,
         converged=bound >= 1 / (1 + TOL),
         iterations=0,
-        exhaustive=exhaustive,
+        **grounds,
         integration_error=rule.log_det_error + study.predictions.error,
         _history=(),
         _origin="given",

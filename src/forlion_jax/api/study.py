@@ -1,5 +1,6 @@
 """A model, a region, theta and a criterion, posed as problems for the Python driver."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ from jax.sharding import Mesh
 
 from ..backend.arrays import bucket, padded
 from ..base import limits
+from ..base.checks import number
 from ..base.errors import DesignError
 from ..criteria.base import Context
 from ..criteria.named import read_criterion
@@ -15,6 +17,7 @@ from ..parameters.draws import Draws
 from ..solver.integrate import Quadrature, Rule, accuracy_for
 from ..solver.optima import Optima, own_optima
 from ..solver.problem import Problem
+from ..solver.proof.prover import Prover
 from ..solver.rank import criterion_value
 from ..solver.search.screen import enumerable
 from ..solver.start import rough_design
@@ -25,6 +28,7 @@ from .posing import Posing
 from .predictions import Predictions
 
 TOL = 1e-6
+_SECONDS_TO_PROVE = 60.0
 
 
 class Study(Posing):
@@ -33,6 +37,7 @@ class Study(Posing):
         optima: for "maximin", each draw's own optimum. It is found when first needed.
         mesh: the devices that share the draws.
         tol: how closely the optimum is wanted.
+        prove: the user's wish for a proof of the bound.
     """
 
     def __init__(
@@ -48,8 +53,9 @@ class Study(Posing):
         optima: Optima | None = None,
         mesh: Mesh | None = None,
         tol: float = TOL,
+        prove: Any = False,
     ) -> None:
-        self.criterion = read_criterion(criterion)
+        self.criterion, self._seconds = read_criterion(criterion), read_prove(prove)
         super().__init__(model, space, theta, robust, budget, names)
         if self.rules is not None and robust == "maximin":
             raise DesignError(
@@ -63,6 +69,20 @@ class Study(Posing):
         if robust != "expected":
             self.most_nodes = min(2**14, self._apart.most)
         self.optima, self.mesh, self.tol, self.predictions = optima, mesh, tol, Predictions(self)
+        self.prover = Prover(self._seconds) if self._seconds and self.rules is None else None
+
+    def grounds(self, finished: bool = True) -> dict[str, Any]:
+        """A design's fields that say what its bound rests on."""
+        exhaustive = finished and enumerable(self.region)
+        if exhaustive and not self.region.continuous:
+            return {"exhaustive": True, "proved": True, "_obstacle": ""}
+        obstacle = self.prover.obstacle if self.prover else "a prior is integrated numerically. Use Draws"
+        proved = exhaustive and obstacle is None
+        return {
+            "exhaustive": exhaustive,
+            "proved": proved,
+            "_obstacle": (obstacle or "") * bool(self._seconds),
+        }
 
     def pose(self, draws: Draws) -> Problem:
         if self.robust != "expected" and self.rules is None:
@@ -89,7 +109,7 @@ class Study(Posing):
         objective = objective.with_terms(existing=problem.objective.terms.existing)
         if not ridge:
             return problem.replace(objective=objective)
-        design, reference = rough_design(problem)
+        design, reference = rough_design(problem, self.prover)
         return problem.replace(objective=objective.regularised(reference), rough_design=design)
 
     def measure(self, draws: Draws, points: np.ndarray) -> tuple[np.ndarray, Objective]:
@@ -137,3 +157,12 @@ class Study(Posing):
         targets = self.criterion._targets(self.context(matrix, weights, block))
         groups = np.ones(1) if self.robust == "expected" else weights / weights.sum()
         return Objective.mean(groups, self.size, int(self.criterion.power), targets)
+
+
+def read_prove(given: Any) -> float:
+    """In seconds."""
+    if isinstance(given, bool | np.bool_):
+        return _SECONDS_TO_PROVE * bool(given)
+    if given != math.inf and number("`prove`, if it is not True or False,", given) < 0:
+        raise DesignError(f"`prove` is {given}. Give True, False or a number of seconds, 0 or more.")
+    return float(given)

@@ -24,7 +24,7 @@ from ..solver.search.screen import enumerable
 from ..solver.traced_driver import default_slots
 from ..space.average import fixed_average
 from ..space.region import Region
-from ..space.space import Space
+from ..space.space import Space, is_concrete
 from .budget import NO_BUDGET, check_settings
 from .posing import ROBUST
 from .predictions import converter, mean_model, prediction_root
@@ -43,8 +43,12 @@ def traced_problem(
     (rank, size), region = bound.local.shape, Region.in_precision(space, dtype)
     if space.capacity is not None:
         raise _beyond("The space has capacities")
+    if not region.every_piece:
+        raise _beyond("The constraints leave pieces of the region that cannot be listed")
     if not enumerable(region):
         raise _beyond("The space has too many combinations of levels to list")
+    if not is_concrete(space) and region.may_jump:
+        raise _beyond("A constraint has a comparison in it, such as `<`, and the region is traced")
     if not is_traced(region.box):
         with eagerly():
             check_settings(model, space, size, NO_BUDGET)

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 
+from . import deadline
+
 Array = Any  # NumPy's, or a traced one
 Tree = TypeVar("Tree")
 
@@ -44,6 +46,7 @@ def loop(going: Callable[[Tree], Any], step: Callable[[Tree], Tree], state: Tree
     if is_traced(state):
         return jax.lax.while_loop(going, step, state)
     while going(state):
+        deadline.check()
         state = step(state)
     return state
 

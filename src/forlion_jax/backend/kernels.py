@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from ..base.errors import DesignError
+from . import deadline
 from .arrays import Array, is_traced, padded
 from .lapack import with_small_batches
 from .settings import as_the_caller, platform, under_transformation
@@ -58,10 +59,9 @@ class Kernel:
         variant, leaves = self._variant(arguments)
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return variant.inner(*leaves)
-        if variant.compiling is not None and variant.compiling.is_alive():
-            variant.compiling.join()
+        deadline.check()
         try:
-            result = variant.jitted(*leaves)
+            result = variant.jitted(*leaves) if variant.ready else variant.first_call(leaves)
             return jax.tree.map(np.asarray, result) if isinstance(result, tuple) else np.asarray(result)
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             # diffrax raises from inside the kernel, as when it runs out of steps.
@@ -99,6 +99,14 @@ class _Variant:
         self.jitted = jax.jit(with_small_batches(on_leaves), compiler_options=options)
         self.inner = jax.jit(on_leaves)  # only the outermost `jit` may have options
         self.compiling: threading.Thread | None = None
+        self.ready, self._first = False, threading.Lock()
+
+    def first_call(self, leaves: list[Any]) -> Any:
+        with deadline.compiling(), self._first:  # another thread would compile it again
+            if self.compiling is not None:
+                self.compiling.join()
+            result, self.ready = self.jitted(*leaves), True
+        return result
 
 
 class BusyKernel(Kernel):
@@ -132,6 +140,7 @@ class Batching:
             return kernel(whole, whole.rows, *(padded(array, whole.rows) for array in arrays))[:total]
         threads = min(self.threads, max(total // (share or self.rows), 1))
         size = min(-(-total // (threads * self.batch)) * self.batch, self.rows)
+        size = min(size, share) if share and deadline.limited() else size  # a call cannot be cut short
 
         def part(first: int) -> np.ndarray:
             count = min(size, total - first)
@@ -140,8 +149,16 @@ class Batching:
         firsts = range(0, total, size)
         if threads == 1:
             return np.concatenate(list(map(part, firsts)))
-        others = _workers().map(as_the_caller(part), firsts[1:])
-        return np.concatenate([part(0), *others])
+        others = [_workers().submit(as_the_caller(part), first) for first in firsts[1:]]
+        try:
+            parts = [part(0)]
+            for other in others:
+                deadline.check()
+                parts.append(other.result())
+        finally:
+            for other in others:
+                other.cancel()
+        return np.concatenate(parts)
 
     def map(
         self, function: Callable[..., jax.Array], shape: tuple[int, ...], count: jax.Array, *arrays: jax.Array

@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from ..base.errors import DesignError
+from . import deadline
 from .digest import digest_of, users_rules
 from .indices import compared_text, computed_overrun, computes_an_index, fixed_overruns
 from .isolation import Tracing, isolated
@@ -74,7 +75,7 @@ class Function:
         earlier_forms, earlier = self._traces.get((sizes, dtype, wide), ((), None))
         if earlier is not None and earlier_forms == forms and not earlier._computation.recheck:
             return earlier
-        with own_settings(), jax.enable_x64(wide):
+        with own_settings(), jax.enable_x64(wide), deadline.compiling():
             traced = _trace(self, sizes, dtype, forms)
         if earlier is not None and earlier_forms == forms and earlier == traced:
             return earlier
@@ -138,6 +139,10 @@ class Traced:
         return self._computation.shape
 
     @property
+    def dtype(self) -> np.dtype:
+        return self._computation.dtype
+
+    @property
     def reads(self) -> tuple[bool, ...]:
         """For each argument, whether the result may depend on it."""
         return self._computation.reads
@@ -163,7 +168,7 @@ class Traced:
         return any("custom_vjp" in name for name in self.primitives)
 
     def check_look_ups(self, *batches: np.ndarray) -> None:
-        with self._eagerly():
+        with self.eagerly():
             overrun = self._computation.overrun(*(batch.astype(self._computation.dtype) for batch in batches))
         if overrun:
             raise DesignError(
@@ -173,11 +178,12 @@ class Traced:
 
     def at(self, vectors: np.ndarray) -> np.ndarray:
         """Its values as numbers, even under the caller's `jit`. It must have no leaves."""
-        with self._eagerly():
+        with self.eagerly():
             return values_at(self, vectors.astype(self._computation.dtype))
 
     @contextlib.contextmanager
-    def _eagerly(self) -> Iterator[None]:
+    def eagerly(self) -> Iterator[None]:
+        """Outside any transformation, and in the precision that it was traced in."""
         with eagerly(), jax.enable_x64(self._computation.wide):
             yield
 

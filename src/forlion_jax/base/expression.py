@@ -25,10 +25,12 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Div: jnp.divide,
 }
 _ONE_ARGUMENT = "abs arcsin arccos arctan cos exp expm1 log log10 log1p log2 sin sqrt square tan tanh"
-_FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
+_FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
     "I": (operator.pos, 1),
     **{name: (getattr(jnp, name), 1) for name in _ONE_ARGUMENT.split()},
     **{name: (getattr(jnp, name), 2) for name in ("maximum", "minimum", "power")},
+    "max": (lambda *values: jnp.array(values).max(), None),
+    "min": (lambda *values: jnp.array(values).min(), None),
 }
 _MODULES = ("np", "jnp", "numpy", "math")
 _COMPARISONS: dict[type, Callable[..., Any]] = {
@@ -39,7 +41,7 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
     ast.Gt: jnp.greater,
     ast.GtE: jnp.greater_equal,
 }
-_TOKENS = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|\^|\s+|\b(?:lambda|yield|in|as|is|del)\b""")
+_TOKENS = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|\^|\s+|\b(?:lambda|yield|as|is|del|in(?!\s*[\[({]))\b""")
 
 
 def check_size(text: str) -> None:
@@ -60,6 +62,8 @@ class Expression:
         variable: the name, if the expression is nothing else.
         categorical: whether it is `C(variable)`.
     """
+
+    _discrete: Collection[str] = ()
 
     def __init__(
         self,
@@ -122,13 +126,9 @@ class Expression:
                     f"level, as in ({name} == {labels[name][-1]!r})."
                 )
             return self._read(name)
-        match tree:
-            case ast.Compare(
-                left=left, ops=[ast.Eq() | ast.NotEq() as op], comparators=[ast.Constant(value=str(level))]
-            ) if (name := _name(left)) and name in labels:
-                read = self._read(name)
-                code = labels[name].index(choice("level", level, labels[name]))
-                return lambda values: 1.0 * _COMPARISONS[type(op)](read(values), code)
+        if self._labels is not None and _is_logic(tree):
+            failures = self._failures(tree, depth, False)
+            return lambda values: 1.0 * (failures(values) == 0)
         if (constant := _constant(tree)) is not None:
             return lambda values: constant
         if _is_chain(tree):
@@ -136,6 +136,56 @@ class Expression:
         function, arguments = self._operation(tree)
         nodes = [self._walk(argument, depth + 1) for argument in arguments]
         return lambda values: function(*(node(values) for node in nodes))
+
+    def _failures(self, tree: ast.expr, depth: int, negated: bool) -> Node:
+        """How many comparisons would have to come out otherwise for a condition to hold."""
+        limits.DEPTH.check("The formula", depth)
+        match tree:
+            case ast.UnaryOp(op=ast.Not(), operand=operand):
+                return self._failures(operand, depth + 1, not negated)
+            case ast.BoolOp(op=op, values=parts):
+                nodes = [self._failures(part, depth + 1, negated) for part in parts]
+                join = jnp.add if isinstance(op, ast.And) != negated else jnp.minimum
+                return lambda values: functools.reduce(join, (node(values) for node in nodes))
+            case ast.Compare(left=left, ops=[ast.In() | ast.NotIn() as op], comparators=[listed]):
+                if not (options := getattr(listed, "elts", None)):
+                    raise DesignError(f"In {self.text!r}, `in` needs a list of values, as in x in [1, 2].")
+                tests: list[ast.expr] = [ast.Compare(left, [ast.Eq()], [option]) for option in options]
+                return self._failures(
+                    ast.BoolOp(ast.Or(), tests), depth, negated != isinstance(op, ast.NotIn)
+                )
+            case ast.Compare(left=left, ops=[op], comparators=[right]) if type(op) in _COMPARISONS:
+                holds = self._comparison(left, type(op), right, depth)
+                return lambda values: 1.0 * (holds(values) == negated)
+            case ast.Compare(left=left, ops=[_, _, *_] as ops, comparators=others):
+                pairs = zip([left, *others], ops, others, strict=False)
+                tests = [ast.Compare(one, [op], [other]) for one, op, other in pairs]
+                return self._failures(ast.BoolOp(ast.And(), tests), depth, negated)
+        return self._failures(ast.Compare(tree, [ast.NotEq()], [ast.Constant(0)]), depth + 1, negated)
+
+    def _comparison(self, left: ast.expr, kind: type, right: ast.expr, depth: int) -> Node:
+        compare, labels = _COMPARISONS[kind], self._labels or {}
+        for side, other in ((left, right), (right, left)):
+            level = getattr(other, "value", None)
+            if (
+                (name := _name(side))
+                and name in labels
+                and kind in (ast.Eq, ast.NotEq)
+                and isinstance(level, str)
+            ):
+                read, code = self._read(name), labels[name].index(choice("level", level, labels[name]))
+                return lambda values: compare(read(values), code)
+        first = len(self.names)
+        one, two = self._walk(left, depth + 1), self._walk(right, depth + 1)
+        if not set(self.names[first:]) <= set(self._discrete):
+            return lambda values: compare(one(values), two(values))
+
+        def of_levels(values: Mapping[str, Any]) -> Any:
+            """So that the levels 0.1 and 0.2 sum to 0.3."""
+            a, b = jnp.asarray(one(values)), two(values)
+            return compare(jnp.where(abs(a - b) < 64 * jnp.finfo(a.dtype).eps * abs(b), b, a), b)
+
+        return of_levels
 
     def _chain(self, tree: Any, depth: int) -> Node:
         """Python nests a + b + c + ... to the left, but a long sum is not a deep one."""
@@ -160,17 +210,13 @@ class Expression:
                 if power is not None and power.is_integer() and abs(power) < 100:
                     return lambda value: jnp.power(value, int(power)), [base]  # exact, and smooth at 0
                 return jnp.power, [base, exponent]
-            case ast.Compare(left=left, ops=[op], comparators=[right]) if (
-                type(op) in _COMPARISONS and self._labels is not None
-            ):
-                return lambda a, b: 1.0 * _COMPARISONS[type(op)](a, b), [left, right]
             case ast.Call(func=callee, args=arguments, keywords=[]) if _member(callee) not in ("C", None):
                 name = _member(callee)
                 if name not in _FUNCTIONS:
                     raise unknown("function", name, _FUNCTIONS)
                 function, count = _FUNCTIONS[name]
-                if len(arguments) != count:
-                    raise DesignError(f"In {self.text!r}, give {name} {count} argument(s).")
+                if len(arguments) != (count or max(len(arguments), 2)):
+                    raise DesignError(f"In {self.text!r}, give {name} {count or '2 or more'} argument(s).")
                 return function, arguments
         raise DesignError(
             f"{ast.get_source_segment(self._source, tree)!r} cannot be part of a formula. Use names, "
@@ -182,15 +228,20 @@ class Expression:
 class Relation(Expression):
     """A constraint such as "a + b <= 1" or "0 <= a - b <= 2", as values that must be 0 or less.
 
-    With `==` they must be just 0. Text without a comparison is such a value itself.
+    With `==` they must be just 0. Text without a comparison is such a value itself. Any other condition
+    gives the number of its comparisons that fail.
     """
 
-    def __init__(self, text: str, known: Collection[str], labels: Mapping[str, Any]) -> None:
-        self.equal = False
+    def __init__(
+        self, text: str, known: Collection[str], labels: Mapping[str, Any], discrete: Collection[str] = ()
+    ) -> None:
+        self.equal, self._discrete = False, discrete
         super().__init__(text, known, "factor", labels)
+        if self.categorical:
+            raise DesignError(f"{text!r} cannot be a constraint. Compare with a level, as in lot == 'new'.")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Relation, (self.text, self._known, self._labels)
+        return Relation, (self.text, self._known, self._labels, self._discrete)
 
     def _walk(self, tree: ast.expr, depth: int) -> Node:
         if depth:
@@ -198,13 +249,18 @@ class Relation(Expression):
         sides, kinds = [tree, ast.Constant(0)], {ast.LtE}
         if isinstance(tree, ast.Compare):
             sides, kinds = [tree.left, *tree.comparators], set(map(type, tree.ops))  # type: ignore[arg-type]
-        rising, self.equal = kinds == {ast.LtE}, kinds == {ast.Eq}
-        if not (rising or self.equal or kinds == {ast.GtE}) or self.categorical:
-            raise DesignError(
-                f"{self.text!r} cannot be a constraint. The best settings lie on the limit, so it must be "
-                "allowed: compare by <=, >= or ==, as in 'a + b <= 1'."
-            )
-        nodes = [self._walk(side, 1) for side in (sides[::-1] if rising else sides)]
+        of_levels = any(_name(side) in (self._labels or ()) for side in sides) and isinstance(
+            tree, ast.Compare
+        )
+        if (
+            of_levels
+            or kinds not in ({ast.LtE}, {ast.GtE}, {ast.Eq})
+            or (_is_logic(sides[0]) and sides[0] is tree)
+        ):
+            failures = self._failures(tree, 1, False)
+            return lambda values: failures(values)[None]
+        self.equal = kinds == {ast.Eq}
+        nodes = [self._walk(side, 1) for side in (sides[::-1] if kinds == {ast.LtE} else sides)]
         return lambda values: jnp.diff(jnp.array([node(values) for node in nodes]))
 
 
@@ -214,6 +270,10 @@ def _as_python(match: re.Match[str]) -> str:
     if token[0] in "'\"":
         return token
     return "**" if token == "^" else " " if token.isspace() else f"Q({token.strip('`')!r})"
+
+
+def _is_logic(tree: ast.expr) -> bool:
+    return isinstance(tree, ast.BoolOp | ast.Compare) or isinstance(getattr(tree, "op", None), ast.Not)
 
 
 def _is_chain(tree: ast.expr) -> bool:

@@ -25,7 +25,8 @@ from .designs import read_design
 from .entries import Folder, Section, checked_table, one_of, pair, parsed
 
 OUTPUT_COLUMNS = ("weight", "run")
-_SOLVER_KEYS = ("criterion", "robust", "tol", "seed", "search", "time_limit")
+_SOLVER_KEYS = ("criterion", "robust", "tol", "seed", "search", "time_limit", "prove")
+_SECONDS_TO_PROVE = 5
 _EXACT_KEYS = ("method", "max_replicates", "min_gap")
 THE_PILOT = "the pilot"  # as `existing`, until its fit has counted the units
 
@@ -68,6 +69,7 @@ def read_config(path: Path) -> Config:
         ["runs", "simplify", "existing", "start", *_EXACT_KEYS, *_SOLVER_KEYS],
     )
     solver = {key: design[key] for key in _SOLVER_KEYS if key in design}
+    solver.setdefault("prove", _SECONDS_TO_PROVE)
     if isinstance(solver.get("criterion"), dict):
         solver["criterion"] = _criterion(solver["criterion"], space, folder)
     start = None
@@ -121,7 +123,7 @@ def _space(factors: Any, region: Any, folder: Folder) -> tuple[Space, dict[str, 
 def _candidates(table: Table, capacity: Any) -> Space:
     names = table.header()
     try:
-        columns = {name: table.values(j) for j, name in enumerate(names)}
+        columns = {name: table.levels(j) for j, name in enumerate(names)}
     except DesignError as error:
         raise DesignError(
             f"{error} Each column of a candidate table is a factor: delete any that is not."

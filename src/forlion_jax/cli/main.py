@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import io
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,7 +15,7 @@ from .evaluate import evaluate_design
 from .init import NAME, init
 from .run import run
 
-BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
+BAD_INPUT, NOT_CONVERGED, INTERRUPTED, BROKEN_PIPE = 2, 3, 130, 141
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -74,7 +75,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # A level's name may be beyond the terminal's encoding.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        return 0 if _carry_out(options) else NOT_CONVERGED
+        converged = _carry_out(options)
+        sys.stdout.flush()
+        return 0 if converged else NOT_CONVERGED
+    except BrokenPipeError:  # as after `| head`. Python would flush the closed pipe again as it ends.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return BROKEN_PIPE
     except DesignError as error:
         print(f"forlion: {error}", file=sys.stderr)
         return BAD_INPUT

@@ -131,14 +131,17 @@ def _purpose(found: Findings) -> str:
 def _bound(found: Findings) -> str:
     bound = min(found.design.efficiency_bound * (1.0 if found.exact is None else found.exact.efficiency), 1.0)
     saving = f"{np.ceil((1 - bound) * 1e6) / 1e4:g}%"
-    search = (
-        "every combination of levels" if found.design.exhaustive else "some of the combinations of levels"
-    )
-    return (
+    text = (
         f"If the model holds, it is at least {percent_at_least(bound)} efficient: no design on this region "
-        f"could reach the same precision and save more than {saving} of the runs. That bound rests on a wide "
-        f"numerical search of the region{f', at {search}' if Region(found.design.space).discrete else ''}."
+        f"could reach the same precision and save more than {saving} of the runs. "
     )
+    if (design := found.design).proved:
+        return text + "That bound is proved for every setting in the region."
+    text += (
+        "That bound was found by search, which covers the region widely but could miss a very narrow peak."
+    )
+    text += " It left out some combinations of levels or pieces of the region." * (not design.exhaustive)
+    return text + (design._obstacle and f" It is not proved: {design._obstacle}.")
 
 
 def _figure(page: Page, draw: Callable[[], Any], name: str, caption: str) -> None:

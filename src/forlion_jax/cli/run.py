@@ -100,7 +100,9 @@ def _run_sheet(exact: ExactDesign, config: Config) -> Any:
 @entry_point
 def check_before_solving(config: Config, out: Path | None) -> None:
     theta = np.ones(len(config.model.parameters or ())) if config.pilot else config.theta
-    study = Study(config.model, config.space, theta, config.solver.get("criterion", "D"))
+    study = Study(
+        config.model, config.space, theta, config.solver.get("criterion", "D"), prove=config.solver["prove"]
+    )
     grid, rules = Grid(study.region, config.grid), dict(config.exact)
     choice("method", rules.pop("method", METHODS[0]), METHODS)
     Rules(grid, 1, rules.get("max_replicates"), rules.get("min_gap"))

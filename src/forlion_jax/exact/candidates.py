@@ -12,6 +12,7 @@ from ..solver.reoptimise import reoptimise
 from ..solver.search.screen import narrow_pool, wide_pool
 from ..solver.step_scales import step_scales
 from ..solver.support import Support
+from ..space.neighbours import swaps
 from ..space.pool import Pool
 from ..space.rows import first_of_each, row_keys
 from .grid import Grid
@@ -70,7 +71,7 @@ class Candidates:
         region, (m, d) = self.problem.region, points.shape
         origins = np.repeat(points, len(self._offsets), axis=0)
         moved = region.clipped(origins, origins[:, region.continuous] + np.tile(self._offsets, (m, 1)))
-        neighbours = np.concatenate([moved.reshape(m, len(self._offsets), d), region.swaps(points)], axis=1)
+        neighbours = np.concatenate([moved.reshape(m, len(self._offsets), d), swaps(region, points)], axis=1)
         origins = np.repeat(points, neighbours.shape[1], axis=0)
         neighbours = self.grid.snap(neighbours.reshape(-1, d), origins).reshape(neighbours.shape)
         roots = self.problem.roots(neighbours.reshape(-1, d))

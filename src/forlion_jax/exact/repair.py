@@ -7,6 +7,7 @@ from ..solver.problem import Problem
 from ..solver.rank import criterion_value
 from ..solver.step_scales import step_scales
 from ..solver.support import Support, pooled
+from ..space.neighbours import shifts
 from .grid import Grid
 
 
@@ -22,7 +23,9 @@ def repaired(problem: Problem, runs: Support, design: Support, grid: Grid) -> Su
     scales = step_scales(problem, design, problem.evaluate(design))[:, None]
     steps = np.maximum(np.array([[0.01], [0.3]]) * scales, grid.steps)
     beside = (
-        problem.region.shifts(design.points, np.hstack([steps, -steps])) if grid.steps.size else design.points
+        shifts(problem.region, design.points, np.hstack([steps, -steps]))
+        if grid.steps.size
+        else design.points
     )
     others = beside.reshape(-1, design.points.shape[1]), (problem.rough_design or design).points
     points = grid.snap(np.vstack([design.points, *others])[: 8 * problem.capacity], runs.points[:1])

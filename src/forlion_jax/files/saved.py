@@ -72,6 +72,11 @@ def read(path: Path) -> Record:
     return record
 
 
+def code_digests(space: Space) -> list[str]:
+    """What tells whether constraints in code compute the same as before. It may change with JAX's version."""
+    return [own.digest.hex() for own in space._constraints if not isinstance(own.given, str)]
+
+
 def space_record(space: Space) -> Record:
     factors = [
         {"name": name, "range": [f.low, f.high]}

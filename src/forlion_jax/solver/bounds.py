@@ -5,6 +5,7 @@ Where the criterion is not smooth, the best subgradient is as hard to find as th
 
 from ..criteria.evaluation import Evaluation
 from .problem import Problem
+from .proof.prover import Prover
 from .python_driver import Settings, bounded, drive
 from .rank import criterion_value, estimates_all
 from .search.screen import Pools
@@ -12,11 +13,18 @@ from .state import State
 from .support import Support
 
 
-def excess_of(problem: Problem, design: Support) -> float:
+def excess_of(problem: Problem, design: Support, prover: Prover | None = None) -> float:
     """For any design that estimates the targets. Its efficiency is at least 1 / (1 + excess)."""
     if own := _smooth_at(problem, design):
-        return bounded(Settings().steps, State.first(own, Pools(own, 0), design, Settings().tol))[1]
-    best = drive(problem, Settings(tol=1e-7), design[:2])
+        tol = Settings().tol
+        excess = bounded(Settings().steps, State.first(own, Pools(own, 0), design, tol))[1]
+        return prover.excess(own, own.evaluate(design), excess, tol) if prover else excess
+    return excess_by_solving(problem, design, prover)
+
+
+def excess_by_solving(problem: Problem, design: Support, prover: Prover | None = None) -> float:
+    """From its efficiency against the optimum."""
+    best = drive(problem, Settings(tol=1e-7, prover=prover), design[:2])
     values = criterion_value(problem, best.design), criterion_value(problem, design)
     return max((1 + best.excess) * problem.objective.efficiency(*values) - 1, 0.0)
 

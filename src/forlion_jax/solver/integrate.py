@@ -4,13 +4,14 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ..backend import deadline
 from ..criteria.matrices import total
 from ..criteria.objective import Objective
 from ..parameters.draws import Draws
 from ..parameters.prior import Rules
 from ..space.pool import make_pool
 from .problem import Problem
-from .python_driver import Outcome, Settings, drive
+from .python_driver import OUT_OF_TIME, Outcome, Settings, drive
 from .rank import criterion_value
 from .reoptimise import reoptimise
 from .support import Support
@@ -150,6 +151,19 @@ def solve_under_prior(
     coarse_nodes = rules.sobol(integrand.block, 0)
     coarse = integrand.pose(coarse_nodes)
     outcome = drive(coarse, settings._replace(tol=max(settings.tol, 1e-3)), start)
+    latest = [outcome]
+    try:
+        with deadline.until(deadline.EVERYTHING):
+            return _under_fitted_rules(rules, integrand, settings, coarse_nodes, latest)
+    except deadline.OutOfTime:
+        return latest[-1]._replace(stopped=OUT_OF_TIME, unfinished=True), np.inf
+
+
+def _under_fitted_rules(
+    rules: Rules, integrand: Integrand, settings: Settings, coarse_nodes: Draws, latest: list[Outcome]
+) -> tuple[Outcome, float]:
+    """From the outcome under the coarse rule. `latest` has that, and gains each later one."""
+    outcome = latest[0]
     coarse, history, target = outcome.problem, outcome.history, accuracy_for(settings.tol)
     for _ in range(3):
         quadrature = Quadrature(rules, integrand, coarse, outcome.design)
@@ -164,6 +178,7 @@ def solve_under_prior(
             problem = problem.replace(coarse=coarse)
         outcome = drive(problem, settings._replace(tol=settings.tol / 2), outcome.design[:2])
         history += outcome.history
+        latest.append(outcome._replace(history=history))
         check = Quadrature(rules, integrand, coarse, outcome.design).compare(rule.nodes, rule.rival)
         if check.error <= max(target, 2 * rule.error) or outcome.stopped:
             break

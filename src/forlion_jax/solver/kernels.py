@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..backend import deadline
 from ..backend.kernels import Kernel
 from . import accelerator
 from .forlion import BUILT_IN, Steps
@@ -22,15 +23,19 @@ def kernel_calls(problem: Problem, steps: Steps) -> Iterator[tuple[Kernel, tuple
     metric, rows = zeros((problem.groups, problem.size, problem.size)), batching.rows
     form = problem.objective.evaluate(zeros((1, *information.shape)), np.ones(1)).form
     in_python = not accelerator.suits(problem, steps)
+    wide = d + len(box.constraints.each_switch if box.constraints else ())  # a point, with its piece
     if k:
-        yield ascent_kernel, (information, box, metric, FULL, batching, 0, zeros((rows, d)), zeros((rows, k)))
+        yield (
+            ascent_kernel,
+            (information, box, metric, FULL, batching, 0, zeros((rows, wide)), zeros((rows, k))),
+        )
     if k and in_python:
-        places, moving = (zeros((m, d)), zeros((m, k))), zeros((m, k + 1))
+        places, moving = (zeros((m, wide)), zeros((m, k))), zeros((m, k + 1))
         yield refine_kernel, (information, box, form, metric, *places, moving, moving, 0.0, 0)
     yield roots_kernel, (information, batching, 0, zeros((rows, d)))
     if k and steps.lbfgsb == "host" and information.local.smooth:
-        own, count = batching_for(problem), len(box.constraints.equalities) if box.constraints else 0
-        arrays = (zeros((own.rows, width)) for width in (d, k, count, count))
+        own, count = batching_for(problem), box.constraints.count if box.constraints else 0
+        arrays = (zeros((own.rows, width)) for width in (wide, k, k, count, count))
         yield lagrangian_kernel, (information, box, metric, own, 0, *arrays)
     if in_python and not problem.runs:
         yield (
@@ -45,6 +50,7 @@ def kernel_calls(problem: Problem, steps: Steps) -> Iterator[tuple[Kernel, tuple
         )
 
 
+@deadline.compiling()
 def prepare_search(problem: Problem) -> None:
     """The kernels that a search by the ascent needs."""
     for kernel, arguments in kernel_calls(problem, BUILT_IN):
@@ -52,6 +58,7 @@ def prepare_search(problem: Problem) -> None:
             kernel.prepare(*arguments)
 
 
+@deadline.compiling()
 def prepare_kernels(problem: Problem, steps: Steps) -> None:
     """XLA compiles on other threads, while this one traces the next kernel and imports."""
     for kernel, arguments in kernel_calls(problem, steps):

@@ -7,17 +7,21 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ..backend import deadline
 from ..backend.arrays import Array, padded
 from ..backend.kernels import Kernel
 from .forlion import Steps
 from .problem import Problem
 from .python_driver import INTERRUPTED, Settings, drive
 from .rank import criterion_value
+from .search.screen import Pools
+from .start import first_design
 from .traced_driver import default_slots, first_state
 from .traced_driver import drive as drive_traced
 
 FEWEST_BATCHED = 256  # for fewer draws, compiling the batch takes longer than solving each in turn
 _BATCH = 32
+_OWN_SHARE = 0.6, 0.0  # of a time limit
 _MOST_PARAMETERS = 12  # past this, a design's slots cost more than the batch saves
 
 
@@ -49,11 +53,18 @@ def own_optima(
             values[part], excesses[part] = (
                 own[: len(part)] for own in optima_kernel(problem.for_tracing(slots), tol)
             )
-            if np.mean(excesses[part] <= tol) < 0.5:  # as where the optima are singular
+            # Few converge where the optima are singular.
+            if np.mean(excesses[part] <= tol) < 0.5 or deadline.passed(_OWN_SHARE):
                 break
     start = None
     for g in np.flatnonzero(~(excesses <= tol)):
-        outcome = drive(pose(draws[[g]]), Settings(tol), start)
+        problem = pose(draws[[g]])
+        if start and deadline.passed(_OWN_SHARE):  # another's design is only a floor under this optimum
+            values[g] = criterion_value(
+                problem, first_design(problem, Pools(problem, 0), problem.support(*start))
+            )
+            continue
+        outcome = drive(problem, Settings(tol), start)
         if outcome.stopped == INTERRUPTED:
             raise KeyboardInterrupt
         values[g], excesses[g] = criterion_value(outcome.problem, outcome.design), outcome.excess

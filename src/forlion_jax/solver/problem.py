@@ -16,6 +16,7 @@ from ..base.errors import DesignError
 from ..criteria.evaluation import Evaluation
 from ..criteria.objective import Objective
 from ..models.information import PointInformation, trace_of
+from ..space.neighbours import neighbour_count
 from ..space.region import Region
 from ..space.space import Space
 from .support import Support
@@ -106,7 +107,7 @@ class Problem:
     @property
     def most_with_neighbours(self) -> int:
         """The points whose neighbours, along each factor in turn, may be held at once."""
-        return max(2**22 // (self.region.neighbour_count * len(self.region.space.names)), 16)
+        return max(2**22 // (neighbour_count(self.region) * len(self.region.space.names)), 16)
 
     @property
     def work(self) -> int:

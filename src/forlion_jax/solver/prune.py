@@ -50,9 +50,11 @@ def to_the_ends(problem: Problem, design: Support, scales: np.ndarray) -> Suppor
     points = region.moved(design.points[near[:, 0]], points[:, region.continuous])
     roots, evaluation = problem.roots(points), problem.evaluate(design)
     as_high = evaluation.sensitivity(roots) >= evaluation.sensitivity(design.roots)[near[:, 0]] - 1e-9
+    top = evaluation.ratios(design.roots).max()
     for i, point, root in zip(near[as_high, 0], points[as_high], roots[as_high], strict=True):
         trial = Support(*map(np.copy, design))
         trial.points[i], trial.roots[i] = point, root
-        if problem.evaluate(trial).value >= evaluation.value - 1e-10:
+        after = problem.evaluate(trial)  # a move that costs no value may still cost the bound
+        if after.value >= evaluation.value - 1e-10 and after.ratios(trial.roots).max() <= top + 1e-8:
             design = trial
     return design

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..backend import deadline
 from . import accelerator, forlion
 from .forlion import BUILT_IN, Steps
 from .history import History, Round
 from .kernels import prepare_kernels
 from .multipliers import surrogate_slack
 from .problem import Problem
+from .proof.prover import Prover
 from .prune import independent, to_the_ends
 from .rank import criterion_value
 from .reoptimise import without_light_points, without_ridge
@@ -22,7 +24,7 @@ from .state import State
 from .support import Support
 from .weights.newton import newton
 
-INTERRUPTED = "it was interrupted"
+INTERRUPTED, OUT_OF_TIME = "it was interrupted", "the time limit was reached"
 _MOST_ROUNDS = 500
 _CREEPING = 5  # rounds that go on this long are creeping among many close peaks
 _PATIENCE = 12  # rounds without progress before giving up
@@ -37,16 +39,21 @@ class Settings(NamedTuple):
     out_of_time: Callable[[], bool] = lambda: False
     on_round: Callable[[State], None] = lambda state: None
     keep: Callable[[Problem, Support], None] = lambda problem, design: None
+    prover: Prover | None = None
 
 
 class Outcome(NamedTuple):
-    """`problem` has the last multipliers, and `stopped` says why the rounds ended early, if they did."""
+    """`problem` has the last multipliers, and `stopped` says why the rounds ended early, if they did.
+
+    If time ran out in the search for the bound, that is `unfinished`, and `excess` is the last round's.
+    """
 
     problem: Problem
     design: Support
     excess: float
     history: tuple[Round, ...] = ()
     stopped: str | None = None
+    unfinished: bool = False
 
 
 def drive(
@@ -58,27 +65,45 @@ def drive(
     pools = Pools(problem, settings.seed)
     # The user's points may miss a constraint by their rounding.
     given = start and problem.support(problem.region.restored(start[0])[0], start[1])
-    settings.keep(problem, design := first_design(problem, pools, given))
+    settings.keep(problem, design := first_design(problem, pools, given, settings.prover))
     compiled = accelerator.suits(problem, steps)
     own = accelerator.smooth(problem) if compiled else _first_multipliers(problem, design)
     state = State.first(own, pools, design, settings.tol)
     try:
-        state = _first_search(steps, state, near=design is given and len(design.points) <= problem.capacity)
-        while not state.certified and not (stopped := _reason_to_stop(settings, state)):
-            if state.rounds == _CREEPING:
-                state = state.replace(found=remembering_more(state.problem, pools, state.design, state.found))
-            after = accelerator.step(steps, state) if compiled else None
-            if compiled and after is None:
-                compiled, state = False, state.replace(problem=_first_multipliers(problem, state.design))
-            state = _examined(steps, after or forlion.step(steps, state))
-            settings.keep(problem, state.design)
-            history.record(_as_reported(state), settings.on_round)
+        with deadline.until(deadline.ROUNDS):
+            near = design is given and len(design.points) <= problem.capacity
+            state = _first_search(settings, state, near)
+            while not state.certified and not (stopped := _reason_to_stop(settings, state)):
+                if state.rounds == _CREEPING:
+                    state = state.replace(
+                        found=remembering_more(state.problem, pools, state.design, state.found)
+                    )
+                after = accelerator.step(steps, state) if compiled else None
+                if compiled and after is None:
+                    compiled, state = False, state.replace(problem=_first_multipliers(problem, state.design))
+                state = after or forlion.step(steps, state)
+                state = _examined(settings, state)  # if this is cut short, the round still counts
+                settings.keep(problem, state.design)
+                with deadline.until(None):
+                    history.record(_as_reported(state), settings.on_round)
     except KeyboardInterrupt:
         stopped = INTERRUPTED
+    except deadline.OutOfTime:
+        stopped = OUT_OF_TIME
     if not stopped:
         return Outcome(state.problem, _as_reported(state).design, float(state.excess), history.rounds)
-    state = state.replace(design=independent(state.problem, state.design))
-    return Outcome(state.problem, *bounded(steps, state), history.rounds, stopped)
+    try:
+        with deadline.until(deadline.EVERYTHING):
+            fewer = state.replace(design=independent(state.problem, state.design))
+            return Outcome(state.problem, *bounded(steps, fewer), history.rounds, stopped)
+    except deadline.OutOfTime:
+        problem = state.problem
+        design, slack, _ = surrogate_slack(
+            problem, state.design, problem.evaluate(state.design), state.tol, last=True
+        )
+        return Outcome(
+            problem, design, float(state.replace(slack=slack).excess), history.rounds, stopped, True
+        )
 
 
 def bounded(steps: Steps, state: State) -> tuple[Support, float]:
@@ -97,26 +122,28 @@ def _first_multipliers(problem: Problem, design: Support) -> Problem:
     return problem.replace(objective=problem.objective.with_new_multipliers(problem.evaluate(design)))
 
 
-def _first_search(steps: Steps, state: State, near: bool) -> State:
+def _first_search(settings: Settings, state: State, near: bool) -> State:
     """A design that is `near`, as a neighbouring problem's is, often needs only to be moved a little."""
     if near:
         design = newton(state.problem, state.design, 1e-4)
-        state = state.replace(design=forlion.improve(steps, state.problem, design, state.negligible))
-    return _examined(steps, forlion.search(steps, state), certify=near)
+        state = state.replace(design=forlion.improve(settings.steps, state.problem, design, state.negligible))
+    return _examined(settings, forlion.search(settings.steps, state), certify=near)
 
 
-def _examined(steps: Steps, state: State, certify: bool = True) -> State:
-    """After a search: refuse a pole, and if no peak is too high, make sure by the wide search."""
-    problem, tol = state.problem, float(state.tol)
+def _examined(settings: Settings, state: State, certify: bool = True) -> State:
+    """After a search: refuse a pole, and if no peak is too high, make sure by the wide search and a proof."""
+    steps, problem, tol = settings.steps, state.problem, float(state.tol)
     refuse_poles(problem, state.design, state.found.scales)
     if not certify or state.excess > tol:
         return state
-    design = to_the_ends(problem, state.design, state.found.scales)
+    design = state.design if state.idle > 2 else to_the_ends(problem, state.design, state.found.scales)
     plain = problem, design
     if state.negligible == min(tol, 1e-6):  # no round has stalled
         problem, design = without_light_points(steps, problem, design, tol)
         plain = without_ridge(steps, problem, design, tol)
     state = forlion.certify(steps, state.replace(problem=plain[0], design=plain[1]))
+    if state.certified and settings.prover:
+        state = settings.prover.certify(state)
     # The rounds to come may lead to a singular design, and so need the ridge again.
     return state if state.certified else state.replace(problem=problem)
 
@@ -132,7 +159,7 @@ def _as_reported(state: State) -> State:
 
 def _reason_to_stop(settings: Settings, state: State) -> str | None:
     if settings.out_of_time():
-        return "the time limit was reached"
+        return OUT_OF_TIME
     if state.idle > _PATIENCE:
         return (
             "it stopped improving. Rounding error may be larger than `tol`: centre any factor that lies "

@@ -32,7 +32,12 @@ def refine(problem: Problem, design: Support, tol: Array = None) -> Support:
     units = xp.hstack(units) * (weights > 0)
     size = problem.slots or max(problem.capacity, bucket(count))
     rows = put(padded(rows, size), (slice(count, None), -1), 0.0)
-    arrays = padded(design.points, size), padded(scales, size), rows, padded(units, size, 0.0)
+    arrays = (
+        padded(region.with_pieces(design.points), size),
+        padded(scales, size),
+        rows,
+        padded(units, size, 0.0),
+    )
     # A surrogate with a high penalty curves far more than the units allow for.
     shortest = by_precision(1e-4, 1e-2) if objective.smooth else 1e-6 / objective.penalty
     limits = shortest, 30 if objective.plain else 200

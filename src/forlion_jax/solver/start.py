@@ -11,6 +11,7 @@ from ..parameters.names import shown_values
 from .add import add
 from .kernels import prepare_search
 from .problem import Problem
+from .proof.prover import Prover
 from .rank import SINGULAR, SOUND, conditioning, decompose, spanning
 from .search.peaks import Peaks
 from .search.screen import Pools
@@ -20,9 +21,11 @@ from .weights.capacities import within
 from .weights.newton import newton
 
 
-def first_design(problem: Problem, pools: Pools, given: Support | None = None) -> Support:
+def first_design(
+    problem: Problem, pools: Pools, given: Support | None = None, prover: Prover | None = None
+) -> Support:
     """`given` if it can estimate the model, and otherwise a few points that span the information."""
-    design = _sound_design(problem, pools, given)
+    design = _sound_design(problem, pools, given, prover)
     if problem.runs is None:
         return design
     design = pooled(design)
@@ -32,11 +35,11 @@ def first_design(problem: Problem, pools: Pools, given: Support | None = None) -
     return design.reweighted(within(design.weights, problem.caps(design.points)))
 
 
-def rough_design(problem: Problem) -> tuple[Support, np.ndarray]:
+def rough_design(problem: Problem, prover: Prover | None = None) -> tuple[Support, np.ndarray]:
     """Under the D criterion: a rough optimum that is the same each time, and its information's root."""
     prepare_search(problem)
     pools = Pools(problem, 0)
-    design = first_design(problem, pools)
+    design = first_design(problem, pools, None, prover)
     found = nothing_found(problem, design)
     for _ in range(20):
         found = find_peaks(problem, pools, design, problem.evaluate(design), found, None, wide=False)
@@ -47,7 +50,7 @@ def rough_design(problem: Problem) -> tuple[Support, np.ndarray]:
     return design, triangular(_rows(problem, design))
 
 
-def _sound_design(problem: Problem, pools: Pools, given: Support | None) -> Support:
+def _sound_design(problem: Problem, pools: Pools, given: Support | None, prover: Prover | None) -> Support:
     if given is not None and _conditioning(problem, given) > SINGULAR * 100:
         return given
     if problem.rough_design is not None:
@@ -59,6 +62,14 @@ def _sound_design(problem: Problem, pools: Pools, given: Support | None) -> Supp
         if _conditioning(problem, design) > SOUND:
             return design
         wider = design.extended(*_peaks(problem, pools, design, _lacking(problem, design), wide=wide)[:2])
+        design = spanning(problem, wider.points, wider.roots)
+    # What is lacking may lie in a peak too narrow for any search. Its sensitivity is then about 1e20.
+    for _ in range(problem.size):
+        if not prover or _conditioning(problem, design) > SINGULAR:
+            break
+        if (peaks := prover.peaks(problem, _lacking(problem, design), 1e10)) is None:
+            break
+        wider = design.extended(*peaks[:2])
         design = spanning(problem, wider.points, wider.roots)
     if _conditioning(problem, design) <= SINGULAR:
         raise _not_estimable(problem, design)

@@ -3,6 +3,7 @@
 from ..backend.arrays import Array, by_precision, loop, namespace, tiny
 from ..criteria.evaluation import Evaluation
 from ..criteria.matrices import traces
+from ..space.neighbours import shifts
 from .problem import Problem
 from .support import Support
 
@@ -23,7 +24,7 @@ def step_scales(problem: Problem, design: Support, evaluation: Evaluation) -> Ar
 
     def measure(state: tuple[Array, ...]) -> tuple[Array, ...]:
         steps, _, _, tries = state
-        probes = xp.concatenate([region.shifts(design.points, way * steps[:, None]) for way in ways])
+        probes = xp.concatenate([shifts(region, design.points, way * steps[:, None]) for way in ways])
         there = _comparable(problem, evaluation, problem.roots(probes.reshape(-1, probes.shape[-1])))
         squares = traces(there - xp.tile(here, (len(ways), 1, 1))).reshape(-1, *sites.shape).max(axis=0)
         change = xp.where(sizes > 0, xp.sqrt(squares / (sizes + tiny())), 0.0)

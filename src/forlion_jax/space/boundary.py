@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..backend.arrays import by_precision, tiny
+from ..backend.arrays import Array, by_precision, namespace, tiny
 from ..backend.kernels import Batching, Kernel
 from .box import Box
 
@@ -54,16 +54,18 @@ class Faces(NamedTuple):
     scales: jax.Array
 
 
-def always_held(box: Box) -> np.ndarray:
+def always_held(box: Box, point: jax.Array) -> Array:
+    """The faces that are equalities in this point's piece."""
     assert box.constraints is not None
-    return np.pad(box.constraints.equalities, (0, 2 * len(box.columns)))
+    equal = box.constraints.smooth_equalities(box.states(point))
+    return namespace(equal).pad(equal, (0, 2 * len(box.columns)))
 
 
 def open_cones(box: Box, count: int) -> Cone | None:
     """For points that have not been measured yet, or None where there are no constraints."""
     if box.constraints is None:
         return None
-    k, faces = len(box.columns), len(always_held(box))
+    k, faces = len(box.columns), box.constraints.count + 2 * len(box.columns)
     return Cone(
         jnp.zeros((count, k)),
         jnp.zeros((count, faces), bool),
@@ -74,7 +76,7 @@ def open_cones(box: Box, count: int) -> Cone | None:
 
 
 def cone(box: Box, site: jax.Array, point: jax.Array, unit: jax.Array, slope: jax.Array) -> Cone:
-    faces, equal = faces_at(box, site, point, unit), always_held(box)
+    faces, equal = faces_at(box, site, point, unit), always_held(box, point)
     touching = (faces.scales > 0) & (
         equal
         | (faces.values >= -10 * _rounding() * faces.sizes)
@@ -95,12 +97,12 @@ def retracted(
     steps: int | jax.Array = 12,
 ) -> tuple[jax.Array, jax.Array]:
     """A nearby site in the region, on the `held` faces, and whether Newton's method reached one."""
-    equal, k = always_held(box), len(site)
+    equal, k, (low, high) = always_held(box, point), len(site), box.ends(point)
     constraints = np.arange(len(equal)) < len(equal) - 2 * k
 
     def advance(state: Any) -> Any:
         site, _, _, count = state
-        values, sizes, normals, scales = faces_at(box, site, point, unit)
+        values, sizes, normals, scales = faces = faces_at(box, site, point, unit)
         inside = (jnp.where(equal, jnp.abs(values), values) <= _rounding() * sizes).all()
         near = jnp.where(equal, by_precision(0.01, 0.2), 1.0) * _rounding() * sizes
         arrived = jnp.where(held | equal, jnp.abs(values) <= near, True) & (equal | (values <= 0))
@@ -109,18 +111,40 @@ def retracted(
             scales > 0, (values + (constraints & ~equal) * _rounding() / 10 * sizes) * scales, 0.0
         )
         step, active, _ = _shortest(normals, aims, (held | equal) & (scales > 0))
-        moved = jnp.clip(site + unit * step, box.low, box.high)
+        moved = jnp.clip(site + unit * step, low, high)
         at_high, at_low = jnp.split(active[len(equal) - 2 * k :], 2)
         # What is left of a step that ends on a corner is rounding error.
         close = by_precision(1e-15, 1e-7) * (box.high - box.low)
-        moved = jnp.where(at_high | (moved > box.high - close), box.high, moved)
-        moved = jnp.where(at_low | (moved < box.low + close), box.low, moved)
+        moved = jnp.where(at_high | (moved > high - close), high, moved)
+        moved = jnp.where(at_low | (moved < low + close), low, moved)
+        moved = jnp.where(unit > 0, moved, site)
         done |= ~jnp.isfinite(moved).all()
+        site = _on_thresholds(box, site, point, unit, faces)
         return jnp.where(done, site, moved), inside, done, count + 1
 
-    first = jnp.clip(site, box.low, box.high), jnp.zeros((), bool), jnp.zeros((), bool), jnp.zeros((), int)
+    first = (
+        jnp.where(unit > 0, jnp.clip(site, low, high), jnp.clip(site, box.low, box.high)),
+        jnp.zeros((), bool),
+        jnp.zeros((), bool),
+        jnp.zeros((), int),
+    )
     site, inside, _, _ = jax.lax.while_loop(lambda state: ~state[2], advance, first)
     return site, inside
+
+
+def _on_thresholds(box: Box, site: jax.Array, point: jax.Array, unit: jax.Array, faces: Faces) -> jax.Array:
+    """A coordinate that is a rounding error from what a switch compares it with becomes that number."""
+    assert box.constraints is not None
+    if not (count := box.constraints.conditions):
+        return site
+    values, sizes, normals, scales = (
+        own[box.constraints.count - count : box.constraints.count] for own in faces
+    )
+    alone = (jnp.count_nonzero(normals, axis=1) == 1) & (jnp.abs(values) <= _rounding() * sizes)
+    steps = jnp.where(alone[:, None], (values * scales)[:, None] * normals * unit, 0.0)
+    moved = site - jnp.take_along_axis(steps, jnp.abs(steps).argmax(axis=0)[None], axis=0)[0]
+    moved = jnp.clip(jnp.where(jnp.abs(moved) < 1e-3 * jnp.abs(site), 0.0, moved), *box.ends(point))
+    return jnp.where(steps.any(axis=0), moved, site)
 
 
 @Kernel
@@ -130,7 +154,9 @@ def retract_kernel(
     """A row for each point: its site, and whether that is in the region."""
 
     def row(point: jax.Array) -> jax.Array:
-        site, inside = retracted(box, box.sites(point), point, unit, jnp.asarray(always_held(box)), steps)
+        site, inside = retracted(
+            box, box.sites(point), point, unit, jnp.asarray(always_held(box, point)), steps
+        )
         return jnp.append(site, inside.astype(float))
 
     return batching.map(jax.vmap(row), (len(unit) + 1,), count, points)
@@ -139,15 +165,16 @@ def retract_kernel(
 def faces_at(box: Box, site: jax.Array, point: jax.Array, unit: jax.Array) -> Faces:
     assert box.constraints is not None
     constraints, full, eye = box.constraints, box.place(site, point), np.eye(len(site))
+    states, (low, high) = box.states(point), box.ends(point)
     jacobian = jax.jacrev if any(function.needs_reverse for function in constraints.functions) else jax.jacfwd
-    slopes, values = jacobian(lambda at: (constraints(at),) * 2, has_aux=True)(full)
+    slopes, values = jacobian(lambda at: (constraints.smooth(at, states),) * 2, has_aux=True)(full)
     slopes = jnp.where(jnp.isfinite(slopes) & jnp.isfinite(values)[:, None], slopes, 0.0)
     sizes = jnp.abs(slopes) @ jnp.abs(full) + 1e-3 * jnp.abs(box.sites(slopes)) @ (box.high - box.low)
     rows = jnp.vstack([box.sites(slopes), eye, -eye]) * unit[None]
     lengths = jnp.linalg.norm(rows, axis=1)
     scales = jnp.where(lengths > tiny() ** 0.5, 1 / lengths, 0.0)
     return Faces(
-        jnp.concatenate([values, site - box.high, box.low - site]),
+        jnp.concatenate([values, site - high, low - site]),
         jnp.pad(sizes, (0, 2 * len(site))),
         rows * scales[:, None],
         scales,

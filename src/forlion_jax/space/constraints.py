@@ -26,26 +26,27 @@ class Constraint:
     def __init__(self, given: Any, factors: Mapping[str, Factor]) -> None:
         self.given, self._names, self.equal = given, list(factors), False
         if isinstance(given, str):
-            self._relation = Relation(given, self._names, string_levels(factors))
+            discrete = [name for name, factor in factors.items() if not isinstance(factor, Continuous)]
+            self._relation = Relation(given, self._names, string_levels(factors), discrete)
             self.equal = self._relation.equal
         elif not callable(given):
             raise DesignError(
                 f"A constraint must be a function g, for g(x) <= 0, or text like 'a + b <= 1', not {given!r}."
             )
         self.function = Function("A constraint", self._values, "x")
-        self.count, self.concrete, self._digest = 0, True, b""
+        self.count, self.concrete, self.digest = 0, True, b""
         if given is not unsaved:
             dtype = jnp.result_type(float) if under_transformation() else jnp.float64
             traced = self.function.traced(len(factors), dtype=dtype)
-            self.count, self.concrete, self._digest = traced.shape[0], not traced.closed_over, traced.digest
+            self.count, self.concrete, self.digest = traced.shape[0], not traced.closed_over, traced.digest
 
     def __hash__(self) -> int:
-        return hash(self._digest)
+        return hash(self.digest)
 
     def __eq__(self, other: object) -> bool:
         if not (isinstance(other, Constraint) and self.concrete and other.concrete):
             return self is other
-        return (self._digest, self.equal) == (other._digest, other.equal)
+        return (self.digest, self.equal) == (other.digest, other.equal)
 
     def __repr__(self) -> str:
         return getattr(self.given, "__name__", None) or repr(self.given)

@@ -12,6 +12,8 @@ from .region import Region, product
 from .rows import first_of_each
 from .space import Space
 
+LEAST_IN_A_PIECE = 8
+
 Random = Any  # a NumPy generator; or a JAX key, for a region that is traced
 
 
@@ -44,7 +46,7 @@ def make_pool(region: Region, size: int, random: Random, least_share: int = 1) -
         return _in_the_box(region, size, random, least_share)
     for attempt in (size, max(size, 2**16 if region.continuous else 2**21)):
         pool = _in_the_box(region, attempt, random, least_share)
-        if len(points := _in_the_region(pool)):
+        if len(points := _in_the_region(region, *_candidates(pool, attempt, random))):
             return Pool(region, points[:, region.discrete], points[:, region.continuous], 1)
     raise DesignError(
         f"The region is empty: no setting was found that keeps {_conflict(region, pool)}. Loosen a "
@@ -58,14 +60,40 @@ def sample_points(region: Region, size: int) -> np.ndarray:
     return pool.points(np.linspace(0, max(pool.size, size) - 1, size).astype(int) % pool.size)
 
 
-def _in_the_region(pool: Pool) -> Array:
+def _candidates(pool: Pool, size: int, random: Random) -> tuple[Array, int]:
+    """Points for each combination of levels, or for each piece with its states; and how many each has."""
+    region, pieces = pool.region, pool.region.pieces
+    if pieces is None or not (len(pieces) or pieces.complete):
+        return pool.points(), pool.share
+    if not len(pieces):
+        return np.empty((0, len(region.space.names))), 1
+    xp, k = namespace(region.low), len(region.low)
+    rng = random if xp is np else np.random.default_rng(0)
+    pieces = pieces.take(np.sort(rng.permutation(len(pieces))[: size // LEAST_IN_A_PIECE]))
+    share = size // len(pieces)
+    # Each piece has sites of its own, spread over its box as they would be over the whole.
+    corners = product([np.arange(2.0)] * k) if 2**k <= share // 2 else np.zeros((0, k))
+    shares = (_scatter(region, len(pieces) * (share - len(corners)), random) - region.low) / (
+        region.high - region.low
+    )
+    shares = xp.hstack([np.tile(corners, (len(pieces), 1, 1)), shares.reshape(len(pieces), -1, k)])
+    low, high = pieces.boxes.low[:, None], pieces.boxes.high[:, None]
+    given, sites = (
+        pieces.points.repeat(share, axis=0),
+        xp.where(shares == 1, high, low + shares * (high - low)),
+    )
+    points = region.join(sites.reshape(-1, k), given[:, region.discrete])
+    return xp.hstack([points, given[:, points.shape[1] :]]), share
+
+
+def _in_the_region(region: Region, given: Array, share: int) -> Array:
     """Points outside move to the boundary. Those between them fill a region that is small in its box."""
-    region, given, xp = pool.region, pool.points(), namespace(pool.sites)
+    xp, size = namespace(given), len(region.space.names)
     points, found = region.restored(given)
-    if pool.share > 1:
-        rng, first = np.random.default_rng(0), np.arange(0, pool.size, 2)
-        second = first - first % pool.share + rng.integers(pool.share, size=len(first))
-        wanted = (points != given).any(axis=1)[first] & found[first] & found[second]
+    if share > 1:
+        rng, first = np.random.default_rng(0), np.arange(0, len(given), 2)
+        second = first - first % share + rng.integers(share, size=len(first))
+        wanted = (points != given[:, :size]).any(axis=1)[first] & found[first] & found[second]
         first, second, wanted = (each[rows_of(wanted)] for each in (first, second, wanted))
         one, other = (points[side][:, region.continuous] for side in (first, second))
         between = region.moved(points[first], one + rng.random((len(first), 1)) * (other - one))

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..backend.arrays import Array, is_traced, namespace, put
+from ..backend.arrays import Array, by_precision, is_traced, namespace, put
 from ..backend.kernels import Batching, cores
-from ..backend.settings import own_settings
+from ..backend.settings import eagerly, own_settings
 from ..backend.tracing import values_at
 from ..base.checks import finite_array
 from ..base.errors import DesignError
@@ -20,8 +20,11 @@ from .boundary import retract_kernel
 from .box import Box, Constraints
 from .constraints import Constraint
 from .factors import Continuous, Discrete
+from .nearest import pieces_kernel
+from .pieces import MOST_PIECES, Pieces, list_pieces
 from .rows import row_keys
-from .space import Space, encode
+from .space import Space, encode, is_concrete
+from .switches import Switches, switches_of
 
 
 @jax.tree_util.register_pytree_node_class
@@ -62,9 +65,36 @@ class Region:
             functions = tuple(
                 own.function.traced(len(space.names), dtype=dtype) for own in space._constraints
             )
-            equal = tuple(own.equal for own in space._constraints)
-            constraints = Constraints(functions, equal, tuple(map(space.names.index, space.mixture)))
+            equal, size = tuple(own.equal for own in space._constraints), len(space.names)
+            # Pieces are listed beforehand, which needs the ranges as numbers.
+            switches = tuple(
+                switches_of(own, size, tuple(self.continuous)) if is_concrete(space) else None
+                for own in functions
+            )
+            constraints = Constraints(
+                functions, equal, switches, tuple(map(space.names.index, space.mixture)), size
+            )
         return Box(self.low, self.high, tuple(self.continuous), constraints)
+
+    @functools.cached_property
+    def pieces(self) -> Pieces | None:
+        """None unless a constraint has switches."""
+        if not (self.box.constraints and self.box.constraints.each_switch):
+            return None
+        leaves, structure = jax.tree.flatten(self.space)
+        return _pieces(structure, *leaves)
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether a constraint, which may close over tracers, compares or rounds a continuous factor."""
+        functions = self.box.constraints.functions if self.box.constraints else ()
+        return any(Switches(own, len(self.space.names), self.box.columns).jumps for own in functions)
+
+    @property
+    def every_piece(self) -> bool:
+        """Whether the pieces are known, and few enough to list."""
+        hidden = self.box.constraints and any(own and own.hidden for own in self.box.constraints.switches)
+        return not hidden and (self.pieces is None or self.pieces.complete)
 
     @classmethod
     def in_precision(cls, space: Space, dtype: Any) -> "Region":
@@ -73,11 +103,12 @@ class Region:
         return region
 
     def tree_flatten(self) -> tuple[tuple[Box], Any]:
-        return (self.box,), jax.tree.structure(_with_constraints(self.space, ()))
+        return (self.box,), (jax.tree.structure(_with_constraints(self.space, ())), self.pieces)
 
     @classmethod
-    def tree_unflatten(cls, structure: Any, children: tuple[Any]) -> "Region":
+    def tree_unflatten(cls, static: Any, children: tuple[Any]) -> "Region":
         region = object.__new__(cls)
+        structure, region.pieces = static
         region._lay_out(structure.unflatten([math.nan] * structure.num_leaves))
         region.box = box = children[0]
         if isinstance(box, Box):  # JAX also puts placeholders here
@@ -114,16 +145,32 @@ class Region:
         return points
 
     def restored(self, points: Array, free: Any = True, steps: int = 60) -> tuple[Array, Array]:
-        """Nearby points that keep the constraints, by moving the `free` factors, and where one was found."""
+        """Nearby points that keep the constraints, by moving the `free` factors, and where one was found.
+
+        Each goes to its nearest piece, unless the states of another follow its coordinates.
+        """
         if not self.constrained or not len(points):
             return points, np.ones(len(points), bool)
-        run = functools.partial(retract_kernel, self.box, free * (self.high - self.low), steps)
-        if namespace(points) is jnp:
-            rows = Batching(2048, 128, 1).call(run, points)
-        else:
-            with own_settings():
-                rows = Batching(2048, 16, cores()).call(run, points)
-        return self.join(rows[:, :-1], points[:, self.discrete]), rows[:, -1] > 0
+        given = self.with_pieces(points)
+        rows = _on_each(
+            functools.partial(retract_kernel, self.box, free * (self.high - self.low), steps), given
+        )
+        sites, found = rows[:, :-1], rows[:, -1] > 0
+        if self.pieces is not None:  # a piece's own ranges move a point even where it is to take no step
+            still = (
+                abs(sites - points[:, self.continuous]) <= by_precision(1e-13, 2e-6) * (self.high - self.low)
+            ).all(axis=1)
+            found &= still | (steps > 0)
+        return self.join(sites, points[:, self.discrete]), found
+
+    def with_pieces(self, points: Array) -> Array:
+        """Each point followed by the states of its piece, in which a kernel then keeps it."""
+        if self.pieces is None or points.shape[1] > len(self.space.names):
+            return points
+        states = _on_each(
+            functools.partial(pieces_kernel, self.box, self.pieces.empty_states(points.shape[1])), points
+        )
+        return namespace(points, states).hstack([points, states])
 
     def admitted(self, points: Array) -> tuple[Array, Array]:
         """Any points, moved into the region and onto its levels, and where that succeeded."""
@@ -218,75 +265,37 @@ class Region:
 
     def moved(self, points: Array, sites: Array) -> Array:
         """As `clipped`, and kept in the region. A point that finds no place there stays as it was."""
-        return self._kept_in(self.clipped(points, sites), points)
+        return self.kept_in(self.clipped(points, sites), points)
 
-    def _kept_in(self, points: Array, before: Array) -> Array:
+    def kept_in(self, points: Array, before: Array) -> Array:
+        """Points brought into the region, or else those `before`. They may have any leading axes."""
         if not self.constrained:
             return points
         restored, found = self.restored(points.reshape(-1, points.shape[-1]))
         found = found.reshape(*points.shape[:-1], 1)
         return namespace(points).where(found, restored.reshape(points.shape), before)
 
-    @property
-    def neighbour_count(self) -> int:
-        """About how many starts a search puts beside a point."""
-        return 1 + 6 * len(self.continuous) + sum(len(_offsets(len(levels))) for levels in self.levels)
 
-    def shifts(self, points: Array, steps: Array) -> Array:
-        """Each point moved along one continuous factor at a time: steps (m, s, k) give (m, s * k, d)."""
-        count, _, k = steps.shape
-        sites = points[:, None, None, self.continuous] + steps[..., None] * np.eye(k)
-        origins = points.repeat(steps[0].size, axis=0)
-        return self.moved(origins, sites.reshape(len(origins), k)).reshape(count, -1, points.shape[1])
+def _on_each(kernel: Any, points: Array) -> Array:
+    if namespace(points) is jnp:
+        return Batching(2048, 128, 1).call(kernel, points)
+    with own_settings():
+        return Batching(2048, 16, cores()).call(kernel, points)
 
-    def swaps(self, points: Array) -> Array:
-        """Each point with one level changed at a time, (m, s, d). A forbidden swap leaves it as it is."""
-        if not self.continuous and self.space.allowed is not None:
-            return np.empty((len(points), 0, points.shape[1]))
-        columns, values = self._other_levels(points)
-        return self._changed(points, columns, values, np.arange(len(columns))[:, None])
 
-    def double_swaps(self, points: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
-        """As `swaps`, with two changes at once. A change may also mirror a continuous factor in its range."""
-        columns, values = self._other_levels(points)
-        columns = np.append(columns, np.array(self.continuous, int))
-        mirrored = np.clip(self.high - (points[:, self.continuous] - self.low), self.low, self.high)
-        pairs = np.argwhere(columns[:, None] < columns)
-        return self._changed(points, columns, np.hstack([values, mirrored]), rng.permutation(pairs)[:most])
-
-    def _other_levels(self, points: Array) -> tuple[np.ndarray, Array]:
-        """The column of each possible change, (s,), and each point's new value there, (m, s)."""
-        xp, columns, values = namespace(points), [], [np.empty((len(points), 0))]
-        for column, levels in zip(self.discrete, map(np.sort, self.levels), strict=True):
-            offsets = np.array(_offsets(len(levels)), int)
-            columns += [column] * len(offsets)
-            places = xp.searchsorted((levels[1:] + levels[:-1]) / 2, points[:, [column]]) + offsets
-            values.append(xp.asarray(levels)[places % len(levels)])
-        return np.array(columns, int), xp.hstack(values)
-
-    def _changed(self, points: Array, columns: np.ndarray, values: Array, sets: np.ndarray) -> Array:
-        changed = points[:, None].repeat(len(sets), axis=1)
-        if not len(sets):
-            return changed
-        for changes in sets.T:
-            changed = put(changed, (slice(None), np.arange(len(sets)), columns[changes]), values[:, changes])
-        if self.space.allowed is not None:
-            allowed = self.allows(changed.reshape(-1, points.shape[1])).reshape(len(points), -1, 1)
-            changed = namespace(points).where(allowed, changed, points[:, None])
-        return self._kept_in(changed, points[:, None])
+@functools.lru_cache(16)
+def _pieces(structure: Any, *ends: float) -> Pieces:
+    region = Region(structure.unflatten(ends))
+    with eagerly():
+        levels = region.combinations(MOST_PIECES, np.random.default_rng(0))
+        points = region.join(np.zeros((len(levels), len(region.continuous))), levels)
+        return list_pieces(region.box, points, region.combination_count <= MOST_PIECES)
 
 
 def _with_constraints(space: Space, constraints: tuple[Constraint, ...]) -> Space:
     changed = copy.copy(space)
     object.__setattr__(changed, "_constraints", constraints)
     return changed
-
-
-def _offsets(count: int) -> Sequence[int]:
-    """Every other level of a short list; levels 1, 2, 4, ... places away in a long one."""
-    if count <= 16:
-        return range(1, count)
-    return [sign * 2**power for power in range((count - 1).bit_length()) for sign in (1, -1)]
 
 
 def product(axes: Sequence[np.ndarray]) -> np.ndarray:

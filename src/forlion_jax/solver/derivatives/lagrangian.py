@@ -44,6 +44,7 @@ class Origin(NamedTuple):
         kinks: 1 for each coordinate that rests on a kink. It has no columns if the model can have none.
         defined: 1, or NaN if the optimum's derivative is not known.
         basis: a triangular one, which whitens the design.
+        pieces: under constraints, the states of each point's piece.
     """
 
     points: Array
@@ -55,6 +56,7 @@ class Origin(NamedTuple):
     defined: Array
     basis: Array
     singular: Singular | None = None
+    pieces: Array = None
 
 
 class Unknowns(NamedTuple):
@@ -83,7 +85,7 @@ def lagrangian(unknowns: Array, problem: Problem, origin: Origin) -> Array:
     value = value_of(problem, matrices, origin.basis, singular) - problem.size * (weights.sum() - 1)
     if (constraints := problem.region.box.constraints) is None:
         return value
-    excesses = jnp.where(origin.scales > 0, jax.vmap(constraints)(points), 0.0)
+    excesses = jnp.where(origin.scales > 0, jax.vmap(constraints.smooth)(points, origin.pieces), 0.0)
     return value - (multipliers * origin.scales * excesses).sum()
 
 

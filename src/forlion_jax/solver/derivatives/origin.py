@@ -32,7 +32,9 @@ def origin_of(
     box, (points, weights, _) = problem.region.box, design
     sites, unit = box.sites(points), scales / jnp.sqrt(problem.size * weights[:, None] + tiny())
     at_low, at_high = (abs(sites - end) <= by_precision(1e-9, 1e-5) * scales for end in (box.low, box.high))
-    kinds = jnp.stack([~at_low & ~at_high, at_low, at_high], axis=1) & (weights > 0)[:, None, None]
+    low, high = box.ends(problem.region.with_pieces(points))  # a piece's own ends never move
+    free = jnp.minimum(sites - low, high - sites) > by_precision(1e-9, 1e-5) * scales
+    kinds = jnp.stack([free, at_low, at_high], axis=1) & (weights > 0)[:, None, None]
     units = jnp.where(kinds, jnp.nan_to_num(jnp.stack([unit, scales, -scales], axis=1)), 0.0)
     basis, none = whitening(problem, design) if basis is None else basis, jnp.zeros((len(points), 0))
     origin = Origin(
@@ -86,14 +88,15 @@ def _on_kinks(problem: Problem, origin: Origin) -> tuple[Origin, Array]:
 
 def _on_constraints(problem: Problem, origin: Origin, sides: Array) -> tuple[Origin, Array]:
     """With the multipliers that balance the criterion's slope, by least squares."""
-    box, points = problem.region.box, origin.points
+    box = problem.region.box
+    points = problem.region.with_pieces(origin.points)
     if box.constraints is None:
         return origin, _zeros(origin)._replace(sides=sides).flat()
     faces = jax.vmap(functools.partial(faces_at, box))(box.sites(points), points, origin.units[:, 0])
-    count = len(box.constraints.equalities)
+    count, states = box.constraints.count, box.states(points)
     values, distances = faces.values[:, :count], faces.scales[:, :count]
-    touching = (values * distances > -by_precision(1e-8, 1e-4)) | box.constraints.equalities
-    origin = origin._replace(scales=jnp.where(touching, distances, 0.0))
+    touching = (values * distances > -by_precision(1e-8, 1e-4)) | box.constraints.smooth_equalities(states)
+    origin = origin._replace(scales=jnp.where(touching, distances, 0.0), pieces=states)
     unknowns = _zeros(origin)._replace(sides=sides)
     slopes = split(jax.grad(lagrangian)(unknowns.flat(), problem, origin), origin).sites
     normals = faces.normals[:, :count] * (origin.scales > 0)[..., None]

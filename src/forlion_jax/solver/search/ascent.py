@@ -59,10 +59,11 @@ def ascend(
 ) -> Ascended:
     """Each point moved up to its peak. `units` are each start's step scales."""
     batching, k, metric = problem.batching, units.shape[1], evaluation.scaled_metric
+    starts = problem.region.with_pieces(points)
 
     def run(information: PointInformation) -> Array:
         kernel = functools.partial(ascent_kernel, information, problem.region.box, metric, accuracy)
-        return batching.call(kernel, points, units, share=4 * batching.batch)
+        return batching.call(kernel, starts, units, share=4 * batching.batch)
 
     # An ascent that meets a NaN stops short of its peak, and the bound would be false.
     rows = problem.run(

@@ -18,7 +18,7 @@ from ...backend.kernels import Batching, Kernel, in_batches
 from ...criteria.evaluation import Evaluation
 from ...criteria.objective import Objective
 from ...models.information import PointInformation
-from ...space.boundary import cone, faces_at
+from ...space.boundary import always_held, cone, faces_at
 from ...space.box import Box
 from ..problem import Problem
 from .ascent import log_ratio
@@ -73,7 +73,7 @@ def _maximised(
     problem: Problem, metric: Array, unit: Array, tol: Array, steps: Array, given: Array, behind: Array
 ) -> tuple[Array, Array]:
     xp, region, k = namespace(given), problem.region, len(unit)
-    count = len(region.box.constraints.equalities) if region.box.constraints else 0
+    count = region.box.constraints.count if region.box.constraints else 0
     batching = problem.batching if problem.slots else batching_for(problem)
 
     def measure(*arrays: Array) -> Array:
@@ -87,11 +87,15 @@ def _maximised(
         return xp.where(xp.isfinite(rows), rows, 0.0)
 
     # Points that are at their peaks already are left out, and so are coordinates held at an end.
-    units, sites = xp.tile(unit, (len(given), 1)), given[:, region.continuous]
+    units, sites, points = (
+        xp.tile(unit, (len(given), 1)),
+        given[:, region.continuous],
+        region.with_pieces(given),
+    )
     multipliers = scales = xp.zeros((len(given), count))
-    values, slopes, _ = xp.split(-measure(given, units, multipliers, scales), [1, k + 1], axis=1)
+    values, slopes, _ = xp.split(-measure(points, sites, units, multipliers, scales), [1, k + 1], axis=1)
     if count:
-        found = batching.call(functools.partial(multipliers_kernel, region.box), given, units, slopes)
+        found = batching.call(functools.partial(multipliers_kernel, region.box), points, units, slopes)
         slopes, multipliers, scales = xp.split(found, [k, k + count], axis=1)
     free = xp.where(slopes > 0, sites < region.high, sites > region.low) | bool(count)
     steepest = xp.abs(slopes * free).max(axis=1)
@@ -99,24 +103,24 @@ def _maximised(
     rows = rows_of(going)
     points, sites, units, multipliers, scales, free, slopes, going = (
         own[rows]
-        for own in (given, sites, units, multipliers, scales, free & going[:, None], slopes * free, going)
+        for own in (points, sites, units, multipliers, scales, free & going[:, None], slopes * free, going)
     )
     if not len(points):
         return given, 0
 
     # Each point's offset is scaled by the curvature along its slope, so that a first step is Newton's.
     steepness = xp.sqrt(xp.square(slopes).sum(axis=1, keepdims=True)) + tiny()
-    probe = by_precision(1e-3, 3e-2) * slopes / steepness
-    there = measure(region.clipped(points, sites + probe * units), units, multipliers, scales)[:, 1 : k + 1]
+    probe, ends = by_precision(1e-3, 3e-2) * slopes / steepness, region.box.ends(points)
+    there = measure(points, (sites + probe * units).clip(*ends), units, multipliers, scales)[:, 1 : k + 1]
     curvatures = ((there + slopes) * probe).sum(axis=1, keepdims=True) / by_precision(1e-3, 3e-2) ** 2
     stretch = xp.clip(curvatures, 0.2, 1e6) ** -0.5
-    low, high = ((end - sites) / (units * stretch) for end in (region.low, region.high))
+    low, high = ((end - sites) / (units * stretch) for end in ends)
     furthest = xp.minimum(_FURTHEST * steepness * stretch, 1 / stretch) * free
     bounds = xp.maximum(low, -furthest), xp.minimum(high, furthest)
 
     def placed(offsets: Array) -> Array:
-        inside = xp.where(offsets >= high, region.high, sites + offsets * units * stretch)
-        return region.clipped(points, xp.where(offsets <= low, region.low, inside))
+        inside = xp.where(offsets >= high, ends[1], sites + offsets * units * stretch)
+        return xp.where(offsets <= low, ends[0], inside).clip(*ends)
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         offsets, multipliers, iterations, done = state
@@ -124,20 +128,20 @@ def _maximised(
         def objective(offsets: Array) -> tuple[Array, Array]:
             if xp is np and not count and not offsets.any():
                 return -values[rows].sum(), -slopes * stretch
-            found = measure(placed(offsets), units, multipliers, scales)
+            found = measure(points, placed(offsets), units, multipliers, scales)
             return xp.where(going, found[:, 0], 0.0).sum(), found[:, 1 : k + 1] * stretch * free
 
         minimise = _by_jaxopt if problem.slots else _by_scipy
         offsets, taken = minimise(objective, offsets, bounds, tol, steps)
         if count:
-            multipliers = measure(placed(offsets), units, multipliers, scales)[:, k + 1 :]
+            multipliers = measure(points, placed(offsets), units, multipliers, scales)[:, k + 1 :]
         return offsets, multipliers, iterations + taken, done + 1
 
     first = xp.zeros_like(sites), multipliers, xp.zeros((), int), 0
     offsets, _, iterations, _ = loop(
         lambda state: state[3] < (_MULTIPLIER_STEPS if count else 1), step, first
     )
-    return put(given, rows, region.moved(points, placed(offsets)[:, region.continuous])), iterations
+    return put(given, rows, region.moved(given[rows], placed(offsets))), iterations
 
 
 def batching_for(problem: Problem) -> Batching:
@@ -235,31 +239,32 @@ def lagrangian_kernel(
 ) -> jax.Array:
     """A row for each point: the value to lower, its gradient in the units, and the next multipliers.
 
-    `arrays` are the points, their units, the multipliers, and what turns each constraint into a distance.
+    `arrays` are the points, the sites that they have moved to, their units, the multipliers, and what turns
+    each constraint into a distance.
     """
 
-    def row(point: jax.Array, unit: jax.Array, multipliers: jax.Array, scales: jax.Array) -> jax.Array:
-        site, n = box.sites(point), len(scales)
+    def row(point: Array, site: Array, unit: Array, multipliers: Array, scales: Array) -> jax.Array:
+        n = len(scales)
         log, slope = jax.value_and_grad(log_ratio, 3)(information, box, metric, site, point, unit)
         value, gradient = -log, -slope * unit
         if box.constraints is not None:
             faces = faces_at(box, site, point, unit)
             pushed = multipliers + _PENALTY * jnp.minimum(faces.values[:n] * scales, 10.0)
-            pushed = jnp.where((scales > 0) & (box.constraints.equalities | (pushed > 0)), pushed, 0.0)
+            pushed = jnp.where((scales > 0) & (always_held(box, point)[:n] | (pushed > 0)), pushed, 0.0)
             value += (pushed @ pushed - multipliers @ multipliers) / (2 * _PENALTY)
             gradient += (pushed * scales / (faces.scales[:n] + tiny())) @ faces.normals[:n]
             multipliers = pushed
         # The model need not be defined outside the constraints, and a line search then turns back.
         return jnp.concatenate([jnp.where(jnp.isfinite(value), value, 1e3)[None], gradient, multipliers])
 
-    return batching.map(jax.vmap(row), (1 + arrays[1].shape[1] + arrays[2].shape[1],), count, *arrays)
+    return batching.map(jax.vmap(row), (1 + arrays[2].shape[1] + arrays[3].shape[1],), count, *arrays)
 
 
 @Kernel
 def multipliers_kernel(box: Box, batching: Batching, count: jax.Array, *arrays: jax.Array) -> jax.Array:
     """From points, units and slopes: the slope along the boundary, the multipliers, and their scales."""
     assert box.constraints is not None
-    n = len(box.constraints.equalities)
+    n = box.constraints.count
 
     def row(point: jax.Array, unit: jax.Array, slope: jax.Array) -> jax.Array:
         ways = cone(box, box.sites(point), point, unit, slope)

@@ -1,8 +1,9 @@
-"""The search among combinations of levels, where they are too many to list."""
+"""The search among combinations of levels and among pieces, where they are too many to list."""
 
 import numpy as np
 
 from ...criteria.evaluation import Evaluation
+from ...space.neighbours import double_swaps, exchanges, swaps
 from ...space.rows import row_keys
 from ..problem import Problem
 from .ascent import FULL
@@ -35,9 +36,10 @@ def swap_levels(
         keys = row_keys(region.join(cells, best[:, region.discrete]))
         if not len(fresh := best[~np.isin(keys, tried)]):
             break
-        tried, starts = np.append(tried, keys), [fresh, region.swaps(fresh).reshape(-1, d)]
+        tried, starts = np.append(tried, keys), [fresh, swaps(region, fresh).reshape(-1, d)]
         for group in np.array_split(fresh, -(-len(fresh) // _GROUP)):
-            doubles = region.double_swaps(group, _DOUBLES, rng).reshape(-1, d)
+            moves = [double_swaps] + [exchanges] * (not region.every_piece)
+            doubles = np.hstack([move(region, group, _DOUBLES, rng) for move in moves]).reshape(-1, d)
             highest = np.argsort(-problem.ratios(evaluation, doubles))
             starts.append(doubles[highest[: _DOUBLES_ASCENDED * len(group)]])
         found = peaks_above(problem, evaluation, np.concatenate(starts), unit[None], FULL)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ...backend import deadline
 from ...backend.arrays import Array, highest, namespace, padded, put, tiny
 from ...criteria.evaluation import Evaluation
 from ...space.pool import Pool, Random, make_pool
@@ -68,6 +69,7 @@ class Screen:
                 roots = problem.roots(self.pool.points(np.arange(first, min(first + rows, self.pool.size))))
                 if len(self._kept) * roots.size < _KEPT:
                     self._kept[first] = roots
+            deadline.check()
             yield roots
 
 
@@ -112,7 +114,10 @@ def in_order(pool: Pool) -> bool:
 
 def narrow_pool(problem: Problem, random: Random) -> Pool:
     k, combinations = len(problem.region.continuous), problem.region.combination_count
-    size = min(max(512 * max(k, 1), 8 * problem.size**2, 16 * combinations), 2**14)
+    size = min(
+        max(512 * max(k, 1), 8 * problem.size**2, 16 * combinations, 32 * len(problem.region.pieces or ())),
+        2**14,
+    )
     return make_pool(problem.region, size, random)
 
 
@@ -125,13 +130,15 @@ def wide_pool(problem: Problem, random: Random) -> Pool:
         return make_pool(region, region.combination_count, random)
     for_the_model = min(64 * problem.size**2, 2**27 // problem.numbers)
     size = max(2048 * k, for_the_model, max(_lattice_share(k), 128) * region.combination_count)
+    if pieces := len(region.pieces or ()):  # each has fewer dimensions, or a smaller box
+        size = max(2048 * k, for_the_model, min(size, 2**15), min(256 * pieces, 2**16), 32 * pieces)
     return make_pool(region, min(size, _WIDEST), random, _least_share(k))
 
 
 def enumerable(region: Region) -> bool:
-    """Whether the wide pool has room for every combination of levels. A table is always read in full."""
+    """Whether the wide pool has room for every combination and every piece. A table is read in full."""
     if k := len(region.continuous):
-        return region.combination_count * _least_share(k) <= _WIDEST
+        return region.every_piece and region.combination_count * _least_share(k) <= _WIDEST
     return region.space.allowed is not None or region.combination_count <= 2 * _WIDEST
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...backend.arrays import Array, highest, namespace
 from ...criteria.evaluation import Evaluation
+from ...space.neighbours import shifts, swaps
 from ...space.rows import first_of_each
 from ..problem import Problem
 from ..step_scales import step_scales, typical
@@ -132,11 +133,11 @@ def _around(problem: Problem, design: Support, scales: Array) -> list[Array]:
     """Starts beside each point, where a second peak can hide from the pool, and at its other levels."""
     few, region = highest(design.weights, problem.most_with_neighbours), problem.region
     points, d = design.points[few], design.points.shape[1]
-    swapped = region.swaps(points).reshape(-1, d)
+    swapped = swaps(region, points).reshape(-1, d)
     if not region.continuous:
         return [swapped]
     distances = np.array([-8, -2, -0.5, 0.5, 2, 8])
-    shifted = region.shifts(points, distances[:, None] * scales[few][:, None]).reshape(-1, d)
+    shifted = shifts(region, points, distances[:, None] * scales[few][:, None]).reshape(-1, d)
     return [shifted if problem.slots else shifted[first_of_each(shifted)], swapped]
 
 

@@ -1,0 +1,1 @@
+"""A proof of the bound, by branch and bound with interval arithmetic."""

@@ -1,0 +1,199 @@
+"""Branch and bound: the sensitivity is enclosed on boxes, and a box is divided until it is low enough."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ...criteria.evaluation import Evaluation
+from ...intervals.contraction import contracted
+from ...intervals.enclosure import Enclosure
+from ...intervals.interval import Interval
+from ...intervals.taylor import Taylor
+from ...models.information import trace_of
+from ...space.pieces import Limits
+from ..problem import Problem
+from ..search.ascent import FULL
+from ..search.peaks import Peaks, peaks_above
+from .relaxation import lagrangian
+
+_MOST_FACTORS = 12  # that vary in one piece. Each value has a term for every pair of them.
+MOST_COMBINATIONS = 2**16
+_NUMBERS = 2**20  # in the largest array of one batch
+_MOST_BOXES, _FEW_BOXES = 4096, 48  # in a batch. With few, a batch takes as long as it would with more.
+_NEAREST_TO_ZERO = 1e-100
+
+
+class Verdict(NamedTuple):
+    """
+    Attributes:
+        ratio: of the sensitivity to its limit: proved to be the most, or else the most that was seen.
+        obstacle: why there is no proof, or None.
+        peaks: those that were found on the way, if they are higher than was known.
+    """
+
+    ratio: float
+    obstacle: str | None = None
+    peaks: Peaks | None = None
+
+
+class Boxes(NamedTuple):
+    """Each spans some `columns`. Its row of `points` has the other coordinates, and its piece's states."""
+
+    low: np.ndarray
+    high: np.ndarray
+    columns: np.ndarray
+    points: np.ndarray
+
+    def take(self, index: np.ndarray | slice) -> "Boxes":
+        return Boxes(*(field[index] for field in self))
+
+
+@np.errstate(all="ignore")
+def branch_and_bound(
+    problem: Problem,
+    evaluation: Evaluation,
+    known: float,
+    aim: Callable[[float], float | None],
+    out_of_time: Callable[[], bool],
+) -> Verdict:
+    """`aim` gives the ratio to prove, from the highest that is `known`. With None, the work ends there."""
+    region, metric, limit = problem.region, evaluation.metric, float(evaluation.limit)
+    size, constraints, whole = len(region.space.names), region.box.constraints, _whole_region(problem)
+    if (k := whole.low.shape[1]) > _MOST_FACTORS:
+        return Verdict(known, f"more than {_MOST_FACTORS} continuous factors vary together")
+    widths = np.zeros(size)
+    widths[region.continuous] = region.high - region.low
+
+    def ratio(point: jax.Array) -> jax.Array:
+        return trace_of(*problem.information.in_basis(metric, point)) / limit
+
+    ratios = Enclosure(ratio, size, region.continuous, 2)
+    limits = Limits(constraints, region.box.columns, 2) if constraints else None
+    if unknown := ratios.unknown + (limits.enclosure.unknown if limits else []):
+        owner = "the model" if ratios.unknown else "a constraint"
+        return Verdict(known, f"{owner} uses JAX's `{unknown[0]}`, which has no rule for intervals")
+    largest = max(ratios.largest, limits.enclosure.largest if limits else 0)
+    batch = int(np.clip(_NUMBERS // (largest * (k + 1) * (k + 2) // 2), 2, _MOST_BOXES))
+    stack, proved, found, threshold = [whole], known, None, aim(known)
+    while stack and threshold is not None:
+        if out_of_time():
+            return Verdict(known, "its time ran out", found)
+        boxes = _popped(stack, batch)
+        own = ratios(Interval(boxes.low, boxes.high), boxes.points[:, :size], boxes.columns)[0]
+        boxes, bounds, model, loose = _bounded(own, limits, boxes)
+        # The polynomial's value at the middle is nearly the sensitivity's, so this box may hold a peak.
+        if (high := (bounds > threshold) & (model.terms[0] - model.errors.sum(axis=0) > threshold)).any():
+            best = np.argsort(-np.where(high, model.terms[0], 0))[: min(high.sum(), 16)]
+            peaks = _peaks_in(problem, evaluation, boxes.take(best))
+            if peaks is not None and peaks.ratios.max() > known:
+                known, found, threshold = float(peaks.ratios.max()), peaks, aim(float(peaks.ratios.max()))
+                if threshold is None:
+                    break
+        proved = max(proved, known, bounds[bounds <= threshold].max(initial=0.0))
+        if len(left := np.flatnonzero(~(bounds <= threshold))):
+            left = left[np.argsort(bounds[left])]
+            scores = _looseness(model, bounds - threshold) + loose
+            parts = 2 if stack or len(left) > min(_FEW_BOXES, batch // 4) else 4
+            smaller = _divided(boxes.take(left), scores.T[left], widths[boxes.columns[left]], parts)
+            if isinstance(smaller, int):
+                where = region.describe(_middles(boxes.take(left[[smaller]]))[0, :size])
+                return Verdict(known, f"intervals stay too wide near {where}", found)
+            stack.append(smaller)
+    if threshold is None:
+        return Verdict(known, "a higher peak was found", found)
+    return Verdict(proved, None, found)
+
+
+def _whole_region(problem: Problem) -> Boxes:
+    region = problem.region
+    if (pieces := region.pieces) is None:
+        levels = region.combinations(MOST_COMBINATIONS, np.random.default_rng(0))
+        low, high = (np.tile(end, (len(levels), 1)) for end in (region.low, region.high))
+        points = region.join(low, levels)
+    else:
+        low, high, points = pieces.boxes.low, pieces.boxes.high, pieces.points.copy()
+        points[:, region.continuous] = low
+    varying = np.argsort(low == high, axis=1, kind="stable")[:, : (low < high).sum(axis=1).max(initial=1)]
+    ends = (np.take_along_axis(end, varying, axis=1) for end in (low, high))
+    return Boxes(next(ends), next(ends), np.array(region.continuous)[varying], points)
+
+
+def _popped(stack: list[Boxes], count: int) -> Boxes:
+    """The newest boxes, which keeps the stack short."""
+    parts = []
+    while stack and count:
+        top = stack.pop()
+        parts.append(top.take(slice(-count, None)))
+        stack += [top.take(slice(-count))] * (len(top.low) > count)
+        count -= len(parts[-1].low)
+    return Boxes(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _bounded(
+    ratios: Taylor, limits: Limits | None, boxes: Boxes
+) -> tuple[Boxes, np.ndarray, Taylor, np.ndarray]:
+    """Smaller boxes, their bounds, the model that these rest on, and how loose the constraints' are."""
+    bounds = ratios.highest()
+    if limits is None:
+        return boxes, bounds, ratios, np.zeros(ratios.errors.shape)
+    values = limits(given := Interval(boxes.low, boxes.high), boxes.points, boxes.columns)
+    (smaller, possible), (model, empty) = contracted(given, values), lagrangian(ratios, values)
+    bounds = np.where(possible & ~empty, np.minimum(bounds, model.highest()), 0.0)
+    doubts, sizes = np.fmin(values.bending() + values.errors, 1e300), np.fmin(values.variation(), 1e300)
+    loose = np.where(
+        values.range.high > 0, doubts / (sizes.sum(axis=0) + 1e-9 * np.abs(values.terms[0]) + 1e-280), 0.0
+    )
+    varies = values.range.high - values.range.low > 1e-9 * values.range.magnitude + 1e-280
+    return boxes._replace(low=smaller.low, high=smaller.high), bounds, model, (loose * varies).max(axis=1) / 2
+
+
+def _looseness(model: Taylor, excess: np.ndarray) -> np.ndarray:
+    """Each coordinate's part in what a bound overstates, as a share of that or of the `excess`."""
+    parts = np.fmin(2 * model.errors + model.bending() / 2 + np.abs(model.linear) / 50, 1e300)
+    return parts / np.maximum(parts.sum(axis=0), np.fmin(excess, 1e300))
+
+
+def _divided(boxes: Boxes, scores: np.ndarray, widths: np.ndarray, parts: int) -> Boxes | int:
+    """Each along the coordinate that scores most; or the index of one that floats cannot divide."""
+    sizes = boxes.high - boxes.low
+    divisible = sizes > 4e-15 * np.maximum(np.abs(boxes.low), np.abs(boxes.high)) + _NEAREST_TO_ZERO
+    scores = np.nan_to_num(scores) * (1 + sizes / widths / 8) + 1e-9 * sizes / widths
+    each, axes = np.arange(len(sizes)), np.where(divisible, scores, -1.0).argmax(axis=1)
+    if not (enough := divisible.any(axis=1) & (scores[each, axes] > 1e-3 * scores.max(axis=1))).all():
+        return int(enough.argmin())
+    low, high, shares = (
+        boxes.low[each, axes, None],
+        boxes.high[each, axes, None],
+        np.linspace(0, 1, parts + 1),
+    )
+    # A power or a logarithm changes on every scale near 0. There 0 is set apart, and the rest cut by ratios.
+    by_ratios = (low >= 0) & (high < 1e-9 * widths[each, axes, None]) & (high > 16 * low)
+    least = np.maximum(low, _NEAREST_TO_ZERO)
+    apart = np.where(low == 0, (shares * parts - 1).clip(0) / (parts - 1), shares)
+    cuts = np.where(by_ratios, least * (high / least) ** apart, low + shares * (high - low)).clip(low, high)
+    cuts[:, :1], cuts[:, -1:] = low, high
+    starts, ends = cuts[:, :-1], cuts[:, 1:].copy()
+    ends[:, :1] *= ~(by_ratios & (low == 0))
+    smaller, index = boxes.take(each.repeat(parts)), (np.arange(parts * len(each)), axes.repeat(parts))
+    smaller.low[index], smaller.high[index] = starts.ravel(), ends.ravel()
+    return smaller
+
+
+def _middles(boxes: Boxes) -> np.ndarray:
+    points = boxes.points.copy()
+    np.put_along_axis(points, boxes.columns, boxes.low / 2 + boxes.high / 2, axis=1)
+    return points
+
+
+def _peaks_in(problem: Problem, evaluation: Evaluation, boxes: Boxes) -> Peaks | None:
+    """By an ascent from the middle of each, in steps of its own size."""
+    region = problem.region
+    starts, inside = region.restored(_middles(boxes))
+    if not inside.any():
+        return None
+    sizes = np.zeros(boxes.points.shape)
+    np.put_along_axis(sizes, boxes.columns, boxes.high - boxes.low, axis=1)
+    scales = np.maximum(sizes[inside][:, region.continuous], 1e-9 * (region.high - region.low))
+    return peaks_above(problem, evaluation, starts[inside], scales, FULL)

@@ -1,0 +1,80 @@
+"""The points beside a point: along a factor, at other levels, and in other pieces."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..backend.arrays import Array, namespace, put
+from .region import Region
+
+
+def neighbour_count(region: Region) -> int:
+    """About how many starts a search puts beside a point."""
+    return 1 + 6 * len(region.continuous) + sum(len(_offsets(len(levels))) for levels in region.levels)
+
+
+def shifts(region: Region, points: Array, steps: Array) -> Array:
+    """Each point moved along one continuous factor at a time: steps (m, s, k) give (m, s * k, d)."""
+    count, _, k = steps.shape
+    sites = points[:, None, None, region.continuous] + steps[..., None] * np.eye(k)
+    origins = points.repeat(steps[0].size, axis=0)
+    return region.moved(origins, sites.reshape(len(origins), k)).reshape(count, -1, points.shape[1])
+
+
+def exchanges(region: Region, points: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
+    """Points in other pieces, (m, s, d): one factor is at an end, or two have changed places in range."""
+    k, shares = len(region.low), (points[:, region.continuous] - region.low) / (region.high - region.low)
+    pairs = rng.permutation(np.column_stack(np.triu_indices(k, 1)))[:most]
+    orders = np.tile(np.arange(k), (len(pairs), 1))
+    np.put_along_axis(orders, pairs, pairs[:, ::-1], axis=1)
+    ends = [np.where(np.eye(k, dtype=bool), end, shares[:, None]) for end in (0.0, 1.0)]
+    sites = region.low + np.hstack([*ends, shares[:, orders]]) * (region.high - region.low)
+    moved = region.moved(points.repeat(sites.shape[1], axis=0), sites.reshape(-1, k))
+    return moved.reshape(len(points), -1, points.shape[1])
+
+
+def swaps(region: Region, points: Array) -> Array:
+    """Each point with one level changed at a time, (m, s, d). A forbidden swap leaves it as it is."""
+    if not region.continuous and region.space.allowed is not None:
+        return np.empty((len(points), 0, points.shape[1]))
+    columns, values = _other_levels(region, points)
+    return _changed(region, points, columns, values, np.arange(len(columns))[:, None])
+
+
+def double_swaps(region: Region, points: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
+    """As `swaps`, with two changes at once. A change may also mirror a continuous factor in its range."""
+    columns, values = _other_levels(region, points)
+    columns = np.append(columns, np.array(region.continuous, int))
+    mirrored = np.clip(region.high - (points[:, region.continuous] - region.low), region.low, region.high)
+    pairs = np.argwhere(columns[:, None] < columns)
+    return _changed(region, points, columns, np.hstack([values, mirrored]), rng.permutation(pairs)[:most])
+
+
+def _other_levels(region: Region, points: Array) -> tuple[np.ndarray, Array]:
+    """The column of each possible change, (s,), and each point's new value there, (m, s)."""
+    xp, columns, values = namespace(points), [], [np.empty((len(points), 0))]
+    for column, levels in zip(region.discrete, map(np.sort, region.levels), strict=True):
+        offsets = np.array(_offsets(len(levels)), int)
+        columns += [column] * len(offsets)
+        places = xp.searchsorted((levels[1:] + levels[:-1]) / 2, points[:, [column]]) + offsets
+        values.append(xp.asarray(levels)[places % len(levels)])
+    return np.array(columns, int), xp.hstack(values)
+
+
+def _changed(region: Region, points: Array, columns: np.ndarray, values: Array, sets: np.ndarray) -> Array:
+    changed = points[:, None].repeat(len(sets), axis=1)
+    if not len(sets):
+        return changed
+    for changes in sets.T:
+        changed = put(changed, (slice(None), np.arange(len(sets)), columns[changes]), values[:, changes])
+    if region.space.allowed is not None:
+        allowed = region.allows(changed.reshape(-1, points.shape[1])).reshape(len(points), -1, 1)
+        changed = namespace(points).where(allowed, changed, points[:, None])
+    return region.kept_in(changed, points[:, None])
+
+
+def _offsets(count: int) -> Sequence[int]:
+    """Every other level of a short list; levels 1, 2, 4, ... places away in a long one."""
+    if count <= 16:
+        return range(1, count)
+    return [sign * 2**power for power in range((count - 1).bit_length()) for sign in (1, -1)]

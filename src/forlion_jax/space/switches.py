@@ -1,0 +1,209 @@
+"""The comparisons, maxima and absolute values in a constraint, which divide a region into smooth pieces.
+
+Each of them is a *switch*. With every switch held in a *state*, the constraint is smooth, and each state is a
+further constraint: that the comparison does come out that way, or that this entry is the greatest.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..backend.arrays import put
+from ..backend.program import COMPARISONS, Equation, Program, Variable
+from ..backend.tracing import Traced
+
+# The state of a comparison is the sign of its left side less its right. That of a maximum is an index.
+FREE = -2.0  # a switch that is not held
+
+_SIGNS = COMPARISONS | {"sign"}
+_EXTREMES = {"max", "min", "abs", "clamp", "reduce_max", "reduce_min"}
+_JUMPS = {"floor", "ceil", "round", "rem", "sort", "top_k", "argmax", "argmin", "cummax", "cummin"}
+_LOOPS = {"while", "scan"}
+_MOST_ROWS = 400
+
+
+class Switch(NamedTuple):
+    """`strict` are the states of a comparison that exclude equality, and `rows` counts its conditions.
+
+    A comparison of one factor with a number only shortens a range. Its `column` is that factor's, and `side`
+    is 1 if the factor is on the left, and -1 if it is on the right.
+    """
+
+    states: tuple[int, ...]
+    strict: tuple[int, ...] = ()
+    rows: int = 1
+    column: int = -1
+    side: int = 0
+    threshold: float = 0.0
+
+
+_KINDS = {
+    **dict.fromkeys(["gt", "le"], Switch((-1, 1), (1,))),
+    **dict.fromkeys(["ge", "lt"], Switch((-1, 1), (-1,))),
+    **dict.fromkeys(["eq", "ne", "sign"], Switch((-1, 0, 1), (-1, 1))),
+}
+
+
+class Held(NamedTuple):
+    """A constraint's own `values`, those of the `conditions` for its states, and the `states` as they fell.
+
+    The condition for the state 0 of a comparison must be just 0. Any other must be 0 or less.
+    """
+
+    values: jax.Array
+    conditions: list[jax.Array]
+    states: list[jax.Array]
+
+
+class Switches:
+    """Those of one constraint that turn on a continuous factor.
+
+    Attributes:
+        each: in the order of evaluation.
+        hidden: whether it also has a jump that is no switch, as `floor` makes.
+        steady: which of its values are the same all over a piece, as a count is.
+    """
+
+    def __init__(self, function: Traced, size: int, columns: tuple[int, ...]) -> None:
+        shapes = (jax.ShapeDtypeStruct(own.shape, own.dtype) for own in function.closed_over)
+        with function.eagerly():
+            self._program = program = Program(
+                lambda point, *more: dataclasses.replace(function, closed_over=more)(point),
+                jax.ShapeDtypeStruct((size,), function.dtype),
+                *shapes,
+            )
+        self._varying = program.dependence(columns, _SIGNS)
+        self._entries: dict[int, np.ndarray] = {}
+        self.each: list[Switch] = []
+        self.hidden, copies = False, program.copies()
+        self.steady = ~self._varying.get(program.outputs[0], np.zeros(function.shape, bool))
+        for equation in program.equations:
+            masks = [self._varying[own] for own in equation.inputs if own in self._varying]
+            if masks and (kind := _kind(equation)):
+                mask = sum(masks[1:], masks[0])
+                mask = mask.any(equation.params["axes"]) if "axes" in equation.params else mask
+                self._entries[id(equation)] = np.flatnonzero(np.broadcast_to(mask, equation.outputs[0].shape))
+                self.each += [_placed(kind, equation, copies, i) for i in self._entries[id(equation)]]
+            self.hidden |= bool(masks) and _jumps(equation, function)
+        if sum(own.rows for own in self.each) > _MOST_ROWS:
+            self.each, self._entries, self.hidden = [], {}, True
+
+    @property
+    def jumps(self) -> bool:
+        return self.hidden or any(own.strict for own in self.each)
+
+    def held(self, point: jax.Array, states: jax.Array, *, free: bool, guarded: bool) -> Held:
+        """
+        Args:
+            free: whether a state may be FREE. Without that, there is less to compute.
+            guarded: whether a comparison with NaN keeps a state in which it comes out as it does in JAX.
+        """
+        conditions, fallen = list[jax.Array](), list[jax.Array]()
+
+        def rule(equation: Equation, operands: list[Any]) -> list[Any] | None:
+            if (entries := self._entries.get(id(equation))) is None:
+                return None
+            name, first, plain = equation.name, sum(map(len, fallen)), equation.bind(*operands)[0]
+            own, sides = states[first : first + len(entries)], _sides(equation, operands, entries)
+            forced, rows, natural = (
+                _compared(name, guarded, sides, own) if name in _SIGNS else _extreme(name, sides, own)
+            )
+            forced = forced.astype(plain.dtype)
+            if free:
+                forced = jnp.where(own == FREE, _at(plain.ravel(), entries), forced)
+                rows, own = jnp.where(own[:, None] == FREE, 0.0, rows), jnp.where(own == FREE, natural, own)
+            conditions.append(rows.ravel())
+            fallen.append(own)
+            if len(entries) < plain.size:
+                index = put(np.arange(plain.size), entries, plain.size + np.arange(len(entries)))
+                forced = jnp.concatenate([plain.ravel(), forced])[index]
+            return [forced.reshape(plain.shape)]
+
+        values = self._program.run([point], self._program.outputs, rule)[0]
+        return Held(jnp.asarray(values), conditions, fallen)
+
+
+def _at(rows: jax.Array, entries: np.ndarray) -> jax.Array:
+    return rows if len(entries) == len(rows) else rows[entries]
+
+
+def _sides(equation: Equation, operands: list[Any], entries: np.ndarray) -> jax.Array:
+    """A row for each switch, with what it compares."""
+    result = equation.outputs[0]
+    if "axes" in equation.params:
+        axes = equation.params["axes"]
+        return _at(jnp.moveaxis(operands[0], axes, range(-len(axes), 0)).reshape(result.size, -1), entries)
+    if len(operands) == 1:
+        operands = [operands[0], -operands[0] if equation.name == "abs" else 0.0]
+    return _at(jnp.stack([jnp.broadcast_to(own, result.shape).ravel() for own in operands], axis=1), entries)
+
+
+@functools.lru_cache(256)
+def switches_of(function: Traced, size: int, columns: tuple[int, ...]) -> Switches | None:
+    """None for a smooth constraint. It must close over no tracer."""
+    if not function.primitives & (_SIGNS | _EXTREMES | _JUMPS | {"convert_element_type"}):
+        return None
+    found = Switches(function, size, columns)
+    return found if found.each or found.hidden else None
+
+
+def _kind(equation: Equation) -> Switch | None:
+    name, inputs = equation.name, equation.inputs
+    if name in _SIGNS:
+        tests_for_infinity = any(own.constant is not None and np.isinf(own.constant).all() for own in inputs)
+        return None if tests_for_infinity or len(set(inputs)) < len(inputs) else _KINDS[name]
+    count = inputs[0].size // max(equation.outputs[0].size, 1) if "axes" in equation.params else 2
+    return (
+        Switch(tuple(range(count)), (), count if count > 2 else 1)
+        if name in _EXTREMES and count > 1
+        else None
+    )
+
+
+def _placed(kind: Switch, equation: Equation, copies: dict[Variable, np.ndarray], entry: int) -> Switch:
+    shape = equation.outputs[0].shape
+    for side in (1, -1) * (equation.name in COMPARISONS):
+        factor, number = equation.inputs[::side]
+        if factor in copies and number.constant is not None:
+            column, threshold = (
+                np.broadcast_to(own, shape).flat[entry] for own in (copies[factor], number.constant)
+            )
+            if column >= 0 and np.isfinite(threshold):
+                return kind._replace(column=int(column), side=side, threshold=float(threshold))
+    return kind
+
+
+def _jumps(equation: Equation, function: Traced) -> bool:
+    if equation.name == "convert_element_type":
+        return np.dtype(equation.outputs[0].dtype).kind != "f"
+    return equation.name in _JUMPS or (
+        equation.name in _LOOPS and bool(function.primitives & (_SIGNS | _JUMPS))
+    )
+
+
+def _compared(name: str, guarded: bool, sides: jax.Array, states: jax.Array) -> tuple[jax.Array, ...]:
+    gaps, kind = sides[:, 0] - sides[:, 1], _KINDS[name]
+    forced = states if name == "sign" else getattr(jax.lax, name)(states, jnp.zeros_like(states))
+    rows = jnp.where(states == 0, 1.0, -states) * gaps
+    at_a_tie = 0 if 0 in kind.states else -kind.strict[0]
+    natural = jnp.where(gaps > 0, 1, jnp.where(gaps < 0, -1, at_a_tie))
+    if guarded:
+        as_nan = 1 if name in ("lt", "le") else -1
+        natural = jnp.where(jnp.isnan(gaps), as_nan, natural)
+        rows = jnp.where(jnp.isnan(gaps), jnp.where(states == as_nan, -1.0, jnp.inf), rows)
+    return forced, rows[:, None], natural
+
+
+def _extreme(name: str, sides: jax.Array, states: jax.Array) -> tuple[jax.Array, ...]:
+    chosen, sign = states[:, None] == np.arange(sides.shape[1]), -1 if "min" in name else 1
+    forced = jnp.where(chosen, sides, 0.0).sum(axis=1)
+    rows = jnp.where(chosen, 0.0, sign * (sides - forced[:, None]))
+    return (
+        forced,
+        rows if sides.shape[1] > 2 else rows.sum(axis=1, keepdims=True),
+        (sign * sides).argmax(axis=1),
+    )
