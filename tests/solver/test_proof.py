@@ -9,7 +9,9 @@ import pytest
 from scipy import optimize, stats
 
 import forlion_jax as fl
-from forlion_jax.solver.proof.relaxation import _dual_simplex
+from forlion_jax.intervals.enclosure import Enclosure
+from forlion_jax.intervals.interval import Interval
+from forlion_jax.solver.proof.relaxation import _dual_simplex, constrained_bounds
 
 RANGE = fl.Space({"x": fl.Continuous(400, 4000)})
 
@@ -148,3 +150,22 @@ def test_the_multipliers_solve_the_linear_program():
         assert dual < 0 if unbounded else dual == pytest.approx(-best.fun)
         solved.append(best.success)
     assert 10 < sum(solved) < 55
+
+
+def test_a_bound_under_constraints_holds_on_each_box():
+    def function(x, xp):
+        return 1 + 40 * (x[0] + x[1] - x[2] ** 2) ** 2 + xp.sin(x[0] * x[2])
+
+    def band(x, xp):
+        return xp.stack([x[0] + x[1] - x[2] ** 2 - 0.05, x[2] ** 2 - x[0] - x[1] - 0.05, x[0] - x[2]])
+
+    rng = np.random.default_rng(0)
+    low = rng.uniform(-0.5, 0.5, (400, 3))
+    boxes = Interval(low, low + rng.uniform(0, 0.4, (400, 3)))
+    models = [Enclosure(lambda x, f=f: f(x, jnp), 3, [0, 1, 2], 2)(boxes, low)[0] for f in (function, band)]
+    with np.errstate(all="ignore"):
+        plain, bounds = (constrained_bounds(*models, enough)[0] for enough in (np.inf, 0))
+    places = (low + rng.uniform(-0.2, 1.2, (3000, 400, 3)).clip(0, 1) * (boxes.high - low)).transpose(2, 0, 1)
+    found = np.where((band(places, np) <= 0).all(axis=0), function(places, np), 0).max(axis=0)
+    assert (found <= bounds).all()
+    assert np.median((bounds - found)[found > 0]) < np.median((plain - found)[found > 0]) / 2

@@ -16,7 +16,7 @@ from ...space.pieces import Limits
 from ..problem import Problem
 from ..search.ascent import FULL
 from ..search.peaks import Peaks, peaks_above
-from .relaxation import lagrangian
+from .relaxation import constrained_bounds
 
 _MOST_FACTORS = 12  # that vary in one piece. Each value has a term for every pair of them.
 MOST_COMBINATIONS = 2**16
@@ -82,7 +82,7 @@ def branch_and_bound(
             return Verdict(known, "its time ran out", found)
         boxes = _popped(stack, batch)
         own = ratios(Interval(boxes.low, boxes.high), boxes.points[:, :size], boxes.columns)[0]
-        boxes, bounds, model, loose = _bounded(own, limits, boxes)
+        boxes, bounds, model, loose = _bounded(own, limits, boxes, threshold)
         # The polynomial's value at the middle is nearly the sensitivity's, so this box may hold a peak.
         if (high := (bounds > threshold) & (model.terms[0] - model.errors.sum(axis=0) > threshold)).any():
             best = np.argsort(-np.where(high, model.terms[0], 0))[: min(high.sum(), 16)]
@@ -132,15 +132,18 @@ def _popped(stack: list[Boxes], count: int) -> Boxes:
 
 
 def _bounded(
-    ratios: Taylor, limits: Limits | None, boxes: Boxes
+    ratios: Taylor, limits: Limits | None, boxes: Boxes, enough: float
 ) -> tuple[Boxes, np.ndarray, Taylor, np.ndarray]:
     """Smaller boxes, their bounds, the model that these rest on, and how loose the constraints' are."""
     bounds = ratios.highest()
     if limits is None:
         return boxes, bounds, ratios, np.zeros(ratios.errors.shape)
     values = limits(given := Interval(boxes.low, boxes.high), boxes.points, boxes.columns)
-    (smaller, possible), (model, empty) = contracted(given, values), lagrangian(ratios, values)
-    bounds = np.where(possible & ~empty, np.minimum(bounds, model.highest()), 0.0)
+    (smaller, possible), (lower, model) = (
+        contracted(given, values),
+        constrained_bounds(ratios, values, enough),
+    )
+    bounds = np.where(possible, np.minimum(bounds, lower), 0.0)
     doubts, sizes = np.fmin(values.bending() + values.errors, 1e300), np.fmin(values.variation(), 1e300)
     loose = np.where(
         values.range.high > 0, doubts / (sizes.sum(axis=0) + 1e-9 * np.abs(values.terms[0]) + 1e-280), 0.0
