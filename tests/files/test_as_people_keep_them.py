@@ -60,6 +60,7 @@ SUMMARIES = {
     },
     "average": [*BODY, ["Average", 1000, 70]],
     "deviation": [*BODY, ["Std dev", 474.34, 7.04]],
+    "range": [*BODY, ["Range", 1200, 17]],
     "out of date": [*BODY, ["Total", 4000, 272]],
     "one column": [*BODY, ["Total", "", 350]],
     "among the doses": [*BODY, ["", "Total", 350]],
@@ -101,6 +102,7 @@ def test_a_label_may_be_in_any_column(saved):
     [
         [HEADER[1:], *(row[1:] for row in BODY), [5000, 350]],
         [HEADER[1:], *(row[1:] for row in BODY), [1000, 70]],
+        [HEADER[1:], *(row[1:] for row in BODY), [474.34, 7.04]],
         [HEADER, *BODY, [6, 5000, 350]],
         [HEADER, *named(BODY), ["Total", 4000, 272]],
         [HEADER, *named(BODY), ["Average", 900, 68]],
@@ -129,7 +131,7 @@ def test_data_that_only_resembles_a_summary_is_fitted(saved):
 
 
 AROUND_THE_DATA = {
-    "units": [HEADER, ["", "mg", "g/L"], *BODY],
+    "units": [HEADER, ["#", "mg", "g/L"], *BODY],
     "units in brackets": [HEADER, ["[-]", "[µg/kg bw]", "(score)"], *BODY],
     "one unit": [HEADER, ["", "°C", ""], *BODY],
     "groups above": [["", "Factors", "Responses"], HEADER, *BODY],

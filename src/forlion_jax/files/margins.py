@@ -11,7 +11,7 @@ _UNIT = re.compile(
     r"|%|ppm|ppb|rpm|psi|h|hr|min|sec|d|lb"
     r"|(day|hour|minute|second|week|month|year|count|unit|percent)s?|1|-)[²³23]?[/·* ]?)+"
 )
-_MISSING = re.compile(r"#.*|n/?a|n\.[ad]\.|nan|null|none|missing|\?+|\.", re.I)
+_MISSING = re.compile(r"#.+|n/?a|n\.[ad]\.|nan|null|none|missing|\?+|\.", re.I)
 _FOOTNOTE = re.compile(
     r"[*†‡§#¹²³]|\(?[a-z0-9]\)\s|(notes?|sources?|n\.?b\.?|legend|key)\b|[^:]{1,30}:(\s|$)", re.I
 )

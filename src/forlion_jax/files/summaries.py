@@ -20,7 +20,7 @@ _SURE = (
 # These are also levels, names and notes.
 _LIKELY = (
     r"averages?|avg|means?|media|median|min(imum)?|max(imum)?|count|n(?![/.]a)|std|s\.?d|s\.?e\.?m?"
-    r"|var(iance)?|cv|all|overall"
+    r"|var(iance)?|cv|rsd|range|ci|iqr|quartile|all|overall"
 )
 _SURE_LABEL = re.compile(rf"\W*({_SURE})\W*", re.I)
 _LABEL = re.compile(rf"(?<!\w)({_SURE}|{_LIKELY})(?!\w)|\u03a3", re.I)
@@ -30,7 +30,7 @@ _MOST_REPEATS = 100  # of a label among text. One that comes more often is a lev
 Statistic = Callable[[np.ndarray], Any]
 _SPREADS: list[Statistic] = [np.std, functools.partial(np.std, ddof=1)]
 _COMMON: list[Statistic] = [np.sum, np.mean, *_SPREADS]
-_RARE: list[Statistic] = [np.median, np.min, np.max, len, np.var, functools.partial(np.var, ddof=1)]
+_RARE: list[Statistic] = [np.median, np.min, np.max, np.ptp, len, np.var, functools.partial(np.var, ddof=1)]
 _RARE.append(lambda values: np.std(values, ddof=1) / len(values) ** 0.5)
 
 
@@ -133,11 +133,9 @@ class _Body:
                 )
             if numbered or len(rows) < 3:
                 continue
+            more = max(_decimals(cells[j]) - max(_decimals(self.rows[r][j]) for r in rows) for j in filled)
             if all(self._is(i, j, rows, [np.mean]) for j in filled):
                 # A centre point is the mean of a design too, but has no more decimals than it needs.
-                more = max(
-                    _decimals(cells[j]) - max(_decimals(self.rows[r][j]) for r in rows) for j in filled
-                )
                 exact = self.measured and varied and np.allclose(own, above.mean(axis=1), rtol=1e-12)
                 telling = more > (not self.measured) or exact or follows
                 return _Verdict(
@@ -145,7 +143,11 @@ class _Body:
                     telling or (gap and self.measured),
                     "its numbers are the means of those above",
                 )
-            if (gap or follows) and len(filled) > 1 and all(self._is(i, j, rows, _SPREADS) for j in filled):
+            if (
+                (gap or follows or more > 0)
+                and len(filled) > 1
+                and all(self._is(i, j, rows, _SPREADS) for j in filled)
+            ):
                 return _Verdict(follows, True, "its numbers are the spreads of those above")
         return _Verdict()
 
