@@ -196,6 +196,7 @@ CASES = problems.NONLINEAR | {
         for name in ("compartment_a", "compartment_peak", "Ds", "esd")
     ],
 )
+@pytest.mark.slow
 def test_derivatives_match_differences_of_whole_solves(name):
     problem = CASES[name]()
     design = problem.solve()

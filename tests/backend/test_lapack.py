@@ -37,6 +37,7 @@ def test_each_routine_gives_what_numpy_gives_from_two_threads(shape):
             np.testing.assert_allclose(found, routines(np, matrices), rtol=1e-8, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_model_that_solves_several_large_systems():
     """Each response is the mean solution of a system, in which the diagonal is all that counts."""
     rates = np.linspace(1, 2, 60)

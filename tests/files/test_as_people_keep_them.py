@@ -130,6 +130,32 @@ def test_data_that_only_resembles_a_summary_is_fitted(saved):
     assert len(fl.read_table(saved(square))) == 5
 
 
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [["supplier", "catalyst"], *([f"Source {s}", c] for s in "AB" for c in ("Pd", "Pt"))],
+        [["site", "y"], ["north", 1.5], ["south", 2.5], ["lower field by river", ""]],
+        [["dose", "y"], [10, 1.2], [20, 2.9], [30, ""], [40, 5.5]],
+        [["x", "y"], [1, 1.125], [2, 2.375], [3, 150]],
+    ],
+)
+def test_no_row_of_data_is_lost(saved, rows):
+    assert len(fl.read_table(saved(rows))) == len(rows) - 1
+
+
+@pytest.mark.parametrize(
+    ("rows", "form"),
+    [
+        ([["id", "a", "b"], ["s1", "ND", "ND"], ["s2", 3.5, 2], ["s3", 4.1, 7]], ","),
+        ([["id", "a"], ["s1", "-"], ["s2", 3.5], ["s3", 4.1]], ","),
+        ([["y", "plot"], ["1,250", 1.1], ["2,375", 1.2]], ";"),
+    ],
+)
+def test_a_doubtful_first_row_gets_a_message(saved, rows, form):
+    with pytest.raises(fl.DesignError, match="row 2, column"):
+        fl.read_table(saved(rows, form))
+
+
 AROUND_THE_DATA = {
     "units": [HEADER, ["#", "mg", "g/L"], *BODY],
     "units in brackets": [HEADER, ["[-]", "[µg/kg bw]", "(score)"], *BODY],
@@ -214,7 +240,7 @@ def test_percentages(saved):
         fit(saved([*rows[:-1], BODY[-1]]))
 
 
-@pytest.mark.parametrize(("top", "slope"), [(20, 100 * SLOPE), (0.2, 10_000 * SLOPE)])
+@pytest.mark.parametrize(("top", "slope"), [(20, 100 * SLOPE), (0.2, 10_000 * SLOPE), (2, 10_000 * SLOPE)])
 def test_a_factors_range_gives_its_percentages_their_scale(saved, top, slope):
     def shown_as_percent(sheet):
         for cell in sheet["B"][1:]:

@@ -79,6 +79,8 @@ def test_a_negative_binomial_with_its_own_alpha():
     fit = smf.negativebinomial("n ~ x", DATA).fit(disp=0)
     with pytest.raises(fl.DesignError, match=re.escape(f"'mean + {fit.params['alpha']:.6g} * mean**2'")):
         taken(fit)
+    with pytest.raises(fl.DesignError, match=re.escape("mean**1.5'")):
+        taken(sm.NegativeBinomialP.from_formula("n ~ x", DATA, p=1.5).fit(disp=0, maxiter=200))
 
 
 @pytest.mark.parametrize(

@@ -169,3 +169,12 @@ def test_a_bound_under_constraints_holds_on_each_box():
     found = np.where((band(places, np) <= 0).all(axis=0), function(places, np), 0).max(axis=0)
     assert (found <= bounds).all()
     assert np.median((bounds - found)[found > 0]) < np.median((plain - found)[found > 0]) / 2
+
+
+@pytest.mark.slow
+def test_levels_that_meet_a_limit_to_rounding_error_are_in_the_proof():
+    factors = {"a": fl.Discrete([0, 0.1]), "b": fl.Discrete([0, 0.2]), "x": fl.Continuous(0, 1)}
+    model = fl.GLM(lambda x: jnp.array([1, x[2] + 500 * x[0] * x[1] * bell(x[2], 0.61373, 2e-6)]), "identity")
+    design = fl.optimal_design(model, fl.Space(factors, constraints="a + b <= 0.3"), [0, 0], prove=True)
+    assert design.proved
+    assert design.log_det == pytest.approx(2 * np.log(10.61373 / 2), abs=1e-6)

@@ -61,6 +61,7 @@ def test_units(theta, scales, origins):
 
 @few
 @given(thetas, st.sampled_from([(2, 1, 0), (1, 2, 0)]), st.permutations(LEVELS), st.integers(0, 2**32))
+@pytest.mark.slow
 def test_the_order_of_factors_and_levels_and_the_seed(theta, order, levels, seed):
     factors = list((FACTORS | {"g": fl.Discrete(levels)}).items())
     space = fl.Space(dict(factors[j] for j in order))

@@ -63,7 +63,7 @@ def test_the_error_of_a_priors_rule_comes_off_the_bound():
     assert 0.999 < solution.efficiency_bound <= true
 
 
-@pytest.mark.parametrize("name", ["flies", *map(slow, ["flies_draws", "esd", "surface", "compartment_a"])])
+@pytest.mark.parametrize("name", [*map(slow, ["flies", "flies_draws", "esd", "surface", "compartment_a"])])
 def test_float32(name):
     problem = problems.EVERY[name]()
     solution = jitted(problem)

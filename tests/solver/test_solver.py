@@ -156,6 +156,7 @@ def test_simplify(esd, flies):
         esd.simplify(99)
 
 
+@pytest.mark.slow
 def test_a_flat_double_peak_is_not_merged_for_ever():
     def h(a, b, c, d, g):
         return 1.0, a, b, c, d, g, a * b, b * d, c * d, d * g, c**2, d**2

@@ -162,6 +162,7 @@ def test_bad_steps(line, interval, options, message):
         fl.optimal_design(line, interval, [0, 1], solver=fl.ForLion(**options))
 
 
+@pytest.mark.slow
 def test_a_search_may_close_over_a_traced_value_and_a_round_has_no_derivative(line, interval):
     def best(top):
         solver = fl.ForLion(lambda *_: top * jnp.linspace(0, 1, 5)[:, None], refine=None, merge=None)

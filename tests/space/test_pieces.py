@@ -54,6 +54,7 @@ def test_a_factor_may_still_be_named_in():
     assert Region(space).constraint_values(np.array([[1.0], [2], [3]]))[:, 0].tolist() == [0, 1, 0]
 
 
+@pytest.mark.slow
 def test_a_strict_comparison_means_its_closure_unless_it_is_empty():
     space = fl.Space(SQUARE, constraints=["a < 0 or a * z > 0.1 or (a > 0.9 and b > 0.5)", "b != 0.5"])
     points = np.array(
@@ -73,6 +74,31 @@ def test_pieces_are_listed_without_trying_every_pattern(k, most):
     space = fl.Space({f"x{j}": C(0, 1) for j in range(k)}, constraints=lambda x: (x > 0).sum() - most)
     pieces = Region(space).pieces
     assert (len(pieces), pieces.complete) == (sum(math.comb(k, m) for m in range(most + 1)), True)
+
+
+@pytest.mark.parametrize(
+    ("text", "point"),
+    [
+        ("x < 0 or max(log(x), y) <= 0.5", [-1, -0.5]),
+        ("x == 0 or abs((y + 1) / x - 1) <= 0.2", [0, -1]),
+        ("not (y < sqrt(1 - x**2))", [2, -0.5]),
+    ],
+)
+def test_a_part_of_a_rule_may_be_nan_where_it_does_not_apply(text, point):
+    region = Region(fl.Space({"x": C(-2, 2), "y": C(-1, -0.2)}, constraints=text))
+    boxes, constraints = region.pieces.boxes, region.box.constraints
+    around = region.pieces.points[((boxes.low <= point) & (point <= boxes.high)).all(axis=1)]
+    with jax.enable_x64(True):
+        assert any(
+            (constraints.in_piece(jnp.array(point, float), jnp.array(row[2:])) <= 0).all() for row in around
+        )
+
+
+def test_levels_that_meet_a_limit_to_rounding_error_keep_their_pieces():
+    factors = {"a": fl.Discrete([0, 0.1]), "b": fl.Discrete([0, 0.2]), "x": C(0, 1)}
+    for limit, count in (("a + b <= 0.3", 4), ("a + b == 0.3", 1)):
+        pieces = Region(fl.Space(factors, constraints=[limit, "x == 0 or x >= 0.5"])).pieces
+        assert len(np.unique(pieces.points[:, :2], axis=0)) == count
 
 
 def test_a_jump_that_is_no_comparison_is_known_to_hide_pieces():

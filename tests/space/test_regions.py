@@ -41,6 +41,7 @@ def test_the_disc():
     np.testing.assert_allclose(on_grid.points * 5, np.round(on_grid.points * 5), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_mixture():
     design = fl.optimal_design(SCHEFFE, SIMPLEX, np.zeros(6))
     assert design.log_det == pytest.approx(-19.068323, abs=1e-6)
@@ -86,6 +87,7 @@ def test_a_rectangle_of_very_unequal_sides_and_a_thin_band():
     ],
     ids=["a hole and a cut", "two islands"],
 )
+@pytest.mark.slow
 def test_bounds_hold_on_a_dense_feasible_grid(walls):
     space = fl.Space(SQUARE | {"lot": fl.Discrete([-1, 1])}, constraints=[lambda x: jnp.array(walls(*x))])
     grid = oracle.lattice(np.linspace(-1, 1, 401), np.linspace(-1, 1, 401), [-1, 1])

@@ -45,12 +45,12 @@ def header_and_body(
     first, found = _best_row(sheet.rows, expected)
     top, *body = rows = sheet.rows[first:] if found else _below_title(sheet.rows)
     if not found and all(is_number(cell) for cell in top[1] if cell):
-        rows = without_summaries([""] * len(top[1]), without_footnotes(rows), (), what, doubts)
+        rows = without_summaries([""] * len(top[1]), without_footnotes(rows, what), (), what, doubts)
         return None, _only(rows, [j for j in range(len(top[1])) if any(cells[j] for _, cells in rows)])
     if not body:
         raise DesignError(f"{what} has only a header. Add a row for each entry.")
     header, body = whole_header(sheet.rows[: -len(rows)], top, body, set(map(loosely, expected)))
-    if not (body := without_summaries(header, without_footnotes(body), expected, what, doubts)):
+    if not (body := without_summaries(header, without_footnotes(body, what), expected, what, doubts)):
         raise DesignError(f"{what} has only summaries. Add a row for each entry.")
     named = [j for j, name in enumerate(header) if name]
     if _lacks_a_name_for_row_names(sheet, header, body):

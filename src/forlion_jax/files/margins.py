@@ -3,18 +3,18 @@
 import re
 from collections.abc import Collection
 
+from ..base.errors import warn
 from .cells import Row, Text, is_number, loosely
 
 _IN_BRACKETS = re.compile(r"[(\[].*[)\]]")
 _UNIT = re.compile(
     r"(in )?(([kcmnµμuMGh]?(g|l|L|m|s|M|V|A|W|J|N|Pa|Hz|Gy|mol|bar|K)|°[CF]?|deg ?[CF]?"
     r"|%|ppm|ppb|rpm|psi|h|hr|min|sec|d|lb"
-    r"|(day|hour|minute|second|week|month|year|count|unit|percent)s?|1|-)[²³23]?[/·* ]?)+"
+    r"|(day|hour|minute|second|week|month|year|count|unit|percent)s?|1)[²³23]?[/·* ]?)+"
+    r"|.*[a-z]/[a-zµμ].*|.*[%°].*"
 )
 _MISSING = re.compile(r"#.+|n/?a|n\.[ad]\.|nan|null|none|missing|\?+|\.", re.I)
-_FOOTNOTE = re.compile(
-    r"[*†‡§#¹²³]|\(?[a-z0-9]\)\s|(notes?|sources?|n\.?b\.?|legend|key)\b|[^:]{1,30}:(\s|$)", re.I
-)
+_FOOTNOTE = re.compile(r"[*†‡§#¹²³]|\(?[a-z0-9]\)\s|(notes?|n\.?b\.?|legend)$|[^:]{1,30}:(\s|$)", re.I)
 
 
 def numeric_columns(body: list[Row]) -> list[int]:
@@ -63,7 +63,8 @@ def _continues(names: list[str], cells: list[str], rest: list[Row], wanted: Coll
         return False
     if any(loosely(cell) in wanted for cell in words) or any(cells[j] and not names[j] for j in numeric):
         return True
-    return any(map(_is_unit, words)) or (len(numeric) > 1 and not any(cell[0].isdigit() for cell in words))
+    alone = len(numeric) > 1 and sum(map(bool, cells)) == 1 and not words[0][0].isdigit()
+    return alone or any(_is_unit(cell) and (not cell[0].isdigit() or "/" in cell) for cell in words)
 
 
 def _is_unit(cell: str) -> bool:
@@ -89,7 +90,7 @@ def _joined(upper: list[str], lower: list[str], wanted: Collection[str], body: l
     ]
 
 
-def without_footnotes(body: list[Row]) -> list[Row]:
+def without_footnotes(body: list[Row], what: str) -> list[Row]:
     """Lines of prose under the last row that has numbers where the others do."""
     numeric, first = numeric_columns(body), len(body)
     while first > 1 and not _is_record(body[first - 1][1], numeric):
@@ -104,14 +105,12 @@ def without_footnotes(body: list[Row]) -> list[Row]:
         ):
             continue
         wide = len(body[i][1]) > 1 or j in numeric
-        if (_FOOTNOTE.match(text) and (wide or apart)) or (
-            wide
-            and (
-                words > 3
-                or (apart and not is_number(text))
-                or (words > 1 and j in numeric and not text[0].isdigit())
-            )
-        ):
+        if (_FOOTNOTE.match(text) and (wide or apart)) or (wide and apart and not is_number(text)):
+            return body[:i]
+        if words > 1 and j in numeric and not text[0].isdigit():
+            return body[:i]
+        if wide and words > 5:  # a level is seldom so long
+            warn(f"{what}, row {body[i][0]}, is taken as a footnote, and left out with any rows below it.")
             return body[:i]
     return body
 
@@ -121,7 +120,7 @@ def _is_record(cells: list[str], numeric: list[int]) -> bool:
     text = next(cell for cell in cells if cell)
     prose = not is_number(text) and (len(text.split()) > 3 or bool(_FOOTNOTE.match(text)))
     if not numeric:
-        return all(cells) and not (prose and (len(cells) == 1 or bool(_FOOTNOTE.match(text))))
+        return all(cells) and not (prose and (len(cells) == 1 or text[0] in "*†‡§"))
     found = sum(is_number(cells[j]) for j in numeric)
     prose = prose and (bool(_FOOTNOTE.match(text)) or cells.index(text) in numeric)
     return found >= min(len(numeric), 2) or (found > 0 and not prose)

@@ -27,17 +27,20 @@ def decimal_mark(columns: Sequence[Sequence[str]], delimiter: str) -> tuple[str,
     return mark, len(shown) == 1
 
 
-def parsed(cells: Sequence[str], mark: str, sure: bool, commas: bool, fault: Fault) -> np.ndarray:
-    """NaN for an empty cell. `commas` says whether those divide the file's cells."""
+def parsed(cells: Sequence[str], mark: str, sure: bool, delimiter: str, fault: Fault) -> np.ndarray:
+    """NaN for an empty cell."""
     values, doubtful = [], None
+    usual = {",": ".", ";": ","}.get(delimiter)
     for row, cell in enumerate(cells):
         found = readings(cell)
         value = found.get(mark, TRUTHS.get(cell.lower(), math.nan))
         if cell and not math.isfinite(value):
             raise fault(row, "Give a plain number, with the same decimal mark throughout.")
         if len(found) == 2 and found["."] != found[","]:
-            doubtful = _mixes_forms(cells, mark) if doubtful is None else doubtful
-            if (doubtful and mark in cell) or not (sure or (commas and mark == "." and "." in cell)):
+            doubtful = _mixes_forms(cells, mark, delimiter == ",") if doubtful is None else doubtful
+            as_decimal = not doubtful and (sure or (delimiter == "," and mark == "."))
+            # Another column's codes, such as 1.2, must not turn the usual decimal mark into a separator.
+            if not (as_decimal if mark in cell else sure and usual in (mark, None)):
                 raise fault(
                     row,
                     f"That may be {min(found.values()):g} or {max(found.values()):.0f}. Leave out a "
@@ -47,13 +50,17 @@ def parsed(cells: Sequence[str], mark: str, sure: bool, commas: bool, fault: Fau
     return np.array(values)
 
 
-def _mixes_forms(cells: Sequence[str], mark: str) -> bool:
+def _mixes_forms(cells: Sequence[str], mark: str, commas: bool) -> bool:
     """Whether a column is like 400, 700, 1.000, and none of its own numbers shows a decimal mark."""
     marked = [cell for cell in cells if mark in cell]
     whole = [abs(found[mark]) for cell in cells if mark not in cell and mark in (found := readings(cell))]
-    padded = any(cell.endswith("0") for cell in marked)
+    # Commas between the cells speak for a decimal point, so there it takes both signs.
+    signs = any(cell.endswith("0") for cell in marked), max(whole, default=0) >= 100
     return (
-        all(map(is_ambiguous, marked)) and bool(whole) and max(whole) < 1000 and (padded or max(whole) >= 100)
+        all(map(is_ambiguous, marked))
+        and bool(whole)
+        and max(whole) < 1000
+        and (all if commas else any)(signs)
     )
 
 
@@ -73,13 +80,15 @@ def in_scale(
             raise fault(int(plain.argmax()), "Other cells there are percentages. Write them all in one way.")
         return values, False
     percents = np.where(shown, _shifted(values, 2), values)
-    if size:
-        in_percents = np.nanmax(np.abs(percents), initial=0.0) < 10 * size
+    if size:  # a pilot may lie some way outside the range
+        in_percents = np.nanmax(np.abs(percents), initial=0.0) <= (2.5 * size if size > 1 else size)
+        guessed = bool(in_percents and size <= 1)
+        in_percents &= not (guessed and any(shown))
     else:
-        in_percents = named and (any(signed) or plain.any())
+        in_percents, guessed = named and any(signed), any(signed) and not named
     if in_percents or plain.any():
-        return percents, False
-    return np.where(shown, values, _shifted(values, -2)), any(signed) and not size
+        return percents, guessed
+    return np.where(shown, values, _shifted(values, -2)), guessed and any(signed)
 
 
 def _shifted(values: np.ndarray, places: int) -> np.ndarray:

@@ -128,9 +128,10 @@ class _Body:
             varied = max(len(np.unique(column)) for column in above) > 2
             large = (np.abs(own) > np.abs(above).max(axis=1)).sum() >= min(len(filled), 2)
             if large and (gap or varied) and all(self._is(i, j, rows, [np.sum]) for j in filled):
-                return _Verdict(
-                    gap, len(filled) > 1 or self.measured, "its numbers are the sums of those above"
-                )
+                sure = gap and len(filled) > 1 and len(rows) > 2
+                # Among a few settings, one may be the sum of the others by design.
+                likely = len(rows) > (2 if self.measured else 5) and (len(filled) > 1 or self.measured)
+                return _Verdict(sure, likely, "its numbers are the sums of those above")
             if numbered or len(rows) < 3:
                 continue
             more = max(_decimals(cells[j]) - max(_decimals(self.rows[r][j]) for r in rows) for j in filled)

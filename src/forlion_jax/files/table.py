@@ -195,11 +195,11 @@ class Table:
         def fault(row: int, remedy: str) -> DesignError:
             return self.fault(row, column, remedy)
 
-        values = numerals.parsed(cells, *self._decimal_mark, self._delimiter == "," and self.width > 1, fault)
+        values = numerals.parsed(cells, *self._decimal_mark, self._delimiter * (self.width > 1), fault)
         name = self.names[self.index(column)] if self.names else ""
         values, assumed = numerals.in_scale(cells, values, name, size, fault)
         if assumed:
-            row = next(i for i, cell in enumerate(cells) if cell.endswith("%"))
+            row = next((i for i, cell in enumerate(cells) if cell.endswith("%")), 0)
             warn(f"{self.place(row, column)} holds {cells[row]!r}, which is read as {values[row]:g}.")
         return values
 

@@ -54,11 +54,16 @@ class Enclosure:
         )
         self.largest = max([size, *(_work(own) for own in self._steps)])
 
-    @np.errstate(all="ignore")
     def __call__(
         self, boxes: Interval, points: np.ndarray, columns: np.ndarray | None = None
     ) -> list[Taylor]:
-        """Each result, with the boxes along its last axis.
+        return [model for model, _ in self.with_gaps(boxes, points, columns)]
+
+    @np.errstate(all="ignore")
+    def with_gaps(
+        self, boxes: Interval, points: np.ndarray, columns: np.ndarray | None
+    ) -> list[tuple[Taylor, Any]]:
+        """Each result, with the boxes along its last axis; and the boxes on which it may be NaN somewhere.
 
         `boxes` are (count, k), and `points` give the other coordinates. Each box may have `columns` of its
         own, among the function's: fewer are faster.
@@ -90,11 +95,12 @@ class Enclosure:
             for variable in step.inputs:
                 if self._last_use[variable] == i:
                     values.pop(variable, None)
-        count = len(points)
-        return [
+        count, outputs = len(points), self._program.outputs
+        models = (
             vector.lifted(own).map(lambda x: np.broadcast_to(x, (*x.shape[:-1], count)))
-            for own in read(self._program.outputs)
-        ]
+            for own in read(outputs)
+        )
+        return [(model, undefined.get(own, False)) for model, own in zip(models, outputs, strict=True)]
 
     def _applied(self, step: Equation, operands: list[Any], moving: Any) -> list[Taylor]:
         if self._rearranges(step):

@@ -273,6 +273,10 @@ def may_be_nan(name: str, operands: list[Any], flags: list[Any]) -> Any:
             for own, flag in zip(operands, flags, strict=True)
         ]
         flags = [flag & anywhere((index.low <= i) & (i <= index.high)) for i, flag in enumerate(flags[1:])]
+    if name == "div":
+        above, below = (own.range if isinstance(own, Taylor) else Interval(own, own) for own in operands)
+        zeros = [anywhere((own.low <= 0) & (own.high >= 0)) for own in (above, below)]
+        flags = [*flags, zeros[0] & zeros[1]]
     if name in _DOMAINS:
         given, (low, high) = alike(*operands)[0].range, _DOMAINS[name]
         flags = [*flags, anywhere((given.low < low) | (given.high > high))]

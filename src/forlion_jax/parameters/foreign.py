@@ -71,13 +71,10 @@ def _another_family(fit: Any, family: Any) -> str:
             "NegativeBinomial": f"mean + {getattr(family, 'alpha', 1):.6g} * mean**2",
         }.get(name)
     elif (name := type(model).__name__) in ("NegativeBinomial", "NegativeBinomialP"):
-        method = (
-            getattr(model, "loglike_method", None)
-            if name == "NegativeBinomial"
-            else f"nb{model.parameterization + 1}"
-        )
+        method = getattr(model, "loglike_method", None) if name == "NegativeBinomial" else None
+        power = getattr(model, "parameterization", 1 if method == "nb1" else 2)
         alpha = 1.0 if method == "geometric" else np.asarray(fit.params)[-1]
-        variance = f"mean + {alpha:.6g} * mean**{1 if method == 'nb1' else 2}"
+        variance = f"mean + {alpha:.6g} * mean**{power:g}"
     if variance is None or link not in _MEANS:
         return ANOTHER_KIND
     mean = _MEANS[link].format("b0 + b1 * x" + " + offset" * (_offset(fit, link) is not None))

@@ -154,7 +154,8 @@ class Box:
             return self.low, self.high
         states, xp = self.states(points)[..., None], namespace(points, self.low)
         columns, sides, thresholds = (
-            np.array(field)[:, None] for field in zip(*(own[3:] for own in each), strict=True)
+            np.array(field)[:, None]
+            for field in zip(*((own.column, own.side, own.threshold) for own in each), strict=True)
         )
         held, signs = (columns == np.array(self.columns)) & (states != FREE), states * sides
         low = xp.where(held & (signs >= 0), thresholds, -np.inf).max(axis=-2)

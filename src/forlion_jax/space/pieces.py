@@ -4,12 +4,13 @@ import dataclasses
 import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..intervals.contraction import contracted
 from ..intervals.enclosure import Enclosure
 from ..intervals.interval import Interval
-from ..intervals.taylor import Taylor, joined
+from ..intervals.taylor import Taylor, joined, where
 from .box import Box, Constraints
 from .switches import FREE
 
@@ -50,20 +51,41 @@ class Limits:
         self, constraints: Constraints, columns: tuple[int, ...], order: int, free: bool = False
     ) -> None:
         size, self._constraints = constraints.size, constraints
-        self.enclosure = Enclosure(
-            lambda point: constraints.in_piece(point[:size], point[size:], free=free, guarded=False),
-            size + len(constraints.each_switch),
-            columns,
-            order,
-        )
+        levels = np.setdiff1d(np.arange(size), columns)
+
+        def parts(given: jax.Array) -> list[jax.Array]:
+            point, states = given[:size], given[size:]
+            values, conditions, _ = constraints.held(point, states, free=free, guarded=False)
+            # Levels are taken as exact, and 0.1 + 0.2 must keep a limit of 0.3 here as it does in the search.
+            rounding = jnp.zeros(len(values))
+            if len(levels):
+                at = jnp.stack([point[j] if j in levels else 1.0 for j in range(size)])
+                reverse = any(own.needs_reverse for own in constraints.functions)
+                slopes = (jax.jacrev if reverse else jax.jacfwd)(constraints)(at)[:, levels]
+                rounding = (
+                    2e-13 * jnp.abs(jnp.nan_to_num(slopes, posinf=0.0, neginf=0.0)) @ jnp.abs(at[levels])
+                )
+            return [rounding, values, *conditions]
+
+        self.enclosure = Enclosure(parts, size + len(constraints.each_switch), columns, order)
 
     @np.errstate(all="ignore")
     def __call__(self, boxes: Interval, points: np.ndarray, columns: np.ndarray | None = None) -> Taylor:
-        values = self.enclosure(boxes, points, columns)[0]
-        equal = self._constraints.equalities(points[:, self._constraints.size :]).T
-        if not len(twice := np.flatnonzero(equal.any(axis=1))):
-            return values
-        return joined([values, values.map(lambda x: x[:, twice]) * (-1.0 * equal[twice])])
+        (rounding, _), (values, _), *conditions = self.enclosure.with_gaps(boxes, points, columns)
+        constraints, states = self._constraints, points[:, self._constraints.size :]
+        each, slack = constraints.each_switch, rounding.range.high
+        if conditions:
+            # A state that NaN leads to holds wherever its condition is NaN, whatever its values elsewhere.
+            by_nan = np.array([not own.strict for own in each]) | (states == [own.at_nan for own in each])
+            gaps = np.vstack([np.broadcast_to(gap, own.range.low.shape) for own, gap in conditions])
+            waived, rows = gaps & by_nan.T[constraints.owners], joined([own for own, _ in conditions])
+            values = joined([values, where(waived, rows.lifted(np.full(waived.shape, np.nan)), rows)])
+            slack = np.pad(slack, ((0, len(waived)), (0, 0)))
+        equal = constraints.equalities(states).T
+        if len(twice := np.flatnonzero(equal.any(axis=1))):
+            values = joined([values, values.map(lambda x: x[:, twice]) * (-1.0 * equal[twice])])
+            slack = np.vstack([slack, slack[twice]])
+        return values - slack if slack.any() else values
 
 
 def list_pieces(box: Box, points: np.ndarray, complete: bool) -> Pieces:

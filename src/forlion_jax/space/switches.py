@@ -29,6 +29,8 @@ _MOST_ROWS = 400
 class Switch(NamedTuple):
     """`strict` are the states of a comparison that exclude equality, and `rows` counts its conditions.
 
+    In the state `at_nan`, it comes out as JAX's comparison with NaN does.
+
     A comparison of one factor with a number only shortens a range. Its `column` is that factor's, and `side`
     is 1 if the factor is on the left, and -1 if it is on the right.
     """
@@ -36,14 +38,17 @@ class Switch(NamedTuple):
     states: tuple[int, ...]
     strict: tuple[int, ...] = ()
     rows: int = 1
+    at_nan: int = -1
     column: int = -1
     side: int = 0
     threshold: float = 0.0
 
 
 _KINDS = {
-    **dict.fromkeys(["gt", "le"], Switch((-1, 1), (1,))),
-    **dict.fromkeys(["ge", "lt"], Switch((-1, 1), (-1,))),
+    "gt": Switch((-1, 1), (1,)),
+    "le": Switch((-1, 1), (1,), at_nan=1),
+    "ge": Switch((-1, 1), (-1,)),
+    "lt": Switch((-1, 1), (-1,), at_nan=1),
     **dict.fromkeys(["eq", "ne", "sign"], Switch((-1, 0, 1), (-1, 1))),
 }
 
@@ -110,7 +115,9 @@ class Switches:
             name, first, plain = equation.name, sum(map(len, fallen)), equation.bind(*operands)[0]
             own, sides = states[first : first + len(entries)], _sides(equation, operands, entries)
             forced, rows, natural = (
-                _compared(name, guarded, sides, own) if name in _SIGNS else _extreme(name, sides, own)
+                _compared(name, guarded, sides, own)
+                if name in _SIGNS
+                else _extreme(name, guarded, sides, own)
             )
             forced = forced.astype(plain.dtype)
             if free:
@@ -192,16 +199,21 @@ def _compared(name: str, guarded: bool, sides: jax.Array, states: jax.Array) -> 
     at_a_tie = 0 if 0 in kind.states else -kind.strict[0]
     natural = jnp.where(gaps > 0, 1, jnp.where(gaps < 0, -1, at_a_tie))
     if guarded:
-        as_nan = 1 if name in ("lt", "le") else -1
-        natural = jnp.where(jnp.isnan(gaps), as_nan, natural)
-        rows = jnp.where(jnp.isnan(gaps), jnp.where(states == as_nan, -1.0, jnp.inf), rows)
+        natural = jnp.where(jnp.isnan(gaps), kind.at_nan, natural)
+        rows = jnp.where(jnp.isnan(gaps), jnp.where(states == kind.at_nan, -1.0, jnp.inf), rows)
     return forced, rows[:, None], natural
 
 
-def _extreme(name: str, sides: jax.Array, states: jax.Array) -> tuple[jax.Array, ...]:
+def _extreme(name: str, guarded: bool, sides: jax.Array, states: jax.Array) -> tuple[jax.Array, ...]:
     chosen, sign = states[:, None] == np.arange(sides.shape[1]), -1 if "min" in name else 1
     forced = jnp.where(chosen, sides, 0.0).sum(axis=1)
     rows = jnp.where(chosen, 0.0, sign * (sides - forced[:, None]))
+    if guarded:  # it may be in a branch that does not apply
+        undefined = jnp.isnan(sides).any(axis=1)
+        forced, rows = (
+            jnp.where(undefined, jnp.nan, forced),
+            jnp.where(jnp.isnan(rows) | undefined[:, None], 0.0, rows),
+        )
     return (
         forced,
         rows if sides.shape[1] > 2 else rows.sum(axis=1, keepdims=True),
