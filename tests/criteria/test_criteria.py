@@ -7,6 +7,7 @@ import numpy as np
 import oracle
 import problems
 import pytest
+import soak_cases
 from problems import interval
 from scipy import integrate, special
 
@@ -297,3 +298,11 @@ BAD = [
 def test_bad_criteria(message, call):
     with pytest.raises(fl.DesignError, match=message):
         call()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [41, 104])
+def test_singular_optima_that_a_flat_end_or_a_high_penalty_could_stall(seed):
+    for design, efficiency, _ in itertools.islice(soak_cases.Case(seed).results(), 2):
+        assert design.converged
+        assert design.efficiency_bound <= efficiency + 1e-7

@@ -1,5 +1,6 @@
 """Drawing a smooth surrogate toward a criterion that is not smooth. `criteria/objective.py` has the idea."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from .support import Support
 from .weights.newton import newton
 
 _STEPS = 5
+_RETREATS = (4, 8)  # rounds without progress, after which the penalty starts again
 _STALLED = 1e3  # a penalty that only a target which needs vanishing weights reaches
 
 
@@ -66,8 +68,14 @@ def with_new_multipliers(state: State, improve: Callable[[Problem, Support, floa
         return state
     least = min(state.tol, 1e-6)
     goal = max(state.found.excess / 30, least / 10)
+    problem, design = state.problem, state.design
+    if state.idle in _RETREATS and problem.objective.penalty > 1:
+        # A high penalty can make the surrogate too steep for a peak to gain any weight.
+        gentler = dataclasses.replace(problem.objective, penalty=1.0)
+        problem = problem.replace(objective=gentler.with_new_multipliers(problem.evaluate(design)))
+        design = improve(problem, newton(problem, design, least / 1000), least)
     problem, design = update_multipliers(
-        state.problem, state.design, goal, state.tol, lambda one, other: improve(one, other, least)
+        problem, design, goal, state.tol, lambda one, other: improve(one, other, least)
     )
     return state.replace(problem=problem, design=design)
 
