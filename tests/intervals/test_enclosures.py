@@ -228,3 +228,9 @@ def test_contraction_keeps_every_feasible_point():
     kept = possible & ((places >= smaller.low) & (places <= smaller.high)).all(axis=2)
     assert kept[(limits(places.transpose(2, 0, 1), np) <= 0).all(axis=0)].all()
     assert kept.mean() < 0.7
+
+
+def test_an_infinite_error_is_laid_to_the_coordinate_that_caused_it():
+    enclosure = Enclosure(lambda x: (2 + x[1]) * (jnp.exp(x[1]) / (x[0] + x[1] / 100)) ** 2, 2, [0, 1], 2)
+    errors = enclosure(Interval(-np.ones((1, 2)), np.ones((1, 2))), np.zeros((1, 2)))[0].errors
+    assert np.isinf(errors).ravel().tolist() == [True, False]

@@ -138,7 +138,12 @@ class Taylor:
         else:
             dropped = (slopes * other_slope + other_slopes * slope) / 2
         size, other_size = np.abs(one[0]) + slope + bend, np.abs(two[0]) + other_slope + other_bend
-        errors = dropped + self.errors * other.range.magnitude + other.errors * size
+        # An infinite range comes with an infinite error, which says more about its cause.
+        errors = (
+            dropped
+            + self.errors * np.where(np.isinf(far := other.range.magnitude), 1.0, far)
+            + other.errors * size
+        )
         return _settled(terms, errors, 4 * EPS * size * other_size, interval)
 
     def through(self, function: Derivatives) -> "Taylor":
@@ -241,9 +246,9 @@ def _settled(
     shares = _normalised(given + np.abs(terms[1 : 1 + len(errors)])) if shares is None else shares
     terms = np.where(sound, terms, 0.0)
     terms[0] = np.where(sound, terms[0], middle)
-    return Taylor(
-        terms, np.where(sound, errors, np.where(shares > 0, shares * (radius * _SAFE), 0.0) + TINY), interval
-    )
+    endless = np.where(shares == shares.max(axis=0), np.inf, 0.0)
+    own = np.where(np.isfinite(radius), shares * (radius * _SAFE), endless)
+    return Taylor(terms, np.where(sound, errors, own + TINY), interval)
 
 
 def _normalised(sizes: np.ndarray) -> np.ndarray:

@@ -23,6 +23,7 @@ MOST_COMBINATIONS = 2**16
 _NUMBERS = 2**20  # in the largest array of one batch
 _MOST_BOXES, _FEW_BOXES = 4096, 48  # in a batch. With few, a batch takes as long as it would with more.
 _NEAREST_TO_ZERO = 1e-100
+_URGENCIES = 1.001, 1.01, 1.1, 1.5, 3, 10, 30, 1000  # bounds over the threshold, between the stacks
 
 
 class Verdict(NamedTuple):
@@ -76,11 +77,11 @@ def branch_and_bound(
         return Verdict(known, f"{owner} uses JAX's `{unknown[0]}`, which has no rule for intervals")
     largest = max(ratios.largest, limits.enclosure.largest if limits else 0)
     batch = int(np.clip(_NUMBERS // (largest * (k + 1) * (k + 2) // 2), 2, _MOST_BOXES))
-    stack, proved, found, threshold = [whole], known, None, aim(known)
-    while stack and threshold is not None:
+    stacks, proved, found, threshold = [[whole], *([] for _ in _URGENCIES)], known, None, aim(known)
+    while any(stacks) and threshold is not None:
         if out_of_time():
             return Verdict(known, "its time ran out", found)
-        boxes = _popped(stack, batch)
+        boxes = _popped(stacks, batch)
         own = ratios(Interval(boxes.low, boxes.high), boxes.points[:, :size], boxes.columns)[0]
         boxes, bounds, model, loose = _bounded(own, limits, boxes, threshold)
         # The polynomial's value at the middle is nearly the sensitivity's, so this box may hold a peak.
@@ -95,12 +96,14 @@ def branch_and_bound(
         if len(left := np.flatnonzero(~(bounds <= threshold))):
             left = left[np.argsort(bounds[left])]
             scores = _looseness(model, bounds - threshold) + loose
-            parts = 2 if stack or len(left) > min(_FEW_BOXES, batch // 4) else 4
+            parts = 2 if any(stacks) or len(left) > min(_FEW_BOXES, batch // 4) else 4
             smaller = _divided(boxes.take(left), scores.T[left], widths[boxes.columns[left]], parts)
             if isinstance(smaller, int):
                 where = region.describe(_middles(boxes.take(left[[smaller]]))[0, :size])
                 return Verdict(known, f"intervals stay too wide near {where}", found)
-            stack.append(smaller)
+            urgencies = np.searchsorted(_URGENCIES, bounds[left] / threshold).repeat(parts)
+            for urgency in np.unique(urgencies):
+                stacks[urgency].append(smaller.take(urgencies == urgency))
     if threshold is None:
         return Verdict(known, "a higher peak was found", found)
     return Verdict(proved, None, found)
@@ -120,10 +123,10 @@ def _whole_region(problem: Problem) -> Boxes:
     return Boxes(next(ends), next(ends), np.array(region.continuous)[varying], points)
 
 
-def _popped(stack: list[Boxes], count: int) -> Boxes:
-    """The newest boxes, which keeps the stack short."""
+def _popped(stacks: list[list[Boxes]], count: int) -> Boxes:
+    """Those with the highest bounds, where a missed peak would be. Of these the newest, so that few wait."""
     parts = []
-    while stack and count:
+    while count and (stack := next(filter(None, stacks[::-1]), None)):
         top = stack.pop()
         parts.append(top.take(slice(-count, None)))
         stack += [top.take(slice(-count))] * (len(top.low) > count)
