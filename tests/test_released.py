@@ -47,5 +47,7 @@ def test_it_is_still_there(owner, spelt):
         for p in inspect.signature(found).parameters.values()
         if p.name != "self"
     ]
-    assert now[: len(then)] == then
+    # An argument that was needed may have gained a default.
+    pairs = zip(now, then, strict=False)
+    assert [p.replace(default=p.empty) if old.default is p.empty else p for p, old in pairs] == then
     assert all(p.default is not p.empty for p in now[len(then) :])

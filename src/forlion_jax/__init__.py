@@ -24,6 +24,7 @@ from .criteria.prediction import IOptimality
 from .criteria.quantity import COptimality
 from .models.custom import Custom
 from .models.glm import GLM
+from .models.linear import Linear
 from .models.mlm import MLM
 from .models.nonlinear import Nonlinear
 from .parameters.draws import Draws
@@ -50,6 +51,7 @@ __all__ = [
     "ForLion",
     "IOptimality",
     "Interrupted",
+    "Linear",
     "Nonlinear",
     "Prior",
     "Solution",

@@ -43,7 +43,7 @@ def fit(
     """Estimate theta from a pilot experiment.
 
     Args:
-        model: a `GLM`, an `MLM` or a `Nonlinear`.
+        model: a `Linear`, a `GLM`, an `MLM` or a `Nonlinear`.
         space: it names the factors. The pilot may lie outside its ranges.
         data: a data frame, a dict of columns, or a CSV, TSV or xlsx file.
         responses: the response's column; or the columns of counts, in category order with successes first;
@@ -58,7 +58,7 @@ def fit(
         DesignError: for bad input, separated data and a fit that does not converge.
     """
     instance(
-        "The model", model, (GLM, MLM, Nonlinear), "a GLM, an MLM or a Nonlinear, which have a likelihood"
+        "The model", model, (GLM, MLM, Nonlinear), "a Linear, a GLM, an MLM or a Nonlinear, which have a likelihood"
     )
     check_is_space(space)
     columns = observations.response_names(responses, space)

@@ -12,7 +12,7 @@ import numpy as np
 from ..base.checks import instance, is_traced
 from ..base.errors import DesignError, listing
 from ..models.base import Fault, Local, Model, Parts
-from ..models.binding import ANY_MODEL, parameter_total
+from ..models.binding import ANY_MODEL, check_design_given, check_given, parameter_total
 from ..models.information import PointInformation, in_blocks, weighted_sum
 from ..models.named import structured
 from ..models.slopes import with_finite_slopes
@@ -27,15 +27,18 @@ from ..space.space import Space
 _PRIOR_NODES = 2**17
 
 
-def information(model: Model, theta: Any, points: Any, weights: Any) -> jax.Array:
+def information(model: Model, theta: Any = None, points: Any = None, weights: Any = None) -> jax.Array:
     """The sum of `weights[i]` times the Fisher information at `points[i]`, with shape (p, p).
 
     This is a pure JAX function, in the caller's precision: it works under `jit`, `grad` and `vmap`.
     Weights are used as given, so counts give the information of the whole experiment. `Draws` give the
     mean over draws, and a `Prior` the mean over 131,072 Sobol points. Where cumulative logits cross, the
     result is NaN; `evaluate` says where. A model with `named=True` needs `points` by factor name.
+    A linear model needs no theta; then give `points` and `weights` by name.
     """
     instance("The model", model, Model, ANY_MODEL)
+    check_design_given("information(model", points, weights)
+    check_given(model, theta)
     factors, points = _coordinates(model, points)
     model, theta, names = structured(model, factors, theta)
     points = _floats("`points`", points)
@@ -123,7 +126,7 @@ def _floats(what: str, given: Any) -> jax.Array:
 
 
 def _blocks(theta: Any, names: tuple[str, ...] | None, size: int, dtype: Any) -> tuple[Any, Any]:
-    theta, order = align(theta, names, size, dtype)
+    theta, order = align(np.zeros(size) if theta is None else theta, names, size, dtype)
     if isinstance(theta, Prior):
         with jax.ensure_compile_time_eval():
             theta = Rules(theta).sobol(_PRIOR_NODES, 0)

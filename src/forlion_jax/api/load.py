@@ -129,13 +129,16 @@ def _rebuild(
         raise DesignError("its information is not a square matrix with a row for each parameter")
     if isinstance(theta, np.ndarray) and theta.shape != information.shape[:1]:
         raise DesignError("its theta does not have a value for each parameter")
+    own = saved.model_from(record["model"], space) if model is None else None
+    if theta is None and own is not None and own._needs_theta:
+        raise DesignError("it has no theta")
     value = record.get("value", record["log_det"])
     common: dict[str, Any] = {
         "points": points,
         "value": _number_or("value", value, np.inf if criterion.power else -np.inf),
         "log_det": _number_or("log_det", record["log_det"], -np.inf),
         "information": information,
-        "model": saved.model_from(record["model"], space) if model is None else model,
+        "model": own if model is None else model,
         "space": space,
         "theta": theta,
         "criterion": criterion,

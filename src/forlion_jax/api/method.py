@@ -72,7 +72,7 @@ class ForLion:
         self,
         model: Model,
         space: Space,
-        theta: Any,
+        theta: Any = None,
         *,
         criterion: str | Criterion = "D",
         robust: str = "expected",

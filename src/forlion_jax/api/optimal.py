@@ -35,7 +35,7 @@ from .study import TOL, Study
 def optimal_design(
     model: Model,
     space: Space,
-    theta: Any,
+    theta: Any = None,
     *,
     criterion: str | Criterion = "D",
     robust: str = "expected",
@@ -55,9 +55,10 @@ def optimal_design(
     """The optimal settings and their weights, with a bound on how close to optimal they are.
 
     Args:
-        model: a `GLM`, an `MLM`, a `Nonlinear` or a `Custom`.
+        model: a `Linear`, a `GLM`, an `MLM`, a `Nonlinear` or a `Custom`.
         space: the region.
-        theta: a vector or a dict by name, for a locally optimal design; or `Draws` or a `Prior`.
+        theta: a vector or a dict by name, for a locally optimal design; or `Draws` or a `Prior`. A linear
+            model needs none.
         criterion: "D", "A", "I", `IOptimality(region)`, `COptimality(target)`, `DsOptimality(parameters)`
             or a `Criterion` of your own.
         robust: what to do with draws or a prior. "expected" judges the mean information (EW), "bayes" takes

@@ -27,6 +27,7 @@ ROBUST = ("expected", "bayes", "maximin")
 class Posing:
     """
     Attributes:
+        theta: None if the model needs none, and none was given. `sample` then has zeros.
         names: the parameters' names, from the model, an earlier theta or this one.
         rules: the quadrature rules, if theta is a prior.
         block: the nodes of a coarse rule.
@@ -49,6 +50,8 @@ class Posing:
         """theta as draws. For a prior, these are too few for more than a first look."""
         if self.rules is not None:
             return self.rules.sobol(self.block, 0)
+        if self.theta is None:
+            return Draws(np.zeros((1, self.size)))
         return self.theta if isinstance(self.theta, Draws) else Draws([self.theta])
 
     def in_order(self, draws: Draws) -> np.ndarray:
@@ -106,7 +109,7 @@ class Posing:
         if parameter is not None:
             cause = f"The model's term for {shown_names(self.names, self.size)[parameter]} {cause}"
         where = f"at {self.region.describe(point)}"
-        if draw is not None and not isinstance(self.theta, np.ndarray):
+        if draw is not None and isinstance(self.theta, Draws | Prior):
             values = shown_values(matrix[draw][np.argsort(self.order)])
             if isinstance(self.theta, Draws):
                 row = (self.in_order(self.theta) == matrix[draw]).all(axis=1).argmax()

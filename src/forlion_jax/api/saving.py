@@ -15,7 +15,7 @@ from .study import Study
 @entry_point
 def as_json(result: Any) -> str:
     theta, criterion = saved.theta_record(result.theta), saved.criterion_record(result.criterion)
-    if theta is None or criterion is None:
+    if (theta is None and result.theta is not None) or criterion is None:
         # Code cannot be saved, so its results are: a prior's nodes, and the gradients of a target.
         study, nodes = None if result.model is None else result._study(), result.theta
         if study is not None and study.rules:
@@ -41,7 +41,7 @@ def as_json(result: Any) -> str:
     )
 
 
-def _recorded(result: Any, study: Study | None, nodes: Theta) -> Recorded:
+def _recorded(result: Any, study: Study | None, nodes: Theta | None) -> Recorded:
     if isinstance(criterion := result.criterion, Recorded):
         return criterion
     study = study or result._study()

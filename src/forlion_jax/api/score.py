@@ -11,6 +11,7 @@ from ..base.checks import finite_array, instance
 from ..base.errors import DesignError, listing
 from ..criteria.base import Criterion
 from ..models.base import Model
+from ..models.binding import check_design_given
 from ..parameters.draws import warn_of_unused
 from ..solver.bounds import excess_of
 from ..solver.rank import criterion_value, group_values
@@ -26,9 +27,9 @@ from .study import TOL, Study
 def evaluate(
     model: Model,
     space: Space,
-    theta: Any,
-    points: Any,
-    weights: Any,
+    theta: Any = None,
+    points: Any = None,
+    weights: Any = None,
     *,
     criterion: str | Criterion = "D",
     robust: str = "expected",
@@ -39,10 +40,12 @@ def evaluate(
     """A `Design` with the given points, in the given order, and its value and efficiency bound.
 
     Args:
+        theta: a linear model needs none. Then give `points` and `weights` by name.
         points: rows in the space's order, or a data frame or a dict of columns by factor name.
         weights: weights or counts, one for each point.
         existing, n, prove: as for `optimal_design`. Counts give `n` by themselves.
     """
+    check_design_given("evaluate(model, space", points, weights)
     counts = finite_array("`weights`", weights)
     if n is None and counts.sum() > 1 and not (counts % 1).any():
         n = int(counts.sum())

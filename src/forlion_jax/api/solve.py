@@ -75,7 +75,7 @@ class Solution(eqx.Module):
 def solve(
     model: Model,
     space: Space,
-    theta: Any,
+    theta: Any = None,
     *,
     criterion: str | Criterion = "D",
     robust: str = "expected",

@@ -24,6 +24,7 @@ from ..solver.start import rough_design
 from ..solver.support import Support
 from ..space.space import Space
 from .budget import NO_BUDGET, Budget
+from .linearity import check_linear
 from .posing import Posing
 from .predictions import Predictions
 
@@ -57,6 +58,8 @@ class Study(Posing):
     ) -> None:
         self.criterion, self._seconds = read_criterion(criterion), read_prove(prove)
         super().__init__(model, space, theta, robust, budget, names)
+        if self.theta is None:
+            check_linear(self.criterion, self.names, self.size)
         if self.rules is not None and robust == "maximin":
             raise DesignError(
                 "robust='maximin' guards against the worst of some values of theta, and makes no use of a "

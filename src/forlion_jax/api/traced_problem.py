@@ -26,6 +26,7 @@ from ..space.average import fixed_average
 from ..space.region import Region
 from ..space.space import Space, is_concrete
 from .budget import NO_BUDGET, check_settings
+from .linearity import check_linear
 from .posing import ROBUST
 from .predictions import converter, mean_model, prediction_root
 
@@ -41,6 +42,8 @@ def traced_problem(
         raise _beyond("robust='maximin' is not smooth at its optimum")
     bound = bind(model, space, theta, dtype=dtype)
     (rank, size), region = bound.local.shape, Region.in_precision(space, dtype)
+    if bound.theta is None:
+        check_linear(criterion, bound.names, size, dtype)
     if space.capacity is not None:
         raise _beyond("The space has capacities")
     if not region.every_piece:
@@ -91,7 +94,7 @@ _in_blocks = jax.jit(functools.partial(in_blocks, block=None, devices=1))
 
 def _draws(bound: Bound, robust: str, rival: bool, dtype: Any) -> tuple[jax.Array, jax.Array]:
     """In the model's order, with their weights."""
-    theta = bound.theta
+    theta = np.zeros(len(bound.order)) if bound.theta is None else bound.theta
     if isinstance(theta, Prior):
         with eagerly():
             theta = _nodes(

@@ -18,6 +18,7 @@ from ..criteria.quantity import COptimality
 from ..criteria.recorded import Recorded
 from ..models.base import Model
 from ..models.glm import GLM
+from ..models.linear import Linear
 from ..models.mlm import MLM
 from ..models.nonlinear import Nonlinear
 from ..parameters.align import Theta
@@ -123,6 +124,8 @@ def model_from(record: Record | None, space: Space) -> Model | None:
         return Nonlinear.from_formula(
             record["formula"], space, record["variance"], parameters=names, quasi=record["quasi"]
         )
+    if record["family"] == "linear":
+        return Linear.from_formula(record["formula"], space, parameters=names)
     if record["family"] == "glm":
         return GLM.from_formula(record["formula"], space, record["link"], parameters=names)
     return MLM.from_formula(record["formula"], space, record["link"], record["common"], parameters=names)
@@ -161,8 +164,10 @@ def criterion_from(record: Record | str) -> Criterion:
     return Recorded(str(record["name"]), whole("power", record["power"], 0), draws, gradients)
 
 
-def theta_record(theta: Theta) -> Record | None:
-    """None for a prior that is the user's own code, which must be saved as its nodes."""
+def theta_record(theta: Theta | None) -> Record | None:
+    """None for no theta; and for a prior that is the user's own code, which must be saved as its nodes."""
+    if theta is None:
+        return None
     if isinstance(theta, np.ndarray):
         return {"values": theta}
     about = {"names": theta.names, "link": link_of(theta)}
@@ -174,7 +179,9 @@ def theta_record(theta: Theta) -> Record | None:
     return None if theta._density or None in marginals else {"prior": marginals, "names": theta.names}
 
 
-def theta_from(record: Record) -> Theta:
+def theta_from(record: Record | None) -> Theta | None:
+    if record is None:
+        return None
     if "values" in record:
         return finite_array("theta", record["values"])
     link = None if record.get("link") is None else str(record["link"])

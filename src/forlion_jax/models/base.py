@@ -107,6 +107,16 @@ class Model(eqx.Module):
         """What a model made from formulas was made from."""
         return None
 
+    @property
+    def _terms(self) -> dict[str, tuple[int, ...]]:
+        """For a model made from Wilkinson formulas, the indices of each term's parameters."""
+        return {}
+
+    @property
+    def _needs_theta(self) -> bool:
+        """Whether its information depends on theta."""
+        return True
+
 
 @dataclasses.dataclass(frozen=True)
 class _ByName:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.checks import instance
+from ..base.errors import DesignError, listing
 from ..parameters import foreign
 from ..parameters.align import Theta, align, names_in, parameter_count, warn_of_order
 from ..parameters.estimates import check_link
@@ -13,7 +14,7 @@ from .base import Local, Model
 from .linked import Linked
 from .named import structured
 
-ANY_MODEL = "a GLM, an MLM, a Nonlinear or a Custom"
+ANY_MODEL = "a Linear, a GLM, an MLM, a Nonlinear or a Custom"
 
 
 class Bound(NamedTuple):
@@ -21,13 +22,14 @@ class Bound(NamedTuple):
     Attributes:
         model: the one that a result keeps. It remembers the structure of a named theta.
         theta: a vector in the model's order, or draws or a prior whose columns `order` puts in that order.
-            What was traced is in JAX arrays, and anything else in NumPy's float64.
+            What was traced is in JAX arrays, and anything else in NumPy's float64. It is None if the model
+            needs none, and none was given.
         names: the parameters' names, if the model or theta has any.
     """
 
     model: Model
     local: Local
-    theta: Theta
+    theta: Theta | None
     order: list[int]
     names: tuple[str, ...] | None
 
@@ -38,8 +40,11 @@ def bind(
     """`names` are those of an earlier theta, which serve a model that has none."""
     instance("The model", model, Model, ANY_MODEL)
     check_is_space(space)
+    check_given(model, theta)
     model, theta, names = structured(model, space.names, theta, names)
     local = model._bind(space, parameter_total(theta, names), dtype)
+    if theta is None:
+        return Bound(model, local, None, list(range(local.shape[1])), names)
     check_link(theta, getattr(model, "link", None))
     aligned, order = align(theta, names, local.shape[1], dtype)
     if isinstance(local, Linked) and foreign.is_result(theta):
@@ -47,6 +52,24 @@ def bind(
     if names is None:
         warn_of_order(theta)
     return Bound(model, local, aligned, order, names or names_in(theta))
+
+
+def check_given(model: Model, theta: Any) -> None:
+    if theta is None and model._needs_theta:
+        names = f" for {listing(model.parameters)}" if model.parameters else ""
+        raise DesignError(
+            f"This model's information depends on its parameters, so it needs `theta`. Give a guess{names}, "
+            "or Draws, a Prior or a fit. Only a Linear model needs none."
+        )
+
+
+def check_design_given(call: str, points: Any, weights: Any) -> None:
+    """theta comes before them, so without it they go by name."""
+    if points is None or weights is None:
+        raise DesignError(
+            f"Both `points` and `weights` are needed. With no theta, give them by name: {call}, points=..., "
+            "weights=...)."
+        )
 
 
 def parameter_total(theta: Any, names: tuple[str, ...] | None) -> int:

@@ -13,12 +13,12 @@ Part = tuple[str, int | None, bool]
 Column = tuple[Part, ...]
 
 
-def columns(terms: Sequence[Term], level_counts: Mapping[str, int]) -> list[Column]:
-    """`level_counts` has the categorical expressions. Terms are grouped by their numeric ones."""
+def columns(terms: Sequence[Term], level_counts: Mapping[str, int]) -> list[tuple[Term, Column]]:
+    """Each with its term. `level_counts` has the categorical expressions, and the others group the terms."""
     groups: dict[frozenset[str], list[Term]] = {frozenset(): []}
     for term in terms:
         groups.setdefault(frozenset(term) - set(level_counts), []).append(term)
-    found: list[Column] = []
+    found: list[tuple[Term, Column]] = []
     for group in groups.values():
         spanned: set[frozenset[str]] = set()
         for term in sorted(group, key=len):
@@ -27,7 +27,7 @@ def columns(terms: Sequence[Term], level_counts: Mapping[str, int]) -> list[Colu
                 "The formula", math.prod(max(level_counts[p], 2) for p in categorical) - 1
             )
             for coding in _codings(categorical, spanned):
-                found.extend(_expand(term, coding, level_counts))
+                found.extend((term, column) for column in _expand(term, coding, level_counts))
             limits.PARAMETERS.check("The formula", len(found))
     return found
 

@@ -15,7 +15,7 @@ from ..base.expression import Expression
 from ..space.factors import Discrete
 from ..space.space import Space, check_is_space
 from .coding import Column, columns
-from .wilkinson import parse
+from .wilkinson import Term, parse
 
 
 def check_same_factors(made_for: Space, space: Space, read: set[str], coded: set[Any]) -> None:
@@ -49,7 +49,10 @@ class Formula:
             if (factor := self._levels_of(e)) is not None
         }
         counts = {part: len(factor.codes) for part, factor in self._categorical.items()}
-        self._columns = [column for column in columns(terms, counts) if column or intercept]
+        coded = [(term, column) for term, column in columns(terms, counts) if term or intercept]
+        self._columns = [column for _, column in coded]
+        self.owners = [tuple(map(self._shown, term)) for term, _ in coded]
+        self.terms = _terms(self.owners)
         self.names = [self._name(column) for column in self._columns]
         if not self.names:
             raise DesignError(f"The formula {text!r} has no terms. Add one, or leave the formula out.")
@@ -93,10 +96,13 @@ class Formula:
             )
         return None
 
+    def _shown(self, part: str) -> str:
+        return part.strip("`") if self._expressions[part].variable == part.strip("`") else part
+
     def _name(self, column: Column) -> str:
         names = []
         for part, level, contrast in column:
-            name = part.strip("`") if self._expressions[part].variable == part.strip("`") else part
+            name = self._shown(part)
             if level is not None:
                 name += f"[{'T.' * contrast}{self._categorical[part].levels[level]}]"
             names.append(name)
@@ -122,6 +128,11 @@ class Logits:
         self._sign = sign
         self.names = [f"{name}@{j}" for j, formula in enumerate(self.own, 1) for name in formula.names]
         self.names += self.common.names if self.common else []
+        self.terms = _terms([term for formula in self._formulas for term in formula.owners])
+
+    @property
+    def _formulas(self) -> list[Formula]:
+        return [*self.own, *filter(None, [self.common])]
 
     def __call__(self, point: jax.Array) -> jax.Array:
         blocks = [formula(point) for formula in self.own]
@@ -135,5 +146,13 @@ class Logits:
         return repr(self.own) + (f", common={self.common!r}" if self.common else "")
 
     def check_space(self, space: Space) -> None:
-        for formula in [*self.own, *filter(None, [self.common])]:
+        for formula in self._formulas:
             formula.check_space(space)
+
+
+def _terms(owners: Sequence[Term]) -> dict[str, tuple[int, ...]]:
+    """From each parameter's term. a:b and b:a are one, under the first spelling."""
+    found: dict[frozenset[str], list[int]] = {}
+    for j, term in enumerate(owners):
+        found.setdefault(frozenset(term), []).append(j)
+    return {":".join(owners[own[0]]) or "Intercept": tuple(own) for own in found.values()}

@@ -45,6 +45,6 @@ class GLM(LinkedModel):
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         if len(shape) != 1 or 0 in shape:
             raise DesignError(
-                f"A GLM's hfunc must return a flat array of predictors, not shape {shape}. "
+                f"A {type(self).__name__}'s hfunc must return a flat array of predictors, not shape {shape}. "
                 "For a row for each logit, use MLM."
             )

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import equinox as eqx
 import jax
@@ -21,8 +21,8 @@ from .normal import Normal
 _FAMILIES = {
     "binomial": "a GLM's 'logit'",
     "poisson": "a GLM's 'log'",
-    "gaussian": "a GLM's 'identity'",
-    "normal": "a GLM's 'identity'",
+    "gaussian": "Linear, or a GLM's 'identity'",
+    "normal": "Linear, or a GLM's 'identity'",
     "multinomial": "an MLM's 'baseline'",
     "ordinal": "an MLM's 'cumulative'",
 }
@@ -109,6 +109,14 @@ class LinkedModel(Model):
     def _definition(self) -> dict[str, Any] | None:
         definition = getattr(self.hfunc, "definition", None)
         return definition and definition | {"link": self.link}
+
+    @property
+    def _terms(self) -> dict[str, tuple[int, ...]]:
+        return dict(cast(Any, self.hfunc).terms) if self._definition else {}
+
+    @property
+    def _needs_theta(self) -> bool:
+        return not self._links[self.link].normal
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._hfunc!r}, link={self.link!r})"
