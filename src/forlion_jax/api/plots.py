@@ -12,10 +12,12 @@ from ..space.space import Space
 from .study import Study
 
 
-def design(space: Space, points: np.ndarray, shares: np.ndarray, counts: np.ndarray | None) -> Any:
+def design(
+    space: Space, points: np.ndarray, shares: np.ndarray, counts: np.ndarray | None, existing: Any = None
+) -> Any:
     from ..report import maps
 
-    return maps.design(space, points, shares, counts)
+    return maps.design(space, points, shares, counts, existing)
 
 
 def sensitivity(study: Study, points: np.ndarray, shares: np.ndarray) -> Any:

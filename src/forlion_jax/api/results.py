@@ -106,7 +106,7 @@ class Design(Result):
             integration_error=rule.log_det_error + study.predictions.error,
             _history=self._history,
             _origin="simplified",
-            _note=f"Simplified from {len(self.points)} settings, and {100 * kept:.3f}% as efficient.",
+            _note=f"Simplified from {len(self.points)} settings, and {tables.percent(kept)} as efficient.",
         )
 
     @entry_point
@@ -194,7 +194,7 @@ class ExactDesign(Result):
         notes = [
             self._theta_line(),
             self._value_line(),
-            f"{self._label()}-efficiency {100 * self.efficiency:.5f}% of the approximate design's",
+            f"{self._label()}-efficiency {tables.percent(self.efficiency)} of the approximate design's",
             self._note,
         ]
         table = self._table("count", tables.exact_cells(self.counts), self.grid)

@@ -7,9 +7,14 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont
+from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from ..base.errors import listing
 from ..space.factors import Continuous, Factor
+from . import fonts
+from .tables import width_of
 
 INK, ACCENT, FAINT = "#1f5f99", "#c2410c", "#b8c2cc"
 _MOST_TICKS = 6
@@ -18,14 +23,39 @@ _MOST_TICKS = 6
 class Plot(Figure):
     """A figure that shows itself in a notebook."""
 
+    _as_text = False  # whether the viewer draws the characters, with fonts of its own
+
+    def draw(self, renderer: Any) -> None:
+        if (missing := self._find_fonts()) and not self._as_text:
+            warnings.warn(
+                f"No font on this system has {listing(sorted(missing), 3)}, so the plot shows boxes. "
+                "Install one that has, such as Noto Sans CJK for Chinese and Japanese.",
+                stacklevel=1,  # from one place, so that Python shows it once
+            )
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+            super().draw(renderer)
+
     def image(self, kind: str) -> bytes:
         from matplotlib import rc_context
 
-        out = io.BytesIO()
-        with rc_context({"svg.hashsalt": "forlion", "svg.fonttype": "path"}), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")
+        out, self._as_text = io.BytesIO(), kind == "svg" and bool(self._find_fonts())
+        with rc_context({"svg.hashsalt": "forlion", "svg.fonttype": "none" if self._as_text else "path"}):
             self.savefig(out, format=kind, dpi=110, metadata={"Date": None} if kind == "svg" else None)
+        self._as_text = False
         return out.getvalue()
+
+    def _find_fonts(self) -> frozenset[str]:
+        """Give the labels any further fonts that they need. Returns the characters that still have none."""
+        texts = self.findobj(Text)
+        if (written := "".join(text.get_text() for text in texts).replace("\u2212", "")).isascii():
+            return frozenset()
+        if not (missing := fonts.lacking(written, findfont(FontProperties()))):
+            return missing
+        families, missing = fonts.families_for(missing)
+        for text in texts:
+            text.set_fontfamily(list(dict.fromkeys([*text.get_fontfamily(), *families])))
+        return missing
 
     def _repr_png_(self) -> bytes:
         return self.image("png")
@@ -46,6 +76,7 @@ def heighten(figure: Plot, inches: float) -> None:
 
 def label(text: str, width: int = 60, lines: int = 2) -> str:
     """The user's text, wrapped or cut to fit, and never typeset as mathematics."""
+    width = max(width * max(len(text), 1) // max(width_of(text), 1), 2)
     wrapped = textwrap.wrap(text, width) or [""]
     if len(wrapped) > lines:  # names that differ tend to do so at their ends
         wrapped = [*wrapped[: lines - 1], "…" + " ".join(text.split())[-width + 1 :]]
@@ -80,11 +111,11 @@ def factor_axis(axis: Any, name: str, factor: Factor, inches: float, *, ends_onl
     span = (high - low) or abs(low) or 1.0
     getattr(axis.axes, f"set_{axis.axis_name}lim")(low - pad * span, high + pad * span)
     room = np.diff(ticks).min(initial=span) / (span * (1 + 2 * pad)) * inches
-    crowded = not upright and max(map(len, names)) * 0.09 > room
+    crowded = not upright and max(map(width_of, names)) * 0.09 > room
     shown = [label(name, 24, int(np.clip(room / 0.17, 1, 3))) for name in names]
     axis.set_ticks(ticks, shown, rotation=90 if crowded else 0)
     lines = axis.get_label_text().count("\n")
-    return 0.17 * lines + 0.08 * crowded * min(max(map(len, names)), 24)
+    return 0.17 * lines + 0.08 * crowded * min(max(map(width_of, names)), 24)
 
 
 def percent_axis(axis: Any, name: str) -> None:

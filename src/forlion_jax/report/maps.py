@@ -7,42 +7,80 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from ..space.constraints import unsaved
-from ..space.factors import Continuous
+from ..space.factors import Continuous, Discrete, Factor
 from ..space.region import Region
 from ..space.space import Space
 from .canvas import ACCENT, FAINT, INK, Plot, canvas, factor_axis, heighten, label
 from .profiles import lines_along
 
 _MOST_ROWS, _ACROSS = 48, 8
+_EARLIER: dict[str, Any] = {"color": ACCENT, "marker": "s", "mfc": "none", "ls": ""}
+
+Runs = tuple[np.ndarray, np.ndarray]  # points and counts
 
 
-def design(space: Space, points: np.ndarray, shares: np.ndarray, counts: np.ndarray | None) -> Plot:
+def design(
+    space: Space, points: np.ndarray, shares: np.ndarray, counts: np.ndarray | None, earlier: Runs | None
+) -> Plot:
     """Stems for one factor and a map for two. For more, a row for each setting, across the factors."""
     amounts, name = (shares, "weight") if counts is None else (counts, "runs")
     points, amounts = points[amounts > 0], amounts[amounts > 0]
+    if earlier is not None:
+        made, rows = np.unique(earlier[0], axis=0, return_inverse=True)
+        earlier = made, np.bincount(rows.ravel(), earlier[1])
     if len(space.names) == len(space.mixture) == len(Region(space).continuous) == 3:
-        return _triangle(space, points, amounts, name)
+        return _triangle(space, points, amounts, name, earlier)
     if len(space.names) > 2:
-        return _rows(space, points, amounts, name)
-    factors = list(space.factors.items())
+        return _rows(space, points, amounts, name, earlier)
+    factors = _shown_factors(space, earlier)
     figure, (axes,) = canvas(1, 1, 7, 3.4 if len(factors) == 1 else 4.8)
     heighten(figure, factor_axis(axes.xaxis, *factors[0], 5.5 if len(factors) == 1 else 4))
     if len(factors) == 1:
         _allowed_lines(axes, space, 0, points[:1], [0.0], linewidth=8)
         axes.vlines(points[:, 0], 0, amounts, color=INK, linewidth=2)
         axes.plot(points[:, 0], amounts, "o", color=INK)
-        axes.set_ylim(0, 1.12 * amounts.max())
+        top = amounts.max()
+        if earlier is not None:  # weights and counts share no scale
+            heights = earlier[1] * (counts is not None)
+            axes.vlines(earlier[0][:, 0], 0, heights, color=_EARLIER["color"], linewidth=1, linestyle=":")
+            axes.plot(earlier[0][:, 0], heights, **_EARLIER, ms=9, clip_on=False)
+            top = max(top, heights.max())
+            _key_to_earlier(figure)
+        axes.set_ylim(0, 1.12 * top)
         _amount_axis(axes.yaxis, name, 5)
     else:
         tall = max(3.0, min(0.25 * len(getattr(factors[1][1], "labels", None) or ()), 12))
         heighten(figure, tall - 3)
         factor_axis(axes.yaxis, *factors[1], tall)
         _outline(axes, space)
-        _bubbles(axes, points, amounts, name)
+        _bubbles(axes, points, amounts, name, None if earlier is None else earlier[0])
     return figure
 
 
-def _bubbles(axes: Any, places: np.ndarray, amounts: np.ndarray, name: str) -> None:
+def _shown_factors(space: Space, earlier: Runs | None) -> list[tuple[str, Factor]]:
+    """Earlier runs may lie outside the region, and the axes then reach them."""
+    factors = list(space.factors.items())
+    if earlier is None:
+        return factors
+
+    def wider(factor: Factor, made: np.ndarray) -> Factor:
+        if isinstance(factor, Continuous):
+            return Continuous(min(factor.low, made.min()), max(factor.high, made.max()))
+        return factor if np.isin(made, factor.codes).all() else Discrete(np.union1d(factor.codes, made))
+
+    return [(name, wider(factor, made)) for (name, factor), made in zip(factors, earlier[0].T, strict=True)]
+
+
+def _key_to_earlier(figure: Plot) -> None:
+    keys = [Line2D([], [], color=INK, marker="o", ls=""), Line2D([], [], **_EARLIER)]
+    style: dict[str, Any] = {"loc": "outside lower center", "ncols": 2, "frameon": False, "fontsize": 9}
+    figure.legend(keys, ["to run", "already made"], **style)
+    heighten(figure, 0.3)
+
+
+def _bubbles(
+    axes: Any, places: np.ndarray, amounts: np.ndarray, name: str, earlier: np.ndarray | None
+) -> None:
     scale = (420 if len(amounts) <= 16 else 150) / amounts.max()
     axes.scatter(
         *places.T, np.maximum(scale * amounts, 6), INK, alpha=0.8, linewidths=0, zorder=3, clip_on=False
@@ -56,9 +94,12 @@ def _bubbles(axes: Any, places: np.ndarray, amounts: np.ndarray, name: str) -> N
     ]
     style = {"loc": "outside right upper", "frameon": False, "labelspacing": 1.6, "borderpad": 1}
     axes.figure.legend(keys, [f"{a:g}" for a in shown], title=name, **style)
+    if earlier is not None:
+        axes.plot(*earlier.T, **_EARLIER, ms=9, zorder=4)
+        _key_to_earlier(axes.figure)
 
 
-def _triangle(space: Space, points: np.ndarray, amounts: np.ndarray, name: str) -> Plot:
+def _triangle(space: Space, points: np.ndarray, amounts: np.ndarray, name: str, earlier: Runs | None) -> Plot:
     """A mixture of three. Each corner has as much of one part as the others' low ends leave."""
     region, corners = Region(space), np.array([[0, 0], [1, 0], [0.5, 0.75**0.5]])
     figure, (axes,) = canvas(1, 1, 7, 5.2)
@@ -84,8 +125,11 @@ def _triangle(space: Space, points: np.ndarray, amounts: np.ndarray, name: str) 
             va="bottom" if up else "top",
             size=9.5,
         )
-    _bubbles(axes, (points - region.low) / room @ corners, amounts, name)
-    axes.set(aspect="equal", xlim=(-0.2, 1.2), ylim=(-0.2, 1.05))
+    made = None if earlier is None else (earlier[0] - region.low) / room @ corners
+    _bubbles(axes, (points - region.low) / room @ corners, amounts, name, made)
+    seen = np.vstack([[[-0.2, -0.2], [1.2, 1.05]], *([] if made is None else [made - 0.05, made + 0.05])])
+    xlim, ylim = zip(seen.min(axis=0), seen.max(axis=0), strict=True)
+    axes.set(aspect="equal", xlim=xlim, ylim=ylim)
     axes.set_axis_off()
     return figure
 
@@ -156,38 +200,56 @@ def _allowed_lines(
         )
 
 
-def _rows(space: Space, points: np.ndarray, amounts: np.ndarray, name: str) -> Plot:
-    kept = np.sort(np.argsort(-amounts, kind="stable")[:_MOST_ROWS])
-    places, columns = np.arange(len(kept)), len(space.names) + 1
+def _rows(space: Space, points: np.ndarray, amounts: np.ndarray, name: str, earlier: Runs | None) -> Plot:
+    """Earlier runs follow the new ones."""
+    kept, title = _busiest(amounts), ""
+    if len(kept) < len(points):
+        title = f"The {len(kept)} busiest of {len(points)} settings"
+    made, counts = earlier or (points[:0], amounts[:0])
+    if len(old := _busiest(counts)) < len(made):
+        title = f"{title}, and the" if title else "With the"
+        title += f" {len(old)} busiest of {len(made)} earlier settings"
+    rows, new = np.vstack([points[kept], made[old]]), len(kept)
+    places, columns = np.arange(len(rows)), len(space.names) + 1
     bands = -(-columns // _ACROSS)
     across = -(-columns // bands)
     inches = min(8.4 / across, 1.7)
     figure, panels = canvas(
-        bands, across, inches * across + 0.6, bands * (0.19 * len(kept) + 1.1), sharey=True
+        bands, across, inches * across + 0.6, bands * (0.19 * len(rows) + 1.1), sharey=True
     )
     extra = 0.0
-    for axes, (title, factor), column in zip(panels, space.factors.items(), points[kept].T, strict=False):
-        extra = max(extra, factor_axis(axes.xaxis, title, factor, inches - 0.15, ends_only=True))
+    for axes, (own, factor), column in zip(panels, _shown_factors(space, earlier), rows.T, strict=False):
+        extra = max(extra, factor_axis(axes.xaxis, own, factor, inches - 0.15, ends_only=True))
         if len(getattr(factor, "labels", None) or ()) > len(axes.get_xticks()):  # too many levels to mark
             axes.set(xticks=[], xlim=(0, 1))
             for level, place in zip(factor._decode(column), places, strict=True):
-                axes.text(0.05, place, label(level, int(inches * 12), 1), va="center", size=8)
+                colour = "black" if place < new else ACCENT
+                axes.text(0.05, place, label(level, int(inches * 12), 1), va="center", size=8, color=colour)
             continue
         axes.hlines(places, *axes.get_xlim(), color=FAINT, linewidth=0.4)
-        _allowed_lines(axes, space, space.names.index(title), points[kept], places, linewidth=3)
-        axes.plot(column, places, "o", color=INK, markersize=5)
+        _allowed_lines(axes, space, space.names.index(own), rows[:new], places[:new], linewidth=3)
+        axes.plot(column[:new], places[:new], "o", color=INK, markersize=5)
+        axes.plot(column[new:], places[new:], **_EARLIER, ms=5)
     heighten(figure, bands * extra)
-    panels[columns - 1].barh(places, amounts[kept], 0.6, color=ACCENT)
+    panels[columns - 1].barh(places[:new], amounts[kept], 0.6, color=INK)
+    if name == "runs":
+        panels[columns - 1].barh(places[new:], counts[old], 0.6, fill=False, edgecolor=ACCENT)
     _amount_axis(panels[columns - 1].xaxis, name, 2)
     for axes in panels[columns:]:
         axes.set_visible(False)
-    panels[0].set_yticks(places, map(str, kept + 1))
-    panels[0].set_ylim(len(kept) - 0.4, -0.6)
+    panels[0].set_yticks(places[:new], map(str, kept + 1))
+    panels[0].set_ylim(len(rows) - 0.4, -0.6)
     for axes in panels[::across]:
         axes.set_ylabel("setting", size=9.5)
-    if len(kept) < len(points):
-        figure.suptitle(f"The {len(kept)} busiest of {len(points)} settings", size=10)
+    if title:
+        figure.suptitle(title, size=10)
+    if earlier is not None:
+        _key_to_earlier(figure)
     return figure
+
+
+def _busiest(amounts: np.ndarray) -> np.ndarray:
+    return np.sort(np.argsort(-amounts, kind="stable")[:_MOST_ROWS])
 
 
 def _amount_axis(axis: Any, name: str, bins: int) -> None:

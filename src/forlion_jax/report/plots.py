@@ -3,11 +3,13 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.lines import Line2D
 
 from ..space.factors import Continuous
 from .canvas import ACCENT, FAINT, INK, Plot, canvas, factor_axis, heighten, label, percent_axis
 from .profiles import Profile
+from .tables import percent, significant, width_of
 
 
 def sensitivity(profiles: Sequence[Profile], caption: str) -> Plot:
@@ -59,7 +61,7 @@ def efficiencies(values: np.ndarray, weights: np.ndarray, criterion: str) -> Plo
     median = np.quantile(values, 0.5, weights=weights, method="inverted_cdf")
     axes.hist(values, np.linspace(min(values.min(), 0.99), 1, 31), weights=weights, color=INK, rwidth=0.92)
     axes.axvline(median, color=ACCENT, linewidth=1.5)
-    axes.set_title(f"median {median:.1%}, worst {values.min():.1%}, of {len(values):,} draws", size=10)
+    axes.set_title(f"median {percent(median)}, worst {percent(values.min())}, of {len(values):,} draws", size=10)
     percent_axis(axes.xaxis, f"{criterion}-efficiency against each draw's own optimum")
     percent_axis(axes.yaxis, "share of the draws")
     return figure
@@ -84,4 +86,43 @@ def rounding(sizes: Sequence[int], curves: Mapping[str, Sequence[float]], criter
     axes.grid(axis="y", color=FAINT, linewidth=0.5)
     percent_axis(axes.yaxis, f"{criterion}-efficiency")
     figure.legend(loc="outside upper center", frameon=False, fontsize=9)
+    return figure
+
+
+def fraction_of_design_space(shares: np.ndarray, variances: np.ndarray, name: str) -> Plot:
+    """For each share of the region, the prediction variance that so much of it stays under."""
+    figure, (axes,) = canvas(1, 1, 7, 3.2)
+    axes.plot(shares, variances, color=INK, linewidth=2, clip_on=False)
+    axes.set(xlim=(0, 1), ylim=(0, 1.08 * variances.max()))
+    axes.grid(color=FAINT, linewidth=0.5)
+    percent_axis(axes.xaxis, "fraction of the design space")
+    axes.yaxis.set_major_formatter(lambda value, _: significant(value, 6))
+    axes.set_ylabel(label(name, 32, 3), size=9.5)
+    return figure
+
+
+def correlations(names: Sequence[str], others: Sequence[str], matrix: np.ndarray) -> Plot:
+    """A row for each of `names`; a column for each of those, and then for each of `others`."""
+    rows, columns = matrix.shape
+    cell = float(np.clip(7.4 / columns, 0.115, 0.42))
+    size = min(cell * 56, 9.0)
+    shown = [label(name, 36, 1) for name in (*names, *others)]
+    left, below = (size * 0.0088 * max(map(width_of, own)) + 0.3 for own in (shown[:rows], shown))
+    figure, (axes,) = canvas(1, 1, cell * columns + left + 1.2, max(cell * rows, 1.5) + below + 0.2)
+    colours = LinearSegmentedColormap.from_list("", ["white", INK])
+    mesh = axes.pcolormesh(matrix, cmap=colours, vmin=0, vmax=1, edgecolors="0.88", linewidth=0.3)
+    axes.set_xticks(np.arange(columns) + 0.5, shown, rotation=90)
+    axes.set_yticks(np.arange(rows) + 0.5, shown[:rows])
+    axes.tick_params(length=0, labelsize=size)
+    axes.spines[:].set_visible(False)
+    axes.invert_yaxis()
+    if others:
+        axes.axvline(rows, color=ACCENT, linewidth=1.5)
+    if cell > 0.3:
+        for i, j in np.argwhere((matrix >= 0.005) & ~np.eye(rows, columns, dtype=bool)):
+            colour = "white" if matrix[i, j] > 0.6 else "black"
+            axes.text(j + 0.5, i + 0.5, f"{matrix[i, j]:.2f}", ha="center", va="center", size=7, color=colour)
+    bar = figure.colorbar(mesh, ticks=[0, 0.5, 1], format="%g", aspect=max(cell * rows, 1.5) / 0.14, pad=0.02)
+    bar.set_label("correlation", size=9.5)
+    bar.ax.tick_params(labelsize=8.5)
     return figure

@@ -2,12 +2,15 @@
 
 import html
 import math
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..base.errors import DesignError
+
+_ROUNDING = 1e-9  # of the arithmetic, in tenths of a percent
 
 
 def frame(settings: Mapping[str, np.ndarray], name: str, values: np.ndarray, *, first: bool = False) -> Any:
@@ -30,9 +33,12 @@ class Summary(NamedTuple):
     notes: Sequence[str] = ()
 
     def text(self) -> str:
-        widths = [max(map(len, [name, *cells])) for name, cells in self.columns]
+        widths = [max(map(width_of, [name, *cells])) for name, cells in self.columns]
         rows = zip(*([name, *cells] for name, cells in self.columns), strict=True)
-        table = ["  " + "  ".join(map(str.rjust, row, widths)) for row in rows]
+        table = [
+            "".join(" " * (2 + width - width_of(cell)) + cell for cell, width in zip(row, widths, strict=True))
+            for row in rows
+        ]
         return "\n".join(filter(None, [self.title, *table, *self.notes])) + "\n"
 
     def html(self) -> str:
@@ -64,15 +70,31 @@ def exact_cells(column: np.ndarray) -> list[str]:
     return [str(value) if isinstance(value, str | bool) else f"{value:.15g}" for value in column.tolist()]
 
 
+def width_of(text: str) -> int:
+    """In a terminal's columns. A Chinese or Japanese character takes two."""
+    if text.isascii():
+        return len(text)
+    return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text if not unicodedata.combining(c))
+
+
 def rounded_cells(column: np.ndarray, width: float) -> list[str]:
-    """Six digits of the column's spread, so that 2010.53 keeps its decimals and 1e-17 reads as 0."""
-    spread = float(np.ptp(column) or width)
-    clean = np.where(np.abs(column) < 1e-7 * spread, 0.0, column)
-    magnitude = math.floor(math.log10(spread))
-    if not -4 <= magnitude <= 9 or (np.abs(clean[clean != 0]) < 1e-3 * spread).any():
-        digits = 6 + max(math.floor(math.log10(np.abs(column).max() or 1.0)) - magnitude, 0)
+    """Five digits of the column's spread, so that 2010.53 keeps its decimals, and 184.9998 reads as 185."""
+    spread = float(np.ptp(column))
+    if spread < 1e-7 * width:
+        spread = min(width, float(np.abs(column).max())) or width
+    magnitude = math.floor(math.log10(spread) + 1e-4)
+    near = np.round(column, 2 - magnitude)
+    clean = np.where(np.abs(column - near) < 3e-5 * spread, near, column)
+    if column.min() >= 0 or column.max() <= 0:  # a dose of 0.001 is not one of 0, however great the others are
+        clean = np.where(np.abs(column) < 1e-3 * spread, column, clean)
+    clean = np.where(np.abs(clean) < 1e-7 * spread, 0.0, clean)
+    small = (clean != 0) & (np.abs(clean) < 1e-3 * spread)
+    if not -4 <= magnitude <= 9 or (small.any() and not column.min() < 0 < column.max()):
+        digits = 5 + max(math.floor(math.log10(np.abs(column).max() or 1.0)) - magnitude, 0)
         return [f"{value:.{digits}g}" for value in clean]
-    return [f"{value:.{max(5 - magnitude, 0)}f}" for value in clean]
+    clean = np.round(clean, most := max(4 - magnitude, 0)) + 0.0
+    decimals = next((d for d in range(most) if (np.round(clean, d) == clean).all()), most)
+    return [f"{value:.{decimals}f}" for value in clean]
 
 
 def weight_cells(weights: np.ndarray) -> list[str]:
@@ -81,7 +103,24 @@ def weight_cells(weights: np.ndarray) -> list[str]:
 
 def percent_at_least(share: float) -> str:
     """Rounded down, so that a bound stays a bound."""
-    return f"{math.floor(share * 1e7) / 1e5:.5f}%"
+    return f"{math.floor(share * 1000 + _ROUNDING) / 10:g}%"
+
+
+def percent(share: float) -> str:
+    """To a tenth, and 100% only if it is."""
+    tenths = round(share * 1000)
+    return f"{(min(tenths, 999) if share * 1000 + _ROUNDING < 1000 else tenths) / 10:g}%"
+
+
+def chance(share: float) -> str:
+    """In whole percent, and never as certain."""
+    return "over 99%" if share >= 0.995 else "under 1%" if share < 0.005 else f"{share:.0%}"
+
+
+def significant(value: float, digits: int = 3) -> str:
+    """So many significant digits, with an exponent only for what is very large or small."""
+    short = float(f"{value:.{digits}g}")
+    return f"{short:,.15g}" if 1e-4 <= abs(short) < 1e9 else f"{short:.{digits}g}"
 
 
 def counted(count: int, noun: str) -> str:
