@@ -15,7 +15,7 @@ from ..files.writing import write_together
 from ..models.base import Model
 from ..parameters.align import Theta
 from ..parameters.draws import Draws
-from ..parameters.names import shown_values
+from ..parameters.names import matching, named_values, shown_values
 from ..report import tables
 from ..solver.optima import Optima
 from ..space.factors import Continuous
@@ -36,7 +36,7 @@ class Result(tables.Summarised, eqx.Module):
     information: np.ndarray
     model: Model | None
     space: Space
-    theta: Theta
+    theta: Theta | None
     criterion: Criterion = eqx.field(static=True)
     robust: str = eqx.field(static=True)
     _names: tuple[str, ...] | None = eqx.field(static=True)
@@ -69,9 +69,12 @@ class Result(tables.Summarised, eqx.Module):
         """Each parameter's standard error after `n` runs, or a target's; infinite if it is not estimable.
 
         Args:
-            n: by default, an exact design's own.
-            target: a parameter's name or index, a list of names, or anything that `COptimality` takes.
-            theta: by default, the design's own. Over draws or a prior, the result is the median.
+            n: by default, an exact design's own. Any other number is shared out in the design's proportions,
+                without rounding. Runs already made count beside these.
+            target: a parameter's name or index, a term's name, a list of names, or anything that
+                `COptimality` takes.
+            theta: by default, the design's own. Over draws or a prior, the result is the median. For a
+                linear model, parameters that a dict leaves out are 0.
             sigma: the errors' standard deviation, for a model that leaves it open.
         """
         precision = self._precision(target, theta, sigma)
@@ -89,12 +92,14 @@ class Result(tables.Summarised, eqx.Module):
         theta: Any = None,
         sigma: float | None = None,
     ) -> float:
-        """The chance that a two-sided Wald test at level `alpha` rejects `target == null`, after `n` runs.
+        """The chance that a two-sided test at level `alpha` rejects `target == null`, after `n` runs.
 
-        A list of names is tested jointly. Over draws or a prior, the result is the mean. The other
-        arguments are those of `standard_errors`.
+        A model that takes `sigma` has the t or F test, whose power is exact if the model and the target are
+        linear. Any other has the Wald test, by large-sample theory. A term's parameters, or a list of names,
+        are tested jointly. Over draws or a prior, the result is the mean. The other arguments are those of
+        `standard_errors`.
         """
-        precision = self._precision(_tested(target), theta, sigma)
+        precision = self._precision(_tested(target), theta, sigma, needed_by="Power")
         alpha = chance("`alpha`", alpha, 0.05)
         return precision.power(self._runs(n), precision.effects(null), alpha)
 
@@ -118,13 +123,15 @@ class Result(tables.Summarised, eqx.Module):
             raise DesignError("Give one goal: `standard_error=` or `power=`.")
         if power is None:
             return self._precision(target, theta, sigma).runs_for_error(standard_error)
-        precision = self._precision(_tested(target), theta, sigma)
+        precision = self._precision(_tested(target), theta, sigma, needed_by="Power")
         alpha = chance("`alpha`", alpha, 0.05)
         return precision.runs_for_power(chance("`power`", power, 0.8), precision.effects(null), alpha)
 
     def plot(self) -> Any:
-        """A matplotlib figure of the settings on their region."""
-        return plots.design(self.space, self.points, self._shares(), getattr(self, "counts", None))
+        """A matplotlib figure of the settings on their region, with any runs already made."""
+        return plots.design(
+            self.space, self.points, self._shares(), getattr(self, "counts", None), self.existing
+        )
 
     @entry_point
     def plot_sensitivity(self) -> Any:
@@ -161,9 +168,25 @@ class Result(tables.Summarised, eqx.Module):
         given = self.model, self.space, theta, criterion or self.criterion, robust or self.robust
         return Study(*given, self._budget, self._names, optima=self._optima if theta is self.theta else None)
 
-    def _precision(self, target: Any, theta: Any, sigma: Any) -> Precision:
-        study = self._study(theta, "bayes", "D")
-        return Precision(study, self.points, self._shares(), target, sigma)
+    @property
+    def _linear(self) -> bool:
+        return self.model is not None and not self.model._needs_theta
+
+    def _study_at(self, theta: Any, needed_by: str = "") -> Study:
+        """With each value of theta kept apart. `needed_by` names what cannot do without one."""
+        if theta is None and self.theta is None and needed_by:
+            example = f"{{{self._names[-1]!r}: 1.5}}" if self._names else "a vector"
+            raise DesignError(
+                f"{needed_by} depends on the size of the effects, and this design has no theta. Pass the "
+                f"smallest that matter as `theta=`, such as {example}."
+            )
+        if self._linear and self._names and (given := named_values(theta)) is not None:
+            named = {matching(name, self._names) for name in given}
+            theta = given | {name: 0.0 for name in self._names if name not in named}
+        return self._study(theta, "bayes", "D")
+
+    def _precision(self, target: Any, theta: Any, sigma: Any, needed_by: str = "") -> Precision:
+        return Precision(self._study_at(theta, needed_by), self.points, self._shares(), target, sigma)
 
     def _runs(self, n: int | None) -> int:
         n = self._budget.n if n is None else n
@@ -173,7 +196,7 @@ class Result(tables.Summarised, eqx.Module):
 
     def _theta_line(self) -> str:
         """By name, so that values in the wrong order show."""
-        if not isinstance(self.theta, np.ndarray):
+        if not isinstance(self.theta, np.ndarray) or (self._linear and not self.theta.any()):
             return ""
         if self._names is None:
             return f"theta: {shown_values(self.theta)}"
@@ -188,8 +211,8 @@ class Result(tables.Summarised, eqx.Module):
             else f", with the {tables.counted(int(self.existing[1].sum()), 'run')} already made"
         )
         if self.robust == "maximin":
-            return f"worst {self.criterion.name}-efficiency over the draws {100 * self.value:.5f}%{both}"
-        return f"{'mean ' * (self.robust == 'bayes')}{self.criterion._value_name} {self.value:.8g}{both}"
+            return f"worst {self.criterion.name}-efficiency over the draws {tables.percent(self.value)}{both}"
+        return f"{'mean ' * (self.robust == 'bayes')}{self.criterion._value_name} {self.value:.6g}{both}"
 
     def _label(self) -> str:
         return {"expected": "", "bayes": "Bayes ", "maximin": "Maximin "}[self.robust] + self.criterion.name

@@ -1,53 +1,69 @@
-"""How precise so many runs are: standard errors and the power of a Wald test, by large-sample theory."""
+"""How precise so many runs are: standard errors, and the power of a Wald, t or F test."""
 
 import bisect
+import functools
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend.linalg import triangular
 from ..backend.tracing import values_at
 from ..base import limits
 from ..base.checks import finite_array, number
-from ..base.errors import DesignError
+from ..base.errors import DesignError, listing
 from ..criteria.base import Criterion
 from ..criteria.matrices import stacked
 from ..criteria.parameters import AOptimality, DsOptimality
 from ..criteria.quantity import COptimality
+from ..inference import wald
 from ..parameters.names import matching
 from ..solver.rank import SINGULAR, decompose
+from .linearity import check_linear
 from .study import Study
 
 _PRIOR_NODES = 4096
+
+
+class _Solved(NamedTuple):
+    """Under each draw: a root of the targets' covariance, which are estimable, and the design's rank."""
+
+    root: np.ndarray
+    estimable: np.ndarray
+    rank: np.ndarray
 
 
 class Precision:
     """The covariance of the targets, under each value of theta by itself.
 
     Args:
-        problem: with its draws kept apart.
-        target: None for every parameter, names or indices of some, or what `COptimality` takes.
+        study: with its draws kept apart.
+        target: None for every parameter, names or indices of some, names of terms, or what `COptimality`
+            takes.
     """
 
     def __init__(self, study: Study, points: np.ndarray, shares: np.ndarray, target: Any, sigma: Any) -> None:
-        sample = study.sample() if study.rules is None else study.rules.sobol(_PRIOR_NODES, 0)
-        self.draws = study.in_order(sample)[sample.weights > 0]
-        self.weights = sample.weights[sample.weights > 0]
-        self.study, (self.criterion, self.single) = study, _read_target(target, study)
-        self.gradients = self.criterion._gradients(study.context(self.draws, np.ones(len(self.draws))))
+        self.study, (self.draws, self.weights) = study, values_of_theta(study)
+        try:
+            self.criterion, self.single = _read_target(target, study)
+            self.gradients = self.criterion._gradients(study.context(self.draws, np.ones(len(self.draws))))
+        except DesignError as error:
+            if not str(error).startswith("Unknown parameter") or not (terms := _wider_terms(study)):
+                raise
+            raise DesignError(f"{error} Or name a term: {listing(terms)}.") from None
+        if study.theta is None:
+            check_linear(self.criterion, study.names, study.size)
         if not np.isfinite(self.gradients).all():
             raise DesignError(
                 "The target or its gradient is not finite at theta. Give one that is smooth there."
             )
-        self._sigma, self._new = _sigma(study, sigma), self._rows(points, shares)
+        self._sigma, self._new = read_sigma(study, sigma), self._rows(points, shares)
         self._old = None if study.budget.existing is None else self._rows(*study.budget.existing)
         self._for_one = self._solved(self._new)
 
     def standard_errors(self, n: float) -> np.ndarray:
-        root, estimable = self._after(n)
+        root, estimable, _ = self._after(n)
         each = np.where(estimable, np.linalg.norm(root, axis=2), np.inf)
         return np.quantile(each, 0.5, axis=0, weights=self.weights, method="inverted_cdf")
 
@@ -65,13 +81,19 @@ class Precision:
             raise DesignError("The target is not finite at theta, or does not vary with it. Give another.")
         return values - null
 
-    def power(self, n: float, effects: np.ndarray, alpha: float) -> float:
-        from scipy.special import chdtri, chndtr
-
+    def power(self, n: int, effects: np.ndarray, alpha: float) -> float:
         self._check_estimable()
-        count, triangle = effects.shape[1], triangular(self._after(n)[0].mT)
-        noncentrality = np.square(np.linalg.solve(triangle.mT, effects[..., None])).sum(axis=(1, 2))
-        return float(self.weights @ (1 - chndtr(chdtri(count, alpha), count, np.minimum(noncentrality, 1e5))))
+        if n < (least := self._fewest_to_test()):
+            new = "" if self._old is None else " new"
+            raise DesignError(
+                f"With {n:,}{new} run{'s' * (n != 1)}, no degrees of freedom are left to estimate sigma, so "
+                f"there is no test. Use at least {least:,}{new} runs, or drop a term."
+            )
+        noncentrality, freedom = wald.statistic(self._after(n).root, effects), self._freedom(n)
+        each = np.empty(len(effects))
+        for own in np.unique(freedom):
+            each[freedom == own] = wald.power(noncentrality[freedom == own], effects.shape[1], own, alpha)
+        return min(float(self.weights @ each), 1.0)
 
     def runs_for_error(self, goal: Any) -> int:
         goals = finite_array("`standard_error`", goal)
@@ -86,10 +108,24 @@ class Precision:
             f"No number of runs reaches a power of {goal:g}: at theta, the target is at its null value or "
             "too near it. Pass `theta=` with the smallest effect that matters."
         )
-        return _fewest(lambda n: self.power(n, effects, alpha) >= goal, failure)
+        return _fewest(lambda n: self.power(n, effects, alpha) >= goal, failure, self._fewest_to_test())
+
+    def _freedom(self, n: int) -> np.ndarray:
+        """The residual degrees of freedom under each draw: infinite, unless sigma must be estimated."""
+        if not needs_sigma(self.study.model):
+            return np.full(len(self.draws), np.inf)
+        made = 0 if self.study.budget.existing is None else self.study.budget.existing[1].sum()
+        return (n + made) * self.study.rank - self._rank
+
+    @functools.cached_property
+    def _rank(self) -> np.ndarray:
+        return self._after(1).rank
+
+    def _fewest_to_test(self) -> int:
+        return math.ceil(max((1 - self._freedom(0).min()) / self.study.rank, 1))
 
     def _check_estimable(self) -> None:
-        if not self._after(1)[1].all():
+        if not self._after(1).estimable.all():
             raise DesignError("This design cannot estimate the target. Add settings, or design for it.")
 
     def _rows(self, points: np.ndarray, amounts: np.ndarray) -> np.ndarray:
@@ -97,23 +133,30 @@ class Precision:
         roots = study.roots(study.local, self.draws, self.weights, points, min(count, 256))
         return stacked(roots, amounts, count)
 
-    def _after(self, n: float) -> tuple[np.ndarray, np.ndarray]:
-        """A root of the covariance after `n` runs and any already made, and which targets are estimable."""
+    def _after(self, n: float) -> _Solved:
+        """After `n` runs and any already made."""
         if self._old is None:
-            return self._for_one[0] / math.sqrt(n), self._for_one[1]
+            return self._for_one._replace(root=self._for_one.root / math.sqrt(n))
         return self._solved(np.concatenate([math.sqrt(n) * self._new, self._old], axis=1))
 
-    def _solved(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _solved(self, rows: np.ndarray) -> _Solved:
         values, axes, scales = decompose(rows)
         along, seen = (self.gradients / scales) @ axes.mT, (values > SINGULAR * values[:, :1])[:, None]
         estimable = np.linalg.norm(along * ~seen, axis=2) <= 1e-6 * np.linalg.norm(along, axis=2)
-        return self._sigma * along * seen / np.where(seen, values[:, None], 1.0), estimable
+        root = self._sigma * along * seen / np.where(seen, values[:, None], 1.0)
+        return _Solved(root, estimable, seen.sum(axis=(1, 2)))
 
 
-def _fewest(suffice: Callable[[int], bool], failure: str) -> int:
+def _fewest(suffice: Callable[[int], bool], failure: str, least: int = 1) -> int:
     if not suffice(limits.RUNS.most - 1):
         raise DesignError(failure)
-    return bisect.bisect_left(range(limits.RUNS.most), True, 1, key=suffice)
+    return bisect.bisect_left(range(limits.RUNS.most), True, least, key=suffice)
+
+
+def values_of_theta(study: Study) -> tuple[np.ndarray, np.ndarray]:
+    """Draws in the model's order, and their weights."""
+    sample = study.sample() if study.rules is None else study.rules.sobol(_PRIOR_NODES, 0)
+    return study.in_order(sample)[sample.weights > 0], sample.weights[sample.weights > 0]
 
 
 def needs_sigma(model: Any) -> bool:
@@ -122,7 +165,7 @@ def needs_sigma(model: Any) -> bool:
     return least_squares or getattr(model, "link", None) == "identity"
 
 
-def _sigma(study: Study, sigma: Any) -> float:
+def read_sigma(study: Study, sigma: Any) -> float:
     if sigma is None and needs_sigma(study.model):
         raise DesignError(
             "This model leaves the errors' size open. Pass their standard deviation as `sigma=`."
@@ -138,10 +181,24 @@ def _read_target(target: Any, study: Study) -> tuple[Criterion, bool]:
         return AOptimality(), False
     if isinstance(target, COptimality | DsOptimality):
         return target, isinstance(target, COptimality)
+    if isinstance(target, str) and (term := _term(target, study)):
+        return DsOptimality(term), False
     if isinstance(target, numbers.Integral) or (
         isinstance(target, str) and matching(target, study.names or ())
     ):
         return DsOptimality([target]), True  # type: ignore[list-item]
     if isinstance(target, list | tuple) and target and all(isinstance(item, str) for item in target):
-        return DsOptimality(target), False
+        return DsOptimality([own for name in target for own in _term(name, study) or [name]]), False
     return COptimality(target), True
+
+
+def _term(name: str, study: Study) -> list[str]:
+    """The parameters of the term of that name. There are none if it is more like a parameter's name."""
+    names, terms = study.names or (), _wider_terms(study)
+    return [names[j] for j in terms.get(matching(name, [*names, *terms]) or "", ())]
+
+
+def _wider_terms(study: Study) -> dict[str, tuple[int, ...]]:
+    """A formula's terms, but for those that have a parameter's name."""
+    names = study.names or ()
+    return {name: own for name, own in study.model._terms.items() if names and name not in names}

@@ -1,1 +1,1 @@
-"""From pilot data to estimates."""
+"""From data to estimates and tests, for a pilot or for simulated experiments."""

@@ -9,10 +9,36 @@ from ..base.errors import DesignError
 from ..models.links import Link
 from .estimation import CLOSE, Pilot, Refits, finished, involved, whitening
 from .likelihoods import Counts
-from .scoring import maximise
-from .separation import escape
+from .scoring import Maxima, maximise
+from .separation import escapes
 
 _ENOUGH_UNITS = 10  # resampling n units shrinks a variance by (n - 1) / n, and to nothing for one unit
+
+
+class CountFitter:
+    """Fits many sets of counts, each of shape (J, m), at the same settings. `rows` is `hfunc` at each."""
+
+    def __init__(self, link: Link, rows: np.ndarray, names: Sequence[str], observed: bool) -> None:
+        basis = whitening(rows.reshape(-1, len(names)), names)
+        self.likelihood = Counts(rows @ basis, basis, link, observed)
+
+    def starts(self, responses: np.ndarray) -> np.ndarray:
+        """In the likelihood's coordinates."""
+        link, (m, r, p) = self.likelihood.link, self.likelihood.rows.shape
+        if link.poisson:
+            etas = np.log((responses[:, 0] + 0.5) / responses[:, 1])
+        else:
+            etas = np.tile(link.rising * np.linspace(-1, 1, r), (len(responses), m))
+        return etas @ self.likelihood.rows.reshape(-1, p)
+
+    def maxima(self, starts: np.ndarray, responses: np.ndarray, enough: float) -> tuple[Maxima, np.ndarray]:
+        """Where each climb ended; and its way of escape if the counts are separated, or else zeros."""
+        found, ways = maximise(self.likelihood, starts, responses, enough), np.zeros(starts.shape)
+        _, converged, flattest = finished(found)
+        # Along a way of escape, the curvature is about as small as the gain that is left.
+        doubtful = ~converged | (flattest < 100 * CLOSE * np.square(self.likelihood.rows).sum(axis=2).max())
+        ways[doubtful] = escapes(self.likelihood, responses[doubtful] > 0)
+        return found, ways
 
 
 class CountedPilot(Pilot):
@@ -33,20 +59,18 @@ class CountedPilot(Pilot):
         flat = rows.reshape(-1, len(names))
         if not len(flat):
             raise DesignError("Every count is 0, so there is nothing to fit. Check `responses`.")
-        basis = whitening(flat, names)
-        self._likelihood = Counts(rows @ basis, basis, link, observed)
-        self._escapes: dict[bytes, np.ndarray | None] = {}
+        self._fitter = fitter = CountFitter(link, rows, names, observed)
+        self._likelihood, basis = fitter.likelihood, fitter.likelihood.basis
         self._own_shares = not link.poisson and self._totals.min() >= _ENOUGH_UNITS
         self.resampling = (
             "units resampled within each setting" if self._own_shares else "simulated from the fit"
         )
 
-        logits = np.broadcast_to(link.rising * np.linspace(-1, 1, rows.shape[1]), rows.shape[:2])
-        etas = np.log((counts[:, 0] + 0.5) / counts[:, 1]) if link.poisson else logits.ravel()
-        first = (etas if start is None else flat @ start) @ (flat @ basis)
-        found = maximise(self._likelihood, first[None], self.responses[None], 0.0)
-        at, converged, flattest = finished(found)
-        if (self._doubtful(flattest) | ~converged)[0] and (way := self._escape(self.responses)) is not None:
+        responses = self.responses[None]
+        starts = fitter.starts(responses) if start is None else ((flat @ start) @ (flat @ basis))[None]
+        found, (way,) = fitter.maxima(starts, responses, 0.0)
+        at, converged, _ = finished(found)
+        if way.any():
             raise DesignError(
                 "The data are separated: the likelihood keeps rising as the estimates of "
                 f"{involved(basis @ way * np.abs(flat).max(axis=0), names)} grow without limit. Add runs at "
@@ -89,18 +113,7 @@ class CountedPilot(Pilot):
 
     def refit(self, responses: np.ndarray) -> Refits:
         starts = np.tile(self._at, (len(responses), 1))
-        at, converged, flattest = finished(maximise(self._likelihood, starts, responses, CLOSE))
-        separated = np.zeros_like(converged)
-        for i in np.flatnonzero(self._doubtful(flattest) | ~converged):
-            separated[i] = self._escape(responses[i]) is not None
+        found, ways = self._fitter.maxima(starts, responses, CLOSE)
+        (at, converged, _), separated = finished(found), ways.any(axis=1)
         estimates = at[converged & ~separated] @ self._likelihood.basis.T
         return Refits(estimates, int(separated.sum()), int((~converged & ~separated).sum()))
-
-    def _doubtful(self, flattest: np.ndarray) -> np.ndarray:
-        """Along a way of escape, the curvature is about as small as the gain that is left."""
-        return flattest < 100 * CLOSE * np.square(self._likelihood.rows).sum(axis=2).max()
-
-    def _escape(self, counts: np.ndarray) -> np.ndarray | None:
-        if (key := np.packbits(counts > 0).tobytes()) not in self._escapes:
-            self._escapes[key] = escape(self._likelihood, counts > 0)
-        return self._escapes[key]

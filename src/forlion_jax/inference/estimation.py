@@ -12,7 +12,7 @@ from .scoring import Maxima
 
 CLOSE = 4e-6  # a resample takes its last step from this squared distance, in standard errors
 _SETTLED = 1e-5  # and any fit counts as converged within this one
-_HELD = 2**22  # responses of resamples in memory at once
+HELD = 2**22  # numbers of resamples or simulated sheets in memory at once
 
 
 class Refits(NamedTuple):
@@ -41,7 +41,7 @@ class Pilot(abc.ABC):
     sigma: float | None = None
 
     def bootstrap(self, count: int, seed: int) -> Refits:
-        rng, step = np.random.default_rng(seed), max(_HELD // self.responses.size, 1)
+        rng, step = np.random.default_rng(seed), max(HELD // self.responses.size, 1)
         parts = [self.refit(self.resample(min(step, count - done), rng)) for done in range(0, count, step)]
         estimates, separated, failed = zip(*parts, strict=True)
         return Refits(np.concatenate(estimates), sum(separated), sum(failed))
@@ -68,10 +68,26 @@ def whitening(
     rows: np.ndarray, names: Sequence[str], remedy: str = "Drop a term, or add runs at other settings."
 ) -> np.ndarray:
     """The basis in which `rows` have orthonormal columns, so that units do not matter."""
-    values, axes, scales = (part[0] for part in decompose(rows[None]))
-    if (lost := values <= 10 * SINGULAR * values[0]).any():
-        raise DesignError(f"The data cannot estimate {involved(axes[lost], names)}. {remedy}")
-    return axes.T / values / scales.T
+    (basis,), (lost,) = whitenings(rows[None])
+    if lost.any():
+        raise DesignError(f"The data cannot estimate {involved(lost, names)}. {remedy}")
+    return basis
+
+
+def whitenings(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """That basis for each matrix, and the directions that it cannot estimate, among rows of zeros."""
+    values, axes, scales = decompose(rows)
+    lost = values <= 10 * SINGULAR * values[:, :1]
+    return axes.mT / np.where(lost, 1.0, values)[:, None] / scales.mT, axes * lost[..., None]
+
+
+def residual_freedom(responses: int, parameters: int) -> int:
+    if responses <= parameters:
+        raise DesignError(
+            f"{responses} responses cannot estimate {parameters} parameters and the errors' size. "
+            f"Give at least {parameters + 1}."
+        )
+    return responses - parameters
 
 
 def involved(directions: np.ndarray, names: Sequence[str]) -> str:

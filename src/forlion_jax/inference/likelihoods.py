@@ -58,8 +58,14 @@ class Counts(eqx.Module):
         return values.sum(), slopes.ravel() @ flat, curvature
 
     def means(self, at: np.ndarray) -> np.ndarray:
-        """At each setting: each category's probability, or first the Poisson mean."""
-        return np.exp(values_at(self.link.log_terms, self.rows @ at))
+        return link_means(self.link, self.rows @ at)
+
+
+def link_means(link: Link, etas: np.ndarray) -> np.ndarray:
+    """For each row of predictors: each category's probability, or first the Poisson mean."""
+    terms = values_at(link.log_terms, etas.reshape(-1, etas.shape[-1]))
+    with np.errstate(over="ignore"):
+        return np.exp(terms).reshape(*etas.shape[:-1], -1)
 
 
 class Measurements(eqx.Module):
@@ -67,11 +73,13 @@ class Measurements(eqx.Module):
 
     Attributes:
         rows: which of `points` each unit is at.
+        weights: how many units each row stands for.
         held: whether the variance stays as it is at the start, as in a step of reweighted least squares.
     """
 
     points: Any
     rows: Any
+    weights: Any
     basis: Any
     local: Normal = eqx.field(static=True)
     held: bool = eqx.field(static=True)
@@ -92,22 +100,26 @@ class Measurements(eqx.Module):
                 factors[self.rows, i, j] * score for j, score in enumerate(scores) if _correlated(local)
             )
             scores.append((errors[:, i] - known) / factors[self.rows, i, i])
-        value = -jnp.square(jnp.stack(scores)).sum() / 2
+        value = -(jnp.square(jnp.stack(scores)) * self.weights).sum() / 2
         # The variance may tell about theta too, in the rows that `Normal` adds.
         if slopes.shape[1] > len(scores):
-            value -= jnp.log(jnp.diagonal(factors, axis1=1, axis2=2))[self.rows].sum()
+            value -= jnp.log(jnp.diagonal(factors, axis1=1, axis2=2)).sum(axis=1)[self.rows] @ self.weights
             pairs = [(i, j) for i in range(len(scores)) for j in range(i + 1) if i == j or _correlated(local)]
             scores += [(scores[i] ** 2 - 1) * 0.5**0.5 if i == j else scores[i] * scores[j] for i, j in pairs]
-        flat = (slopes @ self.basis)[self.rows].reshape(-1, len(at))
-        return value, jnp.column_stack(scores).ravel() @ flat, flat.T @ flat
+        roots = jnp.sqrt(self.weights)[:, None]
+        flat = (roots[:, :, None] * (slopes @ self.basis)[self.rows]).reshape(-1, len(at))
+        return value, (roots * jnp.column_stack(scores)).ravel() @ flat, flat.T @ flat
 
     def at(self, theta: np.ndarray) -> list[np.ndarray]:
-        """`_moments`, on the host."""
-        both = np.hstack([self.points, np.tile(theta, (len(self.points), 1))])
-        rows, (r, p) = values_at(_FlatMoments(self.local), both, 64), self.local.shape
+        """`_moments` at each point, on the host, for one theta or for each row of a matrix."""
+        (r, p), shape = self.local.shape, (*theta.shape[:-1], len(self.points))
+        parts = [np.broadcast_to(a, (*shape, a.shape[-1])) for a in (self.points, theta[..., None, :])]
+        rows = values_at(
+            _FlatMoments(self.local), np.concatenate(parts, -1).reshape(math.prod(shape), -1), 64
+        )
         n = math.isqrt(rows.shape[1] - r * p)  # n means and n * n factors follow the root
         roots, means, factors = np.split(rows, [r * p, r * p + n], axis=1)
-        return [roots.reshape(-1, r, p), means, factors.reshape(-1, n, n)]
+        return [roots.reshape(*shape, r, p), means.reshape(*shape, n), factors.reshape(*shape, n, n)]
 
 
 @dataclasses.dataclass(frozen=True)

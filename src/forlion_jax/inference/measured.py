@@ -1,5 +1,6 @@
 """Fitting a model with normal errors."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,13 +9,60 @@ from ..base.errors import DesignError
 from ..models.normal import Normal
 from ..parameters.names import shown_values
 from ..space.region import Region
-from .estimation import CLOSE, Pilot, Refits, finished, whitening
+from .estimation import CLOSE, Pilot, Refits, finished, residual_freedom, whitening
 from .likelihoods import Measurements
 from .observations import Settings
 from .scoring import Maxima, maximise
 
 _GUESSES = 512
 _REWEIGHTINGS = 50
+
+
+class NormalFitter:
+    """Fits many sets of responses at the same settings. The first arguments are those of `Measurements`.
+
+    Attributes:
+        freedom: the residual degrees of freedom, if the variance is `scaled` by a factor that is estimated.
+    """
+
+    def __init__(
+        self, local: Normal, points: np.ndarray, rows: np.ndarray, weights: np.ndarray, scaled: bool
+    ) -> None:
+        r, p = local.shape
+        self.freedom = residual_freedom(round(weights.sum()) * r, p) if scaled else None
+        held = scaled and local.variance is not None and local.variance.reads[1]
+        self.likelihood = Measurements(points, rows, weights, np.eye(p), local, held)
+
+    def mend_for(self, theta: np.ndarray) -> None:
+        """Go over to the model's slower form, if its slopes are not finite at `theta`."""
+        if not np.isfinite(self.likelihood.at(theta)[0]).all():
+            self.likelihood = dataclasses.replace(self.likelihood, local=self.likelihood.local.mended())
+
+    def maxima(
+        self, starts: np.ndarray, responses: np.ndarray, enough: float, bases: np.ndarray | None = None
+    ) -> Maxima:
+        """A variance that is held is brought up to date until the estimates stay where they are."""
+        found = maximise(self.likelihood, starts, responses, enough, bases)
+        if not self.likelihood.held:
+            return found
+        moving = np.arange(len(starts))
+        for _ in range(_REWEIGHTINGS):
+            own, own_bases = responses[moving], None if bases is None else bases[moving]
+            again = maximise(self.likelihood, found.at[moving], own, enough, own_bases)
+            change = again.at - found.at[moving]
+            distance = np.einsum("bp,bpq,bq->b", change, again.curvature, change)
+            for whole, part in zip(found, again, strict=True):
+                whole[moving] = part
+            if not len(moving := moving[distance > np.maximum(enough, 1e-12 * self.variance(again, own))]):
+                break
+        found.value[moving] = -np.inf
+        return found
+
+    def variance(self, found: Maxima, responses: np.ndarray) -> np.ndarray:
+        """Data without noise still have their rounding error."""
+        if self.freedom is None:
+            return np.ones(len(found.value))
+        return np.maximum(-2 * found.value / self.freedom, 1e-24 * np.square(responses).mean(axis=(1, 2)))
 
 
 class MeasuredPilot(Pilot):
@@ -31,30 +79,21 @@ class MeasuredPilot(Pilot):
         start: np.ndarray | None,
         scaled: bool,
     ) -> None:
-        p = len(names)
-        self.responses = responses
-        self.totals = np.bincount(settings.rows)
-        self._freedom, self._settings = responses.size - p if scaled else None, settings
-        if self._freedom is not None and self._freedom < 1:
-            raise DesignError(
-                f"{responses.size} responses cannot estimate {p} parameters and the errors' size. "
-                f"Give at least {p + 1}."
-            )
-        self._held = scaled and local.variance is not None and local.variance.reads[1]
-        self._likelihood = self._in_basis(local, np.eye(p))
-        probe = np.linspace(1.1, 1.9, p) if start is None else start
-        if not np.isfinite(self._likelihood.at(probe)[0]).all():
-            self._likelihood = self._in_basis(local.mended(), np.eye(p))
+        self.responses, self.totals, self._settings = responses, np.bincount(settings.rows), settings
+        self._fitter = fitter = NormalFitter(
+            local, settings.points, settings.rows, np.ones(len(responses)), scaled
+        )
+        fitter.mend_for(np.linspace(1.1, 1.9, len(names)) if start is None else start)
         if start is None:
             theta = self._search()
         else:
             self._slopes(start)
-            theta = self._maxima(start[None], responses[None], 0.0).at[0]
+            theta = self._fitter.maxima(start[None], responses[None], 0.0).at[0]
         # Whitened where it ended, the fit goes on to full precision.
         remedy = "Give a better `start`, drop a parameter, or add runs at other settings."
         basis = whitening(self._slopes(theta), names, remedy)
-        self._likelihood = self._in_basis(self._likelihood.local, basis)
-        found = self._maxima(np.linalg.solve(basis, theta)[None], responses[None], 0.0)
+        fitter.likelihood = dataclasses.replace(fitter.likelihood, basis=basis)
+        found = self._fitter.maxima(np.linalg.solve(basis, theta)[None], responses[None], 0.0)
         at, converged, _ = finished(found, self._variance(found))
         if not converged[0]:
             raise DesignError(
@@ -71,35 +110,16 @@ class MeasuredPilot(Pilot):
 
     def refit(self, responses: np.ndarray) -> Refits:
         starts = np.tile(self._at, (len(responses), 1))
-        found = self._maxima(starts, responses, CLOSE * (self.sigma or 1.0) ** 2)
+        found = self._fitter.maxima(starts, responses, CLOSE * (self.sigma or 1.0) ** 2)
         at, converged, _ = finished(found, self._variance(found))
         return Refits(at[converged] @ self._likelihood.basis.T, 0, int((~converged).sum()))
 
-    def _in_basis(self, local: Normal, basis: np.ndarray) -> Measurements:
-        return Measurements(self._settings.points, self._settings.rows, basis, local, self._held)
-
-    def _maxima(self, starts: np.ndarray, responses: np.ndarray, enough: float) -> Maxima:
-        """A variance that is held is brought up to date until the estimates stay where they are."""
-        found = maximise(self._likelihood, starts, responses, enough)
-        if not self._held:
-            return found
-        moving = np.arange(len(starts))
-        for _ in range(_REWEIGHTINGS):
-            again = maximise(self._likelihood, found.at[moving], responses[moving], enough)
-            change = again.at - found.at[moving]
-            distance = np.einsum("bp,bpq,bq->b", change, again.curvature, change)
-            for whole, part in zip(found, again, strict=True):
-                whole[moving] = part
-            if not len(moving := moving[distance > np.maximum(enough, 1e-12 * self._variance(again))]):
-                break
-        found.value[moving] = -np.inf
-        return found
+    @property
+    def _likelihood(self) -> Measurements:
+        return self._fitter.likelihood
 
     def _variance(self, found: Maxima) -> np.ndarray:
-        """Data without noise still have their rounding error."""
-        if self._freedom is None:
-            return np.ones(len(found.value))
-        return np.maximum(-2 * found.value / self._freedom, 1e-24 * np.square(self.responses).mean())
+        return self._fitter.variance(found, self.responses[None])
 
     def _slopes(self, theta: np.ndarray) -> np.ndarray:
         slopes, points = self._likelihood.at(theta)[0], self._settings.points
@@ -119,7 +139,9 @@ class MeasuredPilot(Pilot):
         scales = np.concatenate([factors, 1 / factors, height / factors, [1.0, height]])
         signs = rng.choice([1, 1, 1, -1], (_GUESSES, p))
         starts = signs * rng.choice(scales, signs.shape) * rng.lognormal(0, 1, signs.shape)
-        found = self._maxima(starts, np.broadcast_to(self.responses, (_GUESSES, *self.responses.shape)), 0.0)
+        found = self._fitter.maxima(
+            starts, np.broadcast_to(self.responses, (_GUESSES, *self.responses.shape)), 0.0
+        )
         values = np.nan_to_num(found.value, nan=-np.inf, neginf=-np.inf)
         if np.isinf(values.max()):
             raise DesignError("The model is not finite at any guess of theta. Give `start`.")

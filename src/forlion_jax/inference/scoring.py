@@ -1,5 +1,6 @@
 """Maximum likelihood by damped Newton steps, for many sets of responses under one `vmap`."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple, Protocol
 
@@ -37,26 +38,34 @@ class Maxima(NamedTuple):
     curvature: np.ndarray
 
 
-def maximise(likelihood: Likelihood, starts: np.ndarray, responses: np.ndarray, enough: float) -> Maxima:
-    """Each climb stops where a full step would gain less than `enough` / 2, or where rounding error rules."""
+def maximise(
+    likelihood: Likelihood,
+    starts: np.ndarray,
+    responses: np.ndarray,
+    enough: float,
+    bases: np.ndarray | None = None,
+) -> Maxima:
+    """Each climb stops where a full step would gain less than `enough` / 2, or where rounding error rules.
+
+    With `bases`, each has coordinates of its own.
+    """
     on_cpu, p = jax.default_backend() == "cpu", starts.shape[1]
     batch = int(np.clip(bucket((2**16 if on_cpu else 2**24) / likelihood.work), 1, 32 if on_cpu else 1024))
     batching = Batching(4 * batch, batch, cores() if on_cpu else 1)
-    rows = batching.call(functools.partial(fit_kernel, likelihood, enough), starts, responses)
+    arrays = [starts, responses] if bases is None else [starts, responses, bases]
+    rows = batching.call(functools.partial(fit_kernel, likelihood, enough), *arrays)
     return Maxima(rows[:, :p], rows[:, p], rows[:, p + 1 : 2 * p + 1], rows[:, 2 * p + 1 :].reshape(-1, p, p))
 
 
 @BusyKernel
 def fit_kernel(
-    likelihood: Likelihood,
-    enough: jax.Array,
-    batching: Batching,
-    count: jax.Array,
-    starts: jax.Array,
-    responses: jax.Array,
+    likelihood: Any, enough: jax.Array, batching: Batching, count: jax.Array, *arrays: jax.Array
 ) -> jax.Array:
-    p, fit = starts.shape[1], jax.vmap(functools.partial(_climb, likelihood, enough))
-    return batching.map(fit, ((p + 1) ** 2,), count, starts, responses)
+    def fit(start: jax.Array, responses: jax.Array, basis: jax.Array | None = None) -> jax.Array:
+        own = likelihood if basis is None else dataclasses.replace(likelihood, basis=basis)
+        return _climb(own, enough, start, responses)
+
+    return batching.map(jax.vmap(fit), ((arrays[0].shape[1] + 1) ** 2,), count, *arrays)
 
 
 class _State(NamedTuple):

@@ -4,17 +4,42 @@ import numpy as np
 
 from .likelihoods import Counts
 
+_TOGETHER = 2**14  # coefficients in one linear program, which costs more to set up than a small one to solve
 
-def escape(likelihood: Counts, seen: np.ndarray) -> np.ndarray | None:
-    """Such a direction, by a linear program. Only which counts are above 0 matters: `seen`, (J, m)."""
-    from scipy.optimize import linprog
 
+def escapes(likelihood: Counts, seen: np.ndarray) -> np.ndarray:
+    """Such a direction for each set of counts, or else zeros.
+
+    Only which counts are above 0 matters: `seen`, of shape (B, J, m).
+    """
     rows, link = np.asarray(likelihood.rows), likelihood.link
-    if link.poisson:
-        signs = np.vstack([-rows[:, 0], rows[seen[0], 0]])
-    else:
-        blocks = (link.favours(j, rows.shape[1]) @ rows[at] for j, at in enumerate(seen))
-        signs = np.vstack([block.reshape(-1, rows.shape[2]) for block in blocks])
-    signs /= np.linalg.norm(signs, axis=1, keepdims=True) + 1e-300
-    found = linprog(-signs.sum(axis=0), A_ub=-signs, b_ub=np.zeros(len(signs)), bounds=(-1, 1))
-    return found.x if found.success and (signs @ found.x).max() > 1e-5 else None
+    if not len(seen):
+        return np.zeros((0, rows.shape[2]))
+    keys = np.packbits(seen.reshape(len(seen), -1), axis=1)
+    _, distinct, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+
+    def signs(own: np.ndarray) -> np.ndarray:
+        if link.poisson:
+            return np.vstack([-rows[:, 0], rows[own[0], 0]])
+        blocks = (link.favours(j, rows.shape[1]) @ rows[at] for j, at in enumerate(own))
+        return np.vstack([block.reshape(-1, rows.shape[2]) for block in blocks])
+
+    step = max(_TOGETHER // rows.size, 1)
+    groups = (seen[distinct[first : first + step]] for first in range(0, len(distinct), step))
+    return np.concatenate([_directions([signs(own) for own in group]) for group in groups])[which.ravel()]
+
+
+def _directions(signs: list[np.ndarray]) -> np.ndarray:
+    """For each matrix A, a d with A d >= 0 and not all 0, by a linear program with a block for each."""
+    from scipy.optimize import linprog
+    from scipy.sparse import block_diag
+
+    signs = [own / (np.linalg.norm(own, axis=1, keepdims=True) + 1e-300) for own in signs]
+    matrix = block_diag(signs, "csc")
+    gains = np.concatenate([own.sum(axis=0) for own in signs])
+    found = linprog(-gains, A_ub=-matrix, b_ub=np.zeros(matrix.shape[0]), bounds=(-1, 1))
+    if not found.success:
+        alone = len(signs) == 1
+        return np.zeros((1, len(gains))) if alone else np.concatenate([_directions([own]) for own in signs])
+    ways = found.x.reshape(len(signs), -1)
+    return np.array([way * ((own @ way).max() > 1e-5) for own, way in zip(signs, ways, strict=True)])

@@ -1,0 +1,133 @@
+"""What an exact design's analysis will give, by simulating the experiment many times."""
+
+from collections.abc import Mapping
+from typing import Any, cast
+
+import numpy as np
+
+from ..backend.settings import entry_point
+from ..backend.tracing import values_at
+from ..base import limits
+from ..base.checks import chance, read_seed, whole
+from ..base.errors import DesignError
+from ..inference.simulated import CountedExperiment, Experiment, LinearExperiment, MeasuredExperiment, Tally
+from ..models.linked import Linked
+from ..models.mlm import MLM
+from ..models.normal import Normal
+from ..parameters.names import shown_names
+from ..report import tables
+from .base import Result
+from .precision import needs_sigma, read_sigma, values_of_theta
+from .study import Study
+
+
+class Simulation(tables.Summarised):
+    """What came of simulating an experiment many times, and fitting each run sheet as `fit` would.
+
+    Attributes:
+        failed: the share of the sheets that could not be fitted.
+        power: in the order of `parameters`, the share of all the sheets in which a two-sided Wald or t test
+            finds that the parameter is not 0. A sheet that failed counts as not rejecting.
+        standard_errors: the standard deviation of each estimate's error, over the sheets that were fitted;
+            infinite if fewer than two were.
+    """
+
+    def __init__(
+        self,
+        parameters: tuple[str, ...] | None,
+        count: int,
+        alpha: float,
+        tally: Tally,
+        term_power: dict[str, float],
+        causes: str,
+    ) -> None:
+        self.parameters, self.failed = parameters, (count - tally.fitted) / count
+        self.power, self.standard_errors = tally.rejected[: len(tally.spread)] / count, tally.spread
+        self._count, self._alpha, self._term_power, self._causes = count, alpha, term_power, causes
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with a row for each parameter."""
+        import pandas as pd
+
+        columns = {"power": self.power, "standard_error": self.standard_errors}
+        return pd.DataFrame(columns, shown_names(self.parameters, len(self.power))).rename_axis("parameter")
+
+    def _summary(self) -> tables.Summary:
+        columns = [
+            ("parameter", shown_names(self.parameters, len(self.power))),
+            ("power", [f"{value:.3f}" for value in self.power]),
+            ("standard error", [f"{value:.3g}" for value in self.standard_errors]),
+        ]
+        error = np.sqrt((self.power * (1 - self.power)).max() / self._count)
+        notes = [
+            f"Tests are at level {self._alpha:g}."
+            + f" A power's own standard error is at most {error:.2g}." * bool(error),
+            self._causes or "Every sheet could be fitted.",
+            "Sheets that failed count as not rejecting, and are left out of the standard errors."
+            * (0 < self.failed < 1),
+        ]
+        return tables.Summary(f"Simulation of {tables.counted(self._count, 'run sheet')}", columns, notes)
+
+
+@entry_point
+def simulate(
+    design: Result,
+    draws: int,
+    theta: Any,
+    sigma: Any,
+    alpha: float,
+    seed: int,
+    tests: Mapping[str, np.ndarray] | None = None,
+) -> Simulation:
+    """`ExactDesign.simulate`. Each of `tests` is a matrix L, for L @ theta == 0; by default, a term's."""
+    count, alpha, seed = whole("`draws`", draws, 1), chance("`alpha`", alpha, 0.05), read_seed(seed)
+    study = design._study_at(theta, needed_by="A simulation")
+    if not isinstance(study.local, Linked | Normal):
+        raise DesignError(
+            "This model has no likelihood to simulate from. Use `power` and `standard_errors`, or write it "
+            "as a GLM, an MLM or a Nonlinear."
+        )
+    limits.NUMBERS.check("The simulation", count * study.size)
+    sigma, (points, totals) = read_sigma(study, sigma), _all_runs(design)
+    if tests is None:
+        tests = {name: np.eye(study.size)[list(own)] for name, own in study.model._terms.items()}
+    try:
+        experiment = _experiment(study, points, totals, sigma)
+    except DesignError as error:
+        tally = Tally(0, 0, np.zeros(study.size + len(tests), int), np.full(study.size, np.inf))
+        causes = f"No sheet can be fitted. {error}"
+    else:
+        tally = experiment.tally(*values_of_theta(study), count, list(tests.values()), alpha, seed)
+        causes = _causes(tally, count)
+    by_term = dict(zip(tests, (tally.rejected[study.size :] / count).tolist(), strict=True))
+    return Simulation(study.names, count, alpha, tally, by_term, causes)
+
+
+def _all_runs(design: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Each distinct setting and its runs, with those already made."""
+    stages = [(design.points, design.counts), *filter(None, [design.existing])]
+    points, counts = map(np.concatenate, zip(*stages, strict=True))
+    distinct, which = np.unique(points[counts > 0], axis=0, return_inverse=True)
+    return distinct, np.bincount(which.ravel(), counts[counts > 0]).astype(np.int64)
+
+
+def _experiment(study: Study, points: np.ndarray, totals: np.ndarray, sigma: float) -> Experiment:
+    local, names = cast(Linked | Normal, study.local), shown_names(study.names, study.size)
+
+    def explain(draws: np.ndarray, setting: int) -> DesignError:
+        return study._explain(local, draws, points[setting])
+
+    if isinstance(local, Normal):
+        return MeasuredExperiment(local, points, totals, sigma if needs_sigma(study.model) else None, explain)
+    rows = values_at(local.hfunc, points).reshape(-1, *local.shape)
+    if local.link.normal:
+        return LinearExperiment(rows[:, 0], totals, names, sigma)
+    return CountedExperiment(local.link, rows, totals, names, isinstance(study.model, MLM), explain)
+
+
+def _causes(tally: Tally, count: int) -> str:
+    if not (failed := count - tally.fitted):
+        return ""
+    kinds = {"the data were separated": tally.separated, "the fit did not converge": failed - tally.separated}
+    causes = ", and ".join(f"in {number:,} {kind}" for kind, number in kinds.items() if number)
+    return f"{failed:,} of {count:,} sheets could not be fitted: {causes}. Use more runs or fewer terms."
