@@ -20,6 +20,7 @@ from ..solver.simplify import simplify
 from ..solver.support import Support, in_order
 from .base import Result
 from .robustness import Derivatives, derivatives
+from .simulation import Simulation, simulate
 from .study import TOL, Study
 
 
@@ -123,22 +124,22 @@ class Design(Result):
 
     def _summary(self) -> tables.Summary:
         integration = f" (integration error {self.integration_error:.0e})" if self.integration_error else ""
-        scope = ", proved" if self.proved else ", by search"
-        scope += (
-            ""
-            if self.exhaustive
-            else " among the combinations of levels or pieces of the region, not all of them"
-        )
+        bound = tables.at_least(self.efficiency_bound)
         title = f"{self._label()}-optimal design" if self.converged else "Design"
         notes = [
             self._theta_line(),
             self._value_line() + integration,
-            f"{self._label()}-efficiency at least {tables.percent_at_least(self.efficiency_bound)}{scope}",
+            f"{self._label()}-efficiency {bound}, {self._grounds()}",
             self._obstacle and f"Not proved: {self._obstacle}.",
             self._note,
         ]
         table = self._table("weight", tables.weight_cells(self.weights))
         return tables.Summary(f"{title} with {tables.counted(len(self.points), 'setting')}", table, notes)
+
+    def _grounds(self) -> str:
+        """What the bound rests on."""
+        partly = " among the combinations of levels or pieces of the region, not all of them"
+        return ("proved" if self.proved else "by search") + partly * (not self.exhaustive)
 
     def _own_fields(self) -> dict[str, Any]:
         return {
@@ -187,6 +188,30 @@ class ExactDesign(Result):
         order = rng.permutation(np.repeat(np.arange(len(self.counts)), self.counts))
         settings = {name: values[order] for name, values in self._settings().items()}
         return tables.frame(settings, column, np.arange(1, len(order) + 1), first=True)
+
+    @entry_point
+    def simulate(
+        self,
+        draws: int = 1000,
+        *,
+        theta: Any = None,
+        sigma: float | None = None,
+        alpha: float = 0.05,
+        seed: int = 0,
+    ) -> Simulation:
+        """Simulate the responses of this run sheet many times, and fit the model to each.
+
+        The result has `failed`, the share of the sheets that could not be fitted, and each parameter's
+        `power` and `standard_errors`. Unlike large-sample theory, it holds for few runs too.
+
+        Args:
+            draws: the number of sheets.
+            theta: the true parameters; by default, the design's own.
+            sigma: the errors' standard deviation, for a model that leaves it open.
+            alpha: the level of the two-sided tests that each parameter is 0.
+            seed: for the responses.
+        """
+        return simulate(self, draws, theta, sigma, alpha, seed)
 
     def _summary(self) -> tables.Summary:
         runs = tables.counted(int(self.counts.sum()), "run")

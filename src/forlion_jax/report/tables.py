@@ -36,7 +36,9 @@ class Summary(NamedTuple):
         widths = [max(map(width_of, [name, *cells])) for name, cells in self.columns]
         rows = zip(*([name, *cells] for name, cells in self.columns), strict=True)
         table = [
-            "".join(" " * (2 + width - width_of(cell)) + cell for cell, width in zip(row, widths, strict=True))
+            "".join(
+                " " * (2 + width - width_of(cell)) + cell for cell, width in zip(row, widths, strict=True)
+            )
             for row in rows
         ]
         return "\n".join(filter(None, [self.title, *table, *self.notes])) + "\n"
@@ -47,8 +49,9 @@ class Summary(NamedTuple):
 
         head = row("th", (name for name, _ in self.columns))
         body = "".join(row("td", cells) for cells in zip(*(cells for _, cells in self.columns), strict=True))
-        title, *notes = (f"<p>{html.escape(line)}</p>" for line in filter(None, [self.title, *self.notes]))
+        title, *notes = (line and f"<p>{html.escape(line)}</p>" for line in [self.title, *self.notes])
         table = f'<div class="table"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
+        table *= bool(self.columns)
         # These classes keep a notebook from typesetting text between dollar signs.
         return f'<div class="tex2jax_ignore mathjax_ignore">{title}{table}{"".join(notes)}</div>'
 
@@ -85,7 +88,9 @@ def rounded_cells(column: np.ndarray, width: float) -> list[str]:
     magnitude = math.floor(math.log10(spread) + 1e-4)
     near = np.round(column, 2 - magnitude)
     clean = np.where(np.abs(column - near) < 3e-5 * spread, near, column)
-    if column.min() >= 0 or column.max() <= 0:  # a dose of 0.001 is not one of 0, however great the others are
+    if (
+        column.min() >= 0 or column.max() <= 0
+    ):  # a dose of 0.001 is not one of 0, however great the others are
         clean = np.where(np.abs(column) < 1e-3 * spread, column, clean)
     clean = np.where(np.abs(clean) < 1e-7 * spread, 0.0, clean)
     small = (clean != 0) & (np.abs(clean) < 1e-3 * spread)
@@ -104,6 +109,10 @@ def weight_cells(weights: np.ndarray) -> list[str]:
 def percent_at_least(share: float) -> str:
     """Rounded down, so that a bound stays a bound."""
     return f"{math.floor(share * 1000 + _ROUNDING) / 10:g}%"
+
+
+def at_least(share: float) -> str:
+    return "100%" if (shown := percent_at_least(share)) == "100%" else f"at least {shown}"
 
 
 def percent(share: float) -> str:
