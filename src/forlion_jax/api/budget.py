@@ -1,5 +1,6 @@
 """Runs already made, and the number of new ones."""
 
+import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,10 +9,13 @@ from ..base import limits
 from ..base.checks import finite_array, shares, whole
 from ..base.errors import DesignError
 from ..files.amounts import amounts_column
+from ..files.table import Table
 from ..models.base import Model, check_levels, traced_on
 from ..space.region import Region
-from ..space.rows import columns_for
+from ..space.rows import columns_for, named_columns
 from ..space.space import Space, check_is_space
+
+Runs = tuple[np.ndarray, np.ndarray]  # points and their counts
 
 
 class Budget(NamedTuple):
@@ -60,18 +64,65 @@ def all_runs(exact: Any) -> tuple[dict[str, np.ndarray], np.ndarray]:
     return Region(exact.space).decode(points), counts
 
 
-def _read_existing(space: Space, existing: Any) -> tuple[np.ndarray, np.ndarray]:
-    """They may lie outside the region, which a second stage often narrows."""
+def _read_existing(space: Space, existing: Any) -> Runs:
+    """One stage, or a list of them."""
+    if not (isinstance(existing, tuple | list) and existing and all(map(_is_stage, existing))):
+        return _read_stage(space, existing)
+    stages: list[Runs] = []
+    for number, given in enumerate(existing, 1):
+        if hasattr(given, "counts") and getattr(given, "existing", None) is not None:
+            # It brings its own earlier stages, which the list may have too.
+            earlier = _read_stage(space, (Region(given.space).decode(given.existing[0]), given.existing[1]))
+            if number > 1:
+                in_doubt = not _same(earlier, _joined(stages))
+            else:
+                in_doubt = any(_same(earlier, _read_stage(space, later)) for later in existing[1:])
+            if in_doubt:
+                raise DesignError(
+                    f"Stage {number} of `existing` was made beside earlier runs, which might be counted twice. "
+                    "List the stages in the order they were run, or give its own runs alone, by `to_frame()`."
+                )
+            stages.clear()
+        stages.append(_read_stage(space, given))
+    return _joined(stages)
+
+
+def _is_stage(given: Any) -> bool:
+    """The counts of a pair (points, counts) are none."""
+    if isinstance(given, tuple | list):
+        return len(given) == 2 and (hasattr(given[0], "__len__") and hasattr(given[1], "__len__"))
+    return isinstance(given, str | os.PathLike | dict) or hasattr(given, "columns") or hasattr(given, "_settings")
+
+
+def _joined(stages: list[Runs]) -> Runs:
+    points, counts = map(np.concatenate, zip(*stages, strict=True))
+    return points, counts
+
+
+def _same(one: Runs, other: Runs) -> bool:
+    """To the digits that a table keeps."""
+    points, counts = _joined([one, (other[0], -other[1])])
+    rounded = np.round(points / (np.abs(points).max(axis=0) + 1e-300), 5) + 0.0
+    return not np.bincount(np.unique(rounded, axis=0, return_inverse=True)[1].ravel(), counts).any()
+
+
+def _read_stage(space: Space, existing: Any) -> Runs:
+    """Its runs may lie outside the region, which a second stage often narrows."""
+    if isinstance(existing, str | os.PathLike):
+        table = Table(existing, space.names)
+        own = [name for name in ("count", "run") if table.has(name) and name not in space.names]
+        existing = {name: table.coordinates(name, factor) for name, factor in space.factors.items()}
+        existing |= {name: (table.numbers if name == "count" else table.text)(name) for name in own}
     if hasattr(existing, "_settings") and hasattr(existing, "counts"):
         existing = all_runs(existing)
-    elif own := {"count", "run"} & (set(getattr(existing, "columns", ())) - set(space.names)):
+    elif amounts := {"count", "run"} & (set(named_columns("`existing`", existing) or ()) - set(space.names)):
         remedy = "Drop it if each row is one run, and otherwise drop `run`."
-        column = amounts_column("`existing`", own, remedy, made=True)
-        existing = existing, np.ones(len(existing)) if column is None else existing[column]
+        column = amounts_column("`existing`", amounts, remedy, made=True)
+        existing = existing, np.ones(len(existing["run"])) if column is None else existing[column]
     if not isinstance(existing, tuple | list) or len(existing) != 2:
         raise DesignError(
-            "`existing` must be a pair (points, counts), an exact design, a fit's `runs`, or a data frame "
-            "with a column `count` or `run`."
+            "`existing` must be a pair (points, counts), an exact design, a fit's `runs`, a data frame or a "
+            "file with a column `count` or `run`, or a list of those."
         )
     columns = columns_for("`existing`", existing[0], space.names)
     points = Region(space).coordinates(dict(zip(space.names, columns, strict=True)))

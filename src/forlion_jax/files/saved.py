@@ -91,6 +91,7 @@ def space_record(space: Space) -> Record:
         "capacity": None if space.capacity is None else space.capacity.tolist(),
         "constraints": [given if isinstance(given, str) else None for given in space.constraints],
         "mixture": list(space.mixture),
+        "total": space.total,
     }
 
 
@@ -101,7 +102,8 @@ def space_from(record: Record) -> Space:
     }
     allowed = record["allowed"] and np.array(record["allowed"], float)
     constraints = [unsaved if text is None else text for text in record.get("constraints", ())]
-    space = Space(factors, allowed=allowed, constraints=constraints, mixture=record.get("mixture"))
+    mixture = {"mixture": record.get("mixture"), "total": record.get("total", 1)}
+    space = Space(factors, allowed=allowed, constraints=constraints, **mixture)
     return space if record.get("capacity") is None else space._capped(allowed, record["capacity"])
 
 

@@ -18,7 +18,7 @@ class Constraints:
     Attributes:
         equal: for each function, whether it must be just 0.
         switches: for each function, those that divide the region into pieces, or None.
-        mixture: the columns that sum to 1.
+        mixture: the columns that sum to `total`.
         size: a point's coordinates. In a kernel, the states of its piece follow them.
     """
 
@@ -26,6 +26,7 @@ class Constraints:
     equal: tuple[bool, ...] = dataclasses.field(metadata={"static": True})
     switches: tuple[Switches | None, ...] = dataclasses.field(metadata={"static": True})
     mixture: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    total: float = dataclasses.field(metadata={"static": True})
     size: int = dataclasses.field(metadata={"static": True})
 
     @property
@@ -57,7 +58,7 @@ class Constraints:
         return np.flatnonzero(np.append(~steady, general)), np.flatnonzero(steady)
 
     def __call__(self, point: jax.Array) -> jax.Array:
-        """The functions' values as the user wrote them, and then the mixture's sum less 1."""
+        """The functions' values as the user wrote them, and then the mixture's share of its total, less 1."""
         return _never_nan([*(function(point) for function in self.functions), *self._total(point)])
 
     def held(self, point: jax.Array, states: jax.Array, *, free: bool = False, guarded: bool = True) -> Held:
@@ -115,7 +116,7 @@ class Constraints:
         return namespace(equal).concatenate([first, equal[..., bounding]], axis=-1)
 
     def _total(self, point: jax.Array) -> list[jax.Array]:
-        return [point[np.array(self.mixture)].sum(keepdims=True) - 1] if self.mixture else []
+        return [point[np.array(self.mixture)].sum(keepdims=True) / self.total - 1] if self.mixture else []
 
 
 def _never_nan(parts: list[jax.Array]) -> jax.Array:

@@ -10,7 +10,7 @@ from ..backend.settings import under_transformation
 from ..backend.tracing import Function
 from ..base import limits
 from ..base.checks import distinct_names, is_traced, sequence
-from ..base.errors import DesignError, listing, unknown
+from ..base.errors import DesignError, listing, unknown, warn
 from ..base.expression import Relation
 from .factors import Continuous, Factor, string_levels
 
@@ -80,9 +80,11 @@ def read_constraints(given: Any, factors: Mapping[str, Factor]) -> tuple[Constra
     return constraints
 
 
-def read_mixture(given: Any, factors: Mapping[str, Factor]) -> tuple[str, ...]:
+def read_mixture(given: Any, total: float, factors: Mapping[str, Factor]) -> tuple[str, ...]:
     names = () if given is None else distinct_names("The names in `mixture`", sequence("`mixture`", given))
     if not names:
+        if total != 1:
+            raise DesignError("`total` is what a mixture's parts sum to. Name those parts in `mixture`.")
         return names
     for name in names:
         if name not in factors:
@@ -92,17 +94,22 @@ def read_mixture(given: Any, factors: Mapping[str, Factor]) -> tuple[str, ...]:
                 f"The levels of {name!r} are text, and cannot be part of a mixture. Use numbers."
             )
     parts = [factors[name] for name in names]
+    if len(names) < 2:
+        raise DesignError(f"A mixture needs two or more factors, not only {listing(names)}. Add the rest.")
     if is_traced(parts):
-        if len(names) < 2:
-            raise DesignError(
-                f"A mixture needs two or more factors, not only {listing(names)}. Add the rest."
-            )
         return names
-    least = sum(f.low if isinstance(f, Continuous) else f.codes.min() for f in parts)
-    most = sum(f.high if isinstance(f, Continuous) else f.codes.max() for f in parts)
-    if len(names) < 2 or not least - 1e-12 <= 1 <= most + 1e-12:
+    lows = [f.low if isinstance(f, Continuous) else f.codes.min() for f in parts]
+    highs = [f.high if isinstance(f, Continuous) else f.codes.max() for f in parts]
+    if not sum(lows) - 1e-12 * total <= total <= sum(highs) + 1e-12 * total:
         raise DesignError(
-            f"The mixture's region is empty: {listing(names)} must be two or more that sum to 1, and "
-            f"their ranges allow {least:g} to {most:g}. Give shares, not percentages, or widen a range."
+            f"The mixture's region is empty: {listing(names)} must sum to {total:g}, and their ranges allow "
+            f"{sum(lows):g} to {sum(highs):g}. Give their sum as `total=`, such as 100 for percentages, or "
+            "widen a range."
+        )
+    if total == 1 and min(lows) >= 0 and max(highs) > 1 + 1e-6:
+        warn(
+            f"The mixture's parts sum to 1, although {names[highs.index(max(highs))]!r} ranges up to "
+            f"{max(highs):g}. For percentages or grams, give their sum, as in total=100. If they are shares, "
+            "end their ranges at 1."
         )
     return names

@@ -8,9 +8,8 @@ import numpy as np
 
 from ..backend.arrays import Array, by_precision, namespace, put, rows_of
 from ..base.errors import DesignError
-from .region import Region, product
+from .region import Region, product, with_constraints
 from .rows import first_of_each
-from .space import Space
 
 LEAST_IN_A_PIECE = 8
 
@@ -108,8 +107,8 @@ def _conflict(region: Region, pool: Pool) -> str:
     space, points = region.space, pool.points(np.arange(0, pool.size, pool.size // 4096 + 1))
     needed = list(space._constraints)
     for constraint in space._constraints:
-        rest = [other.given for other in needed if other is not constraint]
-        looser = Region(Space(space.factors, constraints=rest, mixture=space.mixture))
+        rest = tuple(other for other in needed if other is not constraint)
+        looser = Region(with_constraints(space, rest))
         if not looser.restored(points)[1].any():
             needed.remove(constraint)
     names = [f"constraint {space._constraints.index(own) + 1} ({own})" for own in needed]

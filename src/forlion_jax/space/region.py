@@ -72,7 +72,7 @@ class Region:
                 for own in functions
             )
             constraints = Constraints(
-                functions, equal, switches, tuple(map(space.names.index, space.mixture)), size
+                functions, equal, switches, tuple(map(space.names.index, space.mixture)), space.total, size
             )
         return Box(self.low, self.high, tuple(self.continuous), constraints)
 
@@ -103,7 +103,7 @@ class Region:
         return region
 
     def tree_flatten(self) -> tuple[tuple[Box], Any]:
-        return (self.box,), (jax.tree.structure(_with_constraints(self.space, ())), self.pieces)
+        return (self.box,), (jax.tree.structure(with_constraints(self.space, ())), self.pieces)
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: tuple[Any]) -> "Region":
@@ -123,7 +123,7 @@ class Region:
         space, given = jax.tree.unflatten(jax.tree.structure(self.space), ends), self.box.constraints
         sides = zip(given.functions, given.equal, strict=True) if given else ()
         functions = [lambda x, f=f, s=s: s * f(x) for f, equal in sides for s in (1, -1)[: 1 + equal]]
-        return _with_constraints(space, tuple(Constraint(f, space.factors) for f in functions))
+        return with_constraints(space, tuple(Constraint(f, space.factors) for f in functions))
 
     def encode(self, what: str, table: Any) -> np.ndarray:
         """The user's settings as points, which may miss a constraint only by their rounding."""
@@ -140,7 +140,8 @@ class Region:
         ).all():
             raise DesignError(
                 f"The setting {self.describe(points[~near][0])} in {what} breaks a constraint"
-                f"{', or the mixture does not sum to 1' * bool(self.space.mixture)}. Move it, or drop it."
+                + f", or the mixture does not sum to {self.space.total:g}" * bool(self.space.mixture)
+                + ". Move it, or drop it."
             )
         return points
 
@@ -189,7 +190,7 @@ class Region:
         return self.restored(points, steps=0)[1]
 
     def constraint_values(self, points: np.ndarray) -> np.ndarray:
-        """A column for each constraint's value, then for the mixture's sum less 1."""
+        """A column for each constraint's value, then for the mixture's share of its total, less 1."""
         assert self.box.constraints is not None
         with own_settings():
             return values_at(self.box.constraints, points, 2**14)
@@ -292,7 +293,7 @@ def _pieces(structure: Any, *ends: float) -> Pieces:
         return list_pieces(region.box, points, region.combination_count <= MOST_PIECES)
 
 
-def _with_constraints(space: Space, constraints: tuple[Constraint, ...]) -> Space:
+def with_constraints(space: Space, constraints: tuple[Constraint, ...]) -> Space:
     changed = copy.copy(space)
     object.__setattr__(changed, "_constraints", constraints)
     return changed

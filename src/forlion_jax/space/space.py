@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backend.static import StaticArray
 from ..base import limits
-from ..base.checks import choice, distinct_names, finite_array, instance, is_traced
+from ..base.checks import choice, distinct_names, finite_array, instance, is_traced, number
 from ..base.errors import DesignError, unknown
 from .constraints import Constraint, read_constraints, read_mixture
 from .factors import Continuous, Discrete, Factor
@@ -27,7 +27,8 @@ class Space(eqx.Module):
         allowed: the only combinations of the discrete factors that can be run: rows in those factors'
             order, or a table with their names. By default, every combination.
         constraints: each a function g in `jnp`, for g(x) <= 0, or text such as "heat + 2 * time <= 90".
-        mixture: the names of factors that sum to 1.
+        mixture: the names of factors that sum to `total`.
+        total: such as 100 for percentages, or a batch's weight.
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -36,6 +37,7 @@ class Space(eqx.Module):
     _constraints: tuple[Constraint, ...] = eqx.field(static=True)
     mixture: tuple[str, ...] = eqx.field(static=True)
     _capacity: StaticArray | None = eqx.field(static=True)
+    total: float = eqx.field(static=True, default=1.0)
 
     def __init__(
         self,
@@ -44,6 +46,7 @@ class Space(eqx.Module):
         allowed: Any = None,
         constraints: Any = None,
         mixture: Any = None,
+        total: float = 1,
     ) -> None:
         instance("The factors", factors, Mapping, "a dict such as {'dose': Continuous(0, 200)}")
         if not factors:
@@ -55,7 +58,8 @@ class Space(eqx.Module):
         self._factors = tuple(factors.values())
         self._allowed = None if allowed is None else StaticArray(_combinations(factors, allowed))
         self._constraints = read_constraints(constraints, factors)
-        self.mixture = read_mixture(mixture, factors)
+        self.total = number("`total`", total, positive=True)
+        self.mixture = read_mixture(mixture, self.total, factors)
         self._capacity = None
 
     @classmethod
@@ -122,6 +126,7 @@ class Space(eqx.Module):
         limit = "" if self.allowed is None else f", allowed=<{len(self.allowed)} combinations>"
         limit += f", constraints={list(self._constraints)}" * bool(self._constraints)
         limit += f", mixture={list(self.mixture)}" * bool(self.mixture)
+        limit += f", total={self.total:.15g}" * (self.total != 1)
         limit += "" if self.capacity is None else f", capacity=<{self.capacity.sum():g} runs>"
         return f"Space({{{', '.join(shown)}}}{limit})"
 

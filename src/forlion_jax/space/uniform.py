@@ -32,7 +32,7 @@ def uniform(region: Region, cube: np.ndarray, combinations: np.ndarray) -> tuple
         sites, values = points[:, region.continuous], region.constraint_values(points)
         if region.space.mixture:
             values[:, -1] = np.abs(values[:, -1]) - 1e-12 if not region.mixed else -np.inf
-        beyond = (sites - region.high)[:, region.mixed]
+        beyond = (sites - region.high)[:, region.mixed] / region.space.total
         return np.hstack([values, beyond]).max(axis=1)
 
     if any(constraint.equal for constraint in region.space._constraints):
@@ -52,8 +52,8 @@ def _placed(region: Region, cube: np.ndarray, combinations: np.ndarray) -> tuple
     if not mixed:
         return region.join(sites, combinations), np.ones(len(cube))
     columns = list(map(region.space.names.index, region.space.mixture))
-    left = 1 - region.join(sites, combinations)[:, columns].sum(axis=1)
-    volumes, left = (left > -1e-12) * left.clip(0) ** (len(mixed) - 1), left.clip(0)
+    left = 1 - region.join(sites, combinations)[:, columns].sum(axis=1) / region.space.total
+    volumes, left = (left > -1e-12) * left.clip(0) ** (len(mixed) - 1), left.clip(0) * region.space.total
     for i, j in enumerate(mixed[:-1]):
         share = left * (1 - cube[:, len(others) + i] ** (1 / (len(mixed) - 1 - i)))
         sites[:, j], left = sites[:, j] + share, left - share
