@@ -123,11 +123,49 @@ def test_a_model_that_is_undefined_outside_and_other_criteria():
         ({"constraints": ["aa <= 1"]}, "Did you mean 'a'"),
         ({"constraints": [3]}, "must be a function"),
         ({"mixture": ["a"]}, "two or more"),
+        ({"mixture": ["a", "b"], "total": 100}, "must sum to 100, and their ranges allow -2 to 2"),
+        ({"mixture": ["a", "b"], "total": 0}, "above 0"),
+        ({"total": 100}, "Name those parts"),
     ],
 )
 def test_bad_regions(options, message):
     with pytest.raises(fl.DesignError, match=message):
         fl.optimal_design(quadratic_model("identity"), fl.Space(SQUARE, **options), np.zeros(6))
+
+
+def test_percentages_that_sum_to_1_are_warned_of():
+    parts = dict.fromkeys("abc", fl.Continuous(0, 100))
+    with pytest.warns(UserWarning, match="total=100"):
+        fl.Space(parts, mixture=[*"abc"])
+    assert repr(fl.Space(parts, mixture=[*"abc"], total=100)).endswith("total=100)")
+
+
+@pytest.mark.parametrize("total", [100, *(pytest.param(t, marks=pytest.mark.slow) for t in (2.5e-3, 4e5))])
+def test_a_mixture_in_other_units(total, tmp_path):
+    space = fl.Space(dict.fromkeys("abc", fl.Continuous(0, total)), mixture=[*"abc"], total=total)
+    model = fl.Linear.from_formula("0 + .", space)
+    fl.optimal_design(model, space, criterion="I").save(tmp_path / "design.json")
+    design = fl.load(tmp_path / "design.json")
+    assert design.space.total == total and design.value == pytest.approx(1.5, rel=1e-5)
+    np.testing.assert_allclose(design.points / total, np.eye(3)[::-1], atol=1e-9)
+    with pytest.raises(fl.DesignError, match=f"does not sum to {total:g}"):
+        fl.evaluate(model, space, points=design.points / 2, weights=[1, 1, 1])
+    with pytest.raises(fl.DesignError, match="not the saved design's"):
+        fl.load(tmp_path / "design.json", space=fl.Space(space.factors, mixture=[*"abc"], total=2 * total))
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+def test_a_mixture_in_grams_is_proved_traced_and_rounded():
+    space = fl.Space(dict.fromkeys("abc", fl.Continuous(0, 250)), mixture=[*"abc"], total=250)
+    model = fl.Linear.from_formula("0 + .^2", space)
+    design, expected = fl.optimal_design(model, space, prove=True), -19.068323 + 18 * np.log(250)
+    assert design.proved and design.log_det == pytest.approx(expected, abs=1e-5)
+    assert fl.solve(model, space).log_det == pytest.approx(expected, abs=1e-5)
+    runs = fl.exact_design(design, 8, grid=dict.fromkeys("abc", 10))
+    assert (runs.points.sum(axis=1) == 250).all() and not (runs.points % 10).any()
+    levels = fl.Space(dict.fromkeys("abc", fl.Discrete([0, 125, 250])), mixture=[*"abc"], total=250)
+    assert fl.optimal_design(model, levels).log_det == pytest.approx(expected, abs=1e-5)
 
 
 def test_capacities():

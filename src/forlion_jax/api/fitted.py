@@ -25,7 +25,8 @@ class Bootstrap(FittedDraws):
     failed: int = eqx.field(static=True)
 
     def __init__(self, fit: "Fit", estimates: np.ndarray, separated: int, failed: int) -> None:
-        super().__init__(fit.parameters, estimates, getattr(fit.model, "link", None), fit.model._structure)
+        link = getattr(fit.model, "link", None)
+        super().__init__(fit.parameters, estimates, link, fit.model._structure, fit.model._bases)
         self.separated, self.failed = separated, failed
 
 

@@ -25,7 +25,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Div: jnp.divide,
 }
 _ONE_ARGUMENT = "abs arcsin arccos arctan cos exp expm1 log log10 log1p log2 sin sqrt square tan tanh"
-_FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
+FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
     "I": (operator.pos, 1),
     **{name: (getattr(jnp, name), 1) for name in _ONE_ARGUMENT.split()},
     **{name: (getattr(jnp, name), 2) for name in ("maximum", "minimum", "power")},
@@ -48,6 +48,24 @@ def check_size(text: str) -> None:
     limits.TEXT.check("The text", len(text))
     steps = (1 if mark in "([{" else -1 for mark in re.findall(r"[][(){}]", _TOKENS.sub("", text)))
     limits.DEPTH.check("The formula", max(itertools.accumulate(steps), default=0))
+
+
+def syntax_tree(text: str) -> ast.expr:
+    check_size(text)
+    try:
+        with warnings.catch_warnings(action="ignore"):  # Python's, of text that is never run
+            return ast.parse(_source(text), mode="eval").body
+    except (RecursionError, MemoryError):
+        raise DesignError("The formula is too long for Python to parse. Write it as `jnp` code.") from None
+    except (SyntaxError, ValueError):
+        raise DesignError(
+            f"{text!r} is not an arithmetic expression. Check its brackets, and put any name with spaces or "
+            "signs in backticks."
+        ) from None
+
+
+def _source(text: str) -> str:
+    return _TOKENS.sub(_as_python, text).strip()
 
 
 class Expression:
@@ -74,20 +92,7 @@ class Expression:
     ) -> None:
         self.text, self._known, self._kind, self._labels = text, known, kind, labels
         self.names: list[str] = []
-        check_size(text)
-        self._source = _TOKENS.sub(_as_python, text).strip()
-        try:
-            with warnings.catch_warnings(action="ignore"):  # Python's, of text that is never run
-                tree = ast.parse(self._source, mode="eval").body
-        except (RecursionError, MemoryError):
-            raise DesignError(
-                "The formula is too long for Python to parse. Write it as `jnp` code."
-            ) from None
-        except (SyntaxError, ValueError):
-            raise DesignError(
-                f"{text!r} is not an arithmetic expression. Check its brackets, and put any name with spaces "
-                "or signs in backticks."
-            ) from None
+        tree = syntax_tree(text)
         match tree:
             case ast.Call(func=ast.Name(id="C"), args=[inner], keywords=[]) if _name(inner):
                 tree, self.categorical = inner, True
@@ -212,14 +217,14 @@ class Expression:
                 return jnp.power, [base, exponent]
             case ast.Call(func=callee, args=arguments, keywords=[]) if _member(callee) not in ("C", None):
                 name = _member(callee)
-                if name not in _FUNCTIONS:
-                    raise unknown("function", name, _FUNCTIONS)
-                function, count = _FUNCTIONS[name]
+                if name not in FUNCTIONS:
+                    raise unknown("function", name, FUNCTIONS)
+                function, count = FUNCTIONS[name]
                 if len(arguments) != (count or max(len(arguments), 2)):
                     raise DesignError(f"In {self.text!r}, give {name} {count or '2 or more'} argument(s).")
                 return function, arguments
         raise DesignError(
-            f"{ast.get_source_segment(self._source, tree)!r} cannot be part of a formula. Use names, "
+            f"{ast.get_source_segment(_source(self.text), tree)!r} cannot be part of a formula. Use names, "
             "numbers, + - * / **, functions such as log, and C(factor) with no other argument; for anything "
             "else, write `jnp` code."
         )

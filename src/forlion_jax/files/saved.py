@@ -23,7 +23,7 @@ from ..models.mlm import MLM
 from ..models.nonlinear import Nonlinear
 from ..parameters.align import Theta
 from ..parameters.draws import Draws, FittedDraws
-from ..parameters.estimates import Normal, link_of
+from ..parameters.estimates import Normal, bases_of, link_of
 from ..parameters.prior import Prior
 from ..space.constraints import unsaved
 from ..space.factors import Continuous, Discrete
@@ -172,7 +172,9 @@ def theta_record(theta: Theta | None) -> Record | None:
         return None
     if isinstance(theta, np.ndarray):
         return {"values": theta}
-    about = {"names": theta.names, "link": link_of(theta)}
+    about: Record = {"names": theta.names, "link": link_of(theta)}
+    if bases := bases_of(theta):
+        about["bases"] = dict(bases)
     if isinstance(theta, Draws):
         return {"draws": theta.matrix, "weights": theta.weights, **about}
     if theta._normal is not None:
@@ -187,18 +189,20 @@ def theta_from(record: Record | None) -> Theta | None:
     if "values" in record:
         return finite_array("theta", record["values"])
     link = None if record.get("link") is None else str(record["link"])
+    listed = record.get("bases", {}).items()
+    bases = tuple((term, tuple(finite_array("A basis", own).tolist())) for term, own in listed) or None
     if "draws" in record:
         draws = Draws(
             _named(record["names"], np.transpose(record["draws"])) or record["draws"], record["weights"]
         )
         return (
-            draws if link is None or np.ptp(draws.weights) else FittedDraws(draws.names, draws.matrix, link)
+            draws if link is None or np.ptp(draws.weights) else FittedDraws(draws.names, draws.matrix, link, bases=bases)
         )
     if "mean" in record:
         mean = finite_array("The mean", record["mean"])
         root = finite_array("The root", record["root"])
         return Prior(
-            Normal(record["names"] and tuple(record["names"]), mean, root.reshape(2 * mean.shape), link)
+            Normal(record["names"] and tuple(record["names"]), mean, root.reshape(2 * mean.shape), link, bases=bases)
         )
     marginals = [_marginal_from(marginal) for marginal in record["prior"]]
     return Prior(_named(record["names"], marginals) or marginals)

@@ -14,6 +14,7 @@ from ..backend.tracing import Forms, Function, Traced
 from ..base import limits
 from ..base.checks import distinct_names, instance, sequence
 from ..base.errors import DesignError, listing
+from ..parameters.bases import Bases
 from ..parameters.structure import Structure, is_tree
 from ..space.pool import sample_points
 from ..space.region import Region
@@ -111,6 +112,11 @@ class Model(eqx.Module):
     def _terms(self) -> dict[str, tuple[int, ...]]:
         """For a model made from Wilkinson formulas, the indices of each term's parameters."""
         return {}
+
+    @property
+    def _bases(self) -> Bases | None:
+        """For a model made from Wilkinson formulas, the terms whose columns depend on its space."""
+        return None
 
     @property
     def _needs_theta(self) -> bool:

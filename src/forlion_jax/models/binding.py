@@ -8,7 +8,7 @@ from ..base.checks import instance
 from ..base.errors import DesignError, listing
 from ..parameters import foreign
 from ..parameters.align import Theta, align, names_in, parameter_count, warn_of_order
-from ..parameters.estimates import check_link
+from ..parameters.estimates import check_bases, check_link
 from ..space.space import Space, check_is_space
 from .base import Local, Model
 from .linked import Linked
@@ -46,6 +46,7 @@ def bind(
     if theta is None:
         return Bound(model, local, None, list(range(local.shape[1])), names)
     check_link(theta, getattr(model, "link", None))
+    check_bases(theta, model._bases)
     aligned, order = align(theta, names, local.shape[1], dtype)
     if isinstance(local, Linked) and foreign.is_result(theta):
         foreign.warn_of_what_is_dropped(theta)

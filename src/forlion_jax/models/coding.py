@@ -7,14 +7,19 @@ from collections.abc import Iterator, Mapping, Sequence
 from ..base import limits
 from .wilkinson import Term
 
-# An expression, with the index of the level that it indicates (None for a number) and whether that is a
-# contrast with the first level.
+# An expression, with the index of the level that it indicates or of its basis function (None for a plain
+# number), and whether that is a contrast with the first level.
 Part = tuple[str, int | None, bool]
 Column = tuple[Part, ...]
 
 
-def columns(terms: Sequence[Term], level_counts: Mapping[str, int]) -> list[tuple[Term, Column]]:
-    """Each with its term. `level_counts` has the categorical expressions, and the others group the terms."""
+def columns(
+    terms: Sequence[Term], level_counts: Mapping[str, int], widths: Mapping[str, int]
+) -> list[tuple[Term, Column]]:
+    """Each with its term. Terms are grouped by their numeric expressions.
+
+    `level_counts` has the categorical expressions, and `widths` the numeric ones that have a basis.
+    """
     groups: dict[frozenset[str], list[Term]] = {frozenset(): []}
     for term in terms:
         groups.setdefault(frozenset(term) - set(level_counts), []).append(term)
@@ -26,8 +31,9 @@ def columns(terms: Sequence[Term], level_counts: Mapping[str, int]) -> list[tupl
             limits.PARAMETERS.check(
                 "The formula", math.prod(max(level_counts[p], 2) for p in categorical) - 1
             )
+            limits.PARAMETERS.check("The formula", math.prod(widths.get(part, 1) for part in term))
             for coding in _codings(categorical, spanned):
-                found.extend((term, column) for column in _expand(term, coding, level_counts))
+                found.extend((term, column) for column in _expand(term, coding, level_counts, widths))
             limits.PARAMETERS.check("The formula", len(found))
     return found
 
@@ -52,11 +58,13 @@ def _joins(without: dict[str, bool], within: dict[str, bool]) -> bool:
     return len(within) == len(without) + 1 and without.items() <= within.items()
 
 
-def _expand(term: Term, coding: dict[str, bool], level_counts: Mapping[str, int]) -> Iterator[Column]:
+def _expand(term: Term, coding: dict[str, bool], level_counts: Mapping[str, int], widths: Mapping[str, int]) -> Iterator[Column]:
     choices: list[list[Part]] = []
     for part in term:
         if part in coding:
             choices.append([(part, i, coding[part]) for i in range(coding[part], level_counts[part])])
+        elif part in widths:
+            choices.append([(part, i, False) for i in range(widths[part])])
         elif part not in level_counts:
             choices.append([(part, None, False)])
     return (column[::-1] for column in itertools.product(*choices[::-1]))  # the first factor runs fastest

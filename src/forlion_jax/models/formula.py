@@ -1,6 +1,7 @@
 """Formulas as `hfunc`s."""
 
 import functools
+import math
 import operator
 from collections.abc import Sequence
 from typing import Any
@@ -14,6 +15,7 @@ from ..base.errors import DesignError, listing
 from ..base.expression import Expression
 from ..space.factors import Discrete
 from ..space.space import Space, check_is_space
+from .bases import read_basis
 from .coding import Column, columns
 from .wilkinson import Term, parse
 
@@ -41,15 +43,22 @@ class Formula:
         check_is_space(space)
         self.text, self.space = text, space
         self.definition = {"family": "glm", "formula": text, "common": None, "space": space}
-        terms = parse(text) if intercept else [(), *filter(None, parse(text))]
-        self._expressions = {part: Expression(part, space.names) for term in terms for part in term}
+        terms = parse(text, space.names, self._has_square)
+        terms = terms if intercept else [(), *filter(None, terms)]
+        parts = {part: read_basis(part, space) for part in dict.fromkeys(p for term in terms for p in term)}
+        self._bases = {part: basis for part, basis in parts.items() if basis}
+        self.bases = {part: basis.numbers for part, basis in self._bases.items() if basis.numbers}
+        self._expressions = {
+            part: basis.argument if basis else Expression(part, space.names) for part, basis in parts.items()
+        }
         self._categorical = {
             part: factor
             for part, e in self._expressions.items()
-            if (factor := self._levels_of(e)) is not None
+            if part not in self._bases and (factor := self._levels_of(e)) is not None
         }
         counts = {part: len(factor.codes) for part, factor in self._categorical.items()}
-        coded = [(term, column) for term, column in columns(terms, counts) if term or intercept]
+        widths = {part: len(basis.suffixes) for part, basis in self._bases.items()}
+        coded = [(term, column) for term, column in columns(terms, counts, widths) if term or intercept]
         self._columns = [column for _, column in coded]
         self.owners = [tuple(map(self._shown, term)) for term, _ in coded]
         self.terms = _terms(self.owners)
@@ -60,10 +69,13 @@ class Formula:
     def __call__(self, point: jax.Array) -> jax.Array:
         values = dict(zip(self.space.names, jnp.unstack(point), strict=True))
         results = {part: expression.evaluate(values) for part, expression in self._expressions.items()}
+        results |= {part: jnp.unstack(basis(results[part])) for part, basis in self._bases.items()}
 
         def value(part: str, level: int | None, _: bool) -> Any:
             if level is None:
                 return results[part]
+            if part in self._bases:
+                return results[part][level]
             return jnp.where(results[part] == float(self._categorical[part].codes[level]), 1.0, 0.0)
 
         products = [[value(*part) for part in column] or [1.0] for column in self._columns]
@@ -77,6 +89,13 @@ class Formula:
         check_same_factors(
             self.space, space, read, {self._expressions[p].variable for p in self._categorical}
         )
+
+    def _has_square(self, part: str) -> bool:
+        """On two levels a square is a straight line, and categories have none."""
+        if read_basis(part, self.space) or self._levels_of(expression := Expression(part, self.space.names)):
+            return False
+        factors = [self.space.factors[name] for name in set(expression.names)]
+        return math.prod(len(f.codes) if isinstance(f, Discrete) else 3 for f in factors) > 2
 
     def _levels_of(self, expression: Expression) -> Discrete | None:
         for name in expression.names:
@@ -103,7 +122,9 @@ class Formula:
         names = []
         for part, level, contrast in column:
             name = self._shown(part)
-            if level is not None:
+            if level is not None and part in self._bases:
+                name += self._bases[part].suffixes[level]
+            elif level is not None:
                 name += f"[{'T.' * contrast}{self._categorical[part].levels[level]}]"
             names.append(name)
         return ":".join(names) or "Intercept"
@@ -129,6 +150,7 @@ class Logits:
         self.names = [f"{name}@{j}" for j, formula in enumerate(self.own, 1) for name in formula.names]
         self.names += self.common.names if self.common else []
         self.terms = _terms([term for formula in self._formulas for term in formula.owners])
+        self.bases = {part: numbers for formula in self._formulas for part, numbers in formula.bases.items()}
 
     @property
     def _formulas(self) -> list[Formula]:

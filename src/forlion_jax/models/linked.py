@@ -13,6 +13,7 @@ import numpy as np
 from ..backend.tracing import Function, Traced, values_at
 from ..base.checks import choice
 from ..base.errors import DesignError, listing
+from ..parameters.bases import Bases
 from ..space.space import Space
 from .base import Fault, Local, Model, Parts, checked_shape, traced_on
 from .links import Link
@@ -113,6 +114,10 @@ class LinkedModel(Model):
     @property
     def _terms(self) -> dict[str, tuple[int, ...]]:
         return dict(cast(Any, self.hfunc).terms) if self._definition else {}
+
+    @property
+    def _bases(self) -> Bases | None:
+        return tuple(cast(Any, self.hfunc).bases.items()) if self._definition else None
 
     @property
     def _needs_theta(self) -> bool:

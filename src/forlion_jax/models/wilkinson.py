@@ -3,7 +3,7 @@
 import functools
 import re
 import warnings
-from collections.abc import Sized
+from collections.abc import Callable, Sequence, Sized
 from typing import Any
 
 from formulaic.errors import FormulaicError
@@ -15,6 +15,7 @@ from ..base import limits
 from ..base.checks import instance
 from ..base.errors import DesignError
 from ..base.expression import check_size
+from .shorthands import written_out
 
 Term = tuple[str, ...]  # the expressions that are multiplied; the intercept has none
 
@@ -69,13 +70,13 @@ def _refuse_own_power(terms: Any, power: int) -> None:
     )
 
 
-def parse(formula: str) -> list[Term]:
+def parse(formula: str, factors: Sequence[str], has_square: Callable[[str], bool]) -> list[Term]:
     """The right-hand side's terms, as written. `^` is a power everywhere, as it is in R."""
     instance("A formula", formula, str, "a string such as 'dose * lot'")
-    if not formula.strip():
-        raise DesignError("The formula is empty. List its terms, or write '1' for an intercept alone.")
     check_size(formula)
-    text = re.sub(r"""(`[^`]*`|"[^"]*"|'[^']*')|\^""", lambda match: match[1] or "**", formula)
+    if not (text := written_out(formula, factors, has_square)).strip():
+        raise DesignError("The formula is empty. List its terms, or write '1' for an intercept alone.")
+    text = re.sub(r"""(`[^`]*`|"[^"]*"|'[^']*')|\^""", lambda match: match[1] or "**", text)
     try:
         with warnings.catch_warnings(action="ignore"):  # Python's, of text that is never run
             parsed: Any = DefaultFormulaParser(operator_resolver=_Operators()).get_terms(text)
@@ -86,7 +87,7 @@ def parse(formula: str) -> list[Term]:
         raise DesignError(
             f"Cannot read the formula {formula!r}: {reason}. Write it like 'a * b + I(a**2)'."
         ) from None
-    terms = parsed.rhs if hasattr(parsed, "rhs") else parsed.root
+    terms = getattr(parsed, "root", None)
     if not isinstance(terms, OrderedSet):
         raise DesignError(f"The formula {formula!r} has several parts. Give one sum of terms, without '|'.")
     limits.PARAMETERS.check("The formula", len(terms) - 1)

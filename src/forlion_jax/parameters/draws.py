@@ -12,6 +12,7 @@ from ..base import limits
 from ..base.checks import finite_array, is_traced, read_seed, shares, traced_array, whole
 from ..base.errors import DesignError, listing
 from ..space.rows import columns_for, named_columns
+from .bases import Bases
 from .estimates import is_fit, normal
 from .structure import Structure, entry_names
 
@@ -70,12 +71,12 @@ class Draws(eqx.Module):
             mean: a vector or a dict by name; or the result of `fit` or of statsmodels, which has both.
             covariance: a matrix in the mean's order, or a data frame by name.
         """
-        names, centre, root, link, structure = normal(mean, covariance)
+        names, centre, root, link, structure, bases = normal(mean, covariance)
         count = whole("`draws`", draws, 1)
         rng = np.random.default_rng(read_seed(seed))
         limits.NUMBERS.check("The sample", count * len(centre))
         scores = rng.standard_normal((-(-count // 2), 1, len(centre))) * np.array([[1], [-1]])
-        return FittedDraws(names, centre + scores.reshape(-1, len(centre))[:count] @ root, link, structure)
+        return FittedDraws(names, centre + scores.reshape(-1, len(centre))[:count] @ root, link, structure, bases)
 
     def __repr__(self) -> str:
         count, size = self.matrix.shape
@@ -83,10 +84,11 @@ class Draws(eqx.Module):
 
 
 class FittedDraws(Draws):
-    """Draws that may know the link that they were estimated under, and the pytree that they stand for."""
+    """Draws that may know the link and the bases that they were estimated under, and their pytree."""
 
     link: str | None = eqx.field(static=True)
     structure: Structure | None = eqx.field(static=True)
+    bases: Bases | None = eqx.field(static=True, default=None)
 
     def __init__(
         self,
@@ -94,9 +96,11 @@ class FittedDraws(Draws):
         matrix: np.ndarray,
         link: str | None,
         structure: Structure | None = None,
+        bases: Bases | None = None,
     ) -> None:
         self.matrix, self.weights = matrix, np.full(len(matrix), 1 / len(matrix))
         self.names, self.link, self.structure, self._ordered = names, link, structure, True
+        self.bases = bases
 
 
 def traced_shares(weights: Any, count: int) -> Any:

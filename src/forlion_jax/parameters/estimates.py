@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.checks import finite_array, number
-from ..base.errors import DesignError
+from ..base.errors import DesignError, warn
 from . import foreign
+from .bases import Bases, check_same, of_statsmodels
 from .foreign import LINKS
 from .names import column_order, named_values
 from .structure import Structure
@@ -20,6 +21,7 @@ class Normal(NamedTuple):
     root: np.ndarray
     link: str | None = None
     structure: Structure | None = None
+    bases: Bases | None = None
 
     def at_scores(self, scores: np.ndarray) -> np.ndarray:
         return self.mean + scores @ self.root
@@ -68,6 +70,26 @@ def structure_of(theta: Any) -> Structure | None:
     )
 
 
+def bases_of(theta: Any) -> Bases | None:
+    """Those that theta was estimated on, where that is known."""
+    if not is_fit(theta):
+        return getattr(getattr(theta, "_normal", None) or theta, "bases", None)
+    return of_statsmodels(theta) if foreign.is_result(theta) else theta.model._bases
+
+
+def check_bases(theta: Any, own: Bases | None) -> None:
+    """Estimates on one basis mean nothing on another, although their names are the same."""
+    if not own:
+        return
+    if (theirs := bases_of(theta)) is not None:
+        check_same(own, theirs)
+    elif hasattr(theta, "index") and named_values(theta):  # a pandas Series, such as a fit's `params`
+        warn(
+            f"Here the columns of {own[0][0]} follow the factor's range, and other software fits them to the "
+            "data. If theta is from a fit, pass the fit itself, so that the two can be compared."
+        )
+
+
 def check_link(theta: Any, link: str | None) -> None:
     """Estimates under one link mean nothing under another. A model with no link is the user's own affair."""
     if link is None:
@@ -107,7 +129,7 @@ def normal(mean: Any, covariance: Any) -> Normal:
             else order
         )
         matrix = matrix[np.ix_(rows, order)]
-    return Normal(names, centre, _root(matrix), link_of(mean), structure_of(mean))
+    return Normal(names, centre, _root(matrix), link_of(mean), structure_of(mean), bases_of(mean))
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:
