@@ -26,17 +26,21 @@ def design():
 
 
 def test_the_parabola(design):
-    assert design.theta is None and design.converged and PARABOLA.link == "identity"
+    assert design.theta is None
+    assert design.converged
+    assert PARABOLA.link == "identity"
     np.testing.assert_allclose(design.points.ravel(), [-1, 0, 1], atol=1e-4)
     assert design.det == pytest.approx(4 / 27)
     runs = fl.exact_design(design, 6)
-    assert runs.theta is None and runs.counts.tolist() == [2, 2, 2]
+    assert runs.theta is None
+    assert runs.counts.tolist() == [2, 2, 2]
     np.testing.assert_allclose(runs.standard_errors(sigma=2), 2 * np.sqrt([1 / 2, 1 / 4, 3 / 4]), rtol=1e-4)
 
 
 def test_a_theta_may_be_given_and_is_checked(design):
     given = fl.optimal_design(PARABOLA, LINE, [1, 2, 3])
-    assert given.theta.tolist() == [1, 2, 3] and given.log_det == pytest.approx(design.log_det)
+    assert given.theta.tolist() == [1, 2, 3]
+    assert given.log_det == pytest.approx(design.log_det)
     with pytest.raises(fl.DesignError, match="theta has 2 parameters"):
         fl.optimal_design(PARABOLA, LINE, [0, 0])
 
@@ -99,8 +103,12 @@ def test_a_design_of_ones_own(design):
         np.testing.assert_allclose(found, moments(points, counts), rtol=1e-5)
     mine = fl.evaluate(PARABOLA, LINE, points=points, weights=counts)
     ratio = np.linalg.det(moments(points, counts / 10)) * 27 / 4
-    assert mine.theta is None and fl.efficiency(mine, design) == pytest.approx(ratio ** (1 / 3))
-    for call in (lambda: fl.evaluate(PARABOLA, LINE, points, counts), lambda: fl.information(coded, points, counts)):
+    assert mine.theta is None
+    assert fl.efficiency(mine, design) == pytest.approx(ratio ** (1 / 3))
+    for call in (
+        lambda: fl.evaluate(PARABOLA, LINE, points, counts),
+        lambda: fl.information(coded, points, counts),
+    ):
         with pytest.raises(fl.DesignError, match=r"points=\.\.\., weights="):
             call()
 
@@ -108,7 +116,8 @@ def test_a_design_of_ones_own(design):
 def test_it_is_saved_and_pickled(design, tmp_path):
     design.save(path := tmp_path / "design.json")
     for back in (fl.load(path), fl.load(path, model=PARABOLA), pickle.loads(pickle.dumps(design))):
-        assert back.theta is None and type(back.model) is fl.Linear
+        assert back.theta is None
+        assert type(back.model) is fl.Linear
         assert fl.efficiency(design, back) == pytest.approx(1)
     record = json.loads(path.read_text())
     record["model"] |= {"family": "glm", "link": "logit"}
@@ -136,7 +145,7 @@ def test_earlier_stages_are_each_counted_once(design, tmp_path):
         np.testing.assert_allclose(made(stages), nine, atol=1e-3)
     extra = [([0.5, 2], [2, 1]), {"x": [0.1], "count": [4]}]
     np.testing.assert_allclose(made([second, *extra]), nine + moments([0.5, 2, 0.1], [2, 1, 4]), atol=1e-3)
-    for stages in ([second, first], [extra[0], second]):
+    for stages in ([second, first], [extra[0], second], [sheet, str(sheet)]):
         with pytest.raises(fl.DesignError, match="counted twice"):
             made(stages)
 
@@ -144,7 +153,9 @@ def test_earlier_stages_are_each_counted_once(design, tmp_path):
 @pytest.mark.slow
 def test_the_traced_solver_with_a_traced_target(x64):
     def variance(at):
-        return fl.solve(PARABOLA, LINE, criterion=fl.COptimality(lambda t: t[0] + at * t[1] + at**2 * t[2])).value
+        return fl.solve(
+            PARABOLA, LINE, criterion=fl.COptimality(lambda t: t[0] + at * t[1] + at**2 * t[2])
+        ).value
 
     value, slope = jax.jit(jax.value_and_grad(variance))(2.0)
     assert (value, slope) == pytest.approx((49, 112), rel=1e-4)  # of (2 x^2 - 1)^2

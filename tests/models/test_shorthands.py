@@ -27,11 +27,15 @@ SPACE = fl.Space(
 # Evenly spread, so that patsy's quantiles are those of the range.
 ROWS, LINE = np.arange(36), fl.Space({"x": fl.Continuous(2, 10)})
 POINTS = np.c_[np.linspace(2, 10, 36), SPACE.factors["k"].codes[ROWS % 6], (-1) ** (ROWS // 5), ROWS // 2 % 3]
-DATA = pd.DataFrame(POINTS, columns=SPACE.names).astype({"k": int}).assign(g=np.array([*"abc"])[ROWS // 2 % 3])
+DATA = (
+    pd.DataFrame(POINTS, columns=SPACE.names).astype({"k": int}).assign(g=np.array([*"abc"])[ROWS // 2 % 3])
+)
 
 
 def matrix(formula, points=POINTS, space=SPACE):
-    return np.asarray(jax.jit(jax.vmap(fl.Linear.from_formula(formula, space).hfunc))(np.array(points, float)))
+    return np.asarray(
+        jax.jit(jax.vmap(fl.Linear.from_formula(formula, space).hfunc))(np.array(points, float))
+    )
 
 
 @pytest.mark.parametrize(
@@ -61,10 +65,14 @@ def test_columns_names_and_terms_are_patsys(formula, in_full):
 
 
 def test_splines_on_levels_and_past_the_range():
-    np.testing.assert_allclose(matrix("0 + bs(k, df=5)", POINTS[:6]), patsy.bs(POINTS[:6, 1], df=5), atol=1e-12)
+    np.testing.assert_allclose(
+        matrix("0 + bs(k, df=5)", POINTS[:6]), patsy.bs(POINTS[:6, 1], df=5), atol=1e-12
+    )
     x = np.linspace(0.5, 13, 9)
     expected = interpolate.BSpline(np.log([2] * 4 + [20**0.5] + [10] * 4), np.eye(5), 3)(np.log(x))
-    np.testing.assert_allclose(matrix("0 + bs(log(x), 5, intercept=TRUE)", x[:, None], LINE), expected, atol=1e-9)
+    np.testing.assert_allclose(
+        matrix("0 + bs(log(x), 5, intercept=TRUE)", x[:, None], LINE), expected, atol=1e-9
+    )
     np.testing.assert_array_equal(matrix("bs(x, knots=c(3, 4))"), matrix("bs(x, knots=[3, 4])"))
 
 
@@ -78,11 +86,28 @@ def test_polynomials():
 
 
 def test_any_name_may_stand_behind_the_dot():
-    names = ["dose (mg)", "1", "lambda", "a`b", "it's", "a^b", "x.1", "温度", ".", "quad", "pi"]
+    names = [
+        "dose (mg)",
+        "1",
+        "yield",
+        "µg",
+        "area (m²)",
+        "_name0",
+        "it's",
+        "a^b",
+        "x.1",
+        "温度",
+        ".",
+        "quad",
+        "pi",
+    ]
     for pair in zip(names, names[1:] + names[:1], strict=True):
         space = fl.Space(dict.fromkeys(pair, fl.Continuous(0, 9)))
         found = fl.Linear.from_formula("quad(.)", space).hfunc(np.array([2.0, 3.0]))
         assert found.tolist() == [1, 2, 3, 4, 9, 6], pair
+    space = fl.Space(dict.fromkeys(["yield", "x.1"], fl.Continuous(0, 9)))
+    model = fl.Linear.from_formula("quad(.) - yield - I(x.1^2)", space)
+    assert model.parameters == ("Intercept", "x.1", "I(`yield` ** 2)", "yield:x.1")
 
 
 def test_an_mlms_term_has_the_parameters_of_every_logit():
@@ -171,7 +196,8 @@ def test_a_basis_stays_with_its_model(tmp_path):
 )
 def test_the_known_optima_are_found_and_proved(formula, points):
     design = fl.optimal_design(fl.Linear.from_formula(formula, LINE), LINE, prove=True)
-    assert design.converged and design.proved
+    assert design.converged
+    assert design.proved
     np.testing.assert_allclose(design.points.ravel(), points, atol=5e-3)
 
 

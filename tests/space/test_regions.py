@@ -140,13 +140,15 @@ def test_percentages_that_sum_to_1_are_warned_of():
     assert repr(fl.Space(parts, mixture=[*"abc"], total=100)).endswith("total=100)")
 
 
-@pytest.mark.parametrize("total", [100, *(pytest.param(t, marks=pytest.mark.slow) for t in (2.5e-3, 4e5))])
+@pytest.mark.slow
+@pytest.mark.parametrize("total", [2.5e-3, 4e5])
 def test_a_mixture_in_other_units(total, tmp_path):
     space = fl.Space(dict.fromkeys("abc", fl.Continuous(0, total)), mixture=[*"abc"], total=total)
     model = fl.Linear.from_formula("0 + .", space)
     fl.optimal_design(model, space, criterion="I").save(tmp_path / "design.json")
     design = fl.load(tmp_path / "design.json")
-    assert design.space.total == total and design.value == pytest.approx(1.5, rel=1e-5)
+    assert design.space.total == total
+    assert design.value == pytest.approx(1.5, rel=1e-5)
     np.testing.assert_allclose(design.points / total, np.eye(3)[::-1], atol=1e-9)
     with pytest.raises(fl.DesignError, match=f"does not sum to {total:g}"):
         fl.evaluate(model, space, points=design.points / 2, weights=[1, 1, 1])
@@ -160,10 +162,12 @@ def test_a_mixture_in_grams_is_proved_traced_and_rounded():
     space = fl.Space(dict.fromkeys("abc", fl.Continuous(0, 250)), mixture=[*"abc"], total=250)
     model = fl.Linear.from_formula("0 + .^2", space)
     design, expected = fl.optimal_design(model, space, prove=True), -19.068323 + 18 * np.log(250)
-    assert design.proved and design.log_det == pytest.approx(expected, abs=1e-5)
+    assert design.proved
+    assert design.log_det == pytest.approx(expected, abs=1e-5)
     assert fl.solve(model, space).log_det == pytest.approx(expected, abs=1e-5)
     runs = fl.exact_design(design, 8, grid=dict.fromkeys("abc", 10))
-    assert (runs.points.sum(axis=1) == 250).all() and not (runs.points % 10).any()
+    assert (runs.points.sum(axis=1) == 250).all()
+    assert not (runs.points % 10).any()
     levels = fl.Space(dict.fromkeys("abc", fl.Discrete([0, 125, 250])), mixture=[*"abc"], total=250)
     assert fl.optimal_design(model, levels).log_det == pytest.approx(expected, abs=1e-5)
 

@@ -68,6 +68,11 @@ def _read_existing(space: Space, existing: Any) -> Runs:
     """One stage, or a list of them."""
     if not (isinstance(existing, tuple | list) and existing and all(map(_is_stage, existing))):
         return _read_stage(space, existing)
+    paths = [os.path.realpath(given) for given in existing if isinstance(given, str | os.PathLike)]
+    if twice := [path for path in paths if paths.count(path) > 1]:
+        raise DesignError(
+            f"{twice[0]} is in `existing` twice, so its runs would be counted twice. List it once."
+        )
     stages: list[Runs] = []
     for number, given in enumerate(existing, 1):
         if hasattr(given, "counts") and getattr(given, "existing", None) is not None:
@@ -79,7 +84,7 @@ def _read_existing(space: Space, existing: Any) -> Runs:
                 in_doubt = any(_same(earlier, _read_stage(space, later)) for later in existing[1:])
             if in_doubt:
                 raise DesignError(
-                    f"Stage {number} of `existing` was made beside earlier runs, which might be counted twice. "
+                    f"Stage {number} of `existing` has earlier runs, which might be counted twice. "
                     "List the stages in the order they were run, or give its own runs alone, by `to_frame()`."
                 )
             stages.clear()
@@ -91,7 +96,11 @@ def _is_stage(given: Any) -> bool:
     """The counts of a pair (points, counts) are none."""
     if isinstance(given, tuple | list):
         return len(given) == 2 and (hasattr(given[0], "__len__") and hasattr(given[1], "__len__"))
-    return isinstance(given, str | os.PathLike | dict) or hasattr(given, "columns") or hasattr(given, "_settings")
+    return (
+        isinstance(given, str | os.PathLike | dict)
+        or hasattr(given, "columns")
+        or hasattr(given, "_settings")
+    )
 
 
 def _joined(stages: list[Runs]) -> Runs:

@@ -9,6 +9,7 @@ from ..backend.settings import entry_point
 from ..backend.tracing import values_at
 from ..base.checks import instance
 from ..base.errors import DesignError
+from ..files.stack import stacked
 from ..files.table import Table
 from ..inference import observations
 from ..inference.counted import CountedPilot
@@ -45,7 +46,8 @@ def fit(
     Args:
         model: a `Linear`, a `GLM`, an `MLM` or a `Nonlinear`.
         space: it names the factors. The pilot may lie outside its ranges.
-        data: a data frame, a dict of columns, or a CSV, TSV or xlsx file.
+        data: a data frame, a dict of columns, or a CSV, TSV or xlsx file; or a list of those, one for
+            each stage.
         responses: the response's column; or the columns of counts, in category order with successes first;
             or a column for each of a nonlinear model's responses.
         trials: the column of a binomial's totals, or one number for every row.
@@ -58,11 +60,14 @@ def fit(
         DesignError: for bad input, separated data and a fit that does not converge.
     """
     instance(
-        "The model", model, (GLM, MLM, Nonlinear), "a Linear, a GLM, an MLM or a Nonlinear, which have a likelihood"
+        "The model",
+        model,
+        (GLM, MLM, Nonlinear),
+        "a Linear, a GLM, an MLM or a Nonlinear, which have a likelihood",
     )
     check_is_space(space)
     columns = observations.response_names(responses, space)
-    table = Table(data, [*space.names, *columns], sheet, doubts="responses")
+    table = stacked(data, [*space.names, *columns], sheet, doubts="responses")
     settings = observations.settings(table, space)
     where = Region(settings.space).decode(settings.points)
     model, start, wanted = structured(model, space.names, start)

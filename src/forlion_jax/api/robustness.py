@@ -45,7 +45,9 @@ def efficiencies(study: Study, points: np.ndarray, weights: np.ndarray) -> np.nd
 
 def derivatives(study: Study, points: np.ndarray, weights: np.ndarray, bound: float) -> Derivatives:
     if study.theta is None:
-        raise DesignError("This design has no theta, and is the same for every value, so no derivative is needed.")
+        raise DesignError(
+            "This design has no theta, and is the same for every value, so no derivative is needed."
+        )
     if not isinstance(study.theta, np.ndarray):
         raise DesignError(
             "Derivatives in theta belong to a design for one value of theta, and this one is for "

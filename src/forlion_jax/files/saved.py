@@ -196,13 +196,21 @@ def theta_from(record: Record | None) -> Theta | None:
             _named(record["names"], np.transpose(record["draws"])) or record["draws"], record["weights"]
         )
         return (
-            draws if link is None or np.ptp(draws.weights) else FittedDraws(draws.names, draws.matrix, link, bases=bases)
+            draws
+            if link is None or np.ptp(draws.weights)
+            else FittedDraws(draws.names, draws.matrix, link, bases=bases)
         )
     if "mean" in record:
         mean = finite_array("The mean", record["mean"])
         root = finite_array("The root", record["root"])
         return Prior(
-            Normal(record["names"] and tuple(record["names"]), mean, root.reshape(2 * mean.shape), link, bases=bases)
+            Normal(
+                record["names"] and tuple(record["names"]),
+                mean,
+                root.reshape(2 * mean.shape),
+                link,
+                bases=bases,
+            )
         )
     marginals = [_marginal_from(marginal) for marginal in record["prior"]]
     return Prior(_named(record["names"], marginals) or marginals)

@@ -22,6 +22,8 @@ from ..base.expression import FUNCTIONS, Expression, syntax_tree
 from ..space.factors import Discrete
 from ..space.space import Space
 
+# R's spellings
+_NAMES = {"intercept": "include_intercept"}
 _WORDS = {"TRUE": True, "T": True, "FALSE": False, "F": False, "NULL": None}
 
 
@@ -50,14 +52,18 @@ class Basis(abc.ABC):
     def _extent(self, space: Space, otherwise: str) -> tuple[Any, Any, np.ndarray | None]:
         """The argument's least and greatest values, and each of its values if the factor is discrete."""
         if len(set(self.argument.names)) != 1:
-            raise DesignError(f"{self.text} follows the range of one factor. Give it just one, or {otherwise}.")
+            raise DesignError(
+                f"{self.text} follows the range of one factor. Give it just one, or {otherwise}."
+            )
         factor = space.factors[name := self.argument.names[0]]
         if isinstance(factor, Discrete):
             settings = factor.codes
         elif self.argument.variable:
             return factor.low, factor.high, None
         elif is_traced(factor):
-            raise DesignError(f"{self.text} needs the range of {name!r}, which is traced. Instead, {otherwise}.")
+            raise DesignError(
+                f"{self.text} needs the range of {name!r}, which is traced. Instead, {otherwise}."
+            )
         else:
             settings = np.linspace(factor.low, factor.high, 4097)
         with eagerly():
@@ -75,7 +81,9 @@ class Polynomial(Basis):
 
     usage = "poly(x, 2) or poly(x, 2, raw=True). For several factors, write quad(a, b)"
 
-    def __init__(self, text: str, argument: Expression, space: Space, degree: Any = 1, raw: Any = False) -> None:
+    def __init__(
+        self, text: str, argument: Expression, space: Space, degree: Any = 1, raw: Any = False
+    ) -> None:
         super().__init__(text, argument)
         instance(f"In {text}, `raw`", raw, bool, "True or False")
         self._degree, self._raw = self._count("degree", degree, 1), raw
@@ -121,7 +129,9 @@ def _recurrence(levels: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray
 class Spline(Basis):
     """B-splines, with patsy's arguments. Past the bounds, the end pieces go on, as they do in R."""
 
-    usage = "bs(x, df=5), or with any of knots=[...], degree=, include_intercept=, lower_bound= and upper_bound="
+    usage = (
+        "bs(x, df=5), or with any of knots=[...], degree=, include_intercept=, lower_bound= and upper_bound="
+    )
 
     def __init__(
         self,
@@ -156,7 +166,9 @@ class Spline(Basis):
             inner, repeats = self._checked(knots if isinstance(knots, list) else [knots], low, high)
         width = least + len(inner)
         if not width or df not in (None, width):
-            raise DesignError(f"The knots and the degree of {text} give {width} columns. Give `df` or `knots`.")
+            raise DesignError(
+                f"The knots and the degree of {text} give {width} columns. Give `df` or `knots`."
+            )
         limits.PARAMETERS.check(text, width)
         self._knots = [*[low] * (self._degree + 1), *inner, *[high] * (self._degree + 1)]
         self._starts = np.cumsum([self._degree, *repeats])  # each piece's last knot on its left
@@ -213,15 +225,17 @@ def read_basis(text: str, space: Space) -> Basis | None:
         return None
     try:
         first, *others = call.args
-        given = text, ast.unparse(first), space, *map(_literal, others)
-        named = {"include_intercept" if k.arg == "intercept" else k.arg: _literal(k.value) for k in call.keywords}
-        inspect.signature(kind).bind(*given, **named)  # type: ignore[misc]
+        source, values = ast.unparse(first), list(map(_literal, others))
+        named = {_NAMES.get(str(own.arg), str(own.arg)): _literal(own.value) for own in call.keywords}
+        inspect.signature(kind).bind(text, source, space, *values, **named)
     except (TypeError, ValueError, RecursionError):
-        raise DesignError(f"Cannot read the arguments of {text}. Write numbers, as in {kind.usage}.") from None
-    argument = Expression(given[1], space.names)
+        raise DesignError(
+            f"Cannot read the arguments of {text}. Write numbers, as in {kind.usage}."
+        ) from None
+    argument = Expression(source, space.names)
     if argument.categorical or any(getattr(space.factors[name], "labels", None) for name in argument.names):
         raise DesignError(f"{text} needs numbers, and these levels are categories. Use the factor by itself.")
-    return kind(text, argument, *given[2:], **named)
+    return kind(text, argument, space, *values, **named)
 
 
 def _literal(tree: ast.expr) -> Any:

@@ -58,7 +58,9 @@ def _joins(without: dict[str, bool], within: dict[str, bool]) -> bool:
     return len(within) == len(without) + 1 and without.items() <= within.items()
 
 
-def _expand(term: Term, coding: dict[str, bool], level_counts: Mapping[str, int], widths: Mapping[str, int]) -> Iterator[Column]:
+def _expand(
+    term: Term, coding: dict[str, bool], level_counts: Mapping[str, int], widths: Mapping[str, int]
+) -> Iterator[Column]:
     choices: list[list[Part]] = []
     for part in term:
         if part in coding:

@@ -67,6 +67,7 @@ class Formula:
             raise DesignError(f"The formula {text!r} has no terms. Add one, or leave the formula out.")
 
     def __call__(self, point: jax.Array) -> jax.Array:
+        point = jnp.asarray(point, jnp.result_type(point, float))
         values = dict(zip(self.space.names, jnp.unstack(point), strict=True))
         results = {part: expression.evaluate(values) for part, expression in self._expressions.items()}
         results |= {part: jnp.unstack(basis(results[part])) for part, basis in self._bases.items()}

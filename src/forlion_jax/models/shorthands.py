@@ -1,13 +1,12 @@
 """R's shorthands in a formula, written out: a left-hand side, `.`, `quad()` and `factor()`."""
 
-import keyword
 import re
 from collections.abc import Callable, Iterator, Sequence
 
 from ..base import limits
 from ..base.errors import DesignError
 
-_TOKEN = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|[\w.]+\(?|.""", re.DOTALL)
+TOKEN = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|[\w.]+\(?|.""", re.DOTALL)
 
 
 def written_out(formula: str, factors: Sequence[str], has_square: Callable[[str], bool]) -> str:
@@ -17,7 +16,7 @@ def written_out(formula: str, factors: Sequence[str], has_square: Callable[[str]
         raise DesignError(f"The formula {formula!r} has more than one '~'. Write it like 'y ~ a * b'.")
     if "~" in pieces:
         left, pieces = pieces[: pieces.index("~")], pieces[pieces.index("~") + 1 :]
-    responses = {piece.strip("`") for piece in left}
+    responses = {token.strip("`") for token in TOKEN.findall("".join(left))}
     every = [_quoted(name) for name in factors if name not in responses]
     text = ""
     for piece in pieces:
@@ -34,7 +33,7 @@ def written_out(formula: str, factors: Sequence[str], has_square: Callable[[str]
 def _pieces(text: str) -> Iterator[str]:
     """Names and signs. A call, or arithmetic in braces, is one piece."""
     piece, depth = "", 0
-    for token in _TOKEN.findall(text):
+    for token in TOKEN.findall(text):
         piece += token
         if token == "{" or (token.endswith("(") and (depth or token != "(")):
             depth += 1
@@ -50,8 +49,12 @@ def _arguments(call: str, every: list[str]) -> list[str]:
     pieces = [piece for piece in _pieces(call[len("quad(") : -1]) if piece.strip()]
     given = pieces[::2]
     if len(pieces) % 2 == 0 or set(pieces[1::2]) - {","}:
-        raise DesignError(f"Cannot read {call}. Write quad(.) for every factor, or list some, as in quad(a, b).")
-    return list(dict.fromkeys(own for piece in given for own in (every if piece == "." else [_with_c(piece)])))
+        raise DesignError(
+            f"Cannot read {call}. Write quad(.) for every factor, or list some, as in quad(a, b)."
+        )
+    return list(
+        dict.fromkeys(own for piece in given for own in (every if piece == "." else [_with_c(piece)]))
+    )
 
 
 def _quadratic(parts: list[str], has_square: Callable[[str], bool]) -> str:
@@ -66,7 +69,4 @@ def _with_c(piece: str) -> str:
 
 
 def _quoted(name: str) -> str:
-    if name.isidentifier() and not keyword.iskeyword(name):
-        return name
-    # To formulaic, `1` would be the intercept.
-    return f"`{name}`" if re.search(r"[^\W\d]", name) and not set(name) & set("`\\'\"") else f"Q({name!r})"
+    return f"Q({name!r})" if "`" in name else f"`{name}`"

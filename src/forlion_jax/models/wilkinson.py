@@ -1,7 +1,9 @@
 """From a formula's text to its terms. Only formulaic's parser is used: its evaluator calls `eval`."""
 
 import functools
+import keyword
 import re
+import unicodedata
 import warnings
 from collections.abc import Callable, Sequence, Sized
 from typing import Any
@@ -15,7 +17,7 @@ from ..base import limits
 from ..base.checks import instance
 from ..base.errors import DesignError
 from ..base.expression import check_size
-from .shorthands import written_out
+from .shorthands import TOKEN, written_out
 
 Term = tuple[str, ...]  # the expressions that are multiplied; the intercept has none
 
@@ -70,20 +72,45 @@ def _refuse_own_power(terms: Any, power: int) -> None:
     )
 
 
+class _Aliases:
+    """A formula as formulaic can read it. That goes by Python's rules, which `yield` and `m²` break."""
+
+    def __init__(self, text: str, factors: Sequence[str]) -> None:
+        self._factors, self._numbers = set(factors), dict[str, int]()
+        self._prefix = "_name"
+        while self._prefix in unicodedata.normalize("NFKC", text):
+            self._prefix += "_"
+        self.text = TOKEN.sub(self._aliased, text)
+
+    def _aliased(self, match: re.Match[str]) -> str:
+        name = token = match[0]
+        if len(token) > 2 and token[0] == "`":
+            name = token[1:-1]
+        elif token not in self._factors or not re.search(r"[^\W\d]", token) or token.endswith("("):
+            return "**" if token == "^" else token
+        if name.isidentifier() and not keyword.iskeyword(name) and unicodedata.is_normalized("NFKC", name):
+            return f" {name} "
+        return f" {self._prefix}{self._numbers.setdefault(name, len(self._numbers))} "
+
+    def restored(self, text: str) -> str:
+        names = list(self._numbers)
+        return re.sub(rf"{self._prefix}(\d+)", lambda match: f"`{names[int(match[1])]}`", text)
+
+
 def parse(formula: str, factors: Sequence[str], has_square: Callable[[str], bool]) -> list[Term]:
     """The right-hand side's terms, as written. `^` is a power everywhere, as it is in R."""
     instance("A formula", formula, str, "a string such as 'dose * lot'")
     check_size(formula)
     if not (text := written_out(formula, factors, has_square)).strip():
         raise DesignError("The formula is empty. List its terms, or write '1' for an intercept alone.")
-    text = re.sub(r"""(`[^`]*`|"[^"]*"|'[^']*')|\^""", lambda match: match[1] or "**", text)
+    aliases = _Aliases(text, factors)
     try:
         with warnings.catch_warnings(action="ignore"):  # Python's, of text that is never run
-            parsed: Any = DefaultFormulaParser(operator_resolver=_Operators()).get_terms(text)
-    except DesignError:
-        raise
+            parsed: Any = DefaultFormulaParser(operator_resolver=_Operators()).get_terms(aliases.text)
+    except DesignError as error:
+        raise DesignError(aliases.restored(str(error))) from None
     except _UNREADABLE as error:
-        reason = str(error).split("\n")[0].rstrip(".")
+        reason = aliases.restored(str(error)).split("\n")[0].rstrip(".")
         raise DesignError(
             f"Cannot read the formula {formula!r}: {reason}. Write it like 'a * b + I(a**2)'."
         ) from None
@@ -91,11 +118,12 @@ def parse(formula: str, factors: Sequence[str], has_square: Callable[[str], bool
     if not isinstance(terms, OrderedSet):
         raise DesignError(f"The formula {formula!r} has several parts. Give one sum of terms, without '|'.")
     limits.PARAMETERS.check("The formula", len(terms) - 1)
-    return [_term(term, formula) for term in terms]
+    return [_term(term, formula, aliases) for term in terms]
 
 
-def _term(term: Any, formula: str) -> Term:
+def _term(term: Any, formula: str, aliases: _Aliases) -> Term:
     kinds = [(factor.eval_method.value, factor.expr) for factor in term.factors]
     if any(kind == "literal" and text != "1" for kind, text in kinds):
         raise DesignError(f"The formula {formula!r} multiplies a term by a constant. Write it as I(2 * x).")
-    return tuple(f"`{text}`" if kind == "lookup" else text for kind, text in kinds if kind != "literal")
+    parts = [(kind, aliases.restored(text)) for kind, text in kinds if kind != "literal"]
+    return tuple(f"`{text.strip('`')}`" if kind == "lookup" else text for kind, text in parts)

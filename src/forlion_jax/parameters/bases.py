@@ -14,7 +14,9 @@ Bases = tuple[tuple[str, tuple[float, ...]], ...]  # each term's text, with the 
 
 def of_statsmodels(fit: Any) -> Bases | None:
     """Its splines' knots, or None if it has no basis. Its polynomials are never scaled as they are here."""
-    if not any(re.search(r"\b(bs|poly)\(", str(name)) for name in getattr(fit.model, "exog_names", None) or ()):
+    if not any(
+        re.search(r"\b(bs|poly)\(", str(name)) for name in getattr(fit.model, "exog_names", None) or ()
+    ):
         return None
     data = fit.model.data
     spec = getattr(data, "model_spec", None) or getattr(data, "design_info", None)
@@ -36,7 +38,7 @@ def check_same(own: Bases, theirs: Bases) -> None:
         ):
             fixed = "raw=True" if term.startswith("poly") else "knots=, lower_bound= and upper_bound="
             raise DesignError(
-                f"theta was not fitted on this model's columns for {term}. They follow the range of the space "
-                f"that the model was made from, and a fit's follow its own space or data. Fit this model "
-                f"with fl.fit, or give {fixed} in both formulas."
+                f"theta was not fitted on this model's columns for {term}. They follow the range of the "
+                f"space that the model was made from, and a fit's follow its own space or data. Fit this "
+                f"model with fl.fit, or give {fixed} in both formulas."
             )

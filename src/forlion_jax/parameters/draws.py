@@ -76,7 +76,9 @@ class Draws(eqx.Module):
         rng = np.random.default_rng(read_seed(seed))
         limits.NUMBERS.check("The sample", count * len(centre))
         scores = rng.standard_normal((-(-count // 2), 1, len(centre))) * np.array([[1], [-1]])
-        return FittedDraws(names, centre + scores.reshape(-1, len(centre))[:count] @ root, link, structure, bases)
+        return FittedDraws(
+            names, centre + scores.reshape(-1, len(centre))[:count] @ root, link, structure, bases
+        )
 
     def __repr__(self) -> str:
         count, size = self.matrix.shape
@@ -88,7 +90,7 @@ class FittedDraws(Draws):
 
     link: str | None = eqx.field(static=True)
     structure: Structure | None = eqx.field(static=True)
-    bases: Bases | None = eqx.field(static=True, default=None)
+    bases: Bases | None = eqx.field(static=True)
 
     def __init__(
         self,

@@ -85,7 +85,9 @@ def _plain(name: str) -> str:
     """Without what differs among statsmodels, R and the formulas here."""
     name, at, logit = "".join(name.split()).replace("^", "**").partition("@")
     name = re.sub(
-        r"\b(?:np|numpy|jnp)\.", "", re.sub(r"\b(?:C|(?:as\.)?factor)\((\w+)(?:,Treatment(?:\([^()]*\))?)?\)", r"\1", name)
+        r"\b(?:np|numpy|jnp)\.",
+        "",
+        re.sub(r"\b(?:C|(?:as\.)?factor)\((\w+)(?:,Treatment(?:\([^()]*\))?)?\)", r"\1", name),
     )
     name = re.sub(r"=TRUE\b", "=True", re.sub(r"=FALSE\b", "=False", name))
     name = "Intercept" if name in ("const", "(Intercept)") else ":".join(sorted(name.split(":")))
