@@ -14,6 +14,7 @@ from .api.optimal import optimal_design
 from .api.results import Design, ExactDesign
 from .api.rounding import plot_rounding
 from .api.score import efficiency, evaluate
+from .api.simulation import Simulation
 from .api.solve import Solution, solve
 from .api.tables import read_table, write_table
 from .backend.cache import enable_compilation_cache
@@ -54,6 +55,7 @@ __all__ = [
     "Linear",
     "Nonlinear",
     "Prior",
+    "Simulation",
     "Solution",
     "Space",
     "efficiency",
