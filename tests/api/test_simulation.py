@@ -180,7 +180,7 @@ CASES = {
         for link in ("baseline", "adjacent", "continuation", "cumulative")
     },
     "emax": (fl.Nonlinear.from_formula("V * (x + 3) / (K + x + 3)", SPACE), [3, 4]),
-    "power": (fl.Nonlinear.from_formula("a * (x + 3)**b", SPACE), [2, 0.5]),
+    "power": (fl.Nonlinear.from_formula("a * abs(x + 3)**b", SPACE), [2, 0.5]),
     "quasi": (fl.Nonlinear.from_formula("exp(a + b * x)", SPACE, "mean", quasi=True), [2, 0.2]),
     "variance": (fl.Nonlinear.from_formula("a + b * x", SPACE, "exp(c * x)"), [1, 0.2, 0.3]),
 }

@@ -50,7 +50,8 @@ class Counts(eqx.Module):
         m, r, p = self.rows.shape
         flat = self.rows.reshape(-1, p)
         values, slopes, middles = jax.vmap(at_setting, (0, 1))((flat @ at).reshape(m, r), responses)
-        if m * (r * p) ** 2 <= 2**22:  # then all the resamples' curvatures are one matrix product
+        # Where many resamples share a batch, all their curvatures are one matrix product.
+        if m * (r * p) ** 2 <= 2**22 and (self.work <= 2**13 or jax.default_backend() != "cpu"):
             products = self.rows[:, :, None, :, None] * self.rows[:, None, :, None, :]
             curvature = (middles.ravel() @ products.reshape(-1, p * p)).reshape(p, p)
         else:

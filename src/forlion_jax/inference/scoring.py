@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..backend.arrays import bucket
-from ..backend.kernels import Batching, BusyKernel, cores
+from ..backend.kernels import Batching, Kernel, cores
 
 _MOST_STEPS = 400
 
@@ -57,7 +57,7 @@ def maximise(
     return Maxima(rows[:, :p], rows[:, p], rows[:, p + 1 : 2 * p + 1], rows[:, 2 * p + 1 :].reshape(-1, p, p))
 
 
-@BusyKernel
+@Kernel
 def fit_kernel(
     likelihood: Any, enough: jax.Array, batching: Batching, count: jax.Array, *arrays: jax.Array
 ) -> jax.Array:

@@ -18,10 +18,12 @@ def escapes(likelihood: Counts, seen: np.ndarray) -> np.ndarray:
     keys = np.packbits(seen.reshape(len(seen), -1), axis=1)
     _, distinct, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
 
+    favours = [link.favours(j, rows.shape[1]) for j in range(seen.shape[1])]
+
     def signs(own: np.ndarray) -> np.ndarray:
         if link.poisson:
             return np.vstack([-rows[:, 0], rows[own[0], 0]])
-        blocks = (link.favours(j, rows.shape[1]) @ rows[at] for j, at in enumerate(own))
+        blocks = (matrix @ rows[at] for matrix, at in zip(favours, own, strict=True))
         return np.vstack([block.reshape(-1, rows.shape[2]) for block in blocks])
 
     step = max(_TOGETHER // rows.size, 1)
@@ -36,6 +38,7 @@ def _directions(signs: list[np.ndarray]) -> np.ndarray:
 
     signs = [own / (np.linalg.norm(own, axis=1, keepdims=True) + 1e-300) for own in signs]
     matrix = block_diag(signs, "csc")
+    matrix.eliminate_zeros()
     gains = np.concatenate([own.sum(axis=0) for own in signs])
     found = linprog(-gains, A_ub=-matrix, b_ub=np.zeros(matrix.shape[0]), bounds=(-1, 1))
     if not found.success:
