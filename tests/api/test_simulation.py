@@ -27,8 +27,7 @@ def exact(model, theta, points, counts, space=SPACE, **options):
     return fl.ExactDesign(**own, counts=np.array(counts), efficiency=1.0, grid={}, _note="")
 
 
-def simulate(design, draws=1000, *, theta=None, sigma=None, alpha=0.05, seed=0):
-    return simulation.simulate(design, draws, theta, sigma, alpha, seed)
+simulate = fl.ExactDesign.simulate
 
 
 def check_share(found, expected, draws):
@@ -124,6 +123,7 @@ def test_a_design_that_can_never_be_fitted(counts, cause):
         ({"sigma": None}, "`sigma=`"),
         ({"draws": 0}, "`draws`"),
         ({"draws": 10**9}, "past the limit"),
+        ({"alpha": 1e-200}, "too small"),
         ({"alpha": 5}, "between 0 and 1"),
         ({"theta": [1, 2]}, "has 2 parameters"),
     ],
@@ -225,3 +225,18 @@ def test_large_samples_agree_with_the_theory(case):
 def test_correlated_responses_have_the_exact_t_test(counts):
     model = fl.Nonlinear(lambda x, theta: theta * x[0], jnp.array([[1, 0.8], [0.8, 4]]), quasi=True)
     check_closed_forms(exact(model, [0.5, 1], [1, 2], counts), 10_000, sigma=1.5)
+
+
+@pytest.mark.slow
+def test_an_ode_gives_the_same_sheets_as_its_solution():
+    import diffrax
+
+    def solved(x, theta):
+        term = diffrax.ODETerm(lambda t, y, args: -theta[1] * x[0] * y)
+        return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0.0, 1.0, 0.05, theta[0]).ys[0]
+
+    means = solved, lambda x, theta: theta[0] * jnp.exp(-theta[1] * x[0])
+    ode, closed = (
+        simulate(exact(fl.Nonlinear(mean), [2, 0.3], [0, 3], [3, 3]), 40, sigma=0.3) for mean in means
+    )
+    np.testing.assert_allclose(ode.to_frame(), closed.to_frame(), rtol=1e-5)

@@ -129,5 +129,7 @@ def _causes(tally: Tally, count: int) -> str:
     if not (failed := count - tally.fitted):
         return ""
     kinds = {"the data were separated": tally.separated, "the fit did not converge": failed - tally.separated}
-    causes = ", and ".join(f"in {number:,} {kind}" for kind, number in kinds.items() if number)
-    return f"{failed:,} of {count:,} sheets could not be fitted: {causes}. Use more runs or fewer terms."
+    seen = {kind: number for kind, number in kinds.items() if number}
+    causes = ", and ".join(f"in {number:,} " * (len(seen) > 1) + kind for kind, number in seen.items())
+    sheets = tables.counted(count, "sheet")
+    return f"{failed:,} of {sheets} could not be fitted: {causes}. Use more runs or fewer terms."

@@ -3,7 +3,9 @@
 import numpy as np
 
 from ..backend.linalg import triangular
+from ..base.errors import DesignError
 
+_LEAST_ALPHA = 1e-100
 _STEADY = 1e8  # past this noncentrality, a chi-square is its own mean to the digits that matter
 
 
@@ -20,10 +22,13 @@ def critical_value(count: int, freedom: float, alpha: float) -> float:
 
     if np.isinf(freedom):
         return chdtri(count, alpha)
+    if alpha < _LEAST_ALPHA:
+        raise DesignError(
+            f"`alpha` is too small for a t or F test to be computed. Give {_LEAST_ALPHA:g} or more."
+        )
     # The two sum to 1. Each is found by itself, since either may be tiny.
     above, below = betainccinv(count / 2, freedom / 2, alpha), betaincinv(freedom / 2, count / 2, alpha)
-    with np.errstate(over="ignore", divide="ignore"):
-        return freedom * above / below
+    return freedom * above / below
 
 
 def power(noncentrality: np.ndarray, count: int, freedom: float, alpha: float) -> np.ndarray:
