@@ -41,6 +41,15 @@ def test_a_one_way_layout(runs):
     assert runs.power(target="g", null=[1, -1, 0], **AT) == pytest.approx(0.05)
 
 
+@pytest.mark.slow
+def test_a_term_whose_factor_needs_backticks():
+    space = fl.Space({"lot no.": fl.Discrete([1, 2, 3, 4])})
+    model = fl.Linear.from_formula("C(`lot no.`)", space)
+    design = fl.evaluate(model, space, points=[1, 2, 3, 4], weights=[1] * 4)
+    for target in ("lot no.", "`lot no.`", "factor(`lot no.`)"):
+        assert design.power(12, target, **AT) == pytest.approx(0.339058, abs=1e-6)
+
+
 def test_no_degrees_of_freedom(runs):
     with pytest.raises(fl.DesignError, match=r"no degrees of freedom.*at least 5 runs"):
         runs.power(4, "g", **AT)

@@ -4,6 +4,7 @@ import bisect
 import functools
 import math
 import numbers
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -195,7 +196,14 @@ def _read_target(target: Any, study: Study) -> tuple[Criterion, bool]:
 def _term(name: str, study: Study) -> list[str]:
     """The parameters of the term of that name. There are none if it is more like a parameter's name."""
     names, terms = study.names or (), _wider_terms(study)
-    return [names[j] for j in terms.get(matching(name, [*names, *terms]) or "", ())]
+    if (found := matching(name, [*names, *terms])) is None and not matching(name, names):
+        terms = {_unquoted(own): indices for own, indices in terms.items()}
+        found = matching(_unquoted(name), list(terms))
+    return [names[j] for j in terms.get(found or "", ())]
+
+
+def _unquoted(term: str) -> str:
+    return re.sub(r"\b(?:C|factor)\(`([^`]*)`\)", r"\1", term).replace("`", "")
 
 
 def _wider_terms(study: Study) -> dict[str, tuple[int, ...]]:
