@@ -45,6 +45,7 @@ def test_a_theta_may_be_given_and_is_checked(design):
         fl.optimal_design(PARABOLA, LINE, [0, 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("criterion", "value"),
     [
@@ -126,12 +127,14 @@ def test_it_is_saved_and_pickled(design, tmp_path):
         fl.load(path)
 
 
+@pytest.mark.slow
 def test_a_fit_to_several_tables():
     x, y = np.linspace(-1, 1, 6), np.array([3, 1, 0.5, 0, 2, 4])
     fit = fl.fit(PARABOLA, LINE, [{"x": x[:2], "y": y[:2]}, pd.DataFrame({"y": y[2:], "x": x[2:]})], "y")
     np.testing.assert_allclose(fit.theta, np.polyfit(x, y, 2)[::-1])
 
 
+@pytest.mark.slow
 def test_earlier_stages_are_each_counted_once(design, tmp_path):
     first = fl.exact_design(design, 3)
     second = fl.exact_design(fl.optimal_design(PARABOLA, LINE, existing=first, n=6), 6)

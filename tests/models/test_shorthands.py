@@ -171,6 +171,7 @@ def test_a_foreign_fit_is_taken_only_on_the_same_basis():
         information("poly(x, 2)", sm.OLS(sides.lhs, sides.rhs).fit())
 
 
+@pytest.mark.slow
 def test_a_basis_stays_with_its_model(tmp_path):
     """A second stage in a narrower space may use the fitted model, but not a new one of the same text."""
     model, narrow = fl.Linear.from_formula("poly(x, 2)", LINE), fl.Space({"x": fl.Continuous(4, 6)})
