@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.checks import choice, instance, number, whole
-from ..base.errors import DesignError
+from ..base.checks import choice, instance, number
+from ..base.errors import DesignError, listing
 from ..criteria.parameters import DsOptimality
 from ..criteria.prediction import IOptimality
 from ..criteria.quantity import COptimality
 from ..files.table import Table
-from ..inference.observations import response_names
 from ..models.base import Model
 from ..models.glm import GLM
+from ..models.linear import Linear
 from ..models.mlm import MLM
 from ..models.nonlinear import Nonlinear
 from ..parameters.draws import Draws
@@ -23,21 +23,23 @@ from ..space.factors import Continuous, Discrete, Factor
 from ..space.space import Space
 from .designs import read_design
 from .entries import Folder, Section, checked_table, one_of, pair, parsed
+from .power import Wishes, read_wishes
+from .stages import Pilot, read_existing, read_pilot, responses_of
 
 OUTPUT_COLUMNS = ("weight", "run")
 _SOLVER_KEYS = ("criterion", "robust", "tol", "seed", "search", "time_limit", "prove")
 _SECONDS_TO_PROVE = 5
-_EXACT_KEYS = ("method", "max_replicates", "min_gap")
-THE_PILOT = "the pilot"  # as `existing`, until its fit has counted the units
+_EXACT_KEYS = ("method", "max_replicates", "min_gap", "effort")
 
 
 class Config(NamedTuple):
-    """`pilot` holds the arguments of a fit, and `sources` the files that were read, the config first."""
+    """`sources` holds the files that were read, the config first."""
 
     path: Path
     text: str
     sources: dict[str, bytes]
-    pilot: Section | None
+    pilot: Pilot | None
+    responses: tuple[str, ...]
     model: Model
     space: Space
     theta: Any
@@ -48,6 +50,7 @@ class Config(NamedTuple):
     existing: Any
     simplify: float | None
     start: Path | None
+    wishes: Wishes
 
     @property
     def seed(self) -> int:
@@ -57,12 +60,12 @@ class Config(NamedTuple):
 def read_config(path: Path) -> Config:
     folder = Folder(path)
     text, document = parsed(folder.sources[path.name], path)
-    checked_table(
-        "the config", document, ["factors", "space", "model", "parameters", "design"], ["model", "parameters"]
-    )
+    sections = ["factors", "space", "model", "parameters", "design", "power"]
+    checked_table("the config", document, sections, ["model"])
     space, grid = _space(document.get("factors"), document.get("space", {}), folder)
-    model = _model(document["model"], space, _listed_names(document["parameters"]))
-    theta = _theta(document["parameters"], model, folder)
+    known = document.get("parameters", {})
+    model = _model(document["model"], space, _listed_names(known))
+    theta = _theta(known, model, folder)
     design = checked_table(
         "[design]",
         document.get("design", {}),
@@ -74,21 +77,21 @@ def read_config(path: Path) -> Config:
         solver["criterion"] = _criterion(solver["criterion"], space, folder)
     start = None
     if "start" in design:
-        entry = _file_entry("`start`", design["start"])
-        solver["start"], start = (
-            _design(entry, "`start`", space, folder, made=False),
-            (path.parent / entry["file"]).resolve(),
-        )
+        start, solver["start"] = _start(design["start"], space, folder)
     if "runs" not in design and ("existing" in design or space.capacity is not None):
         raise DesignError("`existing` and `capacity` need the number of new runs. Add `runs` to [design].")
-    if "runs" not in design and (idle := [key for key in ("max_replicates", "min_gap") if key in design]):
-        raise DesignError(f"`{idle[0]}` is a rule for whole runs. Add `runs` to [design], or leave it out.")
-    pilot = _pilot(document["parameters"].get("pilot"), space, folder)
+    if "runs" not in design and (idle := [key for key in _EXACT_KEYS[1:] if key in design]):
+        raise DesignError(f"`{idle[0]}` is for whole runs. Add `runs` to [design], or leave it out.")
+    if "runs" not in design and "power" in document:
+        raise DesignError("Power depends on the number of runs. Add `runs` to [design], or leave out [power].")
+    responses = responses_of(document["model"], known.get("pilot"), model, space)
+    pilot = read_pilot(known.get("pilot"), responses, space, folder)
     return Config(
         path,
         text,
         folder.sources,
         pilot,
+        responses,
         model,
         space,
         theta,
@@ -96,21 +99,22 @@ def read_config(path: Path) -> Config:
         solver,
         design.get("runs"),
         {key: design[key] for key in _EXACT_KEYS if key in design},
-        _existing(design.get("existing"), pilot, space, folder),
+        read_existing(design.get("existing"), pilot, responses, model, space, folder),
         design.get("simplify"),
         start,
+        read_wishes(document.get("power", {}), model, pilot is not None),
     )
 
 
 def _space(factors: Any, region: Any, folder: Folder) -> tuple[Space, dict[str, float]]:
-    checked_table("[space]", region, ["allowed", "constraints", "mixture", "table", "capacity"])
+    checked_table("[space]", region, ["allowed", "constraints", "mixture", "total", "table", "capacity"])
     if ("table" in region) == (factors is not None):
         raise DesignError("Give either [factors], or `table` in [space].")
     if factors is None:
         checked_table("[space], beside `table`,", region, ["table", "capacity"])
         space, grid = _candidates(folder.table("`table`", region["table"]), region.get("capacity")), {}
     else:
-        checked_table("[space], beside [factors],", region, ["allowed", "constraints", "mixture"])
+        checked_table("[space], beside [factors],", region, ["allowed", "constraints", "mixture", "total"])
         instance("[factors]", factors, dict, "a table")
         space = Space({name: _factor(name, entry) for name, entry in factors.items()}, **region)
         grid = {name: entry["step"] for name, entry in factors.items() if "step" in entry}
@@ -153,14 +157,19 @@ def _listed_names(section: Any) -> list[str] | None:
 
 def _model(section: Any, space: Space, names: list[str] | None) -> Model:
     linked, nonlinear = ["link", "formula", "common"], ["formula", "mean", "variance", "quasi", "parameters"]
-    checked_table("[model]", section, ["family", *linked, *nonlinear], ["family"])
-    if choice("family", section["family"], ["glm", "mlm", "nonlinear"]) == "nonlinear":
-        checked_table("a nonlinear [model]", section, ["family", *nonlinear])
+    always = ["family", "response"]
+    checked_table("[model]", section, [*always, *linked, *nonlinear], ["family"])
+    family = choice("family", section["family"], ["linear", "glm", "mlm", "nonlinear"])
+    if family == "linear":
+        checked_table("a linear [model]", section, [*always, "formula"], ["formula"])
+        return Linear.from_formula(section["formula"], space)
+    if family == "nonlinear":
+        checked_table("a nonlinear [model]", section, [*always, *nonlinear])
         formula = section[one_of("[model]", section, ["formula", "mean"])]
         options = {"parameters": section.get("parameters", names), "quasi": section.get("quasi", False)}
         return Nonlinear.from_formula(formula, space, section.get("variance"), **options)
-    checked_table("[model]", section, ["family", *linked], ["link", "formula"])
-    if section["family"] == "mlm":
+    checked_table("[model]", section, [*always, *linked], ["link", "formula"])
+    if family == "mlm":
         return MLM.from_formula(section["formula"], space, section["link"], section.get("common"))
     if "common" in section:
         raise DesignError("`common` goes with family = 'mlm'. Put its terms into `formula`.")
@@ -187,12 +196,20 @@ def _criterion(entry: Section, space: Space, folder: Folder) -> Any:
             allowed=space.allowed if same_levels else None,
             constraints=space.constraints,
             mixture=space.mixture,
+            total=space.total,
         )
     )
 
 
 def _theta(section: Any, model: Model, folder: Folder) -> Any:
     kinds = ["values", "draws", "prior", "pilot"]
+    if section == {}:
+        if model._needs_theta:
+            raise DesignError(
+                f"This model's best design depends on its parameters, {listing(model.parameters or ())}. "
+                f"Add [parameters] to the config, with one of {listing(kinds)}."
+            )
+        return None
     kind = one_of("[parameters]", checked_table("[parameters]", section, kinds), kinds)
     given = section[kind]
     if kind == "pilot":
@@ -215,38 +232,12 @@ def _theta(section: Any, model: Model, folder: Folder) -> Any:
     return given if isinstance(given, dict) else [number("Each of `values`", value) for value in given]
 
 
-def _pilot(entry: Any, space: Space, folder: Folder) -> Section | None:
-    if entry is None:
-        return None
-    options = ["trials", "categories", "start", "sheet", "bootstrap"]
-    checked_table("`pilot`", entry, ["file", "responses", *options], ["file", "responses"])
-    whole("`bootstrap`, the number of resamples,", entry.get("bootstrap", 0), 0)
-    responses = response_names(entry["responses"], space)
-    if "run" in responses:
-        raise DesignError("The response 'run' is named like a column of the output. Rename it.")
-    return entry | {"file": folder.file("The pilot's `file`", entry["file"]), "responses": responses}
-
-
-def _existing(entry: Any, pilot: Section | None, space: Space, folder: Folder) -> Any:
-    if entry is None:
-        return None
-    entry = _file_entry("`existing`", entry)
-    same_file = pilot and folder.file("`existing`", entry["file"]).resolve() == pilot["file"].resolve()
-    if pilot and same_file and "counts" not in entry and entry.get("sheet") in (None, pilot.get("sheet")):
-        return THE_PILOT
-    return _design(entry, "`existing`", space, folder, made=True)
-
-
-def _file_entry(what: str, given: Any) -> Section:
-    if not isinstance(given, dict):
-        return {"file": given}
-    return checked_table(what, given, ["file", "sheet", "counts"], ["file"])
-
-
-def _design(entry: Section, what: str, space: Space, folder: Folder, *, made: bool) -> tuple[Any, np.ndarray]:
+def _start(given: Any, space: Space, folder: Folder) -> tuple[Path, tuple[Any, np.ndarray]]:
+    entry = given if isinstance(given, dict) else {"file": given}
+    checked_table("`start`", entry, ["file", "sheet", "counts"], ["file"])
     instance("`counts`", entry.get("counts", ""), str, "the name of a column")
-    path = folder.file(what, entry["file"])
-    return read_design(path, space, entry.get("counts"), entry.get("sheet"), "`counts`", made=made)
+    path = folder.file("`start`", entry["file"])
+    return path.resolve(), read_design(path, space, entry.get("counts"), entry.get("sheet"), "`counts`")
 
 
 def _marginal(where: str, entry: Any) -> Any:

@@ -1,6 +1,7 @@
 """The user's own design, from a table."""
 
 import warnings
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +18,13 @@ from ..space.space import Space
 
 
 def read_design(
-    path: Path, space: Space, column: str | None, sheet: str | None, option: str, *, made: bool = False
+    path: Path, space: Space, column: str | None, sheet: str | None, option: str, responses: Collection[str] = (), *, made: bool = False
 ) -> tuple[Any, np.ndarray]:
     """The distinct settings and their weights or counts.
 
     Args:
         option: how the user names their `column`.
+        responses: columns that are known to hold results.
         made: whether these are runs already made, which have counts and take in any earlier stages.
     """
     if path.suffix.lower() == ".json":
@@ -32,14 +34,15 @@ def read_design(
         return saved._settings(), getattr(saved, "counts", saved._shares())
     table = Table(path, space.names, sheet)
     points = np.column_stack([table.coordinates(name, factor) for name, factor in space.factors.items()])
-    factors = [table.index(name) for name in space.names]
-    own = [name for name in (*AMOUNTS, "run") if table.has(name) and table.index(name) not in factors]
+    known = [table.index(name) for name in space.names]
+    known += [table.index(name) for name in responses if table.has(name)]
+    own = [name for name in (*AMOUNTS, "run") if table.has(name) and table.index(name) not in known]
     remedy = f"Rename a response, or name the column of runs with {option}."
     column = column or amounts_column(str(path), own, remedy, made=made)
     weights = table.numbers(column) if column else np.ones(len(table))
     if column and len(bad := np.flatnonzero(weights < 0)):
         raise table.fault(bad[0], column, "Give a weight or a count of 0 or more.")
-    others = [name for j, name in enumerate(table.names or ()) if j not in factors]
+    others = [name for j, name in enumerate(table.names or ()) if j not in known]
     if others and not column and not own:
         warnings.warn(
             f"Each of {counted(len(table), 'row')} of {path} counts as one run. To weigh them by one of "

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from ..api.optimal import optimal_design
 from ..api.score import efficiency, evaluate
+from ..report.tables import percent, significant
 from .config import read_config
 from .designs import read_design
 from .steps import Steps, parameters
@@ -13,23 +14,21 @@ def evaluate_design(config_path: Path, design_path: Path, column: str | None, sh
     """Returns whether the best design converged."""
     with Steps() as steps:
         config = read_config(config_path)
-        points, weights = read_design(design_path, config.space, column, sheet, "--weights")
-        _, theta, existing = parameters(config, steps)
+        points, weights = read_design(design_path, config.space, column, sheet, "--weights", config.responses)
+        _, theta = parameters(config, steps)
         aim = {key: config.solver[key] for key in ("criterion", "robust") if key in config.solver}
         # A design in counts is held against the best one of its own size.
         n = None if (weights % 1).any() or weights.sum() < 2 else int(weights.sum())
-        budget = {"existing": existing, "n": n or config.runs}
+        budget = {"existing": config.existing, "n": n or config.runs}
         steps.begin("Scoring the design")
         own = evaluate(config.model, config.space, theta, points, weights, **aim, **budget)
         steps.begin("Finding the best design")
         best = optimal_design(config.model, config.space, theta, **config.solver, **budget)
     summary = own._summary()
     share = efficiency(own, best)
-    verdict = f"{own._label()}-efficiency {100 * share:.2f}% of the best design's"
-    if share > 0:
-        verdict += (
-            f": it needs {1 / share:.{3 if share < 0.99 else 5}g} times as many runs for the same precision"
-        )
+    verdict = f"{own._label()}-efficiency {percent(share)} of the best design's"
+    if 0 < share < 0.995:
+        verdict += f": it needs {significant(1 / share)} times as many runs for the same precision"
     notes = [
         own._theta_line(),
         own._value_line(),

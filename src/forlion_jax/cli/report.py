@@ -10,80 +10,179 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import __version__
+from ..api.assessment import Assessment
 from ..api.fitted import Bootstrap, Fit
 from ..api.precision import needs_sigma
 from ..api.results import Design, ExactDesign
 from ..api.rounding import plot_rounding
 from ..backend.settings import entry_point
-from ..base.errors import DesignError
+from ..base.errors import DesignError, listing
 from ..criteria.quantity import COptimality
 from ..parameters.draws import Draws
 from ..parameters.prior import Prior, Rules
 from ..report.page import Page
-from ..report.tables import Summary, counted, percent_at_least
+from ..report.tables import Summary, at_least, counted, significant
+from ..space.factors import Continuous
 from ..space.pool import sample_points
 from ..space.region import Region
 from .config import Config
+from .findings import Findings
+from .power import Outlook
 
 _LARGEST_ATTACHMENT = 2**22
+_MOST_EFFECTS = 80
 _AIMS = {
-    "D": "estimates all of the parameters together",
-    "Ds": "estimates the chosen parameters together",
-    "A": "estimates the parameters, by the sum of their variances,",
-    "I": "predicts the mean response over the region",
-    "c": "estimates the chosen quantity",
+    "D": "estimating all of the model's parameters together",
+    "Ds": "estimating the chosen parameters together",
+    "A": "estimating the parameters, by the sum of their variances",
+    "I": "predicting the mean response over the region",
+    "c": "estimating the chosen quantity",
 }
 _OVER = {
-    "expected": "It does so for the information averaged over",
-    "bayes": "It does so on average over",
-    "maximin": "It does so in the worst case among",
+    "expected": "for the information averaged over",
+    "bayes": "on average over",
+    "maximin": "in the worst case among",
 }
-
-
-class Findings(NamedTuple):
-    """`optimal` is `design` before it was simplified."""
-
-    fit: Fit | None
-    optimal: Design
-    design: Design
-    exact: ExactDesign | None
-    warnings: Sequence[str]
 
 
 def report(config: Config, found: Findings) -> str:
-    design, final = found.design, found.exact or found.design
     page = Page(f"Experimental design: {config.path.stem}")
-    if not found.optimal.converged:
-        page.warning(
-            f"{found.optimal._note} This is the best design that was found, and a better one may exist."
-        )
-    for message in found.warnings:
-        page.warning(message)
-    page.paragraph(_purpose(found))
-    page.paragraph(_bound(found))
+    if note := found.note():
+        better = " This is the best design that was found, and a better one may exist."
+        page.warning(note + better * (not found.optimal.converged))
+    for message in [*found.warnings, found.outlook and found.outlook.caution]:
+        if message:
+            page.warning(message)
+    _runs(page, config, found)
+    if found.outlook is not None:
+        _power(page, found.outlook)
+        _predictions(page, found.design, found.outlook)
+        _correlations(page, found.outlook.assessment)
+    _guesses(page, found)
+    page.part("Technical details")
+    if found.exact is not None and found.outlook is not None:
+        _precision(page, found.exact, found.outlook.sigma)
+    _optimality(page, config, found)
+    _repetition(page, config)
+    return page.text()
 
-    page.heading("What to run")
-    page.table(final._summary())
-    _figure(
-        page, final.plot, "The settings", "The settings on the region, and how much of the budget each gets."
-    )
-    if found.exact is not None:
-        page.paragraph(
-            "runs.csv lists the runs in random order. With the responses filled in, it is a pilot file."
-        )
-        _precision(page, found.exact, found.fit)
-        page.heading("Before rounding to whole runs")
-        page.table(design._summary())
 
-    page.heading("Why no design is much better" if found.optimal.converged else "How far from the best it is")
-    caption = (
-        "The sensitivity is what one more run at a setting would add, against what the design's runs add. "
-        "A design is optimal exactly when that nowhere rises above the limit."
-    )
-    caption += " Only settings that are full may lie above it." * (design.space.capacity is not None)
-    _figure(page, design.plot_sensitivity, "The sensitivity against its limit", caption)
-    if (draws := _some_draws(design, found.fit)) is not None:
-        page.heading("What a wrong guess would cost")
+def _runs(page: Page, config: Config, found: Findings) -> None:
+    design, final = found.design, found.exact or found.design
+    page.heading("The runs to make")
+    verdict = f"{at_least(found.bound)} efficient for {_AIMS[design.criterion.name]}."
+    if found.exact is None:
+        page.lead(f"These shares of the runs are {verdict}")
+        page.table(Summary("", design._summary().columns))
+        page.paragraph("For a run sheet and its power, add the number of `runs` to [design] in the config.")
+    else:
+        title, columns, _ = found.runs()
+        page.lead(f"This plan of {title}{',' * (final.existing is not None)} is {verdict}")
+        numbers = [str(number + 1) for number in range(len(final.points))]
+        page.table(Summary("", [("setting", numbers)] * (len(final.space.names) > 2) + list(columns)))
+        text = "Make them in the order of runs.csv, which is random, and write each result there, under "
+        text += f"{listing(config.responses)}."
+        free = [n for n, f in final.space.factors.items() if isinstance(f, Continuous) and n not in config.grid]
+        page.paragraph(text + f" For settings in your device's steps, give {listing(free)} a `step`." * bool(free))
+    _figure(page, final.plot, "The settings", "The settings on the region, and how much of the budget each gets.")
+
+
+def _power(page: Page, outlook: Outlook) -> None:
+    if outlook.power.title:
+        page.heading("Power")
+        page.table(outlook.power)
+    if outlook.power.columns and (effects := outlook.assessment.effects) is not None:
+        text = "A power of 80% or more is the usual aim, and more runs raise it."
+        if not effects.are_plain:
+            text += (
+                " Terms are centred: a main effect is the average over the other factors, and a square or an "
+                "interaction is what it adds to the simpler terms. To get these tests, centre the factors in "
+                "your analysis too."
+            )
+        page.paragraph(text)
+    if outlook.fitting and not outlook.caution:
+        page.heading("Whether the model can be fitted")
+        page.paragraph(outlook.fitting)
+
+
+def _predictions(page: Page, design: Design, outlook: Outlook) -> None:
+    if not outlook.assessment.estimates_all:
+        return
+    page.heading("How well it predicts")
+    try:
+        shares, variances = outlook.assessment.prediction_variances()
+    except DesignError as error:
+        page.warning(f"The prediction variance could not be found. {error}")
+        return
+    link, relative = getattr(design.model, "link", None), outlook.sigma is None and needs_sigma(design.model)
+    variances = variances * (outlook.sigma or 1.0) ** 2
+    mean = {None: "mean", "identity": "mean", "log": "count"}.get(link, "probability")
+    summed = design._study().rank > 1
+    half, worst = (significant(variances[i] ** 0.5, 2) for i in (len(shares) // 2, -1))
+    subject = "The root of the predictions' summed variance" if summed else f"The standard error of the predicted {mean}"
+    text = f"{subject} is {worst}{' standard deviations' * relative} at worst"
+    text += "." if half == worst else f", and {half} or less in half of the region."
+    averaged = isinstance(design.theta, Draws | Prior) and not outlook.assessment.is_linear
+    page.paragraph(text + " That is at the mean of the parameters' values." * averaged)
+    name = "prediction variance" + " / error variance" * relative
+    caption = "So much of the region has a prediction variance under the curve. A low, flat curve is best."
+    _figure(page, lambda: _plots().fraction_of_design_space(shares, variances, name), "Fraction of design space", caption)
+
+
+def _correlations(page: Page, assessment: Assessment) -> None:
+    if assessment.effects is None and not assessment.estimates_all:
+        return
+    names, omitted, matrix = assessment.correlations()
+    if not names or len(names) + len(omitted) < 2:
+        return
+    page.heading("Correlations among effects")
+    every, own = [*names, *omitted], np.triu(matrix[:, : len(names)], 1)
+
+    def greatest(part: np.ndarray, offset: int) -> str:
+        row, column = np.unravel_index(part.round(9).argmax(), part.shape)
+        shown = min(part.max(), 0.99) if part.max() < 1 - 1e-9 else 1.0
+        return f"{shown:.2f}, between {names[row]} and {every[column + offset]}"
+
+    noun = "estimates" if assessment.effects is None else "terms"
+    text = f"The greatest correlation between two {noun} is {greatest(own, 0)}. Near 1, two are hard to tell apart."
+    text = text if own.max() >= 0.005 else f"The {noun} are uncorrelated, so each is estimated clear of the others."
+    if omitted and (outside := matrix[:, len(names) :]).max() >= 0.005:
+        text += (
+            " An interaction that the model leaves out can, if it is real, pass for a term that it is "
+            f"correlated with. The greatest such correlation is {greatest(outside, len(names))}."
+        )
+    elif omitted:
+        text += " None is correlated with a two-factor interaction that the model leaves out."
+    page.paragraph(text)
+    omitted = omitted * (len(every) <= _MOST_EFFECTS)
+    matrix = matrix[:, : len(names) + len(omitted)]
+    if len(names) <= _MOST_EFFECTS and np.triu(matrix, 1).max() >= 0.005:
+        caption = "Correlations, without their signs."
+        caption += " To the right of the line are the interactions that the model leaves out." * bool(omitted)
+        _figure(page, lambda: _plots().correlations(names, omitted, matrix), "Correlations", caption)
+
+
+def _guesses(page: Page, found: Findings) -> None:
+    design, final = found.design, found.exact or found.design
+    if found.fit is not None:
+        page.heading("The pilot")
+        page.table(found.fit._summary())
+        if isinstance(theta := design.theta, Bootstrap):
+            text = f"The bootstrap has {counted(len(theta.matrix), 'draw')}, {found.fit._pilot.resampling}."
+            page.paragraph(text)
+    if not design._study().model._needs_theta and design.criterion.name != "c":
+        return
+    if design.theta is None:
+        return
+    draws = _some_draws(design, found.fit)
+    page.heading("The guess that it rests on" if draws is None else "What a wrong guess would cost")
+    if isinstance(design.theta, np.ndarray):
+        source = "the pilot's estimates" if found.fit else f"these values: {design._theta_line().partition(' ')[2]}"
+        page.paragraph(f"The design takes the parameters to have {source}.")
+    else:
+        values = "the prior" if isinstance(design.theta, Prior) else "the draws"
+        page.paragraph(f"The design is the best {_OVER[design.robust]} {values} of the parameters.")
+    if draws is not None:
         caption = "The design against the best one for each plausible value of the parameters."
         if 0 < (usable := _usable(design, draws)).sum() < len(usable):
             caption += (
@@ -91,57 +190,50 @@ def report(config: Config, found: Findings) -> str:
             )
             draws = _like(draws, draws.matrix[usable], draws.weights[usable])
         _figure(page, lambda: final.plot_efficiencies(draws), "Efficiency across draws", caption)
-    page.heading("What a smaller budget or coarser steps would cost")
+
+
+def _optimality(page: Page, config: Config, found: Findings) -> None:
+    design, exact = found.design, found.exact
+    page.heading("What the efficiency means")
+    text = (
+        f"It is the {design._label()}-efficiency, if the model holds, against the best approximate design: one "
+        "that may put any share of the runs at any setting. A design that is 80% efficient needs 1 / 0.8 times "
+        "as many runs for the same precision. "
+    )
+    text += "With few runs, even the best choice of whole runs may fall short of 100%. " * (exact is not None)
+    if design.proved:
+        text += "The bound is proved for every setting in the region."
+    else:
+        text += "The bound was found by search, which covers the region widely but could miss a very narrow peak."
+        text += " It left out some combinations of levels or pieces of the region." * (not design.exhaustive)
+        text += design._obstacle and f" It is not proved: {design._obstacle}."
+    page.paragraph(text)
+    page.heading("The approximate design")
+    summary = design._summary()
+    if exact is None or (exact.efficiency > 1 - 1e-9 and summary.columns[:-1] == found.runs().columns[:-1]):
+        page.paragraph(f"It is the design at the top of this page, with {design._value_line()}.")
+    else:
+        page.table(summary._replace(notes=[design._value_line(), design._note * (design is not found.optimal)]))
+    caption = (
+        "The sensitivity is what one more run at a setting would add, against what the design's runs add. "
+        "A design is optimal exactly when that nowhere rises above the limit."
+    )
+    caption += " Only settings that are full may lie above it." * (design.space.capacity is not None)
+    _figure(page, design.plot_sensitivity, "The sensitivity against its limit", caption)
+    page.heading("What another budget or coarser steps would cost")
     caption = (
         "The efficiency of each run, against the design before rounding. Precision also grows with the runs."
     )
-    caption += " Limits on replicates and gaps are left out here." * bool(set(config.exact) - {"method"})
+    limited = {"max_replicates", "min_gap"} & set(config.exact)
+    caption += " Limits on replicates and gaps are left out here." * bool(limited)
     _figure(page, lambda: _rounding(design, config), "Efficiency against runs and steps", caption)
 
-    if found.fit is not None:
-        page.heading("The pilot")
-        page.table(found.fit._summary())
-        if isinstance(theta := design.theta, Bootstrap):
-            page.paragraph(
-                f"The bootstrap has {counted(len(theta.matrix), 'draw')}, {found.fit._pilot.resampling}. "
-                f"Left out: {theta.separated:,} separated, and {theta.failed:,} that did not converge."
-            )
-    _repetition(page, config)
-    return page.text()
 
+def _plots() -> Any:
+    """They load matplotlib."""
+    from ..report import plots
 
-def _purpose(found: Findings) -> str:
-    design, final = found.design, found.exact or found.design
-    runs = (
-        "shares the runs among"
-        if found.exact is None
-        else f"puts {counted(int(found.exact.counts.sum()), 'run')} at"
-    )
-    text = f"This design {runs} {counted(len(final.points), 'setting')}, and aims to be the one that "
-    text += f"{_AIMS[design.criterion.name]} most precisely."
-    if design.existing is not None:
-        text += f" It counts the {counted(int(design.existing[1].sum()), 'run')} already made."
-    if isinstance(design.theta, np.ndarray):
-        source = "the config's values" if found.fit is None else "the pilot's estimates"
-        return f"{text} It takes {source} of the parameters to be right."
-    values = "the prior" if isinstance(design.theta, Prior) else counted(len(design.theta.matrix), "draw")
-    return f"{text} {_OVER[design.robust]} {values} of the parameters."
-
-
-def _bound(found: Findings) -> str:
-    bound = min(found.design.efficiency_bound * (1.0 if found.exact is None else found.exact.efficiency), 1.0)
-    saving = f"{np.ceil((1 - bound) * 1e6) / 1e4:g}%"
-    text = (
-        f"If the model holds, it is at least {percent_at_least(bound)} efficient: no design on this region "
-        f"could reach the same precision and save more than {saving} of the runs. "
-    )
-    if (design := found.design).proved:
-        return text + "That bound is proved for every setting in the region."
-    text += (
-        "That bound was found by search, which covers the region widely but could miss a very narrow peak."
-    )
-    text += " It left out some combinations of levels or pieces of the region." * (not design.exhaustive)
-    return text + (design._obstacle and f" It is not proved: {design._obstacle}.")
+    return plots
 
 
 def _figure(page: Page, draw: Callable[[], Any], name: str, caption: str) -> None:
@@ -152,17 +244,17 @@ def _figure(page: Page, draw: Callable[[], Any], name: str, caption: str) -> Non
         page.warning(f"{name} could not be drawn. {error}")
 
 
-def _precision(page: Page, exact: ExactDesign, fit: Fit | None) -> None:
-    sigma, title = None if fit is None else fit.sigma, "The standard errors that these runs should give"
+def _precision(page: Page, exact: ExactDesign, sigma: float | None) -> None:
+    title = "The standard errors that these runs should give, for the factors in their own units"
     if sigma is None and needs_sigma(exact.model):
         sigma, title = 1.0, f"{title}, if the errors' standard deviation is 1"
     names, errors = list(exact._names or ()), list(exact.standard_errors(sigma=sigma))
     if isinstance(exact.criterion, COptimality):
         names = ["the chosen quantity", *names]
         errors = [exact.standard_errors(target=exact.criterion, sigma=sigma), *errors]
-    cells = [f"{error:.3g}" if np.isfinite(error) else "not estimable" for error in errors]
-    title += "." if isinstance(exact.theta, np.ndarray) else ", as medians over the parameters' values."
-    page.heading("How precise it is")
+    cells = [significant(error) if np.isfinite(error) else "not estimable" for error in errors]
+    title += ", as medians over the parameters' values." if isinstance(exact.theta, Draws | Prior) else "."
+    page.heading("Standard errors")
     page.table(Summary(title, [("parameter", names), ("standard error", cells)]))
 
 

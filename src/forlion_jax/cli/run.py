@@ -13,14 +13,15 @@ from ..api.results import Design, ExactDesign
 from ..api.study import Study
 from ..backend.settings import entry_point
 from ..base import limits
-from ..base.checks import choice, whole
+from ..base.checks import choice, number, whole
 from ..base.errors import DesignError
 from ..exact.grid import Grid
 from ..exact.rules import Rules
 from ..files.sheets import read_sheets
 from ..files.writing import table_bytes, write_together
 from .config import Config, read_config
-from .report import Findings, report
+from .findings import Findings, findings, run_sheet
+from .report import report
 from .steps import Steps, parameters
 
 UNFINISHED = "interrupted.json"
@@ -31,15 +32,15 @@ def run(config_path: Path, out: Path | None, with_report: bool) -> bool:
     with Steps() as steps:
         config = read_config(config_path)
         check_before_solving(config, out)
-        fit, theta, existing = parameters(config, steps)
+        fit, theta = parameters(config, steps)
         steps.begin("Finding the design")
         optimal = None
         try:
             optimal = optimal_design(
-                config.model, config.space, theta, existing=existing, n=config.runs, **config.solver
+                config.model, config.space, theta, existing=config.existing, n=config.runs, **config.solver
             )
-            found = _finished(config, fit, optimal, steps)
-            shown = [str(result) for result in (fit, found.design, found.exact) if result is not None]
+            found = findings(config, fit, optimal, steps)
+            shown = [found.text()]
             if out is not None:
                 shown.append(_write(config, found, out, with_report, steps))
         except KeyboardInterrupt as interrupt:
@@ -49,21 +50,13 @@ def run(config_path: Path, out: Path | None, with_report: bool) -> bool:
     return optimal.converged
 
 
-def _finished(config: Config, fit: Fit | None, optimal: Design, steps: Steps) -> Findings:
-    design, exact = optimal if config.simplify is None else optimal.simplify(config.simplify), None
-    if config.runs is not None:
-        steps.begin("Rounding it to whole runs")
-        exact = exact_design(design, config.runs, grid=config.grid, seed=config.seed, **config.exact)
-    return Findings(fit, optimal, design, exact, steps.warnings)
-
-
 def _write(config: Config, found: Findings, out: Path, with_report: bool, steps: Steps) -> str:
     files: dict[str, str | bytes] = {
         "design.json": found.design._json(),
         "design.csv": table_bytes(found.design.to_frame()),
     }
     if found.exact is not None:
-        files["runs.csv"] = table_bytes(_run_sheet(found.exact, config))
+        files["runs.csv"] = table_bytes(run_sheet(found.exact, config))
     if with_report:
         steps.begin("Drawing the report")
         files["report.html"] = report(config, found)
@@ -87,16 +80,6 @@ def _rescue(design: Design | None, out: Path | None) -> None:
         )
 
 
-def _run_sheet(exact: ExactDesign, config: Config) -> Any:
-    """With a pilot, it has that pilot's columns, to be filled in."""
-    sheet, pilot = exact.run_sheet(config.seed), config.pilot or {}
-    if isinstance(pilot.get("trials"), str):
-        sheet[pilot["trials"]] = 1
-    for name in pilot.get("responses", ()):
-        sheet[name] = None
-    return sheet
-
-
 @entry_point
 def check_before_solving(config: Config, out: Path | None) -> None:
     theta = np.ones(len(config.model.parameters or ())) if config.pilot else config.theta
@@ -105,6 +88,7 @@ def check_before_solving(config: Config, out: Path | None) -> None:
     )
     grid, rules = Grid(study.region, config.grid), dict(config.exact)
     choice("method", rules.pop("method", METHODS[0]), METHODS)
+    number("`effort`", rules.get("effort", 1), positive=True)
     Rules(grid, 1, rules.get("max_replicates"), rules.get("min_gap"))
     if config.runs is not None and config.existing is None:
         enough_runs(study, config.runs)
@@ -139,7 +123,7 @@ def _holds_results(out: Path, config: Config) -> bool:
         rows = read_sheets(out / "runs.csv")[""].rows
     except (DesignError, LookupError):
         return True  # it is not as it was written
-    own = {*factors, "run", (config.pilot or {}).get("trials")}
+    own = {*factors, "run", config.pilot and config.pilot.options.get("trials")}
     return any(
         cell and name not in own
         for _, cells in rows[1:]

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from ..api.fit import fit
 from ..api.fitted import Fit
-from .config import THE_PILOT, Config
+from .config import Config
 
 
 class Steps:
@@ -41,13 +41,10 @@ class Steps:
             print(f"{step}...", file=sys.stderr, flush=True)
 
 
-def parameters(config: Config, steps: Steps) -> tuple[Fit | None, Any, Any]:
-    """The fit, if there is a pilot; theta; and the runs already made."""
-    if config.pilot is None:
-        return None, config.theta, config.existing
+def parameters(config: Config, steps: Steps) -> tuple[Fit | None, Any]:
+    """The fit, if there is a pilot, and theta."""
+    if (pilot := config.pilot) is None:
+        return None, config.theta
     steps.begin("Fitting the pilot")
-    options = dict(config.pilot)
-    draws = options.pop("bootstrap", 0)
-    fitted = fit(config.model, config.space, options.pop("file"), **options)
-    theta = fitted.bootstrap(draws, config.seed) if draws else fitted
-    return fitted, theta, fitted.runs if config.existing is THE_PILOT else config.existing
+    fitted = fit(config.model, config.space, list(pilot.tables.values()), config.responses, **pilot.options)
+    return fitted, fitted.bootstrap(pilot.bootstrap, config.seed) if pilot.bootstrap else fitted

@@ -103,7 +103,7 @@ def _triangle(space: Space, points: np.ndarray, amounts: np.ndarray, name: str, 
     """A mixture of three. Each corner has as much of one part as the others' low ends leave."""
     region, corners = Region(space), np.array([[0, 0], [1, 0], [0.5, 0.75**0.5]])
     figure, (axes,) = canvas(1, 1, 7, 5.2)
-    room = max(1 - region.low.sum(), 1e-12)
+    room = max(space.total - region.low.sum(), 1e-12 * space.total)
     x, y = np.meshgrid(np.linspace(-0.01, 1.01, 401), np.linspace(-0.01, 0.88, 401))
     shares = np.column_stack([x.ravel(), y.ravel(), np.ones(x.size)]) @ np.linalg.inv(
         np.c_[corners, np.ones(3)]
@@ -159,7 +159,7 @@ def _outline(axes: Any, space: Space) -> None:
             ((every >= low) & (every <= high)).all(axis=1) & _inside(space, region.clipped(every, every)),
         )
         if space.mixture:
-            axes.axline((0, 1), slope=-1, color="0.4", linewidth=0.9)
+            axes.axline((0, space.total), slope=-1, color="0.4", linewidth=0.9)
         return
     combinations = region.combinations(2**15 if not region.continuous else 64, np.random.default_rng(0))
     origins = region.join(np.tile(region.low, (len(combinations), 1)), combinations)

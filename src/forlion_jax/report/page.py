@@ -18,6 +18,8 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1c2530; background: #fff; m
   margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
 h1 { font-size: 1.7rem; line-height: 1.3; }
 h2 { font-size: 1.2rem; margin-top: 2.4rem; padding-bottom: .2rem; border-bottom: 1px solid #d5dce3; }
+.part { font-size: 1.45rem; margin-top: 4rem; border-bottom: 2px solid #1c2530; }
+.lead { font-size: 1.1rem; font-weight: 600; }
 .table { overflow-x: auto; }
 table { border-collapse: collapse; font-size: .92rem; font-variant-numeric: tabular-nums;
   overflow-wrap: normal; }
@@ -39,6 +41,13 @@ class Page:
 
     def heading(self, text: str) -> None:
         self._parts.append(_tag("h2", text))
+
+    def part(self, text: str) -> None:
+        """It sets off all that follows."""
+        self._parts.append(_tag("h2", text, ' class="part"'))
+
+    def lead(self, text: str) -> None:
+        self._parts.append(_tag("p", text, ' class="lead"'))
 
     def paragraph(self, text: str) -> None:
         self._parts.append(_tag("p", text))

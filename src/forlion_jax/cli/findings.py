@@ -1,0 +1,113 @@
+"""What a run has found, and the run sheet that comes of it."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from ..api.exact import exact_design
+from ..api.fitted import Fit
+from ..api.results import Design, ExactDesign
+from ..api.score import evaluate
+from ..backend.settings import entry_point
+from ..parameters.draws import Draws
+from ..parameters.prior import Prior
+from ..report.tables import Summary, at_least, counted, exact_cells, rounded_cells
+from .config import Config
+from .power import Outlook, outlook
+from .steps import Steps
+
+_NEGLIGIBLE = 1e-6  # as a loss of efficiency
+
+
+class Findings(NamedTuple):
+    """`optimal` is `design` before it was simplified, and `bound` is on the efficiency of what is to be run."""
+
+    fit: Fit | None
+    optimal: Design
+    design: Design
+    exact: ExactDesign | None
+    bound: float
+    outlook: Outlook | None
+    warnings: Sequence[str]
+
+    def runs(self) -> Summary:
+        """The exact design's table, alone."""
+        assert self.exact is not None
+        title = f"{counted(int(self.exact.counts.sum()), 'run')} at {counted(len(self.exact.points), 'setting')}"
+        if self.exact.existing is not None:
+            title += f", to add to the {int(self.exact.existing[1].sum()):,} already made"
+        return Summary(title, self.exact._table("runs", exact_cells(self.exact.counts), self.exact.grid))
+
+    def text(self) -> str:
+        """For the terminal."""
+        parts = [] if self.fit is None else [str(self.fit)]
+        if self.exact is None or self.outlook is None:
+            return "\n".join([*parts, str(self.design)])
+        design, power = self.design, self.outlook.power
+        notes = [
+            "" if self.fit is not None else design._theta_line(),
+            f"{design._label()}-efficiency {at_least(self.bound)}, {design._grounds()}",
+            design._obstacle and f"Not proved: {design._obstacle}.",
+            self.note(),
+        ]
+        parts += [self.runs()._replace(notes=notes).text(), power.text() * bool(power.title)]
+        parts.append(f"CAUTION: {self.outlook.caution}\n" * bool(self.outlook.caution))
+        return "\n".join(filter(None, parts))
+
+    def note(self) -> str:
+        """Why the design did not converge, or else what the design to be run has to say."""
+        return (self.exact if self.exact is not None and self.optimal.converged else self.optimal)._note
+
+
+def findings(config: Config, fit: Fit | None, optimal: Design, steps: Steps) -> Findings:
+    design = optimal if config.simplify is None else optimal.simplify(config.simplify)
+    if config.runs is None:
+        return Findings(fit, optimal, design, None, design.efficiency_bound, None, steps.warnings)
+    steps.begin("Rounding it to whole runs")
+    exact = exact_design(design, config.runs, grid=config.grid, seed=config.seed, **config.exact)
+    if not {"min_gap", "max_replicates"} & set(config.exact):
+        exact = _as_printed(exact)
+    steps.begin("Working out the power")
+    expected = outlook(exact, config.wishes, fit, config.seed)
+    return Findings(fit, optimal, design, exact, _bound(design, exact), expected, steps.warnings)
+
+
+def run_sheet(exact: ExactDesign, config: Config) -> Any:
+    """With the columns that a pilot needs, to be filled in."""
+    sheet = exact.run_sheet(config.seed)
+    if config.pilot and isinstance(trials := config.pilot.options.get("trials"), str):
+        sheet[trials] = 1
+    for name in config.responses:
+        sheet[name] = None
+    return sheet
+
+
+@entry_point
+def _as_printed(exact: ExactDesign) -> ExactDesign:
+    """Without a step, a setting has more digits than any device. They go where that costs nothing."""
+    study, points = exact._study(), exact.points.copy()
+    region = study.region
+    for j, low, high in zip(region.continuous, region.low, region.high, strict=True):
+        if exact.space.names[j] not in exact.grid:
+            points[:, j] = np.clip(np.array(rounded_cells(points[:, j], high - low), float), low, high)
+    points = np.where(region.feasible(points)[:, None], points, exact.points)
+    if (points == exact.points).all():
+        return exact
+    before, after = (study.value(own, exact._shares()) for own in (exact.points, points))
+    if after < before - _NEGLIGIBLE * study.size:
+        return exact
+    points, rows = np.unique(points, axis=0, return_inverse=True)
+    counts = np.bincount(rows.ravel(), exact.counts).astype(int)
+    return eqx.tree_at(lambda own: (own.points, own.counts), exact, (points, counts))
+
+
+def _bound(design: Design, exact: ExactDesign) -> float:
+    """Runs that are themselves optimal, as an orthogonal array's are, show it by their own sensitivity."""
+    bound = min(design.efficiency_bound * exact.efficiency, 1.0)
+    if 1 - 10 * _NEGLIGIBLE < bound < 1 and not isinstance(design.theta, Draws | Prior):
+        aim: dict[str, Any] = {"criterion": design.criterion, "existing": design.existing}
+        own = evaluate(exact._study().model, design.space, design.theta, exact._settings(), exact.counts, **aim)
+        return 1.0 if own.efficiency_bound > 1 - 1e-10 else bound
+    return bound

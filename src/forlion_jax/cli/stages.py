@@ -1,0 +1,155 @@
+"""The way back: the run sheet's response columns, and earlier stages as a pilot and as runs already made."""
+
+import re
+from collections import Counter
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..api.load import load
+from ..base.checks import instance, whole
+from ..base.errors import DesignError, warn
+from ..files.table import Table
+from ..inference.observations import counts_in, response_names
+from ..models.base import Model
+from ..space.region import Region
+from ..space.space import Space
+from .designs import read_design
+from .entries import Folder, Section, checked_table
+
+_LEFT_SIDE = re.compile(r"\s*(?:cbind\(([^()~]+)\)|([^~]+?))\s*~")
+
+
+class Pilot(NamedTuple):
+    """`tables` goes by file and sheet, and `options` holds the other arguments of a fit."""
+
+    tables: dict[tuple[Path, str | None], Table]
+    options: Section
+    bootstrap: int
+
+
+def responses_of(section: Section, pilot: Any, model: Model, space: Space) -> tuple[str, ...]:
+    """As the pilot names them, or [model], or the left side of its formula."""
+    given = pilot.get("responses") if isinstance(pilot, dict) else None
+    given = section.get("response") if given is None else given
+    formula = section.get("formula", section.get("mean"))
+    if given is None:
+        several = isinstance(formula, list) and len(formula) > 1 and not hasattr(model, "link")
+        given = [f"response{j}" for j in range(1, len(formula) + 1)] if several else ["response"]  # type: ignore[arg-type]
+        if isinstance(formula, str) and (left := _LEFT_SIDE.match(formula)):
+            given = [name.strip(" `") for name in (left[1].split(",") if left[1] else [left[2]])]
+            given = list(dict.fromkeys(filter(None, given))) or ["response"]
+        taken = {name.strip().lower() for name in (*space.names, "run")}
+        given = [f"measured {name}" if name.lower() in taken else name for name in given]
+    if "run" in (responses := response_names(given, space)):
+        raise DesignError("The response 'run' is named like a column of the output. Rename it.")
+    return responses
+
+
+def read_pilot(entry: Any, responses: tuple[str, ...], space: Space, folder: Folder) -> Pilot | None:
+    if entry is None:
+        return None
+    entry = entry if isinstance(entry, dict) else {"file": entry}
+    options = ["trials", "categories", "start"]
+    checked_table("`pilot`", entry, ["file", "responses", *options, "sheet", "bootstrap"], ["file"])
+    tables: dict[tuple[Path, str | None], Table] = {}
+    for own in _files("`pilot`", {key: entry[key] for key in ("file", "sheet") if key in entry}, [], folder):
+        table = Table(own["file"], [*space.names, *responses], own.get("sheet"), doubts="responses")
+        tables[own["file"].resolve(), own.get("sheet")] = table
+        if table.has(responses[0]) and not any(table._cells(responses[0])):
+            raise DesignError(f"{table.what} has no results yet. Fill in its column {responses[0]!r}.")
+        trials = entry.get("trials")
+        if isinstance(trials, int) and trials > 1 and table.has("run") and table.numbers(responses[0]).max() <= 1:
+            warn(
+                f"Each row of {table.what} counts as {trials} trials, and none has more than one success. If a "
+                "row is one unit, give each file a column of trials, and name it as `trials`."
+            )
+    bootstrap = whole("`bootstrap`, the number of resamples,", entry.get("bootstrap", 0), 0)
+    return Pilot(tables, {key: entry[key] for key in options if key in entry}, bootstrap)
+
+
+def read_existing(
+    entry: Any, pilot: Pilot | None, responses: tuple[str, ...], model: Model, space: Space, folder: Folder
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The points and counts of all its files."""
+    if entry is None:
+        return None
+    stages, saved = [], {}
+    for own in _files("`existing`", entry, ["counts"], folder):
+        instance("`counts`", own.get("counts", ""), str, "the name of a column")
+        path, sheet = own["file"], own.get("sheet")
+        fitted = [
+            table
+            for (file, its_sheet), table in (pilot.tables if pilot else {}).items()
+            if file == path.resolve() and sheet in (None, its_sheet) and "counts" not in own
+        ]
+        if pilot and fitted:
+            stages += [_units(table, pilot.options.get("trials"), responses, model, space) for table in fitted]
+            continue
+        points, counts = read_design(path, space, own.get("counts"), sheet, "`counts`", responses, made=True)
+        if isinstance(points, dict):
+            points, saved[len(stages)] = _in(space, points, path), path
+        stages.append((points, counts))
+    for index, path in saved.items() if len(stages) > 1 else ():
+        _check_counted_once(path, space, stages[:index] + stages[index + 1 :])
+    points, counts = map(np.concatenate, zip(*stages, strict=True))
+    distinct, rows = np.unique(points, axis=0, return_inverse=True)
+    return distinct, np.bincount(rows.ravel(), counts)
+
+
+def _files(what: str, given: Any, keys: list[str], folder: Folder) -> list[Section]:
+    """A file, or a table with `file`; or a list of those, in either place. Each `file` becomes a path."""
+    outer = given if isinstance(given, dict) else {"file": given}
+    checked_table(what, outer, ["file", "sheet", *keys], ["file"])
+    if not (listed := outer["file"] if isinstance(outer["file"], list) else [outer["file"]]):
+        raise DesignError(f"{what} lists no file. Name one, or leave it out.")
+    found: dict[tuple[Path, Any], Section] = {}
+    for item in listed:
+        inner = item if isinstance(item, dict) else {"file": item}
+        own = outer | checked_table(what, inner, ["file", "sheet", *keys], ["file"])
+        instance("`sheet`", own.get("sheet", ""), str, "the name of a sheet")
+        path = folder.file(f"Each file of {what}", own["file"])
+        if (key := (path.resolve(), own.get("sheet"))) in found:
+            raise DesignError(f"{what} lists {path} twice, so its runs would count twice. List it once.")
+        found[key] = own | {"file": path}
+    return list(found.values())
+
+
+def _units(
+    table: Table, trials: Any, responses: tuple[str, ...], model: Model, space: Space
+) -> tuple[np.ndarray, np.ndarray]:
+    """A pilot's row may hold many."""
+    points = np.column_stack([table.coordinates(name, factor) for name, factor in space.factors.items()])
+    if isinstance(trials, str):
+        return points, counts_in(table, trials)
+    if len(responses) > 1 and hasattr(model, "link"):
+        return points, np.sum([counts_in(table, name) for name in responses], axis=0)
+    return points, np.full(len(table), 1.0 if trials is None else whole("`trials`", trials, 1))
+
+
+def _in(space: Space, settings: dict[str, np.ndarray], path: Path) -> np.ndarray:
+    if missing := [name for name in space.names if name not in settings]:
+        raise DesignError(f"{path} has no factor {missing[0]!r}. Give a table with a column for each factor.")
+    return Region(space).coordinates(settings)
+
+
+def _check_counted_once(path: Path, space: Space, others: list[tuple[np.ndarray, np.ndarray]]) -> None:
+    """A saved design brings the runs that it was made beside."""
+
+    def tally(*stages: tuple[np.ndarray, np.ndarray]) -> Counter[tuple[float, ...]]:
+        total = Counter[tuple[float, ...]]()
+        for points, counts in stages:
+            for point, count in zip(points.tolist(), counts, strict=True):
+                total[tuple(point)] += count
+        return total
+
+    if (design := load(path)).existing is None:
+        return
+    points = _in(space, Region(design.space).decode(design.existing[0]), path)
+    brought = tally((points, design.existing[1]))
+    if brought <= tally(*others) or any(tally(other) <= brought for other in others):
+        raise DesignError(
+            f"{path} includes earlier runs that `existing` also lists, so they would count twice. "
+            "Leave out the earlier files, or list each stage's runs.csv."
+        )
