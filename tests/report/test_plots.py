@@ -9,6 +9,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
 
 import forlion_jax as fl
+from forlion_jax.report import fonts, maps, plots
 
 LONG = {
     "Temperature of the second bath, $ per °C": fl.Continuous(-1234.5, 98765.4),
@@ -117,3 +118,39 @@ def test_the_boundary_is_drawn(monkeypatch):
     blend = fl.optimal_design(fl.GLM.from_formula("0 + a + b + c", mixture, "identity"), mixture, [0, 0, 0])
     for figure in (design.plot(), design.plot_sensitivity(), blend.plot(), blend.plot_sensitivity()):
         check_labels(figure, monkeypatch)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_earlier_runs_are_drawn_even_outside_the_region(count, monkeypatch):
+    space = fl.Space(dict.fromkeys("abc"[:count], fl.Continuous(0, 1)))
+    earlier = np.full((1, count), 3.0), np.array([2.0])
+    figure = maps.design(space, np.eye(count), np.ones(count) / count, np.ones(count, int), earlier)
+    (marks,) = (line for line in figure.axes[0].lines if line.get_marker() == "s")
+    assert marks.get_xdata().tolist() == [3]
+    assert figure.axes[0].get_xlim()[1] > 3
+    check_labels(figure, monkeypatch)
+
+
+@pytest.mark.parametrize(("terms", "others"), [(2, 0), (9, 0), (8, 28), (60, 0)])
+@pytest.mark.slow
+def test_a_map_of_correlations(terms, others, monkeypatch):
+    names = [f"temperature:catalyst {j}" for j in range(terms + others)]
+    matrix = np.random.default_rng(0).random((terms, terms + others))
+    check_labels(plots.correlations(names[:terms], names[terms:], matrix), monkeypatch)
+
+
+def test_other_scripts_use_a_font_of_the_systems(monkeypatch):
+    def figure():
+        return plots.fraction_of_design_space(np.arange(2), np.ones(2), "温度と圧力")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(fonts, "families_for", lambda characters: ([], characters))
+        with pytest.warns(UserWarning, match="No font on this system") as caught:
+            figure().image("png")
+        assert len({str(warning.message) for warning in caught}) == 1
+        assert "温度と圧力</text>" in figure().image("svg").decode()
+    if fonts.families_for(frozenset("温度と圧力"))[1]:
+        pytest.skip("No Japanese font is installed")
+    drawn = figure().image("svg").decode()
+    assert "</text>" not in drawn
+    assert "LastResort" not in drawn
