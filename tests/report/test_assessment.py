@@ -19,7 +19,9 @@ CODED = "I(t**2) + t * year + t * C(g, Sum)"
 def sheet(model, space, points, counts, theta=None):
     """These very runs, as an exact design."""
     given = fl.evaluate(model, space, theta, points, counts)
-    fields = {name: value for name, value in vars(given).items() if name in fl.ExactDesign.__dataclass_fields__}
+    fields = {
+        name: value for name, value in vars(given).items() if name in fl.ExactDesign.__dataclass_fields__
+    }
     return fl.ExactDesign(**fields, counts=np.asarray(counts), efficiency=1.0, grid={})
 
 
@@ -66,7 +68,9 @@ def test_given_values_are_tested_as_coded_effects(uneven):
     t, year, q, r = *points.T[:2], points[:, 2] == 1, points[:, 2] == 2
     named = {"Intercept": t**0, "t": t, "year": year, "t:year": t * year, "I(t**2)": t**2}
     named |= {"g[T.q]": q, "g[T.r]": r, "t:g[T.q]": t * q, "t:g[T.r]": t * r}
-    mean = sum(named[name.replace(" ", "")] * value for name, value in zip(model.parameters, theta, strict=True))
+    mean = sum(
+        named[name.replace(" ", "")] * value for name, value in zip(model.parameters, theta, strict=True)
+    )
     found = {term.name: term.power for term in assessment.term_power(None, 200.0, 0.05)}
     for name, theirs in {"year": "year", "g": "C(g, Sum)", "t:year": "t:year"}.items():
         own = np.arange(9)[matrix.design_info.term_name_slices[theirs]]
@@ -84,7 +88,9 @@ def test_correlations_are_those_of_the_coded_columns(uneven):
     assert found[year, names.index("t:year")] == pytest.approx(abs(frame["year"].corr(frame["t:year"])))
     # With a factor of several levels, it is the multiple correlation.
     residual = np.linalg.lstsq(frame.iloc[:, :3], frame["t"])[1].item()
-    assert found[t, names.index("g")] ** 2 == pytest.approx(1 - residual / (frame["t"].var(ddof=0) * len(frame)))
+    assert found[t, names.index("g")] ** 2 == pytest.approx(
+        1 - residual / (frame["t"].var(ddof=0) * len(frame))
+    )
     assert omitted == ["year:g"]
 
 

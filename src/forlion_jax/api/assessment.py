@@ -135,7 +135,9 @@ class Assessment:
         pairs = list(itertools.combinations(sorted(mains.values(), key=lambda e: min(e.factors)), 2))
         rows = self._rows / np.sqrt(self._counts)[:, None]
         return {
-            f"{a.name}:{b.name}": (self._rows[:, a.columns, None] * rows[:, None, b.columns]).reshape(len(rows), -1)
+            f"{a.name}:{b.name}": (self._rows[:, a.columns, None] * rows[:, None, b.columns]).reshape(
+                len(rows), -1
+            )
             for a, b in pairs * (len(pairs) <= _MOST_PAIRS)
             if a.factors | b.factors not in present
         }

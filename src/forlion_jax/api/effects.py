@@ -54,10 +54,15 @@ class Effects:
     def __init__(self, study: Posing) -> None:
         self._local, self._region = cast(Linked, study.local), study.region
         self._sample = sample_points(study.region, 256 + 2 * study.size)
-        self.basis, self.tied = np.eye(study.size), frozenset(map(study.space.names.index, study.space.mixture))
+        self.basis, self.tied = (
+            np.eye(study.size),
+            frozenset(map(study.space.names.index, study.space.mixture)),
+        )
         reads = self._reads()
         terms = [
-            _Term(name, list(own), frozenset(np.flatnonzero(reads[:, own].any(axis=1)).tolist()), _degree(name))
+            _Term(
+                name, list(own), frozenset(np.flatnonzero(reads[:, own].any(axis=1)).tolist()), _degree(name)
+            )
             for name, own in study.model._terms.items()
         ]
         if all(term.factors for term in terms) and study.rank == 1:
@@ -119,19 +124,25 @@ class Effects:
         def is_within(other: _Term) -> bool:
             if other.degree[0] < 0 or term.degree[0] < 0:  # the terms that make up the intercept come first
                 return not other.factors or (other.factors <= varied and other.degree < term.degree)
-            return other.factors < term.factors or (other.factors == term.factors and other.degree < term.degree)
+            return other.factors < term.factors or (
+                other.factors == term.factors and other.degree < term.degree
+            )
 
         lower = [j for other in terms if is_within(other) for j in other.columns]
         points, weights = self._nodes(varied)
         used = np.flatnonzero(self.basis[:, [*lower, *term.columns]].any(axis=1))
-        rows = np.concatenate([self.rows(points[i : i + 2048])[..., used] for i in range(0, len(points), 2048)])
+        rows = np.concatenate(
+            [self.rows(points[i : i + 2048])[..., used] for i in range(0, len(points), 2048)]
+        )
         finite = np.isfinite(rows).all(axis=(1, 2))  # constraints may keep the region from the others
         roots = np.sqrt(weights[finite] / weights[finite].sum()).repeat(rows.shape[1])[:, None]
         rows = rows[finite].reshape(-1, len(used))
         known, own = rows @ self.basis[used][:, lower], rows @ self.basis[used][:, term.columns]
         explained = np.linalg.lstsq(roots * known, roots * own, rcond=1e-10)[0]
         scales = _scales(values := own - known @ explained)
-        self.basis[:, term.columns] = (self.basis[:, term.columns] - self.basis[:, lower] @ explained) / scales
+        self.basis[:, term.columns] = (
+            self.basis[:, term.columns] - self.basis[:, lower] @ explained
+        ) / scales
         return Effect(term.name, term.columns, term.factors, values / scales)
 
     def _nodes(self, varied: Collection[int]) -> Nodes:

@@ -83,7 +83,9 @@ def read_config(path: Path) -> Config:
     if "runs" not in design and (idle := [key for key in _EXACT_KEYS[1:] if key in design]):
         raise DesignError(f"`{idle[0]}` is for whole runs. Add `runs` to [design], or leave it out.")
     if "runs" not in design and "power" in document:
-        raise DesignError("Power depends on the number of runs. Add `runs` to [design], or leave out [power].")
+        raise DesignError(
+            "Power depends on the number of runs. Add `runs` to [design], or leave out [power]."
+        )
     responses = responses_of(document["model"], known.get("pilot"), model, space)
     pilot = read_pilot(known.get("pilot"), responses, space, folder)
     return Config(

@@ -18,7 +18,14 @@ from ..space.space import Space
 
 
 def read_design(
-    path: Path, space: Space, column: str | None, sheet: str | None, option: str, responses: Collection[str] = (), *, made: bool = False
+    path: Path,
+    space: Space,
+    column: str | None,
+    sheet: str | None,
+    option: str,
+    responses: Collection[str] = (),
+    *,
+    made: bool = False,
 ) -> tuple[Any, np.ndarray]:
     """The distinct settings and their weights or counts.
 

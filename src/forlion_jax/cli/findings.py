@@ -35,7 +35,9 @@ class Findings(NamedTuple):
     def runs(self) -> Summary:
         """The exact design's table, alone."""
         assert self.exact is not None
-        title = f"{counted(int(self.exact.counts.sum()), 'run')} at {counted(len(self.exact.points), 'setting')}"
+        title = (
+            f"{counted(int(self.exact.counts.sum()), 'run')} at {counted(len(self.exact.points), 'setting')}"
+        )
         if self.exact.existing is not None:
             title += f", to add to the {int(self.exact.existing[1].sum()):,} already made"
         return Summary(title, self.exact._table("runs", exact_cells(self.exact.counts), self.exact.grid))
@@ -108,6 +110,8 @@ def _bound(design: Design, exact: ExactDesign) -> float:
     bound = min(design.efficiency_bound * exact.efficiency, 1.0)
     if 1 - 10 * _NEGLIGIBLE < bound < 1 and not isinstance(design.theta, Draws | Prior):
         aim: dict[str, Any] = {"criterion": design.criterion, "existing": design.existing}
-        own = evaluate(exact._study().model, design.space, design.theta, exact._settings(), exact.counts, **aim)
+        own = evaluate(
+            exact._study().model, design.space, design.theta, exact._settings(), exact.counts, **aim
+        )
         return 1.0 if own.efficiency_bound > 1 - 1e-10 else bound
     return bound

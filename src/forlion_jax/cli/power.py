@@ -52,7 +52,8 @@ class Outlook(NamedTuple):
 def read_wishes(section: Any, model: Model, has_pilot: bool) -> Wishes:
     checked_table("[power]", section, ["sigma", "effect", "effects", "alpha"])
     sigma, effect = (
-        number(f"`{key}`", section[key], positive=True) if key in section else None for key in ("sigma", "effect")
+        number(f"`{key}`", section[key], positive=True) if key in section else None
+        for key in ("sigma", "effect")
     )
     if sigma is not None and not needs_sigma(model):
         raise DesignError("This model has a variance of its own. Leave `sigma` out of [power].")
@@ -116,7 +117,9 @@ def _exact_power(
             f"{name!r} cannot change alone, so it is tested as part of {joined}. Give that size as `effect`."
         )
     stated = wishes.effect is not None or bool(wishes.effects)
-    from_theta = not stated and guessed and sigma and isinstance(exact.theta, np.ndarray) and exact.theta.any()
+    from_theta = (
+        not stated and guessed and sigma and isinstance(exact.theta, np.ndarray) and exact.theta.any()
+    )
     usual = wishes.effect or USUAL_EFFECT * (sigma or 1.0)
     changes = None if from_theta else {name: wishes.effects.get(name, usual) for name in names}
     found = assessment.term_power(changes, sigma or 1.0, wishes.alpha)
@@ -164,7 +167,11 @@ def _simulated(
     tests = None if assessment.effects is None else assessment.effects.contrasts()
     result = simulate(exact, _SHEETS, None, sigma, alpha, seed, tests=tests)
     names = shown_names(exact._names, len(assessment.theta))
-    noun, powers = ("parameter", dict(zip(names, result.power, strict=True))) if tests is None else ("term", result._term_power)
+    noun, powers = (
+        ("parameter", dict(zip(names, result.power, strict=True)))
+        if tests is None
+        else ("term", result._term_power)
+    )
     columns = [(noun, list(powers)), ("power", [tables.chance(power) for power in powers.values()])]
     title = f"{_tested(exact, assessment, alpha, noun)}, in {_SHEETS:,} simulated experiments."
     notes = ["One that cannot be fitted detects nothing." * bool(result.failed)]
@@ -183,8 +190,12 @@ def _simulated(
     fitting = f"In {share} of simulated experiments, the model cannot be fitted: {cause}."
     if result.failed < _OFTEN:
         return power, fitting, ""
-    other = "a design for a prior with robust = 'bayes'" if link is None else "a penalised fit such as Firth's"
-    remedy = f"{_enough_runs(exact, sigma, alpha, seed)} Otherwise, use a model with fewer parameters, or {other}."
+    other = (
+        "a design for a prior with robust = 'bayes'" if link is None else "a penalised fit such as Firth's"
+    )
+    remedy = (
+        f"{_enough_runs(exact, sigma, alpha, seed)} Otherwise, use a model with fewer parameters, or {other}."
+    )
     return power, fitting, f"{fitting} {remedy}"
 
 

@@ -4,8 +4,8 @@ import hashlib
 import importlib.metadata
 import platform
 import shlex
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -82,9 +82,15 @@ def _runs(page: Page, config: Config, found: Findings) -> None:
         page.table(Summary("", [("setting", numbers)] * (len(final.space.names) > 2) + list(columns)))
         text = "Make them in the order of runs.csv, which is random, and write each result there, under "
         text += f"{listing(config.responses)}."
-        free = [n for n, f in final.space.factors.items() if isinstance(f, Continuous) and n not in config.grid]
-        page.paragraph(text + f" For settings in your device's steps, give {listing(free)} a `step`." * bool(free))
-    _figure(page, final.plot, "The settings", "The settings on the region, and how much of the budget each gets.")
+        free = [
+            n for n, f in final.space.factors.items() if isinstance(f, Continuous) and n not in config.grid
+        ]
+        page.paragraph(
+            text + f" For settings in your device's steps, give {listing(free)} a `step`." * bool(free)
+        )
+    _figure(
+        page, final.plot, "The settings", "The settings on the region, and how much of the budget each gets."
+    )
 
 
 def _power(page: Page, outlook: Outlook) -> None:
@@ -119,14 +125,23 @@ def _predictions(page: Page, design: Design, outlook: Outlook) -> None:
     mean = {None: "mean", "identity": "mean", "log": "count"}.get(link, "probability")
     summed = design._study().rank > 1
     half, worst = (significant(variances[i] ** 0.5, 2) for i in (len(shares) // 2, -1))
-    subject = "The root of the predictions' summed variance" if summed else f"The standard error of the predicted {mean}"
+    subject = (
+        "The root of the predictions' summed variance"
+        if summed
+        else f"The standard error of the predicted {mean}"
+    )
     text = f"{subject} is {worst}{' standard deviations' * relative} at worst"
     text += "." if half == worst else f", and {half} or less in half of the region."
     averaged = isinstance(design.theta, Draws | Prior) and not outlook.assessment.is_linear
     page.paragraph(text + " That is at the mean of the parameters' values." * averaged)
     name = "prediction variance" + " / error variance" * relative
     caption = "So much of the region has a prediction variance under the curve. A low, flat curve is best."
-    _figure(page, lambda: _plots().fraction_of_design_space(shares, variances, name), "Fraction of design space", caption)
+    _figure(
+        page,
+        lambda: _plots().fraction_of_design_space(shares, variances, name),
+        "Fraction of design space",
+        caption,
+    )
 
 
 def _correlations(page: Page, assessment: Assessment) -> None:
@@ -145,7 +160,11 @@ def _correlations(page: Page, assessment: Assessment) -> None:
 
     noun = "estimates" if assessment.effects is None else "terms"
     text = f"The greatest correlation between two {noun} is {greatest(own, 0)}. Near 1, two are hard to tell apart."
-    text = text if own.max() >= 0.005 else f"The {noun} are uncorrelated, so each is estimated clear of the others."
+    text = (
+        text
+        if own.max() >= 0.005
+        else f"The {noun} are uncorrelated, so each is estimated clear of the others."
+    )
     if omitted and (outside := matrix[:, len(names) :]).max() >= 0.005:
         text += (
             " An interaction that the model leaves out can, if it is real, pass for a term that it is "
@@ -177,7 +196,11 @@ def _guesses(page: Page, found: Findings) -> None:
     draws = _some_draws(design, found.fit)
     page.heading("The guess that it rests on" if draws is None else "What a wrong guess would cost")
     if isinstance(design.theta, np.ndarray):
-        source = "the pilot's estimates" if found.fit else f"these values: {design._theta_line().partition(' ')[2]}"
+        source = (
+            "the pilot's estimates"
+            if found.fit
+            else f"these values: {design._theta_line().partition(' ')[2]}"
+        )
         page.paragraph(f"The design takes the parameters to have {source}.")
     else:
         values = "the prior" if isinstance(design.theta, Prior) else "the draws"
@@ -204,7 +227,9 @@ def _optimality(page: Page, config: Config, found: Findings) -> None:
     if design.proved:
         text += "The bound is proved for every setting in the region."
     else:
-        text += "The bound was found by search, which covers the region widely but could miss a very narrow peak."
+        text += (
+            "The bound was found by search, which covers the region widely but could miss a very narrow peak."
+        )
         text += " It left out some combinations of levels or pieces of the region." * (not design.exhaustive)
         text += design._obstacle and f" It is not proved: {design._obstacle}."
     page.paragraph(text)
@@ -213,7 +238,9 @@ def _optimality(page: Page, config: Config, found: Findings) -> None:
     if exact is None or (exact.efficiency > 1 - 1e-9 and summary.columns[:-1] == found.runs().columns[:-1]):
         page.paragraph(f"It is the design at the top of this page, with {design._value_line()}.")
     else:
-        page.table(summary._replace(notes=[design._value_line(), design._note * (design is not found.optimal)]))
+        page.table(
+            summary._replace(notes=[design._value_line(), design._note * (design is not found.optimal)])
+        )
     caption = (
         "The sensitivity is what one more run at a setting would add, against what the design's runs add. "
         "A design is optimal exactly when that nowhere rises above the limit."

@@ -2,14 +2,12 @@
 
 import sys
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ..api.exact import METHODS, enough_runs, exact_design
-from ..api.fitted import Fit
+from ..api.exact import METHODS, enough_runs
 from ..api.optimal import optimal_design
-from ..api.results import Design, ExactDesign
+from ..api.results import Design
 from ..api.study import Study
 from ..backend.settings import entry_point
 from ..base import limits

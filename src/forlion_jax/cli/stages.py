@@ -60,7 +60,12 @@ def read_pilot(entry: Any, responses: tuple[str, ...], space: Space, folder: Fol
         if table.has(responses[0]) and not any(table._cells(responses[0])):
             raise DesignError(f"{table.what} has no results yet. Fill in its column {responses[0]!r}.")
         trials = entry.get("trials")
-        if isinstance(trials, int) and trials > 1 and table.has("run") and table.numbers(responses[0]).max() <= 1:
+        if (
+            isinstance(trials, int)
+            and trials > 1
+            and table.has("run")
+            and table.numbers(responses[0]).max() <= 1
+        ):
             warn(
                 f"Each row of {table.what} counts as {trials} trials, and none has more than one success. If a "
                 "row is one unit, give each file a column of trials, and name it as `trials`."
@@ -85,7 +90,9 @@ def read_existing(
             if file == path.resolve() and sheet in (None, its_sheet) and "counts" not in own
         ]
         if pilot and fitted:
-            stages += [_units(table, pilot.options.get("trials"), responses, model, space) for table in fitted]
+            stages += [
+                _units(table, pilot.options.get("trials"), responses, model, space) for table in fitted
+            ]
             continue
         points, counts = read_design(path, space, own.get("counts"), sheet, "`counts`", responses, made=True)
         if isinstance(points, dict):

@@ -61,7 +61,9 @@ def efficiencies(values: np.ndarray, weights: np.ndarray, criterion: str) -> Plo
     median = np.quantile(values, 0.5, weights=weights, method="inverted_cdf")
     axes.hist(values, np.linspace(min(values.min(), 0.99), 1, 31), weights=weights, color=INK, rwidth=0.92)
     axes.axvline(median, color=ACCENT, linewidth=1.5)
-    axes.set_title(f"median {percent(median)}, worst {percent(values.min())}, of {len(values):,} draws", size=10)
+    axes.set_title(
+        f"median {percent(median)}, worst {percent(values.min())}, of {len(values):,} draws", size=10
+    )
     percent_axis(axes.xaxis, f"{criterion}-efficiency against each draw's own optimum")
     percent_axis(axes.yaxis, "share of the draws")
     return figure
