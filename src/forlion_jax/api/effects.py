@@ -99,7 +99,7 @@ class Effects:
         return np.array(found)
 
     def _with_intercept(self, terms: list[_Term]) -> list[_Term]:
-        """Terms that sum to a constant, as a mixture's parts do, become an intercept and their differences."""
+        """Terms that sum to a constant, as a mixture's do, become an intercept and their differences."""
         rows = self.rows(self._sample)[:, 0]
         scales = _scales(rows)
         shares = np.linalg.lstsq(rows / scales, np.ones(len(rows)))[0]

@@ -22,7 +22,7 @@ _NEGLIGIBLE = 1e-6  # as a loss of efficiency
 
 
 class Findings(NamedTuple):
-    """`optimal` is `design` before it was simplified, and `bound` is on the efficiency of what is to be run."""
+    """`optimal` is `design` before it was simplified, and `bound` is on the final design's efficiency."""
 
     fit: Fit | None
     optimal: Design

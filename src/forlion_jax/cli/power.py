@@ -65,8 +65,8 @@ def read_wishes(section: Any, model: Model, has_pilot: bool) -> Wishes:
             )
         if sigma is None and not has_pilot:
             raise DesignError(
-                "An effect is in the response's units, so it needs `sigma` in [power]: the standard deviation "
-                "between repeated runs. With sigma = 1, effects are in standard deviations."
+                "An effect is in the response's units, so it needs `sigma` in [power]: the standard "
+                "deviation between repeated runs. With sigma = 1, effects are in standard deviations."
             )
     terms, effects = [name for name in model._terms if name != "Intercept"], {}
     given = section.get("effects", {})
@@ -153,7 +153,7 @@ def _exact_power(
 
 def _least_squares(assessment: Assessment) -> tuple[str, str]:
     if assessment.freedom < 1:
-        text = "The model will fit these runs exactly. None is left to estimate the error, so no term can be tested."
+        text = "No run is left to estimate the error, so the fit will be exact and no term can be tested."
         return text, f"{text} For tests, raise `runs` by 3 or more, or drop terms from the formula."
     left = f"leave {counted(assessment.freedom, 'degree')} of freedom to estimate the error."
     if not assessment.estimates_all:

@@ -159,7 +159,8 @@ def _correlations(page: Page, assessment: Assessment) -> None:
         return f"{shown:.2f}, between {names[row]} and {every[column + offset]}"
 
     noun = "estimates" if assessment.effects is None else "terms"
-    text = f"The greatest correlation between two {noun} is {greatest(own, 0)}. Near 1, two are hard to tell apart."
+    text = f"The greatest correlation among the {noun} is {greatest(own, 0)}. "
+    text += "Near 1, two are hard to tell apart."
     text = (
         text
         if own.max() >= 0.005
@@ -219,9 +220,9 @@ def _optimality(page: Page, config: Config, found: Findings) -> None:
     design, exact = found.design, found.exact
     page.heading("What the efficiency means")
     text = (
-        f"It is the {design._label()}-efficiency, if the model holds, against the best approximate design: one "
-        "that may put any share of the runs at any setting. A design that is 80% efficient needs 1 / 0.8 times "
-        "as many runs for the same precision. "
+        f"It is the {design._label()}-efficiency, if the model holds, against the best approximate design: "
+        "one that may put any share of the runs at any setting. A design that is 80% efficient needs 1 / 0.8 "
+        "times as many runs for the same precision. "
     )
     text += "With few runs, even the best choice of whole runs may fall short of 100%. " * (exact is not None)
     if design.proved:

@@ -67,8 +67,8 @@ def read_pilot(entry: Any, responses: tuple[str, ...], space: Space, folder: Fol
             and table.numbers(responses[0]).max() <= 1
         ):
             warn(
-                f"Each row of {table.what} counts as {trials} trials, and none has more than one success. If a "
-                "row is one unit, give each file a column of trials, and name it as `trials`."
+                f"Each row of {table.what} counts as {trials} trials, and none has more than one success. "
+                "If a row is one unit, give each file a column of trials, and name it as `trials`."
             )
     bootstrap = whole("`bootstrap`, the number of resamples,", entry.get("bootstrap", 0), 0)
     return Pilot(tables, {key: entry[key] for key in options if key in entry}, bootstrap)
