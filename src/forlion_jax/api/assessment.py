@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend.settings import entry_point
+from ..inference import wald
 from ..models.base import Local
 from ..parameters.names import shown_names
 from .effects import Effect, Effects, spread_over
@@ -86,7 +87,7 @@ class Assessment:
             error = _diameter(values @ triangle)  # of the least precise difference between two settings
             distance = np.linalg.solve(triangle, coefficients) if changes is None else change / error
             test = len(columns), self.freedom, alpha
-            power = _power(float(np.square(distance).sum()), *test)
+            power = float(wald.power(np.square(distance).sum(), *test))
             found.append(TermPower(name, change, power, error * _noncentrality(*test) ** 0.5))
         return found
 
@@ -97,7 +98,7 @@ class Assessment:
         It is summed over a model's responses or categories, and is for errors of variance 1 if that is open.
         """
         study = self._study
-        points, weights = spread_over(study.region, 8192 if study.local.smooth else 512)
+        points, weights = spread_over(study.region, 8192)
         each = []
         for part in np.array_split(points, -(-len(points) // 2048)):
             rows = self._roots(part, study.local if self.is_linear else mean_model(study.local))
@@ -191,20 +192,12 @@ def _diameter(points: np.ndarray) -> float:
     return float(pdist(points[outermost]).max(initial=0))
 
 
-def _power(noncentrality: float, count: int, freedom: int, alpha: float) -> float:
-    from scipy.stats import f, ncf
-
-    if noncentrality < 1e-12:
-        return alpha
-    return float(ncf.sf(f.isf(alpha, count, freedom), count, freedom, min(noncentrality, 1e9)))
-
-
 @functools.lru_cache(64)
 def _noncentrality(count: int, freedom: int, alpha: float) -> float:
     """That which has the wanted power."""
     from scipy.optimize import brentq
 
     def excess(root: float) -> float:
-        return _power(root**2, count, freedom, alpha) - WANTED_POWER
+        return float(wald.power(np.square(root), count, freedom, alpha)) - WANTED_POWER
 
     return 0.0 if alpha >= WANTED_POWER else np.inf if excess(3e4) < 0 else brentq(excess, 0, 3e4) ** 2
