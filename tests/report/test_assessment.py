@@ -53,7 +53,7 @@ def test_power_is_that_of_the_coded_factors(uneven):
     found = {term.name: term for term in found}
     slices = matrix.design_info.term_name_slices
     for name, coefficient in {"t": 1, "year": 1, "t:year": 1, "I(t ** 2)": 2}.items():
-        own = next(term for key, term in found.items() if key.replace(" ", "") == name.replace(" ", ""))
+        own = found[name.replace("I(t ** 2)", "t^2")]
         variance = covariance[slices[name], slices[name]].item()
         assert own.power == pytest.approx(f_power(coefficient**2 / variance, 1, freedom), abs=1e-8)
         assert f_power((own.least / 3 * coefficient) ** 2 / variance, 1, freedom) == pytest.approx(0.8)
@@ -83,7 +83,7 @@ def test_correlations_are_those_of_the_coded_columns(uneven):
     names, omitted, found = assessment.correlations()
     frame = pd.DataFrame(matrix, columns=matrix.design_info.column_names)
     t, year = names.index("t"), names.index("year")
-    square = next(i for i, name in enumerate(names) if "**" in name)
+    square = names.index("t^2")
     assert found[t, square] == pytest.approx(abs(frame["t"].corr(frame["I(t ** 2)"])))
     assert found[year, names.index("t:year")] == pytest.approx(abs(frame["year"].corr(frame["t:year"])))
     # With a factor of several levels, it is the multiple correlation.

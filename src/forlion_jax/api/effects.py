@@ -47,7 +47,7 @@ class Effects:
     Attributes:
         basis: the model's rows times this are the centred ones.
         constant: the columns of the intercept.
-        each: the other terms, in the formula's order.
+        each: the other terms, the simplest first.
         tied: the factors that cannot vary alone, as a mixture's parts cannot.
     """
 
@@ -68,9 +68,10 @@ class Effects:
         if all(term.factors for term in terms) and study.rank == 1:
             terms = self._with_intercept(terms)
         self.constant = [j for term in terms if not term.factors for j in term.columns]
-        simplest_first = sorted(terms, key=lambda term: (term.degree[0] >= 0, len(term.factors), term.degree))
-        centred = {term.name: self._centred(term, terms) for term in simplest_first if term.factors}
-        self.each = [centred[term.name] for term in terms if term.factors]
+        terms.sort(
+            key=lambda term: (term.degree[0] >= 0, len(term.factors), term.degree, sorted(term.factors))
+        )
+        self.each = [self._centred(term, terms) for term in terms if term.factors]
 
     @property
     def are_plain(self) -> bool:
@@ -143,7 +144,7 @@ class Effects:
         self.basis[:, term.columns] = (
             self.basis[:, term.columns] - self.basis[:, lower] @ explained
         ) / scales
-        return Effect(term.name, term.columns, term.factors, values / scales)
+        return Effect(shown_term(term.name), term.columns, term.factors, values / scales)
 
     def _nodes(self, varied: Collection[int]) -> Nodes:
         """A rule for the average over these factors, with the others held still."""
@@ -183,6 +184,11 @@ def spread_over(region: Region, size: int) -> Nodes:
         return edges, np.full(len(edges), 1 / len(edges))
     points, weights = points[weights > 0], weights[weights > 0]
     return np.vstack([points, edges]), np.append(weights / weights.sum(), np.zeros(len(edges)))
+
+
+def shown_term(name: str) -> str:
+    """With a^2 for I(a ** 2)."""
+    return re.sub(r"(?<![^:])I\((\w+|`[^`]*`) ?\*\* ?(\d+)\)", lambda m: f"{m[1].strip('`')}^{m[2]}", name)
 
 
 def _along(factor: Factor, count: int) -> Nodes:

@@ -6,6 +6,7 @@ import equinox as eqx
 import numpy as np
 
 from ..api.assessment import WANTED_POWER, Assessment
+from ..api.effects import shown_term
 from ..api.fitted import Fit
 from ..api.precision import needs_sigma
 from ..api.results import ExactDesign
@@ -71,9 +72,9 @@ def read_wishes(section: Any, model: Model, has_pilot: bool) -> Wishes:
     terms, effects = [name for name in model._terms if name != "Intercept"], {}
     given = section.get("effects", {})
     for name, size in checked_table("`effects`", given, given).items():
-        if (term := matching(name, terms)) is None:
-            raise unknown("term in `effects`:", name, terms)
-        effects[term] = number(f"The effect of {name!r}", size, positive=True)
+        if (term := matching(name, terms) or matching(name, shown := list(map(shown_term, terms)))) is None:
+            raise unknown("term in `effects`:", name, shown)
+        effects[shown_term(term)] = number(f"The effect of {name!r}", size, positive=True)
     return Wishes(sigma, effect, effects, chance("`alpha`", section.get("alpha", 0.05), 0.05))
 
 
@@ -111,10 +112,10 @@ def _exact_power(
     names = [effect.name for effect in assessment.effects.each]
     if not names or assessment.freedom < 1:
         return Summary("", [])
-    for name in wishes.effects.keys() - names:
-        joined = next(own for own in names if name in own.split(" + "))
+    if joined := sorted(wishes.effects.keys() - names):
         raise DesignError(
-            f"{name!r} cannot change alone, so it is tested as part of {joined}. Give that size as `effect`."
+            f"{joined[0]!r} makes up the intercept with other terms, as a mixture's parts do, so it has no "
+            "test of its own. Give its size as `effect`, and leave it out of `effects`."
         )
     stated = wishes.effect is not None or bool(wishes.effects)
     from_theta = (

@@ -135,7 +135,7 @@ def _predictions(page: Page, design: Design, outlook: Outlook) -> None:
     averaged = isinstance(design.theta, Draws | Prior) and not outlook.assessment.is_linear
     page.paragraph(text + " That is at the mean of the parameters' values." * averaged)
     name = "prediction variance" + " / error variance" * relative
-    caption = "So much of the region has a prediction variance under the curve. A low, flat curve is best."
+    caption = "The prediction variance that each share of the region stays under. A low, flat curve is best."
     _figure(
         page,
         lambda: _plots().fraction_of_design_space(shares, variances, name),
@@ -235,13 +235,11 @@ def _optimality(page: Page, config: Config, found: Findings) -> None:
         text += design._obstacle and f" It is not proved: {design._obstacle}."
     page.paragraph(text)
     page.heading("The approximate design")
-    summary = design._summary()
+    summary, value = design._summary(), f"Its criterion, scaled to one run: {design._value_line()}."
     if exact is None or (exact.efficiency > 1 - 1e-9 and summary.columns[:-1] == found.runs().columns[:-1]):
-        page.paragraph(f"It is the design at the top of this page, with {design._value_line()}.")
+        page.paragraph(f"It is the design at the top of this page. {value}")
     else:
-        page.table(
-            summary._replace(notes=[design._value_line(), design._note * (design is not found.optimal)])
-        )
+        page.table(summary._replace(notes=[value, design._note * (design is not found.optimal)]))
     caption = (
         "The sensitivity is what one more run at a setting would add, against what the design's runs add. "
         "A design is optimal exactly when that nowhere rises above the limit."

@@ -99,7 +99,7 @@ def fraction_of_design_space(shares: np.ndarray, variances: np.ndarray, name: st
     axes.grid(color=FAINT, linewidth=0.5)
     percent_axis(axes.xaxis, "fraction of the design space")
     axes.yaxis.set_major_formatter(lambda value, _: significant(value, 6))
-    axes.set_ylabel(label(name, 32, 3), size=9.5)
+    axes.set_ylabel(label(name, 40, 3), size=9.5)
     return figure
 
 
