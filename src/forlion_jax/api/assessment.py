@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..backend.linalg import triangular
 from ..backend.settings import entry_point
 from ..inference import wald
 from ..models.base import Local
@@ -83,7 +84,7 @@ class Assessment:
             if self.freedom < 1 or np.abs(unseen[columns]).max(initial=0) > 1e-6:
                 found.append(TermPower(name, change, np.nan, np.nan))
                 continue
-            triangle = sigma * np.linalg.qr(root[columns].T, mode="r").T
+            triangle = sigma * triangular(root[columns].T).T
             error = _diameter(values @ triangle)  # of the least precise difference between two settings
             distance = np.linalg.solve(triangle, coefficients) if changes is None else change / error
             test = len(columns), self.freedom, alpha

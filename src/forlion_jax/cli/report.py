@@ -289,7 +289,7 @@ def _some_draws(design: Design, fit: Fit | None) -> Draws | None:
     theta, p = design.theta, len(design.information)
     most = 128 if p <= 8 and design.criterion.name == "D" else 24 if p <= 24 else 8
     most = min(most, 24) if design._budget.n or Region(design.space).constrained else most
-    if isinstance(theta, np.ndarray):
+    if theta is None or isinstance(theta, np.ndarray):
         return None if fit is None else Draws.from_normal(fit, draws=most)
     if isinstance(theta, Draws) and len(theta.matrix) <= most:
         return theta
