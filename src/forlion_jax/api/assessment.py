@@ -84,7 +84,7 @@ class Assessment:
             if self.freedom < 1 or np.abs(unseen[columns]).max(initial=0) > 1e-6:
                 found.append(TermPower(name, change, np.nan, np.nan))
                 continue
-            triangle = sigma * triangular(root[columns].T).T
+            triangle = sigma * triangular(root[columns].T[None])[0].T
             error = _diameter(values @ triangle)  # of the least precise difference between two settings
             distance = np.linalg.solve(triangle, coefficients) if changes is None else change / error
             test = len(columns), self.freedom, alpha
