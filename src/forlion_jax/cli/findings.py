@@ -79,6 +79,9 @@ def findings(config: Config, fit: Fit | None, optimal: Design, steps: Steps) -> 
 def run_sheet(exact: ExactDesign, config: Config) -> Any:
     """With the columns that a pilot needs, to be filled in."""
     sheet = exact.run_sheet(config.seed)
+    for name, column in sheet.select_dtypes(float).items():
+        if not (column % 1).any() and column.abs().max() < 2**53:
+            sheet[name] = column.astype(int)
     if config.pilot and isinstance(trials := config.pilot.options.get("trials"), str):
         sheet[trials] = 1
     for name in config.responses:

@@ -175,7 +175,7 @@ def _simulated(
     )
     columns = [(noun, list(powers)), ("power", [tables.chance(power) for power in powers.values()])]
     title = f"{_tested(exact, assessment, alpha, noun)}, in {_SHEETS:,} simulated experiments."
-    notes = ["One that cannot be fitted detects nothing." * bool(result.failed)]
+    notes = ["An experiment that cannot be fitted detects nothing." * bool(result.failed)]
     power = Summary(title, columns, notes) if powers else Summary("", [])
     if not result.failed:
         return power, f"The model could be fitted to every one of {_SHEETS:,} simulated experiments.", ""
@@ -191,19 +191,18 @@ def _simulated(
     fitting = f"In {share} of simulated experiments, the model cannot be fitted: {cause}."
     if result.failed < _OFTEN:
         return power, fitting, ""
-    other = (
-        "a design for a prior with robust = 'bayes'" if link is None else "a penalised fit such as Firth's"
-    )
-    remedy = (
-        f"{_enough_runs(exact, sigma, alpha, seed)} Otherwise, use a model with fewer parameters, or {other}."
-    )
+    others = ["use a model with fewer parameters"]
+    others += ["plan for a penalised fit, such as Firth's"] * (link is not None)
+    others += ['spread the runs with criterion = "D"'] * (exact.criterion.name in ("c", "Ds"))
+    remedy = f"{_enough_runs(exact, sigma, alpha, seed)} Or else {', or '.join(others)}."
     return power, fitting, f"{fitting} {remedy}"
 
 
 def _enough_runs(exact: ExactDesign, sigma: float | None, alpha: float, seed: int) -> str:
-    for times in _MULTIPLES:
+    # A nonlinear fit compiles again for each number of runs.
+    for times in _MULTIPLES if hasattr(exact.model, "link") else (4,):
         more = eqx.tree_at(lambda design: design.counts, exact, exact.counts * times)
         if (failed := simulate(more, _SHEETS, None, sigma, alpha, seed).failed) < _OFTEN:
             break
     runs = f"With {int(more.counts.sum()):,} runs at the same settings"
-    return f"Raise `runs`. {runs}, it is {'still ' * (failed >= _OFTEN)}{tables.chance(failed)}."
+    return f"Raise `runs`. {runs}, {tables.chance(failed)} {'still ' * (failed >= _OFTEN)}cannot."

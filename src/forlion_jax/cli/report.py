@@ -18,10 +18,11 @@ from ..api.rounding import plot_rounding
 from ..backend.settings import entry_point
 from ..base.errors import DesignError, listing
 from ..criteria.quantity import COptimality
+from ..models.mlm import MLM
 from ..parameters.draws import Draws
 from ..parameters.prior import Prior, Rules
 from ..report.page import Page
-from ..report.tables import Summary, at_least, counted, significant
+from ..report.tables import Summary, at_least, correlation, counted, significant
 from ..space.factors import Continuous
 from ..space.pool import sample_points
 from ..space.region import Region
@@ -81,7 +82,7 @@ def _runs(page: Page, config: Config, found: Findings) -> None:
         numbers = [str(number + 1) for number in range(len(final.points))]
         page.table(Summary("", [("setting", numbers)] * (len(final.space.names) > 2) + list(columns)))
         text = "Make them in the order of runs.csv, which is random, and write each result there, under "
-        text += f"{listing(config.responses)}."
+        text += f"{listing(config.responses)}{_entries(config)}."
         free = [
             n for n, f in final.space.factors.items() if isinstance(f, Continuous) and n not in config.grid
         ]
@@ -93,13 +94,29 @@ def _runs(page: Page, config: Config, found: Findings) -> None:
     )
 
 
+def _entries(config: Config) -> str:
+    """How to write a result that is not a measurement or a count."""
+    if getattr(config.model, "link", None) in (None, "identity", "log"):
+        return ""
+    if len(config.responses) > 1:
+        return ": 1 for the outcome that occurred, and 0 for the others"
+    if config.pilot is not None:
+        return ", as in the pilot"
+    return ": the category's number, from 1" if isinstance(config.model, MLM) else ": 1 for yes, or 0 for no"
+
+
 def _power(page: Page, outlook: Outlook) -> None:
     if outlook.power.title:
         page.heading("Power")
         page.table(outlook.power)
     if outlook.power.columns and (effects := outlook.assessment.effects) is not None:
         text = "A power of 80% or more is the usual aim, and more runs raise it."
-        if not effects.are_plain:
+        if effects.tied:
+            text += (
+                " A mixture's linear terms are tested together, for any difference among them, and each other "
+                "term for what it adds to the simpler ones."
+            )
+        elif not effects.are_plain:
             text += (
                 " Terms are centred: a main effect is the average over the other factors, and a square or an "
                 "interaction is what it adds to the simpler terms. To get these tests, centre the factors in "
@@ -155,8 +172,7 @@ def _correlations(page: Page, assessment: Assessment) -> None:
 
     def greatest(part: np.ndarray, offset: int) -> str:
         row, column = np.unravel_index(part.round(9).argmax(), part.shape)
-        shown = min(part.max(), 0.99) if part.max() < 1 - 1e-9 else 1.0
-        return f"{shown:.2f}, between {names[row]} and {every[column + offset]}"
+        return f"{correlation(part.max())}, between {names[row]} and {every[column + offset]}"
 
     noun = "estimates" if assessment.effects is None else "terms"
     text = f"The greatest correlation among the {noun} is {greatest(own, 0)}. "
@@ -205,7 +221,7 @@ def _guesses(page: Page, found: Findings) -> None:
         page.paragraph(f"The design takes the parameters to have {source}.")
     else:
         values = "the prior" if isinstance(design.theta, Prior) else "the draws"
-        page.paragraph(f"The design is the best {_OVER[design.robust]} {values} of the parameters.")
+        page.paragraph(f"The design is chosen to do best {_OVER[design.robust]} {values} of the parameters.")
     if draws is not None:
         caption = "The design against the best one for each plausible value of the parameters."
         if 0 < (usable := _usable(design, draws)).sum() < len(usable):

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from ..space.factors import Continuous
 from .canvas import ACCENT, FAINT, INK, Plot, canvas, factor_axis, heighten, label, percent_axis
 from .profiles import Profile
-from .tables import percent, significant, width_of
+from .tables import correlation, percent, width_of
 
 
 def sensitivity(profiles: Sequence[Profile], caption: str) -> Plot:
@@ -98,7 +98,7 @@ def fraction_of_design_space(shares: np.ndarray, variances: np.ndarray, name: st
     axes.set(xlim=(0, 1), ylim=(0, 1.08 * variances.max()))
     axes.grid(color=FAINT, linewidth=0.5)
     percent_axis(axes.xaxis, "fraction of the design space")
-    axes.yaxis.set_major_formatter(lambda value, _: significant(value, 6))
+    axes.ticklabel_format(axis="y", scilimits=(-5, 6), useOffset=False)
     axes.set_ylabel(label(name, 40, 3), size=9.5)
     return figure
 
@@ -123,7 +123,9 @@ def correlations(names: Sequence[str], others: Sequence[str], matrix: np.ndarray
     if cell > 0.3:
         for i, j in np.argwhere((matrix >= 0.005) & ~np.eye(rows, columns, dtype=bool)):
             colour = "white" if matrix[i, j] > 0.6 else "black"
-            axes.text(j + 0.5, i + 0.5, f"{matrix[i, j]:.2f}", ha="center", va="center", size=7, color=colour)
+            axes.text(
+                j + 0.5, i + 0.5, correlation(matrix[i, j]), ha="center", va="center", size=7, color=colour
+            )
     bar = figure.colorbar(mesh, ticks=[0, 0.5, 1], format="%g", aspect=max(cell * rows, 1.5) / 0.14, pad=0.02)
     bar.set_label("correlation", size=9.5)
     bar.ax.tick_params(labelsize=8.5)

@@ -81,7 +81,7 @@ def width_of(text: str) -> int:
 
 
 def rounded_cells(column: np.ndarray, width: float) -> list[str]:
-    """Five digits of the column's spread, so that 2010.53 keeps its decimals, and 184.9998 reads as 185."""
+    """Four or five digits of the column's spread, so that 2010.53 keeps its decimals, and 184.9998 reads as 185."""
     spread = float(np.ptp(column))
     if spread < 1e-7 * width:
         spread = min(width, float(np.abs(column).max())) or width
@@ -97,7 +97,7 @@ def rounded_cells(column: np.ndarray, width: float) -> list[str]:
     if not -4 <= magnitude <= 9 or (small.any() and not column.min() < 0 < column.max()):
         digits = 5 + max(math.floor(math.log10(np.abs(column).max() or 1.0)) - magnitude, 0)
         return [f"{value:.{digits}g}" for value in clean]
-    clean = np.round(clean, most := max(4 - magnitude, 0)) + 0.0
+    clean = np.round(clean, most := max(4 - math.floor(math.log10(3 * spread)), 0)) + 0.0
     decimals = next((d for d in range(most) if (np.round(clean, d) == clean).all()), most)
     return [f"{value:.{decimals}f}" for value in clean]
 
@@ -124,6 +124,11 @@ def percent(share: float) -> str:
 def chance(share: float) -> str:
     """In whole percent, and never as certain."""
     return "over 99%" if share >= 0.995 else "under 1%" if share < 0.005 else f"{share:.0%}"
+
+
+def correlation(size: float) -> str:
+    """1 only if it is."""
+    return "1" if size > 1 - 1e-9 else f"{min(size, 0.99):.2f}"
 
 
 def significant(value: float, digits: int = 3) -> str:
