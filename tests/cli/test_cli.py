@@ -57,11 +57,11 @@ def test_the_installed_command(tmp_path):
     command = [Path(sys.executable).with_name("forlion"), "run", "config.toml", "--out", "a/b"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
-    assert "D-optimal design with 4 settings" in done.stdout
+    assert "60 runs at 4 settings" in done.stdout
     assert json.loads((tmp_path / "a/b/design.json").read_text())["format_version"] == 1
     design, runs = (pd.read_csv(tmp_path / "a/b" / name) for name in ("design.csv", "runs.csv"))
     assert list(design.columns) == ["dose", "lot", "weight"]
-    assert list(runs.columns) == ["run", "dose", "lot"]
+    assert list(runs.columns) == ["run", "dose", "lot", "response"]
     # Each lot is its own logistic regression, with points at (+-1.5434 - a) / b.
     expected = {(19.0, "new"): 15, (36.5, "old"): 15, (81.0, "new"): 15, (113.5, "old"): 15}
     assert runs.groupby(["dose", "lot"]).size().to_dict() == expected
@@ -82,6 +82,9 @@ def test_the_installed_command(tmp_path):
         ("step", "stpe", "Did you mean 'step'"),
         ("[design]", "[desing]", "Did you mean 'design'"),
         ('link = "logit"', "", "Add 'link'"),
+        (VALUES, "", "Add [parameters]"),
+        ("[design]", "[power]\nsigma = 1\n[design]", "a variance of its own"),
+        ("[design]", "[power]\neffect = 1\n[design]", "Only a linear model"),
         ("runs = 60", "runs = 3", "Too few runs"),
         ("runs = 60", "runs = ", "not valid TOML"),
         ("runs = 60", "simplify = 2", "such as 0.99"),
@@ -148,8 +151,8 @@ def test_a_tables_codes_stay_text_and_thousands_are_not_guessed(run, tmp_path, c
     assert run(config) == 2
     assert "row 3, column 'dose', holds '1.000'" in capsys.readouterr().err
     (tmp_path / "settings.csv").write_text("dose,lot\n0,old\n100,Old\n20,new\n80,new\n")
-    assert run(config) == 2
-    assert "holds 'Old', and an earlier row 'old'" in capsys.readouterr().err
+    assert run(config.replace("010", "new")) == 0
+    assert "holds 'Old', which is read as 'old'" in capsys.readouterr().err
 
 
 DRAWS = "Intercept,lot[T.new],dose,dose:lot[T.new]\n-3,0.5,0.04,0.01\n-2.5,0.25,0.05,0\n"
@@ -191,7 +194,7 @@ def test_a_nonlinear_config(tmp_path):
     assert fl.load(tmp_path / "design.json").value == pytest.approx(2193.88, abs=0.01)
     assert pd.read_csv(tmp_path / "runs.csv")["hours"].nunique() >= 3
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert page.count("<img") == 3
+    assert page.count("<img") == 5
     assert "if the errors&#x27; standard deviation is 1" in page
 
 

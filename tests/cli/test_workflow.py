@@ -88,8 +88,8 @@ def test_the_flies_pilot_gives_a_run_sheet_and_a_report_that_repeats_it(tmp_path
     np.testing.assert_allclose(np.unique(sheet["dose"]), [0, 103.5, 149.1], atol=0.3)
 
     page = opened(browser, tmp_path / "report.html")
-    assert page.locator("img").count() == 4
-    assert "it is at least 99.999" in page.inner_text("body")
+    assert page.locator("img").count() == 6
+    assert "is at least 99.9% efficient" in page.inner_text("body")
     for link in page.locator("a").all():
         (path := tmp_path / "again" / link.inner_text()).parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(base64.b64decode(link.get_attribute("href").split(",")[1]))
@@ -109,11 +109,13 @@ def test_a_filled_run_sheet_is_a_pilot_and_levels_stay_text(tmp_path, browser, c
 
     sheet = pd.read_csv(first / "runs.csv")
     eta = -3 + 0.04 * sheet["dose"] + 0.5 * (sheet["<i>lot"] == "<b>")
-    sheet.assign(y=np.random.default_rng(0).binomial(1, expit(eta))).to_csv(first / "runs.csv", index=False)
+    sheet.assign(response=np.random.default_rng(0).binomial(1, expit(eta))).to_csv(
+        first / "runs.csv", index=False
+    )
     filled = (first / "runs.csv").read_bytes()
     assert forlion("run", config, "--out", first) == 2
     assert "holds results" in capsys.readouterr().err
-    config.write_text(HOSTILE + 'pilot = { file = "first/runs.csv", responses = "y" }')
+    config.write_text(HOSTILE + 'pilot = "first/runs.csv"')
     assert forlion("run", config, "--out", first) == 2
     assert (first / "runs.csv").read_bytes() == filled
     assert forlion("run", config, "--out", second, "--no-report") == 0
@@ -126,7 +128,9 @@ def test_init_writes_a_config_that_runs_and_replaces_nothing(tmp_path, monkeypat
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert forlion("run", "forlion.toml") == 0
     assert "Finding the design..." in capsys.readouterr().err
-    text = Path("forlion.toml").read_text().replace("\nvalues", "\n# values").replace("# prior", "prior")
+    text = re.sub(
+        r"(?m)^# (\[power\]|(sigma|effects?|alpha|effort) =)", r"\1", Path("forlion.toml").read_text()
+    )
     Path("forlion.toml").write_text(text)
     assert forlion("init") == 2
     assert Path("forlion.toml").read_text() == text
@@ -136,11 +140,11 @@ def test_init_writes_a_config_that_runs_and_replaces_nothing(tmp_path, monkeypat
 def test_evaluate(tmp_path, capsys, flies):
     assert forlion("evaluate", CONFIGS / "flies.toml", CONFIGS / "data/flies_pilot.csv") == 0
     out, err = capsys.readouterr()
-    assert "D-efficiency 40.45% of the best design's: it needs 2.47 times" in out
+    assert "D-efficiency 40.5% of the best design's: it needs 2.47 times" in out
     assert "counts as one run" in err
     (tmp_path / "mine.csv").write_text("Dose;Count\n0;710\n100;1393\n140;1397\n")
     assert forlion("evaluate", CONFIGS / "flies.toml", tmp_path / "mine.csv") == 0
-    assert "94.66%" in capsys.readouterr().out
+    assert "94.7%" in capsys.readouterr().out
     (tmp_path / "mine.csv").write_text("dose\n0\n100\n240\n")
     assert forlion("evaluate", CONFIGS / "flies.toml", tmp_path / "mine.csv") == 2
     assert "240 is outside its range" in capsys.readouterr().err

@@ -113,8 +113,8 @@ def _power(page: Page, outlook: Outlook) -> None:
         text = "A power of 80% or more is the usual aim, and more runs raise it."
         if effects.tied:
             text += (
-                " A mixture's linear terms are tested together, for any difference among them, and each other "
-                "term for what it adds to the simpler ones."
+                " A mixture's linear terms are tested together, for any difference among them, and each "
+                "other term for what it adds to the simpler ones."
             )
         elif not effects.are_plain:
             text += (

@@ -110,7 +110,7 @@ def correlations(names: Sequence[str], others: Sequence[str], matrix: np.ndarray
     size = min(cell * 56, 9.0)
     shown = [label(name, 36, 1) for name in (*names, *others)]
     left, below = (size * 0.0088 * max(map(width_of, own)) + 0.3 for own in (shown[:rows], shown))
-    figure, (axes,) = canvas(1, 1, cell * columns + left + 1.2, max(cell * rows, 1.5) + below + 0.2)
+    figure, (axes,) = canvas(1, 1, max(cell * columns, 1.8) + left + 1.2, max(cell * rows, 1.5) + below + 0.2)
     colours = LinearSegmentedColormap.from_list("", ["white", INK])
     mesh = axes.pcolormesh(matrix, cmap=colours, vmin=0, vmax=1, edgecolors="0.88", linewidth=0.3)
     axes.set_xticks(np.arange(columns) + 0.5, shown, rotation=90)

@@ -81,7 +81,7 @@ def width_of(text: str) -> int:
 
 
 def rounded_cells(column: np.ndarray, width: float) -> list[str]:
-    """Four or five digits of the column's spread, so that 2010.53 keeps its decimals, and 184.9998 reads as 185."""
+    """Four or five digits of the column's spread: 2010.53 keeps its decimals, and 184.9998 reads as 185."""
     spread = float(np.ptp(column))
     if spread < 1e-7 * width:
         spread = min(width, float(np.abs(column).max())) or width
