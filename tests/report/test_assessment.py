@@ -5,6 +5,7 @@ import pandas as pd
 import patsy
 import pytest
 from scipy import stats
+from scipy.linalg import hadamard
 
 import forlion_jax as fl
 from forlion_jax.api.assessment import Assessment
@@ -135,3 +136,11 @@ def test_a_logistic_predictions_variance(line, interval):
     variances = (slopes**2 * np.einsum("ip,pq,iq->i", rows, covariance, rows))[2:]
     shares, found = Assessment(design).prediction_variances()
     np.testing.assert_allclose(found[50::50], np.quantile(variances, shares[50::50]), rtol=0.01)
+
+
+@pytest.mark.slow
+def test_more_combinations_than_are_sampled():
+    space = fl.Space({f"x{j}": fl.Discrete([10, 20]) for j in range(11)})
+    design = sheet(fl.Linear.from_formula(".", space), space, 15 + 5 * hadamard(16)[:, 1:12], [1] * 16)
+    found = Assessment(design).term_power(dict.fromkeys(space.names, 2.0), 1.0, 0.05)
+    assert [term.power for term in found] == pytest.approx([f_power(16, 1, 4)] * 11)

@@ -90,7 +90,7 @@ class Effects:
 
     def _reads(self) -> np.ndarray:
         """Whether each column changes with each factor."""
-        points, rng = self._sample, np.random.default_rng(0)
+        points, rng = self._sample, np.random.default_rng(1)  # 0 would draw the sample's own levels
         before, found = self.rows(points), []
         for j, factor in enumerate(self._region.space.factors.values()):
             moved = points.copy()

@@ -63,6 +63,7 @@ class Findings(NamedTuple):
         return (self.exact if self.exact is not None and self.optimal.converged else self.optimal)._note
 
 
+@entry_point
 def findings(config: Config, fit: Fit | None, optimal: Design, steps: Steps) -> Findings:
     design = optimal if config.simplify is None else optimal.simplify(config.simplify)
     if config.runs is None:
@@ -89,7 +90,6 @@ def run_sheet(exact: ExactDesign, config: Config) -> Any:
     return sheet
 
 
-@entry_point
 def _as_printed(exact: ExactDesign) -> ExactDesign:
     """Without a step, a setting has more digits than any device. They go where that costs nothing."""
     study, points = exact._study(), exact.points.copy()

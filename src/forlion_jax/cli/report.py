@@ -46,6 +46,7 @@ _OVER = {
 }
 
 
+@entry_point
 def report(config: Config, found: Findings) -> str:
     page = Page(f"Experimental design: {config.path.stem}")
     if note := found.note():
@@ -162,7 +163,7 @@ def _predictions(page: Page, design: Design, outlook: Outlook) -> None:
 
 
 def _correlations(page: Page, assessment: Assessment) -> None:
-    if assessment.effects is None and not assessment.estimates_all:
+    if not assessment.estimates_all:
         return
     names, omitted, matrix = assessment.correlations()
     if not names or len(names) + len(omitted) < 2:
@@ -321,7 +322,6 @@ def _like(theta: Draws | Prior, matrix: np.ndarray, weights: np.ndarray | None =
     return Draws(matrix if theta.names is None else dict(zip(theta.names, matrix.T, strict=True)), weights)
 
 
-@entry_point
 def _usable(design: Design, draws: Draws) -> np.ndarray:
     """A normal sample about the estimates may hold values whose cumulative logits cross, say."""
     study = design._study(draws, "bayes")

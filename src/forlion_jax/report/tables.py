@@ -123,7 +123,7 @@ def percent(share: float) -> str:
 
 def chance(share: float) -> str:
     """In whole percent, and never as certain."""
-    return "over 99%" if share >= 0.995 else "under 1%" if share < 0.005 else f"{share:.0%}"
+    return {0: "under 1%", 100: "over 99%"}.get(whole := round(100 * share), f"{whole}%")
 
 
 def correlation(size: float) -> str:
