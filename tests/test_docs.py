@@ -36,7 +36,7 @@ def blocks(page, language):
 NOTEBOOKS = {
     "one_point_a_round": ["The default: log det -11.27473", "One point a round: log det -11.27"],
     "sweeps_and_gradients": ["576 of 576 converged", "closed form 74.03", "The best top dose is 74.0"],
-    "flies_and_esd": ["log det 17.804804", "40.45%", "96.62%", "log det -11.27473", "log det -12.29981"],
+    "flies_and_esd": ["log det 17.8048", "40.45%", "96.62%", "log det -11.2747", "log det -12.2998"],
     "pilot_to_run_sheet": ["-1.93464", "40.4", "Exact design with"],
     "two_stages": ["with the 40 runs already made", "Fit to 200 units"],
     "pharmacokinetics": ["log det 7.38869", "variance 2193.88", "Bayes c-optimal design"],

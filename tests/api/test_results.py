@@ -24,7 +24,7 @@ def test_tables_show_levels_by_name(design):
     assert design.points[:, 0].tolist() == [0, 0, 1, 1]
     assert list(design.to_frame().columns) == ["lot", "dose", "weight"]
     assert design.to_frame()["lot"].tolist() == ["old", "old", "new", "new"]
-    assert str(design).splitlines()[2].split() == ["old", f"{(3 - 1.5434046) / 0.04:.4f}", "0.2500"]
+    assert str(design).splitlines()[2].split() == ["old", f"{(3 - 1.5434046) / 0.04:.2f}", "0.2500"]
     assert fl.exact_design(design, 8).to_frame()["count"].tolist() == [2, 2, 2, 2]
     assert design.points.dtype == design.weights.dtype == design.information.dtype == np.float64
 

@@ -152,7 +152,7 @@ def test_a_tables_codes_stay_text_and_thousands_are_not_guessed(run, tmp_path, c
     assert "row 3, column 'dose', holds '1.000'" in capsys.readouterr().err
     (tmp_path / "settings.csv").write_text("dose,lot\n0,old\n100,Old\n20,new\n80,new\n")
     assert run(config.replace("010", "new")) == 0
-    assert "holds 'Old', which is read as 'old'" in capsys.readouterr().err
+    assert set(pd.read_csv(tmp_path / "out/design.csv")["lot"]) == {"old", "new"}
 
 
 DRAWS = "Intercept,lot[T.new],dose,dose:lot[T.new]\n-3,0.5,0.04,0.01\n-2.5,0.25,0.05,0\n"

@@ -19,6 +19,7 @@ from forlion_jax.report import tables
 )
 def test_percentages(share, bound, plain):
     assert (tables.at_least(share), tables.percent(share)) == (bound, plain)
+    assert tables.at_least(share, proved=False) == bound.replace("100%", "at least 99.9%")
 
 
 @pytest.mark.parametrize(

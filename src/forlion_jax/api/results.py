@@ -124,7 +124,7 @@ class Design(Result):
 
     def _summary(self) -> tables.Summary:
         integration = f" (integration error {self.integration_error:.0e})" if self.integration_error else ""
-        bound = tables.at_least(self.efficiency_bound)
+        bound = tables.at_least(self.efficiency_bound, self.proved)
         title = f"{self._label()}-optimal design" if self.converged else "Design"
         notes = [
             self._theta_line(),

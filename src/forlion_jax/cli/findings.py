@@ -50,7 +50,7 @@ class Findings(NamedTuple):
         design, power = self.design, self.outlook.power
         notes = [
             "" if self.fit is not None else design._theta_line(),
-            f"{design._label()}-efficiency {at_least(self.bound)}, {design._grounds()}",
+            f"{design._label()}-efficiency {at_least(self.bound, design.proved)}, {design._grounds()}",
             design._obstacle and f"Not proved: {design._obstacle}.",
             self.note(),
         ]
@@ -111,7 +111,7 @@ def _as_printed(exact: ExactDesign) -> ExactDesign:
 def _bound(design: Design, exact: ExactDesign) -> float:
     """Runs that are themselves optimal, as an orthogonal array's are, show it by their own sensitivity."""
     bound = min(design.efficiency_bound * exact.efficiency, 1.0)
-    if 1 - 10 * _NEGLIGIBLE < bound < 1 and not isinstance(design.theta, Draws | Prior):
+    if design.proved and 1 - 10 * _NEGLIGIBLE < bound < 1 and not isinstance(design.theta, Draws | Prior):
         aim: dict[str, Any] = {"criterion": design.criterion, "existing": design.existing}
         own = evaluate(
             exact._study().model, design.space, design.theta, exact._settings(), exact.counts, **aim

@@ -72,7 +72,7 @@ def report(config: Config, found: Findings) -> str:
 def _runs(page: Page, config: Config, found: Findings) -> None:
     design, final = found.design, found.exact or found.design
     page.heading("The runs to make")
-    verdict = f"{at_least(found.bound)} efficient for {_AIMS[design.criterion.name]}."
+    verdict = f"{at_least(found.bound, design.proved)} efficient for {_AIMS[design.criterion.name]}."
     if found.exact is None:
         page.lead(f"These shares of the runs are {verdict}")
         page.table(Summary("", design._summary().columns))

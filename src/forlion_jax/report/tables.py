@@ -111,8 +111,10 @@ def percent_at_least(share: float) -> str:
     return f"{math.floor(share * 1000 + _ROUNDING) / 10:g}%"
 
 
-def at_least(share: float) -> str:
-    return "100%" if (shown := percent_at_least(share)) == "100%" else f"at least {shown}"
+def at_least(share: float, proved: bool = True) -> str:
+    """A search cannot show that nothing at all is better."""
+    shown = percent_at_least(share if proved else min(share, 0.999))
+    return shown if shown == "100%" else f"at least {shown}"
 
 
 def percent(share: float) -> str:
