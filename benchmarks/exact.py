@@ -1,4 +1,4 @@
-"""Exact designs for N = p, 2p and 5p, beside OptimalDesign's od_KL, which gets the same time and grid."""
+"""Exact designs beside OptimalDesign's od_KL and AlgDesign's optFederov, which get the same time and grid."""
 
 import itertools
 import tempfile
@@ -12,28 +12,78 @@ from scipy.special import expit
 
 import forlion_jax as fl
 
-KL = """
+READ = """
 options(rgl.useNULL = TRUE)
 given <- commandArgs(trailingOnly = TRUE)
 rows <- as.matrix(read.csv(given[1], header = FALSE))
+n <- as.numeric(given[2])
+seconds <- as.numeric(given[3])
+criterion <- given[4]
 set.seed(482)
-best <- suppressMessages(OptimalDesign::od_REX(rows, echo = FALSE, track = FALSE))$Phi.best
+"""
+KL = """
+best <- suppressMessages(OptimalDesign::od_REX(rows, crit = criterion, echo = FALSE, track = FALSE))$Phi.best
 found <- suppressMessages(OptimalDesign::od_KL(
-  rows, as.numeric(given[2]), Phi.app = best, t.max = as.numeric(given[3]), echo = FALSE, track = FALSE
+  rows, n, Phi.app = best, crit = criterion, t.max = seconds, echo = FALSE, track = FALSE
 ))
 cat(found$w.best)
 """
+# It takes each candidate at most once, so it gets a copy of the list for each replicate that may be needed.
+FEDEROV = """
+index <- rep(seq_len(nrow(rows)), ceiling(n / ncol(rows)))
+listed <- as.data.frame(rows[index, ])
+best <- -Inf
+chosen <- integer(0)
+until <- Sys.time() + seconds
+while (Sys.time() < until) {
+  found <- try(AlgDesign::optFederov(~ . - 1, listed, n, criterion = criterion, nRepeats = 1), silent = TRUE)
+  if (inherits(found, "try-error")) next
+  value <- if (criterion == "D") found$D else -found$A
+  if (value > best) {
+    best <- value
+    chosen <- index[found$rows]
+  }
+}
+cat(tabulate(chosen, nrow(rows)))
+"""
+
+
+def quadratic(factors):
+    cube = fl.Space(dict.fromkeys("abcde"[:factors], fl.Continuous(-1, 1)))
+    model = fl.Linear.from_formula("quad(.)", cube)
+    return model, cube, np.zeros(len(model.parameters))
 
 
 def cases():
-    """Each with its grid."""
-    cube = fl.Space(dict.fromkeys("abc", fl.Continuous(-1, 1)))
-    quadratic = fl.GLM.from_formula("(a + b + c)**2 + I(a**2) + I(b**2) + I(c**2)", cube, "identity")
-    yield "esd", problems.esd()[:3], {"voltage": 0.1}
-    yield "quadratic3", (quadratic, cube, np.zeros(10)), dict.fromkeys("abc", 0.2)
+    """Each with its grid, its criterion, and the multiples of p that are its budgets."""
+    esd, cube = problems.esd()[:3], quadratic(3)
+    yield "esd", esd, {"voltage": 0.1}, "D", (1, 2, 5)
+    yield "quadratic3", cube, dict.fromkeys("abc", 0.2), "D", (1, 2, 5)
     for name, step in [("logit7", 3), ("quadratic5", 0.5)]:
         problem = problems.LARGE[name]()
-        yield name, problem[:3], dict.fromkeys(problem.space.names, step)
+        yield name, problem[:3], dict.fromkeys(problem.space.names, step), "D", (1, 2, 5)
+    yield "esd", esd, {"voltage": 0.1}, "A", (1, 2)
+    for criterion in "AI":
+        yield "quadratic3", cube, dict.fromkeys("abc", 0.2), criterion, (1, 2)
+        yield "quadratic4", quadratic(4), dict.fromkeys("abcd", 0.5), criterion, (1, 2)
+
+
+def moments(model, space):
+    """The mean of h h' over the cube. Three Gauss points a factor are exact for a quadratic."""
+    nodes, weights = np.polynomial.legendre.leggauss(3)
+    index = np.array(list(itertools.product(range(3), repeat=len(space.names))))
+    with jax.enable_x64(True):
+        rows = np.asarray(jax.vmap(model.hfunc)(nodes[index]))
+    return rows.T * (weights[index] / 2).prod(axis=1) @ rows
+
+
+def efficiency(rows, counts, optimum):
+    if not counts.any():
+        return "no design"
+    spectrum = np.linalg.eigvalsh(rows.T * counts / counts.sum() @ rows)
+    if optimum.criterion.name == "D":
+        return f"{100 * np.exp(np.log(spectrum).mean() - optimum.log_det / len(spectrum)):.3f}"
+    return f"{100 * optimum.value / (1 / spectrum).sum():.3f}"
 
 
 def grid_rows(model, space, theta, grid):
@@ -49,25 +99,36 @@ def grid_rows(model, space, theta, grid):
 
 
 def main():
-    header("Problem", "Grid points", "N", "Time, s", "forlion-jax, %", "od_KL, %")
-    for name, problem, grid in cases():
+    header(
+        "Problem", "Criterion", "Grid points", "N", "Time, s", "forlion-jax, %", "od_KL, %", "optFederov, %"
+    )
+    for name, problem, grid, criterion, multiples in cases():
 
-        def solve(n, problem=problem, grid=grid):
-            return fl.exact_design(fl.optimal_design(*problem), n, grid=grid)
+        def solve(n, problem=problem, grid=grid, criterion=criterion):
+            return fl.exact_design(fl.optimal_design(*problem, criterion=criterion), n, grid=grid)
 
-        rows, optimum = grid_rows(*problem, grid), fl.optimal_design(*problem).log_det
-        p = rows.shape[1]
-        solve(p)
+        rows, optimum = grid_rows(*problem, grid), fl.optimal_design(*problem, criterion=criterion)
+        if criterion == "I":  # in this basis it is A, so the peers average over the same region
+            rows = rows @ np.linalg.inv(np.linalg.cholesky(moments(*problem[:2]))).T
         with tempfile.TemporaryDirectory() as folder:
             np.savetxt(path := Path(folder) / "rows.csv", rows, delimiter=",")
-            for n in (p, 2 * p, 5 * p):
+            for n in rows.shape[1] * np.array(multiples):
+                solve(n)
                 seconds, ours = timed(solve, n)
-                counts = np.array(run("Rscript", "-e", KL, path, n, seconds).lines[-1].split(), float)
-                theirs = np.linalg.slogdet(rows.T * counts / n @ rows)[1]
-                efficiencies = (
-                    f"{100 * np.exp((value - optimum) / p):.3f}" for value in (ours.log_det, theirs)
+                theirs = [
+                    run("Rscript", "-e", READ + peer, path, n, seconds, criterion.replace("I", "A")).lines[-1]
+                    for peer in (KL, FEDEROV)
+                ]
+                theirs = [efficiency(rows, np.array(line.split(), float), optimum) for line in theirs]
+                row(
+                    name,
+                    criterion,
+                    f"{len(rows):,}",
+                    n,
+                    figure(seconds),
+                    f"{100 * ours.efficiency:.3f}",
+                    *theirs,
                 )
-                row(name, f"{len(rows):,}", n, figure(seconds), *efficiencies)
 
 
 if __name__ == "__main__":

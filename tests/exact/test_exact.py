@@ -175,6 +175,7 @@ def test_run_sheet_is_a_seeded_shuffle(flies):
         ({"n": 50, "grid": {"voltage": 50}}, "No multiple of 50"),
         ({"n": 50, "grid": {"voltage": 30}}, "too coarse"),
         ({"n": 50, "grid": 0.5}, "dict of steps"),
+        ({"n": 50, "effort": 0}, "above 0"),
         ({"n": 50, "method": "round"}, "Unknown method"),
     ],
 )

@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
@@ -120,3 +121,73 @@ def test_gaps_without_a_grid(method):
 def test_conflicts_are_named(rules, message):
     with pytest.raises(fl.DesignError, match=message):
         fl.exact_design(linear("x + I(x**2)", LINE), 8, **rules)
+
+
+def every_design(roots, n):
+    """The information of each, for roots of shape (candidates, draws, rows, p)."""
+    designs = np.array(list(itertools.combinations_with_replacement(range(len(roots)), n)))
+    return (roots.mT @ roots)[designs].mean(axis=1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("robust", ["expected", "bayes"])
+@pytest.mark.parametrize("criterion", ["D", "A", "Ds"])
+def test_the_batch_alone_finds_the_best_design_for_any_criterion(criterion, robust, monkeypatch):
+    monkeypatch.setattr("forlion_jax.exact.moves.Mover.improve", lambda self, runs: runs)
+    rng, times = np.random.default_rng(0), np.arange(12)
+    table, draws = rng.normal(size=(12, 2, 6)), rng.normal(1, 0.5, (3, 6))
+    model = fl.Nonlinear(lambda x, t: jnp.asarray(table)[x[0].astype(int)] @ (t**2 + t[::-1]))
+    slopes = np.array([np.diag(2 * t) + np.eye(6)[::-1] for t in draws])
+    matrices = every_design(table[:, None] @ slopes, 4)
+    matrices = matrices.mean(axis=1, keepdims=True) if robust == "expected" else matrices
+    inverses = np.linalg.inv(matrices[(np.linalg.eigvalsh(matrices)[..., 0] > 1e-9).all(axis=1)])
+    if criterion == "A":
+        best = inverses.trace(axis1=2, axis2=3).mean(axis=1).min()
+    else:
+        best = (
+            -np.linalg.slogdet(inverses[..., :2, :2] if criterion == "Ds" else inverses)[1].mean(axis=1).min()
+        )
+    aim = fl.DsOptimality([0, 1]) if criterion == "Ds" else criterion
+    space = fl.Space({"x": fl.Discrete(times)})
+    design = fl.optimal_design(model, space, fl.Draws(draws), criterion=aim, robust=robust)
+    assert fl.exact_design(design, 4).value == pytest.approx(best, rel=1e-8)
+
+
+@pytest.mark.slow
+def test_a_subset_for_prediction():
+    rows = np.random.default_rng(1).normal(size=(100, 29))
+    space = fl.Space.from_table({f"x{j}": column for j, column in enumerate(rows.T)})
+    design = fl.optimal_design(fl.Linear.from_formula(".", space), space, criterion="I")
+    for seed in range(5):
+        runs = fl.exact_design(design, 35, max_replicates=1, seed=seed)
+        chosen, every = (np.column_stack([np.ones(len(own)), own]) for own in (runs.points, rows))
+        assert len(chosen) == 35
+        assert np.trace(np.linalg.solve(chosen.T @ chosen / 35, every.T @ every / 100)) < 1.01 * 41.0072
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("n", "determinant"), [(13, 3645), (14, 9477), (15, 25515)])
+def test_coordinates_reach_the_greatest_determinants_of_signs(n, determinant):
+    # Hadamard's problem, whose proved answers are these times 2^(n - 1). No orthogonal array has n runs.
+    space = fl.Space({f"x{j}": fl.Discrete([-1, 1]) for j in range(n - 1)})
+    runs = fl.exact_design(fl.optimal_design(fl.Linear.from_formula(".", space), space), n)
+    assert np.sqrt(runs.det * n**n) == pytest.approx(determinant * 2 ** (n - 1))
+
+
+@pytest.mark.slow
+def test_changes_of_one_coordinate_keep_the_rules():
+    factors = {f"x{j}": fl.Discrete([-1, 1]) for j in range(11)} | {"t": fl.Continuous(0, 30)}
+    space = fl.Space(factors, constraints="x0 + x1 + x2 + t / 30 <= 1.5")
+    design = fl.optimal_design(fl.Linear.from_formula(".", space), space)
+    runs = fl.exact_design(design, 14, grid={"t": 0.5}, min_gap={"t": 1}, max_replicates=1, effort=0.2)
+    assert (runs.points[:, :3].sum(axis=1) + runs.points[:, -1] / 30).max() <= 1.5 + 1e-12
+    assert np.diff(np.sort(runs.points[:, -1])).min() >= 1
+    assert not (runs.points[:, -1] % 0.5).any()
+
+
+@pytest.mark.slow
+def test_more_effort_finds_more():
+    space = fl.Space({f"x{j}": fl.Discrete([-1, 0, 1]) for j in range(6)})
+    design = fl.optimal_design(fl.Linear.from_formula("quad(.)", space), space, criterion="A")
+    brief, usual = (fl.exact_design(design, 30, effort=effort).efficiency for effort in (0.001, 1))
+    assert usual > 1.005 * brief

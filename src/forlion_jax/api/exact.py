@@ -6,7 +6,7 @@ import numpy as np
 
 from ..backend.settings import entry_point
 from ..base import limits
-from ..base.checks import choice, instance, read_seed, whole
+from ..base.checks import choice, instance, number, read_seed, whole
 from ..base.errors import DesignError
 from ..exact.exchange import exchanged, rounded
 from ..exact.grid import Grid
@@ -29,6 +29,7 @@ def exact_design(
     max_replicates: int | None = None,
     min_gap: Mapping[str, float] | None = None,
     seed: int = 0,
+    effort: float = 1.0,
 ) -> ExactDesign:
     """Whole runs, at settings that the device can be set to.
 
@@ -41,15 +42,17 @@ def exact_design(
             number of settings.
         max_replicates: the most runs at one setting.
         min_gap: a distance, by factor name. Any two distinct settings differ by that much in each of those.
-        seed: for the exchange's restarts.
+        seed: for the exchange's random changes.
+        effort: how long the exchange searches, as a multiple of the usual.
     """
     instance("`design`", design, Design, "a Design, from optimal_design or evaluate")
     choice("method", method, METHODS)
     study = design._study()
     n = enough_runs(study, n)
-    seed = read_seed(seed)
+    seed, effort = read_seed(seed), number("`effort`", effort, positive=True)
     steps = Grid(study.region, grid)
-    rules = Rules(steps, n, max_replicates, min_gap)
+    settings = len(design.points) if design._origin == "simplified" else n
+    rules = Rules(steps, n, max_replicates, min_gap, settings)
     if study.budget.n not in (None, n):
         raise DesignError(
             f"These weights are for {study.budget.n} runs, beside existing runs or under capacities. "
@@ -57,9 +60,8 @@ def exact_design(
         )
     problem, support, _ = study.at(design.points, design.weights)
     support = estimable(problem, support)
-    most_settings = len(support.points) if design._origin == "simplified" else n
     runs = (
-        exchanged(problem, support, rules, most_settings, seed)
+        exchanged(problem, support, rules, effort, seed)
         if method == "exchange"
         else rounded(problem, support, rules)
     )

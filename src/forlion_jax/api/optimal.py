@@ -13,6 +13,7 @@ from ..backend.settings import entry_point, platform, under_transformation
 from ..base.checks import choice, number, read_seed
 from ..base.errors import DesignError, Interrupted
 from ..criteria.base import Criterion
+from ..exact.arrays.main_effects import main_effects_start
 from ..models.base import Model
 from ..parameters.draws import warn_of_unused
 from ..solver.forlion import BUILT_IN
@@ -195,7 +196,8 @@ def _reason(study: Study, outcome: Outcome) -> str:
 
 def _read_start(study: Study, start: Any) -> Any:
     if start is None:
-        return None
+        linear = not study.model._needs_theta and study.budget.existing is None
+        return main_effects_start(study.space, study.size) if linear else None
     if isinstance(start, Design | ExactDesign):
         points, weights = points_for(study, start, "`start`"), start._shares()
     elif hasattr(start, "points") and hasattr(start, "weights"):  # a solution or a state

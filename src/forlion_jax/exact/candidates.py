@@ -62,7 +62,10 @@ class Candidates:
             pool = Pool(region, region.combinations(most, rng), sites, len(sites))
             points = pool.points(np.arange(pool.size))
             return points[region.feasible(points)]
-        pool = (narrow_pool if region.continuous else wide_pool)(self.problem, rng)
+        listed = not region.continuous and (
+            region.space.allowed is not None or region.combination_count <= 16 * most
+        )
+        pool = (wide_pool if listed else narrow_pool)(self.problem, rng)
         points, found = self.grid.nearest(pool.points(np.arange(pool.size)))
         return points[found]
 

@@ -8,7 +8,8 @@ from ..solver.problem import Problem
 from ..solver.rank import criterion_value
 from ..solver.support import Support
 
-_RIDGE = 1e-9  # lets a singular design be compared with others, and so be repaired
+RIDGE = 1e-9  # lets a singular design be compared with others, and so be repaired
+_GOOD_ENOUGH = 1e-4  # a loss of efficiency that is not worth a search
 
 
 class Comparison:
@@ -21,11 +22,9 @@ class Comparison:
             problem.evaluate(ideal).value,
         )
 
-    def matrix(self, runs: Support) -> np.ndarray:
+    def matrix(self, runs: Support, ridge: float = RIDGE) -> np.ndarray:
         whitened = self.basis.whiten(runs.roots)
-        return total(whitened, runs.weights / self.n, self.problem.groups) + _RIDGE * np.eye(
-            self.problem.size
-        )
+        return total(whitened, runs.weights / self.n, self.problem.groups) + ridge * np.eye(self.problem.size)
 
     def at(self, runs: Support) -> Evaluation:
         return self.basis.at(self.matrix(runs))
@@ -39,3 +38,9 @@ class Comparison:
             return self.at(runs).value
         true = self.exact_value(runs) - self._ideal
         return true if true > -np.inf else self.at(runs).value - 1000 * self.problem.size
+
+    def enough(self, value: float) -> bool:
+        return bool(value > -_GOOD_ENOUGH * self.problem.size)
+
+    def good(self, runs: Support) -> bool:
+        return self.enough(self.value(runs))

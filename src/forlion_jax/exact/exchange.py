@@ -1,21 +1,23 @@
 """From a rounded design to one that keeps the rules, and on to the best that exchanges can find."""
 
+import itertools
+
 import numpy as np
 
 from ..solver.problem import Problem
 from ..solver.support import Support, pooled
-from . import batched
+from .arrays.starts import array_starts
 from .candidates import Candidates
 from .comparison import Comparison
 from .moves import Mover
 from .placing import placed
 from .repair import repaired
+from .retries import Retries
 from .rounding import apportion, round_design
 from .rules import Rules
 
-_MOST_RESTARTS = 60
-_EFFORT = 3e9  # to spend on restarts
-_GOOD_ENOUGH = 1e-4  # a loss of efficiency that is not worth any
+_ROUNDINGS = 20
+_REFINING = 6e8  # the work to spend on the designs that the batch finds
 
 
 def rounded(problem: Problem, design: Support, rules: Rules) -> Support:
@@ -27,30 +29,33 @@ def rounded(problem: Problem, design: Support, rules: Rules) -> Support:
     return placed(runs, candidates, rules, Comparison(problem, candidates.best_weights(), rules.n))
 
 
-def exchanged(problem: Problem, design: Support, rules: Rules, most_settings: int, seed: int) -> Support:
+def exchanged(problem: Problem, design: Support, rules: Rules, effort: float, seed: int) -> Support:
     """The best exact design found, which is never worse than the `rounded` one."""
     rng, first = np.random.default_rng(seed), rounded(problem, design, rules)
     candidates = Candidates(problem, rules.grid, design, rng)
     ideal = candidates.best_weights()
     comparison = Comparison(problem, ideal, rules.n)
-    mover = Mover(candidates, rules, comparison, most_settings)
+    mover = Mover(candidates, rules, comparison)
 
-    def better(runs: Support, start: Support) -> Support:
-        return max(runs, mover.improve(placed(start, candidates, rules, comparison)), key=mover.merit)
+    def improved(start: Support) -> Support:
+        return mover.improve(placed(start, candidates, rules, comparison))
 
-    def good(runs: Support) -> bool:
-        return comparison.value(runs) > -_GOOD_ENOUGH * problem.size
-
-    best = better(mover.improve(first), repaired(problem, apportion(ideal, rules.n), design, rules.grid))
-    together = batched.suits(candidates, rules) and most_settings >= rules.n and not good(best)
-    for start in (
-        batched.exchange_in_batch(best, ideal, candidates, rules, comparison, rng) if together else ()
-    ):
-        best = better(best, start)
-    for restart in range(_MOST_RESTARTS // (6 if together else 1)):
-        if mover.effort > _EFFORT or good(best):
-            break
-        best = better(best, _shaken(best, candidates, rng) if restart % 2 else _sampled(ideal, rules.n, rng))
+    arrays = [
+        placed(own, candidates, rules, comparison) for own in array_starts(ideal, rules, comparison, rng)
+    ]
+    best = max([*arrays, first], key=mover.merit)
+    if best is first or comparison.value(best) < -1e-6 * problem.size or len(best.points) > rules.settings:
+        starts = [first, repaired(problem, apportion(ideal, rules.n), design, rules.grid)]
+        starts = sorted([*map(improved, starts), *arrays], key=mover.merit, reverse=True)
+        best, most = starts[0], mover.work + effort * _REFINING
+        if not comparison.good(best):
+            found = Retries(ideal, candidates, rules, comparison).best_designs(starts, effort, rng)
+            # Settings that are a gap apart hold each other in place, so other roundings are tried too.
+            others = (_sampled(ideal, rules.n, rng) for _ in range(_ROUNDINGS * bool(rules.by_name)))
+            for start in itertools.chain(found, others):
+                best = max(best, improved(start), key=mover.merit)
+                if mover.work > most:
+                    break
     return first if comparison.exact_value(first) > comparison.exact_value(best) else best
 
 
@@ -64,13 +69,3 @@ def _sampled(ideal: Support, n: int, rng: np.random.Generator) -> Support:
     counts, remainders = np.divmod(n * ideal.weights, 1)
     counts += rng.multinomial(n - int(counts.sum()), (remainders + 1e-9) / (remainders + 1e-9).sum())
     return pooled(ideal._replace(weights=counts))
-
-
-def _shaken(runs: Support, candidates: Candidates, rng: np.random.Generator) -> Support:
-    """A run from each of a few settings, sent anywhere."""
-    moved = rng.choice(len(runs.points), min(len(runs.points), int(rng.integers(2, 6))), replace=False)
-    new = rng.integers(len(candidates.points), size=len(moved))
-    shaken = runs.extended(candidates.points[new], candidates.roots[new])
-    shaken.weights[moved] -= 1
-    shaken.weights[len(runs.points) :] = 1
-    return pooled(shaken)

@@ -105,6 +105,12 @@ class Grid:
             [self._at(j, np.arange(a, b + 1.0)) for j, (_, a, b) in sorted(self._multiples.items())]
         )
 
+    def values(self, j: int, wanted: np.ndarray) -> np.ndarray:
+        """The distinct settings of continuous factor j that are nearest to these."""
+        if j not in self._multiples:
+            return np.unique(wanted)
+        return np.unique(self._at(j, np.round(wanted / self.steps[j]).clip(*self._multiples[j][1:])))
+
     def _at(self, j: int, multiples: Array) -> Array:
         step = self._multiples[j][0]
         values = multiples * float(step.numerator) / float(step.denominator) + 0.0

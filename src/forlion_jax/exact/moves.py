@@ -19,18 +19,12 @@ _MOST_TOGETHER = 48  # settings, past which moving several at once costs too muc
 
 
 class Mover:
-    """`effort` is the rough arithmetic spent. Counting work, not time, keeps results repeatable."""
+    """`work` is roughly the nanoseconds spent. Counting work, not time, keeps results repeatable."""
 
-    def __init__(
-        self, candidates: Candidates, rules: Rules, comparison: Comparison, most_settings: int
-    ) -> None:
-        self.problem, self.candidates, self.rules, self.comparison = (
-            candidates.problem,
-            candidates,
-            rules,
-            comparison,
-        )
-        self.most_settings, self.setting_cost, self.effort = most_settings, _SETTING * self.problem.size, 0.0
+    def __init__(self, candidates: Candidates, rules: Rules, comparison: Comparison) -> None:
+        self.problem, self.candidates = candidates.problem, candidates
+        self.rules, self.comparison, self.setting_cost = rules, comparison, _SETTING * self.problem.size
+        self.work = 0.0
 
     def merit(self, runs: Support) -> float:
         return self.comparison.value(runs) - self._cost(len(runs.points))
@@ -48,7 +42,7 @@ class Mover:
     def _cost(self, settings: Any) -> Any:
         """Past the limit, a setting costs more than it could ever gain."""
         return self.setting_cost * settings + 100 * self.problem.size * np.maximum(
-            settings - self.most_settings, 0
+            settings - self.rules.settings, 0
         )
 
     def _sweep(self, runs: Support) -> Support:
@@ -94,7 +88,7 @@ class Mover:
                     barred |= rules.clashes(every.points[targets], every.points[staying])
                 gains = np.where(barred, 0.0, values - values[i] - costs)
                 best = max(best, (gains.max(), amount, targets[gains.argmax()]))
-                self.effort += 5e5 + roots.size * (self.problem.size + 40 * self.problem.rank**2)
+                self.work += 5e5 + roots.size * (self.problem.size + 40 * self.problem.rank**2)
             _, amount, j = best
             counts[i] -= amount
             counts[j] += amount
@@ -110,7 +104,7 @@ class Mover:
         before = np.tile(runs.points, (len(trials), 1))
         points = rules.grid.snap(trials.reshape(before.shape), before)
         roots = self.problem.roots(points)
-        self.effort += 3e5 * len(trials)
+        self.work += 3e5 * len(trials)
         designs = (
             Support(points[i : i + m], runs.weights, roots[i : i + m]) for i in range(0, len(points), m)
         )

@@ -11,11 +11,21 @@ from .grid import Grid
 
 
 class Rules:
-    """`gaps` has an entry for each factor, which is 0 where settings may be as close as they like."""
+    """
+    Attributes:
+        gaps: an entry for each factor, which is 0 where settings may be as close as they like.
+        settings: the most that the exchange aims for. A design that cannot do with so few has more.
+    """
 
     def __init__(
-        self, grid: Grid, n: int, max_replicates: int | None, min_gap: Mapping[str, float] | None
+        self,
+        grid: Grid,
+        n: int,
+        max_replicates: int | None,
+        min_gap: Mapping[str, float] | None,
+        settings: int | None = None,
     ) -> None:
+        self.settings = settings or n
         self.grid, self.region, self.n, space = grid, grid.region, n, grid.region.space
         self.most = None if max_replicates is None else whole("`max_replicates`", max_replicates, 1)
         min_gap = {} if min_gap is None else min_gap

@@ -1,0 +1,169 @@
+"""Iterated local search: a batch of designs is perturbed and improved in rounds, and keeps any gain."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from ..backend.arrays import bucket, padded
+from ..solver.support import Support, pooled
+from .batched import Coordinates, Exchange, Restrictions, Runs, exchange_kernel
+from .candidates import Candidates
+from .comparison import Comparison
+from .rules import Rules
+
+_DESIGNS, _CANDIDATES = 32, 512  # at most
+# Work is counted in what is roughly a nanosecond on one core.
+_STEP, _WORK = 3e5, 2.5e9  # for one step of the whole batch, and for the whole search
+_LISTED = 1024  # combinations, past which runs also change one coordinate at a time
+_PATIENCE = 60  # rounds without a gain
+_MOST_RUNS = 256  # of a longer design, the others stay where they are
+_MOST_FORCED = 8
+_FEWEST_DESIGNS, _FEWEST_CANDIDATES = 4, 32
+
+
+class Retries:
+    """Its work is counted, and not timed, so that results are repeatable."""
+
+    def __init__(self, ideal: Support, candidates: Candidates, rules: Rules, comparison: Comparison) -> None:
+        problem = self.problem = candidates.problem
+        self.ideal, self.candidates, self.rules, self.comparison = ideal, candidates, rules, comparison
+        self.count = min(rules.n, _MOST_RUNS)
+        self.rows = max(bucket(self.count), 16)
+        self.coordinates = self._coordinates()
+        self.neighbours = 1 + (0 if self.coordinates is None else len(self.coordinates.values))
+        self.restricted = rules.limited or bool(rules.by_name) or rules.settings < rules.n
+        r, p, aimed = problem.rank, problem.size, problem.objective.terms.targets is not None
+        compared = bool(rules.by_name) * 4 * len(rules.gaps)
+        each = problem.groups * (
+            (0.4 + 0.6 * aimed) * r * r * p + 12 * r**3 * (r > 1) + 40 * (problem.groups > 1)
+        )
+        each += 4 + compared
+        self.designs = int(np.clip(bucket(_STEP / each / 64), _FEWEST_DESIGNS, _DESIGNS))
+        most = min(_CANDIDATES if self.coordinates is None else 256, bucket(len(candidates.points)))
+        self.listed = max(min(bucket(_STEP / each / self.designs), most), _FEWEST_CANDIDATES)
+        near = each + problem.numbers * p / 2 + 4 * problem.work + self.rows * compared
+        self.step_work = 5e4 + self.designs * (self.listed * each + self.neighbours * near)
+        self.sensitivities = comparison.basis.sensitivity(candidates.roots)
+
+    def best_designs(
+        self, starts: list[Support], effort: float, rng: np.random.Generator
+    ) -> Iterator[Support]:
+        """Those that differ, from the best down. The `starts` keep the rules, and the best comes first."""
+        if self.count < self.rules.n and self.restricted:
+            return
+        starts = starts if self.count == self.rules.n else starts[:1]
+        fixed, *_ = (parts := [self._split(start) for start in starts])[0]
+        designs = jax.tree.map(
+            lambda *own: np.stack(own), *(parts[i % len(parts)][1] for i in range(self.designs))
+        )
+        known = pooled(Support(*map(np.concatenate, zip(*starts, self.ideal, strict=True))))
+        beside = self.rules.beside(starts[0].points)
+        known = pooled(known.extended(beside, self.problem.roots(beside)), empty=True)
+        matrix = self.comparison.matrix(fixed, ridge=0.0)
+        values, idle, work, rounds = np.full(self.designs, -np.inf), 0, 0.0, 0
+        while (
+            work < effort * _WORK and idle < effort * _PATIENCE and not self.comparison.enough(values.max())
+        ):
+            order, forced = self._schedule(rng, first=not rounds)
+            exchange = self._exchange(matrix, known, rng)
+            found, reached = exchange_kernel(
+                exchange,
+                len(order),
+                padded(order, 6 * self.rows),
+                self._shuffled(designs, rng),
+                padded(forced, 6 * self.rows).T,
+            )
+            idle = 0 if reached.max() > values.max() + 1e-6 * self.problem.size else idle + 1
+            better, work, rounds = reached > values - 1e-9, work + len(order) * self.step_work, rounds + 1
+            for kept, new in zip((*designs, values), (*found, reached), strict=True):
+                kept[better] = new[better]
+            if rounds % 8 == 0:  # the worst designs start afresh from the best ones
+                ranked, few = np.argsort(values), max(self.designs // 8, 1)
+                for kept in (*designs, values):
+                    kept[ranked[:few]] = kept[ranked[-few:]]
+        for i in np.unique(-values.round(9), return_index=True)[1]:
+            runs = self.problem.support(designs.points[i, : self.count], np.ones(self.count))
+            yield pooled(Support(*map(np.concatenate, zip(fixed, runs, strict=True))))
+
+    def _split(self, design: Support) -> tuple[Support, Runs]:
+        """The runs that stay, and those that may move, which come from all settings in turn."""
+        counts = np.minimum(design.weights, self.count).astype(int)
+        turns = np.concatenate([np.arange(own) for own in counts])
+        moving = np.repeat(np.arange(len(counts)), counts)[np.argsort(turns, kind="stable")[: self.count]]
+        fixed = design._replace(weights=design.weights - np.bincount(moving, minlength=len(counts)))
+        return fixed, self._runs(*(padded(own[moving], self.rows) for own in (design.points, design.roots)))
+
+    def _runs(self, points: np.ndarray, roots: np.ndarray) -> Runs:
+        whitened = self.comparison.basis.whiten(roots) / np.sqrt(self.rules.n)
+        return Runs(points, whitened.reshape(len(points), self.problem.groups, -1, self.problem.size))
+
+    def _shuffled(self, designs: Runs, rng: np.random.Generator) -> Runs:
+        order = rng.permuted(np.tile(np.arange(self.count), (self.designs, 1)), axis=1)
+        index = np.arange(self.designs)[:, None], padded(order.T, self.rows).T
+        return Runs(designs.points[index], designs.roots[index])
+
+    def _schedule(self, rng: np.random.Generator, *, first: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The run that moves at each step, and any choice that is forced on it.
+
+        Runs that were forced come last in the sweeps, so that the others can adapt to them. At first, some
+        designs are changed altogether.
+        """
+        most = self.count if first else min(self.count, _MOST_FORCED)
+        amounts = np.linspace(0, most, self.designs) if first else rng.integers(1, most + 1, self.designs)
+        choices = rng.integers(self.neighbours, self.neighbours + self.listed, (most, self.designs))
+        if self.coordinates is not None and not first:
+            choices = np.where(
+                rng.random(self.designs) < 0.75, rng.integers(self.neighbours, size=choices.shape), choices
+            )
+        sweeps = np.tile(np.arange(self.count)[::-1], 2 if self.coordinates is None else 4)
+        forced = np.where(np.arange(most)[:, None] < amounts, choices, 0)
+        return np.append(np.arange(most), sweeps), padded(forced, most + len(sweeps), -1)
+
+    def _exchange(self, fixed: np.ndarray, known: Support, rng: np.random.Generator) -> Exchange:
+        """With a new list, drawn by lot: the candidates of the highest sensitivity are much alike."""
+        candidates, rules = self.candidates, self.rules
+        own = rng.permutation(len(known.points))[: self.listed // 2 * (len(candidates.points) > self.listed)]
+        lots = 16 * np.log(self.sensitivities + 1e-300) + rng.gumbel(size=len(self.sensitivities))
+        drawn = np.resize(np.argsort(-lots), self.listed - len(own))
+        points = np.concatenate([known.points[own], candidates.points[drawn]])
+        listed = self._runs(points, np.concatenate([known.roots[own], candidates.roots[drawn]]))
+        restrictions = None
+        if self.restricted:
+            gaps, settings = (
+                rules.gaps if rules.by_name else None,
+                rules.settings if rules.settings < rules.n else None,
+            )
+            restrictions = Restrictions(rules.limits(points), float(rules.most or rules.n), gaps, settings)
+        return Exchange(self.comparison.basis.form, fixed, self.count, listed, self.coordinates, restrictions)
+
+    def _coordinates(self) -> Coordinates | None:
+        """Where a list would hold too few of the combinations, and one factor can change by itself."""
+        region, ideal = self.problem.region, self.ideal
+        constraints = region.box.constraints
+        tied = constraints is not None and (constraints.mixture or any(constraints.equal))
+        if (
+            tied
+            or region.space.allowed is not None
+            or region.combination_count * 3 ** len(region.continuous) <= _LISTED
+        ):
+            return None
+        values = dict(zip(region.discrete, region.levels, strict=True))
+        for j, column in enumerate(region.continuous):
+            used, index = np.unique(ideal.points[:, column], return_inverse=True)
+            heaviest = used[np.argsort(-np.bincount(index, ideal.weights))[:3]]
+            values[column] = self.rules.grid.values(
+                j, np.append(heaviest, np.linspace(region.low[j], region.high[j], 3))
+            )
+        spread = {
+            j: own[np.unique(np.linspace(0, len(own) - 1, 32).astype(int))] for j, own in values.items()
+        }
+        columns = np.concatenate([np.full(len(own), j) for j, own in spread.items()])
+        basis = self.comparison.basis.basis / np.sqrt(self.rules.n)
+        return Coordinates(
+            self.problem.information.safest_form(),
+            constraints,
+            basis,
+            columns,
+            np.concatenate(list(spread.values())),
+        )
