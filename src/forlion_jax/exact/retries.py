@@ -43,7 +43,8 @@ class Retries:
         most = min(_CANDIDATES if self.coordinates is None else 256, bucket(len(candidates.points)))
         self.listed = max(min(bucket(_STEP / each / self.designs), most), _FEWEST_CANDIDATES)
         near = each + problem.numbers * p / 2 + 4 * problem.work + self.rows * compared
-        self.step_work = 5e4 + self.designs * (self.listed * each + self.neighbours * near)
+        pairs = 8 * self.rows**2 * (rules.settings < rules.n)
+        self.step_work = 5e4 + self.designs * (self.listed * each + self.neighbours * near + pairs)
         self.sensitivities = comparison.basis.sensitivity(candidates.roots)
 
     def best_designs(

@@ -17,7 +17,7 @@ def array_starts(
     ideal: Support, rules: Rules, comparison: Comparison, rng: np.random.Generator
 ) -> list[Support]:
     """From arrays of about the right size. A factor's levels are those that the approximate design uses."""
-    region, n, starts = rules.region, rules.n, []
+    region, n, starts = rules.region, rules.n, list[Support]()
     levels = [_levels(ideal, j, j in region.continuous) for j in range(ideal.points.shape[1])]
     counts = [len(own) for own in levels if len(own) > 1]
     if len(counts) < 3 or not all(map(len, levels)) or region.space.mixture:
