@@ -26,6 +26,13 @@ def plot_rounding(
         n: the budgets; by default, from p to 32 p.
         grids: each as `exact_design` takes it; by default, about 100, 20 and 8 steps to each range.
     """
+    return rounding_plot(design, n, grids, 1.0)
+
+
+def rounding_plot(
+    design: Design, n: Sequence[int] | None, grids: Sequence[Mapping[str, float] | None] | None, effort: float
+) -> Any:
+    """`plot_rounding`, with the effort of each search."""
     from ..report import plots
 
     instance("`design`", design, Design, "a Design, from optimal_design or evaluate")
@@ -36,7 +43,9 @@ def plot_rounding(
         [_steps(region, count) for count in (100, 20, 8)] if grids is None else sequence("`grids`", grids)
     )
     steps = {_name(Grid(region, grid).by_name): grid for grid in listed}
-    curves = {name: [_efficiency(design, size, grid) for size in sizes] for name, grid in steps.items()}
+    curves = {
+        name: [_efficiency(design, size, grid, effort) for size in sizes] for name, grid in steps.items()
+    }
     if all(math.isnan(value) for curve in curves.values() for value in curve):
         raise DesignError(
             "No budget on any of these grids estimates the target. Give more runs or finer steps."
@@ -44,9 +53,9 @@ def plot_rounding(
     return plots.rounding(sizes, curves, design.criterion.name)
 
 
-def _efficiency(design: Design, n: int, grid: Mapping[str, float] | None) -> float:
+def _efficiency(design: Design, n: int, grid: Mapping[str, float] | None, effort: float) -> float:
     try:
-        return exact_design(_for_budget(design, n), n, grid=grid).efficiency
+        return exact_design(_for_budget(design, n), n, grid=grid, effort=effort).efficiency
     except DesignError:
         return math.nan
 

@@ -14,7 +14,7 @@ from ..api.assessment import Assessment
 from ..api.fitted import Bootstrap, Fit
 from ..api.precision import needs_sigma
 from ..api.results import Design, ExactDesign
-from ..api.rounding import plot_rounding
+from ..api.rounding import rounding_plot
 from ..backend.settings import entry_point
 from ..base.errors import DesignError, listing
 from ..criteria.quantity import COptimality
@@ -32,6 +32,7 @@ from .power import Outlook
 
 _LARGEST_ATTACHMENT = 2**22
 _MOST_EFFECTS = 80
+_EFFORT = 0.05  # for the designs that are only marks on a plot
 _AIMS = {
     "D": "estimating all of the model's parameters together",
     "Ds": "estimating the chosen parameters together",
@@ -265,7 +266,8 @@ def _optimality(page: Page, config: Config, found: Findings) -> None:
     _figure(page, design.plot_sensitivity, "The sensitivity against its limit", caption)
     page.heading("What another budget or coarser steps would cost")
     caption = (
-        "The efficiency of each run, against the design before rounding. Precision also grows with the runs."
+        "The efficiency of each run, against the approximate design, by a brief search. "
+        "Precision also grows with the runs."
     )
     limited = {"max_replicates", "min_gap"} & set(config.exact)
     caption += " Limits on replicates and gaps are left out here." * bool(limited)
@@ -343,14 +345,15 @@ def _rounding(design: Design, config: Config) -> Any:
     most = max(config.runs or 16 * p, 4 * p)
     sizes = [*map(round, np.geomspace(p, most, 4 if p <= 12 else 2)), config.runs or most]
     if not config.grid:
-        return plot_rounding(design, sizes, None if p <= 12 else [None])
+        return rounding_plot(design, sizes, None if p <= 12 else [None], _EFFORT)
     widths = dict(zip(np.array(design.space.names)[region.continuous], region.high - region.low, strict=True))
 
     def coarser(times: int) -> dict[str, float]:
         steps = {name: float(f"{step * times:.12g}") for name, step in config.grid.items()}
         return config.grid | {name: step for name, step in steps.items() if 2 * step <= widths[name]}
 
-    return plot_rounding(design, sizes, [coarser(times) for times in ((1, 10, 50) if p <= 12 else (1, 10))])
+    grids = [coarser(times) for times in ((1, 10, 50) if p <= 12 else (1, 10))]
+    return rounding_plot(design, sizes, grids, _EFFORT)
 
 
 def _repetition(page: Page, config: Config) -> None:
