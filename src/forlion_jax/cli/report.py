@@ -264,7 +264,7 @@ def _optimality(page: Page, config: Config, found: Findings) -> None:
     )
     caption += " Only settings that are full may lie above it." * (design.space.capacity is not None)
     _figure(page, design.plot_sensitivity, "The sensitivity against its limit", caption)
-    page.heading("What another budget or coarser steps would cost")
+    page.heading("Other budgets and steps")
     caption = (
         "The efficiency of each run, against the approximate design, by a brief search. "
         "Precision also grows with the runs."
@@ -343,7 +343,12 @@ def _rounding(design: Design, config: Config) -> Any:
     """Each mark costs an exact design, so a large model gets fewer."""
     p, region = len(design.information), Region(design.space)
     most = max(config.runs or 16 * p, 4 * p)
-    sizes = [*map(round, np.geomspace(p, most, 4 if p <= 12 else 2)), config.runs or most]
+    linear = (
+        not design._study().model._needs_theta
+    )  # its settings are few, and coarse steps mostly reach them
+    sizes = [*map(round, np.geomspace(p, most, 4 if p <= 12 and not linear else 2)), config.runs or most]
+    if linear:
+        return rounding_plot(design, sizes, [config.grid], _EFFORT)
     if not config.grid:
         return rounding_plot(design, sizes, None if p <= 12 else [None], _EFFORT)
     widths = dict(zip(np.array(design.space.names)[region.continuous], region.high - region.low, strict=True))
