@@ -96,14 +96,11 @@ def test_without_theta(slopes, runs):
 
 
 @pytest.mark.slow
-def test_least_squares_count_every_response():
+def test_a_nonlinear_model_has_the_wald_test():
     space = fl.Space({"x": fl.Continuous(0, 1)})
-    unknown, known = (
-        fl.evaluate(fl.Nonlinear.from_formula(["a * x", "b * x"], space, variance), space, [1, 2], [1], [1])
-        for variance in (None, 1.0)
-    )
-    assert unknown.power(3, "a", sigma=1) == pytest.approx(f_power(3, 1, 4))
-    assert known.power(3, "a") == pytest.approx(stats.norm.sf(1.959964 + np.array([1, -1]) * 3**0.5).sum())
+    design = fl.evaluate(fl.Nonlinear.from_formula(["a * x", "b * x"], space), space, [1, 2], [1], [1])
+    expected = stats.norm.sf(1.959964 + np.array([1, -1]) * 3**0.5).sum()
+    assert design.power(3, "a", sigma=1) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("alpha", [0.9, 0.05, 1e-8, 1e-30])

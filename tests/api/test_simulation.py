@@ -224,7 +224,11 @@ def test_large_samples_agree_with_the_theory(case):
 @pytest.mark.parametrize("counts", [[1, 2], [2, 6]])
 def test_correlated_responses_have_the_exact_t_test(counts):
     model = fl.Nonlinear(lambda x, theta: theta * x[0], jnp.array([[1, 0.8], [0.8, 4]]), quasi=True)
-    check_closed_forms(exact(model, [0.5, 1], [1, 2], counts), 10_000, sigma=1.5)
+    found = simulate(exact(model, [0.5, 1], [1, 2], counts), 10_000, sigma=1.5)
+    freedom, errors = 2 * sum(counts) - 2, 1.5 * np.sqrt(np.array([1, 4]) / np.dot(counts, [1, 4]))
+    power = stats.ncf.sf(stats.f.isf(0.05, 1, freedom), 1, freedom, np.square([0.5, 1] / errors))
+    np.testing.assert_allclose(found.power, power, atol=4 * np.sqrt(power.max() / 10_000))
+    np.testing.assert_allclose(found.standard_errors, errors, rtol=0.03)
 
 
 @pytest.mark.slow

@@ -94,10 +94,9 @@ class Result(tables.Summarised, eqx.Module):
     ) -> float:
         """The chance that a two-sided test at level `alpha` rejects `target == null`, after `n` runs.
 
-        A model that takes `sigma` has the t or F test, whose power is exact if the model and the target are
-        linear. Any other has the Wald test, by large-sample theory. A term's parameters, or a list of names,
-        are tested jointly. Over draws or a prior, the result is the mean. The other arguments are those of
-        `standard_errors`.
+        A normal linear model has the t or F test, whose power is exact for a linear target. Any other has the
+        Wald test, by large-sample theory. A term's parameters, or a list of names, are tested jointly. Over
+        draws or a prior, the result is the mean. The other arguments are those of `standard_errors`.
         """
         precision = self._precision(_tested(target), theta, sigma, needed_by="Power")
         alpha = chance("`alpha`", alpha, 0.05)

@@ -112,18 +112,18 @@ class Precision:
         return _fewest(lambda n: self.power(n, effects, alpha) >= goal, failure, self._fewest_to_test())
 
     def _freedom(self, n: int) -> np.ndarray:
-        """The residual degrees of freedom under each draw: infinite, unless sigma must be estimated."""
-        if not needs_sigma(self.study.model):
+        """The residual degrees of freedom under each draw: infinite, unless the model is normal and linear."""
+        if getattr(self.study.model, "link", None) != "identity":
             return np.full(len(self.draws), np.inf)
         made = 0 if self.study.budget.existing is None else self.study.budget.existing[1].sum()
-        return (n + made) * self.study.rank - self._rank
+        return n + made - self._rank
 
     @functools.cached_property
     def _rank(self) -> np.ndarray:
         return self._after(1).rank
 
     def _fewest_to_test(self) -> int:
-        return math.ceil(max((1 - self._freedom(0).min()) / self.study.rank, 1))
+        return math.ceil(max(1 - self._freedom(0).min(), 1))
 
     def _check_estimable(self) -> None:
         if not self._after(1).estimable.all():
