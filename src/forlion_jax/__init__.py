@@ -14,6 +14,7 @@ from .api.optimal import optimal_design
 from .api.results import Design, ExactDesign
 from .api.rounding import plot_rounding
 from .api.score import efficiency, evaluate
+from .api.simulation import Simulation
 from .api.solve import Solution, solve
 from .api.tables import read_table, write_table
 from .backend.cache import enable_compilation_cache
@@ -24,6 +25,7 @@ from .criteria.prediction import IOptimality
 from .criteria.quantity import COptimality
 from .models.custom import Custom
 from .models.glm import GLM
+from .models.linear import Linear
 from .models.mlm import MLM
 from .models.nonlinear import Nonlinear
 from .parameters.draws import Draws
@@ -50,8 +52,10 @@ __all__ = [
     "ForLion",
     "IOptimality",
     "Interrupted",
+    "Linear",
     "Nonlinear",
     "Prior",
+    "Simulation",
     "Solution",
     "Space",
     "efficiency",

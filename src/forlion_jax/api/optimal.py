@@ -13,6 +13,7 @@ from ..backend.settings import entry_point, platform, under_transformation
 from ..base.checks import choice, number, read_seed
 from ..base.errors import DesignError, Interrupted
 from ..criteria.base import Criterion
+from ..exact.arrays.main_effects import main_effects_start
 from ..models.base import Model
 from ..parameters.draws import warn_of_unused
 from ..solver.forlion import BUILT_IN
@@ -35,7 +36,7 @@ from .study import TOL, Study
 def optimal_design(
     model: Model,
     space: Space,
-    theta: Any,
+    theta: Any = None,
     *,
     criterion: str | Criterion = "D",
     robust: str = "expected",
@@ -55,9 +56,10 @@ def optimal_design(
     """The optimal settings and their weights, with a bound on how close to optimal they are.
 
     Args:
-        model: a `GLM`, an `MLM`, a `Nonlinear` or a `Custom`.
+        model: a `Linear`, a `GLM`, an `MLM`, a `Nonlinear` or a `Custom`.
         space: the region.
-        theta: a vector or a dict by name, for a locally optimal design; or `Draws` or a `Prior`.
+        theta: a vector or a dict by name, for a locally optimal design; or `Draws` or a `Prior`. A linear
+            model needs none.
         criterion: "D", "A", "I", `IOptimality(region)`, `COptimality(target)`, `DsOptimality(parameters)`
             or a `Criterion` of your own.
         robust: what to do with draws or a prior. "expected" judges the mean information (EW), "bayes" takes
@@ -194,7 +196,8 @@ def _reason(study: Study, outcome: Outcome) -> str:
 
 def _read_start(study: Study, start: Any) -> Any:
     if start is None:
-        return None
+        linear = not study.model._needs_theta and study.budget.existing is None
+        return main_effects_start(study.space, study.size) if linear else None
     if isinstance(start, Design | ExactDesign):
         points, weights = points_for(study, start, "`start`"), start._shares()
     elif hasattr(start, "points") and hasattr(start, "weights"):  # a solution or a state

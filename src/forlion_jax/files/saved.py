@@ -18,11 +18,12 @@ from ..criteria.quantity import COptimality
 from ..criteria.recorded import Recorded
 from ..models.base import Model
 from ..models.glm import GLM
+from ..models.linear import Linear
 from ..models.mlm import MLM
 from ..models.nonlinear import Nonlinear
 from ..parameters.align import Theta
 from ..parameters.draws import Draws, FittedDraws
-from ..parameters.estimates import Normal, link_of
+from ..parameters.estimates import Normal, bases_of, link_of
 from ..parameters.prior import Prior
 from ..space.constraints import unsaved
 from ..space.factors import Continuous, Discrete
@@ -90,6 +91,7 @@ def space_record(space: Space) -> Record:
         "capacity": None if space.capacity is None else space.capacity.tolist(),
         "constraints": [given if isinstance(given, str) else None for given in space.constraints],
         "mixture": list(space.mixture),
+        "total": space.total,
     }
 
 
@@ -100,7 +102,8 @@ def space_from(record: Record) -> Space:
     }
     allowed = record["allowed"] and np.array(record["allowed"], float)
     constraints = [unsaved if text is None else text for text in record.get("constraints", ())]
-    space = Space(factors, allowed=allowed, constraints=constraints, mixture=record.get("mixture"))
+    mixture = {"mixture": record.get("mixture"), "total": record.get("total", 1)}
+    space = Space(factors, allowed=allowed, constraints=constraints, **mixture)
     return space if record.get("capacity") is None else space._capped(allowed, record["capacity"])
 
 
@@ -123,6 +126,8 @@ def model_from(record: Record | None, space: Space) -> Model | None:
         return Nonlinear.from_formula(
             record["formula"], space, record["variance"], parameters=names, quasi=record["quasi"]
         )
+    if record["family"] == "linear":
+        return Linear.from_formula(record["formula"], space, parameters=names)
     if record["family"] == "glm":
         return GLM.from_formula(record["formula"], space, record["link"], parameters=names)
     return MLM.from_formula(record["formula"], space, record["link"], record["common"], parameters=names)
@@ -161,11 +166,15 @@ def criterion_from(record: Record | str) -> Criterion:
     return Recorded(str(record["name"]), whole("power", record["power"], 0), draws, gradients)
 
 
-def theta_record(theta: Theta) -> Record | None:
-    """None for a prior that is the user's own code, which must be saved as its nodes."""
+def theta_record(theta: Theta | None) -> Record | None:
+    """None for no theta; and for a prior that is the user's own code, which must be saved as its nodes."""
+    if theta is None:
+        return None
     if isinstance(theta, np.ndarray):
         return {"values": theta}
-    about = {"names": theta.names, "link": link_of(theta)}
+    about: Record = {"names": theta.names, "link": link_of(theta)}
+    if bases := bases_of(theta):
+        about["bases"] = dict(bases)
     if isinstance(theta, Draws):
         return {"draws": theta.matrix, "weights": theta.weights, **about}
     if theta._normal is not None:
@@ -174,22 +183,34 @@ def theta_record(theta: Theta) -> Record | None:
     return None if theta._density or None in marginals else {"prior": marginals, "names": theta.names}
 
 
-def theta_from(record: Record) -> Theta:
+def theta_from(record: Record | None) -> Theta | None:
+    if record is None:
+        return None
     if "values" in record:
         return finite_array("theta", record["values"])
     link = None if record.get("link") is None else str(record["link"])
+    listed = record.get("bases", {}).items()
+    bases = tuple((term, tuple(finite_array("A basis", own).tolist())) for term, own in listed) or None
     if "draws" in record:
         draws = Draws(
             _named(record["names"], np.transpose(record["draws"])) or record["draws"], record["weights"]
         )
         return (
-            draws if link is None or np.ptp(draws.weights) else FittedDraws(draws.names, draws.matrix, link)
+            draws
+            if link is None or np.ptp(draws.weights)
+            else FittedDraws(draws.names, draws.matrix, link, bases=bases)
         )
     if "mean" in record:
         mean = finite_array("The mean", record["mean"])
         root = finite_array("The root", record["root"])
         return Prior(
-            Normal(record["names"] and tuple(record["names"]), mean, root.reshape(2 * mean.shape), link)
+            Normal(
+                record["names"] and tuple(record["names"]),
+                mean,
+                root.reshape(2 * mean.shape),
+                link,
+                bases=bases,
+            )
         )
     marginals = [_marginal_from(marginal) for marginal in record["prior"]]
     return Prior(_named(record["names"], marginals) or marginals)

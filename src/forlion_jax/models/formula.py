@@ -1,6 +1,7 @@
 """Formulas as `hfunc`s."""
 
 import functools
+import math
 import operator
 from collections.abc import Sequence
 from typing import Any
@@ -14,8 +15,9 @@ from ..base.errors import DesignError, listing
 from ..base.expression import Expression
 from ..space.factors import Discrete
 from ..space.space import Space, check_is_space
+from .bases import read_basis
 from .coding import Column, columns
-from .wilkinson import parse
+from .wilkinson import Term, parse
 
 
 def check_same_factors(made_for: Space, space: Space, read: set[str], coded: set[Any]) -> None:
@@ -41,26 +43,40 @@ class Formula:
         check_is_space(space)
         self.text, self.space = text, space
         self.definition = {"family": "glm", "formula": text, "common": None, "space": space}
-        terms = parse(text) if intercept else [(), *filter(None, parse(text))]
-        self._expressions = {part: Expression(part, space.names) for term in terms for part in term}
+        terms = parse(text, space.names, self._has_square)
+        terms = terms if intercept else [(), *filter(None, terms)]
+        parts = {part: read_basis(part, space) for part in dict.fromkeys(p for term in terms for p in term)}
+        self._bases = {part: basis for part, basis in parts.items() if basis}
+        self.bases = {part: basis.numbers for part, basis in self._bases.items() if basis.numbers}
+        self._expressions = {
+            part: basis.argument if basis else Expression(part, space.names) for part, basis in parts.items()
+        }
         self._categorical = {
             part: factor
             for part, e in self._expressions.items()
-            if (factor := self._levels_of(e)) is not None
+            if part not in self._bases and (factor := self._levels_of(e)) is not None
         }
         counts = {part: len(factor.codes) for part, factor in self._categorical.items()}
-        self._columns = [column for column in columns(terms, counts) if column or intercept]
+        widths = {part: len(basis.suffixes) for part, basis in self._bases.items()}
+        coded = [(term, column) for term, column in columns(terms, counts, widths) if term or intercept]
+        self._columns = [column for _, column in coded]
+        self.owners = [tuple(map(self._shown, term)) for term, _ in coded]
+        self.terms = _terms(self.owners)
         self.names = [self._name(column) for column in self._columns]
         if not self.names:
             raise DesignError(f"The formula {text!r} has no terms. Add one, or leave the formula out.")
 
     def __call__(self, point: jax.Array) -> jax.Array:
+        point = jnp.asarray(point, jnp.result_type(point, float))
         values = dict(zip(self.space.names, jnp.unstack(point), strict=True))
         results = {part: expression.evaluate(values) for part, expression in self._expressions.items()}
+        results |= {part: jnp.unstack(basis(results[part])) for part, basis in self._bases.items()}
 
         def value(part: str, level: int | None, _: bool) -> Any:
             if level is None:
                 return results[part]
+            if part in self._bases:
+                return results[part][level]
             return jnp.where(results[part] == float(self._categorical[part].codes[level]), 1.0, 0.0)
 
         products = [[value(*part) for part in column] or [1.0] for column in self._columns]
@@ -74,6 +90,13 @@ class Formula:
         check_same_factors(
             self.space, space, read, {self._expressions[p].variable for p in self._categorical}
         )
+
+    def _has_square(self, part: str) -> bool:
+        """On two levels a square is a straight line, and categories have none."""
+        if read_basis(part, self.space) or self._levels_of(expression := Expression(part, self.space.names)):
+            return False
+        factors = [self.space.factors[name] for name in set(expression.names)]
+        return math.prod(len(f.codes) if isinstance(f, Discrete) else 3 for f in factors) > 2
 
     def _levels_of(self, expression: Expression) -> Discrete | None:
         for name in expression.names:
@@ -93,11 +116,16 @@ class Formula:
             )
         return None
 
+    def _shown(self, part: str) -> str:
+        return part.strip("`") if self._expressions[part].variable == part.strip("`") else part
+
     def _name(self, column: Column) -> str:
         names = []
         for part, level, contrast in column:
-            name = part.strip("`") if self._expressions[part].variable == part.strip("`") else part
-            if level is not None:
+            name = self._shown(part)
+            if level is not None and part in self._bases:
+                name += self._bases[part].suffixes[level]
+            elif level is not None:
                 name += f"[{'T.' * contrast}{self._categorical[part].levels[level]}]"
             names.append(name)
         return ":".join(names) or "Intercept"
@@ -122,6 +150,12 @@ class Logits:
         self._sign = sign
         self.names = [f"{name}@{j}" for j, formula in enumerate(self.own, 1) for name in formula.names]
         self.names += self.common.names if self.common else []
+        self.terms = _terms([term for formula in self._formulas for term in formula.owners])
+        self.bases = {part: numbers for formula in self._formulas for part, numbers in formula.bases.items()}
+
+    @property
+    def _formulas(self) -> list[Formula]:
+        return [*self.own, *filter(None, [self.common])]
 
     def __call__(self, point: jax.Array) -> jax.Array:
         blocks = [formula(point) for formula in self.own]
@@ -135,5 +169,13 @@ class Logits:
         return repr(self.own) + (f", common={self.common!r}" if self.common else "")
 
     def check_space(self, space: Space) -> None:
-        for formula in [*self.own, *filter(None, [self.common])]:
+        for formula in self._formulas:
             formula.check_space(space)
+
+
+def _terms(owners: Sequence[Term]) -> dict[str, tuple[int, ...]]:
+    """From each parameter's term. a:b and b:a are one, under the first spelling."""
+    found: dict[frozenset[str], list[int]] = {}
+    for j, term in enumerate(owners):
+        found.setdefault(frozenset(term), []).append(j)
+    return {":".join(owners[own[0]]) or "Intercept": tuple(own) for own in found.values()}
