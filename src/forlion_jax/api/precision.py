@@ -112,7 +112,7 @@ class Precision:
         return _fewest(lambda n: self.power(n, effects, alpha) >= goal, failure, self._fewest_to_test())
 
     def _freedom(self, n: int) -> np.ndarray:
-        """The residual degrees of freedom under each draw: infinite, unless the model is normal and linear."""
+        """The residual degrees of freedom under each draw: infinite, except in a normal linear model."""
         if getattr(self.study.model, "link", None) != "identity":
             return np.full(len(self.draws), np.inf)
         made = 0 if self.study.budget.existing is None else self.study.budget.existing[1].sum()
