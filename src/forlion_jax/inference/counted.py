@@ -35,8 +35,9 @@ class CountFitter:
         """Where each climb ended; and its way of escape if the counts are separated, or else zeros."""
         found, ways = maximise(self.likelihood, starts, responses, enough), np.zeros(starts.shape)
         _, converged, flattest = finished(found)
-        # Along a way of escape, the curvature is about as small as the gain that is left.
-        doubtful = ~converged | (flattest < 100 * CLOSE * np.square(self.likelihood.rows).sum(axis=2).max())
+        # Along a way of escape, the curvature is the gain that is left times the squared slope of the tail's
+        # log probability. That is 1 for a logit. For cloglog, the steepest, it is log(units / gain) squared.
+        doubtful = ~converged | (flattest < 2000 * CLOSE * np.square(self.likelihood.rows).sum(axis=2).max())
         ways[doubtful] = escapes(self.likelihood, responses[doubtful] > 0)
         return found, ways
 
