@@ -74,7 +74,7 @@ def test_terms_by_any_spelling_and_a_theta_that_names_some_parameters(slopes):
     assert slopes.power(18, "X", **at) == pytest.approx(f_power(6 * 2 / 3 / 4, 2, 12))
     assert slopes.power(18, ["X", "X:x"], **at) == pytest.approx(f_power(13 / 4, 4, 12))
     assert slopes.power(18, "x", **at) == pytest.approx(0.05)
-    with pytest.raises(fl.DesignError, match="Or name a term: 'X', 'X:x'"):
+    with pytest.raises(fl.DesignError, match=r"Or name a term .*: 'X', 'X:x'"):
         slopes.power(18, "z", **at)
     with pytest.raises(fl.DesignError, match="Unknown parameter 'z'"):
         slopes.power(18, "x", theta={"z": 1}, sigma=1)
@@ -132,3 +132,21 @@ def test_very_many_runs_give_the_normal_test():
     for freedom in (1e12, np.inf):
         expected = stats.norm.sf(z - shift) + stats.norm.sf(z + shift)
         np.testing.assert_allclose(wald.power(shift**2, 1, freedom, 1e-12), expected, rtol=1e-6)
+
+
+def test_names_may_overlap_and_come_in_an_array(runs):
+    for target in (["g", ONE_WAY.parameters[1]], np.array(ONE_WAY.parameters[1:])):
+        assert runs.power(target=target, **AT) == pytest.approx(0.339058, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "term"), [("a*b", "a:b"), ("b * a", "a:b"), ("a^2", r"I\(a"), ("a**2", r"I\(a")]
+)
+def test_a_term_in_another_programs_spelling_is_pointed_out(text, term):
+    space = fl.Space(dict.fromkeys("ab", fl.Discrete([-1, 0, 1])))
+    cells = {"a": [-1, 0, 1] * 3, "b": [-1] * 3 + [0] * 3 + [1] * 3}
+    design = fl.evaluate(fl.Linear.from_formula("quad(.)", space), space, points=cells, weights=[1] * 9)
+    at = {"theta": {"a": 1, "b": 1}, "sigma": 1}
+    with pytest.warns(UserWarning, match=f"For the model's term, write '{term}"):
+        found = design.power(18, text, **at)
+    assert found == design.power(18, fl.COptimality(text), **at)

@@ -39,7 +39,7 @@ def check_closed_forms(design, draws, **options):
     found, size = simulate(design, draws, **options), len(design.information)
     assert found.failed == 0
     check_share(found.power, [design.power(target=j, **options) for j in range(size)], draws)
-    for term, power in found._term_power.items():
+    for term, power in found.term_power.items():
         check_share(power, design.power(target=term, **options), draws)
     errors = design.standard_errors(**options)
     np.testing.assert_allclose(found.standard_errors, errors, rtol=4 / np.sqrt(2 * draws))
@@ -59,7 +59,7 @@ def test_a_one_way_layout():
         fl.Linear.from_formula("C(g)", space), None, [1, 3, 4], [1, 3, 3], space, existing=([1, 2], [2, 3])
     )
     found = check_closed_forms(design, 100_000, theta=[0, 1, -1, 0], sigma=1)
-    check_share(np.array([found._term_power["C(g)"], found.power[1]]), [0.339058, 0.191148], 100_000)
+    check_share(np.array([found.term_power["C(g)"], found.power[1]]), [0.339058, 0.191148], 100_000)
     assert found.to_frame().loc["C(g)[T.2]"].tolist() == [found.power[1], found.standard_errors[1]]
     assert "Every sheet could be fitted" in repr(found)
 
@@ -244,3 +244,30 @@ def test_an_ode_gives_the_same_sheets_as_its_solution():
         simulate(exact(fl.Nonlinear(mean), [2, 0.3], [0, 3], [3, 3]), 40, sigma=0.3) for mean in means
     )
     np.testing.assert_allclose(ode.to_frame(), closed.to_frame(), rtol=1e-5)
+
+
+@pytest.mark.parametrize("link", ["logit", "probit", "cloglog", "loglog", "cauchit"])
+@pytest.mark.parametrize("runs", [6, 50, 5000])
+def test_every_link_fails_just_where_a_setting_has_one_outcome(link, runs):
+    shares = np.array([1.5 / runs, 1 - 1 / runs])
+    etas = {
+        "logit": special.logit,
+        "probit": special.ndtri,
+        "cloglog": lambda mean: np.log(-np.log1p(-mean)),
+        "loglog": lambda mean: -np.log(-np.log(mean)),
+        "cauchit": stats.cauchy.ppf,
+    }[link](shares)
+    model = fl.GLM.from_formula("x", SPACE, link)
+    expected = 1 - np.prod(1 - shares**runs - (1 - shares) ** runs)
+    found = simulate(exact(model, [etas[0], etas[1] - etas[0]], [0, 1], [runs, runs]), 2000)
+    check_share(found.failed, expected, 2000)
+    assert "converge" not in repr(found)
+
+
+@pytest.mark.parametrize(("link", "successes"), [("cloglog", [10, 29]), ("loglog", [1, 20])])
+def test_a_bootstrap_leaves_out_the_separated_resamples_of_a_steep_link(link, successes):
+    data = {"x": [0, 4], "y": successes, "n": [30, 30]}
+    fit = fl.fit(fl.GLM.from_formula("x", SPACE, link), SPACE, data, "y", trials="n")
+    with pytest.warns(RuntimeWarning, match="separated"):
+        draws = fit.bootstrap(2000)
+    check_share(draws.separated / 2000, (29 / 30) ** 30, 2000)

@@ -13,13 +13,13 @@ import numpy as np
 from ..backend.tracing import values_at
 from ..base import limits
 from ..base.checks import finite_array, number
-from ..base.errors import DesignError, listing
+from ..base.errors import DesignError, listing, warn
 from ..criteria.base import Criterion
 from ..criteria.matrices import stacked
 from ..criteria.parameters import AOptimality, DsOptimality
 from ..criteria.quantity import COptimality
 from ..inference import wald
-from ..parameters.names import matching
+from ..parameters.names import matching, named_values
 from ..solver.rank import SINGULAR, decompose
 from .linearity import check_linear
 from .study import Study
@@ -52,7 +52,9 @@ class Precision:
         except DesignError as error:
             if not str(error).startswith("Unknown parameter") or not (terms := _wider_terms(study)):
                 raise
-            raise DesignError(f"{error} Or name a term: {listing(terms)}.") from None
+            raise DesignError(
+                f"{error} Or name a term by itself, or several in a list: {listing(terms)}."
+            ) from None
         if study.theta is None:
             check_linear(self.criterion, study.names, study.size)
         if not np.isfinite(self.gradients).all():
@@ -188,9 +190,24 @@ def _read_target(target: Any, study: Study) -> tuple[Criterion, bool]:
         isinstance(target, str) and matching(target, study.names or ())
     ):
         return DsOptimality([target]), True  # type: ignore[list-item]
+    if not isinstance(target, list | tuple | dict) and np.ndim(target) == 1 and not named_values(target):
+        target = list(target)
     if isinstance(target, list | tuple) and target and all(isinstance(item, str) for item in target):
-        return DsOptimality([own for name in target for own in _term(name, study) or [name]]), False
+        names = (own for name in target for own in _term(name, study) or [name])
+        return DsOptimality(list(dict.fromkeys(names))), False
+    if isinstance(target, str):
+        _warn_if_like_a_term(target, study)
     return COptimality(target), True
+
+
+def _warn_if_like_a_term(text: str, study: Study) -> None:
+    """Other programs write a term as a*b or x^2, which here is arithmetic on the coefficients."""
+    for spelling in (f"I({text})", text.replace("*", ":")):
+        if term := matching(spelling, list(study.model._terms)):
+            warn(
+                f"The target {text!r} is taken as arithmetic on the coefficients. For the model's term, "
+                f"write {term!r}. If you meant the arithmetic, write COptimality({text!r})."
+            )
 
 
 def _term(name: str, study: Study) -> list[str]:

@@ -28,6 +28,7 @@ class Simulation(tables.Summarised):
         failed: the share of the sheets that could not be fitted.
         power: in the order of `parameters`, the share of all the sheets in which a two-sided Wald or t test
             finds that the parameter is not 0. A sheet that failed counts as not rejecting.
+        term_power: for a model from a formula, the same for the joint test of each term, by its name.
         standard_errors: the standard deviation of each estimate's error, over the sheets that were fitted;
             infinite if fewer than two were.
     """
@@ -43,7 +44,7 @@ class Simulation(tables.Summarised):
     ) -> None:
         self.parameters, self.failed = parameters, (count - tally.fitted) / count
         self.power, self.standard_errors = tally.rejected[: len(tally.spread)] / count, tally.spread
-        self._count, self._alpha, self._term_power, self._causes = count, alpha, term_power, causes
+        self._count, self._alpha, self.term_power, self._causes = count, alpha, term_power, causes
 
     def to_frame(self) -> Any:
         """A pandas data frame with a row for each parameter."""
@@ -59,7 +60,11 @@ class Simulation(tables.Summarised):
             ("standard error", [f"{value:.3g}" for value in self.standard_errors]),
         ]
         error = np.sqrt((self.power * (1 - self.power)).max() / self._count)
+        joint = [
+            f"{name} {value:.3f}" for name, value in self.term_power.items() if name not in columns[0][1]
+        ]
         notes = [
+            f"Power of the joint tests: {', '.join(joint)}." * bool(joint),
             f"Tests are at level {self._alpha:g}."
             + f" A power's own standard error is at most {error:.2g}." * bool(error),
             self._causes or "Every sheet could be fitted.",

@@ -42,6 +42,7 @@ def unknown(kind: str, given: Any, known: Collection[str]) -> DesignError:
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """From the user's own line, however deep in the package this is."""
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("forlion_jax."):
+    ours = "forlion_jax.", "equinox."  # which calls the constructors
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

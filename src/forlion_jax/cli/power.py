@@ -171,7 +171,7 @@ def _simulated(
     noun, powers = (
         ("parameter", dict(zip(names, result.power, strict=True)))
         if tests is None
-        else ("term", result._term_power)
+        else ("term", result.term_power)
     )
     columns = [(noun, list(powers)), ("power", [tables.chance(power) for power in powers.values()])]
     title = f"{_tested(exact, assessment, alpha, noun)}, in {_SHEETS:,} simulated experiments."

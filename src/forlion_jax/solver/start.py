@@ -114,8 +114,12 @@ def _not_estimable(problem: Problem, design: Support) -> DesignError:
     cause = (
         f"{names} cannot be told apart" if involved.sum() > 1 else f"no point gives information on {names}"
     )
+    mixture = (
+        " A mixture's parts have a fixed sum, so its formula has no intercept and no squares: write '0 + .' "
+        "or '0 + .^2'."
+    ) * bool(problem.region.space.mixture)
     return DesignError(
-        f"No design on this region can estimate the model{which}: {cause}. Drop a term, or add levels or "
-        "range. If the terms are high powers of a factor far from 0, centre it; if the response hardly "
-        "varies on the region, check theta."
+        f"No design on this region can estimate the model{which}: {cause}.{mixture} Drop a term, or add "
+        "levels or range. If the terms are high powers of a factor far from 0, centre it; if the response "
+        "hardly varies on the region, check theta."
     )
