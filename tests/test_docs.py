@@ -54,6 +54,7 @@ def test_the_notebooks_run(name):
         assert expected in shown
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
 )
@@ -69,6 +70,7 @@ def test_no_block_is_in_a_language_that_goes_untested():
     assert fences == {"", "python", "text", "toml", "sh"}
 
 
+@pytest.mark.long
 def test_the_config_runs(tmp_path):
     (tmp_path / "config.toml").write_text(*blocks(REFERENCE / "config.md", "toml"))
     assert main(["run", "--no-cache", str(tmp_path / "config.toml")]) == 0

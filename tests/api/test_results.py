@@ -97,6 +97,7 @@ def test_information_is_a_pure_jax_function(line):
         np.testing.assert_allclose(fl.information(line, prior, points, weights), expected(slopes), rtol=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "theta",
     [
@@ -138,6 +139,7 @@ DOSES = fl.Space({"x": fl.Discrete([0, 0.5, 1, 2, 4, 8])})
 SOME = fl.Draws([[2, 1], [2, 3]])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("criterion", "theta", "robust"),
     [

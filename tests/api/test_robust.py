@@ -27,6 +27,7 @@ def logit_efficiencies(points, weights, lines):
     return np.sqrt(dets) / (oracle.weight("logit", LOGIT) * LOGIT)
 
 
+@pytest.mark.long
 def test_the_reference_maximin_design():
     study = problems.logit_maximin()
     lines = np.array([[-a * b, b] for a, b in study.theta.matrix])
@@ -63,6 +64,7 @@ def area_gradient(theta):
     return oracle.gradients(lambda x, t: t[2] * (1 / t[1] - 1 / t[0]), theta, [0])[0]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("robust", ["expected", "bayes", "maximin"])
 def test_c_for_a_function_under_draws(robust):
     study = problems.compartment_area()._replace(theta=fl.Draws(DRAWS, SHARES), robust=robust)

@@ -38,6 +38,7 @@ assert (np.random.get_state()[1] == state).all()
 """
 
 
+@pytest.mark.long
 def test_a_new_process_is_left_as_it_was_and_gives_the_same_bits():
     done = subprocess.run([sys.executable, "-W", "error", "-c", SCRIPT], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
@@ -47,6 +48,7 @@ def test_a_new_process_is_left_as_it_was_and_gives_the_same_bits():
     assert done.stdout.split() == [design.points.tobytes().hex(), sheet.to_json()]
 
 
+@pytest.mark.long
 def test_the_users_strict_settings_neither_stop_a_solve_nor_change():
     with (
         jax.debug_nans(True),

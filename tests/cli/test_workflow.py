@@ -79,6 +79,7 @@ def opened(browser, path):
     return page
 
 
+@pytest.mark.long
 def test_the_flies_pilot_gives_a_run_sheet_and_a_report_that_repeats_it(tmp_path, browser, capsys):
     assert forlion("run", CONFIGS / "flies_pilot.toml", "--out", tmp_path) == 0
     assert capsys.readouterr().err == ""
@@ -99,6 +100,7 @@ def test_the_flies_pilot_gives_a_run_sheet_and_a_report_that_repeats_it(tmp_path
     assert (tmp_path / "again/runs.csv").read_bytes() == (tmp_path / "runs.csv").read_bytes()
 
 
+@pytest.mark.long
 def test_a_filled_run_sheet_is_a_pilot_and_levels_stay_text(tmp_path, browser, capsys):
     config, first, second = tmp_path / "config.toml", tmp_path / "first", tmp_path / "second"
     config.write_text(HOSTILE + "values = [-3, 0.5, 0.04]")

@@ -59,6 +59,7 @@ def test_textbook_designs_for_a_quadratic(criterion, points, weights, value):
         assert (design.log_det == -np.inf) == (len(points) < 3)
 
 
+@pytest.mark.long
 def test_c_designs_match_elfvings_programme():
     """Among them are one-point designs, and ones that need weights of a millionth."""
     rng = np.random.default_rng(0)
@@ -77,6 +78,7 @@ def test_c_designs_match_elfvings_programme():
         )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [pytest.param(0, marks=pytest.mark.slow), 48])
 def test_a_c_design_converges_where_its_score_has_lost_digits(seed):
     """A saturating term beside a quadratic is all but collinear with it."""
@@ -133,6 +135,7 @@ def mean_outer():
     return integrate.quad_vec(lambda t: np.outer(*rows([t, t])), 0, 48, epsrel=1e-11)[0] / 48
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["A", "I", "Ds", "own"])
 def test_values_and_bounds_by_the_equivalence_theorem(name):
     criterion, targets, power = {
@@ -174,6 +177,7 @@ def chances(link, eta):
     }[link]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "link", [*oracle.DISTRIBUTIONS, "log", "baseline", "adjacent", "cumulative", "continuation"]
 )
@@ -233,6 +237,7 @@ def test_a_singular_design_is_scored_with_a_true_bound(area):
     assert "cannot estimate the criterion's target" in str(rounded)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["forlion", "exchange"])
 @pytest.mark.parametrize(
     ("n", "step"), [(2, None), (3, 0.25), (20, None), (20, 0.25), (20, 1e-4), (500, 0.01)]

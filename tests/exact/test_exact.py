@@ -65,6 +65,7 @@ def check_valid(runs, n, grid):
             np.testing.assert_allclose(column / grid[name], np.round(column / grid[name]), atol=1e-9, rtol=0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("name", "n", "step", "percent", "counts"), TABLE)
 def test_rounding_reproduces_the_paper_and_exchange_is_no_worse(name, n, step, percent, counts):
     design = published(name)

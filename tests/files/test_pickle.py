@@ -39,6 +39,7 @@ SPACE = fl.Space({"x": fl.Continuous(-1, 2)}, constraints=[below_one, "x >= -1"]
 POINTS = [[-1], [1]]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "theta", "det"),
     [

@@ -39,6 +39,7 @@ def test_its_problem_still_gives_its_value(name):
     assert again.value == pytest.approx(design.value, rel=1e-6)
 
 
+@pytest.mark.long
 def test_work_goes_on_from_a_file_of_format_1():
     flies = fl.load(FLIES)
     assert flies.det == pytest.approx(54_016_299, rel=1e-5)
@@ -113,6 +114,7 @@ def test_saved_draws_remember_their_link(line, interval, tmp_path):
             )
 
 
+@pytest.mark.long
 def test_looser_constraints_in_code_get_a_bound_of_their_own(tmp_path, line):
     def space(top):
         return fl.Space({"x": fl.Continuous(-10, 10)}, constraints=lambda x: x[0] - top)

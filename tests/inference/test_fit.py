@@ -240,6 +240,7 @@ def test_separation_is_refused_and_counted(link):
     assert np.abs(draws.matrix[:, 1]).max() < 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("link", ["baseline", "cumulative", "adjacent", "continuation"])
 def test_separation_among_categories(link):
     model = (

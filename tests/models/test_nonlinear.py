@@ -12,6 +12,7 @@ from scipy import integrate, optimize, stats
 import forlion_jax as fl
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "name",
     [
@@ -140,6 +141,7 @@ VARIANCES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", VARIANCES)
 def test_information_is_the_expected_hessian_of_the_normal_likelihood(name):
     given, theta, points = VARIANCES[name], np.array([2, 0.3, 1.5]), np.array([[0.5], [3.0]])
@@ -239,6 +241,7 @@ def test_censored_survival_times():
     assert fl.exact_design(design, 30, grid={"x": 0.1}).counts.tolist() == [15, 15]
 
 
+@pytest.mark.long
 def test_a_formula_is_the_same_model():
     space = fl.Space({"log dose": fl.Continuous(0, 3), "lot": fl.Discrete(["old", "new"])})
     text = "(top + d * (lot == 'new')) * exp(-lambda * `log dose`^2)"

@@ -22,6 +22,7 @@ KINDS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("kind", KINDS)
 def test_derivatives_flow_through_what_a_model_closes_over(kind, dtype):

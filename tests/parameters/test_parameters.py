@@ -83,6 +83,7 @@ def test_a_discrete_marginal(line, interval):
 CORRELATED = stats.multivariate_normal([0.5, 1], [[0.04, 0.018], [0.018, 0.01]])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("density", "half_width"),
     [
@@ -120,6 +121,7 @@ def test_a_density_with_a_step_in_plain_python(line, interval):
     assert design.log_det == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.long
 def test_a_flat_density_is_the_uniform_prior():
     problem = problems.esd_prior()
     design = problem._replace(
@@ -144,6 +146,7 @@ def test_a_prior_in_many_dimensions():
     assert design.log_det == pytest.approx(oracle.log_det(rows.T @ (weights[:, None] * rows)), abs=1e-4)
 
 
+@pytest.mark.long
 def test_crossing_logits_name_the_place_and_the_draw():
     space = fl.Space({"dose": fl.Continuous(0, 10), "lot": fl.Discrete(["old", "new"])})
     model = fl.MLM.from_formula(["dose", "dose"], space, "cumulative", common="lot")
@@ -159,6 +162,7 @@ def test_crossing_logits_name_the_place_and_the_draw():
     assert fl.optimal_design(model, space, fl.Draws([good, bad], [1, 0])).converged
 
 
+@pytest.mark.long
 def test_logits_that_cross_in_a_sliver_inside_the_range():
     model = fl.MLM(lambda x: jnp.array([[1, 0, 0], [0, 1, (x[0] - 3.21) ** 2]]), "cumulative")
     with pytest.raises(fl.DesignError, match=r"cross .* at x = 3\.2"):

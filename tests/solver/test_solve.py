@@ -74,6 +74,7 @@ def test_float32(name):
     assert 0.999 <= solution.efficiency_bound <= problem.efficiency(true.value) + 1e-5
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("x64")
 def test_a_batch_with_bad_rows_and_its_rounding(line):
     lines = np.random.default_rng(0).uniform([-1, 0.5], [1, 3], (37, 2))
@@ -200,6 +201,7 @@ def test_slots_start_and_max_rounds():
     assert problem.solve(start=final).iterations == 0
 
 
+@pytest.mark.long
 def test_it_exports_for_cuda_with_no_callback():
     model, space, theta = problems.esd()[:3]
     both = jax.value_and_grad(lambda theta: fl.solve(model, space, theta).points[0, 0])

@@ -22,6 +22,7 @@ def test_poisson(interval):
     np.testing.assert_allclose(design.points.ravel(), [10 - 2 / 0.5, 10], atol=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("link", ["baseline", "cumulative", "adjacent", "continuation"])
 def test_two_categories_are_a_logistic_regression(link, interval):
     design = fl.optimal_design(fl.MLM(lambda x: jnp.array([[1, x[0]]]), link), interval, [0, 1])
@@ -83,6 +84,7 @@ def test_a_table_with_strings_and_repeats():
         assert len(result.to_frame().merge(table.drop_duplicates())) == len(result.points)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("link", ["logit", "probit", "cloglog", "cauchit", "log"])
 def test_bounds_hold_on_a_dense_grid(link):
     def h(g, a, b):
@@ -180,6 +182,7 @@ def threshold(xp, x, y):
     return 1.0, x, y, xp.where(x > 7, xp.sqrt(x - 7), 0.0)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:invalid value")
 @pytest.mark.parametrize("h", [synergy, threshold])
 def test_bounds_hold_where_autodiff_gives_nan(h):

@@ -18,6 +18,7 @@ def best_of_a_grid(sensitivity, space, key):
     return grid[jnp.argmax(jax.vmap(sensitivity)(grid))][None]
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("x64")
 def test_steps_under_scan_never_lose_and_keep_a_true_bound():
     problem, solver = problems.esd(), fl.ForLion(search="ascent")

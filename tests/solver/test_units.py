@@ -40,6 +40,7 @@ def test_a_cubic_in_calendar_years(first, last, seed):
     assert fl.exact_design(design, 8, grid={"year": 1}).counts.tolist() == [2, 2, 2, 2]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("link", oracle.DISTRIBUTIONS)
 @pytest.mark.parametrize(
     ("low", "high", "centre"), [(-5e3, 5e3, 0), (0, 1e4, 3717.3), (0, 1e4, 6), (-1e5, 1e5, -6e4 - 77)]

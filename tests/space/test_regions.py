@@ -27,6 +27,7 @@ def quadratic_model(link):
     return fl.GLM(lambda x: jnp.array(quadratic(*x[:2])), link)
 
 
+@pytest.mark.long
 def test_the_disc():
     for seed in range(3):
         design = fl.optimal_design(quadratic_model("identity"), DISC, np.zeros(6), seed=seed)
@@ -135,8 +136,11 @@ def test_bad_regions(options, message):
 
 def test_percentages_that_sum_to_1_are_warned_of():
     parts = dict.fromkeys("abc", fl.Continuous(0, 100))
-    with pytest.warns(UserWarning, match="total=100"):
-        fl.Space(parts, mixture=[*"abc"])
+    with pytest.warns(UserWarning, match="total=100") as caught:
+        space = fl.Space(parts, mixture=[*"abc"])
+    assert caught[0].filename == __file__
+    with pytest.raises(fl.DesignError, match="mixture's parts have a fixed sum"):
+        fl.optimal_design(fl.Linear.from_formula(".", space), space)
     assert repr(fl.Space(parts, mixture=[*"abc"], total=100)).endswith("total=100)")
 
 
