@@ -55,7 +55,7 @@ def at_the_limit(name):
 
     warnings.simplefilter("ignore")
     *problem, options = largest(name)
-    fl.optimal_design(*problem, time_limit=1, **options)  # the limit leaves out compilation
+    fl.optimal_design(*problem, time_limit=TIME_LIMIT, **options)  # the limit leaves out compilation
     seconds, design = timed(fl.optimal_design, *problem, time_limit=TIME_LIMIT, **options)
     ending = "converged" if design.converged else "unfinished" if "no time" in str(design) else "finished"
     return seconds, design.efficiency_bound, ending
