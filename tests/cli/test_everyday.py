@@ -132,7 +132,7 @@ def test_it_says_when_most_sheets_cannot_be_fitted(tmp_path, capsys):
     for text in (capsys.readouterr().out, page[: page.index("The runs to make")]):
         # By Cover's theorem, half of all outcomes are separable, and real effects make that more.
         assert int(re.search(r"In (\d+)% of simulated experiments, the model cannot be fitted", text)[1]) > 50
-        assert "Raise `runs`" in text
+        assert "Raise the number of runs" in text
 
 
 @pytest.mark.slow

@@ -84,14 +84,14 @@ class Fit(tables.Summarised):
         columns = {"estimate": self.theta, "standard_error": self.standard_errors}
         return pd.DataFrame(columns, shown_names(self.parameters, len(self.theta))).rename_axis("parameter")
 
-    def _summary(self) -> Summary:
+    def _summary(self, digits: int = 6) -> Summary:
         columns = [
             ("parameter", shown_names(self.parameters, len(self.theta))),
-            ("estimate", [f"{value:.6g}" for value in self.theta]),
-            ("standard error", [f"{value:.4g}" for value in self.standard_errors]),
+            ("estimate", [f"{value:.{digits}g}" for value in self.theta]),
+            ("standard error", [f"{value:.{digits - 2}g}" for value in self.standard_errors]),
         ]
         notes = [
             f"categories, in order: {listing(self.categories)}" if self.categories else "",
-            "" if self.sigma is None else f"sigma {self.sigma:.6g}",
+            "" if self.sigma is None else f"sigma {self.sigma:.{digits}g}",
         ]
         return Summary(f"Fit to {tables.counted(self.units, 'unit')}", columns, notes)

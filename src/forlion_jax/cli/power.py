@@ -205,4 +205,4 @@ def _enough_runs(exact: ExactDesign, sigma: float | None, alpha: float, seed: in
         if (failed := simulate(more, _SHEETS, None, sigma, alpha, seed).failed) < _OFTEN:
             break
     runs = f"With {int(more.counts.sum()):,} runs at the same settings"
-    return f"Raise `runs`. {runs}, {tables.chance(failed)} {'still ' * (failed >= _OFTEN)}cannot."
+    return f"Raise the number of runs. {runs}, {tables.chance(failed)} {'still ' * (failed >= _OFTEN)}cannot."

@@ -204,7 +204,7 @@ def _guesses(page: Page, found: Findings) -> None:
     design, final = found.design, found.exact or found.design
     if found.fit is not None:
         page.heading("The pilot")
-        page.table(found.fit._summary())
+        page.table(found.fit._summary(digits=4))
         if isinstance(theta := design.theta, Bootstrap):
             text = f"The bootstrap has {counted(len(theta.matrix), 'draw')}, {found.fit._pilot.resampling}."
             page.paragraph(text)
