@@ -27,6 +27,7 @@ bench: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/bootstrap.py
 	$(BIN)/python benchmarks/exact.py
+	$(BIN)/python benchmarks/correlated.py
 	$(BIN)/python benchmarks/breakdown.py
 	$(BIN)/python benchmarks/proofs.py
 	$(BIN)/python benchmarks/memory.py

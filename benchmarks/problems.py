@@ -258,3 +258,31 @@ NONLINEAR = {
     )
 }
 EVERY = PAPER | LARGE | NONLINEAR
+
+
+WARFARIN = {"CL": 0.15, "V": 8, "KA": 1, "var(CL)": 0.07, "var(V)": 0.02, "var(KA)": 0.6}
+
+
+def concentration(x, phi):
+    """One compartment, after a dose by mouth."""
+    rate, absorption, t = phi["CL"] / phi["V"], phi["KA"], x["t"]
+    return (
+        x["dose"]
+        / phi["V"]
+        * absorption
+        / (absorption - rate)
+        * (jnp.exp(-rate * t) - jnp.exp(-absorption * t))
+    )
+
+
+def warfarin(full=False):
+    """The example of Nyberg and others (2015), with eight samples from each subject."""
+    model = fl.Population(concentration, ["CL", "V", "KA"], random=["CL", "V", "KA"], full=full)
+    space = fl.Space({"dose": fl.Continuous(0, 100), "t": fl.Times([(0, 120)] * 8)})
+    return model, space, WARFARIN | {"var(proportional)": 0.01, "var(additive)": 0.25}
+
+
+def pairs():
+    """Choices between two alternatives, which have three attributes of three levels."""
+    sets = fl.Space(dict.fromkeys("abc", fl.Discrete(["low", "middle", "high"]))).sets(2)
+    return fl.Choice.from_formula("a + b + c", sets), sets, np.array([-1, -1.5, -1, -1.5, 0.5, 1])

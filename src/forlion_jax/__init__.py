@@ -23,14 +23,17 @@ from .criteria.base import Criterion
 from .criteria.parameters import DsOptimality
 from .criteria.prediction import IOptimality
 from .criteria.quantity import COptimality
+from .exact.blocks import Blocks
+from .models.choice import Choice
 from .models.custom import Custom
 from .models.glm import GLM
 from .models.linear import Linear
 from .models.mlm import MLM
 from .models.nonlinear import Nonlinear
+from .models.population import Population
 from .parameters.draws import Draws
 from .parameters.prior import Prior
-from .space.factors import Continuous, Discrete
+from .space.factors import Continuous, Discrete, Times
 from .space.space import Space
 
 __version__ = "0.1.0"
@@ -38,7 +41,9 @@ __version__ = "0.1.0"
 __all__ = [
     "GLM",
     "MLM",
+    "Blocks",
     "COptimality",
+    "Choice",
     "Continuous",
     "Criterion",
     "Custom",
@@ -54,10 +59,12 @@ __all__ = [
     "Interrupted",
     "Linear",
     "Nonlinear",
+    "Population",
     "Prior",
     "Simulation",
     "Solution",
     "Space",
+    "Times",
     "efficiency",
     "enable_compilation_cache",
     "evaluate",

@@ -238,7 +238,7 @@ def test_configs(folder, text):
         assert read(folder, text).model.parameters
 
 
-SAVED = [path.read_text() for path in sorted((Path(__file__).parents[1] / "data").glob("format_1/*.json"))]
+SAVED = [path.read_text() for path in sorted((Path(__file__).parents[1] / "data").glob("format_*/*.json"))]
 
 
 @given(

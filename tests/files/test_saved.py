@@ -21,8 +21,8 @@ def holds(found, expected):
     return found == expected
 
 
-@pytest.mark.parametrize("path", sorted(FORMAT_1.iterdir()), ids=lambda path: path.stem)
-def test_a_file_of_format_1_opens_whole(path, tmp_path):
+@pytest.mark.parametrize("path", sorted(FORMAT_1.parent.glob("format_*/*")), ids=lambda path: path.stem)
+def test_a_file_of_each_format_opens_whole(path, tmp_path):
     record, design = json.loads(path.read_text()), fl.load(path)
     for key in ("points", "information", "weights", "counts", "efficiency_bound", "converged", "efficiency"):
         assert key not in record or np.array_equal(getattr(design, key), record[key])
@@ -55,7 +55,7 @@ def test_files_that_cannot_be_opened(tmp_path):
     with pytest.raises(fl.DesignError, match="Cannot read"):
         fl.load(path)
     changes = [
-        ({"format_version": 2, "points": "elsewhere"}, "format version 2.*up to version 1. Upgrade"),
+        ({"format_version": 3, "points": "elsewhere"}, "format version 3.*up to version 2. Upgrade"),
         ({"format_version": True}, "damaged"),
         ({"weights": [1]}, "damaged"),
         ({"space": None}, "damaged"),

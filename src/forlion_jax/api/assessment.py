@@ -3,15 +3,18 @@
 import functools
 import itertools
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from ..backend.linalg import triangular
 from ..backend.settings import entry_point
 from ..inference import wald
+from ..inference.estimation import whitenings
+from ..inference.mixed import Freedom, Strata
 from ..models.base import Local
 from ..parameters.names import shown_names
+from .blocking import Blocking, roots_in_blocks
 from .effects import Effect, Effects, spread_over
 from .predictions import mean_model
 from .results import ExactDesign
@@ -45,6 +48,7 @@ class Assessment:
 
     Attributes:
         effects: None unless the model has terms.
+        absorbed: how many parameters fixed blocks absorb.
         freedom: the runs that are left to estimate the errors' size, in a linear model.
     """
 
@@ -55,17 +59,23 @@ class Assessment:
         self.theta = np.average(study.in_order(sample), axis=0, weights=sample.weights)
         stages = [(design.points, design.counts), *filter(None, [design.existing])]
         self._points, self._counts = map(np.concatenate, zip(*stages, strict=True))
-        self.effects = Effects(study) if study.model._terms else None
+        self._blocking = design._blocking
+        if self._blocking:
+            self._labels = self._blocking.with_existing(design.points, design.existing)[2]
+        self.absorbed = design._absorbed(study).shape[1]
+        self.effects = Effects(study) if study.model._terms and study.space._set_size == 1 else None
         self.is_linear = not study.model._needs_theta
         self.runs = int(self._counts.sum())
 
     @property
     def freedom(self) -> int:
+        if self._blocking and self._blocking.blocks.ratio == np.inf:
+            return self.runs - self._decomposed[0].shape[1] - int(self._labels.max() + 1)
         return self.runs - self._decomposed[0].shape[1]
 
     @property
     def estimates_all(self) -> bool:
-        return not self._decomposed[1].size
+        return len(self._decomposed[1].T) <= self.absorbed
 
     @entry_point
     def term_power(self, changes: Mapping[str, float] | None, sigma: float, alpha: float) -> list[TermPower]:
@@ -81,13 +91,13 @@ class Assessment:
         for name, columns, _, values in self.effects.each:
             coefficients = contrasts[name] @ self.theta
             change = float(np.ptp(values @ coefficients)) if changes is None else changes[name]
-            if self.freedom < 1 or np.abs(unseen[columns]).max(initial=0) > 1e-6:
+            if (freedom := self._freedom_for(columns)) < 0.5 or np.abs(unseen[columns]).max(initial=0) > 1e-6:
                 found.append(TermPower(name, change, np.nan, np.nan))
                 continue
             triangle = sigma * triangular(root[columns].T[None])[0].T
             error = _diameter(values @ triangle)  # of the least precise difference between two settings
             distance = np.linalg.solve(triangle, coefficients) if changes is None else change / error
-            test = len(columns), self.freedom, alpha
+            test = len(columns), freedom, alpha
             power = float(wald.power(np.square(distance).sum(), *test))
             found.append(TermPower(name, change, power, error * _noncentrality(*test) ** 0.5))
         return found
@@ -126,6 +136,22 @@ class Assessment:
         matrix = [[_largest(one.T @ other) for other in spans] for one in spans[: len(blocks)]]
         return Correlations(list(blocks), list(omitted), np.reshape(matrix, (len(blocks), len(spans))))
 
+    def _freedom_for(self, columns: list[int]) -> float:
+        if not self._blocking:
+            return self.freedom
+        basis, freedom = self._strata
+        return float(freedom(basis[columns])[0])
+
+    @functools.cached_property
+    def _strata(self) -> tuple[np.ndarray, Freedom]:
+        """In a linear model: a basis that whitens the runs, and the degrees of freedom of a test in it."""
+        rows, ratio = (
+            self._roots(self._points, self._study.local)[:, 0],
+            cast(Blocking, self._blocking).blocks.ratio,
+        )
+        basis = whitenings((np.sqrt(self._counts)[:, None] * rows)[None])[0][0]
+        return basis, Strata.of(rows @ basis, self._counts, self._labels).freedom(np.array([ratio]))
+
     def _omitted(self) -> dict[str, np.ndarray]:
         """The columns of the two-factor interactions that the model lacks."""
         assert self.effects is not None
@@ -154,14 +180,21 @@ class Assessment:
     @functools.cached_property
     @entry_point
     def _rows(self) -> np.ndarray:
-        """A root of the information of all the runs."""
+        """A root of the information that all the runs would have if they were independent."""
         roots = self._roots(self._points, self._study.local) * np.sqrt(self._counts)[:, None, None]
         return roots.reshape(-1, self._study.size)
 
     @functools.cached_property
     def _decomposed(self) -> tuple[np.ndarray, np.ndarray]:
         """A root of the covariance, and the directions that the runs say nothing of, both as columns."""
-        rows = self._rows
+        rows, study = self._rows, self._study
+        if self._blocking:
+            problem = study.determinants(study.local, self.theta[None], np.ones(1), None)
+            roots = roots_in_blocks(
+                problem, self._points, self._counts, self._labels, self._blocking.blocks.ratio
+            )
+            rows = (roots * np.sqrt(self._counts)[:, None, None]).reshape(-1, study.size)
+            rows = rows if self.effects is None else rows @ self.effects.basis
         scales = np.linalg.norm(rows, axis=0)
         if self.effects is not None:  # a centred column that is 0 at every run is so only to rounding error
             scales = np.maximum(scales, 1e-4 * scales.max())
@@ -194,7 +227,7 @@ def _diameter(points: np.ndarray) -> float:
 
 
 @functools.lru_cache(64)
-def _noncentrality(count: int, freedom: int, alpha: float) -> float:
+def _noncentrality(count: int, freedom: float, alpha: float) -> float:
     """That which has the wanted power."""
     from scipy.optimize import brentq
 

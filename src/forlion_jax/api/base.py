@@ -13,16 +13,20 @@ from ..base.errors import DesignError
 from ..criteria.base import Criterion
 from ..files.writing import write_together
 from ..models.base import Model
+from ..models.population import Population
 from ..parameters.align import Theta
 from ..parameters.draws import Draws
-from ..parameters.names import matching, named_values, shown_values
+from ..parameters.names import matching, named_values, shown_names, shown_values
 from ..report import tables
 from ..solver.optima import Optima
 from ..space.factors import Continuous
 from ..space.region import Region
+from ..space.rows import first_of_each
 from ..space.space import Space
 from . import plots
+from .blocking import Blocking, absorbed_by, for_contrasts
 from .budget import Budget
+from .curves import samples_plot
 from .precision import Precision
 from .robustness import efficiencies
 from .saving import as_json
@@ -40,6 +44,7 @@ class Result(tables.Summarised, eqx.Module):
     criterion: Criterion = eqx.field(static=True)
     robust: str = eqx.field(static=True)
     _names: tuple[str, ...] | None = eqx.field(static=True)
+    _known: tuple[str, ...] = eqx.field(static=True)  # those of the names that are not estimated
     _optima: Optima | None
     _budget: Budget
 
@@ -60,7 +65,10 @@ class Result(tables.Summarised, eqx.Module):
         Args:
             draws: values of theta; by default, the design's own.
         """
-        return efficiencies(self._study(draws, "bayes"), self.points, self._shares())
+        study = self._study(draws, "bayes")
+        return efficiencies(
+            for_contrasts(study, self._absorbed(study)), self.points, self._shares(), self._blocking
+        )
 
     @entry_point
     def standard_errors(
@@ -80,6 +88,23 @@ class Result(tables.Summarised, eqx.Module):
         precision = self._precision(target, theta, sigma)
         errors = precision.standard_errors(self._runs(n))
         return float(errors[0]) if precision.single else errors
+
+    @entry_point
+    def relative_standard_errors(
+        self, n: int | None = None, *, theta: Any = None, sigma: float | None = None
+    ) -> Any:
+        """Each parameter's standard error in percent of its own size, as a pandas Series by name.
+
+        The arguments are those of `standard_errors`. A variance's is for the variance, and not for its root.
+        """
+        import pandas as pd
+
+        precision = self._precision(None, theta, sigma, needed_by="A relative standard error")
+        study = precision.study
+        errors = precision.standard_errors(self._runs(n), np.abs(precision.draws[:, : study.size]))
+        return pd.Series(100 * errors, shown_names(study.names, study.size), name="RSE, %").rename_axis(
+            "parameter"
+        )
 
     @entry_point
     def power(
@@ -126,15 +151,29 @@ class Result(tables.Summarised, eqx.Module):
         alpha = chance("`alpha`", alpha, 0.05)
         return precision.runs_for_power(chance("`power`", power, 0.8), precision.effects(null), alpha)
 
+    @entry_point
     def plot(self) -> Any:
-        """A matplotlib figure of the settings on their region, with any runs already made."""
-        return plots.design(
-            self.space, self.points, self._shares(), getattr(self, "counts", None), self.existing
-        )
+        """A matplotlib figure of the settings on their region, with any runs already made.
+
+        For a `Population`, it has the samples on the typical curve, and the spread between subjects.
+        """
+        counts, shares = getattr(self, "counts", None), self._shares()
+        if not isinstance(self.model, Population) or len(self.space._times) != 1:
+            return plots.design(self.space, *_pooled(self.points, shares, counts), self.existing)
+        if counts is None:
+            labels = [f"{tables.percent(share)} of the subjects" for share in shares]
+        else:
+            labels = [tables.counted(int(count), "subject") for count in counts]
+        return samples_plot(self._study(), self.points, shares, labels)
 
     @entry_point
     def plot_sensitivity(self) -> Any:
         """A figure of the sensitivity. It stays under its limit if and only if the design is optimal."""
+        if self._blocking:
+            raise DesignError(
+                "The equivalence theorem is for independent runs, so a design in blocks has no sensitivity. "
+                "Plot that of the approximate design."
+            )
         return plots.sensitivity(self._study(), self.points, self._shares())
 
     def plot_efficiencies(self, draws: Draws | None = None) -> Any:
@@ -168,6 +207,14 @@ class Result(tables.Summarised, eqx.Module):
         return Study(*given, self._budget, self._names, optima=self._optima if theta is self.theta else None)
 
     @property
+    def _blocking(self) -> Blocking | None:
+        return None
+
+    def _absorbed(self, study: Study, points: np.ndarray | None = None) -> np.ndarray:
+        ratio = self._blocking and self._blocking.blocks.ratio
+        return absorbed_by(study, ratio, self.points if points is None else points)
+
+    @property
     def _linear(self) -> bool:
         return self.model is not None and not self.model._needs_theta
 
@@ -185,7 +232,8 @@ class Result(tables.Summarised, eqx.Module):
         return self._study(theta, "bayes", "D")
 
     def _precision(self, target: Any, theta: Any, sigma: Any, needed_by: str = "") -> Precision:
-        return Precision(self._study_at(theta, needed_by), self.points, self._shares(), target, sigma)
+        study = self._study_at(theta, needed_by)
+        return Precision(study, self.points, self._shares(), target, sigma, self._blocking)
 
     def _runs(self, n: int | None) -> int:
         n = self._budget.n if n is None else n
@@ -219,14 +267,37 @@ class Result(tables.Summarised, eqx.Module):
     def _settings(self) -> dict[str, np.ndarray]:
         return Region(self.space).decode(self.points)
 
+    @property
+    def _timed(self) -> list[str]:
+        return [self.space.names[j] for _, columns in self.space._times for j in columns]
+
+    @property
+    def _nouns(self) -> tuple[str, str]:
+        """What a run and a setting are called."""
+        if self.space._set_size > 1:
+            return "choice set", "distinct set"
+        return ("subject", "protocol") if self.space._times else ("run", "setting")
+
     def _table(self, name: str, cells: list[str], exact: Any = ()) -> tables.Columns:
+        exact = {self.space.names[j] for own in exact for j in self.space._columns("`grid`", own)}
+
         def shown(factor: str, column: np.ndarray) -> list[str]:
+            if factor in self._timed and factor not in exact:  # its column may have no spread to go by
+                return [tables.significant(value, 4).replace(",", "") for value in column]
             if isinstance(own := self.space.factors[factor], Continuous) and factor not in exact:
                 return tables.rounded_cells(column, own.high - own.low)
             return tables.exact_cells(column)
 
         columns = [(factor, shown(factor, column)) for factor, column in self._settings().items()]
         return [*columns, (name, cells)]
+
+
+def _pooled(points: np.ndarray, shares: np.ndarray, counts: np.ndarray | None) -> tuple[Any, Any, Any]:
+    """A setting may be in several blocks."""
+    if counts is None or len(first := first_of_each(points)) == len(points):
+        return points, shares, counts
+    counts = (points[first, None] == points).all(axis=2) @ counts
+    return points[first], counts / counts.sum(), counts
 
 
 def _tested(target: Any) -> Any:

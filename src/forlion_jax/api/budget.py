@@ -7,15 +7,21 @@ import numpy as np
 
 from ..base import limits
 from ..base.checks import finite_array, shares, whole
-from ..base.errors import DesignError
+from ..base.errors import DesignError, warn
 from ..files.amounts import amounts_column
 from ..files.table import Table
+from ..inference.observations import a_row_a_setting
 from ..models.base import Model, check_levels, traced_on
 from ..space.region import Region
 from ..space.rows import columns_for, named_columns
-from ..space.space import Space, check_is_space
+from ..space.space import Space, check_is_space, sheet_columns
 
 Runs = tuple[np.ndarray, np.ndarray]  # points and their counts
+
+EARLIER_BLOCKS = (
+    "The runs already made were in blocks, which `existing` does not keep. They count as independent runs, "
+    "or beside new blocks as one block more, so their information may be overstated."
+)
 
 
 class Budget(NamedTuple):
@@ -117,11 +123,18 @@ def _same(one: Runs, other: Runs) -> bool:
 
 def _read_stage(space: Space, existing: Any) -> Runs:
     """Its runs may lie outside the region, which a second stage often narrows."""
-    if isinstance(existing, str | os.PathLike):
-        table = Table(existing, space.names)
+    in_blocks = getattr(existing, "blocks", None) is not None and hasattr(existing, "_settings")
+    in_blocks |= "block" in (named_columns("`existing`", existing) or ())
+    questionnaire = space._set_size > 1 and "alternative" in (named_columns("`existing`", existing) or ())
+    if isinstance(existing, str | os.PathLike) or questionnaire:
+        table = a_row_a_setting(Table(existing, sheet_columns(space)), space, ())[0]
+        in_blocks = table.has("block")
         own = [name for name in ("count", "run") if table.has(name) and name not in space.names]
         existing = {name: table.coordinates(name, factor) for name, factor in space.factors.items()}
         existing |= {name: (table.numbers if name == "count" else table.text)(name) for name in own}
+        existing |= {"run": np.arange(len(table))} if space._set_size > 1 and not own else {}
+    if in_blocks and "block" not in space.names:
+        warn(EARLIER_BLOCKS)
     if hasattr(existing, "_settings") and hasattr(existing, "counts"):
         existing = all_runs(existing)
     elif amounts := {"count", "run"} & (set(named_columns("`existing`", existing) or ()) - set(space.names)):

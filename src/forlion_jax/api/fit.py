@@ -8,14 +8,17 @@ import numpy as np
 from ..backend.settings import entry_point
 from ..backend.tracing import values_at
 from ..base.checks import instance
-from ..base.errors import DesignError
+from ..base.errors import DesignError, warn
+from ..files.cells import loosely
 from ..files.stack import stacked
 from ..files.table import Table
 from ..inference import observations
 from ..inference.counted import CountedPilot
 from ..inference.estimation import Pilot, whitening
 from ..inference.measured import MeasuredPilot
+from ..inference.mixed import MixedPilot
 from ..models.base import Model, check_levels
+from ..models.choice import Choice
 from ..models.glm import GLM
 from ..models.linked import Linked
 from ..models.mlm import MLM
@@ -25,7 +28,7 @@ from ..models.normal import Normal
 from ..parameters.align import align, names_in, parameter_count, warn_of_order
 from ..parameters.names import shown_names
 from ..space.region import Region
-from ..space.space import Space, check_is_space
+from ..space.space import Space, check_is_space, sheet_columns
 from .fitted import Fit
 
 
@@ -40,21 +43,25 @@ def fit(
     start: Any = None,
     categories: Sequence[Any] | None = None,
     sheet: str | None = None,
+    blocks: str | bool | None = None,
 ) -> Fit:
     """Estimate theta from a pilot experiment.
 
     Args:
-        model: a `Linear`, a `GLM`, an `MLM` or a `Nonlinear`.
+        model: a `Linear`, a `GLM`, an `MLM`, a `Choice` or a `Nonlinear`.
         space: it names the factors. The pilot may lie outside its ranges.
         data: a data frame, a dict of columns, or a CSV, TSV or xlsx file; or a list of those, one for
             each stage.
         responses: the response's column; or the columns of counts, in category order with successes first;
-            or a column for each of a nonlinear model's responses.
+            or a column for each of a nonlinear model's responses. A questionnaire has one column, with how
+            often each alternative was chosen.
         trials: the column of a binomial's totals, or one number for every row.
         start: a first guess of theta. Without it, a nonlinear model is fitted from hundreds of guesses.
             With `named=True`, it also shows theta's structure.
         categories: their order, where one column holds each unit's category as text.
         sheet: which of a workbook's, if several have these columns.
+        blocks: the column of blocks or whole plots, for a linear model with random block effects, fitted by
+            REML. A column `block` that is not named here gets a warning, unless this is False.
 
     Raises:
         DesignError: for bad input, separated data and a fit that does not converge.
@@ -66,11 +73,13 @@ def fit(
         "a Linear, a GLM, an MLM or a Nonlinear, which have a likelihood",
     )
     check_is_space(space)
-    columns = observations.response_names(responses, space)
-    table = stacked(data, [*space.names, *columns], sheet, doubts="responses")
+    columns: Sequence[str] = observations.response_names(responses, space)
+    table = stacked(data, [*sheet_columns(space), *columns], sheet, doubts="responses")
+    table, columns = observations.a_row_a_setting(table, space, columns)
+    groups = _blocks_in(table, blocks, model, [*space.names, *columns])
     settings = observations.settings(table, space)
     where = Region(settings.space).decode(settings.points)
-    model, start, wanted = structured(model, space.names, start)
+    model, start, wanted = structured(model, space.names, space._times, start)
     names = wanted or names_in(start)
     local = _bound(model, space, settings.points, wanted, start)
     labels = shown_names(names, local.shape[1])
@@ -85,7 +94,11 @@ def fit(
         counts, order = observations.category_counts(
             table, columns, local.shape[0] + 1, trials, categories, isinstance(model, GLM)
         )
-        if len(unseen := np.flatnonzero(~counts.any(axis=0))) and counts.any():
+        if (
+            len(unseen := np.flatnonzero(~counts.any(axis=0)))
+            and counts.any()
+            and not isinstance(model, Choice)
+        ):
             raise DesignError(
                 f"The data are separated: no unit is in the category {order[unseen[0]]!r}. Add runs at "
                 "settings where it occurs, join it to another, or give theta as a Prior."
@@ -104,8 +117,38 @@ def fit(
         raise DesignError(
             f"`responses` names {len(columns)} columns, and the model has {count}. Name {count}."
         )
+    if groups is not None:
+        rows = _rows(cast(Linked, local), settings)[settings.rows, 0]
+        return Fit(
+            model,
+            MixedPilot(rows, settings.rows, groups, table.numbers(columns[0]), labels),
+            where,
+            names,
+            None,
+        )
     measured = _of_numbers(model, local, settings, table, columns, labels, start)
     return Fit(model, measured, where, names, None)
+
+
+def _blocks_in(table: Table, given: Any, model: Model, taken: Sequence[str]) -> np.ndarray | None:
+    """Each row's block, if the fit is to allow for them."""
+    linear, remedy = not model._needs_theta, "Add the block to the space and the model as a factor"
+    if given is None and table.has("block") and "block" not in map(loosely, taken):
+        remedy = (
+            'Pass blocks="block" to allow for them' if linear else f"{remedy}, or fit a mixed model elsewhere"
+        )
+        warn(
+            "The data have a column 'block', and this fit takes the runs as independent, so its standard "
+            f"errors may be far too small. {remedy}. To go on as it is, pass blocks=False."
+        )
+    if given is None or given is False:
+        return None
+    instance("`blocks`", given, str, "the name of a column")
+    if not linear:
+        raise DesignError(
+            f"Only a linear model is fitted with random blocks. {remedy}, and leave out `blocks`."
+        )
+    return table.groups(given)
 
 
 def _of_numbers(

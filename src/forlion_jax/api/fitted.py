@@ -36,6 +36,7 @@ class Fit(tables.Summarised):
     Attributes:
         theta, covariance, standard_errors: in the order of `parameters`.
         sigma: the errors' estimated standard deviation, for a fit by least squares; otherwise None.
+        ratio: the blocks' estimated variance over the errors', for a fit with blocks; otherwise None.
         units: the number of observations.
         runs: the pilot's settings, as columns by factor, and the units at each, as `existing=` takes them.
         categories: their names, in the order of the logits; success first.
@@ -51,7 +52,7 @@ class Fit(tables.Summarised):
     ) -> None:
         self.model, self._pilot, self.parameters, self.categories = model, pilot, names, categories
         self.theta = pilot.theta.copy()
-        self.sigma = pilot.sigma
+        self.sigma, self.ratio = pilot.sigma, pilot.ratio
         self.units = int(pilot.totals.sum())
         self.runs = settings, pilot.totals.astype(int)
         self.covariance = (pilot.covariance + pilot.covariance.T) / 2
@@ -93,5 +94,8 @@ class Fit(tables.Summarised):
         notes = [
             f"categories, in order: {listing(self.categories)}" if self.categories else "",
             "" if self.sigma is None else f"sigma {self.sigma:.{digits}g}",
+            ""
+            if self.ratio is None
+            else f"ratio of the blocks' variance to the errors' {self.ratio:.{digits - 2}g}",
         ]
         return Summary(f"Fit to {tables.counted(self.units, 'unit')}", columns, notes)

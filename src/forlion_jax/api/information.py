@@ -12,9 +12,9 @@ import numpy as np
 from ..base.checks import instance, is_traced
 from ..base.errors import DesignError, listing
 from ..models.base import Fault, Local, Model, Parts
-from ..models.binding import ANY_MODEL, check_design_given, check_given, parameter_total
+from ..models.binding import ANY_MODEL, check_design_given, check_given, known_last, parameter_total
 from ..models.information import PointInformation, in_blocks, weighted_sum
-from ..models.named import structured
+from ..models.named import structured, times_among
 from ..models.slopes import with_finite_slopes
 from ..parameters.align import align
 from ..parameters.draws import Draws
@@ -22,7 +22,7 @@ from ..parameters.estimates import check_bases
 from ..parameters.prior import Prior, Rules
 from ..space.factors import Continuous
 from ..space.region import Region
-from ..space.rows import columns_for, named_columns
+from ..space.rows import columns_for, named_columns, with_times_apart
 from ..space.space import Space
 
 _PRIOR_NODES = 2**17
@@ -42,7 +42,7 @@ def information(model: Model, theta: Any = None, points: Any = None, weights: An
     check_given(model, theta)
     check_bases(theta, model._bases)
     factors, points = _coordinates(model, points)
-    model, theta, names = structured(model, factors, theta)
+    model, theta, names = structured(model, factors, times_among(factors), theta)
     points = _floats("`points`", points)
     weights = _floats("`weights`", weights)
     points = points[:, None] if points.ndim == 1 else points
@@ -55,7 +55,8 @@ def information(model: Model, theta: Any = None, points: Any = None, weights: An
         raise DesignError(f"`points` has {points.shape[1]} columns. Give one for each of {listing(factors)}.")
     local = model._direct(_probes(points), parameter_total(theta, names), points.dtype)
     size = local.shape[1]
-    draws, shares = (jnp.asarray(block, points.dtype) for block in _blocks(theta, names, size, points.dtype))
+    blocks = _blocks(model, theta, names, size + local.known, points.dtype)
+    draws, shares = (jnp.asarray(block, points.dtype) for block in blocks)
     if not local.shares_rows or not local.smooth:
         local = _Differentiable(local.mended(), local.shape, True)
     at_point = functools.partial(
@@ -81,7 +82,7 @@ class _Differentiable(Local):
             return rows.T @ (rows if middle is None else middle @ rows)
 
         guarded = with_finite_slopes(matrix, self.model.smooth)
-        return jnp.eye(len(theta), dtype=point.dtype), guarded(self.model, point, theta)
+        return jnp.eye(self.shape[1], dtype=point.dtype), guarded(self.model, point, theta)
 
     def fault(self, point: np.ndarray, draws: np.ndarray) -> Fault:
         return self.model.fault(point, draws)
@@ -94,6 +95,7 @@ def _coordinates(model: Model, points: Any) -> tuple[tuple[str, ...], Any]:
     """
     if model.named:
         if (named := named_columns("`points`", points)) is not None:
+            named = with_times_apart(named)
             columns = [_floats(f"Column {name!r} of `points`", column) for name, column in named.items()]
             return tuple(named), _floats("`points`", columns).T
         if model._factors is None:
@@ -127,11 +129,13 @@ def _floats(what: str, given: Any) -> jax.Array:
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
 
-def _blocks(theta: Any, names: tuple[str, ...] | None, size: int, dtype: Any) -> tuple[Any, Any]:
+def _blocks(
+    model: Model, theta: Any, names: tuple[str, ...] | None, size: int, dtype: Any
+) -> tuple[Any, Any]:
     theta, order = align(np.zeros(size) if theta is None else theta, names, size, dtype)
     if isinstance(theta, Prior):
         with jax.ensure_compile_time_eval():
             theta = Rules(theta).sobol(_PRIOR_NODES, 0)
     matrix, weights = (theta.matrix, theta.weights) if isinstance(theta, Draws) else (theta[None], np.ones(1))
-    matrix = matrix[:, np.array(order)]
+    matrix = matrix[:, np.array(known_last(model, order))]
     return in_blocks(matrix, weights) if isinstance(matrix, np.ndarray) else (matrix.T[None], weights[None])

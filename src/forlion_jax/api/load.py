@@ -28,6 +28,7 @@ from ..models.base import Model
 from ..solver.bounds import excess_by_solving, excess_of
 from ..space.region import Region
 from ..space.space import Space
+from .blocking import for_contrasts, judged
 from .budget import read_budget
 from .posing import ROBUST
 from .results import Design, ExactDesign, measured
@@ -65,7 +66,8 @@ def load(
         design = dataclasses.replace(design, space=space)
     if model is not None or (criterion is not None and design.model is not None):
         study = design._study()
-        found = measured(study, *study.at(design.points, design._shares())[:2])
+        aimed = for_contrasts(study, absorbed := design._absorbed(study))
+        found = measured(aimed, *judged(aimed, design.points, design._shares(), design._blocking), absorbed)
         passed = "`model`" if criterion is None else "`model` or `criterion`"
         slack = 1e-5 + 10 * getattr(design, "integration_error", 1e-4)
         for name in ["log_det"] * (design.robust == "expected") + ["value"]:
@@ -125,9 +127,10 @@ def _rebuild(
     information, theta = finite_array("information", record["information"]), saved.theta_from(record["theta"])
     names = record.get("parameters")
     names = None if names is None else distinct_names("Parameter names", sequence("`parameters`", names))
-    if information.shape != (len(information if names is None else names),) * 2:
+    known = tuple(choice("known parameter", name, names or ()) for name in record.get("known", ()))
+    if information.shape != (len(information if names is None else names) - len(known),) * 2:
         raise DesignError("its information is not a square matrix with a row for each parameter")
-    if isinstance(theta, np.ndarray) and theta.shape != information.shape[:1]:
+    if isinstance(theta, np.ndarray) and theta.shape != (len(information) + len(known),):
         raise DesignError("its theta does not have a value for each parameter")
     own = saved.model_from(record["model"], space) if model is None else None
     if theta is None and own is not None and own._needs_theta:
@@ -144,6 +147,7 @@ def _rebuild(
         "criterion": criterion,
         "robust": choice("value of `robust`", record["robust"], ROBUST),
         "_names": names,
+        "_known": known,
         "_optima": None,
         "_budget": read_budget(space, _existing(record), record.get("n")),
         "_note": str(record["note"]),
@@ -153,7 +157,10 @@ def _rebuild(
         shares("`counts`", counts, len(points), "point")
         limits.RUNS.check("Its budget", sum(counts))
         efficiency, grid = number("efficiency", record["efficiency"]), Grid(Region(space), record["grid"])
-        return ExactDesign(**common, counts=np.array(counts), efficiency=efficiency, grid=grid.by_name)
+        blocks, labels = saved.blocks_from(record["blocks"], counts) if "blocks" in record else (None, None)
+        given = tuple(choice("given factor", name, space.names) for name in record.get("given", ()))
+        common |= {"counts": np.array(counts), "efficiency": efficiency, "grid": grid.by_name}
+        return ExactDesign(**common, blocks=labels, _blocks=blocks, _given=given)
     weights, bound = (
         finite_array("`weights`", record["weights"]),
         number("The bound", record["efficiency_bound"]),

@@ -56,7 +56,7 @@ def optimal_design(
     """The optimal settings and their weights, with a bound on how close to optimal they are.
 
     Args:
-        model: a `Linear`, a `GLM`, an `MLM`, a `Nonlinear` or a `Custom`.
+        model: such as a `Linear`, a `GLM`, an `MLM` or a `Nonlinear`.
         space: the region.
         theta: a vector or a dict by name, for a locally optimal design; or `Draws` or a `Prior`. A linear
             model needs none.
@@ -163,7 +163,8 @@ def _solved(study: Study, settings: Settings, start: Any) -> tuple[Outcome, floa
 def _design(study: Study, outcome: Outcome, error: float) -> Design:
     problem, excess = outcome.problem, outcome.excess + study.allowance
     converged = excess <= study.tol and error <= LOG_DET_ACCURACY and not outcome.stopped
-    support = in_order(pooled(outcome.design))[0]
+    support = outcome.design._replace(points=study.region.standard(outcome.design.points))
+    support = in_order(pooled(support))[0]
     return Design(
         **measured(study, problem, support),
         weights=support.weights,

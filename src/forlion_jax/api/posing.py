@@ -17,6 +17,7 @@ from ..parameters.draws import Draws
 from ..parameters.names import shown_names, shown_values
 from ..parameters.prior import Prior, Rules
 from ..solver.problem import Problem
+from ..space.pool import sample_points
 from ..space.region import Region
 from ..space.space import Space
 from .budget import Budget, check_settings
@@ -44,7 +45,7 @@ class Posing:
         self.rank, self.size = self.local.shape
         self.rules = Rules(self.theta) if isinstance(self.theta, Prior) else None
         self.block = BLOCK if self.local.shares_rows and robust == "expected" else 64
-        check_settings(model, space, self.size, budget)
+        check_settings(self.model, space, len(self.order), budget)
 
     def sample(self) -> Draws:
         """theta as draws. For a prior, these are too few for more than a first look."""
@@ -81,6 +82,20 @@ class Posing:
             explain=functools.partial(self._explain, local, matrix),
         )
 
+    def check_order(self, problem: Problem) -> None:
+        """That the model does not tell apart the times or the alternatives that the space interchanges."""
+        if not self.space._interchangeable:
+            return
+        points = sample_points(self.region, 32)
+        one, other = (own.mT @ own for own in map(problem.roots, (points, self.region.standard(points))))
+        sizes = np.sqrt(np.einsum("npp->p", one))
+        if (np.abs(one - other) > 1e-6 * np.outer(sizes, sizes)).any():
+            parts = "alternatives of a set" if self.space._set_size > 1 else "times with the same window"
+            raise DesignError(
+                f"The {parts} are interchangeable, and this model's information depends on their order. If "
+                "it should, list each column in a plain Space, as a factor of its own."
+            )
+
     def within_budget(self, problem: Problem) -> Problem:
         """`problem`, beside the runs already made and within the capacities."""
         existing, n = self.budget
@@ -105,10 +120,10 @@ class Posing:
 
     def _explain(self, local: Local, matrix: np.ndarray, point: np.ndarray) -> DesignError:
         """Why the information is not finite at `point`."""
-        draw, cause, remedy, parameter = local.fault(point, matrix)
+        draw, cause, remedy, parameter, everywhere = local.fault(point, matrix)
         if parameter is not None:
             cause = f"The model's term for {shown_names(self.names, self.size)[parameter]} {cause}"
-        where = f"at {self.region.describe(point)}"
+        where = "in theta" if everywhere else f"at {self.region.describe(point)}"
         if draw is not None and isinstance(self.theta, Draws | Prior):
             values = shown_values(matrix[draw][np.argsort(self.order)])
             if isinstance(self.theta, Draws):

@@ -6,7 +6,7 @@ import math
 import numbers
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -18,9 +18,14 @@ from ..criteria.base import Criterion
 from ..criteria.matrices import stacked
 from ..criteria.parameters import AOptimality, DsOptimality
 from ..criteria.quantity import COptimality
+from ..exact.blocks import decorrelated
 from ..inference import wald
+from ..inference.estimation import whitenings
+from ..inference.mixed import Strata
+from ..models.blocked import WithBlockEffects
 from ..parameters.names import matching, named_values
 from ..solver.rank import SINGULAR, decompose
+from .blocking import Blocking
 from .linearity import check_linear
 from .study import Study
 
@@ -42,9 +47,19 @@ class Precision:
         study: with its draws kept apart.
         target: None for every parameter, names or indices of some, names of terms, or what `COptimality`
             takes.
+        blocking: the design's blocks. Another number of runs then means more or fewer such blocks.
     """
 
-    def __init__(self, study: Study, points: np.ndarray, shares: np.ndarray, target: Any, sigma: Any) -> None:
+    def __init__(
+        self,
+        study: Study,
+        points: np.ndarray,
+        shares: np.ndarray,
+        target: Any,
+        sigma: Any,
+        blocking: Blocking | None,
+    ) -> None:
+        self._points, self._blocking = points, blocking
         self.study, (self.draws, self.weights) = study, values_of_theta(study)
         try:
             self.criterion, self.single = _read_target(target, study)
@@ -61,13 +76,19 @@ class Precision:
             raise DesignError(
                 "The target or its gradient is not finite at theta. Give one that is smooth there."
             )
-        self._sigma, self._new = read_sigma(study, sigma), self._rows(points, shares)
-        self._old = None if study.budget.existing is None else self._rows(*study.budget.existing)
+        self._sigma, self._old = read_sigma(study, sigma), None
+        self._new = stacked(self._roots(points, blocking), shares, len(self.draws))
+        if study.budget.existing is not None:
+            made, counts = study.budget.existing
+            one_block = blocking and Blocking(blocking.blocks, np.zeros(len(made)), counts)
+            self._old = stacked(self._roots(made, one_block), counts, len(self.draws))
         self._for_one = self._solved(self._new)
 
-    def standard_errors(self, n: float) -> np.ndarray:
+    def standard_errors(self, n: float, sizes: Any = 1.0) -> np.ndarray:
+        """As shares of `sizes`, which may differ by draw."""
         root, estimable, _ = self._after(n)
-        each = np.where(estimable, np.linalg.norm(root, axis=2), np.inf)
+        with np.errstate(divide="ignore"):
+            each = np.where(estimable, np.linalg.norm(root, axis=2), np.inf) / sizes
         return np.quantile(each, 0.5, axis=0, weights=self.weights, method="inverted_cdf")
 
     def effects(self, null: Any) -> np.ndarray:
@@ -76,17 +97,23 @@ class Precision:
         if null.shape not in [(), self.gradients.shape[1:2]]:
             raise DesignError(f"`null` has shape {null.shape}. Give one number, or one for each target.")
         function = getattr(self.criterion, "_functions", {}).get(self.study.names)
+        draws = self.draws[:, : self.study.size]
         if function is None:
-            values = np.einsum("gsp,gp->gs", self.gradients, self.draws)
+            values = np.einsum("gsp,gp->gs", self.gradients, draws)
         else:
-            values = values_at(function.traced(self.study.size), self.draws).reshape(-1, 1)
+            values = values_at(function.traced(self.study.size), draws).reshape(-1, 1)
         if not np.isfinite(values).all() or not self.gradients.any(axis=2).all():
             raise DesignError("The target is not finite at theta, or does not vary with it. Give another.")
         return values - null
 
     def power(self, n: int, effects: np.ndarray, alpha: float) -> float:
         self._check_estimable()
-        if n < (least := self._fewest_to_test()):
+        if self._blocking and self._freedom(n).min() < 0.5:
+            raise DesignError(
+                f"With {n:,} runs in such blocks, no degrees of freedom are left to estimate the target's "
+                "variance, so there is no test. Use more blocks, or drop a term."
+            )
+        if not self._blocking and n < (least := self._fewest_to_test()):
             new = "" if self._old is None else " new"
             raise DesignError(
                 f"With {n:,}{new} run{'s' * (n != 1)}, no degrees of freedom are left to estimate sigma, so "
@@ -104,19 +131,27 @@ class Precision:
             raise DesignError("`standard_error` must be above 0: one number, or one for each target.")
         self._check_estimable()
         failure = "No number of runs at these settings reaches that standard error. Allow a larger one."
-        return _fewest(lambda n: bool((self.standard_errors(n) <= goals * (1 + 1e-12)).all()), failure)
+        return self._fewest(lambda n: bool((self.standard_errors(n) <= goals * (1 + 1e-12)).all()), failure)
 
     def runs_for_power(self, goal: float, effects: np.ndarray, alpha: float) -> int:
         failure = (
             f"No number of runs reaches a power of {goal:g}: at theta, the target is at its null value or "
             "too near it. Pass `theta=` with the smallest effect that matters."
         )
-        return _fewest(lambda n: self.power(n, effects, alpha) >= goal, failure, self._fewest_to_test())
+        return self._fewest(lambda n: self.power(n, effects, alpha) >= goal, failure, self._fewest_to_test())
 
     def _freedom(self, n: int) -> np.ndarray:
         """The residual degrees of freedom under each draw: infinite, except in a normal linear model."""
         if getattr(self.study.model, "link", None) != "identity":
             return np.full(len(self.draws), np.inf)
+        if self._blocking:
+            new, old, basis = self._strata
+            strata = new.times(n / self._blocking.counts.sum())
+            freedom = (strata if old is None else strata.joined(old)).freedom(
+                np.array([self._blocking.blocks.ratio])
+            )
+            tests, which = np.unique(self.gradients, axis=0, return_inverse=True)
+            return np.concatenate([freedom(test @ basis) for test in tests])[which.ravel()]
         made = 0 if self.study.budget.existing is None else self.study.budget.existing[1].sum()
         return n + made - self._rank
 
@@ -124,17 +159,44 @@ class Precision:
     def _rank(self) -> np.ndarray:
         return self._after(1).rank
 
+    @functools.cached_property
+    def _strata(self) -> tuple[Strata, Strata | None, np.ndarray]:
+        """Those of a linear model's new runs and of any earlier ones, and the basis that they are in."""
+        study, blocking = self.study, cast(Blocking, self._blocking)
+        points, counts, labels = blocking.with_existing(self._points, study.budget.existing)
+        rows, m = study.roots(study.local, self.draws[:1], np.ones(1), points, None)[:, 0], len(self._points)
+        basis = whitenings((np.sqrt(counts)[:, None] * rows)[None])[0][0]
+        old = Strata.of(rows[m:] @ basis, counts[m:], labels[m:]) if len(points) > m else None
+        return Strata.of(rows[:m] @ basis, counts[:m], labels[:m]), old, basis
+
+    def _fewest(self, suffice: Callable[[int], bool], failure: str, least: int = 1) -> int:
+        """Blocks of one size are counted whole."""
+        size = self._blocking.blocks.size if self._blocking else 1
+        step = size if isinstance(size, int) else 1
+        every = range(0, limits.RUNS.most, step)
+        if not suffice(every[-1]):
+            raise DesignError(failure)
+        return step * bisect.bisect_left(every, True, -(-least // step), key=suffice)
+
     def _fewest_to_test(self) -> int:
+        if self._blocking:  # a part of the design may estimate more than so few whole blocks could
+            return bisect.bisect_left(range(10**9), True, 1, key=lambda n: self._freedom(n).min() > 1 - 1e-6)
         return math.ceil(max(1 - self._freedom(0).min(), 1))
 
     def _check_estimable(self) -> None:
         if not self._after(1).estimable.all():
             raise DesignError("This design cannot estimate the target. Add settings, or design for it.")
 
-    def _rows(self, points: np.ndarray, amounts: np.ndarray) -> np.ndarray:
-        study, count = self.study, len(self.draws)
-        roots = study.roots(study.local, self.draws, self.weights, points, min(count, 256))
-        return stacked(roots, amounts, count)
+    def _roots(self, points: np.ndarray, blocking: Blocking | None) -> np.ndarray:
+        study, count, p = self.study, len(self.draws), self.study.size
+        local = WithBlockEffects.of(study.local) if blocking else study.local
+        roots = study.roots(local, self.draws, self.weights, points, min(count, 256))
+        if not blocking:
+            return roots
+        each, q = roots.reshape(len(points), count, -1, local.shape[1]), local.shape[1] - p
+        return decorrelated(each, blocking.counts, blocking.labels, q, blocking.blocks.ratio).reshape(
+            len(points), -1, p
+        )
 
     def _after(self, n: float) -> _Solved:
         """After `n` runs and any already made."""
@@ -148,12 +210,6 @@ class Precision:
         estimable = np.linalg.norm(along * ~seen, axis=2) <= 1e-6 * np.linalg.norm(along, axis=2)
         root = self._sigma * along * seen / np.where(seen, values[:, None], 1.0)
         return _Solved(root, estimable, seen.sum(axis=(1, 2)))
-
-
-def _fewest(suffice: Callable[[int], bool], failure: str, least: int = 1) -> int:
-    if not suffice(limits.RUNS.most - 1):
-        raise DesignError(failure)
-    return bisect.bisect_left(range(limits.RUNS.most), True, least, key=suffice)
 
 
 def values_of_theta(study: Study) -> tuple[np.ndarray, np.ndarray]:

@@ -108,7 +108,7 @@ def _root_kernel(local: Local, draws: Array, weights: Array, points: Array, shar
     rows = rows * jnp.sqrt(shares)[:, None, None]
     if weights is not None:
         rows = (rows * jnp.sqrt(weights + tiny())[:, None, None, None])[None]
-    return triangular(rows.reshape(len(rows), -1, draws.shape[1]))
+    return triangular(rows.reshape(len(rows), -1, local.shape[1]))
 
 
 def converter(source: Space, target: Space) -> Callable[[np.ndarray], np.ndarray]:

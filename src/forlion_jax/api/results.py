@@ -6,20 +6,23 @@ import equinox as eqx
 import numpy as np
 
 from ..backend.settings import entry_point
-from ..base import limits
-from ..base.checks import number, read_seed
+from ..base.checks import number
 from ..base.errors import DesignError
 from ..criteria.matrices import total
+from ..exact.blocks import Blocks
 from ..files import saved
 from ..report import tables
 from ..solver.bounds import excess_of
 from ..solver.history import Round
 from ..solver.problem import Problem
-from ..solver.rank import criterion_value, estimates_all, log_det
+from ..solver.rank import criterion_value, estimates_all, log_det, shortfall
 from ..solver.simplify import simplify
 from ..solver.support import Support, in_order
+from ..space.rows import first_of_each
 from .base import Result
+from .blocking import Blocking
 from .robustness import Derivatives, derivatives
+from .sheets import run_sheet
 from .simulation import Simulation, simulate
 from .study import TOL, Study
 
@@ -134,7 +137,9 @@ class Design(Result):
             self._note,
         ]
         table = self._table("weight", tables.weight_cells(self.weights))
-        return tables.Summary(f"{title} with {tables.counted(len(self.points), 'setting')}", table, notes)
+        return tables.Summary(
+            f"{title} with {tables.counted(len(self.points), self._nouns[1])}", table, notes
+        )
 
     def _grounds(self) -> str:
         """What the bound rests on."""
@@ -167,27 +172,32 @@ class ExactDesign(Result):
         points: shape (m, d), in the space's order, with string levels as their index.
         counts: integers that sum to the budget.
         value, log_det, det, information: per unit, as for a `Design`.
-        efficiency: against the approximate design that it was made from.
-        grid: the steps, by factor.
+        blocks: the block of each row of `points`, from 0; or None.
+        efficiency: against the approximate design that it was made from, whose runs are independent and free.
+        grid: the steps or the listed values, by factor.
         model, space, theta, criterion, robust: what the design is for.
     """
 
     counts: np.ndarray
     efficiency: float
-    grid: dict[str, float]
+    grid: dict[str, Any]
     _note: str = eqx.field(static=True)
+    blocks: np.ndarray | None = None
+    _blocks: Blocks | None = eqx.field(static=True, default=None)
+    _given: tuple[str, ...] = eqx.field(static=True, default=())  # the factors that were not chosen
 
     def to_frame(self, column: str = "count") -> Any:
-        """A pandas data frame: a column for each factor, then the counts."""
-        return tables.frame(self._settings(), column, self.counts)
+        """A pandas data frame: any `block`, from 1, a column for each factor, and then the counts."""
+        own = {} if self.blocks is None else {"block": self.blocks + 1}
+        return tables.frame(own | self._settings(), column, self.counts)
 
     def run_sheet(self, seed: int = 0, column: str = "run") -> Any:
-        """A pandas data frame with a numbered row for each run, in random order."""
-        limits.SHEET.check("The design", self.counts.sum())
-        rng = np.random.default_rng(read_seed(seed))
-        order = rng.permutation(np.repeat(np.arange(len(self.counts)), self.counts))
-        settings = {name: values[order] for name, values in self._settings().items()}
-        return tables.frame(settings, column, np.arange(1, len(order) + 1), first=True)
+        """A pandas data frame with a numbered row for each run, in random order.
+
+        Blocks come one after another, in random order too. Choice sets give a questionnaire: a row for each
+        alternative, with the columns `set` and `alternative`.
+        """
+        return run_sheet(self, seed, column)
 
     @entry_point
     def simulate(
@@ -214,16 +224,72 @@ class ExactDesign(Result):
         return simulate(self, draws, theta, sigma, alpha, seed)
 
     def _summary(self) -> tables.Summary:
-        runs = tables.counted(int(self.counts.sum()), "run")
-        settings = tables.counted(len(self.points), "setting")
         notes = [
             self._theta_line(),
             self._value_line(),
-            f"{self._label()}-efficiency {tables.percent(self.efficiency)} of the approximate design's",
+            f"{self._label()}-efficiency {tables.percent(self.efficiency)} of the approximate design's"
+            + ", whose runs are independent" * (self.blocks is not None),
+            self._precision_line(),
+            self._blocks_line(),
             self._note,
         ]
-        table = self._table("count", tables.exact_cells(self.counts), self.grid)
-        return tables.Summary(f"Exact design with {runs} at {settings}", table, notes)
+        return tables.Summary(f"Exact design with {self._extent()}", self._counts_table("count"), notes)
+
+    def _extent(self) -> str:
+        """Such as "20 runs at 9 settings"."""
+        (run, setting), distinct = self._nouns, len(first_of_each(self.points))
+        text = tables.counted(int(self.counts.sum()), run)
+        if run == "choice set":
+            return text + f", of which {distinct:,} differ" * bool(distinct < self.counts.sum())
+        text += f" {'at' if run == 'run' else 'on'} {tables.counted(distinct, setting)}"
+        if self._blocks is None or self.blocks is None:
+            return text
+        noun = "whole plot" if self._blocks.hard else "block"
+        return f"{text} in {tables.counted(self.blocks.max() + 1, noun)}"
+
+    def _counts_table(self, name: str) -> tables.Columns:
+        own = [] if self.blocks is None else [("block", tables.exact_cells(self.blocks + 1))]
+        return [*own, *self._table(name, tables.exact_cells(self.counts), [*self.grid, *self._given])]
+
+    def _blocks_line(self) -> str:
+        if (blocks := self._blocks) is None:
+            return ""
+        text = f"The blocks' variance is {blocks.ratio:g} times the errors'."
+        if blocks.ratio == np.inf:
+            text = "The blocks' effects are fixed, and absorb the intercept."
+        elif getattr(self.model, "link", "identity") != "identity":
+            text = f"The blocks add a variance of {blocks.ratio:g} to the linear predictor."
+        if getattr(self.model, "link", "identity") != "identity":
+            text += " The information is a first-order approximation, at block effects of 0."
+        return text + " The runs already made count as one more block." * (self.existing is not None)
+
+    def _precision_line(self) -> str:
+        """For a population study, from the information alone, so that a saved design has it too."""
+        variances = self._names and self._names[-1].startswith("var(")
+        if not (
+            variances and self._names and isinstance(self.theta, np.ndarray) and np.isfinite(self.log_det)
+        ):
+            return ""
+        values = {n: value for n, value in zip(self._names, self.theta, strict=True) if n not in self._known}
+        scales = np.sqrt(self.information.diagonal())
+        total = self.counts.sum() + (0 if self.existing is None else self.existing[1].sum())
+        errors = (
+            np.sqrt(np.linalg.inv(self.information / np.outer(scales, scales)).diagonal() / total) / scales
+        )
+        shown = [
+            f"{n} {tables.significant(100 * e / abs(v))}%"
+            for (n, v), e in zip(values.items(), errors, strict=True)
+            if v
+        ]
+        return f"relative standard errors: {', '.join(shown)}"
+
+    @property
+    def _blocking(self) -> Blocking | None:
+        return (
+            None
+            if self._blocks is None or self.blocks is None
+            else Blocking(self._blocks, self.blocks, self.counts)
+        )
 
     def _own_fields(self) -> dict[str, Any]:
         return {
@@ -232,30 +298,42 @@ class ExactDesign(Result):
             "counts": self.counts,
             "efficiency": self.efficiency,
             "grid": self.grid,
+            **({"given": self._given} if self._given else {}),
+            **({"blocks": saved.blocks_record(self._blocks, self.blocks)} if self._blocks else {}),
         }
 
     def _shares(self) -> np.ndarray:
         return self.counts / self.counts.sum()
 
 
-def measured(study: Study, problem: Problem, support: Support) -> dict[str, Any]:
-    """The fields that every result has."""
+def measured(study: Study, problem: Problem, support: Support, absorbed: Any = ()) -> dict[str, Any]:
+    """The fields that every result has. The determinant leaves out the directions that are `absorbed`."""
     own, whole = criterion_value(problem, support), problem.whole(support)
     # The solver's information is for each new run, and a result's for each of all the runs.
     dilution = problem.size * study.budget.dilution
     shares = np.asarray(problem.information.weights[0]) if problem.groups > 1 else np.ones(1)
-    mean = whole._replace(roots=whole.roots * np.sqrt(np.repeat(shares, problem.rank))[:, None])
+    mean = whole._replace(
+        roots=whole.roots * np.sqrt(np.repeat(shares, whole.roots.shape[1] // len(shares)))[:, None]
+    )
+    filled = mean
+    for direction in np.transpose(absorbed):
+        root = np.zeros_like(mean.roots[:1])
+        root[0, 0] = direction
+        filled = Support(
+            *map(np.concatenate, zip(filled, (mean.points[:1], [mean.weights.sum()], root), strict=True))
+        )
     return {
         "points": support.points,
         "value": float(problem.reported(own)),
-        "log_det": log_det(problem.replace(existing=None), mean) - dilution,
+        "log_det": log_det(problem.replace(existing=None), filled) - dilution,
         "information": total(mean.roots, mean.weights / mean.weights.sum(), 1)[0],
         "model": study.model,
         "space": study.space,
         "theta": study.theta,
         "criterion": study.criterion,
         "robust": study.robust,
-        "_names": study.names,
+        "_names": study.model.parameters or study.names,
+        "_known": study.model._known,
         "_optima": study.optima if study.allowance < np.inf else None,
         "_budget": study.budget,
     }
@@ -276,9 +354,17 @@ def caution(study: Study, problem: Problem, support: Support) -> str:
 
 def estimable(problem: Problem, support: Support) -> Support:
     if criterion_value(problem, support) == -np.inf:
-        raise DesignError(f"This design cannot estimate {aim(problem)}. Add settings, or use optimal_design.")
+        raise DesignError(
+            f"This design cannot estimate {lacking(problem, support)} Add settings, or use optimal_design."
+        )
     return support.take(support.weights > 0)
 
 
 def aim(problem: Problem) -> str:
     return "every parameter" if problem.objective.count == problem.size else "the criterion's target"
+
+
+def lacking(problem: Problem, support: Support) -> str:
+    """The end of a sentence on what a singular design cannot estimate, and then any advice of the model's."""
+    cause = f": {shortfall(problem, support)}" * (problem.objective.count == problem.size)
+    return f"{aim(problem)}{cause}. {problem.information.local.advice}".strip()

@@ -12,6 +12,7 @@ from ..criteria.base import Context
 from ..solver.derivatives.local import derivatives_in_theta
 from ..solver.rank import group_values
 from ..space.average import Average
+from .blocking import Blocking
 from .predictions import mean_model, prediction_root
 from .study import TOL, Study
 
@@ -23,7 +24,9 @@ class Derivatives(NamedTuple):
     weights: np.ndarray
 
 
-def efficiencies(study: Study, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def efficiencies(
+    study: Study, points: np.ndarray, weights: np.ndarray, blocking: Blocking | None
+) -> np.ndarray:
     if study.rules is not None:
         raise DesignError(
             "A Prior has no list of values. Pass some, as in design.efficiencies(Draws(matrix))."
@@ -39,7 +42,12 @@ def efficiencies(study: Study, points: np.ndarray, weights: np.ndarray) -> np.nd
     own = []
     for part in np.array_split(draws, -(-len(draws) // 1024)):
         problem = study.pose_matrix(part)
-        own.append(group_values(problem, problem.support(points, weights)).each[: len(part)])
+        judged = (
+            blocking.under(study, problem, points)
+            if blocking
+            else (problem, problem.support(points, weights))
+        )
+        own.append(group_values(*judged).each[: len(part)])
     return np.exp((np.concatenate(own) - optima.values) / study.size)
 
 
@@ -63,7 +71,8 @@ def derivatives(study: Study, points: np.ndarray, weights: np.ndarray, bound: fl
             "Derivatives are not offered beside existing runs or under capacities. Solve for nearby values "
             "of theta, with this design as `start`."
         )
-    problem, one = study.pose_matrix(study.theta[None]), jnp.ones(1)
+    at = study.theta[study.order]
+    problem, one = study.pose_matrix(at[None]), jnp.ones(1)
 
     def targets(theta: jax.Array) -> Any:
         def predictions(_: Any) -> jax.Array:
@@ -71,13 +80,14 @@ def derivatives(study: Study, points: np.ndarray, weights: np.ndarray, bound: fl
                 mean_model(study.local), theta[None], one, *cast(Average, study.predictions.average)[:2]
             )
 
-        return study.criterion._targets(Context(theta[None], one, study.names, predictions))
+        return study.criterion._targets(Context(theta[None, : study.size], one, study.names, predictions))
 
-    theta, values, slopes = jnp.asarray(study.theta), None, None
+    theta, values, slopes = jnp.asarray(at), None, None
     if problem.objective.terms.targets is not None:
         values, slopes = (
             np.asarray(targets(theta)),
             np.asarray(jax.jacfwd(lambda at: jnp.asarray(targets(at)))(theta)),
         )
     design = problem.support(points[weights > 0], weights[weights > 0])
-    return Derivatives(*derivatives_in_theta(problem, design, values, slopes))
+    found = derivatives_in_theta(problem, design, values, slopes)
+    return Derivatives(*(own[..., np.argsort(study.order)] for own in found))

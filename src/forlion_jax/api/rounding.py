@@ -82,5 +82,9 @@ def _steps(region: Region, count: int) -> dict[str, float]:
     return {name: rounded(width / count) for name, width in zip(names, region.high - region.low, strict=True)}
 
 
-def _name(steps: Mapping[str, float]) -> str:
-    return ", ".join(f"{name} in steps of {step:g}" for name, step in steps.items()) if steps else "no grid"
+def _name(steps: Mapping[str, Any]) -> str:
+    parts = [
+        f"{name} at {len(step)} listed values" if isinstance(step, tuple) else f"{name} in steps of {step:g}"
+        for name, step in steps.items()
+    ]
+    return ", ".join(parts) or "no grid"

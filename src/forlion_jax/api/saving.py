@@ -36,6 +36,7 @@ def as_json(result: Any) -> str:
             "model": saved.model_record(result.model, result.space),
             "theta": theta,
             "parameters": result._names,
+            **({"known": result._known} if result._known else {}),
             **result._budget._asdict(),
         }
     )
@@ -47,4 +48,4 @@ def _recorded(result: Any, study: Study | None, nodes: Theta | None) -> Recorded
     study = study or result._study()
     draws = study.in_order(nodes if isinstance(nodes, Draws) else study.sample())
     gradients = criterion._gradients(study.context(draws, np.ones(len(draws))))
-    return Recorded(criterion.name, int(criterion.power), draws, gradients)
+    return Recorded(criterion.name, int(criterion.power), draws[:, : study.size], gradients)

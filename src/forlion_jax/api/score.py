@@ -18,8 +18,9 @@ from ..solver.rank import criterion_value, group_values
 from ..solver.support import pooled
 from ..space.region import Region
 from ..space.space import Space
+from .blocking import for_contrasts, judged
 from .budget import read_budget
-from .results import Design, ExactDesign, aim, measured
+from .results import Design, ExactDesign, lacking, measured
 from .study import TOL, Study
 
 
@@ -58,7 +59,7 @@ def evaluate(
             f"The design puts {each.weights[over] * cast(int, n):.6g} runs at "
             f"{study.region.describe(each.points[over])}, which is more than its capacity. Move some."
         )
-    bound, note = 0.0, f"Singular: these settings cannot estimate {aim(problem)}."
+    bound, note = 0.0, ""
     grounds: dict[str, Any] = {
         "exhaustive": True,
         "proved": bool(prove) or not study.region.continuous,
@@ -66,9 +67,11 @@ def evaluate(
     }
     if criterion_value(problem, support) > -np.inf:
         excess, grounds = excess_of(problem, support.take(support.weights > 0), study.prover), study.grounds()
-        bound, note = 1 / (1 + excess + rule.sensitivity_error + study.allowance), ""
-    elif 0 < group_values(problem, support).miss < 1e-2:
-        note += " They come close, as a rounded singular design does: add a setting, or use exact_design."
+        bound = 1 / (1 + excess + rule.sensitivity_error + study.allowance)
+    else:
+        note = f"Singular: these settings cannot estimate {lacking(problem, support)}"
+        if 0 < group_values(problem, support).miss < 1e-2:
+            note += " They come close, as a rounded singular design does: add a setting, or use exact_design."
     return Design(
         **measured(study, problem, support),
         weights=support.weights,
@@ -88,23 +91,31 @@ def efficiency(design: Design | ExactDesign, reference: Design | ExactDesign) ->
     """The efficiency of `design` against `reference`, by the reference's model, theta and criterion.
 
     At 0.8, `design` needs 1 / 0.8 times as many runs for the same precision. Each design counts with
-    its own `existing` runs. If only the reference has any, `design` takes the place of its new runs.
+    its own blocks and `existing` runs. If only the reference has any runs, `design` takes the place of its
+    new ones.
     """
     for what, given in (("`design`", design), ("`reference`", reference)):
         instance(what, given, (Design, ExactDesign), "a Design or an ExactDesign (`evaluate` makes one)")
     study = reference._study()
-    best = study.value(reference.points, reference._shares())
+    points = points_for(study, design, "`design`", anywhere=True)
+    absorbed = max(reference._absorbed(study), design._absorbed(study, points), key=np.size)
+
+    def value(own: Study, points: np.ndarray, result: Design | ExactDesign) -> float:
+        return criterion_value(
+            *judged(for_contrasts(own, absorbed), points, result._shares(), result._blocking)
+        )
+
+    best, own = value(study, reference.points, reference), study
     if not np.isfinite(best):
         raise DesignError(
             "The reference cannot estimate its criterion's target. Compare with a design that can."
         )
-    points, own = points_for(study, design, "`design`", anywhere=True), study
     if design.existing is not None:
         made = study.region.coordinates(Region(design.space).decode(design.existing[0]))
         budget = design._budget._replace(existing=(made, design.existing[1]))
         if not eqx.tree_equal(budget, study.budget):
             own = dataclasses.replace(reference, _budget=budget, _optima=study.optima)._study()
-    gain = (own.value(points, design._shares()) - best) / study.size
+    gain = (value(own, points, design) - best) / study.size
     return float(np.exp(gain - own.budget.dilution + study.budget.dilution))
 
 

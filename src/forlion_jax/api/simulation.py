@@ -10,13 +10,17 @@ from ..backend.tracing import values_at
 from ..base import limits
 from ..base.checks import chance, read_seed, whole
 from ..base.errors import DesignError
+from ..inference.blocked import BlockedExperiment, MixedExperiment
 from ..inference.simulated import CountedExperiment, Experiment, LinearExperiment, MeasuredExperiment, Tally
+from ..models.choice import Choice
+from ..models.first_order import FirstOrder
 from ..models.linked import Linked
 from ..models.mlm import MLM
 from ..models.normal import Normal
 from ..parameters.names import shown_names
 from ..report import tables
 from .base import Result
+from .blocking import Blocking
 from .precision import needs_sigma, read_sigma, values_of_theta
 from .study import Study
 
@@ -87,6 +91,11 @@ def simulate(
     """`ExactDesign.simulate`. Each of `tests` is a matrix L, for L @ theta == 0; by default, a term's."""
     count, alpha, seed = whole("`draws`", draws, 1), chance("`alpha`", alpha, 0.05), read_seed(seed)
     study = design._study_at(theta, needed_by="A simulation")
+    if isinstance(study.local, FirstOrder):
+        raise DesignError(
+            "A population model is fitted by other programs, so it is not simulated here. Use "
+            "`relative_standard_errors`, or simulate its run sheet in the program that will fit it."
+        )
     if not isinstance(study.local, Linked | Normal):
         raise DesignError(
             "This model has no likelihood to simulate from. Use `power` and `standard_errors`, or write it "
@@ -97,13 +106,23 @@ def simulate(
     if tests is None:
         tests = {name: np.eye(study.size)[list(own)] for name, own in study.model._terms.items()}
     try:
-        experiment = _experiment(study, points, totals, sigma)
+        blocking = design._blocking
+        experiment = (
+            _in_blocks(study, design, blocking, sigma)
+            if blocking
+            else _experiment(study, points, totals, sigma)
+        )
     except DesignError as error:
         tally = Tally(0, 0, np.zeros(study.size + len(tests), int), np.full(study.size, np.inf))
         causes = f"No sheet can be fitted. {error}"
     else:
         tally = experiment.tally(*values_of_theta(study), count, list(tests.values()), alpha, seed)
         causes = _causes(tally, count)
+        if blocking and blocking.blocks.ratio == np.inf:
+            lost = np.isinf(
+                design._precision(None, theta, sigma if needs_sigma(study.model) else None).standard_errors(1)
+            )
+            tally = tally._replace(spread=np.where(lost, np.inf, tally.spread))
     by_term = dict(zip(tests, (tally.rejected[study.size :] / count).tolist(), strict=True))
     return Simulation(study.names, count, alpha, tally, by_term, causes)
 
@@ -127,7 +146,22 @@ def _experiment(study: Study, points: np.ndarray, totals: np.ndarray, sigma: flo
     rows = values_at(local.hfunc, points).reshape(-1, *local.shape)
     if local.link.normal:
         return LinearExperiment(rows[:, 0], totals, names, sigma)
-    return CountedExperiment(local.link, rows, totals, names, isinstance(study.model, MLM), explain)
+    observed, choices = isinstance(study.model, MLM), isinstance(study.model, Choice)
+    return CountedExperiment(local.link, rows, totals, names, observed, explain, choices)
+
+
+def _in_blocks(study: Study, design: Result, blocking: Blocking, sigma: float) -> Experiment:
+    local, names = cast(Linked | Normal, study.local), shown_names(study.names, study.size)
+    points, counts, blocks = runs = blocking.with_existing(design.points, design.existing)
+    slopes = study.roots(local, values_of_theta(study)[0][:1], np.ones(1), points, None)
+    if isinstance(local, Linked) and local.link.normal:
+        rows = slopes[:, 0].repeat(counts, axis=0)
+        return MixedExperiment(rows, blocks.repeat(counts), names, sigma, blocking.blocks.ratio)
+
+    def explain(draws: np.ndarray, setting: int) -> DesignError:
+        return study._explain(local, draws, points[setting])
+
+    return BlockedExperiment(local, runs, slopes, names, sigma, blocking.blocks.ratio, explain)
 
 
 def _causes(tally: Tally, count: int) -> str:

@@ -30,6 +30,7 @@ from .predictions import Predictions
 
 TOL = 1e-6
 _SECONDS_TO_PROVE = 60.0
+_EXCHANGE_NODES = 1024
 
 
 class Study(Posing):
@@ -91,6 +92,7 @@ class Study(Posing):
         if self.robust != "expected" and self.rules is None:
             self._apart.check("For a model of this size, theta", (draws.weights > 0).sum())
         problem = self.pose_matrix(self.in_order(draws), draws.weights)
+        self.check_order(problem)
         if self.robust != "maximin":
             return problem
         self.optima = self.optima or self.own_optima(self.in_order(draws)[draws.weights > 0])
@@ -142,6 +144,12 @@ class Study(Posing):
         problem = self.pose(rule.nodes)
         return problem, problem.support(points, weights), rule
 
+    def for_exchanges(self, problem: Problem) -> Problem:
+        """With fewer nodes, if a prior's are kept apart. An exchange weighs thousands of designs."""
+        if self.rules is None or problem.groups <= _EXCHANGE_NODES:
+            return problem
+        return self.pose(self.rules.sobol(_EXCHANGE_NODES, 1))
+
     def value(self, points: np.ndarray, weights: np.ndarray) -> float:
         return criterion_value(*self.at(points, weights)[:2])
 
@@ -154,7 +162,8 @@ class Study(Posing):
         def predictions(space: Space | None) -> np.ndarray:
             return self.predictions.root(matrix, weights, block, space)
 
-        return Context(matrix, weights if self.robust == "expected" else None, self.names, predictions)
+        shared = weights if self.robust == "expected" else None
+        return Context(matrix[:, : self.size], shared, self.names, predictions)
 
     def _objective(self, matrix: np.ndarray, weights: np.ndarray, block: int | None) -> Objective:
         targets = self.criterion._targets(self.context(matrix, weights, block))

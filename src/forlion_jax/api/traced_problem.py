@@ -76,7 +76,8 @@ def traced_problem(
                 mean_model(bound.local), matrix, None if apart else weights, points, shares
             )
 
-        targets = criterion._targets(Context(matrix, None if apart else weights, bound.names, predictions))
+        context = Context(matrix[:, :size], None if apart else weights, bound.names, predictions)
+        targets = criterion._targets(context)
         objective = Objective.mean(weights if apart else np.ones(1), size, int(criterion.power), targets)
         problem = Problem(information, region, objective)
         return problem.for_tracing(slots or default_slots(size, problem.groups, region))
@@ -101,7 +102,7 @@ def _draws(bound: Bound, robust: str, rival: bool, dtype: Any) -> tuple[jax.Arra
                 Rules(theta), 2**14 if bound.local.shares_rows and robust == "expected" else 2**10, rival
             )
     if not isinstance(theta, Draws):
-        return jnp.asarray(theta[None], dtype), jnp.ones(1, dtype)
+        return jnp.asarray(theta[None, np.array(bound.order)], dtype), jnp.ones(1, dtype)
     return jnp.asarray(theta.matrix[:, np.array(bound.order)], dtype), jnp.asarray(theta.weights, dtype)
 
 

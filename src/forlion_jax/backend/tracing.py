@@ -316,7 +316,7 @@ def _explain(error: Exception, source: Function, sizes: tuple[int, ...], forms: 
     if forms:
         pairs = zip(source.arguments, forms, strict=False)
         return DesignError(
-            f"{name} failed ({type(error).__name__}: {error}). With named=True, it was given "
+            f"{name} failed ({type(error).__name__}: {error}). It was given "
             + " and ".join(f"{argument} as {form or 'a vector'}" for argument, form in pairs)
             + ". Correct it"
             + ", or show theta's structure by an example in `parameters=`" * ("theta" in source.arguments)

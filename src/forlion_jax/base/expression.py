@@ -24,7 +24,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Mult: jnp.multiply,
     ast.Div: jnp.divide,
 }
-_ONE_ARGUMENT = "abs arcsin arccos arctan cos exp expm1 log log10 log1p log2 sin sqrt square tan tanh"
+_ONE_ARGUMENT = "abs arcsin arccos arctan cos exp expm1 floor log log10 log1p log2 sin sqrt square tan tanh"
 FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
     "I": (operator.pos, 1),
     **{name: (getattr(jnp, name), 1) for name in _ONE_ARGUMENT.split()},

@@ -22,6 +22,7 @@ CONSTRAINTS = Limit(200, "constraints", "Drop those that others imply, or list t
 PARAMETERS = Limit(256, "parameters", _SMALLER_MODEL)
 CATEGORIES = Limit(64, "categories", "Join some of them.")
 ROWS = Limit(2_000, "rows of information at a point", "Use fewer responses, or `quasi=True`.")
+SAMPLES = Limit(200, "responses from a subject", "Take fewer samples.")
 ROOT = Limit(10_000, "numbers of information at a point", _SMALLER_MODEL)
 
 ITEMS = Limit(10_000_000, "items in a list", "Give a sample of them, or a `Continuous` in place of levels.")

@@ -5,21 +5,25 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..base.checks import choice, instance, number
+from ..base import limits
+from ..base.checks import choice, instance, number, whole
 from ..base.errors import DesignError, listing
 from ..criteria.parameters import DsOptimality
 from ..criteria.prediction import IOptimality
 from ..criteria.quantity import COptimality
+from ..exact.blocks import Blocks
 from ..files.table import Table
 from ..models.base import Model
+from ..models.choice import Choice
 from ..models.glm import GLM
 from ..models.linear import Linear
 from ..models.mlm import MLM
 from ..models.nonlinear import Nonlinear
+from ..models.population import Population
 from ..parameters.draws import Draws
 from ..parameters.names import matching
 from ..parameters.prior import Prior
-from ..space.factors import Continuous, Discrete, Factor
+from ..space.factors import Continuous, Discrete, Times
 from ..space.space import Space
 from .designs import read_design
 from .entries import Folder, Section, checked_table, one_of, pair, parsed
@@ -29,7 +33,7 @@ from .stages import Pilot, read_existing, read_pilot, responses_of
 OUTPUT_COLUMNS = ("weight", "run")
 _SOLVER_KEYS = ("criterion", "robust", "tol", "seed", "search", "time_limit", "prove")
 _SECONDS_TO_PROVE = 5
-_EXACT_KEYS = ("method", "max_replicates", "min_gap", "effort")
+_EXACT_KEYS = ("method", "max_replicates", "min_gap", "effort", "blocks", "given", "max_settings", "shared")
 
 
 class Config(NamedTuple):
@@ -51,6 +55,11 @@ class Config(NamedTuple):
     simplify: float | None
     start: Path | None
     wishes: Wishes
+
+    @property
+    def tied(self) -> bool:
+        """Whether the runs must keep a layout."""
+        return bool({"blocks", "given", "max_settings", "shared"} & set(self.exact))
 
     @property
     def seed(self) -> int:
@@ -88,6 +97,13 @@ def read_config(path: Path) -> Config:
         )
     responses = responses_of(document["model"], known.get("pilot"), model, space)
     pilot = read_pilot(known.get("pilot"), responses, space, folder)
+    exact = {key: design[key] for key in _EXACT_KEYS if key in design}
+    if "given" in exact:
+        exact["given"] = _given(folder.table("`given`", exact["given"], space.names), space)
+    if "blocks" in exact:
+        exact["blocks"] = _blocks(exact["blocks"])
+        if pilot and not model._needs_theta and all(table.has("block") for table in pilot.tables.values()):
+            pilot.options.setdefault("blocks", "block")
     return Config(
         path,
         text,
@@ -100,7 +116,7 @@ def read_config(path: Path) -> Config:
         grid,
         solver,
         design.get("runs"),
-        {key: design[key] for key in _EXACT_KEYS if key in design},
+        exact,
         read_existing(design.get("existing"), pilot, responses, model, space, folder),
         design.get("simplify"),
         start,
@@ -109,7 +125,12 @@ def read_config(path: Path) -> Config:
 
 
 def _space(factors: Any, region: Any, folder: Folder) -> tuple[Space, dict[str, float]]:
-    checked_table("[space]", region, ["allowed", "constraints", "mixture", "total", "table", "capacity"])
+    checked_table(
+        "[space]", region, ["allowed", "constraints", "mixture", "total", "table", "capacity", "sets"]
+    )
+    if "sets" in region:
+        space, grid = _space(factors, {key: region[key] for key in region if key != "sets"}, folder)
+        return space.sets(region["sets"]), grid
     if ("table" in region) == (factors is not None):
         raise DesignError("Give either [factors], or `table` in [space].")
     if factors is None:
@@ -138,17 +159,39 @@ def _candidates(table: Table, capacity: Any) -> Space:
     return Space.from_table(columns, capacity and names[table.index(capacity)])
 
 
-def _factor(name: str, entry: Any) -> Factor:
-    where = f"factor {name!r}"
-    kind = one_of(where, checked_table(where, entry, ["range", "levels", "step"]), ["range", "levels"])
+def _factor(name: str, entry: Any) -> Any:
+    where, kinds = f"factor {name!r}", ["range", "levels", "times"]
+    kind = one_of(where, checked_table(where, entry, [*kinds, "step", "samples"]), kinds)
     try:
+        if "samples" in entry and kind != "range":
+            raise DesignError("`samples` goes with `range`, which is then the window of each. Leave it out.")
+        if kind == "times":
+            return Times(entry["times"])
         if kind == "range":
-            return Continuous(*pair("`range`", entry["range"], "[low, high]"))
+            ends = pair("`range`", entry["range"], "[low, high]")
+            if "samples" not in entry:
+                return Continuous(*ends)
+            limits.FACTORS.check("`samples`", count := whole("`samples`", entry["samples"], 1))
+            return Times([ends] * count)
         if "step" in entry:
             raise DesignError("`step` goes with `range`, not with `levels`. Leave it out.")
         return Discrete(entry["levels"])
     except DesignError as error:
         raise DesignError(f"Factor {name!r}: {error}") from None
+
+
+def _blocks(entry: Any) -> Blocks:
+    entry = entry if isinstance(entry, dict) else {"size": entry}
+    return Blocks(**checked_table("`blocks`", entry, ["size", "ratio", "hard"], ["size"]))
+
+
+def _given(table: Table, space: Space) -> dict[str, Any]:
+    """A column that is no factor goes on as it is, to be warned of."""
+    columns: dict[str, Any] = dict.fromkeys(table.header(), range(len(table)))
+    for name in filter(table.has, space.names):
+        del columns[table.header()[table.index(name)]]
+        columns[name] = table.coordinates(name, space.factors[name])
+    return columns
 
 
 def _listed_names(section: Any) -> list[str] | None:
@@ -160,11 +203,23 @@ def _listed_names(section: Any) -> list[str] | None:
 def _model(section: Any, space: Space, names: list[str] | None) -> Model:
     linked, nonlinear = ["link", "formula", "common"], ["formula", "mean", "variance", "quasi", "parameters"]
     always = ["family", "response"]
-    checked_table("[model]", section, [*always, *linked, *nonlinear], ["family"])
-    family = choice("family", section["family"], ["linear", "glm", "mlm", "nonlinear"])
-    if family == "linear":
-        checked_table("a linear [model]", section, [*always, "formula"], ["formula"])
-        return Linear.from_formula(section["formula"], space)
+    mixed = ["random", "parameters", "error", "known", "full"]
+    checked_table("[model]", section, [*always, *linked, *nonlinear, *mixed], ["family"])
+    family = choice(
+        "family", section["family"], ["linear", "glm", "mlm", "nonlinear", "population", "choice"]
+    )
+    if (family == "choice") != (space._set_size > 1):
+        raise DesignError(
+            "family = 'choice' goes with `sets` in [space], such as sets = 2. Give both, or neither."
+        )
+    if family in ("linear", "choice"):
+        checked_table(f"a {family} [model]", section, [*always, "formula"], ["formula"])
+        return (Linear if family == "linear" else Choice).from_formula(section["formula"], space)
+    if family == "population":
+        checked_table("a population [model]", section, ["family", "formula", *mixed], ["formula", "random"])
+        fixed = names and [name for name in names if not name.startswith("var(")]
+        given: dict[str, Any] = {"parameters": fixed} | {key: section[key] for key in mixed if key in section}
+        return Population.from_formula(section["formula"], space, **given)
     if family == "nonlinear":
         checked_table("a nonlinear [model]", section, [*always, *nonlinear])
         formula = section[one_of("[model]", section, ["formula", "mean"])]

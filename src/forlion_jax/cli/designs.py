@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ..api.budget import all_runs
+from ..api.budget import EARLIER_BLOCKS, all_runs
 from ..api.load import load
 from ..api.results import ExactDesign
-from ..base.errors import listing
+from ..base.errors import listing, warn
 from ..files.amounts import AMOUNTS, amounts_column
 from ..files.table import Table
+from ..inference.observations import a_row_a_setting
 from ..report.tables import counted
-from ..space.space import Space
+from ..space.space import Space, sheet_columns
 
 
 def read_design(
@@ -36,10 +37,14 @@ def read_design(
     """
     if path.suffix.lower() == ".json":
         saved = load(path)
+        if getattr(saved, "blocks", None) is not None:
+            _warn_of_blocks(path, made)
         if made and isinstance(saved, ExactDesign):
             return all_runs(saved)
         return saved._settings(), getattr(saved, "counts", saved._shares())
-    table = Table(path, space.names, sheet)
+    table = a_row_a_setting(Table(path, sheet_columns(space), sheet), space, ())[0]
+    if table.has("block") and "block" not in space.names:
+        _warn_of_blocks(path, made)
     points = np.column_stack([table.coordinates(name, factor) for name, factor in space.factors.items()])
     known = [table.index(name) for name in space.names]
     known += [table.index(name) for name in responses if table.has(name)]
@@ -58,3 +63,7 @@ def read_design(
         )
     distinct, rows = np.unique(points, axis=0, return_inverse=True)
     return distinct, np.bincount(rows.ravel(), weights)
+
+
+def _warn_of_blocks(path: Path, made: bool) -> None:
+    warn(EARLIER_BLOCKS if made else f"The runs of {path} are in blocks, and are taken as independent here.")

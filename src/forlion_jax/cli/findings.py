@@ -1,19 +1,22 @@
 """What a run has found, and the run sheet that comes of it."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
 
 from ..api.exact import exact_design
 from ..api.fitted import Fit
 from ..api.results import Design, ExactDesign
-from ..api.score import evaluate
+from ..api.score import efficiency, evaluate
 from ..backend.settings import entry_point
+from ..exact.grid import Grid
+from ..models.population import Population
 from ..parameters.draws import Draws
 from ..parameters.prior import Prior
-from ..report.tables import Summary, at_least, counted, exact_cells, rounded_cells
+from ..report.tables import Summary, at_least
+from ..space.region import Region
 from .config import Config
 from .power import Outlook, outlook
 from .steps import Steps
@@ -35,12 +38,10 @@ class Findings(NamedTuple):
     def runs(self) -> Summary:
         """The exact design's table, alone."""
         assert self.exact is not None
-        title = (
-            f"{counted(int(self.exact.counts.sum()), 'run')} at {counted(len(self.exact.points), 'setting')}"
-        )
+        title = self.exact._extent()
         if self.exact.existing is not None:
             title += f", to add to the {int(self.exact.existing[1].sum()):,} already made"
-        return Summary(title, self.exact._table("runs", exact_cells(self.exact.counts), self.exact.grid))
+        return Summary(title, self.exact._counts_table(f"{self.exact._nouns[0].split()[-1]}s"))
 
     def text(self) -> str:
         """For the terminal."""
@@ -51,12 +52,20 @@ class Findings(NamedTuple):
         notes = [
             "" if self.fit is not None else design._theta_line(),
             f"{design._label()}-efficiency {at_least(self.bound, design.proved)}, {design._grounds()}",
+            self.against(),
+            self.exact._blocks_line(),
             design._obstacle and f"Not proved: {design._obstacle}.",
             self.note(),
         ]
         parts += [self.runs()._replace(notes=notes).text(), power.text() * bool(power.title)]
         parts.append(f"CAUTION: {self.outlook.caution}\n" * bool(self.outlook.caution))
         return "\n".join(filter(None, parts))
+
+    def against(self) -> str:
+        """What the efficiency leaves out of account."""
+        if self.exact is None or (self.exact.blocks is None and not self.exact._given):
+            return ""
+        return "That is against free and independent runs, so even the best such plan may fall far short."
 
     def note(self) -> str:
         """Why the design did not converge, or else what the design to be run has to say."""
@@ -71,7 +80,7 @@ def findings(config: Config, fit: Fit | None, optimal: Design, steps: Steps) -> 
     steps.begin("Rounding it to whole runs")
     exact = exact_design(design, config.runs, grid=config.grid, seed=config.seed, **config.exact)
     if not {"min_gap", "max_replicates"} & set(config.exact):
-        exact = _as_printed(exact)
+        exact = _as_printed(exact, config.tied)
     steps.begin("Working out the power")
     expected = outlook(exact, config.wishes, fit, config.seed)
     return Findings(fit, optimal, design, exact, _bound(design, exact), expected, steps.warnings)
@@ -85,32 +94,35 @@ def run_sheet(exact: ExactDesign, config: Config) -> Any:
             sheet[name] = column.astype(int)
     if config.pilot and isinstance(trials := config.pilot.options.get("trials"), str):
         sheet[trials] = 1
-    for name in config.responses:
+    for name in () if isinstance(config.model, Population) else config.responses:
         sheet[name] = None
     return sheet
 
 
-def _as_printed(exact: ExactDesign) -> ExactDesign:
+def _as_printed(exact: ExactDesign, tied: bool) -> ExactDesign:
     """Without a step, a setting has more digits than any device. They go where that costs nothing."""
-    study, points = exact._study(), exact.points.copy()
-    region = study.region
-    for j, low, high in zip(region.continuous, region.low, region.high, strict=True):
-        if exact.space.names[j] not in exact.grid:
-            points[:, j] = np.clip(np.array(rounded_cells(points[:, j], high - low), float), low, high)
-    points = np.where(region.feasible(points)[:, None], points, exact.points)
-    if (points == exact.points).all():
+    region, points = Region(exact.space), exact.points.copy()
+    shown, steps = dict(exact._counts_table("")), Grid(region, exact.grid).steps
+    for j, step, low, high in zip(region.continuous, steps, region.low, region.high, strict=True):
+        if not step and exact.space.names[j] not in exact._given:
+            points[:, j] = np.clip(np.array(shown[exact.space.names[j]], float), low, high)
+    inside = region.feasible(points)
+    if (points == exact.points).all() or (not inside.all() and tied):
         return exact
-    before, after = (study.value(own, exact._shares()) for own in (exact.points, points))
-    if after < before - _NEGLIGIBLE * study.size:
-        return exact
-    points, rows = np.unique(points, axis=0, return_inverse=True)
-    counts = np.bincount(rows.ravel(), exact.counts).astype(int)
-    return eqx.tree_at(lambda own: (own.points, own.counts), exact, (points, counts))
+    labels = np.zeros(len(points)) if exact.blocks is None else exact.blocks
+    rows = np.column_stack([labels, np.where(inside[:, None], points, exact.points)])
+    rows, same = np.unique(rows, axis=0, return_inverse=True)
+    blocks = None if exact.blocks is None else rows[:, 0].astype(int)
+    counts = np.bincount(same.ravel(), exact.counts).astype(int)
+    printed = dataclasses.replace(exact, points=rows[:, 1:], counts=counts, blocks=blocks)
+    return printed if efficiency(printed, exact) >= np.exp(-_NEGLIGIBLE) else exact
 
 
 def _bound(design: Design, exact: ExactDesign) -> float:
     """Runs that are themselves optimal, as an orthogonal array's are, show it by their own sensitivity."""
     bound = min(design.efficiency_bound * exact.efficiency, 1.0)
+    if exact.blocks is not None:
+        return bound
     if design.proved and 1 - 10 * _NEGLIGIBLE < bound < 1 and not isinstance(design.theta, Draws | Prior):
         aim: dict[str, Any] = {"criterion": design.criterion, "existing": design.existing}
         own = evaluate(

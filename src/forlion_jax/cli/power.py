@@ -11,9 +11,11 @@ from ..api.fitted import Fit
 from ..api.precision import needs_sigma
 from ..api.results import ExactDesign
 from ..api.simulation import simulate
-from ..base.checks import chance, number
+from ..base.checks import chance, number, whole
 from ..base.errors import DesignError, unknown
 from ..models.base import Model
+from ..models.choice import Choice
+from ..models.population import Population
 from ..parameters.names import matching, shown_names
 from ..report import tables
 from ..report.tables import Summary, counted, significant
@@ -21,6 +23,7 @@ from .entries import checked_table
 
 USUAL_EFFECT = 2.0  # in standard deviations
 _SHEETS = 1000
+_RESPONDENTS = 100
 _OFTEN = 0.05
 _MULTIPLES = (2, 3, 4, 6, 8, 16)
 
@@ -32,6 +35,7 @@ class Wishes(NamedTuple):
     effect: float | None
     effects: dict[str, float]
     alpha: float
+    respondents: int = _RESPONDENTS
 
 
 class Outlook(NamedTuple):
@@ -51,7 +55,11 @@ class Outlook(NamedTuple):
 
 
 def read_wishes(section: Any, model: Model, has_pilot: bool) -> Wishes:
-    checked_table("[power]", section, ["sigma", "effect", "effects", "alpha"])
+    checked_table(
+        "[power]",
+        section,
+        ["sigma", "effect", "effects", "alpha", *["respondents"] * isinstance(model, Choice)],
+    )
     sigma, effect = (
         number(f"`{key}`", section[key], positive=True) if key in section else None
         for key in ("sigma", "effect")
@@ -75,7 +83,8 @@ def read_wishes(section: Any, model: Model, has_pilot: bool) -> Wishes:
         if (term := matching(name, terms) or matching(name, shown := list(map(shown_term, terms)))) is None:
             raise unknown("term in `effects`:", name, shown)
         effects[shown_term(term)] = number(f"The effect of {name!r}", size, positive=True)
-    return Wishes(sigma, effect, effects, chance("`alpha`", section.get("alpha", 0.05), 0.05))
+    respondents = whole("`respondents`", section.get("respondents", _RESPONDENTS), 1)
+    return Wishes(sigma, effect, effects, chance("`alpha`", section.get("alpha", 0.05), 0.05), respondents)
 
 
 def outlook(exact: ExactDesign, wishes: Wishes, fit: Fit | None, seed: int) -> Outlook:
@@ -83,11 +92,14 @@ def outlook(exact: ExactDesign, wishes: Wishes, fit: Fit | None, seed: int) -> O
     sigma = wishes.sigma or (None if fit is None else fit.sigma)
     if assessment.is_linear:
         power = _exact_power(exact, assessment, wishes, sigma, guessed=fit is None)
-        return Outlook(assessment, sigma, power, *_least_squares(assessment))
+        return Outlook(assessment, sigma, power, *_least_squares(assessment, exact.blocks is not None))
     if not assessment.estimates_all:
         reason = "These runs cannot estimate every parameter, so the whole model cannot be fitted to them."
         remedy = " To fit it, choose another `criterion`, such as D, or add runs at other settings."
         return Outlook(assessment, sigma, Summary("", []), reason, reason + remedy)
+    if isinstance(exact.model, Population | Choice):
+        table = _of_subjects(exact) if isinstance(exact.model, Population) else _of_respondents(exact, wishes)
+        return Outlook(assessment, None, table, "", "")
     if sigma is None and needs_sigma(exact.model):
         reason = (
             "The power and the chance that the fit fails depend on the size of the errors. To see them, give "
@@ -98,6 +110,29 @@ def outlook(exact: ExactDesign, wishes: Wishes, fit: Fit | None, seed: int) -> O
         return Outlook(assessment, sigma, *_simulated(exact, assessment, sigma, wishes.alpha, seed))
     except DesignError as error:  # it does not cost the user the design
         return Outlook(assessment, sigma, Summary(f"The power could not be simulated. {error}", []), "", "")
+
+
+def _of_subjects(exact: ExactDesign) -> Summary:
+    errors = exact.relative_standard_errors()
+    columns = [("parameter", list(errors.index)), ("RSE, %", [significant(own) for own in errors])]
+    if isinstance(exact.theta, np.ndarray):
+        values = dict(zip(exact._names or (), exact.theta, strict=True))
+        columns.insert(1, ("value", [significant(values[name], 4) for name in errors.index]))
+    title = "The relative standard errors (RSE) that these subjects should give"
+    title += "." if isinstance(exact.theta, np.ndarray) else ", as medians over the parameters' values."
+    note = (
+        "That of a variance is about twice that of its standard deviation. They are to first order, which "
+        "is optimistic if the subjects differ widely or give few samples."
+    )
+    return Summary(title, columns, [note])
+
+
+def _of_respondents(exact: ExactDesign, wishes: Wishes) -> Summary:
+    n, terms = wishes.respondents * int(exact.counts.sum()), list(exact._study().model._terms)
+    powers = [tables.chance(exact.power(n, term, alpha=wishes.alpha)) for term in terms]
+    title = f"The chance that a test at the {100 * wishes.alpha:g}% level detects each term"
+    title += f", if {counted(wishes.respondents, 'respondent')} with the same preferences answer every set."
+    return Summary(title, [("term", list(map(shown_term, terms))), ("power", powers)])
 
 
 def _tested(exact: ExactDesign, assessment: Assessment, alpha: float, noun: str = "term") -> str:
@@ -127,7 +162,17 @@ def _exact_power(
     columns = [
         ("term", names),
         ("effect", [significant(term.change * (term.change > 1e-9 * usual)) for term in found]),
-        ("power", ["not estimable" if np.isnan(t.power) else tables.chance(t.power) for t in found]),
+        (
+            "power",
+            [
+                "no test"
+                if np.isnan(t.power) and assessment.estimates_all
+                else "not estimable"
+                if np.isnan(t.power)
+                else tables.chance(t.power)
+                for t in found
+            ],
+        ),
         (
             f"effect with {WANTED_POWER:.0%} power",
             [significant(term.least) if np.isfinite(term.least) else "none" for term in found],
@@ -149,14 +194,16 @@ def _exact_power(
     else:
         source = "as in the config" if wishes.sigma else "as in the pilot"
         note += f". Repeated runs have a standard deviation of {significant(sigma)}, {source}."
-    return Summary(title, columns, [note])
+    blocked = "The tests allow for the blocks. So must the analysis, as a mixed model does."
+    return Summary(title, columns, [note, blocked * (exact.blocks is not None)])
 
 
-def _least_squares(assessment: Assessment) -> tuple[str, str]:
+def _least_squares(assessment: Assessment, in_blocks: bool) -> tuple[str, str]:
     if assessment.freedom < 1:
         text = "No run is left to estimate the error, so the fit will be exact and no term can be tested."
         return text, f"{text} For tests, raise `runs` by 3 or more, or drop terms from the formula."
-    left = f"leave {counted(assessment.freedom, 'degree')} of freedom to estimate the error."
+    left = f"leave {counted(assessment.freedom, 'degree')} of freedom to estimate the error"
+    left += ", between and within the blocks." if in_blocks and not assessment.absorbed else "."
     if not assessment.estimates_all:
         return f"These runs estimate the criterion's target but not every parameter. They {left}", ""
     return f"Whatever the responses, the model can be fitted to these runs. They {left}", ""
@@ -199,6 +246,8 @@ def _simulated(
 
 
 def _enough_runs(exact: ExactDesign, sigma: float | None, alpha: float, seed: int) -> str:
+    if exact.blocks is not None:
+        return "Raise the number of blocks."
     # A nonlinear fit compiles again for each number of runs.
     for times in _MULTIPLES if hasattr(exact.model, "link") else (4,):
         more = eqx.tree_at(lambda design: design.counts, exact, exact.counts * times)

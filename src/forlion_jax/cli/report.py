@@ -18,12 +18,14 @@ from ..api.rounding import rounding_plot
 from ..backend.settings import entry_point
 from ..base.errors import DesignError, listing
 from ..criteria.quantity import COptimality
+from ..exact.grid import Grid
+from ..models.choice import Choice
 from ..models.mlm import MLM
+from ..models.population import Population
 from ..parameters.draws import Draws
 from ..parameters.prior import Prior, Rules
 from ..report.page import Page
 from ..report.tables import Summary, at_least, correlation, counted, significant
-from ..space.factors import Continuous
 from ..space.pool import sample_points
 from ..space.region import Region
 from .config import Config
@@ -58,8 +60,9 @@ def report(config: Config, found: Findings) -> str:
             page.warning(message)
     _runs(page, config, found)
     if found.outlook is not None:
-        _power(page, found.outlook)
-        _predictions(page, found.design, found.outlook)
+        _power(page, found.outlook, "Precision" if isinstance(config.model, Population) else "Power")
+        if not (_has_own_units(config) or found.outlook.assessment.absorbed):
+            _predictions(page, found.design, found.outlook)
         _correlations(page, found.outlook.assessment)
     _guesses(page, found)
     page.part("Technical details")
@@ -68,6 +71,11 @@ def report(config: Config, found: Findings) -> str:
     _optimality(page, config, found)
     _repetition(page, config)
     return page.text()
+
+
+def _has_own_units(config: Config) -> bool:
+    """Whether a run is a subject or a choice set."""
+    return isinstance(config.model, Population | Choice)
 
 
 def _runs(page: Page, config: Config, found: Findings) -> None:
@@ -81,18 +89,37 @@ def _runs(page: Page, config: Config, found: Findings) -> None:
     else:
         title, columns, _ = found.runs()
         page.lead(f"This plan of {title}{',' * (final.existing is not None)} is {verdict}")
+        if found.against():
+            page.paragraph(f"{found.against()} {found.exact._blocks_line()}".strip())
+        numbered = len(final.space.names) > 2 and found.exact.blocks is None
         numbers = [str(number + 1) for number in range(len(final.points))]
-        page.table(Summary("", [("setting", numbers)] * (len(final.space.names) > 2) + list(columns)))
-        text = "Make them in the order of runs.csv, which is random, and write each result there, under "
-        text += f"{listing(config.responses)}{_entries(config)}."
-        free = [
-            n for n, f in final.space.factors.items() if isinstance(f, Continuous) and n not in config.grid
-        ]
+        page.table(Summary("", [(final._nouns[1].split()[-1], numbers)] * numbered + list(columns)))
+        region = Region(final.space)
+        steps = zip(region.continuous, Grid(region, config.grid).steps, strict=True)
+        free = [final.space.names[j] for j, step in steps if not step]
+        free = [name for name in free if name not in found.exact._given and not _has_own_units(config)]
         page.paragraph(
-            text + f" For settings in your device's steps, give {listing(free)} a `step`." * bool(free)
+            _instructions(config)
+            + f" For settings in your device's steps, give {listing(free)} a `step`." * bool(free)
         )
-    _figure(
-        page, final.plot, "The settings", "The settings on the region, and how much of the budget each gets."
+    caption = "The settings on the region, and how much of the budget each gets."
+    if isinstance(config.model, Population):
+        caption = "The samples on the typical subject's curve. The band leaves out the errors of measurement."
+    _figure(page, final.plot, "The settings", caption)
+
+
+def _instructions(config: Config) -> str:
+    if isinstance(config.model, Population):
+        return "Assign the subjects in the order of runs.csv, which is random and has a row for each."
+    if isinstance(config.model, Choice):
+        return (
+            "runs.csv is the questionnaire, with the sets and their alternatives in random order. Write how "
+            f"many respondents chose each alternative under {listing(config.responses)}."
+        )
+    order = "random within and among the blocks" if "blocks" in config.exact else "random"
+    return (
+        f"Make them in the order of runs.csv, which is {order}, and write each result there, under "
+        f"{listing(config.responses)}{_entries(config)}."
     )
 
 
@@ -107,9 +134,9 @@ def _entries(config: Config) -> str:
     return ": the category's number, from 1" if isinstance(config.model, MLM) else ": 1 for yes, or 0 for no"
 
 
-def _power(page: Page, outlook: Outlook) -> None:
+def _power(page: Page, outlook: Outlook, heading: str) -> None:
     if outlook.power.title:
-        page.heading("Power")
+        page.heading(heading)
         page.table(outlook.power)
     if outlook.power.columns and (effects := outlook.assessment.effects) is not None:
         text = "A power of 80% or more is the usual aim, and more runs raise it."
@@ -264,6 +291,8 @@ def _optimality(page: Page, config: Config, found: Findings) -> None:
     )
     caption += " Only settings that are full may lie above it." * (design.space.capacity is not None)
     _figure(page, design.plot_sensitivity, "The sensitivity against its limit", caption)
+    if config.tied or config.space._times:
+        return
     page.heading("Other budgets and steps")
     caption = (
         "The efficiency of each run, against the approximate design, by a brief search. "
@@ -291,9 +320,14 @@ def _figure(page: Page, draw: Callable[[], Any], name: str, caption: str) -> Non
 
 def _precision(page: Page, exact: ExactDesign, sigma: float | None) -> None:
     title = "The standard errors that these runs should give, for the factors in their own units"
+    if isinstance(exact.model, Choice):
+        title = (
+            "The standard errors from one respondent. Divide them by the root of the number of respondents"
+        )
     if sigma is None and needs_sigma(exact.model):
         sigma, title = 1.0, f"{title}, if the errors' standard deviation is 1"
-    names, errors = list(exact._names or ()), list(exact.standard_errors(sigma=sigma))
+    names = [name for name in exact._names or () if name not in exact._known]
+    errors = list(exact.standard_errors(sigma=sigma))
     if isinstance(exact.criterion, COptimality):
         names = ["the chosen quantity", *names]
         errors = [exact.standard_errors(target=exact.criterion, sigma=sigma), *errors]
@@ -308,6 +342,7 @@ def _some_draws(design: Design, fit: Fit | None) -> Draws | None:
     theta, p = design.theta, len(design.information)
     most = 128 if p <= 8 and design.criterion.name == "D" else 24 if p <= 24 else 8
     most = min(most, 24) if design._budget.n or Region(design.space).constrained else most
+    most = 8 if design.space._times else most
     if theta is None or isinstance(theta, np.ndarray):
         return None if fit is None else Draws.from_normal(fit, draws=most)
     if isinstance(theta, Draws) and len(theta.matrix) <= most:
@@ -347,7 +382,7 @@ def _rounding(design: Design, config: Config) -> Any:
         not design._study().model._needs_theta
     )  # its settings are few, and coarse steps mostly reach them
     sizes = [*map(round, np.geomspace(p, most, 4 if p <= 12 and not linear else 2)), config.runs or most]
-    if linear:
+    if linear or design.space._set_size > 1 or any(isinstance(own, list) for own in config.grid.values()):
         return rounding_plot(design, sizes, [config.grid], _EFFORT)
     if not config.grid:
         return rounding_plot(design, sizes, None if p <= 12 else [None], _EFFORT)

@@ -14,9 +14,11 @@ from ..base import limits
 from ..base.checks import choice, number, whole
 from ..base.errors import DesignError
 from ..exact.grid import Grid
+from ..exact.layouts.layout import read_layout
 from ..exact.rules import Rules
 from ..files.sheets import read_sheets
 from ..files.writing import table_bytes, write_together
+from ..space.space import sheet_columns
 from .config import Config, read_config
 from .findings import Findings, findings, run_sheet
 from .report import report
@@ -92,6 +94,8 @@ def check_before_solving(config: Config, out: Path | None) -> None:
         enough_runs(study, config.runs)
     if config.runs is not None:
         limits.SHEET.check("`runs`", whole("`runs`", config.runs, 1))
+        tied = map(rules.get, ("blocks", "given", "shared", "max_settings"))
+        read_layout(config.space, int(config.runs), *tied)
     if out is None:
         return
     if out.exists() and not out.is_dir():
@@ -122,6 +126,8 @@ def _holds_results(out: Path, config: Config) -> bool:
     except (DesignError, LookupError):
         return True  # it is not as it was written
     own = {*factors, "run", config.pilot and config.pilot.options.get("trials")}
+    own |= {"block"} if "blocks" in config.exact else set()
+    own |= {"set", "alternative", *sheet_columns(config.space)} if config.space._set_size > 1 else set()
     return any(
         cell and name not in own
         for _, cells in rows[1:]

@@ -2,19 +2,21 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..api.budget import EARLIER_BLOCKS
 from ..api.load import load
 from ..base.checks import instance, whole
 from ..base.errors import DesignError, warn
 from ..files.table import Table
-from ..inference.observations import counts_in, response_names
+from ..inference.observations import a_row_a_setting, counts_in, response_names
 from ..models.base import Model
 from ..space.region import Region
-from ..space.space import Space
+from ..space.space import Space, sheet_columns
 from .designs import read_design
 from .entries import Folder, Section, checked_table
 
@@ -35,6 +37,8 @@ def responses_of(section: Section, pilot: Any, model: Model, space: Space) -> tu
     given = section.get("response") if given is None else given
     formula = section.get("formula", section.get("mean"))
     if given is None:
+        if section["family"] == "choice" and not _LEFT_SIDE.match(str(formula)):
+            return ("chosen",)
         several = isinstance(formula, list) and len(formula) > 1 and not hasattr(model, "link")
         given = [f"response{j}" for j in range(1, len(formula) + 1)] if several else ["response"]  # type: ignore[arg-type]
         if isinstance(formula, str) and (left := _LEFT_SIDE.match(formula)):
@@ -51,11 +55,11 @@ def read_pilot(entry: Any, responses: tuple[str, ...], space: Space, folder: Fol
     if entry is None:
         return None
     entry = entry if isinstance(entry, dict) else {"file": entry}
-    options = ["trials", "categories", "start"]
+    options = ["trials", "categories", "start", "blocks"]
     checked_table("`pilot`", entry, ["file", "responses", *options, "sheet", "bootstrap"], ["file"])
     tables: dict[tuple[Path, str | None], Table] = {}
     for own in _files("`pilot`", {key: entry[key] for key in ("file", "sheet") if key in entry}, [], folder):
-        table = Table(own["file"], [*space.names, *responses], own.get("sheet"), doubts="responses")
+        table = Table(own["file"], [*sheet_columns(space), *responses], own.get("sheet"), doubts="responses")
         tables[own["file"].resolve(), own.get("sheet")] = table
         if table.has(responses[0]) and not any(table._cells(responses[0])):
             raise DesignError(f"{table.what} has no results yet. Fill in its column {responses[0]!r}.")
@@ -124,9 +128,12 @@ def _files(what: str, given: Any, keys: list[str], folder: Folder) -> list[Secti
 
 
 def _units(
-    table: Table, trials: Any, responses: tuple[str, ...], model: Model, space: Space
+    table: Table, trials: Any, responses: Sequence[str], model: Model, space: Space
 ) -> tuple[np.ndarray, np.ndarray]:
     """A pilot's row may hold many."""
+    table, responses = a_row_a_setting(table, space, responses)
+    if table.has("block") and "block" not in space.names:
+        warn(EARLIER_BLOCKS)
     points = np.column_stack([table.coordinates(name, factor) for name, factor in space.factors.items()])
     if isinstance(trials, str):
         return points, counts_in(table, trials)

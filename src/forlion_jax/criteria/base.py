@@ -19,7 +19,7 @@ class Context(NamedTuple):
     """The problem, as a criterion sees it.
 
     Attributes:
-        draws: a row for each, in the model's order.
+        draws: a row for each, with the estimated parameters in the model's order.
         weights: the draws' weights, if they share one matrix; None if each has its own.
         names: the parameters' names, if the model or theta has any.
         predictions: a root of the mean over a region of g g', where g is the gradient of the mean response.

@@ -4,11 +4,11 @@ A run chooses among a list of candidates that the designs share, and among the p
 own in one coordinate. Taking out a run and putting one in are low-rank changes to the inverse of the
 information, and so to what each candidate would add. For the whole batch, each is one matrix product.
 
-A determinant is followed exactly. Any other criterion is taken as linear in that inverse, with the gradient
-that it has at the start, which is exact for A, I and c.
+In a layout, a run has only its changes to choose among, and the runs of a whole plot also move together.
 """
 
-from typing import Any, NamedTuple
+import functools
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,10 @@ from ..backend.kernels import Kernel
 from ..backend.linalg import log_det_and_inverse
 from ..criteria.form import Form
 from ..models.information import PointInformation
-from ..space.box import Constraints
+from ..space.region import Region
+from .blocks import adjusted
 from .comparison import RIDGE
+from .updates import Inverse, additions_of, group_values, scores_of, updated
 
 _WIDE_RIDGE = 1e-4  # keeps the updates accurate while a design that is one run short is singular
 
@@ -33,13 +35,29 @@ class Runs(NamedTuple):
 
 
 class Coordinates(NamedTuple):
-    """The changes of one coordinate: factor `columns[k]` takes `values[k]`. `basis` whitens and scales."""
+    """In change k, the factors that `changed[k]` marks take their `values[k]`. `basis` whitens and scales."""
 
     information: PointInformation
-    constraints: Constraints | None
+    region: Region
     basis: Array
-    columns: Array
+    changed: Array
     values: Array
+
+
+class Ties(NamedTuple):
+    """The blocks of a layout. Roots then have the columns of a block's effects first, as in `blocks.py`.
+
+    Attributes:
+        members: a row of runs for each block, filled up with -1.
+        blocks: each run's.
+        precision: that of each of a block's effects, before any run.
+        hard: the changes that all of a block's runs make together.
+    """
+
+    members: Array
+    blocks: Array
+    precision: Array
+    hard: Coordinates | None
 
 
 class Restrictions(NamedTuple):
@@ -65,26 +83,14 @@ class Exchange(NamedTuple):
     candidates: Runs
     coordinates: Coordinates | None
     restrictions: Restrictions | None
-
-
-class _Additions(NamedTuple):
-    """Z V Z' and Z V L V Z', for roots Z. V is the information's inverse, and L the gradient in V."""
-
-    plain: Array
-    weighted: Array
+    ties: Ties | None = None
 
 
 class _State(NamedTuple):
-    """
-    Attributes:
-        values: each group's log determinant, or for the other criteria tr(L V).
-        taken: under restrictions, the `_crowding` of each candidate.
-    """
+    """Under restrictions, `taken` is the `_crowding` of each candidate."""
 
     runs: Runs
-    inverse: Array
-    values: Array
-    additions: _Additions
+    inverse: Inverse
     taken: Array
 
 
@@ -95,6 +101,7 @@ def exchange_kernel(
     """The designs and their values, after the runs in the first `steps` of `order` have moved.
 
     Args:
+        order: the index of a run; or past those, of a whole plot.
         forced: for each design and step, the index of a choice that is taken whatever it loses, or -1.
     """
     if exchange.restrictions is not None:
@@ -109,14 +116,17 @@ def exchange_kernel(
             whole = matrix + _existing(exchange.form)
             gradient = whole @ jax.grad(lambda own: exchange.form.each(own).sum())(matrix) @ whole
             values = (gradient * inverse).sum(axis=(1, 2))
-        offsets = exchange.form.each(matrix) - _group_values(values, gradient)
+        offsets = exchange.form.each(matrix) - group_values(values, gradient)
 
         def step(i: jax.Array, state: _State) -> _State:
-            return _move(exchange, gradient, offsets, state, order[i], forced[i])
+            move = _move if exchange.ties is None else _tied_move
+            return move(exchange, gradient, offsets, state, order[i], forced[i])
 
         candidates, counted = exchange.candidates, jnp.arange(len(runs.points)) < exchange.count
         taken = _crowding(exchange, None, runs.points, counted)
-        first = _State(runs, inverse, values, _additions(candidates.roots, inverse, gradient), taken)
+        first = _State(
+            runs, Inverse(inverse, values, additions_of(candidates.roots, inverse, gradient)), taken
+        )
         runs = jax.lax.fori_loop(0, steps, step, first).runs
         return runs, jnp.nan_to_num(exchange.form(_information(exchange, runs, RIDGE)), nan=-jnp.inf)
 
@@ -130,11 +140,11 @@ def _move(
     candidates, own = exchange.candidates, jax.tree.map(lambda field: field[i], state.runs)
     state = _changed(exchange, gradient, state, own, -1.0)
     near = _neighbours(exchange.coordinates, own)
-    scores = [
-        _scores(exchange.form, gradient, offsets, state.values, additions)
-        for additions in (_additions(near.roots, state.inverse, gradient), state.additions)
-    ]
-    score = jnp.concatenate(scores)
+    inverse = state.inverse
+    both = additions_of(near.roots, inverse.matrix, gradient), inverse.additions
+    score = jnp.concatenate(
+        [scores_of(exchange.form, gradient, offsets, inverse.values, each) for each in both]
+    )
     # The first neighbour is the run's own place. It wins a tie, and is left if the rest are barred.
     score = jnp.where(jnp.isnan(score) | _barred(exchange, state, i, near.points), -jnp.inf, score)
     choice = jnp.where(forced < 0, score.argmax(), jnp.where(score[forced] > -jnp.inf, forced, 0))
@@ -144,18 +154,59 @@ def _move(
     return state._replace(runs=jax.tree.map(lambda field, row: field.at[i].set(row), state.runs, new))
 
 
+def _tied_move(
+    exchange: Exchange, gradient: Array, offsets: Array, state: _State, i: Array, forced: Array
+) -> _State:
+    """Run i, or past the runs a whole plot, makes the best of its changes, or stays."""
+    ties, (points, roots) = cast(Ties, exchange.ties), state.runs
+    n, q = len(points), len(ties.precision)
+
+    def move(coordinates: Coordinates, rows: Array, others: Array) -> _State:
+        """`others` are the block's runs that stay."""
+        near = jax.vmap(functools.partial(_neighbours, coordinates), out_axes=1)(
+            Runs(points[rows], roots[rows])
+        )
+        rest = _stacked(roots[others], others >= 0)
+        sums = (rest[..., :q, None] * rest[..., None, :]).sum(axis=-3)
+        precision = ties.precision + sums[..., :q].diagonal(0, -2, -1)
+        added = adjusted(_stacked(near.roots, rows >= 0), q, precision, sums[..., q:])
+        inverse = updated(state.inverse, exchange.candidates.roots, gradient, added[0], -1.0)
+        additions = additions_of(added, inverse.matrix, gradient)
+        score = jnp.nan_to_num(
+            scores_of(exchange.form, gradient, offsets, inverse.values, additions), nan=-1e300
+        )
+        wanted = forced % len(score)
+        choice = jnp.where((forced >= 0) & (score[wanted] > -1e300), wanted, score.argmax())
+        places = jnp.where(rows >= 0, rows, n)
+        runs = jax.tree.map(lambda own, new: own.at[places].set(new[choice], mode="drop"), state.runs, near)
+        return _State(runs, updated(inverse, exchange.candidates.roots, gradient, added[choice], 1.0), None)
+
+    def of_a_run() -> _State:
+        block = ties.members[ties.blocks[i]]
+        return move(cast(Coordinates, exchange.coordinates), i[None], jnp.where(block == i, -1, block))
+
+    def of_a_plot() -> _State:
+        return move(cast(Coordinates, ties.hard), ties.members[i - n], jnp.full(1, -1))
+
+    if ties.hard is None or exchange.coordinates is None:
+        return of_a_run() if ties.hard is None else of_a_plot()
+    return jax.lax.cond(i < n, of_a_run, of_a_plot)
+
+
 def _neighbours(coordinates: Coordinates | None, own: Runs) -> Runs:
     """The run itself, and then its changes. One that leaves the region has roots of NaN."""
     itself = Runs(own.points[None], own.roots[None])
     if coordinates is None:
         return itself
-    changed = coordinates.columns[:, None] == jnp.arange(len(own.points))
-    points = jnp.where(changed, coordinates.values[:, None], own.points)
+    points, region = jnp.where(coordinates.changed, coordinates.values, own.points), coordinates.region
     roots = jax.vmap(coordinates.information.root)(points).reshape(len(points), *own.roots.shape)
     roots = jnp.einsum("cgrp,gpq->cgrq", roots, coordinates.basis)
-    if coordinates.constraints is not None:
-        inside = (jax.vmap(coordinates.constraints)(points) <= 0).all(axis=1)
-        roots = jnp.where(inside[:, None, None, None], roots, jnp.nan)
+    inside = region.allows(points)
+    if (constraints := region.box.constraints) is not None:
+        values = jax.vmap(constraints)(points)
+        equal = constraints.equalities(np.ones(len(constraints.each_switch)))[: values.shape[1]]
+        inside = inside & jnp.where(equal, jnp.abs(values) <= 1e-12, values <= 0).all(axis=1)
+    roots = jnp.where(inside[:, None, None, None], roots, jnp.nan)
     return jax.tree.map(lambda *both: jnp.concatenate(both), itself, Runs(points, roots))
 
 
@@ -196,77 +247,25 @@ def _keys(points: Array) -> Array:
     return (words ^ (words >> 32)).sum(axis=1)
 
 
-def _scores(form: Form, gradient: Array, offsets: Array, values: Array, additions: _Additions) -> Array:
-    """They rise with the criterion's value, once each root is added."""
-    alone = len(values) == 1
-    if alone and gradient is None and additions.plain.shape[-1] == 1:
-        return additions.plain[:, 0, 0, 0]
-    logs, inverses = _inverted(additions.plain, 1.0)
-    values = values + (logs if gradient is None else -_trace(inverses, additions.weighted))
-    if alone:
-        return values[:, 0] * (1 if gradient is None else -1)
-    return jax.vmap(form.pooled)(offsets + _group_values(values, gradient))
-
-
-def _group_values(values: Array, gradient: Array) -> Array:
-    return values if gradient is None else -gradient.shape[-1] * jnp.log(values)
-
-
 def _changed(exchange: Exchange, gradient: Array, state: _State, run: Runs, sign: float) -> _State:
-    """With a run added or taken out, by Woodbury's identity."""
-    roots, root = exchange.candidates.roots, run.roots
+    """With a run added or taken out."""
     taken = _crowding(exchange, None, run.points[None], sign)
-    taken = None if taken is None else state.taken + taken
-    solved = root @ state.inverse
-    logs, inner = _inverted(_times(root, solved.mT), sign)
-    inverse = state.inverse - _times(solved.mT, _times(inner, solved))
-    cross = _products(roots, solved)
-    scaled = _times(cross, inner)
-    plain = state.additions.plain - _times(scaled, cross.mT)
-    if gradient is None:
-        return _State(state.runs, inverse, state.values + logs, _Additions(plain, None), taken)
-    aimed = solved @ gradient
-    own = _times(aimed, solved.mT)
-    mixed = _times(_products(roots, aimed @ state.inverse) - _times(scaled, own) / 2, scaled.mT)
-    additions = _Additions(plain, state.additions.weighted - mixed - mixed.mT)
-    return _State(state.runs, inverse, state.values - _trace(inner, own), additions, taken)
-
-
-def _additions(roots: Array, inverse: Array, gradient: Array) -> _Additions:
-    solved = _products(roots, inverse)
-    weighted = None if gradient is None else _times(_products(solved, gradient), solved.mT)
-    return _Additions(_times(solved, roots.mT), weighted)
+    inverse = updated(state.inverse, exchange.candidates.roots, gradient, run.roots, sign)
+    return _State(state.runs, inverse, None if taken is None else state.taken + taken)
 
 
 def _information(exchange: Exchange, runs: Runs, ridge: float) -> Array:
     rows = runs.roots * (jnp.arange(len(runs.roots)) < exchange.count)[:, None, None, None]
+    if (ties := exchange.ties) is not None:
+        rows = adjusted(_stacked(rows[ties.members], ties.members >= 0), len(ties.precision), ties.precision)
     return jnp.einsum("ngrp,ngrq->gpq", rows, rows) + exchange.fixed + ridge * jnp.eye(rows.shape[-1])
+
+
+def _stacked(roots: Array, used: Array) -> Array:
+    """Several runs' roots, (..., s, G, r, p), as one, (..., G, s r, p)."""
+    roots = jnp.where(used[..., None, None, None], roots, 0.0).swapaxes(-4, -3)
+    return roots.reshape(*roots.shape[:-3], -1, roots.shape[-1])
 
 
 def _existing(form: Form) -> Any:
     return 0.0 if form.fixed is None else form.fixed
-
-
-def _inverted(matrices: Array, sign: float) -> tuple[Array, Array]:
-    """log det(I + sign S), and the inverse of sign I + S."""
-    r = matrices.shape[-1]
-    inner = jnp.eye(r) + sign * matrices
-    if r == 1:
-        return jnp.log(inner[..., 0, 0]), sign / inner
-    logs, inverses = log_det_and_inverse(inner.reshape(-1, r, r))
-    return logs.reshape(inner.shape[:-2]), sign * inverses.reshape(inner.shape)
-
-
-def _products(roots: Array, rows: Array) -> Array:
-    return jnp.einsum("cgrp,gsp->cgrs", roots, rows)
-
-
-def _times(left: Array, right: Array) -> Array:
-    """The product of small matrices, in operations that fuse."""
-    if min(left.shape[-2:]) > 4 and right.shape[-1] > 4:
-        return left @ right
-    return summed(left[..., None, :] * right.mT[..., None, :, :])
-
-
-def _trace(left: Array, right: Array) -> Array:
-    return summed(summed(left * right))

@@ -12,7 +12,7 @@ from ..solver.reoptimise import reoptimise
 from ..solver.search.screen import narrow_pool, wide_pool
 from ..solver.step_scales import step_scales
 from ..solver.support import Support
-from ..space.neighbours import swaps
+from ..space.neighbours import repeats, swaps
 from ..space.pool import Pool
 from ..space.rows import first_of_each, row_keys
 from .grid import Grid
@@ -29,9 +29,8 @@ class Candidates:
     def __init__(self, problem: Problem, grid: Grid, design: Support, rng: np.random.Generator) -> None:
         self.problem, self.grid, self.design = problem, grid, design
         region = problem.region
-        self._offsets = _offsets(
-            grid, np.median(step_scales(problem, design, problem.evaluate(design)), axis=0)
-        )
+        self.scales = np.median(step_scales(problem, design, problem.evaluate(design)), axis=0)
+        self.offsets = _offsets(grid, self.scales)
         self.rounded = on_grid(problem, design, grid)
         points = np.concatenate(
             [self.rounded.points, self._spread(rng, _WHOLE_GRID * (1 + 15 * region.constrained))]
@@ -61,7 +60,7 @@ class Candidates:
         if region.continuous and sites is not None:
             pool = Pool(region, region.combinations(most, rng), sites, len(sites))
             points = pool.points(np.arange(pool.size))
-            return points[region.feasible(points)]
+            return self.grid.standard(points[region.feasible(points)])
         listed = not region.continuous and (
             region.space.allowed is not None or region.combination_count <= 16 * most
         )
@@ -72,9 +71,10 @@ class Candidates:
     def near(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each point's neighbours, (m, s, d), and their roots, (m, s, r, p)."""
         region, (m, d) = self.problem.region, points.shape
-        origins = np.repeat(points, len(self._offsets), axis=0)
-        moved = region.clipped(origins, origins[:, region.continuous] + np.tile(self._offsets, (m, 1)))
-        neighbours = np.concatenate([moved.reshape(m, len(self._offsets), d), swaps(region, points)], axis=1)
+        origins = np.repeat(points, len(self.offsets), axis=0)
+        moved = region.clipped(origins, origins[:, region.continuous] + np.tile(self.offsets, (m, 1)))
+        kinds = moved.reshape(m, len(self.offsets), d), swaps(region, points), repeats(region, points)
+        neighbours = np.concatenate(kinds, axis=1)
         origins = np.repeat(points, neighbours.shape[1], axis=0)
         neighbours = self.grid.snap(neighbours.reshape(-1, d), origins).reshape(neighbours.shape)
         roots = self.problem.roots(neighbours.reshape(-1, d))
@@ -123,6 +123,26 @@ class Candidates:
         roots = np.concatenate([self.roots[chosen], roots.reshape(-1, *roots.shape[2:])])
         distinct = first_of_each(points)
         return points[distinct], roots[distinct]
+
+
+def coordinate_changes(grid: Grid, design: Support, along: int) -> tuple[np.ndarray, np.ndarray]:
+    """Changes of one factor: a row for each, that marks its column, and one with its new value.
+
+    A continuous factor takes the design's heaviest values, and so many more `along` its range.
+    """
+    region = grid.region
+    values = dict(zip(region.discrete, region.levels, strict=True))
+    for j, column in enumerate(region.continuous):
+        used, index = np.unique(design.points[:, column], return_inverse=True)
+        heaviest = used[np.argsort(-np.bincount(index, design.weights))[:3]]
+        values[column] = grid.values(
+            j, np.append(heaviest, np.linspace(region.low[j], region.high[j], along))
+        )
+    spread = {j: own[np.unique(np.linspace(0, len(own) - 1, 32).astype(int))] for j, own in values.items()}
+    changed = np.concatenate([np.full(len(own), j) for j, own in spread.items()])[:, None] == range(
+        len(values)
+    )
+    return changed, changed * np.concatenate(list(spread.values()))[:, None]
 
 
 def _offsets(grid: Grid, typical: np.ndarray) -> np.ndarray:

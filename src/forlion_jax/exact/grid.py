@@ -8,39 +8,58 @@ from typing import Any
 import numpy as np
 
 from ..backend.arrays import Array, by_precision, namespace, put, rows_of
-from ..base.checks import instance, number
-from ..base.errors import DesignError, unknown
+from ..base.checks import finite_array, instance, number
+from ..base.errors import DesignError
 from ..space.region import Region, product
 
 _ATTEMPTS = [(1, 0.0), (12, 0.5), (24, 1.5), (48, 4.0)]  # so many nudges, of up to so many steps
 
 
-def read_steps(region: Region, steps: Mapping[str, float] | None) -> dict[str, float]:
-    steps = {} if steps is None else steps
+Steps = dict[str, Any]  # a step, or a tuple of the only values, by factor
+
+
+def read_steps(region: Region, steps: Mapping[str, Any] | None) -> Steps:
+    steps, found = {} if steps is None else steps, Steps()
     instance("`grid`", steps, Mapping, "a dict of steps by factor, such as {'dose': 0.5}")
-    for name in steps:
-        if name not in region.space.names:
-            raise unknown("factor in `grid`", name, region.space.names)
-        if region.space.names.index(name) in region.discrete:
+    for name, given in steps.items():
+        if not set(region.space._columns("`grid`", name)) & set(region.continuous):
             raise DesignError(f"{name!r} is discrete, so it takes no step. Leave it out of `grid`.")
-    return {name: number(f"The step of {name!r}", given, positive=True) for name, given in steps.items()}
+        if np.iterable(given) and not isinstance(given, str):
+            found[name] = tuple(np.unique(finite_array(f"The grid of {name!r}", list(given))).tolist())
+        else:
+            found[name] = number(f"The step of {name!r}", given, positive=True)
+    return found
 
 
 class Grid:
-    """Whole multiples of a step, inside each range. A factor without a step stays free.
+    """Whole multiples of a step, or listed values, inside each range. A factor with neither stays free.
 
     Attributes:
-        steps: for each continuous factor; 0 where it is free.
+        steps: for each continuous factor; 0 where it is free. For a list, it is the least difference.
     """
 
-    def __init__(self, region: Region, steps: Mapping[str, float] | None) -> None:
+    def __init__(self, region: Region, steps: Mapping[str, Any] | None) -> None:
         self.region, self.by_name, xp = region, read_steps(region, steps), namespace(region.low)
         self.steps = np.zeros(len(region.continuous))
         self._multiples: dict[int, tuple[Fraction, Array, Array]] = {}
         self._mixed = np.isin(np.arange(len(self.steps)), region.mixed)
-        for name, step in self.by_name.items():
-            j = region.continuous.index(region.space.names.index(name))
-            low, high, self.steps[j] = region.low[j], region.high[j], step
+        self._listed: dict[int, np.ndarray] = {}
+        each = {
+            column: own
+            for name, own in self.by_name.items()
+            for column in region.space._columns("`grid`", name)
+        }
+        self._interchangeable = all(
+            len({tuple(map(each.get, member)) for member in group}) == 1
+            for group in region.space._interchangeable
+        )
+        for column in [column for column in each if column in region.continuous]:
+            j, name, step = region.continuous.index(column), region.space.names[column], each[column]
+            low, high = region.low[j], region.high[j]
+            if isinstance(step, tuple):
+                self._list(j, name, np.array(step))
+                continue
+            self.steps[j] = step
             slack = 1e-9 + by_precision(0, 3e-7) * xp.maximum(abs(low), abs(high)) / step
             first, last = xp.ceil(low / step - slack), xp.floor(high / step + slack)
             if xp is np and max(abs(low), abs(high)) > by_precision(1e14, 1e6) * step:
@@ -57,25 +76,64 @@ class Grid:
             first = xp.where(first > last, np.nan, first)
             self._multiples[j] = simple if float(simple) == step else Fraction(repr(step)), first, last
 
+    def _list(self, j: int, name: str, values: np.ndarray) -> None:
+        low, high = self.region.low[j], self.region.high[j]
+        if namespace(low) is not np:
+            raise DesignError(f"The grid of {name!r} is a list, which only exact_design takes. Give a step.")
+        if not len(inside := values[(values >= low) & (values <= high)]):
+            raise DesignError(
+                f"No value in the grid of {name!r} lies in its range, {low:g} to {high:g}. Add one."
+            )
+        self._listed[j], self.steps[j] = inside, np.diff(inside).min(initial=high - low)
+
+    def standard(self, points: Array) -> Array:
+        """As the region's, unless that could take a value off its own grid."""
+        return self.region.standard(points) if self._interchangeable else points
+
+    def rounded(self, points: np.ndarray, movable: np.ndarray) -> np.ndarray:
+        """The `movable` factors go to the grid, whatever the constraints."""
+        return np.where(movable, self._rounded(points, 0.0), points)
+
+    def toward(self, sites: np.ndarray, sign: int) -> np.ndarray:
+        """The first settings at or beyond these, upward or downward, or else the last that there are."""
+        sites = sites.clip(self.region.low, self.region.high)
+        for j, (_, first, last) in self._multiples.items():
+            sites[:, j] = self._at(
+                j, (sign * np.ceil(sign * sites[:, j] / self.steps[j] - 1e-9)).clip(first, last)
+            )
+        for j, values in self._listed.items():
+            places = np.searchsorted(values, sites[:, j] - sign * 1e-9 * self.steps[j]) - (sign < 0)
+            sites[:, j] = values[places.clip(0, len(values) - 1)]
+        return sites
+
     def snap(self, points: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
         """As `nearest`, with `otherwise` where there is none."""
         nearest, found = self.nearest(points)
         return np.where(found[:, None], nearest, otherwise)
 
     def nearest(self, points: Array) -> tuple[Array, Array]:
-        """Nearby settings in the region, and where one was found. On a constraint, it looks ever further."""
+        """Nearby settings in the region, in their standard order, and where one was found."""
+        settings, found = self.nearest_by(points, np.ones(points.shape[1], bool))
+        return self.standard(settings), found
+
+    def nearest_by(self, points: Array, movable: np.ndarray) -> tuple[Array, Array]:
+        """As `nearest`, by moving only some factors. On a constraint, it looks ever further."""
         xp, region, rng = namespace(points), self.region, np.random.default_rng(0)
         if not region.constrained:
-            return self._rounded(points, 0.0), np.ones(len(points), bool)
-        points, restored = region.restored(points)
+            return xp.where(movable, self._rounded(points, 0.0), points), np.ones(len(points), bool)
+        moving = movable[region.continuous]
+        given, (points, restored) = points, region.restored(points, moving)
+        restored &= (points == given)[:, ~movable].all(axis=1)  # a piece's own ranges may have moved it
         settings, found = points, xp.zeros(len(points), bool)
         for count, reach in _ATTEMPTS if self.by_name else _ATTEMPTS[:1]:
             lost = rows_of(restored & ~found)
             if not len(origins := points[lost].repeat(count, axis=0)):
                 break
             nudges = np.tile(rng.uniform(-reach, reach, (count, len(self.steps))), (len(origins) // count, 1))
-            free, steps = self.steps == 0, 8 * (not self.steps.all())
-            tried, inside = region.restored(self._rounded(origins, nudges), free, steps)
+            free = moving & (self.steps == 0)
+            nudged = xp.where(movable, self._rounded(origins, nudges), origins)
+            tried, inside = region.restored(nudged, free, 8 * bool(free.any()))
+            tried = xp.where(movable, tried, origins)
             moves = (tried - origins)[:, region.continuous] / (region.high - region.low)
             best = xp.where(inside, xp.square(moves).sum(axis=1), np.inf).reshape(-1, count).argmin(axis=1)
             best += count * np.arange(len(best))
@@ -87,7 +145,9 @@ class Grid:
         """A mixture's parts hand their rounding errors on, from the coarsest to the finest."""
         xp, sites, owed = namespace(points), points[:, self.region.continuous], np.zeros(len(points))
         nudges = np.broadcast_to(nudges, sites.shape)
-        mixed = [j for j in np.argsort(-self.steps) if self.steps[j] and self._mixed[j]]
+        mixed = [j for j in np.argsort(-self.steps) if j in self._multiples and self._mixed[j]]
+        for j, values in self._listed.items():
+            sites[:, j] = _nearest_of(values, sites[:, j] + nudges[:, j] * self.steps[j])
         for j in [*(j for j in self._multiples if j not in mixed), *mixed]:
             _, first, last = self._multiples[j]
             closes = j in mixed[-1:] and self.steps[self._mixed].all()
@@ -99,19 +159,25 @@ class Grid:
 
     def sites(self, most: int) -> np.ndarray | None:
         """Every site, if there are no more than `most`."""
-        if not self.steps.all() or math.prod(int(b - a) + 1 for _, a, b in self._multiples.values()) > most:
+        counts = [*(int(b - a) + 1 for _, a, b in self._multiples.values()), *map(len, self._listed.values())]
+        if not self.steps.all() or math.prod(counts) > most:
             return None
-        return product(
-            [self._at(j, np.arange(a, b + 1.0)) for j, (_, a, b) in sorted(self._multiples.items())]
-        )
+        axes = {
+            j: self._at(j, np.arange(a, b + 1.0)) for j, (_, a, b) in self._multiples.items()
+        } | self._listed
+        return product([axes[j] for j in sorted(axes)])
 
     def values(self, j: int, wanted: np.ndarray) -> np.ndarray:
         """The distinct settings of continuous factor j that are nearest to these."""
         if j not in self._multiples:
-            return np.unique(wanted)
+            return np.unique(_nearest_of(self._listed[j], wanted) if j in self._listed else wanted)
         return np.unique(self._at(j, np.round(wanted / self.steps[j]).clip(*self._multiples[j][1:])))
 
     def _at(self, j: int, multiples: Array) -> Array:
         step = self._multiples[j][0]
         values = multiples * float(step.numerator) / float(step.denominator) + 0.0
         return values.clip(self.region.low[j], self.region.high[j])
+
+
+def _nearest_of(values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    return values[np.searchsorted((values[1:] + values[:-1]) / 2, wanted)]

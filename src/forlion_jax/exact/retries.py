@@ -1,6 +1,6 @@
 """Iterated local search: a batch of designs is perturbed and improved in rounds, and keeps any gain."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from ..backend.arrays import bucket, padded
 from ..solver.support import Support, pooled
 from .batched import Coordinates, Exchange, Restrictions, Runs, exchange_kernel
-from .candidates import Candidates
+from .candidates import Candidates, coordinate_changes
 from .comparison import Comparison
 from .rules import Rules
 
@@ -62,11 +62,9 @@ class Retries:
         beside = self.rules.beside(starts[0].points)
         known = pooled(known.extended(beside, self.problem.roots(beside)), empty=True)
         matrix = self.comparison.matrix(fixed, ridge=0.0)
-        values, idle, work, rounds = np.full(self.designs, -np.inf), 0, 0.0, 0
-        while (
-            work < effort * _WORK and idle < effort * _PATIENCE and not self.comparison.enough(values.max())
-        ):
-            order, forced = self._schedule(rng, first=not rounds)
+
+        def one_round(first: bool) -> tuple[Runs, np.ndarray, float]:
+            order, forced = self._schedule(rng, first=first)
             exchange = self._exchange(matrix, known, rng)
             found, reached = exchange_kernel(
                 exchange,
@@ -75,16 +73,11 @@ class Retries:
                 self._shuffled(designs, rng),
                 padded(forced, 6 * self.rows).T,
             )
-            idle = 0 if reached.max() > values.max() + 1e-6 * self.problem.size else idle + 1
-            better, work, rounds = reached > values - 1e-9, work + len(order) * self.step_work, rounds + 1
-            for kept, new in zip((*designs, values), (*found, reached), strict=True):
-                kept[better] = new[better]
-            if rounds % 8 == 0:  # the worst designs start afresh from the best ones
-                ranked, few = np.argsort(values), max(self.designs // 8, 1)
-                for kept in (*designs, values):
-                    kept[ranked[:few]] = kept[ranked[-few:]]
-        for i in np.unique(-values.round(9), return_index=True)[1]:
-            runs = self.problem.support(designs.points[i, : self.count], np.ones(self.count))
+            return found, reached, len(order) * self.step_work
+
+        for i in iterated_search(designs, one_round, self.comparison, effort):
+            points = self.rules.grid.standard(designs.points[i, : self.count])
+            runs = self.problem.support(points, np.ones(self.count))
             yield pooled(Support(*map(np.concatenate, zip(fixed, runs, strict=True))))
 
     def _split(self, design: Support) -> tuple[Support, Runs]:
@@ -140,7 +133,7 @@ class Retries:
 
     def _coordinates(self) -> Coordinates | None:
         """Where a list would hold too few of the combinations, and one factor can change by itself."""
-        region, ideal = self.problem.region, self.ideal
+        region = self.problem.region
         constraints = region.box.constraints
         tied = constraints is not None and (constraints.mixture or any(constraints.equal))
         if (
@@ -149,22 +142,31 @@ class Retries:
             or region.combination_count * 3 ** len(region.continuous) <= _LISTED
         ):
             return None
-        values = dict(zip(region.discrete, region.levels, strict=True))
-        for j, column in enumerate(region.continuous):
-            used, index = np.unique(ideal.points[:, column], return_inverse=True)
-            heaviest = used[np.argsort(-np.bincount(index, ideal.weights))[:3]]
-            values[column] = self.rules.grid.values(
-                j, np.append(heaviest, np.linspace(region.low[j], region.high[j], 3))
-            )
-        spread = {
-            j: own[np.unique(np.linspace(0, len(own) - 1, 32).astype(int))] for j, own in values.items()
-        }
-        columns = np.concatenate([np.full(len(own), j) for j, own in spread.items()])
         basis = self.comparison.basis.basis / np.sqrt(self.rules.n)
-        return Coordinates(
-            self.problem.information.safest_form(),
-            constraints,
-            basis,
-            columns,
-            np.concatenate(list(spread.values())),
-        )
+        changes = coordinate_changes(self.rules.grid, self.ideal, 3)
+        return Coordinates(self.problem.information.safest_form(), region, basis, *changes)
+
+
+def iterated_search(
+    designs: Runs,
+    one_round: Callable[[bool], tuple[Runs, np.ndarray, float]],
+    comparison: Comparison,
+    effort: float,
+) -> np.ndarray:
+    """Improves `designs` in place, and gives the index of those that differ, from the best down.
+
+    Args:
+        one_round: told whether it is the first, it gives new designs, their values and its work.
+    """
+    values, idle, work, rounds = np.full(len(designs.points), -np.inf), 0, 0.0, 0
+    while work < effort * _WORK and idle < effort * _PATIENCE and not comparison.enough(values.max()):
+        found, reached, spent = one_round(not rounds)
+        idle = 0 if reached.max() > values.max() + 1e-6 * comparison.problem.size else idle + 1
+        better, work, rounds = reached > values - 1e-9, work + spent, rounds + 1
+        for kept, new in zip((*designs, values), (*found, reached), strict=True):
+            kept[better] = new[better]
+        if rounds % 8 == 0:  # the worst designs start afresh from the best ones
+            ranked, few = np.argsort(values), max(len(values) // 8, 1)
+            for kept in (*designs, values):
+                kept[ranked[:few]] = kept[ranked[-few:]]
+    return np.unique(-values.round(9), return_index=True)[1]

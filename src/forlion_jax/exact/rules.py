@@ -1,11 +1,12 @@
-"""What an exact design must keep: capacities, a limit on replicates, and gaps between settings."""
+"""What an exact design must keep: capacities, a limit on replicates, and gaps between settings or samples."""
 
+import itertools
 from collections.abc import Mapping
 
 import numpy as np
 
 from ..base.checks import instance, number, whole
-from ..base.errors import DesignError, unknown
+from ..base.errors import DesignError
 from ..solver.support import Support
 from .grid import Grid
 
@@ -14,6 +15,7 @@ class Rules:
     """
     Attributes:
         gaps: an entry for each factor, which is 0 where settings may be as close as they like.
+        between_samples: the columns of any times that must be a gap apart, with that gap.
         settings: the most that the exchange aims for. A design that cannot do with so few has more.
     """
 
@@ -31,16 +33,18 @@ class Rules:
         min_gap = {} if min_gap is None else min_gap
         instance("`min_gap`", min_gap, Mapping, "a dict of distances by factor, such as {'minutes': 5}")
         self.by_name, self.gaps = dict[str, float](), np.zeros(len(space.names))
+        self.between_samples: list[tuple[list[int], float]] = []
         for name, given in min_gap.items():
-            if name not in space.names:
-                raise unknown("factor in `min_gap`", name, space.names)
-            if getattr(space.factors[name], "labels", None):
+            columns = space._columns("`min_gap`", name)
+            if getattr(space._factors[columns[0]], "labels", None):
                 raise DesignError(
                     f"The levels of {name!r} are text, and have no distance. Leave it out of `min_gap`."
                 )
-            self.by_name[name] = self.gaps[space.names.index(name)] = number(
-                f"The gap of {name!r}", given, positive=True
-            )
+            self.by_name[name] = gap = number(f"The gap of {name!r}", given, positive=True)
+            if name in dict(space._times):
+                self.between_samples.append((columns, gap))
+            else:
+                self.gaps[columns] = gap
         self.limited = self.most is not None or space.capacity is not None
 
     def limits(self, points: np.ndarray) -> np.ndarray:
@@ -56,6 +60,36 @@ class Rules:
         pairs = np.nonzero(close)
         close[pairs] = (points[pairs[0]] != others[pairs[1]]).any(axis=1)
         return np.asarray(close.any(axis=1))
+
+    def spaced(self, points: np.ndarray, movable: np.ndarray) -> np.ndarray:
+        """Samples that are too close push each other apart: upward in these points, and then downward."""
+        if not self.between_samples:
+            return points
+        return np.vstack([self._pushed(self._pushed(points, movable, way), movable, -way) for way in (1, -1)])
+
+    def _pushed(self, points: np.ndarray, movable: np.ndarray, sign: int) -> np.ndarray:
+        region, rows = self.region, np.arange(len(points))
+        for columns, gap in self.between_samples:
+            order = np.array(columns)[np.argsort(points[:, columns], axis=1, stable=True)][:, ::sign]
+            for earlier, later in itertools.pairwise(order.T):
+                wanted = points.copy()
+                wanted[rows, later] = sign * np.maximum(
+                    sign * points[rows, later], sign * points[rows, earlier] + gap
+                )
+                moved = region.clipped(points, self.grid.toward(wanted[:, region.continuous], sign))
+                points = np.where(movable & (wanted != points), moved, points)
+        return points
+
+    def admitted(self, points: np.ndarray, movable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Brought within the constraints by the `movable` factors, and where they may then be run."""
+        found = self.region.allows(points)
+        if self.region.constrained and len(points):
+            points, inside = self.grid.nearest_by(points, movable)
+            found &= inside
+        for columns, gap in self.between_samples:
+            times = np.sort(points[:, columns], axis=1)
+            found &= (np.diff(times, axis=1) >= gap - 1e-14 * (gap + np.abs(times[:, 1:]))).all(axis=1)
+        return points, found
 
     def kept_by(self, runs: Support) -> bool:
         within = runs.weights.sum() == self.n and (runs.weights <= self.limits(runs.points)).all()

@@ -16,29 +16,36 @@ from ..criteria.parameters import DsOptimality
 from ..criteria.prediction import IOptimality
 from ..criteria.quantity import COptimality
 from ..criteria.recorded import Recorded
+from ..exact.blocks import Blocks
 from ..models.base import Model
+from ..models.choice import Choice
 from ..models.glm import GLM
 from ..models.linear import Linear
 from ..models.mlm import MLM
 from ..models.nonlinear import Nonlinear
+from ..models.population import Population
 from ..parameters.align import Theta
 from ..parameters.draws import Draws, FittedDraws
 from ..parameters.estimates import Normal, bases_of, link_of
 from ..parameters.prior import Prior
 from ..space.constraints import unsaved
 from ..space.factors import Continuous, Discrete
-from ..space.space import Space
+from ..space.space import Space, alternatives, with_times
 from .writing import read_bytes
 
 FORMAT = "forlion-jax design"
-VERSION = 1
+VERSION = 2
 
 Record = dict[str, Any]
 
 
 def dumps(record: Mapping[str, Any]) -> str:
-    """One line for each entry. Floats keep every digit."""
-    entries = {"format": FORMAT, "format_version": VERSION, **record}
+    """One line for each entry. Floats keep every digit. The version is the oldest that holds the design."""
+    newer = [key in record for key in ("blocks", "known")] + [
+        key in record["space"] for key in ("times", "sets")
+    ]
+    newer.append(any(isinstance(step, tuple) for step in record.get("grid", {}).values()))
+    entries = {"format": FORMAT, "format_version": 1 + any(newer), **record}
     lines = (
         f" {json.dumps(key)}: {json.dumps(value, allow_nan=False, default=lambda array: array.tolist())}"
         for key, value in entries.items()
@@ -79,6 +86,8 @@ def code_digests(space: Space) -> list[str]:
 
 
 def space_record(space: Space) -> Record:
+    if space._set_size > 1:
+        return space_record(alternatives(space)) | {"sets": space._set_size}
     factors = [
         {"name": name, "range": [f.low, f.high]}
         if isinstance(f, Continuous)
@@ -92,18 +101,22 @@ def space_record(space: Space) -> Record:
         "constraints": [given if isinstance(given, str) else None for given in space.constraints],
         "mixture": list(space.mixture),
         "total": space.total,
+        **({"times": {name: list(columns) for name, columns in space._times}} if space._times else {}),
     }
 
 
 def space_from(record: Record) -> Space:
-    factors = {
-        f["name"]: Continuous(*f["range"]) if "range" in f else Discrete(f["levels"])
+    listed = [
+        (f["name"], Continuous(*f["range"]) if "range" in f else Discrete(f["levels"]))
         for f in record["factors"]
-    }
+    ]
+    factors = with_times(listed, tuple(record.get("times", {}).items()))
     allowed = record["allowed"] and np.array(record["allowed"], float)
     constraints = [unsaved if text is None else text for text in record.get("constraints", ())]
     mixture = {"mixture": record.get("mixture"), "total": record.get("total", 1)}
     space = Space(factors, allowed=allowed, constraints=constraints, **mixture)
+    if "sets" in record:
+        return space.sets(record["sets"])
     return space if record.get("capacity") is None else space._capped(allowed, record["capacity"])
 
 
@@ -111,9 +124,10 @@ def model_record(model: Model | None, space: Space) -> Record | None:
     """A formula model, or None for one that needs the user's function."""
     if model is None or (definition := model._definition) is None:
         return None
-    factors = None if definition["space"] is space else space_record(definition["space"])["factors"]
+    made_on = {} if definition["space"] is space else space_record(definition["space"])
     text = {key: value for key, value in definition.items() if key != "space"}
-    return text | {"factors": factors, "parameters": model.parameters}
+    text |= {key: made_on[key] for key in ("times", "sets") if key in made_on}
+    return text | {"factors": made_on.get("factors"), "parameters": model.parameters}
 
 
 def model_from(record: Record | None, space: Space) -> Model | None:
@@ -121,7 +135,12 @@ def model_from(record: Record | None, space: Space) -> Model | None:
         return None
     names = record["parameters"]
     if record["factors"] is not None:  # the formula was made on another space, whose levels it codes
-        space = space_from({"factors": record["factors"], "allowed": None})
+        space = space_from(record | {"allowed": None})
+    if record["family"] == "population":
+        options = {key: record[key] for key in ("random", "error", "known", "full")}
+        return Population.from_formula(record["formula"], space, parameters=record["fixed"], **options)
+    if record["family"] == "choice":
+        return Choice.from_formula(record["formula"], space, parameters=names)
     if record["family"] == "nonlinear":
         return Nonlinear.from_formula(
             record["formula"], space, record["variance"], parameters=names, quasi=record["quasi"]
@@ -131,6 +150,21 @@ def model_from(record: Record | None, space: Space) -> Model | None:
     if record["family"] == "glm":
         return GLM.from_formula(record["formula"], space, record["link"], parameters=names)
     return MLM.from_formula(record["formula"], space, record["link"], record["common"], parameters=names)
+
+
+def blocks_record(blocks: Blocks, labels: Any) -> Record:
+    return {"size": blocks.size, "ratio": finite_or_none(blocks.ratio), "hard": blocks.hard, "rows": labels}
+
+
+def blocks_from(record: Record, counts: list[int]) -> tuple[Blocks, np.ndarray]:
+    blocks = Blocks(record["size"], np.inf if record["ratio"] is None else record["ratio"], record["hard"])
+    labels = np.array([whole("A block", label, 0) for label in record["rows"]])
+    if (
+        len(labels) != len(counts)
+        or (np.sort(labels.repeat(counts)) != blocks._of_each_run(sum(counts))).any()
+    ):
+        raise DesignError("its runs do not fill its blocks")
+    return blocks, labels
 
 
 def criterion_record(criterion: Criterion) -> Record | str | None:

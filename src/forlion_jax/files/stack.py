@@ -62,6 +62,12 @@ class Stack(Table):
     def positions(self, column: Column, levels: Sequence[str]) -> np.ndarray:
         return np.concatenate([part.positions(column, levels) for part in self._parts])
 
+    def groups(self, column: Column) -> np.ndarray:
+        """Each table numbers its own."""
+        return np.concatenate(
+            [start + part.groups(column) for start, part in zip(self._starts, self._parts, strict=False)]
+        )
+
     def coordinates(self, name: str, factor: Factor) -> np.ndarray:
         return np.concatenate([part.coordinates(name, factor) for part in self._parts])
 

@@ -146,6 +146,10 @@ class Table:
             known[cell] = known[cell] if cell in known else keys.index(loosely(cell))
         return np.array([known[cell] for cell in cells])
 
+    def groups(self, column: Column) -> np.ndarray:
+        """For each row, the index of its label among the column's."""
+        return np.unique(self.levels(column), return_inverse=True)[1]
+
     def coordinates(self, name: str, factor: Factor) -> np.ndarray:
         """A factor's column, with string levels as their index. Numbers may lie outside the region."""
         if isinstance(factor, Discrete) and factor.labels:

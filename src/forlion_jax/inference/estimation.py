@@ -30,6 +30,7 @@ class Pilot(abc.ABC):
         responses: as the likelihood takes them.
         totals: the units at each setting.
         sigma: the errors' standard deviation, if the fit estimates it.
+        ratio: the blocks' variance over the errors', if the fit estimates that.
         resampling: in words.
     """
 
@@ -39,6 +40,7 @@ class Pilot(abc.ABC):
     totals: np.ndarray
     resampling: str
     sigma: float | None = None
+    ratio: float | None = None
 
     def bootstrap(self, count: int, seed: int) -> Refits:
         rng, step = np.random.default_rng(seed), max(HELD // self.responses.size, 1)

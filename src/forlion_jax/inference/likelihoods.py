@@ -92,9 +92,8 @@ class Measurements(eqx.Module):
 
     def measure(self, at: jax.Array, start: jax.Array, responses: jax.Array) -> Measures:
         local, theta = self.local, self.basis @ at
-        if self.held:
-            local = dataclasses.replace(local, variance=_Held(local.variance, self.basis @ start))
-        slopes, means, factors = jax.vmap(lambda point: _moments(local, point, theta))(self.points)
+        local = held_at(local, self.basis @ start) if self.held else local
+        slopes, means, factors = jax.vmap(lambda point: moments(local, point, theta))(self.points)
         errors, scores = responses - means[self.rows], list[jax.Array]()
         for i in range(means.shape[1]):  # forward substitution
             known = sum(
@@ -112,7 +111,7 @@ class Measurements(eqx.Module):
         return value, (roots * jnp.column_stack(scores)).ravel() @ flat, flat.T @ flat
 
     def at(self, theta: np.ndarray) -> list[np.ndarray]:
-        """`_moments` at each point, on the host, for one theta or for each row of a matrix."""
+        """`moments` at each point, on the host, for one theta or for each row of a matrix."""
         (r, p), shape = self.local.shape, (*theta.shape[:-1], len(self.points))
         parts = [np.broadcast_to(a, (*shape, a.shape[-1])) for a in (self.points, theta[..., None, :])]
         rows = values_at(
@@ -129,7 +128,7 @@ class _FlatMoments:
 
     def __call__(self, point_and_theta: jax.Array) -> jax.Array:
         point, theta = jnp.split(point_and_theta, [len(point_and_theta) - self.local.shape[1]])
-        return jnp.concatenate([part.ravel() for part in _moments(self.local, point, theta)])
+        return jnp.concatenate([part.ravel() for part in moments(self.local, point, theta)])
 
 
 @dataclasses.dataclass
@@ -145,11 +144,18 @@ class _Held:
         return self.variance(point, self.theta)
 
 
+def held_at(local: Normal, theta: jax.Array) -> Normal:
+    """With its variance as it is at `theta`."""
+    return (
+        local if local.variance is None else dataclasses.replace(local, variance=_Held(local.variance, theta))
+    )
+
+
 def _correlated(local: Normal) -> bool:
     return local.variance is not None and len(local.variance.shape) == 2
 
 
-def _moments(local: Normal, point: jax.Array, theta: jax.Array) -> Measures:
+def moments(local: Normal, point: jax.Array, theta: jax.Array) -> Measures:
     """A root of the information, the means, and a Cholesky factor of their covariance."""
     mean = local.mean(point, theta).ravel()
     variance = jnp.ones(()) if local.variance is None else local.variance(point, theta)

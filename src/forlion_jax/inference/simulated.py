@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,12 +20,17 @@ Explain = Callable[[np.ndarray, int], DesignError]  # why some draws give no res
 
 
 class Fits(NamedTuple):
-    """Of the sheets that could be fitted: which they are, their estimates and roots of their covariances."""
+    """Of the sheets that could be fitted: which they are, their estimates and roots of their covariances.
+
+    Attributes:
+        freedom: for a test's matrix L, each sheet's degrees of freedom, if the sheets differ in those.
+    """
 
     fitted: np.ndarray
     estimates: np.ndarray
     roots: np.ndarray
     separated: int = 0
+    freedom: Callable[[np.ndarray], np.ndarray] | None = None
 
 
 class Tally(NamedTuple):
@@ -69,8 +74,8 @@ class Experiment(abc.ABC):
         """Of `count` sheets, each under one of the draws. A test is a matrix L, for L @ theta == 0."""
         rng, p = np.random.default_rng(seed), draws.shape[1]
         step = max(HELD // (self.size + 4 * p * p), 1)
-        critical = [wald.critical_value(k, self.freedom, alpha) for k in [1] * p + list(map(len, tests))]
-        fitted, separated, rejected, moments = 0, 0, np.zeros(len(critical), int), np.zeros((2, p))
+        critical: Any = [wald.critical_value(k, self.freedom, alpha) for k in [1] * p + list(map(len, tests))]
+        fitted, separated, rejected, moments = 0, 0, np.zeros(p + len(tests), int), np.zeros((2, p))
         for done in range(0, count, step):
             thetas = draws[rng.choice(len(draws), min(step, count - done), p=weights)]
             fits = self.run(thetas, rng)
@@ -82,6 +87,9 @@ class Experiment(abc.ABC):
             with np.errstate(over="ignore"):
                 each = np.square(fits.estimates / np.linalg.norm(fits.roots, axis=2))
             joint = [wald.statistic(test @ fits.roots, fits.estimates @ test.T) for test in tests]
+            if fits.freedom is not None:
+                every = [*np.eye(p)[:, None], *tests]
+                critical = np.transpose([wald.critical_value(len(L), fits.freedom(L), alpha) for L in every])
             rejected += (np.column_stack([each, *joint]) > critical).sum(axis=0)
         if fitted < 2:
             return Tally(fitted, separated, rejected, np.full(p, np.inf))
@@ -117,8 +125,10 @@ class CountedExperiment(Experiment):
         names: Sequence[str],
         observed: bool,
         explain: Explain,
+        choices: bool = False,
     ) -> None:
-        self._fitter, self._rows = CountFitter(link, rows, names, observed), rows
+        """Among `choices`, a place that is never chosen is no sign of separation."""
+        self._fitter, self._rows, self._choices = CountFitter(link, rows, names, observed), rows, choices
         self.size, self._totals, self._explain = 4 * len(rows) * (rows.shape[1] + 1), totals, explain
 
     def run(self, thetas: np.ndarray, rng: np.random.Generator) -> Fits:
@@ -127,23 +137,13 @@ class CountedExperiment(Experiment):
     def responses(self, thetas: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Shape (B, J, m), as the likelihood takes them."""
         link, (distinct, which) = self._fitter.likelihood.link, _distinct(thetas)
-        means = link_means(link, np.einsum("mrp,bp->bmr", self._rows, distinct))
-        if len(bad := np.argwhere(~np.isfinite(means))):
-            raise self._explain(distinct, bad[0, 1])
-        if not link.poisson:
-            shares = means / means.sum(axis=2, keepdims=True)
-            return rng.multinomial(self._totals, shares[which]).mT.astype(float)
-        if (expected := self._totals * means[..., 0]).max() > 2**53:
-            raise DesignError(
-                f"At this theta a setting's counts sum to {expected.max():.3g}, which is too many to "
-                "simulate. Check theta and its units."
-            )
-        return np.stack(np.broadcast_arrays(rng.poisson(expected[which]), self._totals), axis=1).astype(float)
+        etas = np.einsum("mrp,bp->bmr", self._rows, distinct)
+        return counts_for(link, etas, self._totals, rng, lambda at: self._explain(distinct, at), which)
 
     def fit(self, responses: np.ndarray) -> Fits:
         """Separated sheets would climb for ever, so only the rest go on to full precision."""
         fitter, kept = self._fitter, np.arange(len(responses))
-        if not fitter.likelihood.link.poisson:
+        if not fitter.likelihood.link.poisson and not self._choices:
             kept = kept[responses.sum(axis=2).min(axis=1) > 0]  # no category is empty
         if len(kept):
             found, ways = fitter.maxima(fitter.starts(responses[kept]), responses[kept], CLOSE)
@@ -152,7 +152,7 @@ class CountedExperiment(Experiment):
             return Fits(kept, np.empty(0), np.empty(0), len(responses))
         found = maximise(fitter.likelihood, starts, responses[kept], 0.0)
         (at, converged, _), basis = finished(found), fitter.likelihood.basis
-        roots = basis @ _inverse_roots(found.curvature[converged])
+        roots = basis @ inverse_roots(found.curvature[converged])
         return Fits(kept[converged], at[converged] @ basis.T, roots, len(responses) - len(kept))
 
 
@@ -209,8 +209,30 @@ class MeasuredExperiment(Experiment):
         found = fitter.maxima(np.linalg.solve(bases, ends[kept, :, None])[..., 0], responses, 0.0, bases)
         at, converged, _ = finished(found, variance := fitter.variance(found, responses))
         bases, sigmas = bases[converged], np.sqrt(variance[converged])
-        roots = sigmas[:, None, None] * bases @ _inverse_roots(found.curvature[converged])
+        roots = sigmas[:, None, None] * bases @ inverse_roots(found.curvature[converged])
         return Fits(kept[converged], (bases @ at[converged, :, None])[..., 0], roots)
+
+
+def counts_for(
+    link: Link,
+    etas: np.ndarray,
+    totals: np.ndarray,
+    rng: np.random.Generator,
+    explain: Callable[[int], DesignError],
+    which: Any = slice(None),
+) -> np.ndarray:
+    """Random responses, (B, J, m), under the linear predictors `etas[which]`, (B, m, r)."""
+    means = link_means(link, etas)
+    if len(bad := np.argwhere(~np.isfinite(means))):
+        raise explain(bad[0, 1])
+    if not link.poisson:
+        return rng.multinomial(totals, (means / means.sum(axis=2, keepdims=True))[which]).mT.astype(float)
+    if (expected := totals * means[..., 0]).max() > 2**53:
+        raise DesignError(
+            f"At this theta a setting's counts sum to {expected.max():.3g}, which is too many to "
+            "simulate. Check theta and its units."
+        )
+    return np.stack(np.broadcast_arrays(rng.poisson(expected[which]), totals), axis=1).astype(float)
 
 
 def _distinct(thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -218,6 +240,6 @@ def _distinct(thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return distinct, which.ravel()
 
 
-def _inverse_roots(curvatures: np.ndarray) -> np.ndarray:
+def inverse_roots(curvatures: np.ndarray) -> np.ndarray:
     values, axes = np.linalg.eigh(curvatures)
     return axes / np.sqrt(values)[:, None]

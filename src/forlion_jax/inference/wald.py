@@ -1,5 +1,7 @@
 """Wald tests. With an estimated sigma they are t and F tests; otherwise `freedom` is infinite."""
 
+from typing import Any
+
 import numpy as np
 
 from ..backend.linalg import triangular
@@ -16,11 +18,11 @@ def statistic(roots: np.ndarray, effects: np.ndarray) -> np.ndarray:
         return np.square(scores).sum(axis=(1, 2))
 
 
-def critical_value(count: int, freedom: float, alpha: float) -> float:
-    """Of the statistic for `count` targets, which is `count` times F."""
+def critical_value(count: int, freedom: Any, alpha: float) -> Any:
+    """Of the statistic for `count` targets, which is `count` times F. With no freedom, it is NaN."""
     from scipy.special import betainccinv, betaincinv, chdtri
 
-    if np.isinf(freedom):
+    if np.isinf(freedom).all():
         return chdtri(count, alpha)
     if alpha < _LEAST_ALPHA:
         raise DesignError(

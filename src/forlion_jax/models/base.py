@@ -1,12 +1,14 @@
 """What every model offers."""
 
 import abc
+import copy
 import dataclasses
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..backend.settings import eagerly
@@ -16,9 +18,10 @@ from ..base.checks import distinct_names, instance, sequence
 from ..base.errors import DesignError, listing
 from ..parameters.bases import Bases
 from ..parameters.structure import Structure, is_tree
+from ..space.order import sorted_rows
 from ..space.pool import sample_points
 from ..space.region import Region
-from ..space.space import Space, is_concrete, with_levels_of
+from ..space.space import Space, TimesColumns, is_concrete, with_levels_of
 from .roots import cholesky_root
 
 Parts = tuple[jax.Array, jax.Array | None]
@@ -31,6 +34,7 @@ class Fault(NamedTuple):
     cause: str
     remedy: str
     parameter: int | None = None  # whose term it is
+    everywhere: bool = False  # whether theta alone is to blame
 
 
 class Local(abc.ABC):
@@ -43,11 +47,18 @@ class Local(abc.ABC):
         shape: (r, p), that of X in `parts`.
         smooth: whether autodiff can take slopes of `parts`. If not, they come from differences.
         shares_rows: whether X is the same for every theta, so that a mean over draws keeps its rank.
+        known: how many more values follow the p parameters in theta. They are not estimated.
+        advice: what may make every parameter estimable.
     """
 
     shape: tuple[int, int]
     smooth: bool
     shares_rows = False
+    advice = ""
+
+    @property
+    def known(self) -> int:
+        return 0
 
     @abc.abstractmethod
     def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
@@ -68,6 +79,13 @@ class Local(abc.ABC):
         """The model whose X is the gradient of this one's mean response, if it has a mean."""
         return None
 
+    def block_effects(self) -> np.ndarray:
+        """The further columns of X, shape (r, q), for the effects of a run's block."""
+        raise DesignError(
+            "Blocks shift a run's mean or its linear predictor, and this model has neither. Leave out "
+            "`blocks`, or give the model a factor for them."
+        )
+
 
 class Model(eqx.Module):
     """The user's functions and names. They are checked when the sizes of a point and of theta are known.
@@ -80,11 +98,12 @@ class Model(eqx.Module):
     parameters: tuple[str, ...] | None = eqx.field(static=True)
     named: bool = eqx.field(static=True)
     _factors: tuple[str, ...] | None = eqx.field(static=True)
+    _times: TimesColumns = eqx.field(static=True)
     _structure: Structure | None = eqx.field(static=True)
 
     def __init__(self, parameters: Any, named: bool) -> None:
         instance("`named`", named, bool, "True or False")
-        self.named, self._factors, self._structure = named, None, None
+        self.named, self._factors, self._times, self._structure = named, None, (), None
         if named and self._takes_theta and is_tree(parameters):
             self._structure = Structure.of(parameters)[0]
             parameters = self._structure.names
@@ -93,7 +112,18 @@ class Model(eqx.Module):
     @property
     def _forms(self) -> Forms:
         """What turns x and theta, as vectors, into the arguments of its functions."""
-        return (_ByName(self._factors), self._structure) if self._factors else ()
+        return (_ByName(self._factors, self._times), self._structure) if self._factors else ()
+
+    def _with_factors(self, factors: Sequence[str], times: TimesColumns) -> Self:
+        """A copy that knows the names that its functions take x by."""
+        model = copy.copy(self)
+        vars(model).update(_factors=tuple(factors), _times=times)
+        return model
+
+    @property
+    def _known(self) -> tuple[str, ...]:
+        """The parameters that are not estimated."""
+        return ()
 
     @abc.abstractmethod
     def _bind(self, space: Space, size: int, dtype: Any = np.float64) -> Local:
@@ -126,13 +156,19 @@ class Model(eqx.Module):
 
 @dataclasses.dataclass(frozen=True)
 class _ByName:
+    """Times also come together, as a vector in rising order."""
+
     names: tuple[str, ...]
+    times: TimesColumns
 
     def __call__(self, point: jax.Array) -> dict[str, jax.Array]:
-        return dict(zip(self.names, point, strict=True))
+        named = dict(zip(self.names, point, strict=True))
+        for name, columns in self.times:
+            named[name] = sorted_rows(jnp.stack([named[self.names[j]] for j in columns])[:, None])[:, 0]
+        return named
 
     def __repr__(self) -> str:
-        return f"a dict of {listing(self.names)}"
+        return f"a dict of {listing([*(name for name, _ in self.times), *self.names])}"
 
 
 def traced_on(

@@ -14,17 +14,18 @@ from .base import Local, Model
 from .linked import Linked
 from .named import structured
 
-ANY_MODEL = "a Linear, a GLM, an MLM, a Nonlinear or a Custom"
+ANY_MODEL = "a Linear, a GLM, an MLM, a Nonlinear, a Population, a Choice or a Custom"
 
 
 class Bound(NamedTuple):
     """
     Attributes:
         model: the one that a result keeps. It remembers the structure of a named theta.
-        theta: a vector in the model's order, or draws or a prior whose columns `order` puts in that order.
-            What was traced is in JAX arrays, and anything else in NumPy's float64. It is None if the model
-            needs none, and none was given.
-        names: the parameters' names, if the model or theta has any.
+        theta: a vector in the model's order, or draws or a prior in their own. What was traced is in JAX
+            arrays, and anything else in NumPy's float64. It is None if the model needs none, and none was
+            given.
+        order: theta's columns as `local` takes them, with any that are known last.
+        names: the estimated parameters' names, if the model or theta has any.
     """
 
     model: Model
@@ -41,18 +42,25 @@ def bind(
     instance("The model", model, Model, ANY_MODEL)
     check_is_space(space)
     check_given(model, theta)
-    model, theta, names = structured(model, space.names, theta, names)
+    model, theta, names = structured(model, space.names, space._times, theta, names)
     local = model._bind(space, parameter_total(theta, names), dtype)
     if theta is None:
         return Bound(model, local, None, list(range(local.shape[1])), names)
     check_link(theta, getattr(model, "link", None))
     check_bases(theta, model._bases)
-    aligned, order = align(theta, names, local.shape[1], dtype)
+    aligned, order = align(theta, names, local.shape[1] + local.known, dtype)
     if isinstance(local, Linked) and foreign.is_result(theta):
         foreign.warn_of_what_is_dropped(theta)
     if names is None:
         warn_of_order(theta)
-    return Bound(model, local, aligned, order, names or names_in(theta))
+    estimated = names and tuple(name for name in names if name not in model._known)
+    return Bound(model, local, aligned, known_last(model, order), estimated or names_in(theta))
+
+
+def known_last(model: Model, order: list[int]) -> list[int]:
+    """From the order of the model's parameters to that of its `Local`."""
+    names = model.parameters or ()
+    return [order[j] for j in np.argsort(np.isin(names, model._known), stable=True)] if names else order
 
 
 def check_given(model: Model, theta: Any) -> None:

@@ -10,8 +10,8 @@ from ..base import limits
 from ..base.checks import sequence
 from ..base.errors import DesignError, listing, suggestion
 from ..base.expression import Expression
-from ..space.factors import string_levels
-from ..space.space import Space, check_is_space
+from ..space.factors import Continuous, Times, string_levels
+from ..space.space import Space, check_is_space, with_times
 from .formula import check_same_factors
 
 
@@ -38,6 +38,36 @@ class Equations:
     def check_space(self, space: Space) -> None:
         read = {name for expression in self.expressions for name in expression.names}
         check_same_factors(self.space, space, read & set(self.space.names), coded=set())
+
+
+class SubjectEquations:
+    """As a population model's mean. Each expression is evaluated at each of the subject's times."""
+
+    def __init__(self, given: Any, space: Space, parameters: Sequence[str] | None) -> None:
+        check_is_space(space)
+        if len(space._times) != 1:
+            raise DesignError("A population formula needs one factor of `Times`. Add it to the space.")
+        self._times, sample = space._times[0][0], _one_sample(space)
+        self._equations = equations(given, None, sample, parameters)[0]
+        self.parameters = self._equations.parameters
+        self.definition = self._equations.definition | {"space": space}
+
+    def __call__(self, x: dict[str, jax.Array], phi: dict[str, jax.Array]) -> jax.Array:
+        values, samples = x | phi, x[self._times].shape
+        each = [jnp.broadcast_to(own.evaluate(values), samples) for own in self._equations.expressions]
+        return jnp.column_stack(each)
+
+    def __repr__(self) -> str:
+        return repr(self._equations)
+
+    def check_space(self, space: Space) -> None:
+        self._equations.check_space(_one_sample(space))
+
+
+def _one_sample(space: Space) -> Space:
+    """With a single time in place of each `Times`."""
+    factors = with_times(space.factors.items(), space._times).items()
+    return Space({name: Continuous(0, 1) if isinstance(f, Times) else f for name, f in factors})
 
 
 def equations(

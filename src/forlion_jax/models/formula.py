@@ -85,11 +85,14 @@ class Formula:
     def __repr__(self) -> str:
         return repr(self.text)
 
+    @property
+    def factors(self) -> set[str]:
+        """Those that it reads."""
+        return {name for expression in self._expressions.values() for name in expression.names}
+
     def check_space(self, space: Space) -> None:
-        read = {name for expression in self._expressions.values() for name in expression.names}
-        check_same_factors(
-            self.space, space, read, {self._expressions[p].variable for p in self._categorical}
-        )
+        coded = {self._expressions[part].variable for part in self._categorical}
+        check_same_factors(self.space, space, self.factors, coded)
 
     def _has_square(self, part: str) -> bool:
         """On two levels a square is a straight line, and categories have none."""

@@ -141,7 +141,7 @@ class PointInformation:
             each = jax.vmap(lambda theta: self.local.parts(point, theta)[1], in_axes=1, out_axes=-1)(draws)
             return total + (cast(jax.Array, each) * weights[None, None]).sum(axis=-1)
 
-        rows = self.local.parts(point, jnp.zeros(self.shape[1], point.dtype))[0]
+        rows = self.local.parts(point, jnp.zeros(self.draws.shape[1], point.dtype))[0]
         return rows[None], self._fold(add, (len(rows),) * 2, point)[None]
 
     def _fold(

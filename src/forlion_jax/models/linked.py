@@ -66,6 +66,9 @@ class Linked(Local):
             "Check theta and its units, or narrow the region.",
         )
 
+    def block_effects(self) -> np.ndarray:
+        return np.ones((self.shape[0], 1))
+
     def predictions(self) -> Local:
         responses = jax.eval_shape(self.link.mean, np.zeros(self.shape[0])).size
         return Normal(_Mean(self), None, (responses, self.shape[1]), self.smooth)

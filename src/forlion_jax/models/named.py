@@ -1,6 +1,6 @@
 """Models whose functions take x by factor name, and theta in the user's own structure."""
 
-import copy
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,22 +9,24 @@ from ..parameters.draws import Draws
 from ..parameters.estimates import structure_of
 from ..parameters.prior import Prior
 from ..parameters.structure import Structure, is_tree
+from ..space.space import TimesColumns
 from .base import Model
 
 
 def structured(
-    model: Model, factors: Sequence[str], theta: Any, names: tuple[str, ...] | None = None
+    model: Model,
+    factors: Sequence[str],
+    times: TimesColumns,
+    theta: Any,
+    names: tuple[str, ...] | None = None,
 ) -> tuple[Model, Any, tuple[str, ...] | None]:
     """A model that remembers how its functions are called, theta by flat names, and the parameters' names.
 
     `names` are those of an earlier theta, which serve a model that has none.
     """
+    model = model._with_factors(factors, times) if model.named else model
     names = model.parameters or names
-    if not model.named:
-        return model, theta, names
-    model = copy.copy(model)
-    vars(model)["_factors"] = tuple(factors)
-    if not model._takes_theta:
+    if not model.named or not model._takes_theta:
         return model, theta, names
     known = [model._structure, structure_of(theta)]
     if isinstance(theta, Mapping) or (is_tree(theta) and not isinstance(theta, Draws | Prior)):
@@ -40,3 +42,12 @@ def structured(
         fitting = (s.in_order(names) for s in known if s is not None and set(s.names) == set(names))
         vars(model)["_structure"] = next(fitting, None) or Structure.from_names(names)
     return model, theta, names
+
+
+def times_among(factors: Sequence[str]) -> TimesColumns:
+    """With no space to go by: columns such as t1, t2 and t3 are taken as the times "t"."""
+    found = []
+    for name in (own[:-1] for own in factors if re.fullmatch(r".*\D1", own) and own[:-1] not in factors):
+        count = next(j for j in range(len(factors) + 1) if f"{name}{j + 1}" not in factors)
+        found.append((name, tuple(factors.index(f"{name}{j + 1}") for j in range(count))))
+    return tuple(found)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..backend.rows import on_each_row
+from ..base.errors import DesignError
 from .base import Fault, Local, Parts
 from .slopes import filled_in
 
@@ -62,6 +63,14 @@ class Normal(Local):
     def predictions(self) -> Local:
         responses = int(np.prod(self.mean.shape))
         return dataclasses.replace(self, variance=None, shape=(responses, self.shape[1]))
+
+    def block_effects(self) -> np.ndarray:
+        """Each response has its own, in proportion to its errors."""
+        if self.shape[0] > (responses := int(np.prod(self.mean.shape))):
+            raise DesignError(
+                "With blocks, what the variance tells about theta is not counted. Give the model quasi=True."
+            )
+        return np.eye(responses)
 
     def fault(self, point: Any, draws: np.ndarray) -> Fault:
         def first_not(sound: Callable[[jax.Array], Any]) -> int | None:

@@ -59,7 +59,7 @@ def matching(name: str, wanted: Sequence[str]) -> str | None:
     """Spelling counts only where it tells two parameters apart."""
     if name in wanted:
         return name
-    for spelling in (_plain, lambda text: _plain(text).casefold()):
+    for spelling in (_plain, lambda text: _plain(text).casefold(), lambda text: text.replace("@1)", ")")):
         if len(found := [own for own in wanted if spelling(own) == spelling(name)]) == 1:
             return found[0]
     return None

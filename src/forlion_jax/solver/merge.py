@@ -17,6 +17,7 @@ _MOST_PAIRS = 1024
 
 def merge(problem: Problem, design: Support, tol: float, near: float = _NEAR) -> Support:
     """Where the sensitivity loses no more than a tenth of `tol`."""
+    design = design._replace(points=problem.region.standard(design.points))
     if not problem.region.continuous:
         return pooled(design)
     loss = namespace(tol).maximum(tol / 10, by_precision(1e-13, 1e-5))

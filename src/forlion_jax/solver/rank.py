@@ -42,6 +42,21 @@ def estimates_all(problem: Problem, support: Support) -> bool:
     return bool(_full_rank(problem, support, problem.groups).all())
 
 
+def shortfall(problem: Problem, support: Support) -> str:
+    """In words, the parameters that a singular design cannot estimate."""
+    whole = problem.whole(support)
+    rows = stacked(whole.roots, whole.weights, problem.groups)
+    values, axes, _ = (part[conditioning(rows).argmin()] for part in decompose(rows))
+    involved = np.abs(axes[values <= max(SINGULAR * values[0], values[-1])]).max(axis=0) > 1e-6
+    names = ", ".join(name for name, lost in zip(problem.names, involved, strict=True) if lost)
+    silent = not (rows.any(axis=1).all(axis=0) & involved).any()
+    return (
+        f"no point gives information on {names}"
+        if silent or involved.sum() < 2
+        else f"{names} cannot be told apart"
+    )
+
+
 def spanning(problem: Problem, points: Array, roots: Array) -> Support:
     """Equal weights on the points that pivoted QR picks, for one group and then for any that they fail.
 

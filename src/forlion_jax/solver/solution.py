@@ -66,7 +66,7 @@ def _rounds(
 ) -> tuple[Solved, Origin, Array, Array]:
     """With the origin and the unknowns for its derivatives, and a basis that whitens its mean information."""
     state = drive(steps, first_state(problem, key, start, tol if rival is None else tol / 2), max_rounds)
-    design, order = in_order(state.design)
+    design, order = in_order(state.design._replace(points=problem.region.standard(state.design.points)))
     used, failed = design.weights[:, None] > 0, ~jnp.isfinite(state.excess)
     spare = jnp.where(failed, state.pools.narrow.pool.points(np.arange(1)), design.points[:1])
     design = design._replace(points=jnp.where(used & jnp.isfinite(design.points), design.points, spare))

@@ -12,7 +12,7 @@ from .add import add
 from .kernels import prepare_search
 from .problem import Problem
 from .proof.prover import Prover
-from .rank import SINGULAR, SOUND, conditioning, decompose, spanning
+from .rank import SINGULAR, SOUND, conditioning, decompose, shortfall, spanning
 from .search.peaks import Peaks
 from .search.screen import Pools
 from .search.search import find_peaks, nothing_found
@@ -100,20 +100,17 @@ def _lacking(problem: Problem, design: Support) -> Evaluation:
 def _not_estimable(problem: Problem, design: Support) -> DesignError:
     rows = _rows(problem, design)
     worst = conditioning(rows).argmin()
-    values, axes, _ = (part[worst] for part in decompose(rows))
     which = ""
     if problem.groups > 1:
         which = f" for theta = {shown_values(problem.information.draws[0, :, worst])}"
-    if not values[0]:
+    if not rows[worst].any():
         return DesignError(
             f"No design on this region can estimate the model{which}: the information is 0 at every point "
             "tried. Check theta and its units, and narrow the ranges to where the response varies."
         )
-    involved = np.abs(axes[values <= SINGULAR * values[0]]).max(axis=0) > 1e-6
-    names = ", ".join(name for name, lost in zip(problem.names, involved, strict=True) if lost)
-    cause = (
-        f"{names} cannot be told apart" if involved.sum() > 1 else f"no point gives information on {names}"
-    )
+    cause = shortfall(problem, design)
+    if advice := problem.information.local.advice:
+        return DesignError(f"No design on this region can estimate the model{which}: {cause}. {advice}")
     mixture = (
         " A mixture's parts have a fixed sum, so its formula has no intercept and no squares: write '0 + .' "
         "or '0 + .^2'."

@@ -12,19 +12,22 @@ from ..base import limits
 from ..base.checks import distinct_names, is_traced, sequence
 from ..base.errors import DesignError, listing, unknown, warn
 from ..base.expression import Relation
-from .factors import Continuous, Factor, string_levels
+from .factors import Continuous, Factor, ends_of, string_levels
 
 
 class Constraint:
     """Values that must be 0 or less, or for text with `==`, just 0.
+
+    Args:
+        place: for a constraint on one alternative of a choice set, its index and the set's size.
 
     Attributes:
         count: how many values it has.
         concrete: whether it closes over no tracer. If so, it equals any other that computes the same.
     """
 
-    def __init__(self, given: Any, factors: Mapping[str, Factor]) -> None:
-        self.given, self._names, self.equal = given, list(factors), False
+    def __init__(self, given: Any, factors: Mapping[str, Factor], place: tuple[int, int] = (0, 1)) -> None:
+        self.given, self._names, self.equal, self._place = given, list(factors), False, place
         if isinstance(given, str):
             discrete = [name for name, factor in factors.items() if not isinstance(factor, Continuous)]
             self._relation = Relation(given, self._names, string_levels(factors), discrete)
@@ -37,7 +40,7 @@ class Constraint:
         self.count, self.concrete, self.digest = 0, True, b""
         if given is not unsaved:
             dtype = jnp.result_type(float) if under_transformation() else jnp.float64
-            traced = self.function.traced(len(factors), dtype=dtype)
+            traced = self.function.traced(len(factors) * place[1], dtype=dtype)
             self.count, self.concrete, self.digest = traced.shape[0], not traced.closed_over, traced.digest
 
     def __hash__(self) -> int:
@@ -52,6 +55,8 @@ class Constraint:
         return getattr(self.given, "__name__", None) or repr(self.given)
 
     def _values(self, point: jax.Array) -> jax.Array:
+        if self._place[1] > 1:
+            point = point.reshape(self._place[1], -1)[self._place[0]]
         if isinstance(self.given, str):
             return self._relation.evaluate(dict(zip(self._names, point, strict=True)))
         values = jnp.asarray(self.given(point))
@@ -98,8 +103,7 @@ def read_mixture(given: Any, total: float, factors: Mapping[str, Factor]) -> tup
         raise DesignError(f"A mixture needs two or more factors, not only {listing(names)}. Add the rest.")
     if is_traced(parts):
         return names
-    lows = [f.low if isinstance(f, Continuous) else f.codes.min() for f in parts]
-    highs = [f.high if isinstance(f, Continuous) else f.codes.max() for f in parts]
+    lows, highs = zip(*map(ends_of, parts), strict=True)
     if not sum(lows) - 1e-12 * total <= total <= sum(highs) + 1e-12 * total:
         raise DesignError(
             f"The mixture's region is empty: {listing(names)} must sum to {total:g}, and their ranges allow "

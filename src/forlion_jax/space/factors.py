@@ -1,6 +1,6 @@
-"""The two kinds of factor."""
+"""The kinds of factor."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +8,15 @@ import jax
 import numpy as np
 
 from ..backend.static import StaticArray
-from ..base.checks import distinct_names, finite_array, is_traced, not_concrete, number, traced_array
+from ..base.checks import (
+    distinct_names,
+    finite_array,
+    is_traced,
+    not_concrete,
+    number,
+    sequence,
+    traced_array,
+)
 from ..base.errors import DesignError, listing, suggestion
 from .rows import cells_of
 
@@ -126,6 +134,44 @@ class Discrete(eqx.Module):
 
 
 Factor = Continuous | Discrete
+
+
+class Times(eqx.Module):
+    """A subject's sampling times. As the factor "t", it fills the columns `t1`, `t2` and so on.
+
+    Args:
+        windows: a `(low, high)` for each time. One with equal ends is a fixed time. Times with the same
+            window are interchangeable, and come back sorted.
+    """
+
+    _factors: tuple[Factor, ...]
+
+    def __init__(self, windows: Iterable[Sequence[float]]) -> None:
+        pairs = sequence("The windows of Times", windows)
+        if not pairs or not all(isinstance(own, Sized) and len(own) == 2 for own in pairs):
+            raise DesignError(
+                "Times takes a window (low, high) for each sample. For four samples in a day, write "
+                "Times([(0, 24)] * 4)."
+            )
+        self._factors = tuple(
+            Discrete([number("A fixed time", low)])
+            if not is_traced(low, high) and low == high
+            else Continuous(low, high)
+            for low, high in pairs
+        )
+
+    def __repr__(self) -> str:
+        return f"Times({list(self.windows)})"
+
+    @property
+    def windows(self) -> tuple[tuple[float, float], ...]:
+        return tuple(map(ends_of, self._factors))
+
+
+def ends_of(factor: Factor) -> tuple[float, float]:
+    if isinstance(factor, Continuous):
+        return factor.low, factor.high
+    return float(factor.codes.min()), float(factor.codes.max())
 
 
 def _end(what: str, given: Any) -> Any:

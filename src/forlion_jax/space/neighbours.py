@@ -1,11 +1,14 @@
 """The points beside a point: along a factor, at other levels, and in other pieces."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
 from ..backend.arrays import Array, namespace, put
 from .region import Region
+
+_MOST_REPEATS = 256
 
 
 def neighbour_count(region: Region) -> int:
@@ -19,6 +22,23 @@ def shifts(region: Region, points: Array, steps: Array) -> Array:
     sites = points[:, None, None, region.continuous] + steps[..., None] * np.eye(k)
     origins = points.repeat(steps[0].size, axis=0)
     return region.moved(origins, sites.reshape(len(origins), k)).reshape(count, -1, points.shape[1])
+
+
+def repeats(region: Region, points: Array) -> Array:
+    """Each point with one sample moved to the time of another, (m, s, d). Optimal times come in clusters."""
+    pairs = [
+        (one, other)
+        for _, columns in region.space._times
+        for one, other in itertools.permutations([j for j in columns if j in region.continuous], 2)
+    ]
+    if not pairs:
+        return points[:, None][:, :0]
+    moved, source = np.array(pairs[:: len(pairs) // _MOST_REPEATS + 1]).T
+    changed = put(
+        points[:, None].repeat(len(moved), axis=1), (..., np.arange(len(moved)), moved), points[:, source]
+    )
+    sites = changed.reshape(-1, points.shape[1])[:, region.continuous]
+    return region.moved(points.repeat(len(moved), axis=0), sites).reshape(changed.shape)
 
 
 def exchanges(region: Region, points: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:

@@ -42,15 +42,28 @@ def make_pool(region: Region, size: int, random: Random, least_share: int = 1) -
     A traced region that turns out to be empty gives points that are NaN.
     """
     if not region.constrained:
-        return _in_the_box(region, size, random, least_share)
+        return _each_once(_in_the_box(region, size, random, least_share))
     for attempt in (size, max(size, 2**16 if region.continuous else 2**21)):
         pool = _in_the_box(region, attempt, random, least_share)
         if len(points := _in_the_region(region, *_candidates(pool, attempt, random))):
-            return Pool(region, points[:, region.discrete], points[:, region.continuous], 1)
+            return _each_once(_listed(region, points))
     raise DesignError(
         f"The region is empty: no setting was found that keeps {_conflict(region, pool)}. Loosen a "
         "constraint or widen a range. A function g allows the settings where g(x) <= 0."
     )
+
+
+def _listed(region: Region, points: Array) -> Pool:
+    return Pool(region, points[:, region.discrete], points[:, region.continuous], 1)
+
+
+def _each_once(pool: Pool) -> Pool:
+    """Without the points that differ from another only in the order of their times or alternatives."""
+    region = pool.region
+    if not (region.space._interchangeable and region.continuous) or namespace(region.low) is not np:
+        return pool
+    points = pool.points()
+    return _listed(region, points[first_of_each(region.standard(points))])
 
 
 def sample_points(region: Region, size: int) -> np.ndarray:

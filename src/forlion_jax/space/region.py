@@ -21,6 +21,7 @@ from .box import Box, Constraints
 from .constraints import Constraint
 from .factors import Continuous, Discrete
 from .nearest import pieces_kernel
+from .order import in_standard_order
 from .pieces import MOST_PIECES, Pieces, list_pieces
 from .rows import row_keys
 from .space import Space, encode, is_concrete
@@ -163,6 +164,15 @@ class Region:
             ).all(axis=1)
             found &= still | (steps > 0)
         return self.join(sites, points[:, self.discrete]), found
+
+    def standard(self, points: Array) -> Array:
+        """With interchangeable times or alternatives sorted, wherever the constraints allow that."""
+        if not self.space._interchangeable:
+            return points
+        ordered = in_standard_order(points, self.space._interchangeable)
+        if not self.constrained or self.space._set_size > 1:
+            return ordered
+        return namespace(points).where(self.feasible(ordered)[:, None], ordered, points)
 
     def with_pieces(self, points: Array) -> Array:
         """Each point followed by the states of its piece, in which a kernel then keeps it."""

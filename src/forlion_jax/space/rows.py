@@ -42,7 +42,7 @@ def columns_for(what: str, table: Any, names: Sequence[str]) -> list[Any]:
         rows = sequence(what, table.to_numpy() if hasattr(table, "to_numpy") else table)
         columns = list(map(list, zip(*(_row(what, row, names) for row in rows), strict=True)))
     else:
-        _require(what, named, names)
+        _require(what, named := with_times_apart(named, names), names)
         columns = [cells_of(f"Column {name!r} of {what}", named[name]) for name in names]
     if len({len(column) for column in columns}) > 1:
         raise DesignError(f"The columns of {what} differ in length. Give every row a value in each.")
@@ -50,6 +50,20 @@ def columns_for(what: str, table: Any, names: Sequence[str]) -> list[Any]:
         raise DesignError(f"There are no rows in {what}. Give at least one.")
     if any(isinstance(column[0], list | tuple) for column in columns):
         raise DesignError(f"The cells of {what} must be single values, not lists.")
+    return columns
+
+
+def with_times_apart(named: Mapping[str, Any], kept: Sequence[str] = ()) -> dict[str, Any]:
+    """A column "t" whose cells are lists of times, as the columns t1, t2 and so on, unless it is `kept`."""
+    columns = {}
+    for name, column in named.items():
+        first = next(iter(column), None) if np.iterable(column) and name not in kept else None
+        if not isinstance(first, list | tuple) and getattr(first, "ndim", 0) != 1:
+            columns[name] = column
+        elif any(not np.iterable(row) or len(row) != len(first) for row in column):  # type: ignore[arg-type]
+            raise DesignError(f"The rows of {name!r} differ in length. Give each the same number of times.")
+        else:
+            columns |= {f"{name}{j + 1}": list(own) for j, own in enumerate(zip(*column, strict=True))}
     return columns
 
 

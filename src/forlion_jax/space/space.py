@@ -2,7 +2,7 @@
 
 import copy
 import numbers
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,11 +10,14 @@ import numpy as np
 
 from ..backend.static import StaticArray
 from ..base import limits
-from ..base.checks import choice, distinct_names, finite_array, instance, is_traced, number
+from ..base.checks import choice, distinct_names, finite_array, instance, is_traced, number, whole
 from ..base.errors import DesignError, unknown
 from .constraints import Constraint, read_constraints, read_mixture
-from .factors import Continuous, Discrete, Factor
+from .factors import Continuous, Discrete, Factor, Times, ends_of
+from .order import Members
 from .rows import cells_of, columns_for, first_of_each, named_columns, row_keys
+
+TimesColumns = tuple[tuple[str, tuple[int, ...]], ...]  # the name of each `Times`, with its columns
 
 
 class Space(eqx.Module):
@@ -23,7 +26,7 @@ class Space(eqx.Module):
     As a pytree, its leaves are the ends of its ranges.
 
     Args:
-        factors: a `Continuous` or a `Discrete` for each name.
+        factors: a `Continuous`, a `Discrete` or `Times` for each name.
         allowed: the only combinations of the discrete factors that can be run: rows in those factors'
             order, or a table with their names. By default, every combination.
         constraints: each a function g in `jnp`, for g(x) <= 0, or text such as "heat + 2 * time <= 90".
@@ -38,10 +41,13 @@ class Space(eqx.Module):
     mixture: tuple[str, ...] = eqx.field(static=True)
     _capacity: StaticArray | None = eqx.field(static=True)
     total: float = eqx.field(static=True, default=1.0)
+    _times: TimesColumns = eqx.field(static=True, default=())
+    _set_size: int = eqx.field(static=True, default=1)
+    _interchangeable: tuple[Members, ...] = eqx.field(static=True, default=())
 
     def __init__(
         self,
-        factors: Mapping[str, Factor],
+        factors: Mapping[str, Any],
         *,
         allowed: Any = None,
         constraints: Any = None,
@@ -51,16 +57,17 @@ class Space(eqx.Module):
         instance("The factors", factors, Mapping, "a dict such as {'dose': Continuous(0, 200)}")
         if not factors:
             raise DesignError("The space has no factors. Give at least one.")
-        limits.FACTORS.check("The space", len(factors))
-        self.names = distinct_names("Factor names", list(factors))
-        for name, factor in factors.items():
-            instance(f"Factor {name!r}", factor, (Continuous, Discrete), "a Continuous or a Discrete")
+        factors, self._times = _a_column_each(factors)
+        self.names, self._set_size = tuple(factors), 1
         self._factors = tuple(factors.values())
         self._allowed = None if allowed is None else StaticArray(_combinations(factors, allowed))
         self._constraints = read_constraints(constraints, factors)
         self.total = number("`total`", total, positive=True)
         self.mixture = read_mixture(mixture, self.total, factors)
         self._capacity = None
+        self._interchangeable = tuple(
+            members for _, columns in self._times for members in _same_windows(self._factors, columns)
+        )
 
     @classmethod
     def from_table(cls, table: Any, capacity: str | None = None) -> "Space":
@@ -84,6 +91,42 @@ class Space(eqx.Module):
                 raise DesignError(f"Column {name!r} of the table: {error}") from None
         space = cls(factors, allowed=named)
         return space if most is None else space._capped(encode("the table", named, factors), most)
+
+    def sets(self, size: int) -> "Space":
+        """The choice sets whose `size` alternatives come from this space, and keep its constraints.
+
+        Its factors are `price@1`, `brand@1`, `price@2` and so on. Sets that differ only in order are one.
+        """
+        size, k = whole("The size of a choice set", size, 2), len(self.names)
+        limits.FACTORS.check("A set of this size", size * k)
+        if self._set_size > 1 or self._times or self.capacity is not None:
+            raise DesignError(
+                "An alternative is described by its attributes alone. Call `sets` on a space with no sets, "
+                "Times or capacities in it."
+            )
+        sets = Space({f"{name}@{j + 1}": f for j in range(size) for name, f in self.factors.items()})
+        if (allowed := self.allowed) is not None:
+            limits.NUMBERS.check("The list of allowed sets", len(allowed) ** size * size * allowed.shape[1])
+            allowed = np.hstack(
+                [allowed[rows] for rows in np.indices([len(allowed)] * size).reshape(size, -1)]
+            )
+        total = " + ".join(f"Q({name!r})" for name in self.mixture) + f" == {self.total!r}"
+        each = [*self.constraints, *[total] * bool(self.mixture)]
+        limits.CONSTRAINTS.check("A set of this size", size * len(each))
+        vars(sets).update(
+            _allowed=None if allowed is None else StaticArray(allowed),
+            _constraints=tuple(Constraint(own, self.factors, (j, size)) for j in range(size) for own in each),
+            _set_size=size,
+            _interchangeable=(tuple(tuple(range(j * k, j * k + k)) for j in range(size)),),
+        )
+        return sets
+
+    def _columns(self, what: str, name: Any) -> list[int]:
+        """A factor's; or all those of some times, or of an attribute. `what` is where the name was given."""
+        groups = {own: [j] for j, own in enumerate(self.names)} | {n: list(own) for n, own in self._times}
+        for j, own in enumerate(self.names if self._set_size > 1 else ()):
+            groups.setdefault(own.rpartition("@")[0], []).append(j)
+        return groups[choice(f"factor in {what}", name, groups)]
 
     def _capped(self, rows: np.ndarray, most: Any) -> "Space":
         """With only those of `rows` that can take a run."""
@@ -117,11 +160,13 @@ class Space(eqx.Module):
         return None if self._allowed is None else self._allowed.array
 
     def __repr__(self) -> str:
+        if self._set_size > 1:
+            return f"{alternatives(self)!r}.sets({self._set_size})"
         shown = [
-            f"{name!r}: {factor!r}"
-            if isinstance(factor, Discrete)
-            else f"{name!r}: Continuous({factor.low}, {factor.high})"
-            for name, factor in self.factors.items()
+            f"{name!r}: Continuous({factor.low}, {factor.high})"
+            if isinstance(factor, Continuous)
+            else f"{name!r}: {factor!r}"
+            for name, factor in with_times(self.factors.items(), self._times).items()
         ]
         limit = "" if self.allowed is None else f", allowed=<{len(self.allowed)} combinations>"
         limit += f", constraints={list(self._constraints)}" * bool(self._constraints)
@@ -129,6 +174,62 @@ class Space(eqx.Module):
         limit += f", total={self.total:.15g}" * (self.total != 1)
         limit += "" if self.capacity is None else f", capacity=<{self.capacity.sum():g} runs>"
         return f"Space({{{', '.join(shown)}}}{limit})"
+
+
+def with_times(factors: Iterable[tuple[str, Factor]], times: TimesColumns) -> dict[str, Factor | Times]:
+    """With the columns of times as one factor again."""
+    listed, owners = list(factors), {j: (name, columns) for name, columns in times for j in columns}
+    joined: dict[str, Factor | Times] = {}
+    for j, (name, factor) in enumerate(listed):
+        if j not in owners:
+            joined[name] = factor
+        elif j == owners[j][1][0]:
+            joined[owners[j][0]] = Times([ends_of(listed[own][1]) for own in owners[j][1]])
+    return joined
+
+
+def attributes(sets: Space) -> dict[str, Factor]:
+    """The factors of one alternative."""
+    first = list(sets.factors.items())[: len(sets.names) // sets._set_size]
+    return {name.rpartition("@")[0]: factor for name, factor in first}
+
+
+def sheet_columns(space: Space) -> tuple[str, ...]:
+    """The factors' columns in a run sheet."""
+    return space.names if space._set_size == 1 else tuple(attributes(space))
+
+
+def alternatives(sets: Space) -> Space:
+    """The space that these choice sets draw from. A mixture has become a constraint."""
+    size, allowed = sets._set_size, sets.allowed
+    return Space(
+        attributes(sets),
+        allowed=None if allowed is None else allowed[:, : allowed.shape[1] // size],
+        constraints=sets.constraints[: len(sets.constraints) // size],
+    )
+
+
+def _a_column_each(given: Mapping[str, Any]) -> tuple[dict[str, Factor], TimesColumns]:
+    limits.FACTORS.check("The space", len(given))
+    names, factors, times = list[str](), list[Factor](), []
+    for name, factor in zip(distinct_names("Factor names", list(given)), given.values(), strict=True):
+        instance(f"Factor {name!r}", factor, (Continuous, Discrete, Times), "a Continuous or a Discrete")
+        own = factor._factors if isinstance(factor, Times) else ()
+        times += [(name, tuple(range(len(names), len(names) + len(own))))] * bool(own)
+        names += [f"{name}{j + 1}" for j in range(len(own))] or [name]
+        factors += own or [factor]
+    limits.FACTORS.check("The space", len(names))
+    distinct_names("The factors and the columns of their times", [*names, *(name for name, _ in times)])
+    return dict(zip(names, factors, strict=True)), tuple(times)
+
+
+def _same_windows(factors: Sequence[Factor], columns: Sequence[int]) -> list[Members]:
+    """An end that is traced is the same only as itself."""
+    groups: dict[Any, list[tuple[int]]] = {}
+    for j in columns:
+        window = tuple(id(end) if is_traced(end) else end for end in ends_of(factors[j]))
+        groups.setdefault(window, []).append((j,))
+    return [tuple(own) for own in groups.values() if len(own) > 1]
 
 
 def check_is_space(given: Any) -> None:

@@ -67,7 +67,7 @@ def _system_kernel(
             unknowns, problem.replace(information=information, objective=objective), origin
         )
 
-    mixed = origin.defined * jax.jacfwd(gradient)(np.zeros(problem.size))
+    mixed = origin.defined * jax.jacfwd(gradient)(np.zeros(problem.information.draws.shape[1]))
     moves = jax.jacfwd(design_at)(unknowns, problem, origin)
     return implicit.hessian(unknowns, problem, origin), mixed, *moves
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...backend.arrays import Array, highest, namespace
 from ...criteria.evaluation import Evaluation
-from ...space.neighbours import shifts, swaps
+from ...space.neighbours import repeats, shifts, swaps
 from ...space.rows import first_of_each
 from ..problem import Problem
 from ..step_scales import step_scales, typical
@@ -138,6 +138,8 @@ def _around(problem: Problem, design: Support, scales: Array) -> list[Array]:
         return [swapped]
     distances = np.array([-8, -2, -0.5, 0.5, 2, 8])
     shifted = shifts(region, points, distances[:, None] * scales[few][:, None]).reshape(-1, d)
+    if region.space._times:
+        shifted = namespace(points).vstack([shifted, repeats(region, points).reshape(-1, d)])
     return [shifted if problem.slots else shifted[first_of_each(shifted)], swapped]
 
 

@@ -1,0 +1,85 @@
+"""The best values nearby, for the continuous factors that have no grid, by L-BFGS-B."""
+
+import numpy as np
+
+from ...space.rows import row_keys
+from .scoring import Arrangement, Scoring
+
+_STEP = 1e-5  # of a difference, in step scales
+
+
+def polished(scoring: Scoring, design: Arrangement) -> Arrangement:
+    """Rows that share a value move together. The result is dropped if it breaks a rule or a constraint."""
+    from scipy.optimize import minimize
+
+    layout, rules, region = scoring.layout, scoring.rules, scoring.rules.region
+    free = np.flatnonzero((rules.grid.steps == 0) & ~layout.given[region.continuous])
+    columns = np.array(region.continuous, int)[free]
+    if not len(free) or region.constrained or rules.gaps.any() or rules.limited:
+        return design
+    unknowns = _unknowns(scoring, design, columns)
+    _, first = np.unique(unknowns, return_index=True)
+    low, high, scales = (
+        np.tile(own[free], len(unknowns))[first] for own in (region.low, region.high, scoring.scales)
+    )
+    shares = np.bincount(unknowns.ravel(), design.counts.repeat(len(free))) / layout.n
+    units, start = scales / np.sqrt(shares * scoring.size), design.points[:, columns].ravel()[first]
+    blocks, q = layout.blocks[design.strata], scoring.q
+
+    def placed(changes: np.ndarray) -> np.ndarray:
+        points, values = design.points.copy(), start + changes * units
+        values = np.where(
+            values < low + 1e-12 * scales, low, np.where(values > high - 1e-12 * scales, high, values)
+        )
+        points[:, columns] = values[unknowns]
+        return points
+
+    def loss(changes: np.ndarray) -> tuple[float, np.ndarray]:
+        """The slope is that of each row's sensitivity, about its block's estimated effects."""
+        points = placed(changes)
+        shifts = np.multiply.outer(
+            [1, -1], np.eye(points.shape[1])[columns] * _STEP * scoring.scales[free, None]
+        )
+        beside = points[:, None, None] + shifts
+        beside[..., columns] = beside[..., columns].clip(region.low[free], region.high[free])
+        roots = scoring.roots(
+            np.concatenate([points[:, None], beside.reshape(len(points), -1, points.shape[1])], axis=1)
+        )
+        matrix, precisions, products = scoring.block_effects(
+            design._replace(points=points, roots=roots[:, 0])
+        )
+        evaluation = scoring.comparison.basis.at(matrix)
+        if not np.isfinite(evaluation.value):
+            return 1e9, np.zeros(len(changes))
+        rows = (
+            roots[:, 1:, ..., q:] - roots[:, 1:, ..., :q] @ (products / precisions[..., None])[blocks, None]
+        )
+        each = evaluation.sensitivity(rows.reshape(-1, rows[0, 0].size // scoring.size, scoring.size))
+        above, below = each.reshape(len(points), 2, -1).swapaxes(0, 1)
+        lengths = (beside[:, 0] - beside[:, 1])[:, np.arange(len(columns)), columns]
+        slopes = design.counts[:, None] * (above - below) / lengths
+        return -evaluation.value, -units * np.bincount(unknowns.ravel(), slopes.ravel())
+
+    bounds = np.column_stack([(low - start) / units, (high - start) / units])
+    options = {"maxfun": 150, "ftol": 1e-12, "gtol": 1e-6, "maxcor": 20}
+    found = minimize(loss, np.zeros(len(start)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    moved = scoring.arranged(placed(found.x), design.counts, design.strata)
+    spaced = rules.admitted(moved.points, layout.easy)[1].all()
+    return moved if spaced and scoring.merit(moved) > scoring.merit(design) else design
+
+
+def _unknowns(scoring: Scoring, design: Arrangement, columns: np.ndarray) -> np.ndarray:
+    """For each row and each of these columns, the index of the number that it holds."""
+    layout, rows = scoring.layout, np.arange(len(design.points))
+    runs, plots = rows, layout.blocks[design.strata]
+    if layout.capped:
+        runs, plots = (
+            np.unique(row_keys(own), return_inverse=True)[1]
+            for own in (design.points, design.points[:, layout.hard])
+        )
+    owners = np.where(
+        layout.shared[columns], 0, np.where(layout.hard[columns], plots[:, None], runs[:, None])
+    )
+    return np.unique(owners * len(columns) + np.arange(len(columns)), return_inverse=True)[1].reshape(
+        owners.shape
+    )

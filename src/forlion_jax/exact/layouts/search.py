@@ -1,0 +1,64 @@
+"""The best design in a layout, by iterated local search."""
+
+import itertools
+
+import numpy as np
+
+from ...solver.problem import Problem
+from ...solver.support import Support
+from ..candidates import Candidates
+from ..comparison import Comparison
+from ..rules import Rules
+from .layout import Layout
+from .moves import Moves
+from .retries import TiedRetries
+from .scoring import Arrangement, Scoring
+from .starts import drawn
+
+_FEW_ROWS, _FEW_STRATA = 8, 4  # up to here, the batched exchange is not worth compiling
+_WORK = 2e9
+_PATIENCE = 10  # starts without a gain
+_GAIN = 1e-6  # of efficiency
+
+
+def best_arrangements(
+    problem: Problem,
+    design: Support,
+    rules: Rules,
+    layout: Layout,
+    absorbed: np.ndarray,
+    effort: float,
+    seed: int,
+) -> list[Arrangement]:
+    """The best that was found, and the first start. Either is left out if it breaks a rule.
+
+    Args:
+        absorbed: the directions in theta that fixed blocks absorb, as columns.
+    """
+    rng = np.random.default_rng(seed)
+    candidates = Candidates(problem, rules.grid, design, rng)
+    comparison = Comparison(problem, design, layout.n)
+    scoring = Scoring(comparison, rules, layout, absorbed, candidates.scales)
+    moves, budget = Moves(scoring, candidates, rng), effort * _WORK
+    first = drawn(scoring, candidates, rng, near=True)
+    best, batched = moves.improved(first, budget / 8), list[Arrangement]()
+    many = len(best.points) > _FEW_ROWS or len(layout.sizes) > _FEW_STRATA or layout.ratio
+    if many and not comparison.enough(scoring.merit(best)):
+        batched = list(itertools.islice(TiedRetries(scoring, candidates, rng).best_designs(best, effort), 4))
+
+    idle, scoring.work, merit = 0, 0.0, scoring.merit(best)
+    # The batch has tried far more changes than can be made here, unless it left out a rule or a factor.
+    enough = batched and not (scoring.restricted or layout.shared.any())
+    for turn in range(len(batched)) if enough else itertools.count():
+        if turn and (scoring.work > budget or idle >= effort * _PATIENCE or merit > -_GAIN * problem.size):
+            break
+        if turn < len(batched):
+            start = batched[turn]
+        elif turn % 3 == 0 and not batched:
+            start = drawn(scoring, candidates, rng, near=turn % 2 == 0)
+        else:
+            start = moves.perturbed(best)
+        reached = scoring.merit(found := moves.improved(start, budget))
+        idle = 0 if reached > merit + _GAIN * problem.size else idle + 1
+        best, merit = (found, reached) if reached > merit else (best, merit)
+    return [own for own in (best, first) if not scoring.breaches(own.points[None], own.counts)[0]]

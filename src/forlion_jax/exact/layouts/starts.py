@@ -1,0 +1,73 @@
+"""Designs to start from, which keep the layout and lie in the region."""
+
+import numpy as np
+
+from ...base.errors import DesignError
+from ..candidates import Candidates
+from .scoring import Arrangement, Scoring
+
+_ATTEMPTS = 40
+
+
+def drawn(scoring: Scoring, candidates: Candidates, rng: np.random.Generator, *, near: bool) -> Arrangement:
+    """Its runs take their values from the approximate design if `near`, and otherwise from all candidates."""
+    layout, ideal = scoring.layout, candidates.rounded
+    for attempt in range(_ATTEMPTS):
+        near = near and attempt < 4 and len(ideal.points) > 0
+        points = ideal.points if near else candidates.points
+        weights = ideal.weights if near else np.ones(len(points))
+        # A cap leaves each row of `given` one setting, and the rest go to some of them.
+        spare = layout.most - len(np.unique(layout.values, axis=0))
+        chosen = np.argsort(-np.log(weights) - rng.gumbel(size=len(weights)) * rng.random())
+        chosen = chosen[: min(1 + spare, 256 if near or layout.n <= 256 else 2 * scoring.size + 32)]
+        points, weights = points[chosen], weights[chosen] / weights[chosen].sum()
+        points = np.where(layout.shared, points[0], points)
+        blocks = []
+        for block in range(layout.blocks.max() + 1):
+            tries = (_block(scoring, block, points, weights, candidates, rng) for _ in range(4 + attempt))
+            if (found := next(filter(None, tries), None)) is None:
+                break
+            blocks.append(found)
+        else:
+            return scoring.arranged(*map(np.concatenate, zip(*blocks, strict=True)))
+    held = "the values in `given`" if layout.given.any() else "the factors in `shared` and `hard`"
+    raise DesignError(
+        f"No run was found that keeps {str(scoring.rules) or 'the allowed combinations'}"
+        + f" with {held}" * layout.tied
+        + ". Loosen one of those, or widen a range."
+    )
+
+
+def _block(
+    scoring: Scoring,
+    block: int,
+    points: np.ndarray,
+    weights: np.ndarray,
+    candidates: Candidates,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """Its points, counts and strata; or None if some run has no place under the hard values that it drew."""
+    layout, rules = scoring.layout, scoring.rules
+    plot = points[rng.choice(len(points), p=weights)]
+    if layout.capped:
+        weights = weights * (points == plot)[:, layout.hard].all(axis=1)
+    strata, held = np.flatnonzero(layout.blocks == block), layout.hard | layout.shared
+    counts = rng.multinomial(layout.sizes[strata], weights / weights.sum())
+    which, source = np.nonzero(counts)
+    wanted = np.where(layout.given, layout.values[strata[which]], np.where(held, plot, points[source]))
+
+    def placed(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        spaced = rules.spaced(rows, ~layout.given)[: len(rows)]
+        return rules.admitted(spaced, layout.easy)
+
+    found, inside = placed(wanted)
+    for i in np.flatnonzero(~inside):
+        misses = (candidates.points != wanted[i])[:, ~layout.easy].sum(axis=1)
+        others = candidates.points[np.argsort(misses + rng.random(len(misses)))[:64]]
+        others, fit = placed(np.where(layout.easy, others, wanted[i]))
+        if not fit.any():
+            return None
+        found[i] = others[fit.argmax()]
+    if not layout.kept_by(found, strata[which]):
+        return None
+    return found, 1.0 * counts[which, source], strata[which]
