@@ -28,6 +28,7 @@ bench: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/bootstrap.py
 	$(BIN)/python benchmarks/exact.py
 	$(BIN)/python benchmarks/correlated.py
+	$(BIN)/python benchmarks/likelihood.py
 	$(BIN)/python benchmarks/breakdown.py
 	$(BIN)/python benchmarks/proofs.py
 	$(BIN)/python benchmarks/memory.py

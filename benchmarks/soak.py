@@ -6,11 +6,12 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+from soak_aims import Aims, Families
 from soak_cases import VALUES, Case, Divided, Narrow
 
 import forlion_jax as fl
 
-KINDS = {"smooth": Case, "pieces": Divided, "narrow": Narrow}
+KINDS = {"smooth": Case, "pieces": Divided, "narrow": Narrow, "families": Families, "aims": Aims}
 
 
 class Row(NamedTuple):

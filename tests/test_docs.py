@@ -38,6 +38,7 @@ NOTEBOOKS = {
     "sweeps_and_gradients": ["576 of 576 converged", "closed form 74.03", "The best top dose is 74.0"],
     "flies_and_esd": ["log det 17.8048", "40.45%", "96.62%", "log det -11.2747", "log det -12.2998"],
     "pilot_to_run_sheet": ["-1.93464", "40.4", "Exact design with"],
+    "dose_finding": ["Exact design with 120 runs", "steep", "contrast"],
     "two_stages": ["with the 40 runs already made", "Fit to 200 units"],
     "pharmacokinetics": ["log det 7.38869", "variance 2193.88", "Bayes c-optimal design", "24 subjects on"],
 }

@@ -4,6 +4,7 @@ The names exported here are the whole public interface.
 """
 
 from . import steps
+from .api.compromise import compromise
 from .api.exact import exact_design
 from .api.fit import fit
 from .api.fitted import Fit
@@ -27,6 +28,7 @@ from .exact.blocks import Blocks
 from .models.choice import Choice
 from .models.custom import Custom
 from .models.glm import GLM
+from .models.likelihood import Likelihood
 from .models.linear import Linear
 from .models.mlm import MLM
 from .models.nonlinear import Nonlinear
@@ -57,6 +59,7 @@ __all__ = [
     "ForLion",
     "IOptimality",
     "Interrupted",
+    "Likelihood",
     "Linear",
     "Nonlinear",
     "Population",
@@ -65,6 +68,7 @@ __all__ = [
     "Solution",
     "Space",
     "Times",
+    "compromise",
     "efficiency",
     "enable_compilation_cache",
     "evaluate",

@@ -54,6 +54,7 @@ CASES = [
     ("CATEGORIES", lambda _: solve(fl.MLM(lambda x: jnp.ones((10**5, 2)), "baseline"))),
     ("CATEGORIES", lambda _: fl.MLM.from_formula(["1"] * 10**5, X, "baseline")),
     ("ROWS", lambda _: solve(fl.Nonlinear(lambda x, t: t[0] * jnp.ones(10**9)))),
+    ("SAMPLES", lambda _: solve(fl.Population(lambda x, p: p["a"] * jnp.ones(10**9), ["a"], random=[]))),
     ("ROOT", lambda _: solve(fl.Custom(lambda x, t: jnp.outer(t, t)), np.ones(200))),
     ("ITEMS", lambda _: fl.Discrete(itertools.repeat(1))),
     ("NUMBERS", lambda _: fl.Discrete(range(10**30))),

@@ -279,7 +279,7 @@ def test_simplify_keeps_the_criterions_efficiency():
 
 BAD = [
     ("needs a target", lambda: solve("c")),
-    ("Unknown criterion 'E'", lambda: solve("E")),
+    ("Unknown criterion 'Q'", lambda: solve("Q")),
     ("is a class", lambda: solve(fl.IOptimality)),
     ("not all 0", lambda: fl.COptimality([0, 0, 0])),
     ("2 coefficients", lambda: solve(fl.COptimality([1, 0]))),

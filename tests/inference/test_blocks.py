@@ -143,3 +143,11 @@ def test_other_models_are_simulated_with_their_blocks(kind):
     assert result.failed == 0
     assert result.standard_errors == pytest.approx(exact.standard_errors(sigma=sigma), rel=0.06)
     assert result.power[1:] == pytest.approx([exact.power(target=j, sigma=sigma) for j in (1, 2)], abs=0.04)
+
+
+@pytest.mark.long
+def test_a_simulation_with_many_fixed_effects_says_that_it_is_biased():
+    space = fl.Space({"x": fl.Discrete([-1, 1])})
+    design = fl.optimal_design(fl.GLM.from_formula("x", space), space, [0, 0.3])
+    runs = fl.exact_design(design, 40, blocks=fl.Blocks(4, np.inf), effort=0.1)
+    assert "reject too often" in str(runs.simulate(50))

@@ -323,3 +323,13 @@ def test_bad_variances_get_their_cause():
 def test_a_model_that_tells_times_apart_is_refused():
     with pytest.raises(fl.DesignError, match="depends on their order"):
         fl.optimal_design(fl.Linear.from_formula("t1", TWO), TWO)
+
+
+@pytest.mark.long
+def test_a_constraint_on_times_is_on_their_rising_order(tmp_path):
+    space = fl.Space({"t": fl.Times([(0, 10)] * 3)}, constraints=["t3 - t1 <= 4"])
+    model = fl.Population.from_formula("a + b * t", space, random={"a": "normal"}, error="additive")
+    design = fl.optimal_design(model, space, [1, 1, 0.5, 1])
+    design.save(tmp_path / "design.json")
+    for found in design, fl.exact_design(fl.load(tmp_path / "design.json"), 6):
+        assert np.ptp(found.points, axis=1).max() == pytest.approx(4)

@@ -54,12 +54,9 @@ def test_an_offset_that_changes_no_information_is_taken():
 @pytest.mark.parametrize(
     ("response", "family"),
     [
-        ("y", FAMILIES.Gamma(FAMILIES.links.Log())),
-        ("y", FAMILIES.Gamma()),
         ("y", FAMILIES.InverseGaussian(FAMILIES.links.Log())),
         ("y", FAMILIES.Tweedie(var_power=1.5)),
         ("y", FAMILIES.Gaussian(FAMILIES.links.Log())),
-        ("n", FAMILIES.NegativeBinomial(alpha=0.5)),
         ("n", FAMILIES.Poisson(FAMILIES.links.Sqrt())),
     ],
 )
@@ -77,8 +74,11 @@ def test_the_advice_for_another_family_has_that_familys_information(response, fa
 
 def test_a_negative_binomial_with_its_own_alpha():
     fit = smf.negativebinomial("n ~ x", DATA).fit(disp=0)
-    with pytest.raises(fl.DesignError, match=re.escape(f"'mean + {fit.params['alpha']:.6g} * mean**2'")):
+    with pytest.raises(fl.DesignError, match="family='negative_binomial'"):
         taken(fit)
+    model = fl.GLM.from_formula("x", SPACE, family="negative_binomial")
+    with pytest.warns(UserWarning, match=f"dispersion={fit.params['alpha']:.4g}"):
+        np.testing.assert_array_equal(fl.optimal_design(model, SPACE, fit).theta, fit.params[:2])
     with pytest.raises(fl.DesignError, match=re.escape("mean**1.5'")):
         taken(sm.NegativeBinomialP.from_formula("n ~ x", DATA, p=1.5).fit(disp=0, maxiter=200))
 

@@ -13,6 +13,7 @@ from ..inference import wald
 from ..inference.estimation import whitenings
 from ..inference.mixed import Freedom, Strata
 from ..models.base import Local
+from ..models.linked import Linked
 from ..parameters.names import shown_names
 from .blocking import Blocking, roots_in_blocks
 from .effects import Effect, Effects, spread_over
@@ -63,7 +64,11 @@ class Assessment:
         if self._blocking:
             self._labels = self._blocking.with_existing(design.points, design.existing)[2]
         self.absorbed = design._absorbed(study).shape[1]
-        self.effects = Effects(study) if study.model._terms and study.space._set_size == 1 else None
+        self.effects = (
+            Effects(study)
+            if study.model._terms and isinstance(study.local, Linked) and study.space._set_size == 1
+            else None
+        )
         self.is_linear = not study.model._needs_theta
         self.runs = int(self._counts.sum())
 

@@ -2,13 +2,13 @@
 
 import abc
 import os
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import equinox as eqx
 import numpy as np
 
 from ..backend.settings import entry_point
-from ..base.checks import chance, file_path, whole
+from ..base.checks import chance, choice, file_path, whole
 from ..base.errors import DesignError
 from ..criteria.base import Criterion
 from ..files.writing import write_together
@@ -24,6 +24,7 @@ from ..space.region import Region
 from ..space.rows import first_of_each
 from ..space.space import Space
 from . import plots
+from .aims import Aims, Compromise
 from .blocking import Blocking, absorbed_by, for_contrasts
 from .budget import Budget
 from .curves import samples_plot
@@ -47,6 +48,7 @@ class Result(tables.Summarised, eqx.Module):
     _known: tuple[str, ...] = eqx.field(static=True)  # those of the names that are not estimated
     _optima: Optima | None
     _budget: Budget
+    _aims: np.ndarray | None  # a compromise's efficiency for each
 
     @property
     def existing(self) -> tuple[np.ndarray, np.ndarray] | None:
@@ -58,13 +60,44 @@ class Result(tables.Summarised, eqx.Module):
         with np.errstate(over="ignore"):
             return float(np.exp(self.log_det))
 
+    @property
+    def aims(self) -> Any:
+        """For a compromise, a pandas data frame with the `weight` and the `efficiency` of each aim."""
+        import pandas as pd
+
+        if not isinstance(criterion := self.criterion, Compromise):
+            return None
+        columns = {"weight": criterion.weights, "efficiency": self._aims}
+        return pd.DataFrame(columns, list(criterion.labels)).rename_axis("aim")
+
+    @entry_point
+    def for_aim(self, aim: int | str) -> Self:
+        """A compromise's settings under one aim's model, theta and criterion, for standard errors or power.
+
+        Args:
+            aim: its label, or its index from 0.
+        """
+        if not isinstance(criterion := self.criterion, Compromise):
+            raise DesignError("This design has only one aim. `for_aim` is for the result of `compromise`.")
+        labels = criterion.labels
+        index = labels.index(choice("aim", aim, labels)) if isinstance(aim, str) else whole("`aim`", aim, 0)
+        if index >= len(labels):
+            raise DesignError(f"There is no aim {index}. Give an index from 0 to {len(labels) - 1}.")
+        return self._against(criterion.designs[index], float(cast(np.ndarray, self._aims)[index]))
+
+    @abc.abstractmethod
+    def _against(self, reference: Any, efficiency: float) -> Self:
+        """The same settings, judged as a design is that they have this efficiency against."""
+
     @entry_point
     def efficiencies(self, draws: Draws | None = None) -> np.ndarray:
         """The efficiency under each draw, against that draw's own optimum: what a wrong guess would cost.
 
         Args:
-            draws: values of theta; by default, the design's own.
+            draws: values of theta; by default, the design's own. A compromise has one for each aim instead.
         """
+        if self._aims is not None and draws is None:
+            return self._aims.copy()
         study = self._study(draws, "bayes")
         return efficiencies(
             for_contrasts(study, self._absorbed(study)), self.points, self._shares(), self._blocking
@@ -158,7 +191,7 @@ class Result(tables.Summarised, eqx.Module):
         For a `Population`, it has the samples on the typical curve, and the spread between subjects.
         """
         counts, shares = getattr(self, "counts", None), self._shares()
-        if not isinstance(self.model, Population) or len(self.space._times) != 1:
+        if self._aims is not None or not isinstance(self.model, Population) or len(self.space._times) != 1:
             return plots.design(self.space, *_pooled(self.points, shares, counts), self.existing)
         if counts is None:
             labels = [f"{tables.percent(share)} of the subjects" for share in shares]
@@ -198,6 +231,13 @@ class Result(tables.Summarised, eqx.Module):
     def _shares(self) -> np.ndarray: ...
 
     def _study(self, theta: Any = None, robust: str | None = None, criterion: Any = None) -> Study:
+        if isinstance(self.criterion, Compromise):
+            if robust is not None:
+                raise DesignError(
+                    "A compromise has a model and a theta for each aim. Choose one first, as in "
+                    "design.for_aim(0)."
+                )
+            return Aims(self.criterion)
         if self.model is None:
             raise DesignError(
                 "A saved design holds no code, and this needs it. Open it with load(path, model=...)."
@@ -243,13 +283,23 @@ class Result(tables.Summarised, eqx.Module):
 
     def _theta_line(self) -> str:
         """By name, so that values in the wrong order show."""
-        if not isinstance(self.theta, np.ndarray) or (self._linear and not self.theta.any()):
+        if (
+            self._aims is not None
+            or not isinstance(self.theta, np.ndarray)
+            or (self._linear and not self.theta.any())
+        ):
             return ""
         if self._names is None:
             return f"theta: {shown_values(self.theta)}"
         return "theta: " + ", ".join(
             f"{n} = {value:.6g}" for n, value in zip(self._names, self.theta, strict=True)
         )
+
+    def _aims_line(self) -> str:
+        if not isinstance(self.criterion, Compromise) or self._aims is None:
+            return ""
+        each = zip(self.criterion.labels, self._aims, strict=True)
+        return "efficiency for each aim: " + ", ".join(f"{name} {tables.percent(own)}" for name, own in each)
 
     def _value_line(self) -> str:
         both = (

@@ -14,7 +14,8 @@ from ..exact.rules import Rules
 from ..models.blocked import WithBlockEffects
 from ..models.information import PointInformation
 from ..solver.problem import Problem
-from ..solver.rank import decompose
+from ..solver.python_driver import Settings, drive
+from ..solver.rank import criterion_value, decompose
 from ..solver.support import Support
 from ..space.pool import sample_points
 from .study import Study
@@ -34,7 +35,8 @@ class Blocking(NamedTuple):
         """The problem and the design, with roots that allow for the blocks."""
         problem, ratio = beside_existing(study, problem, self.blocks.ratio), self.blocks.ratio
         roots = roots_in_blocks(problem, points, self.counts, self.labels, ratio)
-        return problem, Support(points, self.counts / self.counts.sum(), roots)
+        design = Support(points, self.counts / self.counts.sum(), roots)
+        return problem.tightened(design), design
 
     def with_existing(self, points: np.ndarray, existing: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The points, counts and blocks of all the runs."""
@@ -60,7 +62,7 @@ def beside_existing(study: Study, problem: Problem, ratio: float) -> Problem:
     made = problem.existing._replace(
         roots=roots_in_blocks(problem, points, counts, np.zeros(len(points)), ratio)
     )
-    return problem.replace(existing=made, objective=problem.objective.after(made.roots, made.weights))
+    return problem.beside(made)
 
 
 def roots_in_blocks(
@@ -97,6 +99,18 @@ def for_contrasts(study: Study, absorbed: np.ndarray) -> Study:
         raise DesignError("Fixed block effects absorb the whole model. Add a term, or give a finite `ratio`.")
     aim = Contrasts(study.criterion, absorbed), study.robust
     return Study(study.model, study.space, study.theta, *aim, study.budget, study.names)
+
+
+def best_contrasts(study: Study, aimed: Study, design: Support) -> float:
+    """The value that a design in fixed blocks is measured against: that of the best independent runs.
+
+    Only for a linear model under D is that the approximate design, which counted the intercept too.
+    """
+    problem, design, _ = aimed.at(*design[:2])
+    if not study.model._needs_theta and study.criterion.name == "D" and study.budget.existing is None:
+        return criterion_value(problem, design)
+    best = drive(problem, Settings(), design[:2])
+    return criterion_value(best.problem, best.design) + problem.size * math.log1p(best.excess)
 
 
 def check_whole_plots(study: Study, rules: Rules, blocks: Blocks, count: int, absorbed: np.ndarray) -> str:

@@ -17,7 +17,7 @@ from ..exact.rules import Rules
 from ..solver.problem import Problem
 from ..solver.rank import criterion_value
 from ..solver.support import Support, in_order
-from .blocking import Blocking, absorbed_by, check_whole_plots, for_contrasts, judged
+from .blocking import Blocking, absorbed_by, best_contrasts, check_whole_plots, for_contrasts, judged
 from .layouts import in_layout
 from .results import Design, ExactDesign, aim, caution, estimable, measured
 from .study import Study
@@ -76,6 +76,8 @@ def exact_design(
             f"Solve it again with n={n}."
         )
     problem, support, _ = study.at(design.points, design.weights)
+    if blocks is not None:
+        problem.information.local.block_effects()  # a model that takes none says why
     support = estimable(problem, support)
     aimed, absorbed, labels, note = study, absorbed_by(study, layout.ratio, support.points), None, ""
     tied = layout.tied or rules.between_samples or layout.most < min(n, len(support.points))
@@ -83,6 +85,9 @@ def exact_design(
     together = (study.space._times and design._origin != "simplified") or layout.most == len(
         support.points
     ) < n
+    # So are the runs that hold each other in place at a corner of the criterion.
+    function = problem.objective.terms.function
+    together |= function is not None and not function.smooth
     if tied or (together and method == "exchange"):
         if method == "forlion":
             raise DesignError(
@@ -97,7 +102,9 @@ def exact_design(
             runs, _ = in_layout(study, study, support, rules, layout, None, absorbed, effort, seed)
     counts = runs.weights.round().astype(int)
     blocking = None if blocks is None or labels is None else Blocking(blocks, labels, counts)
-    approximate = criterion_value(problem, support) if aimed is study else aimed.value(*support[:2])
+    approximate = (
+        criterion_value(problem, support) if aimed is study else best_contrasts(study, aimed, support)
+    )
     # Under a prior, the rule is fitted again: few runs may sit far from the approximate design's points.
     problem, shares = judged(aimed, runs.points, counts / n, blocking)
     note = note or caution(study, problem, shares) or _unspaced(rules, runs)
@@ -158,7 +165,7 @@ def _unspaced(rules: Rules, runs: Support) -> str:
 
 def enough_runs(study: Study, n: int) -> int:
     n, least = whole("The number of runs", n, 1), -(-study.size // study.rank)
-    if n < least and study.budget.existing is None and study.criterion.name in ("D", "A"):
+    if n < least and study.budget.existing is None and study.criterion.name in ("D", "A", "E"):
         raise DesignError(f"Too few runs: {n} cannot estimate {study.size} parameters. Use at least {least}.")
     limits.RUNS.check("The budget", n)
     return n

@@ -14,12 +14,15 @@ from ..files.stack import stacked
 from ..files.table import Table
 from ..inference import observations
 from ..inference.counted import CountedPilot
+from ..inference.densities import DensityPilot
 from ..inference.estimation import Pilot, whitening
 from ..inference.measured import MeasuredPilot
 from ..inference.mixed import MixedPilot
 from ..models.base import Model, check_levels
+from ..models.binding import warn_of_dispersion
 from ..models.choice import Choice
 from ..models.glm import GLM
+from ..models.likelihood import Density, Likelihood
 from ..models.linked import Linked
 from ..models.mlm import MLM
 from ..models.named import structured
@@ -48,13 +51,13 @@ def fit(
     """Estimate theta from a pilot experiment.
 
     Args:
-        model: a `Linear`, a `GLM`, an `MLM`, a `Choice` or a `Nonlinear`.
+        model: a `Linear`, a `GLM`, an `MLM`, a `Choice`, a `Nonlinear` or a `Likelihood`.
         space: it names the factors. The pilot may lie outside its ranges.
         data: a data frame, a dict of columns, or a CSV, TSV or xlsx file; or a list of those, one for
             each stage.
         responses: the response's column; or the columns of counts, in category order with successes first;
             or a column for each of a nonlinear model's responses. A questionnaire has one column, with how
-            often each alternative was chosen.
+            often each alternative was chosen. A time at or past that of censoring counts as censored.
         trials: the column of a binomial's totals, or one number for every row.
         start: a first guess of theta. Without it, a nonlinear model is fitted from hundreds of guesses.
             With `named=True`, it also shows theta's structure.
@@ -69,8 +72,8 @@ def fit(
     instance(
         "The model",
         model,
-        (GLM, MLM, Nonlinear),
-        "a Linear, a GLM, an MLM or a Nonlinear, which have a likelihood",
+        (GLM, MLM, Nonlinear, Likelihood),
+        "a Linear, a GLM, an MLM, a Nonlinear or a Likelihood, which have a likelihood",
     )
     check_is_space(space)
     columns: Sequence[str] = observations.response_names(responses, space)
@@ -88,7 +91,7 @@ def fit(
             warn_of_order(start)
         start = align(start, wanted, len(labels))[0]
         instance("`start`", start, np.ndarray, "a vector or a dict by name")
-    if isinstance(local, Linked) and not (local.link.normal or local.link.poisson):
+    if isinstance(local, Linked) and not (local.link.normal or local.link.summed):
         if categories is None and trials is None and len(columns) == 1:
             categories = _ordered(data, columns[0], model)
         counts, order = observations.category_counts(
@@ -112,11 +115,14 @@ def fit(
         return Fit(model, pilot, where, names, order)
     if trials is not None or categories is not None:
         raise DesignError("`trials` and `categories` are for models of categories. Leave them out.")
-    count = 1 if isinstance(local, Linked) else int(np.prod(local.mean.shape))
+    count = 1 if isinstance(local, Linked | Density) else int(np.prod(local.mean.shape))
     if len(columns) != count:
         raise DesignError(
             f"`responses` names {len(columns)} columns, and the model has {count}. Name {count}."
         )
+    if isinstance(local, Density):
+        values = observations.outcomes_in(table, columns[0], local.outcomes)
+        return Fit(model, DensityPilot(local, settings, values, labels, start), where, names, None)
     if groups is not None:
         rows = _rows(cast(Linked, local), settings)[settings.rows, 0]
         return Fit(
@@ -160,12 +166,19 @@ def _of_numbers(
     labels: list[str],
     start: np.ndarray | None,
 ) -> Pilot:
-    if isinstance(local, Linked) and local.link.poisson:
-        counts = np.column_stack([observations.counts_in(table, columns[0]), np.ones(len(table))])
+    if isinstance(local, Linked) and local.link.summed:
+        family = local.link.family
+        outcomes = (0.0, np.inf) if family and family.name == "gamma" else "counts"
+        counts = np.column_stack([observations.outcomes_in(table, columns[0], outcomes), np.ones(len(table))])
         pilot = CountedPilot(
             local.link, _rows(local, settings), settings.summed(counts), labels, start, False
         )
-        pilot.check_spread(counts, settings.rows)
+        if family is None:
+            pilot.check_spread(counts, settings.rows)
+            return pilot
+        pilot.estimate_dispersion(counts[:, 0], settings.rows)
+        if pilot.dispersion is not None:  # beyond what chance explains
+            warn_of_dispersion(pilot.dispersion, family.dispersion, 0.1 + 4 / len(table) ** 0.5)
         return pilot
     values = np.column_stack([table.numbers(name) for name in columns])
     if isinstance(local, Linked):
@@ -181,13 +194,13 @@ def _of_numbers(
 
 def _bound(
     model: Model, space: Space, points: np.ndarray, names: tuple[str, ...] | None, start: Any
-) -> Linked | Normal:
-    if isinstance(model, Nonlinear) and names is None and start is None:
+) -> Linked | Normal | Density:
+    if isinstance(model, Nonlinear | Likelihood) and names is None and start is None:
         raise DesignError("The number of parameters is not known. Give `start`, or the model `parameters=`.")
     size = len(names) if names else parameter_count(start)
     local = model._bind(space, size)
     check_levels(model, space, size, points, "The pilot")
-    return cast(Linked | Normal, local)
+    return cast(Linked | Normal | Density, local)
 
 
 def _rows(local: Linked, settings: observations.Settings) -> np.ndarray:

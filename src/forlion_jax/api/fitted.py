@@ -25,7 +25,7 @@ class Bootstrap(FittedDraws):
     failed: int = eqx.field(static=True)
 
     def __init__(self, fit: "Fit", estimates: np.ndarray, separated: int, failed: int) -> None:
-        link = getattr(fit.model, "link", None)
+        link = fit.model._kind
         super().__init__(fit.parameters, estimates, link, fit.model._structure, fit.model._bases)
         self.separated, self.failed = separated, failed
 
@@ -37,6 +37,8 @@ class Fit(tables.Summarised):
         theta, covariance, standard_errors: in the order of `parameters`.
         sigma: the errors' estimated standard deviation, for a fit by least squares; otherwise None.
         ratio: the blocks' estimated variance over the errors', for a fit with blocks; otherwise None.
+        dispersion: for a gamma or a negative binomial GLM, Pearson's estimate; otherwise None. The fit and
+            its covariance use the model's own.
         units: the number of observations.
         runs: the pilot's settings, as columns by factor, and the units at each, as `existing=` takes them.
         categories: their names, in the order of the logits; success first.
@@ -52,7 +54,7 @@ class Fit(tables.Summarised):
     ) -> None:
         self.model, self._pilot, self.parameters, self.categories = model, pilot, names, categories
         self.theta = pilot.theta.copy()
-        self.sigma, self.ratio = pilot.sigma, pilot.ratio
+        self.sigma, self.ratio, self.dispersion = pilot.sigma, pilot.ratio, pilot.dispersion
         self.units = int(pilot.totals.sum())
         self.runs = settings, pilot.totals.astype(int)
         self.covariance = (pilot.covariance + pilot.covariance.T) / 2
@@ -93,6 +95,7 @@ class Fit(tables.Summarised):
         ]
         notes = [
             f"categories, in order: {listing(self.categories)}" if self.categories else "",
+            "" if self.dispersion is None else f"estimated dispersion {self.dispersion:.{digits - 2}g}",
             "" if self.sigma is None else f"sigma {self.sigma:.{digits}g}",
             ""
             if self.ratio is None

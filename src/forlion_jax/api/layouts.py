@@ -15,6 +15,9 @@ from .blocking import Blocking, beside_existing
 from .results import lacking
 from .study import Study
 
+# A worst case is approached by ever sharper surrogates. For G, each adds the worst places so far.
+_PENALTIES = 1e3, 1e4, 1e4, 1e5, 1e5, 1e6, 1e7, 1e7
+
 
 def in_layout(
     study: Study,
@@ -47,13 +50,25 @@ def in_layout(
 
     def judged(found: Arrangement) -> tuple[Problem, Support]:
         if blocks is None:
-            return problem, problem.support(found.points, found.counts / n)
+            return problem.tightened(own := problem.support(found.points, found.counts / n)), own
         return Blocking(blocks, layout.blocks[found.strata], found.counts).under(study, problem, found.points)
 
     kept = _kept(study, rules, layout, blocks)
-    if not (finalists := best_arrangements(searched, start, rules, layout, absorbed, effort, seed)):
+    finalists, stages = list[tuple[float, Arrangement]](), [(0.0, effort)]
+    if (function := searched.objective.terms.function) is not None and not function.smooth:
+        stages = [(30.0, effort), (1e3, effort / 2), *((penalty, 0.0) for penalty in _PENALTIES)]
+    for penalty, own_effort in stages:
+        earlier = finalists[0][1] if finalists else None
+        if penalty:
+            searched = searched.replace(objective=searched.objective.sharpened(penalty))
+        for found in best_arrangements(searched, start, rules, layout, absorbed, own_effort, seed, earlier):
+            finalists.insert(0, (criterion_value(*(own := judged(found))), found))
+            if penalty and found is not earlier and searched.groups == own[0].groups:
+                searched = searched.tightened(own[1])
+        finalists.sort(key=lambda pair: -pair[0])
+    if not finalists:
         raise DesignError(f"No design of {n} runs was found that keeps {kept}. Loosen one of those.")
-    best = max(finalists, key=lambda found: criterion_value(*judged(found)))
+    best = finalists[0][1]
     if criterion_value(*judged(best)) == -np.inf:
         raise DesignError(
             f"No design of {n} runs was found that keeps {kept} and estimates {lacking(*judged(best))} "

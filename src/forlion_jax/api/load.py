@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ from ..models.base import Model
 from ..solver.bounds import excess_by_solving, excess_of
 from ..space.region import Region
 from ..space.space import Space
+from .aims import Compromise
 from .blocking import for_contrasts, judged
 from .budget import read_budget
 from .posing import ROBUST
@@ -39,7 +41,7 @@ from .study import TOL
 def load(
     path: str | os.PathLike[str],
     *,
-    model: Model | None = None,
+    model: Model | Sequence[Model | None] | None = None,
     space: Space | None = None,
     criterion: Criterion | None = None,
 ) -> Design | ExactDesign:
@@ -49,6 +51,7 @@ def load(
     with a design whose model or constraints are code, pass that `model` or `space`.
     A criterion that is code is needed only at other values of theta. A `model`, `space` or `criterion` that
     is not the saved design's is refused. Under other constraints in code, the bound is found afresh.
+    For a compromise, `model` is a list with one for each aim.
     """
     record = saved.read(file_path(path))
     given = None if criterion is None else read_criterion(criterion)
@@ -64,14 +67,20 @@ def load(
             raise DesignError(f"`space` is not the saved design's, which is {design.space}. {remedy}")
         Region(space).encode("the saved design", design.points)
         design = dataclasses.replace(design, space=space)
+        if isinstance(own := design.criterion, Compromise):
+            own.designs = tuple(dataclasses.replace(aim, space=space) for aim in own.designs)
     if model is not None or (criterion is not None and design.model is not None):
         study = design._study()
         aimed = for_contrasts(study, absorbed := design._absorbed(study))
         found = measured(aimed, *judged(aimed, design.points, design._shares(), design._blocking), absorbed)
         passed = "`model`" if criterion is None else "`model` or `criterion`"
         slack = 1e-5 + 10 * getattr(design, "integration_error", 1e-4)
-        for name in ["log_det"] * (design.robust == "expected") + ["value"]:
-            logarithm = name == "log_det" or (design.criterion.power == 0 and design.robust != "maximin")
+        for name in ["log_det"] * (design.robust == "expected" and design._aims is None) + ["value"]:
+            logarithm = (
+                name == "log_det"
+                or design._aims is not None
+                or (design.criterion.power == 0 and design.robust != "maximin")
+            )
             if not np.isclose(found[name], getattr(design, name), *((0, slack) if logarithm else (slack, 0))):
                 raise DesignError(
                     f"{passed} gives {name.replace('_', ' ')} "
@@ -118,9 +127,23 @@ def _existing(record: dict[str, Any]) -> Any:
     return finite_array("The existing points", points), counts
 
 
-def _rebuild(
-    record: dict[str, Any], model: Model | None, criterion: Criterion | None
-) -> Design | ExactDesign:
+def _compromise(record: dict[str, Any], models: Any) -> tuple[Compromise, np.ndarray]:
+    count = len(record["aims"])
+    models = models if isinstance(models, list | tuple) else [models] * count
+    if len(models) != count:
+        raise DesignError(f"it has {count} aims, and `model` lists {len(models)}")
+    designs = tuple(_rebuild(own, model, None) for own, model in zip(record["aims"], models, strict=True))
+    labels = distinct_names("The labels", sequence("`labels`", record["labels"]))
+    efficiencies = finite_array("`efficiencies`", record["efficiencies"]).reshape(len(labels))
+    weights = shares("`weights`", record["weights"], len(labels), "aim").reshape(count)
+    return Compromise(designs, weights, labels), efficiencies
+
+
+def _rebuild(record: dict[str, Any], model: Any, criterion: Criterion | None) -> Design | ExactDesign:
+    aims = None
+    if isinstance(record["criterion"], dict) and "aims" in record["criterion"]:
+        criterion, aims = _compromise(record["criterion"], model)
+        model = criterion.designs[0].model
     space = saved.space_from(record["space"])
     points = Region(Space(space.factors, allowed=space.allowed)).encode("its points", record["points"])
     criterion = criterion or saved.criterion_from(record["criterion"])
@@ -138,7 +161,7 @@ def _rebuild(
     value = record.get("value", record["log_det"])
     common: dict[str, Any] = {
         "points": points,
-        "value": _number_or("value", value, np.inf if criterion.power else -np.inf),
+        "value": _number_or("value", value, np.inf if criterion.power and aims is None else -np.inf),
         "log_det": _number_or("log_det", record["log_det"], -np.inf),
         "information": information,
         "model": own if model is None else model,
@@ -149,6 +172,7 @@ def _rebuild(
         "_names": names,
         "_known": known,
         "_optima": None,
+        "_aims": aims,
         "_budget": read_budget(space, _existing(record), record.get("n")),
         "_note": str(record["note"]),
     }

@@ -2,7 +2,6 @@
 
 import collections
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 from ..backend import deadline
 from ..backend.settings import entry_point, platform, under_transformation
 from ..base.checks import choice, number, read_seed
-from ..base.errors import DesignError, Interrupted
+from ..base.errors import DesignError, Interrupted, warn
 from ..criteria.base import Criterion
 from ..exact.arrays.main_effects import main_effects_start
 from ..models.base import Model
@@ -60,8 +59,8 @@ def optimal_design(
         space: the region.
         theta: a vector or a dict by name, for a locally optimal design; or `Draws` or a `Prior`. A linear
             model needs none.
-        criterion: "D", "A", "I", `IOptimality(region)`, `COptimality(target)`, `DsOptimality(parameters)`
-            or a `Criterion` of your own.
+        criterion: "D", "A", "I", "E", "G", `IOptimality(region)`, `COptimality(target)`,
+            `DsOptimality(parameters)` or a `Criterion` of your own.
         robust: what to do with draws or a prior. "expected" judges the mean information (EW), "bayes" takes
             the mean of the criterion, and "maximin" the worst efficiency against each draw's own optimum.
         tol: stop once the efficiency bound is at least `1 / (1 + tol)`.
@@ -117,15 +116,20 @@ def optimal_design(
         begin = _read_start(study, start)
         check_agreement(mesh, study, tol, str(seed), search, begin, str(time_limit))
         settings = Settings(tol, seed, steps, out_of_time, prover=study.prover)
-        outcome, design = _watched(study, settings, begin, progress, callback)
+        return solved_design(study, settings, begin, progress, callback)
+
+
+def solved_design(
+    study: Study, settings: Settings, start: Any, progress: bool | None, callback: Any
+) -> Design:
+    """It warns of a design that did not converge."""
+    outcome, design = _watched(study, settings, start, progress, callback)
     if outcome.stopped == INTERRUPTED:
         raise Interrupted(design)
     if not design.converged:
-        warnings.warn(
-            f"The design did not converge: {_reason(study, outcome)}.", RuntimeWarning, stacklevel=3
-        )
+        warn(f"The design did not converge: {_reason(study, outcome)}.", RuntimeWarning)
     elif design._note:
-        warnings.warn(design._note, RuntimeWarning, stacklevel=3)
+        warn(design._note, RuntimeWarning)
     return design
 
 
@@ -165,6 +169,7 @@ def _design(study: Study, outcome: Outcome, error: float) -> Design:
     converged = excess <= study.tol and error <= LOG_DET_ACCURACY and not outcome.stopped
     support = outcome.design._replace(points=study.region.standard(outcome.design.points))
     support = in_order(pooled(support))[0]
+    problem = problem.tightened(support) if outcome.stopped and not outcome.unfinished else problem
     return Design(
         **measured(study, problem, support),
         weights=support.weights,

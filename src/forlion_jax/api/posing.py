@@ -103,8 +103,7 @@ class Posing:
             problem = problem.replace(runs=n)
         if existing is None:
             return problem
-        made = problem.support(existing[0], existing[1] / n)
-        return problem.replace(existing=made, objective=problem.objective.after(made.roots, made.weights))
+        return problem.beside(problem.support(existing[0], existing[1] / n))
 
     def roots(
         self, local: Local, matrix: np.ndarray, weights: np.ndarray, points: np.ndarray, block: int | None

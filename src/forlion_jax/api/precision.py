@@ -142,7 +142,7 @@ class Precision:
 
     def _freedom(self, n: int) -> np.ndarray:
         """The residual degrees of freedom under each draw: infinite, except in a normal linear model."""
-        if getattr(self.study.model, "link", None) != "identity":
+        if self.study.model._needs_theta:
             return np.full(len(self.draws), np.inf)
         if self._blocking:
             new, old, basis = self._strata
@@ -221,7 +221,7 @@ def values_of_theta(study: Study) -> tuple[np.ndarray, np.ndarray]:
 def needs_sigma(model: Any) -> bool:
     """Whether the model leaves the size of its errors open."""
     least_squares = getattr(model, "variance", 1) is None or getattr(model, "quasi", False)
-    return least_squares or getattr(model, "link", None) == "identity"
+    return least_squares or not model._needs_theta
 
 
 def read_sigma(study: Study, sigma: Any) -> float:

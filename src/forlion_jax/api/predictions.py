@@ -1,4 +1,4 @@
-"""The I criterion's target: the gradient of the mean response, averaged over a region."""
+"""The I and G criteria's targets: the gradient of the mean response, over a region."""
 
 from collections.abc import Callable
 
@@ -6,24 +6,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..backend.arrays import Array, is_traced, tiny
+from ..backend.arrays import Array, bucket, highest, is_traced, padded, tiny
 from ..backend.kernels import Kernel
 from ..backend.linalg import triangular
+from ..base import limits
 from ..base.errors import DesignError, listing
 from ..criteria.base import independent_rows
+from ..criteria.determinant import Determinant
+from ..criteria.greatest import Search
 from ..criteria.matrices import stacked, times
 from ..models.base import Local
 from ..models.information import PointInformation
 from ..models.slopes import with_finite_slopes
-from ..solver.start import rough_design
+from ..solver.search.screen import Pools
+from ..solver.search.search import find_peaks, nothing_found
+from ..solver.start import filled_design
 from ..solver.step_scales import step_scales
 from ..space.average import Average, fit_average
 from ..space.factors import string_levels
+from ..space.pool import sample_points
 from ..space.region import Region
 from ..space.space import Space
 from .posing import Posing
 
 _FITTED_DRAWS = 256
+_SEARCHED_DRAWS = 256
 
 
 class Predictions:
@@ -54,6 +61,34 @@ class Predictions:
             )
         return independent_rows(root)
 
+    def greatest(
+        self, matrix: np.ndarray, weights: np.ndarray, block: int | None
+    ) -> tuple[np.ndarray, Search]:
+        """For the G criterion: the roots at points from all over the region, and a search for worse ones."""
+        study, local = self._study, mean_model(self._study.local)
+        if study.robust == "expected":
+            problems = [study.determinants(local, matrix, weights, block)]
+        else:
+            limits.DRAWS_APART._replace(most=_SEARCHED_DRAWS).check("For the G criterion, theta", len(matrix))
+            problems = [study.determinants(local, own[None], np.ones(1), None) for own in matrix]
+        pools, count = [Pools(own, 0) for own in problems], max(2 * study.size, 16)
+
+        def search(basis: np.ndarray, points: np.ndarray, wide: bool) -> np.ndarray:
+            found = []
+            for problem, own_pools, own in zip(problems, pools, basis, strict=True):
+                starts = problem.support(points, np.full(len(points), 1 / len(points)))
+                # The limit is set to the greatest that is known, since far lower peaks are passed over.
+                top = np.max(own_pools.narrow.ratios(problem, Determinant(0.0, own[None])))
+                evaluation = Determinant(0.0, own[None] / np.sqrt(top))
+                peaks = find_peaks(
+                    problem, own_pools, starts, evaluation, nothing_found(problem, starts), None, wide=wide
+                ).peaks
+                found.append(padded(peaks.roots[highest(peaks.ratios, count)], count, 0.0))
+            return np.stack(found)
+
+        points = sample_points(study.region, max(bucket(8 * study.size), 128))
+        return np.stack([own.roots(points) for own in problems]), search
+
     def _fitted(self, space: Space) -> Average:
         study, local = self._study, mean_model(self._study.local)
         region, convert = Region(space), converter(space, study.space)
@@ -62,7 +97,7 @@ class Predictions:
         matrix = study.in_order(sample)[used[:: -(-len(used) // _FITTED_DRAWS)]]
         block = None if study.robust == "expected" else len(matrix)
         own = study.within_budget(study.determinants(study.local, matrix, np.ones(len(matrix)), block))
-        design, reference = rough_design(own)
+        own, design, reference, _ = filled_design(own)
         problem = study.determinants(local, matrix, np.ones(len(matrix)), block)
         basis = np.linalg.inv(reference)
 
@@ -84,7 +119,7 @@ class Predictions:
 def mean_model(local: Local) -> Local:
     if (found := local.predictions()) is None:
         raise DesignError(
-            "The I criterion is the variance of the predicted mean, and a Custom model has no mean. "
+            "The I and G criteria are variances of the predicted mean, and a Custom model has no mean. "
             "Use COptimality, or a Criterion whose quantities are the predictions."
         )
     return found

@@ -1,5 +1,6 @@
 """What the calls return."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -19,6 +20,7 @@ from ..solver.rank import criterion_value, estimates_all, log_det, shortfall
 from ..solver.simplify import simplify
 from ..solver.support import Support, in_order
 from ..space.rows import first_of_each
+from .aims import Aims
 from .base import Result
 from .blocking import Blocking
 from .robustness import Derivatives, derivatives
@@ -123,7 +125,9 @@ class Design(Result):
         Raises:
             DesignError: where the optimum is not unique, and so has no derivative.
         """
-        return derivatives(self._study(), self.points, self.weights, self.efficiency_bound)
+        return derivatives(
+            self._study(self.theta, self.robust), self.points, self.weights, self.efficiency_bound
+        )
 
     def _summary(self) -> tables.Summary:
         integration = f" (integration error {self.integration_error:.0e})" if self.integration_error else ""
@@ -132,6 +136,7 @@ class Design(Result):
         notes = [
             self._theta_line(),
             self._value_line() + integration,
+            self._aims_line(),
             f"{self._label()}-efficiency {bound}, {self._grounds()}",
             self._obstacle and f"Not proved: {self._obstacle}.",
             self._note,
@@ -139,6 +144,20 @@ class Design(Result):
         table = self._table("weight", tables.weight_cells(self.weights))
         return tables.Summary(
             f"{title} with {tables.counted(len(self.points), self._nouns[1])}", table, notes
+        )
+
+    def _against(self, reference: "Design", efficiency: float) -> "Design":
+        study, bound = reference._study(), min(efficiency * reference.efficiency_bound, 1.0)
+        grounds = {name: getattr(reference, name) for name in ("exhaustive", "proved", "_obstacle")}
+        fields = measured(study, *study.at(self.points, self.weights)[:2]) | grounds
+        return dataclasses.replace(
+            self,
+            **fields,
+            efficiency_bound=bound,
+            converged=bound >= 1 / (1 + TOL),
+            _history=(),
+            _origin="given",
+            _note="",
         )
 
     def _grounds(self) -> str:
@@ -227,6 +246,7 @@ class ExactDesign(Result):
         notes = [
             self._theta_line(),
             self._value_line(),
+            self._aims_line(),
             f"{self._label()}-efficiency {tables.percent(self.efficiency)} of the approximate design's"
             + ", whose runs are independent" * (self.blocks is not None),
             self._precision_line(),
@@ -234,6 +254,12 @@ class ExactDesign(Result):
             self._note,
         ]
         return tables.Summary(f"Exact design with {self._extent()}", self._counts_table("count"), notes)
+
+    def _against(self, reference: Design, efficiency: float) -> "ExactDesign":
+        study = reference._study()
+        return dataclasses.replace(
+            self, **measured(study, *study.at(self.points, self._shares())[:2]), efficiency=efficiency
+        )
 
     def _extent(self) -> str:
         """Such as "20 runs at 9 settings"."""
@@ -254,18 +280,19 @@ class ExactDesign(Result):
     def _blocks_line(self) -> str:
         if (blocks := self._blocks) is None:
             return ""
+        linked = self.model is not None and self.model._kind not in (None, "identity")
         text = f"The blocks' variance is {blocks.ratio:g} times the errors'."
         if blocks.ratio == np.inf:
             text = "The blocks' effects are fixed, and absorb the intercept."
-        elif getattr(self.model, "link", "identity") != "identity":
+        elif linked:
             text = f"The blocks add a variance of {blocks.ratio:g} to the linear predictor."
-        if getattr(self.model, "link", "identity") != "identity":
+        if linked:
             text += " The information is a first-order approximation, at block effects of 0."
         return text + " The runs already made count as one more block." * (self.existing is not None)
 
     def _precision_line(self) -> str:
         """For a population study, from the information alone, so that a saved design has it too."""
-        variances = self._names and self._names[-1].startswith("var(")
+        variances = self._aims is None and self._names and self._names[-1].startswith("var(")
         if not (
             variances and self._names and isinstance(self.theta, np.ndarray) and np.isfinite(self.log_det)
         ):
@@ -308,7 +335,12 @@ class ExactDesign(Result):
 
 def measured(study: Study, problem: Problem, support: Support, absorbed: Any = ()) -> dict[str, Any]:
     """The fields that every result has. The determinant leaves out the directions that are `absorbed`."""
-    own, whole = criterion_value(problem, support), problem.whole(support)
+    own = criterion_value(problem, support)
+    if isinstance(study, Aims):
+        first = measured(study.studies[0], study.problems[0], study.problems[0].support(*support[:2]))
+        fields = {"value": float(problem.reported(own)), "criterion": study.criterion, "robust": study.robust}
+        return first | fields | {"_optima": None, "_aims": study.efficiencies(*support[:2])}
+    whole = (problem := problem.replace(filler=None)).whole(support)
     # The solver's information is for each new run, and a result's for each of all the runs.
     dilution = problem.size * study.budget.dilution
     shares = np.asarray(problem.information.weights[0]) if problem.groups > 1 else np.ones(1)
@@ -336,11 +368,14 @@ def measured(study: Study, problem: Problem, support: Support, absorbed: Any = (
         "_known": study.model._known,
         "_optima": study.optima if study.allowance < np.inf else None,
         "_budget": study.budget,
+        "_aims": None,
     }
 
 
 def caution(study: Study, problem: Problem, support: Support) -> str:
     """The mean information can have a higher rank than any one theta's, which is all that a fit gets."""
+    if isinstance(study, Aims) or problem.filler is not None:
+        return ""
     if study.robust != "expected" or study.local.shares_rows or problem.objective.count < problem.size:
         return ""
     support = problem.whole(support)

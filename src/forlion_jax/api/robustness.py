@@ -73,6 +73,11 @@ def derivatives(study: Study, points: np.ndarray, weights: np.ndarray, bound: fl
         )
     at = study.theta[study.order]
     problem, one = study.pose_matrix(at[None]), jnp.ones(1)
+    if problem.objective.terms.function is not None or problem.filler is not None:
+        raise DesignError(
+            "Derivatives are not offered for this criterion, or where the region leaves some parameters "
+            "inestimable. Solve for nearby values of theta, with this design as `start`."
+        )
 
     def targets(theta: jax.Array) -> Any:
         def predictions(_: Any) -> jax.Array:

@@ -18,6 +18,7 @@ from ..solver.rank import criterion_value, group_values
 from ..solver.support import pooled
 from ..space.region import Region
 from ..space.space import Space
+from .aims import Aims, Compromise
 from .blocking import for_contrasts, judged
 from .budget import read_budget
 from .results import Design, ExactDesign, lacking, measured
@@ -50,7 +51,10 @@ def evaluate(
     counts = finite_array("`weights`", weights)
     if n is None and counts.sum() > 1 and not (counts % 1).any():
         n = int(counts.sum())
-    study = Study(model, space, theta, criterion, robust, read_budget(space, existing, n), prove=prove)
+    if isinstance(criterion, Compromise):  # it brings its own models
+        study: Study = Aims(criterion)
+    else:
+        study = Study(model, space, theta, criterion, robust, read_budget(space, existing, n), prove=prove)
     warn_of_unused(study.theta, study.order)
     problem, support, rule = study.at(*study.read("`points`", points, weights))
     if not problem.fits(each := pooled(support)):

@@ -11,9 +11,11 @@ from ..base import limits
 from ..base.checks import chance, read_seed, whole
 from ..base.errors import DesignError
 from ..inference.blocked import BlockedExperiment, MixedExperiment
+from ..inference.densities import DensityExperiment
 from ..inference.simulated import CountedExperiment, Experiment, LinearExperiment, MeasuredExperiment, Tally
 from ..models.choice import Choice
 from ..models.first_order import FirstOrder
+from ..models.likelihood import Density
 from ..models.linked import Linked
 from ..models.mlm import MLM
 from ..models.normal import Normal
@@ -23,6 +25,11 @@ from .base import Result
 from .blocking import Blocking
 from .precision import needs_sigma, read_sigma, values_of_theta
 from .study import Study
+
+MANY_EFFECTS = (
+    "Each block's effect is fitted as a parameter. With small blocks that biases the estimates, and the "
+    "tests reject too often, so these powers are too high. Plan for random blocks."
+)
 
 
 class Simulation(tables.Summarised):
@@ -96,10 +103,10 @@ def simulate(
             "A population model is fitted by other programs, so it is not simulated here. Use "
             "`relative_standard_errors`, or simulate its run sheet in the program that will fit it."
         )
-    if not isinstance(study.local, Linked | Normal):
+    if not isinstance(study.local, Linked | Normal | Density):
         raise DesignError(
             "This model has no likelihood to simulate from. Use `power` and `standard_errors`, or write it "
-            "as a GLM, an MLM or a Nonlinear."
+            "as a GLM, an MLM, a Nonlinear or a Likelihood."
         )
     limits.NUMBERS.check("The simulation", count * study.size)
     sigma, (points, totals) = read_sigma(study, sigma), _all_runs(design)
@@ -123,8 +130,15 @@ def simulate(
                 design._precision(None, theta, sigma if needs_sigma(study.model) else None).standard_errors(1)
             )
             tally = tally._replace(spread=np.where(lost, np.inf, tally.spread))
+            causes = f"{causes} {MANY_EFFECTS * is_biased_by_blocks(design)}".strip()
     by_term = dict(zip(tests, (tally.rejected[study.size :] / count).tolist(), strict=True))
     return Simulation(study.names, count, alpha, tally, by_term, causes)
+
+
+def is_biased_by_blocks(design: Any) -> bool:
+    """As a fit to categories is, with a parameter for each of many small blocks."""
+    fixed = design._blocking and design._blocking.blocks.ratio == np.inf
+    return bool(fixed and design.model._kind not in (None, "identity", "log"))
 
 
 def _all_runs(design: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -141,6 +155,8 @@ def _experiment(study: Study, points: np.ndarray, totals: np.ndarray, sigma: flo
     def explain(draws: np.ndarray, setting: int) -> DesignError:
         return study._explain(local, draws, points[setting])
 
+    if isinstance(study.local, Density):
+        return DensityExperiment(study.local, points, totals, names, values_of_theta(study)[0][0], explain)
     if isinstance(local, Normal):
         return MeasuredExperiment(local, points, totals, sigma if needs_sigma(study.model) else None, explain)
     rows = values_at(local.hfunc, points).reshape(-1, *local.shape)

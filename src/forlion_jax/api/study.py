@@ -1,5 +1,6 @@
 """A model, a region, theta and a criterion, posed as problems for the Python driver."""
 
+import functools
 import math
 from typing import Any
 
@@ -7,12 +8,14 @@ import numpy as np
 from jax.sharding import Mesh
 
 from ..backend.arrays import bucket, padded
+from ..backend.linalg import triangular
 from ..base import limits
 from ..base.checks import number
 from ..base.errors import DesignError
-from ..criteria.base import Context
+from ..criteria.base import Context, Criterion
+from ..criteria.matrices import by_group
 from ..criteria.named import read_criterion
-from ..criteria.objective import Objective
+from ..criteria.objective import ESTIMABLE, Objective
 from ..parameters.draws import Draws
 from ..solver.integrate import Quadrature, Rule, accuracy_for
 from ..solver.optima import Optima, own_optima
@@ -20,7 +23,7 @@ from ..solver.problem import Problem
 from ..solver.proof.prover import Prover
 from ..solver.rank import criterion_value
 from ..solver.search.screen import enumerable
-from ..solver.start import rough_design
+from ..solver.start import filled_design, lacking_rows
 from ..solver.support import Support
 from ..space.space import Space
 from .budget import NO_BUDGET, Budget
@@ -73,6 +76,7 @@ class Study(Posing):
         if robust != "expected":
             self.most_nodes = min(2**14, self._apart.most)
         self.optima, self.mesh, self.tol, self.predictions = optima, mesh, tol, Predictions(self)
+        self._filled = False  # whether the region leaves some parameters inestimable
         self.prover = Prover(self._seconds) if self._seconds and self.rules is None else None
 
     def grounds(self, finished: bool = True) -> dict[str, Any]:
@@ -81,6 +85,8 @@ class Study(Posing):
         if exhaustive and not self.region.continuous:
             return {"exhaustive": True, "proved": True, "_obstacle": ""}
         obstacle = self.prover.obstacle if self.prover else "a prior is integrated numerically. Use Draws"
+        if self.criterion.name == "G" and self.prover:
+            obstacle = "the greatest prediction variance rests on a search"
         proved = exhaustive and obstacle is None
         return {
             "exhaustive": exhaustive,
@@ -109,27 +115,34 @@ class Study(Posing):
         problem = self.within_budget(self.determinants(self.local, matrix, weights, block, self.mesh))
         if problem.groups > 1:
             matrix, weights = padded(matrix, size), padded(weights, size, 0.0)
-        if (objective := self._objective(matrix, weights, None)).terms.targets is None:
+        if not (objective := self._objective(matrix, weights, None)).aimed:
             return problem
         objective = objective.with_terms(existing=problem.objective.terms.existing)
-        if not ridge:
+        if not ridge or objective.terms.targets is None:
             return problem.replace(objective=objective)
-        design, reference = rough_design(problem, self.prover)
-        return problem.replace(objective=objective.regularised(reference), rough_design=design)
+        problem = with_ridge(problem, objective, self.prover)
+        self._filled |= problem.filler is not None
+        return problem
 
     def measure(self, draws: Draws, points: np.ndarray) -> tuple[np.ndarray, Objective]:
         matrix, weights = self.in_order(draws)[draws.weights > 0], draws.weights[draws.weights > 0]
         size = -(-len(matrix) // self.block) * self.block
         matrix, weights = padded(matrix, size), padded(weights, size, 0.0)
         objective, (existing, n) = self._objective(matrix, weights, self.block), self.budget
+        roots = self.roots(self.local, matrix, weights, points, self.block)
         if existing is not None:
             made = self.roots(self.local, matrix, weights, existing[0], self.block)
             objective = objective.after(made, existing[1] / n)
-        return self.roots(self.local, matrix, weights, points, self.block), objective
+        if self._filled:
+            rows = np.concatenate([by_group(roots, objective.groups), *objective.terms.added], axis=1)
+            rows = np.concatenate([lacking_rows(rows), *objective.terms.added], axis=1)
+            objective = objective.with_terms(existing=triangular(rows))
+        return roots, objective
 
     def own_optima(self, matrix: np.ndarray) -> Optima:
         # An ODE's time is all arithmetic, which a batch does not shorten.
         traceable = self.local.smooth and self.budget.n is None and enumerable(self.region)
+        traceable &= type(self.criterion)._concave is Criterion._concave and not self._filled
         smooth = (lambda draws: self.pose_matrix(draws, ridge=False)) if traceable else None
         return own_optima(self.pose_matrix, smooth, matrix, min(self.tol, TOL) / 4)
 
@@ -139,10 +152,10 @@ class Study(Posing):
         problem, rule = self.pose(sample), Rule(sample, sample, 0.0, 0.0)
         design = problem.support(points, weights)
         if self.rules is None or criterion_value(problem, design) == -np.inf:
-            return problem, design, rule
+            return problem.tightened(design), design, rule
         rule = Quadrature(self.rules, self, problem, design).fit(accuracy_for(TOL))
         problem = self.pose(rule.nodes)
-        return problem, problem.support(points, weights), rule
+        return problem.tightened(design := problem.support(points, weights)), design, rule
 
     def for_exchanges(self, problem: Problem) -> Problem:
         """With fewer nodes, if a prior's are kept apart. An exchange weighs thousands of designs."""
@@ -163,12 +176,26 @@ class Study(Posing):
             return self.predictions.root(matrix, weights, block, space)
 
         shared = weights if self.robust == "expected" else None
-        return Context(matrix[:, : self.size], shared, self.names, predictions)
+        greatest = functools.partial(self.predictions.greatest, matrix, weights, block)
+        return Context(matrix[:, : self.size], shared, self.names, predictions, greatest)
 
     def _objective(self, matrix: np.ndarray, weights: np.ndarray, block: int | None) -> Objective:
-        targets = self.criterion._targets(self.context(matrix, weights, block))
+        context = self.context(matrix, weights, block)
         groups = np.ones(1) if self.robust == "expected" else weights / weights.sum()
-        return Objective.mean(groups, self.size, int(self.criterion.power), targets)
+        if (function := self.criterion._concave(context)) is not None:
+            return Objective.of_function(groups, self.size, function)
+        return Objective.mean(groups, self.size, int(self.criterion.power), self.criterion._targets(context))
+
+
+def with_ridge(problem: Problem, objective: Objective, prover: Prover | None) -> Problem:
+    """From the problem under D, that for targets whose best design may be singular."""
+    problem, design, reference, error = filled_design(problem, prover)
+    objective = objective.with_terms(existing=problem.objective.terms.existing).regularised(reference)
+    if error is not None and objective.terms.targets is not None:
+        made = problem.replace(filler=None).whole(design)
+        if objective.with_terms(existing=None).group_values(made.roots, made.weights).miss > ESTIMABLE:
+            raise DesignError(f"{error} Or aim at a target that does not depend on what is lacking.")
+    return problem.replace(objective=objective, rough_design=design)
 
 
 def read_prove(given: Any) -> float:

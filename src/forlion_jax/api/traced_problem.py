@@ -12,7 +12,7 @@ from ..backend.settings import eagerly
 from ..base import limits
 from ..base.checks import choice, whole
 from ..base.errors import DesignError
-from ..criteria.base import Context
+from ..criteria.base import Context, Criterion
 from ..criteria.named import read_criterion
 from ..criteria.objective import Objective
 from ..models.binding import Bound, bind
@@ -40,6 +40,8 @@ def traced_problem(
     criterion, dtype = read_criterion(criterion), jnp.result_type(float)
     if choice("value of `robust`", robust, ROBUST) == "maximin":
         raise _beyond("robust='maximin' is not smooth at its optimum")
+    if type(criterion)._concave is not Criterion._concave:
+        raise _beyond(f"The {criterion.name} criterion is evaluated in Python")
     bound = bind(model, space, theta, dtype=dtype)
     (rank, size), region = bound.local.shape, Region.in_precision(space, dtype)
     if bound.theta is None:

@@ -323,9 +323,11 @@ def _explain(error: Exception, source: Function, sizes: tuple[int, ...], forms: 
             + "."
         )
     meanings = {"x": "a point of {} coordinates", "theta": "a theta of {} parameters"}
+    meanings |= {"M": "a matrix of {} entries", "y": "{} response"}
     given = " and ".join(meanings[a].format(size) for a, size in zip(source.arguments, sizes, strict=True))
+    order = sorted(source.arguments, key=lambda argument: argument != "y")  # as the user's function has them
     return DesignError(
         f"{name} failed on {given} ({type(error).__name__}: {error}). It is called as "
-        f"{name}({', '.join(source.arguments)}), with flat arrays in the order of the space's factors and "
+        f"{name}({', '.join(order)}), with flat arrays in the order of the space's factors and "
         "the model's parameters, and must return an array."
     )

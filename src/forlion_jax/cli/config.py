@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base import limits
-from ..base.checks import choice, instance, number, whole
+from ..base.checks import choice, distinct_names, instance, number, whole
 from ..base.errors import DesignError, listing
 from ..criteria.parameters import DsOptimality
 from ..criteria.prediction import IOptimality
@@ -15,7 +15,9 @@ from ..exact.blocks import Blocks
 from ..files.table import Table
 from ..models.base import Model
 from ..models.choice import Choice
+from ..models.families import FAMILIES
 from ..models.glm import GLM
+from ..models.likelihood import Likelihood
 from ..models.linear import Linear
 from ..models.mlm import MLM
 from ..models.nonlinear import Nonlinear
@@ -34,6 +36,13 @@ OUTPUT_COLUMNS = ("weight", "run")
 _SOLVER_KEYS = ("criterion", "robust", "tol", "seed", "search", "time_limit", "prove")
 _SECONDS_TO_PROVE = 5
 _EXACT_KEYS = ("method", "max_replicates", "min_gap", "effort", "blocks", "given", "max_settings", "shared")
+
+
+class Aim(NamedTuple):
+    model: Model
+    theta: Any
+    options: dict[str, Any]
+    weight: float
 
 
 class Config(NamedTuple):
@@ -55,6 +64,8 @@ class Config(NamedTuple):
     simplify: float | None
     start: Path | None
     wishes: Wishes
+    aims: dict[str, Aim]
+    open_dispersion: bool  # whether a pilot is to estimate it
 
     @property
     def tied(self) -> bool:
@@ -69,9 +80,14 @@ class Config(NamedTuple):
 def read_config(path: Path) -> Config:
     folder = Folder(path)
     text, document = parsed(folder.sources[path.name], path)
-    sections = ["factors", "space", "model", "parameters", "design", "power"]
-    checked_table("the config", document, sections, ["model"])
+    sections = ["factors", "space", "model", "parameters", "design", "power", "aims"]
+    checked_table("the config", document, sections, [] if "aims" in document else ["model"])
     space, grid = _space(document.get("factors"), document.get("space", {}), folder)
+    aims = _aims(document, space, folder)
+    if aims:  # the first stands for all, where only the run sheet's columns are at stake
+        document = document | {
+            key: document["aims"][0][key] for key in ("model", "parameters") if key in document["aims"][0]
+        }
     known = document.get("parameters", {})
     model = _model(document["model"], space, _listed_names(known))
     theta = _theta(known, model, folder)
@@ -121,7 +137,36 @@ def read_config(path: Path) -> Config:
         design.get("simplify"),
         start,
         read_wishes(document.get("power", {}), model, pilot is not None),
+        aims,
+        "dispersion" not in document["model"],
     )
+
+
+def _aims(document: Section, space: Space, folder: Folder) -> dict[str, Aim]:
+    """What an aim leaves out comes from the rest of the config."""
+    instance("[[aims]]", listed := document.get("aims", []), list, "a list of tables")
+    design, aims = document.get("design", {}), dict[str, Aim]()
+    instance("[design]", design, dict, "a table")
+    if listed and "power" in document:
+        raise DesignError("With several aims, the power depends on which model is true. Leave out [power].")
+    for j, entry in enumerate(listed, 1):
+        own = (
+            document
+            | design
+            | checked_table(
+                f"aim {j}", entry, ["name", "weight", "model", "parameters", "criterion", "robust"]
+            )
+        )
+        (name,) = distinct_names("The aims' names", [*aims, own.get("name", str(j))])[-1:]
+        if "model" not in own or "pilot" in (known := own.get("parameters", {})):
+            raise DesignError(f"Aim {name} needs a `model`, and its parameters as values, draws or a prior.")
+        model, criterion = _model(own["model"], space, _listed_names(known)), own.get("criterion", "D")
+        criterion = _criterion(criterion, space, folder) if isinstance(criterion, dict) else criterion
+        options = {"criterion": criterion, "robust": own.get("robust", "expected")}
+        aims[name] = Aim(
+            model, _theta(known, model, folder), options, number("`weight`", own.get("weight", 1))
+        )
+    return aims
 
 
 def _space(factors: Any, region: Any, folder: Folder) -> tuple[Space, dict[str, float]]:
@@ -204,9 +249,13 @@ def _model(section: Any, space: Space, names: list[str] | None) -> Model:
     linked, nonlinear = ["link", "formula", "common"], ["formula", "mean", "variance", "quasi", "parameters"]
     always = ["family", "response"]
     mixed = ["random", "parameters", "error", "known", "full"]
-    checked_table("[model]", section, [*always, *linked, *nonlinear, *mixed], ["family"])
+    checked_table(
+        "[model]", section, [*always, *linked, *nonlinear, *mixed, "dispersion", "censored"], ["family"]
+    )
     family = choice(
-        "family", section["family"], ["linear", "glm", "mlm", "nonlinear", "population", "choice"]
+        "family",
+        section["family"],
+        ["linear", "glm", "mlm", "nonlinear", "population", "choice", *FAMILIES, "exponential", "weibull"],
     )
     if (family == "choice") != (space._set_size > 1):
         raise DesignError(
@@ -215,6 +264,13 @@ def _model(section: Any, space: Space, names: list[str] | None) -> Model:
     if family in ("linear", "choice"):
         checked_table(f"a {family} [model]", section, [*always, "formula"], ["formula"])
         return (Linear if family == "linear" else Choice).from_formula(section["formula"], space)
+    if family in FAMILIES:
+        checked_table(f"a {family} [model]", section, [*always, "formula", "link", "dispersion"], ["formula"])
+        own = {"family": family, "dispersion": section.get("dispersion", 1.0)}
+        return GLM.from_formula(section["formula"], space, section.get("link", "log"), **own)
+    if family in ("exponential", "weibull"):
+        checked_table(f"a {family} [model]", section, [*always, "formula", "censored"], ["formula"])
+        return Likelihood.from_formula(section["formula"], space, family, censored=section.get("censored"))
     if family == "population":
         checked_table("a population [model]", section, ["family", "formula", *mixed], ["formula", "random"])
         fixed = names and [name for name in names if not name.startswith("var(")]

@@ -46,19 +46,20 @@ class Findings(NamedTuple):
     def text(self) -> str:
         """For the terminal."""
         parts = [] if self.fit is None else [str(self.fit)]
-        if self.exact is None or self.outlook is None:
+        if self.exact is None:
             return "\n".join([*parts, str(self.design)])
-        design, power = self.design, self.outlook.power
+        design, power = self.design, self.outlook.power if self.outlook else Summary("", [])
         notes = [
             "" if self.fit is not None else design._theta_line(),
             f"{design._label()}-efficiency {at_least(self.bound, design.proved)}, {design._grounds()}",
+            self.exact._aims_line(),
             self.against(),
             self.exact._blocks_line(),
             design._obstacle and f"Not proved: {design._obstacle}.",
             self.note(),
         ]
         parts += [self.runs()._replace(notes=notes).text(), power.text() * bool(power.title)]
-        parts.append(f"CAUTION: {self.outlook.caution}\n" * bool(self.outlook.caution))
+        parts.append(f"CAUTION: {self.outlook.caution}\n" if self.outlook and self.outlook.caution else "")
         return "\n".join(filter(None, parts))
 
     def against(self) -> str:
@@ -82,7 +83,7 @@ def findings(config: Config, fit: Fit | None, optimal: Design, steps: Steps) -> 
     if not {"min_gap", "max_replicates"} & set(config.exact):
         exact = _as_printed(exact, config.tied)
     steps.begin("Working out the power")
-    expected = outlook(exact, config.wishes, fit, config.seed)
+    expected = None if config.aims else outlook(exact, config.wishes, fit, config.seed)
     return Findings(fit, optimal, design, exact, _bound(design, exact), expected, steps.warnings)
 
 
@@ -121,7 +122,7 @@ def _as_printed(exact: ExactDesign, tied: bool) -> ExactDesign:
 def _bound(design: Design, exact: ExactDesign) -> float:
     """Runs that are themselves optimal, as an orthogonal array's are, show it by their own sensitivity."""
     bound = min(design.efficiency_bound * exact.efficiency, 1.0)
-    if exact.blocks is not None:
+    if exact.blocks is not None or exact._aims is not None:
         return bound
     if design.proved and 1 - 10 * _NEGLIGIBLE < bound < 1 and not isinstance(design.theta, Draws | Prior):
         aim: dict[str, Any] = {"criterion": design.criterion, "existing": design.existing}

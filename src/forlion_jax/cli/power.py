@@ -10,7 +10,7 @@ from ..api.effects import shown_term
 from ..api.fitted import Fit
 from ..api.precision import needs_sigma
 from ..api.results import ExactDesign
-from ..api.simulation import simulate
+from ..api.simulation import MANY_EFFECTS, is_biased_by_blocks, simulate
 from ..base.checks import chance, number, whole
 from ..base.errors import DesignError, unknown
 from ..models.base import Model
@@ -223,15 +223,16 @@ def _simulated(
     columns = [(noun, list(powers)), ("power", [tables.chance(power) for power in powers.values()])]
     title = f"{_tested(exact, assessment, alpha, noun)}, in {_SHEETS:,} simulated experiments."
     notes = ["An experiment that cannot be fitted detects nothing." * bool(result.failed)]
+    notes.append(MANY_EFFECTS * is_biased_by_blocks(exact))
     power = Summary(title, columns, notes) if powers else Summary("", [])
     if not result.failed:
         return power, f"The model could be fitted to every one of {_SHEETS:,} simulated experiments.", ""
-    link = getattr(exact.model, "link", None)
+    link = exact._study().model._kind
     cause = (
         "the fit does not converge"
-        if link is None
+        if link is None or link.startswith("gamma")
         else "some settings give only zeros, so an estimate is infinite"
-        if link == "log"
+        if link == "log" or " " in link
         else "the factors separate the outcomes, so an estimate is infinite"
     )
     share = tables.chance(result.failed)

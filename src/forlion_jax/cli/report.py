@@ -13,6 +13,7 @@ from .. import __version__
 from ..api.assessment import Assessment
 from ..api.fitted import Bootstrap, Fit
 from ..api.precision import needs_sigma
+from ..api.predictions import mean_model
 from ..api.results import Design, ExactDesign
 from ..api.rounding import rounding_plot
 from ..backend.settings import entry_point
@@ -20,12 +21,13 @@ from ..base.errors import DesignError, listing
 from ..criteria.quantity import COptimality
 from ..exact.grid import Grid
 from ..models.choice import Choice
+from ..models.likelihood import Likelihood
 from ..models.mlm import MLM
 from ..models.population import Population
 from ..parameters.draws import Draws
 from ..parameters.prior import Prior, Rules
 from ..report.page import Page
-from ..report.tables import Summary, at_least, correlation, counted, significant
+from ..report.tables import Summary, at_least, correlation, counted, percent, significant
 from ..space.pool import sample_points
 from ..space.region import Region
 from .config import Config
@@ -40,6 +42,9 @@ _AIMS = {
     "Ds": "estimating the chosen parameters together",
     "A": "estimating the parameters, by the sum of their variances",
     "I": "predicting the mean response over the region",
+    "E": "estimating the combination of parameters that is hardest to estimate",
+    "G": "predicting the mean response where that is hardest",
+    "Compromise": "all of the aims, as a weighted geometric mean",
     "c": "estimating the chosen quantity",
 }
 _OVER = {
@@ -64,7 +69,7 @@ def report(config: Config, found: Findings) -> str:
         if not (_has_own_units(config) or found.outlook.assessment.absorbed):
             _predictions(page, found.design, found.outlook)
         _correlations(page, found.outlook.assessment)
-    _guesses(page, found)
+    (_aims if config.aims else _guesses)(page, found)
     page.part("Technical details")
     if found.exact is not None and found.outlook is not None:
         _precision(page, found.exact, found.outlook.sigma)
@@ -125,7 +130,9 @@ def _instructions(config: Config) -> str:
 
 def _entries(config: Config) -> str:
     """How to write a result that is not a measurement or a count."""
-    if getattr(config.model, "link", None) in (None, "identity", "log"):
+    if isinstance(config.model, Likelihood) and config.model.censored is not None:
+        return ": the time of failure, or else that of censoring"
+    if (kind := config.model._kind) in (None, "identity", "log") or " " in str(kind):
         return ""
     if len(config.responses) > 1:
         return ": 1 for the outcome that occurred, and 0 for the others"
@@ -166,10 +173,12 @@ def _predictions(page: Page, design: Design, outlook: Outlook) -> None:
     except DesignError as error:
         page.warning(f"The prediction variance could not be found. {error}")
         return
-    link, relative = getattr(design.model, "link", None), outlook.sigma is None and needs_sigma(design.model)
+    link, relative = design._study().model._kind, outlook.sigma is None and needs_sigma(design.model)
     variances = variances * (outlook.sigma or 1.0) ** 2
-    mean = {None: "mean", "identity": "mean", "log": "count"}.get(link, "probability")
-    summed = design._study().rank > 1
+    mean = {None: "mean", "identity": "mean", "log": "count"}.get(
+        link, "mean" if " " in str(link) else "probability"
+    )
+    summed = mean_model(design._study().local).shape[0] > 1
     half, worst = (significant(variances[i] ** 0.5, 2) for i in (len(shares) // 2, -1))
     subject = (
         "The root of the predictions' summed variance"
@@ -225,6 +234,14 @@ def _correlations(page: Page, assessment: Assessment) -> None:
         caption = "Correlations, without their signs."
         caption += " To the right of the line are the interactions that the model leaves out." * bool(omitted)
         _figure(page, lambda: _plots().correlations(names, omitted, matrix), "Correlations", caption)
+
+
+def _aims(page: Page, found: Findings) -> None:
+    aims = (found.exact or found.design).aims
+    columns = [("aim", list(aims.index)), ("weight", list(map(significant, aims.weight)))]
+    page.heading("The aims")
+    title = "The efficiency for each aim is against the design that serves that aim alone."
+    page.table(Summary(title, [*columns, ("efficiency", list(map(percent, aims.efficiency)))]))
 
 
 def _guesses(page: Page, found: Findings) -> None:
@@ -291,7 +308,7 @@ def _optimality(page: Page, config: Config, found: Findings) -> None:
     )
     caption += " Only settings that are full may lie above it." * (design.space.capacity is not None)
     _figure(page, design.plot_sensitivity, "The sensitivity against its limit", caption)
-    if config.tied or config.space._times:
+    if config.tied or config.space._times or config.aims or design.criterion.name in ("E", "G"):
         return
     page.heading("Other budgets and steps")
     caption = (

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from ..api.exact import METHODS, enough_runs
-from ..api.optimal import optimal_design
 from ..api.results import Design
 from ..api.study import Study
 from ..backend.settings import entry_point
@@ -22,7 +21,7 @@ from ..space.space import sheet_columns
 from .config import Config, read_config
 from .findings import Findings, findings, run_sheet
 from .report import report
-from .steps import Steps, parameters
+from .steps import Steps, best_design, parameters
 
 UNFINISHED = "interrupted.json"
 
@@ -32,13 +31,11 @@ def run(config_path: Path, out: Path | None, with_report: bool) -> bool:
     with Steps() as steps:
         config = read_config(config_path)
         check_before_solving(config, out)
-        fit, theta = parameters(config, steps)
+        config, fit, theta = parameters(config, steps)
         steps.begin("Finding the design")
         optimal = None
         try:
-            optimal = optimal_design(
-                config.model, config.space, theta, existing=config.existing, n=config.runs, **config.solver
-            )
+            optimal = best_design(config, theta, config.runs)
             found = findings(config, fit, optimal, steps)
             shown = [found.text()]
             if out is not None:
@@ -83,9 +80,8 @@ def _rescue(design: Design | None, out: Path | None) -> None:
 @entry_point
 def check_before_solving(config: Config, out: Path | None) -> None:
     theta = np.ones(len(config.model.parameters or ())) if config.pilot else config.theta
-    study = Study(
-        config.model, config.space, theta, config.solver.get("criterion", "D"), prove=config.solver["prove"]
-    )
+    aim = next(iter(config.aims.values())).options if config.aims else config.solver
+    study = Study(config.model, config.space, theta, aim.get("criterion", "D"), prove=config.solver["prove"])
     grid, rules = Grid(study.region, config.grid), dict(config.exact)
     choice("method", rules.pop("method", METHODS[0]), METHODS)
     number("`effort`", rules.get("effort", 1), positive=True)

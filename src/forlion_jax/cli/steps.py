@@ -1,12 +1,18 @@
 """The steps that the commands share, and what they say on the way."""
 
+import copy
 import re
 import sys
 import warnings
 from typing import Any, Self
 
+from ..api.compromise import compromise
 from ..api.fit import fit
 from ..api.fitted import Fit
+from ..api.optimal import optimal_design
+from ..api.results import Design
+from ..base.errors import DesignError
+from ..models.glm import GLM
 from .config import Config
 
 
@@ -41,10 +47,35 @@ class Steps:
             print(f"{step}...", file=sys.stderr, flush=True)
 
 
-def parameters(config: Config, steps: Steps) -> tuple[Fit | None, Any]:
-    """The fit, if there is a pilot, and theta."""
+def parameters(config: Config, steps: Steps) -> tuple[Config, Fit | None, Any]:
+    """The config, with any dispersion that its pilot estimates; the fit, if there is a pilot; and theta."""
     if (pilot := config.pilot) is None:
-        return None, config.theta
+        return config, None, config.theta
     steps.begin("Fitting the pilot")
-    fitted = fit(config.model, config.space, list(pilot.tables.values()), config.responses, **pilot.options)
-    return fitted, fitted.bootstrap(pilot.bootstrap, config.seed) if pilot.bootstrap else fitted
+    data = config.space, list(pilot.tables.values()), config.responses
+    # The estimates and the dispersion depend on each other, but only a little.
+    for _ in range(
+        4 * (isinstance(model := config.model, GLM) and bool(model.family) and config.open_dispersion)
+    ):
+        with warnings.catch_warnings(action="ignore"):
+            estimate = fit(config.model, *data, **pilot.options).dispersion
+        if estimate is None:
+            raise DesignError(
+                "The pilot has too few runs to estimate the dispersion. Give `dispersion` in [model]."
+            )
+        config = config._replace(model=copy.copy(model))
+        vars(config.model)["dispersion"] = max(estimate, 1e-8)
+    fitted = fit(config.model, *data, **pilot.options)
+    return config, fitted, fitted.bootstrap(pilot.bootstrap, config.seed) if pilot.bootstrap else fitted
+
+
+def best_design(config: Config, theta: Any, n: int | None) -> Design:
+    options: dict[str, Any] = config.solver | {"existing": config.existing, "n": n}
+    if not config.aims:
+        return optimal_design(config.model, config.space, theta, **options)
+    options["prove"] = False  # the compromise's bound is what counts
+    each = {
+        name: optimal_design(aim.model, config.space, aim.theta, **options | aim.options)
+        for name, aim in config.aims.items()
+    }
+    return compromise(each, [aim.weight for aim in config.aims.values()])

@@ -11,8 +11,11 @@ from ..backend.arrays import Array, tiny
 from ..backend.kernels import Kernel
 from ..backend.linalg import triangular
 from ..backend.tracing import Function, values_at
+from ..base.checks import instance
 from ..base.errors import DesignError
 from ..space.space import Space
+from .function import Concave
+from .given import Given, given_function
 
 
 class Context(NamedTuple):
@@ -23,6 +26,7 @@ class Context(NamedTuple):
         weights: the draws' weights, if they share one matrix; None if each has its own.
         names: the parameters' names, if the model or theta has any.
         predictions: a root of the mean over a region of g g', where g is the gradient of the mean response.
+        greatest: the roots of the predictions at some places, and a search for where their variance peaks.
 
     If the draws are a JAX array, the targets are a differentiable function of them, and go unchecked.
     """
@@ -31,6 +35,7 @@ class Context(NamedTuple):
     weights: Array
     names: tuple[str, ...] | None
     predictions: Callable[[Space | None], Array]
+    greatest: Any = None
 
 
 class Criterion:
@@ -45,12 +50,25 @@ class Criterion:
     power: int = 1
     _value_name = "value"
 
+    @staticmethod
+    def from_information(function: Callable[[Any], Any], name: str | None = None) -> "Criterion":
+        """The criterion whose value is `function(M)`, in `jnp`, of the information per unit.
+
+        It is to be maximised, and must be concave, with `function(c * M) == c * function(M)`. That is checked
+        on random matrices. Its gradient comes from autodiff.
+        """
+        return OfInformation(function, name)
+
     def quantities(self, theta: jax.Array) -> Any:
         """`jnp` code that gives a number or a vector. By default, theta itself."""
         return theta
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
+
+    def _concave(self, context: Context) -> Concave | None:
+        """The function of the information, for a criterion that has no targets."""
+        return None
 
     def _targets(self, context: Context) -> Array:
         """The quantities' gradients, of shape (G, s, p); or None, for the information's determinant."""
@@ -61,6 +79,18 @@ class Criterion:
         if "_function" not in vars(self):
             vars(self)["_function"] = Function("`quantities`", self.quantities, "theta")
         return gradients(vars(self)["_function"], context.draws)
+
+
+class OfInformation(Criterion):
+    def __init__(self, function: Callable[[Any], Any], name: str | None) -> None:
+        instance("`name`", name, (str, type(None)), "text")
+        self._function, self.name = given_function(function), name or Criterion.name
+
+    def __repr__(self) -> str:
+        return f"Criterion.from_information(..., {self.name!r})"
+
+    def _concave(self, context: Context) -> Concave:
+        return Given.checked(self._function, context.draws.shape[1])
 
 
 class _Jacobian(NamedTuple):

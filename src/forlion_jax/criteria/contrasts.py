@@ -19,6 +19,12 @@ class Contrasts(Criterion):
         self.criterion, self.absorbed = criterion, absorbed
         self.name, self.power = criterion.name, criterion.power
 
+    def _concave(self, context: Context) -> None:
+        if self.criterion._concave(context) is not None:
+            raise DesignError(
+                f"The {self.name} criterion takes no fixed blocks. Give them a large finite `ratio`."
+            )
+
     def _targets(self, context: Context) -> np.ndarray:
         targets, (p, count) = self.criterion._targets(context), self.absorbed.shape
         if targets is None:

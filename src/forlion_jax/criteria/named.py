@@ -5,10 +5,17 @@ from typing import Any
 from ..base.checks import choice, whole
 from ..base.errors import DesignError
 from .base import Criterion
+from .greatest import EOptimality, GOptimality
 from .parameters import AOptimality, DOptimality
 from .prediction import IOptimality
 
-NAMED: dict[str, type[Criterion]] = {"D": DOptimality, "A": AOptimality, "I": IOptimality}
+NAMED: dict[str, type[Criterion]] = {
+    "D": DOptimality,
+    "A": AOptimality,
+    "I": IOptimality,
+    "E": EOptimality,
+    "G": GOptimality,
+}
 _WITH_ARGUMENTS = {"c": "COptimality(vector or function of theta)", "ds": "DsOptimality(names or indices)"}
 
 

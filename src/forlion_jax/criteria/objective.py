@@ -1,21 +1,23 @@
 """A criterion, fitted to one problem.
 
-Two kinds of criterion are not smooth at their optimum: the worst over the draws, and one whose best design
-is singular. The solver raises a smooth surrogate that is never below the criterion, and the method of
-multipliers draws the two together.
+Two kinds of criterion are not smooth at their optimum: a worst case (over draws, or E or G), and one
+whose best design is singular. The solver raises a smooth surrogate that is never below the criterion, and the
+method of multipliers draws the two together.
 """
 
 import dataclasses
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from ..backend.arrays import Array, namespace, tiny
-from ..backend.linalg import triangular
+from ..backend.linalg import triangular, triangular_inverse
 from .determinant import Determinant
 from .evaluation import Evaluation
+from .function import Concave, GroupValues
+from .general import General
 from .matrices import stacked
 from .pooling import Pooling
 from .spectral import Spectral, Terms, spectrum
@@ -24,13 +26,6 @@ ESTIMABLE = 1e-8  # the share of a target that may lie outside the range of the 
 _NULL = 1e-7  # a singular value below this share of the largest may be rounding error
 _RIDGE_COST = 1e-12  # what the ridge adds to the value along each axis that counts
 _FIRST_SHARPNESS, _FIRST_RIDGE = 20.0, 1e-2
-
-
-class GroupValues(NamedTuple):
-    """Each group's value, and the greatest share of a target that the design cannot estimate."""
-
-    each: np.ndarray
-    miss: float
 
 
 @jax.tree_util.register_dataclass
@@ -47,6 +42,13 @@ class Objective:
         """The mean over the groups of the log determinant, or for other powers of the variance."""
         pooling = Pooling(namespace(weights).log(weights + tiny()), 1 / size if power else 0.0)
         return cls(Terms(power, pooling, targets), size)
+
+    @classmethod
+    def of_function(cls, weights: Array, size: int, function: Concave) -> "Objective":
+        """The mean over the groups of the value that the user sees."""
+        return cls(
+            Terms(0, Pooling(np.log(weights + tiny()), -function.sign / size), function=function), size
+        )
 
     def worst(self, optima: np.ndarray) -> "Objective":
         """The least efficiency over the groups, whose own best values are `optima`."""
@@ -79,12 +81,22 @@ class Objective:
     @property
     def plain(self) -> bool:
         """Whether the criterion is the log determinant of one matrix."""
-        return self.smooth and self.groups == 1 and self.terms.targets is None and self.terms.existing is None
+        return self.smooth and self.groups == 1 and not self.aimed and self.terms.existing is None
+
+    @property
+    def aimed(self) -> bool:
+        """Whether it is anything but the determinant of the whole information."""
+        return self.terms.targets is not None or self.terms.function is not None
+
+    @property
+    def cornered(self) -> bool:
+        """Whether it is a worst case, and so has corners even at designs that estimate everything."""
+        return self.terms.pooling.worst or not (self.terms.function is None or self.terms.function.smooth)
 
     @property
     def smooth(self) -> bool:
         """Whether the surrogate is the criterion."""
-        return self.terms.ridge is None and not self.terms.pooling.worst
+        return self.terms.ridge is None and not self.cornered
 
     def efficiency(self, value: float, reference: float) -> float:
         return float(np.exp((value - reference) / self.size))
@@ -92,6 +104,8 @@ class Objective:
     @np.errstate(over="ignore")
     def reported(self, value: Array) -> Array:
         """In the user's terms: a log determinant, a variance, or for the worst draw an efficiency."""
+        if self.terms.function is not None and not self.terms.pooling.worst:
+            return self.terms.function.reported(value / self.size)
         if self.terms.pooling.worst or self.terms.power:
             return namespace(value).exp((1 if self.terms.pooling.worst else -1) * value / self.size)
         return value * (self.count / self.size)
@@ -99,7 +113,33 @@ class Objective:
     def evaluate(self, roots: Array, weights: Array) -> Evaluation:
         """The surrogate."""
         rows = stacked(roots, weights, self.groups)
-        return Determinant.of_rows(rows) if self.plain else Spectral.of_rows(self.terms, rows)
+        if self.plain:
+            return Determinant.of_rows(rows)
+        return (Spectral if self.terms.function is None else General).of_rows(self.terms, rows)
+
+    def sharpened(self, penalty: float) -> "Objective":
+        """With a surrogate for a worst case that is about 1 / penalty from it, for any design."""
+        own = self.with_terms(pooling=self._soft_minimum(penalty)) if self.terms.pooling.worst else self
+        return own.with_terms(function=self.terms.function and self.terms.function.sharpened(penalty))
+
+    def tightened(
+        self, roots: np.ndarray, weights: np.ndarray, points: np.ndarray, wide: bool
+    ) -> "Objective":
+        """For a worst case over a region: with the places that are worst for this design."""
+        if self.terms.function is None or self.terms.function.smooth:
+            return self
+        basis = self._whitening(stacked(roots, weights, self.groups), self.terms.added)
+        return (
+            self
+            if basis is None
+            else self.with_terms(function=self.terms.function.tightened(basis, points, wide))
+        )
+
+    def _whitening(self, rows: np.ndarray, added: list[np.ndarray]) -> np.ndarray | None:
+        factor = triangular(
+            np.concatenate([rows, *added, np.zeros((self.groups, self.size, self.size))], axis=1)
+        )
+        return triangular_inverse(factor) if (np.abs(factor.diagonal(0, 1, 2)) > 1e-140).all() else None
 
     def for_runs(self, roots: np.ndarray, weights: np.ndarray) -> Evaluation:
         """A basis near this design, in which others are judged with no ridge and an all but exact worst."""
@@ -119,6 +159,11 @@ class Objective:
     def group_values(self, roots: np.ndarray, weights: np.ndarray) -> GroupValues:
         """The criterion's own. A singular design has a value if it estimates the targets."""
         terms, rows = self.terms, stacked(roots, weights, self.groups)
+        if terms.function is not None:
+            rows = rows if terms.existing is None else np.concatenate([rows, terms.existing], axis=1)
+            if (basis := self._whitening(rows, [terms.reference] * (terms.reference is not None))) is None:
+                return GroupValues(np.full(self.groups, -np.inf), 0.0)
+            return terms.function.exact(rows, basis)
         if terms.reference is None or terms.targets is None:
             return GroupValues(Spectral.of_rows(replace(terms, ridge=None, offsets=0.0), rows).values, 0.0)
         basis = np.linalg.inv(terms.reference)
@@ -147,6 +192,8 @@ class Objective:
             weights = evaluation.pooling.weights + 1e-9 / self.groups  # so that any can come back
             sharpness = _FIRST_SHARPNESS * penalty / self.size
             terms = replace(terms, pooling=Pooling(np.log(weights / weights.sum()), sharpness, worst=True))
+        if terms.function is not None:
+            terms = replace(terms, function=terms.function.with_new_multipliers(evaluation.basis, penalty))
         if terms.reference is not None:
             axes, lengths, _ = np.linalg.svd(terms.reference @ evaluation.own_metric)
             amounts = 1 / (penalty / _FIRST_RIDGE + np.square(lengths) / _RIDGE_COST)

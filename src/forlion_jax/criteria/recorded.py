@@ -1,5 +1,7 @@
 """A criterion of the user's own code, as a saved design brings it back."""
 
+from typing import NoReturn
+
 import numpy as np
 
 from ..base.errors import DesignError
@@ -20,7 +22,11 @@ class Recorded(Criterion):
     def _gradients(self, context: Context) -> np.ndarray:
         if isinstance(context.draws, np.ndarray) and all(d.tobytes() in self._at for d in context.draws):
             return np.array([self._at[draw.tobytes()] for draw in context.draws])
-        raise DesignError(
-            "A saved design holds no code, and this needs the criterion's function. "
-            "Open it with load(path, criterion=...)."
-        )
+        return unsaved_function(context)
+
+
+def unsaved_function(_: object) -> NoReturn:
+    raise DesignError(
+        "A saved design holds no code, and this needs the criterion's function. "
+        "Open it with load(path, criterion=...)."
+    )

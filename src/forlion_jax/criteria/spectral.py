@@ -12,6 +12,7 @@ from ..backend.arrays import Array, by_precision, either, namespace, tiny
 from ..backend.linalg import cholesky, triangular, triangular_inverse
 from .evaluation import Evaluation
 from .form import Form
+from .function import Concave
 from .matrices import gram, log_det_plus, times
 from .pooling import Pooling
 
@@ -27,6 +28,7 @@ class Terms:
         ridge: a root that is added to every design's information.
         reference: a root of the information of a rough design for the whole model.
         existing: a root of the information of runs already made, for each new run.
+        function: a criterion in place of the targets', and the `basis` that these terms are in.
     """
 
     power: int = dataclasses.field(metadata={"static": True})
@@ -36,6 +38,8 @@ class Terms:
     ridge: Array = None
     reference: Array = None
     existing: Array = None
+    function: Concave | None = None
+    basis: Array = None
 
     @property
     def added(self) -> list[Array]:
@@ -45,7 +49,8 @@ class Terms:
     def form(self) -> Form:
         fixed = sum(root.mT @ root for root in self.added) if self.added else None
         sharpness = np.float64(self.pooling.sharpness) if self.pooling.sharpness else None
-        return Form(self.pooling.log_weights, sharpness, self.targets, fixed, self.power)
+        given = () if self.function is None else (self.function.values, self.basis, self.offsets)
+        return Form(self.pooling.log_weights, sharpness, self.targets, fixed, self.power, *given)
 
 
 def spectrum(targets: Array, power: int) -> tuple[Array, Array, Array]:
@@ -94,15 +99,11 @@ class Spectral(Evaluation):
     @classmethod
     def _of_factor(cls, terms: Terms, factor: Array) -> "Spectral":
         """`factor` is a triangular root of the information, with the ridge in it."""
-        xp, (groups, p, _) = namespace(factor), factor.shape
+        xp, p = namespace(factor), factor.shape[1]
         pivots = xp.abs(factor.diagonal(0, 1, 2))
         sound = (pivots > by_precision(1e-290, 1e-29)).all() & xp.isfinite(factor).all()
         basis = triangular_inverse(either(sound, factor, np.broadcast_to(np.eye(p), factor.shape)))
-        if terms.targets is None:
-            values, variances = 2 * xp.log(pivots + tiny()).sum(axis=1), xp.ones((groups, p))
-        else:
-            values, axes, variances = spectrum(terms.targets @ basis, terms.power)
-            basis = basis @ axes
+        values, basis, variances = cls._spectrum(terms, basis)
         values = values - terms.offsets
         pooling, powers = terms.pooling.about(values), variances ** max(terms.power, 1)
         slopes = p * powers / powers.sum(axis=1, keepdims=True)
@@ -114,6 +115,19 @@ class Spectral(Evaluation):
         limit = xp.maximum(p - existing - ridge, 1e-3 * (p - existing))
         value = either(sound, terms.pooling.smooth(values), -np.inf)
         return cls(value, basis, terms, values, pooling, variances, slopes, metric, existing, limit)
+
+    @classmethod
+    def _spectrum(cls, terms: Terms, basis: Array) -> tuple[Array, Array, Array]:
+        """Each group's value, the basis turned to the axes of V, and the diagonal of V."""
+        xp = namespace(basis)
+        if terms.targets is None:
+            return (
+                -2 * xp.log(xp.abs(basis.diagonal(0, 1, 2)) + tiny()).sum(axis=1),
+                basis,
+                xp.ones(basis.shape[:2]),
+            )
+        values, axes, variances = spectrum(terms.targets @ basis, terms.power)
+        return values, basis @ axes, variances
 
     @property
     def metric(self) -> Array:

@@ -112,7 +112,7 @@ def exchange_kernel(
         matrix = _information(exchange, runs, _WIDE_RIDGE)
         values, inverse = log_det_and_inverse(matrix + _existing(exchange.form))
         gradient = None
-        if exchange.form.targets is not None:
+        if exchange.form.aimed:
             whole = matrix + _existing(exchange.form)
             gradient = whole @ jax.grad(lambda own: exchange.form.each(own).sum())(matrix) @ whole
             values = (gradient * inverse).sum(axis=(1, 2))

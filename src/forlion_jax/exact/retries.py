@@ -33,7 +33,7 @@ class Retries:
         self.coordinates = self._coordinates()
         self.neighbours = 1 + (0 if self.coordinates is None else len(self.coordinates.values))
         self.restricted = rules.limited or bool(rules.by_name) or rules.settings < rules.n
-        r, p, aimed = problem.rank, problem.size, problem.objective.terms.targets is not None
+        r, p, aimed = problem.rank, problem.size, problem.objective.aimed
         compared = bool(rules.by_name) * 4 * len(rules.gaps)
         each = problem.groups * (
             (0.4 + 0.6 * aimed) * r * r * p + 12 * r**3 * (r > 1) + 40 * (problem.groups > 1)

@@ -10,16 +10,18 @@ import numpy as np
 from ..base import limits
 from ..base.checks import finite_array, whole
 from ..base.errors import DesignError
-from ..criteria.base import Criterion
+from ..criteria.base import Criterion, OfInformation
 from ..criteria.named import NAMED, read_criterion
 from ..criteria.parameters import DsOptimality
 from ..criteria.prediction import IOptimality
 from ..criteria.quantity import COptimality
-from ..criteria.recorded import Recorded
+from ..criteria.recorded import Recorded, unsaved_function
 from ..exact.blocks import Blocks
 from ..models.base import Model
 from ..models.choice import Choice
+from ..models.families import FAMILIES
 from ..models.glm import GLM
+from ..models.likelihood import Likelihood
 from ..models.linear import Linear
 from ..models.mlm import MLM
 from ..models.nonlinear import Nonlinear
@@ -45,6 +47,11 @@ def dumps(record: Mapping[str, Any]) -> str:
         key in record["space"] for key in ("times", "sets")
     ]
     newer.append(any(isinstance(step, tuple) for step in record.get("grid", {}).values()))
+    criterion, family = record["criterion"], (record["model"] or {}).get("family")
+    newer.append(
+        criterion in ("E", "G") if isinstance(criterion, str) else bool({"aims", "function"} & set(criterion))
+    )
+    newer.append(family not in (None, "linear", "glm", "mlm", "nonlinear"))
     entries = {"format": FORMAT, "format_version": 1 + any(newer), **record}
     lines = (
         f" {json.dumps(key)}: {json.dumps(value, allow_nan=False, default=lambda array: array.tolist())}"
@@ -147,6 +154,13 @@ def model_from(record: Record | None, space: Space) -> Model | None:
         )
     if record["family"] == "linear":
         return Linear.from_formula(record["formula"], space, parameters=names)
+    if record["family"] in ("exponential", "weibull"):
+        return Likelihood.from_formula(
+            record["formula"], space, record["family"], censored=record["censored"]
+        )
+    if record["family"] in FAMILIES:
+        own = {key: record[key] for key in ("family", "dispersion")}
+        return GLM.from_formula(record["formula"], space, record["link"], parameters=names, **own)
     if record["family"] == "glm":
         return GLM.from_formula(record["formula"], space, record["link"], parameters=names)
     return MLM.from_formula(record["formula"], space, record["link"], record["common"], parameters=names)
@@ -173,6 +187,8 @@ def criterion_record(criterion: Criterion) -> Record | str | None:
         if not all(isinstance(given, str) for given in criterion.region.constraints):
             return None
         return {"I": space_record(criterion.region)}
+    if isinstance(criterion, OfInformation):
+        return {"function": criterion.name}
     if type(criterion) is DsOptimality:
         return {"Ds": criterion.parameters}
     if type(criterion) is COptimality and not callable(criterion.target):
@@ -192,6 +208,8 @@ def gradients_record(criterion: Recorded) -> Record:
 def criterion_from(record: Record | str) -> Criterion:
     if isinstance(record, str):
         return read_criterion(record)
+    if "function" in record:
+        return Criterion.from_information(unsaved_function, str(record["function"]))
     if "I" in record:
         return IOptimality(space_from(record["I"]))
     if "gradients" not in record:

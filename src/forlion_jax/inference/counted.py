@@ -25,8 +25,12 @@ class CountFitter:
     def starts(self, responses: np.ndarray) -> np.ndarray:
         """In the likelihood's coordinates."""
         link, (m, r, p) = self.likelihood.link, self.likelihood.rows.shape
-        if link.poisson:
-            etas = np.log((responses[:, 0] + 0.5) / responses[:, 1])
+        if link.family is not None and link.family.power:  # a constant mean is sure to be above 0
+            means = responses[:, 0].sum(axis=1, keepdims=True) / responses[:, 1].sum(axis=1, keepdims=True)
+            etas = np.tile(link.family.predictor(means + 1e-300), m)
+        elif link.summed:
+            least = 0.0 if link.family and link.family.name == "gamma" else 0.5
+            etas = np.log((responses[:, 0] + least + 1e-300) / responses[:, 1])
         else:
             etas = np.tile(link.rising * np.linspace(-1, 1, r), (len(responses), m))
         return etas @ self.likelihood.rows.reshape(-1, p)
@@ -54,7 +58,7 @@ class CountedPilot(Pilot):
         start: np.ndarray | None,
         observed: bool,
     ) -> None:
-        totals = counts[:, 1] if link.poisson else counts.sum(axis=1)
+        totals = counts[:, 1] if link.summed else counts.sum(axis=1)
         rows, counts, self._totals = (array[totals > 0] for array in (rows, counts, totals))
         self.responses, self.totals = counts.T, totals
         flat = rows.reshape(-1, len(names))
@@ -62,7 +66,7 @@ class CountedPilot(Pilot):
             raise DesignError("Every count is 0, so there is nothing to fit. Check `responses`.")
         self._fitter = fitter = CountFitter(link, rows, names, observed)
         self._likelihood, basis = fitter.likelihood, fitter.likelihood.basis
-        self._own_shares = not link.poisson and self._totals.min() >= _ENOUGH_UNITS
+        self._own_shares = not link.summed and self._totals.min() >= _ENOUGH_UNITS
         self.resampling = (
             "units resampled within each setting" if self._own_shares else "simulated from the fit"
         )
@@ -89,7 +93,7 @@ class CountedPilot(Pilot):
 
         used, means = self.totals[settings] > 0, self._likelihood.means(self._at)
         counts, means = counts[used], means[np.cumsum(self.totals > 0)[settings[used]] - 1]
-        if self._likelihood.link.poisson:
+        if self._likelihood.link.summed:
             counts, means, freedom = counts[:, 0], means[:, 0], len(counts)
         else:
             means, freedom = means * counts.sum(axis=1, keepdims=True), counts[:, 1:].size
@@ -101,11 +105,18 @@ class CountedPilot(Pilot):
                 stacklevel=4,
             )
 
+    def estimate_dispersion(self, responses: np.ndarray, settings: np.ndarray) -> None:
+        """Of a gamma or a negative binomial model. Each of `responses` is at one of `settings`."""
+        if (freedom := len(responses) - len(self.theta)) > 0:
+            means = self._likelihood.means(self._at)[settings, 0]
+            self.dispersion = self._likelihood.link.family.estimated_dispersion(responses, means, freedom)
+
     def resample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         link, totals = self._likelihood.link, self._totals
         shares = (self.responses / totals).T if self._own_shares else self._likelihood.means(self._at)
-        if link.poisson:
-            sums = rng.poisson(totals * shares[:, 0], (count, len(totals)))
+        if link.summed:
+            means = np.tile(shares[:, 0], (count, 1))
+            sums = link.family.sums(means, totals, rng) if link.family else rng.poisson(totals * means)
             return np.stack(np.broadcast_arrays(sums, totals), axis=1)
         if (totals == 1).all() and shares.shape[1] == 2:  # many times faster than the general sampler
             successes = rng.random((count, len(totals))) < shares[:, 0]

@@ -31,6 +31,7 @@ class Pilot(abc.ABC):
         totals: the units at each setting.
         sigma: the errors' standard deviation, if the fit estimates it.
         ratio: the blocks' variance over the errors', if the fit estimates that.
+        dispersion: what the data suggest for a gamma or a negative binomial model's.
         resampling: in words.
     """
 
@@ -41,6 +42,7 @@ class Pilot(abc.ABC):
     resampling: str
     sigma: float | None = None
     ratio: float | None = None
+    dispersion: float | None = None
 
     def bootstrap(self, count: int, seed: int) -> Refits:
         rng, step = np.random.default_rng(seed), max(HELD // self.responses.size, 1)

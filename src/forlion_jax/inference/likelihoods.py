@@ -44,7 +44,7 @@ class Counts(eqx.Module):
             return (
                 value,
                 slope,
-                (counts[1] if self.link.poisson else counts.sum()) * self.link.weight(eta)[None],
+                (counts[1] if self.link.summed else counts.sum()) * self.link.weight(eta)[None],
             )
 
         m, r, p = self.rows.shape
@@ -63,7 +63,9 @@ class Counts(eqx.Module):
 
 
 def link_means(link: Link, etas: np.ndarray) -> np.ndarray:
-    """For each row of predictors: each category's probability, or first the Poisson mean."""
+    """For each row of predictors: each category's probability, or first the mean of a unit."""
+    if link.family is not None:
+        return values_at(link.mean, etas.reshape(-1, 1)).reshape(etas.shape)
     terms = values_at(link.log_terms, etas.reshape(-1, etas.shape[-1]))
     with np.errstate(over="ignore"):
         return np.exp(terms).reshape(*etas.shape[:-1], -1)

@@ -92,6 +92,25 @@ def counts_in(table: Table, name: str) -> np.ndarray:
     return values
 
 
+def outcomes_in(table: Table, name: str, outcomes: Any) -> np.ndarray:
+    """`outcomes` is "counts", an open interval (low, high), or a tuple that holds a tuple of values."""
+    if outcomes == "counts":
+        return counts_in(table, name)
+    values = table.numbers(name)
+    if len(outcomes) == 1:
+        possible, remedy = np.isin(values, outcomes[0]), f"Give one of {listing(outcomes[0])}."
+    else:
+        possible = (values > outcomes[0]) & (values < outcomes[1])
+        remedy = (
+            f"Give a number above {outcomes[0]:g}"
+            + f" and below {outcomes[1]:g}" * (outcomes[1] < np.inf)
+            + "."
+        )
+    if not possible.all():
+        raise table.fault(int(possible.argmin()), name, remedy)
+    return values
+
+
 def category_counts(
     table: Table, names: Sequence[str], count: int, trials: Any, categories: Any, binary: bool
 ) -> tuple[np.ndarray, tuple[str, ...]]:

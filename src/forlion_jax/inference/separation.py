@@ -21,7 +21,7 @@ def escapes(likelihood: Counts, seen: np.ndarray) -> np.ndarray:
     favours = [link.favours(j, rows.shape[1]) for j in range(seen.shape[1])]
 
     def signs(own: np.ndarray) -> np.ndarray:
-        if link.poisson:
+        if link.summed:
             return np.vstack([-rows[:, 0], rows[own[0], 0]])
         blocks = (matrix @ rows[at] for matrix, at in zip(favours, own, strict=True))
         return np.vstack([block.reshape(-1, rows.shape[2]) for block in blocks])

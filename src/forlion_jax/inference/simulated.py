@@ -143,7 +143,7 @@ class CountedExperiment(Experiment):
     def fit(self, responses: np.ndarray) -> Fits:
         """Separated sheets would climb for ever, so only the rest go on to full precision."""
         fitter, kept = self._fitter, np.arange(len(responses))
-        if not fitter.likelihood.link.poisson and not self._choices:
+        if not fitter.likelihood.link.summed and not self._choices:
             kept = kept[responses.sum(axis=2).min(axis=1) > 0]  # no category is empty
         if len(kept):
             found, ways = fitter.maxima(fitter.starts(responses[kept]), responses[kept], CLOSE)
@@ -225,14 +225,15 @@ def counts_for(
     means = link_means(link, etas)
     if len(bad := np.argwhere(~np.isfinite(means))):
         raise explain(bad[0, 1])
-    if not link.poisson:
+    if not link.summed:
         return rng.multinomial(totals, (means / means.sum(axis=2, keepdims=True))[which]).mT.astype(float)
     if (expected := totals * means[..., 0]).max() > 2**53:
         raise DesignError(
             f"At this theta a setting's counts sum to {expected.max():.3g}, which is too many to "
             "simulate. Check theta and its units."
         )
-    return np.stack(np.broadcast_arrays(rng.poisson(expected[which]), totals), axis=1).astype(float)
+    sums = link.family.sums(means[which, :, 0], totals, rng) if link.family else rng.poisson(expected[which])
+    return np.stack(np.broadcast_arrays(sums, totals), axis=1).astype(float)
 
 
 def _distinct(thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

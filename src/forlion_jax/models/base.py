@@ -149,6 +149,11 @@ class Model(eqx.Module):
         return None
 
     @property
+    def _kind(self) -> str | None:
+        """Its link, after any family that the link does not imply. Estimates mean nothing under another."""
+        return None
+
+    @property
     def _needs_theta(self) -> bool:
         """Whether its information depends on theta."""
         return True

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.checks import instance
-from ..base.errors import DesignError, listing
+from ..base.errors import DesignError, listing, warn
 from ..parameters import foreign
 from ..parameters.align import Theta, align, names_in, parameter_count, warn_of_order
 from ..parameters.estimates import check_bases, check_link
@@ -14,7 +14,7 @@ from .base import Local, Model
 from .linked import Linked
 from .named import structured
 
-ANY_MODEL = "a Linear, a GLM, an MLM, a Nonlinear, a Population, a Choice or a Custom"
+ANY_MODEL = "a Linear, a GLM, an MLM, a Nonlinear, a Population, a Choice, a Likelihood or a Custom"
 
 
 class Bound(NamedTuple):
@@ -46,11 +46,13 @@ def bind(
     local = model._bind(space, parameter_total(theta, names), dtype)
     if theta is None:
         return Bound(model, local, None, list(range(local.shape[1])), names)
-    check_link(theta, getattr(model, "link", None))
+    check_link(theta, model._kind)
     check_bases(theta, model._bases)
     aligned, order = align(theta, names, local.shape[1] + local.known, dtype)
     if isinstance(local, Linked) and foreign.is_result(theta):
         foreign.warn_of_what_is_dropped(theta)
+    if isinstance(local, Linked) and local.link.family and foreign.is_result(theta):
+        warn_of_dispersion(foreign.dispersion(theta), local.link.family.dispersion)
     if names is None:
         warn_of_order(theta)
     estimated = names and tuple(name for name in names if name not in model._known)
@@ -61,6 +63,15 @@ def known_last(model: Model, order: list[int]) -> list[int]:
     """From the order of the model's parameters to that of its `Local`."""
     names = model.parameters or ()
     return [order[j] for j in np.argsort(np.isin(names, model._known), stable=True)] if names else order
+
+
+def warn_of_dispersion(estimate: float, own: float, slack: float = 0.02) -> None:
+    if abs(estimate - own) > slack * own:
+        warn(
+            f"The fit has a dispersion of {estimate:.4g}, and this model takes it to be {own:.4g}. The "
+            "standard errors depend on it, and so may the design. To use the fit's, give the model "
+            f"dispersion={estimate:.4g}."
+        )
 
 
 def check_given(model: Model, theta: Any) -> None:

@@ -1,6 +1,7 @@
 """MLM links. Each gives the information about the J - 1 logits, in a form where nothing cancels."""
 
 import copyreg
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -109,5 +110,11 @@ def _link(name: str) -> Link:
     return _EVERY_LINK[name]
 
 
-# By name, since a link is known by the identity of its functions.
-copyreg.pickle(Link, lambda link: (_link, (next(name for name, own in _EVERY_LINK.items() if own == link),)))
+def _reduced(link: Link) -> tuple[Any, ...]:
+    """By name, since a link is known by the identity of its functions."""
+    if link.family is not None:
+        return link.family.link, ()
+    return _link, (next(name for name, own in _EVERY_LINK.items() if own == link),)
+
+
+copyreg.pickle(Link, _reduced)

@@ -3,10 +3,21 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
+
+from ..base.checks import choice, number
 from ..base.errors import DesignError
 from ..space.space import Space
 from . import links
+from .families import FAMILIES, POWERS, Family
 from .linked import LinkedModel
+
+
+class _Default(str):
+    """An argument that was left out."""
+
+
+_USUAL = _Default("logit")
 
 
 class GLM(LinkedModel):
@@ -18,29 +29,72 @@ class GLM(LinkedModel):
             Poisson count, or "identity" for a normal response of variance 1.
         parameters: names for the p parameters.
         named: whether `hfunc` takes the point as a dict by factor name.
+        family: "gamma", with the variance `dispersion` * mean^2, or "negative_binomial", with the variance
+            mean + `dispersion` * mean^2. Their links are "log", which is then the default, "identity",
+            "inverse", "inverse_squared" and "sqrt". The dispersion is taken as known.
     """
 
     _links = links.LINKS
 
+    family: str | None = eqx.field(static=True)
+    dispersion: float = eqx.field(static=True)
+
     def __init__(
         self,
         hfunc: Callable[[Any], Any],
-        link: str = "logit",
+        link: str = _USUAL,
         *,
         parameters: Sequence[str] | None = None,
         named: bool = False,
+        family: str | None = None,
+        dispersion: float = 1.0,
     ) -> None:
-        super().__init__(hfunc, link, parameters, named)
+        self.family = None if family is None else choice("family", family, FAMILIES)
+        self.dispersion = number("`dispersion`", dispersion, positive=True)
+        if family is None and self.dispersion != 1:
+            raise DesignError(
+                "`dispersion` goes with family='gamma' or 'negative_binomial'. Give one, or leave it out."
+            )
+        if family is not None:
+            link = "log" if link is _USUAL else "inverse" if link == "inverse_power" else link
+        super().__init__(hfunc, link, parameters, named, POWERS if family else ())
 
     @classmethod
     def from_formula(
-        cls, formula: str, space: Space, link: str = "logit", *, parameters: Sequence[str] | None = None
+        cls,
+        formula: str,
+        space: Space,
+        link: str = _USUAL,
+        *,
+        parameters: Sequence[str] | None = None,
+        family: str | None = None,
+        dispersion: float = 1.0,
     ) -> "GLM":
         """The model of a Wilkinson formula such as "dose * lot", with statsmodels' names and order."""
         from .formula import Formula
 
         hfunc = Formula(formula, space)
-        return cls(hfunc, link, parameters=hfunc.names if parameters is None else parameters)
+        names = hfunc.names if parameters is None else parameters
+        return cls(hfunc, link, parameters=names, family=family, dispersion=dispersion)
+
+    @property
+    def _link(self) -> links.Link:
+        if self.family is None:
+            return self._links[self.link]
+        return Family(self.family, POWERS[self.link], self.dispersion).link()
+
+    @property
+    def _kind(self) -> str:
+        return f"{self.family} {self.link}" if self.family else self.link
+
+    @property
+    def _definition(self) -> dict[str, Any] | None:
+        own = {"family": self.family, "dispersion": self.dispersion} if self.family else {}
+        return (definition := super()._definition) and definition | own
+
+    def __repr__(self) -> str:
+        own = f", family={self.family!r}, dispersion={self.dispersion:g}" * bool(self.family)
+        return f"{super().__repr__()[:-1]}{own})"
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         if len(shape) != 1 or 0 in shape:

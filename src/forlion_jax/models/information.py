@@ -75,7 +75,8 @@ class PointInformation:
 
     @property
     def _functions(self) -> list[Traced]:
-        return jax.tree.leaves(self.local, is_leaf=lambda node: isinstance(node, Traced))
+        leaves = jax.tree.leaves(self.local, is_leaf=lambda node: isinstance(node, Traced))
+        return [leaf for leaf in leaves if isinstance(leaf, Traced)]
 
     def forms(self, *, slopes: bool) -> Iterator["PointInformation"]:
         """Itself, and then ever slower forms that are finite at more points, or whose `slopes` in x are."""

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, ClassVar, cast
 
 import equinox as eqx
@@ -24,6 +24,8 @@ _FAMILIES = {
     "poisson": "a GLM's 'log'",
     "gaussian": "Linear, or a GLM's 'identity'",
     "normal": "Linear, or a GLM's 'identity'",
+    "gamma": "a GLM's family='gamma'",
+    "negative_binomial": "a GLM's family='negative_binomial'",
     "multinomial": "an MLM's 'baseline'",
     "ordinal": "an MLM's 'cumulative'",
 }
@@ -60,6 +62,9 @@ class Linked(Local):
                 f"{logits[draw, j + 1]:.6g}), which leaves category {j + 2} no positive probability,",
                 "Narrow the region, or use parameter values whose logits rise everywhere in it.",
             )
+        if self.link.family and self.link.family.power and len(low := np.flatnonzero(logits[:, 0] <= 0)):
+            cause = f"The linear predictor is {logits[low[0], 0]:.6g}, which gives no positive mean,"
+            return Fault(low[0], cause, "Narrow the region, or use the log link.")
         return Fault(
             np.abs(logits).max(axis=1).argmax(),
             f"The information is not finite: the linear predictor reaches {np.abs(logits).max():.6g}",
@@ -92,7 +97,12 @@ class LinkedModel(Model):
     link: str = eqx.field(static=True)
 
     def __init__(
-        self, hfunc: Callable[[Any], Any], link: str, parameters: Sequence[str] | None, named: bool
+        self,
+        hfunc: Callable[[Any], Any],
+        link: str,
+        parameters: Sequence[str] | None,
+        named: bool,
+        known: Collection[str] = (),
     ) -> None:
         family = type(self).__name__
         if not callable(hfunc):
@@ -102,7 +112,7 @@ class LinkedModel(Model):
         self._hfunc = Function("hfunc", hfunc, "x")
         if isinstance(link, str) and (meant := _FAMILIES.get(link.lower())):
             raise DesignError(f"{link!r} is not a link. Did you mean {meant}?")
-        self.link = choice(f"{family} link", link, self._links)
+        self.link = choice(f"{family} link", link, known or self._links)
         super().__init__(parameters, named)
 
     @property
@@ -124,7 +134,15 @@ class LinkedModel(Model):
 
     @property
     def _needs_theta(self) -> bool:
-        return not self._links[self.link].normal
+        return not self._link.normal
+
+    @property
+    def _link(self) -> Link:
+        return self._links[self.link]
+
+    @property
+    def _kind(self) -> str:
+        return self.link
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._hfunc!r}, link={self.link!r})"
@@ -146,7 +164,7 @@ class LinkedModel(Model):
                 f"hfunc has {size} columns, and there are {len(self.parameters)} names: "
                 f"{listing(self.parameters)}. Give one name for each column."
             )
-        return Linked(traced, self._links[self.link], checked_shape(rank, size), traced.smooth)
+        return Linked(traced, self._link, checked_shape(rank, size), traced.smooth)
 
     @abc.abstractmethod
     def _check_shape(self, shape: tuple[int, ...]) -> None: ...

@@ -1,7 +1,7 @@
 """GLM links. Each gives the weight (dmu/deta)^2 / Var(y), with a finite slope however far out eta is."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,7 @@ class Link(NamedTuple):
         favours: for category j and so many logits, a matrix A. Along a change d of the logits, that
             category's probability stays away from 0 just if A d >= 0.
         rising: whether each predictor must be above the last.
+        family: a `Family`, for a gamma or a negative binomial response.
     """
 
     weight: OfEta
@@ -34,10 +35,12 @@ class Link(NamedTuple):
     log_terms: OfEta = jnp.zeros_like
     favours: Callable[[int, int], np.ndarray] = beats_the_rest
     rising: bool = False
+    family: Any = None
 
     @property
-    def poisson(self) -> bool:
-        return self.mean is jnp.exp
+    def summed(self) -> bool:
+        """Whether a setting's responses are a sum and its number of units, as a Poisson count's are."""
+        return self.mean is jnp.exp or self.family is not None
 
     @property
     def normal(self) -> bool:

@@ -56,7 +56,7 @@ def link_of(theta: Any) -> str | None:
     """
     if not is_fit(theta):
         return getattr(getattr(theta, "_normal", None) or theta, "link", None)
-    return foreign.link_of(theta) if foreign.is_result(theta) else getattr(theta.model, "link", None)
+    return foreign.link_of(theta) if foreign.is_result(theta) else theta.model._kind
 
 
 def structure_of(theta: Any) -> Structure | None:
@@ -95,6 +95,17 @@ def check_link(theta: Any, link: str | None) -> None:
     if link is None:
         return
     if (theirs := link_of(theta)) not in (None, link):
+        if theirs in LINKS and " " in theirs + link:
+            family, _, own = theirs.rpartition(" ")
+            raise DesignError(
+                f"theta was fitted by another kind of model: {theirs!r}, where this one is {link!r}. "
+                "Give the GLM "
+                + (
+                    f"family={family!r}, link={own!r} and the fit's `dispersion`."
+                    if family
+                    else f"link={own!r}, and no family."
+                )
+            )
         if theirs in LINKS:
             raise DesignError(
                 f"theta was fitted by the link {theirs!r}, and this model has the link {link!r}. Use the "

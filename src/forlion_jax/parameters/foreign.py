@@ -15,9 +15,19 @@ _BINOMIAL = {
     "cauchy": "cauchit",
 }
 _FAMILIES = {"Binomial": _BINOMIAL, "Poisson": {"log": "log"}, "Gaussian": {"identity": "identity"}}
+_POWERS = {"log": "log", "identity": "identity", "sqrt": "sqrt"}
+_POWERS |= {"inversepower": "inverse", "inversesquared": "inverse_squared"}
+_FAMILIES |= {
+    theirs: {name: f"{ours} {link}" for name, link in _POWERS.items()}
+    for theirs, ours in [("Gamma", "gamma"), ("NegativeBinomial", "negative_binomial")]
+}
 _MODELS = {"Logit": "logit", "Probit": "probit", "Poisson": "log", "MNLogit": "baseline"}
 _MODELS |= dict.fromkeys(["OLS", "WLS", "GLS"], "identity")
-LINKS = {*_BINOMIAL.values(), *_MODELS.values(), "cumulative", "adjacent", "continuation"}
+LINKS = {*_MODELS.values(), "cumulative", "adjacent", "continuation"}
+LINKS |= {link for own in _FAMILIES.values() for link in own.values()}
+_BOUNDED = {link for link in LINKS if " " not in link} - {"identity"} | {
+    "negative_binomial log"
+}  # by a count of 0
 
 _MEANS = {
     "log": "exp({})",
@@ -46,10 +56,24 @@ def link_of(fit: Any) -> str:
     elif family is not None:
         link = _FAMILIES.get(type(family).__name__, {}).get(_link_name(family))
     else:
-        link = _MODELS.get(kind)
+        link = "negative_binomial log" if _count_model(fit) in ("nb2", "geometric") else _MODELS.get(kind)
     if link is None:
         return _another_family(fit, family)
     return _offset(fit, link) or link
+
+
+def _count_model(fit: Any) -> str | None:
+    """Which negative binomial it is, if it is one of the discrete models and no GLM."""
+    if type(fit.model).__name__ == "NegativeBinomialP":
+        return f"nb{fit.model.parameterization:g}"
+    return fit.model.loglike_method if type(fit.model).__name__ == "NegativeBinomial" else None
+
+
+def dispersion(fit: Any) -> float:
+    """That of a gamma or a negative binomial fit."""
+    if (kind := _count_model(fit)) is not None:
+        return 1.0 if kind == "geometric" else float(np.asarray(fit.params)[-1])
+    return float(getattr(fit.model.family, "alpha", fit.scale))
 
 
 def _link_name(family: Any) -> str:
@@ -135,6 +159,8 @@ def estimates(fit: Any) -> tuple[tuple[str, ...] | None, np.ndarray, np.ndarray]
         terms, logits = values.shape
         jacobian = np.kron(np.eye(logits, k=-1) - np.eye(logits)[-1], np.eye(terms))
         names, flat = names and [f"{name}@{j + 1}" for j in range(logits) for name in names], jacobian @ flat
+    elif _count_model(fit) == "nb2":  # its dispersion comes last
+        names, flat, jacobian = names and names[:-1], flat[:-1], jacobian[:-1]
     elif kind == "OrderedModel":  # its thresholds come last, as the first and the logs of their gaps
         logits = fit.model.k_levels - 1
         gaps = np.exp(flat[len(flat) - logits + 1 :])
@@ -166,7 +192,7 @@ def _names(fit: Any, values: np.ndarray) -> list[str] | None:
 
 def _check_separation(fit: Any, values: np.ndarray) -> None:
     rows = getattr(fit.model, "exog", None)
-    if link_of(fit) not in LINKS - {"identity"} or rows is None or rows.shape[1] != values.size:
+    if link_of(fit) not in _BOUNDED or rows is None or rows.shape[1] != values.size:
         return
     try:
         spreads = np.einsum("ip,ip->i", rows @ np.asarray(covariance(fit)), rows)
@@ -193,7 +219,7 @@ def warn_of_what_is_dropped(fit: Any) -> None:
         )
     weights = {"WLS": "weights", "GLS": "sigma"}.get(type(model).__name__, "var_weights")
     # A binomial's weights are its trials, and each run here is one.
-    if link in ("identity", "log") and np.ptp(
+    if (link in ("identity", "log") or " " in link) and np.ptp(
         1.0 if getattr(model, weights, None) is None else getattr(model, weights)
     ):
         warn(
@@ -201,7 +227,7 @@ def warn_of_what_is_dropped(fit: Any) -> None:
             "That is right if they were numbers of units. If the variance depends on the factors, give it to "
             "Nonlinear as `variance`."
         )
-    if link in LINKS - {"identity"} and abs((scale := float(getattr(fit, "scale", 1.0))) - 1) > 1e-6:
+    if link in _BOUNDED and abs((scale := float(getattr(fit, "scale", 1.0))) - 1) > 1e-6:
         warn(
             f"theta was fitted with a dispersion of {scale:.4g}, and this model has 1. The design is the "
             f"same, but multiply its standard errors by {scale**0.5:.4g}."

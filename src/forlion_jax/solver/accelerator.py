@@ -25,7 +25,7 @@ def suits(problem: Problem, steps: Steps) -> bool:
         wanted
         and steps == Steps(steps.lbfgsb)
         and objective.count == objective.size
-        and not objective.terms.pooling.worst
+        and not (objective.terms.pooling.worst or objective.terms.function)
         and not (problem.runs or problem.existing or problem.coarse or problem.information.mesh)
         and enumerable(problem.region)
     )

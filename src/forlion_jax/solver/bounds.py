@@ -25,7 +25,7 @@ def excess_of(problem: Problem, design: Support, prover: Prover | None = None) -
 def excess_by_solving(problem: Problem, design: Support, prover: Prover | None = None) -> float:
     """From its efficiency against the optimum."""
     best = drive(problem, Settings(tol=1e-7, prover=prover), design[:2])
-    values = criterion_value(problem, best.design), criterion_value(problem, design)
+    values = criterion_value(best.problem, best.design), criterion_value(problem, design)
     return max((1 + best.excess) * problem.objective.efficiency(*values) - 1, 0.0)
 
 
@@ -39,6 +39,6 @@ def evaluation_of(problem: Problem, design: Support) -> Evaluation:
 
 
 def _smooth_at(problem: Problem, design: Support) -> Problem | None:
-    if problem.objective.terms.pooling.worst or not estimates_all(problem, design):
+    if problem.objective.cornered or not estimates_all(problem, design):
         return None
     return problem.replace(objective=problem.objective.with_ridge(None))

@@ -37,7 +37,7 @@ def kernel_calls(problem: Problem, steps: Steps) -> Iterator[tuple[Kernel, tuple
         own, count = batching_for(problem), box.constraints.count if box.constraints else 0
         arrays = (zeros((own.rows, width)) for width in (wide, k, k, count, count))
         yield lagrangian_kernel, (information, box, metric, own, 0, *arrays)
-    if in_python and not problem.runs:
+    if in_python and not problem.runs and form.function is None:
         yield (
             lift_kernel,
             (

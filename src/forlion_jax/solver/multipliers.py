@@ -58,8 +58,9 @@ def surrogate_slack(
 def with_slack(state: State, evaluation: Evaluation) -> State:
     if state.problem.objective.smooth:
         return state
-    _, slack, residual = surrogate_slack(state.problem, state.design, evaluation, state.tol)
-    return state.replace(slack=slack, residual=residual)
+    problem = state.problem.tightened(state.design, bool(state.wide))
+    _, slack, residual = surrogate_slack(problem, state.design, evaluation, state.tol)
+    return state.replace(problem=problem, slack=slack, residual=residual)
 
 
 def with_new_multipliers(state: State, improve: Callable[[Problem, Support, float], Support]) -> State:

@@ -39,6 +39,7 @@ class Problem:
         existing: the runs already made, with their counts over the number of new runs as weights.
         runs: that number, if the region has capacities.
         rough_design: one for the whole model, if the objective has a ridge. It sets that ridge's scale.
+        filler: made-up information on what no design on the region can estimate, and no target depends on.
         coarse: a cheaper problem that is known to be close to this one, and so may look for its peaks.
         names: the p parameters, as messages call them.
         explain: makes the error for a point whose information is not finite.
@@ -51,6 +52,7 @@ class Problem:
     existing: Support | None = None
     runs: int | None = _static(None)
     rough_design: Support | None = None
+    filler: Support | None = None
     coarse: "Problem | None" = None
     names: tuple[str, ...] = _static(())
     explain: Callable[[np.ndarray], DesignError] | None = dataclasses.field(
@@ -165,17 +167,28 @@ class Problem:
         return self.objective.evaluate(support.roots, support.weights)
 
     def whole(self, support: Support) -> Support:
-        """With the runs already made, so that the weights may sum to more than 1."""
-        if self.existing is None:
-            return support
-        return Support(*map(np.concatenate, zip(support, self.existing, strict=True)))
+        """With the runs already made and any filler, so that the weights may sum to more than 1."""
+        parts = [support, *filter(None, [self.existing, self.filler])]
+        return support if len(parts) == 1 else Support(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def beside(self, existing: Support | None, filler: Support | None = None) -> "Problem":
+        """With these runs already made, and this filler if it has none."""
+        own = self.replace(existing=existing, filler=self.filler or filler)
+        first, *others = filter(None, [own.existing, own.filler])
+        added = own.replace(existing=None).whole(first) if others else first
+        return own.replace(objective=self.objective.after(added.roots, added.weights))
+
+    def tightened(self, design: Support, wide: bool = True) -> "Problem":
+        """As `Objective.tightened`."""
+        objective = self.objective.tightened(design.roots, design.weights, design.points, wide)
+        return self if objective is self.objective else self.replace(objective=objective)
 
     def reported(self, value: Array) -> Array:
         """In the user's terms. The solver's information is for each new run, and theirs for each of all."""
         dilution = 0.0 if self.existing is None else np.log1p(self.existing.weights.sum())
-        return self.objective.reported(
-            value - self.size * dilution * (not self.objective.terms.pooling.worst)
-        )
+        terms = self.objective.terms
+        relative = terms.pooling.worst or (terms.function is not None and terms.function.relative)
+        return self.objective.reported(value - self.size * dilution * (not relative))
 
     def caps(self, points: np.ndarray) -> np.ndarray:
         """The greatest weight that each point may have."""

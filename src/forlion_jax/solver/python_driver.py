@@ -112,7 +112,7 @@ def bounded(steps: Steps, state: State) -> tuple[Support, float]:
     evaluation = problem.evaluate(design)
     heaviest = design.take(np.argsort(-design.weights)[: 4 * problem.capacity])
     found = find_peaks(problem, state.pools, heaviest, evaluation, state.found, steps.lbfgsb, wide=True)
-    design, slack, _ = surrogate_slack(problem, design, evaluation, state.tol, last=True)
+    design, slack, _ = surrogate_slack(problem.tightened(design), design, evaluation, state.tol, last=True)
     return design, float(state.replace(found=found, slack=slack).excess)
 
 
@@ -145,7 +145,8 @@ def _examined(settings: Settings, state: State, certify: bool = True) -> State:
     if state.certified and settings.prover:
         state = settings.prover.certify(state)
     # The rounds to come may lead to a singular design, and so need the ridge again.
-    return state if state.certified else state.replace(problem=problem)
+    objective = problem.objective.with_terms(function=state.problem.objective.terms.function)
+    return state if state.certified else state.replace(problem=problem.replace(objective=objective))
 
 
 def _as_reported(state: State) -> State:

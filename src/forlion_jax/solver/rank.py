@@ -7,8 +7,8 @@ import numpy as np
 from ..backend.arrays import Array, namespace
 from ..backend.linalg import pivot_rows
 from ..criteria.determinant import Determinant
+from ..criteria.function import GroupValues
 from ..criteria.matrices import by_group, stacked
-from ..criteria.objective import GroupValues
 from .problem import Problem
 from .support import Support, pooled
 
@@ -19,7 +19,8 @@ SINGULAR = 2e-14  # and one that cannot be told from 0
 def group_values(problem: Problem, support: Support) -> GroupValues:
     """Each group's own value, which is minus infinity if the design cannot estimate the targets."""
     found = problem.objective.group_values(support.roots, support.weights)
-    if problem.objective.terms.targets is not None:
+    terms = problem.objective.terms
+    if terms.targets is not None or terms.reference is not None:
         return found
     return found._replace(each=np.where(_full_rank(problem, support, problem.groups), found.each, -np.inf))
 

@@ -1,5 +1,7 @@
 """A first design that estimates every parameter, or the reason why there is none."""
 
+from typing import Any
+
 import numpy as np
 
 from ..backend.linalg import triangular
@@ -19,6 +21,12 @@ from .search.search import find_peaks, nothing_found
 from .support import Support, pooled
 from .weights.capacities import within
 from .weights.newton import newton
+
+
+class NotEstimable(DesignError):
+    """No design on the region estimates every parameter. `design` estimates as much as any."""
+
+    design: Support
 
 
 def first_design(
@@ -50,6 +58,28 @@ def rough_design(problem: Problem, prover: Prover | None = None) -> tuple[Suppor
     return design, triangular(_rows(problem, design))
 
 
+def filled_design(problem: Problem, prover: Prover | None = None) -> tuple[Problem, Support, np.ndarray, Any]:
+    """As `rough_design`, with a filler if the region needs one; and then the error that it averts."""
+    try:
+        return problem, *rough_design(problem, prover), None
+    except NotEstimable as error:
+        if not (rows := _rows(problem, error.design)).any():
+            raise
+        roots = np.zeros((problem.size, problem.groups, problem.rank, problem.size))
+        roots[:, :, 0] = lacking_rows(rows).swapaxes(0, 1)
+        points, weights = error.design.points[:1].repeat(problem.size, axis=0), np.ones(problem.size)
+        problem = problem.beside(
+            problem.existing, Support(points, weights, roots.reshape(problem.size, -1, problem.size))
+        )
+        return problem, *rough_design(problem, prover), error
+
+
+def lacking_rows(rows: np.ndarray) -> np.ndarray:
+    """In each group, p more rows that give these a full rank. Those that are not needed are 0."""
+    values, axes, scales = decompose(rows)
+    return (values[:, :1] * (values <= 100 * SINGULAR * values[:, :1]))[:, :, None] * axes * scales
+
+
 def _sound_design(problem: Problem, pools: Pools, given: Support | None, prover: Prover | None) -> Support:
     if given is not None and _conditioning(problem, given) > SINGULAR * 100:
         return given
@@ -72,7 +102,9 @@ def _sound_design(problem: Problem, pools: Pools, given: Support | None, prover:
         wider = design.extended(*peaks[:2])
         design = spanning(problem, wider.points, wider.roots)
     if _conditioning(problem, design) <= SINGULAR:
-        raise _not_estimable(problem, design)
+        error = NotEstimable(str(_not_estimable(problem, design)))
+        error.design = design
+        raise error
     return design
 
 

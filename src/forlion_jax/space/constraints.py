@@ -20,13 +20,21 @@ class Constraint:
 
     Args:
         place: for a constraint on one alternative of a choice set, its index and the set's size.
+        implied: whether it only keeps interchangeable times in order, and is not the user's own.
 
     Attributes:
         count: how many values it has.
         concrete: whether it closes over no tracer. If so, it equals any other that computes the same.
     """
 
-    def __init__(self, given: Any, factors: Mapping[str, Factor], place: tuple[int, int] = (0, 1)) -> None:
+    def __init__(
+        self,
+        given: Any,
+        factors: Mapping[str, Factor],
+        place: tuple[int, int] = (0, 1),
+        implied: bool = False,
+    ) -> None:
+        self.implied = implied
         self.given, self._names, self.equal, self._place = given, list(factors), False, place
         if isinstance(given, str):
             discrete = [name for name, factor in factors.items() if not isinstance(factor, Continuous)]
@@ -42,6 +50,10 @@ class Constraint:
             dtype = jnp.result_type(float) if under_transformation() else jnp.float64
             traced = self.function.traced(len(factors) * place[1], dtype=dtype)
             self.count, self.concrete, self.digest = traced.shape[0], not traced.closed_over, traced.digest
+
+    def reads(self, name: str) -> bool:
+        """Code may read any factor."""
+        return not isinstance(self.given, str) or name in self._relation.names
 
     def __hash__(self) -> int:
         return hash(self.digest)

@@ -37,7 +37,7 @@ def repeats(region: Region, points: Array) -> Array:
     changed = put(
         points[:, None].repeat(len(moved), axis=1), (..., np.arange(len(moved)), moved), points[:, source]
     )
-    sites = changed.reshape(-1, points.shape[1])[:, region.continuous]
+    sites = region.standard(changed.reshape(-1, points.shape[1]))[:, region.continuous]
     return region.moved(points.repeat(len(moved), axis=0), sites).reshape(changed.shape)
 
 

@@ -129,6 +129,7 @@ class Region:
     def encode(self, what: str, table: Any) -> np.ndarray:
         """The user's settings as points, which may miss a constraint only by their rounding."""
         points = encode(what, table, self.space.factors)
+        points = self.standard(points) if any(own.implied for own in self.space._constraints) else points
         if not (inside := self.allows(points)).all():
             raise DesignError(
                 f"The setting {self.describe(points[~inside][0])} in {what} is not an allowed combination. "
@@ -166,13 +167,8 @@ class Region:
         return self.join(sites, points[:, self.discrete]), found
 
     def standard(self, points: Array) -> Array:
-        """With interchangeable times or alternatives sorted, wherever the constraints allow that."""
-        if not self.space._interchangeable:
-            return points
-        ordered = in_standard_order(points, self.space._interchangeable)
-        if not self.constrained or self.space._set_size > 1:
-            return ordered
-        return namespace(points).where(self.feasible(ordered)[:, None], ordered, points)
+        """With interchangeable times or alternatives sorted."""
+        return in_standard_order(points, self.space._interchangeable)
 
     def with_pieces(self, points: Array) -> Array:
         """Each point followed by the states of its piece, in which a kernel then keeps it."""

@@ -1,6 +1,7 @@
 """The space: every setting that the experimenter can run."""
 
 import copy
+import itertools
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -68,6 +69,16 @@ class Space(eqx.Module):
         self._interchangeable = tuple(
             members for _, columns in self._times for members in _same_windows(self._factors, columns)
         )
+        # A constraint speaks of the sorted times, and could be evaded by another order.
+        pairs = [
+            (self.names[a], self.names[b])
+            for own in self._interchangeable
+            for (a,), (b,) in itertools.pairwise(own)
+        ]
+        if any(own.reads(name) for own in self._constraints for pair in pairs for name in pair):
+            self._constraints += tuple(
+                Constraint(f"Q({a!r}) <= Q({b!r})", factors, implied=True) for a, b in pairs
+            )
 
     @classmethod
     def from_table(cls, table: Any, capacity: str | None = None) -> "Space":
@@ -148,7 +159,7 @@ class Space(eqx.Module):
 
     @property
     def constraints(self) -> tuple[Any, ...]:
-        return tuple(constraint.given for constraint in self._constraints)
+        return tuple(constraint.given for constraint in self._constraints if not constraint.implied)
 
     @property
     def factors(self) -> dict[str, Factor]:
@@ -169,7 +180,9 @@ class Space(eqx.Module):
             for name, factor in with_times(self.factors.items(), self._times).items()
         ]
         limit = "" if self.allowed is None else f", allowed=<{len(self.allowed)} combinations>"
-        limit += f", constraints={list(self._constraints)}" * bool(self._constraints)
+        limit += f", constraints={[own for own in self._constraints if not own.implied]}" * bool(
+            self._constraints
+        )
         limit += f", mixture={list(self.mixture)}" * bool(self.mixture)
         limit += f", total={self.total:.15g}" * (self.total != 1)
         limit += "" if self.capacity is None else f", capacity=<{self.capacity.sum():g} runs>"

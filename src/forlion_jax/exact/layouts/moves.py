@@ -112,6 +112,11 @@ class Moves:
         points, layout = design.points[move.rows], self.layout
         values = np.where(move.columns, self._values(design, move, far), points[0])
         values = self.rules.spaced(self.rules.grid.rounded(values, move.columns), move.columns)
+        if self.region.constrained:  # they may hold only for times that are in order
+            ordered = self.rules.grid.standard(values)
+            values = np.where(
+                (ordered == values)[:, ~move.columns].all(axis=1, keepdims=True), ordered, values
+            )
         values = values[first_of_each(values)]
         values = values[(values != points[0]).any(axis=1)]
         if len(values) > (

@@ -99,7 +99,7 @@ class TiedRetries:
         """For one design's step."""
         problem, p = self.scoring.problem, self.scoring.size
         choices = 1 + self._single[0][:, columns].sum() + self._pasted(columns)
-        aimed, r = 1 + (problem.objective.terms.targets is not None), rows * problem.rank
+        aimed, r = 1 + problem.objective.aimed, rows * problem.rank
         allowed = problem.region.space.allowed
         each = 4 * problem.work + (0 if allowed is None else allowed.size)
         return choices * (rows * each + problem.groups * (r * p * p * (1 + aimed) / 4 + 2 * r**3))

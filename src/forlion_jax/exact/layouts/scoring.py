@@ -4,13 +4,11 @@ import dataclasses
 import functools
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ...backend.arrays import bucket
-from ...backend.kernels import Kernel, in_batches
-from ...criteria.form import Form
+from ...backend.kernels import in_batches
+from ...criteria.general import values_kernel
 from ...models.blocked import WithBlockEffects
 from ...space.rows import row_keys
 from ..blocks import prior_precision
@@ -112,8 +110,12 @@ class Scoring:
             before = precisions[touched, None], products[touched, None]
             after = before[0] + sums[..., :q].diagonal(0, -2, -1), before[1] + sums[..., q:]
             matrices += _explained(*before) - _explained(*after)
-        values = in_batches(functools.partial(_values_kernel, self.form), matrices, self._batch)
-        self.work += 3e5 + matrices.size * (10 + self.size / 2) + rows.size * self.size
+        values = in_batches(functools.partial(values_kernel, self.form), matrices, self._batch)
+        self.work += (
+            3e5
+            + matrices.size * (10 + self.size / 2 + 200 * (self.form.function is not None))
+            + rows.size * self.size
+        )
         if not self.restricted:
             return values
         points = np.concatenate(
@@ -151,8 +153,3 @@ def _explained(precisions: np.ndarray, products: np.ndarray) -> np.ndarray:
     rows = np.moveaxis(products / np.sqrt(precisions)[..., None], 0, -3)
     rows = rows.reshape(*rows.shape[:-3], -1, rows.shape[-1])
     return rows.mT @ rows
-
-
-@Kernel
-def _values_kernel(form: Form, matrices: jax.Array) -> jax.Array:
-    return jnp.nan_to_num(jax.vmap(form)(matrices), nan=-1e9, neginf=-1e9)

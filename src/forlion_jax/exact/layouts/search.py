@@ -29,22 +29,30 @@ def best_arrangements(
     absorbed: np.ndarray,
     effort: float,
     seed: int,
+    earlier: Arrangement | None = None,
 ) -> list[Arrangement]:
     """The best that was found, and the first start. Either is left out if it breaks a rule.
 
     Args:
         absorbed: the directions in theta that fixed blocks absorb, as columns.
+        earlier: a design to start from. With no effort, it is only refined.
     """
     rng = np.random.default_rng(seed)
     candidates = Candidates(problem, rules.grid, design, rng)
     comparison = Comparison(problem, design, layout.n)
     scoring = Scoring(comparison, rules, layout, absorbed, candidates.scales)
+    # The batch cannot keep a cap across strata, so that search rests on the moves alone.
+    effort *= (longer := 4 if layout.capped and len(layout.sizes) > _FEW_STRATA else 1)
     moves, budget = Moves(scoring, candidates, rng), effort * _WORK
-    first = drawn(scoring, candidates, rng, near=True)
+    first = scoring.arranged(*earlier[:3]) if earlier else drawn(scoring, candidates, rng, near=True)
+    if not effort:
+        return [moves.improved(first, _WORK / 20)]
     best, batched = moves.improved(first, budget / 8), list[Arrangement]()
     many = len(best.points) > _FEW_ROWS or len(layout.sizes) > _FEW_STRATA or layout.ratio
     if many and not comparison.enough(scoring.merit(best)):
-        batched = list(itertools.islice(TiedRetries(scoring, candidates, rng).best_designs(best, effort), 4))
+        batched = list(
+            itertools.islice(TiedRetries(scoring, candidates, rng).best_designs(best, effort / longer), 4)
+        )
 
     idle, scoring.work, merit = 0, 0.0, scoring.merit(best)
     # The batch has tried far more changes than can be made here, unless it left out a rule or a factor.
@@ -54,7 +62,7 @@ def best_arrangements(
             break
         if turn < len(batched):
             start = batched[turn]
-        elif turn % 3 == 0 and not batched:
+        elif turn % (6 if batched else 3) == 0:
             start = drawn(scoring, candidates, rng, near=turn % 2 == 0)
         else:
             start = moves.perturbed(best)

@@ -8,6 +8,7 @@ from ...backend.kernels import Kernel
 from ...criteria.form import Form
 from ..problem import Problem
 from ..support import Support
+from .newton import newton_weights
 
 _SWEEPS = 3
 _MOST_CALLS = 300
@@ -15,6 +16,8 @@ _MOST_CALLS = 300
 
 def lifted(problem: Problem, design: Support) -> Array:
     """The weights after a few sweeps over the points, or as they were if that gains nothing."""
+    if problem.objective.terms.function is not None:  # it has no closed form along a weight
+        return newton_weights(problem, design, 1e-3)
     xp, count, evaluation = namespace(design.weights), len(design.weights), problem.evaluate(design)
     whitened = evaluation.whiten(design.roots)
     rows = count if problem.slots else max(lift_rows(problem), bucket(count))

@@ -1,0 +1,69 @@
+"""One design for several aims."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from ..backend.settings import entry_point
+from ..base.checks import distinct_names, instance, sequence, shares
+from ..base.errors import DesignError, warn
+from ..files.saved import code_digests, space_record
+from ..solver.python_driver import Settings
+from .aims import Aims, Compromise
+from .optimal import solved_design
+from .results import Design
+
+
+@entry_point
+def compromise(designs: Any, weights: Any = None) -> Design:
+    """The design with the highest weighted mean of its log efficiencies against these designs.
+
+    Its `value` is that mean, and its bound is on the weighted geometric mean of the efficiencies. `aims` has
+    the efficiency for each. Its `model`, `theta` and `information` are those of the first.
+
+    Args:
+        designs: a list, or a dict by label. Each is optimal for its own model, theta and criterion, on the
+            same space.
+        weights: one for each design, as a list or a dict; equal by default.
+    """
+    labels, listed = (
+        (list(designs), list(designs.values())) if isinstance(designs, Mapping) else (None, designs)
+    )
+    if not (listed := sequence("`designs`", listed)):
+        raise DesignError("`designs` is empty. Give the optimal design for each aim.")
+    for design in listed:
+        instance("Each of `designs`", design, Design, "a Design, from optimal_design")
+    names = distinct_names("The labels", labels or [f"{j} ({d._label()})" for j, d in enumerate(listed, 1)])
+    for name, design in zip(names, listed, strict=True):
+        _check(name, design, listed[0])
+    if isinstance(weights, Mapping):
+        if set(weights) != set(labels or ()):
+            raise DesignError("`weights` goes by label, so give `designs` as a dict with the same labels.")
+        weights = [weights[name] for name in names]
+    weights = shares("`weights`", np.ones(len(listed)) if weights is None else weights, len(listed), "design")
+    study = Aims(Compromise(tuple(listed), weights, names))
+    start = [np.concatenate([own.points for own in listed]), np.concatenate([own.weights for own in listed])]
+    return solved_design(
+        study, Settings(), (start[0][start[1] > 0], start[1][start[1] > 0] / len(listed)), None, None
+    )
+
+
+def _check(name: str, design: Design, first: Design) -> None:
+    if isinstance(design.criterion, Compromise):
+        raise DesignError(f"Aim {name} is itself a compromise. List its own aims in its place.")
+    if any(describe(design.space) != describe(first.space) for describe in (space_record, code_digests)):
+        raise DesignError(
+            f"Aim {name} is on {design.space}, and the first on {first.space}. Solve all on one space."
+        )
+    if not eqx.tree_equal(design._budget, first._budget):
+        raise DesignError(
+            f"Aim {name} has other `existing` runs or another `n` than the first. Give all the same."
+        )
+    if not design.efficiency_bound:
+        raise DesignError(
+            f"The design for aim {name} cannot estimate its target. Give one from optimal_design."
+        )
+    if design.efficiency_bound < 0.999:
+        warn(f"The design for aim {name} may not be optimal, so the efficiency against it may be too high.")

@@ -1,0 +1,80 @@
+"""A criterion that the user gives as a function of the information."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..backend.tracing import Function, Traced, values_at
+from ..base.errors import DesignError
+from .function import Concave, GroupValues, Values
+
+
+def given_function(function: Callable[[Any], Any]) -> Function:
+    if not callable(function):
+        raise DesignError(
+            "`function` must be `jnp` code that takes the information matrix and gives a number."
+        )
+    return Function("The criterion's function", _OfEntries(function), "M")
+
+
+@dataclasses.dataclass(frozen=True)
+class _OfEntries:
+    function: Callable[[Any], Any]
+
+    def __call__(self, entries: jax.Array) -> Any:
+        matrix = entries.reshape(round(len(entries) ** 0.5), -1)
+        return self.function((matrix + matrix.T) / 2)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Given(Concave):
+    function: Traced
+
+    @classmethod
+    def checked(cls, function: Function, p: int) -> "Given":
+        """On random matrices, some of them close together and some far apart."""
+        if (traced := function.traced(p * p)).shape not in [(), (1,)]:
+            raise DesignError(f"The criterion's function returns shape {traced.shape}. Return one number.")
+        rng = np.random.default_rng(0)
+        roots = rng.normal(size=(2, 64, p + 2, p)) * rng.lognormal(
+            0, np.linspace(0, 1, 64)[:, None, None], (2, 64, 1, p)
+        )
+        one, other = roots.mT @ roots / p + 0.01 * np.eye(p)
+        matrices = np.concatenate([one, other, (one + other) / 2, 3 * one, one + other])
+        first, second, middle, tripled, both = values_at(traced, matrices.reshape(-1, p * p)).reshape(5, -1)
+        example = "as jnp.linalg.det(M) ** (1 / len(M)) and 1 / jnp.trace(jnp.linalg.inv(M)) are"
+        faults = {
+            "homogeneous: function(c * M) must be c * function(M)": np.abs(tripled - 3 * first)
+            <= 1e-6 * np.abs(first),
+            "concave": middle >= (first + second) / 2 - 1e-7 * np.abs(middle),
+            "above 0, and so cannot rise with the information": (first > 0) & np.isfinite(both),
+        }
+        for fault, sound in faults.items():
+            if not sound.all():
+                raise DesignError(
+                    f"The criterion's function is not {fault}. The bound needs one that is to be maximised, "
+                    f"concave and in proportion to M, {example}."
+                )
+        return cls(traced)
+
+    @property
+    def values(self) -> Values:
+        return self
+
+    def __call__(self, whitened: jax.Array, basis: jax.Array) -> jax.Array:
+        root = jnp.linalg.inv(basis)
+        entries = (root.mT @ whitened @ root).reshape(len(basis), -1)
+        return basis.shape[-1] * jnp.log(jax.vmap(self.function)(entries).ravel())
+
+    def exact(self, rows: np.ndarray, basis: np.ndarray) -> GroupValues:
+        values = values_at(
+            self.function, (rows.mT @ rows).reshape(len(rows), -1), min(len(rows), 256)
+        ).ravel()
+        return GroupValues(
+            np.where(values > 0, basis.shape[-1] * np.log(np.fmax(values, 1e-300)), -np.inf), 0.0
+        )
