@@ -29,7 +29,8 @@ def degrees():
 def test_three_candidate_curves():
     designs = [fl.optimal_design(SIGMOID, DOSES, theta) for theta in CURVES]
     design = fl.compromise([*designs, fl.optimal_design(fl.Linear.from_formula("x", DOSES), DOSES)])
-    assert design.converged and design.points.ravel().tolist() == [0, 62.5, 125, 500]
+    assert design.converged
+    assert design.points.ravel().tolist() == [0, 62.5, 125, 500]
     assert design.weights == pytest.approx([0.24568, 0.21964, 0.20573, 0.32895], abs=2e-5)
 
 
@@ -68,7 +69,8 @@ def test_aims_that_are_not_smooth():
 
     design = fl.compromise([polynomial("x + I(x^2)", criterion=name) for name in "EG"])
     best = optimize.minimize_scalar(loss, bounds=(0.3, 0.8), options={"xatol": 1e-10})
-    assert design.converged and design.value == pytest.approx(-best.fun, abs=2e-6)
+    assert design.converged
+    assert design.value == pytest.approx(-best.fun, abs=2e-6)
 
 
 def test_bad_input_is_refused(degrees):

@@ -43,6 +43,7 @@ def test_several_aims(tmp_path, capsys):
     assert main(["run", "--no-cache", str(DOSE_FINDING), "--out", str(tmp_path)]) == 0
     counts = pd.read_csv(tmp_path / "runs.csv").dose.value_counts().sort_index()
     assert counts.values == pytest.approx(120 * np.array([0.24568, 0.21964, 0.20573, 0.32895]), abs=1)
-    assert "gradual" in capsys.readouterr().out and "gradual" in (tmp_path / "report.html").read_text()
+    assert "gradual" in capsys.readouterr().out
+    assert "gradual" in (tmp_path / "report.html").read_text()
     assert main(["evaluate", "--no-cache", str(DOSE_FINDING), str(tmp_path / "runs.csv")]) == 0
     assert "gradual" in capsys.readouterr().out

@@ -41,7 +41,8 @@ def test_five_e_optimal_runs_are_the_approximate_design():
 def test_es_bound_holds_where_the_least_eigenvalue_is_repeated(formula, value):
     design = fl.optimal_design(fl.Linear.from_formula(formula, SQUARE), SQUARE, criterion="E")
     assert np.linalg.eigvalsh(design.information)[:2] == pytest.approx([value] * 2, rel=1e-5)
-    assert design.converged and design.efficiency_bound <= design.value / value + 1e-9
+    assert design.converged
+    assert design.efficiency_bound <= design.value / value + 1e-9
 
 
 @pytest.mark.parametrize(("name", "best"), [("E", 0.2), ("G", 3)])
@@ -96,7 +97,8 @@ def test_a_function_that_has_no_bound_is_refused(function, message):
 @pytest.mark.parametrize("criterion", [fl.COptimality([0, 1, 0]), fl.DsOptimality([1])])
 def test_a_slope_is_estimable_where_the_curvature_is_not(criterion):
     design = fl.optimal_design(QUADRATIC, ENDS, criterion=criterion)
-    assert design.converged and design.log_det == -np.inf
+    assert design.converged
+    assert design.log_det == -np.inf
     assert [*design.weights, design.value] == pytest.approx(
         [0.5, 0.5, float(criterion.name == "c")], abs=1e-6
     )

@@ -401,5 +401,5 @@ def test_fixed_blocks_are_judged_against_the_best_design_for_the_contrasts():
     space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
     design = fl.optimal_design(fl.Linear.from_formula("x + I(x^2)", space), space, criterion="A")
     runs = fl.exact_design(design, 7, blocks=fl.Blocks(7, np.inf))
-    # With a share w at the ends, the two variances sum to (2 - w) / (w (1 - w)), whose least is 3 + 2 sqrt(2).
+    # With a share w at the ends, the variances sum to (2 - w) / (w (1 - w)), whose least is 3 + 2 sqrt(2).
     assert runs.efficiency == pytest.approx((3 + 2 * 2**0.5) / ((2 - 4 / 7) / (12 / 49)), abs=1e-5)

@@ -176,7 +176,9 @@ def test_censored_weibull_times_agree_with_an_integral():
 def test_a_fit_with_censoring_has_the_closed_form():
     x = np.repeat([0.0, 1.0], 40)
     y = np.random.default_rng(0).exponential(np.exp(2 + x)).clip(None, 12)
-    fitted = fl.fit(fl.Likelihood(lifetime, "positive", censored=12), ENDS, {"x": x, "y": y}, "y")
+    fitted = fl.fit(
+        fl.Likelihood(lifetime, "positive", censored=12, parameters=["a", "b"]), ENDS, {"x": x, "y": y}, "y"
+    )
     low, high = (np.log((y[x == j] < 12).sum() / y[x == j].sum()) for j in (0, 1))
     assert fitted.theta == pytest.approx([low, high - low], abs=1e-6)
     assert fitted.bootstrap(400).matrix.std(axis=0) == pytest.approx(fitted.standard_errors, rel=0.15)
