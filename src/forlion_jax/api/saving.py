@@ -27,7 +27,7 @@ def _record(result: Any) -> saved.Record:
             "labels": own.labels,
             "efficiencies": result._aims,
         }
-        return _with_fields(result, criterion, aims[0]["theta"])
+        return _with_fields(result, criterion, aims[0]["theta"]) | {"model": aims[0]["model"]}
     theta, criterion = saved.theta_record(result.theta), saved.criterion_record(result.criterion)
     if (theta is None and result.theta is not None) or criterion is None:
         # Code cannot be saved, so its results are: a prior's nodes, and the gradients of a target.
