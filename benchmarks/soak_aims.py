@@ -68,7 +68,7 @@ class Aims(Case):
         model, (space, sample, _) = self.model(), self.space()
         for _ in range(VALUES):
             posed = [self.parameters() for _ in range(3 if self.aim == "compromise" else 1)]
-            seed = int(self.rng.integers(100))
+            options = {"seed": int(self.rng.integers(100)), "n": None, "existing": None}
 
             def roots(points, posed=posed):
                 return np.concatenate(
@@ -77,20 +77,22 @@ class Aims(Case):
 
             if self.aim == "compromise":
                 shares = self.rng.dirichlet(np.ones(3))
+                pair = fl.Draws(np.vstack([posed[0][1], posed[1][1]]), shares[:2])
                 each = [
-                    fl.optimal_design(model, space, theta, criterion=name, seed=seed)
-                    for (theta, _, _), name in zip(posed, "DAD", strict=True)
+                    self.solve(model, space, pair, robust="bayes", **options),
+                    self.solve(model, space, posed[2][0], criterion="A", **options),
                 ]
-                design, tangent = fl.compromise(each, shares), means([0, -1, 0], shares)
+                design, tangent = (
+                    fl.compromise(each, [shares[:2].sum(), shares[2]]),
+                    means([0, 0, -1], shares),
+                )
             else:
                 criterion, tangent = {
                     "E": ("E", least_eigenvalue),
                     "G": ("G", self.greatest_variance(*posed[0][1:], sample)),
                     "function": (fl.Criterion.from_information(inverse_norm), means([-2], [1])),
                 }[self.aim]
-                design = self.solve(
-                    model, space, posed[0][0], criterion=criterion, seed=seed, n=None, existing=None
-                )
+                design = self.solve(model, space, posed[0][0], criterion=criterion, **options)
             assert self.inside(design.points).all()
             yield design, efficiency(roots, tangent, design, sample, self.nudge), None
 

@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import oracle
 import pytest
 from scipy import optimize
 
@@ -71,6 +72,55 @@ def test_aims_that_are_not_smooth():
     best = optimize.minimize_scalar(loss, bounds=(0.3, 0.8), options={"xatol": 1e-10})
     assert design.converged
     assert design.value == pytest.approx(-best.fun, abs=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("robust", "name", "shares"),
+    [
+        ("maximin", "D", [1 / 3] * 3),
+        ("bayes", "D", [0.9, 0.05, 0.05]),
+        ("bayes", "A", [0.2, 0.3, 0.5]),
+        ("maximin", "A", [1 / 3] * 3),
+        ("expected", "A", [0.2, 0.3, 0.5]),
+    ],
+)
+def test_an_aim_whose_draws_count_unequally(robust, name, shares):
+    x, draws = np.linspace(-1, 1, 5), np.array([[0, 1.0], [1, 4], [-1, 3]])
+    space, rows = fl.Space({"x": fl.Discrete(x)}), np.vander(x, 3, increasing=True)
+    model, options = fl.GLM.from_formula("x", space), {"criterion": name, "robust": robust}
+    robust_design = fl.optimal_design(model, space, fl.Draws(draws, shares), **options)
+    quadratic = fl.optimal_design(fl.Linear.from_formula("x + I(x^2)", space), space)
+    design = fl.compromise([robust_design, quadratic], [3, 1])
+    each = oracle.weight("logit", draws @ rows[:, :2].T)
+
+    def scores(weights):
+        """Log efficiencies, up to constants: one for each draw under maximin."""
+        own = np.array(shares)[None] @ each if robust == "expected" else each
+        matrices = (weights * own)[:, None] * rows[:, :2].T @ rows[:, :2] + 1e-13 * np.eye(2)
+        found = np.linalg.slogdet(matrices)[1] / 2 if name == "D" else np.linalg.inv(matrices).trace(0, 1, 2)
+        found = np.array([found @ shares]) if robust == "bayes" else found
+        return found if name == "D" else -np.log(found)
+
+    def highest(function):
+        """Of the least of its entries."""
+        limits = [
+            {"type": "ineq", "fun": lambda v: function(v[:5]) - v[5]},
+            {"type": "eq", "fun": lambda v: v[:5].sum() - 1},
+        ]
+        bounds = [(1e-12, 1)] * 5 + [(None, None)]
+        return -optimize.minimize(
+            lambda v: -v[5], [0.2] * 5 + [-9], bounds=bounds, constraints=limits, tol=1e-12
+        ).fun
+
+    optima = [highest(lambda w, j=j: scores(w)[j]) for j in range(3)] if robust == "maximin" else 0
+    best = highest(lambda w: scores(w) - optima)
+    expected = highest(
+        lambda w: (
+            0.75 * (scores(w) - optima - best) + oracle.log_det(w * rows.T @ rows * (27 / 4) ** (1 / 3)) / 12
+        )
+    )
+    assert design.converged
+    assert design.value == pytest.approx(expected, abs=5e-6)
 
 
 def test_bad_input_is_refused(degrees):

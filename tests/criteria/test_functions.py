@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
+import soak_aims
 from scipy import stats
 
 import forlion_jax as fl
@@ -115,3 +116,39 @@ def test_such_a_target_takes_a_prior():
 def test_a_target_that_no_design_estimates_is_refused(criterion):
     with pytest.raises(fl.DesignError, match="estim"):
         fl.optimal_design(QUADRATIC, ENDS, criterion=criterion)
+
+
+@pytest.mark.parametrize(
+    ("function", "value"),
+    [(jnp.trace, 3), (lambda m: 1 / jnp.linalg.inv(m)[1, 1], 1), (lambda m: jnp.linalg.det(m) ** (1 / 3), 0)],
+)
+def test_a_function_has_its_limit_at_a_singular_design(function, value):
+    criterion = fl.Criterion.from_information(function)
+    given = fl.evaluate(QUADRATIC, LINE, None, [[-1], [1]], [1, 1], criterion=criterion)
+    assert given.value == pytest.approx(value, abs=1e-6)
+    if value:
+        assert fl.optimal_design(QUADRATIC, LINE, criterion=criterion).value == pytest.approx(value, abs=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*did not converge")
+def test_a_function_that_fails_near_its_singular_optimum_claims_no_more_than_it_has():
+    row = np.array([1, 0.3, 0.09])  # the best is to run at 0.3, for a variance of 1
+    criterion = fl.Criterion.from_information(lambda m: 1 / (row @ jnp.linalg.inv(m) @ row))
+    design = fl.optimal_design(QUADRATIC, LINE, criterion=criterion)
+    assert design.efficiency_bound <= design.value + 1e-6
+
+
+@pytest.mark.parametrize(
+    ("tangent", "expected"),
+    [(soak_aims.least_eigenvalue, (5 - 17**0.5) / 6 / 0.2), (soak_aims.means([-1], [1]), 8 / 9)],
+)
+def test_the_soaks_judge_finds_fault_with_a_poor_design(tangent, expected):
+    def roots(points):
+        return np.vander(points[:, 0], 3)[:, None, None]
+
+    def nudge(points, distance):
+        return (points + distance * rng.normal(size=points.shape)).clip(-1, 1)
+
+    rng, thirds = np.random.default_rng(0), fl.optimal_design(QUADRATIC, LINE)
+    found = soak_aims.efficiency(roots, tangent, thirds, rng.uniform(-1, 1, (500, 1)), nudge)
+    assert found == pytest.approx(expected, abs=1e-4)

@@ -19,6 +19,7 @@ from ..solver.forlion import BUILT_IN
 from ..solver.integrate import LOG_DET_ACCURACY, solve_under_prior
 from ..solver.problem import Problem
 from ..solver.python_driver import INTERRUPTED, OUT_OF_TIME, Outcome, Settings, drive
+from ..solver.rank import criterion_value
 from ..solver.state import State
 from ..solver.support import Support, in_order, pooled
 from ..space.space import Space
@@ -166,10 +167,12 @@ def _solved(study: Study, settings: Settings, start: Any) -> tuple[Outcome, floa
 
 def _design(study: Study, outcome: Outcome, error: float) -> Design:
     problem, excess = outcome.problem, outcome.excess + study.allowance
-    converged = excess <= study.tol and error <= LOG_DET_ACCURACY and not outcome.stopped
     support = outcome.design._replace(points=study.region.standard(outcome.design.points))
     support = in_order(pooled(support))[0]
     problem = problem.tightened(support) if outcome.stopped and not outcome.unfinished else problem
+    if problem.objective.terms.function is not None and criterion_value(problem, support) == -math.inf:
+        excess = math.inf  # its gradient there is rounding error
+    converged = excess <= study.tol and error <= LOG_DET_ACCURACY and not outcome.stopped
     return Design(
         **measured(study, problem, support),
         weights=support.weights,

@@ -42,6 +42,10 @@ class Concave(abc.ABC):
     def exact(self, rows: np.ndarray, basis: np.ndarray) -> GroupValues:
         """The criterion's own, from a root of the information and the basis that whitens it."""
 
+    def singular(self, rows: np.ndarray) -> GroupValues:
+        """The same, where no basis whitens it."""
+        return GroupValues(np.full(len(rows), -np.inf), 0.0)
+
     def reported(self, value: Array) -> Array:
         """From the value over p."""
         return np.exp(self.sign * value)

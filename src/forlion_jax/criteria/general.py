@@ -12,6 +12,7 @@ from ..backend.arrays import Array, bucket
 from ..backend.kernels import Kernel, in_batches
 from .form import Form
 from .function import Concave, Values
+from .pooling import Pooling
 from .spectral import Spectral, Terms
 
 _STEP = 1e-6
@@ -29,6 +30,11 @@ class General(Spectral):
         finite = np.isfinite(values) & np.isfinite(gradients).all(axis=(1, 2))
         slopes, axes = np.linalg.eigh(np.where(finite[:, None, None], gradients, np.eye(basis.shape[1])))
         return np.where(finite, values, -1e100), basis @ axes, np.maximum(slopes, 1e-100)
+
+    @staticmethod
+    def _slopes(powers: Array, pooling: Pooling) -> Array:
+        """A function that joins its groups may lean on one more than on another, so they keep their sizes."""
+        return powers.shape[1] * powers / (pooling.weights @ powers.sum(axis=1))
 
     @property
     def whole_basis(self) -> Array:

@@ -72,9 +72,19 @@ class Given(Concave):
         return basis.shape[-1] * jnp.log(jax.vmap(self.function)(entries).ravel())
 
     def exact(self, rows: np.ndarray, basis: np.ndarray) -> GroupValues:
+        return GroupValues(self._logs(rows.mT @ rows), 0.0)
+
+    def singular(self, rows: np.ndarray) -> GroupValues:
+        """Its limit as a ridge fades. Most functions fade with it."""
+        matrices = rows.mT @ rows
+        sizes = matrices.diagonal(0, 1, 2)
+        sizes = np.where(sizes > 0, sizes, sizes.mean(axis=1, keepdims=True))
+        ridge = sizes[:, None] * np.eye(rows.shape[-1])
+        near, nearer = (self._logs(matrices + share * ridge) for share in (1e-8, 1e-10))
+        return GroupValues(np.where(near < nearer + 1e-2, nearer, -np.inf), 0.0)
+
+    def _logs(self, matrices: np.ndarray) -> np.ndarray:
         values = values_at(
-            self.function, (rows.mT @ rows).reshape(len(rows), -1), min(len(rows), 256)
+            self.function, matrices.reshape(len(matrices), -1), min(len(matrices), 256)
         ).ravel()
-        return GroupValues(
-            np.where(values > 0, basis.shape[-1] * np.log(np.fmax(values, 1e-300)), -np.inf), 0.0
-        )
+        return np.where(values > 0, matrices.shape[-1] * np.log(np.fmax(values, 1e-300)), -np.inf)

@@ -162,7 +162,7 @@ class Objective:
         if terms.function is not None:
             rows = rows if terms.existing is None else np.concatenate([rows, terms.existing], axis=1)
             if (basis := self._whitening(rows, [terms.reference] * (terms.reference is not None))) is None:
-                return GroupValues(np.full(self.groups, -np.inf), 0.0)
+                return terms.function.singular(rows)
             return terms.function.exact(rows, basis)
         if terms.reference is None or terms.targets is None:
             return GroupValues(Spectral.of_rows(replace(terms, ridge=None, offsets=0.0), rows).values, 0.0)

@@ -105,8 +105,8 @@ class Spectral(Evaluation):
         basis = triangular_inverse(either(sound, factor, np.broadcast_to(np.eye(p), factor.shape)))
         values, basis, variances = cls._spectrum(terms, basis)
         values = values - terms.offsets
-        pooling, powers = terms.pooling.about(values), variances ** max(terms.power, 1)
-        slopes = p * powers / powers.sum(axis=1, keepdims=True)
+        pooling = terms.pooling.about(values)
+        slopes = cls._slopes(variances ** max(terms.power, 1), pooling)
         metric = basis * xp.sqrt(pooling.weights[:, None] * slopes)[:, None]
         ridge, existing = (
             0.0 if z is None else xp.square(z @ metric).sum() for z in (terms.ridge, terms.existing)
@@ -115,6 +115,10 @@ class Spectral(Evaluation):
         limit = xp.maximum(p - existing - ridge, 1e-3 * (p - existing))
         value = either(sound, terms.pooling.smooth(values), -np.inf)
         return cls(value, basis, terms, values, pooling, variances, slopes, metric, existing, limit)
+
+    @staticmethod
+    def _slopes(powers: Array, pooling: Pooling) -> Array:
+        return powers.shape[1] * powers / powers.sum(axis=1, keepdims=True)
 
     @classmethod
     def _spectrum(cls, terms: Terms, basis: Array) -> tuple[Array, Array, Array]:

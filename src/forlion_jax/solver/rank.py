@@ -22,7 +22,11 @@ def group_values(problem: Problem, support: Support) -> GroupValues:
     terms = problem.objective.terms
     if terms.targets is not None or terms.reference is not None:
         return found
-    return found._replace(each=np.where(_full_rank(problem, support, problem.groups), found.each, -np.inf))
+    full, singular = _full_rank(problem, support, problem.groups), np.array(-np.inf)
+    if terms.function is not None and not full.all():
+        whole = problem.whole(support)
+        singular = terms.function.singular(stacked(whole.roots, whole.weights, problem.groups)).each
+    return found._replace(each=np.where(full, found.each, singular))
 
 
 def criterion_value(problem: Problem, support: Support) -> float:
