@@ -211,3 +211,13 @@ def test_poisson_counts_on_a_range():
     model = fl.Likelihood(lambda y, x, theta: density.poisson.logpmf(y, jnp.exp(eta(x, theta))), "counts")
     design = fl.optimal_design(model, fl.Space({"x": fl.Continuous(0, 10)}), [3, -1])
     assert [*design.points.ravel(), design.log_det] == pytest.approx([0, 2, 4], abs=1e-4)
+
+
+def test_a_table_may_be_indexed_by_the_outcome():
+    def log_density(y, x, theta):
+        return jax.nn.log_sigmoid(jnp.array([-1, 1]) * eta(x, theta))[y.astype(int) - 10]
+
+    design = fl.optimal_design(fl.Likelihood(log_density, [10, 11]), ENDS, [0.0, 0.0])
+    assert design.det == pytest.approx(1 / 64)
+    with pytest.raises(fl.DesignError, match="outside its table"):
+        fl.optimal_design(fl.Likelihood(log_density, [11, 12]), ENDS, [0.0, 0.0])

@@ -91,7 +91,11 @@ def computed_overrun(function: Callable[..., jax.Array]) -> Callable[..., str | 
 
 
 def _described(checked: Any, *batches: np.ndarray) -> str | None:
-    errors = getattr(checked(*batches)[0].get_exception(), "error_mapping", {}).values()
+    report = checked(*batches)[0]
+    # Reading the report goes through its rows one by one, so first see whether any of its flags is set.
+    if not any(flags.dtype == bool and np.asarray(flags).any() for flags in jax.tree.leaves(report)):
+        return None
+    errors = getattr(report.get_exception(), "error_mapping", {}).values()
     for error in errors:
         if not getattr(error, "prim", "").startswith("scatter"):  # JAX's own code drops on purpose
             found = re.search(r"index -?\d+ is out of bounds for axis \d+ with size \d+", str(error))

@@ -177,15 +177,21 @@ class _ByName:
 
 
 def traced_on(
-    function: Function, space: Space, *more_sizes: int, dtype: Any = np.float64, forms: Forms = ()
+    function: Function,
+    space: Space,
+    *more_sizes: int,
+    dtype: Any = np.float64,
+    forms: Forms = (),
+    last: Any = 1.0,
 ) -> Traced:
-    """A function of a point first, checked against the space that it is used on."""
+    """A function of a point first, checked against its space and some values of its `last` argument."""
     if check := getattr(function.given, "check_space", None):
         check(space)
     limits.PARAMETERS.check("theta", max(more_sizes, default=0))
     traced = function.traced(len(space.names), *more_sizes, dtype=dtype, forms=forms)
     if traced.looks_up and traced.smooth and (points := points_to_check(traced, space, 4096)) is not None:
-        traced.check_look_ups(points, *(np.ones((4096, n)) for n in more_sizes))
+        more = [np.ones((4096, n)) for n in more_sizes]
+        traced.check_look_ups(points, *more[:-1], *(np.resize(last, own.shape) for own in more[-1:]))
     return traced
 
 

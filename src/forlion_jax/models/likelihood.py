@@ -111,8 +111,11 @@ class Likelihood(Model):
         return f"Likelihood({name}, {self.outcomes!r})"
 
     def _bind(self, space: Space, size: int, dtype: Any = np.float64) -> "Density":
+        own = self._outcomes
+        some = 0.0 if own == "counts" else np.clip(1.0, *own) if is_interval(own) else own[0]
+
         def traced(function: Function, *sizes: int) -> Traced:
-            return traced_on(function, space, *sizes, dtype=dtype, forms=self._forms)
+            return traced_on(function, space, *sizes, dtype=dtype, forms=self._forms, last=some)
 
         return self._local(traced, size)
 
