@@ -59,7 +59,7 @@ def test_its_runs_are_scored_for_each_aim_and_saved(degrees, tmp_path):
     runs.save(tmp_path / "runs.json")
     for again in fl.load(tmp_path / "runs.json"), pickle.loads(pickle.dumps(runs)):
         assert again.aims.loc["quadratic", "efficiency"] == pytest.approx(quadratic)
-        assert again.for_aim("line").standard_errors()["x"] == pytest.approx((7 - 1 / 9) ** -0.5)
+        assert again.for_aim("line").standard_errors(sigma=1)[1] == pytest.approx((7 - 1 / 9) ** -0.5)
 
 
 @pytest.mark.slow

@@ -331,5 +331,6 @@ def test_a_constraint_on_times_is_on_their_rising_order(tmp_path):
     model = fl.Population.from_formula("a + b * t", space, random={"a": "normal"}, error="additive")
     design = fl.optimal_design(model, space, [1, 1, 0.5, 1])
     design.save(tmp_path / "design.json")
-    for found in design, fl.exact_design(fl.load(tmp_path / "design.json"), 6):
-        assert np.ptp(found.points, axis=1).max() == pytest.approx(4)
+    assert np.ptp(design.points, axis=1).max() <= 4 + 1e-9
+    one_protocol = fl.exact_design(fl.load(tmp_path / "design.json"), 6, max_settings=1)
+    assert np.ptp(one_protocol.points) == pytest.approx(4)

@@ -122,7 +122,7 @@ def _holds_results(out: Path, config: Config) -> bool:
     except (DesignError, LookupError):
         return True  # it is not as it was written
     own = {*factors, "run", config.pilot and config.pilot.options.get("trials")}
-    own |= {"block"} if "blocks" in config.exact else set()
+    own |= {"block"} if rows and list(rows[0][1][:2]) == ["run", "block"] else set()
     own |= {"set", "alternative", *sheet_columns(config.space)} if config.space._set_size > 1 else set()
     return any(
         cell and name not in own
