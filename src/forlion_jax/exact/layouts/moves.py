@@ -54,6 +54,18 @@ class Moves:
             merit = scoring.merit(design)
         return design
 
+    def joined(self, design: Arrangement) -> Arrangement:
+        """Settings that refinement has brought together become one, where that costs nothing."""
+        scoring, sizes = self.scoring, np.abs(design.points).max(axis=0)
+        least, points = scoring.merit(design) - scoring.size * GAIN, design.points
+        for row in range(len(points)):
+            near = (np.abs(points[:row] - points[row]) <= 1e-3 * sizes).all(axis=1)
+            for other in np.flatnonzero(near & (design.strata[:row] == design.strata[row]))[:1]:
+                (trial := points.copy())[row] = points[other]
+                if scoring.merit(scoring.arranged(trial, design.counts, design.strata)) >= least:
+                    points = trial
+        return design if points is design.points else scoring.arranged(points, design.counts, design.strata)
+
     def perturbed(self, design: Arrangement) -> Arrangement:
         """After a few moves that are made whatever they lose."""
         for _ in range(self.rng.integers(1, 4)):

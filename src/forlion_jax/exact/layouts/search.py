@@ -69,4 +69,6 @@ def best_arrangements(
         reached = scoring.merit(found := moves.improved(start, budget))
         idle = 0 if reached > merit + _GAIN * problem.size else idle + 1
         best, merit = (found, reached) if reached > merit else (best, merit)
-    return [own for own in (best, first) if not scoring.breaches(own.points[None], own.counts)[0]]
+    return [
+        own for own in (moves.joined(best), first) if not scoring.breaches(own.points[None], own.counts)[0]
+    ]
