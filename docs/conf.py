@@ -6,6 +6,7 @@ root_doc = "docs/index"
 include_patterns = ["README.md", "docs/**", "notebooks/*.ipynb"]
 
 nb_execution_mode = "off"  # the notebooks are stored with their output, and the tests run them
+myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 default_role = "code"
 smartquotes = False  # docstrings quote strings that readers will copy
