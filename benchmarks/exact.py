@@ -11,6 +11,7 @@ from harness import figure, header, row, run, timed
 from scipy.special import expit
 
 import forlion_jax as fl
+from forlion_jax.backend.versions import enable_x64
 
 READ = """
 options(rgl.useNULL = TRUE)
@@ -72,7 +73,7 @@ def moments(model, space):
     """The mean of h h' over the cube. Three Gauss points a factor are exact for a quadratic."""
     nodes, weights = np.polynomial.legendre.leggauss(3)
     index = np.array(list(itertools.product(range(3), repeat=len(space.names))))
-    with jax.enable_x64(True):
+    with enable_x64(True):
         rows = np.asarray(jax.vmap(model.hfunc)(nodes[index]))
     return rows.T * (weights[index] / 2).prod(axis=1) @ rows
 
@@ -91,7 +92,7 @@ def grid_rows(model, space, theta, grid):
         np.arange(f.low, f.high + 1e-9, grid[name]) if name in grid else f.codes
         for name, f in space.factors.items()
     ]
-    with jax.enable_x64(True):
+    with enable_x64(True):
         rows = np.asarray(jax.vmap(model.hfunc)(np.array(list(itertools.product(*axes)))))
     return (
         rows * np.sqrt(expit(rows @ theta) * expit(-rows @ theta))[:, None] if model.link == "logit" else rows

@@ -194,6 +194,26 @@ def chain():
     return Study(model, interval(0, 20), [0.7, 0.2], -1.8067098, [1.2295, 6.858], [1 / 2] * 2)
 
 
+def saturable():
+    """A dose by mouth with Michaelis-Menten elimination, which has no closed form. The dose is a factor."""
+    import diffrax
+
+    def mean(x, theta):
+        def rates(t, y, theta):
+            absorbed = theta[0] * y[0]
+            return jnp.array([-absorbed, absorbed - theta[1] * y[1] / (theta[2] + y[1])])
+
+        control = diffrax.PIDController(rtol=1e-8, atol=1e-10)
+        term, start = diffrax.ODETerm(rates), jnp.array([x[1], 0.0])
+        return diffrax.diffeqsolve(
+            term, diffrax.Tsit5(), 0, x[0], None, start, theta, stepsize_controller=control
+        ).ys[0, 1]
+
+    model = fl.Nonlinear(mean, parameters=["ka", "Vmax", "Km"])
+    space = fl.Space({"t": fl.Continuous(0, 24), "dose": fl.Continuous(1, 10)})
+    return Study(model, space, [1.2, 1.5, 2.0], 0.0)
+
+
 def compartment():
     def mean(x, theta):
         a, e, s = theta

@@ -11,6 +11,7 @@ from brute_force import BINARY, Judge, chances, glm_weight, jacobian, maximin_ef
 from scipy import stats
 
 import forlion_jax as fl
+from forlion_jax.backend.versions import enable_x64
 
 MODELS = [*BINARY, "log", "identity", "baseline", "cumulative", "adjacent", "continuation", "emax", "decay"]
 REGIONS = ["box", "ball", "hole", "cuts", "band", "mixture", "capacities", "box"]
@@ -223,7 +224,7 @@ class Case:
     def solve(self, *problem, n, existing, **options):
         if not self.solver:
             return fl.optimal_design(*problem, n=n, existing=existing, prove=self.prove, **options)
-        with jax.enable_x64(True):
+        with enable_x64(True):
             found = jax.device_get(fl.solve(*problem, solver=self.solver, **options))
         used = found.weights > 0
         return dataclasses.replace(found, points=found.points[used], weights=found.weights[used])

@@ -11,6 +11,7 @@ from hypothesis import HealthCheck, settings
 
 import forlion_jax as fl
 from forlion_jax.backend import deadline
+from forlion_jax.backend.versions import enable_x64
 from forlion_jax.cli.main import main
 
 # Seeded, unless pytest is given --hypothesis-profile=deep.
@@ -71,7 +72,7 @@ def interval():
 
 @pytest.fixture
 def x64():
-    with jax.enable_x64(True):
+    with enable_x64(True):
         yield
 
 

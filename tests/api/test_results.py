@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import forlion_jax as fl
+from forlion_jax.backend.versions import enable_x64
 
 SPACE = fl.Space({"lot": fl.Discrete(["old", "new"]), "dose": fl.Continuous(0, 200)})
 THETA = {"Intercept": -3, "dose": 0.04, "lot[T.new]": 0.5, "dose:lot[T.new]": 0.01}
@@ -78,7 +79,7 @@ def test_information_is_a_pure_jax_function(line):
     single = jax.jit(lambda t, x, w: fl.information(line, t, x, w))(theta, points, weights)
     assert single.dtype == jnp.float32
     np.testing.assert_allclose(single, expected(theta), rtol=1e-5)
-    with jax.enable_x64(True):
+    with enable_x64(True):
         thetas = np.array([theta, 2 * theta])
         each = jax.vmap(lambda t: fl.information(line, t, points, weights))(thetas)
         np.testing.assert_allclose(each, [expected(t) for t in thetas], rtol=1e-12)

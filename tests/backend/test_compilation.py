@@ -13,21 +13,23 @@ import pytest
 
 import forlion_jax as fl
 
+RECORDS = []
+
+
+@jax.monitoring.register_event_duration_secs_listener
+def listener(event, seconds, **details):
+    if RECORDS and event.endswith(("jaxpr_trace_duration", "backend_compile_duration")):
+        RECORDS[-1].append((event.rsplit("/", 1)[1], details.get("fun_name")))
+
 
 @contextlib.contextmanager
 def counting():
     """JAX's own record of each trace and compilation."""
-    events = []
-
-    def listener(event, seconds, **details):
-        if event.endswith(("jaxpr_trace_duration", "backend_compile_duration")):
-            events.append((event.rsplit("/", 1)[1], details.get("fun_name")))
-
-    jax.monitoring.register_event_duration_secs_listener(listener)
+    RECORDS.append(events := [])
     try:
         yield events
     finally:
-        jax.monitoring.unregister_event_duration_listener(listener)
+        RECORDS.pop()
 
 
 def compiled(events):

@@ -9,6 +9,7 @@ import pytest
 import forlion_jax as fl
 from forlion_jax.backend.digest import users_rules
 from forlion_jax.backend.tracing import Function
+from forlion_jax.backend.versions import enable_x64
 
 INSIDE = {
     "plain": lambda f: f,
@@ -34,7 +35,7 @@ def test_a_new_function_sees_a_global_that_an_inner_one_reads(inside):
     scale = 1.0
     inner = INSIDE[inside](lambda v: scale * v)
     for precision in (False, True):
-        with jax.enable_x64(precision):
+        with enable_x64(precision):
             inner(jnp.ones(1))
     for scale in (2.0, 3.0):
         assert value(inner) == scale
@@ -122,7 +123,7 @@ def test_a_numpy_constant_has_each_callers_precision(user_first, inside, use, sh
 
 def test_a_single_precision_trace_after_the_users_double_one():
     scales = np.array([0.1])
-    with jax.enable_x64(True):
+    with enable_x64(True):
         held = jax.make_jaxpr(lambda x: x * scales)(np.ones(1))
     traced = Function("g", lambda x: jax.lax.mul(x, scales), "x").traced(1, dtype=np.float32)
     assert traced(jnp.ones(1)) == np.float32(0.1)

@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
 
+from forlion_jax.backend.versions import enable_x64
 from forlion_jax.intervals import functions, rules
 from forlion_jax.intervals.contraction import contracted
 from forlion_jax.intervals.enclosure import Enclosure
@@ -187,7 +188,7 @@ def test_taylor_models_of_each_primitive(name, order):
 
 
 def test_every_rule_is_tried():
-    with jax.enable_x64(True):
+    with enable_x64(True):
         programs = [
             Enclosure(lambda x, f=f: f(x[0], x[1]), 2, [0, 1], 1)._program for f, _ in OPERATIONS.values()
         ]

@@ -8,6 +8,7 @@ import pytest
 from jax.nn import sigmoid, softmax
 
 import forlion_jax as fl
+from forlion_jax.backend.versions import enable_x64
 
 MEANS = {
     "logit": sigmoid,
@@ -28,7 +29,7 @@ CHANCES = {
 
 @pytest.fixture(autouse=True)
 def _double_precision():
-    with jax.enable_x64(True):
+    with enable_x64(True):
         yield
 
 

@@ -10,6 +10,7 @@ from problems import interval
 from scipy import integrate, optimize, stats
 
 import forlion_jax as fl
+from forlion_jax.backend.versions import enable_x64
 
 
 @pytest.mark.long
@@ -43,7 +44,7 @@ def check_the_rest_of_an_ode(study, design):
     runs = fl.exact_design(design, 5, grid={"x": 0.25})
     rows = oracle.gradients(lambda x, k: closed(x, k, np), study.theta, runs.points)
     assert runs.log_det == pytest.approx(oracle.log_det(oracle.information(rows, runs.counts / 5)), abs=1e-6)
-    with jax.enable_x64(True):
+    with enable_x64(True):
 
         def log_det(theta, model):
             return jnp.linalg.slogdet(fl.information(model, theta, runs.points, runs.counts))[1]
@@ -72,7 +73,7 @@ def test_placebo_stays_in_a_sigmoid_emax_design(form):
         np.testing.assert_allclose(design.information, matrix, rtol=1e-8)
         every = rows(theta, np.geomspace(1e-9, 100, 20000))
         assert np.sum(every * np.linalg.solve(matrix, every.T).T, axis=1).max() < 4 * (1 + 1e-6)
-    with jax.enable_x64(True):
+    with enable_x64(True):
 
         def log_det(theta):
             return jnp.linalg.slogdet(fl.information(model, theta, design.points, design.weights))[1]
@@ -158,7 +159,7 @@ def test_information_is_the_expected_hessian_of_the_normal_likelihood(name):
             jnp.linalg.slogdet(covariance(x, t))[1] + jnp.trace(jnp.linalg.solve(covariance(x, t), spread))
         ) / 2
 
-    with jax.enable_x64(True):
+    with enable_x64(True):
         expected = jax.jit(lambda: sum(jax.hessian(divergence)(theta, x) for x in points))()
         found = jax.jit(lambda t: fl.information(fl.Nonlinear(two_means, given), t, points, [1, 1]))(theta)
         np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-13)
@@ -182,7 +183,7 @@ def test_quasi_likelihood_gives_the_glm(line):
 
 def test_information_under_vmap_and_grad_in_the_points():
     study, thetas = problems.michaelis(), np.array([[2, 1.5], [1, 4.0]])
-    with jax.enable_x64(True):
+    with enable_x64(True):
 
         def log_det(points, theta):
             return jnp.linalg.slogdet(fl.information(study.model, theta, points, study.weights))[1]

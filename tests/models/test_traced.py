@@ -7,6 +7,7 @@ import pytest
 
 import forlion_jax as fl
 from forlion_jax.backend.tracing import Function, Traced
+from forlion_jax.backend.versions import enable_x64
 from forlion_jax.base.checks import read_seed
 from forlion_jax.models import categories, links
 from forlion_jax.models.binding import bind
@@ -37,7 +38,7 @@ def test_derivatives_flow_through_what_a_model_closes_over(kind, dtype):
     def of_scale(scale):
         return information(bind(KINDS[kind](scale), UNIT, [0.0], dtype=dtype).local)
 
-    with jax.enable_x64(dtype == np.float64):
+    with enable_x64(dtype == np.float64):
         slopes = [jax.grad(of_scale)(scale) for scale in (2.0, 3.0)]
         np.testing.assert_allclose(jax.jit(jax.vmap(of_scale))(jnp.array([2.0, 4.0])), [1, 4], rtol=1e-6)
     np.testing.assert_allclose(slopes, [1, 1.5], rtol=1e-6)
@@ -161,7 +162,7 @@ def test_links_in_single_precision(name):
     every = jax.jit(
         jax.vmap(lambda e: (link.weight(e), link.mean(e), link.log_terms(e), jax.jacrev(link.weight)(e)))
     )
-    with jax.enable_x64(True):
+    with enable_x64(True):
         singles, doubles = every(etas), every(etas.astype(float))
     assert all(single.dtype == np.float32 and np.isfinite(single).all() for single in singles)
     np.testing.assert_allclose(singles[0], doubles[0], rtol=1e-4, atol=1e-30)

@@ -17,6 +17,7 @@ import pytest
 import forlion_jax as fl
 from forlion_jax.backend import kernels
 from forlion_jax.backend.arrays import is_traced
+from forlion_jax.backend.versions import enable_x64
 from forlion_jax.solver import accelerator, optima
 
 DRAWS = np.random.default_rng(0).uniform(problems.ESD_LOWER, problems.ESD_UPPER, (4500, 7))
@@ -158,7 +159,7 @@ def test_the_kernels_lower_for_cuda(monkeypatch):
         "fit",
         "retract",
     }
-    with jax.enable_x64(True):
+    with enable_x64(True):
         for kernel, arguments in calls.items():
             leaves, structure = jax.tree.flatten(arguments)
             function = jax.jit(lambda *own, f=kernel.function, s=structure: f(*s.unflatten(own)))

@@ -11,6 +11,7 @@ import problems
 import pytest
 
 import forlion_jax as fl
+from forlion_jax.backend.versions import enable_x64
 
 ASCENT = fl.ForLion(search="ascent")
 LOGIT = 1.5434046
@@ -117,7 +118,7 @@ def quadratic(x):
 @pytest.mark.parametrize("precise", [True, False])
 def test_the_disc(precise):
     space = fl.Space(dict.fromkeys("ab", fl.Continuous(-1, 1)), constraints="a^2 + b^2 <= 1")
-    with jax.enable_x64(precise):
+    with enable_x64(precise):
         solution = fl.solve(fl.GLM(quadratic, "identity"), space, np.zeros(6))
         points, counts = solution.round(60, {"a": 0.1, "b": 0.1})
     assert solution.converged

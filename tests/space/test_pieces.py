@@ -10,6 +10,7 @@ import oracle
 import pytest
 
 import forlion_jax as fl
+from forlion_jax.backend.versions import enable_x64
 from forlion_jax.space.region import Region
 
 C = fl.Continuous
@@ -88,7 +89,7 @@ def test_a_part_of_a_rule_may_be_nan_where_it_does_not_apply(text, point):
     region = Region(fl.Space({"x": C(-2, 2), "y": C(-1, -0.2)}, constraints=text))
     boxes, constraints = region.pieces.boxes, region.box.constraints
     around = region.pieces.points[((boxes.low <= point) & (point <= boxes.high)).all(axis=1)]
-    with jax.enable_x64(True):
+    with enable_x64(True):
         assert any(
             (constraints.in_piece(jnp.array(point, float), jnp.array(row[2:])) <= 0).all() for row in around
         )

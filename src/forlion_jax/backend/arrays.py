@@ -14,6 +14,7 @@ import numpy as np
 from jax.core import Tracer
 
 from . import deadline
+from .versions import x64_enabled
 
 Array = Any  # NumPy's, or a traced one
 Tree = TypeVar("Tree")
@@ -34,7 +35,7 @@ def namespace(*arrays: Array) -> Any:
 
 def by_precision(double: float, single: float) -> float:
     """A threshold for the precision that JAX is set to. The Python driver always sets float64."""
-    return double if jax.config.jax_enable_x64 else single  # type: ignore[attr-defined]
+    return double if x64_enabled() else single
 
 
 def tiny() -> float:

@@ -8,9 +8,12 @@ import jax
 from ..base.checks import instance
 from ..base.errors import DesignError
 
+_FLAGS = "compilation_cache_dir", "enable_compilation_cache"
+_ENABLED: set[str] = set()
+
 
 def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path:
-    """Keep compiled code on disk, so that a later process starts faster, and return the folder.
+    """Keep traced and compiled code on disk, so that a later process starts faster, and return the folder.
 
     This sets JAX's global cache flags, so it holds for all JAX code in the process. The folder holds code
     that will be run: choose one that only you can write to.
@@ -37,4 +40,11 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Pa
     compilation_cache.set_cache_dir(str(path))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)  # no kernel here takes JAX's 1 s
     compilation_cache.reset_cache()  # JAX looks for its cache once, and may have done so already
+    _ENABLED.add(str(path))
     return path
+
+
+def own_cache_folder() -> Path | None:
+    """The one that `enable_compilation_cache` gave, if JAX is still set to use it."""
+    folder, enabled = (jax.config.values[f"jax_{name}"] for name in _FLAGS)
+    return Path(folder) if enabled and folder in _ENABLED else None

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 
 from .isolation import Tracing
 from .jaxprs import equations
 from .rows import on_each_row
+from .versions import jaxprs_in_params
 
 
 class Overrun(NamedTuple):

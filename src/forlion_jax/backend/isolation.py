@@ -13,9 +13,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import jaxprs_in_params
 
 from .jaxprs import constants, is_in
+from .versions import jaxprs_in_params, x64_enabled
 
 # Part of the key of JAX's caches. No inner function of the user's has yet been traced under its latest value.
 _generation = jax.make_user_context(None)
@@ -83,7 +83,7 @@ def _other_precision(array: np.ndarray) -> bool:
     """An array that was narrow to begin with is a view of the user's own, which the cache refers to."""
     if array.dtype.kind not in ("fiuc" if array.ndim else "fc"):  # Equinox's codes of results are int32
         return False
-    if jax.enable_x64.value:
+    if x64_enabled():
         return array.real.itemsize == 4 and not weakref.getweakrefcount(array.base)
     return array.real.itemsize == 8
 

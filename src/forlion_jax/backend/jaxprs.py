@@ -5,7 +5,9 @@ import sys
 from collections.abc import Iterator
 from typing import Any
 
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from .versions import jaxprs_in_params
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:

@@ -18,6 +18,7 @@ from . import deadline
 from .arrays import Array, is_traced, padded
 from .lapack import with_small_batches
 from .settings import as_the_caller, platform, under_transformation
+from .stored import stored
 
 KEPT_VARIANTS = 24
 
@@ -29,13 +30,16 @@ class Kernel:
     those that have not been used for longest are dropped.
     """
 
-    busy = False
-
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Any], light: Callable[..., bool] | None = None) -> None:
         self.function = function
         self._variants = functools.lru_cache(KEPT_VARIANTS)(
-            lambda structure, *shapes: _Variant(function, structure, self.busy)
+            lambda structure, *shapes: _Variant(function, structure, _passes(light, structure, shapes))
         )
+
+    @classmethod
+    def light_if(cls, light: Callable[..., bool]) -> Callable[[Callable[..., Any]], "Kernel"]:
+        """For arguments whose shapes pass this test, it does so little that it is not worth optimising."""
+        return functools.partial(cls, light=light)
 
     def prepare(self, *arguments: Any) -> None:
         """Trace now, and compile on another thread while the caller goes on."""
@@ -82,13 +86,19 @@ class Kernel:
         return self._variants(structure, *[getattr(leaf, "shape", ()) for leaf in leaves]), leaves
 
 
+def _passes(test: Callable[..., bool] | None, structure: Any, shapes: Any) -> bool:
+    outlines = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
+    return test is not None and test(*structure.unflatten(outlines))
+
+
 class _Variant:
-    def __init__(self, function: Callable[..., jax.Array], structure: Any, busy: bool) -> None:
+    def __init__(self, function: Callable[..., jax.Array], structure: Any, light: bool) -> None:
         """With options that shorten compilation. XLA refuses any that it has dropped, hence the versions."""
         options: dict[str, Any] = {}
         if platform() == "cpu" and jax.__version_info__ < (0, 13):
-            options["xla_backend_optimization_level"] = 1
-            if jax.__version_info__ < (0, 11) and not busy:
+            options["xla_backend_optimization_level"] = 0 if light else 1
+            options["xla_cpu_parallel_codegen_split_count"] = 1
+            if jax.__version_info__ < (0, 11):
                 options["xla_cpu_use_fusion_emitters"] = False
 
         # JAX's caches let go of a function when we do, but would keep the static fields of its arguments.
@@ -96,7 +106,8 @@ class _Variant:
             return function(*structure.unflatten(leaves))
 
         on_leaves.__name__ = function.__name__
-        self.jitted = jax.jit(with_small_batches(on_leaves), compiler_options=options)
+        identity = function.__module__, function.__qualname__, structure
+        self.jitted = jax.jit(stored(with_small_batches(on_leaves), identity), compiler_options=options)
         self.inner = jax.jit(on_leaves)  # only the outermost `jit` may have options
         self.compiling: threading.Thread | None = None
         self.ready, self._first = False, threading.Lock()
@@ -107,12 +118,6 @@ class _Variant:
                 self.compiling.join()
             result, self.ready = self.jitted(*leaves), True
         return result
-
-
-class BusyKernel(Kernel):
-    """A kernel that runs on many thousands of points, and so is worth a longer compilation."""
-
-    busy = True
 
 
 @jax.tree_util.register_static

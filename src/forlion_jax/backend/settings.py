@@ -8,14 +8,14 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
+
+from .versions import enable_x64, get_opaque_trace_state
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 # The user may have set these otherwise, to check code of their own.
 _JAX_SETTINGS: dict[str, Any] = {
-    "enable_x64": True,
     "debug_nans": False,
     "debug_infs": False,
     "disable_jit": False,
@@ -28,6 +28,7 @@ _JAX_SETTINGS: dict[str, Any] = {
 def own_settings() -> Iterator[None]:
     """float64, and otherwise the defaults of JAX and NumPy. Each thread has settings of its own."""
     with contextlib.ExitStack() as stack:
+        stack.enter_context(enable_x64(True))
         for name, value in _JAX_SETTINGS.items():
             stack.enter_context(getattr(jax, name)(value))
         stack.enter_context(np.errstate(all="warn", under="ignore"))

@@ -22,9 +22,10 @@ from .isolation import Tracing, isolated
 from .jaxprs import equations
 from .kernels import Kernel, in_batches
 from .settings import eagerly, own_settings
+from .versions import enable_x64, x64_enabled
 
 _ROUGH = ("while", "custom_vjp", "callback")  # primitives that a second derivative cannot pass
-
+_LONG_LOOP = 32  # turns
 
 Forms = tuple[Callable[[Any], Any] | None, ...]
 
@@ -71,11 +72,11 @@ class Function:
     def traced(self, *sizes: int, dtype: Any = np.float64, forms: Forms = ()) -> "Traced":
         """For vectors of these sizes, in this precision. `forms` turn them into what the function takes."""
         dtype = np.dtype(dtype)
-        wide = dtype == np.float64 or jax.enable_x64.value
+        wide = dtype == np.float64 or x64_enabled()
         earlier_forms, earlier = self._traces.get((sizes, dtype, wide), ((), None))
         if earlier is not None and earlier_forms == forms and not earlier._computation.recheck:
             return earlier
-        with own_settings(), jax.enable_x64(wide), deadline.compiling():
+        with own_settings(), enable_x64(wide), deadline.compiling():
             traced = _trace(self, sizes, dtype, forms)
         if earlier is not None and earlier_forms == forms and earlier == traced:
             return earlier
@@ -104,6 +105,7 @@ class _Computation:
     reads: tuple[bool, ...] = dataclasses.field(compare=False)
     looks_up: bool = dataclasses.field(compare=False)
     primitives: frozenset[str] = dataclasses.field(compare=False)
+    slow: bool = dataclasses.field(compare=False)
 
     @functools.cached_property
     def overrun(self) -> Callable[..., str | None]:
@@ -158,6 +160,11 @@ class Traced:
         return self._computation.primitives
 
     @property
+    def slow(self) -> bool:
+        """Whether it has a long loop, or one of unknown length, as an ODE solver does."""
+        return self._computation.slow
+
+    @property
     def smooth(self) -> bool:
         """Whether autodiff can be nested on it. It cannot on an adaptive ODE solver."""
         return not any(rough in name for name in self.primitives for rough in _ROUGH)
@@ -184,7 +191,7 @@ class Traced:
     @contextlib.contextmanager
     def eagerly(self) -> Iterator[None]:
         """Outside any transformation, and in the precision that it was traced in."""
-        with eagerly(), jax.enable_x64(self._computation.wide):
+        with eagerly(), enable_x64(self._computation.wide):
             yield
 
     def __call__(self, *vectors: Any) -> jax.Array:
@@ -240,12 +247,13 @@ def _trace(source: Function, sizes: tuple[int, ...], dtype: np.dtype, forms: For
         source.name,
         jax.jit(lambda *arrays: jaxpr_as_fun(closed)(*arrays)[0], inline=True),
         dtype,
-        jax.enable_x64.value,
+        x64_enabled(),
         bool(users_rules(jaxpr)) and "while" not in primitives,
         closed.out_avals[0].shape,
         tuple(id(value) in used for value in jaxpr.invars[: len(sizes)]),
         computes_an_index(jaxpr),
         primitives,
+        "while" in primitives or any(e.params.get("length", 0) >= _LONG_LOOP for e in equations(jaxpr)),
     )
     return Traced(tracers, computation)
 

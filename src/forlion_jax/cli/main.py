@@ -1,7 +1,9 @@
 """The `forlion` command."""
 
 import argparse
+import atexit
 import contextlib
+import gc
 import io
 import os
 import sys
@@ -71,6 +73,9 @@ def _carry_out(options: argparse.Namespace) -> bool:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
+    if arguments is None:  # the process is ours. Collecting among the libraries' objects takes a tenth of it.
+        gc.set_threshold(200_000, 100, 100)
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A level's name may be beyond the terminal's encoding.
         sys.stdout.reconfigure(errors="backslashreplace")

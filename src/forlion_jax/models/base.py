@@ -47,6 +47,7 @@ class Local(abc.ABC):
         shape: (r, p), that of X in `parts`.
         smooth: whether autodiff can take slopes of `parts`. If not, they come from differences.
         shares_rows: whether X is the same for every theta, so that a mean over draws keeps its rank.
+        evaluations: about how many times `parts` calls the user's function, as a quadrature does.
         known: how many more values follow the p parameters in theta. They are not estimated.
         advice: what may make every parameter estimable.
     """
@@ -59,6 +60,10 @@ class Local(abc.ABC):
     @property
     def known(self) -> int:
         return 0
+
+    @property
+    def evaluations(self) -> int:
+        return 1
 
     @abc.abstractmethod
     def parts(self, point: jax.Array, theta: jax.Array) -> Parts:

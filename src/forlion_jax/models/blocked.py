@@ -26,6 +26,10 @@ class WithBlockEffects(Local):
         (r, p), q = model.shape, model.block_effects().shape[1]
         return cls(model, (r, q + p), model.smooth, model.shares_rows)
 
+    @property
+    def evaluations(self) -> int:
+        return self.model.evaluations
+
     def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
         rows, middle = self.model.parts(point, theta)
         return jnp.hstack([self.model.block_effects(), rows]), middle

@@ -1,6 +1,8 @@
 """MLM links. Each gives the information about the J - 1 logits, in a form where nothing cancels."""
 
 import copyreg
+import itertools
+import operator
 from typing import Any
 
 import jax
@@ -34,9 +36,11 @@ def adjacent(eta: jax.Array) -> jax.Array:
 
 def continuation(eta: jax.Array) -> jax.Array:
     """A logistic regression at each stage, on the units that reach it."""
-    earlier = np.tri(len(eta), k=-1, dtype=bool)
-    reach = jnp.exp(jnp.where(earlier, log_sigmoid(-eta)[None], 0.0).sum(axis=1))
-    return jnp.diag(reach * logit(eta))
+    odds = jnp.exp(jnp.where(eta > 0, -eta, eta))  # one exponential serves, and no logarithm, which is slow
+    likelier = 1 / (1 + odds)
+    passing = jnp.where(eta > 0, odds * likelier, likelier)
+    reach = [*itertools.accumulate(jnp.unstack(passing)[:-1], operator.mul, initial=jnp.ones_like(eta[0]))]
+    return jnp.where(_eye(eta), (jnp.stack(reach) * odds * likelier**2)[None], 0.0)
 
 
 def cumulative(eta: jax.Array) -> jax.Array:

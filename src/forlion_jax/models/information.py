@@ -1,6 +1,7 @@
 """The information at one point, under all of the draws."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, cast
 
@@ -72,6 +73,17 @@ class PointInformation:
     def nests(self) -> bool:
         """Whether autodiff can be nested on the user's functions."""
         return all(function.smooth for function in self._functions)
+
+    @property
+    def slow(self) -> bool:
+        """Whether one of the user's functions is, as an ODE solver is."""
+        return any(function.slow for function in self._functions)
+
+    @property
+    def light(self) -> bool:
+        """Whether it takes so little arithmetic at a point that the overhead of a call is most of its cost."""
+        numbers = self.local.evaluations * math.prod(self.local.shape)
+        return self.weights.size == 1 and numbers <= 32 and self.local.smooth and not self.slow
 
     @property
     def _functions(self) -> list[Traced]:

@@ -204,6 +204,10 @@ class Density(Local):
         matrix = jnp.matmul(chances * scores.T, scores, precision="highest")
         return jnp.eye(len(theta), dtype=point.dtype), sound * (matrix + matrix.T) / 2
 
+    @property
+    def evaluations(self) -> int:
+        return 1 if len(self.outcomes) == 1 else 512
+
     def root(self, rows: jax.Array, middle: Any) -> jax.Array:
         return rows if middle is None else pivoted_root(middle)
 

@@ -26,6 +26,10 @@ class Models(Local):
     shape: tuple[int, int] = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
 
+    @property
+    def evaluations(self) -> int:
+        return max(own.local.evaluations * own.weights.size // own.groups for own in self.each)
+
     def parts(self, point: jax.Array, theta: object = None) -> Parts:
         found = []
         for own in self.each:

@@ -9,6 +9,7 @@ from ..backend import deadline
 from ..backend.kernels import Kernel
 from . import accelerator
 from .forlion import BUILT_IN, Steps
+from .interpolation import rows_kernel_for
 from .problem import Problem, roots_kernel
 from .refine import refine_kernel
 from .search.ascent import FULL, ascent_kernel
@@ -48,6 +49,14 @@ def kernel_calls(problem: Problem, steps: Steps) -> Iterator[tuple[Kernel, tuple
                 0,
             ),
         )
+
+
+@deadline.compiling()
+def prepare_interpolation(problem: Problem) -> None:
+    """The kernels that evaluate the model itself, for its interpolant and for the design."""
+    rows = np.zeros((problem.batching.rows, len(problem.region.space.names)))
+    for kernel in dict.fromkeys([rows_kernel_for(problem.information), roots_kernel]):
+        kernel.prepare(problem.information, problem.batching, 0, rows)
 
 
 @deadline.compiling()

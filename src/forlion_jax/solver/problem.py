@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..backend.arrays import Array, bucket, is_traced
-from ..backend.kernels import Batching, BusyKernel, Kernel, cores
+from ..backend.kernels import Batching, Kernel, cores
 from ..backend.settings import platform
 from ..base.errors import DesignError
 from ..criteria.evaluation import Evaluation
@@ -115,7 +115,7 @@ class Problem:
     def work(self) -> int:
         """The numbers that one point's information takes to compute."""
         each = self.rank**2 if self.information.local.shares_rows else self.rank * self.size
-        return self.information.weights.shape[1] * each + self.numbers
+        return self.information.weights.shape[1] * self.information.local.evaluations * each + self.numbers
 
     @functools.cached_property
     def batching(self) -> Batching:
@@ -198,7 +198,7 @@ class Problem:
         return bool((support.weights <= self.caps(support.points) * (1 + 1e-9)).all())
 
 
-@BusyKernel
+@Kernel
 def roots_kernel(
     information: PointInformation, batching: Batching, count: jax.Array, points: jax.Array
 ) -> jax.Array:

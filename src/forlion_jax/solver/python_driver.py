@@ -6,21 +6,25 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend import deadline
+from ..base.errors import DesignError
 from . import accelerator, forlion
 from .forlion import BUILT_IN, Steps
 from .history import History, Round
-from .kernels import prepare_kernels
+from .interpolation import blank_interpolant, interpolated
+from .kernels import prepare_interpolation, prepare_kernels
 from .multipliers import surrogate_slack
 from .problem import Problem
 from .proof.prover import Prover
 from .prune import independent, to_the_ends
 from .rank import criterion_value
 from .reoptimise import without_light_points, without_ridge
+from .search.peaks import Peaks, sampled_excess
 from .search.poles import refuse_poles
 from .search.screen import Pools
 from .search.search import find_peaks, remembering_more
 from .start import first_design
 from .state import State
+from .step_scales import step_scales, typical
 from .support import Support
 from .weights.newton import newton
 
@@ -46,6 +50,7 @@ class Outcome(NamedTuple):
     """`problem` has the last multipliers, and `stopped` says why the rounds ended early, if they did.
 
     If time ran out in the search for the bound, that is `unfinished`, and `excess` is the last round's.
+    `peaks` are those of the wide search, if that found no fault.
     """
 
     problem: Problem
@@ -54,11 +59,58 @@ class Outcome(NamedTuple):
     history: tuple[Round, ...] = ()
     stopped: str | None = None
     unfinished: bool = False
+    peaks: Peaks | None = None
 
 
 def drive(
     problem: Problem, settings: Settings, start: tuple[np.ndarray, np.ndarray] | None = None
 ) -> Outcome:
+    """The optimal design. If the model is slow, the rounds run on its interpolant."""
+    provable = settings.prover and "while" not in problem.information.primitives
+    if provable or not (blank := blank_interpolant(problem)):
+        return _rounds(problem, settings, start)
+    prepare_interpolation(problem)
+    prepare_kernels(blank, settings.steps)
+    if not (quick := interpolated(problem, blank, settings.seed)):
+        return _rounds(problem, settings, start)
+
+    def keep(_: Problem, design: Support) -> None:
+        settings.keep(problem, problem.support(design.points, design.weights))
+
+    try:
+        first = _rounds(quick, settings._replace(tol=settings.tol / 4, keep=keep, prover=None), start)
+    except DesignError:  # the model itself says what is wrong
+        return _rounds(problem, settings, start)
+    outcome = _on_the_model(problem, first, settings)
+    if outcome.stopped in (INTERRUPTED, OUT_OF_TIME) or (outcome.excess <= settings.tol and first.peaks):
+        return outcome
+    # The model is too noisy, or its optimum too delicate. The interpolant still says where to look.
+    last = _rounds(problem.replace(coarse=quick), settings, outcome.design[:2])
+    return last._replace(history=first.history + last.history)
+
+
+def _on_the_model(problem: Problem, outcome: Outcome, settings: Settings) -> Outcome:
+    """An interpolant's outcome, with the weights and the bound that the model itself gives."""
+    problem = problem.replace(objective=outcome.problem.objective)
+    design, peaks = problem.support(*outcome.design[:2]), outcome.peaks
+    if peaks is None:  # the rounds were cut short
+        return outcome._replace(problem=problem, design=design)
+    scales = step_scales(problem, design, problem.evaluate(design))
+    refuse_poles(problem, design, scales)
+    unit = typical(scales, design)
+    if problem.objective.smooth:
+        design = newton(problem, design, settings.tol / 1000)
+    evaluation = problem.evaluate(design)
+    excess = sampled_excess(problem, design, evaluation, peaks, unit)
+    design, slack, _ = surrogate_slack(problem.tightened(design), design, evaluation, settings.tol)
+    if settings.prover:
+        settings.prover.excess(problem, evaluation, excess, settings.tol)  # it notes why there is no proof
+    with np.errstate(over="ignore"):
+        excess = max(excess + (1 + excess) * float(np.expm1(slack)), outcome.excess)
+    return outcome._replace(problem=problem, design=design, excess=excess)
+
+
+def _rounds(problem: Problem, settings: Settings, start: tuple[np.ndarray, np.ndarray] | None) -> Outcome:
     """Rounds, until a wide search finds no peak more than `tol` above the limit."""
     steps, history, stopped = settings.steps, History(), None
     prepare_kernels(problem, steps)
@@ -91,7 +143,8 @@ def drive(
     except deadline.OutOfTime:
         stopped = OUT_OF_TIME
     if not stopped:
-        return Outcome(state.problem, _as_reported(state).design, float(state.excess), history.rounds)
+        design = _as_reported(state).design
+        return Outcome(state.problem, design, float(state.excess), history.rounds, peaks=state.found.peaks)
     try:
         with deadline.until(deadline.EVERYTHING):
             fewer = state.replace(design=independent(state.problem, state.design))

@@ -17,6 +17,8 @@ from .problem import Problem
 from .step_scales import step_scales
 from .support import Support
 
+_LIGHT = 12  # parameters
+
 
 def refine(problem: Problem, design: Support, tol: Array = None) -> Support:
     """Points and weights together, to the nearest optimum or for a fixed number of steps."""
@@ -61,7 +63,7 @@ class _State(NamedTuple):
     cone: Cone | None
 
 
-@Kernel
+@Kernel.light_if(lambda information, *_: information.light and information.shape[1] <= _LIGHT)
 def refine_kernel(
     information: PointInformation,
     box: Box,

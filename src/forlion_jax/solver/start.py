@@ -1,5 +1,6 @@
 """A first design that estimates every parameter, or the reason why there is none."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ from ..criteria.evaluation import Evaluation
 from ..criteria.matrices import stacked
 from ..parameters.names import shown_values
 from .add import add
-from .kernels import prepare_search
+from .interpolation import blank_interpolant, interpolated
+from .kernels import prepare_interpolation, prepare_search
 from .problem import Problem
 from .proof.prover import Prover
 from .rank import SINGULAR, SOUND, conditioning, decompose, shortfall, spanning
@@ -45,6 +47,14 @@ def first_design(
 
 def rough_design(problem: Problem, prover: Prover | None = None) -> tuple[Support, np.ndarray]:
     """Under the D criterion: a rough optimum that is the same each time, and its information's root."""
+    if not prover and (blank := blank_interpolant(problem)):
+        prepare_interpolation(problem)
+        prepare_search(blank)
+        if quick := interpolated(problem, blank, 0):
+            with contextlib.suppress(DesignError):  # the model itself then says what is wrong
+                design = problem.support(*rough_design(quick)[0][:2])
+                if _conditioning(problem, design) > SOUND:
+                    return design, triangular(_rows(problem, design))
     prepare_search(problem)
     pools = Pools(problem, 0)
     design = first_design(problem, pools, None, prover)

@@ -228,7 +228,7 @@ def device_kernel(
     return jnp.column_stack([points, jnp.full(len(points), iterations, float)])
 
 
-@Kernel
+@Kernel.light_if(lambda information, *_: information.light)
 def lagrangian_kernel(
     information: PointInformation,
     box: Box,

@@ -46,7 +46,7 @@ def lift_one(problem: Problem, design: Support, accuracy: Array) -> Support:
     return design.reweighted(loop(lambda state: state[1] & (state[2] < _MOST_CALLS), sweep, first)[0])
 
 
-@Kernel
+@Kernel.light_if(lambda form, limit, whitened, *_: whitened.size <= 2**12)
 def lift_kernel(
     form: Form, limit: jax.Array, whitened: jax.Array, weights: jax.Array, count: jax.Array
 ) -> jax.Array:

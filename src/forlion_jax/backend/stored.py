@@ -1,0 +1,118 @@
+"""Traced kernels on disk. JAX's own cache saves a later process the compiling, and this saves it the tracing."""
+
+import contextlib
+import functools
+import hashlib
+import io
+import os
+import pickle
+import sys
+import types
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.export
+
+from .cache import own_cache_folder
+from .jaxprs import equations
+
+# Their code is known by their versions. Anyone else's could have changed since a kernel was stored.
+_KNOWN = ("builtins", "copyreg", "functools", "numpy", "jax", "equinox", "forlion_jax")
+_VERSIONED = ("numpy", "jax", "jaxlib", "equinox", "optax", "jaxopt")
+
+
+def stored(function: Callable[..., Any], identity: Any) -> Callable[..., Any]:
+    """`function` of arrays, to be traced. What it computes must follow from `identity` and their types."""
+
+    @functools.wraps(function)
+    def from_disk(*arrays: Any) -> Any:
+        if (folder := own_cache_folder()) is None:
+            return function(*arrays)
+        kinds = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=jax.typeof(a).weak_type) for a in arrays]
+        if (name := _name(identity, repr(kinds))) is None:
+            return function(*arrays)
+        path, jitted = folder / "traced" / name, jax.jit(function)
+        return (_read(path) or _written(path, jitted, kinds) or jitted)(*arrays)
+
+    return from_disk
+
+
+def _read(path: Path) -> Callable[..., Any] | None:
+    try:
+        content = path.read_bytes()
+    except OSError:
+        return None
+    if hashlib.sha256(content[32:]).digest() != content[:32]:
+        return None
+    structure, code = pickle.loads(content[32:])
+    call = jax.export.deserialize(code).call
+    return lambda *arrays: structure.unflatten(call(*arrays))
+
+
+def _written(path: Path, jitted: Any, kinds: list[Any]) -> Callable[..., Any] | None:
+    """It is read back, so that this process compiles just what a later one will ask JAX's cache for."""
+    traced = jitted.trace(*kinds)
+    structure = jax.tree.structure(traced.out_info)
+    if not _of_tuples(structure) or any(
+        "callback" in e.primitive.name for e in equations(traced.jaxpr.jaxpr)
+    ):
+        return None
+    flat = jax.jit(lambda *arrays: jax.tree.leaves(jitted(*arrays)))
+    with contextlib.suppress(OSError, ValueError, NotImplementedError, KeyError):  # not all can be exported
+        content = pickle.dumps((structure, jax.export.export(flat)(*kinds).serialize()))
+        path.parent.mkdir(exist_ok=True)
+        partial = path.with_suffix(f".{os.getpid()}")
+        partial.write_bytes(hashlib.sha256(content).digest() + content)
+        partial.replace(path)
+    return _read(path)
+
+
+def _of_tuples(structure: Any) -> bool:
+    """Any other node could hold one of the user's functions."""
+    node = structure.node_data()
+    return node is None or (issubclass(node[0], tuple) and all(map(_of_tuples, structure.children())))
+
+
+def _name(*parts: Any) -> str | None:
+    """None if some part has no name that would hold in another process."""
+    pickler = _Pickler(file := io.BytesIO())
+    pickler.fast = True  # equal values then give the same bytes, whether or not they are one object
+    try:
+        pickler.dump((_code(), jax.default_backend(), repr(sorted(jax.config.values.items())), parts))
+    except (pickle.PicklingError, TypeError, ValueError, AttributeError, RecursionError):
+        return None
+    return hashlib.sha256(file.getvalue()).hexdigest()
+
+
+class _Pickler(pickle.Pickler):
+    """Its bytes only name a value. They are never loaded."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, jax.tree_util.PyTreeDef):
+            return tuple, ((value.node_data(), value.children(), value.num_leaves),)
+        if isinstance(digest := getattr(value, "digest", None), bytes):  # one of the user's functions
+            return tuple, ((type(value), digest),)
+        owner = value if callable(value) and hasattr(value, "__qualname__") else type(value)
+        if str(owner.__module__).partition(".")[0] not in _KNOWN:
+            raise pickle.PicklingError
+        if isinstance(value, types.FunctionType) and "<" in value.__qualname__:
+            cells = [cell.cell_contents for cell in value.__closure__ or ()]
+            place = value.__module__, value.__code__.co_firstlineno, value.__code__.co_code
+            return tuple, ((place, cells, value.__defaults__, value.__kwdefaults__),)
+        return NotImplemented
+
+
+@functools.cache
+def _code() -> bytes:
+    """This package's source, and the versions of the libraries that are traced with it."""
+    from importlib.metadata import PackageNotFoundError, version
+
+    found = hashlib.sha256(sys.version.encode())
+    for name in _VERSIONED:
+        with contextlib.suppress(PackageNotFoundError):
+            found.update(version(name).encode())
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        found.update(path.read_bytes())
+    return found.digest()
