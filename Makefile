@@ -1,8 +1,13 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+NEWEST_PYTHON ?= python3.13
+# The tests that also run on the oldest and the newest libraries, and what they need.
+SAMPLE := -m "not slow and not long" tests/test_released.py tests/backend/test_stored.py tests/solver/test_paper.py \
+	tests/solver/test_interpolation.py tests/files/test_tables.py tests/files/test_saved.py tests/cli/test_workflow.py
+TOOLS := hypothesis pytest pytest-timeout
 
-.PHONY: demo test test-long test-slow lint docs bench
+.PHONY: demo test test-long test-slow test-oldest test-newest lint docs bench
 
 demo: $(VENV)/.installed
 	$(BIN)/forlion run configs/esd.toml --out out/esd
@@ -15,6 +20,18 @@ test-long: $(VENV)/.installed-dev
 
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -q -n 2 -m slow
+
+# Each dependency at the floor that pyproject.toml declares.
+test-oldest: $(VENV)/.installed-dev
+	$(BIN)/uv venv -q --clear --python $(BIN)/python out/oldest
+	$(BIN)/uv pip install -q --compile-bytecode --python out/oldest --resolution lowest-direct -e .
+	$(BIN)/uv pip install -q --python out/oldest $(TOOLS)
+	out/oldest/bin/python -m pytest -q $(SAMPLE)
+
+test-newest: $(VENV)/.installed-dev
+	$(BIN)/uv venv -q --clear --python $(NEWEST_PYTHON) out/newest
+	$(BIN)/uv pip install -q --compile-bytecode --python out/newest -e . $(TOOLS)
+	out/newest/bin/python -m pytest -q $(SAMPLE)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

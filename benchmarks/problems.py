@@ -211,7 +211,7 @@ def saturable():
 
     model = fl.Nonlinear(mean, parameters=["ka", "Vmax", "Km"])
     space = fl.Space({"t": fl.Continuous(0, 24), "dose": fl.Continuous(1, 10)})
-    return Study(model, space, [1.2, 1.5, 2.0], 0.0)
+    return Study(model, space, [1.2, 1.5, 2.0], -1.3044772)
 
 
 def compartment():

@@ -1,6 +1,7 @@
-"""This tree beside an earlier commit: `optimal_design` on every problem, and `vmap(solve)` against a loop."""
+"""This tree beside an earlier commit: where users wait, every problem, and `vmap(solve)` against a loop."""
 
 import argparse
+import compileall
 import contextlib
 import itertools
 import os
@@ -62,7 +63,7 @@ def serve(name):
     """In a new process: a first solve, and then one for each seed that arrives. Each prints its time."""
     import problems
 
-    problem = problems.EVERY[name]()
+    problem = getattr(problems, name)()
     for seed in itertools.chain([0], sys.stdin):
         seconds, design = timed(problem.solve, seed=int(seed))
         assert design.converged
@@ -87,12 +88,72 @@ def in_turns(sources, name):
     return cold, warm
 
 
+def solve_times(sources, name, repeats):
+    colds, warms = zip(*(in_turns(sources, name) for _ in range(repeats)), strict=True)
+    return np.median(colds, axis=0), np.median(np.hstack(warms), axis=1)
+
+
 def compare_solves(sources, names, repeats):
     header("Problem", "Cold, s", "Warm, s", "Cold, over the release's", "Warm, over the release's")
     for name in names:
-        colds, warms = zip(*(in_turns(sources, name) for _ in range(repeats)), strict=True)
-        cold, warm = np.median(colds, axis=0), np.median(np.hstack(warms), axis=1)
+        cold, warm = solve_times(sources, name, repeats)
         row(name, figure(cold[1]), figure(warm[1]), f"{cold[1] / cold[0]:.2f}", f"{warm[1] / warm[0]:.2f}")
+
+
+def edits():
+    """The seconds for the first solve of each edited model, in a process that has solved another."""
+    import jax.numpy as jnp
+    import problems
+
+    import forlion_jax as fl
+
+    esd, compartment = problems.esd(), problems.compartment()
+    esd.solve()
+
+    def with_terms(*pairs):
+        model = fl.GLM(lambda x: jnp.append(esd.model.hfunc(x), jnp.array([x[i] * x[j] for i, j in pairs])))
+        return model, esd.space, [*esd.theta, *[0.1] * len(pairs)]
+
+    def with_a_baseline(x, theta):
+        return compartment.model.mean(x, theta[:3]) + theta[3]
+
+    edited = [with_terms((1, 2)), with_terms((1, 3)), with_terms((1, 2), (1, 3))]
+    edited.append((fl.Nonlinear(with_a_baseline), compartment.space, [*compartment.theta, 1]))
+    return [timed(fl.optimal_design, *problem)[0] for problem in edited]
+
+
+def command(source, folder):
+    """The seconds for `forlion run`, with a cache and an output folder of this source's own."""
+    script = "import sys; from forlion_jax.cli.main import main; sys.exit(main())"
+    given = [
+        sys.executable,
+        "-c",
+        script,
+        "run",
+        HERE.parent / "configs" / "esd.toml",
+        "--out",
+        folder / "out",
+    ]
+    environment = os.environ | {"PYTHONPATH": str(source), "XDG_CACHE_HOME": str(folder)}
+    return timed(subprocess.run, given, env=environment, check=True, capture_output=True)[0]
+
+
+def compare_waits(sources, repeats):
+    def show(case, times):
+        row(case, *map(figure, times), figure(times[0] / times[1]))
+
+    header("Case", "The release, s", "Today, s", "Times as fast")
+    for name in ("chain", "saturable", "flies_draws", "logit7"):
+        cold, warm = solve_times(sources, name, repeats)
+        show(f"{name}, warm", warm)
+        if name == "chain":
+            show("chain, cold", cold)
+    runs = [[on(source, "release", "edits")[0] for source in sources] for _ in range(repeats)]
+    show("the first solve of an edited model", np.median(runs, axis=(0, 2)))
+    with tempfile.TemporaryDirectory() as folder:
+        pairs = [(source, Path(folder, str(i))) for i, source in enumerate(sources)]
+        runs = [[command(*pair) for pair in pairs] for _ in range(1 + repeats)]
+    show("`forlion run configs/esd.toml --out`, again", np.median(runs[1:], axis=0))
 
 
 def compare_sweeps(sources):
@@ -110,18 +171,22 @@ def compare_sweeps(sources):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("problems", nargs="*", help='by default, all of them and "sweeps"')
+    parser.add_argument("problems", nargs="*", help='by default, all of them, "waits" and "sweeps"')
     parser.add_argument("--commit", default=RELEASE)
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
-    names = options.problems or [*EVERY, "sweeps"]
+    names = options.problems or ["waits", *EVERY, "sweeps"]
     with tempfile.TemporaryDirectory() as folder:
         archive = Path(folder, "source.tar")
         subprocess.run(["git", "archive", "-o", archive, options.commit, "src"], check=True, cwd=HERE.parent)
         with tarfile.open(archive) as files:
             files.extractall(folder, filter="data")
         sources = Path(folder, "src"), HERE.parent / "src"
-        if solves := [name for name in names if name != "sweeps"]:
+        for source in sources:  # as an installation does
+            compileall.compile_dir(source, quiet=1)
+        if "waits" in names:
+            compare_waits(sources, options.repeats)
+        if solves := [name for name in names if name not in ("waits", "sweeps")]:
             compare_solves(sources, solves, options.repeats)
         if "sweeps" in names:
             compare_sweeps(sources)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import problems
 import pytest
 from hypothesis import HealthCheck, settings
+from jax.experimental.compilation_cache import compilation_cache
 
 import forlion_jax as fl
 from forlion_jax.backend import deadline
@@ -86,3 +87,13 @@ def ticking(monkeypatch):
         return readings
 
     return set_to
+
+
+@pytest.fixture
+def own_flags():
+    """For a test that turns on the compilation cache or 64-bit mode."""
+    before = {name: value for name, value in jax.config.values.items() if "cache" in name or "x64" in name}
+    yield
+    for name, value in before.items():
+        jax.config.update(name, value)
+    compilation_cache.reset_cache()

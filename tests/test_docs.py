@@ -4,11 +4,9 @@ import inspect
 import re
 from pathlib import Path
 
-import jax
 import nbclient
 import nbformat
 import pytest
-from jax.experimental.compilation_cache import compilation_cache
 
 import forlion_jax as fl
 from forlion_jax.base import limits
@@ -17,16 +15,6 @@ from forlion_jax.cli.main import main
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "docs" / "reference"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-
-
-@pytest.fixture
-def own_flags():
-    """One page turns the compilation cache on, and another 64-bit mode."""
-    before = {name: value for name, value in jax.config.values.items() if "cache" in name or "x64" in name}
-    yield
-    for name, value in before.items():
-        jax.config.update(name, value)
-    compilation_cache.reset_cache()
 
 
 def blocks(page, language):
@@ -44,11 +32,17 @@ NOTEBOOKS = {
 }
 
 
+def test_every_notebook_is_run_and_begins_by_installing():
+    assert {path.stem for path in (ROOT / "notebooks").glob("*.ipynb")} == set(NOTEBOOKS)
+    for name in NOTEBOOKS:
+        assert "%pip install" in nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", 4).cells[1].source
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", NOTEBOOKS)
-def test_the_notebooks_run(name):
+def test_the_notebooks_run_from_an_empty_folder(name, tmp_path):
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
-    nbclient.NotebookClient(notebook, resources={"metadata": {"path": ROOT / "notebooks"}}).execute()
+    nbclient.NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     shown = "".join(output.get("text") or output["data"]["text/plain"] for output in outputs)
     for expected in NOTEBOOKS[name]:
@@ -80,7 +74,7 @@ def test_the_config_runs(tmp_path):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https:)([^)#]+)#?([^)]*)\)", page.read_text(encoding="utf-8")):
-        headings = re.findall(r"^#+ (.*)", (page.parent / path).read_text(encoding="utf-8"), re.M)
+        headings = re.findall(r"^#+ (.*)", (page.parent / path).read_text("utf-8", "replace"), re.M)
         assert not anchor or anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 

@@ -1,5 +1,6 @@
 """Several studies on one space, posed as one."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,7 @@ class Aims(Study):
         self.size = max(own.size for own in self.studies)
         used = [own for own, weight in zip(self.studies, criterion.weights, strict=True) if weight]
         self.rank = min(own.rank + self.size - own.size for own in used)
-        self._weights, self._problem = criterion.weights, self._posed(criterion.weights)
+        self._problem = self._posed(criterion.weights)
 
     def pose(self, draws: Any) -> Problem:
         return self._problem
@@ -62,7 +63,7 @@ class Aims(Study):
     @property
     def allowance(self) -> float:
         """As for the I criterion's average, an error in a prior's rule costs efficiency by its square."""
-        return sum(own.allowance for own in self.studies) + (10 * self.integration_error) ** 2 / 100
+        return sum(own.allowance for own in self.studies) + self.integration_error**2
 
     def efficiencies(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """For each aim."""
@@ -90,3 +91,9 @@ class Aims(Study):
         if all(aim.terms.targets is None for aim in aims):
             return whole.replace(objective=objective)
         return with_ridge(whole, objective, None)
+
+
+@functools.lru_cache(4)
+def posed_aims(criterion: Compromise) -> Aims:
+    """A result asks for its study many times, and each aim may have a prior to integrate."""
+    return Aims(criterion)

@@ -24,7 +24,7 @@ from ..space.region import Region
 from ..space.rows import first_of_each
 from ..space.space import Space
 from . import plots
-from .aims import Aims, Compromise
+from .aims import Compromise, posed_aims
 from .blocking import Blocking, absorbed_by, for_contrasts
 from .budget import Budget
 from .curves import samples_plot
@@ -237,7 +237,7 @@ class Result(tables.Summarised, eqx.Module):
                     "A compromise has a model and a theta for each aim. Choose one first, as in "
                     "design.for_aim(0)."
                 )
-            return Aims(self.criterion)
+            return posed_aims(self.criterion)
         if self.model is None:
             raise DesignError(
                 "A saved design holds no code, and this needs it. Open it with load(path, model=...)."

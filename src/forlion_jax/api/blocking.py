@@ -10,6 +10,7 @@ from ..base.errors import DesignError, listing
 from ..criteria.contrasts import Contrasts
 from ..criteria.objective import Objective
 from ..exact.blocks import Blocks, decorrelated
+from ..exact.layouts.layout import marked
 from ..exact.rules import Rules
 from ..models.blocked import WithBlockEffects
 from ..models.information import PointInformation
@@ -117,9 +118,7 @@ def check_whole_plots(study: Study, rules: Rules, blocks: Blocks, count: int, ab
     """That `count` of them can estimate the hard factors' terms. It returns a note if there is no test."""
     if not blocks.hard or study.criterion.name not in ("D", "A", "I"):
         return ""
-    hard = np.isin(
-        range(len(study.space.names)), [j for n in blocks.hard for j in study.space._columns("`hard`", n)]
-    )
+    hard = marked(study.space, "`hard`", blocks.hard)
     rng, sample = np.random.default_rng(0), sample_points(study.region, 4096)
     labels = np.arange(32 + study.size).repeat(16)
     plots = rng.permutation(sample)[labels]

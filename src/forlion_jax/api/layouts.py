@@ -68,8 +68,8 @@ def in_layout(
         finalists.sort(key=lambda pair: -pair[0])
     if not finalists:
         raise DesignError(f"No design of {n} runs was found that keeps {kept}. Loosen one of those.")
-    best = finalists[0][1]
-    if criterion_value(*judged(best)) == -np.inf:
+    value, best = finalists[0]
+    if value == -np.inf:
         raise DesignError(
             f"No design of {n} runs was found that keeps {kept} and estimates {lacking(*judged(best))} "
             "Loosen one of those, or use more runs."

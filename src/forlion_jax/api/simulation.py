@@ -1,5 +1,6 @@
 """What an exact design's analysis will give, by simulating the experiment many times."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, cast
 
@@ -151,10 +152,7 @@ def _all_runs(design: Any) -> tuple[np.ndarray, np.ndarray]:
 
 def _experiment(study: Study, points: np.ndarray, totals: np.ndarray, sigma: float) -> Experiment:
     local, names = cast(Linked | Normal, study.local), shown_names(study.names, study.size)
-
-    def explain(draws: np.ndarray, setting: int) -> DesignError:
-        return study._explain(local, draws, points[setting])
-
+    explain = functools.partial(_explained, study, points)
     if isinstance(study.local, Density):
         return DensityExperiment(study.local, points, totals, names, values_of_theta(study)[0][0], explain)
     if isinstance(local, Normal):
@@ -173,11 +171,12 @@ def _in_blocks(study: Study, design: Result, blocking: Blocking, sigma: float) -
     if isinstance(local, Linked) and local.link.normal:
         rows = slopes[:, 0].repeat(counts, axis=0)
         return MixedExperiment(rows, blocks.repeat(counts), names, sigma, blocking.blocks.ratio)
-
-    def explain(draws: np.ndarray, setting: int) -> DesignError:
-        return study._explain(local, draws, points[setting])
-
+    explain = functools.partial(_explained, study, points)
     return BlockedExperiment(local, runs, slopes, names, sigma, blocking.blocks.ratio, explain)
+
+
+def _explained(study: Study, points: np.ndarray, draws: np.ndarray, setting: int) -> DesignError:
+    return study._explain(study.local, draws, points[setting])
 
 
 def _causes(tally: Tally, count: int) -> str:

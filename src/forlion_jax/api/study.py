@@ -163,9 +163,6 @@ class Study(Posing):
             return problem
         return self.pose(self.rules.sobol(_EXCHANGE_NODES, 1))
 
-    def value(self, points: np.ndarray, weights: np.ndarray) -> float:
-        return criterion_value(*self.at(points, weights)[:2])
-
     @property
     def allowance(self) -> float:
         """What the bound loses because the criterion itself is known only so closely."""

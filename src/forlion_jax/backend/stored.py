@@ -1,4 +1,4 @@
-"""Traced kernels on disk. JAX's own cache saves a later process the compiling, and this saves it the tracing."""
+"""Traced kernels on disk. JAX's cache saves a later process the compiling, and this saves it the tracing."""
 
 import contextlib
 import functools

@@ -16,6 +16,7 @@ from ..base.errors import DesignError, unknown
 from ..models.base import Model
 from ..models.choice import Choice
 from ..models.population import Population
+from ..parameters.foreign import family_in
 from ..parameters.names import matching, shown_names
 from ..report import tables
 from ..report.tables import Summary, counted, significant
@@ -230,9 +231,9 @@ def _simulated(
     link = exact._study().model._kind
     cause = (
         "the fit does not converge"
-        if link is None or link.startswith("gamma")
+        if link is None or family_in(link) == "gamma"
         else "some settings give only zeros, so an estimate is infinite"
-        if link == "log" or " " in link
+        if link == "log" or family_in(link)
         else "the factors separate the outcomes, so an estimate is infinite"
     )
     share = tables.chance(result.failed)

@@ -25,6 +25,7 @@ from ..models.likelihood import Likelihood
 from ..models.mlm import MLM
 from ..models.population import Population
 from ..parameters.draws import Draws
+from ..parameters.foreign import family_in
 from ..parameters.prior import Prior, Rules
 from ..report.page import Page
 from ..report.tables import Summary, at_least, correlation, counted, percent, significant
@@ -132,7 +133,7 @@ def _entries(config: Config) -> str:
     """How to write a result that is not a measurement or a count."""
     if isinstance(config.model, Likelihood) and config.model.censored is not None:
         return ": the time of failure, or else that of censoring"
-    if (kind := config.model._kind) in (None, "identity", "log") or " " in str(kind):
+    if (kind := config.model._kind) in (None, "identity", "log") or family_in(kind):
         return ""
     if len(config.responses) > 1:
         return ": 1 for the outcome that occurred, and 0 for the others"
@@ -176,7 +177,7 @@ def _predictions(page: Page, design: Design, outlook: Outlook) -> None:
     link, relative = design._study().model._kind, outlook.sigma is None and needs_sigma(design.model)
     variances = variances * (outlook.sigma or 1.0) ** 2
     mean = {None: "mean", "identity": "mean", "log": "count"}.get(
-        link, "mean" if " " in str(link) else "probability"
+        link, "mean" if family_in(link) else "probability"
     )
     summed = mean_model(design._study().local).shape[0] > 1
     half, worst = (significant(variances[i] ** 0.5, 2) for i in (len(shares) // 2, -1))

@@ -1,10 +1,9 @@
 """The steps that the commands share, and what they say on the way."""
 
-import copy
 import re
 import sys
 import warnings
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from ..api.compromise import compromise
 from ..api.fit import fit
@@ -63,8 +62,8 @@ def parameters(config: Config, steps: Steps) -> tuple[Config, Fit | None, Any]:
             raise DesignError(
                 "The pilot has too few runs to estimate the dispersion. Give `dispersion` in [model]."
             )
-        config = config._replace(model=copy.copy(model))
-        vars(config.model)["dispersion"] = max(estimate, 1e-8)
+        own = {"parameters": model.parameters, "family": model.family, "dispersion": max(estimate, 1e-8)}
+        config = config._replace(model=GLM(model.hfunc, model.link, **cast(Any, own)))
     fitted = fit(config.model, *data, **pilot.options)
     return config, fitted, fitted.bootstrap(pilot.bootstrap, config.seed) if pilot.bootstrap else fitted
 

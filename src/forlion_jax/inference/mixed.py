@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..backend.golden import Bracket, narrowed
 from ..base.errors import DesignError
 from .estimation import Pilot, Refits, residual_freedom, whitening
 
 Freedom = Callable[[np.ndarray], np.ndarray]  # from the matrix L of a test, to a number for each ratio
 
 _RATIOS = np.append(0.0, np.geomspace(1e-4, 1e8, 49))
-_GOLDEN = (3 - 5**0.5) / 2
 
 
 class Strata(NamedTuple):
@@ -166,15 +166,10 @@ def _least(function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     values = np.array([function(np.array([ratio])) for ratio in _RATIOS])
     best = (values <= values.min(axis=0) + 1e-9).argmax(axis=0)
     low, high = _RATIOS[np.maximum(best - 1, 0)], _RATIOS[np.minimum(best + 1, len(_RATIOS) - 1)]
-    ratios, least = _RATIOS[best], values[best, np.arange(len(best))]
+    bracket = Bracket(low, _RATIOS[best], high, -values[best, np.arange(len(best))])
     for _ in range(24):
-        upward = high - ratios > ratios - low
-        trials = ratios + _GOLDEN * (np.where(upward, high, low) - ratios)
-        better = (found := function(trials)) < least - 1e-13
-        dropped = np.where(better, ratios, trials)
-        low, high = np.where(upward == better, dropped, low), np.where(upward == better, high, dropped)
-        ratios, least = np.where(better, trials, ratios), np.where(better, found, least)
-    return ratios
+        bracket = narrowed(lambda ratios: -function(ratios), bracket, 1e-13)
+    return bracket.best
 
 
 class MixedPilot(Pilot):

@@ -81,7 +81,7 @@ class PointInformation:
 
     @property
     def light(self) -> bool:
-        """Whether it takes so little arithmetic at a point that the overhead of a call is most of its cost."""
+        """Whether it takes so little arithmetic that the overhead of a call is most of its cost."""
         numbers = self.local.evaluations * math.prod(self.local.shape)
         return self.weights.size == 1 and numbers <= 32 and self.local.smooth and not self.slow
 

@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..backend.arrays import Array, by_precision
+from ..backend.golden import Bracket, narrowed
 
 OfOutcome = Callable[[jax.Array], jax.Array]
 
 _PANELS, _ORDER = 6, 12  # on each side of the mode
 _SUMMED = 64  # the counts that are summed one by one. The rest is an integral, by Euler and Maclaurin.
-_GOLDEN = (3 - 5**0.5) / 2
 
 
 class Nodes(NamedTuple):
@@ -160,18 +160,9 @@ def _rule(log_density: OfOutcome, reach: float, fineness: Fineness) -> tuple[jax
 def _mode(at: OfOutcome, reach: float) -> tuple[jax.Array, jax.Array]:
     grid = jnp.asarray(np.sinh(np.linspace(-1, 1, 97) * np.arcsinh(reach)))
     best = jnp.clip((values := at(grid)).argmax(), 1, len(grid) - 2)
-
-    def narrow(_: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        low, mode, high, top = state
-        upward = high - mode > mode - low
-        trial = mode + _GOLDEN * (jnp.where(upward, high, low) - mode)
-        better = (value := at(trial)) > top
-        dropped, below = jnp.where(better, mode, trial), upward == better
-        ends = jnp.where(below, dropped, low), jnp.where(below, high, dropped)
-        return ends[0], jnp.where(better, trial, mode), ends[1], jnp.maximum(value, top)
-
-    first = grid[best - 1], grid[best], grid[best + 1], values[best]
-    return jax.lax.fori_loop(0, int(by_precision(72, 36)), narrow, first)[1::2]
+    first = Bracket(grid[best - 1], grid[best], grid[best + 1], values[best])
+    last = jax.lax.fori_loop(0, int(by_precision(72, 36)), lambda _, bracket: narrowed(at, bracket), first)
+    return last.best, last.value
 
 
 def _split(panels: jax.Array, nodes: Callable[..., Array], density: OfOutcome, count: int) -> jax.Array:

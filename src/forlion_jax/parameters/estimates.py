@@ -95,8 +95,8 @@ def check_link(theta: Any, link: str | None) -> None:
     if link is None:
         return
     if (theirs := link_of(theta)) not in (None, link):
-        if theirs in LINKS and " " in theirs + link:
-            family, _, own = theirs.rpartition(" ")
+        if theirs in LINKS and (foreign.family_in(theirs) or foreign.family_in(link)):
+            family, own = foreign.family_in(theirs), theirs.split()[-1]
             raise DesignError(
                 f"theta was fitted by another kind of model: {theirs!r}, where this one is {link!r}. "
                 "Give the GLM "

@@ -25,9 +25,15 @@ _MODELS = {"Logit": "logit", "Probit": "probit", "Poisson": "log", "MNLogit": "b
 _MODELS |= dict.fromkeys(["OLS", "WLS", "GLS"], "identity")
 LINKS = {*_MODELS.values(), "cumulative", "adjacent", "continuation"}
 LINKS |= {link for own in _FAMILIES.values() for link in own.values()}
-_BOUNDED = {link for link in LINKS if " " not in link} - {"identity"} | {
-    "negative_binomial log"
-}  # by a count of 0
+
+
+def family_in(link: str | None) -> str:
+    """A family that its link does not imply is named before it, as in "gamma log". Or else it is empty."""
+    return (link or "").rpartition(" ")[0]
+
+
+# Those whose responses are counts, with a dispersion of 1.
+_BOUNDED = {link for link in LINKS if not family_in(link)} - {"identity"} | {"negative_binomial log"}
 
 _MEANS = {
     "log": "exp({})",
@@ -219,7 +225,7 @@ def warn_of_what_is_dropped(fit: Any) -> None:
         )
     weights = {"WLS": "weights", "GLS": "sigma"}.get(type(model).__name__, "var_weights")
     # A binomial's weights are its trials, and each run here is one.
-    if (link in ("identity", "log") or " " in link) and np.ptp(
+    if (link in ("identity", "log") or family_in(link)) and np.ptp(
         1.0 if getattr(model, weights, None) is None else getattr(model, weights)
     ):
         warn(

@@ -155,7 +155,7 @@ def _divided(
 
 
 def _roundest(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """The number with the fewest digits in each interval. A dose, and so a jump, is mostly at a round time."""
+    """The number with the fewest digits in each interval. Doses, and so jumps, come at round times."""
     found = (low + high) / 2
     for exponent in np.floor(np.log10(high - low)) + np.arange(3)[:, None]:
         size = 10.0 ** np.abs(exponent)  # it is exact, as its reciprocal is not

@@ -17,7 +17,7 @@ from .problem import Problem
 from .step_scales import step_scales
 from .support import Support
 
-_LIGHT = 12  # parameters
+_LIGHT = 1536  # the unknowns times the parameters
 
 
 def refine(problem: Problem, design: Support, tol: Array = None) -> Support:
@@ -63,7 +63,12 @@ class _State(NamedTuple):
     cone: Cone | None
 
 
-@Kernel.light_if(lambda information, *_: information.light and information.shape[1] <= _LIGHT)
+def _is_light(information: PointInformation, *arguments: Any) -> bool:
+    rows = arguments[5]
+    return information.light and rows.size * information.shape[1] <= _LIGHT
+
+
+@Kernel.light_if(_is_light)
 def refine_kernel(
     information: PointInformation,
     box: Box,

@@ -64,8 +64,8 @@ def read_layout(space: Space, n: int, blocks: Any, given: Any, shared: Any, max_
     most = n if max_settings is None else min(whole("`max_settings`", max_settings, 1), n)
     names = [shared] if isinstance(shared, str) else sequence("`shared`", () if shared is None else shared)
     is_shared, is_hard = (
-        _marked(space, "`shared`", names),
-        _marked(space, "`hard`", blocks.hard if blocks else ()),
+        marked(space, "`shared`", names),
+        marked(space, "`hard`", blocks.hard if blocks else ()),
     )
     is_given, values = _read_given(space, n, given)
     if blocks is not None and "block" in space.names:
@@ -97,7 +97,8 @@ def read_layout(space: Space, n: int, blocks: Any, given: Any, shared: Any, max_
     return Layout(sizes, strata[:, 0].astype(int), strata[:, 1:], *marks, blocks and blocks.ratio, most)
 
 
-def _marked(space: Space, what: str, names: Any) -> np.ndarray:
+def marked(space: Space, what: str, names: Any) -> np.ndarray:
+    """Which columns these factors fill."""
     return np.isin(range(len(space.names)), [j for name in names for j in space._columns(what, name)])
 
 

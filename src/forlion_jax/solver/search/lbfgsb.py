@@ -52,7 +52,9 @@ def lbfgsb(
     else:  # any may enter the design, unless none is above the limit
         tol = by_precision(3e-4, 3e-3) + 2e-3 * xp.clip(top - 1, 0, 1) ** 0.5
         steps, behind = _STEPS_IN_A_ROUND, xp.where((peaks.ratios > 0) & (top > 1 + 1e-7), 0.0, 1.0)
-    rows = rows_of((behind < 1e-3) & (np.arange(len(peaks.ratios)) < 4 * problem.capacity))
+    # In a round, the highest few decide the excess. The others are moved anyway if they enter the design.
+    most = 4 * problem.capacity if wide or problem.slots else 2 * problem.size
+    rows = rows_of((behind < 1e-3) & (np.arange(len(peaks.ratios)) < most))
     points, behind = peaks.points[rows], behind[rows]
     if not len(points):
         return peaks, 0
@@ -176,7 +178,8 @@ def _by_jaxopt(objective: Function, start: Array, bounds: Any, tol: Array, steps
 def _by_scipy(objective: Function, start: Array, bounds: Any, tol: float, steps: int) -> tuple[Array, int]:
     """SciPy's, through jaxopt. That compiles for each length of vector, so few lengths are used."""
     free = bounds[0] < bounds[1]
-    count = int(free.sum())
+    if not (count := int(free.sum())):
+        return start, 0
     size = max(bucket(count), 64)
 
     def flat(array: np.ndarray) -> np.ndarray:
@@ -193,7 +196,7 @@ def _by_scipy(objective: Function, start: Array, bounds: Any, tol: float, steps:
         fun=of_vector,
         value_and_grad=True,
         jit=False,
-        method=_lean_lbfgsb,
+        method=functools.partial(_lean_lbfgsb, count),
         maxiter=steps,
         options={"ftol": 1e-15, "gtol": float(tol), "maxls": 4},
     )
@@ -204,14 +207,22 @@ def _by_scipy(objective: Function, start: Array, bounds: Any, tol: float, steps:
     return moved(vector), int(state.iter_num)
 
 
-def _lean_lbfgsb(function: Any, start: np.ndarray, *, jac: Any, bounds: Any, **given: Any) -> Any:
-    """Without the Hessian, the value and the counts of calls, which jaxopt would copy to the device."""
-    from scipy.optimize import OptimizeResult, minimize
+def _lean_lbfgsb(count: int, function: Any, start: np.ndarray, *, jac: Any, bounds: Any, **given: Any) -> Any:
+    """On the first `count` unknowns alone, since SciPy reads each one's bounds in Python.
+
+    It leaves out the Hessian, the value and the counts of calls, which jaxopt would copy to the device.
+    """
+    from scipy.optimize import Bounds, OptimizeResult, minimize
+
+    def of_those(vector: np.ndarray) -> tuple[Any, np.ndarray]:
+        return function(whole := padded(vector, len(start), 0.0)), jac(whole)[:count]
 
     options = {name: given[name] for name in ("maxiter", "ftol", "gtol", "maxls")}
-    result = minimize(function, start, jac=jac, bounds=bounds, method="L-BFGS-B", options=options)
+    ends = Bounds(bounds.lb[:count], bounds.ub[:count])
+    result = minimize(of_those, start[:count], jac=True, bounds=ends, method="L-BFGS-B", options=options)
     unused = dict.fromkeys(("fun", "nfev", "njev", "nhev"), _zeros((), np.int32))
-    return OptimizeResult(unused | {name: result[name] for name in ("x", "success", "status", "nit")})
+    kept = {name: result[name] for name in ("success", "status", "nit")}
+    return OptimizeResult(unused | kept, x=padded(result.x, len(start), 0.0))
 
 
 @functools.cache
