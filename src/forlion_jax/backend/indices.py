@@ -36,15 +36,18 @@ def fixed_overruns(jaxpr: Any, constants: Any = (), outermost: bool = True) -> I
             return variable.val
         if variable not in given:
             maker = makers[variable]
-            given[variable] = maker.primitive.bind(*map(value, maker.invars), **maker.params)
+            found = maker.primitive.bind(*map(value, maker.invars), **maker.params)
+            given.update(
+                zip(maker.outvars, found if maker.primitive.multiple_results else [found], strict=True)
+            )
         return given[variable]
 
     for equation in jaxpr.eqns:
         inner = list(jaxprs_in_params(equation.params))
         for own in inner:
             yield from fixed_overruns(own, outermost=False)
-        if not inner and not equation.primitive.multiple_results and all(map(is_fixed, equation.invars)):
-            makers[equation.outvars[0]] = equation
+        if not inner and not equation.effects and all(map(is_fixed, equation.invars)):
+            makers.update(dict.fromkeys(equation.outvars, equation))
         for variable, column, axis, width in _starts(equation, outermost):
             if is_fixed(variable):
                 with jax.ensure_compile_time_eval():

@@ -111,7 +111,7 @@ def is_tree(theta: Any) -> bool:
     """Whether it is a pytree with more to it than a list of numbers has."""
     if type(theta) in (list, tuple):
         return any(is_tree(item) or type(item) is list or getattr(item, "ndim", 0) for item in theta[:1000])
-    return theta is not None and jax.tree_util.is_tree_node(type(theta))
+    return theta is not None and not jax.tree_util.all_leaves([theta])
 
 
 def entry_names(name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
