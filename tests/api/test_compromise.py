@@ -134,3 +134,21 @@ def test_bad_input_is_refused(degrees):
     ]:
         with pytest.raises(fl.DesignError, match=message):
             fl.compromise(designs, weights)
+
+
+def test_other_existing_runs_are_refused_and_never_ignored(degrees):
+    design, made = fl.compromise(degrees), ([[0.5]], [1000])
+    with pytest.raises(fl.DesignError, match="their space, `existing` runs"):
+        fl.efficiency(polynomial("x + I(x^2)", existing=made, n=10), design)
+    given = {"points": design.points, "weights": design.weights, "criterion": design.criterion}
+    assert fl.evaluate(design.model, RANGE, **given).value == pytest.approx(design.value)
+    with pytest.raises(fl.DesignError, match="their space, `existing` runs"):
+        fl.evaluate(design.model, RANGE, **given, existing=made, n=10)
+    with pytest.raises(fl.DesignError, match="for_aim"):
+        design.plot_efficiencies()
+
+
+def test_the_rounding_plot_solves_again_for_each_budget():
+    aims = [polynomial(formula, existing=([[0.5]], [4]), n=10) for formula in ("x", "x + I(x^2)")]
+    [curve] = fl.plot_rounding(fl.compromise(aims), [5, 20], [None]).axes[0].lines
+    assert (np.array(curve.get_ydata()) > 0.95).all()

@@ -53,3 +53,12 @@ def test_a_name_tells_settings_apart_and_never_stands_for_the_users_code():
     assert names[0] == names[1] != names[2]
     assert stored._name(applied) is None
     assert stored._name(lambda x: x) is None
+
+
+def test_kernels_that_differ_only_in_what_they_close_over(tmp_path):
+    def times(factor):
+        return Kernel(lambda vector: factor * vector)
+
+    fl.enable_compilation_cache(tmp_path)
+    assert [times(factor)(np.ones(1, np.float32))[0] for factor in (2, 3, 2)] == [2, 3, 2]
+    assert len(list((tmp_path / "traced").iterdir())) == 2

@@ -7,6 +7,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import forlion_jax as fl
+from forlion_jax.models.binding import bind
 
 SPACE = fl.Space({"x": fl.Continuous(0, 10)})
 LINKS = {"log": "Log", "identity": "Identity", "inverse": "InversePower", "sqrt": "Sqrt"}
@@ -72,3 +73,13 @@ def test_simulations_and_bootstraps_have_the_spread_of_the_information(family):
 def test_bad_input_is_refused(options, message):
     with pytest.raises(fl.DesignError, match=message):
         fl.optimal_design(fl.GLM.from_formula("x", SPACE, **options), SPACE, [1, -1])
+
+
+@pytest.mark.parametrize("kind", [fl.Draws, fl.Prior])
+def test_draws_from_a_fit_remember_its_dispersion(kind):
+    fit = smf.glm("y ~ x", pilot("gamma"), family=sm.families.Gamma(sm.families.links.Log())).fit()
+    model = fl.GLM.from_formula("x", SPACE, family="gamma")
+    with pytest.warns(UserWarning, match=f"dispersion of {fit.scale:.4g}"):
+        bind(model, SPACE, kind.from_normal(fit))
+    with pytest.raises(fl.DesignError, match="another kind of model"):
+        fl.information(fl.GLM.from_formula("x", SPACE, "log"), fit, [[0], [10]], [0.5, 0.5])

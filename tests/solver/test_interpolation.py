@@ -133,3 +133,16 @@ def test_an_ode_with_a_dose():
     assert (design.converged, design.proved) == (True, False)
     assert "loop of unknown length" in str(design)
     assert design.value == pytest.approx(problem.value, abs=1e-5)
+
+
+def test_ctrl_c_keeps_the_design_with_a_bound_from_the_model():
+    def stop(state):
+        raise KeyboardInterrupt
+
+    with pytest.raises(fl.Interrupted) as caught:
+        design_for(decay, problems.interval(0, 20), [2, 0.5], callback=stop)
+    design, grid = caught.value.design, np.linspace(0, 20, 200_001)
+    true = efficiency_on_a_grid(
+        design, lambda t: np.exp(-0.5 * t) * np.array([np.ones_like(t), -2 * t]), grid
+    )
+    assert 0.9 * true < design.efficiency_bound <= true + 1e-9

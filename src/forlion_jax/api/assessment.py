@@ -16,6 +16,7 @@ from ..models.base import Local
 from ..models.linked import Linked
 from ..parameters.names import shown_names
 from .blocking import Blocking, roots_in_blocks
+from .budget import runs_of
 from .effects import Effect, Effects, spread_over
 from .predictions import mean_model
 from .results import ExactDesign
@@ -56,10 +57,7 @@ class Assessment:
     @entry_point
     def __init__(self, design: ExactDesign) -> None:
         self._study = study = design._study(robust="expected", criterion="D")
-        sample = study.sample()
-        self.theta = np.average(study.in_order(sample), axis=0, weights=sample.weights)
-        stages = [(design.points, design.counts), *filter(None, [design.existing])]
-        self._points, self._counts = map(np.concatenate, zip(*stages, strict=True))
+        self.theta, (self._points, self._counts) = study.mean_theta(), runs_of(design)
         self._blocking = design._blocking
         if self._blocking:
             self._labels = self._blocking.with_existing(design.points, design.existing)[2]

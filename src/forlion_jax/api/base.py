@@ -211,6 +211,11 @@ class Result(tables.Summarised, eqx.Module):
 
     def plot_efficiencies(self, draws: Draws | None = None) -> Any:
         """A histogram of `efficiencies(draws)`."""
+        if self._aims is not None:
+            raise DesignError(
+                "A compromise has a theta for each aim. `aims` has its efficiencies; for a histogram, choose "
+                "an aim first, as in design.for_aim(0)."
+            )
         return plots.efficiencies(
             self.efficiencies(draws), self.theta if draws is None else draws, self.criterion.name
         )

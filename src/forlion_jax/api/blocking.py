@@ -15,7 +15,7 @@ from ..exact.rules import Rules
 from ..models.blocked import WithBlockEffects
 from ..models.information import PointInformation
 from ..solver.problem import Problem
-from ..solver.python_driver import Settings, drive
+from ..solver.python_driver import Settings, optimum
 from ..solver.rank import criterion_value, decompose
 from ..solver.support import Support
 from ..space.pool import sample_points
@@ -110,7 +110,7 @@ def best_contrasts(study: Study, aimed: Study, design: Support) -> float:
     problem, design, _ = aimed.at(*design[:2])
     if not study.model._needs_theta and study.criterion.name == "D" and study.budget.existing is None:
         return criterion_value(problem, design)
-    best = drive(problem, Settings(), design[:2])
+    best = optimum(problem, Settings(), design[:2])
     return criterion_value(best.problem, best.design) + problem.size * math.log1p(best.excess)
 
 

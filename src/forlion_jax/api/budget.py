@@ -13,7 +13,7 @@ from ..files.table import Table
 from ..inference.observations import a_row_a_setting
 from ..models.base import Model, check_levels, traced_on
 from ..space.region import Region
-from ..space.rows import columns_for, named_columns
+from ..space.rows import columns_for, named_columns, tallied
 from ..space.space import Space, check_is_space, sheet_columns
 
 Runs = tuple[np.ndarray, np.ndarray]  # points and their counts
@@ -63,10 +63,14 @@ def check_settings(model: Model, space: Space, size: int, budget: Budget) -> Non
         check_levels(model, space, size, budget.existing[0], "`existing`")
 
 
+def runs_of(exact: Any) -> Runs:
+    """An exact design's points and counts, with those that it was made beside."""
+    return _joined([(exact.points, exact.counts), *filter(None, [exact.existing])])
+
+
 def all_runs(exact: Any) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """An exact design's settings and counts, with those that it was made beside."""
-    stages = [(exact.points, exact.counts), *filter(None, [exact.existing])]
-    points, counts = map(np.concatenate, zip(*stages, strict=True))
+    """As `runs_of`, with the settings by factor."""
+    points, counts = runs_of(exact)
     return Region(exact.space).decode(points), counts
 
 
@@ -118,7 +122,7 @@ def _same(one: Runs, other: Runs) -> bool:
     """To the digits that a table keeps."""
     points, counts = _joined([one, (other[0], -other[1])])
     rounded = np.round(points / (np.abs(points).max(axis=0) + 1e-300), 5) + 0.0
-    return not np.bincount(np.unique(rounded, axis=0, return_inverse=True)[1].ravel(), counts).any()
+    return not tallied(rounded, counts)[1].any()
 
 
 def _read_stage(space: Space, existing: Any) -> Runs:

@@ -29,9 +29,9 @@ def samples_plot(study: Study, points: np.ndarray, amounts: np.ndarray, labels: 
 
     from ..report import curves
 
-    local, space, sample = cast(FirstOrder, study.local), study.space, study.sample()
+    local, space = cast(FirstOrder, study.local), study.space
     (name, columns), effects = space._times[0], local.effects
-    theta = np.average(study.in_order(sample), axis=0, weights=sample.weights)
+    theta = study.mean_theta()
     subjects = np.tile(theta[list(effects.fixed)], (1 + _SUBJECTS, 1))
     if random := list(effects.random):
         scores = stats.norm.ppf(stats.qmc.Sobol(len(random), rng=0).random(_SUBJECTS))

@@ -12,7 +12,6 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from ..backend.tracing import values_at
 from ..models.linked import Linked
 from ..space.factors import Continuous, Factor
 from ..space.pool import sample_points
@@ -86,7 +85,7 @@ class Effects:
 
     def rows(self, points: np.ndarray) -> np.ndarray:
         """The model's own, with shape (m, r, p)."""
-        return values_at(self._local.hfunc, points).reshape(-1, *self._local.shape)
+        return self._local.rows_at(points)
 
     def _reads(self) -> np.ndarray:
         """Whether each column changes with each factor."""

@@ -6,7 +6,6 @@ from typing import Any, cast
 import numpy as np
 
 from ..backend.settings import entry_point
-from ..backend.tracing import values_at
 from ..base.checks import instance
 from ..base.errors import DesignError, warn
 from ..files.cells import loosely
@@ -73,7 +72,7 @@ def fit(
         "The model",
         model,
         (GLM, MLM, Nonlinear, Likelihood),
-        "a Linear, a GLM, an MLM, a Nonlinear or a Likelihood, which have a likelihood",
+        "a Linear, a GLM, an MLM, a Nonlinear, a Choice or a Likelihood, which have a likelihood",
     )
     check_is_space(space)
     columns: Sequence[str] = observations.response_names(responses, space)
@@ -139,10 +138,11 @@ def fit(
 def _blocks_in(table: Table, given: Any, model: Model, taken: Sequence[str]) -> np.ndarray | None:
     """Each row's block, if the fit is to allow for them."""
     linear, remedy = not model._needs_theta, "Add the block to the space and the model as a factor"
-    if given is None and table.has("block") and "block" not in map(loosely, taken):
-        remedy = (
-            'Pass blocks="block" to allow for them' if linear else f"{remedy}, or fit a mixed model elsewhere"
+    if given is None and table.has_anywhere("block") and "block" not in map(loosely, taken):
+        passed = 'Pass blocks="block" to allow for them' + ", with that column in every table" * (
+            not table.has("block")
         )
+        remedy = passed if linear else f"{remedy}, or fit a mixed model elsewhere"
         warn(
             "The data have a column 'block', and this fit takes the runs as independent, so its standard "
             f"errors may be far too small. {remedy}. To go on as it is, pass blocks=False."
@@ -204,7 +204,7 @@ def _bound(
 
 
 def _rows(local: Linked, settings: observations.Settings) -> np.ndarray:
-    rows = values_at(local.hfunc, settings.points).reshape(-1, *local.shape)
+    rows = local.rows_at(settings.points)
     if len(bad := np.flatnonzero(~np.isfinite(rows).all(axis=(1, 2)))):
         where = Region(settings.space).describe(settings.points[bad[0]])
         raise DesignError(f"hfunc is not finite at the pilot's setting {where}. Leave out those rows.")

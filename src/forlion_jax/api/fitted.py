@@ -1,6 +1,5 @@
 """What a fit returns."""
 
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +8,7 @@ import numpy as np
 from ..backend.settings import entry_point
 from ..base import limits
 from ..base.checks import read_seed, whole
-from ..base.errors import DesignError, listing
+from ..base.errors import DesignError, listing, warn
 from ..inference.estimation import Pilot
 from ..models.base import Model
 from ..parameters.draws import FittedDraws
@@ -77,7 +76,7 @@ class Fit(tables.Summarised):
             )
         if len(estimates) < count:
             message = f"{lost}. They are left out, so the draws understate how uncertain theta is."
-            warnings.warn(message, RuntimeWarning, stacklevel=3)
+            warn(message, RuntimeWarning)
         return Bootstrap(self, estimates, separated, failed)
 
     def to_frame(self) -> Any:

@@ -18,7 +18,7 @@ from ..models.named import structured, times_among
 from ..models.slopes import with_finite_slopes
 from ..parameters.align import align
 from ..parameters.draws import Draws
-from ..parameters.estimates import check_bases
+from ..parameters.estimates import check_bases, check_link
 from ..parameters.prior import Prior, Rules
 from ..space.factors import Continuous
 from ..space.region import Region
@@ -40,6 +40,7 @@ def information(model: Model, theta: Any = None, points: Any = None, weights: An
     instance("The model", model, Model, ANY_MODEL)
     check_design_given("information(model", points, weights)
     check_given(model, theta)
+    check_link(theta, model._kind)
     check_bases(theta, model._bases)
     factors, points = _coordinates(model, points)
     model, theta, names = structured(model, factors, times_among(factors), theta)

@@ -55,6 +55,12 @@ def load(
     """
     record = saved.read(file_path(path))
     given = None if criterion is None else read_criterion(criterion)
+    if (
+        isinstance(model, list | tuple)
+        and isinstance(aims := record.get("aims"), list)
+        and len(aims) != len(model)
+    ):
+        raise DesignError(f"{path} has {len(aims)} aims, and `model` lists {len(model)}. Give one for each.")
     try:
         design = _rebuild(record, model, given)
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError) as error:
@@ -130,8 +136,6 @@ def _existing(record: dict[str, Any]) -> Any:
 def _compromise(record: dict[str, Any], models: Any) -> tuple[Compromise, np.ndarray]:
     count = len(record["aims"])
     models = models if isinstance(models, list | tuple) else [models] * count
-    if len(models) != count:
-        raise DesignError(f"it has {count} aims, and `model` lists {len(models)}")
     designs = tuple(_rebuild(own, model, None) for own, model in zip(record["aims"], models, strict=True))
     labels = distinct_names("The labels", sequence("`labels`", record["labels"]))
     efficiencies = finite_array("`efficiencies`", record["efficiencies"]).reshape(len(labels))

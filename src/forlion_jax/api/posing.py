@@ -58,6 +58,10 @@ class Posing:
     def in_order(self, draws: Draws) -> np.ndarray:
         return draws.matrix[:, self.order]
 
+    def mean_theta(self) -> np.ndarray:
+        sample = self.sample()
+        return np.average(self.in_order(sample), axis=0, weights=sample.weights)
+
     def read(self, what: str, points: Any, weights: Any) -> tuple[np.ndarray, np.ndarray]:
         """The user's own design, as points in the region and weights that sum to 1."""
         encoded = self.region.encode(what, points)

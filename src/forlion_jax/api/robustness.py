@@ -1,13 +1,12 @@
 """How a design depends on theta: its efficiency under other values, and its derivatives."""
 
-import warnings
 from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.errors import DesignError
+from ..base.errors import DesignError, warn
 from ..criteria.base import Context
 from ..solver.derivatives.local import derivatives_in_theta
 from ..solver.rank import group_values
@@ -38,7 +37,7 @@ def efficiencies(
         message = (
             f"A draw's own optimum did not converge, so efficiencies may be {optima.excess:.1e} too high."
         )
-        warnings.warn(message, RuntimeWarning, stacklevel=4)
+        warn(message, RuntimeWarning)
     own = []
     for part in np.array_split(draws, -(-len(draws) // 1024)):
         problem = study.pose_matrix(part)

@@ -9,6 +9,8 @@ from ..base.checks import instance, sequence, whole
 from ..base.errors import DesignError
 from ..exact.grid import Grid
 from ..space.region import Region
+from .aims import Compromise
+from .compromise import compromise
 from .exact import exact_design
 from .optimal import optimal_design
 from .results import Design
@@ -64,6 +66,9 @@ def _for_budget(design: Design, n: int) -> Design:
     """Beside existing runs or under capacities, the best weights depend on the budget."""
     if design._budget.n in (None, n):
         return design
+    if isinstance(aims := design.criterion, Compromise):
+        each = {label: _for_budget(own, n) for label, own in zip(aims.labels, aims.designs, strict=True)}
+        return compromise(each, aims.weights)
     study = design._study()
     aim: dict[str, Any] = {
         "criterion": design.criterion,

@@ -10,6 +10,7 @@ from ..backend.settings import entry_point
 from ..base.checks import finite_array, instance
 from ..base.errors import DesignError, listing
 from ..criteria.base import Criterion
+from ..files.saved import space_record
 from ..models.base import Model
 from ..models.binding import check_design_given
 from ..parameters.draws import warn_of_unused
@@ -23,6 +24,11 @@ from .blocking import for_contrasts, judged
 from .budget import read_budget
 from .results import Design, ExactDesign, lacking, measured
 from .study import TOL, Study
+
+_OTHER_BUDGET = (
+    "A compromise is measured against its aims' own designs, so it judges only a design with their space, "
+    "`existing` runs and `n`. Give the same ones, or solve the aims again with these."
+)
 
 
 @entry_point
@@ -53,6 +59,9 @@ def evaluate(
         n = int(counts.sum())
     if isinstance(criterion, Compromise):  # it brings its own models
         study: Study = Aims(criterion)
+        same_runs = eqx.tree_equal(read_budget(space, existing, n), study.budget)
+        if not same_runs or space_record(space) != space_record(study.space):
+            raise DesignError(_OTHER_BUDGET)
     else:
         study = Study(model, space, theta, criterion, robust, read_budget(space, existing, n), prove=prove)
     warn_of_unused(study.theta, study.order)
@@ -118,6 +127,8 @@ def efficiency(design: Design | ExactDesign, reference: Design | ExactDesign) ->
         made = study.region.coordinates(Region(design.space).decode(design.existing[0]))
         budget = design._budget._replace(existing=(made, design.existing[1]))
         if not eqx.tree_equal(budget, study.budget):
+            if isinstance(study, Aims):
+                raise DesignError(_OTHER_BUDGET)
             own = dataclasses.replace(reference, _budget=budget, _optima=study.optima)._study()
     gain = (value(own, points, design) - best) / study.size
     return float(np.exp(gain - own.budget.dilution + study.budget.dilution))

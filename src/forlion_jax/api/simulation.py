@@ -7,7 +7,6 @@ from typing import Any, cast
 import numpy as np
 
 from ..backend.settings import entry_point
-from ..backend.tracing import values_at
 from ..base import limits
 from ..base.checks import chance, read_seed, whole
 from ..base.errors import DesignError
@@ -22,8 +21,10 @@ from ..models.mlm import MLM
 from ..models.normal import Normal
 from ..parameters.names import shown_names
 from ..report import tables
+from ..space.rows import tallied
 from .base import Result
 from .blocking import Blocking
+from .budget import runs_of
 from .precision import needs_sigma, read_sigma, values_of_theta
 from .study import Study
 
@@ -144,10 +145,9 @@ def is_biased_by_blocks(design: Any) -> bool:
 
 def _all_runs(design: Any) -> tuple[np.ndarray, np.ndarray]:
     """Each distinct setting and its runs, with those already made."""
-    stages = [(design.points, design.counts), *filter(None, [design.existing])]
-    points, counts = map(np.concatenate, zip(*stages, strict=True))
-    distinct, which = np.unique(points[counts > 0], axis=0, return_inverse=True)
-    return distinct, np.bincount(which.ravel(), counts[counts > 0]).astype(np.int64)
+    points, counts = runs_of(design)
+    distinct, totals = tallied(points[counts > 0], counts[counts > 0])
+    return distinct, totals.astype(np.int64)
 
 
 def _experiment(study: Study, points: np.ndarray, totals: np.ndarray, sigma: float) -> Experiment:
@@ -157,7 +157,7 @@ def _experiment(study: Study, points: np.ndarray, totals: np.ndarray, sigma: flo
         return DensityExperiment(study.local, points, totals, names, values_of_theta(study)[0][0], explain)
     if isinstance(local, Normal):
         return MeasuredExperiment(local, points, totals, sigma if needs_sigma(study.model) else None, explain)
-    rows = values_at(local.hfunc, points).reshape(-1, *local.shape)
+    rows = local.rows_at(points)
     if local.link.normal:
         return LinearExperiment(rows[:, 0], totals, names, sigma)
     observed, choices = isinstance(study.model, MLM), isinstance(study.model, Choice)

@@ -18,7 +18,7 @@ from . import deadline
 from .arrays import Array, is_traced, padded
 from .lapack import with_small_batches
 from .settings import as_the_caller, platform, under_transformation
-from .stored import stored
+from .stored import name_of, stored
 
 KEPT_VARIANTS = 24
 
@@ -106,7 +106,7 @@ class _Variant:
             return function(*structure.unflatten(leaves))
 
         on_leaves.__name__ = function.__name__
-        identity = function.__module__, function.__qualname__, structure
+        identity = name_of(function), structure
         self.jitted = jax.jit(stored(with_small_batches(on_leaves), identity), compiler_options=options)
         self.inner = jax.jit(on_leaves)  # only the outermost `jit` may have options
         self.compiling: threading.Thread | None = None

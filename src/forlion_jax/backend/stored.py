@@ -7,6 +7,7 @@ import io
 import os
 import pickle
 import sys
+import time
 import types
 from collections.abc import Callable
 from pathlib import Path
@@ -17,10 +18,12 @@ import jax.export
 
 from .cache import own_cache_folder
 from .jaxprs import equations
+from .settings import platform
 
 # Their code is known by their versions. Anyone else's could have changed since a kernel was stored.
 _KNOWN = ("builtins", "copyreg", "functools", "numpy", "jax", "equinox", "forlion_jax")
-_VERSIONED = ("numpy", "jax", "jaxlib", "equinox", "optax", "jaxopt")
+_VERSIONED = ("numpy", "jax", "jaxlib", "equinox", "optax", "jaxopt", "diffrax", "lineax", "optimistix")
+_IMPORTED = time.time()
 
 
 def stored(function: Callable[..., Any], identity: Any) -> Callable[..., Any]:
@@ -28,7 +31,7 @@ def stored(function: Callable[..., Any], identity: Any) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def from_disk(*arrays: Any) -> Any:
-        if (folder := own_cache_folder()) is None:
+        if (folder := own_cache_folder()) is None or platform() != jax.default_backend():
             return function(*arrays)
         kinds = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=jax.typeof(a).weak_type) for a in arrays]
         if (name := _name(identity, repr(kinds))) is None:
@@ -37,6 +40,18 @@ def stored(function: Callable[..., Any], identity: Any) -> Callable[..., Any]:
         return (_read(path) or _written(path, jitted, kinds) or jitted)(*arrays)
 
     return from_disk
+
+
+def name_of(function: Any) -> tuple[Any, ...]:
+    """Where it is defined, and the values that it closes over."""
+    place = (
+        function.__module__,
+        function.__qualname__,
+        function.__code__.co_firstlineno,
+        function.__code__.co_code,
+    )
+    cells = [cell.cell_contents for cell in function.__closure__ or ()]
+    return place, cells, function.__defaults__, function.__kwdefaults__
 
 
 def _read(path: Path) -> Callable[..., Any] | None:
@@ -77,10 +92,12 @@ def _of_tuples(structure: Any) -> bool:
 
 def _name(*parts: Any) -> str | None:
     """None if some part has no name that would hold in another process."""
+    if (code := _code()) is None:
+        return None
     pickler = _Pickler(file := io.BytesIO())
     pickler.fast = True  # equal values then give the same bytes, whether or not they are one object
     try:
-        pickler.dump((_code(), jax.default_backend(), repr(sorted(jax.config.values.items())), parts))
+        pickler.dump((code, jax.default_backend(), repr(sorted(jax.config.values.items())), parts))
     except (pickle.PicklingError, TypeError, ValueError, AttributeError, RecursionError):
         return None
     return hashlib.sha256(file.getvalue()).hexdigest()
@@ -97,22 +114,22 @@ class _Pickler(pickle.Pickler):
         owner = value if callable(value) and hasattr(value, "__qualname__") else type(value)
         if str(owner.__module__).partition(".")[0] not in _KNOWN:
             raise pickle.PicklingError
-        if isinstance(value, types.FunctionType) and "<" in value.__qualname__:
-            cells = [cell.cell_contents for cell in value.__closure__ or ()]
-            place = value.__module__, value.__code__.co_firstlineno, value.__code__.co_code
-            return tuple, ((place, cells, value.__defaults__, value.__kwdefaults__),)
+        if isinstance(value, types.FunctionType):
+            return tuple, (name_of(value),)
         return NotImplemented
 
 
 @functools.cache
-def _code() -> bytes:
-    """This package's source, and the versions of the libraries that are traced with it."""
+def _code() -> bytes | None:
+    """This package's source and the libraries' versions. None if the files may not be what is running."""
     from importlib.metadata import PackageNotFoundError, version
 
-    found = hashlib.sha256(sys.version.encode())
+    found, paths = hashlib.sha256(sys.version.encode()), sorted(Path(__file__).parents[1].rglob("*.py"))
+    if not paths or max(path.stat().st_mtime for path in paths) > _IMPORTED:
+        return None
     for name in _VERSIONED:
         with contextlib.suppress(PackageNotFoundError):
-            found.update(version(name).encode())
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+            found.update(str(getattr(sys.modules.get(name), "__version__", None) or version(name)).encode())
+    for path in paths:
         found.update(path.read_bytes())
     return found.digest()

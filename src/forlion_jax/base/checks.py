@@ -186,3 +186,9 @@ def distinct_names(what: str, given: Sequence[Any]) -> tuple[str, ...]:
     if repeated := [name for name, count in Counter(given).items() if count > 1]:
         raise DesignError(f"{what} repeat {listing(repeated)}. Give each one once.")
     return tuple(map(str, given))
+
+
+def one_or_more_names(what: str, given: Any) -> tuple[str, ...]:
+    return distinct_names(
+        f"The names in {what}", [given] if isinstance(given, str) else sequence(what, given)
+    )

@@ -113,6 +113,11 @@ def read_config(path: Path) -> Config:
         )
     responses = responses_of(document["model"], known.get("pilot"), model, space)
     pilot = read_pilot(known.get("pilot"), responses, space, folder)
+    if "existing" in design and space._set_size > 1:
+        raise DesignError(
+            "A choice config takes no `existing`, since earlier answers count by respondent and `runs` by "
+            "choice set. Leave it out, and name those answers as the `pilot`."
+        )
     exact = {key: design[key] for key in _EXACT_KEYS if key in design}
     if "given" in exact:
         exact["given"] = _given(folder.table("`given`", exact["given"], space.names), space)
@@ -303,10 +308,15 @@ def _criterion(entry: Section, space: Space, folder: Folder) -> Any:
     same_levels = not any(
         isinstance(f, Discrete) or isinstance(space.factors[n], Discrete) for n, f in changed.items()
     )
+    if space.allowed is not None and not same_levels:
+        raise DesignError(
+            "`I` changes the levels of a factor, and only some combinations of levels are allowed. List the "
+            'settings to average over in a table, as in I = "points.csv".'
+        )
     return IOptimality(
         Space(
             space.factors | changed,
-            allowed=space.allowed if same_levels else None,
+            allowed=space.allowed,
             constraints=space.constraints,
             mixture=space.mixture,
             total=space.total,

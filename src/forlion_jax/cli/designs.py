@@ -1,6 +1,5 @@
 """The user's own design, from a table."""
 
-import warnings
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ from ..files.amounts import AMOUNTS, amounts_column
 from ..files.table import Table
 from ..inference.observations import a_row_a_setting
 from ..report.tables import counted
+from ..space.rows import tallied
 from ..space.space import Space, sheet_columns
 
 
@@ -56,13 +56,11 @@ def read_design(
         raise table.fault(bad[0], column, "Give a weight or a count of 0 or more.")
     others = [name for j, name in enumerate(table.names or ()) if j not in known]
     if others and not column and not own:
-        warnings.warn(
+        warn(
             f"Each of {counted(len(table), 'row')} of {path} counts as one run. To weigh them by one of "
-            f"{listing(others)}, name it with {option}.",
-            stacklevel=2,
+            f"{listing(others)}, name it with {option}."
         )
-    distinct, rows = np.unique(points, axis=0, return_inverse=True)
-    return distinct, np.bincount(rows.ravel(), weights)
+    return tallied(points, weights)
 
 
 def _warn_of_blocks(path: Path, made: bool) -> None:

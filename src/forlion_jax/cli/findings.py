@@ -17,6 +17,7 @@ from ..parameters.draws import Draws
 from ..parameters.prior import Prior
 from ..report.tables import Summary, at_least
 from ..space.region import Region
+from ..space.rows import tallied
 from .config import Config
 from .power import Outlook, outlook
 from .steps import Steps
@@ -112,9 +113,9 @@ def _as_printed(exact: ExactDesign, tied: bool) -> ExactDesign:
         return exact
     labels = np.zeros(len(points)) if exact.blocks is None else exact.blocks
     rows = np.column_stack([labels, np.where(inside[:, None], points, exact.points)])
-    rows, same = np.unique(rows, axis=0, return_inverse=True)
+    rows, totals = tallied(rows, exact.counts)
     blocks = None if exact.blocks is None else rows[:, 0].astype(int)
-    counts = np.bincount(same.ravel(), exact.counts).astype(int)
+    counts = totals.astype(int)
     printed = dataclasses.replace(exact, points=rows[:, 1:], counts=counts, blocks=blocks)
     return printed if efficiency(printed, exact) >= np.exp(-_NEGLIGIBLE) else exact
 

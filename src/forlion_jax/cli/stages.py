@@ -16,6 +16,7 @@ from ..files.table import Table
 from ..inference.observations import a_row_a_setting, counts_in, response_names
 from ..models.base import Model
 from ..space.region import Region
+from ..space.rows import tallied
 from ..space.space import Space, sheet_columns
 from .designs import read_design
 from .entries import Folder, Section, checked_table
@@ -104,9 +105,7 @@ def read_existing(
         stages.append((points, counts))
     for index, path in saved.items() if len(stages) > 1 else ():
         _check_counted_once(path, space, stages[:index] + stages[index + 1 :])
-    points, counts = map(np.concatenate, zip(*stages, strict=True))
-    distinct, rows = np.unique(points, axis=0, return_inverse=True)
-    return distinct, np.bincount(rows.ravel(), counts)
+    return tallied(*map(np.concatenate, zip(*stages, strict=True)))
 
 
 def _files(what: str, given: Any, keys: list[str], folder: Folder) -> list[Section]:

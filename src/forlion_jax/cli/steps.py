@@ -62,8 +62,9 @@ def parameters(config: Config, steps: Steps) -> tuple[Config, Fit | None, Any]:
             raise DesignError(
                 "The pilot has too few runs to estimate the dispersion. Give `dispersion` in [model]."
             )
-        own = {"parameters": model.parameters, "family": model.family, "dispersion": max(estimate, 1e-8)}
-        config = config._replace(model=GLM(model.hfunc, model.link, **cast(Any, own)))
+        glm = cast(GLM, model)
+        own: dict[str, Any] = {"parameters": glm.parameters, "family": glm.family}
+        config = config._replace(model=GLM(glm.hfunc, glm.link, **own, dispersion=max(estimate, 1e-8)))
     fitted = fit(config.model, *data, **pilot.options)
     return config, fitted, fitted.bootstrap(pilot.bootstrap, config.seed) if pilot.bootstrap else fitted
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..backend.arrays import Array
 from ..base import limits
-from ..base.checks import distinct_names, number, sequence, whole
+from ..base.checks import number, one_or_more_names, sequence, whole
 from ..base.errors import DesignError
 
 
@@ -43,9 +43,7 @@ class Blocks:
                 f"`ratio` is {ratio}, and a variance cannot be negative. Give the blocks' variance over the "
                 "errors', such as 1."
             )
-        names = distinct_names(
-            "The names in `hard`", [hard] if isinstance(hard, str) else sequence("`hard`", hard)
-        )
+        names = one_or_more_names("`hard`", hard)
         vars(self).update(size=tuple(sizes) if listed else sizes[0], ratio=float(ratio), hard=names)
 
     def _of_each_run(self, n: int) -> np.ndarray:

@@ -59,13 +59,13 @@ class Candidates:
         region, sites = self.problem.region, self.grid.sites(most // self.problem.region.combination_count)
         if region.continuous and sites is not None:
             pool = Pool(region, region.combinations(most, rng), sites, len(sites))
-            points = pool.points(np.arange(pool.size))
+            points = pool.points()
             return self.grid.standard(points[region.feasible(points)])
         listed = not region.continuous and (
             region.space.allowed is not None or region.combination_count <= 16 * most
         )
         pool = (wide_pool if listed else narrow_pool)(self.problem, rng)
-        points, found = self.grid.nearest(pool.points(np.arange(pool.size)))
+        points, found = self.grid.nearest(pool.points())
         return points[found]
 
     def near(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,6 +10,7 @@ import numpy as np
 from ..backend.arrays import Array, by_precision, namespace, put, rows_of
 from ..base.checks import finite_array, instance, number
 from ..base.errors import DesignError
+from ..space.factors import nearest_of
 from ..space.region import Region, product
 
 _ATTEMPTS = [(1, 0.0), (12, 0.5), (24, 1.5), (48, 4.0)]  # so many nudges, of up to so many steps
@@ -147,7 +148,7 @@ class Grid:
         nudges = np.broadcast_to(nudges, sites.shape)
         mixed = [j for j in np.argsort(-self.steps) if j in self._multiples and self._mixed[j]]
         for j, values in self._listed.items():
-            sites[:, j] = _nearest_of(values, sites[:, j] + nudges[:, j] * self.steps[j])
+            sites[:, j] = nearest_of(values, sites[:, j] + nudges[:, j] * self.steps[j])
         for j in [*(j for j in self._multiples if j not in mixed), *mixed]:
             _, first, last = self._multiples[j]
             closes = j in mixed[-1:] and self.steps[self._mixed].all()
@@ -170,14 +171,10 @@ class Grid:
     def values(self, j: int, wanted: np.ndarray) -> np.ndarray:
         """The distinct settings of continuous factor j that are nearest to these."""
         if j not in self._multiples:
-            return np.unique(_nearest_of(self._listed[j], wanted) if j in self._listed else wanted)
+            return np.unique(nearest_of(self._listed[j], wanted) if j in self._listed else wanted)
         return np.unique(self._at(j, np.round(wanted / self.steps[j]).clip(*self._multiples[j][1:])))
 
     def _at(self, j: int, multiples: Array) -> Array:
         step = self._multiples[j][0]
         values = multiples * float(step.numerator) / float(step.denominator) + 0.0
         return values.clip(self.region.low[j], self.region.high[j])
-
-
-def _nearest_of(values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    return values[np.searchsorted((values[1:] + values[:-1]) / 2, wanted)]

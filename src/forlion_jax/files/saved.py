@@ -249,7 +249,7 @@ def theta_from(record: Record | None) -> Theta | None:
         )
         return (
             draws
-            if link is None or np.ptp(draws.weights)
+            if (link is None and bases is None) or np.ptp(draws.weights)
             else FittedDraws(draws.names, draws.matrix, link, bases=bases)
         )
     if "mean" in record:

@@ -42,6 +42,9 @@ class Stack(Table):
     def has(self, name: str) -> bool:
         return all(part.has(name) for part in self._parts)
 
+    def has_anywhere(self, name: str) -> bool:
+        return any(part.has_anywhere(name) for part in self._parts)
+
     def text(self, column: Column) -> list[str]:
         return [cell for part in self._parts for cell in part.text(column)]
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..base.checks import distinct_names
 from ..base.errors import DesignError, listing, suggestion, warn
-from ..space.factors import Continuous, Discrete, Factor
+from ..space.factors import Discrete, Factor, ends_of
 from ..space.rows import cells_of, named_columns
 from . import numerals
 from .cells import CODE, INFINITIES, TRUTHS, Text, Uncomputed, as_text, is_number, loosely, unguarded
@@ -76,6 +76,10 @@ class Table:
 
     def has(self, name: str) -> bool:
         return bool(self._named(name))
+
+    def has_anywhere(self, name: str) -> bool:
+        """In a stack of tables, one is enough."""
+        return self.has(name)
 
     def index(self, column: Column) -> int:
         """A header that differs from the name only in case and spaces is taken to be it."""
@@ -154,8 +158,7 @@ class Table:
         """A factor's column, with string levels as their index. Numbers may lie outside the region."""
         if isinstance(factor, Discrete) and factor.labels:
             return self.positions(name, factor.labels).astype(float)
-        ends = [factor.low, factor.high] if isinstance(factor, Continuous) else factor.codes
-        return self.numbers(name, float(np.abs(ends).max()))
+        return self.numbers(name, float(np.abs(ends_of(factor)).max()))
 
     def place(self, row: int, column: Column) -> str:
         j = self.index(column)

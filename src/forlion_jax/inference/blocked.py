@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..backend.tracing import values_at
 from ..models.linked import Linked
 from ..models.normal import Normal
 from .estimation import finished, whitening
@@ -125,7 +124,7 @@ class BlockedExperiment(Experiment):
         shifts = joint.members @ rng.normal(0, spread, (count, *self._effects))
         separated: Any = np.zeros(count, bool)
         if isinstance(local := joint.local, Linked):
-            rows = values_at(local.hfunc, joint.points).reshape(-1, *local.shape)
+            rows = local.rows_at(joint.points)
             etas = np.einsum("mrp,bp->bmr", rows, thetas) + shifts
             responses = counts_for(
                 local.link, etas, joint.totals.astype(int), rng, lambda at: self._explain(thetas, at)

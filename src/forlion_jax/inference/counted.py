@@ -1,11 +1,10 @@
 """Fitting a GLM or an MLM to counts."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 
-from ..base.errors import DesignError
+from ..base.errors import DesignError, warn
 from ..models.links import Link
 from .estimation import CLOSE, Pilot, Refits, finished, involved, whitening
 from .likelihoods import Counts
@@ -99,10 +98,9 @@ class CountedPilot(Pilot):
             means, freedom = means * counts.sum(axis=1, keepdims=True), counts[:, 1:].size
         freedom, deviance = freedom - len(self.theta), 2 * kl_div(counts, means).sum()
         if freedom > 0 and deviance > 3 * freedom and chdtrc(freedom, deviance) < 1e-4:
-            warnings.warn(
+            warn(
                 f"The counts scatter {deviance / freedom:.1f} times as much as the model allows, by their "
-                "deviance. It may lack a term, and its standard errors and bootstrap are too tight.",
-                stacklevel=4,
+                "deviance. It may lack a term, and its standard errors and bootstrap are too tight."
             )
 
     def estimate_dispersion(self, responses: np.ndarray, settings: np.ndarray) -> None:

@@ -1,14 +1,13 @@
 """A pilot's table as settings and responses."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..base.checks import distinct_names, sequence, whole
-from ..base.errors import DesignError, listing
+from ..base.errors import DesignError, listing, warn
 from ..files.cells import as_text, loosely
 from ..files.table import Table
 from ..space.factors import Continuous, Discrete
@@ -54,10 +53,9 @@ def settings(table: Table, space: Space) -> Settings:
             except DesignError:
                 odd = len(factor.codes) == 2 or low > factor.codes.max() or high < factor.codes.min()
         if odd:
-            warnings.warn(
+            warn(
                 f"The pilot has {name} from {low:g} to {high:g}, which is not among the settings of "
-                f"{Space({name: factor})}. Check that both have the same units and coding.",
-                stacklevel=4,
+                f"{Space({name: factor})}. Check that both have the same units and coding."
             )
     points = np.column_stack(columns)
     # Sorted, so that the order of the rows changes neither the fit nor its bootstrap.
@@ -152,10 +150,7 @@ def check_totals(counts: np.ndarray, names: Sequence[str]) -> None:
         named = _TOTAL.fullmatch(loosely(name)) and (2 * counts[:, j] >= counts.sum(axis=1)).all()
         if named or (alike and name == names[-1]):
             sign = "is never less than the others" if named else f"is {counts.max():g} in every row"
-            warnings.warn(
-                f"{name!r} {sign}, like a total, but is read as a category. Name totals with `trials`.",
-                stacklevel=4,
-            )
+            warn(f"{name!r} {sign}, like a total, but is read as a category. Name totals with `trials`.")
 
 
 def _labels(table: Table, name: str, count: int, categories: Any, binary: bool) -> list[Any]:

@@ -8,7 +8,7 @@ from ..base.checks import instance
 from ..base.errors import DesignError, listing, warn
 from ..parameters import foreign
 from ..parameters.align import Theta, align, names_in, parameter_count, warn_of_order
-from ..parameters.estimates import check_bases, check_link
+from ..parameters.estimates import check_bases, check_link, dispersion_of
 from ..space.space import Space, check_is_space
 from .base import Local, Model
 from .linked import Linked
@@ -51,8 +51,8 @@ def bind(
     aligned, order = align(theta, names, local.shape[1] + local.known, dtype)
     if isinstance(local, Linked) and foreign.is_result(theta):
         foreign.warn_of_what_is_dropped(theta)
-    if isinstance(local, Linked) and local.link.family and foreign.is_result(theta):
-        warn_of_dispersion(foreign.dispersion(theta), local.link.family.dispersion)
+    if isinstance(local, Linked) and local.link.family and (estimate := dispersion_of(theta)):
+        warn_of_dispersion(estimate, local.link.family.dispersion)
     if names is None:
         warn_of_order(theta)
     estimated = names and tuple(name for name in names if name not in model._known)

@@ -19,7 +19,7 @@ from ..backend.rows import on_each_row
 from ..base.errors import DesignError
 from .base import Fault, Local, Parts
 from .roots import pivoted_root
-from .slopes import filled_in
+from .slopes import filled_in, with_slopes
 
 
 class Effects(NamedTuple):
@@ -155,9 +155,7 @@ class FirstOrder(Local):
         def mean(fixed: jax.Array) -> jax.Array:
             return self.mean(point, fixed).ravel()
 
-        jacobian = jax.jacrev if self.mean.needs_reverse else jax.jacfwd
-        slopes, value = jacobian(lambda fixed: (mean(fixed),) * 2, has_aux=True)(fixed)
-        slopes = filled_in(mean, fixed, slopes) if self.mending else slopes
+        value, slopes = with_slopes(mean, fixed, reverse=self.mean.needs_reverse, mending=self.mending)
         return value, jnp.where(jnp.isfinite(value)[:, None], slopes, jnp.nan)
 
     def _spread(

@@ -150,7 +150,7 @@ class Logits:
             "common": common,
             "space": space,
         }
-        self._sign = sign
+        self.sign = sign
         self.names = [f"{name}@{j}" for j, formula in enumerate(self.own, 1) for name in formula.names]
         self.names += self.common.names if self.common else []
         self.terms = _terms([term for formula in self._formulas for term in formula.owners])
@@ -162,7 +162,7 @@ class Logits:
 
     def __call__(self, point: jax.Array) -> jax.Array:
         blocks = [formula(point) for formula in self.own]
-        shared = [self._sign * self.common(point)] if self.common else []
+        shared = [self.sign * self.common(point)] if self.common else []
         rows = [
             [b if i == j else jnp.zeros_like(b) for i, b in enumerate(blocks)] for j in range(len(blocks))
         ]

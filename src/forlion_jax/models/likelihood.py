@@ -16,6 +16,7 @@ from ..backend.tracing import Function, Traced
 from ..base import limits
 from ..base.checks import choice, finite_array, number, sequence
 from ..base.errors import DesignError
+from ..parameters.bases import Bases
 from ..space.space import Space
 from . import outcomes as rules
 from .base import Fault, Local, Model, Parts, checked_shape, traced_on
@@ -100,7 +101,13 @@ class Likelihood(Model):
 
     @property
     def _definition(self) -> dict[str, Any] | None:
-        return getattr(self.log_density, "definition", None)
+        definition = getattr(self.log_density, "definition", None)
+        return definition if definition and definition["censored"] == self.censored else None
+
+    @property
+    def _bases(self) -> Bases | None:
+        bases = getattr(self.log_density, "bases", None)
+        return None if bases is None else tuple(bases.items())
 
     @property
     def _terms(self) -> dict[str, tuple[int, ...]]:

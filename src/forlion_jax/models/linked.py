@@ -46,8 +46,12 @@ class Linked(Local):
         rows = jnp.atleast_2d(self.hfunc(point))
         return rows, self.link.weight(rows @ theta).reshape(len(rows), len(rows))
 
+    def rows_at(self, points: np.ndarray) -> np.ndarray:
+        """X at each point, as numbers."""
+        return values_at(self.hfunc, points).reshape(-1, *self.shape)
+
     def fault(self, point: np.ndarray, draws: np.ndarray) -> Fault:
-        rows = np.atleast_2d(values_at(self.hfunc, point[None])[0])
+        rows = self.rows_at(point[None])[0]
         if not np.isfinite(rows).all():
             remedy = (
                 "Narrow the range so that it takes no log of 0, root of a negative number or division by 0."

@@ -1,7 +1,7 @@
 """Multinomial logistic models."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -58,6 +58,13 @@ class MLM(LinkedModel):
         subtract = choice("MLM link", link, cls._links) == "cumulative"
         hfunc = Logits(formulas, common, space, sign=-1.0 if subtract else 1.0)
         return cls(hfunc, link, parameters=hfunc.names if parameters is None else parameters)
+
+    @property
+    def _definition(self) -> dict[str, Any] | None:
+        """The link sets the sign of common terms, so formulas that were made for another do not define it."""
+        own, hfunc = super()._definition, cast(Any, self.hfunc)
+        shared = own and getattr(hfunc, "common", None)
+        return None if shared and (hfunc.sign < 0) != (self.link == "cumulative") else own
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         if len(shape) != 2 or 0 in shape:

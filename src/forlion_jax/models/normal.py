@@ -12,7 +12,7 @@ import numpy as np
 from ..backend.rows import on_each_row
 from ..base.errors import DesignError
 from .base import Fault, Local, Parts
-from .slopes import filled_in
+from .slopes import with_slopes
 
 
 @jax.tree_util.register_dataclass
@@ -92,9 +92,7 @@ class Normal(Local):
     def _with_slopes(
         self, function: Callable[[jax.Array], jax.Array], theta: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        jacobian = jax.jacrev if self.reverse else jax.jacfwd
-        slopes, value = jacobian(lambda theta: (function(theta),) * 2, has_aux=True)(theta)
-        return value, filled_in(function, theta, slopes) if self.mending else slopes
+        return with_slopes(function, theta, reverse=self.reverse, mending=self.mending)
 
 
 def _symmetric(matrix: jax.Array) -> jax.Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backend.tracing import Forms, Function, Traced
 from ..base import limits
-from ..base.checks import choice, distinct_names, instance, sequence
+from ..base.checks import choice, distinct_names, instance, one_or_more_names, sequence
 from ..base.errors import DesignError
 from ..parameters.names import position
 from ..parameters.structure import Structure
@@ -67,9 +67,14 @@ class Population(Model):
             )
         instance("`full`", full, bool, "True or False")
         self._mean, self.full = Function("mean", mean, "x", "phi"), full
-        self._fixed, self.known = _names("`parameters`", parameters), _names("`known`", known)
+        self._fixed, self.known = (
+            one_or_more_names("`parameters`", parameters),
+            one_or_more_names("`known`", known),
+        )
         kinds = (
-            random if isinstance(random, Mapping) else dict.fromkeys(_names("`random`", random), "lognormal")
+            random
+            if isinstance(random, Mapping)
+            else dict.fromkeys(one_or_more_names("`random`", random), "lognormal")
         )
         self._random = tuple(
             (choice("parameter in `random`", name, self._fixed), choice("distribution", kind, _KINDS))
@@ -101,7 +106,7 @@ class Population(Model):
         from .equations import SubjectEquations
 
         mean = SubjectEquations(
-            formula, space, None if parameters is None else _names("`parameters`", parameters)
+            formula, space, None if parameters is None else one_or_more_names("`parameters`", parameters)
         )
         model = cls(mean, mean.parameters, random=random, error=error, known=known, full=full)
         return model._with_factors(space.names, space._times)
@@ -191,9 +196,3 @@ class Population(Model):
         )
         size = len(names) - len(known)
         return FirstOrder(mean, effects, checked_shape(size, size), mean.smooth)
-
-
-def _names(what: str, given: Any) -> tuple[str, ...]:
-    return distinct_names(
-        f"The names in {what}", [given] if isinstance(given, str) else sequence(what, given)
-    )

@@ -50,6 +50,15 @@ def filled_in(
     return slopes if exact is None else jnp.where(jnp.isfinite(exact), exact, slopes)
 
 
+def with_slopes(
+    function: Callable[[jax.Array], jax.Array], at: jax.Array, *, reverse: bool, mending: bool
+) -> tuple[jax.Array, jax.Array]:
+    """The value and the Jacobian. With `mending`, differences replace any slope that is not finite."""
+    jacobian = jax.jacrev if reverse else jax.jacfwd
+    slopes, value = jacobian(lambda at: (function(at),) * 2, has_aux=True)(at)
+    return value, filled_in(function, at, slopes) if mending else slopes
+
+
 def with_finite_slopes(
     function: Callable[..., jax.Array], smooth: bool, order: int = 1
 ) -> Callable[..., jax.Array]:

@@ -9,7 +9,7 @@ from ..base.checks import distinct_names, number
 from ..base.expression import Expression
 from ..space.factors import string_levels
 from ..space.space import Space
-from .formula import Formula
+from .formula import Formula, check_same_factors
 
 
 class Survival:
@@ -17,6 +17,7 @@ class Survival:
         self._formula, self._weibull = Formula(text, space), family == "weibull"
         self.names = distinct_names("Parameter names", [*self._formula.names, *["shape"] * self._weibull])
         self.terms, self.check_space = self._formula.terms, self._formula.check_space
+        self.bases = self._formula.bases
         censored = (
             censored if censored is None or isinstance(censored, str) else number("`censored`", censored)
         )
@@ -35,8 +36,11 @@ class Ending:
     """The time of censoring, as an expression of the factors."""
 
     def __init__(self, text: str, space: Space) -> None:
-        self.time, self._names = text, space.names
+        self.time, self._space = text, space
         self._expression = Expression.arithmetic(text, space.names, "factor", string_levels(space.factors))
 
     def __call__(self, point: jax.Array) -> jax.Array:
-        return self._expression.evaluate(dict(zip(self._names, point, strict=True)))
+        return self._expression.evaluate(dict(zip(self._space.names, point, strict=True)))
+
+    def check_space(self, space: Space) -> None:
+        check_same_factors(self._space, space, set(self._expression.names), set())

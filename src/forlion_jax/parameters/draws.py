@@ -1,6 +1,5 @@
 """A sample of parameter values."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from ..base import limits
 from ..base.checks import finite_array, is_traced, read_seed, shares, traced_array, whole
-from ..base.errors import DesignError, listing
+from ..base.errors import DesignError, listing, warn
 from ..space.rows import columns_for, named_columns
 from .bases import Bases
 from .estimates import is_fit, normal
@@ -71,14 +70,13 @@ class Draws(eqx.Module):
             mean: a vector or a dict by name; or the result of `fit` or of statsmodels, which has both.
             covariance: a matrix in the mean's order, or a data frame by name.
         """
-        names, centre, root, link, structure, bases = normal(mean, covariance)
-        count = whole("`draws`", draws, 1)
+        given, count = normal(mean, covariance), whole("`draws`", draws, 1)
+        centre = given.mean
         rng = np.random.default_rng(read_seed(seed))
         limits.NUMBERS.check("The sample", count * len(centre))
         scores = rng.standard_normal((-(-count // 2), 1, len(centre))) * np.array([[1], [-1]])
-        return FittedDraws(
-            names, centre + scores.reshape(-1, len(centre))[:count] @ root, link, structure, bases
-        )
+        matrix = given.at_scores(scores.reshape(-1, len(centre))[:count])
+        return FittedDraws(given.names, matrix, given.link, given.structure, given.bases, given.dispersion)
 
     def __repr__(self) -> str:
         count, size = self.matrix.shape
@@ -86,11 +84,12 @@ class Draws(eqx.Module):
 
 
 class FittedDraws(Draws):
-    """Draws that may know the link and the bases that they were estimated under, and their pytree."""
+    """Draws that may know the link, the bases and the dispersion of their fit, and their pytree."""
 
     link: str | None = eqx.field(static=True)
     structure: Structure | None = eqx.field(static=True)
     bases: Bases | None = eqx.field(static=True)
+    dispersion: float | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -99,10 +98,11 @@ class FittedDraws(Draws):
         link: str | None,
         structure: Structure | None = None,
         bases: Bases | None = None,
+        dispersion: float | None = None,
     ) -> None:
         self.matrix, self.weights = matrix, np.full(len(matrix), 1 / len(matrix))
         self.names, self.link, self.structure, self._ordered = names, link, structure, True
-        self.bases = bases
+        self.bases, self.dispersion = bases, dispersion
 
 
 def traced_shares(weights: Any, count: int) -> Any:
@@ -125,9 +125,7 @@ def warn_of_unused(draws: Any, order: list[int]) -> None:
     if isinstance(draws, Draws) and (
         unused := [n for j, n in enumerate(draws.names or ()) if j not in order]
     ):
-        warnings.warn(
-            f"The model has no parameter {listing(unused)}, so those draws are not used.", stacklevel=4
-        )
+        warn(f"The model has no parameter {listing(unused)}, so those draws are not used.")
 
 
 def _scalar_sites(named: dict[str, Any]) -> dict[str, Any]:

@@ -22,6 +22,7 @@ class Normal(NamedTuple):
     link: str | None = None
     structure: Structure | None = None
     bases: Bases | None = None
+    dispersion: float | None = None
 
     def at_scores(self, scores: np.ndarray) -> np.ndarray:
         return self.mean + scores @ self.root
@@ -57,6 +58,16 @@ def link_of(theta: Any) -> str | None:
     if not is_fit(theta):
         return getattr(getattr(theta, "_normal", None) or theta, "link", None)
     return foreign.link_of(theta) if foreign.is_result(theta) else theta.model._kind
+
+
+def dispersion_of(theta: Any) -> float | None:
+    """That of the statsmodels fit that theta is or was drawn from, if its family has one."""
+    if not foreign.is_result(theta):
+        return (
+            None if is_fit(theta) else getattr(getattr(theta, "_normal", None) or theta, "dispersion", None)
+        )
+    link = foreign.link_of(theta)
+    return foreign.dispersion(theta) if link in LINKS and foreign.family_in(link) else None
 
 
 def structure_of(theta: Any) -> Structure | None:
@@ -117,6 +128,8 @@ def check_link(theta: Any, link: str | None) -> None:
 def normal(mean: Any, covariance: Any) -> Normal:
     if is_fit(mean):
         names, centre, jacobian = _estimates(mean)
+        if foreign.is_result(mean) and foreign.link_of(mean) in LINKS:
+            foreign.warn_of_what_is_dropped(mean)
         if covariance is None:
             own = foreign.covariance(mean) if foreign.is_result(mean) else mean.covariance
             covariance = jacobian @ finite_array("The fit's covariance", own) @ jacobian.T
@@ -140,7 +153,8 @@ def normal(mean: Any, covariance: Any) -> Normal:
             else order
         )
         matrix = matrix[np.ix_(rows, order)]
-    return Normal(names, centre, _root(matrix), link_of(mean), structure_of(mean), bases_of(mean))
+    origin = link_of(mean), structure_of(mean), bases_of(mean), dispersion_of(mean)
+    return Normal(names, centre, _root(matrix), *origin)
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:

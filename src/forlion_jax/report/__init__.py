@@ -1,1 +1,1 @@
-"""Tables and files."""
+"""Tables, plots and the page."""

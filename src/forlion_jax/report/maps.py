@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from ..space.constraints import unsaved
 from ..space.factors import Continuous, Discrete, Factor
 from ..space.region import Region
+from ..space.rows import tallied
 from ..space.space import Space
 from .canvas import ACCENT, FAINT, INK, Plot, canvas, factor_axis, heighten, label
 from .profiles import lines_along
@@ -26,8 +27,7 @@ def design(
     amounts, name = (shares, "weight") if counts is None else (counts, "runs")
     points, amounts = points[amounts > 0], amounts[amounts > 0]
     if earlier is not None:
-        made, rows = np.unique(earlier[0], axis=0, return_inverse=True)
-        earlier = made, np.bincount(rows.ravel(), earlier[1])
+        earlier = tallied(*earlier)
     if len(space.names) == len(space.mixture) == len(Region(space).continuous) == 3:
         return _triangle(space, points, amounts, name, earlier)
     if len(space.names) > 2:

@@ -6,7 +6,7 @@ Where the criterion is not smooth, the best subgradient is as hard to find as th
 from ..criteria.evaluation import Evaluation
 from .problem import Problem
 from .proof.prover import Prover
-from .python_driver import Settings, bounded, drive
+from .python_driver import Settings, bounded, optimum
 from .rank import criterion_value, estimates_all
 from .search.screen import Pools
 from .state import State
@@ -17,14 +17,14 @@ def excess_of(problem: Problem, design: Support, prover: Prover | None = None) -
     """For any design that estimates the targets. Its efficiency is at least 1 / (1 + excess)."""
     if own := _smooth_at(problem, design):
         tol = Settings().tol
-        excess = bounded(Settings().steps, State.first(own, Pools(own, 0), design, tol))[1]
+        excess = bounded(Settings().steps, State.first(own, Pools(own, 0), design, tol)).excess
         return prover.excess(own, own.evaluate(design), excess, tol) if prover else excess
     return excess_by_solving(problem, design, prover)
 
 
 def excess_by_solving(problem: Problem, design: Support, prover: Prover | None = None) -> float:
     """From its efficiency against the optimum."""
-    best = drive(problem, Settings(tol=1e-7, prover=prover), design[:2])
+    best = optimum(problem, Settings(tol=1e-7, prover=prover), design[:2])
     values = criterion_value(best.problem, best.design), criterion_value(problem, design)
     return max((1 + best.excess) * problem.objective.efficiency(*values) - 1, 0.0)
 
@@ -33,7 +33,7 @@ def evaluation_of(problem: Problem, design: Support) -> Evaluation:
     """Under the criterion itself, or with the subgradient that suits the optimum."""
     if own := _smooth_at(problem, design):
         return own.evaluate(design)
-    best = drive(problem, Settings(), design[:2])
+    best = optimum(problem, Settings(), design[:2])
     values = criterion_value(problem, design), criterion_value(problem, best.design)
     return best.problem.evaluate(best.design if problem.objective.efficiency(*values) > 1 - 1e-5 else design)
 

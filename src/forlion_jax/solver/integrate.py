@@ -11,7 +11,7 @@ from ..parameters.draws import Draws
 from ..parameters.prior import Rules
 from ..space.pool import make_pool
 from .problem import Problem
-from .python_driver import OUT_OF_TIME, Outcome, Settings, drive
+from .python_driver import INTERRUPTED, OUT_OF_TIME, Outcome, Settings, drive
 from .rank import criterion_value
 from .reoptimise import reoptimise
 from .support import Support
@@ -156,7 +156,8 @@ def solve_under_prior(
         with deadline.until(deadline.EVERYTHING):
             return _under_fitted_rules(rules, integrand, settings, coarse_nodes, latest)
     except deadline.OutOfTime:
-        return latest[-1]._replace(stopped=OUT_OF_TIME, unfinished=True), np.inf
+        stopped = INTERRUPTED if latest[-1].stopped == INTERRUPTED else OUT_OF_TIME
+        return latest[-1]._replace(stopped=stopped, unfinished=True), np.inf
 
 
 def _under_fitted_rules(

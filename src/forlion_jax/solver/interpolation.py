@@ -37,13 +37,16 @@ class _Unsuited(Exception):
     """The model has a pole, is not finite, or is too rough for the table."""
 
 
-def blank_interpolant(problem: Problem) -> Problem | None:
-    """With a table of the right shape, which is enough to compile for. None if the model needs no table."""
+def blank_interpolant(problem: Problem, *, proving: bool) -> Problem | None:
+    """With a table of the right shape, which is enough to compile for.
+
+    None if the model needs no table, if none would fit, or if a proof is wanted and the model may allow one.
+    """
     information, region, k = problem.information, problem.region, len(problem.region.continuous)
     draws, local = information.weights.size, information.local
     if not information.slow or k not in _MOST_CELLS or information.mesh or (local.shares_rows and draws > 1):
         return None
-    if region.combination_count > _MOST_COMBINATIONS:
+    if region.combination_count > _MOST_COMBINATIONS or (proving and "while" not in information.primitives):
         return None
     combinations = region.combinations(_MOST_COMBINATIONS, np.random.default_rng(0))
     numbers = draws * len(combinations) * NODES**k * math.prod(local.shape)
@@ -83,8 +86,8 @@ def _fitted(problem: Problem, blank: Problem, seed: int) -> Problem:
         return (_rows(problem, points) @ basis).reshape(len(points), -1)
 
     # Each factor is divided along a few lines: through the points that tell most, and through two corners.
-    ends = [np.tile(end, (len(local.combinations), 1)) for end in (region.low, region.high)]
-    lines = np.vstack([points[telling], *(region.join(end, local.combinations) for end in ends)])
+    corners = _at_each(region, np.array([region.low, region.high]), local.combinations)
+    lines = np.vstack([points[telling], corners])
     edges, most = list(np.column_stack([region.low, region.high])), local.table.shape[2]
     for _ in range(_ATTEMPTS):
         noise = _ACCURACY

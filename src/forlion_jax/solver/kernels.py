@@ -1,4 +1,4 @@
-"""Every kernel that the Python driver runs, so that all can compile at once when a model is first met."""
+"""The kernels that every solve runs, so that all can compile at once when a model is first met."""
 
 from collections.abc import Iterator
 from typing import Any

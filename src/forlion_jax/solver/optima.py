@@ -12,7 +12,7 @@ from ..backend.arrays import Array, padded
 from ..backend.kernels import Kernel
 from .forlion import Steps
 from .problem import Problem
-from .python_driver import INTERRUPTED, Settings, drive
+from .python_driver import Settings, optimum
 from .rank import criterion_value
 from .search.screen import Pools
 from .start import first_design
@@ -64,9 +64,7 @@ def own_optima(
                 problem, first_design(problem, Pools(problem, 0), problem.support(*start))
             )
             continue
-        outcome = drive(problem, Settings(tol), start)
-        if outcome.stopped == INTERRUPTED:
-            raise KeyboardInterrupt
+        outcome = optimum(problem, Settings(tol), start)
         values[g], excesses[g] = criterion_value(outcome.problem, outcome.design), outcome.excess
         start = outcome.design[:2]
     return Optima(values[places.ravel()], float(excesses.max()))

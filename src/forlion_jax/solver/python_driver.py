@@ -50,7 +50,7 @@ class Outcome(NamedTuple):
     """`problem` has the last multipliers, and `stopped` says why the rounds ended early, if they did.
 
     If time ran out in the search for the bound, that is `unfinished`, and `excess` is the last round's.
-    `peaks` are those of the wide search, if that found no fault.
+    `peaks` are those of the wide search, unless it is unfinished.
     """
 
     problem: Problem
@@ -66,8 +66,7 @@ def drive(
     problem: Problem, settings: Settings, start: tuple[np.ndarray, np.ndarray] | None = None
 ) -> Outcome:
     """The optimal design. If the model is slow, the rounds run on its interpolant."""
-    provable = settings.prover and "while" not in problem.information.primitives
-    if provable or not (blank := blank_interpolant(problem)):
+    if not (blank := blank_interpolant(problem, proving=bool(settings.prover))):
         return _rounds(problem, settings, start)
     prepare_interpolation(problem)
     prepare_kernels(blank, settings.steps)
@@ -81,24 +80,34 @@ def drive(
         first = _rounds(quick, settings._replace(tol=settings.tol / 4, keep=keep, prover=None), start)
     except DesignError:  # the model itself says what is wrong
         return _rounds(problem, settings, start)
-    outcome = _on_the_model(problem, first, settings)
-    if outcome.stopped in (INTERRUPTED, OUT_OF_TIME) or (outcome.excess <= settings.tol and first.peaks):
+    with deadline.until(None):
+        outcome = _on_the_model(problem, first, settings)
+    if first.stopped in (INTERRUPTED, OUT_OF_TIME) or (not first.stopped and outcome.excess <= settings.tol):
         return outcome
     # The model is too noisy, or its optimum too delicate. The interpolant still says where to look.
     last = _rounds(problem.replace(coarse=quick), settings, outcome.design[:2])
+    if last.unfinished and not last.history:
+        return outcome._replace(stopped=last.stopped)
     return last._replace(history=first.history + last.history)
 
 
+def optimum(problem: Problem, settings: Settings, start: tuple[np.ndarray, np.ndarray] | None) -> Outcome:
+    """As `drive`, for a caller that has no use for an interrupted design."""
+    if (outcome := drive(problem, settings, start)).stopped == INTERRUPTED:
+        raise KeyboardInterrupt
+    return outcome
+
+
 def _on_the_model(problem: Problem, outcome: Outcome, settings: Settings) -> Outcome:
-    """An interpolant's outcome, with the weights and the bound that the model itself gives."""
+    """An interpolant's outcome, with the bound that the model itself gives."""
     problem = problem.replace(objective=outcome.problem.objective)
     design, peaks = problem.support(*outcome.design[:2]), outcome.peaks
-    if peaks is None:  # the rounds were cut short
+    if peaks is None:
         return outcome._replace(problem=problem, design=design)
     scales = step_scales(problem, design, problem.evaluate(design))
     refuse_poles(problem, design, scales)
     unit = typical(scales, design)
-    if problem.objective.smooth:
+    if problem.objective.smooth and not outcome.stopped:
         design = newton(problem, design, settings.tol / 1000)
     evaluation = problem.evaluate(design)
     excess = sampled_excess(problem, design, evaluation, peaks, unit)
@@ -148,7 +157,7 @@ def _rounds(problem: Problem, settings: Settings, start: tuple[np.ndarray, np.nd
     try:
         with deadline.until(deadline.EVERYTHING):
             fewer = state.replace(design=independent(state.problem, state.design))
-            return Outcome(state.problem, *bounded(steps, fewer), history.rounds, stopped)
+            return bounded(steps, fewer)._replace(history=history.rounds, stopped=stopped)
     except deadline.OutOfTime:
         problem = state.problem
         design, slack, _ = surrogate_slack(
@@ -159,14 +168,14 @@ def _rounds(problem: Problem, settings: Settings, start: tuple[np.ndarray, np.nd
         )
 
 
-def bounded(steps: Steps, state: State) -> tuple[Support, float]:
-    """Any design, as it is to be reported, and its excess by a wide search."""
+def bounded(steps: Steps, state: State) -> Outcome:
+    """Any design, as it is to be reported, with its excess by a wide search."""
     problem, design = state.problem, state.design
     evaluation = problem.evaluate(design)
     heaviest = design.take(np.argsort(-design.weights)[: 4 * problem.capacity])
     found = find_peaks(problem, state.pools, heaviest, evaluation, state.found, steps.lbfgsb, wide=True)
     design, slack, _ = surrogate_slack(problem.tightened(design), design, evaluation, state.tol, last=True)
-    return design, float(state.replace(found=found, slack=slack).excess)
+    return Outcome(problem, design, float(state.replace(found=found, slack=slack).excess), peaks=found.peaks)
 
 
 def _first_multipliers(problem: Problem, design: Support) -> Problem:

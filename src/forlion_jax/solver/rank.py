@@ -16,6 +16,12 @@ SOUND = 1e-7  # a ratio of singular values that is safe to begin from
 SINGULAR = 2e-14  # and one that cannot be told from 0
 
 
+def whole_rows(problem: Problem, support: Support) -> np.ndarray:
+    """A root of each group's information, with the runs already made."""
+    whole = problem.whole(support)
+    return stacked(whole.roots, whole.weights, problem.groups)
+
+
 def group_values(problem: Problem, support: Support) -> GroupValues:
     """Each group's own value, which is minus infinity if the design cannot estimate the targets."""
     found = problem.objective.group_values(support.roots, support.weights)
@@ -24,8 +30,7 @@ def group_values(problem: Problem, support: Support) -> GroupValues:
         return found
     full, singular = _full_rank(problem, support, problem.groups), np.array(-np.inf)
     if terms.function is not None and not full.all():
-        whole = problem.whole(support)
-        singular = terms.function.singular(stacked(whole.roots, whole.weights, problem.groups)).each
+        singular = terms.function.singular(whole_rows(problem, support)).each
     return found._replace(each=np.where(full, found.each, singular))
 
 
@@ -49,8 +54,7 @@ def estimates_all(problem: Problem, support: Support) -> bool:
 
 def shortfall(problem: Problem, support: Support) -> str:
     """In words, the parameters that a singular design cannot estimate."""
-    whole = problem.whole(support)
-    rows = stacked(whole.roots, whole.weights, problem.groups)
+    rows = whole_rows(problem, support)
     values, axes, _ = (part[conditioning(rows).argmin()] for part in decompose(rows))
     involved = np.abs(axes[values <= max(SINGULAR * values[0], values[-1])]).max(axis=0) > 1e-6
     names = ", ".join(name for name, lost in zip(problem.names, involved, strict=True) if lost)

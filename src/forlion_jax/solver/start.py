@@ -9,14 +9,13 @@ from ..backend.linalg import triangular
 from ..base.errors import DesignError
 from ..criteria.determinant import Determinant
 from ..criteria.evaluation import Evaluation
-from ..criteria.matrices import stacked
 from ..parameters.names import shown_values
 from .add import add
 from .interpolation import blank_interpolant, interpolated
 from .kernels import prepare_interpolation, prepare_search
 from .problem import Problem
 from .proof.prover import Prover
-from .rank import SINGULAR, SOUND, conditioning, decompose, shortfall, spanning
+from .rank import SINGULAR, SOUND, conditioning, decompose, shortfall, spanning, whole_rows
 from .search.peaks import Peaks
 from .search.screen import Pools
 from .search.search import find_peaks, nothing_found
@@ -47,14 +46,14 @@ def first_design(
 
 def rough_design(problem: Problem, prover: Prover | None = None) -> tuple[Support, np.ndarray]:
     """Under the D criterion: a rough optimum that is the same each time, and its information's root."""
-    if not prover and (blank := blank_interpolant(problem)):
+    if blank := blank_interpolant(problem, proving=bool(prover)):
         prepare_interpolation(problem)
         prepare_search(blank)
         if quick := interpolated(problem, blank, 0):
             with contextlib.suppress(DesignError):  # the model itself then says what is wrong
                 design = problem.support(*rough_design(quick)[0][:2])
                 if _conditioning(problem, design) > SOUND:
-                    return design, triangular(_rows(problem, design))
+                    return design, triangular(whole_rows(problem, design))
     prepare_search(problem)
     pools = Pools(problem, 0)
     design = first_design(problem, pools, None, prover)
@@ -65,7 +64,7 @@ def rough_design(problem: Problem, prover: Prover | None = None) -> tuple[Suppor
             break
         wider = add(problem, design, found.peaks)
         design = newton(problem, wider.take(np.arange(min(len(wider.points), 4 * problem.capacity))), 1e-2)
-    return design, triangular(_rows(problem, design))
+    return design, triangular(whole_rows(problem, design))
 
 
 def filled_design(problem: Problem, prover: Prover | None = None) -> tuple[Problem, Support, np.ndarray, Any]:
@@ -73,7 +72,7 @@ def filled_design(problem: Problem, prover: Prover | None = None) -> tuple[Probl
     try:
         return problem, *rough_design(problem, prover), None
     except NotEstimable as error:
-        if not (rows := _rows(problem, error.design)).any():
+        if not (rows := whole_rows(problem, error.design)).any():
             raise
         roots = np.zeros((problem.size, problem.groups, problem.rank, problem.size))
         roots[:, :, 0] = lacking_rows(rows).swapaxes(0, 1)
@@ -124,23 +123,18 @@ def _peaks(problem: Problem, pools: Pools, design: Support, evaluation: Evaluati
     ).peaks
 
 
-def _rows(problem: Problem, design: Support) -> np.ndarray:
-    whole = problem.whole(design)
-    return stacked(whole.roots, whole.weights, problem.groups)
-
-
 def _conditioning(problem: Problem, design: Support) -> float:
-    return float(conditioning(_rows(problem, design)).min())
+    return float(conditioning(whole_rows(problem, design)).min())
 
 
 def _lacking(problem: Problem, design: Support) -> Evaluation:
     """A ridge makes the sensitivity highest where a point tells what the design does not."""
-    values, axes, scales = decompose(_rows(problem, design))
+    values, axes, scales = decompose(whole_rows(problem, design))
     return Determinant(-np.inf, axes.mT / np.hypot(values, 1e-10)[:, None] / scales.mT)
 
 
 def _not_estimable(problem: Problem, design: Support) -> DesignError:
-    rows = _rows(problem, design)
+    rows = whole_rows(problem, design)
     worst = conditioning(rows).argmin()
     which = ""
     if problem.groups > 1:

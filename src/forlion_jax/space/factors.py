@@ -113,7 +113,7 @@ class Discrete(eqx.Module):
             column = [index[value] if isinstance(value, str) else value for value in column]
         values = finite_array(f"Factor {name!r}", column)
         ordered = np.sort(self.codes)
-        nearest = ordered[np.searchsorted((ordered[1:] + ordered[:-1]) / 2, values)]
+        nearest = nearest_of(ordered, values)
         gap = np.diff(ordered).min() if len(ordered) > 1 else abs(ordered[0])
         # The second term admits levels that have been through float32.
         slack = np.minimum(_SLACK * gap + 1e-7 * np.abs(nearest), gap / 10)
@@ -185,3 +185,7 @@ def _end(what: str, given: Any) -> Any:
 def string_levels(factors: Mapping[str, Factor]) -> dict[str, tuple[str, ...]]:
     """For the factors that have them."""
     return {name: f.labels for name, f in factors.items() if isinstance(f, Discrete) and f.labels}
+
+
+def nearest_of(ordered: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    return ordered[np.searchsorted((ordered[1:] + ordered[:-1]) / 2, wanted)]

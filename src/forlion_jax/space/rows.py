@@ -108,3 +108,9 @@ def row_keys(rows: Array) -> Array:
 def first_of_each(rows: np.ndarray) -> np.ndarray:
     """The index of each distinct row's first appearance, in order."""
     return np.sort(np.unique(row_keys(rows), return_index=True)[1])
+
+
+def tallied(rows: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each distinct row, in order, and the sum of its counts."""
+    distinct, which = np.unique(rows, axis=0, return_inverse=True)
+    return distinct, np.bincount(which.ravel(), counts)

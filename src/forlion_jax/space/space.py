@@ -4,7 +4,7 @@ import copy
 import itertools
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import numpy as np
@@ -261,7 +261,17 @@ def with_levels_of(space: Space, points: np.ndarray) -> Space:
         for (name, factor), column in zip(space.factors.items(), points.T, strict=True)
         if isinstance(factor, Discrete) and not np.isin(column, factor.codes).all()
     }
-    return Space(space.factors | wider) if wider else space
+    if not wider:
+        return space
+    each = len(space.names) // space._set_size  # an attribute has the same levels in every alternative
+    for j, name in enumerate(space.names):
+        if any(own in wider for own in space.names[j % each :: each]):
+            wider[name] = Discrete(
+                np.union1d(cast(Discrete, space.factors[name]).codes, points[:, j % each :: each])
+            )
+    found = Space(space.factors | wider)
+    vars(found).update(_times=space._times, _set_size=space._set_size)
+    return found
 
 
 def _levels(column: Any) -> Any:

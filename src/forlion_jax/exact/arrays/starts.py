@@ -43,7 +43,7 @@ def array_starts(
 
 
 def _levels(ideal: Support, j: int, continuous: bool) -> np.ndarray:
-    """Of a continuous factor, the heaviest value in each cluster. None, if their shares are far from even."""
+    """Of a continuous factor, the heaviest value in each cluster. Empty if their shares are far from even."""
     values, index = np.unique(ideal.points[:, j], return_inverse=True)
     weights = np.bincount(index, ideal.weights)
     cuts = 1 + np.flatnonzero(np.diff(values) > continuous * 0.05 * np.ptp(values))

@@ -78,7 +78,7 @@ class Moves:
 
     def _keys(self, design: Arrangement) -> list[tuple[str, int]]:
         """What moves in a sweep. Rows come and go, so each is known by its hash."""
-        layout, rows = self.layout, self.rng.permutation(_row_keys(design)).tolist()
+        layout, rows = self.layout, self.rng.permutation(design.row_keys()).tolist()
         plots = self.rng.permutation(layout.blocks.max() + 1).tolist()
         shared = [("shared", 0)] * int(min(layout.shared.sum(), 3))
         return (
@@ -96,7 +96,7 @@ class Moves:
                 same = (design.points == design.points[rows[0]])[:, layout.hard].all(axis=1)
                 yield Move(np.flatnonzero(same), counts[same], layout.hard)
             return
-        if not layout.easy.any() or not len(rows := np.flatnonzero(_row_keys(design) == np.uint64(which))):
+        if not layout.easy.any() or not len(rows := np.flatnonzero(design.row_keys() == np.uint64(which))):
             return
         same = np.flatnonzero((design.points == design.points[rows]).all(axis=1))
         if layout.capped and len(same) > 1:
@@ -168,7 +168,3 @@ class Moves:
                 )
             )
         return np.vstack(every)
-
-
-def _row_keys(design: Arrangement) -> np.ndarray:
-    return row_keys(np.column_stack([design.strata, design.points]))

@@ -1,4 +1,4 @@
-"""The batched exchange in a layout. It keeps the blocks and the given values, and no other rule."""
+"""The batched exchange in a layout. It keeps that and the region, but no gap or limit on replicates."""
 
 from collections.abc import Iterator
 

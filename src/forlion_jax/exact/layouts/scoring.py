@@ -28,11 +28,13 @@ class Arrangement(NamedTuple):
     def take(self, index: np.ndarray) -> "Arrangement":
         return Arrangement(*(field[index] for field in self))
 
+    def row_keys(self) -> np.ndarray:
+        return row_keys(np.column_stack([self.strata, self.points]))
+
     def pooled(self) -> "Arrangement":
         """Each setting once in each stratum, and none without a run."""
         own = self.take(self.counts > 0)
-        keys = row_keys(np.column_stack([own.strata, own.points]))
-        _, first, same = np.unique(keys, return_index=True, return_inverse=True)
+        _, first, same = np.unique(own.row_keys(), return_index=True, return_inverse=True)
         return own.take(first)._replace(counts=np.bincount(same, own.counts))
 
 

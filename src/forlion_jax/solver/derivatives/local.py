@@ -11,7 +11,7 @@ from ...backend.linalg import triangular, triangular_inverse
 from ...base.errors import DesignError
 from ...criteria.matrices import total, traces
 from ..problem import Problem
-from ..python_driver import Settings, drive
+from ..python_driver import Settings, optimum
 from ..search.screen import Pools
 from ..search.search import Found, find_peaks, nothing_found
 from ..support import Support
@@ -25,7 +25,7 @@ _FLAT = 2e-6  # a singular value of the Hessian below this share of the largest 
 def derivatives_in_theta(problem: Problem, design: Support, targets: Any, slopes: Any) -> tuple[Array, Array]:
     """Those of the points, (m, d, p), and of the weights, (m, p). `slopes` are those of the `targets`."""
     if not problem.objective.smooth:  # for the multipliers, which pick the generalised inverse
-        problem = drive(problem, Settings(tol=1e-8), design[:2]).problem
+        problem = optimum(problem, Settings(tol=1e-8), design[:2]).problem
     found = find_peaks(
         problem,
         Pools(problem, 0),

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...backend.arrays import Array, highest_of_each, namespace, padded, put, rows_of, tiny
+from ...backend.arrays import Array, highest, highest_of_each, namespace, padded, put, rows_of, tiny
 from ...criteria.evaluation import Evaluation
 from ...criteria.matrices import traces
 from ...space.neighbours import shifts
@@ -90,7 +90,8 @@ def sampled_excess(
 
     Along each factor, the samples about a peak find more than half of what can be gained there.
     """
-    points = np.vstack([design.points, peaks.points[peaks.ratios > 0.98]])
+    near = highest(peaks.ratios, min(int((peaks.ratios > 0.98).sum()) + 1, 4 * problem.capacity))
+    points = np.vstack([design.points, peaks.points[near]])
     points = points[first_of_each(points)]
     distances = np.outer([-1, 1], 3.0 ** -np.arange(2, 10)).reshape(1, -1, 1)
     around = shifts(problem.region, points, np.tile(distances * unit, (len(points), 1, 1)))
