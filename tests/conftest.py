@@ -23,10 +23,10 @@ settings.register_profile("deep", settings.get_profile("quick"), max_examples=50
 settings.load_profile("quick")
 
 # A traced solve takes far longer to compile than to run. The Python driver's kernels have their own options.
-QUICK = " --xla_backend_optimization_level=0" + " --xla_cpu_use_fusion_emitters=false" * (
-    jax.__version_info__ < (0, 11)
-)
+QUICK = " --xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+QUICK += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + QUICK * (jax.__version_info__ < (0, 13))
+jax.config.update("jax_traceback_in_locations_limit", 0)  # pytest's stacks are deep
 
 # Compiled code piles up over the run, and each full collection would walk through all of it.
 gc.set_threshold(50_000, 20, 100)

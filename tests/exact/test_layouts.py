@@ -118,7 +118,8 @@ def test_five_factors_in_21_plots_beat_the_best_that_was_listed(seed):
 )
 def test_balanced_incomplete_blocks_are_found(treatments, count, size, ratio, seed):
     design = solved("0 + C(g)", {"g": fl.Discrete(range(treatments))})
-    exact = fl.exact_design(design, count * size, blocks=fl.Blocks(size, ratio), seed=seed)
+    effort = 3 if treatments == 13 else 1  # by default, about one seed in eight misses that design
+    exact = fl.exact_design(design, count * size, blocks=fl.Blocks(size, ratio), seed=seed, effort=effort)
     incidence = pd.crosstab(*(own.ravel() for own in each_run(exact))).values
     assert ((incidence @ incidence.T)[np.triu_indices(treatments, 1)] == 1).all()
     if ratio == 1:

@@ -12,6 +12,7 @@ from ..backend.settings import entry_point, platform, under_transformation
 from ..base.checks import choice, number, read_seed
 from ..base.errors import DesignError, Interrupted, warn
 from ..criteria.base import Criterion
+from ..criteria.given import Given
 from ..exact.arrays.main_effects import main_effects_start
 from ..models.base import Model
 from ..parameters.draws import warn_of_unused
@@ -19,7 +20,7 @@ from ..solver.forlion import BUILT_IN
 from ..solver.integrate import LOG_DET_ACCURACY, solve_under_prior
 from ..solver.problem import Problem
 from ..solver.python_driver import INTERRUPTED, OUT_OF_TIME, Outcome, Settings, drive
-from ..solver.rank import criterion_value
+from ..solver.rank import conditioning, criterion_value, whole_rows
 from ..solver.state import State
 from ..solver.support import Support, in_order, pooled
 from ..space.space import Space
@@ -170,8 +171,14 @@ def _design(study: Study, outcome: Outcome, error: float) -> Design:
     support = outcome.design._replace(points=study.region.standard(outcome.design.points))
     support = in_order(pooled(support))[0]
     problem = problem.tightened(support) if outcome.stopped and not outcome.unfinished else problem
-    if problem.objective.terms.function is not None and criterion_value(problem, support) == -math.inf:
-        excess = math.inf  # its gradient there is rounding error
+    if (function := problem.objective.terms.function) is not None:
+        # At a singular design, the gradient of the user's function may be only rounding error.
+        doubtful = (
+            outcome.stopped
+            and isinstance(function, Given)
+            and conditioning(whole_rows(problem, support)).min() < 1e-5
+        )
+        excess = math.inf if doubtful or criterion_value(problem, support) == -math.inf else excess
     converged = excess <= study.tol and error <= LOG_DET_ACCURACY and not outcome.stopped
     return Design(
         **measured(study, problem, support),
