@@ -7,7 +7,7 @@ stays the same, so its fit and its predictions do too.
 
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -151,7 +151,7 @@ class Effects:
         count = _NODES_ALONG.get(len(varied), 3)
         rules = [([j], *_along(factors[j], count)) for j in alone]
         if tied := sorted(self.tied & set(varied)):
-            points, weights = spread_over(self._region, 1024 if alone else 8192)
+            points, weights = spread_over(self._region, 1024 if alone else 8192, _sobol)
             rules.append((tied, points[:, tied], weights))
         sizes = [len(weights) for *_, weights in rules]
         if math.prod(sizes) <= _MOST_NODES:
@@ -164,17 +164,28 @@ class Effects:
         return points, shares
 
 
-def spread_over(region: Region, size: int) -> Nodes:
+def _sobol(size: int, count: int) -> np.ndarray:
+    from scipy.stats import qmc
+
+    return qmc.Sobol(count, rng=0).random(size)
+
+
+def _latin_hypercube(size: int, count: int) -> np.ndarray:
+    """Close enough for a plot, and it spares the command the loading of scipy.stats."""
+    return np.random.default_rng(1).permuted(np.tile((np.arange(size) + 0.5) / size, (count, 1)), axis=1).T
+
+
+def spread_over(
+    region: Region, size: int, sample: Callable[[int, int], np.ndarray] = _latin_hypercube
+) -> Nodes:
     """An even sample of the region, and then points on its edges and corners, with a weight of 0.
 
     A region with no volume has only those, with equal weights.
     """
-    from scipy.stats import qmc
-
     rng = np.random.default_rng(0)
     combinations = region.combinations(size, rng)
     if region.continuous:
-        cube = qmc.Sobol(len(region.continuous), rng=0).random(size)
+        cube = sample(size, len(region.continuous))
         points, weights = uniform(region, cube, combinations[rng.permutation(size) % len(combinations)])
     else:
         points, weights = combinations, 1.0 * region.feasible(combinations)

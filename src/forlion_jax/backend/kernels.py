@@ -21,6 +21,7 @@ from .settings import as_the_caller, platform, under_transformation
 from .stored import name_of, stored
 
 KEPT_VARIANTS = 24
+LEAST, USUAL, MOST = range(3)  # of effort. Each takes about three times as long to compile as the last.
 
 
 class Kernel:
@@ -30,16 +31,16 @@ class Kernel:
     those that have not been used for longest are dropped.
     """
 
-    def __init__(self, function: Callable[..., Any], light: Callable[..., bool] | None = None) -> None:
+    def __init__(self, function: Callable[..., Any], effort: Callable[..., int] | None = None) -> None:
         self.function = function
         self._variants = functools.lru_cache(KEPT_VARIANTS)(
-            lambda structure, *shapes: _Variant(function, structure, _passes(light, structure, shapes))
+            lambda structure, *shapes: _Variant(function, structure, _effort(effort, structure, shapes))
         )
 
     @classmethod
-    def light_if(cls, light: Callable[..., bool]) -> Callable[[Callable[..., Any]], "Kernel"]:
-        """For arguments whose shapes pass this test, it does so little that it is not worth optimising."""
-        return functools.partial(cls, light=light)
+    def with_effort(cls, effort: Callable[..., int]) -> Callable[[Callable[..., Any]], "Kernel"]:
+        """From the shapes of the arguments, `effort` says how much XLA should optimise."""
+        return functools.partial(cls, effort=effort)
 
     def prepare(self, *arguments: Any) -> None:
         """Trace now, and compile on another thread while the caller goes on."""
@@ -86,19 +87,19 @@ class Kernel:
         return self._variants(structure, *[getattr(leaf, "shape", ()) for leaf in leaves]), leaves
 
 
-def _passes(test: Callable[..., bool] | None, structure: Any, shapes: Any) -> bool:
+def _effort(choose: Callable[..., int] | None, structure: Any, shapes: Any) -> int:
     outlines = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
-    return test is not None and test(*structure.unflatten(outlines))
+    return USUAL if choose is None else choose(*structure.unflatten(outlines))
 
 
 class _Variant:
-    def __init__(self, function: Callable[..., jax.Array], structure: Any, light: bool) -> None:
+    def __init__(self, function: Callable[..., jax.Array], structure: Any, effort: int) -> None:
         """With options that shorten compilation. XLA refuses any that it has dropped, hence the versions."""
         options: dict[str, Any] = {}
         if platform() == "cpu" and jax.__version_info__ < (0, 13):
-            options["xla_backend_optimization_level"] = 0 if light else 1
+            options["xla_backend_optimization_level"] = 0 if effort == LEAST else 1
             options["xla_cpu_parallel_codegen_split_count"] = 1
-            if jax.__version_info__ < (0, 11):
+            if jax.__version_info__ < (0, 11) and effort != MOST:
                 options["xla_cpu_use_fusion_emitters"] = False
 
         # JAX's caches let go of a function when we do, but would keep the static fields of its arguments.

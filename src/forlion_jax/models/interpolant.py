@@ -12,9 +12,11 @@ import numpy as np
 from .base import Fault, Local, Parts
 
 NODES = 12  # along each factor, in a cell
-# Chebyshev points in [-1, 1], and the matrix from the values there to the coefficients.
+# Chebyshev points in [-1, 1], and the matrices from the values there to Chebyshev coefficients and to those
+# of the powers. Powers of so low a degree lose only three digits, and are far quicker to trace.
 PLACES = -np.cos(np.pi * np.arange(NODES) / (NODES - 1))
-TO_COEFFICIENTS = np.linalg.inv(np.polynomial.chebyshev.chebvander(PLACES, NODES - 1))
+TO_CHEBYSHEV = np.linalg.inv(np.polynomial.chebyshev.chebvander(PLACES, NODES - 1))
+TO_POWERS = np.linalg.inv(np.vander(PLACES, increasing=True))
 
 
 @jax.tree_util.register_dataclass
@@ -27,7 +29,7 @@ class Interpolant(Local):
             interval of each factor.
         strides: from the intervals' indices to the cell's.
         combinations: those of the levels, a row each.
-        table: Chebyshev coefficients, of shape (draws, combinations, cells, NODES ** factors, r * p).
+        table: the coefficients of the powers, of shape (draws, combinations, cells, NODES ** factors, r * p).
         continuous, discrete: those factors' columns in a point.
     """
 
@@ -51,16 +53,9 @@ class Interpolant(Local):
         low, high = self.edges[each, index], self.edges[each, index + 1]
         combination = (self.combinations == point[np.array(self.discrete, int)]).all(axis=1).argmax()
         block = self.table[theta[0].astype(int), combination, index @ self.strides]
-        terms = functools.reduce(jnp.kron, _polynomials((2 * site - low - high) / (high - low)))
+        places = (2 * site - low - high) / (high - low)
+        terms = functools.reduce(jnp.kron, places[:, None] ** np.arange(NODES)[None])
         return (terms @ block).reshape(self.shape), None
 
     def fault(self, point: np.ndarray, draws: np.ndarray) -> Fault:
         raise AssertionError("A table is made only of finite values.")
-
-
-def _polynomials(places: jax.Array) -> jax.Array:
-    """A row of Chebyshev polynomials for each place. Powers of so low a degree lose only three digits."""
-    conversion = np.zeros((NODES, NODES))
-    for degree, own in enumerate(np.eye(NODES)):
-        conversion[: degree + 1, degree] = np.polynomial.chebyshev.cheb2poly(own)
-    return jnp.stack([places**degree for degree in range(NODES)], axis=1) @ conversion

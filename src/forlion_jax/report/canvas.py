@@ -67,6 +67,7 @@ def canvas(rows: int, columns: int, width: float, height: float, **options: Any)
     for axes in panels:
         axes.spines[["top", "right"]].set_visible(False)
         axes.tick_params(labelsize=8.5)
+        axes.set_title("", y=1)  # otherwise each drawing measures the axes again, to place a title
     return figure, panels
 
 

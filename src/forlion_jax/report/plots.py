@@ -31,7 +31,7 @@ def sensitivity(profiles: Sequence[Profile], caption: str) -> Plot:
         )
         axes.axhline(1, color="0.25", linestyle="--", linewidth=0.9)
         axes.plot(*own.marks.T, "o", color=ACCENT, markersize=5)
-        axes.set_title(title, size=8.5)
+        axes.set_title(title, size=8.5, y=1)
     heighten(figure, down * extra)
     if len({own.name for own in profiles}) == 1:
         for axes in panels[: len(profiles) - across]:

@@ -19,7 +19,7 @@ from ..backend.kernels import Batching, Kernel
 from ..backend.linalg import pivot_rows
 from ..base.errors import DesignError
 from ..models.information import PointInformation
-from ..models.interpolant import NODES, PLACES, TO_COEFFICIENTS, Interpolant
+from ..models.interpolant import NODES, PLACES, TO_CHEBYSHEV, TO_POWERS, Interpolant
 from ..space.region import Region, product
 from .problem import Problem, roots_kernel
 from .search.screen import narrow_pool
@@ -138,7 +138,7 @@ def _divided(
     low, high, before, noise = edges[:-1], edges[1:], None, 0.0
     while len(low):
         values = function(_nodes(low, high, edges[0], edges[-1]))
-        errors = np.abs(TO_COEFFICIENTS[-2:] @ values).max(axis=(1, 2))
+        errors = np.abs(TO_CHEBYSHEV[-2:] @ values).max(axis=(1, 2))
         if len(edges) > most or np.abs(values).max() > 1e6:
             raise _Unsuited
         done = errors <= _ACCURACY
@@ -192,7 +192,7 @@ def _tabulated(problem: Problem, blank: Interpolant, edges: list[np.ndarray]) ->
         len(blank.combinations), *np.ravel([[n, NODES] for n in counts]), len(blank.table), -1
     )
     for axis in range(2, 2 * k + 1, 2):
-        values = np.moveaxis(np.tensordot(TO_COEFFICIENTS, values, (1, axis)), 0, axis)
+        values = np.moveaxis(np.tensordot(TO_POWERS, values, (1, axis)), 0, axis)
     values = values.transpose(2 * k + 1, 0, *range(1, 2 * k, 2), *range(2, 2 * k + 1, 2), 2 * k + 2)
     table = np.zeros_like(blank.table)
     table[:, :, :cells] = values.reshape(table[:, :, :cells].shape)

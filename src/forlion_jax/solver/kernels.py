@@ -34,8 +34,8 @@ def kernel_calls(problem: Problem, steps: Steps) -> Iterator[tuple[Kernel, tuple
         places, moving = (zeros((m, wide)), zeros((m, k))), zeros((m, k + 1))
         yield refine_kernel, (information, box, form, metric, *places, moving, moving, 0.0, 0)
     yield roots_kernel, (information, batching, 0, zeros((rows, d)))
-    if k and steps.lbfgsb == "host" and information.local.smooth:
-        own, count = batching_for(problem), box.constraints.count if box.constraints else 0
+    if k and steps.lbfgsb == "host" and information.local.smooth and box.constraints:
+        own, count = batching_for(problem), box.constraints.count
         arrays = (zeros((own.rows, width)) for width in (wide, k, k, count, count))
         yield lagrangian_kernel, (information, box, metric, own, 0, *arrays)
     if in_python and not problem.runs and form.function is None:

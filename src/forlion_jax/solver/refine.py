@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..backend.arrays import Array, bucket, by_precision, namespace, padded, put
-from ..backend.kernels import Kernel
+from ..backend.kernels import LEAST, USUAL, Kernel
 from ..criteria.form import Form
 from ..models.information import PointInformation, weighted_sum
 from ..space.boundary import Cone, cone, open_cones, retracted
@@ -63,12 +63,21 @@ class _State(NamedTuple):
     cone: Cone | None
 
 
-def _is_light(information: PointInformation, *arguments: Any) -> bool:
+@functools.cache
+def _lbfgs() -> tuple[Any, Any]:
+    """optax's `init` and `update`. Jitted, they are traced once for all the models that have a shape."""
+    import optax
+
+    lbfgs = optax.scale_by_lbfgs(memory_size=8)
+    return jax.jit(lbfgs.init), jax.jit(lbfgs.update)
+
+
+def _effort(information: PointInformation, *arguments: Any) -> int:
     rows = arguments[5]
-    return information.light and rows.size * information.shape[1] <= _LIGHT
+    return LEAST if information.light and rows.size * information.shape[1] <= _LIGHT else USUAL
 
 
-@Kernel.light_if(_is_light)
+@Kernel.with_effort(_effort)
 def refine_kernel(
     information: PointInformation,
     box: Box,
@@ -85,12 +94,10 @@ def refine_kernel(
 
     The loop evaluates the model in one place, backtracking included, which keeps compilation short.
     """
-    import optax
-
     p = basis.shape[-1]
     low, high = jnp.append(box.low, 0.0)[None], jnp.append(box.high, jnp.inf)[None]
-    lbfgs = optax.scale_by_lbfgs(memory_size=8)
-    no_memory = lbfgs.init(start)
+    first_memory, lbfgs_update = _lbfgs()
+    no_memory = first_memory(start)
 
     def whitened_information(rows: jax.Array) -> jax.Array:
         parts = jax.vmap(functools.partial(information.parts, basis, box))(rows[:, :-1], points, scales)
@@ -120,7 +127,7 @@ def refine_kernel(
             slope = slope.at[:, :-1].set(ways.pull)
 
         def accept() -> _State:
-            descent, memory = lbfgs.update(
+            descent, memory = lbfgs_update(
                 -slope, state.memory, (rows - start) / jnp.where(units > 0, units, 1.0)
             )
             direction = jnp.where(free, -descent, 0.0)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...backend.arrays import Array, by_precision, tiny
-from ...backend.kernels import Batching, Kernel
+from ...backend.kernels import MOST, USUAL, Batching, Kernel
 from ...criteria.evaluation import Evaluation
 from ...models.information import PointInformation, trace_of
 from ...space.boundary import Cone, cone, open_cones, retracted
@@ -76,7 +76,7 @@ def ascend(
     return Ascended(problem.region.clipped(points, rows[:, :k]), rows[:, -2], rows[:, k:-2])
 
 
-@Kernel
+@Kernel.with_effort(lambda information, box, *_: MOST if len(box.columns) > 3 else USUAL)
 def ascent_kernel(
     information: PointInformation,
     box: Box,

@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...backend.arrays import Array, bucket, by_precision, loop, namespace, padded, put, rows_of, tiny
-from ...backend.kernels import Batching, Kernel, in_batches
+from ...backend.kernels import LEAST, USUAL, Batching, Kernel, in_batches
 from ...criteria.evaluation import Evaluation
 from ...criteria.objective import Objective
 from ...models.information import PointInformation
 from ...space.boundary import always_held, cone, faces_at
 from ...space.box import Box
 from ..problem import Problem
-from .ascent import log_ratio
+from .ascent import FULL, ascent_kernel, log_ratio
 from .peaks import Peaks, raised
 
 _STEPS_IN_A_ROUND, _STEPS_FOR_THE_BOUND = 2, 6
@@ -82,6 +82,10 @@ def _maximised(
         """Rows as `lagrangian_kernel` gives them."""
 
         def run(information: PointInformation) -> Array:
+            if not (
+                region.box.constraints or problem.slots
+            ):  # the ascent's kernel serves, and one fewer is compiled
+                return _at_the_start(problem, information, metric, region.clipped(*arrays[:2]), arrays[2])
             kernel = functools.partial(lagrangian_kernel, information, region.box, metric)
             return batching.call(kernel, *arrays)
 
@@ -144,6 +148,15 @@ def _maximised(
         lambda state: state[3] < (_MULTIPLIER_STEPS if count else 1), step, first
     )
     return put(given, rows, region.moved(given[rows], placed(offsets))), iterations
+
+
+def _at_the_start(
+    problem: Problem, information: PointInformation, metric: Array, points: Array, units: Array
+) -> Array:
+    """Without constraints, the Lagrangian is minus the log ratio, which an ascent's first step measures."""
+    kernel = functools.partial(ascent_kernel, information, problem.region.box, metric, FULL._replace(steps=1))
+    rows, k = problem.batching.call(kernel, points, units), units.shape[1]
+    return -np.column_stack([rows[:, -2], np.where(rows[:, -1:], np.nan, rows[:, k:-2])])
 
 
 def batching_for(problem: Problem) -> Batching:
@@ -239,7 +252,7 @@ def device_kernel(
     return jnp.column_stack([points, jnp.full(len(points), iterations, float)])
 
 
-@Kernel.light_if(lambda information, *_: information.light)
+@Kernel.with_effort(lambda information, *_: LEAST if information.light else USUAL)
 def lagrangian_kernel(
     information: PointInformation,
     box: Box,

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from ...backend.arrays import Array, bucket, by_precision, either, loop, namespace, padded, tiny
-from ...backend.kernels import Kernel
+from ...backend.kernels import LEAST, USUAL, Kernel
 from ...criteria.form import Form
 from ..problem import Problem
 from ..support import Support
@@ -46,7 +46,7 @@ def lift_one(problem: Problem, design: Support, accuracy: Array) -> Support:
     return design.reweighted(loop(lambda state: state[1] & (state[2] < _MOST_CALLS), sweep, first)[0])
 
 
-@Kernel.light_if(lambda form, limit, whitened, *_: whitened.size <= 2**12)
+@Kernel.with_effort(lambda form, limit, whitened, *_: LEAST if whitened.size <= 2**11 else USUAL)
 def lift_kernel(
     form: Form, limit: jax.Array, whitened: jax.Array, weights: jax.Array, count: jax.Array
 ) -> jax.Array:
