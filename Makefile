@@ -20,7 +20,7 @@ test-long: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "long and not slow"
 
 test-slow: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -q -n 2 -m slow
+	$(BIN)/python -m pytest -q -n 2 -m slow $(OPTIONS)
 
 # Each dependency at the floor that pyproject.toml declares.
 test-oldest: $(VENV)/.installed-dev

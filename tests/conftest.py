@@ -1,6 +1,9 @@
 import gc
 import itertools
+import math
 import os
+import random
+import time
 import types
 
 import jax
@@ -30,6 +33,26 @@ jax.config.update("jax_traceback_in_locations_limit", 0)  # pytest's stacks are 
 
 # Compiled code piles up over the run, and each full collection would walk through all of it.
 gc.set_threshold(50_000, 20, 100)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--until", type=float, help="the time, in seconds since 1970, after which no test begins"
+    )
+    parser.addoption("--turn", help="any text. It sets the order of the files, with the notebooks first")
+
+
+def pytest_collection_modifyitems(config, items):
+    def place(item):
+        return "notebooks" not in item.name, random.Random(turn + item.path.name).random()
+
+    if turn := config.getoption("turn"):
+        items.sort(key=place)
+
+
+def pytest_runtest_setup(item):
+    if time.time() > (item.config.getoption("until") or math.inf) and "notebooks" not in item.name:
+        pytest.skip("there was no time left")
 
 
 @pytest.fixture(scope="session", autouse=True)

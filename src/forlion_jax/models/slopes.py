@@ -54,8 +54,14 @@ def with_slopes(
     function: Callable[[jax.Array], jax.Array], at: jax.Array, *, reverse: bool, mending: bool
 ) -> tuple[jax.Array, jax.Array]:
     """The value and the Jacobian. With `mending`, differences replace any slope that is not finite."""
-    jacobian = jax.jacrev if reverse else jax.jacfwd
-    slopes, value = jacobian(lambda at: (function(at),) * 2, has_aux=True)(at)
+    if reverse:
+        value, backward = jax.vjp(function, at)
+        rows = jnp.eye(value.size, dtype=value.dtype).reshape(-1, *value.shape)
+        # For one response there is no `vmap`, which takes a second to trace through an ODE solver.
+        [slopes] = backward(rows[0]) if value.size == 1 else jax.vmap(backward)(rows)
+        slopes = slopes.reshape(*value.shape, len(at))
+    else:
+        slopes, value = jax.jacfwd(lambda at: (function(at),) * 2, has_aux=True)(at)
     return value, filled_in(function, at, slopes) if mending else slopes
 
 

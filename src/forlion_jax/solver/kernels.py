@@ -1,5 +1,7 @@
 """The kernels that every solve runs, so that all can compile at once when a model is first met."""
 
+import contextlib
+import gc
 from collections.abc import Iterator
 from typing import Any
 
@@ -51,7 +53,20 @@ def kernel_calls(problem: Problem, steps: Steps) -> Iterator[tuple[Kernel, tuple
         )
 
 
-@deadline.compiling()
+@contextlib.contextmanager
+def _preparing() -> Iterator[None]:
+    """Tracing makes many objects that last, and Python's collector would walk through them many times."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        with deadline.compiling():
+            yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+@_preparing()
 def prepare_interpolation(problem: Problem) -> None:
     """The kernels that evaluate the model itself, for its interpolant and for the design."""
     rows = np.zeros((problem.batching.rows, len(problem.region.space.names)))
@@ -59,7 +74,7 @@ def prepare_interpolation(problem: Problem) -> None:
         kernel.prepare(problem.information, problem.batching, 0, rows)
 
 
-@deadline.compiling()
+@_preparing()
 def prepare_search(problem: Problem) -> None:
     """The kernels that a search by the ascent needs."""
     for kernel, arguments in kernel_calls(problem, BUILT_IN):
@@ -67,7 +82,7 @@ def prepare_search(problem: Problem) -> None:
             kernel.prepare(*arguments)
 
 
-@deadline.compiling()
+@_preparing()
 def prepare_kernels(problem: Problem, steps: Steps) -> None:
     """XLA compiles on other threads, while this one traces the next kernel and imports."""
     for kernel, arguments in kernel_calls(problem, steps):
