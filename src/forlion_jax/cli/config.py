@@ -254,9 +254,13 @@ def _model(section: Any, space: Space, names: list[str] | None) -> Model:
     linked, nonlinear = ["link", "formula", "common"], ["formula", "mean", "variance", "quasi", "parameters"]
     always = ["family", "response"]
     mixed = ["random", "parameters", "error", "known", "full"]
-    checked_table(
-        "[model]", section, [*always, *linked, *nonlinear, *mixed, "dispersion", "censored"], ["family"]
-    )
+    if isinstance(section, dict) and "trials" in section:
+        raise DesignError(
+            "[model] takes no `trials`: a run is one unit, with one outcome. For groups of 20, count the "
+            "units in `runs`, and add blocks = { size = 20, ratio = 0.05, hard = [...] } with every factor."
+        )
+    keys = dict.fromkeys([*always, *linked, *nonlinear, *mixed, "dispersion", "censored"])
+    checked_table("[model]", section, keys, ["family"])
     family = choice(
         "family",
         section["family"],

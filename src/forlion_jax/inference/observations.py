@@ -135,7 +135,7 @@ def category_counts(
         return np.eye(count)[table.positions(names[0], labels)], tuple(labels)
     matches = table.numbers(names[0])[:, None] == np.array(labels, float)
     if len(bad := np.flatnonzero(~matches.any(axis=1))):
-        remedy = "Give 0 or 1; for counts of successes, name the column of totals with `trials`."
+        remedy = "Give 0 or 1; for counts of successes, give `trials` their total, or the column of totals."
         raise table.fault(
             bad[0], names[0], remedy if categories is None else f"Give one of {listing(labels)}."
         )
