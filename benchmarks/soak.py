@@ -7,11 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 from soak_aims import Aims, Families
-from soak_cases import VALUES, Case, Divided, Narrow
+from soak_cases import VALUES, Case, Divided, Narrow, Slow
 
 import forlion_jax as fl
 
-KINDS = {"smooth": Case, "pieces": Divided, "narrow": Narrow, "families": Families, "aims": Aims}
+KINDS = {
+    "smooth": Case,
+    "pieces": Divided,
+    "narrow": Narrow,
+    "slow": Slow,
+    "families": Families,
+    "aims": Aims,
+}
 
 
 class Row(NamedTuple):

@@ -21,6 +21,8 @@ class Families(Case):
         self.dispersion, self.scale = 10 ** np.random.default_rng([seed, 3]).uniform([-1, -3], [0.5, 3])
         super().__init__(seed, solver)
         self.kind, self.aim = FAMILIES[seed % 5], "D" if self.aim == "I" else self.aim
+        if self.kind in FAMILIES[2:] and self.theta == "prior":  # a quadrature in a quadrature takes minutes
+            self.theta = self.robust = "bayes"
         self.p = len(self.terms(np.zeros(self.k + 1)))
         self.units = self.units[: self.p]
 

@@ -321,3 +321,17 @@ class Narrow(Case):
         near = self.centre + self.spread * self.rng.uniform(-3, 3, len(points[12::4]))
         points[12::4, 0] = self.low[0] + self.width[0] * near
         return points
+
+
+class Slow(Case):
+    """The nonlinear means inside a long loop, so that they are interpolated as an ODE's solution is."""
+
+    def __init__(self, seed, solver=None):
+        super().__init__(len(MODELS) * (seed // 2) + 11 + seed % 2, solver)
+
+    def model(self):
+        def mean(x, theta):
+            each = self.mean(x, theta, jnp) / 32
+            return jax.lax.scan(lambda total, _: (total + each, None), 0 * each, length=32)[0]
+
+        return fl.Nonlinear(mean)

@@ -146,7 +146,7 @@ def test_efficiencies_come_from_a_batch(line, interval, monkeypatch):
     lines = np.random.default_rng(0).uniform([-1, 0.5], [1, 3], (optima.FEWEST_BATCHED + 11, 2))
     lines[7] = lines[3]
     design = fl.optimal_design(line, interval, [0, 1])
-    monkeypatch.setattr(optima, "drive", None)
+    monkeypatch.setattr(optima, "optimum", None)
     found = design.efficiencies(fl.Draws(lines))
     np.testing.assert_allclose(found, logit_efficiencies(design.points, design.weights, lines), rtol=1e-6)
 
