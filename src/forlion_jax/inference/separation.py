@@ -34,10 +34,10 @@ def escapes(likelihood: Counts, seen: np.ndarray) -> np.ndarray:
 def _directions(signs: list[np.ndarray]) -> np.ndarray:
     """For each matrix A, a d with A d >= 0 and not all 0, by a linear program with a block for each."""
     from scipy.optimize import linprog
-    from scipy.sparse import block_diag
+    from scipy.sparse import block_diag, coo_array
 
     signs = [own / (np.linalg.norm(own, axis=1, keepdims=True) + 1e-300) for own in signs]
-    matrix = block_diag(signs, "csc")
+    matrix = block_diag(list(map(coo_array, signs)), "csc")
     matrix.eliminate_zeros()
     gains = np.concatenate([own.sum(axis=0) for own in signs])
     found = linprog(-gains, A_ub=-matrix, b_ub=np.zeros(matrix.shape[0]), bounds=(-1, 1))
