@@ -82,9 +82,8 @@ def _maximised(
         """Rows as `lagrangian_kernel` gives them."""
 
         def run(information: PointInformation) -> Array:
-            if not (
-                region.box.constraints or problem.slots
-            ):  # the ascent's kernel serves, and one fewer is compiled
+            # Where the ascent's kernel serves, one fewer is compiled.
+            if not (region.box.constraints or problem.slots):
                 return _at_the_start(problem, information, metric, region.clipped(*arrays[:2]), arrays[2])
             kernel = functools.partial(lagrangian_kernel, information, region.box, metric)
             return batching.call(kernel, *arrays)
