@@ -34,6 +34,14 @@ jax.config.update("jax_traceback_in_locations_limit", 0)  # pytest's stacks are 
 # Compiled code piles up over the run, and each full collection would walk through all of it.
 gc.set_threshold(50_000, 20, 100)
 
+_COMPILED = []
+
+
+@jax.monitoring.register_event_duration_secs_listener
+def note_compilation(event, seconds, **details):
+    if _COMPILED and event.endswith("backend_compile_duration"):
+        _COMPILED[-1].append(details.get("fun_name"))
+
 
 def pytest_addoption(parser):
     parser.addoption(
@@ -120,3 +128,17 @@ def own_flags():
     for name, value in before.items():
         jax.config.update(name, value)
     compilation_cache.reset_cache()
+
+
+@pytest.fixture
+def compiled():
+    """A list that gains the name of each function that XLA compiles during the test."""
+    _COMPILED.append(names := [])
+    yield names
+    _COMPILED.pop()
+
+
+@pytest.fixture
+def pretend_platform(monkeypatch):
+    """Makes JAX report another platform for its default device. The code still runs on the CPU."""
+    return lambda name: monkeypatch.setattr(jax, "default_backend", lambda: name)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from ..models.normal import Normal
 from .estimation import finished, whitening
 from .likelihoods import Counts, Measurements, held_at, moments
 from .mixed import MixedFitter
-from .scoring import Measures, maximise
+from .scoring import COSTLY, Measures, maximise
 from .separation import escapes
 from .simulated import Experiment, Explain, Fits, counts_for, inverse_roots
 
@@ -59,7 +59,11 @@ class _Joint(eqx.Module):
     @property
     def work(self) -> int:
         size = len(self.points) * self.local.shape[0] * (len(self.basis) + self.members.shape[1])
-        return size if self.local.smooth else 2**30
+        return size if self.local.smooth else COSTLY
+
+    def with_padding(self, responses: np.ndarray) -> tuple[Self, np.ndarray]:
+        """Add nothing, since the number of blocks sets the shapes anyway."""
+        return self, responses
 
     def measure(self, at: jax.Array, start: jax.Array, responses: jax.Array) -> Measures:
         local, p, loadings = self.local, len(self.basis), self.local.block_effects()

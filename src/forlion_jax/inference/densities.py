@@ -1,14 +1,16 @@
 """Fitting and simulating a model given by its log density. The curvature is the Fisher information."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..backend.kernels import Batching, Kernel
 from ..backend.tracing import values_at
 from ..base import limits
 from ..base.errors import DesignError
@@ -17,17 +19,21 @@ from ..parameters.names import shown_values
 from ..space.region import Region
 from .estimation import CLOSE, Pilot, Refits, finished, whitening
 from .observations import Settings
-from .scoring import Maxima, Measures, maximise
+from .scoring import Maxima, Measures, maximise, padded_along
 from .simulated import Experiment, Explain, Fits, inverse_roots
 
 _GUESSES = 256
 
 
 class _Responses(eqx.Module):
-    """A response for each unit, which is at one of `points`. One at or past the ending is censored."""
+    """A response for each unit, which is at one of `points`. One at or past the ending is censored.
+
+    A unit that is only padding has a weight of 0, and any other has 1.
+    """
 
     points: Any
     rows: Any
+    weights: Any
     basis: Any
     local: Density = eqx.field(static=True)
 
@@ -35,26 +41,46 @@ class _Responses(eqx.Module):
     def work(self) -> int:
         return (len(self.rows) + 200 * len(self.points)) * len(self.basis)
 
+    def with_padding(self, responses: np.ndarray) -> tuple[Self, np.ndarray]:
+        """Add copies of the last point, and copies of the last unit with a weight of 0."""
+        points, rows = padded_along(self.points, 0), padded_along(self.rows, 0)
+        longer = dataclasses.replace(
+            self, points=points, rows=rows, weights=padded_along(self.weights, 0, 0.0)
+        )
+        return longer, padded_along(responses, 1)
+
     def value(self, theta: jax.Array, responses: Any) -> jax.Array:
+        """Return the log-likelihood."""
+        return jnp.where(self.weights > 0, self._log_densities(theta, responses), 0.0).sum()
+
+    def _log_densities(self, theta: jax.Array, responses: Any) -> jax.Array:
         local, points = self.local, self.points[self.rows]
         each = jax.vmap(local.log_density, (0, None, 0))
         if local.censored is None:
-            return each(points, theta, responses[:, None]).sum()
+            return each(points, theta, responses[:, None]).ravel()
         endings = jax.vmap(local.ending)(self.points)[self.rows]
         survivals = jax.vmap(local.log_survival, (0, None))(self.points, theta)[self.rows]
         seen = each(points, theta, jnp.minimum(responses, endings)[:, None]).ravel()
-        return jnp.where(responses < endings - 1e-9 * jnp.abs(endings), seen, survivals).sum()
+        return jnp.where(responses < endings - 1e-9 * jnp.abs(endings), seen, survivals)
 
     def measure(self, at: jax.Array, start: jax.Array, responses: jax.Array) -> Measures:
         jacobian = jax.jacrev if self.local.log_density.needs_reverse else jax.jacfwd
         slope, value = jacobian(lambda own: (self.value(self.basis @ own, responses),) * 2, has_aux=True)(at)
         rows, middles = jax.vmap(self.local.parts, (0, None))(self.points, self.basis @ at)
-        rows, totals = rows @ self.basis, jnp.zeros(len(self.points)).at[self.rows].add(1.0)
+        rows, totals = rows @ self.basis, jnp.zeros(len(self.points)).at[self.rows].add(self.weights)
         return (
             value,
             slope,
             jnp.einsum("m,mrp,mrq->pq", totals, rows, rows if middles is None else middles @ rows),
         )
+
+
+@Kernel
+def log_likelihood_kernel(
+    likelihood: _Responses, responses: jax.Array, batching: Batching, count: jax.Array, thetas: jax.Array
+) -> jax.Array:
+    """Return the log-likelihood at each row of `thetas`."""
+    return batching.map(jax.vmap(lambda theta: likelihood.value(theta, responses)), (), count, thetas)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,7 +103,7 @@ class DensityFitter:
         self, local: Density, points: np.ndarray, rows: np.ndarray, names: Sequence[str], explain: Explain
     ) -> None:
         self.likelihood, self._names, self._explain = (
-            _Responses(points, rows, np.eye(len(names)), local),
+            _Responses(points, rows, np.ones(len(rows)), np.eye(len(names)), local),
             names,
             explain,
         )
@@ -176,10 +202,11 @@ class DensityPilot(Pilot):
         return Refits(at[converged] @ self._fitter.likelihood.basis.T, 0, int((~converged).sum()))
 
     def _values(self, thetas: np.ndarray) -> np.ndarray:
-        values = jax.jit(
-            lambda own: jax.lax.map(lambda theta: self._fitter.likelihood.value(theta, self.responses), own)
+        likelihood, (responses,) = self._fitter.likelihood.with_padding(self.responses[None])
+        values = Batching(_GUESSES, 1, 1).call(
+            functools.partial(log_likelihood_kernel, likelihood, responses), thetas
         )
-        return np.nan_to_num(values(thetas), nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
+        return np.nan_to_num(values, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
 
     def _guess(self, points: np.ndarray) -> np.ndarray:
         """The most likely of many, on the scales of the data."""

@@ -2,18 +2,22 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..backend.kernels import Batching
+from ..backend.settings import platform
 from ..backend.tracing import values_at
 from ..models.links import Link
 from ..models.normal import Normal
 from ..models.roots import cholesky_root
-from .scoring import Measures
+from .scoring import COSTLY, Measures, padded_along
+
+_POINTS_AT_ONCE = 8  # of a costly model
 
 
 class Counts(eqx.Module):
@@ -51,12 +55,16 @@ class Counts(eqx.Module):
         flat = self.rows.reshape(-1, p)
         values, slopes, middles = jax.vmap(at_setting, (0, 1))((flat @ at).reshape(m, r), responses)
         # Where many resamples share a batch, all their curvatures are one matrix product.
-        if m * (r * p) ** 2 <= 2**22 and (self.work <= 2**13 or jax.default_backend() != "cpu"):
+        if m * (r * p) ** 2 <= 2**22 and (self.work <= 2**13 or platform() != "cpu"):
             products = self.rows[:, :, None, :, None] * self.rows[:, None, :, None, :]
             curvature = (middles.ravel() @ products.reshape(-1, p * p)).reshape(p, p)
         else:
             curvature = flat.T @ (middles @ self.rows).reshape(-1, p)
         return values.sum(), slopes.ravel() @ flat, curvature
+
+    def with_padding(self, responses: np.ndarray) -> tuple[Self, np.ndarray]:
+        """Add copies of the last setting, with no units at them."""
+        return dataclasses.replace(self, rows=padded_along(self.rows, 0)), padded_along(responses, 2, 0.0)
 
     def means(self, at: np.ndarray) -> np.ndarray:
         return link_means(self.link, self.rows @ at)
@@ -78,6 +86,7 @@ class Measurements(eqx.Module):
         rows: which of `points` each unit is at.
         weights: how many units each row stands for.
         held: whether the variance stays as it is at the start, as in a step of reweighted least squares.
+        filled: how many of `points` come before the padding, if there is any.
     """
 
     points: Any
@@ -86,16 +95,28 @@ class Measurements(eqx.Module):
     basis: Any
     local: Normal = eqx.field(static=True)
     held: bool = eqx.field(static=True)
+    filled: Any = None
 
     @property
     def work(self) -> int:
         each = self.rows.size * self.local.shape[0] * self.local.shape[1]
-        return each if self.local.smooth else 2**30  # an adaptive solver gains nothing from a batch
+        return each if self.local.smooth else COSTLY
+
+    def with_padding(self, responses: np.ndarray) -> tuple[Self, np.ndarray]:
+        """Add copies of the last point, and copies of the last unit with a weight of 0."""
+        longer = dataclasses.replace(
+            self,
+            points=padded_along(self.points, 0),
+            rows=padded_along(self.rows, 0),
+            weights=padded_along(self.weights, 0, 0.0),
+            filled=len(self.points),
+        )
+        return longer, padded_along(responses, 1)
 
     def measure(self, at: jax.Array, start: jax.Array, responses: jax.Array) -> Measures:
         local, theta = self.local, self.basis @ at
         local = held_at(local, self.basis @ start) if self.held else local
-        slopes, means, factors = jax.vmap(lambda point: moments(local, point, theta))(self.points)
+        slopes, means, factors = self._moments(local, theta)
         errors, scores = responses - means[self.rows], list[jax.Array]()
         for i in range(means.shape[1]):  # forward substitution
             known = sum(
@@ -112,16 +133,32 @@ class Measurements(eqx.Module):
         flat = (roots[:, :, None] * (slopes @ self.basis)[self.rows]).reshape(-1, len(at))
         return value, (roots * jnp.column_stack(scores)).ravel() @ flat, flat.T @ flat
 
+    def _moments(self, local: Normal, theta: jax.Array) -> Any:
+        """Return `moments` at each point. A costly model is not evaluated at the padding."""
+        if local.smooth or self.filled is None:
+            return jax.vmap(lambda point: moments(local, point, theta))(self.points)
+        flat = jax.vmap(lambda point: _FlatMoments(local)(jnp.concatenate([point, theta])))
+        n = math.prod(local.mean.shape)
+        batching = Batching(len(self.points), _POINTS_AT_ONCE, 1)
+        rows = batching.map(flat, (math.prod(local.shape) + n + n * n,), self.filled, self.points)
+        return _split_moments(rows, local.shape, (len(rows),))
+
     def at(self, theta: np.ndarray) -> list[np.ndarray]:
         """`moments` at each point, on the host, for one theta or for each row of a matrix."""
-        (r, p), shape = self.local.shape, (*theta.shape[:-1], len(self.points))
+        shape = *theta.shape[:-1], len(self.points)
         parts = [np.broadcast_to(a, (*shape, a.shape[-1])) for a in (self.points, theta[..., None, :])]
         rows = values_at(
             _FlatMoments(self.local), np.concatenate(parts, -1).reshape(math.prod(shape), -1), 64
         )
-        n = math.isqrt(rows.shape[1] - r * p)  # n means and n * n factors follow the root
-        roots, means, factors = np.split(rows, [r * p, r * p + n], axis=1)
-        return [roots.reshape(*shape, r, p), means.reshape(*shape, n), factors.reshape(*shape, n, n)]
+        return _split_moments(rows, self.local.shape, shape)
+
+
+def _split_moments(rows: Any, root_shape: tuple[int, ...], shape: tuple[int, ...]) -> list[Any]:
+    """Split the rows of `_FlatMoments` into roots, means and factors, each with this leading shape."""
+    size = math.prod(root_shape)
+    n = math.isqrt(rows.shape[1] - size)  # n means and n * n factors follow the root
+    roots, means, factors = rows[:, :size], rows[:, size : size + n], rows[:, size + n :]
+    return [roots.reshape(*shape, *root_shape), means.reshape(*shape, n), factors.reshape(*shape, n, n)]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,16 +2,19 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..backend.arrays import bucket
+from ..backend.arrays import bucket, padded
 from ..backend.kernels import Batching, Kernel, cores
+from ..backend.settings import platform
 
 _MOST_STEPS = 400
+_LEAST_ROWS = 64
+COSTLY = 2**30  # the `work` of a model with an adaptive solver, which gains nothing from a batch
 
 Measures = tuple[jax.Array, jax.Array, jax.Array]
 
@@ -28,6 +31,14 @@ class Likelihood(Protocol):
     def measure(self, at: jax.Array, start: jax.Array, responses: jax.Array) -> Measures:
         """The log-likelihood, its gradient and its curvature."""
 
+    def with_padding(self, responses: np.ndarray) -> tuple[Self, np.ndarray]:
+        """Return the same likelihood on `padded_length` rows, and these sets of responses to match."""
+
+
+def padded_length(rows: int) -> int:
+    """Return the rows that data are padded to, so that pilots of about one size share compiled code."""
+    return max(bucket(rows), _LEAST_ROWS)
+
 
 class Maxima(NamedTuple):
     """Where each climb ended, and the measures there."""
@@ -36,6 +47,12 @@ class Maxima(NamedTuple):
     value: np.ndarray
     slope: np.ndarray
     curvature: np.ndarray
+
+
+def padded_along(array: np.ndarray, axis: int, fill: float | None = None) -> np.ndarray:
+    """Return `array` with its `padded_length` along an axis, filled with `fill` or else its last entry."""
+    rows = np.asarray(array).swapaxes(0, axis)
+    return padded(rows, padded_length(len(rows)), fill).swapaxes(0, axis)
 
 
 def maximise(
@@ -49,7 +66,10 @@ def maximise(
 
     With `bases`, each has coordinates of its own.
     """
-    on_cpu, p = jax.default_backend() == "cpu", starts.shape[1]
+    # Over many resamples, padding would take longer than compiling for their length, unless that is costly.
+    if likelihood.work >= COSTLY or all(np.array_equal(other, responses[0]) for other in responses[1:]):
+        likelihood, responses = likelihood.with_padding(responses)
+    on_cpu, p = platform() == "cpu", starts.shape[1]
     batch = int(np.clip(bucket((2**16 if on_cpu else 2**24) / likelihood.work), 1, 32 if on_cpu else 1024))
     batching = Batching(4 * batch, batch, cores() if on_cpu else 1)
     arrays = [starts, responses] if bases is None else [starts, responses, bases]
@@ -62,8 +82,8 @@ def fit_kernel(
     likelihood: Any, enough: jax.Array, batching: Batching, count: jax.Array, *arrays: jax.Array
 ) -> jax.Array:
     def fit(start: jax.Array, responses: jax.Array, basis: jax.Array | None = None) -> jax.Array:
-        own = likelihood if basis is None else dataclasses.replace(likelihood, basis=basis)
-        return _climb(own, enough, start, responses)
+        in_basis = likelihood if basis is None else dataclasses.replace(likelihood, basis=basis)
+        return _climb(in_basis, enough, start, responses)
 
     return batching.map(jax.vmap(fit), ((arrays[0].shape[1] + 1) ** 2,), count, *arrays)
 
