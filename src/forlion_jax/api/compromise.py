@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ..backend.settings import entry_point
+from ..backend.settings import entry_point, numbers_in_draws, placed_by_size
 from ..base.checks import distinct_names, instance, sequence, shares
 from ..base.errors import DesignError, warn
 from ..files.saved import code_digests, space_record
@@ -43,11 +43,13 @@ def compromise(designs: Any, weights: Any = None) -> Design:
             raise DesignError("`weights` goes by label, so give `designs` as a dict with the same labels.")
         weights = [weights[name] for name in names]
     weights = shares("`weights`", np.ones(len(listed)) if weights is None else weights, len(listed), "design")
-    study = Aims(Compromise(tuple(listed), weights, names))
+    criterion = Compromise(tuple(listed), weights, names)
     start = [np.concatenate([own.points for own in listed]), np.concatenate([own.weights for own in listed])]
-    return solved_design(
-        study, Settings(), (start[0][start[1] > 0], start[1][start[1] > 0] / len(listed)), None, None
-    )
+    used = start[1] > 0
+    with placed_by_size(numbers_in_draws(criterion)):
+        return solved_design(
+            Aims(criterion), Settings(), (start[0][used], start[1][used] / len(listed)), None, None
+        )
 
 
 def _check(name: str, design: Design, first: Design) -> None:

@@ -1,8 +1,9 @@
-"""Solving on several devices, in one process or in many.
+"""Which devices a call runs on: the CPU, an accelerator, or several, in one process or in many.
 
 Every process runs the whole loop and takes the same steps. Only the sum over the draws is shared out.
 """
 
+import contextlib
 import hashlib
 import math
 import time
@@ -14,11 +15,39 @@ import numpy as np
 from jax.sharding import Mesh
 
 from ..backend import deadline
+from ..backend.settings import numbers_in_draws, placed_on, placed_on_the_cpu
 from ..base.checks import instance, sequence
 from ..base.errors import DesignError
 from ..models.information import AXIS
+from ..parameters.draws import Draws
 from ..space.pool import sample_points
+from .aims import Compromise
+from .base import Result
 from .study import Study
+
+
+@numbers_in_draws.register
+def _(draws: Draws) -> int:
+    return draws.matrix.size
+
+
+@numbers_in_draws.register
+def _(design: Result) -> int:
+    return max(numbers_in_draws(design.theta), numbers_in_draws(design.criterion))
+
+
+@numbers_in_draws.register
+def _(criterion: Compromise) -> int:
+    return sum(map(numbers_in_draws, criterion.designs))
+
+
+def placement(search: str, mesh: Mesh | None) -> contextlib.AbstractContextManager[None]:
+    """Run where `devices` or `search` says. With "auto", the size of the draws has already decided."""
+    if mesh is not None:
+        return placed_on(mesh.local_devices[0])
+    if search == "auto":
+        return contextlib.nullcontext()
+    return placed_on() if search == "device" else placed_on_the_cpu()
 
 
 def mesh_of(devices: Any) -> Mesh | None:

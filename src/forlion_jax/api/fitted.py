@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ..backend.settings import entry_point
+from ..backend.settings import entry_point, placed_by_size
 from ..base import limits
 from ..base.checks import read_seed, whole
 from ..base.errors import DesignError, listing, warn
@@ -68,7 +68,8 @@ class Fit(tables.Summarised):
         """
         count = whole("`draws`", draws, 1)
         limits.NUMBERS.check("The bootstrap", count * len(self.theta))
-        estimates, separated, failed = self._pilot.bootstrap(count, read_seed(seed))
+        with placed_by_size(count * len(self.theta)):
+            estimates, separated, failed = self._pilot.bootstrap(count, read_seed(seed))
         lost = f"Of {count:,} resamples, {separated:,} are separated and {failed:,} did not converge"
         if 2 * len(estimates) < count:
             raise DesignError(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import deadline
-from ..backend.settings import entry_point, platform, under_transformation
+from ..backend.settings import entry_point, under_transformation
 from ..base.checks import choice, number, read_seed
 from ..base.errors import DesignError, Interrupted, warn
 from ..criteria.base import Criterion
@@ -25,7 +25,7 @@ from ..solver.state import State
 from ..solver.support import Support, in_order, pooled
 from ..space.space import Space
 from .budget import read_budget
-from .devices import check_agreement, mesh_of, timers
+from .devices import check_agreement, mesh_of, placement, timers
 from .method import ForLion, read_solver
 from .progress import progress_bar
 from .results import Design, ExactDesign, caution, measured
@@ -67,8 +67,9 @@ def optimal_design(
             the mean of the criterion, and "maximin" the worst efficiency against each draw's own optimum.
         tol: stop once the efficiency bound is at least `1 / (1 + tol)`.
         seed: a whole number or a JAX key, for the random part of the search.
-        search: where L-BFGS-B runs. "host" is SciPy's. "device" is jaxopt's own, and makes a round one
-            jitted call. "auto" is "host" on a CPU and "device" elsewhere.
+        search: where the work runs. "host" is the CPU, with SciPy's L-BFGS-B. "device" is JAX's default
+            device, with jaxopt's own L-BFGS-B and a round as one jitted call. "auto" is as "host", but
+            evaluates the model on an accelerator if there are many draws, or on a `jax.default_device`.
         start: a design, or `(points, weights)`, to begin from.
         existing: `(points, counts)` already run, or an exact design. The result has the new points and
             weights, and its `value` and `log_det` are those of all the runs.
@@ -97,13 +98,12 @@ def optimal_design(
     limit = math.inf if time_limit in (None, math.inf) else number("`time_limit`", time_limit)
     if limit < 0:
         raise DesignError(f"`time_limit` is {time_limit}. Give a number of seconds, 0 or more.")
-    if choice("search", search, ["auto", "host", "device"]) == "auto":
-        search = "host" if platform() == "cpu" else "device"
+    choice("search", search, ["auto", "host", "device"])
     tol = number("`tol`", tol, positive=True)
-    seed, steps = read_seed(seed), read_solver(solver)._on(search)
+    seed, steps = read_seed(seed), read_solver(solver)._on("device" if search == "device" else "host")
     mesh = mesh_of(devices)
     limit, out_of_time = timers(mesh, limit)
-    with deadline.time_limit(limit):
+    with placement(search, mesh), deadline.time_limit(limit):
         budget = read_budget(space, existing, n)
         study = Study(model, space, theta, criterion, robust, budget, mesh=mesh, tol=tol, prove=prove)
         warn_of_unused(study.theta, study.order)

@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..backend.settings import entry_point
+from ..backend.settings import entry_point, placed_by_size
 from ..base import limits
 from ..base.checks import chance, read_seed, whole
 from ..base.errors import DesignError
@@ -125,7 +125,8 @@ def simulate(
         tally = Tally(0, 0, np.zeros(study.size + len(tests), int), np.full(study.size, np.inf))
         causes = f"No sheet can be fitted. {error}"
     else:
-        tally = experiment.tally(*values_of_theta(study), count, list(tests.values()), alpha, seed)
+        with placed_by_size(count * study.size):
+            tally = experiment.tally(*values_of_theta(study), count, list(tests.values()), alpha, seed)
         causes = _causes(tally, count)
         if blocking and blocking.blocks.ratio == np.inf:
             lost = np.isinf(

@@ -25,7 +25,7 @@ LEAST, USUAL, MOST = range(3)  # of effort. Each takes about three times as long
 
 
 class Kernel:
-    """A compiled function. Only its arguments' shapes and static fields select the compiled code.
+    """A compiled function. The platform and its arguments' shapes and static fields select the code.
 
     JAX would keep the code of every model that it has met. Here each variant has a `jit` of its own, and
     those that have not been used for longest are dropped.
@@ -34,7 +34,7 @@ class Kernel:
     def __init__(self, function: Callable[..., Any], effort: Callable[..., int] | None = None) -> None:
         self.function = function
         self._variants = functools.lru_cache(KEPT_VARIANTS)(
-            lambda structure, *shapes: _Variant(function, structure, _effort(effort, structure, shapes))
+            lambda _, structure, *shapes: _Variant(function, structure, _effort(effort, structure, shapes))
         )
 
     @classmethod
@@ -84,7 +84,7 @@ class Kernel:
 
     def _variant(self, arguments: tuple[Any, ...]) -> tuple["_Variant", list[Any]]:
         leaves, structure = jax.tree.flatten(arguments)
-        return self._variants(structure, *[getattr(leaf, "shape", ()) for leaf in leaves]), leaves
+        return self._variants(platform(), structure, *[getattr(leaf, "shape", ()) for leaf in leaves]), leaves
 
 
 def _effort(choose: Callable[..., int] | None, structure: Any, shapes: Any) -> int:

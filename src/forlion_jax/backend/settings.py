@@ -1,14 +1,16 @@
-"""The settings that the Python driver runs under, whatever the caller's are."""
+"""The settings that the Python driver runs under, whatever the caller's are: its precision and its device."""
 
 import contextlib
+import contextvars
 import functools
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
+from ..base.errors import DesignError
 from .versions import enable_x64, get_opaque_trace_state
 
 Arguments = ParamSpec("Arguments")
@@ -23,11 +25,30 @@ _JAX_SETTINGS: dict[str, Any] = {
     "numpy_rank_promotion": "allow",
 }
 
+# Draws times parameters. With fewer, a CPU has the design in about the time that a GPU takes to compile.
+ACCELERATOR_FROM = 2**17
+_WITHOUT_FLOAT64 = ("tpu", "metal")
+
+
+class _Placement(NamedTuple):
+    """The default device that this package chose, and the one that the user had set. None is JAX's own."""
+
+    chosen: Any
+    users: Any
+
+
+_PLACEMENT: contextvars.ContextVar[_Placement | None] = contextvars.ContextVar("placement", default=None)
+
 
 @contextlib.contextmanager
 def own_settings() -> Iterator[None]:
-    """float64, and otherwise the defaults of JAX and NumPy. Each thread has settings of its own."""
+    """Use float64, the CPU unless a device has been chosen, and otherwise the defaults of JAX and NumPy.
+
+    Each thread has settings of its own.
+    """
     with contextlib.ExitStack() as stack:
+        if _PLACEMENT.get() is None:
+            stack.enter_context(placed_by_size(0))
         stack.enter_context(enable_x64(True))
         for name, value in _JAX_SETTINGS.items():
             stack.enter_context(getattr(jax, name)(value))
@@ -49,10 +70,10 @@ def tracing_settings() -> Iterator[None]:
 
 def as_the_caller(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """`function`, for another thread to run under `own_settings` and on this thread's default device."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    device = _default_device()
 
     def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with own_settings(), jax.default_device(device):
+        with _placed(device), own_settings():
             return function(*args, **kwargs)
 
     return run
@@ -73,17 +94,91 @@ def under_transformation() -> bool:
 
 
 def platform() -> str:
-    """That of the device which kernels run on."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return getattr(device, "platform", device) or jax.default_backend()
+    """Return the platform of the device that kernels run on, such as "cpu" or "gpu"."""
+    return _platform_of(_default_device())
+
+
+def placed_by_size(numbers: int) -> contextlib.AbstractContextManager[None]:
+    """Run on the accelerator if the draws hold enough `numbers` to repay it, and otherwise on the CPU.
+
+    Every turn of a loop on an accelerator waits for the host, so small work is slower there. A default device
+    that the user has set serves work of any size, if it has float64.
+    """
+    device = _users_device()
+    kind = _platform_of(device)
+    suits = kind not in _WITHOUT_FLOAT64 and (device is not None or numbers >= ACCELERATOR_FROM)
+    if kind == "cpu" or suits:
+        return _placed(device)
+    return placed_on_the_cpu()
+
+
+def placed_on_the_cpu() -> contextlib.AbstractContextManager[None]:
+    """Run on the CPU, unless JAX was started without one."""
+    if _platform_of(device := _users_device()) == "cpu":
+        return _placed(device)
+    try:
+        return _placed(jax.local_devices(backend="cpu")[0])
+    except RuntimeError:
+        _check_float64(device, "Add the CPU to JAX's platforms, as in JAX_PLATFORMS=tpu,cpu")
+        return _placed(device)
+
+
+def placed_on(device: Any = None) -> contextlib.AbstractContextManager[None]:
+    """Run on a device that the user asked for, which by default is their default device."""
+    device = _users_device() if device is None else device
+    _check_float64(device, "Leave out `search` and `devices`, and it runs on the CPU")
+    return _placed(device)
+
+
+def _check_float64(device: Any, remedy: str) -> None:
+    if (kind := _platform_of(device)) in _WITHOUT_FLOAT64:
+        raise DesignError(
+            f"This call works in float64, which a {kind.upper()} device does not have. {remedy}. "
+            "fl.solve under jax.jit works in float32 on any device."
+        )
+
+
+@contextlib.contextmanager
+def _placed(device: Any) -> Iterator[None]:
+    token = _PLACEMENT.set(_Placement(device, _users_device()))
+    try:
+        with jax.default_device(device):
+            yield
+    finally:
+        _PLACEMENT.reset(token)
+
+
+def _users_device() -> Any:
+    """Return the default device that the user set, looking past any that an enclosing call of ours chose."""
+    device, placement = _default_device(), _PLACEMENT.get()
+    return placement.users if placement is not None and placement.chosen == device else device
+
+
+def _default_device() -> Any:
+    return jax.config.jax_default_device  # type: ignore[attr-defined]
+
+
+def _platform_of(device: Any) -> str:
+    """Return the platform of a device, of a platform's name, or for None, of JAX's default backend."""
+    return (getattr(device, "platform", device) or jax.default_backend()).lower()
+
+
+@functools.singledispatch
+def numbers_in_draws(argument: Any) -> int:
+    """Return the draws times the parameters that an argument brings. `api/devices.py` has those that do."""
+    return 0
 
 
 def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Run `function` under `own_settings` and on one BLAS thread, and put the caller's back afterwards."""
+    """Run `function` under `own_settings`, on one BLAS thread and on the device that suits its arguments.
+
+    The caller's settings are put back afterwards.
+    """
 
     @functools.wraps(function)
     def entered(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        with own_settings(), _ONE_BLAS_THREAD:
+        numbers = max(map(numbers_in_draws, [*args, *kwargs.values()]), default=0)
+        with placed_by_size(numbers), own_settings(), _ONE_BLAS_THREAD:
             return function(*args, **kwargs)
 
     return entered

@@ -31,7 +31,7 @@ def stored(function: Callable[..., Any], identity: Any) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def from_disk(*arrays: Any) -> Any:
-        if (folder := own_cache_folder()) is None or platform() != jax.default_backend():
+        if (folder := own_cache_folder()) is None or platform() not in ("cpu", jax.default_backend()):
             return function(*arrays)
         kinds = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=jax.typeof(a).weak_type) for a in arrays]
         if (name := _name(identity, repr(kinds))) is None:
@@ -76,7 +76,8 @@ def _written(path: Path, jitted: Any, kinds: list[Any]) -> Callable[..., Any] | 
         return None
     flat = jax.jit(lambda *arrays: jax.tree.leaves(jitted(*arrays)))
     with contextlib.suppress(OSError, ValueError, NotImplementedError, KeyError):  # not all can be exported
-        content = pickle.dumps((structure, jax.export.export(flat)(*kinds).serialize()))
+        exported = jax.export.export(flat, platforms=["cpu"] if platform() == "cpu" else None)(*kinds)
+        content = pickle.dumps((structure, exported.serialize()))
         path.parent.mkdir(exist_ok=True)
         partial = path.with_suffix(f".{os.getpid()}")
         partial.write_bytes(hashlib.sha256(content).digest() + content)
@@ -97,7 +98,7 @@ def _name(*parts: Any) -> str | None:
     pickler = _Pickler(file := io.BytesIO())
     pickler.fast = True  # equal values then give the same bytes, whether or not they are one object
     try:
-        pickler.dump((code, jax.default_backend(), repr(sorted(jax.config.values.items())), parts))
+        pickler.dump((code, platform(), repr(sorted(jax.config.values.items())), parts))
     except (pickle.PicklingError, TypeError, ValueError, AttributeError, RecursionError):
         return None
     return hashlib.sha256(file.getvalue()).hexdigest()

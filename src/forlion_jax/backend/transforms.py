@@ -1,53 +1,94 @@
 """How a traced solve meets the caller's transformations."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Var
 
 from .lapack import with_small_batches
 from .settings import platform
+from .versions import jaxprs_in_params
 
-_CHUNK = 32
+CHUNK_BYTES = 2**30  # the most that the rows of a chunk hold at once, unless one row alone needs more
+_ROWS_ON_A_CPU, _CACHED_NUMBERS = 32, 2**23
 
 
 def in_chunks(function: Callable[..., Any], work: float) -> Callable[..., Any]:
     """`function` of pytrees, which `vmap` runs on a few rows at a time.
 
     A loop under `vmap` goes on until its slowest row has finished. In chunks, that row holds up only its
-    neighbours, the arrays stay in the cache, and memory does not grow with the batch. `work` is about the
-    size of the largest array that one row needs. What the function closes over is a constant to autodiff.
+    neighbours, the arrays stay in the cache, and memory stays within `CHUNK_BYTES`. `work` is about the
+    size of the largest array in a row's inner loops. What the function closes over is a constant to autodiff.
     """
 
     def chunked(*arguments: Any) -> Any:
         closed, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        run = _chunked(lambda own, leaves: jax.core.eval_jaxpr(closed.jaxpr, own, *leaves), work, _CHUNK)
+        on_cpu = platform() == "cpu"
+
+        @functools.cache  # only a `vmap` asks
+        def most_rows() -> int:
+            fitting = CHUNK_BYTES // max(peak_bytes(closed.jaxpr), 1)
+            return int(min(fitting, _ROWS_ON_A_CPU, _CACHED_NUMBERS / work)) if on_cpu else fitting
+
+        run = _chunked(lambda consts, leaves: jax.core.eval_jaxpr(closed.jaxpr, consts, *leaves), most_rows)
         found = run(jax.lax.stop_gradient(list(closed.consts)), jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(results), found)
 
     return chunked
 
 
-def _chunked(function: Callable[..., Any], work: float, most: int) -> Callable[..., Any]:
-    """On a CPU, a chunk has no more than `most` rows."""
-    size = int(max(min(most, 2**23 / work) if platform() == "cpu" else 2**27 / work, 1))
+def peak_bytes(jaxpr: Any) -> int:
+    """Return the most bytes that a computation holds at once, if it keeps each array until its last use.
+
+    XLA fuses many of those arrays away, so it tends to need less.
+    """
+
+    @functools.cache  # a function that is called in several places is walked once
+    def peak(jaxpr: Any) -> int:
+        last_use = {v: j for j, equation in enumerate(jaxpr.eqns) for v in _variables(equation.invars)}
+        last_use |= dict.fromkeys(_variables(jaxpr.outvars), len(jaxpr.eqns))
+        freed, held, most = [0] * (len(jaxpr.eqns) + 1), 0, 0
+        for j, equation in enumerate(jaxpr.eqns):
+            for variable in equation.outvars:
+                held += (size := _bytes(variable.aval))
+                freed[last_use.get(variable, j)] += size
+            most = max(most, held + max(map(peak, jaxprs_in_params(equation.params)), default=0))
+            held -= freed[j]
+        return most
+
+    return peak(jaxpr)
+
+
+def _variables(atoms: Any) -> list[Var]:
+    return [atom for atom in atoms if isinstance(atom, Var)]
+
+
+def _bytes(aval: Any) -> int:
+    return math.prod(aval.shape) * aval.dtype.itemsize if hasattr(aval, "dtype") else 0
+
+
+def _chunked(function: Callable[..., Any], most_rows: Callable[[], int]) -> Callable[..., Any]:
+    """Return `function` with a rule for `vmap`, whose chunks have `most_rows()` rows at most, or else one."""
     alone = jax.custom_batching.custom_vmap(with_small_batches(function))
 
     @alone.def_vmap
     def rule(count: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
         leaves, structure = jax.tree.flatten(arguments)
-        flags, chunk = jax.tree.leaves(batched), min(size, count)
+        flags, size = jax.tree.leaves(batched), min(max(most_rows(), 1), count)
 
         def every_row(*leaves: Any) -> Any:
-            def row(own: dict[int, Any]) -> Any:
+            def row(varying: dict[int, Any]) -> Any:
                 return function(
-                    *jax.tree.unflatten(structure, [own.get(*pair) for pair in enumerate(leaves)])
+                    *jax.tree.unflatten(structure, [varying.get(*pair) for pair in enumerate(leaves)])
                 )
 
             return _mapped(row, size, count, {j: leaf for j, leaf in enumerate(leaves) if flags[j]})
 
-        results = _chunked(every_row, work * chunk, most // chunk)(*leaves)  # for a `vmap` around this one
+        results = _chunked(every_row, lambda: most_rows() // size)(*leaves)  # for a `vmap` around this one
         return results, jax.tree.map(lambda _: True, results)
 
     return alone
