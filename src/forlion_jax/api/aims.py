@@ -85,7 +85,10 @@ class Aims(Study):
         information = Several.of([own.information for own in problems], shares)
         names = tuple(f"theta[{j}]" for j in range(information.shape[1]))
         objective = Objective.mean(shares, information.shape[1])
-        whole = self.within_budget(Problem(information, self.region, objective, names=names, explain=explain))
+        simulator = self.simulator if information.costly else None
+        whole = self.within_budget(
+            Problem(information, self.region, objective, simulator=simulator, names=names, explain=explain)
+        )
         aims = tuple(own.objective.with_terms(existing=None) for own in problems)
         objective = whole.objective.with_terms(function=Compound(aims, self.references[used]))
         if all(aim.terms.targets is None for aim in aims):

@@ -12,6 +12,7 @@ from ..base.errors import DesignError
 from ..criteria.objective import Objective
 from ..models.base import Local
 from ..models.binding import bind
+from ..models.costly.simulator import Simulator
 from ..models.information import BLOCK, PointInformation, in_blocks, on_devices
 from ..parameters.draws import Draws
 from ..parameters.names import shown_names, shown_values
@@ -31,6 +32,7 @@ class Posing:
         theta: None if the model needs none, and none was given. `sample` then has zeros.
         names: the parameters' names, from the model, an earlier theta or this one.
         rules: the quadrature rules, if theta is a prior.
+        simulator: what evaluates the model if that is costly, and keeps every result for the whole study.
         block: the nodes of a coarse rule.
     """
 
@@ -43,9 +45,14 @@ class Posing:
         if is_traced((self.local, self.theta, self.region.box)):
             raise not_concrete("The model, the space or theta")
         self.rank, self.size = self.local.shape
+        self.simulator = Simulator(self.region)
         self.rules = Rules(self.theta) if isinstance(self.theta, Prior) else None
         self.block = BLOCK if self.local.shares_rows and robust == "expected" else 64
         check_settings(self.model, space, len(self.order), budget)
+
+    @property
+    def costly(self) -> bool:
+        return PointInformation(self.local, None, None).costly
 
     def sample(self) -> Draws:
         """theta as draws. For a prior, these are too few for more than a first look."""
@@ -78,10 +85,12 @@ class Posing:
         """The problem under the D criterion, which serves any criterion for its roots."""
         blocks = in_blocks(matrix, weights / weights.sum(), block, mesh.size if mesh else 1)
         apart = self.robust != "expected" and blocks[1].size > 1
+        information = PointInformation(local, *on_devices(blocks, mesh), apart, mesh)
         return Problem(
-            PointInformation(local, *on_devices(blocks, mesh), apart, mesh),
+            information,
             self.region,
             Objective.mean(blocks[1][0] if apart else np.ones(1), self.size),
+            simulator=self.simulator if information.costly else None,
             names=tuple(shown_names(self.names, self.size)),
             explain=functools.partial(self._explain, local, matrix),
         )

@@ -141,7 +141,9 @@ class Study(Posing):
 
     def own_optima(self, matrix: np.ndarray) -> Optima:
         # An ODE's time is all arithmetic, which a batch does not shorten.
-        traceable = self.local.smooth and self.budget.n is None and enumerable(self.region)
+        traceable = (
+            self.local.smooth and not self.costly and self.budget.n is None and enumerable(self.region)
+        )
         traceable &= type(self.criterion)._concave is Criterion._concave and not self._filled
         smooth = (lambda draws: self.pose_matrix(draws, ridge=False)) if traceable else None
         return own_optima(self.pose_matrix, smooth, matrix, min(self.tol, TOL) / 4)

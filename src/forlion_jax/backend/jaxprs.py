@@ -1,13 +1,45 @@
 """Walking through a traced computation."""
 
+import math
 import os
 import sys
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .versions import jaxprs_in_params
+
+# The turns that a `while` loop is taken to make: an outer one as an ODE solver's steps, and an inner one as
+# the stages or the Newton iterations of a step.
+_OUTER_TURNS, _INNER_TURNS = 100, 4
+
+
+class Cost(NamedTuple):
+    """What one call of a computation takes: the operations that it runs, and the numbers that they make."""
+
+    operations: float
+    numbers: float
+
+    @property
+    def total(self) -> float:
+        """Both together, in operations on one number."""
+        return self.operations + self.numbers / 4
+
+
+def cost_of(jaxpr: Any, while_turns: int = _OUTER_TURNS) -> Cost:
+    """Estimate a computation's cost from its text. A timing would give a different design on each machine."""
+    operations = numbers = 0.0
+    for equation in jaxpr.eqns:
+        loops = equation.primitive.name == "while"
+        turns = while_turns if loops else equation.params.get("length", 1)
+        inner_turns = _INNER_TURNS if loops or turns >= _OUTER_TURNS / 4 else while_turns
+        parts = [cost_of(inner, inner_turns) for inner in jaxprs_in_params(equation.params)]
+        if not parts:
+            parts = [Cost(1, sum(math.prod(getattr(out.aval, "shape", ())) for out in equation.outvars))]
+        operations += turns * sum(part.operations for part in parts)
+        numbers += turns * sum(part.numbers for part in parts)
+    return Cost(operations, numbers)
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:

@@ -6,7 +6,7 @@ import functools
 import itertools
 import operator
 from collections.abc import Callable, Iterator
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -19,13 +19,12 @@ from . import deadline
 from .digest import digest_of, users_rules
 from .indices import compared_text, computed_overrun, computes_an_index, fixed_overruns
 from .isolation import Tracing, isolated
-from .jaxprs import equations
+from .jaxprs import Cost, cost_of, equations
 from .kernels import Kernel, in_batches
 from .settings import eagerly, own_settings
 from .versions import enable_x64, x64_enabled
 
 _ROUGH = ("while", "custom_vjp", "callback")  # primitives that a second derivative cannot pass
-_LONG_LOOP = 32  # turns
 
 Forms = tuple[Callable[[Any], Any] | None, ...]
 
@@ -80,10 +79,22 @@ class Function:
             traced = _trace(self, sizes, dtype, forms)
         if earlier is not None and earlier_forms == forms and earlier == traced:
             return earlier
-        traced._again = functools.partial(self.traced, *sizes, dtype=dtype, forms=forms)
+        traced.source = Source(self, sizes, dtype, forms)
         if not traced.closed_over:  # a tracer must not outlive its transformation
             self._traces[sizes, dtype, wide] = forms, traced
         return traced
+
+
+class Source(NamedTuple):
+    """What a traced function was made from: the arguments of `Function.traced`."""
+
+    function: Function
+    sizes: tuple[int, ...]
+    dtype: np.dtype
+    forms: Forms
+
+    def traced(self) -> "Traced":
+        return self.function.traced(*self.sizes, dtype=self.dtype, forms=self.forms)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,7 +116,7 @@ class _Computation:
     reads: tuple[bool, ...] = dataclasses.field(compare=False)
     looks_up: bool = dataclasses.field(compare=False)
     primitives: frozenset[str] = dataclasses.field(compare=False)
-    slow: bool = dataclasses.field(compare=False)
+    cost: Cost = dataclasses.field(compare=False)
 
     @functools.cached_property
     def overrun(self) -> Callable[..., str | None]:
@@ -126,7 +137,7 @@ class Traced:
 
     closed_over: tuple[Any, ...]
     _computation: _Computation
-    _again = cast(Any, None)
+    source = cast(Source, None)  # it is not a field, so a kernel does not keep the user's function alive
 
     @property
     def digest(self) -> bytes:
@@ -160,9 +171,8 @@ class Traced:
         return self._computation.primitives
 
     @property
-    def slow(self) -> bool:
-        """Whether it has a long loop, or one of unknown length, as an ODE solver does."""
-        return self._computation.slow
+    def cost(self) -> Cost:
+        return self._computation.cost
 
     @property
     def smooth(self) -> bool:
@@ -198,7 +208,7 @@ class Traced:
         return self._computation.call(*vectors, *self.closed_over)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._again, ()
+        return self.source.traced, ()
 
     def __hash__(self) -> int:
         return hash(self._computation.digest)
@@ -253,7 +263,7 @@ def _trace(source: Function, sizes: tuple[int, ...], dtype: np.dtype, forms: For
         tuple(id(value) in used for value in jaxpr.invars[: len(sizes)]),
         computes_an_index(jaxpr),
         primitives,
-        "while" in primitives or any(e.params.get("length", 0) >= _LONG_LOOP for e in equations(jaxpr)),
+        getattr(given, "declared_cost", None) or cost_of(jaxpr),
     )
     return Traced(tracers, computation)
 
@@ -320,6 +330,8 @@ def _explain(error: Exception, source: Function, sizes: tuple[int, ...], forms: 
         return DesignError(
             f"{name} passes {either} to NumPy, `math`, `int` or `float`, which JAX cannot differentiate. "
             "Use jnp throughout: jnp.array, jnp.log, and jnp.array(table)[x[i].astype(int)] for a level."
+            + " If it must stay in NumPy or SciPy, give Nonlinear black_box=True."
+            * (source.arguments == ("x", "theta") and name in ("mean", "variance"))
         )
     if forms:
         pairs = zip(source.arguments, forms, strict=False)

@@ -138,6 +138,7 @@ class Retries:
         tied = constraints is not None and (constraints.mixture or any(constraints.equal))
         if (
             tied
+            or self.problem.simulator  # the kernel would hold the model
             or region.space.allowed is not None
             or region.combination_count * 3 ** len(region.continuous) <= _LISTED
         ):

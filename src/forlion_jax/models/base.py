@@ -2,26 +2,24 @@
 
 import abc
 import copy
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..backend.settings import eagerly
 from ..backend.tracing import Forms, Function, Traced
 from ..base import limits
 from ..base.checks import distinct_names, instance, sequence
-from ..base.errors import DesignError, listing
+from ..base.errors import DesignError
 from ..parameters.bases import Bases
 from ..parameters.structure import Structure, is_tree
-from ..space.order import sorted_rows
 from ..space.pool import sample_points
 from ..space.region import Region
 from ..space.space import Space, TimesColumns, is_concrete, with_levels_of
+from .point_form import PointForm
 from .roots import cholesky_root
 
 Parts = tuple[jax.Array, jax.Array | None]
@@ -64,6 +62,11 @@ class Local(abc.ABC):
     @property
     def evaluations(self) -> int:
         return 1
+
+    @property
+    def differentiated(self) -> tuple[int, ...] | None:
+        """The entries of theta that its functions take, if it needs only their values and gradients there."""
+        return None
 
     @abc.abstractmethod
     def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
@@ -117,13 +120,23 @@ class Model(eqx.Module):
     @property
     def _forms(self) -> Forms:
         """What turns x and theta, as vectors, into the arguments of its functions."""
-        return (_ByName(self._factors, self._times), self._structure) if self._factors else ()
+        return (PointForm(self._factors, self._times), self._structure) if self._factors else ()
 
     def _with_factors(self, factors: Sequence[str], times: TimesColumns) -> Self:
         """A copy that knows the names that its functions take x by."""
         model = copy.copy(self)
         vars(model).update(_factors=tuple(factors), _times=times)
         return model
+
+    def _with_times(self, times: TimesColumns) -> Self:
+        """Return a copy that knows which columns of a point are sampling times."""
+        model = copy.copy(self)
+        vars(model)["_times"] = times
+        return model
+
+    def _with_example(self, theta: Any, names: tuple[str, ...] | None) -> Self:
+        """Return a copy that keeps a value of theta, if its functions cannot be traced without one."""
+        return self
 
     @property
     def _known(self) -> tuple[str, ...]:
@@ -162,23 +175,6 @@ class Model(eqx.Module):
     def _needs_theta(self) -> bool:
         """Whether its information depends on theta."""
         return True
-
-
-@dataclasses.dataclass(frozen=True)
-class _ByName:
-    """Times also come together, as a vector in rising order."""
-
-    names: tuple[str, ...]
-    times: TimesColumns
-
-    def __call__(self, point: jax.Array) -> dict[str, jax.Array]:
-        named = dict(zip(self.names, point, strict=True))
-        for name, columns in self.times:
-            named[name] = sorted_rows(jnp.stack([named[self.names[j]] for j in columns])[:, None])[:, 0]
-        return named
-
-    def __repr__(self) -> str:
-        return f"a dict of {listing([*(name for name, _ in self.times), *self.names])}"
 
 
 def traced_on(

@@ -43,7 +43,7 @@ def bind(
     check_is_space(space)
     check_given(model, theta)
     model, theta, names = structured(model, space.names, space._times, theta, names)
-    local = model._bind(space, parameter_total(theta, names), dtype)
+    local = model._with_times(space._times)._bind(space, parameter_total(theta, names), dtype)
     if theta is None:
         return Bound(model, local, None, list(range(local.shape[1])), names)
     check_link(theta, model._kind)

@@ -30,6 +30,10 @@ class WithBlockEffects(Local):
     def evaluations(self) -> int:
         return self.model.evaluations
 
+    @property
+    def differentiated(self) -> tuple[int, ...] | None:
+        return self.model.differentiated
+
     def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
         rows, middle = self.model.parts(point, theta)
         return jnp.hstack([self.model.block_effects(), rows]), middle

@@ -73,6 +73,10 @@ class FirstOrder(Local):
     def known(self) -> int:
         return len(self.effects.names) - self.shape[1]
 
+    @property
+    def differentiated(self) -> tuple[int, ...] | None:
+        return None if self.effects.full and not self.typical else self.effects.fixed
+
     def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
         effects, p = self.effects, self.shape[1]
         fixed = theta[np.array(effects.fixed)]

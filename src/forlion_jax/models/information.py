@@ -19,6 +19,7 @@ from .slopes import linearised
 
 BLOCK = 1024  # draws held in memory at once, for each point
 _FEW_ROWS = 16  # up to here, a product is faster written out. Beyond, that would take too much memory.
+_LIGHT_OPERATIONS, _COSTLY_OPERATIONS = 300, 3000  # in one call of a function
 AXIS = "draws"
 # Primitives that can give a finite value a slope that is not, as sqrt(x * y) and dose**hill have at 0.
 _STEEP = {"pow", "sqrt", "rsqrt", "cbrt", "log", "log1p", "lgamma", "asin", "acos", "acosh", "atanh", "atan2"}
@@ -67,26 +68,34 @@ class PointInformation:
     @property
     def primitives(self) -> set[str]:
         """Those in the user's functions."""
-        return {name for function in self._functions for name in function.primitives}
+        return {name for function in self.functions for name in function.primitives}
 
     @property
     def nests(self) -> bool:
         """Whether autodiff can be nested on the user's functions."""
-        return all(function.smooth for function in self._functions)
+        return all(function.smooth for function in self.functions)
 
     @property
-    def slow(self) -> bool:
-        """Whether one of the user's functions is, as an ODE solver is."""
-        return any(function.slow for function in self._functions)
+    def costly(self) -> bool:
+        """Whether one of the user's functions is too costly to write into every kernel."""
+        return any(map(is_costly, self.functions))
+
+    @property
+    def cost(self) -> float:
+        """About the operations that the user's functions take for one point, under all of the draws."""
+        draws = 1 if self.local.shares_rows else self.weights.size
+        return draws * self.local.evaluations * sum(function.cost.total for function in self.functions)
 
     @property
     def light(self) -> bool:
         """Whether it takes so little arithmetic that the overhead of a call is most of its cost."""
         numbers = self.local.evaluations * math.prod(self.local.shape)
-        return self.weights.size == 1 and numbers <= 32 and self.local.smooth and not self.slow
+        short = all(function.cost.operations < _LIGHT_OPERATIONS for function in self.functions)
+        return self.weights.size == 1 and numbers <= 32 and self.local.smooth and short
 
     @property
-    def _functions(self) -> list[Traced]:
+    def functions(self) -> list[Traced]:
+        """The user's functions that the model calls."""
         leaves = jax.tree.leaves(self.local, is_leaf=lambda node: isinstance(node, Traced))
         return [leaf for leaf in leaves if isinstance(leaf, Traced)]
 
@@ -183,6 +192,11 @@ class PointInformation:
             out_specs=PartitionSpec(),
             check_vma=False,  # the model was traced once, with no regard to which values differ by device
         )(self.draws, self.weights, *given)
+
+
+def is_costly(function: Traced) -> bool:
+    """Return whether a function runs many operations, as an ODE solver does."""
+    return function.cost.operations >= _COSTLY_OPERATIONS
 
 
 def trace_of(rows: jax.Array, middle: jax.Array | None) -> jax.Array:

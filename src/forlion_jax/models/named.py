@@ -27,7 +27,7 @@ def structured(
     model = model._with_factors(factors, times) if model.named else model
     names = model.parameters or names
     if not model.named or not model._takes_theta:
-        return model, theta, names
+        return model._with_example(theta, names), theta, names
     known = [model._structure, structure_of(theta)]
     if isinstance(theta, Mapping) or (is_tree(theta) and not isinstance(theta, Draws | Prior)):
         own, flat = Structure.of(theta)
@@ -41,7 +41,7 @@ def structured(
     if names is not None:
         fitting = (s.in_order(names) for s in known if s is not None and set(s.names) == set(names))
         vars(model)["_structure"] = next(fitting, None) or Structure.from_names(names)
-    return model, theta, names
+    return model._with_example(theta, names), theta, names
 
 
 def times_among(factors: Sequence[str]) -> TimesColumns:

@@ -1,19 +1,26 @@
 """Nonlinear regression."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from ..backend.tracing import Function, Traced
+from ..backend.settings import eagerly
+from ..backend.tracing import Forms, Function, Traced
 from ..base.checks import finite_array, instance, is_traced, traced_array
 from ..base.errors import DesignError
-from ..space.space import Space
+from ..parameters.align import typical_value
+from ..space.probes import probe_points
+from ..space.region import Region
+from ..space.space import Space, is_concrete
 from .base import Model, checked_shape, parameter_names, traced_on
+from .costly.black_box import BlackBox
 from .normal import Normal
+from .point_form import PointForm
 
 
 class Nonlinear(Model):
@@ -27,11 +34,15 @@ class Nonlinear(Model):
         parameters: names for the entries of theta. With `named=True`, an example of theta serves too.
         quasi: count only what the mean tells about theta, as quasi-likelihood and weighted least squares do.
         named: whether x arrives as a dict by factor name, and theta as the pytree that was given.
+        black_box: whether `mean` and any `variance` are plain Python functions of NumPy arrays, such as one
+            that calls `solve_ivp`. Their gradients then come from differences, whose error is checked.
     """
 
     _mean: Function
     _variance: Function | None
     quasi: bool = eqx.field(static=True)
+    black_box: bool = eqx.field(static=True)
+    _example: tuple[float, ...] | None = eqx.field(static=True)  # a theta to try a black box on
 
     def __init__(
         self,
@@ -41,6 +52,7 @@ class Nonlinear(Model):
         parameters: Any = None,
         quasi: bool = False,
         named: bool = False,
+        black_box: bool = False,
     ) -> None:
         if not callable(mean):
             raise DesignError(
@@ -51,7 +63,8 @@ class Nonlinear(Model):
             variance = _constant(variance)
         self._variance = None if variance is None else Function("variance", variance, "x", "theta")
         instance("`quasi`", quasi, bool, "True or False")
-        self.quasi = quasi
+        instance("`black_box`", black_box, bool, "True or False")
+        self.quasi, self.black_box, self._example = quasi, black_box, None
         super().__init__(parameters, named)
 
     @classmethod
@@ -96,13 +109,40 @@ class Nonlinear(Model):
     def __repr__(self) -> str:
         return f"Nonlinear({self._mean!r}" + (f", variance={self._variance!r})" if self._variance else ")")
 
+    @property
+    def _forms(self) -> Forms:
+        """A formula takes each time by its column's name, so only code gets the times sorted."""
+        if self.named or not self._times or hasattr(self.mean, "definition"):
+            return super()._forms
+        return (PointForm(None, self._times),)
+
+    def _with_example(self, theta: Any, names: tuple[str, ...] | None) -> Self:
+        if not self.black_box or theta is None or is_traced(theta):
+            return self
+        model = copy.copy(self)
+        vars(model)["_example"] = tuple(typical_value(theta, names).tolist())
+        return model
+
     def _bind(self, space: Space, size: int, dtype: Any = np.float64) -> Normal:
-        return self._local(lambda own: traced_on(own, space, size, dtype=dtype, forms=self._forms), size)
+        if self.black_box:
+            with eagerly():
+                probes = probe_points(Region(space)) if is_concrete(space) else np.ones((1, len(space.names)))
+            return self._direct(probes, size, dtype)
+        return self._local(
+            lambda function: traced_on(function, space, size, dtype=dtype, forms=self._forms), size
+        )
 
     def _direct(self, probes: np.ndarray, size: int, dtype: Any) -> Normal:
-        return self._local(
-            lambda own: own.traced(probes.shape[1], size, dtype=dtype, forms=self._forms), size
-        )
+        def traced(function: Function) -> Traced:
+            if not self.black_box or isinstance(function.given, _Constant):
+                return function.traced(probes.shape[1], size, dtype=dtype, forms=self._forms)
+            theta = np.array(self._example) if len(self._example or ()) == size else np.ones(size)
+            box = BlackBox(function.name, function.given, self._forms, probes).tried_at(theta)
+            return Function(function.name, box, *function.arguments).traced(
+                probes.shape[1], size, dtype=dtype
+            )
+
+        return self._local(traced, size)
 
     def _local(self, traced: Callable[[Function], Traced], size: int) -> Normal:
         variance = None if self._variance is None else traced(self._variance)

@@ -33,6 +33,10 @@ class Normal(Local):
     reverse: bool = eqx.field(static=True, default=False)
     mending: bool = eqx.field(static=True, default=False)
 
+    @property
+    def differentiated(self) -> tuple[int, ...]:
+        return tuple(range(self.shape[1]))
+
     def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
         mean, slopes = self._with_slopes(lambda theta: self.mean(point, theta).ravel(), theta)
         slopes = jnp.where(jnp.isfinite(mean)[:, None], slopes, jnp.nan)

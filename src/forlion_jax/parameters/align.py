@@ -14,7 +14,7 @@ from .draws import Draws, traced_shares
 from .estimates import is_fit, point_value
 from .foreign import is_result
 from .names import column_order, named_values
-from .prior import Prior, check_not_traced
+from .prior import Prior, Rules, check_not_traced
 
 Theta = np.ndarray | Draws | Prior
 
@@ -91,6 +91,13 @@ def align(theta: Any, wanted: Sequence[str] | None, size: int, dtype: Any = None
     _check_order(not (traced and named) or len(values) == 1, wanted)
     order = column_order(list(named) if named else None, len(values), wanted, size)
     return values[np.array(order, int)], list(range(size))
+
+
+def typical_value(theta: Any, wanted: Sequence[str] | None) -> np.ndarray:
+    """Return one value that theta allows, in the model's order."""
+    theta, order = align(theta, wanted, len(wanted) if wanted else parameter_count(theta))
+    theta = Rules(theta).sobol(2, 0) if isinstance(theta, Prior) else theta
+    return theta.matrix[theta.weights.argmax(), order] if isinstance(theta, Draws) else theta
 
 
 def _check_order(known: bool, wanted: Sequence[str] | None) -> None:

@@ -11,7 +11,7 @@ from ..backend import deadline
 from ..backend.kernels import Kernel
 from . import accelerator
 from .forlion import BUILT_IN, Steps
-from .interpolation import rows_kernel_for
+from .lbfgs import Path
 from .problem import Problem, roots_kernel
 from .refine import refine_kernel
 from .search.ascent import FULL, ascent_kernel
@@ -25,18 +25,20 @@ def kernel_calls(problem: Problem, steps: Steps) -> Iterator[tuple[Kernel, tuple
     d, k, m = len(problem.region.space.names), len(problem.region.continuous), problem.capacity
     metric, rows = zeros((problem.groups, problem.size, problem.size)), batching.rows
     form = problem.objective.evaluate(zeros((1, *information.shape)), np.ones(1)).form
-    in_python = not accelerator.suits(problem, steps)
+    in_python = bool(problem.simulator) or not accelerator.suits(problem, steps)
     wide = d + len(box.constraints.each_switch if box.constraints else ())  # a point, with its piece
-    if k:
+    cheap = problem.simulator is None
+    if k and cheap:
         yield (
             ascent_kernel,
             (information, box, metric, FULL, batching, 0, zeros((rows, wide)), zeros((rows, k))),
         )
-    if k and in_python:
-        places, moving = (zeros((m, wide)), zeros((m, k))), zeros((m, k + 1))
-        yield refine_kernel, (information, box, form, metric, *places, moving, moving, 0.0, 0)
-    yield roots_kernel, (information, batching, 0, zeros((rows, d)))
-    if k and steps.lbfgsb == "host" and information.local.smooth and box.constraints:
+    path = Path(zeros((m, wide)), zeros((m, k + 1)), zeros((m, k + 1)), 0.0, 0.0, 0)
+    if k and cheap and in_python:
+        yield refine_kernel, (information, box, form, metric, path, zeros((m, k)))
+    if cheap:
+        yield roots_kernel, (information, batching, 0, zeros((rows, d)))
+    if k and cheap and steps.lbfgsb == "host" and information.local.smooth and box.constraints:
         own, count = batching_for(problem), box.constraints.count
         arrays = (zeros((own.rows, width)) for width in (wide, k, k, count, count))
         yield lagrangian_kernel, (information, box, metric, own, 0, *arrays)
@@ -67,14 +69,6 @@ def _preparing() -> Iterator[None]:
 
 
 @_preparing()
-def prepare_interpolation(problem: Problem) -> None:
-    """The kernels that evaluate the model itself, for its interpolant and for the design."""
-    rows = np.zeros((problem.batching.rows, len(problem.region.space.names)))
-    for kernel in dict.fromkeys([rows_kernel_for(problem.information), roots_kernel]):
-        kernel.prepare(problem.information, problem.batching, 0, rows)
-
-
-@_preparing()
 def prepare_search(problem: Problem) -> None:
     """The kernels that a search by the ascent needs."""
     for kernel, arguments in kernel_calls(problem, BUILT_IN):
@@ -85,7 +79,9 @@ def prepare_search(problem: Problem) -> None:
 @_preparing()
 def prepare_kernels(problem: Problem, steps: Steps) -> None:
     """XLA compiles on other threads, while this one traces the next kernel and imports."""
+    if problem.simulator:
+        problem.simulator.prepare(problem.information)
     for kernel, arguments in kernel_calls(problem, steps):
         kernel.prepare(*arguments)
-    if problem.region.continuous and steps.lbfgsb:
+    if problem.region.continuous and steps.lbfgsb and not problem.simulator:
         load_jaxopt()

@@ -15,6 +15,9 @@ from ..backend.settings import platform
 from ..base.errors import DesignError
 from ..criteria.evaluation import Evaluation
 from ..criteria.objective import Objective
+from ..models.costly.gradients import batching_for
+from ..models.costly.simulator import Simulator
+from ..models.costly.trajectories import Schedule
 from ..models.information import PointInformation, trace_of
 from ..space.neighbours import neighbour_count
 from ..space.region import Region
@@ -41,6 +44,8 @@ class Problem:
         rough_design: one for the whole model, if the objective has a ridge. It sets that ridge's scale.
         filler: made-up information on what no design on the region can estimate, and no target depends on.
         coarse: a cheaper problem that is known to be close to this one, and so may look for its peaks.
+        simulator: what evaluates the model, if that is costly. No other kernel then holds the model.
+        tol: the excess that is aimed at, which sets how many evaluations a costly model gets.
         names: the p parameters, as messages call them.
         explain: makes the error for a point whose information is not finite.
     """
@@ -54,6 +59,8 @@ class Problem:
     rough_design: Support | None = None
     filler: Support | None = None
     coarse: "Problem | None" = None
+    simulator: Simulator | None = dataclasses.field(default=None, metadata={"static": True})
+    tol: float = _static(1e-6)
     names: tuple[str, ...] = _static(())
     explain: Callable[[np.ndarray], DesignError] | None = dataclasses.field(
         default=None, metadata={"static": True}
@@ -65,6 +72,17 @@ class Problem:
 
     def replace(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, **changes)
+
+    def to_tolerance(self, tol: float) -> "Problem":
+        """Return the problem with this `tol`. Only a costly model's search depends on it."""
+        if self.simulator is None:
+            return self
+        return self.replace(tol=tol, coarse=self.coarse and self.coarse.to_tolerance(tol))
+
+    @property
+    def schedule(self) -> Schedule | None:
+        """Where a point has its times, if the model is costly and more times cost next to nothing."""
+        return self.simulator.schedule(self.information) if self.simulator else None
 
     def for_tracing(self, slots: int) -> "Problem":
         """With only what traced steps use."""
@@ -115,11 +133,15 @@ class Problem:
     def work(self) -> int:
         """The numbers that one point's information takes to compute."""
         each = self.rank**2 if self.information.local.shares_rows else self.rank * self.size
-        return self.information.weights.shape[1] * self.information.local.evaluations * each + self.numbers
+        simulated = int(self.information.cost / (32 if self.schedule else 2)) if self.simulator else 0
+        draws = self.information.weights.shape[1]
+        return draws * self.information.local.evaluations * each + self.numbers + simulated
 
     @functools.cached_property
     def batching(self) -> Batching:
         """A processor is fastest on a batch that stays in its cache, and an accelerator on a large one."""
+        if self.simulator and self.information.mesh is None:
+            return batching_for(self.information.cost)
         held, on_cpu = 2**21 if self.groups == 1 else 2**17, platform() == "cpu"
         rows = min(max(bucket(held / self.numbers), 32), max(16 * self.capacity, 1024))
         room, most = (2**13, 32 if self.information.local.smooth else 64) if on_cpu else (2**22, rows)
@@ -141,16 +163,28 @@ class Problem:
 
     def roots(self, points: Array) -> Array:
         """Under a trace they may be NaN. Otherwise that raises an error, which says why."""
+        return self.checked(points, self.unchecked_roots(points))
+
+    def unchecked_roots(self, points: Array) -> Array:
+        """Return the roots, which are NaN wherever the model is not finite."""
         if not len(points):
             return np.empty((0, *self.information.shape))
-        roots = self.run(
+        if self.simulator:
+            return self.simulator.roots(self.information, points, self._compiled_roots)
+        return self._compiled_roots(points)
+
+    def checked(self, points: Array, roots: Array) -> Array:
+        """Return the points' roots, or raise the error that explains one which is not finite."""
+        if self.explain is not None and not np.isfinite(roots).all():
+            raise self.explain(points[np.argmin(np.isfinite(roots).all(axis=(1, 2)))])
+        return roots
+
+    def _compiled_roots(self, points: Array) -> Array:
+        return self.run(
             lambda information: self.batching.call(functools.partial(roots_kernel, information), points),
             lambda roots: np.isfinite(roots).all(),
             slopes=False,
         )
-        if self.explain is not None and not np.isfinite(roots).all():
-            raise self.explain(points[np.argmin(np.isfinite(roots).all(axis=(1, 2)))])
-        return roots
 
     def ratios(self, evaluation: Evaluation, points: Array) -> Array:
         """The sensitivity over its limit, at any number of points."""

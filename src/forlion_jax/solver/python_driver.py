@@ -6,32 +6,29 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend import deadline
-from ..base.errors import DesignError
 from . import accelerator, forlion
 from .forlion import BUILT_IN, Steps
 from .history import History, Round
-from .interpolation import blank_interpolant, interpolated
-from .kernels import prepare_interpolation, prepare_kernels
+from .kernels import prepare_kernels
 from .multipliers import surrogate_slack
 from .problem import Problem
 from .proof.prover import Prover
 from .prune import independent, to_the_ends
 from .rank import criterion_value
 from .reoptimise import without_light_points, without_ridge
-from .search.peaks import Peaks, sampled_excess
+from .search.peaks import Peaks
 from .search.poles import refuse_poles
 from .search.screen import Pools
 from .search.search import find_peaks, remembering_more
 from .start import first_design
 from .state import State
-from .step_scales import step_scales, typical
 from .support import Support
 from .weights.newton import newton
 
 INTERRUPTED, OUT_OF_TIME = "it was interrupted", "the time limit was reached"
 _MOST_ROUNDS = 500
 _CREEPING = 5  # rounds that go on this long are creeping among many close peaks
-_PATIENCE = 12  # rounds without progress before giving up
+_PATIENCE, _PATIENCE_IF_COSTLY = 12, 3  # rounds without progress before giving up
 
 
 class Settings(NamedTuple):
@@ -65,30 +62,8 @@ class Outcome(NamedTuple):
 def drive(
     problem: Problem, settings: Settings, start: tuple[np.ndarray, np.ndarray] | None = None
 ) -> Outcome:
-    """The optimal design. If the model is slow, the rounds run on its interpolant."""
-    if not (blank := blank_interpolant(problem, proving=bool(settings.prover))):
-        return _rounds(problem, settings, start)
-    prepare_interpolation(problem)
-    prepare_kernels(blank, settings.steps)
-    if not (quick := interpolated(problem, blank, settings.seed)):
-        return _rounds(problem, settings, start)
-
-    def keep(_: Problem, design: Support) -> None:
-        settings.keep(problem, problem.support(design.points, design.weights))
-
-    try:
-        first = _rounds(quick, settings._replace(tol=settings.tol / 4, keep=keep, prover=None), start)
-    except DesignError:  # the model itself says what is wrong
-        return _rounds(problem, settings, start)
-    with deadline.until(None):
-        outcome = _on_the_model(problem, first, settings)
-    if first.stopped in (INTERRUPTED, OUT_OF_TIME) or (not first.stopped and outcome.excess <= settings.tol):
-        return outcome
-    # The model is too noisy, or its optimum too delicate. The interpolant still says where to look.
-    last = _rounds(problem.replace(coarse=quick), settings, outcome.design[:2])
-    if last.unfinished and not last.history:
-        return outcome._replace(stopped=last.stopped)
-    return last._replace(history=first.history + last.history)
+    """Run rounds until a wide search finds no peak more than `tol` above the limit."""
+    return _rounds(problem.to_tolerance(settings.tol), settings, start)
 
 
 def optimum(problem: Problem, settings: Settings, start: tuple[np.ndarray, np.ndarray] | None) -> Outcome:
@@ -98,36 +73,14 @@ def optimum(problem: Problem, settings: Settings, start: tuple[np.ndarray, np.nd
     return outcome
 
 
-def _on_the_model(problem: Problem, outcome: Outcome, settings: Settings) -> Outcome:
-    """An interpolant's outcome, with the bound that the model itself gives."""
-    problem = problem.replace(objective=outcome.problem.objective)
-    design, peaks = problem.support(*outcome.design[:2]), outcome.peaks
-    if peaks is None:
-        return outcome._replace(problem=problem, design=design)
-    scales = step_scales(problem, design, problem.evaluate(design))
-    refuse_poles(problem, design, scales)
-    unit = typical(scales, design)
-    if problem.objective.smooth and not outcome.stopped:
-        design = newton(problem, design, settings.tol / 1000)
-    evaluation = problem.evaluate(design)
-    excess = sampled_excess(problem, design, evaluation, peaks, unit)
-    design, slack, _ = surrogate_slack(problem.tightened(design), design, evaluation, settings.tol)
-    if settings.prover:
-        settings.prover.excess(problem, evaluation, excess, settings.tol)  # it notes why there is no proof
-    with np.errstate(over="ignore"):
-        excess = max(excess + (1 + excess) * float(np.expm1(slack)), outcome.excess)
-    return outcome._replace(problem=problem, design=design, excess=excess)
-
-
 def _rounds(problem: Problem, settings: Settings, start: tuple[np.ndarray, np.ndarray] | None) -> Outcome:
-    """Rounds, until a wide search finds no peak more than `tol` above the limit."""
     steps, history, stopped = settings.steps, History(), None
     prepare_kernels(problem, steps)
     pools = Pools(problem, settings.seed)
     # The user's points may miss a constraint by their rounding.
     given = start and problem.support(problem.region.restored(start[0])[0], start[1])
     settings.keep(problem, design := first_design(problem, pools, given, settings.prover))
-    compiled = accelerator.suits(problem, steps)
+    compiled = accelerator.suits(problem, steps) and not problem.simulator
     own = accelerator.smooth(problem) if compiled else _first_multipliers(problem, design)
     state = State.first(own, pools, design, settings.tol)
     try:
@@ -223,6 +176,11 @@ def _as_reported(state: State) -> State:
 def _reason_to_stop(settings: Settings, state: State) -> str | None:
     if settings.out_of_time():
         return OUT_OF_TIME
+    if state.problem.simulator and state.idle > _PATIENCE_IF_COSTLY:
+        return (
+            "it stopped improving. The error of the model's solver, or of a black box's differences, may be "
+            "larger than `tol`: tighten that solver's tolerances, or raise `tol`"
+        )
     if state.idle > _PATIENCE:
         return (
             "it stopped improving. Rounding error may be larger than `tol`: centre any factor that lies "

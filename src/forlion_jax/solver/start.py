@@ -1,6 +1,5 @@
 """A first design that estimates every parameter, or the reason why there is none."""
 
-import contextlib
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,7 @@ from ..criteria.determinant import Determinant
 from ..criteria.evaluation import Evaluation
 from ..parameters.names import shown_values
 from .add import add
-from .interpolation import blank_interpolant, interpolated
-from .kernels import prepare_interpolation, prepare_search
+from .kernels import prepare_search
 from .problem import Problem
 from .proof.prover import Prover
 from .rank import SINGULAR, SOUND, conditioning, decompose, shortfall, spanning, whole_rows
@@ -22,6 +20,8 @@ from .search.search import find_peaks, nothing_found
 from .support import Support, pooled
 from .weights.capacities import within
 from .weights.newton import newton
+
+_ROUGH_TOL = 1e-2
 
 
 class NotEstimable(DesignError):
@@ -46,14 +46,7 @@ def first_design(
 
 def rough_design(problem: Problem, prover: Prover | None = None) -> tuple[Support, np.ndarray]:
     """Under the D criterion: a rough optimum that is the same each time, and its information's root."""
-    if blank := blank_interpolant(problem, proving=bool(prover)):
-        prepare_interpolation(problem)
-        prepare_search(blank)
-        if quick := interpolated(problem, blank, 0):
-            with contextlib.suppress(DesignError):  # the model itself then says what is wrong
-                design = problem.support(*rough_design(quick)[0][:2])
-                if _conditioning(problem, design) > SOUND:
-                    return design, triangular(whole_rows(problem, design))
+    problem = problem.to_tolerance(_ROUGH_TOL)
     prepare_search(problem)
     pools = Pools(problem, 0)
     design = first_design(problem, pools, None, prover)

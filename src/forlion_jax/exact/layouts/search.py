@@ -49,7 +49,7 @@ def best_arrangements(
         return [moves.improved(first, _WORK / 20)]
     best, batched = moves.improved(first, budget / 8), list[Arrangement]()
     many = len(best.points) > _FEW_ROWS or len(layout.sizes) > _FEW_STRATA or layout.ratio
-    if many and not comparison.enough(scoring.merit(best)):
+    if many and not problem.simulator and not comparison.enough(scoring.merit(best)):
         batched = list(
             itertools.islice(TiedRetries(scoring, candidates, rng).best_designs(best, effort / longer), 4)
         )

@@ -11,6 +11,7 @@ from ...backend.arrays import Array, highest, namespace, padded, put, tiny
 from ...criteria.evaluation import Evaluation
 from ...space.pool import Pool, Random, make_pool
 from ...space.region import Region
+from ..costly.budget import affordable_pool, evaluations
 from ..problem import Problem
 
 _BLOCK = 2**17  # numbers in a block of roots: small enough to stay in the processor's cache
@@ -118,12 +119,16 @@ def narrow_pool(problem: Problem, random: Random) -> Pool:
         max(512 * max(k, 1), 8 * problem.size**2, 16 * combinations, 32 * len(problem.region.pieces or ())),
         2**14,
     )
+    if problem.simulator:
+        return affordable_pool(problem, size, random, wide=False)
     return make_pool(problem.region, size, random)
 
 
 def wide_pool(problem: Problem, random: Random) -> Pool:
     """Where they fit, it has the centre of every edge and face at every combination."""
     region, k = problem.region, len(problem.region.continuous)
+    if not enumerable(region) and problem.simulator:
+        return affordable_pool(problem, evaluations(problem), random, wide=True)
     if not enumerable(region):
         return make_pool(region, _WIDEST // 4, random, _least_share(k))
     if k == 0:
@@ -132,6 +137,8 @@ def wide_pool(problem: Problem, random: Random) -> Pool:
     size = max(2048 * k, for_the_model, max(_lattice_share(k), 128) * region.combination_count)
     if pieces := len(region.pieces or ()):  # each has fewer dimensions, or a smaller box
         size = max(2048 * k, for_the_model, min(size, 2**15), min(256 * pieces, 2**16), 32 * pieces)
+    if problem.simulator:
+        return affordable_pool(problem, min(size, _WIDEST), random, wide=True)
     return make_pool(region, min(size, _WIDEST), random, _least_share(k))
 
 

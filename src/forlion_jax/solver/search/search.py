@@ -8,6 +8,7 @@ from ...backend.arrays import Array, highest, namespace
 from ...criteria.evaluation import Evaluation
 from ...space.neighbours import repeats, shifts, swaps
 from ...space.rows import first_of_each
+from ..costly.search import sparing_peaks, uncertainty
 from ..problem import Problem
 from ..step_scales import step_scales, typical
 from ..support import Support
@@ -71,6 +72,8 @@ def find_peaks(
     scales = step_scales(problem, design, evaluation)
     if problem.runs:
         return _rows_to_fill(problem, pools, evaluation, scales)
+    if problem.simulator:
+        return _on_a_budget(problem, pools, design, evaluation, earlier, scales, wide)
     unit, finish = typical(scales, design), finish if problem.region.continuous else None
     accuracy = (SCREENING_FOR_THE_BOUND if wide else SCREENING) if finish else FULL
     due, others = _remembered(problem, evaluation, earlier, wide)
@@ -93,6 +96,26 @@ def find_peaks(
     if wide and problem.region.continuous:
         peaks = confirmed(problem, evaluation, peaks, unit)
     return Found(peaks, others, _excess(problem, design, evaluation, peaks), scales, iterations)
+
+
+def _on_a_budget(
+    problem: Problem,
+    pools: Pools,
+    design: Support,
+    evaluation: Evaluation,
+    earlier: Found,
+    scales: np.ndarray,
+    wide: bool,
+) -> Found:
+    """Search a costly model, which only the host can call."""
+    due, others = _remembered(problem, evaluation, earlier, wide)
+    screen = pools.wide if wide else pools.narrow
+    ratios = screen.ratios(problem.coarse or problem, evaluation)
+    peaks = sparing_peaks(problem, screen.pool, ratios, design, evaluation, due, scales, wide=wide)
+    excess = _excess(problem, design, evaluation, peaks) + uncertainty(
+        problem, design, evaluation, peaks, wide=wide
+    )
+    return Found(peaks, others, excess, scales, 0)
 
 
 def _candidates(problem: Problem, peaks: Peaks, others: Peaks | None) -> tuple[Peaks, Peaks | None]:

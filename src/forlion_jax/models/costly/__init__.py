@@ -1,0 +1,1 @@
+"""Models that are costly to evaluate: each is compiled once, and no result is computed twice."""

@@ -1,0 +1,90 @@
+"""A costly function's values and its gradients in theta, from the one kernel that holds it.
+
+A *row* is a point followed by theta. A *jet* has a line for each response: its value, and then its gradient.
+"""
+
+import dataclasses
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...backend.arrays import bucket
+from ...backend.kernels import LEAST, Batching, Kernel, cores
+from ...backend.tracing import Traced
+from ..slopes import with_slopes
+
+_BATCH_COST = 4e6
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Layout:
+    """A row's number of factors, and whether differences replace a gradient that is NaN."""
+
+    factors: int
+    mending: bool = False
+
+
+def batching_for(cost: float) -> Batching:
+    """Return small batches for a high cost. A batch takes as long as its slowest row, padding included."""
+    rows = int(np.clip(bucket(_BATCH_COST / cost), 8, 64))
+    return Batching(rows, rows, cores())
+
+
+class Compiled:
+    """Evaluates a function that is written in JAX, with gradients by autodiff."""
+
+    def __init__(self, function: Traced) -> None:
+        self._function, self._layout = function, _Layout(function.source.sizes[0])
+        passes = math.prod(function.shape) if function.needs_reverse else 1
+        self._batching = batching_for(function.cost.total * max(passes / 4, 1))
+
+    def prepare(self) -> None:
+        """Begin to compile the jets' kernel, on another thread."""
+        rows = np.zeros((self._batching.rows, sum(self._function.source.sizes)))
+        jets_kernel.prepare(self._function, self._layout, self._batching, 0, rows)
+
+    def values(self, rows: np.ndarray) -> np.ndarray:
+        return self._batching.call(functools.partial(_values_kernel, self._function, self._layout), rows)
+
+    def jets(self, rows: np.ndarray) -> np.ndarray:
+        jets = self._batching.call(functools.partial(jets_kernel, self._function, self._layout), rows)
+        lost = np.isfinite(jets[..., 0]).all(axis=1) & ~np.isfinite(jets).all(axis=(1, 2))
+        if lost.any():
+            mending = dataclasses.replace(self._layout, mending=True)
+            kernel = functools.partial(jets_kernel, self._function, mending)
+            jets[lost] = self._batching.call(kernel, rows[lost])
+        return jets
+
+
+@Kernel
+def jets_kernel(
+    function: Traced, layout: _Layout, batching: Batching, count: jax.Array, rows: jax.Array
+) -> jax.Array:
+    def jet(row: jax.Array) -> jax.Array:
+        point, theta = row[: layout.factors], row[layout.factors :]
+        values, gradients = with_slopes(
+            lambda theta: function(point, theta).ravel(),
+            theta,
+            reverse=function.needs_reverse,
+            mending=layout.mending,
+        )
+        return jnp.column_stack([values, gradients])
+
+    return jax.vmap(jet)(rows)
+
+
+@Kernel.with_effort(lambda *_: LEAST)
+def _values_kernel(
+    function: Traced, layout: _Layout, batching: Batching, count: jax.Array, rows: jax.Array
+) -> jax.Array:
+    """It serves only a few rows, so they go one at a time, which takes least time to compile."""
+    return batching.map(
+        lambda batch: jax.lax.map(lambda row: function(*jnp.split(row, [layout.factors])).ravel(), batch),
+        (math.prod(function.shape),),
+        count,
+        rows,
+    )

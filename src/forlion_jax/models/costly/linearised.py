@@ -1,0 +1,94 @@
+"""A model whose costly functions are replaced by their tangents, so that its kernel is quick to compile."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, Self, cast
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ...backend.kernels import Batching, Kernel
+from ...backend.tracing import Traced
+from ..base import Fault, Local, Parts
+from ..information import PointInformation
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Place:
+    """Where a function's jet begins in the lengthened theta, and the shape of that function's result."""
+
+    start: int
+    shape: tuple[int, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Tangent:
+    """A function that is linear in theta, with the jet of a costly one at `origin`."""
+
+    jet: jax.Array
+    origin: jax.Array
+    shape: tuple[int, ...]
+    smooth = True
+    needs_reverse = False
+
+    def __call__(self, point: jax.Array, theta: jax.Array) -> jax.Array:
+        return (self.jet[:, 0] + (self.jet[:, 1:] * (theta - self.origin)[None]).sum(axis=1)).reshape(
+            self.shape
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Linearised(Local):
+    """Its theta is the model's `count` values, followed by the jet of each costly function at the point."""
+
+    model: Local
+    count: int = eqx.field(static=True)
+    shape: tuple[int, int] = eqx.field(static=True)
+    smooth: bool = eqx.field(static=True, default=False)
+
+    @classmethod
+    def of(cls, model: Local, functions: Sequence[Traced], count: int) -> Self:
+        width = 1 + len(model.differentiated or ())
+        starts = count + width * np.cumsum([0, *(math.prod(function.shape) for function in functions)])
+        places = {id(f): _Place(int(start), f.shape) for f, start in zip(functions, starts, strict=False)}
+        model = jax.tree.map(
+            lambda node: places.get(id(node), node), model, is_leaf=lambda node: isinstance(node, Traced)
+        )
+        return cls(model, count, model.shape)
+
+    def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
+        origin = theta[np.array(self.model.differentiated)]
+
+        def filled(node: Any) -> Any:
+            if not isinstance(node, _Place):
+                return node
+            jet = theta[node.start : node.start + math.prod(node.shape) * (1 + len(origin))]
+            return _Tangent(jet.reshape(-1, 1 + len(origin)), origin, node.shape)
+
+        model = jax.tree.map(filled, self.model, is_leaf=lambda node: isinstance(node, _Place))
+        return cast(Local, model).parts(point, theta[: self.count])
+
+    def root(self, rows: jax.Array, middle: jax.Array | None) -> jax.Array:
+        return self.model.root(rows, middle)
+
+    def mended(self) -> Self:
+        return dataclasses.replace(self, model=self.model.mended())
+
+    def fault(self, point: np.ndarray, draws: np.ndarray) -> Fault:
+        return self.model.fault(point, draws)
+
+
+@Kernel
+def assembly_kernel(
+    information: PointInformation, batching: Batching, count: jax.Array, points: jax.Array, draws: jax.Array
+) -> jax.Array:
+    """Return the roots of a linearised model. Each point brings its own `draws`, which hold its jets."""
+
+    def root(point: jax.Array, draws: jax.Array) -> jax.Array:
+        return dataclasses.replace(information, draws=draws).root(point)
+
+    return batching.map(jax.vmap(root), information.shape, count, points, draws)

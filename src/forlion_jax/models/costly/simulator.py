@@ -1,0 +1,149 @@
+"""The roots of a costly model's information, computed from the host and remembered."""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+from ...backend.arrays import bucket
+from ...backend.kernels import Batching
+from ...backend.tracing import Traced
+from ...space.factors import ends_of
+from ...space.probes import probe_points
+from ...space.region import Region
+from ..information import PointInformation, is_costly
+from .black_box import BlackBox
+from .gradients import Compiled
+from .linearised import Linearised, assembly_kernel
+from .memo import Memo, RowFunction
+from .trajectories import Evaluator, Schedule, trajectories_of
+
+_HELD = 2**19  # numbers in the jets of one call
+_KEPT_MODELS = 8
+_RIVAL_STRETCH = 2.0
+
+
+class _Jets:
+    """Gives one costly function's jets: from trajectories where it has them, and otherwise point by point."""
+
+    def __init__(self, function: Traced, evaluator: Evaluator, region: Region, theta: np.ndarray) -> None:
+        self._direct, self.trajectories = Memo(evaluator.jets), None
+        if (schedule := schedule_of(region)) is not None:
+            points = probe_points(region)
+            probes = np.hstack([points, np.tile(theta, (len(points), 1))])
+            self.trajectories = trajectories_of(function, evaluator, schedule, probes)
+        if self.trajectories is None:
+            evaluator.prepare()
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        if self.trajectories is None:
+            return self._direct(rows)
+        jets = self.trajectories(rows)
+        # A trajectory runs on past the point's own times, and may fail only there.
+        if (failed := ~np.isfinite(jets).all(axis=(1, 2))).any():
+            jets[failed] = self._direct(rows[failed])
+        return jets
+
+
+class Simulator:
+    """Evaluates the costly models of one study.
+
+    Most models need only each function's values and gradients. Those come from one kernel, whatever the
+    draws, the criterion or the blocks, and a small second kernel makes the roots from them.
+
+    Args:
+        stretch: a factor on the steps of a black box's differences.
+    """
+
+    def __init__(self, region: Region, stretch: float = 1.0) -> None:
+        self._region, self._stretch = region, stretch
+        self._jets: dict[Traced, _Jets] = {}
+        self._memos: dict[int, tuple[PointInformation, Memo]] = {}
+
+    @functools.cached_property
+    def rival(self) -> "Simulator":
+        """The same with longer differences, which shows how far a black box's gradients can be trusted."""
+        return Simulator(self._region, _RIVAL_STRETCH * self._stretch)
+
+    def prepare(self, information: PointInformation) -> None:
+        """Begin to compile the model."""
+        if _linearises(information):
+            self._each_function(information)
+
+    def schedule(self, information: PointInformation) -> Schedule | None:
+        """Return where a point has its times, if more of them cost next to nothing."""
+        shared = _linearises(information) and all(f.trajectories for f in self._each_function(information))
+        return schedule_of(self._region) if shared else None
+
+    def roots(self, information: PointInformation, points: np.ndarray, whole: RowFunction) -> np.ndarray:
+        """Return the roots, which may be NaN. `whole` gives them from a kernel that holds the whole model."""
+        if _linearises(information):
+            return self._assembled(information, points)
+        if id(information) not in self._memos:
+            if len(self._memos) >= _KEPT_MODELS:
+                del self._memos[next(iter(self._memos))]
+            self._memos[id(information)] = information, Memo(whole)
+        return self._memos[id(information)][1](points)
+
+    def _assembled(self, information: PointInformation, points: np.ndarray) -> np.ndarray:
+        functions, draws = _costly_functions(information), np.asarray(information.draws)
+        local = Linearised.of(information.local, functions, draws.shape[1])
+        linear, thetas = dataclasses.replace(information, local=local, draws=None), _thetas(information)
+        numbers = len(thetas) * (1 + thetas.shape[1]) * sum(math.prod(f.shape) for f in functions)
+        rows = min(bucket(_HELD / numbers), 256)
+        batching = Batching(rows, min(rows, 16), 1)
+
+        def roots_of(points: np.ndarray) -> np.ndarray:
+            pairs = np.hstack([points.repeat(len(thetas), axis=0), np.tile(thetas, (len(points), 1))])
+            shape = len(points), len(draws), draws.shape[2], -1
+            jets = [jets(pairs).reshape(shape).mT for jets in self._each_function(information)]
+            lengthened = np.concatenate([np.broadcast_to(draws, (len(points), *draws.shape)), *jets], axis=2)
+            for form in linear.forms(slopes=False):
+                roots = batching.call(functools.partial(assembly_kernel, form), points, lengthened)
+                if np.isfinite(roots).all() or not np.isfinite(lengthened).all():
+                    break
+            return roots
+
+        parts = np.array_split(points, -(-len(points) * numbers // (8 * _HELD)))
+        return np.concatenate([roots_of(part) for part in parts if len(part)])
+
+    def _each_function(self, information: PointInformation) -> list[_Jets]:
+        functions = _costly_functions(information)
+        for function in functions:
+            if function not in self._jets:
+                given = function.source.function.given
+                evaluator: Evaluator = (
+                    dataclasses.replace(given, stretch=self._stretch)
+                    if isinstance(given, BlackBox)
+                    else Compiled(function)
+                )
+                self._jets[function] = _Jets(function, evaluator, self._region, _thetas(information)[0])
+        return [self._jets[function] for function in functions]
+
+
+def has_black_box(information: PointInformation) -> bool:
+    return any(isinstance(function.source.function.given, BlackBox) for function in information.functions)
+
+
+def schedule_of(region: Region) -> Schedule | None:
+    """Return where a point has its times, if the space has just one `Times`."""
+    if len(region.space._times) != 1:
+        return None
+    [(_, columns)], factors = region.space._times, list(region.space.factors.values())
+    ends = np.array([ends_of(factors[j]) for j in columns])
+    return Schedule(columns[0], len(columns), float(ends.min()), float(ends.max()))
+
+
+def _linearises(information: PointInformation) -> bool:
+    return information.local.differentiated is not None and information.mesh is None
+
+
+def _costly_functions(information: PointInformation) -> list[Traced]:
+    return [function for function in information.functions if is_costly(function)]
+
+
+def _thetas(information: PointInformation) -> np.ndarray:
+    """Return what each draw passes to the functions, a row each."""
+    draws = np.asarray(information.draws)
+    return draws.mT.reshape(-1, draws.shape[1])[:, list(information.local.differentiated or ())]

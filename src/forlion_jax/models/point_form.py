@@ -1,0 +1,53 @@
+"""How a point, which is a vector to the solver, reaches the user's functions."""
+
+import dataclasses
+from typing import Any
+
+from ..backend.arrays import Array, namespace, put
+from ..base.errors import listing
+from ..space.order import sorted_rows
+from ..space.space import TimesColumns
+
+
+@dataclasses.dataclass(frozen=True)
+class PointForm:
+    """Turns a point into the `x` of the user's functions, in which sampling times are in rising order.
+
+    Attributes:
+        names: the factors' names, if x is a dict. It then also has each `Times` as one vector. With None,
+            x is a vector.
+    """
+
+    names: tuple[str, ...] | None
+    times: TimesColumns
+
+    def __call__(self, point: Array) -> Any:
+        x: Any = point if self.names is None else dict(zip(self.names, point, strict=True))
+        for name, columns in self.times:
+            rising = sorted_rows(namespace(point).stack([point[j] for j in columns])[:, None])[:, 0]
+            if self.names is None:
+                x = put(x, slice(columns[0], columns[-1] + 1), rising)
+            else:
+                x[name] = rising
+        return x
+
+    def __repr__(self) -> str:
+        if self.names is None:
+            return "a vector"
+        return f"a dict of {listing([*(name for name, _ in self.times), *self.names])}"
+
+
+@dataclasses.dataclass(frozen=True)
+class LongForm:
+    """The same `x` for a point that has `count` times, already sorted, in place of its one `Times`."""
+
+    form: PointForm
+    count: int
+
+    def __call__(self, point: Array) -> Any:
+        if self.form.names is None:
+            return point
+        [(name, columns)] = self.form.times
+        first, others = columns[0], [n for j, n in enumerate(self.form.names) if j not in columns]
+        values = [*point[:first], *point[first + self.count :]]
+        return dict(zip(others, values, strict=True)) | {name: point[first : first + self.count]}

@@ -1,0 +1,134 @@
+"""The ascent to the peaks, with the host evaluating only the starts that are still worth it."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ...backend.arrays import padded
+from ...backend.kernels import Kernel
+from ...criteria.evaluation import Evaluation
+from ...space.box import Box
+from ..problem import Problem
+from ..search import bfgs
+from .stencils import stencil_at
+
+_ROWS = 64
+_MOST_STEPS = 60
+_MET = 0.1  # starts that are within so many step scales of each other are on one peak
+
+
+class Summits(NamedTuple):
+    """Where each start stopped, with its log ratio and its step scales.
+
+    Attributes:
+        steep: for each factor, whether the slope there promised a gain that no step found, as at a jump.
+    """
+
+    points: np.ndarray
+    logs: np.ndarray
+    scales: np.ndarray
+    steep: np.ndarray
+
+
+def ascended(
+    problem: Problem,
+    evaluation: Evaluation,
+    starts: np.ndarray,
+    scales: np.ndarray,
+    slack: float,
+    known: Summits | None = None,
+) -> Summits:
+    """Return the `known` summits, and the peak above each start. Those that meet a higher one are left out.
+
+    Args:
+        slack: the share of the excess that may be left ungained, besides a small share of `tol`.
+    """
+    known = known or Summits(starts[:0], np.empty(0), scales[:0], np.empty(scales[:0].shape, bool))
+    for first in range(0, len(starts), _ROWS):
+        part = slice(first, first + _ROWS)
+        found = _ascend_batch(problem, evaluation, starts[part], scales[part], slack, known)
+        known = Summits(*map(np.concatenate, zip(known, found, strict=True)))
+    return known
+
+
+def _ascend_batch(
+    problem: Problem,
+    evaluation: Evaluation,
+    starts: np.ndarray,
+    scales: np.ndarray,
+    slack: float,
+    known: Summits,
+) -> Summits:
+    region, count = problem.region, len(starts)
+    going, merged, scales = np.ones(count, bool), np.zeros(count, bool), scales.copy()
+    logs, slopes, trials = np.zeros(count), np.zeros(scales.shape), starts
+    pieces, state = padded(region.with_pieces(starts), _ROWS), None
+    for _ in range(_MOST_STEPS):
+        stencil = stencil_at(problem, evaluation, trials[going], scales[going])
+        here, beside = (_log_ratios(evaluation, roots) for roots in (stencil.roots, stencil.each_beside))
+        logs[going], slopes[going] = here, stencil.slopes(here, beside)
+        if state is None:
+            units, state = padded(stencil.scales, _ROWS), bfgs.first_state(region.box, pieces)
+            scales = stencil.scales.copy()
+        higher = going & (logs > state.log[:count])
+        scales[higher] = stencil.scales[higher[going]]
+        best = np.maximum(np.where(going, logs, -np.inf), state.log[:count])
+        top = max(best.max(), known.logs.max(initial=0.0))
+        # Only a peak that may be the highest needs many digits.
+        enough = problem.tol / 10 + slack * top + 0.03 * (top - best)
+        measured = trials[:, region.continuous], logs, slopes, enough
+        state, sites = ascent_turn_kernel(
+            region.box,
+            pieces,
+            units,
+            state,
+            *(padded(a, _ROWS) for a in measured),
+            padded(~going, _ROWS, True),
+        )
+        points = region.clipped(starts, state.sites.T[:count])
+        trials = region.clipped(starts, sites[:count])
+        promised = np.abs(((sites - state.sites.T) / units * state.slope.T).sum(axis=1))[:count]
+        merged |= going & _meets_a_higher(problem, Summits(points, best, scales, going), known)
+        # A slope from differences is a little off, so near a peak it promises gains that no step can make.
+        going &= ~state.done[:count] & ~merged & (promised > np.where(higher, 1e-3 * problem.tol, enough))
+        if not going.any():
+            break
+    assert state is not None
+    sites, pulls = points[:, region.continuous], state.slope.T[:count] * scales / units[:count]
+    free = np.where(pulls > 0, sites < region.high, sites > region.low)
+    steep = free & (pulls**2 > 30 * enough[:, None])
+    return Summits(*(field[~merged] for field in (points, best, scales, steep)))
+
+
+def _log_ratios(evaluation: Evaluation, roots: np.ndarray) -> np.ndarray:
+    return np.log(np.clip(evaluation.ratios(roots), 1e-300, 1e300))
+
+
+def _meets_a_higher(problem: Problem, climbers: Summits, known: Summits) -> np.ndarray:
+    region = problem.region
+    points = region.standard(np.vstack([known.points, climbers.points]))
+    logs, scales = np.append(known.logs, climbers.logs), np.vstack([known.scales, climbers.scales])
+    ranks, mine = np.argsort(np.argsort(-logs, kind="stable")), slice(len(known.logs), None)
+    sites, levels = points[:, region.continuous], region.combination_keys(points)
+    near = (np.abs(sites[mine, None] - sites) <= _MET * np.minimum(scales[mine, None], scales)).all(axis=2)
+    return (near & (levels[mine, None] == levels) & (ranks[mine, None] > ranks)).any(axis=1)
+
+
+@Kernel
+def ascent_turn_kernel(
+    box: Box,
+    points: jax.Array,
+    units: jax.Array,
+    state: bfgs.State,
+    sites: jax.Array,
+    logs: jax.Array,
+    slopes: jax.Array,
+    enough: jax.Array,
+    stopped: jax.Array,
+) -> tuple[bfgs.State, jax.Array]:
+    """Take in what was measured at the trial `sites`, and return the new state and the next sites to try."""
+    accuracy = bfgs.Accuracy(enough, 0.0, 0.1)  # type: ignore[arg-type]
+    logs = jax.numpy.where(stopped, state.log, logs)
+    state = bfgs.advanced(box, accuracy, points, units.T, state, sites.T, logs, slopes.T)
+    return state, bfgs.trial_sites(box, points, units.T, state).T
