@@ -118,11 +118,11 @@ def _bounded_again(design: Design) -> Design:
     if bound < design.efficiency_bound - 1e-9:  # away from the optimum, the equivalence theorem's is loose
         bound = max(bound, 1 / (1 + excess_by_solving(problem, support) + allowance))
     if bound > design.efficiency_bound - 1e-9:
-        return dataclasses.replace(design, **study.grounds())
+        return dataclasses.replace(design, **study.grounds(problem))
     converged = design.converged and bound >= 1 / (1 + TOL)
     note = design._note if converged == design.converged else "It is not optimal under these constraints."
     return dataclasses.replace(
-        design, **study.grounds(), efficiency_bound=bound, converged=converged, _note=note
+        design, **study.grounds(problem), efficiency_bound=bound, converged=converged, _note=note
     )
 
 
@@ -207,6 +207,7 @@ def _rebuild(record: dict[str, Any], model: Any, criterion: Criterion | None) ->
         iterations=whole("iterations", record["iterations"], 0),
         exhaustive=record["exhaustive"] is True,
         proved=record.get("proved", record["exhaustive"] is True and not Region(space).continuous) is True,
+        thin=record.get("thin") is True,
         _obstacle=str(record.get("obstacle", "")),
         integration_error=_number_or("integration_error", record["integration_error"], np.inf),
     )

@@ -186,7 +186,7 @@ def _design(study: Study, outcome: Outcome, error: float) -> Design:
         efficiency_bound=1 / (1 + float(excess)),
         converged=bool(converged),
         iterations=len(outcome.history),
-        **study.grounds(finished=not outcome.unfinished and excess < math.inf),
+        **study.grounds(problem, finished=not outcome.unfinished and excess < math.inf),
         _history=outcome.history,
         integration_error=float(error + study.predictions.error),
         _origin="solved",

@@ -43,6 +43,7 @@ class Design(Result):
         exhaustive: whether the search behind the bound visited every combination of levels, and every piece
             that constraints divide the region into.
         proved: whether the bound is a proof, and does not rest on a search.
+        thin: whether that search tried fewer points than usual, because the model is costly to evaluate.
         integration_error: under a prior or the I criterion, the estimated error of `log_det` or the relative
             error of a variance; otherwise 0.
         model, space, theta, criterion, robust: what the design is for.
@@ -59,6 +60,7 @@ class Design(Result):
     _obstacle: str = eqx.field(static=True)  # to a proof that was asked for
     _origin: str = eqx.field(static=True)  # "solved", "simplified" or "given"
     _note: str = eqx.field(static=True)
+    thin: bool = False
 
     @property
     def history(self) -> Any:
@@ -95,13 +97,14 @@ class Design(Result):
         excess = excess_of(problem, fewer)
         # The equivalence theorem's bound is loose away from the optimum, so carry this design's over.
         searched = 1 / (1 + excess + rule.sensitivity_error + study.allowance)
-        grounds = study.grounds()
+        grounds = study.grounds(problem)
         grounds["_obstacle"] = self._obstacle
         if self.proved and not grounds["proved"]:
             searched, grounds["proved"] = 0.0, True
         bound = min(max(searched, kept * self.efficiency_bound), 1.0)
         grounds["exhaustive"] &= self.exhaustive or bound == searched
         grounds["proved"] &= grounds["exhaustive"]
+        grounds["thin"] = not grounds["proved"] and (grounds["thin"] or self.thin)
         return Design(
             **measured(study, problem, in_order(fewer)[0]),
             weights=in_order(fewer)[0].weights,
@@ -148,7 +151,7 @@ class Design(Result):
 
     def _against(self, reference: "Design", efficiency: float) -> "Design":
         study, bound = reference._study(), min(efficiency * reference.efficiency_bound, 1.0)
-        grounds = {name: getattr(reference, name) for name in ("exhaustive", "proved", "_obstacle")}
+        grounds = {name: getattr(reference, name) for name in ("exhaustive", "proved", "thin", "_obstacle")}
         fields = measured(study, *study.at(self.points, self.weights)[:2]) | grounds
         return dataclasses.replace(
             self,
@@ -163,7 +166,8 @@ class Design(Result):
     def _grounds(self) -> str:
         """What the bound rests on."""
         partly = " among the combinations of levels or pieces of the region, not all of them"
-        return ("proved" if self.proved else "by search") + partly * (not self.exhaustive)
+        search = "by a thin search of a costly model" if self.thin else "by search"
+        return ("proved" if self.proved else search) + ("," * self.thin + partly) * (not self.exhaustive)
 
     def _own_fields(self) -> dict[str, Any]:
         return {
@@ -176,6 +180,7 @@ class Design(Result):
             "iterations": self.iterations,
             "exhaustive": self.exhaustive,
             "proved": self.proved,
+            **({"thin": True} if self.thin else {}),
             "obstacle": self._obstacle,
             "integration_error": saved.finite_or_none(self.integration_error),
         }

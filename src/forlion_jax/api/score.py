@@ -76,10 +76,12 @@ def evaluate(
     grounds: dict[str, Any] = {
         "exhaustive": True,
         "proved": bool(prove) or not study.region.continuous,
+        "thin": False,
         "_obstacle": "",
     }
     if criterion_value(problem, support) > -np.inf:
-        excess, grounds = excess_of(problem, support.take(support.weights > 0), study.prover), study.grounds()
+        excess = excess_of(problem, support.take(support.weights > 0), study.prover)
+        grounds = study.grounds(problem)
         bound = 1 / (1 + excess + rule.sensitivity_error + study.allowance)
     else:
         note = f"Singular: these settings cannot estimate {lacking(problem, support)}"

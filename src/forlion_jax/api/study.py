@@ -17,6 +17,7 @@ from ..criteria.matrices import by_group
 from ..criteria.named import read_criterion
 from ..criteria.objective import ESTIMABLE, Objective
 from ..parameters.draws import Draws
+from ..solver.costly.budget import is_thin
 from ..solver.integrate import Quadrature, Rule, accuracy_for
 from ..solver.optima import Optima, own_optima
 from ..solver.problem import Problem
@@ -79,11 +80,11 @@ class Study(Posing):
         self._filled = False  # whether the region leaves some parameters inestimable
         self.prover = Prover(self._seconds) if self._seconds and self.rules is None else None
 
-    def grounds(self, finished: bool = True) -> dict[str, Any]:
-        """A design's fields that say what its bound rests on."""
+    def grounds(self, problem: Problem, finished: bool = True) -> dict[str, Any]:
+        """Return the fields of a design that say what its bound rests on."""
         exhaustive = finished and enumerable(self.region)
         if exhaustive and not self.region.continuous:
-            return {"exhaustive": True, "proved": True, "_obstacle": ""}
+            return {"exhaustive": True, "proved": True, "thin": False, "_obstacle": ""}
         obstacle = self.prover.obstacle if self.prover else "a prior is integrated numerically. Use Draws"
         if self.criterion.name == "G" and self.prover:
             obstacle = "the greatest prediction variance rests on a search"
@@ -91,6 +92,7 @@ class Study(Posing):
         return {
             "exhaustive": exhaustive,
             "proved": proved,
+            "thin": is_thin(problem) and not proved,
             "_obstacle": (obstacle or "") * bool(self._seconds),
         }
 

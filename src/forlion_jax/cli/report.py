@@ -294,6 +294,7 @@ def _optimality(page: Page, config: Config, found: Findings) -> None:
         text += (
             "The bound was found by search, which covers the region widely but could miss a very narrow peak."
         )
+        text += " The model is costly, so the search tried fewer settings than usual." * design.thin
         text += " It left out some combinations of levels or pieces of the region." * (not design.exhaustive)
         text += design._obstacle and f" It is not proved: {design._obstacle}."
     page.paragraph(text)

@@ -176,7 +176,7 @@ def _as_reported(state: State) -> State:
 def _reason_to_stop(settings: Settings, state: State) -> str | None:
     if settings.out_of_time():
         return OUT_OF_TIME
-    if state.problem.simulator and state.idle > _PATIENCE_IF_COSTLY:
+    if state.problem.simulator and state.problem.objective.smooth and state.idle > _PATIENCE_IF_COSTLY:
         return (
             "it stopped improving. The error of the model's solver, or of a black box's differences, may be "
             "larger than `tol`: tighten that solver's tolerances, or raise `tol`"

@@ -136,7 +136,10 @@ def schedule_of(region: Region) -> Schedule | None:
 
 
 def _linearises(information: PointInformation) -> bool:
-    return information.local.differentiated is not None and information.mesh is None
+    """Return whether the model needs only the jets of costly functions, which take a point and theta."""
+    if information.local.differentiated is None or information.mesh is not None:
+        return False
+    return all(len(function.source.sizes) == 2 for function in _costly_functions(information))
 
 
 def _costly_functions(information: PointInformation) -> list[Traced]:

@@ -64,8 +64,10 @@ def _ascend_batch(
     going, merged, scales = np.ones(count, bool), np.zeros(count, bool), scales.copy()
     logs, slopes, trials = np.zeros(count), np.zeros(scales.shape), starts
     pieces, state = padded(region.with_pieces(starts), _ROWS), None
+    # A forward difference of h step scales misplaces a peak by h / 2, and loses about h^2 / 8 of its height.
+    share = min(problem.tol**0.5, 0.02)
     for _ in range(_MOST_STEPS):
-        stencil = stencil_at(problem, evaluation, trials[going], scales[going])
+        stencil = stencil_at(problem, evaluation, trials[going], scales[going], share)
         here, beside = (_log_ratios(evaluation, roots) for roots in (stencil.roots, stencil.each_beside))
         logs[going], slopes[going] = here, stencil.slopes(here, beside)
         if state is None:

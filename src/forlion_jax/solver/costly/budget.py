@@ -26,7 +26,7 @@ def costly_factors(problem: Problem) -> list[int]:
 def evaluations(problem: Problem) -> int:
     """Return the points that a wide search may screen. Its ascents may spend as many again."""
     digits = np.clip(-math.log10(problem.tol), 1, 6)
-    floor = max(_FEWEST, _FEWEST_FOR_A_FACTOR * len(costly_factors(problem)))
+    floor = max(_FEWEST, _FEWEST_FOR_A_FACTOR * len(costly_factors(problem)), 8 * problem.size**2)
     return int(digits / 4 * max(min(_TOTAL_COST / problem.information.cost, 2 * _full(problem)), floor))
 
 

@@ -51,6 +51,7 @@ def sparing_peaks(
             if turn and not len(origins.points):
                 break
             lines, scanned = _lines(problem, origins), np.vstack([scanned, origins.points])
+            lines = lines if turn else np.vstack([lines, _between(problem, origins.points)])
             points = np.vstack([points, lines])
             heights = np.append(heights, problem.ratios(evaluation, lines) if len(lines) else [])
         chosen = _hilltops(problem, points, heights, summits, count // (1 + 3 * bool(turn)), wide=wide)
@@ -101,7 +102,7 @@ def _to_scan(problem: Problem, summits: Summits, scanned: np.ndarray) -> Summits
     every = np.vstack([scanned, summits.points])
     fresh = np.isin(len(scanned) + np.arange(len(summits.points)), first_of_each(every))
     high = np.flatnonzero(fresh & (summits.logs > np.log(0.95)))
-    best = high[highest(summits.logs[high], max(2 * problem.size, ascents(problem) // 8))]
+    best = high[highest(summits.logs[high], max(problem.capacity, ascents(problem) // 8))]
     return Summits(*(field[best] for field in summits))
 
 
@@ -123,6 +124,17 @@ def _lines(problem: Problem, origins: Summits) -> np.ndarray:
             parts.append(region.kept_in(region.standard(timed), points[:, None]))
     lines = np.concatenate(parts, axis=1).reshape(-1, points.shape[1])
     return lines[first_of_each(lines)]
+
+
+def _between(problem: Problem, points: np.ndarray) -> np.ndarray:
+    """Return points halfway between two of these, and points that take each factor from one or the other."""
+    region, rng = problem.region, np.random.default_rng(0)
+    pairs = rng.permutation(np.column_stack(np.triu_indices(len(points), 1)))[: evaluations(problem) // 4]
+    if not len(pairs):
+        return points[:0]
+    one, other = (points[side][:, region.continuous] for side in pairs.T)
+    sites = np.vstack([(one + other) / 2, np.where(rng.random(one.shape) < 0.5, one, other)])
+    return region.standard(region.moved(points[pairs.T.ravel()], sites))
 
 
 def _hilltops(

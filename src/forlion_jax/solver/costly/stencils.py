@@ -38,14 +38,17 @@ def stencil_at(
     evaluation: Evaluation,
     points: np.ndarray,
     scales: np.ndarray,
+    share: float,
     wanted: np.ndarray | None = None,
 ) -> Stencil:
-    """Evaluate the model at the points and beside them. `scales` are a guess, and slopes not `wanted` are 0.
+    """Evaluate the model at the points and beside them.
 
-    A forward difference of h step scales misplaces a peak by h / 2, and so loses about h^2 / 8 of its height.
-    Steps are therefore about the root of `tol`, which is long enough to stand clear of a solver's noise.
+    Args:
+        scales: a guess at the step scales.
+        share: about how many of those a step is.
+        wanted: the coordinates to step along. The others get a slope of 0.
     """
-    region, share = problem.region, min(problem.tol**0.5, 0.02)
+    region = problem.region
     sites, width = points[:, region.continuous], region.high - region.low
     low, high = region.box.ends(region.with_pieces(points))
     pending = np.ones(sites.shape, bool) if wanted is None else wanted.copy()
