@@ -126,11 +126,11 @@ def test_the_time_limit_ends_any_step_and_an_unfinished_bound_says_so(name, tick
         readings = ticking(tick)
         with warnings.catch_warnings(action="ignore"):
             design = problem.solve(time_limit=1)
-        assert next(readings) < 1.2 + 1 + 20 * tick  # the clock is also read where it stands still
+        assert next(readings) < 1 + 20 * tick  # each stage reads the clock once more
         assert (
             design.efficiency_bound <= problem.efficiency(design.value) + 1e-3 or design.integration_error > 1
         )
         assert design.converged or "time limit" in str(design)
-        kinds.add(unfinished := "no time to finish" in str(design))
+        kinds.add(unfinished := "no time to" in str(design))
         assert not (unfinished and (design.exhaustive or design.proved))
     assert True in kinds

@@ -47,9 +47,7 @@ def compromise(designs: Any, weights: Any = None) -> Design:
     start = [np.concatenate([own.points for own in listed]), np.concatenate([own.weights for own in listed])]
     used = start[1] > 0
     with placed_by_size(numbers_in_draws(criterion)):
-        return solved_design(
-            Aims(criterion), Settings(), (start[0][used], start[1][used] / len(listed)), None, None
-        )
+        return solved_design(Aims(criterion), Settings(), (start[0][used], start[1][used] / len(listed)))
 
 
 def _check(name: str, design: Design, first: Design) -> None:

@@ -19,6 +19,7 @@ from ..solver.rank import criterion_value
 from ..solver.support import Support, in_order
 from .blocking import Blocking, absorbed_by, best_contrasts, check_whole_plots, for_contrasts, judged
 from .layouts import in_layout
+from .progress import shows_progress
 from .results import Design, ExactDesign, aim, caution, estimable, measured
 from .study import Study
 
@@ -26,6 +27,7 @@ METHODS = ("exchange", "forlion")
 
 
 @entry_point
+@shows_progress("Choosing runs")
 def exact_design(
     design: Design,
     n: int,
@@ -40,6 +42,7 @@ def exact_design(
     given: Any = None,
     max_settings: int | None = None,
     shared: Sequence[str] = (),
+    progress: bool | None = None,
 ) -> ExactDesign:
     """Whole runs, at settings that the device can be set to.
 
@@ -61,6 +64,7 @@ def exact_design(
             blocks in order.
         max_settings: the most distinct settings.
         shared: the factors that are the same in every run.
+        progress: as for `optimal_design`.
     """
     instance("`design`", design, Design, "a Design, from optimal_design or evaluate")
     choice("method", method, METHODS)

@@ -27,7 +27,7 @@ from ..space.space import Space
 from .budget import read_budget
 from .devices import check_agreement, mesh_of, placement, timers
 from .method import ForLion, read_solver
-from .progress import progress_bar
+from .progress import Show, progress_bar
 from .results import Design, ExactDesign, caution, measured
 from .score import points_for
 from .study import TOL, Study
@@ -74,8 +74,9 @@ def optimal_design(
         existing: `(points, counts)` already run, or an exact design. The result has the new points and
             weights, and its `value` and `log_det` are those of all the runs.
         n: the number of new runs, which `existing` and a space with capacities need.
-        time_limit: seconds for all of the work but compiling. The best design so far then returns as not
-            converged, and says so if the search for its bound had no time to finish.
+        time_limit: seconds by the clock, compiling included. The best design so far then returns as not
+            converged, and says so if there was no time to find its bound. The model itself is always
+            compiled, and evaluated at the few points that a first design needs.
         progress: whether to show a bar; by default, only on a terminal or in a notebook.
         devices: JAX devices to share the draws among, such as `jax.devices()`; by default, one.
         solver: a `ForLion`, with steps of your own.
@@ -103,7 +104,11 @@ def optimal_design(
     seed, steps = read_seed(seed), read_solver(solver)._on("device" if search == "device" else "host")
     mesh = mesh_of(devices)
     limit, out_of_time = timers(mesh, limit)
-    with placement(search, mesh), deadline.time_limit(limit):
+    with (
+        deadline.time_limit(limit),
+        placement(search, mesh),
+        progress_bar(progress, "Searching", tol) as show,
+    ):
         budget = read_budget(space, existing, n)
         study = Study(model, space, theta, criterion, robust, budget, mesh=mesh, tol=tol, prove=prove)
         warn_of_unused(study.theta, study.order)
@@ -118,14 +123,19 @@ def optimal_design(
         begin = _read_start(study, start)
         check_agreement(mesh, study, tol, str(seed), search, begin, str(time_limit))
         settings = Settings(tol, seed, steps, out_of_time, prover=study.prover)
-        return solved_design(study, settings, begin, progress, callback)
+        outcome, design = _watched(study, settings, begin, show, callback)
+    return _announced(study, outcome, design)
 
 
-def solved_design(
-    study: Study, settings: Settings, start: Any, progress: bool | None, callback: Any
-) -> Design:
-    """It warns of a design that did not converge."""
-    outcome, design = _watched(study, settings, start, progress, callback)
+def solved_design(study: Study, settings: Settings, start: Any) -> Design:
+    """Solve a study as `optimal_design` does, with its progress bar and its warnings."""
+    with progress_bar(None, "Searching", settings.tol) as show:
+        outcome, design = _watched(study, settings, start, show, None)
+    return _announced(study, outcome, design)
+
+
+def _announced(study: Study, outcome: Outcome, design: Design) -> Design:
+    """Return the design, with a warning if it did not converge. After Ctrl-C, raise it instead."""
     if outcome.stopped == INTERRUPTED:
         raise Interrupted(design)
     if not design.converged:
@@ -136,19 +146,18 @@ def solved_design(
 
 
 def _watched(
-    study: Study, settings: Settings, start: Any, progress: bool | None, callback: Any
+    study: Study, settings: Settings, start: Any, show: Show, callback: Any
 ) -> tuple[Outcome, Design]:
     latest: collections.deque[tuple[Problem, Support]] = collections.deque(maxlen=1)
+
+    def on_round(state: State) -> None:
+        show(len(state.points), float(state.excess))
+        if callback is not None:
+            callback(state)
+
     try:
-        with progress_bar(progress, settings.tol) as show:
-
-            def on_round(state: State) -> None:
-                show(len(state.points), float(state.excess))
-                if callback is not None:
-                    callback(state)
-
-            settings = settings._replace(on_round=on_round, keep=lambda *held: latest.append(held))
-            outcome, error = _solved(study, settings, start)
+        settings = settings._replace(on_round=on_round, keep=lambda *held: latest.append(held))
+        outcome, error = _solved(study, settings, start)
         return outcome, _design(study, outcome, error)
     except KeyboardInterrupt:
         if not latest:
@@ -195,6 +204,8 @@ def _design(study: Study, outcome: Outcome, error: float) -> Design:
 
 
 def _reason(study: Study, outcome: Outcome) -> str:
+    if outcome.unfinished and outcome.excess == math.inf:
+        return f"{outcome.stopped}. There was no time to search for a bound, so its efficiency is not known"
     if outcome.unfinished:
         return (
             f"{outcome.stopped}. The search for the bound had no time to finish, so the bound may be too high"

@@ -22,6 +22,7 @@ from ..space.space import Space
 from .aims import Aims, Compromise
 from .blocking import for_contrasts, judged
 from .budget import read_budget
+from .progress import shows_progress
 from .results import Design, ExactDesign, lacking, measured
 from .study import TOL, Study
 
@@ -32,6 +33,7 @@ _OTHER_BUDGET = (
 
 
 @entry_point
+@shows_progress("Evaluating")
 def evaluate(
     model: Model,
     space: Space,
@@ -44,6 +46,7 @@ def evaluate(
     existing: Any = None,
     n: int | None = None,
     prove: bool | float = False,
+    progress: bool | None = None,
 ) -> Design:
     """A `Design` with the given points, in the given order, and its value and efficiency bound.
 
@@ -51,7 +54,7 @@ def evaluate(
         theta: a linear model needs none. Then give `points` and `weights` by name.
         points: rows in the space's order, or a data frame or a dict of columns by factor name.
         weights: weights or counts, one for each point.
-        existing, n, prove: as for `optimal_design`. Counts give `n` by themselves.
+        existing, n, prove, progress: as for `optimal_design`. Counts give `n` by themselves.
     """
     check_design_given("evaluate(model, space", points, weights)
     counts = finite_array("`weights`", weights)

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..base import activity
 from ..base.errors import DesignError
 from . import deadline
 from .arrays import Array, is_traced, padded
@@ -22,6 +23,7 @@ from .stored import name_of, stored
 
 KEPT_VARIANTS = 24
 LEAST, USUAL, MOST = range(3)  # of effort. Each takes about three times as long to compile as the last.
+_SECONDS_BETWEEN_CHECKS = 0.05
 
 
 class Kernel:
@@ -45,16 +47,11 @@ class Kernel:
     def prepare(self, *arguments: Any) -> None:
         """Trace now, and compile on another thread while the caller goes on."""
         variant, leaves = self._variant(arguments)
-        if variant.compiling is not None:
-            return
-        lowered = variant.jitted.lower(*leaves)
+        variant.begin_compiling(leaves)
 
-        def compile_quietly() -> None:
-            with contextlib.suppress(Exception):  # the call will raise it again
-                lowered.compile()
-
-        variant.compiling = threading.Thread(target=as_the_caller(compile_quietly))
-        variant.compiling.start()
+    def wait(self, *arguments: Any) -> None:
+        """Wait until no other thread is compiling it, or the time is up."""
+        self._variant(arguments)[0].wait()
 
     def __call__(self, *arguments: Any) -> Any:
         """The result, on the host: the solver waits for the device here and nowhere else.
@@ -62,9 +59,9 @@ class Kernel:
         If an argument is traced, so is the result.
         """
         variant, leaves = self._variant(arguments)
+        deadline.check()
         if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return variant.inner(*leaves)
-        deadline.check()
         try:
             result = variant.jitted(*leaves) if variant.ready else variant.first_call(leaves)
             return jax.tree.map(np.asarray, result) if isinstance(result, tuple) else np.asarray(result)
@@ -113,10 +110,37 @@ class _Variant:
         self.compiling: threading.Thread | None = None
         self.ready, self._first = False, threading.Lock()
 
+    def begin_compiling(self, leaves: list[Any]) -> None:
+        with activity.compiling(), self._first:
+            if self.ready or self.compiling is not None:
+                return
+            deadline.check()
+            lowered = self.jitted.lower(*leaves)
+            deadline.check()
+
+            def compile_quietly() -> None:
+                with contextlib.suppress(Exception):  # the call will raise it again
+                    lowered.compile()
+
+            thread = threading.Thread(target=as_the_caller(compile_quietly))
+            thread.start()
+            self.compiling = thread
+
+    def wait(self) -> None:
+        """XLA cannot be stopped. If the time is up, its thread goes on, and a later call gets the code."""
+        with activity.compiling():
+            while self.compiling is not None and self.compiling.is_alive():
+                deadline.check()
+                self.compiling.join(_SECONDS_BETWEEN_CHECKS)
+
     def first_call(self, leaves: list[Any]) -> Any:
-        with deadline.compiling(), self._first:  # another thread would compile it again
-            if self.compiling is not None:
-                self.compiling.join()
+        if deadline.limited():
+            self.begin_compiling(leaves)
+        self.wait()
+        if self.compiling is not None:
+            result, self.ready = self.jitted(*leaves), True
+            return result
+        with activity.compiling(), self._first:  # another thread would compile it again
             result, self.ready = self.jitted(*leaves), True
         return result
 
@@ -157,10 +181,7 @@ class Batching:
             return np.concatenate(list(map(part, firsts)))
         others = [_workers().submit(as_the_caller(part), first) for first in firsts[1:]]
         try:
-            parts = [part(0)]
-            for other in others:
-                deadline.check()
-                parts.append(other.result())
+            parts = [part(0), *(other.result() for other in others)]
         finally:
             for other in others:
                 other.cancel()

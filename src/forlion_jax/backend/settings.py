@@ -69,14 +69,14 @@ def tracing_settings() -> Iterator[None]:
 
 
 def as_the_caller(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`function`, for another thread to run under `own_settings` and on this thread's default device."""
-    device = _default_device()
+    """`function`, for another thread to run under `own_settings`, on this one's device and time limit."""
+    device, context = _default_device(), contextvars.copy_context()
 
     def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         with _placed(device), own_settings():
             return function(*args, **kwargs)
 
-    return run
+    return lambda *args, **kwargs: context.copy().run(run, *args, **kwargs)
 
 
 @contextlib.contextmanager

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
+from ..base import activity
 from ..base.errors import DesignError
-from . import deadline
 from .digest import digest_of, users_rules
 from .indices import compared_text, computed_overrun, computes_an_index, fixed_overruns
 from .isolation import Tracing, isolated
@@ -75,7 +75,7 @@ class Function:
         earlier_forms, earlier = self._traces.get((sizes, dtype, wide), ((), None))
         if earlier is not None and earlier_forms == forms and not earlier._computation.recheck:
             return earlier
-        with own_settings(), enable_x64(wide), deadline.compiling():
+        with own_settings(), enable_x64(wide), activity.compiling():
             traced = _trace(self, sizes, dtype, forms)
         if earlier is not None and earlier_forms == forms and earlier == traced:
             return earlier

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..backend import deadline
 from ..backend.kernels import Kernel
+from ..base import activity
 from . import accelerator
 from .forlion import BUILT_IN, Steps
 from .lbfgs import Path
@@ -61,7 +62,7 @@ def _preparing() -> Iterator[None]:
     collecting = gc.isenabled()
     gc.disable()
     try:
-        with deadline.compiling():
+        with activity.compiling():
             yield
     finally:
         if collecting:
@@ -84,4 +85,15 @@ def prepare_kernels(problem: Problem, steps: Steps) -> None:
     for kernel, arguments in kernel_calls(problem, steps):
         kernel.prepare(*arguments)
     if problem.region.continuous and steps.lbfgsb and not problem.simulator:
+        deadline.check()
         load_jaxopt()
+
+
+def compiled_early(problem: Problem, steps: Steps) -> bool:
+    """Prepare the kernels and wait for them, for the first part of a time limit. Return whether that did."""
+    with contextlib.suppress(deadline.OutOfTime), deadline.until(deadline.PATIENCE):
+        prepare_kernels(problem, steps)
+        for kernel, arguments in kernel_calls(problem, steps):
+            kernel.wait(*arguments)
+        return True
+    return False

@@ -1,5 +1,6 @@
 """Each draw's own optimum."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
@@ -21,7 +22,7 @@ from .traced_driver import drive as drive_traced
 
 FEWEST_BATCHED = 256  # for fewer draws, compiling the batch takes longer than solving each in turn
 _BATCH = 32
-_OWN_SHARE = 0.6, 0.0  # of a time limit
+_OWN_SHARE = deadline.Stage(0.6)  # of a time limit
 _MOST_PARAMETERS = 12  # past this, a design's slots cost more than the batch saves
 
 
@@ -47,15 +48,15 @@ def own_optima(
     draws, places = np.unique(draws, axis=0, return_inverse=True)
     values, excesses = np.zeros(len(draws)), np.full(len(draws), np.inf)
     if smooth and len(draws) >= FEWEST_BATCHED and draws.shape[1] <= _MOST_PARAMETERS:
-        for part in np.array_split(np.arange(len(draws)), -(-len(draws) // _BATCH)):
-            problem = smooth(padded(draws[part], _BATCH))
-            slots = default_slots(problem.size, 1, problem.region)
-            values[part], excesses[part] = (
-                own[: len(part)] for own in optima_kernel(problem.for_tracing(slots), tol)
-            )
-            # Few converge where the optima are singular.
-            if np.mean(excesses[part] <= tol) < 0.5 or deadline.passed(_OWN_SHARE):
-                break
+        with contextlib.suppress(deadline.OutOfTime), deadline.until(_OWN_SHARE):
+            for part in np.array_split(np.arange(len(draws)), -(-len(draws) // _BATCH)):
+                problem = smooth(padded(draws[part], _BATCH))
+                slots = default_slots(problem.size, 1, problem.region)
+                values[part], excesses[part] = (
+                    own[: len(part)] for own in optima_kernel(problem.for_tracing(slots), tol)
+                )
+                if np.mean(excesses[part] <= tol) < 0.5:  # few converge where the optima are singular
+                    break
     start = None
     for g in np.flatnonzero(~(excesses <= tol)):
         problem = pose(draws[[g]])

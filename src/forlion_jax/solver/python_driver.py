@@ -1,5 +1,6 @@
 """The rounds, driven by Python: it watches the clock, explains errors and stops on Ctrl-C."""
 
+import contextlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from ..backend import deadline
 from . import accelerator, forlion
 from .forlion import BUILT_IN, Steps
 from .history import History, Round
-from .kernels import prepare_kernels
+from .kernels import compiled_early, prepare_kernels
 from .multipliers import surrogate_slack
 from .problem import Problem
 from .proof.prover import Prover
@@ -20,8 +21,9 @@ from .search.peaks import Peaks
 from .search.poles import refuse_poles
 from .search.screen import Pools
 from .search.search import find_peaks, remembering_more
-from .start import first_design
+from .start import first_design_in_time, needs_the_pool
 from .state import State
+from .stopgap import stopgaps
 from .support import Support
 from .weights.newton import newton
 
@@ -75,11 +77,12 @@ def optimum(problem: Problem, settings: Settings, start: tuple[np.ndarray, np.nd
 
 def _rounds(problem: Problem, settings: Settings, start: tuple[np.ndarray, np.ndarray] | None) -> Outcome:
     steps, history, stopped = settings.steps, History(), None
-    prepare_kernels(problem, steps)
     pools = Pools(problem, settings.seed)
+    if not deadline.limited():  # otherwise the first design comes first, and has the cores to itself
+        prepare_kernels(problem, steps)
     # The user's points may miss a constraint by their rounding.
     given = start and problem.support(problem.region.restored(start[0])[0], start[1])
-    settings.keep(problem, design := first_design(problem, pools, given, settings.prover))
+    design, stopgap = _first_designs(problem, settings, pools, given)
     compiled = accelerator.suits(problem, steps) and not problem.simulator
     own = accelerator.smooth(problem) if compiled else _first_multipliers(problem, design)
     state = State.first(own, pools, design, settings.tol)
@@ -107,18 +110,45 @@ def _rounds(problem: Problem, settings: Settings, start: tuple[np.ndarray, np.nd
     if not stopped:
         design = _as_reported(state).design
         return Outcome(state.problem, design, float(state.excess), history.rounds, peaks=state.found.peaks)
-    try:
-        with deadline.until(deadline.EVERYTHING):
-            fewer = state.replace(design=independent(state.problem, state.design))
-            return bounded(steps, fewer)._replace(history=history.rounds, stopped=stopped)
-    except deadline.OutOfTime:
-        problem = state.problem
-        design, slack, _ = surrogate_slack(
-            problem, state.design, problem.evaluate(state.design), state.tol, last=True
-        )
-        return Outcome(
-            problem, design, float(state.replace(slack=slack).excess), history.rounds, stopped, True
-        )
+    if stopgap and criterion_value(problem, stopgap) > criterion_value(problem, state.design):
+        state = State.first(_first_multipliers(problem, stopgap), pools, stopgap, settings.tol)
+    return _cut_short(steps, state)._replace(history=history.rounds, stopped=stopped)
+
+
+def _first_designs(
+    problem: Problem, settings: Settings, pools: Pools, given: Support | None
+) -> tuple[Support, Support | None]:
+    """Return the design that the rounds begin from, and under a time limit, a stopgap to fall back on.
+
+    The rounds begin from the stopgap only if the limit presses, so that a generous one changes no digit.
+    """
+    stopgap = None
+    if deadline.limited():
+        better = stopgaps(problem, pools) if needs_the_pool(problem, given) else iter(())
+        if stopgap := next(better, None):
+            settings.keep(problem, stopgap)
+        with contextlib.suppress(deadline.OutOfTime), deadline.until(deadline.ROUNDS):
+            # A costly model's evaluations are kept for the rounds, and a cheap one's fill a wait.
+            if problem.simulator or not compiled_early(problem, settings.steps):
+                for stopgap in better:
+                    settings.keep(problem, stopgap)
+                prepare_kernels(problem, settings.steps)
+    design = first_design_in_time(problem, pools, given, settings.prover, stopgap)
+    settings.keep(problem, design)
+    return design, stopgap
+
+
+def _cut_short(steps: Steps, state: State) -> Outcome:
+    """Return the design with its bound, or if there is no time for that, with the last round's estimate."""
+    problem = state.problem
+    with contextlib.suppress(deadline.OutOfTime), deadline.until(deadline.EVERYTHING):
+        deadline.check()
+        design = independent(problem, state.design) if state.rounds else state.design
+        return bounded(steps, state.replace(design=design))
+    design, slack, _ = surrogate_slack(
+        problem, state.design, problem.evaluate(state.design), state.tol, last=True
+    )
+    return Outcome(problem, design, float(state.replace(slack=slack).excess), unfinished=True)
 
 
 def bounded(steps: Steps, state: State) -> Outcome:

@@ -1,9 +1,11 @@
 """A first design that estimates every parameter, or the reason why there is none."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
 
+from ..backend import deadline
 from ..backend.linalg import triangular
 from ..base.errors import DesignError
 from ..criteria.determinant import Determinant
@@ -17,6 +19,7 @@ from .rank import SINGULAR, SOUND, conditioning, decompose, shortfall, spanning,
 from .search.peaks import Peaks
 from .search.screen import Pools
 from .search.search import find_peaks, nothing_found
+from .stopgap import stopgaps
 from .support import Support, pooled
 from .weights.capacities import within
 from .weights.newton import newton
@@ -44,19 +47,45 @@ def first_design(
     return design.reweighted(within(design.weights, problem.caps(design.points)))
 
 
+def needs_the_pool(problem: Problem, given: Support | None) -> bool:
+    """Return whether the first design is to be picked from the pool, so that a stopgap could stand for it."""
+    sound = given is not None and _conditioning(problem, given) > SINGULAR * 100
+    return not sound and problem.rough_design is None and problem.runs is None
+
+
+def first_design_in_time(
+    problem: Problem, pools: Pools, given: Support | None, prover: Prover | None, stopgap: Support | None
+) -> Support:
+    """Return the first design, or the stopgap if there is one and the time limit presses."""
+    if stopgap is None:
+        return first_design(problem, pools, given, prover)
+    with contextlib.suppress(deadline.OutOfTime), deadline.until(deadline.PATIENCE):
+        deadline.check()
+        return first_design(problem, pools, given, prover)
+    return stopgap
+
+
 def rough_design(problem: Problem, prover: Prover | None = None) -> tuple[Support, np.ndarray]:
-    """Under the D criterion: a rough optimum that is the same each time, and its information's root."""
+    """Under the D criterion: a rough optimum that is the same each time, and its information's root.
+
+    Any design that estimates the model will serve, so a time limit may leave it rougher.
+    """
     problem = problem.to_tolerance(_ROUGH_TOL)
-    prepare_search(problem)
-    pools = Pools(problem, 0)
-    design = first_design(problem, pools, None, prover)
+    pools, stopgap = Pools(problem, 0), None
+    if not deadline.limited():
+        prepare_search(problem)
+    elif needs_the_pool(problem, None):
+        stopgap = next(stopgaps(problem, pools), None)
+    design = first_design_in_time(problem, pools, None, prover, stopgap)
     found = nothing_found(problem, design)
-    for _ in range(20):
-        found = find_peaks(problem, pools, design, problem.evaluate(design), found, None, wide=False)
-        if found.excess < 3:
-            break
-        wider = add(problem, design, found.peaks)
-        design = newton(problem, wider.take(np.arange(min(len(wider.points), 4 * problem.capacity))), 1e-2)
+    with contextlib.suppress(deadline.OutOfTime), deadline.until(deadline.PATIENCE):
+        for _ in range(20):
+            found = find_peaks(problem, pools, design, problem.evaluate(design), found, None, wide=False)
+            if found.excess < 3:
+                break
+            wider = add(problem, design, found.peaks)
+            wider = wider.take(np.arange(min(len(wider.points), 4 * problem.capacity)))
+            design = newton(problem, wider, 1e-2)
     return design, triangular(whole_rows(problem, design))
 
 

@@ -13,6 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from ...backend import deadline
 from ...backend.jaxprs import Cost
 from ...backend.tracing import Forms
+from ...base import activity
 from ...base.errors import DesignError
 from ...parameters.names import shown_values
 from .differences import central_differences, checked_steps
@@ -80,6 +81,7 @@ class BlackBox:
     def _result(self, point: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """Call the function on copies, since it may write to its arguments."""
         deadline.check()
+        activity.count_evaluations(1)
         pairs = zip((*self.forms, None, None), (point.copy(), theta.copy()), strict=False)
         arguments = [vector if form is None else form(vector) for form, vector in pairs]
         try:

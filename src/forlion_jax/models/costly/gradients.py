@@ -14,6 +14,7 @@ import numpy as np
 from ...backend.arrays import bucket
 from ...backend.kernels import LEAST, Batching, Kernel, cores
 from ...backend.tracing import Traced
+from ...base import activity
 from ..slopes import with_slopes
 
 _BATCH_COST = 4e6
@@ -51,12 +52,17 @@ class Compiled:
         return self._batching.call(functools.partial(_values_kernel, self._function, self._layout), rows)
 
     def jets(self, rows: np.ndarray) -> np.ndarray:
-        jets = self._batching.call(functools.partial(jets_kernel, self._function, self._layout), rows)
+        jets = self._batching.call(self._counted_jets, rows)
         lost = np.isfinite(jets[..., 0]).all(axis=1) & ~np.isfinite(jets).all(axis=(1, 2))
         if lost.any():
             mending = dataclasses.replace(self._layout, mending=True)
             kernel = functools.partial(jets_kernel, self._function, mending)
             jets[lost] = self._batching.call(kernel, rows[lost])
+        return jets
+
+    def _counted_jets(self, batching: Batching, count: int, rows: np.ndarray) -> np.ndarray:
+        jets = jets_kernel(self._function, self._layout, batching, count, rows)
+        activity.count_evaluations(count)
         return jets
 
 
