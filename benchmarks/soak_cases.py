@@ -225,7 +225,8 @@ class Case:
         if not self.solver:
             return fl.optimal_design(*problem, n=n, existing=existing, prove=self.prove, **options)
         with enable_x64(True):
-            found = jax.device_get(fl.solve(*problem, solver=self.solver, **options))
+            # Without `jit`, the Python driver would serve the call.
+            found = jax.device_get(jax.jit(lambda: fl.solve(*problem, solver=self.solver, **options))())
         used = found.weights > 0
         return dataclasses.replace(found, points=found.points[used], weights=found.weights[used])
 

@@ -8,6 +8,7 @@ import pytest
 from jax.test_util import check_grads
 
 import forlion_jax as fl
+from forlion_jax.backend.jaxprs import equations
 
 pytestmark = pytest.mark.usefixtures("x64")
 ASCENT = fl.ForLion(search="ascent")
@@ -100,7 +101,8 @@ def test_a_value_has_a_gradient_where_the_optimum_is_not_unique():
         model = fl.GLM(lambda x: jnp.array([1, radius * jnp.cos(x[0]), radius * jnp.sin(x[0])]), "identity")
         return fl.solve(model, problems.interval(0, 20), np.zeros(3), solver=ASCENT).log_det
 
-    assert jax.value_and_grad(best)(2.0) == pytest.approx((np.log(4), 2), abs=1e-5)
+    for both in (jax.value_and_grad(best), jax.jit(jax.value_and_grad(best))):
+        assert both(2.0) == pytest.approx((np.log(4), 2), abs=1e-5)
 
 
 def test_a_designs_derivatives_on_a_constraint(line):
@@ -146,3 +148,15 @@ def test_a_designs_point_follows_a_knot_that_is_a_parameter():
     model = fl.Nonlinear(lambda x, t: t[0] + t[1] * x[0] + t[2] * jnp.maximum(x[0] - t[3], 0) ** 2)
     moves = fl.optimal_design(model, problems.interval(0, 1), [1, 1, 1, 0.4]).derivatives()
     np.testing.assert_allclose(moves.points[:, 0, 3], [0, 1, 0.5, 0], atol=1e-3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("transform", [jax.jacfwd, jax.hessian])
+def test_derivative_rules_keep_the_full_precision_of_products(line, interval, transform):
+    def best(theta):
+        return outputs(fl.solve(line, interval, theta, criterion="A", solver=ASCENT))
+
+    with jax.default_matmul_precision("bfloat16"):
+        traced = jax.make_jaxpr(transform(jax.jit(best)))(jnp.array([0.5, 2.0]))
+    products = [found for found in equations(traced.jaxpr) if found.primitive.name == "dot_general"]
+    assert {product.params["precision"] for product in products} == {(jax.lax.Precision.HIGHEST,) * 2}

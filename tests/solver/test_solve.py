@@ -102,7 +102,7 @@ def test_a_batch_with_bad_rows_and_its_rounding(line):
 @pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_the_papers_rounding():
-    solution = fl.solve(*problems.flies()[:3], solver=ASCENT)
+    solution = jitted(problems.flies(), solver=ASCENT)
     points, counts = solution.round(3500, {"dose": 5})
     assert (points[:3, 0].tolist(), counts[:4].tolist()) == ([0, 105, 150], [710, 1393, 1397, 0])
     with pytest.raises(fl.DesignError, match="Unknown factor"):
@@ -119,7 +119,7 @@ def quadratic(x):
 def test_the_disc(precise):
     space = fl.Space(dict.fromkeys("ab", fl.Continuous(-1, 1)), constraints="a^2 + b^2 <= 1")
     with enable_x64(precise):
-        solution = fl.solve(fl.GLM(quadratic, "identity"), space, np.zeros(6))
+        solution = jax.jit(lambda: fl.solve(fl.GLM(quadratic, "identity"), space, np.zeros(6)))()
         points, counts = solution.round(60, {"a": 0.1, "b": 0.1})
     assert solution.converged
     assert float(solution.log_det) == pytest.approx(-8.248545, abs=6e-6 if precise else 6e-3)
@@ -163,9 +163,8 @@ def test_a_singular_optimum_gets_no_false_bound():
 @pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_a_model_that_cannot_be_estimated_does_not_converge(interval):
-    solution = fl.solve(
-        fl.GLM(lambda x: jnp.array([1, x[0], 3 * x[0] + 1])), interval, [0, 1, 0], solver=ASCENT
-    )
+    model = fl.GLM(lambda x: jnp.array([1, x[0], 3 * x[0] + 1]))
+    solution = jax.jit(lambda: fl.solve(model, interval, [0, 1, 0], solver=ASCENT))()
     assert not solution.converged
     assert solution.efficiency_bound == 0
 

@@ -1,29 +1,37 @@
 """The solver as a JAX function."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..backend.arrays import is_traced
-from ..backend.kernels import Kernel
-from ..backend.settings import tracing_settings
+from ..backend.arrays import constants, is_staged, is_traced
+from ..backend.kernels import LEAST, Kernel
+from ..backend.settings import own_settings, tracing_settings
 from ..base import limits
-from ..base.checks import whole
+from ..base.checks import read_seed, whole
 from ..base.errors import DesignError
 from ..criteria.base import Criterion
 from ..exact.grid import Grid, read_steps
 from ..exact.rounding import GridSteps, rounding_kernel
 from ..models.base import Model
+from ..solver.concrete import python_rounds, settled_on_device
 from ..solver.forlion import Steps
 from ..solver.problem import Problem
-from ..solver.solution import solved
+from ..solver.solution import (
+    Ended,
+    Settled,
+    Solved,
+    solved_by_tracing,
+    tolerance_for_rounds,
+    with_derivatives,
+)
 from ..space.region import Region
 from ..space.space import Space
 from .method import ForLion, read_key, read_solver, read_start, read_tol
-from .traced_problem import traced_problem
+from .traced_problem import posed, traced_problem
 
 
 class Solution(eqx.Module):
@@ -92,6 +100,8 @@ def solve(
     any array that a function closes over may be traced, and the result has exact derivatives in them.
     A failure gives `converged=False`, never an exception: `optimal_design` says what went wrong.
 
+    Outside `jit` and `vmap`, the rounds run in Python and in float64, and no traced loop is compiled.
+
     Args:
         model, space, theta, criterion: as for `optimal_design`. A c or Ds optimum that is singular does not
             converge here.
@@ -109,10 +119,29 @@ def solve(
     steps, tol = read_solver(solver)._steps, read_tol(tol)
     max_rounds = max_rounds if is_traced(max_rounds) else min(whole("`max_rounds`", max_rounds, 0), 10**9)
     with tracing_settings():
-        problems = traced_problem(model, space, theta, criterion, robust, slots)
-        return _solve_kernel.on_device(
-            steps, *problems, read_key(seed), read_start(space, start), tol, max_rounds
-        )
+        posing = model, space, theta, criterion, robust, slots
+        problem, rival = traced_problem(*posing)
+        options = read_key(seed), read_start(space, start), tol, max_rounds
+        if (ended := _by_the_python_driver(steps, posing, problem, rival, options)) is None:
+            return _solve_kernel.on_device(steps, problem, rival, *options)
+        found = settled_on_device(*constants((problem, rival)), ended)
+        return _solution_kernel.on_device(problem, found, tol)
+
+
+def _by_the_python_driver(
+    steps: Steps, posing: tuple[Any, ...], problem: Problem, rival: Problem | None, options: tuple[Any, ...]
+) -> Ended | None:
+    """Run the rounds in Python if every input has a value, as it has under `grad` alone, or return None."""
+    if is_staged() or is_traced(given := constants((problem, rival, options))):
+        return None
+    key, start, tol, max_rounds = given[2]
+    with own_settings():
+        in_float64 = constants(posed(*posing)[0])
+    limits = float(tolerance_for_rounds(tol, rival)), int(max_rounds)
+    try:
+        return python_rounds(steps, in_float64, cast(int, problem.slots), read_seed(key), start, *limits)
+    except jax.errors.UnexpectedTracerError:  # a step of the user's own closes over a traced value
+        return None
 
 
 @Kernel
@@ -125,9 +154,17 @@ def _solve_kernel(
     tol: jax.Array,
     max_rounds: jax.Array,
 ) -> Solution:
-    points, weights, value, log_det, excess, rounds = solved(
-        steps, problem, rival, key, start, tol, max_rounds
-    )
+    return _solution(problem, solved_by_tracing(steps, problem, rival, key, start, tol, max_rounds), tol)
+
+
+@Kernel.with_effort(lambda *_: LEAST)
+def _solution_kernel(problem: Problem, found: Settled, tol: jax.Array) -> Solution:
+    # With no residuals to keep, reverse mode compiles only the derivatives of the fields that are used.
+    return _solution(problem, jax.checkpoint(with_derivatives, prevent_cse=False)(problem, found), tol)
+
+
+def _solution(problem: Problem, solved: Solved, tol: jax.Array) -> Solution:
+    points, weights, value, log_det, excess, rounds = solved
     bound = jnp.fmax(1 / (1 + excess), 0.0)
     return Solution(
         points, weights, problem.reported(value), log_det, bound, excess <= tol, rounds, problem.region

@@ -36,7 +36,19 @@ _MOST_ORDER = 32  # of a Gauss rule along one parameter
 def traced_problem(
     model: Any, space: Space, theta: Any, criterion: Any, robust: str, slots: int | None
 ) -> tuple[Problem, Problem | None]:
-    """In the caller's precision. If it rests on a quadrature rule, the second is the same under another."""
+    """Pose the problem in the caller's precision, for traced steps.
+
+    If it rests on a quadrature rule, the second result is the same problem under another rule.
+    """
+    problem, rival = posed(model, space, theta, criterion, robust, slots)
+    slots = int(slots or default_slots(problem.size, problem.groups, problem.region))
+    return problem.for_tracing(slots), rival and rival.for_tracing(slots)
+
+
+def posed(
+    model: Any, space: Space, theta: Any, criterion: Any, robust: str, slots: int | None
+) -> tuple[Problem, Problem | None]:
+    """Check what `solve` was given, and pose the problem and its rival for either driver."""
     criterion, dtype = read_criterion(criterion), jnp.result_type(float)
     if choice("value of `robust`", robust, ROBUST) == "maximin":
         raise _beyond("robust='maximin' is not smooth at its optimum")
@@ -81,8 +93,7 @@ def traced_problem(
         context = Context(matrix[:, :size], None if apart else weights, bound.names, predictions)
         targets = criterion._targets(context)
         objective = Objective.mean(weights if apart else np.ones(1), size, int(criterion.power), targets)
-        problem = Problem(information, region, objective)
-        return problem.for_tracing(slots or default_slots(size, problem.groups, region))
+        return Problem(information, region, objective)
 
     problem = pose(rival=False)
     return problem, pose(rival=True) if isinstance(bound.theta, Prior) or any(averaged) else None

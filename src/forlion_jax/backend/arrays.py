@@ -26,6 +26,23 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_staged() -> bool:
+    """Return whether operations are being recorded, as under `jit` or in a loop's body, and not run."""
+    return isinstance(jax.lax.stop_gradient(jax.device_put(np.float32(0))), Tracer)
+
+
+def constants(tree: Tree) -> Tree:
+    """Return `tree` without its derivatives, and with NumPy arrays wherever its values are known."""
+
+    def constant(leaf: Any) -> Any:
+        leaf = jax.lax.stop_gradient(leaf) if isinstance(leaf, Tracer) else leaf
+        known = isinstance(leaf, jax.Array) and not isinstance(leaf, Tracer)
+        return np.asarray(leaf) if known and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) else leaf
+
+    # A part with no arrays stays the same object, so a traced function keeps its source.
+    return jax.tree.map(constant, tree, is_leaf=lambda part: not jax.tree.leaves(part))
+
+
 def namespace(*arrays: Array) -> Any:
     for array in arrays:
         if isinstance(array, Tracer):

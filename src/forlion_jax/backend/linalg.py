@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .arrays import Array, by_precision, namespace, summed, tiny
+from .settings import tracing_settings
 
 _SMALL = 12  # up to this size, a batch is faster in plain operations than by a call to LAPACK for each
 
@@ -87,6 +88,7 @@ def log_det_and_inverse(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 @log_det_and_inverse.defjvp
+@tracing_settings()
 def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[Any, Any]:
     """Much shorter than the derivative of the elimination."""
     (value, inverses), changes = log_det_and_inverse(*primals), tangents[0]

@@ -20,6 +20,10 @@ from .step_scales import typical
 from .support import Support
 
 
+class MalformedStep(DesignError):
+    """A user's step passed or returned the wrong shape. That is bad input, and not a failure to converge."""
+
+
 def unchanged(problem: Problem, design: Support, negligible: Array) -> Support:
     return design
 
@@ -34,13 +38,13 @@ class UsersStep:
     def __call__(self, problem: Problem, design: Support, negligible: Array) -> Support:
         xp, result = namespace(design.weights), self.function(problem, *map(jnp.asarray, design[:2]))
         if not isinstance(result, tuple | list) or len(result) != 2:
-            raise DesignError(f"The `{self.name}` step must return a pair (points, weights).")
+            raise MalformedStep(f"The `{self.name}` step must return a pair (points, weights).")
         points, weights = (
             _points(problem, xp, f"The `{self.name}` step", result[0]),
             xp.asarray(result[1], float),
         )
         if weights.shape != points.shape[:1] or (problem.slots and len(points) != len(design.points)):
-            raise DesignError(
+            raise MalformedStep(
                 f"The `{self.name}` step got {len(design.points)} rows, and returned {len(points)} points "
                 f"and weights of shape {weights.shape}. Return as many rows, with weight 0 for any dropped."
             )
@@ -88,7 +92,7 @@ def sensitivity_function(problem: Problem, evaluation: Evaluation, unit: Array) 
 def _sensitivity(information: PointInformation, box: Box, metric: Array, unit: Array, point: Array) -> Array:
     point = jnp.asarray(point, float)
     if point.ndim != 1:
-        raise DesignError(
+        raise MalformedStep(
             f"`sensitivity` takes one point, not shape {point.shape}. For several, use jax.vmap."
         )
     if not box.columns:
@@ -99,5 +103,7 @@ def _sensitivity(information: PointInformation, box: Box, metric: Array, unit: A
 def _points(problem: Problem, xp: Any, what: str, given: Any) -> Array:
     points, d = xp.asarray(given, float), len(problem.region.space.names)
     if points.ndim != 2 or points.shape[1] != d or not len(points):
-        raise DesignError(f"{what} returned points of shape {points.shape}. Return (m, {d}): a row for each.")
+        raise MalformedStep(
+            f"{what} returned points of shape {points.shape}. Return (m, {d}): a row for each."
+        )
     return points

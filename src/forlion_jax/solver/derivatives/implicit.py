@@ -6,13 +6,15 @@ Lagrangian's Hessian.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from ...backend.arrays import Array, by_precision, loop
+from ...backend.settings import tracing_settings
 from ..problem import Problem
 from .lagrangian import Origin, design_at, lagrangian, movable
 
@@ -20,79 +22,136 @@ _MOST_UNKNOWNS = 1000  # for the last Newton steps
 
 
 def hessian(unknowns: Array, problem: Problem, origin: Origin) -> Array:
-    """With -1 on the diagonal for each unknown that cannot move."""
-    free = movable(origin).flat()
-    gradient = functools.partial(jax.grad(lagrangian), problem=problem, origin=origin)
-    along = jax.linearize(gradient, unknowns)[1]
+    """Return the Lagrangian's Hessian, with -1 on the diagonal for each unknown that cannot move."""
+    return _expansion(unknowns, problem, origin)[2]
+
+
+def _expansion(unknowns: Array, problem: Problem, origin: Origin) -> tuple[Array, Array, Array]:
+    """Return the Lagrangian's value, gradient and Hessian in the unknowns that can move, from one pass."""
+    free, count = movable(origin).flat(), len(unknowns)
+    function = jax.value_and_grad(functools.partial(lagrangian, problem=problem, origin=origin))
+    (value, gradient), along = jax.linearize(function, unknowns)
     batch = max(2**22 // (len(origin.points) * (problem.work + problem.size**2)), 1)
-    matrix = jax.lax.map(along, jnp.eye(len(unknowns)), batch_size=min(batch, len(unknowns)))
-    return jnp.where(free[:, None] & free, matrix, -jnp.eye(len(unknowns)))
+    matrix = jax.lax.map(lambda axis: along(axis)[1], jnp.eye(count), batch_size=min(batch, count))
+    return value, jnp.where(free, gradient, 0.0), jnp.where(free[:, None] & free, matrix, -jnp.eye(count))
 
 
-def polished(unknowns: Array, problem: Problem, origin: Origin) -> Array:
-    """After Newton steps, if they stay close and lose nothing. The rounds leave only half the digits."""
-    if len(unknowns) > _MOST_UNKNOWNS or not problem.information.nests:
-        return unknowns
+def can_polish(unknowns: Array, problem: Problem) -> bool:
+    """Return whether Newton steps are affordable, and the model has the second derivatives for them."""
+    return len(unknowns) <= _MOST_UNKNOWNS and problem.information.nests
+
+
+class _Newton(NamedTuple):
+    """Newton's method on the Lagrangian.
+
+    Attributes:
+        length, earlier_length: those of the last step and of the one before it.
+        values, hessians: at the start of the first step and of the last. The Hessians may be None.
+    """
+
+    unknowns: Array
+    length: Array
+    earlier_length: Array
+    values: Array
+    hessians: Array
+    steps: Array
+
+
+def polished(
+    unknowns: Array, problem: Problem, origin: Origin, *, keep_hessian: bool = False
+) -> tuple[Array, Array | None]:
+    """Take Newton steps, if they stay close and lose nothing. The rounds leave only half the digits.
+
+    With `keep_hessian`, one more step gives the Hessian at the result, for the derivatives to use.
+    """
+    if not can_polish(unknowns, problem):
+        return unknowns, None
     # What a step leaves is about its square, and a constraint must be kept to rounding error.
     close = by_precision(1e-8 if problem.region.constrained else 3e-6, 1e-3)
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        here, _, first_value, steps = state
-        value, gradient = jax.value_and_grad(lagrangian)(here, problem, origin)
-        change = _solved(hessian(here, problem, origin), jnp.where(movable(origin).flat(), gradient, 0.0))
-        return here - change, abs(change).max(), jnp.where(steps, first_value, value), steps + 1
+    def step(state: _Newton) -> _Newton:
+        value, gradient, matrix = _expansion(state.unknowns, problem, origin)
+        change, renewed = _solved(matrix, gradient), np.array([False, True]) | (state.steps == 0)
+        values = jnp.where(renewed, value, state.values)
+        hessians = jnp.where(renewed[:, None, None], matrix, state.hessians) if keep_hessian else None
+        return _Newton(
+            state.unknowns - change, abs(change).max(), state.length, values, hessians, state.steps + 1
+        )
 
-    def going(state: Any) -> Array:
-        return (state[3] == 0) | ((state[1] > close) & (state[1] < 0.1) & (state[3] < 6))
+    def going(state: _Newton) -> Array:
+        far = (state.earlier_length if keep_hessian else state.length) > close
+        return (state.steps == 0) | (far & (state.length < 0.1) & (state.steps < 6 + keep_hessian))
 
-    found, last, before, _ = loop(going, step, (unknowns, 0.0, 0.0, 0))
-    (points, weights), box = design_at(found, problem, origin), problem.region.box
-    sound = (last <= close) & (weights >= 0).all() & ~origin.kinks.any()
+    hessians = jnp.zeros((2, len(unknowns), len(unknowns))) if keep_hessian else None
+    last = loop(going, step, _Newton(unknowns, 1.0, 1.0, jnp.zeros(2), hessians, 0))
+    (points, weights), box = design_at(last.unknowns, problem, origin), problem.region.box
+    before, after = last.values
+    sound = (last.length <= close) & (weights >= 0).all() & ~origin.kinks.any()
     sound &= ((box.sites(points) >= box.low) & (box.sites(points) <= box.high)).all()
-    sound &= lagrangian(found, problem, origin) >= before - by_precision(1e-13, 1e-5) * (1 + abs(before))
+    sound &= after >= before - by_precision(1e-13, 1e-5) * (1 + abs(before))
     if problem.region.constrained:
         sound &= problem.region.restored(points, steps=0)[1].all()
-    return jnp.where(sound, found, unknowns)
+    kept = jnp.where(sound, last.hessians[1], last.hessians[0]) if keep_hessian else None
+    return jnp.where(sound, last.unknowns, unknowns), kept
+
+
+# JAX traces the rules below when it differentiates, which may be long after the caller's settings have ended.
 
 
 @jax.custom_jvp
-def stationary(unknowns: Array, problem: Problem, origin: Origin) -> Array:
-    """`unknowns`, with the derivative that keeps them stationary as the problem changes."""
+def stationary(unknowns: Array, matrix: Array | None, problem: Problem, origin: Origin) -> Array:
+    """Return `unknowns`, with the derivative that keeps them stationary as the problem changes.
+
+    `matrix` is the Hessian there, if that is known.
+    """
     return unknowns
 
 
 @functools.partial(stationary.defjvp, symbolic_zeros=True)
+@tracing_settings()
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    unknowns, (_, problem, origin) = stationary(*primals), primals
-    change = origin.defined * _along(
-        lambda own: jax.grad(lagrangian)(unknowns, own, origin), problem, tangents[1]
-    )
-    return unknowns, -_solved(
-        hessian(unknowns, problem, origin), jnp.where(movable(origin).flat(), change, 0.0)
-    )
+    unknowns, (_, matrix, problem, origin) = stationary(*primals), primals
+    arguments = unknowns, problem, origin
+    matrix = hessian(*arguments) if matrix is None else known(hessian, matrix, *arguments)
+    change = _along(lambda moved: jax.grad(lagrangian)(unknowns, moved, origin), problem, tangents[2])
+    return unknowns, -_solved(matrix, jnp.where(movable(origin).flat(), origin.defined * change, 0.0))
 
 
 @jax.custom_jvp
 def envelope(value: Array, unknowns: Array, problem: Problem, origin: Origin) -> Array:
-    """`value`, with the Lagrangian's derivative at fixed unknowns. The optimum need not be unique."""
+    """Return `value`, with the Lagrangian's derivative at fixed unknowns. The optimum need not be unique."""
     return value
 
 
 @functools.partial(envelope.defjvp, symbolic_zeros=True)
+@tracing_settings()
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     _, unknowns, problem, origin = primals
-    change = _along(lambda own: lagrangian(unknowns, own, origin), problem, tangents[2])
+    change = _along(lambda moved: lagrangian(unknowns, moved, origin), problem, tangents[2])
     return envelope(*primals), origin.defined * change
 
 
-def _along(function: Callable[[Problem], Array], problem: Problem, tangent: Any) -> Array:
-    """A directional derivative, in just those leaves that move."""
-    leaves, structure = jax.tree.flatten(problem)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def known(function: Callable[..., Array], result: Array, *arguments: Any) -> Array:
+    """Return `result`, which is `function(*arguments)`. The function is traced only for a derivative."""
+    return result
+
+
+@functools.partial(known.defjvp, symbolic_zeros=True)
+@tracing_settings()
+def _(function: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    change = _along(lambda moved: function(*moved), tuple(primals[1:]), tuple(tangents[1:]))
+    return known(function, *primals), change
+
+
+def _along(function: Callable[[Any], Array], tree: Any, tangent: Any) -> Array:
+    """Return a directional derivative, in just those leaves that move."""
+    leaves, structure = jax.tree.flatten(tree)
     changes = jax.tree.leaves(tangent, is_leaf=lambda leaf: isinstance(leaf, SymbolicZero))
     moving = {j: change for j, change in enumerate(changes) if not isinstance(change, SymbolicZero)}
 
-    def of_moving(own: dict[int, Array]) -> Array:
-        return function(jax.tree.unflatten(structure, [own.get(j, leaf) for j, leaf in enumerate(leaves)]))
+    def of_moving(moved: dict[int, Array]) -> Array:
+        return function(jax.tree.unflatten(structure, [moved.get(j, leaf) for j, leaf in enumerate(leaves)]))
 
     return jax.jvp(of_moving, ({j: leaves[j] for j in moving},), (moving,))[1]
 

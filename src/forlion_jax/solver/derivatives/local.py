@@ -54,7 +54,7 @@ def _system_kernel(
     """The Hessian, the gradient's change with theta, and the design's change with the unknowns."""
     origin, unknowns = origin_of(problem, design, scales, basis, singular)
     if singular is None:
-        unknowns = implicit.polished(unknowns, problem, origin)
+        unknowns = implicit.polished(unknowns, problem, origin)[0]
 
     def gradient(change: Array) -> Array:
         information, objective = problem.information, problem.objective
