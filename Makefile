@@ -53,6 +53,7 @@ bench: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/breakdown.py
 	$(BIN)/python benchmarks/proofs.py
 	$(BIN)/python benchmarks/memory.py
+	$(BIN)/python benchmarks/gpu.py --draws 1 4096 32768 --rows 100 1000
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

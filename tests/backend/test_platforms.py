@@ -74,6 +74,26 @@ def test_many_draws_may_stay_on_the_cpu(
     assert platforms == {"cpu"}
 
 
+def test_a_costly_model_is_evaluated_on_the_cpu(many_draws, pretend_platform, monkeypatch):
+    def decay(x, theta):
+        steps = jax.lax.fori_loop(0, 4096, lambda _, y: y * jnp.exp(-theta[1] * x[0] / 4096), 1.0)
+        return jnp.exp(theta[0]) * steps
+
+    def recorded(kernel, *arguments):
+        places.setdefault(kernel.function.__name__, set()).add(settings.platform())
+        return call(kernel, *arguments)
+
+    places, call = {}, kernels.Kernel.__call__
+    monkeypatch.setattr(kernels.Kernel, "__call__", recorded)
+    pretend_platform("gpu")
+    draws = fl.Draws(np.tile([0.0, 2.0], (100, 1)) + 1e-6 * many_draws.matrix)
+    space = fl.Space({"t": fl.Discrete([0, 0.25, 0.5, 1])})
+    design = fl.optimal_design(fl.Nonlinear(decay), space, draws)
+    np.testing.assert_array_equal(design.points.ravel(), [0, 0.5])  # 0 and one over the rate
+    assert places["jets_kernel"] == {"cpu"}
+    assert places["lift_kernel"] == {"gpu"}
+
+
 def test_a_default_device_is_respected_at_any_size(many_draws, pretend_platform):
     where = settings.entry_point(lambda theta: settings.platform())
     pretend_platform("gpu")

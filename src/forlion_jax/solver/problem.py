@@ -11,7 +11,7 @@ import numpy as np
 
 from ..backend.arrays import Array, bucket, is_traced
 from ..backend.kernels import Batching, Kernel, cores
-from ..backend.settings import platform
+from ..backend.settings import placed_by_size, platform
 from ..base.errors import DesignError
 from ..criteria.evaluation import Evaluation
 from ..criteria.objective import Objective
@@ -141,7 +141,8 @@ class Problem:
     def batching(self) -> Batching:
         """A processor is fastest on a batch that stays in its cache, and an accelerator on a large one."""
         if self.simulator and self.information.mesh is None:
-            return batching_for(self.information.cost)
+            with placed_by_size(0):  # as the simulator runs it
+                return batching_for(self.information.cost)
         held, on_cpu = 2**21 if self.groups == 1 else 2**17, platform() == "cpu"
         rows = min(max(bucket(held / self.numbers), 32), max(16 * self.capacity, 1024))
         room, most = (2**13, 32 if self.information.local.smooth else 64) if on_cpu else (2**22, rows)

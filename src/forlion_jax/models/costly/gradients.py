@@ -13,11 +13,13 @@ import numpy as np
 
 from ...backend.arrays import bucket
 from ...backend.kernels import LEAST, Batching, Kernel, cores
+from ...backend.settings import platform
 from ...backend.tracing import Traced
 from ...base import activity
 from ..slopes import with_slopes
 
 _BATCH_COST = 4e6
+_ROWS_ON_AN_ACCELERATOR = 256
 
 
 @jax.tree_util.register_static
@@ -31,6 +33,8 @@ class _Layout:
 
 def batching_for(cost: float) -> Batching:
     """Return small batches for a high cost. A batch takes as long as its slowest row, padding included."""
+    if platform() != "cpu":  # there, the rows of a batch run side by side
+        return Batching(_ROWS_ON_AN_ACCELERATOR, _ROWS_ON_AN_ACCELERATOR, 1)
     rows = int(np.clip(bucket(_BATCH_COST / cost), 8, 64))
     return Batching(rows, rows, cores())
 

@@ -1,5 +1,6 @@
 """The roots of a costly model's information, computed from the host and remembered."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -8,6 +9,7 @@ import numpy as np
 
 from ...backend.arrays import bucket
 from ...backend.kernels import Batching
+from ...backend.settings import placed_by_size
 from ...backend.tracing import Traced
 from ...space.factors import ends_of
 from ...space.probes import probe_points
@@ -78,13 +80,17 @@ class Simulator:
 
     def roots(self, information: PointInformation, points: np.ndarray, whole: RowFunction) -> np.ndarray:
         """Return the roots, which may be NaN. `whole` gives them from a kernel that holds the whole model."""
-        if _linearises(information):
-            return self._assembled(information, points)
+        with _placed(information):
+            if _linearises(information):
+                return self._assembled(information, points)
+            return self._memo(information, whole)(points)
+
+    def _memo(self, information: PointInformation, whole: RowFunction) -> Memo:
         if id(information) not in self._memos:
             if len(self._memos) >= _KEPT_MODELS:
                 del self._memos[next(iter(self._memos))]
             self._memos[id(information)] = information, Memo(whole)
-        return self._memos[id(information)][1](points)
+        return self._memos[id(information)][1]
 
     def _assembled(self, information: PointInformation, points: np.ndarray) -> np.ndarray:
         functions, draws = _costly_functions(information), np.asarray(information.draws)
@@ -113,12 +119,13 @@ class Simulator:
         for function in functions:
             if function not in self._jets:
                 given = function.source.function.given
-                evaluator: Evaluator = (
-                    dataclasses.replace(given, stretch=self._stretch)
-                    if isinstance(given, BlackBox)
-                    else Compiled(function)
-                )
-                self._jets[function] = _Jets(function, evaluator, self._region, _thetas(information)[0])
+                with _placed(information):
+                    evaluator: Evaluator = (
+                        dataclasses.replace(given, stretch=self._stretch)
+                        if isinstance(given, BlackBox)
+                        else Compiled(function)
+                    )
+                    self._jets[function] = _Jets(function, evaluator, self._region, _thetas(information)[0])
         return [self._jets[function] for function in functions]
 
 
@@ -133,6 +140,11 @@ def schedule_of(region: Region) -> Schedule | None:
     [(_, columns)], factors = region.space._times, list(region.space.factors.values())
     ends = np.array([ends_of(factors[j]) for j in columns])
     return Schedule(columns[0], len(columns), float(ends.min()), float(ends.max()))
+
+
+def _placed(information: PointInformation) -> contextlib.AbstractContextManager[None]:
+    """Run on the CPU unless the user chose a device. On a GPU, each step of an ODE waits for the host."""
+    return placed_by_size(0) if information.mesh is None else contextlib.nullcontext()
 
 
 def _linearises(information: PointInformation) -> bool:
