@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
-from ..backend.arrays import is_traced
+from ..backend.arrays import bucket, is_traced
 from ..base.checks import choice, not_concrete, shares
 from ..base.errors import DesignError
 from ..criteria.objective import Objective
@@ -24,6 +24,7 @@ from ..space.space import Space
 from .budget import Budget, check_settings
 
 ROBUST = ("expected", "bayes", "maximin")
+_AFFORDABLE = 1e9  # operations of a costly model, for one quadrature rule
 
 
 class Posing:
@@ -47,12 +48,23 @@ class Posing:
         self.rank, self.size = self.local.shape
         self.simulator = Simulator(self.region)
         self.rules = Rules(self.theta) if isinstance(self.theta, Prior) else None
-        self.block = BLOCK if self.local.shares_rows and robust == "expected" else 64
+        self.block = BLOCK if self.local.shares_rows and robust == "expected" else 8 if self.costly else 64
         check_settings(self.model, space, len(self.order), budget)
 
     @property
     def costly(self) -> bool:
-        return PointInformation(self.local, None, None).costly
+        return self._information.costly
+
+    @property
+    def _information(self) -> PointInformation:
+        return PointInformation(self.local, None, None)
+
+    def affordable(self, evaluations: int, least: int) -> int:
+        """Return these many evaluations for one theta; or for a costly model fewer, down to `least`."""
+        if not self.costly:
+            return evaluations
+        cost = self.local.evaluations * sum(function.cost.total for function in self._information.functions)
+        return min(evaluations, max(bucket(_AFFORDABLE / cost), least))
 
     def sample(self) -> Draws:
         """theta as draws. For a prior, these are too few for more than a first look."""

@@ -22,7 +22,7 @@ from ..solver.search.screen import Pools
 from ..solver.search.search import find_peaks, nothing_found
 from ..solver.start import filled_design
 from ..solver.step_scales import step_scales
-from ..space.average import Average, fit_average
+from ..space.average import ACCURACY, Average, fit_average
 from ..space.factors import string_levels
 from ..space.pool import sample_points
 from ..space.region import Region
@@ -36,8 +36,8 @@ _SEARCHED_DRAWS = 256
 class Predictions:
     """The rule for the average is fitted once, and then serves every sample of theta."""
 
-    def __init__(self, study: Posing) -> None:
-        self._study = study
+    def __init__(self, study: Posing, tol: float) -> None:
+        self._study, self._tol = study, tol
         self.average: Average | None = None
 
     @property
@@ -111,8 +111,11 @@ class Predictions:
         widths = np.full(design.points.shape, np.inf)
         widths[:, own.region.continuous] = step_scales(own, design, own.evaluate(design))
         columns = [study.space.names.index(space.names[j]) for j in region.continuous]
-        budget = int(np.clip(2**23 // len(matrix), 2**14, 2**21))
-        average = fit_average(region, variances, design.points[:, columns], widths[:, columns], budget)
+        budget = study.affordable(int(np.clip(2**23 // len(matrix), 2**14, 2**21)), 2**12)
+        # The bound loses the square of ten times the error, and a costly model pays for every digit.
+        accuracy = self._tol**0.5 / 1000 if study.costly else ACCURACY
+        marks, widths = design.points[:, columns], widths[:, columns]
+        average = fit_average(region, variances, marks, widths, budget, accuracy)
         return average._replace(points=convert(average.points))
 
 

@@ -76,7 +76,9 @@ class Study(Posing):
         self.most_nodes = 2**18 if self.local.shares_rows else 2**16
         if robust != "expected":
             self.most_nodes = min(2**14, self._apart.most)
-        self.optima, self.mesh, self.tol, self.predictions = optima, mesh, tol, Predictions(self)
+        if not self.local.shares_rows:
+            self.most_nodes = self.affordable(self.most_nodes, 1024)
+        self.optima, self.mesh, self.tol, self.predictions = optima, mesh, tol, Predictions(self, tol)
         self._filled = False  # whether the region leaves some parameters inestimable
         self.prover = Prover(self._seconds) if self._seconds and self.rules is None else None
 
@@ -148,7 +150,8 @@ class Study(Posing):
         )
         traceable &= type(self.criterion)._concave is Criterion._concave and not self._filled
         smooth = (lambda draws: self.pose_matrix(draws, ridge=False)) if traceable else None
-        return own_optima(self.pose_matrix, smooth, matrix, min(self.tol, TOL) / 4)
+        tol = self.tol if self.costly else min(self.tol, TOL)
+        return own_optima(self.pose_matrix, smooth, matrix, tol / 4)
 
     def at(self, points: np.ndarray, weights: np.ndarray) -> tuple[Problem, Support, Rule]:
         """The problem to judge this design by. For a prior, its rule is fitted to the design."""

@@ -11,6 +11,9 @@ from ..backend import deadline
 from ..backend.kernels import Kernel
 from ..base import activity
 from . import accelerator
+from .costly.ascent import ascent_arguments, ascent_turn_kernel
+from .costly.expansion import blank_expansion
+from .costly.refine import expansion_kernel
 from .forlion import BUILT_IN, Steps
 from .lbfgs import Path
 from .problem import Problem, roots_kernel
@@ -37,6 +40,9 @@ def kernel_calls(problem: Problem, steps: Steps) -> Iterator[tuple[Kernel, tuple
     path = Path(zeros((m, wide)), zeros((m, k + 1)), zeros((m, k + 1)), 0.0, 0.0, 0)
     if k and cheap and in_python:
         yield refine_kernel, (information, box, form, metric, path, zeros((m, k)))
+    if k and not cheap:
+        yield ascent_turn_kernel, ascent_arguments(problem, wide)
+        yield expansion_kernel, (blank_expansion(problem), box, form, path, zeros(m))
     if cheap:
         yield roots_kernel, (information, batching, 0, zeros((rows, d)))
     if k and cheap and steps.lbfgsb == "host" and information.local.smooth and box.constraints:

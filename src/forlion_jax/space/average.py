@@ -12,7 +12,7 @@ from ..base.errors import DesignError
 from .region import Region, product
 from .uniform import uniform
 
-_ACCURACY = 1e-8
+ACCURACY = 1e-8
 _ORDERS = range(8, 2, -1)
 
 # From points to a row of values, none negative, for each.
@@ -28,13 +28,19 @@ class Average(NamedTuple):
 
 
 def fit_average(
-    region: Region, integrand: Integrand, marks: np.ndarray, widths: np.ndarray, budget: int
+    region: Region,
+    integrand: Integrand,
+    marks: np.ndarray,
+    widths: np.ndarray,
+    budget: int,
+    accuracy: float = ACCURACY,
 ) -> Average:
     """Gauss rules on panels that are halved where that matters, or Sobol points if those do better.
 
     Args:
         marks, widths: sites near which the integrand may change fast, and over what distances.
         budget: the most points to measure at once.
+        accuracy: the relative error at which panels are no longer halved.
     """
     k, count = len(region.continuous), region.combination_count
     rng = np.random.default_rng(0)
@@ -47,8 +53,8 @@ def fit_average(
     edges = [_graded(*own) for own in zip(region.low, region.high, marks.T, widths.T, strict=True)]
     panels = count * math.prod(len(e) - 1 for e in edges)
     if order := next((n for n in _ORDERS if 2 * panels * n**k <= budget), None):
-        best = _panels(region, integrand, edges, region.combinations(count, rng), order, budget)
-    if best is not None and best.error < 1e-6:
+        best = _panels(region, integrand, edges, region.combinations(count, rng), order, budget, accuracy)
+    if best is not None and best.error < max(1e-6, 5 * accuracy):
         return best
     return min(filter(None, [best, _sobol(region, integrand, budget)]), key=lambda rule: rule.error)
 
@@ -99,6 +105,7 @@ def _panels(
     combinations: np.ndarray,
     order: int,
     budget: int,
+    accuracy: float,
 ) -> Average:
     nodes, shares = np.polynomial.legendre.leggauss(order)
 
@@ -135,7 +142,7 @@ def _panels(
         split = [
             np.union1d(e, m[own >= worst / 100]) for e, m, own in zip(edges, middles, errors, strict=True)
         ]
-        if error <= _ACCURACY or not fits(split):
+        if error <= accuracy or not fits(split):
             break
         edges = split
     return Average(*rule(edges), error)

@@ -31,16 +31,20 @@ class Moves:
         self._changes = coordinate_changes(self.rules.grid, candidates.design, 9)
         self._lots = 4 * np.log(scoring.comparison.basis.sensitivity(candidates.roots) + 1e-300)
 
-    def improved(self, design: Arrangement, until: float) -> Arrangement:
-        """It stops once the scoring's work reaches `until`, if the design keeps the rules by then."""
+    def improved(self, design: Arrangement, until: float, *, roughly: bool = False) -> Arrangement:
+        """Move runs until the scoring's work reaches `until`, if the design keeps the rules by then.
+
+        Args:
+            roughly: whether to make no small moves, and so keep to values that have been evaluated before.
+        """
         scoring = self.scoring
-        design = polished(scoring, design)
+        design = design if roughly else polished(scoring, design)
         merit = scoring.merit(design)
         for _ in range(100):
             before = merit
             for key in self._keys(design):
                 for move in self._moves(design, key):
-                    found, reached = self._best(design, move)
+                    found, reached = self._best(design, move, self._trials(design, move, far=roughly))
                     if reached > merit + scoring.size * (
                         _SETTING if len(found.points) > len(design.points) else GAIN
                     ):
@@ -50,7 +54,7 @@ class Moves:
                     return design
             if merit == before:
                 break
-            design = polished(scoring, design)
+            design = design if roughly else polished(scoring, design)
             merit = scoring.merit(design)
         return design
 
@@ -105,10 +109,7 @@ class Moves:
         for amount in dict.fromkeys([count, *(np.ceil(count / 8.0 ** np.arange(0.34, 14)))]):
             yield Move(rows, np.array([amount]), layout.easy)
 
-    def _best(
-        self, design: Arrangement, move: Move, trials: np.ndarray | None = None
-    ) -> tuple[Arrangement, float]:
-        trials = self._trials(design, move) if trials is None else trials
+    def _best(self, design: Arrangement, move: Move, trials: np.ndarray) -> tuple[Arrangement, float]:
         if not len(trials):
             return design, -np.inf
         counts = design.counts.copy()
@@ -119,7 +120,7 @@ class Moves:
         chosen = added._replace(points=trials[best := merits.argmax()], roots=added.roots[best])
         return Arrangement(*map(np.concatenate, zip(rest, chosen, strict=True))).pooled(), merits[best]
 
-    def _trials(self, design: Arrangement, move: Move, far: bool = False) -> np.ndarray:
+    def _trials(self, design: Arrangement, move: Move, far: bool) -> np.ndarray:
         """The moving rows' new points, (K, s, d)."""
         points, layout = design.points[move.rows], self.layout
         values = np.where(move.columns, self._values(design, move, far), points[0])

@@ -5,7 +5,7 @@ import numpy as np
 from ...space.rows import row_keys
 from .scoring import Arrangement, Scoring
 
-_STEP = 1e-5  # of a difference, in step scales
+_STEP, _STEP_IF_COSTLY = 1e-5, 1e-2  # of a difference, in step scales. An ODE's solution is noisy.
 
 
 def polished(scoring: Scoring, design: Arrangement) -> Arrangement:
@@ -24,7 +24,8 @@ def polished(scoring: Scoring, design: Arrangement) -> Arrangement:
     )
     shares = np.bincount(unknowns.ravel(), design.counts.repeat(len(free))) / layout.n
     units, start = scales / np.sqrt(shares * scoring.size), design.points[:, columns].ravel()[first]
-    blocks, q = layout.blocks[design.strata], scoring.q
+    blocks, q, costly = layout.blocks[design.strata], scoring.q, scoring.problem.simulator is not None
+    step = _STEP_IF_COSTLY if costly else _STEP
 
     def placed(changes: np.ndarray) -> np.ndarray:
         points, values = design.points.copy(), start + changes * units
@@ -38,7 +39,7 @@ def polished(scoring: Scoring, design: Arrangement) -> Arrangement:
         """The slope is that of each row's sensitivity, about its block's estimated effects."""
         points = placed(changes)
         shifts = np.multiply.outer(
-            [1, -1], np.eye(points.shape[1])[columns] * _STEP * scoring.scales[free, None]
+            [1, -1], np.eye(points.shape[1])[columns] * step * scoring.scales[free, None]
         )
         beside = points[:, None, None] + shifts
         beside[..., columns] = beside[..., columns].clip(region.low[free], region.high[free])
@@ -62,6 +63,7 @@ def polished(scoring: Scoring, design: Arrangement) -> Arrangement:
 
     bounds = np.column_stack([(low - start) / units, (high - start) / units])
     options = {"maxfun": 150, "ftol": 1e-12, "gtol": 1e-6, "maxcor": 20}
+    options |= {"maxfun": 25, "ftol": 1e-7} if costly else {}
     found = minimize(loss, np.zeros(len(start)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     moved = scoring.arranged(placed(found.x), design.counts, design.strata)
     spaced = rules.admitted(moved.points, layout.easy)[1].all()

@@ -16,6 +16,8 @@ from ..comparison import RIDGE, Comparison
 from ..rules import Rules
 from .layout import Layout
 
+_MOST_FOR_A_POINT = 1e6  # of the work that is counted
+
 
 class Arrangement(NamedTuple):
     """Settings with their counts and their strata. Roots are those of `Scoring.roots`."""
@@ -64,13 +66,24 @@ class Scoring:
         self.basis[:, self.q :, self.q :] = basis / np.sqrt(layout.n)
         lost = np.linalg.qr(np.linalg.solve(basis, absorbed[None]))[0]
         self.fixed, self.form = lost @ lost.mT, comparison.basis.form
+        self._evaluated: set[int] = set()
         self._batch = int(np.clip(bucket(2**15 / (len(basis) * p * p)), 4, 128))
+
+    def _work_of_the_model(self, points: np.ndarray) -> float:
+        """A costly model remembers its results, and is allowed some thousands, however long they take."""
+        points = points.reshape(-1, points.shape[-1])
+        if not self.problem.simulator:
+            return 8 * self.problem.work * len(points)
+        known = len(self._evaluated)
+        self._evaluated.update(row_keys(points).tolist())
+        fresh = len(self._evaluated) - known
+        return 8 * self.problem.numbers * len(points) + min(8 * self.problem.work, _MOST_FOR_A_POINT) * fresh
 
     def roots(self, points: np.ndarray) -> np.ndarray:
         """With shape (..., G, r, q + p)."""
         groups, width, _ = self.basis.shape
         roots = self.problem.roots(points.reshape(-1, points.shape[-1]))
-        self.work += 2e5 + len(roots) * (200 + 8 * self.problem.work + roots[0].size * width)
+        self.work += 2e5 + len(roots) * (200 + roots[0].size * width) + self._work_of_the_model(points)
         rows = (
             roots.reshape(len(roots), groups, -1, width).swapaxes(0, 1).reshape(groups, -1, width)
             @ self.basis

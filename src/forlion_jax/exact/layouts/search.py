@@ -17,7 +17,7 @@ from .starts import drawn
 
 _FEW_ROWS, _FEW_STRATA = 8, 4  # up to here, the batched exchange is not worth compiling
 _WORK = 2e9
-_PATIENCE = 10  # starts without a gain
+_PATIENCE, _PATIENCE_IF_COSTLY = 10, 60  # starts without a gain. A costly model has no batch to try more.
 _GAIN = 1e-6  # of efficiency
 
 
@@ -47,18 +47,20 @@ def best_arrangements(
     first = scoring.arranged(*earlier[:3]) if earlier else drawn(scoring, candidates, rng, near=True)
     if not effort:
         return [moves.improved(first, _WORK / 20)]
-    best, batched = moves.improved(first, budget / 8), list[Arrangement]()
+    costly = problem.simulator is not None
+    best, batched = moves.improved(first, budget / (2 if costly else 8), roughly=costly), list[Arrangement]()
     many = len(best.points) > _FEW_ROWS or len(layout.sizes) > _FEW_STRATA or layout.ratio
-    if many and not problem.simulator and not comparison.enough(scoring.merit(best)):
+    if many and not costly and not comparison.enough(scoring.merit(best)):
         batched = list(
             itertools.islice(TiedRetries(scoring, candidates, rng).best_designs(best, effort / longer), 4)
         )
 
     idle, scoring.work, merit = 0, 0.0, scoring.merit(best)
+    patience, budget = effort * (_PATIENCE_IF_COSTLY if costly else _PATIENCE), budget * (2 if costly else 1)
     # The batch has tried far more changes than can be made here, unless it left out a rule or a factor.
     enough = batched and not (scoring.restricted or layout.shared.any())
     for turn in range(len(batched)) if enough else itertools.count():
-        if turn and (scoring.work > budget or idle >= effort * _PATIENCE or merit > -_GAIN * problem.size):
+        if turn and (scoring.work > budget or idle >= patience or merit > -_GAIN * problem.size):
             break
         if turn < len(batched):
             start = batched[turn]
@@ -66,9 +68,10 @@ def best_arrangements(
             start = drawn(scoring, candidates, rng, near=turn % 2 == 0)
         else:
             start = moves.perturbed(best)
-        reached = scoring.merit(found := moves.improved(start, budget))
+        reached = scoring.merit(found := moves.improved(start, budget, roughly=costly))
         idle = 0 if reached > merit + _GAIN * problem.size else idle + 1
         best, merit = (found, reached) if reached > merit else (best, merit)
+    best = moves.improved(best, scoring.work + budget / 4) if costly else best
     return [
-        own for own in (moves.joined(best), first) if not scoring.breaches(own.points[None], own.counts)[0]
+        one for one in (moves.joined(best), first) if not scoring.breaches(one.points[None], one.counts)[0]
     ]

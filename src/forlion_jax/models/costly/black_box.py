@@ -1,5 +1,6 @@
 """A Python function of NumPy arrays as a model's mean or variance, with gradients from differences."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -105,21 +106,25 @@ def _place(point: np.ndarray, theta: np.ndarray) -> str:
 
 
 def _on_host(method: Callable[..., np.ndarray], shape: tuple[int, ...], point: Any, theta: Any) -> jax.Array:
-    """Call a method of rows from JAX. An exception cannot pass through a kernel, so a failure gives NaN."""
+    """Call a method of rows from JAX. An exception cannot pass through a kernel, so a failure gives NaN.
+
+    Numbers pass as bytes, since on one of XLA's own threads, JAX would round them to single precision.
+    """
     row = jnp.concatenate([point, theta])
     dtype = row.dtype
 
-    def on_rows(rows: Any) -> np.ndarray:
-        rows = np.asarray(rows, float)
+    def on_rows(given: Any) -> np.ndarray:
+        rows = np.ascontiguousarray(given).view(dtype)[..., 0].astype(float)
         results = np.full((*rows.shape[:-1], *shape), np.nan, dtype)
         for index in np.ndindex(rows.shape[:-1]):
-            try:
+            with contextlib.suppress(DesignError, deadline.OutOfTime):
                 results[index] = method(rows[index][None]).reshape(shape)
-            except (DesignError, deadline.OutOfTime):
-                continue
-        return results
+        return results[..., None].view(np.uint8)
 
-    return jax.pure_callback(on_rows, jax.ShapeDtypeStruct(shape, dtype), row, vmap_method="expand_dims")
+    outline = jax.ShapeDtypeStruct((*shape, dtype.itemsize), np.uint8)
+    given = jax.lax.bitcast_convert_type(row, np.uint8)
+    found = jax.pure_callback(on_rows, outline, given, vmap_method="expand_dims")
+    return jax.lax.bitcast_convert_type(found, dtype)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -31,21 +31,24 @@ class _Layout:
     mending: bool = False
 
 
-def batching_for(cost: float) -> Batching:
-    """Return small batches for a high cost. A batch takes as long as its slowest row, padding included."""
+def batching_for(cost: float, thetas: int = 1) -> Batching:
+    """Return small batches for a high cost, unless each point is evaluated at many `thetas`.
+
+    A batch takes as long as its slowest row, padding included.
+    """
     if platform() != "cpu":  # there, the rows of a batch run side by side
         return Batching(_ROWS_ON_AN_ACCELERATOR, _ROWS_ON_AN_ACCELERATOR, 1)
-    rows = int(np.clip(bucket(_BATCH_COST / cost), 8, 64))
+    rows = int(np.clip(bucket(max(_BATCH_COST / cost, min(4 * thetas, 32))), 8, 64))
     return Batching(rows, rows, cores())
 
 
 class Compiled:
     """Evaluates a function that is written in JAX, with gradients by autodiff."""
 
-    def __init__(self, function: Traced) -> None:
-        self._function, self._layout = function, _Layout(function.source.sizes[0])
+    def __init__(self, function: Traced, thetas: int) -> None:
+        self.thetas, self._function, self._layout = thetas, function, _Layout(function.source.sizes[0])
         passes = math.prod(function.shape) if function.needs_reverse else 1
-        self._batching = batching_for(function.cost.total * max(passes / 4, 1))
+        self._batching = batching_for(function.cost.total * max(passes / 4, 1), thetas)
 
     def prepare(self) -> None:
         """Begin to compile the jets' kernel, on another thread."""
@@ -56,7 +59,7 @@ class Compiled:
         return self._batching.call(functools.partial(_values_kernel, self._function, self._layout), rows)
 
     def jets(self, rows: np.ndarray) -> np.ndarray:
-        jets = self._batching.call(self._counted_jets, rows)
+        jets = self._batching.call(self._counted_jets, rows, share=self._batching.rows // 2 + 1)
         lost = np.isfinite(jets[..., 0]).all(axis=1) & ~np.isfinite(jets).all(axis=(1, 2))
         if lost.any():
             mending = dataclasses.replace(self._layout, mending=True)

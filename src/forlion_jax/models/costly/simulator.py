@@ -123,7 +123,7 @@ class Simulator:
                     evaluator: Evaluator = (
                         dataclasses.replace(given, stretch=self._stretch)
                         if isinstance(given, BlackBox)
-                        else Compiled(function)
+                        else Compiled(function, len(_thetas(information)))
                     )
                     self._jets[function] = _Jets(function, evaluator, self._region, _thetas(information)[0])
         return [self._jets[function] for function in functions]

@@ -7,7 +7,7 @@ condition and on its own time, then points that share a condition can share one 
 import dataclasses
 import math
 import time
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
@@ -153,7 +153,11 @@ def _lengthened(
     except DesignError:
         return None
     cheap = longer.cost.total < allowance * function.cost.total
-    return Compiled(longer) if cheap and math.prod(longer.shape) == size else None
+    return (
+        Compiled(longer, cast(Compiled, evaluator).thetas)
+        if cheap and math.prod(longer.shape) == size
+        else None
+    )
 
 
 def _longer_box(box: BlackBox, schedule: Schedule, count: int, probe: np.ndarray) -> BlackBox:

@@ -1,6 +1,6 @@
 """The ascent to the peaks, with the host evaluating only the starts that are still worth it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -101,6 +101,14 @@ def _ascend_batch(
     free = np.where(pulls > 0, sites < region.high, sites > region.low)
     steep = free & (pulls**2 > 30 * enough[:, None])
     return Summits(*(field[~merged] for field in (points, best, scales, steep)))
+
+
+def ascent_arguments(problem: Problem, width: int) -> tuple[Any, ...]:
+    """Return arguments with the shapes that `ascent_turn_kernel` gets, for pieces of this `width`."""
+    region = problem.region
+    pieces = np.zeros((_ROWS, width))
+    sites, logs, state = pieces[:, region.continuous], np.zeros(_ROWS), bfgs.first_state(region.box, pieces)
+    return region.box, pieces, sites, state, sites, logs, sites, logs, logs > 0
 
 
 def _log_ratios(evaluation: Evaluation, roots: np.ndarray) -> np.ndarray:

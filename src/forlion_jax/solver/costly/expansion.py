@@ -43,7 +43,17 @@ class Expansion:
         return xp.einsum("m,mgpq->gpq", weights, values)
 
 
-def expands_roots(problem: Problem) -> bool:
+def blank_expansion(problem: Problem) -> Expansion:
+    """Return an expansion with the shapes that the problem's kernel is compiled for."""
+    sites, of_roots = (
+        np.ones((problem.capacity, k := len(problem.region.continuous))),
+        _expands_roots(problem),
+    )
+    shape = problem.groups, problem.rank if of_roots else problem.size, problem.size
+    return Expansion(sites, sites, np.zeros((len(sites), (k + 1) * (k + 2) // 2, *shape)), of_roots)
+
+
+def _expands_roots(problem: Problem) -> bool:
     """Return whether a root is smooth. A decomposition can jump, and sorted times exchange its rows."""
     return problem.rank < problem.size and not problem.region.space._times
 
@@ -85,13 +95,13 @@ def expansion_at(
         (rises - squares) / lengths[..., None, None, None],
         bends / (lengths[:, first] * lengths[:, second])[..., None, None, None],
     ]
-    return Expansion(sites, stencil.scales, np.concatenate(terms, axis=1), expands_roots(problem)), rough
+    return Expansion(sites, stencil.scales, np.concatenate(terms, axis=1), _expands_roots(problem)), rough
 
 
 def _expanded(problem: Problem, evaluation: Evaluation, roots: np.ndarray) -> np.ndarray:
     shape = len(roots), problem.groups, problem.rank, problem.size
     whitened = evaluation.whiten(roots).reshape(shape) if len(roots) else np.empty(shape)
-    return whitened if expands_roots(problem) else whitened.mT @ whitened
+    return whitened if _expands_roots(problem) else whitened.mT @ whitened
 
 
 def _sizes(values: np.ndarray) -> np.ndarray:
