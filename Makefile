@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 NEWEST_PYTHON ?= python3.13
 # The tests that also run on the oldest and the newest libraries, and what they need.
 SAMPLE := -m "not slow and not long" tests/test_released.py tests/backend/test_stored.py tests/solver/test_paper.py \
-	tests/solver/test_interpolation.py tests/files/test_tables.py tests/files/test_saved.py tests/cli/test_cli.py \
+	tests/solver/test_costly.py tests/files/test_tables.py tests/files/test_saved.py tests/cli/test_cli.py \
 	tests/models/test_named.py tests/api/test_bad_input.py
 TOOLS := hypothesis pytest pytest-timeout
 

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 from soak_aims import Aims, Families
-from soak_cases import VALUES, Case, Divided, Narrow, Slow
+from soak_cases import VALUES, Case, Divided, Narrow
+from soak_costly import BlackBox, Slow, Stiff
 
 import forlion_jax as fl
 
@@ -16,6 +17,8 @@ KINDS = {
     "pieces": Divided,
     "narrow": Narrow,
     "slow": Slow,
+    "black_box": BlackBox,
+    "stiff": Stiff,
     "families": Families,
     "aims": Aims,
 }

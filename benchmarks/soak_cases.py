@@ -23,7 +23,7 @@ VALUES = 5  # of theta, for each model
 class Case:
     """The model sees each continuous factor on [0, 1], and the solver sees it in arbitrary units."""
 
-    regions, prove = REGIONS, False
+    regions, prove, tol = REGIONS, False, 1e-6
 
     def __init__(self, seed, solver=None):
         """With a `solver`, the problem goes to `solve`, less what that cannot take."""
@@ -223,7 +223,9 @@ class Case:
 
     def solve(self, *problem, n, existing, **options):
         if not self.solver:
-            return fl.optimal_design(*problem, n=n, existing=existing, prove=self.prove, **options)
+            return fl.optimal_design(
+                *problem, n=n, existing=existing, prove=self.prove, tol=self.tol, **options
+            )
         with enable_x64(True):
             # Without `jit`, the Python driver would serve the call.
             found = jax.device_get(jax.jit(lambda: fl.solve(*problem, solver=self.solver, **options))())
@@ -322,17 +324,3 @@ class Narrow(Case):
         near = self.centre + self.spread * self.rng.uniform(-3, 3, len(points[12::4]))
         points[12::4, 0] = self.low[0] + self.width[0] * near
         return points
-
-
-class Slow(Case):
-    """The nonlinear means inside a long loop, so that they are interpolated as an ODE's solution is."""
-
-    def __init__(self, seed, solver=None):
-        super().__init__(len(MODELS) * (seed // 2) + 11 + seed % 2, solver)
-
-    def model(self):
-        def mean(x, theta):
-            each = self.mean(x, theta, jnp) / 32
-            return jax.lax.scan(lambda total, _: (total + each, None), 0 * each, length=32)[0]
-
-        return fl.Nonlinear(mean)

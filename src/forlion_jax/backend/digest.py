@@ -15,11 +15,13 @@ from .jaxprs import constants, equations, is_in
 
 _HIGHEST_ORDER = 3
 _LIBRARIES = ("jax", "equinox", "diffrax", "lineax", "optimistix")  # whose rules do not change
-_WRAPPERS = ("equinox._ad", "equinox._module")
+_WRAPPERS = ("equinox._ad", "equinox._module", "equinox._callback")
 
 
 def digest_of(closed: Any, count: int, trace: Tracing) -> bytes:
     """A rule for a derivative shows only in the derivative, which is taken in the first `count` arguments."""
+    if _calls_back(closed.jaxpr):  # what that computes cannot be read
+        return os.urandom(32)
     jaxprs, seen = [closed], set[str]()
     while len(jaxprs) <= _HIGHEST_ORDER and (new := users_rules(jaxprs[-1].jaxpr) - seen):
         seen |= new
@@ -45,12 +47,26 @@ def users_rules(jaxpr: Any) -> set[str]:
             continue
         file, line = rule.debug_info.func_filename or "", rule.debug_info.func_lineno
         if is_in(file, *_WRAPPERS):  # it goes by the code that calls the wrapper
-            frames = getattr(equation.source_info.traceback, "frames", ())
-            callers = ((f.file_name, f.line_num) for f in frames if not is_in(f.file_name, "jax", *_WRAPPERS))
-            file, line = next(callers, ("", None))
+            file, line = _caller(equation)
         if not is_in(file, *_LIBRARIES):
             found.add(f"{file}:{line}")
     return found
+
+
+def _calls_back(jaxpr: Any) -> bool:
+    """Return whether it takes results from Python code of the user's. diffrax calls back only to raise."""
+    return any(
+        equation.primitive.name in ("pure_callback", "io_callback")
+        and not is_in(_caller(equation)[0], *_LIBRARIES)
+        for equation in equations(jaxpr)
+    )
+
+
+def _caller(equation: Any) -> tuple[str, int | None]:
+    """Return the file and the line of the code that made an equation."""
+    frames = getattr(equation.source_info.traceback, "frames", ())
+    callers = ((f.file_name, f.line_num) for f in frames if not is_in(f.file_name, "jax", *_WRAPPERS))
+    return next(callers, ("", None))
 
 
 def _derivative(closed: Any, count: int) -> Callable[..., Any]:
