@@ -45,6 +45,7 @@ docs: $(VENV)/.installed-docs
 bench: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/compare.py
 	$(BIN)/python benchmarks/release.py
+	$(BIN)/python benchmarks/costly.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/bootstrap.py
 	$(BIN)/python benchmarks/exact.py

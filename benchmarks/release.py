@@ -169,6 +169,19 @@ def compare_sweeps(sources):
             row("", f'`search="{search}"`', *times, f"{100 * converged:.1f}", f"{worst:.0e}")
 
 
+@contextlib.contextmanager
+def source_of(commit):
+    """Unpack a commit's source for the length of the block, and compile it as an installation does."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = Path(folder, "source.tar")
+        subprocess.run(["git", "archive", "-o", archive, commit, "src"], check=True, cwd=HERE.parent)
+        with tarfile.open(archive) as files:
+            files.extractall(folder, filter="data")
+        for source in Path(folder, "src"), HERE.parent / "src":
+            compileall.compile_dir(source, quiet=1)
+        yield Path(folder, "src")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", nargs="*", help='by default, all of them, "waits" and "sweeps"')
@@ -176,14 +189,8 @@ def main():
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
     names = options.problems or ["waits", *EVERY, "sweeps"]
-    with tempfile.TemporaryDirectory() as folder:
-        archive = Path(folder, "source.tar")
-        subprocess.run(["git", "archive", "-o", archive, options.commit, "src"], check=True, cwd=HERE.parent)
-        with tarfile.open(archive) as files:
-            files.extractall(folder, filter="data")
-        sources = Path(folder, "src"), HERE.parent / "src"
-        for source in sources:  # as an installation does
-            compileall.compile_dir(source, quiet=1)
+    with source_of(options.commit) as earlier:
+        sources = earlier, HERE.parent / "src"
         if "waits" in names:
             compare_waits(sources, options.repeats)
         if solves := [name for name in names if name not in ("waits", "sweeps")]:
