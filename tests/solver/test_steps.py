@@ -8,6 +8,9 @@ import problems
 import pytest
 
 import forlion_jax as fl
+from forlion_jax.api.study import Study
+from forlion_jax.backend.settings import entry_point
+from forlion_jax.solver.search.ascent import FULL, ascend
 
 LOGIT = 1.5434046
 
@@ -38,7 +41,8 @@ def test_steps_under_scan_never_lose_and_keep_a_true_bound():
 
 def test_the_history_and_the_callback_tell_the_same_story():
     problem, states = problems.esd(), []
-    design = problem.solve(callback=states.append, seed=jax.random.key(3))
+    start = oracle.lattice([44, 45], *[[-1, 1]] * 4), np.ones(32)  # far enough off to take several rounds
+    design = problem.solve(callback=states.append, seed=jax.random.key(3), start=start)
     history = design.history
     assert list(history) == ["value", "efficiency_bound", "points", "lbfgsb_iterations", "seconds"]
     assert len(history) == len(states) == design.iterations >= 2
@@ -49,7 +53,7 @@ def test_the_history_and_the_callback_tell_the_same_story():
         assert (row.points, row.seconds > 0) == (len(state.points), True)
     assert history["efficiency_bound"].iloc[-1] == design.efficiency_bound
     assert history["lbfgsb_iterations"].iloc[0] > 0
-    np.testing.assert_array_equal(design.points, problem.solve(seed=3).points)
+    np.testing.assert_array_equal(design.points, problem.solve(seed=3, start=start).points)
     assert not problem.solve(solver=fl.ForLion("ascent")).history["lbfgsb_iterations"].any()
     assert fl.evaluate(*problem[:3], design.points, design.weights).history.empty
 
@@ -57,6 +61,23 @@ def test_the_history_and_the_callback_tell_the_same_story():
 def test_a_history_has_the_criterions_own_value():
     design = problems.compartment_area().solve()
     assert design.history["value"].iloc[-1] == pytest.approx(2193.88, abs=0.01)
+
+
+@pytest.mark.parametrize("ball", [False, pytest.param(True, marks=pytest.mark.long)])
+@entry_point
+def test_every_start_of_a_long_ascent_reaches_its_own_peak(ball):
+    """The sensitivity grows with the distance from the centre, so a start ends as far out as it can."""
+    space = fl.Space(
+        dict.fromkeys("abcd", fl.Continuous(-1, 1)), constraints=["a^2 + b^2 + c^2 + d^2 <= 1"] * ball
+    )
+    corners = oracle.lattice(*[[-0.5, 0.5]] * 4)
+    problem, design, _ = Study(fl.Linear.from_formula(".", space), space, None).at(corners, np.ones(16) / 16)
+    rng = np.random.default_rng(0)
+    starts = rng.uniform(0.05, 0.5, (301, 4)) * rng.choice([-1, 1], (301, 4))
+    found = ascend(problem, problem.evaluate(design), starts, np.ones((301, 4)), FULL)
+    np.testing.assert_array_equal(np.sign(found.points), np.sign(starts))
+    np.testing.assert_allclose(np.square(found.points).sum(axis=1), 1 if ball else 4)
+    np.testing.assert_allclose(np.exp(found.logs), 1 if ball else 17 / 5)
 
 
 def test_lbfgsb_works_under_constraints():

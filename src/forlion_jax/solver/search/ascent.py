@@ -17,6 +17,8 @@ from ..problem import Problem
 from . import bfgs
 from .bfgs import Accuracy
 
+_FEW_FACTORS = 3  # with more, the ascents take long enough to repay a longer compilation
+
 FULL = Accuracy(1e-11, 1e-4)
 SCREENING = Accuracy(1e-4, 1e-3, 1.0)
 SCREENING_FOR_THE_BOUND = Accuracy(1e-8, 1e-4)
@@ -63,7 +65,7 @@ def ascend(
     return Ascended(problem.region.clipped(points, rows[:, :k]), rows[:, -2], rows[:, k:-2])
 
 
-@Kernel.with_effort(lambda information, box, *_: MOST if len(box.columns) > 3 else USUAL)
+@Kernel.with_effort(lambda information, box, *_: MOST if len(box.columns) > _FEW_FACTORS else USUAL)
 def ascent_kernel(
     information: PointInformation,
     box: Box,
@@ -75,9 +77,10 @@ def ascent_kernel(
     units: jax.Array,
 ) -> jax.Array:
     """A row for each start: its site, slope and log ratio, and whether a slope was NaN."""
-    run = functools.partial(
-        _ascend_batch, functools.partial(log_ratio, information, box, metric), box, accuracy
-    )
+    log_at = functools.partial(log_ratio, information, box, metric)
+    if len(box.columns) > _FEW_FACTORS and batching.rows > batching.batch:
+        return _ascend_in_relays(log_at, box, accuracy, batching.batch, count, points, units)
+    run = functools.partial(_ascend_batch, log_at, box, accuracy)
     return batching.map(run, (2 * units.shape[1] + 2,), count, points, units)
 
 
@@ -89,18 +92,84 @@ def _ascend_batch(
     units: jax.Array,
 ) -> jax.Array:
     """Return the kernel's rows for one batch of starts."""
-    k, units = units.shape[1], units.T
+    step = functools.partial(_step, log_at, box, accuracy, points, units.T)
+    first = bfgs.first_state(box, points)
+    return _rows(
+        jax.lax.while_loop(lambda state: (state.steps < accuracy.steps) & ~state.done.all(), step, first)
+    )
+
+
+class _Relay(NamedTuple):
+    """A batch whose places pass from one start to the next.
+
+    Attributes:
+        starts, began: for each place, the index of its start, and the step at which that came in.
+        taken: the starts that have come in so far.
+        results: the kernel's rows.
+    """
+
+    state: bfgs.State
+    starts: jax.Array
+    began: jax.Array
+    taken: jax.Array
+    results: jax.Array
+
+
+def _ascend_in_relays(
+    log_at: Callable[..., jax.Array],
+    box: Box,
+    accuracy: Accuracy,
+    size: int,
+    count: jax.Array,
+    points: jax.Array,
+    units: jax.Array,
+) -> jax.Array:
+    """Return the kernel's rows. Whenever half of a batch has finished, new starts take those places.
+
+    With many factors, the slowest start of a batch takes three times the mean number of steps.
+    """
+
+    def relay(before: _Relay) -> _Relay:
+        queued = before.taken + jnp.cumsum(before.state.done) - 1
+        new = before.state.done & (queued < count)
+        starts, taken = jnp.where(new, queued, before.starts), before.taken + new.sum()
+        began = jnp.where(new, before.state.steps, before.began)
+        batch, batch_units = points[starts], units[starts].T
+
+        def step(state: bfgs.State) -> bfgs.State:
+            state = _step(log_at, box, accuracy, batch, batch_units, state)
+            return state._replace(done=state.done | (state.steps - began >= accuracy.steps))
+
+        enough = jnp.where(taken < count, max(size // 2, 1), size)
+        first = bfgs.restarted(box, batch, before.state, new)
+        state = jax.lax.while_loop(lambda state: state.done.sum() < enough, step, first)
+        return _Relay(state, starts, began, taken, before.results.at[starts].set(_rows(state)))
+
+    idle = bfgs.first_state(box, points[:size])._replace(done=jnp.ones(size, bool))
+    results = jnp.zeros((len(points), 2 * units.shape[1] + 2), points.dtype)
+    first = _Relay(idle, jnp.arange(size), jnp.zeros(size, int), jnp.zeros((), int), results)
+    return jax.lax.while_loop(lambda batch: batch.taken < count, relay, first).results
+
+
+def _step(
+    log_at: Callable[..., jax.Array],
+    box: Box,
+    accuracy: Accuracy,
+    points: jax.Array,
+    units: jax.Array,
+    state: bfgs.State,
+) -> bfgs.State:
+    """Measure one trial for each start. `units` has shape (k, starts)."""
 
     def forward(site: jax.Array, *rest: jax.Array) -> tuple[jax.Array, jax.Array]:
-        log, slope = jax.jvp(lambda own: log_at(own, *rest), (site,), (jnp.ones(1),))
+        log, slope = jax.jvp(lambda moved: log_at(moved, *rest), (site,), (jnp.ones(1),))
         return log, slope[None]
 
-    measure = jax.vmap(forward if k == 1 else jax.value_and_grad(log_at), in_axes=(1, 0, 1), out_axes=(0, 1))
+    with_slope = forward if len(units) == 1 else jax.value_and_grad(log_at)
+    trial = bfgs.trial_sites(box, points, units, state)
+    measured = jax.vmap(with_slope, in_axes=(1, 0, 1), out_axes=(0, 1))(trial, points, units)
+    return bfgs.advanced(box, accuracy, points, units, state, trial, *measured)
 
-    def step(state: bfgs.State) -> bfgs.State:
-        trial = bfgs.trial_sites(box, points, units, state)
-        return bfgs.advanced(box, accuracy, points, units, state, trial, *measure(trial, points, units))
 
-    first = bfgs.first_state(box, points)
-    last = jax.lax.while_loop(lambda state: (state.steps < accuracy.steps) & ~state.done.all(), step, first)
-    return jnp.vstack([last.sites, last.slope, last.log, last.lost.astype(float)]).T
+def _rows(state: bfgs.State) -> jax.Array:
+    return jnp.vstack([state.sites, state.slope, state.log, state.lost.astype(float)]).T

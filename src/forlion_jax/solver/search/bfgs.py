@@ -62,6 +62,17 @@ def first_state(box: Box, points: Array) -> State:
     )
 
 
+def restarted(box: Box, points: jax.Array, state: State, new: jax.Array) -> State:
+    """Return the state with the starts that are `new` as they are before any measurement."""
+    first = first_state(box, points)
+    mixed = jax.tree.map(
+        functools.partial(jnp.where, new), first._replace(cone=None), state._replace(cone=None)
+    )
+    if first.cone is None or state.cone is None:
+        return mixed._replace(steps=state.steps)
+    return mixed._replace(steps=state.steps, cone=jax.vmap(_either)(new, first.cone, state.cone))
+
+
 def trial_sites(box: Box, points: jax.Array, units: jax.Array, state: State) -> jax.Array:
     """Return the sites to measure next, with shape (k, starts), as `units` has."""
     length = jnp.abs(state.direction).max(axis=0)
