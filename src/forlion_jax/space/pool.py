@@ -6,12 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..backend import deadline
 from ..backend.arrays import Array, by_precision, namespace, put, rows_of
 from ..base.errors import DesignError
 from .region import Region, product, with_constraints
 from .rows import first_of_each
 
 LEAST_IN_A_PIECE = 8
+_SITES_AT_ONCE = 2**16  # a time limit is checked between them
 
 Random = Any  # a NumPy generator; or a JAX key, for a region that is traced
 
@@ -150,6 +152,12 @@ def _in_the_box(region: Region, size: int, random: Random, least_share: int) -> 
 def _scatter(region: Region, count: int, random: Random) -> Array:
     """Random sites on edges, on faces and inside, some at log-spaced distances from the ends and from 0."""
     low, high, k, xp = region.low, region.high, len(region.low), namespace(region.low)
+    if xp is np and count > _SITES_AT_ONCE:
+        sites = np.empty((count, k))
+        for part in np.array_split(sites, -(-count // _SITES_AT_ONCE)):
+            deadline.check()
+            part[:] = _scatter(region, len(part), random)
+        return sites
 
     def uniform(purpose: int, *shape: int) -> Array:
         if xp is np:

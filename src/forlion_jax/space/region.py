@@ -261,6 +261,8 @@ class Region:
                 *jnp.unstack(jnp.asarray(combinations), axis=1),
             ]
             return jnp.stack([columns[j] for j in np.argsort(self.continuous + self.discrete)], axis=1)
+        if not self.discrete:
+            return np.array(sites, float, order="C")
         points = np.empty((len(sites), len(self.space.names)))
         points[:, self.continuous] = sites
         points[:, self.discrete] = combinations
