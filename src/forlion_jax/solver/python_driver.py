@@ -21,7 +21,7 @@ from .search.peaks import Peaks
 from .search.poles import refuse_poles
 from .search.screen import Pools
 from .search.search import find_peaks, remembering_more
-from .start import first_design_in_time, needs_the_pool
+from .start import first_design_in_time, needs_the_pool, weighted_on_the_pool
 from .state import State
 from .stopgap import stopgaps
 from .support import Support
@@ -89,6 +89,8 @@ def _rounds(problem: Problem, settings: Settings, start: tuple[np.ndarray, np.nd
     try:
         with deadline.until(deadline.ROUNDS):
             near = design is given and len(design.points) <= problem.capacity
+            if not (given or design is stopgap) and _begins_on_the_pool(problem, settings):
+                state = state.replace(design=weighted_on_the_pool(state.problem, pools, design))
             state = _first_search(settings, state, near)
             while not state.certified and not (stopped := _reason_to_stop(settings, state)):
                 if state.rounds == _CREEPING:
@@ -165,6 +167,16 @@ def _first_multipliers(problem: Problem, design: Support) -> Problem:
     if problem.objective.smooth:
         return problem
     return problem.replace(objective=problem.objective.with_new_multipliers(problem.evaluate(design)))
+
+
+def _begins_on_the_pool(problem: Problem, settings: Settings) -> bool:
+    """Return whether weighting the pool first saves rounds. The user's own steps get all of the work.
+
+    With one factor, or with only discrete ones, the first search finds every peak that the pool could.
+    """
+    plain = problem.objective.smooth and not (problem.runs or problem.coarse or problem.simulator)
+    roomy = bool(problem.region.continuous) and len(problem.region.space.names) > 1
+    return plain and roomy and settings.steps == Steps(settings.steps.lbfgsb) and not settings.out_of_time()
 
 
 def _first_search(settings: Settings, state: State, near: bool) -> State:

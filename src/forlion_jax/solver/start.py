@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import deadline
+from ..backend.arrays import highest
 from ..backend.linalg import triangular
 from ..base.errors import DesignError
 from ..criteria.determinant import Determinant
@@ -16,15 +17,17 @@ from .kernels import prepare_search
 from .problem import Problem
 from .proof.prover import Prover
 from .rank import SINGULAR, SOUND, conditioning, decompose, shortfall, spanning, whole_rows
-from .search.peaks import Peaks
+from .search.peaks import Peaks, peaks_at
 from .search.screen import Pools
 from .search.search import find_peaks, nothing_found
 from .stopgap import stopgaps
 from .support import Support, pooled
+from .weights.best import best_weights
 from .weights.capacities import within
 from .weights.newton import newton
 
 _ROUGH_TOL = 1e-2
+_TURNS_ON_THE_POOL, _CAPACITIES_IN_A_TURN, _ACCURACY_ON_THE_POOL = 3, 4, 1e-2
 
 
 class NotEstimable(DesignError):
@@ -63,6 +66,19 @@ def first_design_in_time(
         deadline.check()
         return first_design(problem, pools, given, prover)
     return stopgap
+
+
+def weighted_on_the_pool(problem: Problem, pools: Pools, design: Support) -> Support:
+    """Return the design with the narrow pool's best points added, and with good weights.
+
+    The pool's roots are known, so this costs less than a round, and it saves one or two.
+    """
+    for _ in range(_TURNS_ON_THE_POOL):
+        evaluation = problem.evaluate(design)
+        best = highest(pools.narrow.ratios(problem, evaluation), _CAPACITIES_IN_A_TURN * problem.capacity)
+        peaks = peaks_at(problem, evaluation, pools.narrow.pool.points(best))
+        design = best_weights(problem, add(problem, design, peaks), _ACCURACY_ON_THE_POOL)
+    return design
 
 
 def rough_design(problem: Problem, prover: Prover | None = None) -> tuple[Support, np.ndarray]:
