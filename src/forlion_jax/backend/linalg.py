@@ -1,5 +1,6 @@
 """Factorisations: by LAPACK for NumPy arrays, and in fixed shapes under a trace. None of them raises."""
 
+import functools
 from typing import Any
 
 import jax
@@ -26,8 +27,15 @@ def triangular(rows: Array) -> Array:
     sizes = np.abs(rows)
     order = np.argsort(-(sizes / (sizes.max(axis=1, keepdims=True) + 1e-300)).max(axis=2), axis=1)
     if len(rows) == 1:
-        return np.triu(lapack.dgeqrf(rows[0, order[0]])[0][: rows.shape[2]])[None]
+        packed = lapack.dgeqrf(rows[0].take(order[0], axis=0))[0][: rows.shape[2]]
+        return np.where(_below_the_diagonal(*packed.shape), 0.0, packed)[None]
     return np.linalg.qr(rows[np.arange(len(rows))[:, None], order], mode="r")
+
+
+@functools.lru_cache(16)
+def _below_the_diagonal(rows: int, columns: int) -> np.ndarray:
+    """Return the mask, which takes longer to make than a small matrix takes to factorise."""
+    return np.tri(rows, columns, -1, bool)
 
 
 def _gram_schmidt(rows: jax.Array) -> jax.Array:
@@ -105,7 +113,7 @@ def solve_positive(matrix: Array, right: Array, free: Array) -> Array:
 
     solution, index = np.zeros_like(right), np.flatnonzero(free)
     if len(index):
-        _, own, failed = lapack.dposv(matrix[index][:, index].T, right[index], overwrite_a=True)
+        _, own, failed = lapack.dposv(matrix.take(index, 0).take(index, 1).T, right[index], overwrite_a=True)
         solution[index] = np.nan if failed else own
     return solution
 

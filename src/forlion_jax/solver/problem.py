@@ -145,7 +145,9 @@ class Problem:
                 return batching_for(self.information.cost)
         held, on_cpu = 2**21 if self.groups == 1 else 2**17, platform() == "cpu"
         rows = min(max(bucket(held / self.numbers), 32), max(16 * self.capacity, 1024))
-        room, most = (2**13, 32 if self.information.local.smooth else 64) if on_cpu else (2**22, rows)
+        # With few factors, the starts in a batch of the ascent all wait for the slowest.
+        short = self.information.local.smooth and len(self.region.continuous) <= 3
+        room, most = (2**13, 32 if short else 64) if on_cpu else (2**22, rows)
         if self.slots:
             room, most = (2**13, 256) if on_cpu else (2**22, 2**14)
         # Calls that sum across devices must reach each device in the same order.

@@ -35,6 +35,9 @@ class Pool:
     def points(self, index: Array = None) -> Array:
         """By default, all of them."""
         index = np.arange(self.size) if index is None else index
+        if namespace(index, self.sites, self.combinations) is np:  # `take` is several times as fast
+            sites = np.take(self.sites, index % len(self.sites), axis=0)
+            return self.region.join(sites, np.take(self.combinations, index // self.share, axis=0))
         return self.region.join(self.sites[index % len(self.sites)], self.combinations[index // self.share])
 
 
