@@ -1,5 +1,6 @@
 """The ascent to the peaks, with the host evaluating only the starts that are still worth it."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from .stencils import stencil_at
 
 _ROWS = 64
 _MOST_STEPS = 60
+_FLAT = 1000.0  # one over the curvature that a ridge is taken to have
 _MET = 0.1  # starts that are within so many step scales of each other are on one peak
 
 
@@ -30,24 +32,42 @@ class Summits(NamedTuple):
     scales: np.ndarray
     steep: np.ndarray
 
+    def take(self, index: np.ndarray) -> "Summits":
+        return Summits(*(field[index] for field in self))
+
+
+class Care(NamedTuple):
+    """How closely an ascent is to find its peak.
+
+    Attributes:
+        slack: the share of the excess that may be left ungained, besides a small share of `tol`.
+        on_ridges: whether to follow a ridge that barely rises. The surface is then taken to be flat in each
+            direction, until a step has shown otherwise.
+    """
+
+    slack: float
+    on_ridges: bool = False
+
 
 def ascended(
     problem: Problem,
     evaluation: Evaluation,
     starts: np.ndarray,
     scales: np.ndarray,
-    slack: float,
+    care: Care,
     known: Summits | None = None,
+    movable: np.ndarray | None = None,
 ) -> Summits:
     """Return the `known` summits, and the peak above each start. Those that meet a higher one are left out.
 
     Args:
-        slack: the share of the excess that may be left ungained, besides a small share of `tol`.
+        movable: for each start, the coordinates that may change. By default, all may.
     """
     known = known or Summits(starts[:0], np.empty(0), scales[:0], np.empty(scales[:0].shape, bool))
+    movable = np.ones(scales.shape, bool) if movable is None else movable
     for first in range(0, len(starts), _ROWS):
         part = slice(first, first + _ROWS)
-        found = _ascend_batch(problem, evaluation, starts[part], scales[part], slack, known)
+        found = _ascend_batch(problem, evaluation, starts[part], scales[part], movable[part], care, known)
         known = Summits(*map(np.concatenate, zip(known, found, strict=True)))
     return known
 
@@ -57,28 +77,30 @@ def _ascend_batch(
     evaluation: Evaluation,
     starts: np.ndarray,
     scales: np.ndarray,
-    slack: float,
+    movable: np.ndarray,
+    care: Care,
     known: Summits,
 ) -> Summits:
     region, count = problem.region, len(starts)
     going, merged, scales = np.ones(count, bool), np.zeros(count, bool), scales.copy()
     logs, slopes, trials = np.zeros(count), np.zeros(scales.shape), starts
     pieces, state = padded(region.with_pieces(starts), _ROWS), None
-    # A forward difference of h step scales misplaces a peak by h / 2, and loses about h^2 / 8 of its height.
-    share = min(problem.tol**0.5, 0.02)
+    log_ratios, promised = functools.partial(_log_ratios, evaluation), np.zeros(count)
     for _ in range(_MOST_STEPS):
-        stencil = stencil_at(problem, evaluation, trials[going], scales[going], share)
-        here, beside = (_log_ratios(evaluation, roots) for roots in (stencil.roots, stencil.each_beside))
-        logs[going], slopes[going] = here, stencil.slopes(here, beside)
+        stencil = stencil_at(problem, evaluation, trials[going], scales[going], movable[going])
+        logs[going], slopes[going] = log_ratios(stencil.roots), stencil.slopes(log_ratios)
         if state is None:
             units, state = padded(stencil.scales, _ROWS), bfgs.first_state(region.box, pieces)
+            state = state._replace(inverse=state.inverse * (_FLAT if care.on_ridges else 1.0))
             scales = stencil.scales.copy()
+        # A step that gains far less than it promised may have crossed a valley, and left its own peak behind.
+        logs = np.where(logs < state.log[:count] + 0.01 * promised, np.minimum(logs, state.log[:count]), logs)
         higher = going & (logs > state.log[:count])
         scales[higher] = stencil.scales[higher[going]]
         best = np.maximum(np.where(going, logs, -np.inf), state.log[:count])
         top = max(best.max(), known.logs.max(initial=0.0))
         # Only a peak that may be the highest needs many digits.
-        enough = problem.tol / 10 + slack * top + 0.03 * (top - best)
+        enough = problem.tol / 10 + care.slack * top + 0.03 * (top - best)
         measured = trials[:, region.continuous], logs, slopes, enough
         state, sites = ascent_turn_kernel(
             region.box,
@@ -100,7 +122,7 @@ def _ascend_batch(
     sites, pulls = points[:, region.continuous], state.slope.T[:count] * scales / units[:count]
     free = np.where(pulls > 0, sites < region.high, sites > region.low)
     steep = free & (pulls**2 > 30 * enough[:, None])
-    return Summits(*(field[~merged] for field in (points, best, scales, steep)))
+    return Summits(points, best, scales, steep).take(~merged)
 
 
 def ascent_arguments(problem: Problem, width: int) -> tuple[Any, ...]:

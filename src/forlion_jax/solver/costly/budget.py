@@ -32,7 +32,8 @@ def evaluations(problem: Problem) -> int:
 
 def ascents(problem: Problem) -> int:
     """Return the starts that a wide search may ascend from, besides the design's own points."""
-    return max(evaluations(problem) // (_STEPS_OF_AN_ASCENT * (1 + len(costly_factors(problem)))), 8)
+    each = _STEPS_OF_AN_ASCENT * (1 + len(costly_factors(problem)))
+    return int(np.clip(evaluations(problem) // each, 8, 256))
 
 
 def is_thin(problem: Problem) -> bool:

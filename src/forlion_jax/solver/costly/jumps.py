@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...backend.arrays import highest
 from ...criteria.evaluation import Evaluation
 from ..problem import Problem
 from .ascent import Summits
@@ -15,6 +16,7 @@ def sharpened(problem: Problem, evaluation: Evaluation, summits: Summits) -> np.
     """Return the summits' points. Those near the top that stopped on a slope go on, one factor at a time."""
     points = summits.points.copy()
     high = np.flatnonzero(summits.steep.any(axis=1) & (summits.logs > summits.logs.max() - 0.1))
+    high = high[highest(summits.logs[high], problem.capacity)] if len(high) else high
     # Across a jump, the step scale that a difference shows is far too short.
     units = np.maximum(summits.scales, np.median(summits.scales, axis=0))
     for i in high:

@@ -17,7 +17,6 @@ from ..support import Support
 from .expansion import Expansion, expansion_at
 from .stencils import stencil_at
 
-_STEP = 0.05  # of the differences, in step scales. Their error in a slope is about its square.
 _EXPANSIONS, _EXPANSIONS_IF_STEEP = 5, 10
 _FIRST_STIFFNESS, _STIFFENING = 0.1, 16.0
 
@@ -35,11 +34,11 @@ def refined_rows(
     points, stiffness, gain, failures = design.points, _FIRST_STIFFNESS, 0.0, 0
     wanted = np.ones(scales.shape, bool)
     for _ in range(_EXPANSIONS_IF_STEEP if steep else _EXPANSIONS):
-        stencil = stencil_at(problem, evaluation, points, scales, _STEP, wanted & (rows[:, -1:] > 0))
-        rising = stencil.slopes(evaluation.ratios(stencil.roots), evaluation.ratios(stencil.each_beside)) > 0
+        stencil = stencil_at(problem, evaluation, points, scales, wanted & (rows[:, -1:] > 0))
+        rising = stencil.slopes(evaluation.ratios) > 0
         # A coordinate that presses on an end stays there, and the next search looks at it again.
         free = np.where(rising, rows[:, :-1] < region.high, rows[:, :-1] > region.low) & (rows[:, -1:] > 0)
-        expansion, rough = expansion_at(problem, evaluation, points, stencil, free & wanted)
+        expansion, rough = expansion_at(problem, evaluation, points, stencil)
         wanted, scales = wanted & (free | region.constrained), stencil.scales
         moved, promised = _best_rows(
             problem, evaluation.form, path, rows, expansion, ~rough & wanted, stiffness

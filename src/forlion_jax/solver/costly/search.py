@@ -7,18 +7,20 @@ from ...criteria.evaluation import Evaluation
 from ...models.costly.simulator import has_black_box
 from ...space.neighbours import repeats, shifts, swaps
 from ...space.pool import Pool
-from ...space.rows import first_of_each
+from ...space.rows import first_of_each, row_keys
 from ..problem import Problem
 from ..search.peaks import CLOSE, Peaks, distinct, peaks_at
 from ..step_scales import typical
 from ..support import Support
-from .ascent import Summits, ascended
+from .ascent import Care, Summits, ascended
 from .budget import ascents, costly_factors, evaluations
 from .jumps import sharpened
 
 _MOST_CANDIDATES = 4096
 _PASSES = 4
-_SLACK_IN_A_ROUND, _SLACK_FOR_THE_BOUND = 0.02, 1e-4  # shares of the excess that an ascent may leave
+_NEAR = 0.05  # to the limit, in the log of the ratio
+_IN_A_ROUND, _FOR_THE_BOUND, _ON_RIDGES = Care(0.02), Care(1e-4), Care(1e-4, on_ridges=True)
+_MOST_STARTS_IN_A_ROUND = 64
 
 
 def sparing_peaks(
@@ -38,16 +40,15 @@ def sparing_peaks(
     if not problem.region.continuous:
         return _among_levels(problem, evaluation, points, wide)
     heights = np.concatenate([evaluation.ratios(design.roots), remembered.ratios, ratios[index]])
-    unit, count = (
-        typical(scales, design),
-        ascents(problem) if wide else max(ascents(problem) // 4, problem.size),
+    unit, care = typical(scales, design), _FOR_THE_BOUND if wide else _IN_A_ROUND
+    count = (
+        ascents(problem) if wide else max(min(ascents(problem) // 4, _MOST_STARTS_IN_A_ROUND), problem.size)
     )
-    slack = _SLACK_FOR_THE_BOUND if wide else _SLACK_IN_A_ROUND
-    summits = ascended(problem, evaluation, design.points, scales, slack)
+    summits = ascended(problem, evaluation, design.points, scales, care)
     scanned = summits.points[:0]
     for turn in range(_PASSES if wide else 1):
         if wide:
-            origins = _to_scan(problem, summits, scanned)
+            origins = _to_scan(problem, evaluation, summits, scanned)
             if turn and not len(origins.points):
                 break
             lines, scanned = _lines(problem, origins), np.vstack([scanned, origins.points])
@@ -56,9 +57,10 @@ def sparing_peaks(
             heights = np.append(heights, problem.ratios(evaluation, lines) if len(lines) else [])
         chosen = _hilltops(problem, points, heights, summits, count // (1 + 3 * bool(turn)), wide=wide)
         summits = ascended(
-            problem, evaluation, points[chosen], np.tile(unit, (len(chosen), 1)), slack, summits
+            problem, evaluation, points[chosen], np.tile(unit, (len(chosen), 1)), care, summits
         )
         heights[chosen] *= -1  # they still shade their neighbours, and are not chosen again
+    summits = _along_ridges(problem, evaluation, summits) if wide else summits
     found = sharpened(problem, evaluation, summits) if wide else summits.points
     close = summits.logs >= min(np.log(CLOSE), summits.logs.max())
     return distinct(problem, evaluation, peaks_at(problem, evaluation, found[close]))
@@ -70,7 +72,7 @@ def uncertainty(
     """Return what a search's excess may lack: what its ascents left, and the error of any differences."""
     assert problem.simulator is not None
     excess = max(peaks.ratios.max() - 1, 0.0)
-    left = (problem.tol / 4 + 4 * _SLACK_FOR_THE_BOUND * excess) * bool(problem.region.continuous)
+    left = (problem.tol / 4 + 4 * _FOR_THE_BOUND.slack * excess) * bool(problem.region.continuous)
     if not (wide and has_black_box(problem.information)):
         return left
     rival, top = (
@@ -86,6 +88,41 @@ def uncertainty(
     return left + float(sum(changes))
 
 
+def _along_ridges(problem: Problem, evaluation: Evaluation, summits: Summits) -> Summits:
+    """Return the summits, with the highest followed along any ridge, and with the ends that a ridge may have.
+
+    A warmer run that is sampled sooner can tell nearly the same, and an ascent then stops on the way between
+    them. So each factor in turn is held at an end of its range, while the others find the ridge again.
+    """
+    region, k = problem.region, len(problem.region.continuous)
+    if k == 1:
+        return summits
+    top = summits.take(_near_the_top(problem, evaluation, summits))
+    sites = top.points[:, region.continuous]
+    inside = (sites > region.low) & (sites < region.high)
+    others_inside = inside.sum(axis=1, keepdims=True) > inside
+    side, i, j = np.nonzero(others_inside & np.array([sites > region.low, sites < region.high]))
+    if len(i):
+        held = np.eye(k, dtype=bool)[j]
+        starts = region.moved(
+            top.points[i], np.where(held, np.array([region.low, region.high])[side], sites[i])
+        )
+        best = highest(problem.ratios(evaluation, starts), max(ascents(problem), 2 * len(sites)))
+        scales, movable = top.scales[i[best]], ~held[best] | region.constrained
+        summits = ascended(problem, evaluation, starts[best], scales, _FOR_THE_BOUND, summits, movable)
+    top = summits.take(index := _near_the_top(problem, evaluation, summits))
+    rest = summits.take(np.setdiff1d(np.arange(len(summits.logs)), index))
+    return ascended(problem, evaluation, top.points, top.scales, _ON_RIDGES, rest)
+
+
+def _near_the_top(problem: Problem, evaluation: Evaluation, summits: Summits) -> np.ndarray:
+    """Return the index of the highest summits, and of only one from each plateau of equal information."""
+    high = np.flatnonzero(summits.logs > min(summits.logs.max(), 0.0) - _NEAR)
+    peaks = distinct(problem, evaluation, peaks_at(problem, evaluation, summits.points[high]))
+    kept = high[np.isin(row_keys(summits.points[high]), row_keys(peaks.points[: 2 * problem.capacity]))]
+    return kept[first_of_each(summits.points[kept])]
+
+
 def _among_levels(problem: Problem, evaluation: Evaluation, points: np.ndarray, wide: bool) -> Peaks:
     """Return the distinct points, and any higher ones that a change of one level at a time leads to."""
     peaks = distinct(problem, evaluation, peaks_at(problem, evaluation, points))
@@ -97,13 +134,10 @@ def _among_levels(problem: Problem, evaluation: Evaluation, points: np.ndarray, 
     return peaks
 
 
-def _to_scan(problem: Problem, summits: Summits, scanned: np.ndarray) -> Summits:
+def _to_scan(problem: Problem, evaluation: Evaluation, summits: Summits, scanned: np.ndarray) -> Summits:
     """Return the highest summits that no lines have been drawn through."""
-    every = np.vstack([scanned, summits.points])
-    fresh = np.isin(len(scanned) + np.arange(len(summits.points)), first_of_each(every))
-    high = np.flatnonzero(fresh & (summits.logs > np.log(0.95)))
-    best = high[highest(summits.logs[high], max(problem.capacity, ascents(problem) // 8))]
-    return Summits(*(field[best] for field in summits))
+    top = summits.take(_near_the_top(problem, evaluation, summits))
+    return top.take(~np.isin(row_keys(top.points), row_keys(scanned))) if len(scanned) else top
 
 
 def _lines(problem: Problem, origins: Summits) -> np.ndarray:

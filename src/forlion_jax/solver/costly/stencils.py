@@ -1,5 +1,6 @@
-"""Slopes in the factors, from one more evaluation of the model along each."""
+"""Slopes in the factors, from two more evaluations of the model along each."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -7,90 +8,112 @@ import numpy as np
 from ...criteria.evaluation import Evaluation
 from ..problem import Problem
 
-_ATTEMPTS = 5
+# In step scales. A slope's error is about its square, and it stands clear of an ODE solver's noise.
+_STEP = 0.02
+_ATTEMPTS = 6
 
 
 class Stencil(NamedTuple):
-    """The roots at some points, (m, r, p), and a short step from each along each factor, (m, k, r, p).
+    """The roots at some points, (m, r, p), and at two probes from each along each factor, (2, m, k, r, p).
 
     Attributes:
-        steps: (m, k). One is negative where there is no room above.
+        steps: to the first probe, (m, k). One is negative where there is no room above.
+        multiples: where the second probe is, in steps: at -1 if there is room, or else at 2. It is 0 where
+            none was needed, since the sensitivity falls steeply away from an end of the range.
         scales: the step scales that these roots show.
     """
 
     roots: np.ndarray
-    beside: np.ndarray
+    probes: np.ndarray
     steps: np.ndarray
+    multiples: np.ndarray
     scales: np.ndarray
 
-    def slopes(self, here: np.ndarray, beside: np.ndarray) -> np.ndarray:
-        """Return the slopes of a function of the root, from its values at `roots` and at `beside`."""
-        slopes = (beside.reshape(self.steps.shape) - here[:, None]) / self.steps
-        return np.where(np.isfinite(slopes), slopes, 0.0)
+    def parabolas(self, function: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, ...]:
+        """Return a function of the root at each point, and its linear and quadratic terms for one step."""
+        here, there = function(self.roots), function(self.probes.reshape(-1, *self.roots.shape[1:]))
+        first, second = np.nan_to_num(there.reshape(*self.probes.shape[:3], *here.shape[1:]) - here[:, None])
+        multiples = self.multiples.reshape(*self.steps.shape, *[1] * (here.ndim - 1))
+        quadratic = (second - multiples * first) / 2  # t (t - 1) is 2, both at t = -1 and at t = 2
+        return here, first - quadratic, quadratic
 
-    @property
-    def each_beside(self) -> np.ndarray:
-        return self.beside.reshape(-1, *self.roots.shape[1:])
+    def slopes(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        return self.parabolas(function)[1] / self.steps
 
 
 def stencil_at(
-    problem: Problem,
-    evaluation: Evaluation,
-    points: np.ndarray,
-    scales: np.ndarray,
-    share: float,
-    wanted: np.ndarray | None = None,
+    problem: Problem, evaluation: Evaluation, points: np.ndarray, scales: np.ndarray, wanted: np.ndarray
 ) -> Stencil:
-    """Evaluate the model at the points and beside them.
+    """Evaluate the model at the points and beside them, with shorter steps wherever it changes too much.
 
     Args:
         scales: a guess at the step scales.
-        share: about how many of those a step is.
         wanted: the coordinates to step along. The others get a slope of 0.
     """
     region = problem.region
     sites, width = points[:, region.continuous], region.high - region.low
     low, high = region.box.ends(region.with_pieces(points))
-    pending = np.ones(sites.shape, bool) if wanted is None else wanted.copy()
-    signs, steps, scales = np.ones(sites.shape), np.ones(sites.shape), scales.copy()
-    roots = beside = np.empty(0)
-    for attempt in range(_ATTEMPTS):
+    signs, twice = np.ones(sites.shape), (sites > low) & (sites < high)
+    for _ in range(_ATTEMPTS):
         # Rounded to a power of 4, a step is likely to be the one that was taken here before.
-        lengths = np.maximum(4.0 ** np.floor(np.log2(share * scales) / 2), 1e-14 * np.abs(sites))
-        room = np.where(signs > 0, high - sites, sites - low) >= lengths
-        moved = np.clip(sites + np.where(room, signs, -signs) * lengths, region.low, region.high)
-        i, j = np.nonzero(pending)
-        shifted = points[i]
-        shifted[np.arange(len(i)), np.array(region.continuous)[j]] = moved[i, j]
-        found = problem.unchecked_roots(np.vstack([points, shifted]))
-        if not attempt:
-            roots = problem.checked(points, found[: len(points)])
-            beside = roots[:, None].repeat(sites.shape[1], axis=1)
-        beside[i, j], steps[i, j] = found[len(points) :], (moved - sites)[i, j]
-        changes = _relative_changes(problem, evaluation, roots[i], beside[i, j])
+        lengths = np.maximum(4.0 ** np.floor(np.log2(_STEP * scales) / 2), 1e-14 * np.abs(sites))
+        room = np.where(signs > 0, high - sites, sites - low) >= 2 * lengths
+        steps = np.clip(sites + np.where(room, signs, -signs) * lengths, region.low, region.high) - sites
+        behind = (sites - steps >= low) & (sites - steps <= high) & (signs > 0)
+        multiples = np.where(behind, -1.0, 2.0) * (twice & wanted)
+        stencil = Stencil(*_probed(problem, points, steps * wanted, multiples), steps, multiples, scales)
+
         # The model need not be defined beyond a constraint.
-        outside = np.isnan(changes)
-        signs[i[outside], j[outside]] *= -1
-        shown = np.abs(steps[i, j]) / (2 * np.where(outside, 0.0, changes) + 1e-30)
-        shown = np.where(changes > 0.1, np.minimum(shown, np.abs(steps[i, j])), shown)
-        scales[i, j] = np.where(outside, scales[i, j], np.clip(shown, 1e-13 * width[j], width[j] / 2))
-        pending[i, j] = outside | (changes > 2 * share)
-        if not pending.any():
+        lost_first, lost_second = ~np.isfinite(stencil.probes).all(axis=(3, 4))
+        signs, twice = np.where(lost_first, -signs, signs), twice & ~lost_second
+        shown, too_long = _shown_scales(problem, evaluation, stencil)
+        scales = np.where(wanted & ~lost_first, np.clip(shown, 1e-13 * width, width / 2), scales)
+        here, rises, _ = stencil.parabolas(evaluation.ratios)
+        gentle = (rises != 0) & (rises > -20 * (steps / scales) ** 2 * here[:, None])
+        gentle &= ~twice & ((sites <= low) | (sites >= high)) & ~lost_second
+        twice |= gentle
+        if not (lost_first | lost_second | too_long | gentle).any():
             break
-    return Stencil(roots, beside, steps, scales)
+    return stencil._replace(scales=scales)
 
 
-def _relative_changes(
-    problem: Problem, evaluation: Evaluation, here: np.ndarray, there: np.ndarray
-) -> np.ndarray:
-    """Compare information matrices, since a root that comes from a decomposition can jump between points."""
-    if not len(here):
-        return np.empty(0)
-    before, after = (
-        evaluation.comparable(roots).reshape(len(roots), problem.groups, problem.rank, problem.size)
-        for roots in (here, there)
+def _probed(
+    problem: Problem, points: np.ndarray, steps: np.ndarray, multiples: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the roots at the points and at their probes. A probe that does not move is not evaluated."""
+    region, distances = problem.region, np.stack([steps, multiples * steps])
+    side, i, j = np.nonzero(distances)
+    sites = points[i][:, region.continuous] + distances[side, i, j, None] * np.eye(steps.shape[1])[j]
+    found = problem.unchecked_roots(np.vstack([points, region.clipped(points[i], sites)]))
+    roots = problem.checked(points, found[: len(points)])
+    probes = np.broadcast_to(roots[:, None], (*distances.shape, *roots.shape[1:])).copy()
+    probes[side, i, j] = found[len(points) :]
+    return roots, probes
+
+
+def _shown_scales(
+    problem: Problem, evaluation: Evaluation, stencil: Stencil
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the step scales, and where a step was too long for them.
+
+    At the top of a concentration's curve, the information has no slope, and only its bend shows the scale.
+    """
+
+    def comparable(roots: np.ndarray) -> np.ndarray:
+        each = evaluation.comparable(roots).reshape(len(roots), problem.groups, problem.rank, problem.size)
+        return (each if expands_roots(problem) else each.mT @ each).reshape(len(roots), -1)
+
+    sizes, linear, quadratic = (np.linalg.norm(part, axis=-1) for part in stencil.parabolas(comparable))
+    linear, quadratic = (
+        part / (sizes[:, None] + 1e-150) * (sizes[:, None] > 0) for part in (linear, quadratic)
     )
-    if problem.rank == problem.size:
-        before, after = before.mT @ before, after.mT @ after
-    sizes, changes = (np.square(part).sum(axis=(1, 2, 3)) for part in (before, after - before))
-    return np.sqrt(changes / (sizes + 1e-300)) * (sizes > 0)
+    bent = quadratic > 8 * _STEP**2
+    bend = np.where(bent, np.sqrt(2 * quadratic), np.minimum(np.sqrt(2 * quadratic), _STEP))  # or noise
+    share = np.maximum(2 * linear, bend)  # of a step scale, in a step
+    share = np.where(share > 0.2, np.maximum(share, 1), share)  # so long a step may have passed everything
+    return np.abs(stencil.steps) / (share + 1e-30), bent | (linear > 2 * _STEP)
+
+
+def expands_roots(problem: Problem) -> bool:
+    """Return whether a root is smooth. A decomposition can jump, and sorted times exchange its rows."""
+    return problem.rank < problem.size and not problem.region.space._times
