@@ -230,3 +230,24 @@ def test_reference_problems(name):
     assert design.converged
     assert design.log_det == pytest.approx(problem.value, abs=1e-4 * len(problem.theta))
     assert design.efficiency_bound <= np.exp((design.log_det - problem.value) / len(problem.theta))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_broad_top_just_after_a_fast_rise(seed):
+    """At the top of the product's curve the information has no slope, and along a ridge it barely changes."""
+
+    def product(x, theta):
+        fast, slow = 3000 * (1 + x[1]), theta[2] / (1 + x[1])
+        return fast / (fast - slow) * (np.exp(-slow * x[0]) - np.exp(-fast * x[0]))
+
+    def gradient(x, theta=np.array([1, 2, 13])):  # noqa: B008
+        return np.array([1 + 0 * x[0], product(x, theta), 2 * product(x, theta + 1e-20j).imag * 1e20]).T
+
+    model = fl.Nonlinear(lambda x, theta: theta[0] + theta[1] * product(x, theta), black_box=True)
+    space = fl.Space({"t": fl.Continuous(0, 1), "heat": fl.Continuous(0, 1)})
+    design = fl.optimal_design(model, space, [1, 2, 13], tol=1e-4, seed=seed)
+    grid = np.reshape(np.meshgrid(np.append(0, np.geomspace(1e-4, 1, 4000)), np.linspace(0, 1, 21)), (2, -1))
+    rows, others = gradient(design.points.T), gradient(grid)
+    highest = np.einsum("np,pq,nq->n", others, np.linalg.inv(rows.T * design.weights @ rows), others).max()
+    assert design.converged
+    assert design.efficiency_bound <= 3 / highest

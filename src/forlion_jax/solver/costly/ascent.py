@@ -12,11 +12,10 @@ from ...criteria.evaluation import Evaluation
 from ...space.box import Box
 from ..problem import Problem
 from ..search import bfgs
-from .stencils import stencil_at
+from .stencils import STEP, stencil_at
 
 _ROWS = 64
 _MOST_STEPS = 60
-_FLAT = 1000.0  # one over the curvature that a ridge is taken to have
 _MET = 0.1  # starts that are within so many step scales of each other are on one peak
 
 
@@ -41,12 +40,13 @@ class Care(NamedTuple):
 
     Attributes:
         slack: the share of the excess that may be left ungained, besides a small share of `tol`.
-        on_ridges: whether to follow a ridge that barely rises. The surface is then taken to be flat in each
-            direction, until a step has shown otherwise.
+        step: that of the differences, in step scales.
+        flatness: one over the curvature that is assumed in each direction, until a step has shown it.
     """
 
     slack: float
-    on_ridges: bool = False
+    step: float = STEP
+    flatness: float = 1.0
 
 
 def ascended(
@@ -87,11 +87,11 @@ def _ascend_batch(
     pieces, state = padded(region.with_pieces(starts), _ROWS), None
     log_ratios, promised = functools.partial(_log_ratios, evaluation), np.zeros(count)
     for _ in range(_MOST_STEPS):
-        stencil = stencil_at(problem, evaluation, trials[going], scales[going], movable[going])
+        stencil = stencil_at(problem, evaluation, trials[going], scales[going], movable[going], care.step)
         logs[going], slopes[going] = log_ratios(stencil.roots), stencil.slopes(log_ratios)
         if state is None:
             units, state = padded(stencil.scales, _ROWS), bfgs.first_state(region.box, pieces)
-            state = state._replace(inverse=state.inverse * (_FLAT if care.on_ridges else 1.0))
+            state = state._replace(inverse=state.inverse * care.flatness)
             scales = stencil.scales.copy()
         # A step that gains far less than it promised may have crossed a valley, and left its own peak behind.
         logs = np.where(logs < state.log[:count] + 0.01 * promised, np.minimum(logs, state.log[:count]), logs)

@@ -19,7 +19,8 @@ from .jumps import sharpened
 _MOST_CANDIDATES = 4096
 _PASSES = 4
 _NEAR = 0.05  # to the limit, in the log of the ratio
-_IN_A_ROUND, _FOR_THE_BOUND, _ON_RIDGES = Care(0.02), Care(1e-4), Care(1e-4, on_ridges=True)
+_IN_A_ROUND, _FOR_THE_BOUND = Care(0.02), Care(1e-4)
+_ON_RIDGES = Care(1e-4, step=1e-3, flatness=1000.0)  # a ridge or a broad top may rise only a little
 _MOST_STARTS_IN_A_ROUND = 64
 
 
@@ -95,8 +96,6 @@ def _along_ridges(problem: Problem, evaluation: Evaluation, summits: Summits) ->
     them. So each factor in turn is held at an end of its range, while the others find the ridge again.
     """
     region, k = problem.region, len(problem.region.continuous)
-    if k == 1:
-        return summits
     top = summits.take(_near_the_top(problem, evaluation, summits))
     sites = top.points[:, region.continuous]
     inside = (sites > region.low) & (sites < region.high)

@@ -9,7 +9,7 @@ from ...criteria.evaluation import Evaluation
 from ..problem import Problem
 
 # In step scales. A slope's error is about its square, and it stands clear of an ODE solver's noise.
-_STEP = 0.02
+STEP = 0.02
 _ATTEMPTS = 6
 
 
@@ -42,13 +42,19 @@ class Stencil(NamedTuple):
 
 
 def stencil_at(
-    problem: Problem, evaluation: Evaluation, points: np.ndarray, scales: np.ndarray, wanted: np.ndarray
+    problem: Problem,
+    evaluation: Evaluation,
+    points: np.ndarray,
+    scales: np.ndarray,
+    wanted: np.ndarray,
+    step: float = STEP,
 ) -> Stencil:
     """Evaluate the model at the points and beside them, with shorter steps wherever it changes too much.
 
     Args:
         scales: a guess at the step scales.
         wanted: the coordinates to step along. The others get a slope of 0.
+        step: the most step scales that a step may be.
     """
     region = problem.region
     sites, width = points[:, region.continuous], region.high - region.low
@@ -56,7 +62,7 @@ def stencil_at(
     signs, twice = np.ones(sites.shape), (sites > low) & (sites < high)
     for _ in range(_ATTEMPTS):
         # Rounded to a power of 4, a step is likely to be the one that was taken here before.
-        lengths = np.maximum(4.0 ** np.floor(np.log2(_STEP * scales) / 2), 1e-14 * np.abs(sites))
+        lengths = np.maximum(4.0 ** np.floor(np.log2(step * scales) / 2), 1e-14 * np.abs(sites))
         room = np.where(signs > 0, high - sites, sites - low) >= 2 * lengths
         steps = np.clip(sites + np.where(room, signs, -signs) * lengths, region.low, region.high) - sites
         behind = (sites - steps >= low) & (sites - steps <= high) & (signs > 0)
@@ -66,7 +72,7 @@ def stencil_at(
         # The model need not be defined beyond a constraint.
         lost_first, lost_second = ~np.isfinite(stencil.probes).all(axis=(3, 4))
         signs, twice = np.where(lost_first, -signs, signs), twice & ~lost_second
-        shown, too_long = _shown_scales(problem, evaluation, stencil)
+        shown, too_long = _shown_scales(problem, evaluation, stencil, step)
         scales = np.where(wanted & ~lost_first, np.clip(shown, 1e-13 * width, width / 2), scales)
         here, rises, _ = stencil.parabolas(evaluation.ratios)
         gentle = (rises != 0) & (rises > -20 * (steps / scales) ** 2 * here[:, None])
@@ -92,7 +98,7 @@ def _probed(
 
 
 def _shown_scales(
-    problem: Problem, evaluation: Evaluation, stencil: Stencil
+    problem: Problem, evaluation: Evaluation, stencil: Stencil, step: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the step scales, and where a step was too long for them.
 
@@ -107,11 +113,11 @@ def _shown_scales(
     linear, quadratic = (
         part / (sizes[:, None] + 1e-150) * (sizes[:, None] > 0) for part in (linear, quadratic)
     )
-    bent = quadratic > 8 * _STEP**2
-    bend = np.where(bent, np.sqrt(2 * quadratic), np.minimum(np.sqrt(2 * quadratic), _STEP))  # or noise
+    bent = quadratic > 8 * STEP**2
+    bend = np.where(bent, np.sqrt(2 * quadratic), np.minimum(np.sqrt(2 * quadratic), step))  # or noise
     share = np.maximum(2 * linear, bend)  # of a step scale, in a step
     share = np.where(share > 0.2, np.maximum(share, 1), share)  # so long a step may have passed everything
-    return np.abs(stencil.steps) / (share + 1e-30), bent | (linear > 2 * _STEP)
+    return np.abs(stencil.steps) / (share + 1e-30), bent | (linear > 2 * STEP)
 
 
 def expands_roots(problem: Problem) -> bool:
