@@ -233,7 +233,7 @@ def test_draws_and_priors_may_vary_a_known_value(robust):
 @pytest.mark.slow
 def test_solve_and_the_derivatives_take_a_population():
     design, theta = fl.optimal_design(DECAY, TWO, VALUES), np.array(list(VALUES.values()))
-    value, slope = jax.value_and_grad(lambda own: fl.solve(DECAY, TWO, own).log_det)(theta)
+    value, slope = jax.jit(jax.value_and_grad(lambda given: fl.solve(DECAY, TWO, given).log_det))(theta)
     assert value == pytest.approx(design.log_det, abs=1e-5)
     beside = [fl.optimal_design(DECAY, TWO, theta + [h, 0, 0, 0], tol=1e-9) for h in (0.05, -0.05)]  # noqa: RUF005
     assert slope[0] == pytest.approx((beside[0].log_det - beside[1].log_det) / 0.1, rel=1e-3)

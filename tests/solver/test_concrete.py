@@ -77,7 +77,7 @@ def test_second_derivatives(line, interval):
     np.testing.assert_allclose(jax.hessian(best)(jnp.array([a, b])), expected, atol=1e-8)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_bayes_design_on_a_moving_constraint_has_the_slopes_of_whole_solves():
     model = fl.GLM(lambda x: jnp.array([1, x[0], x[1]]), "log")
 

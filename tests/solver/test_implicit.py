@@ -9,6 +9,7 @@ from jax.test_util import check_grads
 
 import forlion_jax as fl
 from forlion_jax.backend.jaxprs import equations
+from forlion_jax.models.slopes import with_finite_slopes
 
 pytestmark = pytest.mark.usefixtures("x64")
 ASCENT = fl.ForLion(search="ascent")
@@ -150,13 +151,21 @@ def test_a_designs_point_follows_a_knot_that_is_a_parameter():
     np.testing.assert_allclose(moves.points[:, 0, 3], [0, 1, 0.5, 0], atol=1e-3)
 
 
+def precisions(function, *arguments):
+    """Those of all the products in the second derivative of a function, where the caller's are low."""
+    with jax.default_matmul_precision("bfloat16"):
+        traced = jax.make_jaxpr(jax.hessian(jax.jit(function)))(*arguments)
+    return {one.params["precision"] for one in equations(traced.jaxpr) if one.primitive.name == "dot_general"}
+
+
 @pytest.mark.long
-@pytest.mark.parametrize("transform", [jax.jacfwd, jax.hessian])
-def test_derivative_rules_keep_the_full_precision_of_products(line, interval, transform):
+def test_derivative_rules_keep_the_full_precision_of_products(line, interval):
     def best(theta):
         return outputs(fl.solve(line, interval, theta, criterion="A", solver=ASCENT))
 
-    with jax.default_matmul_precision("bfloat16"):
-        traced = jax.make_jaxpr(transform(jax.jit(best)))(jnp.array([0.5, 2.0]))
-    products = [found for found in equations(traced.jaxpr) if found.primitive.name == "dot_general"]
-    assert {product.params["precision"] for product in products} == {(jax.lax.Precision.HIGHEST,) * 2}
+    assert precisions(best, jnp.array([0.5, 2.0])) == {(jax.lax.Precision.HIGHEST,) * 2}
+
+
+def test_the_rule_for_guarded_slopes_keeps_it_too():
+    guarded = with_finite_slopes(jnp.sqrt, smooth=True, order=2)
+    assert precisions(guarded, jnp.array([0.5, 2.0])) == {(jax.lax.Precision.HIGHEST,) * 2}

@@ -11,7 +11,9 @@ import problems
 import pytest
 
 import forlion_jax as fl
+from forlion_jax.backend.jaxprs import equations
 from forlion_jax.backend.versions import enable_x64
+from forlion_jax.models.information import PointInformation
 
 ASCENT = fl.ForLion(search="ascent")
 LOGIT = 1.5434046
@@ -97,6 +99,65 @@ def test_a_batch_with_bad_rows_and_its_rounding(line):
     np.testing.assert_array_equal(points[good, :2, 0], np.round(4 * expected) / 4)
     np.testing.assert_array_equal(counts[good].sum(axis=1), 10 + np.flatnonzero(good))
     assert (abs(counts[good, 0] - counts[good, 1]) <= 1).all()
+
+
+def decay(x, theta):
+    """The amount that is left. At a rate of 1e9, the explicit solver runs out of steps."""
+    import diffrax
+
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda t, y, rate: -rate * y),
+        diffrax.Tsit5(),
+        0,
+        x[0],
+        None,
+        theta[0],
+        theta[1],
+        stepsize_controller=diffrax.PIDController(rtol=1e-8, atol=1e-10),
+        max_steps=128,
+        throw=False,
+    )
+    return jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys[0], jnp.nan)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+def test_an_ode_that_fails_spoils_only_its_row():
+    def best(rate):
+        return fl.solve(fl.Nonlinear(decay), problems.interval(0, 10), jnp.array([2, rate]), solver=ASCENT)
+
+    found = jax.jit(jax.vmap(best))(jnp.array([0.5, 1e9, 0.25]))
+    assert found.converged.tolist() == [True, False, True]
+    assert found.efficiency_bound[1] == 0
+    np.testing.assert_allclose(found.points[::2, :2, 0], [[0, 2], [0, 4]], atol=1e-2)
+
+
+def by_steps(x, theta, dose=1.0):
+    """A costly form of dose * a * exp(-k t). Its `cbrt` marks each copy of it in a program."""
+    rate = jnp.cbrt(theta[1] ** 3)
+    return jax.lax.scan(lambda y, _: (y * jnp.exp(-rate * x[0] / 2000), None), dose * theta[0], length=2000)[
+        0
+    ]
+
+
+@pytest.mark.usefixtures("x64")
+def test_the_rounds_of_a_sweep_hold_a_costly_model_once(monkeypatch):
+    # The last Newton steps differentiate the model again, and so have copies of their own.
+    monkeypatch.setattr(PointInformation, "nests", False)
+    model, thetas = fl.Nonlinear(by_steps), jnp.array([[2, 0.5], [1, 0.25]])
+    traced = jax.make_jaxpr(jax.vmap(lambda theta: fl.solve(model, problems.interval(0, 9), theta).value))
+    assert sum(one.primitive.name == "cbrt" for one in equations(traced(thetas).jaxpr)) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+def test_a_sweep_over_what_a_costly_model_closes_over():
+    def best(dose):
+        model = fl.Nonlinear(lambda x, theta: by_steps(x, theta, dose))
+        return fl.solve(model, problems.interval(0, 9), [1, 0.5], solver=ASCENT).log_det
+
+    doses = np.array([1.0, 3.0])
+    np.testing.assert_allclose(jax.jit(jax.vmap(best))(doses), 4 * np.log(doses) - 2, atol=1e-6)
 
 
 @pytest.mark.slow

@@ -1,5 +1,6 @@
 """Constraints, mixtures, capacities and second stages, against closed forms and dense grids."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import oracle
@@ -168,7 +169,7 @@ def test_a_mixture_in_grams_is_proved_traced_and_rounded():
     design, expected = fl.optimal_design(model, space, prove=True), -19.068323 + 18 * np.log(250)
     assert design.proved
     assert design.log_det == pytest.approx(expected, abs=1e-5)
-    assert fl.solve(model, space).log_det == pytest.approx(expected, abs=1e-5)
+    assert jax.jit(lambda: fl.solve(model, space))().log_det == pytest.approx(expected, abs=1e-5)
     runs = fl.exact_design(design, 8, grid=dict.fromkeys("abc", 10))
     assert (runs.points.sum(axis=1) == 250).all()
     assert not (runs.points % 10).any()

@@ -21,7 +21,7 @@ from ..solver.forlion import BUILT_IN, Steps
 from ..solver.problem import Problem
 from ..solver.replaced import UsersSearch, UsersStep, unchanged
 from ..solver.state import State
-from ..solver.traced_driver import first_state, footprint
+from ..solver.traced_driver import first_state, footprint, with_one_model
 from ..solver.weights.lift_one import lift_one
 from ..space.region import Region
 from ..space.rows import columns_for
@@ -195,20 +195,25 @@ def _(primals: Any, tangents: Any) -> Any:
 @Kernel
 def _init_kernel(steps: Steps, problem: Problem, key: jax.Array, start: Any) -> State:
     def init(problem: Problem, key: jax.Array, start: Any) -> State:
-        return forlion.search(steps, first_state(problem, key, start, read_tol(None)))
+        first = first_state(with_one_model(problem), key, start, read_tol(None))
+        return forlion.search(steps, first).replace(problem=problem)
 
     return in_chunks(init, footprint(problem))(*_not_differentiated((problem, key, start)))
 
 
 @Kernel
 def _step_kernel(steps: Steps, state: State) -> State:
-    return in_chunks(lambda own: forlion.step(steps, own), footprint(state.problem))(
-        _not_differentiated(state)
-    )
+    return _traced(forlion.step, steps, state)
 
 
 @Kernel
 def _certify_kernel(steps: Steps, state: State) -> State:
-    return in_chunks(lambda own: forlion.certify(steps, own), footprint(state.problem))(
-        _not_differentiated(state)
-    )
+    return _traced(forlion.certify, steps, state)
+
+
+def _traced(function: Callable[[Steps, State], State], steps: Steps, state: State) -> State:
+    def run(state: State) -> State:
+        after = function(steps, state.replace(problem=with_one_model(state.problem)))
+        return after.replace(problem=state.problem)
+
+    return in_chunks(run, footprint(state.problem))(_not_differentiated(state))

@@ -11,6 +11,7 @@ from jax.extend.core import Var
 
 from .lapack import with_small_batches
 from .settings import platform
+from .subroutines.program import with_subroutines
 from .versions import jaxprs_in_params
 
 CHUNK_BYTES = 2**30  # the most that the rows of a chunk hold at once, unless one row alone needs more
@@ -73,7 +74,7 @@ def _bytes(aval: Any) -> int:
 
 def _chunked(function: Callable[..., Any], most_rows: Callable[[], int]) -> Callable[..., Any]:
     """Return `function` with a rule for `vmap`, whose chunks have `most_rows()` rows at most, or else one."""
-    alone = jax.custom_batching.custom_vmap(with_small_batches(function))
+    alone = jax.custom_batching.custom_vmap(with_small_batches(with_subroutines(function)))
 
     @alone.def_vmap
     def rule(count: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:

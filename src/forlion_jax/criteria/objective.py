@@ -12,8 +12,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..backend.arrays import Array, namespace, tiny
+from ..backend.arrays import Array, namespace, padded, tiny
 from ..backend.linalg import triangular, triangular_inverse
+from ..backend.subroutines.marking import subroutine
 from .determinant import Determinant
 from .evaluation import Evaluation
 from .function import Concave, GroupValues
@@ -26,6 +27,7 @@ ESTIMABLE = 1e-8  # the share of a target that may lie outside the range of the 
 _NULL = 1e-7  # a singular value below this share of the largest may be rounding error
 _RIDGE_COST = 1e-12  # what the ridge adds to the value along each axis that counts
 _FIRST_SHARPNESS, _FIRST_RIDGE = 20.0, 1e-2
+_LEAST_TRACED_ROWS = 16  # smaller designs are padded, so that they share one subroutine
 
 
 @jax.tree_util.register_dataclass
@@ -111,7 +113,13 @@ class Objective:
         return value * (self.count / self.size)
 
     def evaluate(self, roots: Array, weights: Array) -> Evaluation:
-        """The surrogate."""
+        """Return the surrogate at a design."""
+        if namespace(roots, weights) is np:
+            return self._at(roots, weights)
+        rows = max(len(weights), _LEAST_TRACED_ROWS)
+        return _traced_evaluation(self, padded(roots, rows, 0.0), padded(weights, rows, 0.0))
+
+    def _at(self, roots: Array, weights: Array) -> Evaluation:
         rows = stacked(roots, weights, self.groups)
         if self.plain:
             return Determinant.of_rows(rows)
@@ -205,3 +213,6 @@ class Objective:
 
     def with_terms(self, **changes: Any) -> "Objective":
         return replace(self, terms=replace(self.terms, **changes))
+
+
+_traced_evaluation = subroutine(Objective._at)

@@ -10,6 +10,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from ..backend.arrays import by_precision
+from ..backend.settings import tracing_settings
 from ..space.box import Box
 
 
@@ -89,6 +90,7 @@ def _guarded(function: Callable[..., jax.Array], smooth: bool, order: int) -> Ca
         return filled_in(of_one, at, jax.jacfwd(of_one)(at) if smooth else None, order)
 
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
+    @tracing_settings()  # JAX may trace this long after the caller's settings have ended
     def rule(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
         changes = [
             _guarded(functools.partial(jacobian, i), smooth, order)(*primals) @ jnp.ravel(tangent)

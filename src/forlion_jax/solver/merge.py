@@ -10,11 +10,13 @@ from ..criteria.evaluation import Evaluation
 from ..criteria.matrices import gram
 from .problem import Problem
 from .support import Support, pooled
+from .working_rows import on_working_rows
 
 _NEAR = 0.5  # only pairs whose information differs by less than this share are tried
 _MOST_PAIRS = 1024
 
 
+@on_working_rows
 def merge(problem: Problem, design: Support, tol: float, near: float = _NEAR) -> Support:
     """Where the sensitivity loses no more than a tenth of `tol`."""
     design = design._replace(points=problem.region.standard(design.points))

@@ -7,8 +7,10 @@ from ..backend.linalg import basic_solution
 from .problem import Problem
 from .support import Support
 from .weights.newton import newton
+from .working_rows import on_working_rows
 
 
+@on_working_rows
 def independent(problem: Problem, design: Support) -> Support:
     """The same value and sensitivity on independent points: by Caratheodory, p (p + 1) / 2 a group."""
     if problem.runs:

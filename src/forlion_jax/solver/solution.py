@@ -17,7 +17,7 @@ from .derivatives.origin import origin_of
 from .forlion import Steps
 from .problem import Problem
 from .support import Support, in_order
-from .traced_driver import drive, first_state, footprint
+from .traced_driver import drive, first_state, footprint, with_one_model
 
 
 class Ended(NamedTuple):
@@ -90,7 +90,8 @@ def _traced_rounds(
     tol: Array,
     max_rounds: Array,
 ) -> Settled:
-    state = drive(steps, first_state(problem, key, start, tolerance_for_rounds(tol, rival)), max_rounds)
+    first = first_state(with_one_model(problem), key, start, tolerance_for_rounds(tol, rival))
+    state = drive(steps, first, max_rounds)
     spare = state.pools.narrow.pool.points(np.arange(1))
     ended = Ended(state.design, state.found.scales, spare, state.log_value, state.excess, state.rounds)
     return settled(problem, rival, ended, keep_hessian=False)

@@ -1,6 +1,7 @@
 """The natural unit of each continuous factor at each point."""
 
 from ..backend.arrays import Array, by_precision, loop, namespace, tiny
+from ..backend.subroutines.marking import subroutine
 from ..criteria.evaluation import Evaluation
 from ..criteria.matrices import traces
 from ..space.neighbours import shifts
@@ -8,6 +9,7 @@ from .problem import Problem
 from .support import Support
 
 
+@subroutine
 def step_scales(problem: Problem, design: Support, evaluation: Evaluation) -> Array:
     """How far each point must move along each factor for its information to change by its own size.
 

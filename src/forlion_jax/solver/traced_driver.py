@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from ..backend.arrays import Array, either
+from ..models.costly.shared import shared
 from ..space.region import Region
 from . import forlion
 from .forlion import Steps
@@ -29,6 +30,11 @@ def default_slots(size: int, groups: int, region: Region) -> int:
 def footprint(problem: Problem) -> int:
     """About the size of the largest array in a round."""
     return problem.capacity * max(problem.work + problem.size**2, 4 * problem.capacity)
+
+
+def with_one_model(problem: Problem) -> Problem:
+    """Return the problem for the rounds, in which all the steps share one copy of a costly model."""
+    return problem.replace(information=shared(problem.information))
 
 
 def first_state(problem: Problem, key: jax.Array, start: tuple[Array, Array] | None, tol: Array) -> State:

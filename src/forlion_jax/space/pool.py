@@ -1,9 +1,11 @@
 """Pools: many points spread over the region, thickest where optima tend to sit."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..backend import deadline
@@ -165,7 +167,7 @@ def _scatter(region: Region, count: int, random: Random) -> Array:
     def uniform(purpose: int, *shape: int) -> Array:
         if xp is np:
             return random.random(shape, np.float64 if purpose else np.float32)
-        return jax.random.uniform(jax.random.fold_in(random, purpose), shape)
+        return _hashed_uniform(random, purpose, shape)
 
     # Each has one free coordinate, which puts it on an edge. Half have any number more.
     edge, chance, first = xp.split(uniform(0, count, k + 2), [1, 2], axis=1)
@@ -179,3 +181,13 @@ def _scatter(region: Region, count: int, random: Random) -> Array:
     inside = xp.where(kind < 0.3, origins + (high - low) * distances, low + (high - low) * place)
     inside = xp.where(free[places], xp.clip(inside, low, high), ends[places])
     return put(ends, places, inside).reshape(count, k)
+
+
+def _hashed_uniform(key: jax.Array, purpose: int, shape: tuple[int, ...]) -> jax.Array:
+    """Return numbers in [0, 1) by hashing a count with the key. `jax.random` takes far longer to compile."""
+    bits = jnp.arange(math.prod(shape), dtype=np.uint32) * np.uint32(2) + np.uint32(purpose)
+    for word in jnp.unstack(jax.random.key_data(key)):
+        bits += word
+        for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1)):  # MurmurHash3's finaliser
+            bits = (bits ^ (bits >> shift)) * np.uint32(factor)
+    return ((bits >> 8).astype(float) * 2.0**-24).reshape(shape)

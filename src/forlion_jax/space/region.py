@@ -3,7 +3,7 @@
 import copy
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..backend.arrays import Array, by_precision, is_traced, namespace, put
-from ..backend.kernels import Batching, cores
-from ..backend.settings import eagerly, own_settings
+from ..backend.kernels import Batching, Kernel, cores
+from ..backend.settings import eagerly, own_settings, platform
+from ..backend.subroutines.batches import in_equal_batches
+from ..backend.subroutines.marking import subroutine
 from ..backend.tracing import values_at
 from ..base.checks import finite_array
 from ..base.errors import DesignError
@@ -26,6 +28,8 @@ from .pieces import MOST_PIECES, Pieces, list_pieces
 from .rows import row_keys
 from .space import Space, encode, is_concrete
 from .switches import Switches, switches_of
+
+_TRACED_BATCH = 32  # points
 
 
 @jax.tree_util.register_pytree_node_class
@@ -155,9 +159,7 @@ class Region:
         if not self.constrained or not len(points):
             return points, np.ones(len(points), bool)
         given = self.with_pieces(points)
-        rows = _on_each(
-            functools.partial(retract_kernel, self.box, free * (self.high - self.low), steps), given
-        )
+        rows = _on_each(retract_kernel, self.box, given, free * (self.high - self.low), steps)
         sites, found = rows[:, :-1], rows[:, -1] > 0
         if self.pieces is not None:  # a piece's own ranges move a point even where it is to take no step
             still = (
@@ -174,9 +176,7 @@ class Region:
         """Each point followed by the states of its piece, in which a kernel then keeps it."""
         if self.pieces is None or points.shape[1] > len(self.space.names):
             return points
-        states = _on_each(
-            functools.partial(pieces_kernel, self.box, self.pieces.empty_states(points.shape[1])), points
-        )
+        states = _on_each(pieces_kernel, self.box, points, self.pieces.empty_states(points.shape[1]))
         return namespace(points, states).hstack([points, states])
 
     def admitted(self, points: Array) -> tuple[Array, Array]:
@@ -285,11 +285,25 @@ class Region:
         return namespace(points).where(found, restored.reshape(points.shape), before)
 
 
-def _on_each(kernel: Any, points: Array) -> Array:
-    if namespace(points) is jnp:
-        return Batching(2048, 128, 1).call(kernel, points)
-    with own_settings():
-        return Batching(2048, 16, cores()).call(kernel, points)
+def _on_each(kernel: Kernel, box: Box, points: Array, *options: Any) -> Array:
+    """Return the row of `kernel(box, *options, ...)` for each point."""
+    if namespace(points) is np:
+        with own_settings():
+            return Batching(2048, 16, cores()).call(functools.partial(kernel, box, *options), points)
+    if platform() != "cpu":
+        return Batching(2048, 128, 1).call(functools.partial(kernel, box, *options), points)
+    return in_equal_batches(functools.partial(_one_batch(kernel), box, options), _TRACED_BATCH, points)
+
+
+@functools.cache
+def _one_batch(kernel: Kernel) -> Callable[[Box, Any, Array], Array]:
+    """Return the kernel as a subroutine, which a traced solve compiles once for all the steps that use it."""
+
+    @subroutine
+    def batch(box: Box, options: tuple[Any, ...], points: Array) -> Array:
+        return kernel.function(box, *options, Batching(len(points), len(points), 1), len(points), points)
+
+    return batch
 
 
 @functools.lru_cache(16)

@@ -8,8 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...backend.arrays import Array, tiny
+from ...backend.arrays import Array, bucket, tiny
 from ...backend.kernels import MOST, USUAL, Batching, Kernel
+from ...backend.settings import platform
+from ...backend.subroutines.batches import in_equal_batches
+from ...backend.subroutines.marking import subroutine
 from ...criteria.evaluation import Evaluation
 from ...models.information import PointInformation, trace_of
 from ...space.box import Box
@@ -22,6 +25,7 @@ _FEW_FACTORS = 3  # with more, the ascents take long enough to repay a longer co
 FULL = Accuracy(1e-11, 1e-4)
 SCREENING = Accuracy(1e-4, 1e-3, 1.0)
 SCREENING_FOR_THE_BOUND = Accuracy(1e-8, 1e-4)
+_LEAST_TRACED = 16  # starts in a batch
 
 
 class Ascended(NamedTuple):
@@ -51,6 +55,10 @@ def ascend(
     starts = problem.region.with_pieces(points)
 
     def run(information: PointInformation) -> Array:
+        if problem.slots and platform() == "cpu":
+            size = min(batching.batch, max(bucket(problem.slots), _LEAST_TRACED))
+            batch = functools.partial(_traced_batch, (information, problem.region.box), metric, accuracy)
+            return in_equal_batches(batch, size, starts, units)
         kernel = functools.partial(ascent_kernel, information, problem.region.box, metric, accuracy)
         return batching.call(kernel, starts, units, share=4 * batching.batch)
 
@@ -63,6 +71,14 @@ def ascend(
             (rows[:, -1:] > 0) & (abs(rows[:, -2:-1]) < 0.2) & (np.arange(2 * k + 2) < k), np.nan, rows
         )
     return Ascended(problem.region.clipped(points, rows[:, :k]), rows[:, -2], rows[:, k:-2])
+
+
+@subroutine
+def _traced_batch(
+    fixed: tuple[PointInformation, Box], metric: Array, accuracy: Accuracy, points: Array, units: Array
+) -> jax.Array:
+    """Return the kernel's rows for a batch whose size is the same in every search of a traced solve."""
+    return _ascend_batch(functools.partial(log_ratio, *fixed, metric), fixed[1], accuracy, points, units)
 
 
 @Kernel.with_effort(lambda information, box, *_: MOST if len(box.columns) > _FEW_FACTORS else USUAL)

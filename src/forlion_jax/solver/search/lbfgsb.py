@@ -15,6 +15,7 @@ import numpy as np
 
 from ...backend.arrays import Array, bucket, by_precision, loop, namespace, padded, put, rows_of, tiny
 from ...backend.kernels import LEAST, USUAL, Batching, Kernel, in_batches
+from ...backend.subroutines.marking import subroutine, with_firm_types
 from ...criteria.evaluation import Evaluation
 from ...criteria.objective import Objective
 from ...models.information import PointInformation
@@ -71,6 +72,7 @@ def lbfgsb(
     return raised(problem, evaluation, peaks, rows, points), iterations
 
 
+@subroutine
 def _maximised(
     problem: Problem, metric: Array, unit: Array, tol: Array, steps: Array, given: Array, behind: Array
 ) -> tuple[Array, Array]:
@@ -171,19 +173,21 @@ def batching_for(problem: Problem) -> Batching:
 def _by_jaxopt(objective: Function, start: Array, bounds: Any, tol: Array, steps: int) -> tuple[Array, Array]:
     """jaxopt's own L-BFGS-B, which can be traced. It can step outside the box, and ends on a NaN.
 
-    It takes whole steps, since its line search would compile the model several times more.
+    It takes whole steps, since its line search would compile the model several times more. The loop is
+    here because `run` would write out the first step by itself.
     """
     solver = load_jaxopt().LBFGSB(
         objective,
         value_and_grad=True,
-        maxiter=steps,
-        tol=tol,
         stepsize=1.0,
         history_size=5,
-        unroll=False,
         implicit_diff=False,
     )
-    offsets, state = solver.run(start, bounds)
+    offsets, state = jax.lax.while_loop(
+        lambda both: (both[1].iter_num == 0) | ((both[1].error > tol) & (both[1].iter_num < steps)),
+        lambda both: tuple(solver.update(*both, bounds)),
+        with_firm_types((start, solver.init_state(start, bounds))),
+    )
     return jnp.clip(jnp.where(jnp.isfinite(offsets), offsets, start), *bounds), state.iter_num
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from ...backend.arrays import Array, by_precision, highest, loop, namespace, put, when
 from ..problem import Problem
 from ..support import Support
+from ..working_rows import working_rows
 from .lift_one import lifted
 from .newton import newton, newton_weights
 
@@ -39,12 +40,7 @@ def best_weights(problem: Problem, design: Support, accuracy: Array) -> Support:
 
     weights = loop(unfinished, turn, (design.weights, ratios_at(design.weights), 0))[0]
     design = design.reweighted(weights)
-    return design.in_rows(min(rows, _rows(problem))) if problem.slots else design
-
-
-def _rows(problem: Problem) -> int:
-    """With room for new points beside a design that fills its slots."""
-    return problem.capacity + min(problem.size, problem.capacity)
+    return design.in_rows(min(rows, working_rows(problem))) if problem.slots else design
 
 
 def _working_set(problem: Problem, weights: Array, ratios: Array, least: Array) -> Array:
@@ -53,7 +49,7 @@ def _working_set(problem: Problem, weights: Array, ratios: Array, least: Array) 
     The highest alone are too much alike.
     """
     if problem.slots:
-        return highest(namespace(weights).where(weights > 0, np.inf, ratios - 1), _rows(problem))
+        return highest(namespace(weights).where(weights > 0, np.inf, ratios - 1), working_rows(problem))
     above, most = np.flatnonzero((weights == 0) & (ratios > least)), problem.capacity
     if len(above) > most:
         skipped = np.linspace(0, 1, most) ** 2 * (min(len(above), 8 * most) - most)

@@ -9,6 +9,7 @@ from ...backend.linalg import solve_positive
 from ...criteria.evaluation import Evaluation
 from ..problem import Problem
 from ..support import Support, pooled
+from ..working_rows import on_working_rows
 from .capacities import Capped, within
 
 _STEPS, _TRIES = 60, 12
@@ -31,6 +32,7 @@ def newton(problem: Problem, design: Support, accuracy: Array) -> Support:
     return design.reweighted(newton_weights(problem, design, accuracy))
 
 
+@on_working_rows
 def newton_weights(problem: Problem, design: Support, accuracy: Array) -> Array:
     xp, rounding = namespace(design.weights), by_precision(1e-13, 1e-5)
     limits = Capped(problem.caps(design.points)) if problem.runs or problem.existing else _Free()

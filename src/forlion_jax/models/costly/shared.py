@@ -1,0 +1,87 @@
+"""A costly model in a traced solve, where every step calls the one copy of it."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...backend.settings import platform
+from ...backend.subroutines.batches import in_equal_batches
+from ...backend.subroutines.marking import marked
+from ..base import Fault, Local, Parts
+from ..information import PointInformation
+
+_BATCH = 16  # pairs of a point and a theta. A batch takes as long as its slowest pair, padding included.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Shared(Local):
+    """A model that is evaluated by one subroutine, whatever `vmap`s surround it.
+
+    Autodiff would make a second copy, so slopes in the factors come from differences.
+    """
+
+    model: Local
+    shape: tuple[int, int] = eqx.field(static=True)
+    shares_rows: bool = eqx.field(static=True)
+    smooth: bool = eqx.field(static=True, default=False)
+
+    @property
+    def evaluations(self) -> int:
+        return self.model.evaluations
+
+    def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
+        pair = jax.lax.stop_gradient((point[None], theta[None]))
+        return jax.tree.map(lambda part: part[0], _parts_of_pairs(self.model, *pair))
+
+    def root(self, rows: jax.Array, middle: jax.Array | None) -> jax.Array:
+        return self.model.root(rows, middle)
+
+    def fault(self, point: np.ndarray, draws: np.ndarray) -> Fault:
+        return self.model.fault(point, draws)
+
+
+def shared(information: PointInformation) -> PointInformation:
+    """Return the information with one copy of its model, if that is costly and subroutines are in use."""
+    local = information.local
+    if not information.costly or platform() != "cpu" or (local.shares_rows and information.weights.size > 1):
+        return information  # with shared rows, one call of the costly function serves all the draws
+    return dataclasses.replace(information, local=Shared(local, local.shape, local.shares_rows))
+
+
+@marked
+def _model(model: Local, points: jax.Array, thetas: jax.Array) -> Parts:
+    return jax.vmap(model.parts)(points, thetas)
+
+
+def _in_batches(model: Local, points: jax.Array, thetas: jax.Array) -> Parts:
+    return in_equal_batches(functools.partial(_model.on_device, model), _BATCH, points, thetas)
+
+
+_parts_of_pairs = jax.custom_batching.custom_vmap(_in_batches)
+
+
+@_parts_of_pairs.def_vmap
+def _(count: int, batched: Any, model: Local, *arrays: jax.Array) -> tuple[Parts, Any]:
+    """A `vmap` makes the list of pairs longer, unless it maps over an array that the model closes over."""
+    points, thetas = (
+        array if mapped else jnp.broadcast_to(array, (count, *array.shape))
+        for array, mapped in zip(arrays, batched[1:], strict=True)
+    )
+    leaves, structure = jax.tree.flatten(model)
+    if any(flags := jax.tree.leaves(batched[0])):
+        axes = [0 if flag else None for flag in flags]
+
+        def one(leaves: list[jax.Array], *pairs: jax.Array) -> Parts:
+            return _in_batches(jax.tree.unflatten(structure, leaves), *pairs)
+
+        parts = jax.vmap(one, (axes, 0, 0))(leaves, points, thetas)
+    else:
+        parts = _parts_of_pairs(model, *(jax.lax.collapse(array, 0, 2) for array in (points, thetas)))
+        parts = jax.tree.map(lambda part: part.reshape(count, -1, *part.shape[1:]), parts)
+    return parts, jax.tree.map(lambda _: True, parts)
