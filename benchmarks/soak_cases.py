@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -226,9 +227,9 @@ class Case:
             return fl.optimal_design(
                 *problem, n=n, existing=existing, prove=self.prove, tol=self.tol, **options
             )
-        with enable_x64(True):
-            # Without `jit`, the Python driver would serve the call.
-            found = jax.device_get(jax.jit(lambda: fl.solve(*problem, solver=self.solver, **options))())
+        # This takes the traced driver's path. A `jit` here would compile again for each theta.
+        with enable_x64(True), mock.patch("forlion_jax.api.solve.is_staged", return_value=True):
+            found = jax.device_get(fl.solve(*problem, solver=self.solver, **options))
         used = found.weights > 0
         return dataclasses.replace(found, points=found.points[used], weights=found.weights[used])
 
