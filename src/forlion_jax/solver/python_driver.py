@@ -174,7 +174,7 @@ def _begins_on_the_pool(problem: Problem, settings: Settings) -> bool:
 
     With one factor, or with only discrete ones, the first search finds every peak that the pool could.
     """
-    plain = problem.objective.smooth and not (problem.runs or problem.coarse or problem.simulator)
+    plain = problem.objective.smooth and not (problem.runs or problem.coarse)
     roomy = bool(problem.region.continuous) and len(problem.region.space.names) > 1
     return plain and roomy and settings.steps == Steps(settings.steps.lbfgsb) and not settings.out_of_time()
 

@@ -5,7 +5,7 @@ import numpy as np
 from ...backend.arrays import highest
 from ...criteria.evaluation import Evaluation
 from ...models.costly.simulator import has_black_box
-from ...space.neighbours import repeats, shifts, swaps
+from ...space.neighbours import swaps
 from ...space.pool import Pool
 from ...space.rows import first_of_each, row_keys
 from ..problem import Problem
@@ -13,8 +13,9 @@ from ..search.peaks import CLOSE, Peaks, distinct, peaks_at
 from ..step_scales import typical
 from ..support import Support
 from .ascent import Care, Summits, ascended
-from .budget import ascents, costly_factors, evaluations
+from .budget import ascents
 from .jumps import sharpened
+from .lines import between, lines_through
 
 _MOST_CANDIDATES = 4096
 _PASSES = 4
@@ -34,8 +35,13 @@ def sparing_peaks(
     scales: np.ndarray,
     *,
     wide: bool,
+    testing: bool,
 ) -> Peaks:
-    """Return the distinct peaks, from a pool's `ratios`. A wide search also looks along lines."""
+    """Return the distinct peaks, from a pool's `ratios`. A wide search also looks along lines and ridges.
+
+    Args:
+        testing: whether it is only to show if the design has converged, so that any high peak ends it.
+    """
     index = highest(ratios, _MOST_CANDIDATES if problem.region.continuous else 4 * problem.capacity)
     points = np.vstack([design.points, remembered.points, pool.points(index)])
     if not problem.region.continuous:
@@ -47,13 +53,14 @@ def sparing_peaks(
     )
     summits = ascended(problem, evaluation, design.points, scales, care)
     scanned = summits.points[:0]
+    enough = 10 * problem.tol if testing else np.inf
     for turn in range(_PASSES if wide else 1):
         if wide:
             origins = _to_scan(problem, evaluation, summits, scanned)
-            if turn and not len(origins.points):
+            if turn and (summits.logs.max() > enough or not len(origins.points)):
                 break
-            lines, scanned = _lines(problem, origins), np.vstack([scanned, origins.points])
-            lines = lines if turn else np.vstack([lines, _between(problem, origins.points)])
+            lines, scanned = lines_through(problem, evaluation, origins), np.vstack([scanned, origins.points])
+            lines = lines if turn else np.vstack([lines, between(problem, origins.points)])
             points = np.vstack([points, lines])
             heights = np.append(heights, problem.ratios(evaluation, lines) if len(lines) else [])
         chosen = _hilltops(problem, points, heights, summits, count // (1 + 3 * bool(turn)), wide=wide)
@@ -61,8 +68,10 @@ def sparing_peaks(
             problem, evaluation, points[chosen], np.tile(unit, (len(chosen), 1)), care, summits
         )
         heights[chosen] *= -1  # they still shade their neighbours, and are not chosen again
-    summits = _along_ridges(problem, evaluation, summits) if wide else summits
-    found = sharpened(problem, evaluation, summits) if wide else summits.points
+    found = summits.points
+    if wide and summits.logs.max() <= enough:
+        summits = _along_ridges(problem, evaluation, summits)
+        found = sharpened(problem, evaluation, summits)
     close = summits.logs >= min(np.log(CLOSE), summits.logs.max())
     return distinct(problem, evaluation, peaks_at(problem, evaluation, found[close]))
 
@@ -137,37 +146,6 @@ def _to_scan(problem: Problem, evaluation: Evaluation, summits: Summits, scanned
     """Return the highest summits that no lines have been drawn through."""
     top = summits.take(_near_the_top(problem, evaluation, summits))
     return top.take(~np.isin(row_keys(top.points), row_keys(scanned))) if len(scanned) else top
-
-
-def _lines(problem: Problem, origins: Summits) -> np.ndarray:
-    """Return points that differ from an origin in one factor: nearby, across its range, or in its level."""
-    region, points = problem.region, origins.points
-    if not len(points):
-        return points
-    parts, costly = [swaps(region, points), repeats(region, points)], costly_factors(problem)
-    sites, width = points[:, None, region.continuous], region.high - region.low
-    places = int(np.clip(evaluations(problem) / (2 * len(points) * max(len(costly), 1)) - 4, 3, 17))
-    near = np.array([-2, -0.5, 0.5, 2])[:, None] * origins.scales[:, None]
-    across = np.where((shares := np.linspace(0, 1, places)[:, None]) == 1, 2, shares - (shares == 0)) * width
-    parts.append(shifts(region, points, np.concatenate([near, region.low + across - sites], axis=1)))
-    if (schedule := problem.schedule) is not None:
-        for j in set(range(len(width))) - set(costly):
-            timed = points[:, None].repeat(len(schedule.grid()), axis=1)
-            timed[..., region.continuous[j]] = schedule.grid().clip(region.low[j], region.high[j])
-            parts.append(region.kept_in(region.standard(timed), points[:, None]))
-    lines = np.concatenate(parts, axis=1).reshape(-1, points.shape[1])
-    return lines[first_of_each(lines)]
-
-
-def _between(problem: Problem, points: np.ndarray) -> np.ndarray:
-    """Return points halfway between two of these, and points that take each factor from one or the other."""
-    region, rng = problem.region, np.random.default_rng(0)
-    pairs = rng.permutation(np.column_stack(np.triu_indices(len(points), 1)))[: evaluations(problem) // 4]
-    if not len(pairs):
-        return points[:0]
-    one, other = (points[side][:, region.continuous] for side in pairs.T)
-    sites = np.vstack([(one + other) / 2, np.where(rng.random(one.shape) < 0.5, one, other)])
-    return region.standard(region.moved(points[pairs.T.ravel()], sites))
 
 
 def _hilltops(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...backend.arrays import Array, by_precision
+from ...backend.arrays import Array, by_precision, namespace
 from ...base.errors import DesignError
 from ...criteria.matrices import traces
 from ..problem import Problem
@@ -42,5 +42,8 @@ def _rises(problem: Problem, design: Support, i: Array, j: Array) -> Array:
     steps = np.append(distances, -distances)[:, None] * sizes * (np.arange(len(sizes)) == j)
     origins = design.points[i][None].repeat(len(steps), axis=0)
     probes = region.moved(origins, origins[:, region.continuous] + steps)
-    amounts = traces(problem.evaluate(design).comparable(problem.roots(probes))).reshape(2, -1)
-    return (amounts[:, 1:] > 1.3 * amounts[:, :-1]).all()
+    roots = problem.roots(probes)
+    whitened = traces(problem.evaluate(design).comparable(roots))
+    # Beside a point that is all but on the pole, the rise shows only in some parameter's own information.
+    amounts = namespace(roots).column_stack([whitened, (roots**2).sum(axis=1)]).reshape(2, len(distances), -1)
+    return (amounts[:, 1:] > 1.3 * amounts[:, :-1]).all(axis=(0, 1)).any()

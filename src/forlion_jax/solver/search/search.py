@@ -111,7 +111,17 @@ def _on_a_budget(
     due, others = _remembered(problem, evaluation, earlier, wide)
     screen = pools.wide if wide else pools.narrow
     ratios = screen.ratios(problem.coarse or problem, evaluation)
-    peaks = sparing_peaks(problem, screen.pool, ratios, design, evaluation, due, scales, wide=wide)
+    peaks = sparing_peaks(
+        problem,
+        screen.pool,
+        ratios,
+        design,
+        evaluation,
+        due,
+        scales,
+        wide=wide,
+        testing=earlier.excess <= problem.tol,
+    )
     excess = _excess(problem, design, evaluation, peaks) + uncertainty(
         problem, design, evaluation, peaks, wide=wide
     )
