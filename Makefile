@@ -5,7 +5,8 @@ NEWEST_PYTHON ?= python3.13
 # The tests that also run on the oldest and the newest libraries, and what they need.
 SAMPLE := -m "not slow and not long" tests/test_released.py tests/backend/test_stored.py tests/solver/test_paper.py \
 	tests/solver/test_costly.py tests/files/test_tables.py tests/files/test_saved.py tests/cli/test_cli.py \
-	tests/models/test_named.py tests/api/test_bad_input.py
+	tests/models/test_named.py tests/api/test_bad_input.py tests/backend/test_subroutines.py \
+	tests/models/test_black_box.py tests/solver/test_concrete.py "tests/solver/test_solve.py::test_reference_optima[esd]"
 TOOLS := hypothesis pytest pytest-timeout
 
 .PHONY: demo test test-long test-slow test-oldest test-newest lint docs bench
@@ -44,7 +45,8 @@ docs: $(VENV)/.installed-docs
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/compare.py
-	$(BIN)/python benchmarks/release.py
+	$(BIN)/python benchmarks/waits.py
+	$(BIN)/python benchmarks/traced.py
 	$(BIN)/python benchmarks/costly.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/bootstrap.py

@@ -8,8 +8,7 @@ import argparse
 import subprocess
 
 from correlated import POPED, is_installed, log_det
-from harness import figure, header, in_new_process, row, timed
-from release import on, source_of
+from harness import figure, header, in_new_process, on, row, sources_with, timed
 
 NAMES = ["robertson", "robertson_times", "fed_batch"]
 POINTS = 128
@@ -103,7 +102,7 @@ def main():
     options = parser.parse_args()
     beside_the_model([name for name in options.problems if name in NAMES])
     if options.commit:
-        with source_of(options.commit) as source:
+        with sources_with(options.commit) as (_, source):
             seconds = on(source, "costly", "solve", "fed_batch", 1e-4)[1].first_line_seconds
         print(f"\nOn {options.commit}, the fed batch takes {figure(seconds)} s at tol=1e-4.")
     if "warfarin" in options.problems:

@@ -1,20 +1,14 @@
-"""The first call of `solve` under `jit`, `vmap` and `grad`, and warm sweeps, beside an earlier commit.
+"""The first call of `solve` under `jit`, `vmap` and `grad`, and warm sweeps beside a loop.
 
-Every measurement has a new process with no compilation cache, and the two sources take turns.
+Every measurement has a new process with no compilation cache.
 """
 
 import argparse
-import compileall
-import subprocess
-import tarfile
-import tempfile
-from pathlib import Path
 
 import numpy as np
-from harness import HERE, figure, header, row, timed
-from release import on, values_of_theta
+from harness import figure, header, on, row, sources_with, timed, times_header, times_row
 
-RELEASE = "75dbdda"
+SWEEP = 512
 WARM_CALLS = 7
 REGIONS = {"square": (), "disc": "a^2 + b^2 <= 1", "disc or strip": "a^2 + b^2 <= 1 or a >= 0.8"}
 
@@ -35,8 +29,27 @@ def problem_named(name):
     return fl.GLM(lambda x: jnp.array([1, x[0], x[1]]), "logit"), space, np.array([0.5, 1, 2])
 
 
+def values_of_theta(name):
+    import problems
+
+    rng = np.random.default_rng(0)
+    if name == "esd":
+        return rng.uniform(problems.ESD_LOWER, problems.ESD_UPPER, (SWEEP, 7))
+    return problems.EVERY[name]().theta * rng.lognormal(0, 0.3, (SWEEP, 3))
+
+
+def loop(name):
+    """Return the seconds of a warm loop over `optimal_design`, and its log determinants."""
+    import problems
+
+    problem = problems.EVERY[name]()
+    problem.solve()
+    seconds, designs = timed(lambda: [problem._replace(theta=t).solve() for t in values_of_theta(name)])
+    return seconds, [design.log_det for design in designs]
+
+
 def calls(name, form, search):
-    """Return the seconds of the first call, and for a sweep, the least seconds of a later one."""
+    """Return the seconds of the first call, the least of any later ones, and the log determinants."""
     import jax
 
     import forlion_jax as fl
@@ -59,7 +72,7 @@ def calls(name, form, search):
     count = 1 + WARM_CALLS * (form == "vmap")
     runs = [timed(lambda: jax.block_until_ready(function(given))) for _ in range(count)]
     assert np.all(runs[0][1].converged)
-    return runs[0][0], min((seconds for seconds, _ in runs[1:]), default=None)
+    return runs[0][0], min((seconds for seconds, _ in runs[1:]), default=0), runs[0][1].log_det.tolist()
 
 
 def users_gradient(name):
@@ -73,62 +86,55 @@ def users_gradient(name):
 
 
 def medians(sources, repeats, *arguments):
-    """Return a row for each source: the first call's seconds, and a warm call's."""
+    """Return each source's seconds for a first and a warm call, and this tree's log determinants."""
     runs = [[on(source, "traced", "calls", *arguments)[0] for source in sources] for _ in range(repeats)]
-    return np.median(np.array(runs, float), axis=0)
+    return *np.median([[found[:2] for found in run] for run in runs], axis=0).T, runs[0][0][2]
 
 
-def compare_calls(sources, repeats, search):
-    def show(case, times):
-        row(case, *map(figure, times), figure(times[0] / times[1]))
+def first_calls(sources, repeats, search):
+    times_header("First call", sources)
+    for form in ("jit", "grad"):
+        times_row(f"compartment, `{form}(solve)`", medians(sources, repeats, "compartment", form, search)[0])
 
-    header("Case", "The release, s", "Today, s", "Times as fast")
-    show("compartment, first `jit(solve)`", medians(sources, repeats, "compartment", "jit", search)[:, 0])
-    show("compartment, first `grad(solve)`", medians(sources, repeats, "compartment", "grad", search)[:, 0])
+
+def regions(sources, repeats, search):
+    times_header("First `jit(solve)` of a logit on a", sources)
+    for name in REGIONS:
+        times_row(name, medians(sources, repeats, name, "jit", search)[0])
+
+
+def sweeps(sources, repeats, search):
+    columns = "First call, s", "Warm, ms a design", "Times as fast as the loop", "Worst log det"
+    header("Problem", "Solver", *columns)
     for name in ("compartment", "esd"):
-        first, warm = medians(sources, repeats, name, "vmap", search).T
-        show(f"{name}, first `jit(vmap(solve))`", first)
-        show(f"{name}, a warm sweep", warm)
+        looped, expected = on(sources[0], "traced", "loop", name)[0]
+        row(name, "`optimal_design` in a loop", "", figure(1e3 * looped / SWEEP), "", "")
+        firsts, warms, found = medians(sources, repeats, name, "vmap", search)
+        rows = ("`jit(vmap(solve))`", f"{np.subtract(found, expected).min():.0e}"), ("that commit's", "")
+        for first, warm, (solver, worst) in zip(firsts, warms, rows, strict=False):
+            row("", solver, figure(first), figure(1e3 * warm / SWEEP), figure(looped / warm), worst)
 
 
-def compare_regions(sources, repeats, search):
-    header("First `jit(solve)` on", "The release, s", "Over the square", "Today, s", "Over the square")
-    times = {name: medians(sources, repeats, name, "jit", search)[:, 0] for name in REGIONS}
-    for name, pair in times.items():
-        row(name, *map(figure, np.column_stack([pair, pair / times["square"]]).ravel()))
-
-
-def compare_with_the_model(source, repeats, search):
+def ode(sources, repeats, search):
     """Both times are those of a whole process, up to its answer."""
     header("Problem", "C, the user's own gradient, s", "First `jit(solve)`, s", "In units of C")
     jobs = ("users_gradient", "chain"), ("calls", "chain", "jit", search)
-    runs = [[on(source, "traced", *job)[1].first_line_seconds for job in jobs] for _ in range(repeats)]
+    runs = [[on(sources[0], "traced", *job)[1].first_line_seconds for job in jobs] for _ in range(repeats)]
     gradient, solve = np.median(runs, axis=0)
     row("chain", figure(gradient), figure(solve), figure(solve / gradient))
 
 
 def main():
+    tables = {table.__name__: table for table in (first_calls, regions, ode, sweeps)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", help='any of "calls", "regions" and "ode"; by default, all')
-    parser.add_argument("--commit", default=RELEASE)
+    parser.add_argument("tables", nargs="*", default=tables, help=f"any of {', '.join(tables)}")
+    parser.add_argument("--commit", help="also time this commit, in turns with this tree")
     parser.add_argument("--search", default="lbfgsb", choices=["lbfgsb", "ascent"])
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
-    tables, given = options.tables or ["calls", "regions", "ode"], (options.repeats, options.search)
-    with tempfile.TemporaryDirectory() as folder:
-        archive = Path(folder, "source.tar")
-        subprocess.run(["git", "archive", "-o", archive, options.commit, "src"], check=True, cwd=HERE.parent)
-        with tarfile.open(archive) as files:
-            files.extractall(folder, filter="data")
-        sources = Path(folder, "src"), HERE.parent / "src"
-        for source in sources:  # as an installation does
-            compileall.compile_dir(source, quiet=1)
-        if "calls" in tables:
-            compare_calls(sources, *given)
-        if "regions" in tables:
-            compare_regions(sources, *given)
-        if "ode" in tables:
-            compare_with_the_model(sources[1], *given)
+    with sources_with(options.commit) as sources:
+        for name in options.tables:
+            tables[name](sources, options.repeats, options.search)
 
 
 if __name__ == "__main__":
