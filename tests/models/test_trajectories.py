@@ -72,6 +72,13 @@ def test_responses_may_come_one_kind_after_another(integrations):
     assert sum(integrations) < 400
 
 
+def test_a_fit_warns_if_sorting_the_times_would_part_them_from_their_responses():
+    model = fl.Nonlinear(lambda x, theta: theta[0] * jnp.exp(-theta[1] * x["t"]), named=True)
+    pilot = {"t1": [3, 0, 1], "t2": [1, 2, 6], "first": [0.45, 2, 1.2], "second": [1.2, 0.74, 0.1]}
+    with pytest.warns(UserWarning, match="not in rising order"):
+        fl.fit(model, fl.Space({"t": fl.Times([(0, 10)] * 2)}), pilot, ["first", "second"], start=THETA)
+
+
 @pytest.mark.slow
 def test_warfarin_as_an_ode_has_the_closed_forms_best_protocol():
     exact = fl.exact_design(fl.optimal_design(*simulators.warfarin_ode()), 32, max_settings=1)

@@ -82,6 +82,8 @@ def fit(
     settings = observations.settings(table, space)
     where = Region(settings.space).decode(settings.points)
     model, start, wanted = structured(model, space.names, space._times, start)
+    if model.named:
+        _warn_of_falling_times(space, settings.points)
     names = wanted or names_in(start)
     local = _bound(model, space, settings.points, wanted, start)
     labels = shown_names(names, local.shape[1])
@@ -133,6 +135,17 @@ def fit(
         )
     measured = _of_numbers(model, local, settings, table, columns, labels, start)
     return Fit(model, measured, where, names, None)
+
+
+def _warn_of_falling_times(space: Space, points: np.ndarray) -> None:
+    """Warn if a row's times do not rise, since a named mean gets them sorted, and the responses stay put."""
+    for name, columns in space._times:
+        if (np.diff(points[:, list(columns)], axis=1) < 0).any():
+            warn(
+                f"In some rows of the data, the times {name!r} are not in rising order. The mean gets them "
+                "sorted, so the first response is taken to be the earliest. If each response goes with its "
+                "time's column, sort the times and the responses of those rows together."
+            )
 
 
 def _blocks_in(table: Table, given: Any, model: Model, taken: Sequence[str]) -> np.ndarray | None:

@@ -158,7 +158,8 @@ def bounded(steps: Steps, state: State) -> Outcome:
     problem, design = state.problem, state.design
     evaluation = problem.evaluate(design)
     heaviest = design.take(np.argsort(-design.weights)[: 4 * problem.capacity])
-    found = find_peaks(problem, state.pools, heaviest, evaluation, state.found, steps.lbfgsb, wide=True)
+    earlier = state.found._replace(excess=np.inf)  # so that the search goes on, whatever it finds
+    found = find_peaks(problem, state.pools, heaviest, evaluation, earlier, steps.lbfgsb, wide=True)
     design, slack, _ = surrogate_slack(problem.tightened(design), design, evaluation, state.tol, last=True)
     return Outcome(problem, design, float(state.replace(found=found, slack=slack).excess), peaks=found.peaks)
 

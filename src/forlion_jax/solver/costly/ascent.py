@@ -49,6 +49,9 @@ class Care(NamedTuple):
     flatness: float = 1.0
 
 
+IN_A_ROUND, FOR_THE_BOUND = Care(0.02), Care(1e-4)
+
+
 def ascended(
     problem: Problem,
     evaluation: Evaluation,

@@ -18,8 +18,6 @@ _UNLIKE = 0.6  # two neighbours on a line whose information differs by this shar
 def lines_through(problem: Problem, evaluation: Evaluation, origins: Summits) -> np.ndarray:
     """Return points that differ from an origin in one factor: across its range, or in its level."""
     region, points = problem.region, origins.points
-    if not len(points):
-        return points
     parts = [swaps(region, points), repeats(region, points), _across(problem, evaluation, origins)]
     if (schedule := problem.schedule) is not None:
         for j in set(range(len(region.continuous))) - set(costly_factors(problem)):

@@ -12,16 +12,14 @@ from ..problem import Problem
 from ..search.peaks import CLOSE, Peaks, distinct, peaks_at
 from ..step_scales import typical
 from ..support import Support
-from .ascent import Care, Summits, ascended
+from .ascent import FOR_THE_BOUND, IN_A_ROUND, Summits, ascended
 from .budget import ascents
 from .jumps import sharpened
 from .lines import between, lines_through
+from .ridges import along_ridges, near_the_top
 
 _MOST_CANDIDATES = 4096
 _PASSES = 4
-_NEAR = 0.05  # to the limit, in the log of the ratio
-_IN_A_ROUND, _FOR_THE_BOUND = Care(0.02), Care(1e-4)
-_ON_RIDGES = Care(1e-4, step=1e-3, flatness=1000.0)  # a ridge or a broad top may rise only a little
 _MOST_STARTS_IN_A_ROUND = 64
 
 
@@ -47,33 +45,47 @@ def sparing_peaks(
     if not problem.region.continuous:
         return _among_levels(problem, evaluation, points, wide)
     heights = np.concatenate([evaluation.ratios(design.roots), remembered.ratios, ratios[index]])
-    unit, care = typical(scales, design), _FOR_THE_BOUND if wide else _IN_A_ROUND
-    count = (
-        ascents(problem) if wide else max(min(ascents(problem) // 4, _MOST_STARTS_IN_A_ROUND), problem.size)
-    )
-    summits = ascended(problem, evaluation, design.points, scales, care)
-    scanned = summits.points[:0]
-    enough = 10 * problem.tol if testing else np.inf
-    for turn in range(_PASSES if wide else 1):
-        if wide:
-            origins = _to_scan(problem, evaluation, summits, scanned)
-            if turn and (summits.logs.max() > enough or not len(origins.points)):
-                break
-            lines, scanned = lines_through(problem, evaluation, origins), np.vstack([scanned, origins.points])
-            lines = lines if turn else np.vstack([lines, between(problem, origins.points)])
-            points = np.vstack([points, lines])
-            heights = np.append(heights, problem.ratios(evaluation, lines) if len(lines) else [])
-        chosen = _hilltops(problem, points, heights, summits, count // (1 + 3 * bool(turn)), wide=wide)
-        summits = ascended(
-            problem, evaluation, points[chosen], np.tile(unit, (len(chosen), 1)), care, summits
-        )
-        heights[chosen] *= -1  # they still shade their neighbours, and are not chosen again
-    found = summits.points
-    if wide and summits.logs.max() <= enough:
-        summits = _along_ridges(problem, evaluation, summits)
-        found = sharpened(problem, evaluation, summits)
+    unit = typical(scales, design)
+    summits = ascended(problem, evaluation, design.points, scales, FOR_THE_BOUND if wide else IN_A_ROUND)
+    if wide:
+        enough = 10 * problem.tol if testing else np.inf
+        summits = _widely(problem, evaluation, summits, points, heights, unit, enough)
+    else:
+        count = max(min(ascents(problem) // 4, _MOST_STARTS_IN_A_ROUND), problem.size)
+        starts = points[_hilltops(problem, points, heights, summits, count, wide=False)]
+        summits = ascended(problem, evaluation, starts, np.tile(unit, (len(starts), 1)), IN_A_ROUND, summits)
     close = summits.logs >= min(np.log(CLOSE), summits.logs.max())
-    return distinct(problem, evaluation, peaks_at(problem, evaluation, found[close]))
+    return distinct(problem, evaluation, peaks_at(problem, evaluation, summits.points[close]))
+
+
+def _widely(
+    problem: Problem,
+    evaluation: Evaluation,
+    summits: Summits,
+    points: np.ndarray,
+    heights: np.ndarray,
+    unit: np.ndarray,
+    enough: float,
+) -> Summits:
+    """Add the summits above these points and above lines through the highest, unless one is high `enough`."""
+    origins = summits.take(near_the_top(problem, evaluation, summits))
+    scanned, more, count = origins.points[:0], between(problem, origins.points), ascents(problem)
+    for _ in range(_PASSES):
+        more = np.vstack([lines_through(problem, evaluation, origins), more])
+        points, heights = np.vstack([points, more]), np.append(heights, problem.ratios(evaluation, more))
+        chosen = _hilltops(problem, points, heights, summits, count, wide=True)
+        units = np.tile(unit, (len(chosen), 1))
+        summits = ascended(problem, evaluation, points[chosen], units, FOR_THE_BOUND, summits)
+        if summits.logs.max() > enough:
+            return summits
+        heights[chosen] *= -1  # they still shade their neighbours, and are not chosen again
+        scanned, more, count = np.vstack([scanned, origins.points]), more[:0], ascents(problem) // 4
+        origins = summits.take(near_the_top(problem, evaluation, summits))
+        origins = origins.take(~np.isin(row_keys(origins.points), row_keys(scanned)))
+        if not len(origins.points):
+            break
+    summits = along_ridges(problem, evaluation, summits)
+    return summits._replace(points=sharpened(problem, evaluation, summits))
 
 
 def uncertainty(
@@ -82,7 +94,7 @@ def uncertainty(
     """Return what a search's excess may lack: what its ascents left, and the error of any differences."""
     assert problem.simulator is not None
     excess = max(peaks.ratios.max() - 1, 0.0)
-    left = (problem.tol / 4 + 4 * _FOR_THE_BOUND.slack * excess) * bool(problem.region.continuous)
+    left = (problem.tol / 4 + 4 * FOR_THE_BOUND.slack * excess) * bool(problem.region.continuous)
     if not (wide and has_black_box(problem.information)):
         return left
     rival, top = (
@@ -98,39 +110,6 @@ def uncertainty(
     return left + float(sum(changes))
 
 
-def _along_ridges(problem: Problem, evaluation: Evaluation, summits: Summits) -> Summits:
-    """Return the summits, with the highest followed along any ridge, and with the ends that a ridge may have.
-
-    A warmer run that is sampled sooner can tell nearly the same, and an ascent then stops on the way between
-    them. So each factor in turn is held at an end of its range, while the others find the ridge again.
-    """
-    region, k = problem.region, len(problem.region.continuous)
-    top = summits.take(_near_the_top(problem, evaluation, summits))
-    sites = top.points[:, region.continuous]
-    inside = (sites > region.low) & (sites < region.high)
-    others_inside = inside.sum(axis=1, keepdims=True) > inside
-    side, i, j = np.nonzero(others_inside & np.array([sites > region.low, sites < region.high]))
-    if len(i):
-        held = np.eye(k, dtype=bool)[j]
-        starts = region.moved(
-            top.points[i], np.where(held, np.array([region.low, region.high])[side], sites[i])
-        )
-        best = highest(problem.ratios(evaluation, starts), max(ascents(problem), 2 * len(sites)))
-        scales, movable = top.scales[i[best]], ~held[best] | region.constrained
-        summits = ascended(problem, evaluation, starts[best], scales, _FOR_THE_BOUND, summits, movable)
-    top = summits.take(index := _near_the_top(problem, evaluation, summits))
-    rest = summits.take(np.setdiff1d(np.arange(len(summits.logs)), index))
-    return ascended(problem, evaluation, top.points, top.scales, _ON_RIDGES, rest)
-
-
-def _near_the_top(problem: Problem, evaluation: Evaluation, summits: Summits) -> np.ndarray:
-    """Return the index of the highest summits, and of only one from each plateau of equal information."""
-    high = np.flatnonzero(summits.logs > min(summits.logs.max(), 0.0) - _NEAR)
-    peaks = distinct(problem, evaluation, peaks_at(problem, evaluation, summits.points[high]))
-    kept = high[np.isin(row_keys(summits.points[high]), row_keys(peaks.points[: 2 * problem.capacity]))]
-    return kept[first_of_each(summits.points[kept])]
-
-
 def _among_levels(problem: Problem, evaluation: Evaluation, points: np.ndarray, wide: bool) -> Peaks:
     """Return the distinct points, and any higher ones that a change of one level at a time leads to."""
     peaks = distinct(problem, evaluation, peaks_at(problem, evaluation, points))
@@ -140,12 +119,6 @@ def _among_levels(problem: Problem, evaluation: Evaluation, points: np.ndarray, 
         if (peaks := distinct(problem, evaluation, peaks_at(problem, evaluation, points))).ratios[0] <= top:
             break
     return peaks
-
-
-def _to_scan(problem: Problem, evaluation: Evaluation, summits: Summits, scanned: np.ndarray) -> Summits:
-    """Return the highest summits that no lines have been drawn through."""
-    top = summits.take(_near_the_top(problem, evaluation, summits))
-    return top.take(~np.isin(row_keys(top.points), row_keys(scanned))) if len(scanned) else top
 
 
 def _hilltops(
