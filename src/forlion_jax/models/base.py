@@ -1,7 +1,6 @@
 """What every model offers."""
 
 import abc
-import copy
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -13,6 +12,7 @@ from ..backend.settings import eagerly
 from ..backend.tracing import Forms, Function, Traced
 from ..base import limits
 from ..base.checks import distinct_names, instance, sequence
+from ..base.copies import with_fields
 from ..base.errors import DesignError
 from ..parameters.bases import Bases
 from ..parameters.structure import Structure, is_tree
@@ -124,15 +124,11 @@ class Model(eqx.Module):
 
     def _with_factors(self, factors: Sequence[str], times: TimesColumns) -> Self:
         """A copy that knows the names that its functions take x by."""
-        model = copy.copy(self)
-        vars(model).update(_factors=tuple(factors), _times=times)
-        return model
+        return with_fields(self, _factors=tuple(factors), _times=times)
 
     def _with_times(self, times: TimesColumns) -> Self:
         """Return a copy that knows which columns of a point are sampling times."""
-        model = copy.copy(self)
-        vars(model)["_times"] = times
-        return model
+        return with_fields(self, _times=times)
 
     def _with_example(self, theta: Any, names: tuple[str, ...] | None) -> Self:
         """Return a copy that keeps a value of theta, if its functions cannot be traced without one."""

@@ -1,6 +1,5 @@
 """Nonlinear regression."""
 
-import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
@@ -12,6 +11,7 @@ import numpy as np
 from ..backend.settings import eagerly
 from ..backend.tracing import Forms, Function, Traced
 from ..base.checks import finite_array, instance, is_traced, traced_array
+from ..base.copies import with_fields
 from ..base.errors import DesignError
 from ..parameters.align import typical_value
 from ..space.probes import probe_points
@@ -119,9 +119,7 @@ class Nonlinear(Model):
     def _with_example(self, theta: Any, names: tuple[str, ...] | None) -> Self:
         if not self.black_box or theta is None or is_traced(theta):
             return self
-        model = copy.copy(self)
-        vars(model)["_example"] = tuple(typical_value(theta, names).tolist())
-        return model
+        return with_fields(self, _example=tuple(typical_value(theta, names).tolist()))
 
     def _bind(self, space: Space, size: int, dtype: Any = np.float64) -> Normal:
         if self.black_box:

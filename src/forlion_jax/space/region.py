@@ -1,6 +1,5 @@
 """A space as the solver walks it."""
 
-import copy
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -17,6 +16,7 @@ from ..backend.subroutines.batches import in_equal_batches
 from ..backend.subroutines.marking import subroutine
 from ..backend.tracing import values_at
 from ..base.checks import finite_array
+from ..base.copies import with_fields
 from ..base.errors import DesignError
 from .boundary import retract_kernel
 from .box import Box, Constraints
@@ -316,9 +316,7 @@ def _pieces(structure: Any, *ends: float) -> Pieces:
 
 
 def with_constraints(space: Space, constraints: tuple[Constraint, ...]) -> Space:
-    changed = copy.copy(space)
-    object.__setattr__(changed, "_constraints", constraints)
-    return changed
+    return with_fields(space, _constraints=constraints)
 
 
 def product(axes: Sequence[np.ndarray]) -> np.ndarray:

@@ -1,6 +1,5 @@
 """The space: every setting that the experimenter can run."""
 
-import copy
 import itertools
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,6 +11,7 @@ import numpy as np
 from ..backend.static import StaticArray
 from ..base import limits
 from ..base.checks import choice, distinct_names, finite_array, instance, is_traced, number, whole
+from ..base.copies import with_fields
 from ..base.errors import DesignError, unknown
 from .constraints import Constraint, read_constraints, read_mixture
 from .factors import Continuous, Discrete, Factor, Times, ends_of
@@ -148,9 +148,7 @@ class Space(eqx.Module):
             )
         _, first, same = np.unique(row_keys(rows), return_index=True, return_inverse=True)
         most = np.bincount(first[same], most, len(rows))
-        capped = copy.copy(self)
-        vars(capped).update(_allowed=StaticArray(rows[most > 0]), _capacity=StaticArray(most[most > 0]))
-        return capped
+        return with_fields(self, _allowed=StaticArray(rows[most > 0]), _capacity=StaticArray(most[most > 0]))
 
     @property
     def capacity(self) -> np.ndarray | None:
