@@ -30,7 +30,7 @@ def gradients(name):
     import simulators
 
     jax.config.update("jax_enable_x64", True)
-    model, space, theta, _ = getattr(simulators, name)()
+    model, space, theta = getattr(simulators, name)()[:3]
     low, high = np.transpose([(factor.low, factor.high) for factor in space.factors.values()])
     points = np.random.default_rng(0).uniform(low, high, (POINTS, len(low)))
     points[:, 2:] = np.sort(points[:, 2:]) if name == "robertson_times" else points[:, 2:]
