@@ -158,3 +158,11 @@ def test_names_that_cannot_be_matched_get_a_warning_with_their_order():
             SPACE,
             {"e0": 1, "ed50": 20, "emax": 5},
         )
+
+
+def test_a_spline_whose_columns_are_numbered_from_one():
+    model = fl.GLM.from_formula("bs(x, df=4)", SPACE)
+    columns = {f"bs(x, df=4)[{j}]": j / 10 for j in (4, 3, 2, 1)}
+    points = np.linspace(SPACE.factors["x"].low, SPACE.factors["x"].high, 9)
+    design = fl.evaluate(model, SPACE, columns | {"Intercept": 0}, points, np.ones(9))
+    np.testing.assert_allclose(design.theta, [0, 0.1, 0.2, 0.3, 0.4])

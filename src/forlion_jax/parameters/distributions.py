@@ -1,7 +1,9 @@
 """Distributions of NumPyro, and those of SciPy's newer kind, in the form of a frozen `scipy.stats` one."""
 
+import contextlib
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..backend.settings import eagerly
@@ -28,7 +30,10 @@ _AS_IN_SCIPY: dict[str, tuple[str, Any]] = {
     "Poisson": ("poisson", lambda rate: (rate,)),
     "BernoulliProbs": ("bernoulli", lambda probs: (probs,)),
     "BinomialProbs": ("binom", lambda total_count, probs: (total_count, probs)),
+    "DiscreteUniform": ("randint", lambda low, high: (low, high + 1)),
 }
+_SAMPLE_SIZE = 2**13
+_SHARE_TOLERANCE = 0.035  # by the Dvoretzky-Kiefer-Wolfowitz inequality, chance exceeds it once in 2e8 times
 
 
 def from_numpyro(given: Any) -> bool:
@@ -57,16 +62,42 @@ def _entry(given: Any, shape: tuple[int, ...], index: tuple[int, ...]) -> Any:
     kind = type(given).__name__
     if kind == "Delta":
         return value("v")
-    if "Truncated" in kind and type(given.base_dist).__name__ == "Normal":
+    if "Truncated" in kind and type(getattr(given, "base_dist", None)).__name__ == "Normal":
         loc, scale = value("loc", given.base_dist), value("scale", given.base_dist)
         ends = (
             value(name) if hasattr(given, name) else far for name, far in (("low", -np.inf), ("high", np.inf))
         )
         return stats.truncnorm(*((end - loc) / scale for end in ends), loc, scale)
     if kind not in _AS_IN_SCIPY:
-        return ByQuantiles(given, shape, index)
+        return _checked_by_sampling(given, shape, index)
     name, arguments = _AS_IN_SCIPY[kind]
     return getattr(stats, name)(*arguments(*map(value, arguments.__code__.co_varnames)))
+
+
+def _checked_by_sampling(given: Any, shape: tuple[int, ...], index: tuple[int, ...]) -> "ByQuantiles":
+    """Return an entry of NumPyro's by its quantiles, if its own sample bears them out."""
+    marginal, chances = ByQuantiles(given, shape, index), np.linspace(0.02, 0.98, 49)
+    quantiles = marginal.ppf(chances)
+    if not np.isfinite(quantiles).all():  # its arguments are invalid, as the caller will say
+        return marginal
+    with contextlib.suppress(NotImplementedError), eagerly():
+        sample = np.asarray(given.sample(jax.random.key(0), (_SAMPLE_SIZE,))).reshape(_SAMPLE_SIZE, -1)
+        entry = sample[:, index[0] if sample.shape[1] > 1 else 0]
+        shares = (entry[:, None] <= quantiles).mean(axis=0)
+        if np.abs(shares - chances).max() > _SHARE_TOLERANCE:
+            raise DesignError(
+                f"The quantiles of this {type(given).__name__} do not describe its own samples, as happens "
+                "with one that is discrete. Give the same distribution from scipy.stats, or pass Draws of a "
+                "sample from it."
+            )
+    return marginal
+
+
+def from_scipys_newer_kind(given: Any) -> "ByQuantiles":
+    """Return a distribution such as `scipy.stats.Normal()` or `scipy.stats.Binomial(n=5, p=0.2)`."""
+    quantiles = ByQuantiles(given).ppf(0.3141), ByQuantiles(given).ppf(0.7183)
+    whole = hasattr(given, "pmf") and not np.mod(quantiles, 1).any()
+    return ByMasses(given) if whole and np.all(given.pmf(quantiles[0]) > 0) else ByQuantiles(given)
 
 
 class ByQuantiles:
@@ -95,3 +126,10 @@ class ByQuantiles:
 
     def support(self) -> tuple[float, float]:
         return self.ppf(0.0), self.ppf(1.0)
+
+
+class ByMasses(ByQuantiles):
+    """A distribution on the integers that has `icdf` and `pmf`."""
+
+    def pmf(self, values: Any) -> Any:
+        return self._given.pmf(values)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..base.checks import number
 from ..base.errors import DesignError
-from .distributions import ByQuantiles, each_entry, from_numpyro
+from .distributions import each_entry, from_numpyro, from_scipys_newer_kind
 
 Rule = tuple[np.ndarray, np.ndarray]  # nodes, and weights that sum to 1
 
@@ -18,7 +18,7 @@ def checked(what: str, marginal: Any) -> Any:
     if from_numpyro(marginal) and len(entries := each_entry(marginal)) == 1:
         marginal = entries[0]
     elif hasattr(marginal, "icdf") and not from_numpyro(marginal) and not isinstance(marginal, type):
-        marginal = ByQuantiles(marginal)
+        marginal = from_scipys_newer_kind(marginal)
     if not hasattr(marginal, "ppf"):
         if hasattr(marginal, "rvs") or hasattr(marginal, "icdf") or isinstance(marginal, list | tuple):
             raise DesignError(
@@ -61,9 +61,8 @@ def gauss_rule(marginal: Any, order: int) -> Rule:
     """A rule of at most `order` nodes, all with positive weight."""
     if isinstance(marginal, float):
         return np.array([marginal]), np.ones(1)
-    if hasattr(marginal, "pmf") and _atom_count(marginal) <= _MOST_ATOMS:
-        values = _atoms(marginal)
-        return _reduce(values, marginal.pmf(values), order)
+    if hasattr(marginal, "pmf") and (atoms := _atoms(marginal)) is not None:
+        return _reduce(*atoms, order)
     if np.isfinite(marginal.support()).all():
         # The trapezoid rule in the normal score copes with a density that is infinite at an end.
         scores = np.linspace(-7.5, 7.5, max(1501, 12 * order))
@@ -73,16 +72,19 @@ def gauss_rule(marginal: Any, order: int) -> Rule:
     return at_scores(marginal, scores), weights
 
 
-def _atom_count(marginal: Any) -> float:
-    listed = getattr(getattr(marginal, "dist", None), "xk", None)
-    return marginal.isf(1e-13) - marginal.ppf(1e-13) + 1 if listed is None else len(listed)
+def _atoms(marginal: Any) -> Rule | None:
+    """Return a discrete distribution's values and their masses, or None if they are too many to list.
 
-
-def _atoms(marginal: Any) -> np.ndarray:
+    They are counted up from the lowest, since SciPy cannot find the far quantiles of some, such as Zipf's.
+    """
     listed = getattr(getattr(marginal, "dist", None), "xk", None)
     if listed is not None:
-        return listed + (marginal.support()[0] - listed[0])
-    return np.arange(marginal.ppf(1e-13), marginal.isf(1e-13) + 1)
+        values = listed + (marginal.support()[0] - listed[0])
+        return (values, marginal.pmf(values)) if len(values) <= _MOST_ATOMS else None
+    values = marginal.ppf(1e-13) + np.arange(_MOST_ATOMS)
+    masses = marginal.pmf(values)
+    kept = np.cumsum(masses[::-1])[::-1] > 1e-13
+    return (values[kept], masses[kept]) if masses.sum() > 1 - 1e-6 else None
 
 
 def _reduce(values: np.ndarray, masses: np.ndarray, order: int) -> Rule:

@@ -8,6 +8,8 @@ from typing import Any
 from ..base.checks import distinct_names
 from ..base.errors import DesignError, listing, unknown
 
+_SPLINE = re.compile(r"(\bbs\(.*?\))\[(\d+)\]")  # a term, and the number of one of its columns
+
 
 def named_values(theta: Any) -> dict[str, Any] | None:
     """A dict or a pandas Series by name, as a dict; None for anything else."""
@@ -42,6 +44,7 @@ def column_order(
             names = f": {listing(wanted)}" if wanted else ", one for each column of hfunc"
             raise DesignError(f"theta has {count} parameters, and the model has {size}{names}. Give {size}.")
         return list(range(size))
+    given = _splines_from_zero(given, wanted)
     spelt = distinct_names("The names in theta", [matching(name, wanted) or name for name in given])
     others = [n for n in spelt if n not in wanted]
     missing = [n for n in wanted if n not in spelt]
@@ -53,6 +56,19 @@ def column_order(
     if missing:
         raise DesignError(f"theta has no value for {listing(missing)}. Give one for every parameter.")
     return [spelt.index(name) for name in wanted]
+
+
+def _splines_from_zero(given: Sequence[str], wanted: Sequence[str]) -> Sequence[str]:
+    """Return the names with each spline's columns numbered from 0, if they are from 1, as formulaic's are."""
+    if all(matching(name, wanted) for name in given if "bs(" in name):
+        return given
+    from_zero = {spline for name in given for spline, column in _SPLINE.findall(name) if column == "0"}
+
+    def renumbered(found: re.Match[str]) -> str:
+        return found[0] if found[1] in from_zero else f"{found[1]}[{int(found[2]) - 1}]"
+
+    shifted = [_SPLINE.sub(renumbered, name) for name in given]
+    return shifted if all(matching(name, wanted) for name in shifted if "bs(" in name) else given
 
 
 def matching(name: str, wanted: Sequence[str]) -> str | None:
