@@ -74,8 +74,9 @@ def test_a_third_stage_needs_no_pasting(run_config, tmp_path, capsys):
     assert row(out, "lot")[0] == f"{power(1, 24):.0%}".replace("100%", "over")
 
     (tmp_path / "two.csv").write_text("heat,lot,weight\n150,old,20\n220,new,\n")
-    assert run_config(FACTORIAL + f"[parameters]\npilot = {stages}") == 2
+    assert run_config(FACTORIAL + f"existing = {stages}\n[parameters]\npilot = {stages}") == 0
     assert "two.csv, row 3, column 'weight', is empty" in capsys.readouterr().err
+    assert fl.load(tmp_path / "out/design.json").existing[1].sum() == len(first) + 1
 
 
 @pytest.mark.parametrize(

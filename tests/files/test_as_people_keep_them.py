@@ -188,7 +188,14 @@ def test_merged_cells_of_a_workbook(saved):
     assert list(fl.read_table(saved(AROUND_THE_DATA["a group over two"], "xlsx", merge))) == HEADER
 
 
-@pytest.mark.parametrize("row", [[1, "4OO", "6l"], [1, "NA", "NA"], ["", "n/a", ""]])
+@pytest.mark.parametrize("row", [[1, "NA", "NA"], ["", "n/a", ""]])
+@pytest.mark.parametrize("last", [False, True])
+def test_a_run_with_no_result_is_no_unit_and_no_footnote(saved, row, last):
+    with pytest.warns(UserWarning, match="is empty"):
+        fit(saved([HEADER, *BODY, row] if last else [HEADER, row, *BODY]))
+
+
+@pytest.mark.parametrize("row", [[1, "4OO", "6l"], [1, "NA", 61]])
 @pytest.mark.parametrize("last", [False, True])
 def test_a_row_of_slips_is_no_unit_and_no_footnote(saved, row, last):
     with pytest.raises(fl.DesignError, match=r"column 'dose', holds"):

@@ -47,6 +47,16 @@ SAVED_AS = {
     "old line ends": TEXT.replace("\n", "\r"),
     "write.csv": "\n".join(f'"{i or ""}",{row}' for i, row in enumerate([HEADER, *ROWS])),
     "write.table": "\n".join([HEADER, *(f'"{i}",{row}' for i, row in enumerate(ROWS, 1))]),
+    "spaces": TEXT.replace(",", "   "),
+    "write.table with spaces": "\n".join(
+        [
+            '"' + HEADER.replace(",", '" "') + '"',
+            *(f'"{i}" {row.replace(",", " ")}' for i, row in enumerate(ROWS, 1)),
+        ]
+    ),
+    "spaces and decimal commas": decimals(",", " "),
+    "full-width digits": TEXT.translate({ord(digit): ord(digit) + 0xFEE0 for digit in "0123456789"}),
+    "dashes for units": "\n".join([HEADER, "furlongs,-,-,-", *ROWS]),
     "notes": "\n".join([HEADER + ",note", ROWS[0] + ',"wet, and\nlate"', *ROWS[1:]]),
     "shuffled": "\n".join(",".join(row.split(",")[::-1]) for row in [HEADER, *ROWS[::-1]]),
     "xlsx": workbook(data=CELLS),
@@ -79,8 +89,8 @@ def test_every_form_gives_the_same_draws(saved, form):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (TEXT.replace("94", "NA"), "row 3, column 'unopened', holds 'NA'"),
-        (TEXT.replace("94", ""), "row 3, column 'unopened', is empty"),
+        (TEXT.replace("100,", "NA,"), "row 3, column 'dose', holds 'NA'"),
+        (TEXT.replace("100,", ","), "row 3, column 'dose', is empty"),
         (TEXT.replace("100,", "100,5,"), "row 3, column 5, holds '382' and has no header"),
         (TEXT.replace("382", '"1,382"'), "row 3, column 'emerged', holds '1,382'"),
         (TEXT.replace(",", ";").replace("382", "1.382"), "row 3, column 'emerged', holds '1.382'"),
@@ -105,6 +115,41 @@ def test_every_form_gives_the_same_draws(saved, form):
 def test_doubt_is_located(saved, content, message):
     with pytest.raises(fl.DesignError, match=message):
         fit(saved(content))
+
+
+@pytest.mark.parametrize("marker", [".", "NA", "NaN", "n/a"])
+def test_a_marker_is_a_missing_number_and_may_be_a_level(saved, marker):
+    table = fl.read_table(saved(f"x,region\n{marker},EU\n{marker},{marker}\n2.5,EU\n"))
+    np.testing.assert_array_equal(table.x, [np.nan, np.nan, 2.5])
+    assert table.region.tolist() == ["EU", marker, "EU"]
+
+
+@pytest.mark.parametrize("cells", [["10 mg", "20 mg"], ["Lot 1", "Lot 2"], ["low dose", "high heat"]])
+def test_one_column_of_phrases_is_not_divided_at_its_spaces(saved, cells):
+    assert fl.read_table(saved("\n".join(["the level", *cells]))).to_dict("list") == {"the level": cells}
+
+
+def test_a_dash_for_no_unit_beside_a_level_that_is_a_dash(saved):
+    table = fl.read_table(saved("dose,gene,y\nmg,-,g\n1,-,2\n2,+,3\n3,-,7\n"))
+    assert table.to_dict("list") == {"dose": [1, 2, 3], "gene": ["-", "+", "-"], "y": [2, 3, 7]}
+
+
+@pytest.mark.parametrize("ending", [".csv", ".xlsx"])
+def test_text_that_looks_like_an_escape_or_a_number_comes_back(tmp_path, ending):
+    levels = ["_x000D_", "a\rb", "_x005F_x000D_", "_x0041_", "\uff11"]
+    fl.write_table(pd.DataFrame({"level": levels, "n": 1}), path := tmp_path / f"table{ending}")
+    assert fl.read_table(path).level.tolist() == levels
+
+
+@pytest.mark.parametrize(("decimal", "sep"), [(".", ","), (",", ";")])
+def test_a_long_table_is_read_as_pandas_reads_it(tmp_path, decimal, sep):
+    rng = np.random.default_rng(0)
+    values = np.column_stack(
+        [rng.integers(0, 2, (3000, 2)), rng.normal(size=(3000, 2)), rng.normal(size=3000).round(3)]
+    )
+    frame = pd.DataFrame(values).add_prefix("x").mask(rng.random(values.shape) < 0.01)
+    frame.to_csv(path := tmp_path / "table.csv", index=False, decimal=decimal, sep=sep)
+    pd.testing.assert_frame_equal(fl.read_table(path), frame, check_exact=True)
 
 
 def test_one_column_with_decimal_commas(saved):

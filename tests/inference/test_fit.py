@@ -282,7 +282,7 @@ GOOD = {"dose": [0, 50, 100], "y": [1, 4, 8], "n": [10, 10, 10]}
         ({}, {"trials": None}, "row 1, column 'y', holds '4'. Give 0 or 1"),
         ({"y": [0.1, 0.4, 0.8]}, {}, "not a share"),
         ({"y": [1, 4, 11]}, {}, "more than the row's trials"),
-        ({"y": [1, np.nan, 8]}, {}, "row 1, column 'y', is empty"),
+        ({"y": [np.nan] * 3}, {}, "row 0, column 'y', is empty, and no row is complete"),
         ({"y": [0, 0, 0]}, {}, "no unit is in the category 'y'"),
         ({"dose": [5, 5, 5]}, {}, "cannot estimate Intercept, dose"),
         ({"dose": [5, 6]}, {}, "differ in length"),

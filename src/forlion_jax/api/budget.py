@@ -10,7 +10,7 @@ from ..base.checks import finite_array, shares, whole
 from ..base.errors import DesignError, warn
 from ..files.amounts import amounts_column
 from ..files.table import Table
-from ..inference.observations import a_row_a_setting
+from ..inference.structure import settings_by_row
 from ..models.base import Model, check_levels, traced_on
 from ..space.region import Region
 from ..space.rows import columns_for, named_columns, tallied
@@ -131,7 +131,7 @@ def _read_stage(space: Space, existing: Any) -> Runs:
     in_blocks |= "block" in (named_columns("`existing`", existing) or ())
     questionnaire = space._set_size > 1 and "alternative" in (named_columns("`existing`", existing) or ())
     if isinstance(existing, str | os.PathLike) or questionnaire:
-        table = a_row_a_setting(Table(existing, sheet_columns(space)), space, ())[0]
+        table = settings_by_row(Table(existing, sheet_columns(space)), space)
         in_blocks = table.has("block")
         own = [name for name in ("count", "run") if table.has(name) and name not in space.names]
         existing = {name: table.coordinates(name, factor) for name, factor in space.factors.items()}

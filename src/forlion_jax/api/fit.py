@@ -8,10 +8,10 @@ import numpy as np
 from ..backend.settings import entry_point
 from ..base.checks import instance
 from ..base.errors import DesignError, warn
-from ..files.cells import loosely
+from ..files.cells import Response, loosely
 from ..files.stack import stacked
 from ..files.table import Table
-from ..inference import observations
+from ..inference import observations, structure
 from ..inference.counted import CountedPilot
 from ..inference.densities import DensityPilot
 from ..inference.estimation import Pilot, whitening
@@ -46,6 +46,8 @@ def fit(
     categories: Sequence[Any] | None = None,
     sheet: str | None = None,
     blocks: str | bool | None = None,
+    counts: str | bool | None = None,
+    sets: str | Sequence[str] | bool | None = None,
 ) -> Fit:
     """Estimate theta from a pilot experiment.
 
@@ -57,6 +59,7 @@ def fit(
         responses: the response's column; or the columns of counts, in category order with successes first;
             or a column for each of a nonlinear model's responses. A questionnaire has one column, with how
             often each alternative was chosen. A time at or past that of censoring counts as censored.
+            An empty response is left out, with a warning.
         trials: the column of a binomial's totals, or one number for every row.
         start: a first guess of theta. Without it, a nonlinear model is fitted from hundreds of guesses.
             With `named=True`, it also shows theta's structure.
@@ -64,6 +67,11 @@ def fit(
         sheet: which of a workbook's, if several have these columns.
         blocks: the column of blocks or whole plots, for a linear model with random block effects, fitted by
             REML. A column `block` that is not named here gets a warning, unless this is False.
+        counts: the column that says how many times each row occurred. A column that seems to, and is not
+            named here, is refused unless this is False.
+        sets: a questionnaire's column that numbers the choice sets, or several that do so together. Without
+            it, the rows of each set must follow each other. If they seem not to, they are refused unless
+            this is False.
 
     Raises:
         DesignError: for bad input, separated data and a fit that does not converge.
@@ -76,8 +84,21 @@ def fit(
     )
     check_is_space(space)
     columns: Sequence[str] = observations.response_names(responses, space)
-    table = stacked(data, [*sheet_columns(space), *columns], sheet, doubts="responses")
-    table, columns = observations.a_row_a_setting(table, space, columns)
+    table = stacked(data, [*sheet_columns(space), *map(Response, columns)], sheet, doubts="responses")
+    given = structure.usable_rows(
+        table,
+        space,
+        columns,
+        counts=counts,
+        sets=sets,
+        categories=categories,
+        partial=isinstance(model, Nonlinear),
+    )
+    if counts is None:
+        named = [name for name in (trials, blocks, sets) if isinstance(name, str)]
+        structure.check_no_frequencies(table, space, columns, named, _has_categories(model) and not trials)
+    # Counts in categories are multiplied by their frequencies, which may be too large to write the rows out.
+    table, columns = given.table if _has_categories(model) else given.repeated(), given.responses
     groups = _blocks_in(table, blocks, model, [*space.names, *columns])
     settings = observations.settings(table, space)
     where = Region(settings.space).decode(settings.points)
@@ -95,24 +116,24 @@ def fit(
     if isinstance(local, Linked) and not (local.link.normal or local.link.summed):
         if categories is None and trials is None and len(columns) == 1:
             categories = _ordered(data, columns[0], model)
-        counts, order = observations.category_counts(
+        tallies, order = observations.category_counts(
             table, columns, local.shape[0] + 1, trials, categories, isinstance(model, GLM)
         )
         if (
-            len(unseen := np.flatnonzero(~counts.any(axis=0)))
-            and counts.any()
+            len(unseen := np.flatnonzero(~tallies.any(axis=0)))
+            and tallies.any()
             and not isinstance(model, Choice)
         ):
             raise DesignError(
                 f"The data are separated: no unit is in the category {order[unseen[0]]!r}. Add runs at "
                 "settings where it occurs, join it to another, or give theta as a Prior."
             )
-        summed = settings.summed(counts)
+        summed = settings.summed(tallies * given.frequencies[:, None])
         pilot = CountedPilot(
             local.link, _rows(local, settings), summed, labels, start, isinstance(model, MLM)
         )
-        observations.check_totals(counts, columns)
-        pilot.check_spread(summed, np.arange(len(settings.points)))
+        observations.check_totals(tallies, columns)
+        pilot.check_spread(tallies, settings.rows, given.frequencies)
         return Fit(model, pilot, where, names, order)
     if trials is not None or categories is not None:
         raise DesignError("`trials` and `categories` are for models of categories. Leave them out.")
@@ -135,6 +156,13 @@ def fit(
         )
     measured = _of_numbers(model, local, settings, table, columns, labels, start)
     return Fit(model, measured, where, names, None)
+
+
+def _has_categories(model: Model) -> bool:
+    """Return whether each of a model's units falls into one of some categories."""
+    return isinstance(model, MLM) or (
+        isinstance(model, GLM) and not (model._link.normal or model._link.summed)
+    )
 
 
 def _warn_of_falling_times(space: Space, points: np.ndarray) -> None:
@@ -187,13 +215,16 @@ def _of_numbers(
             local.link, _rows(local, settings), settings.summed(counts), labels, start, False
         )
         if family is None:
-            pilot.check_spread(counts, settings.rows)
+            pilot.check_spread(counts, settings.rows, np.ones(len(table)))
             return pilot
         pilot.estimate_dispersion(counts[:, 0], settings.rows)
         if pilot.dispersion is not None:  # beyond what chance explains
             warn_of_dispersion(pilot.dispersion, family.dispersion, 0.1 + 4 / len(table) ** 0.5)
         return pilot
-    values = np.column_stack([table.numbers(name) for name in columns])
+    values = np.full((len(table), len(columns)), np.nan)
+    for j, name in enumerate(columns):
+        if len(filled := np.flatnonzero(~table.empty(name))):
+            values[filled, j] = table.subset(filled).numbers(name)
     if isinstance(local, Linked):
         rows = _rows(local, settings)[settings.rows, 0]
         basis = whitening(rows, labels)

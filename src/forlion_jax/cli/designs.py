@@ -12,7 +12,7 @@ from ..api.results import ExactDesign
 from ..base.errors import listing, warn
 from ..files.amounts import AMOUNTS, amounts_column
 from ..files.table import Table
-from ..inference.observations import a_row_a_setting
+from ..inference.structure import settings_by_row
 from ..report.tables import counted
 from ..space.rows import tallied
 from ..space.space import Space, sheet_columns
@@ -42,7 +42,7 @@ def read_design(
         if made and isinstance(saved, ExactDesign):
             return all_runs(saved)
         return saved._settings(), getattr(saved, "counts", saved._shares())
-    table = a_row_a_setting(Table(path, sheet_columns(space), sheet), space, ())[0]
+    table = settings_by_row(Table(path, sheet_columns(space), sheet), space)
     if table.has("block") and "block" not in space.names:
         _warn_of_blocks(path, made)
     points = np.column_stack([table.coordinates(name, factor) for name, factor in space.factors.items()])

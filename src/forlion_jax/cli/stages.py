@@ -1,6 +1,7 @@
 """The way back: the run sheet's response columns, and earlier stages as a pilot and as runs already made."""
 
 import re
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,8 +13,10 @@ from ..api.budget import EARLIER_BLOCKS
 from ..api.load import load
 from ..base.checks import instance, whole
 from ..base.errors import DesignError, warn
+from ..files.cells import Response
 from ..files.table import Table
-from ..inference.observations import a_row_a_setting, counts_in, response_names
+from ..inference.observations import counts_in, response_names
+from ..inference.structure import usable_rows
 from ..models.base import Model
 from ..space.region import Region
 from ..space.rows import tallied
@@ -56,20 +59,21 @@ def read_pilot(entry: Any, responses: tuple[str, ...], space: Space, folder: Fol
     if entry is None:
         return None
     entry = entry if isinstance(entry, dict) else {"file": entry}
-    options = ["trials", "categories", "start", "blocks"]
+    options = ["trials", "categories", "start", "blocks", "counts", "sets"]
     checked_table("`pilot`", entry, ["file", "responses", *options, "sheet", "bootstrap"], ["file"])
     tables: dict[tuple[Path, str | None], Table] = {}
     for own in _files("`pilot`", {key: entry[key] for key in ("file", "sheet") if key in entry}, [], folder):
-        table = Table(own["file"], [*sheet_columns(space), *responses], own.get("sheet"), doubts="responses")
+        expected = [*sheet_columns(space), *map(Response, responses)]
+        table = Table(own["file"], expected, own.get("sheet"), doubts="responses")
         tables[own["file"].resolve(), own.get("sheet")] = table
-        if table.has(responses[0]) and not any(table._cells(responses[0])):
+        if table.has(responses[0]) and all(table.empty(name).all() for name in responses if table.has(name)):
             raise DesignError(f"{table.what} has no results yet. Fill in its column {responses[0]!r}.")
         trials = entry.get("trials")
         if (
             isinstance(trials, int)
             and trials > 1
             and table.has("run")
-            and table.numbers(responses[0]).max() <= 1
+            and table.subset(np.flatnonzero(~table.empty(responses[0]))).numbers(responses[0]).max() <= 1
         ):
             warn(
                 f"Each row of {table.what} counts as {trials} trials, and none has more than one success. "
@@ -95,9 +99,7 @@ def read_existing(
             if file == path.resolve() and sheet in (None, its_sheet) and "counts" not in own
         ]
         if pilot and fitted:
-            stages += [
-                _units(table, pilot.options.get("trials"), responses, model, space) for table in fitted
-            ]
+            stages += [_units(table, pilot.options, responses, model, space) for table in fitted]
             continue
         points, counts = read_design(path, space, own.get("counts"), sheet, "`counts`", responses, made=True)
         if isinstance(points, dict):
@@ -127,18 +129,23 @@ def _files(what: str, given: Any, keys: list[str], folder: Folder) -> list[Secti
 
 
 def _units(
-    table: Table, trials: Any, responses: Sequence[str], model: Model, space: Space
+    table: Table, options: Section, responses: Sequence[str], model: Model, space: Space
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A pilot's row may hold many."""
-    table, responses = a_row_a_setting(table, space, responses)
+    """Return the settings of a pilot's rows that have results, and the units in each."""
+    named = {key: options.get(key) for key in ("counts", "sets", "categories")}
+    with warnings.catch_warnings(action="ignore"):  # the fit warns of empty responses
+        table, responses, frequencies = usable_rows(
+            table, space, responses, **named, partial=not hasattr(model, "link")
+        )
+    trials = options.get("trials")
     if table.has("block") and "block" not in space.names:
         warn(EARLIER_BLOCKS)
     points = np.column_stack([table.coordinates(name, factor) for name, factor in space.factors.items()])
     if isinstance(trials, str):
-        return points, counts_in(table, trials)
+        return points, frequencies * counts_in(table, trials)
     if len(responses) > 1 and hasattr(model, "link"):
-        return points, np.sum([counts_in(table, name) for name in responses], axis=0)
-    return points, np.full(len(table), 1.0 if trials is None else whole("`trials`", trials, 1))
+        return points, frequencies * np.sum([counts_in(table, name) for name in responses], axis=0)
+    return points, frequencies * (1 if trials is None else whole("`trials`", trials, 1))
 
 
 def _in(space: Space, settings: dict[str, np.ndarray], path: Path) -> np.ndarray:

@@ -3,6 +3,7 @@
 import numbers
 import re
 import unicodedata
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,19 @@ _GROUPED = re.compile(
     rf"{_SIGN}[1-9][0-9]{{0,2}}(?P<by>[.,'\u2019 \xa0\u2009\u202f])[0-9]{{3}}"
     r"((?P=by)[0-9]{3})*(?P<rest>[.,][0-9]+)?"
 )
+_PLAIN_LINES = {
+    mark: re.compile(
+        rf"(?:(?:[+-]?+(?:[0-9]++[{mark}]?+[0-9]*+|[{mark}][0-9]++)(?:[eE][+-]?[0-9]++)?+)?+\n)*+"
+    )
+    for mark in ".,"
+}
 CODE = re.compile(r"0[0-9]+")  # such as 007, which is read as text
 TRUTHS = {"true": 1.0, "false": 0.0}
 INFINITIES = {"inf": np.inf, "-inf": -np.inf}
+MISSING = frozenset(
+    {".", "NA", "na", "NaN", "nan", "NAN", "N/A", "n/a", "N/a", "N.A.", "n.a."}
+)  # among numbers
+_FULL_WIDTH = {ord(plain) + 0xFEE0: plain for plain in "0123456789.,+-%eE"}
 # A spreadsheet runs a cell that begins like this, unless it is a plain number or a lone sign.
 _FORMULA = re.compile(r"(?![+-]([\d.]*)\Z)[=+\-@\t\r]")
 
@@ -46,6 +57,12 @@ class Uncomputed(str):
     __slots__ = ()
 
 
+class Response(str):
+    """The name of an expected column that holds results, and so may have empty cells."""
+
+    __slots__ = ()
+
+
 def loosely(name: str) -> str:
     """Without what is hard to see: case, spaces and the form of an accent."""
     return "".join(unicodedata.normalize("NFKC", name).casefold().split()).strip("\u200b\ufeff")
@@ -53,8 +70,12 @@ def loosely(name: str) -> str:
 
 def as_text(value: Any) -> str:
     """A cell of a workbook or of a data frame."""
+    if type(value) is int:  # this and the next are short cuts, for long tables
+        return Number(value)
+    if type(value) is float:
+        return Number(repr(value).removesuffix(".0")) if value == value else ""
     if isinstance(value, str):
-        return value.strip()
+        return narrowed(value.strip())
     if isinstance(value, bool | np.bool_):
         return str(value)
     # NaN and NaT differ from themselves, and comparing pandas' NA gives NA.
@@ -63,6 +84,34 @@ def as_text(value: Any) -> str:
     if isinstance(value, numbers.Integral):
         return Number(value)
     return Number(repr(float(value)).removesuffix(".0")) if isinstance(value, numbers.Real) else str(value)
+
+
+def narrowed(cell: str) -> str:
+    """Return a number that was typed in full-width characters in plain ones, and any other cell as it is."""
+    if cell.isascii():
+        return cell
+    return plain if readings(plain := cell.translate(_FULL_WIDTH)) else cell
+
+
+def is_plain(cells: Sequence[str], mark: str = ".") -> bool:
+    """Return whether each cell of a column is empty, or a bare number with this decimal mark."""
+    text = "\n".join(cells) + "\n"
+    if not text.encode(errors="replace").translate(None, b"0123456789\n") or _PLAIN_LINES[mark].fullmatch(
+        text
+    ):
+        return text.count("\n") == len(cells) and Text not in set(map(type, cells))
+    return False
+
+
+def plain_values(cells: Sequence[str], mark: str = ".") -> np.ndarray | None:
+    """Return the values of a column that `is_plain`, with NaN for an empty cell, or else None.
+
+    This is far faster than `readings` on each cell.
+    """
+    if not is_plain(cells, mark):
+        return None
+    pointed = cells if mark == "." else "\n".join(cells).replace(",", ".").split("\n")
+    return np.array([cell or "nan" for cell in pointed] if "" in pointed else pointed, float)
 
 
 def readings(cell: str) -> dict[str, float]:
@@ -93,13 +142,14 @@ def is_ambiguous(cell: str) -> bool:
 def needs_guard(text: str) -> bool:
     """Whether a spreadsheet would run this text, or a reader take it for something else."""
     bare = text.lstrip("'")
-    other = (bool(readings(bare.strip())) and not CODE.fullmatch(text)) or bare.lower() in TRUTHS | INFINITIES
+    other = (
+        bool(readings(narrowed(bare.strip()))) and not CODE.fullmatch(text)
+    ) or bare.lower() in TRUTHS | INFINITIES
     return other or bare != bare.strip() or bool(_FORMULA.match(bare))
 
 
 def unguarded(cell: str) -> str:
     """A cell of a text file, as it was meant."""
     cell = cell.lstrip()
-    return (
-        Text(cell[1:]) if cell.startswith("'") and needs_guard(cell[1:]) and cell != "' " else cell.rstrip()
-    )
+    guarded = cell.startswith("'") and needs_guard(cell[1:]) and cell != "' "
+    return Text(cell[1:]) if guarded else narrowed(cell.rstrip())

@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection
 
 from ..base.errors import warn
-from .cells import Row, Text, is_number, loosely
+from .cells import MISSING, Row, Text, is_number, loosely
 
 _IN_BRACKETS = re.compile(r"[(\[].*[)\]]")
 _UNIT = re.compile(
@@ -13,13 +13,15 @@ _UNIT = re.compile(
     r"|(day|hour|minute|second|week|month|year|count|unit|percent)s?|1)[²³23]?[/·* ]?)+"
     r"|.*[a-z]/[a-zµμ].*|.*[%°].*"
 )
+_NO_UNIT = re.compile(r"[-\u2010-\u2015\u2212]{1,3}|/")
 _MISSING = re.compile(r"#.+|n/?a|n\.[ad]\.|nan|null|none|missing|\?+|\.", re.I)
 _FOOTNOTE = re.compile(r"[*†‡§#¹²³]|\(?[a-z0-9]\)\s|(notes?|n\.?b\.?|legend)$|[^:]{1,30}:(\s|$)", re.I)
 
 
 def numeric_columns(body: list[Row]) -> list[int]:
     columns = zip(*(cells for _, cells in body[:200]), strict=True)
-    return [j for j, own in enumerate(columns) if 2 * sum(map(is_number, own)) >= max(sum(map(bool, own)), 1)]
+    filled = ([cell for cell in column if cell and cell not in MISSING] for column in columns)
+    return [j for j, cells in enumerate(filled) if 2 * sum(map(is_number, cells)) >= max(len(cells), 1)]
 
 
 def whole_header(
@@ -53,7 +55,7 @@ def _continues(names: list[str], cells: list[str], rest: list[Row], wanted: Coll
     levels = any(
         cell and any(cell == row[j] for _, row in rest[:200])
         for j, cell in enumerate(cells)
-        if j not in numeric
+        if j not in numeric and not _NO_UNIT.fullmatch(cell)
     )
     if (
         not words
@@ -63,6 +65,10 @@ def _continues(names: list[str], cells: list[str], rest: list[Row], wanted: Coll
         return False
     if any(loosely(cell) in wanted for cell in words) or any(cells[j] and not names[j] for j in numeric):
         return True
+    # A dash under a name says that it has no unit. Where dashes come again, they stand for missing values.
+    dashes = {cell for cell in words if _NO_UNIT.fullmatch(cell)}
+    if dashes and len(words) == len(numeric) > 1 and not any(cell[0].isdigit() for cell in words):
+        return not any(row[j] in dashes for _, row in rest[:200] for j in numeric)
     alone = len(numeric) > 1 and sum(map(bool, cells)) == 1 and not words[0][0].isdigit()
     return alone or any(_is_unit(cell) and (not cell[0].isdigit() or "/" in cell) for cell in words)
 

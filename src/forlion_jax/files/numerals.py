@@ -7,9 +7,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .cells import TRUTHS, Number, Share, is_ambiguous, readings
+from .cells import TRUTHS, Number, Share, is_ambiguous, is_plain, plain_values, readings
 
 IN_PERCENT = re.compile(r"%|pct|per\s?cent|prozent", re.I)  # in a column's name
+_THREE_DECIMALS = re.compile(r"\n[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}(?=\n)")  # as in 1.000, which may be 1000
 
 Fault = Callable[[int, str], Exception]  # from a row and a remedy
 
@@ -21,33 +22,46 @@ def decimal_mark(columns: Sequence[Sequence[str]], delimiter: str) -> tuple[str,
     """
     shown = Counter[str]()
     for column in columns:
-        cells = (cell for cell in column if ("." in cell or "," in cell) and not isinstance(cell, Number))
-        shown.update(next(iter(found)) for found in map(readings, cells) if len(found) == 1)
+        shown += _marks_shown(column)
     mark = max(",." if delimiter == ";" else ".,", key=lambda mark: shown[mark])
     return mark, len(shown) == 1
 
 
+def _marks_shown(column: Sequence[str]) -> Counter[str]:
+    """Count the cells that can be read with only one of the decimal marks, by that mark."""
+    text = "\n".join(["", *column, ""])
+    if not (marks := [mark for mark in ".," if mark in text]):
+        return Counter()
+    if set(map(type, column)) == {str} and is_plain(column, marks[0]):
+        return Counter({marks[0]: text.count(marks[0]) - len(_THREE_DECIMALS.findall(text))})
+    cells = (cell for cell in column if ("." in cell or "," in cell) and not isinstance(cell, Number))
+    return Counter(next(iter(found)) for found in map(readings, cells) if len(found) == 1)
+
+
 def parsed(cells: Sequence[str], mark: str, sure: bool, delimiter: str, fault: Fault) -> np.ndarray:
     """NaN for an empty cell."""
-    values, doubtful = [], None
-    usual = {",": ".", ";": ","}.get(delimiter)
-    for row, cell in enumerate(cells):
-        found = readings(cell)
-        value = found.get(mark, TRUTHS.get(cell.lower(), math.nan))
-        if cell and not math.isfinite(value):
+    if (values := plain_values(cells, mark)) is None:
+        values = np.array([readings(cell).get(mark, TRUTHS.get(cell.lower(), math.nan)) for cell in cells])
+    for row in np.flatnonzero(~np.isfinite(values)).tolist():
+        if cells[row]:
             raise fault(row, "Give a plain number, with the same decimal mark throughout.")
-        if len(found) == 2 and found["."] != found[","]:
-            doubtful = _mixes_forms(cells, mark, delimiter == ",") if doubtful is None else doubtful
-            as_decimal = not doubtful and (sure or (delimiter == "," and mark == "."))
-            # Another column's codes, such as 1.2, must not turn the usual decimal mark into a separator.
-            if not (as_decimal if mark in cell else sure and usual in (mark, None)):
-                raise fault(
-                    row,
-                    f"That may be {min(found.values()):g} or {max(found.values()):.0f}. Leave out a "
-                    "thousands separator, or add a 0 to the decimals.",
-                )
-        values.append(value)
-    return np.array(values)
+    text = "".join(cells)
+    for shown in (shown for shown in ".," if shown in text):  # all such cells get the same verdict
+        ambiguous = (row for row, cell in enumerate(cells) if shown in cell[-6:-3] and is_ambiguous(cell))
+        if (first := next(ambiguous, None)) is None:
+            continue
+        if shown == mark:
+            settled = not _mixes_forms(cells, mark, delimiter == ",") and (sure or delimiter + mark == ",.")
+        else:  # another column's codes, such as 1.2, must not turn the usual decimal mark into a separator
+            settled = sure and {",": ".", ";": ","}.get(delimiter) in (mark, None)
+        if not settled:
+            small, large = sorted(readings(cells[first]).values(), key=abs)
+            raise fault(
+                first,
+                f"That may be {small:g} or {large:.0f}. Leave out a thousands separator, or add a 0 to the "
+                "decimals.",
+            )
+    return values
 
 
 def _mixes_forms(cells: Sequence[str], mark: str, commas: bool) -> bool:
@@ -57,10 +71,10 @@ def _mixes_forms(cells: Sequence[str], mark: str, commas: bool) -> bool:
     # Commas between the cells speak for a decimal point, so there it takes both signs.
     signs = any(cell.endswith("0") for cell in marked), max(whole, default=0) >= 100
     return (
-        all(map(is_ambiguous, marked))
-        and bool(whole)
+        bool(whole)
         and max(whole) < 1000
         and (all if commas else any)(signs)
+        and all(map(is_ambiguous, marked))
     )
 
 
@@ -68,6 +82,8 @@ def in_scale(
     cells: Sequence[str], values: np.ndarray, name: str, size: float | None, fault: Fault
 ) -> tuple[np.ndarray, bool]:
     """61% is 0.61, unless a factor's `size` or the column's name asks for 61. Also, if that is a guess."""
+    if "%" not in "".join(cells) and Share not in set(map(type, cells)):
+        return values, False
     signed, shown = (
         [test(cell) for cell in cells] for test in (lambda c: c.endswith("%"), lambda c: isinstance(c, Share))
     )

@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 
 from ..base import limits
 from ..base.errors import DesignError
-from .cells import PLAIN, Row, unguarded
+from .cells import MISSING, PLAIN, Row, is_number, unguarded
 from .workbooks import read_workbook
 from .writing import read_bytes
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _MOST_COLUMNS = 2**14
+_QUOTED_CELL = re.compile(r'(?<![^\n\t;,])("[^"]*")+(?![^\n\t;,])')
+_WORD = re.compile(r'(?:"[^"]*")+(?![^ ])|[^ ]+')
 
 
 class Sheet(NamedTuple):
@@ -46,7 +48,11 @@ def decoded(data: bytes, path: Path) -> str:
 
 def read_sheets(path: Path) -> dict[str, Sheet]:
     """By name. A text file is one sheet, with no name."""
-    data = read_bytes(path)
+    return sheets_in(read_bytes(path), path)
+
+
+def sheets_in(data: bytes, path: Path) -> dict[str, Sheet]:
+    """Return the sheets in a file's bytes, by name. `path` is for messages."""
     if data.startswith(_OLD_EXCEL):
         raise DesignError(
             f"{path} is an old or a locked Excel file. Save it as xlsx or CSV, with no password."
@@ -57,17 +63,17 @@ def read_sheets(path: Path) -> dict[str, Sheet]:
 
 
 def _delimited(text: str, path: Path) -> Sheet:
-    """The delimiter is the first of tab, semicolon and comma that divides most rows."""
+    """The delimiter is the first of tab, semicolon and comma that divides most rows, or else the space."""
     import pandas as pd
 
     limits.CELLS.check(str(path), text.count("\n"))
-    text = re.sub(r'(?i)\A"?sep=."?$', "", text, flags=re.M)  # Excel's hint
+    if hint := re.match(r'(?im)"?sep=."?$', text):  # Excel's
+        text = text[hint.end() :]
     lines = [line for line in text.split("\n") if line.strip()]
-    records = [
-        line.strip(" ")
-        for line in re.sub(r'(?<![^\n\t;,])("[^"]*")+(?![^\n\t;,])', "q", text).split("\n")
-        if line.strip()
-    ]
+    if _divided_by_spaces(lines):
+        return _spaced(text, path)
+    masked = _QUOTED_CELL.sub("q", text) if '"' in text else text
+    records = [line.strip(" ") for line in masked.split("\n") if line.strip()]
     delimiters = [d for d in "\t;" if 2 * sum(d in line for line in records) > len(records)] + [","]
     body = list(itertools.dropwhile(lambda line: not PLAIN.fullmatch(line.strip()), lines))
     header = "".join(lines[: len(lines) - len(body)][-1:])
@@ -95,12 +101,61 @@ def _delimited(text: str, path: Path) -> Sheet:
                 f"{path} has a quotation mark that is never closed{f', near {where[0]}' if where else ''}. "
                 "Close it, or remove it."
             ) from None
-        rows = _rows(frame)
+        rows = _rows(frame, text, delimiter)
         if 2 * sum(any(cells[1:]) for _, cells in rows) > len(rows):
             break
     return Sheet(rows, delimiter, text)
 
 
-def _rows(frame: Any) -> list[Row]:
-    rows = ([unguarded(cell) for cell in row] for row in frame.to_numpy(object).tolist())
+def _rows(frame: Any, text: str, delimiter: str) -> list[Row]:
+    """Return the rows that are not empty. Below the first, most files have nothing to strip from a cell."""
+    body, rows = text.partition("\n")[2], frame.to_numpy(object).tolist()
+    signs = set(" '\"\t\r\v\f\x1c\x1d\x1e\x1f") - {delimiter}
+    tidy = body.isascii() and not any(sign in body for sign in signs)
+    for cells in rows[:1] if tidy else rows:
+        cells[:] = map(unguarded, cells)
     return [(number, cells) for number, cells in enumerate(rows, 1) if any(cells)]
+
+
+def _divided_by_spaces(lines: list[str]) -> bool:
+    """Return whether these are columns as R's `write.table` writes them, and not one column of phrases."""
+    sample = [_WORD.findall(line) for line in lines[:200]]
+    if len(sample) < 2 or len({len(words) for words in sample[1:]}) > 1:
+        return False
+    header, *body = sample
+    if len(body[0]) < 2 or len(body[0]) - len(header) not in (0, 1):
+        return False
+    bare = [word for words in sample for word in words if not word[0] == word[-1] == '"']
+    if any(set(word) & set("\t;,") and not PLAIN.fullmatch(word) for word in bare):
+        return False
+    if all(word[0] == word[-1] == '"' for word in header):
+        return len(header) > 1 or body[0][0] == '"1"'
+    columns = list(zip(*body, strict=True))
+    numeric = [all(is_number(word) or word in MISSING for word in column) for column in columns]
+    if all(is_number(line.strip()) for line in lines[1:200]):  # such as 1 000
+        return False
+    constant = any(len(set(column)) == 1 for column in columns)  # such as the unit in 10 mg
+    return sum(numeric) > 1 or (any(numeric) and not constant)
+
+
+def _spaced(text: str, path: Path) -> Sheet:
+    """Return the cells between runs of spaces."""
+    limits.CELLS.check(str(path), len(text.split()))
+    lines = [_WORD.findall(line) for line in text.split("\n")]
+    width = max(map(len, lines))
+
+    def cell(word: str) -> str:
+        return unguarded(
+            word[1:-1].replace('""', '"') if len(word) > 1 and word[0] == word[-1] == '"' else word
+        )
+
+    rows = [(number, words) for number, words in enumerate(lines, 1) if words]
+    if len(rows[0][1]) == width - 1:  # R's row names have no header
+        rows[0][1].insert(0, "")
+    for number, words in rows:
+        if len(words) != len(rows[0][1]):
+            raise DesignError(
+                f"{path} has its columns between spaces, and row {number} has {len(words)} cells where "
+                f"the first has {len(rows[0][1])}. Write NA for a missing number, and put text in quotes."
+            )
+    return Sheet([(number, list(map(cell, words))) for number, words in rows], " ", text)

@@ -48,6 +48,15 @@ class Stack(Table):
     def text(self, column: Column) -> list[str]:
         return [cell for part in self._parts for cell in part.text(column)]
 
+    def cells(self, column: Column) -> list[str]:
+        return [cell for part in self._parts for cell in part.cells(column)]
+
+    def subset(self, rows: np.ndarray) -> Table:
+        """Return a stack of these rows. They stay in their own tables, and the tables in their order."""
+        ends = zip(self._parts, self._starts, self._starts[1:], strict=False)
+        kept = [(part, rows[(rows >= start) & (rows < end)] - start) for part, start, end in ends]
+        return Stack([part.subset(rows) for part, rows in kept if len(rows)])
+
     def is_numeric(self, column: Column) -> bool:
         for part in self._parts:
             part.text(column)  # an empty column is neither kind

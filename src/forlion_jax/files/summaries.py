@@ -1,6 +1,7 @@
 """Rows of totals, means and the like, which are not data."""
 
 import functools
+import itertools
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.errors import DesignError, warn
-from .cells import Row, Text, is_number, loosely, readings
+from .cells import MISSING, Response, Row, Text, is_number, is_plain, loosely, plain_values, readings
 from .margins import numeric_columns
 
 _SURE = (
@@ -29,7 +30,9 @@ _MOST_REPEATS = 100  # of a label among text. One that comes more often is a lev
 
 Statistic = Callable[[np.ndarray], Any]
 _SPREADS: list[Statistic] = [np.std, functools.partial(np.std, ddof=1)]
-_COMMON: list[Statistic] = [np.sum, np.mean, *_SPREADS]
+_SUM: list[Statistic] = [np.sum]
+_MEAN: list[Statistic] = [np.mean]
+_COMMON = _SUM + _MEAN + _SPREADS
 _RARE: list[Statistic] = [np.median, np.min, np.max, np.ptp, len, np.var, functools.partial(np.var, ddof=1)]
 _RARE.append(lambda values: np.std(values, ddof=1) / len(values) ** 0.5)
 
@@ -73,8 +76,12 @@ class _Body:
         self.rows, self.measured, self.gone = [cells for _, cells in body], measured, set[int]()
         self.columns, self.numeric = list(zip(*self.rows, strict=True)), numeric_columns(body)
         self.needed = [j for j, name in enumerate(header) if loosely(name) in set(map(loosely, expected))]
+        results = {loosely(name) for name in expected if isinstance(name, Response)}
+        self.responses = [j for j, name in enumerate(header) if loosely(name) in results]
         self.labels: dict[int, tuple[int, str]] = {}
         for j, column in enumerate(self.columns):
+            if is_plain(column):
+                continue
             if j in self.numeric or j not in self.needed:  # a factor's levels are checked against the space
                 words = Counter(c for c in column if c[:1] not in "0123456789+-." and not isinstance(c, Text))
                 rare = (word for word, count in words.items() if j in self.numeric or count <= _MOST_REPEATS)
@@ -85,8 +92,9 @@ class _Body:
         """Rows with a label, with a gap, or near the end."""
         count, found = len(self.rows), set(self.labels)
         if count <= _SEARCHED:
-            full = [own for own in self.columns if 2 * sum(map(bool, own)) > count]
-            found.update([i for i in range(2, count) if not all(own[i] for own in full)][:200])
+            full = [column for column in self.columns if 0 < 2 * column.count("") < count]
+            gaps = (i for i in range(2, count) if not all(column[i] for column in full))
+            found.update(itertools.islice(gaps, 200 * bool(full)))
             found.update(range(max(count - 4, 2), count))
         return sorted(found)
 
@@ -117,6 +125,8 @@ class _Body:
 
     def by_numbers(self, i: int) -> _Verdict:
         (filled, numbered), cells, follows = self._filled(i), self.rows[i], i - 1 in self.gone
+        if not all(cells[j] and cells[j] not in MISSING for j in self.responses):  # a run that gave no result
+            return _Verdict()
         for rows in (own for own in self._blocks(i) if len(own) > 1 and filled):
             lacking = (
                 j for j, cell in enumerate(cells) if not (is_number(cell) if j in self.numeric else cell)
@@ -124,18 +134,24 @@ class _Body:
             gap = any(all(self.columns[j][row] for row in rows) for j in lacking)
             if len(filled) < 2 and not gap and not (len(cells) == 1 and len(rows) > 3):
                 continue
+            sums, means, spreads = (
+                all(self._is(i, j, rows, statistics) for j in filled)
+                for statistics in (_SUM, _MEAN, _SPREADS)
+            )
+            if not (sums or means or spreads):
+                continue
             own, above = self._values[0, filled, i], self._values[0, filled][:, rows]
-            varied = max(len(np.unique(column)) for column in above) > 2
+            varied = any(len(np.unique(column)) > 2 for column in above)
             large = (np.abs(own) > np.abs(above).max(axis=1)).sum() >= min(len(filled), 2)
-            if large and (gap or varied) and all(self._is(i, j, rows, [np.sum]) for j in filled):
+            if large and (gap or varied) and sums:
                 sure = gap and len(filled) > 1 and len(rows) > 2
                 # Among a few settings, one may be the sum of the others by design.
                 likely = len(rows) > (2 if self.measured else 5) and (len(filled) > 1 or self.measured)
                 return _Verdict(sure, likely, "its numbers are the sums of those above")
             if numbered or len(rows) < 3:
                 continue
-            more = max(_decimals(cells[j]) - max(_decimals(self.rows[r][j]) for r in rows) for j in filled)
-            if all(self._is(i, j, rows, [np.mean]) for j in filled):
+            more = max(_decimals(cells[j]) - self._most_decimals(j, rows) for j in filled)
+            if means:
                 # A centre point is the mean of a design too, but has no more decimals than it needs.
                 exact = self.measured and varied and np.allclose(own, above.mean(axis=1), rtol=1e-12)
                 telling = more > (not self.measured) or exact or follows
@@ -144,20 +160,21 @@ class _Body:
                     telling or (gap and self.measured),
                     "its numbers are the means of those above",
                 )
-            if (
-                (gap or follows or more > 0)
-                and len(filled) > 1
-                and all(self._is(i, j, rows, _SPREADS) for j in filled)
-            ):
+            if (gap or follows or more > 0) and len(filled) > 1 and spreads:
                 return _Verdict(follows, True, "its numbers are the spreads of those above")
         return _Verdict()
 
     def _blocks(self, i: int) -> list[np.ndarray]:
         """What a row may sum up: the run of data just above it, or all the data above it."""
-        earlier = np.setdiff1d(np.arange(i), list(self.gone))
+        earlier = np.delete(np.arange(i), np.array([row for row in self.gone if row < i], int))
         if not len(earlier):
             return []
-        return [earlier[earlier > max((row for row in self.gone if row < earlier[-1]), default=-1)], earlier]
+        run = earlier[earlier > max((row for row in self.gone if row < earlier[-1]), default=-1)]
+        return [run, earlier] if len(run) < len(earlier) else [run]
+
+    def _most_decimals(self, j: int, rows: np.ndarray) -> int:
+        """Return the most decimals that a column shows in the last few hundred of some rows."""
+        return max(map(_decimals, {self.columns[j][row] for row in rows[-200:].tolist()}))
 
     def _filled(self, i: int) -> tuple[list[int], bool]:
         """A row's columns with numbers, less any that numbers the rows; and whether one does."""
@@ -172,6 +189,11 @@ class _Body:
         """(2, columns, rows): under either decimal mark, with NaN for what is no number."""
         values = np.full((2, len(self.columns), len(self.rows)), np.nan)
         for j in self.numeric:
+            # A long column of bare numbers has one decimal mark. A short one may be like 400, 700, 1.000.
+            plain = plain_values(self.columns[j], "," if "," in "".join(self.columns[j]) else ".")
+            if plain is not None and len(plain) > 1000:
+                values[:, j] = plain
+                continue
             found = list(map(readings, self.columns[j]))
             values[:, j] = [[own.get(mark, np.nan) for own in found] for mark in ".,"]
         return values
@@ -190,4 +212,4 @@ class _Body:
 
 def _decimals(cell: str) -> int:
     found = re.fullmatch(r"[^.,eE]*(?:[.,](\d*))?(?:[eE]([+-]?\d{1,3}))?\D*", cell)
-    return int(np.clip(len(found[1] or "") - int(found[2] or 0), -300, 300)) if found else 0
+    return min(max(len(found[1] or "") - int(found[2] or 0), -300), 300) if found else 0

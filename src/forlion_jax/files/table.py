@@ -1,7 +1,9 @@
 """The one reader of tables: pilot data, draws, candidates and designs."""
 
+import copy
 import functools
 import os
+import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,12 +16,26 @@ from ..base.errors import DesignError, listing, suggestion, warn
 from ..space.factors import Discrete, Factor, ends_of
 from ..space.rows import cells_of, named_columns
 from . import numerals
-from .cells import CODE, INFINITIES, TRUTHS, Text, Uncomputed, as_text, is_number, loosely, unguarded
+from .cells import (
+    CODE,
+    INFINITIES,
+    MISSING,
+    TRUTHS,
+    Text,
+    Uncomputed,
+    as_text,
+    is_number,
+    is_plain,
+    loosely,
+    unguarded,
+)
 from .header import chosen, header_and_body
 from .sheets import read_sheets
 from .summaries import without_summaries
 
 Column = int | str
+
+_CODE_ON_A_LINE = re.compile(rf"\n{CODE.pattern}\n")
 
 
 class Table:
@@ -103,10 +119,32 @@ class Table:
             )
         return cells
 
+    def cells(self, column: Column) -> list[str]:
+        """Return a column as it is, with any empty cells."""
+        return self._columns[self.index(column)]
+
+    def empty(self, column: Column, levels: Sequence[Any] = ()) -> np.ndarray:
+        """Return which cells are empty or say NA or the like, unless that is one of `levels`."""
+        markers = {"", *MISSING} - {level for level in levels if isinstance(level, str)}
+        return np.array([cell in markers and not isinstance(cell, Text) for cell in self.cells(column)])
+
+    def subset(self, rows: np.ndarray) -> "Table":
+        """Return a table of these rows, which keep their numbers in messages."""
+        if np.array_equal(rows, np.arange(len(self))):
+            return self
+        table, kept = copy.copy(self), rows.tolist()
+        table._decimal_mark = self._decimal_mark
+        table._labels = [self._labels[row] for row in kept]
+        table._columns = [[column[row] for row in kept] for column in self._columns]
+        return table
+
     def is_numeric(self, column: Column) -> bool:
         """Whether most cells are numbers, and none a code. Any others are slips, which `numbers` reports."""
-        cells = [str(cell) if isinstance(cell, Text) else cell for cell in self._cells(column) if cell]
-        return 2 * sum(map(is_number, cells)) > len(cells) and not any(map(CODE.fullmatch, cells))
+        cells = [
+            str(cell) if isinstance(cell, Text) else cell for cell in self._without_markers(column) if cell
+        ]
+        count = len(cells) if is_plain(cells) else sum(map(is_number, cells))
+        return 2 * count > len(cells) and not any(map(CODE.fullmatch, cells))
 
     def levels(self, column: Column) -> list[Any]:
         """A factor's column: numbers, or else text. Here 5% is text."""
@@ -117,7 +155,10 @@ class Table:
 
     def values(self, column: Column) -> list[Any]:
         """Numbers, truths or text, as the cells suggest. An empty cell is NaN, or None among text."""
-        cells = self._cells(column)
+        cells = self._without_markers(column)
+        bare = any(cells) and is_plain(cells, self._decimal_mark[0])
+        if bare and not _CODE_ON_A_LINE.search("\n".join(["", *cells, ""])):
+            return _plain(self._parsed(cells, column))
         words = {"" if isinstance(cell, Text) else cell.lower() for cell in cells if cell}
         if words and words <= set(TRUTHS):
             return [bool(TRUTHS[cell.lower()]) if cell else None for cell in cells]
@@ -183,6 +224,15 @@ class Table:
                 "and save it again.",
             )
         return cells
+
+    def _without_markers(self, column: Column) -> list[str]:
+        """Return a column with NA and the like as empty cells, except among text, where NA is a level."""
+        if MISSING.isdisjoint(cells := self._cells(column)):
+            return cells
+        blanked = ["" if cell in MISSING and not isinstance(cell, Text) else cell for cell in cells]
+        rest = [cell for cell in blanked if cell][:200]
+        numbers = sum(is_number(cell) or cell.lower() in TRUTHS | INFINITIES for cell in rest)
+        return blanked if 2 * numbers > len(rest) else cells
 
     def _spelt_alike(self, column: Column) -> list[str]:
         """A second spelling of a level would become a level of its own, with a parameter of its own."""

@@ -13,6 +13,7 @@ from ..base.errors import DesignError
 from .cells import Row, Share, Text, Uncomputed, as_text, needs_guard
 
 _HAS_FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
+_ESCAPE = re.compile(r"_x(00[0-9A-Fa-f]{2})_")  # a character by its code. 005F is the underscore itself.
 
 
 def read_workbook(data: bytes, path: Path) -> dict[str, list[Row]]:
@@ -23,6 +24,7 @@ def read_workbook(data: bytes, path: Path) -> dict[str, list[Row]]:
     try:
         archive = zipfile.ZipFile(io.BytesIO(data))
         limits.FILE_BYTES.check(f"Unpacked, {path}", sum(member.file_size for member in archive.infolist()))
+        data = _with_escapes_kept(archive) or data
         parts = [name for name in archive.namelist() if name.endswith(".xml") and "worksheets/" in name]
         with warnings.catch_warnings(action="ignore"):  # of styles and features that do not matter here
 
@@ -47,6 +49,20 @@ def read_workbook(data: bytes, path: Path) -> dict[str, list[Row]]:
         raise
     except Exception:  # a damaged archive can fail in any of several libraries
         raise DesignError(f"{path} is not an xlsx workbook, or is damaged. Save it as xlsx or CSV.") from None
+
+
+def _with_escapes_kept(archive: Any) -> bytes | None:
+    """Return a copy with any escaped underscores in lower case, which openpyxl does not then drop."""
+    import zipfile
+
+    strings = [name for name in archive.namelist() if name.endswith("sharedStrings.xml")]
+    if not any(b"_x005F_" in archive.read(name) for name in strings):
+        return None
+    with zipfile.ZipFile(out := io.BytesIO(), "w") as copy:
+        for name in archive.namelist():
+            part = archive.read(name)
+            copy.writestr(name, part.replace(b"_x005F_", b"_x005f_") if name in strings else part)
+    return out.getvalue()
 
 
 def _formulas(sheet: Any, path: Path) -> dict[tuple[int, int], str]:
@@ -84,8 +100,8 @@ def _rows(sheet: Any, formulas: dict[tuple[int, int], str], zeros: bool, path: P
 
 def _cell(cell: Any) -> str:
     if isinstance(value := cell.value, str):
-        value = value.replace("_x000D_", "\r")
-        return Text(value) if value.strip() and cell.style_array.quotePrefix else value.strip()
+        value = _ESCAPE.sub(lambda found: chr(int(found[1], 16)), value)
+        return Text(value) if value.strip() and cell.style_array.quotePrefix else as_text(value)
     if (
         isinstance(value, int | float)
         and not isinstance(value, bool)
@@ -112,7 +128,7 @@ def workbook_bytes(rows: list[Any]) -> bytes:
 
 def _fill(cell: Any, value: Any) -> None:
     if isinstance(value, str):  # XML would turn a carriage return into a line feed
-        cell.value = value.replace("\r", "_x000D_")
+        cell.value = re.sub(r"_(?=x[0-9A-Fa-f]{4}[_\r])", "_x005F_", value).replace("\r", "_x000D_")
         cell.data_type, cell.quotePrefix = "s", needs_guard(value)
     elif isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
         # Excel has no infinity, and openpyxl would drop a float's last digit.

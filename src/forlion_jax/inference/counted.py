@@ -86,22 +86,41 @@ class CountedPilot(Pilot):
         self._at, self.theta = at[0], basis @ at[0]
         self.covariance = basis @ np.linalg.solve(found.curvature[0], basis.T)
 
-    def check_spread(self, counts: np.ndarray, settings: np.ndarray) -> None:
-        """Warn of a deviance that chance cannot explain. Each row of `counts` is at one of `settings`."""
-        from scipy.special import chdtrc, kl_div
+    def check_spread(self, counts: np.ndarray, settings: np.ndarray, frequencies: np.ndarray) -> None:
+        """Warn if the counts scatter more than chance can explain.
 
-        used, means = self.totals[settings] > 0, self._likelihood.means(self._at)
-        counts, means = counts[used], means[np.cumsum(self.totals > 0)[settings[used]] - 1]
-        if self._likelihood.link.summed:
-            counts, means, freedom = counts[:, 0], means[:, 0], len(counts)
-        else:
-            means, freedom = means * counts.sum(axis=1, keepdims=True), counts[:, 1:].size
-        freedom, deviance = freedom - len(self.theta), 2 * kl_div(counts, means).sum()
+        Each row of `counts` is at one of `settings`, and occurred as often as `frequencies` says. The rows
+        are judged as they were given, which shows differences between dishes at one setting. They are then
+        judged pooled by setting, which is all that can be done with single units.
+        """
+        from scipy.special import chdtrc
+
+        pearson, deviance, freedom = self._scatter(counts, settings, frequencies)
+        # Pearson's statistic alone is led astray by small expected counts, and the deviance by small totals.
+        if freedom > 0 and pearson > 2 * freedom and chdtrc(freedom, min(pearson, deviance)) < 1e-4:
+            return _warn_of_scatter(pearson / freedom, "Pearson's statistic")
+        if not self._likelihood.link.summed:
+            counts, settings = self.responses.T, np.flatnonzero(self.totals)
+            _, deviance, freedom = self._scatter(counts, settings, np.ones(len(settings)))
         if freedom > 0 and deviance > 3 * freedom and chdtrc(freedom, deviance) < 1e-4:
-            warn(
-                f"The counts scatter {deviance / freedom:.1f} times as much as the model allows, by their "
-                "deviance. It may lack a term, and its standard errors and bootstrap are too tight."
-            )
+            _warn_of_scatter(deviance / freedom, "their deviance")
+
+    def _scatter(
+        self, counts: np.ndarray, settings: np.ndarray, frequencies: np.ndarray
+    ) -> tuple[float, float, float]:
+        """Return Pearson's statistic, the deviance and their degrees of freedom, for some rows of counts."""
+        from scipy.special import kl_div
+
+        used = counts.any(axis=1)
+        counts, frequencies = counts[used], frequencies[used]
+        means = self._likelihood.means(self._at)[np.cumsum(self.totals > 0)[settings[used]] - 1]
+        if self._likelihood.link.summed:
+            counts, means, free = counts[:, :1], means[:, :1], 1
+        else:
+            means, free = means * counts.sum(axis=1, keepdims=True), counts.shape[1] - 1
+        pearson = frequencies @ (np.square(counts - means) / np.maximum(means, 1e-100)).sum(axis=1)
+        deviance = 2 * frequencies @ kl_div(counts, means).sum(axis=1)
+        return pearson, deviance, free * frequencies.sum() - len(self.theta)
 
     def estimate_dispersion(self, responses: np.ndarray, settings: np.ndarray) -> None:
         """Of a gamma or a negative binomial model. Each of `responses` is at one of `settings`."""
@@ -127,3 +146,10 @@ class CountedPilot(Pilot):
         (at, converged, _), separated = finished(found), ways.any(axis=1)
         estimates = at[converged & ~separated] @ self._likelihood.basis.T
         return Refits(estimates, int(separated.sum()), int((~converged & ~separated).sum()))
+
+
+def _warn_of_scatter(ratio: float, measure: str) -> None:
+    warn(
+        f"The counts scatter {ratio:.1f} times as much as the model allows, by {measure}. It may lack a "
+        "term, and its standard errors and bootstrap are too tight."
+    )

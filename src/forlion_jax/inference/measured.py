@@ -10,26 +10,36 @@ from ..models.normal import Normal
 from ..parameters.names import shown_values
 from ..space.region import Region
 from .estimation import CLOSE, Pilot, Refits, finished, residual_freedom, whitening
+from .gaps import with_gaps
 from .likelihoods import Measurements
 from .observations import Settings
 from .scoring import Maxima, maximise
 
 _GUESSES = 512
+_REDRAWINGS = 8
 _REWEIGHTINGS = 50
 
 
 class NormalFitter:
     """Fits many sets of responses at the same settings. The first arguments are those of `Measurements`.
 
+    `gaps` counts the responses that were not measured.
+
     Attributes:
         freedom: the residual degrees of freedom, if the variance is `scaled` by a factor that is estimated.
     """
 
     def __init__(
-        self, local: Normal, points: np.ndarray, rows: np.ndarray, weights: np.ndarray, scaled: bool
+        self,
+        local: Normal,
+        points: np.ndarray,
+        rows: np.ndarray,
+        weights: np.ndarray,
+        scaled: bool,
+        gaps: int = 0,
     ) -> None:
         r, p = local.shape
-        self.freedom = residual_freedom(round(weights.sum()) * r, p) if scaled else None
+        self.freedom = residual_freedom(round(weights.sum()) * r - gaps, p) if scaled else None
         held = scaled and local.variance is not None and local.variance.reads[1]
         self.likelihood = Measurements(points, rows, weights, np.eye(p), local, held)
 
@@ -66,7 +76,10 @@ class NormalFitter:
 
 
 class MeasuredPilot(Pilot):
-    """`scaled` says that the variance is known only up to a factor, as in least squares."""
+    """A fit to measurements, of which those that are NaN are left out.
+
+    `scaled` says that the variance is known only up to a factor, as in least squares.
+    """
 
     resampling = "simulated from the fit"
 
@@ -79,9 +92,13 @@ class MeasuredPilot(Pilot):
         start: np.ndarray | None,
         scaled: bool,
     ) -> None:
-        self.responses, self.totals, self._settings = responses, np.bincount(settings.rows), settings
+        self.totals, self._measured = np.bincount(settings.rows), ~np.isnan(responses)
+        if gaps := int(np.isnan(responses).sum()):
+            local, settings = with_gaps(local, settings, self._measured)
+        responses = np.nan_to_num(responses)
+        self.responses, self._settings = responses, settings
         self._fitter = fitter = NormalFitter(
-            local, settings.points, settings.rows, np.ones(len(responses)), scaled
+            local, settings.points, settings.rows, np.ones(len(responses)), scaled, gaps
         )
         fitter.mend_for(np.linspace(1.1, 1.9, len(names)) if start is None else start)
         if start is None:
@@ -106,7 +123,7 @@ class MeasuredPilot(Pilot):
     def resample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         means, factors = (part[self._settings.rows] for part in self._likelihood.at(self.theta)[1:])
         noise = (self.sigma or 1.0) * rng.standard_normal((count, *means.shape))
-        return means + (factors @ noise[..., None])[..., 0]
+        return self._measured * (means + (factors @ noise[..., None])[..., 0])
 
     def refit(self, responses: np.ndarray) -> Refits:
         starts = np.tile(self._at, (len(responses), 1))
@@ -125,26 +142,17 @@ class MeasuredPilot(Pilot):
         slopes, points = self._likelihood.at(theta)[0], self._settings.points
         if len(bad := np.flatnonzero(~np.isfinite(slopes).all(axis=(1, 2)))):
             cause = self._likelihood.local.fault(points[bad[0]], theta[None]).cause
+            space = self._settings.space
             raise DesignError(
-                f"{cause} at {Region(self._settings.space).describe(points[bad[0]])}, for theta = "
+                f"{cause} at {Region(space).describe(points[bad[0], : len(space.names)])}, for theta = "
                 f"{shown_values(theta)}. Give another `start`, or leave out that row."
             )
         return slopes[self._settings.rows].reshape(-1, len(theta))
 
     def _search(self) -> np.ndarray:
-        """From guesses on the scales of the data. Of fits that tie, it takes that with fewest minus signs."""
-        rng, p = np.random.default_rng(0), len(self._likelihood.basis)
-        factors = np.abs(self._settings.points).mean(axis=0)
-        factors, height = np.append(factors[factors > 0], 1.0), np.abs(self.responses).mean() or 1.0
-        scales = np.concatenate([factors, 1 / factors, height / factors, [1.0, height]])
-        signs = rng.choice([1, 1, 1, -1], (_GUESSES, p))
-        starts = signs * rng.choice(scales, signs.shape) * rng.lognormal(0, 1, signs.shape)
-        found = self._fitter.maxima(
-            starts, np.broadcast_to(self.responses, (_GUESSES, *self.responses.shape)), 0.0
-        )
-        values = np.nan_to_num(found.value, nan=-np.inf, neginf=-np.inf)
-        if np.isinf(values.max()):
-            raise DesignError("The model is not finite at any guess of theta. Give `start`.")
+        """Return the best of the fits from guesses. Of fits that tie, it is that with fewest minus signs."""
+        found = self._fits_from_guesses()
+        values = found.value
         tied = np.flatnonzero(values >= values.max() - 1e-8 * self._variance(found)[values.argmax()])
         negatives = (found.at[tied] < 0).sum(axis=1)
         best, *others = tied[negatives == negatives.min()]
@@ -156,3 +164,35 @@ class MeasuredPilot(Pilot):
                     f"theta = {shown_values(found.at[other])} equally well. Choose between them with `start`."
                 )
         return found.at[best]
+
+    def _fits_from_guesses(self) -> Maxima:
+        """Fit from guesses on the scales of the data, and then from the best fit with some entries redrawn.
+
+        With many parameters, hardly any guess is right in all of them at once, and a fit often gets one part
+        of the model right while another part lies flat. Redrawing goes on for as long as it helps.
+        """
+        rng, p = np.random.default_rng(0), len(self._likelihood.basis)
+        factors = np.abs(self._settings.points).mean(axis=0)
+        factors, height = np.append(factors[factors > 0], 1.0), np.abs(self.responses).mean() or 1.0
+        scales = np.concatenate([factors, 1 / factors, height / factors, [1.0, height]])
+
+        def guesses(count: int) -> np.ndarray:
+            signs = rng.choice([1, 1, 1, -1], (count, p))
+            return signs * rng.choice(scales, signs.shape) * rng.lognormal(0, 1, signs.shape)
+
+        def fits(starts: np.ndarray) -> Maxima:
+            responses = np.broadcast_to(self.responses, (len(starts), *self.responses.shape))
+            found = self._fitter.maxima(starts, responses, 0.0)
+            return found._replace(value=np.nan_to_num(found.value, nan=-np.inf, neginf=-np.inf))
+
+        found = fits(guesses(_GUESSES))
+        if np.isinf(found.value.max()):
+            raise DesignError("The model is not finite at any guess of theta. Give `start`.")
+        for _ in range(_REDRAWINGS):
+            best, redrawn = found.value.argmax(), rng.random((_GUESSES // 2, p)) < min(2.5 / p, 0.5)
+            again = fits(np.where(redrawn, guesses(len(redrawn)), found.at[best]))
+            helped = again.value.max() > found.value[best] + 1e-3 * self._variance(found)[best]
+            found = Maxima(*map(np.concatenate, zip(found, again, strict=True)))
+            if not helped:
+                break
+        return found

@@ -12,7 +12,7 @@ from ..files.cells import as_text, loosely
 from ..files.table import Table
 from ..space.factors import Continuous, Discrete
 from ..space.rows import row_keys
-from ..space.space import Space, attributes, with_levels_of
+from ..space.space import Space, with_levels_of
 
 _BINARY = [("yes", "no"), ("y", "n"), ("true", "false"), ("success", "failure"), ("pass", "fail")]
 _BINARY += [("passed", "failed"), ("success", "fail"), ("positive", "negative"), ("present", "absent")]
@@ -61,26 +61,6 @@ def settings(table: Table, space: Space) -> Settings:
     # Sorted, so that the order of the rows changes neither the fit nor its bootstrap.
     _, first, rows = np.unique(row_keys(points), return_index=True, return_inverse=True)
     return Settings(points[first], rows, with_levels_of(Space(space.factors), points))
-
-
-def a_row_a_setting(table: Table, space: Space, responses: Sequence[str]) -> tuple[Table, Sequence[str]]:
-    """The table and its responses. A questionnaire, with a row an alternative, gets a row a set."""
-    if (size := space._set_size) == 1 or table.has(space.names[0]):
-        return table, responses
-    whole_sets = len(table) % size == 0 and len(responses) <= 1
-    if whole_sets and table.has("set"):
-        whole_sets = not np.ptp(table.groups("set").reshape(-1, size), axis=1).any()
-    if not whole_sets:
-        raise DesignError(
-            f"{table.what} must have the {size} alternatives of each set in rows that follow each other, and "
-            "one column of responses: 1 for the chosen one and 0 for the others, or how many chose each."
-        )
-    columns = {name: counts_in(table, name) for name in responses}
-    for name, factor in attributes(space).items():
-        own = table.coordinates(name, factor)
-        columns[name] = factor._decode(own) if getattr(factor, "labels", None) else own
-    wide = {f"{name}@{j + 1}": own[j::size] for name, own in columns.items() for j in range(size)}
-    return Table(wide), [f"{name}@{j + 1}" for name in responses for j in range(size)]
 
 
 def counts_in(table: Table, name: str) -> np.ndarray:
