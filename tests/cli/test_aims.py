@@ -47,3 +47,22 @@ def test_several_aims(tmp_path, capsys):
     assert "gradual" in (tmp_path / "report.html").read_text()
     assert main(["evaluate", "--no-cache", str(DOSE_FINDING), str(tmp_path / "runs.csv")]) == 0
     assert "gradual" in capsys.readouterr().out
+
+
+def test_a_compromise_gives_its_aims_mean_and_a_column_for_each_response(tmp_path, capsys):
+    (config := tmp_path / "config.toml").write_text("""
+    factors.x.levels = [-1, 0, 1]
+    design.runs = 10
+    aims = [
+        { name = "line", model = { family = "linear", formula = "taste ~ x" } },
+        { name = "curve", model = { family = "linear", formula = "cost ~ x + I(x^2)" } },
+    ]
+    """)
+    assert main(["run", "--no-cache", str(config), "--out", str(tmp_path)]) == 0
+    sheet = pd.read_csv(tmp_path / "runs.csv")
+    assert list(sheet) == ["run", "x", "taste", "cost"]
+    assert sheet.x.value_counts().sort_index().tolist() == [4, 2, 4]
+    line, curve = 0.8**0.5, (27 * 0.4 * 0.2 * 0.4) ** (1 / 3)
+    mean = f"{(line * curve) ** 0.5:.1%}"
+    assert f"geometric mean is {mean}" in capsys.readouterr().out
+    assert f"is {mean} efficient for all of the aims" in (tmp_path / "report.html").read_text()

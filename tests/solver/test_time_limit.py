@@ -172,3 +172,10 @@ def test_other_calls_count_a_costly_models_evaluations(task, drawn):
         fl.evaluate(*arguments, progress=True)
     else:
         fl.exact_design(design, 4, progress=True)
+
+
+def test_a_search_that_was_cut_short_on_a_box_does_not_speak_of_levels(ticking, line, interval):
+    ticking(1)
+    with pytest.warns(RuntimeWarning, match="time limit"):
+        design = fl.optimal_design(line, interval, [0, 1], time_limit=0.5)
+    assert "by search, which was cut short" in str(design)

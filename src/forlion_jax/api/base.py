@@ -224,10 +224,7 @@ class Result(tables.Summarised, eqx.Module):
         """Write the design as JSON, for `load`."""
         if (path := file_path(path)).suffix.lower() in (".csv", ".tsv", ".xlsx"):
             raise DesignError("`save` writes JSON. For a table, use write_table(design.to_frame(), path).")
-        write_together({path: self._json()})
-
-    def _json(self) -> str:
-        return as_json(self)
+        write_together({path: as_json(self)})
 
     @abc.abstractmethod
     def _own_fields(self) -> dict[str, Any]: ...

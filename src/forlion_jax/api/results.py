@@ -17,8 +17,10 @@ from ..solver.bounds import excess_of
 from ..solver.history import Round
 from ..solver.problem import Problem
 from ..solver.rank import criterion_value, estimates_all, log_det, shortfall
+from ..solver.search.screen import enumerable
 from ..solver.simplify import simplify
 from ..solver.support import Support, in_order
+from ..space.region import Region
 from ..space.rows import first_of_each
 from .aims import Aims
 from .base import Result
@@ -165,9 +167,17 @@ class Design(Result):
 
     def _grounds(self) -> str:
         """What the bound rests on."""
-        partly = " among the combinations of levels or pieces of the region, not all of them"
         search = "by a thin search of a costly model" if self.thin else "by search"
-        return ("proved" if self.proved else search) + ("," * self.thin + partly) * (not self.exhaustive)
+        if self.exhaustive:
+            return "proved" if self.proved else search
+        if self._cut_short():
+            return f"{search}, which was cut short"
+        partly = "among the combinations of levels or pieces of the region, not all of them"
+        return f"{search}{',' * self.thin} {partly}"
+
+    def _cut_short(self) -> bool:
+        """Return whether the search would have been exhaustive, had it not been stopped."""
+        return not self.exhaustive and enumerable(Region(self.space))
 
     def _own_fields(self) -> dict[str, Any]:
         return {

@@ -14,8 +14,9 @@ from .study import Study
 
 
 @entry_point
-def as_json(result: Any) -> str:
-    return saved.dumps(_record(result))
+def as_json(result: Any, more: saved.Record | None = None) -> str:
+    """Return the text of a saved design, with any `more` keys at its end."""
+    return saved.dumps(_record(result) | (more or {}))
 
 
 def _record(result: Any) -> saved.Record:

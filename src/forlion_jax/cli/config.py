@@ -1,5 +1,6 @@
 """From a TOML config to the arguments of the library's calls. See docs/reference/config.md."""
 
+import itertools
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -43,6 +44,7 @@ class Aim(NamedTuple):
     theta: Any
     options: dict[str, Any]
     weight: float
+    responses: tuple[str, ...]
 
 
 class Config(NamedTuple):
@@ -112,6 +114,7 @@ def read_config(path: Path) -> Config:
             "Power depends on the number of runs. Add `runs` to [design], or leave out [power]."
         )
     responses = responses_of(document["model"], known.get("pilot"), model, space)
+    responses = tuple(dict.fromkeys(itertools.chain(responses, *(aim.responses for aim in aims.values()))))
     pilot = read_pilot(known.get("pilot"), responses, space, folder)
     if "existing" in design and space._set_size > 1:
         raise DesignError(
@@ -168,9 +171,11 @@ def _aims(document: Section, space: Space, folder: Folder) -> dict[str, Aim]:
         model, criterion = _model(own["model"], space, _listed_names(known)), own.get("criterion", "D")
         criterion = _criterion(criterion, space, folder) if isinstance(criterion, dict) else criterion
         options = {"criterion": criterion, "robust": own.get("robust", "expected")}
-        aims[name] = Aim(
-            model, _theta(known, model, folder), options, number("`weight`", own.get("weight", 1))
+        weight, responses = (
+            number("`weight`", own.get("weight", 1)),
+            responses_of(own["model"], None, model, space),
         )
+        aims[name] = Aim(model, _theta(known, model, folder), options, weight, responses)
     return aims
 
 

@@ -15,7 +15,7 @@ from ..exact.grid import Grid
 from ..models.population import Population
 from ..parameters.draws import Draws
 from ..parameters.prior import Prior
-from ..report.tables import Summary, at_least
+from ..report.tables import Summary, at_least, percent
 from ..space.region import Region
 from ..space.rows import tallied
 from .config import Config
@@ -54,6 +54,7 @@ class Findings(NamedTuple):
             "" if self.fit is not None else design._theta_line(),
             f"{design._label()}-efficiency {at_least(self.bound, design.proved)}, {design._grounds()}",
             self.exact._aims_line(),
+            self._mean_line(),
             self.against(),
             self.exact._blocks_line(),
             design._obstacle and f"Not proved: {design._obstacle}.",
@@ -62,6 +63,18 @@ class Findings(NamedTuple):
         parts += [self.runs()._replace(notes=notes).text(), power.text() * bool(power.title)]
         parts.append(f"CAUTION: {self.outlook.caution}\n" if self.outlook and self.outlook.caution else "")
         return "\n".join(filter(None, parts))
+
+    def mean_efficiency(self) -> float:
+        """Return the weighted geometric mean of a compromise's efficiencies for its aims."""
+        aims = (self.exact or self.design).aims
+        return float(np.prod(aims.efficiency ** (aims.weight / aims.weight.sum())))
+
+    def _mean_line(self) -> str:
+        """Return a compromise's line on that mean, or nothing for any other design."""
+        if not (self.exact or self.design)._aims_line():
+            return ""
+        mean = percent(self.mean_efficiency())
+        return f"Their weighted geometric mean is {mean}. The bound is against the best compromise."
 
     def against(self) -> str:
         """What the efficiency leaves out of account."""

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from ..base.errors import DesignError
 from ..files.writing import write_together
+from . import interrupts
 
 NAME = "forlion.toml"
 
@@ -14,5 +15,6 @@ def init(path: Path) -> None:
     path = path / NAME if path.is_dir() else path
     if path.exists() or path.is_symlink():
         raise DesignError(f"{path} exists, and stays as it is. Give another name.")
+    interrupts.last_chance()
     write_together({path: files("forlion_jax.cli").joinpath("template.toml").read_bytes()})
     print(f"Wrote {path}. Edit it, and then: forlion run {shlex.quote(str(path))} --out out")

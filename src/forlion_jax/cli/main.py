@@ -13,6 +13,7 @@ from pathlib import Path
 from .. import __version__
 from ..backend.cache import enable_compilation_cache
 from ..base.errors import DesignError
+from . import interrupts
 from .evaluate import evaluate_design
 from .init import NAME, init
 from .run import run
@@ -71,18 +72,30 @@ def _carry_out(options: argparse.Namespace) -> bool:
     return run(options.config, options.out, not options.no_report)
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
-    if arguments is None:  # the process is ours. Collecting among the libraries' objects takes a tenth of it.
-        gc.set_threshold(200_000, 100, 100)
+def _status(arguments: Sequence[str] | None) -> int:
+    """Carry out the command, and return its exit status unless it was interrupted or refused."""
+    if arguments is None:  # the process is ours
+        interrupts.watch()
+        gc.set_threshold(
+            200_000, 100, 100
+        )  # collecting among the libraries' objects takes a tenth of the time
         atexit.register(gc.freeze)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # A level's name may be beyond the terminal's encoding.
-        sys.stdout.reconfigure(errors="backslashreplace")
     try:
+        options = _parser().parse_args(arguments)
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            # A level's name may be beyond the terminal's encoding.
+            sys.stdout.reconfigure(errors="backslashreplace")
         converged = _carry_out(options)
         sys.stdout.flush()
-        return 0 if converged else NOT_CONVERGED
+    finally:
+        interrupts.last_chance()  # a library may have turned Ctrl-C into another error
+    return 0 if converged else NOT_CONVERGED
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command on these arguments, or else on the process's own, and return its exit status."""
+    try:
+        return _status(arguments)
     except BrokenPipeError:  # as after `| head`. Python would flush the closed pipe again as it ends.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return BROKEN_PIPE

@@ -88,6 +88,8 @@ def _runs(page: Page, config: Config, found: Findings) -> None:
     design, final = found.design, found.exact or found.design
     page.heading("The runs to make")
     verdict = f"{at_least(found.bound, design.proved)} efficient for {_AIMS[design.criterion.name]}."
+    if config.aims:
+        verdict = f"{percent(found.mean_efficiency())} efficient for {_AIMS[design.criterion.name]}."
     if found.exact is None:
         page.lead(f"These shares of the runs are {verdict}")
         page.table(Summary("", design._summary().columns))
@@ -243,6 +245,10 @@ def _aims(page: Page, found: Findings) -> None:
     page.heading("The aims")
     title = "The efficiency for each aim is against the design that serves that aim alone."
     page.table(Summary(title, [*columns, ("efficiency", list(map(percent, aims.efficiency)))]))
+    page.paragraph(
+        "No design can serve every aim fully. Against the best compromise, this one is "
+        f"{at_least(found.bound, found.design.proved)} efficient."
+    )
 
 
 def _guesses(page: Page, found: Findings) -> None:
@@ -295,7 +301,10 @@ def _optimality(page: Page, config: Config, found: Findings) -> None:
             "The bound was found by search, which covers the region widely but could miss a very narrow peak."
         )
         text += " The model is costly, so the search tried fewer settings than usual." * design.thin
-        text += " It left out some combinations of levels or pieces of the region." * (not design.exhaustive)
+        if design._cut_short():
+            text += " It was stopped before its end."
+        elif not design.exhaustive:
+            text += " It left out some combinations of levels or pieces of the region."
         text += design._obstacle and f" It is not proved: {design._obstacle}."
     page.paragraph(text)
     page.heading("The approximate design")

@@ -1,5 +1,6 @@
 """`forlion run`: from a config to a design, a run sheet and a report."""
 
+import itertools
 import sys
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from ..api.exact import METHODS, enough_runs
 from ..api.results import Design
+from ..api.saving import as_json
 from ..api.study import Study
 from ..backend.settings import entry_point
 from ..base import limits
@@ -15,9 +17,8 @@ from ..base.errors import DesignError
 from ..exact.grid import Grid
 from ..exact.layouts.layout import read_layout
 from ..exact.rules import Rules
-from ..files.sheets import read_sheets
 from ..files.writing import table_bytes, write_together
-from ..space.space import sheet_columns
+from . import edits, interrupts
 from .config import Config, read_config
 from .findings import Findings, findings, run_sheet
 from .report import report
@@ -48,15 +49,23 @@ def run(config_path: Path, out: Path | None, with_report: bool) -> bool:
 
 
 def _write(config: Config, found: Findings, out: Path, with_report: bool, steps: Steps) -> str:
-    files: dict[str, str | bytes] = {
-        "design.json": found.design._json(),
-        "design.csv": table_bytes(found.design.to_frame()),
-    }
+    """Write the files, and return a line that says so. A table that was edited meanwhile stays as it is."""
+    tables = {"design.csv": table_bytes(found.design.to_frame())}
     if found.exact is not None:
-        files["runs.csv"] = table_bytes(run_sheet(found.exact, config))
+        tables["runs.csv"] = table_bytes(run_sheet(found.exact, config))
+    digests = {name: edits.digest(content, out / name) for name, content in tables.items()}
+    files: dict[str, str | bytes] = {"design.json": as_json(found.design, {edits.DIGESTS: digests}), **tables}
     if with_report:
         steps.begin("Drawing the report")
         files["report.html"] = report(config, found)
+    interrupts.last_chance()
+    if edited := edits.typed_into(out, config):
+        aside = next(path for i in itertools.count(1) if not (path := out / f"new{i}").exists())
+        write_together({aside / name: content for name, content in files.items()})
+        raise DesignError(
+            f"{edited[0]} was edited during this run, so the earlier files stay as they are. This run's "
+            f"files are in {aside}: use them from there."
+        )
     write_together({out / name: content for name, content in files.items()})
     for name in ("runs.csv", "report.html"):
         if name not in files and (out / name).exists():
@@ -102,30 +111,8 @@ def check_before_solving(config: Config, out: Path | None) -> None:
             raise DesignError(
                 f"The config reads {path}, which this run would replace. Give --out another folder."
             )
-    if config.runs is not None and _holds_results(out, config):
+    if edited := edits.typed_into(out, config):
         raise DesignError(
-            f"{out / 'runs.csv'} holds results, which this run would replace. Move it, or give --out another "
-            "folder."
+            f"{edited[0]} holds results or other edits, which this run would replace. Move it, or give --out "
+            "another folder."
         )
-
-
-def _holds_results(out: Path, config: Config) -> bool:
-    """Whether an earlier run sheet has anything filled in beside the factors, which its design names."""
-    if not (out / "runs.csv").is_file():
-        return False
-    try:
-        factors = list(read_sheets(out / "design.csv")[""].rows[0][1][:-1])
-    except (DesignError, LookupError):
-        factors = list(config.space.names)
-    try:
-        rows = read_sheets(out / "runs.csv")[""].rows
-    except (DesignError, LookupError):
-        return True  # it is not as it was written
-    own = {*factors, "run", config.pilot and config.pilot.options.get("trials")}
-    own |= {"block"} if rows and list(rows[0][1][:2]) == ["run", "block"] else set()
-    own |= {"set", "alternative", *sheet_columns(config.space)} if config.space._set_size > 1 else set()
-    return any(
-        cell and name not in own
-        for _, cells in rows[1:]
-        for name, cell in zip(rows[0][1], cells, strict=True)
-    )
