@@ -1,5 +1,8 @@
 """Kernels that a later process need not trace."""
 
+import warnings
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -62,3 +65,24 @@ def test_kernels_that_differ_only_in_what_they_close_over(tmp_path):
     fl.enable_compilation_cache(tmp_path)
     assert [times(factor)(np.ones(1, np.float32))[0] for factor in (2, 3, 2)] == [2, 3, 2]
     assert len(list((tmp_path / "traced").iterdir())) == 2
+
+
+def test_a_truncated_entry_is_replaced(tmp_path, own_flags):
+    def double(x):
+        return 2 * x + 1
+
+    fl.enable_compilation_cache(tmp_path)
+    jax.jit(lambda x: double(x))(np.ones(3))
+    [entry] = tmp_path.glob("*-cache")
+    entry.write_bytes((whole := entry.read_bytes())[: len(whole) // 2])
+    fl.enable_compilation_cache(tmp_path)
+    with warnings.catch_warnings(action="error"):
+        jax.jit(lambda x: double(x))(np.ones(3))
+    assert len(entry.read_bytes()) > 0.9 * len(whole)
+
+
+def test_a_url_is_left_to_jax(tmp_path, monkeypatch, own_flags):
+    monkeypatch.chdir(tmp_path)
+    fl.enable_compilation_cache("gs://bucket/cache")
+    assert jax.config.values["jax_compilation_cache_dir"] == "gs://bucket/cache"
+    assert not list(tmp_path.iterdir())

@@ -334,3 +334,22 @@ def test_a_large_custom_matrix():
 
     design = fl.optimal_design(fl.Custom(information), interval(0, 2 * np.pi), np.ones(17))
     assert design.log_det == pytest.approx(-16 * np.log(2), abs=2e-5)
+
+
+@pytest.mark.parametrize("method", [None, "sequential"])
+def test_a_callback_in_a_mean_is_sent_to_black_box(method):
+    def mean(x, theta):
+        shape = jax.ShapeDtypeStruct((), theta.dtype)
+        return jax.pure_callback(np.dot, shape, x, theta, vmap_method=method)
+
+    with pytest.raises(fl.DesignError, match="black_box=True"):
+        fl.optimal_design(fl.Nonlinear(mean), fl.Space({"x": fl.Continuous(0, 1)}), [1.0])
+
+
+@pytest.mark.parametrize("name", ["ifelse", "where", "np.where"])
+def test_a_formula_may_choose_between_two_values(name):
+    space, points = fl.Space({"x": fl.Continuous(0, 10)}), np.array([[2.0], [7.0]])
+    curve = fl.Nonlinear.from_formula(f"{name}(x > 5, a * x, b)", space)
+    assert [curve.mean(x, np.array([3.0, 4.0])) for x in points] == [4, 21]
+    line = fl.Linear.from_formula(f"x + {name}(x > 5, x - 5, 0)", space)
+    assert [line.hfunc(x).tolist() for x in points] == [[1, 2, 0], [1, 7, 2]]

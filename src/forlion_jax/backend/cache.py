@@ -1,6 +1,9 @@
 """JAX's persistent compilation cache."""
 
+import contextlib
 import os
+import re
+import zlib
 from pathlib import Path
 
 import jax
@@ -9,6 +12,8 @@ from ..base.checks import instance
 from ..base.errors import DesignError
 
 _FLAGS = "compilation_cache_dir", "enable_compilation_cache"
+_URL = re.compile(r"[a-zA-Z][a-zA-Z0-9+.-]+://")
+_LARGEST_CHECKED = 2**24  # bytes. This package's entries are far smaller.
 _ENABLED: set[str] = set()
 
 
@@ -20,7 +25,7 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Pa
 
     Args:
         folder: by default the one that JAX is already set to use, or else `forlion-jax` in the user's cache
-            folder.
+            folder. A URL is passed on to JAX as it is, and then only compiled code is kept.
     """
     from jax.experimental.compilation_cache import compilation_cache
     from platformdirs import user_cache_dir
@@ -28,7 +33,19 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Pa
     if folder is None:
         folder = jax.config.values["jax_compilation_cache_dir"] or user_cache_dir("forlion-jax", False)
     instance("The folder", folder, (str, os.PathLike), "a string or a Path")
-    path = Path(folder).expanduser().absolute()
+    remote = isinstance(folder, str) and bool(_URL.match(folder))
+    path = Path(folder) if remote else _writable(Path(folder).expanduser().absolute())
+    compilation_cache.set_cache_dir(str(folder if remote else path))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)  # no kernel here takes JAX's 1 s
+    compilation_cache.reset_cache()  # JAX looks for its cache once, and may have done so already
+    if not remote:
+        _drop_truncated_entries(path)
+        _ENABLED.add(str(path))
+    return path
+
+
+def _writable(path: Path) -> Path:
+    """Make the folder if it is not there, and return it."""
     try:
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         if not os.access(path, os.W_OK):
@@ -37,11 +54,25 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Pa
         raise DesignError(
             f"Cannot keep a cache in {path}: {error.strerror}. Choose another folder."
         ) from None
-    compilation_cache.set_cache_dir(str(path))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)  # no kernel here takes JAX's 1 s
-    compilation_cache.reset_cache()  # JAX looks for its cache once, and may have done so already
-    _ENABLED.add(str(path))
     return path
+
+
+def _drop_truncated_entries(folder: Path) -> None:
+    """Delete the entries that a killed process left unfinished, which JAX warns of and never replaces.
+
+    Only those that have changed since the last call are read. Any that is not in zlib's format is left alone.
+    """
+    with contextlib.suppress(OSError):
+        stamp = folder / "checked"
+        since = stamp.stat().st_mtime if stamp.exists() else 0.0
+        stamp.touch()
+        for entry in folder.glob("*-cache"):
+            status = entry.stat()
+            if entry.is_file() and status.st_mtime >= since and status.st_size < _LARGEST_CHECKED:
+                with contextlib.suppress(zlib.error):
+                    (stream := zlib.decompressobj()).decompress(entry.read_bytes())
+                    if not stream.eof:
+                        entry.unlink()
 
 
 def own_cache_folder() -> Path | None:

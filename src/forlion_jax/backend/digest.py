@@ -20,7 +20,7 @@ _WRAPPERS = ("equinox._ad", "equinox._module", "equinox._callback")
 
 def digest_of(closed: Any, count: int, trace: Tracing) -> bytes:
     """A rule for a derivative shows only in the derivative, which is taken in the first `count` arguments."""
-    if _calls_back(closed.jaxpr):  # what that computes cannot be read
+    if calls_back(closed.jaxpr):  # what that computes cannot be read
         return os.urandom(32)
     jaxprs, seen = [closed], set[str]()
     while len(jaxprs) <= _HIGHEST_ORDER and (new := users_rules(jaxprs[-1].jaxpr) - seen):
@@ -53,7 +53,7 @@ def users_rules(jaxpr: Any) -> set[str]:
     return found
 
 
-def _calls_back(jaxpr: Any) -> bool:
+def calls_back(jaxpr: Any) -> bool:
     """Return whether it takes results from Python code of the user's. diffrax calls back only to raise."""
     return any(
         equation.primitive.name in ("pure_callback", "io_callback")

@@ -16,7 +16,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from ..base import activity
 from ..base.errors import DesignError
-from .digest import digest_of, users_rules
+from .digest import calls_back, digest_of, users_rules
 from .indices import compared_text, computed_overrun, computes_an_index, fixed_overruns
 from .isolation import Tracing, isolated
 from .jaxprs import Cost, cost_of, equations
@@ -117,6 +117,7 @@ class _Computation:
     looks_up: bool = dataclasses.field(compare=False)
     primitives: frozenset[str] = dataclasses.field(compare=False)
     cost: Cost = dataclasses.field(compare=False)
+    calls_back: bool = dataclasses.field(compare=False)
 
     @functools.cached_property
     def overrun(self) -> Callable[..., str | None]:
@@ -173,6 +174,11 @@ class Traced:
     @property
     def cost(self) -> Cost:
         return self._computation.cost
+
+    @property
+    def calls_back(self) -> bool:
+        """Whether it takes results from the user's Python code, as through `jax.pure_callback`."""
+        return self._computation.calls_back
 
     @property
     def smooth(self) -> bool:
@@ -264,6 +270,7 @@ def _trace(source: Function, sizes: tuple[int, ...], dtype: np.dtype, forms: For
         computes_an_index(jaxpr),
         primitives,
         getattr(given, "declared_cost", None) or cost_of(jaxpr),
+        calls_back(jaxpr),
     )
     return Traced(tracers, computation)
 

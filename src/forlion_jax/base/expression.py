@@ -29,6 +29,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
     "I": (operator.pos, 1),
     **{name: (getattr(jnp, name), 1) for name in _ONE_ARGUMENT.split()},
     **{name: (getattr(jnp, name), 2) for name in ("maximum", "minimum", "power")},
+    **dict.fromkeys(("ifelse", "where"), (jnp.where, 3)),
     "max": (lambda *values: jnp.array(values).max(), None),
     "min": (lambda *values: jnp.array(values).min(), None),
 }
@@ -139,6 +140,10 @@ class Expression:
         if _is_chain(tree):
             return self._chain(tree, depth)
         function, arguments = self._operation(tree)
+        if function is jnp.where:  # its condition may compare, even in a formula that may not elsewhere
+            failures = self._failures(arguments[0], depth + 1, False)
+            yes, no = (self._walk(argument, depth + 1) for argument in arguments[1:])
+            return lambda values: jnp.where(failures(values) == 0, yes(values), no(values))
         nodes = [self._walk(argument, depth + 1) for argument in arguments]
         return lambda values: function(*(node(values) for node in nodes))
 

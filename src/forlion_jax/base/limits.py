@@ -29,6 +29,7 @@ ITEMS = Limit(10_000_000, "items in a list", "Give a sample of them, or a `Conti
 NUMBERS = Limit(50_000_000, "numbers in an array", "Give fewer rows; a sample of draws serves as well.")
 DRAWS_APART = Limit(50_000, "draws kept apart", "Give a sample of them, or use robust='expected'.")
 SETTINGS = Limit(5_000, "settings to reweigh", "Keep those with most weight, or use optimal_design's.")
+GROUPED_RUNS = Limit(5_000, "runs with blocks or given values", "Design a smaller plan, and repeat it.")
 RUNS = Limit(10**12, "runs", "Use the approximate design's weights.")
 SHEET = Limit(1_000_000, "rows in a run sheet", "Use the counts or the weights.")
 

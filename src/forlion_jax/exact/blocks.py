@@ -49,7 +49,7 @@ class Blocks:
     def _of_each_run(self, n: int) -> np.ndarray:
         """Each run's block, from 0."""
         size, noun = self.size, "whole plots" if self.hard else "blocks"
-        limits.SETTINGS.check("A design in blocks", n)
+        limits.GROUPED_RUNS.check("A design in blocks", n)
         if isinstance(size, tuple) and sum(size) != n:
             raise DesignError(
                 f"The {noun} hold {sum(size)} runs, not {n}. Use n={sum(size)}, or other sizes."

@@ -126,9 +126,14 @@ class Nonlinear(Model):
             with eagerly():
                 probes = probe_points(Region(space)) if is_concrete(space) else np.ones((1, len(space.names)))
             return self._direct(probes, size, dtype)
-        return self._local(
-            lambda function: traced_on(function, space, size, dtype=dtype, forms=self._forms), size
-        )
+
+        def traced(function: Function) -> Traced:
+            found = traced_on(function, space, size, dtype=dtype, forms=self._forms)
+            if found.calls_back:
+                _check_callbacks(found, len(space.names), size)
+            return found
+
+        return self._local(traced, size)
 
     def _direct(self, probes: np.ndarray, size: int, dtype: Any) -> Normal:
         def traced(function: Function) -> Traced:
@@ -145,6 +150,20 @@ class Nonlinear(Model):
     def _local(self, traced: Callable[[Function], Traced], size: int) -> Normal:
         variance = None if self._variance is None else traced(self._variance)
         return _local(traced(self._mean), variance, size, self.quasi)
+
+
+def _check_callbacks(function: Traced, factors: int, parameters: int) -> None:
+    """Raise if a function's calls to Python keep JAX from batching it or differentiating it in theta."""
+    jacobian = (jax.jacrev if function.needs_reverse else jax.jacfwd)(function, 1)
+    shapes = [jax.ShapeDtypeStruct((2, size), function.dtype) for size in (factors, parameters)]
+    try:
+        with function.eagerly():
+            jax.eval_shape(jax.vmap(jacobian), *shapes)
+    except (ValueError, NotImplementedError):
+        raise DesignError(
+            f"`{function.name}` calls Python through a callback that JAX cannot differentiate or batch. "
+            "Write it as a plain function of NumPy arrays, with no callback, and pass black_box=True."
+        ) from None
 
 
 def _constant(given: Any) -> Callable[[jax.Array, jax.Array], Any]:

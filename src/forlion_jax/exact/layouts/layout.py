@@ -92,7 +92,7 @@ def read_layout(space: Space, n: int, blocks: Any, given: Any, shared: Any, max_
             f"`max_settings` to {distinct} or more, or list fewer levels for the factors that are chosen."
         )
     strata, sizes = np.unique(np.column_stack([each, values]), axis=0, return_counts=True)
-    limits.SETTINGS.check("`given`", len(strata))
+    limits.GROUPED_RUNS.check("`given`", len(strata))
     marks = is_given, is_shared, is_hard & ~is_given
     return Layout(sizes, strata[:, 0].astype(int), strata[:, 1:], *marks, blocks and blocks.ratio, most)
 
