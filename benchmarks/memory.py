@@ -55,10 +55,10 @@ def at_the_limit(name):
 
     warnings.simplefilter("ignore")
     *problem, options = largest(name)
-    fl.optimal_design(*problem, time_limit=TIME_LIMIT, **options)  # the limit leaves out compilation
+    first = timed(fl.optimal_design, *problem, time_limit=TIME_LIMIT, **options)[0]
     seconds, design = timed(fl.optimal_design, *problem, time_limit=TIME_LIMIT, **options)
     ending = "converged" if design.converged else "unfinished" if "no time" in str(design) else "finished"
-    return seconds, design.efficiency_bound, ending
+    return first, seconds, design.efficiency_bound, ending
 
 
 def session(distinct):
@@ -77,7 +77,7 @@ def session(distinct):
 
 
 def main():
-    header("Problem", "Time, s", "Bound, %", "Search for the bound", "Peak, MB")
+    header("Problem", "First call, s", "Second, s", "Bound, %", "Search for the bound", "Peak, MB")
     for name in [
         "100 continuous factors",
         "100 two-level factors",
@@ -89,8 +89,8 @@ def main():
         "`Custom`, 100 parameters",
         "50,000 draws, Bayes",
     ]:
-        (seconds, bound, ending), done = in_new_process("memory", "at_the_limit", name)
-        row(name, figure(seconds), f"{100 * bound:.4f}", ending, figure(done.megabytes))
+        (first, seconds, bound, ending), done = in_new_process("memory", "at_the_limit", name)
+        row(name, figure(first), figure(seconds), f"{100 * bound:.4f}", ending, figure(done.megabytes))
     header("Peak MB after so many solves", *map(str, MARKS))
     for label, distinct in [("the same model, defined again", False), ("a different model each time", True)]:
         row(label, *map(figure, in_new_process("memory", "session", distinct)[0]))
