@@ -136,7 +136,9 @@ def _set_by_set(table: Table, space: Space, responses: Sequence[str], sets: Any)
 def _check_order_of_rows(table: Table, space: Space, responses: Sequence[str]) -> None:
     """Raise if a questionnaire shows signs that its sets are not in rows that follow each other."""
     size = space._set_size
-    remedy = "Name the column that numbers the sets with `sets`, or put each set's rows one after another."
+    remedy = (
+        "Name the column that numbers the sets with `sets`, or put each set in rows that follow each other."
+    )
 
     def follow(labels: Sequence[Any]) -> bool:
         return all(len(set(labels[first : first + size])) == 1 for first in range(0, len(labels), size))
