@@ -27,6 +27,7 @@ from ..models.mlm import MLM
 from ..models.named import structured
 from ..models.nonlinear import Nonlinear
 from ..models.normal import Normal
+from ..models.responses import has_categories, has_separate_responses
 from ..parameters.align import align, names_in, parameter_count, warn_of_order
 from ..parameters.names import shown_names
 from ..space.region import Region
@@ -92,13 +93,13 @@ def fit(
         counts=counts,
         sets=sets,
         categories=categories,
-        partial=isinstance(model, Nonlinear),
+        partial=has_separate_responses(model),
     )
     if counts is None:
         named = [name for name in (trials, blocks, sets) if isinstance(name, str)]
-        structure.check_no_frequencies(table, space, columns, named, _has_categories(model) and not trials)
+        structure.check_no_frequencies(table, space, columns, named, has_categories(model) and not trials)
     # Counts in categories are multiplied by their frequencies, which may be too large to write the rows out.
-    table, columns = given.table if _has_categories(model) else given.repeated(), given.responses
+    table, columns = given.table if has_categories(model) else given.repeated(), given.responses
     groups = _blocks_in(table, blocks, model, [*space.names, *columns])
     settings = observations.settings(table, space)
     where = Region(settings.space).decode(settings.points)
@@ -156,13 +157,6 @@ def fit(
         )
     measured = _of_numbers(model, local, settings, table, columns, labels, start)
     return Fit(model, measured, where, names, None)
-
-
-def _has_categories(model: Model) -> bool:
-    """Return whether each of a model's units falls into one of some categories."""
-    return isinstance(model, MLM) or (
-        isinstance(model, GLM) and not (model._link.normal or model._link.summed)
-    )
 
 
 def _warn_of_falling_times(space: Space, points: np.ndarray) -> None:

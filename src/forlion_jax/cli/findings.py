@@ -53,8 +53,8 @@ class Findings(NamedTuple):
         notes = [
             "" if self.fit is not None else design._theta_line(),
             f"{design._label()}-efficiency {at_least(self.bound, design.proved)}, {design._grounds()}",
-            self.exact._aims_line(),
-            self._mean_line(),
+            (each_aim := self.exact._aims_line()),
+            each_aim and self._mean_line(),
             self.against(),
             self.exact._blocks_line(),
             design._obstacle and f"Not proved: {design._obstacle}.",
@@ -70,9 +70,7 @@ class Findings(NamedTuple):
         return float(np.prod(aims.efficiency ** (aims.weight / aims.weight.sum())))
 
     def _mean_line(self) -> str:
-        """Return a compromise's line on that mean, or nothing for any other design."""
-        if not (self.exact or self.design)._aims_line():
-            return ""
+        """Return a compromise's line on that mean."""
         mean = percent(self.mean_efficiency())
         return f"Their weighted geometric mean is {mean}. The bound is against the best compromise."
 

@@ -18,6 +18,7 @@ from ..files.table import Table
 from ..inference.observations import counts_in, response_names
 from ..inference.structure import usable_rows
 from ..models.base import Model
+from ..models.responses import has_separate_responses
 from ..space.region import Region
 from ..space.rows import tallied
 from ..space.space import Space, sheet_columns
@@ -135,7 +136,7 @@ def _units(
     named = {key: options.get(key) for key in ("counts", "sets", "categories")}
     with warnings.catch_warnings(action="ignore"):  # the fit warns of empty responses
         table, responses, frequencies = usable_rows(
-            table, space, responses, **named, partial=not hasattr(model, "link")
+            table, space, responses, **named, partial=has_separate_responses(model)
         )
     trials = options.get("trials")
     if table.has("block") and "block" not in space.names:

@@ -1,6 +1,5 @@
 """The one reader of tables: pilot data, draws, candidates and designs."""
 
-import copy
 import functools
 import os
 import re
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..base.checks import distinct_names
+from ..base.copies import with_fields
 from ..base.errors import DesignError, listing, suggestion, warn
 from ..space.factors import Discrete, Factor, ends_of
 from ..space.rows import cells_of, named_columns
@@ -132,11 +132,10 @@ class Table:
         """Return a table of these rows, which keep their numbers in messages."""
         if np.array_equal(rows, np.arange(len(self))):
             return self
-        table, kept = copy.copy(self), rows.tolist()
-        table._decimal_mark = self._decimal_mark
-        table._labels = [self._labels[row] for row in kept]
-        table._columns = [[column[row] for row in kept] for column in self._columns]
-        return table
+        kept = rows.tolist()
+        labels = [self._labels[row] for row in kept]
+        columns = [[column[row] for row in kept] for column in self._columns]
+        return with_fields(self, _labels=labels, _columns=columns, _decimal_mark=self._decimal_mark)
 
     def is_numeric(self, column: Column) -> bool:
         """Whether most cells are numbers, and none a code. Any others are slips, which `numbers` reports."""

@@ -108,7 +108,7 @@ def _report_empty(table: Table, responses: Sequence[str], empty: np.ndarray, unu
 
 def _set_by_set(table: Table, space: Space, responses: Sequence[str], sets: Any) -> Table:
     """Return a questionnaire with the alternatives of each set in rows that follow each other."""
-    size = space._set_size
+    size = _rows_in_a_setting(table, space)
     if len(responses) > 1 or (len(table) % size and not sets):
         raise DesignError(
             f"{table.what} must have a row for each of the {size} alternatives of each set, and one "
@@ -135,7 +135,7 @@ def _set_by_set(table: Table, space: Space, responses: Sequence[str], sets: Any)
 
 def _check_order_of_rows(table: Table, space: Space, responses: Sequence[str]) -> None:
     """Raise if a questionnaire shows signs that its sets are not in rows that follow each other."""
-    size = space._set_size
+    size = _rows_in_a_setting(table, space)
     remedy = (
         "Name the column that numbers the sets with `sets`, or put each set in rows that follow each other."
     )
