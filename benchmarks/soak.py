@@ -9,6 +9,7 @@ import numpy as np
 from soak_aims import Aims, Families
 from soak_cases import VALUES, Case, Divided, Narrow
 from soak_costly import BlackBox, Slow, Stiff
+from soak_jumps import Jumps, Sizes
 
 import forlion_jax as fl
 
@@ -16,6 +17,8 @@ KINDS = {
     "smooth": Case,
     "pieces": Divided,
     "narrow": Narrow,
+    "jumps": Jumps,
+    "sizes": Sizes,
     "slow": Slow,
     "black_box": BlackBox,
     "stiff": Stiff,
@@ -31,6 +34,7 @@ class Row(NamedTuple):
     proved: bool = False
     local: bool = False
     seconds: float = 0
+    misprint: float = 0
 
 
 def rows_of(case, name):
@@ -48,9 +52,10 @@ def rows_of(case, name):
             # Near a singular optimum, the textbook's bound is looser than ours.
             bound, own = None if case.aim in ("c", "Ds") else bound, design.efficiency_bound
             proved, local = getattr(design, "proved", False), case.theta == "local"
-            yield (
-                row := Row(design.converged, own - efficiency, own - (bound or 1), proved, local, seconds[-1])
-            )
+            excesses = own - efficiency, own - (bound or 1)
+            yield (row := Row(design.converged, *excesses, proved, local, seconds[-1], case.misprint))
+            if row.misprint > 1e-3:
+                print(f"{name}: as printed, it is {row.misprint:.2%} from the design", flush=True)
             if not design.converged or max(row.over_efficiency, row.over_bound) > 1e-7:
                 print(f"{name}: bound {own}, efficiency {efficiency}, theirs {bound}", flush=True)
             elif case.prove and local and not proved:
@@ -73,9 +78,7 @@ def main():
         case = KINDS[options.kind](seed, options.solve and fl.ForLion(options.solve))
         case.prove |= options.prove
         if case.theta == "local" or not options.prove:
-            rows += rows_of(
-                case, f"seed {seed} ({case.kind}, {case.shape}, {case.aim}, {case.theta}, p = {case.p})"
-            )
+            rows += rows_of(case, f"seed {seed} ({case})")
     found = Row(*map(np.array, zip(*rows, strict=True)))
     print(f"{len(rows)} problems, of which {found.converged.sum()} converged.")
     for what, excess in [
@@ -83,6 +86,8 @@ def main():
         ("the brute force's own", found.over_bound),
     ]:
         print(f"Bounds over 1e-7 above {what}: {(excess > 1e-7).sum()}. The most: {excess.max():.1e}.")
+    if found.misprint.any():
+        print(f"Typed back in as printed, the designs differ by {found.misprint.max():.3%} at most.")
     if case.prove and (proved := found.proved & found.local).any():
         seconds = found.seconds[proved]
         print(

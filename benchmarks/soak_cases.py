@@ -25,6 +25,7 @@ class Case:
     """The model sees each continuous factor on [0, 1], and the solver sees it in arbitrary units."""
 
     regions, prove, tol = REGIONS, False, 1e-6
+    misprint = 0.0  # the efficiency between the latest design and its printed table
 
     def __init__(self, seed, solver=None):
         """With a `solver`, the problem goes to `solve`, less what that cannot take."""
@@ -56,6 +57,9 @@ class Case:
             len(self.terms(np.zeros(self.k + 1))) + (self.kind in MODELS[7:]) + (self.kind in MODELS[11:])
         )
         self.units = 10 ** rng.uniform(*([-1, 1] if self.aim == "A" else [-5, 5]), self.p)
+
+    def __str__(self):
+        return f"{self.kind}, {self.shape}, {self.aim}, {self.theta}, p = {self.p}"
 
     def unit_cube(self, x):
         return [(x[j] - self.low[j]) / self.width[j] for j in range(self.k)]
@@ -210,6 +214,7 @@ class Case:
             made = old[0], old[1] / n * self.second_stage
             if self.robust != "maximin":
                 judge = self.judge(draws, shares, targets, made, sample)
+                self.misprint = self.misprint_of(design, [judge], [0.0])
                 caps = None if most is None else np.minimum(most / n, 1)
                 yield design, *judge.check(design.points, design.weights, self.nudge, caps)
                 continue
@@ -220,7 +225,21 @@ class Case:
                 judges.append(judge := self.judge([draw], None, own[None], made, sample))
                 assert judge.check(local.points, local.weights, self.nudge)[0] > 1 - 1e-7
                 optima.append(judge.score_and_metric(judge.roots(local.points), local.weights)[0])
+            self.misprint = self.misprint_of(design, judges, optima)
             yield design, maximin_efficiency(judges, optima, design.points, design.weights, self.nudge), None
+
+    def misprint_of(self, design, judges, optima):
+        if self.solver:
+            return 0.0
+        table = np.array([line.split() for line in str(design).splitlines()[2:][: len(design.points)]], float)
+        typed, solved = (
+            min(
+                judge.score_and_metric(judge.roots(points), weights / weights.sum())[0] - best
+                for judge, best in zip(judges, optima, strict=True)
+            )
+            for points, weights in [(table[:, :-1], table[:, -1]), (design.points, design.weights)]
+        )
+        return abs(np.expm1(typed - solved))
 
     def solve(self, *problem, n, existing, **options):
         if not self.solver:

@@ -29,6 +29,7 @@ from .blocking import Blocking, absorbed_by, for_contrasts
 from .budget import Budget
 from .curves import samples_plot
 from .precision import Precision
+from .printing import Printing, usual_cells
 from .robustness import efficiencies
 from .saving import as_json
 from .study import Study
@@ -49,6 +50,7 @@ class Result(tables.Summarised, eqx.Module):
     _optima: Optima | None
     _budget: Budget
     _aims: np.ndarray | None  # a compromise's efficiency for each
+    _printing: Printing = eqx.field(static=True)
 
     @property
     def existing(self) -> tuple[np.ndarray, np.ndarray] | None:
@@ -226,6 +228,10 @@ class Result(tables.Summarised, eqx.Module):
             raise DesignError("`save` writes JSON. For a table, use write_table(design.to_frame(), path).")
         write_together({path: as_json(self)})
 
+    def _printing_fields(self) -> dict[str, Any]:
+        cells, notes = self._printing
+        return {name: given for name, given in [("cells", cells), ("remarks", notes)] if given}
+
     @abc.abstractmethod
     def _own_fields(self) -> dict[str, Any]: ...
 
@@ -320,10 +326,6 @@ class Result(tables.Summarised, eqx.Module):
         return Region(self.space).decode(self.points)
 
     @property
-    def _timed(self) -> list[str]:
-        return [self.space.names[j] for _, columns in self.space._times for j in columns]
-
-    @property
     def _nouns(self) -> tuple[str, str]:
         """What a run and a setting are called."""
         if self.space._set_size > 1:
@@ -333,14 +335,14 @@ class Result(tables.Summarised, eqx.Module):
     def _table(self, name: str, cells: list[str], exact: Any = ()) -> tables.Columns:
         exact = {self.space.names[j] for own in exact for j in self.space._columns("`grid`", own)}
 
-        def shown(factor: str, column: np.ndarray) -> list[str]:
-            if factor in self._timed and factor not in exact:  # its column may have no spread to go by
-                return [tables.significant(value, 4).replace(",", "") for value in column]
-            if isinstance(own := self.space.factors[factor], Continuous) and factor not in exact:
-                return tables.rounded_cells(column, own.high - own.low)
+        def shown(j: int, factor: str, column: np.ndarray) -> list[str]:
+            if isinstance(self.space.factors[factor], Continuous) and factor not in exact:
+                return self._printing.column(j, column, usual_cells(self.space, j, column))
             return tables.exact_cells(column)
 
-        columns = [(factor, shown(factor, column)) for factor, column in self._settings().items()]
+        columns = [
+            (factor, shown(j, factor, column)) for j, (factor, column) in enumerate(self._settings().items())
+        ]
         return [*columns, (name, cells)]
 
 

@@ -33,6 +33,7 @@ from .aims import Compromise
 from .blocking import for_contrasts, judged
 from .budget import read_budget
 from .posing import ROBUST
+from .printing import Printing
 from .results import Design, ExactDesign, measured
 from .study import TOL
 
@@ -179,6 +180,7 @@ def _rebuild(record: dict[str, Any], model: Any, criterion: Criterion | None) ->
         "_aims": aims,
         "_budget": read_budget(space, _existing(record), record.get("n")),
         "_note": str(record["note"]),
+        "_printing": _printing(record),
     }
     if choice("kind", record["kind"], ["approximate", "exact"]) == "exact":
         counts = [whole("A count", count, 1) for count in record["counts"]]
@@ -211,6 +213,15 @@ def _rebuild(record: dict[str, Any], model: Any, criterion: Criterion | None) ->
         _obstacle=str(record.get("obstacle", "")),
         integration_error=_number_or("integration_error", record["integration_error"], np.inf),
     )
+
+
+def _printing(record: saved.Record) -> Printing:
+    cells = [
+        (whole("A cell's column", j, 0), number("A cell's number", given), str(text))
+        for j, given, text in record.get("cells", ())
+    ]
+    finite_array("`cells`", [float(text) for *_, text in cells] or [0.0])
+    return Printing(tuple(cells), tuple(map(str, sequence("`remarks`", record.get("remarks", ())))))
 
 
 def _number_or(what: str, given: Any, infinity: float) -> float:

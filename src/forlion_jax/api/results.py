@@ -25,6 +25,7 @@ from ..space.rows import first_of_each
 from .aims import Aims
 from .base import Result
 from .blocking import Blocking
+from .printing import printing
 from .robustness import Derivatives, derivatives
 from .sheets import run_sheet
 from .simulation import Simulation, simulate
@@ -144,9 +145,13 @@ class Design(Result):
             self._aims_line(),
             f"{self._label()}-efficiency {bound}, {self._grounds()}",
             self._obstacle and f"Not proved: {self._obstacle}.",
+            *self._printing.notes,
             self._note,
         ]
-        table = self._table("weight", tables.weight_cells(self.weights))
+        weights = self._printing.column(
+            len(self.space.names), self.weights, tables.weight_cells(self.weights)
+        )
+        table = self._table("weight", weights)
         return tables.Summary(
             f"{title} with {tables.counted(len(self.points), self._nouns[1])}", table, notes
         )
@@ -184,6 +189,7 @@ class Design(Result):
             "kind": "approximate",
             "origin": self._origin,
             "note": self._note,
+            **self._printing_fields(),
             "weights": self.weights,
             "efficiency_bound": self.efficiency_bound,
             "converged": self.converged,
@@ -266,6 +272,7 @@ class ExactDesign(Result):
             + ", whose runs are independent" * (self.blocks is not None),
             self._precision_line(),
             self._blocks_line(),
+            *self._printing.notes,
             self._note,
         ]
         return tables.Summary(f"Exact design with {self._extent()}", self._counts_table("count"), notes)
@@ -337,6 +344,7 @@ class ExactDesign(Result):
         return {
             "kind": "exact",
             "note": self._note,
+            **self._printing_fields(),
             "counts": self.counts,
             "efficiency": self.efficiency,
             "grid": self.grid,
@@ -354,7 +362,9 @@ def measured(study: Study, problem: Problem, support: Support, absorbed: Any = (
     if isinstance(study, Aims):
         first = measured(study.studies[0], study.problems[0], study.problems[0].support(*support[:2]))
         fields = {"value": float(problem.reported(own)), "criterion": study.criterion, "robust": study.robust}
+        fields["_printing"] = printing(problem, support)
         return first | fields | {"_optima": None, "_aims": study.efficiencies(*support[:2])}
+    printed = printing(problem, support)
     whole = (problem := problem.replace(filler=None)).whole(support)
     # The solver's information is for each new run, and a result's for each of all the runs.
     dilution = problem.size * study.budget.dilution
@@ -384,6 +394,7 @@ def measured(study: Study, problem: Problem, support: Support, absorbed: Any = (
         "_optima": study.optima if study.allowance < np.inf else None,
         "_budget": study.budget,
         "_aims": None,
+        "_printing": printed,
     }
 
 

@@ -3,9 +3,10 @@
 import math
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .versions import jaxprs_in_params
@@ -62,6 +63,37 @@ def constants(value: Any) -> Iterator[Any]:
     elif isinstance(value, list | tuple):
         for item in value:
             yield from constants(item)
+
+
+def rewritten(value: Any, change: Callable[[Any], Any]) -> Any:
+    """Return a computation with each equation replaced by `change(equation)`, unless that is None.
+
+    Inner functions and loops are rewritten too. A part in which nothing changes stays the same object.
+    """
+    if isinstance(value, ClosedJaxpr):
+        jaxpr = rewritten(value.jaxpr, change)
+        return value if jaxpr is value.jaxpr else ClosedJaxpr(jaxpr, value.consts)
+    if isinstance(value, Jaxpr):
+        changed = [change(equation) or _with_parts_rewritten(equation, change) for equation in value.eqns]
+        return value if _same(changed, value.eqns) else value.replace(eqns=changed)
+    if isinstance(value, tuple) and not _same(items := [rewritten(item, change) for item in value], value):
+        return getattr(type(value), "_make", tuple)(items)
+    return value
+
+
+def _with_parts_rewritten(equation: Any, change: Callable[[Any], Any]) -> Any:
+    params = {name: rewritten(value, change) for name, value in equation.params.items()}
+    return equation if _same(params.values(), equation.params.values()) else equation.replace(params=params)
+
+
+def _same(these: Any, those: Any) -> bool:
+    return all(this is that for this, that in zip(these, those, strict=True))
+
+
+def as_equation(function: Callable[..., Any], replaced: Any) -> Any:
+    """Return an equation that calls `function`, with the operands and the results of the one `replaced`."""
+    [call] = jax.make_jaxpr(jax.jit(function))(*(variable.aval for variable in replaced.invars)).eqns
+    return call.replace(invars=replaced.invars, outvars=replaced.outvars)
 
 
 def is_in(file: str | None, *modules: str) -> bool:

@@ -12,7 +12,7 @@ from jax.extend.core import Literal
 
 from .settings import eagerly
 
-_CALLS = {
+CALLS = {
     "jit",
     "pjit",
     "closed_call",
@@ -151,7 +151,7 @@ class Program:
 
     def _added(self, equation: Equation) -> list[Variable]:
         name, params, inputs = equation.name, equation.params, equation.inputs
-        if name in _CALLS:
+        if name in CALLS:
             return self._inlined(params.get("jaxpr") or params["call_jaxpr"], inputs)
         if all(own.constant is not None for own in inputs):
             for own, value in zip(equation.outputs, _computed(equation), strict=True):
@@ -178,10 +178,8 @@ class Program:
 
     def _unrolled(self, equation: Equation) -> list[Variable]:
         params, inputs, body = equation.params, equation.inputs, equation.params["jaxpr"]
-        # What is scanned over, and what is stacked, has one axis more than in the body.
-        first = sum(len(own.shape) == taken.ndim for own, taken in zip(inputs, body.in_avals, strict=True))
-        pairs = zip(equation.outputs, body.out_avals, strict=True)
-        count = sum(len(own.shape) == given.ndim for own, given in pairs)
+        fixed, count = scan_layout(body, inputs, equation.outputs)
+        first = fixed + count
         carried, turns, order = inputs[first - count : first], [], -1 if params["reverse"] else 1
         for i in range(params["length"])[::order]:
             rows = self._traced(lambda *arrays, i=i: [own[i] for own in arrays], inputs[first:])
@@ -190,6 +188,18 @@ class Program:
             turns.append(results[count:])
         stacks = zip(*turns[::order], strict=True)
         return carried + [self._traced(lambda *rows: jnp.stack(rows), list(own))[0] for own in stacks]
+
+
+def scan_layout(body: Any, inputs: Sequence[Any], outputs: Sequence[Any]) -> tuple[int, int]:
+    """Return how many of a `scan`'s inputs are fixed and how many are carried, from their shapes.
+
+    What is scanned over, and what is stacked, has one axis more than in the body.
+    """
+    whole, carried = (
+        sum(len(outer.shape) == inner.ndim for outer, inner in zip(*sides, strict=True))
+        for sides in [(inputs, body.in_avals), (outputs, body.out_avals)]
+    )
+    return whole - carried, carried
 
 
 def needed(equations: list[Equation], wanted: Sequence[Variable]) -> list[Equation]:

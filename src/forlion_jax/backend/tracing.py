@@ -108,6 +108,7 @@ class _Computation:
 
     digest: bytes
     name: str = dataclasses.field(compare=False)
+    program: Any = dataclasses.field(compare=False)
     call: Callable[..., jax.Array] = dataclasses.field(compare=False)
     dtype: np.dtype = dataclasses.field(compare=False)
     wide: bool = dataclasses.field(compare=False)
@@ -147,6 +148,16 @@ class Traced:
     @property
     def name(self) -> str:
         return self._computation.name
+
+    @property
+    def program(self) -> Any:
+        """The closed jaxpr, which takes the vectors and then the tracers."""
+        return self._computation.program
+
+    @property
+    def sizes(self) -> list[int]:
+        """The lengths of the vectors that it takes."""
+        return [aval.size for aval in self.program.in_avals[: len(self.reads)]]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -261,6 +272,7 @@ def _trace(source: Function, sizes: tuple[int, ...], dtype: np.dtype, forms: For
     computation = _Computation(
         digest,
         source.name,
+        closed,
         jax.jit(lambda *arrays: jaxpr_as_fun(closed)(*arrays)[0], inline=True),
         dtype,
         x64_enabled(),

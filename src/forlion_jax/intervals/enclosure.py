@@ -21,6 +21,7 @@ from ..backend.program import (
 from ..backend.settings import eagerly
 from . import rules
 from .interval import Interval
+from .sides import JUMPING, Sides
 from .taylor import Taylor
 
 _BATCH = 64  # rows of the coordinates that are given as numbers
@@ -55,18 +56,23 @@ class Enclosure:
         self.largest = max([size, *(_work(own) for own in self._steps)])
 
     def __call__(
-        self, boxes: Interval, points: np.ndarray, columns: np.ndarray | None = None
+        self,
+        boxes: Interval,
+        points: np.ndarray,
+        columns: np.ndarray | None = None,
+        sides: Sides | None = None,
     ) -> list[Taylor]:
-        return [model for model, _ in self.with_gaps(boxes, points, columns)]
+        return [model for model, _ in self.with_gaps(boxes, points, columns, sides)]
 
     @np.errstate(all="ignore")
     def with_gaps(
-        self, boxes: Interval, points: np.ndarray, columns: np.ndarray | None
+        self, boxes: Interval, points: np.ndarray, columns: np.ndarray | None, sides: Sides | None = None
     ) -> list[tuple[Taylor, Any]]:
         """Each result, with the boxes along its last axis; and the boxes on which it may be NaN somewhere.
 
         `boxes` are (count, k), and `points` give the other coordinates. Each box may have `columns` of its
-        own, among the function's: fewer are faster.
+        own, among the function's: fewer are faster. With `sides`, a result holds only on those sides of
+        its jumps.
         """
         coordinates, k = Taylor.coordinates(boxes.map(np.transpose), self._order), boxes.low.shape[1]
         order = np.tile(np.arange(points.shape[1]) + k, (len(points), 1))
@@ -86,6 +92,9 @@ class Enclosure:
         for i, step in enumerate(self._steps):
             operands, flags = read(step.inputs), [undefined.get(own, False) for own in step.inputs]
             results = self._applied(step, operands, moving.get(id(step)))
+            if sides and step.name in JUMPING:
+                shaped = [rules.with_axes(operand, len(step.outputs[0].shape)) for operand in operands]
+                results = [sides.held(step.name, shaped, results[0])]
             flag = rules.may_be_nan(step.name, operands, flags)
             if step.name in (*COMPARISONS, "is_finite"):
                 results = [rules.beside_nan(step.name, results[0], flag)] if np.any(flag) else results

@@ -19,6 +19,7 @@ from ..parameters.structure import Structure, is_tree
 from ..space.pool import sample_points
 from ..space.region import Region
 from ..space.space import Space, TimesColumns, is_concrete, with_levels_of
+from .differences import MENDING, Mending
 from .point_form import PointForm
 from .roots import cholesky_root
 
@@ -79,7 +80,7 @@ class Local(abc.ABC):
         """Z, of shape (r, p), with Z'Z = X'UX."""
         return rows if middle is None else (cholesky_root(middle)[:, :, None] * rows[None]).sum(axis=1)
 
-    def mended(self) -> Self:
+    def mended(self, mending: Mending = MENDING) -> Self:
         """A slower form that is finite at more points, if there is one."""
         return self
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .base import Fault, Local, Parts
+from .differences import MENDING, Mending
 
 
 @jax.tree_util.register_dataclass
@@ -41,6 +42,6 @@ class WithBlockEffects(Local):
     def fault(self, point: np.ndarray, draws: np.ndarray) -> Fault:
         return self.model.fault(point, draws)
 
-    def mended(self) -> Self:
-        mended = self.model.mended()
+    def mended(self, mending: Mending = MENDING) -> Self:
+        mended = self.model.mended(mending)
         return self if mended is self.model else dataclasses.replace(self, model=mended)

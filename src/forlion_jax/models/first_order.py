@@ -18,8 +18,9 @@ from ..backend.arrays import summed, tiny
 from ..backend.rows import on_each_row
 from ..base.errors import DesignError
 from .base import Fault, Local, Parts
+from .differences import MENDING, Mending, filled_in
 from .roots import pivoted_root
-from .slopes import filled_in, with_slopes
+from .slopes import with_slopes
 
 
 class Effects(NamedTuple):
@@ -61,7 +62,7 @@ class FirstOrder(Local):
     effects: Effects = eqx.field(static=True)  # noqa: RUF009
     shape: tuple[int, int] = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
-    mending: bool = eqx.field(static=True, default=False)
+    mending: Mending | None = None
     typical: bool = eqx.field(static=True, default=False)
 
     advice = (
@@ -120,8 +121,8 @@ class FirstOrder(Local):
     def root(self, rows: jax.Array, middle: Any) -> jax.Array:
         return rows if middle is None else pivoted_root(middle)
 
-    def mended(self) -> Self:
-        return dataclasses.replace(self, mending=True)
+    def mended(self, mending: Mending = MENDING) -> Self:
+        return dataclasses.replace(self, mending=mending)
 
     def predictions(self) -> Local:
         return dataclasses.replace(self, typical=True, shape=(int(np.prod(self.mean.shape)), self.shape[1]))
@@ -187,9 +188,15 @@ class FirstOrder(Local):
             loadings, errors = self._spread(theta, fixed, *self._with_slopes(point, fixed))
             return (loadings * theta[np.array(self.effects.between, int)]) @ loadings.T + jnp.diag(errors)
 
-        exact = jax.jacfwd(covariance)(fixed) if self.mean.smooth else None
-        found = exact if exact is not None and not self.mending else filled_in(covariance, fixed, exact, 2)
-        return jnp.moveaxis(found, -1, 0)
+        value = covariance(fixed)
+        slopes = (
+            jax.jacfwd(covariance)(fixed)
+            if self.mean.smooth
+            else jnp.full((*value.shape, len(fixed)), jnp.nan, value.dtype)
+        )
+        if self.mending or not self.mean.smooth:
+            slopes = filled_in(covariance, fixed, value, slopes, self.mending or MENDING)
+        return jnp.moveaxis(slopes, -1, 0)
 
 
 def _inverse(loadings: jax.Array, variances: jax.Array) -> jax.Array:

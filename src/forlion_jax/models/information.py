@@ -10,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..backend.arrays import Array, bucket, is_traced, padded, summed
+from ..backend.arrays import Array, bucket, by_precision, is_traced, padded, summed
 from ..backend.tracing import Traced
 from ..space.box import Box
+from . import switches
 from .base import Local, Parts
+from .differences import MENDING, Mending
 from .roots import compressed
 from .slopes import linearised
 
@@ -83,8 +85,9 @@ class PointInformation:
     @property
     def cost(self) -> float:
         """About the operations that the user's functions take for one point, under all of the draws."""
-        draws = 1 if self.local.shares_rows else self.weights.size
-        return draws * self.local.evaluations * sum(function.cost.total for function in self.functions)
+        return (
+            self.draw_count * self.local.evaluations * sum(function.cost.total for function in self.functions)
+        )
 
     @property
     def light(self) -> bool:
@@ -99,20 +102,50 @@ class PointInformation:
         leaves = jax.tree.leaves(self.local, is_leaf=lambda node: isinstance(node, Traced))
         return [leaf for leaf in leaves if isinstance(leaf, Traced)]
 
+    @property
+    def draw_count(self) -> int:
+        """The draws that the user's functions tell apart, padding included."""
+        return 1 if self.local.shares_rows else self.weights.size
+
+    def gaps(self, columns: tuple[int, ...], point: jax.Array, draw: Any) -> jax.Array:
+        """Return the gaps of the functions' switches that turn on these `columns`, under one of the draws."""
+        theta = jnp.moveaxis(self.draws, 1, 2).reshape(self.weights.size, -1)[draw % self.weights.size]
+        theta = theta if (taken := self.local.differentiated) is None else theta[np.array(taken, int)]
+        found = [jnp.zeros(0, point.dtype)]
+        for function in self.functions:
+            if switches.gap_count(function, columns):
+                # A likelihood takes an outcome too, and its switches are read at 1.
+                others = (
+                    vector[:size]
+                    for vector, size in zip((theta, jnp.ones(1)), function.sizes[1:], strict=False)
+                )
+                found.append(switches.gaps(function, columns, point, *others))
+        return jnp.concatenate(found)
+
     def forms(self, *, slopes: bool) -> Iterator["PointInformation"]:
         """Itself, and then ever slower forms that are finite at more points, or whose `slopes` in x are."""
         yield self
-        differenced = dataclasses.replace(self.local, smooth=False)  # type: ignore[type-var]
         if slopes and self.local.smooth:
-            yield dataclasses.replace(self, local=differenced)
-        if (mended := differenced.mended()) is not differenced:
-            yield dataclasses.replace(self, local=mended)
+            yield dataclasses.replace(self, local=self._differenced)
+        if (mended := self.mended(MENDING)) is not self:
+            yield mended
+
+    @property
+    def _differenced(self) -> Local:
+        """The model, with its slopes in x from differences."""
+        return dataclasses.replace(self.local, smooth=False)  # type: ignore[type-var]
+
+    def mended(self, mending: Mending) -> "PointInformation":
+        """Return the form that replaces gradients in theta that are NaN, or itself if there is none."""
+        mended = (differenced := self._differenced).mended(mending)
+        return self if mended is differenced else dataclasses.replace(self, local=mended)
 
     def safest_form(self) -> "PointInformation":
-        """For traced code, which cannot try one form and then another."""
+        """Return the form for traced code, which cannot try one after another, or allow for their errors."""
         names = self.primitives if self.nests else set()  # an ODE solver's own are no sign of anything
         steep = names & _STEEP or ("div" in names and names & _GUARDING)
-        return [*self.forms(slopes=True)][-1] if steep else self
+        strict = Mending(most_error=by_precision(1e-6, 1e-2))
+        return [*self.forms(slopes=True)][-1].mended(strict) if steep else self
 
     def root(self, point: jax.Array) -> jax.Array:
         """Z, with F = Z'Z in each group."""

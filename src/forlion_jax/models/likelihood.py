@@ -20,9 +20,10 @@ from ..parameters.bases import Bases
 from ..space.space import Space
 from . import outcomes as rules
 from .base import Fault, Local, Model, Parts, checked_shape, traced_on
+from .differences import MENDING, Mending, filled_in
 from .outcomes import Fineness, Nodes
 from .roots import pivoted_root
-from .slopes import filled_in
+from .zero_tangents import with_zero_tangents
 
 _NAMED: dict[str, Any] = {"counts": "counts", "positive": (0.0, math.inf), "real": (-math.inf, math.inf)}
 _SPLITS = 40
@@ -189,7 +190,7 @@ class Density(Local):
     Both are NaN unless the mass is 1 and the score has a mean of 0.
 
     Attributes:
-        mending: whether the rule is refined, and differences replace a score that is NaN.
+        mending: how to replace a score that is NaN. Unless it is None, the rule is refined too.
         of_the_mean: whether X is instead the gradient of the response's mean, without any censoring.
     """
 
@@ -198,7 +199,7 @@ class Density(Local):
     outcomes: Any = dataclasses.field(metadata={"static": True})
     shape: tuple[int, int] = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
-    mending: bool = eqx.field(static=True, default=False)
+    mending: Mending | None = None
     of_the_mean: bool = eqx.field(static=True, default=False)
 
     def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
@@ -218,15 +219,15 @@ class Density(Local):
     def root(self, rows: jax.Array, middle: Any) -> jax.Array:
         return rows if middle is None else pivoted_root(middle)
 
-    def mended(self) -> Self:
-        return dataclasses.replace(self, mending=True)
+    def mended(self, mending: Mending = MENDING) -> Self:
+        return dataclasses.replace(self, mending=mending)
 
     def predictions(self) -> Local:
         return dataclasses.replace(self, censored=None, of_the_mean=True, shape=(1, self.shape[1]))
 
     def nodes(self, point: jax.Array, theta: jax.Array, even: bool = False) -> Nodes:
         """With censoring, the last stands for every later time."""
-        log_density, fineness = self._of_outcome(point, theta), Fineness(_SPLITS * self.mending, even)
+        log_density, fineness = self._of_outcome(point, theta), Fineness(_SPLITS * bool(self.mending), even)
         if self.outcomes == "counts":
             return rules.counts(log_density, fineness)
         if not is_interval(self.outcomes):
@@ -251,7 +252,7 @@ class Density(Local):
     def log_survival(self, point: jax.Array, theta: jax.Array) -> jax.Array:
         high, fineness = (
             None if math.isinf(self.outcomes[1]) else self.outcomes[1],
-            Fineness(_SPLITS * self.mending),
+            Fineness(_SPLITS * bool(self.mending)),
         )
         _, weights, logs = rules.interval(self._of_outcome(point, theta), self.ending(point), high, fineness)
         mass = weights @ jnp.exp(logs)
@@ -278,9 +279,9 @@ class Density(Local):
         return Fault(int(centred.argmin()), "The score does not have a mean of 0", remedy)
 
     def _of_outcome(self, point: jax.Array, theta: jax.Array) -> rules.OfOutcome:
-        return lambda outcome: self.log_density(
-            point, theta, jnp.asarray(outcome, point.dtype)[None]
-        ).reshape(())
+        guarded = self.mending and not self.log_density.needs_reverse
+        log_density = with_zero_tangents(self.log_density) if guarded else self.log_density
+        return lambda outcome: log_density(point, theta, jnp.asarray(outcome, point.dtype)[None]).reshape(())
 
     def _scored(self, point: jax.Array, theta: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The outcomes, their chances and their scores."""
@@ -292,7 +293,7 @@ class Density(Local):
             theta
         )
         if self.mending and len(self.outcomes) == 1:
-            scores = filled_in(lambda own: logs(own)[0], theta, scores)
+            scores = filled_in(lambda theta: logs(theta)[0], theta, nodes.logs, scores, self.mending)
         return (
             nodes.outcomes,
             nodes.weights * jnp.exp(nodes.logs),

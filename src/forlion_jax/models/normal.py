@@ -12,6 +12,7 @@ import numpy as np
 from ..backend.rows import on_each_row
 from ..base.errors import DesignError
 from .base import Fault, Local, Parts
+from .differences import MENDING, Mending
 from .slopes import with_slopes
 
 
@@ -23,7 +24,7 @@ class Normal(Local):
     Attributes:
         variance: None for 1. It gives a number, a vector or a covariance matrix.
         reverse: whether gradients in theta need reverse mode, as diffrax's default adjoint does.
-        mending: whether differences in theta replace gradients that are NaN, as that of `dose**hill` is at 0.
+        mending: how to replace a gradient that is NaN, as that of `dose**hill` is at 0. With None, it stays.
     """
 
     mean: Any
@@ -31,7 +32,7 @@ class Normal(Local):
     shape: tuple[int, int] = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
     reverse: bool = eqx.field(static=True, default=False)
-    mending: bool = eqx.field(static=True, default=False)
+    mending: Mending | None = None
 
     @property
     def differentiated(self) -> tuple[int, ...]:
@@ -61,8 +62,8 @@ class Normal(Local):
         more_rows = jnp.einsum("ia,abp,jb->ijp", whitening, changes, whitening)[i, j]
         return jnp.vstack([whitening @ slopes, jnp.where((i == j)[:, None], 0.5**0.5, 1.0) * more_rows]), None
 
-    def mended(self) -> Self:
-        return dataclasses.replace(self, mending=True)
+    def mended(self, mending: Mending = MENDING) -> Self:
+        return dataclasses.replace(self, mending=mending)
 
     def predictions(self) -> Local:
         responses = int(np.prod(self.mean.shape))

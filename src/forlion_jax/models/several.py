@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 
 from ..base.errors import DesignError
 from .base import Fault, Local, Parts
+from .differences import MENDING, Mending
 from .information import PointInformation
 
 
@@ -47,8 +48,8 @@ class Models(Local):
     def fault(self, point: np.ndarray, draws: np.ndarray) -> Fault:
         return Fault(None, "The information is not finite", "Narrow the region.")
 
-    def mended(self) -> Self:
-        each = tuple([*own.forms(slopes=False)][-1] for own in self.each)
+    def mended(self, mending: Mending = MENDING) -> Self:
+        each = tuple(model.mended(mending) for model in self.each)
         return (
             self
             if all(a is b for a, b in zip(each, self.each, strict=True))
@@ -76,6 +77,9 @@ class Several(PointInformation):
 
     def root(self, point: jax.Array) -> jax.Array:
         return self.local.roots(point)
+
+    def gaps(self, columns: tuple[int, ...], point: jax.Array, draw: Any) -> jax.Array:
+        return jnp.concatenate([model.gaps(columns, point, draw) for model in self.local.each])
 
     def _groups(self, point: jax.Array) -> Parts:
         return self.local.parts(point)

@@ -12,6 +12,8 @@ from jax.custom_derivatives import SymbolicZero
 from ..backend.arrays import by_precision
 from ..backend.settings import tracing_settings
 from ..space.box import Box
+from .differences import Mending, filled_in
+from .zero_tangents import with_zero_tangents
 
 
 def linearised(function: Callable[[jax.Array], Any], box: Box, site: jax.Array, scales: jax.Array) -> Any:
@@ -31,13 +33,13 @@ def linearised(function: Callable[[jax.Array], Any], box: Box, site: jax.Array, 
     return jax.tree.map(line, jax.vmap(function)(jax.lax.stop_gradient(stencil)))
 
 
-def filled_in(
-    function: Callable[[jax.Array], jax.Array], at: jax.Array, exact: jax.Array | None, order: int = 1
+def _by_one_step(
+    function: Callable[[jax.Array], jax.Array], at: jax.Array, exact: jax.Array | None, order: int
 ) -> jax.Array:
     """The Jacobian `exact`, with differences where it is not finite. An infinite slope stays NaN.
 
-    The steps lead away from 0, which is where most ranges and most domains end. They are longer for
-    a derivative of a higher `order`.
+    These differences nest, so there is no time to choose a step by its error. The steps lead away from 0,
+    which is where most ranges and most domains end. They are longer for a derivative of a higher `order`.
     """
     eps, n = jnp.finfo(at.dtype).eps, len(at)
     step = (at + jnp.where(at == 0, 1e-2, at) * float(eps) ** (1 / (2 + order))) - at
@@ -52,9 +54,9 @@ def filled_in(
 
 
 def with_slopes(
-    function: Callable[[jax.Array], jax.Array], at: jax.Array, *, reverse: bool, mending: bool
+    function: Callable[[jax.Array], jax.Array], at: jax.Array, *, reverse: bool, mending: Mending | None
 ) -> tuple[jax.Array, jax.Array]:
-    """The value and the Jacobian. With `mending`, differences replace any slope that is not finite."""
+    """The value and the Jacobian. With `mending`, a slope that would be NaN is found in other ways."""
     if reverse:
         value, backward = jax.vjp(function, at)
         rows = jnp.eye(value.size, dtype=value.dtype).reshape(-1, *value.shape)
@@ -62,8 +64,9 @@ def with_slopes(
         [slopes] = backward(rows[0]) if value.size == 1 else jax.vmap(backward)(rows)
         slopes = slopes.reshape(*value.shape, len(at))
     else:
-        slopes, value = jax.jacfwd(lambda at: (function(at),) * 2, has_aux=True)(at)
-    return value, filled_in(function, at, slopes) if mending else slopes
+        forward = with_zero_tangents(function) if mending else function
+        slopes, value = jax.jacfwd(lambda at: (forward(at),) * 2, has_aux=True)(at)
+    return value, filled_in(function, at, value, slopes, mending) if mending else slopes
 
 
 def with_finite_slopes(
@@ -87,7 +90,7 @@ def _guarded(function: Callable[..., jax.Array], smooth: bool, order: int) -> Ca
             return function(*arrays[:i], flat.reshape(jnp.shape(arrays[i])), *arrays[i + 1 :])
 
         at = jnp.ravel(arrays[i])
-        return filled_in(of_one, at, jax.jacfwd(of_one)(at) if smooth else None, order)
+        return _by_one_step(of_one, at, jax.jacfwd(of_one)(at) if smooth else None, order)
 
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
     @tracing_settings()  # JAX may trace this long after the caller's settings have ended

@@ -22,6 +22,7 @@ from .multipliers import with_new_multipliers, with_slack
 from .problem import Problem
 from .prune import prune, within_capacity
 from .refine import refine
+from .search.clearance import clear_of_jumps
 from .search.peaks import Peaks
 from .search.search import find_peaks
 from .state import State
@@ -80,4 +81,5 @@ def search(steps: Steps, state: State, wide: bool = False) -> State:
 def certify(steps: Steps, state: State) -> State:
     """For a design that a round finds no fault with: drop the points that add nothing, and search widely."""
     design = prune(state.problem, state.design, state.negligible)
+    design = clear_of_jumps(state.problem, design, state.negligible)
     return search(steps, state.replace(design=design), wide=True)

@@ -19,6 +19,7 @@ from ..models.costly.gradients import batching_for
 from ..models.costly.simulator import Simulator
 from ..models.costly.trajectories import Schedule
 from ..models.information import PointInformation, trace_of
+from ..models.switches import gap_count
 from ..space.neighbours import neighbour_count
 from ..space.region import Region
 from ..space.space import Space
@@ -106,7 +107,13 @@ class Problem:
     def kinked(self) -> bool:
         """Whether the model or a constraint may have a kink or a jump."""
         functions = self.region.box.constraints.functions if self.region.box.constraints else ()
-        return bool(_KINKED & self.information.primitives.union(*(own.primitives for own in functions)))
+        names = self.information.primitives.union(*(function.primitives for function in functions))
+        return bool(_KINKED & names or self.switch_count)
+
+    @functools.cached_property
+    def switch_count(self) -> int:
+        """The number of the model's switches that turn on a continuous factor."""
+        return sum(gap_count(function, self.region.box.columns) for function in self.information.functions)
 
     @property
     def numbers(self) -> int:
@@ -182,9 +189,13 @@ class Problem:
             raise self.explain(points[np.argmin(np.isfinite(roots).all(axis=(1, 2)))])
         return roots
 
+    def roots_of_form(self, form: PointInformation, points: Array) -> Array:
+        """Return the roots from one form of the model, finite or not."""
+        return self.batching.call(functools.partial(roots_kernel, form), points)
+
     def _compiled_roots(self, points: Array) -> Array:
         return self.run(
-            lambda information: self.batching.call(functools.partial(roots_kernel, information), points),
+            lambda form: self.roots_of_form(form, points),
             lambda roots: np.isfinite(roots).all(),
             slopes=False,
         )

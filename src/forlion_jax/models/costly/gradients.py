@@ -16,6 +16,7 @@ from ...backend.kernels import LEAST, Batching, Kernel, cores
 from ...backend.settings import platform
 from ...backend.tracing import Traced
 from ...base import activity
+from ..differences import Mending
 from ..slopes import with_slopes
 
 _BATCH_COST = 4e6
@@ -25,10 +26,17 @@ _ROWS_ON_AN_ACCELERATOR = 256
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Layout:
-    """A row's number of factors, and whether differences replace a gradient that is NaN."""
+    """A row's number of factors."""
 
     factors: int
-    mending: bool = False
+
+
+@dataclasses.dataclass
+class Differences:
+    """The multiple of their error that one study adds to its differences, and whether it has taken any."""
+
+    doubt: float = 0.0
+    taken: bool = False
 
 
 def batching_for(cost: float, thetas: int = 1) -> Batching:
@@ -45,7 +53,8 @@ def batching_for(cost: float, thetas: int = 1) -> Batching:
 class Compiled:
     """Evaluates a function that is written in JAX, with gradients by autodiff."""
 
-    def __init__(self, function: Traced, thetas: int) -> None:
+    def __init__(self, function: Traced, thetas: int, differences: Differences) -> None:
+        self.differences = differences
         self.thetas, self._function, self._layout = thetas, function, _Layout(function.source.sizes[0])
         passes = math.prod(function.shape) if function.needs_reverse else 1
         self._batching = batching_for(function.cost.total * max(passes / 4, 1), thetas)
@@ -53,29 +62,36 @@ class Compiled:
     def prepare(self) -> None:
         """Begin to compile the jets' kernel, on another thread."""
         rows = np.zeros((self._batching.rows, sum(self._function.source.sizes)))
-        jets_kernel.prepare(self._function, self._layout, self._batching, 0, rows)
+        jets_kernel.prepare(self._function, self._layout, None, self._batching, 0, rows)
 
     def values(self, rows: np.ndarray) -> np.ndarray:
         return self._batching.call(functools.partial(_values_kernel, self._function, self._layout), rows)
 
     def jets(self, rows: np.ndarray) -> np.ndarray:
         jets = self._batching.call(self._counted_jets, rows, share=self._batching.rows // 2 + 1)
-        lost = np.isfinite(jets[..., 0]).all(axis=1) & ~np.isfinite(jets).all(axis=(1, 2))
-        if lost.any():
-            mending = dataclasses.replace(self._layout, mending=True)
-            kernel = functools.partial(jets_kernel, self._function, mending)
+        for mending in Mending(differences=False), Mending(doubt=self.differences.doubt):
+            lost = np.isfinite(jets[..., 0]).all(axis=1) & ~np.isfinite(jets).all(axis=(1, 2))
+            if not lost.any():
+                break
+            self.differences.taken |= mending.differences
+            kernel = functools.partial(jets_kernel, self._function, self._layout, mending)
             jets[lost] = self._batching.call(kernel, rows[lost])
         return jets
 
     def _counted_jets(self, batching: Batching, count: int, rows: np.ndarray) -> np.ndarray:
-        jets = jets_kernel(self._function, self._layout, batching, count, rows)
+        jets = jets_kernel(self._function, self._layout, None, batching, count, rows)
         activity.count_evaluations(count)
         return jets
 
 
 @Kernel
 def jets_kernel(
-    function: Traced, layout: _Layout, batching: Batching, count: jax.Array, rows: jax.Array
+    function: Traced,
+    layout: _Layout,
+    mending: Mending | None,
+    batching: Batching,
+    count: jax.Array,
+    rows: jax.Array,
 ) -> jax.Array:
     def jet(row: jax.Array) -> jax.Array:
         point, theta = row[: layout.factors], row[layout.factors :]
@@ -83,7 +99,7 @@ def jets_kernel(
             lambda theta: function(point, theta).ravel(),
             theta,
             reverse=function.needs_reverse,
-            mending=layout.mending,
+            mending=mending,
         )
         return jnp.column_stack([values, gradients])
 

@@ -12,6 +12,7 @@ import numpy as np
 from ...backend.kernels import Batching, Kernel
 from ...backend.tracing import Traced
 from ..base import Fault, Local, Parts
+from ..differences import MENDING, Mending
 from ..information import PointInformation
 
 
@@ -75,8 +76,8 @@ class Linearised(Local):
     def root(self, rows: jax.Array, middle: jax.Array | None) -> jax.Array:
         return self.model.root(rows, middle)
 
-    def mended(self) -> Self:
-        return dataclasses.replace(self, model=self.model.mended())
+    def mended(self, mending: Mending = MENDING) -> Self:
+        return dataclasses.replace(self, model=self.model.mended(mending))
 
     def fault(self, point: np.ndarray, draws: np.ndarray) -> Fault:
         return self.model.fault(point, draws)

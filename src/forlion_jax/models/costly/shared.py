@@ -35,6 +35,10 @@ class Shared(Local):
     def evaluations(self) -> int:
         return self.model.evaluations
 
+    @property
+    def differentiated(self) -> tuple[int, ...] | None:
+        return self.model.differentiated
+
     def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
         pair = jax.lax.stop_gradient((point[None], theta[None]))
         return jax.tree.map(lambda part: part[0], _parts_of_pairs(self.model, *pair))

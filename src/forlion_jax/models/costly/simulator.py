@@ -16,14 +16,14 @@ from ...space.probes import probe_points
 from ...space.region import Region
 from ..information import PointInformation, is_costly
 from .black_box import BlackBox
-from .gradients import Compiled
+from .gradients import Compiled, Differences
 from .linearised import Linearised, assembly_kernel
 from .memo import Memo, RowFunction
 from .trajectories import Evaluator, Schedule, trajectories_of
 
 _HELD = 2**19  # numbers in the jets of one call
 _KEPT_MODELS = 8
-_RIVAL_STRETCH = 2.0
+_RIVAL_STRETCH = 2.0  # a factor on the steps of a black box's differences
 
 
 class _Jets:
@@ -55,33 +55,39 @@ class Simulator:
     draws, the criterion or the blocks, and a small second kernel makes the roots from them.
 
     Args:
-        stretch: a factor on the steps of a black box's differences.
+        doubting: whether differences are to be off by about their error, which shows what that error does.
     """
 
-    def __init__(self, region: Region, stretch: float = 1.0) -> None:
-        self._region, self._stretch = region, stretch
+    def __init__(self, region: Region, doubting: bool = False) -> None:
+        self._region, self._stretch = region, _RIVAL_STRETCH if doubting else 1.0
+        self._differences = Differences(float(doubting))
         self._jets: dict[Traced, _Jets] = {}
         self._memos: dict[int, tuple[PointInformation, Memo]] = {}
 
     @functools.cached_property
     def rival(self) -> "Simulator":
-        """The same with longer differences, which shows how far a black box's gradients can be trusted."""
-        return Simulator(self._region, _RIVAL_STRETCH * self._stretch)
+        """The same with other differences, which shows how far the gradients can be trusted."""
+        return Simulator(self._region, doubting=True)
+
+    def took_differences(self, information: PointInformation) -> bool:
+        """Return whether any of the model's gradients so far have come from differences."""
+        given = (function.source.function.given for function in information.functions)
+        return self._differences.taken or any(isinstance(function, BlackBox) for function in given)
 
     def prepare(self, information: PointInformation) -> None:
         """Begin to compile the model."""
-        if _linearises(information):
+        if linearises(information):
             self._each_function(information)
 
     def schedule(self, information: PointInformation) -> Schedule | None:
         """Return where a point has its times, if more of them cost next to nothing."""
-        shared = _linearises(information) and all(f.trajectories for f in self._each_function(information))
+        shared = linearises(information) and all(f.trajectories for f in self._each_function(information))
         return schedule_of(self._region) if shared else None
 
     def roots(self, information: PointInformation, points: np.ndarray, whole: RowFunction) -> np.ndarray:
         """Return the roots, which may be NaN. `whole` gives them from a kernel that holds the whole model."""
         with _placed(information):
-            if _linearises(information):
+            if linearises(information):
                 return self._assembled(information, points)
             return self._memo(information, whole)(points)
 
@@ -123,14 +129,10 @@ class Simulator:
                     evaluator: Evaluator = (
                         dataclasses.replace(given, stretch=self._stretch)
                         if isinstance(given, BlackBox)
-                        else Compiled(function, len(_thetas(information)))
+                        else Compiled(function, len(_thetas(information)), self._differences)
                     )
                     self._jets[function] = _Jets(function, evaluator, self._region, _thetas(information)[0])
         return [self._jets[function] for function in functions]
-
-
-def has_black_box(information: PointInformation) -> bool:
-    return any(isinstance(function.source.function.given, BlackBox) for function in information.functions)
 
 
 def schedule_of(region: Region) -> Schedule | None:
@@ -147,7 +149,7 @@ def _placed(information: PointInformation) -> contextlib.AbstractContextManager[
     return placed_by_size(0) if information.mesh is None else contextlib.nullcontext()
 
 
-def _linearises(information: PointInformation) -> bool:
+def linearises(information: PointInformation) -> bool:
     """Return whether the model needs only the jets of costly functions, which take a point and theta."""
     if information.local.differentiated is None or information.mesh is not None:
         return False

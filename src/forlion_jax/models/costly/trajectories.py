@@ -153,11 +153,10 @@ def _lengthened(
     except DesignError:
         return None
     cheap = longer.cost.total < allowance * function.cost.total
-    return (
-        Compiled(longer, cast(Compiled, evaluator).thetas)
-        if cheap and math.prod(longer.shape) == size
-        else None
-    )
+    if not cheap or math.prod(longer.shape) != size:
+        return None
+    compiled = cast(Compiled, evaluator)
+    return Compiled(longer, compiled.thetas, compiled.differences)
 
 
 def _longer_box(box: BlackBox, schedule: Schedule, count: int, probe: np.ndarray) -> BlackBox:

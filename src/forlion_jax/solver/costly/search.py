@@ -4,7 +4,6 @@ import numpy as np
 
 from ...backend.arrays import highest
 from ...criteria.evaluation import Evaluation
-from ...models.costly.simulator import has_black_box
 from ...space.neighbours import swaps
 from ...space.pool import Pool
 from ...space.rows import first_of_each, row_keys
@@ -88,26 +87,10 @@ def _widely(
     return summits._replace(points=sharpened(problem, evaluation, summits))
 
 
-def uncertainty(
-    problem: Problem, design: Support, evaluation: Evaluation, peaks: Peaks, *, wide: bool
-) -> float:
-    """Return what a search's excess may lack: what its ascents left, and the error of any differences."""
-    assert problem.simulator is not None
+def left_by_ascents(problem: Problem, peaks: Peaks) -> float:
+    """Return what a search's excess may lack because its ascents stop early."""
     excess = max(peaks.ratios.max() - 1, 0.0)
-    left = (problem.tol / 4 + 4 * FOR_THE_BOUND.slack * excess) * bool(problem.region.continuous)
-    if not (wide and has_black_box(problem.information)):
-        return left
-    rival, top = (
-        problem.replace(simulator=problem.simulator.rival),
-        peaks.take(highest(peaks.ratios, problem.capacity)),
-    )
-    again = rival.support(design.points, design.weights)
-    # Both sets of roots are held against one design, so the errors of its own information count twice.
-    changes = (
-        np.abs(evaluation.ratios(other) - evaluation.ratios(roots)).max()
-        for roots, other in [(design.roots, again.roots), (top.roots, rival.roots(top.points))]
-    )
-    return left + float(sum(changes))
+    return (problem.tol / 4 + 4 * FOR_THE_BOUND.slack * excess) * bool(problem.region.continuous)
 
 
 def _among_levels(problem: Problem, evaluation: Evaluation, points: np.ndarray, wide: bool) -> Peaks:

@@ -1,5 +1,6 @@
 """Branch and bound: the sensitivity is enclosed on boxes, and a box is divided until it is low enough."""
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from ...criteria.evaluation import Evaluation
 from ...intervals.contraction import contracted
 from ...intervals.enclosure import Enclosure
 from ...intervals.interval import Interval
+from ...intervals.sides import Sides
 from ...intervals.taylor import Taylor
 from ...models.information import trace_of
 from ...space.pieces import Limits
@@ -19,6 +21,7 @@ from ..search.peaks import Peaks, peaks_above
 from .relaxation import constrained_bounds
 
 _MOST_FACTORS = 12  # that vary in one piece. Each value has a term for every pair of them.
+_MOST_JUMPS = 3  # that one box is split at
 MOST_COMBINATIONS = 2**16
 _NUMBERS = 2**20  # in the largest array of one batch
 _MOST_BOXES, _FEW_BOXES = 4096, 48  # in a batch. With few, a batch takes as long as it would with more.
@@ -75,6 +78,11 @@ def branch_and_bound(
     if unknown := ratios.unknown + (limits.enclosure.unknown if limits else []):
         owner = "the model" if ratios.unknown else "a constraint"
         return Verdict(known, f"{owner} uses JAX's `{unknown[0]}`, which has no rule for intervals")
+
+    def enclosed(boxes: Boxes, signs: np.ndarray) -> tuple[Taylor, Sides]:
+        sides = Sides(spans := Interval(boxes.low, boxes.high), signs)
+        return ratios(spans, boxes.points[:, :size], boxes.columns, sides)[0], sides
+
     largest = max(ratios.largest, limits.enclosure.largest if limits else 0)
     batch = int(np.clip(_NUMBERS // (largest * (k + 1) * (k + 2) // 2), 2, _MOST_BOXES))
     stacks, proved, found, threshold = [[whole], *([] for _ in _URGENCIES)], known, None, aim(known)
@@ -82,8 +90,12 @@ def branch_and_bound(
         if out_of_time():
             return Verdict(known, "its time ran out", found)
         boxes = _popped(stacks, batch)
-        own = ratios(Interval(boxes.low, boxes.high), boxes.points[:, :size], boxes.columns)[0]
-        boxes, bounds, model, loose = _bounded(own, limits, boxes, threshold)
+        unsplit, sides = enclosed(given := boxes, np.zeros((0, len(boxes.low))))
+        boxes, bounds, model, loose = _bounded(unsplit, limits, given, threshold)
+        scores = _looseness(model, bounds - threshold) + loose
+        if len(split := np.flatnonzero(sides.crossed & ~(bounds <= threshold))):
+            lower, scores[:, split] = _side_by_side(enclosed, limits, given.take(split), threshold)
+            bounds[split] = np.fmin(bounds[split], lower)
         # The polynomial's value at the middle is nearly the sensitivity's, so this box may hold a peak.
         if (high := (bounds > threshold) & (model.terms[0] - model.errors.sum(axis=0) > threshold)).any():
             best = np.argsort(-np.where(high, model.terms[0], 0))[: min(high.sum(), 16)]
@@ -95,7 +107,6 @@ def branch_and_bound(
         proved = max(proved, known, bounds[bounds <= threshold].max(initial=0.0))
         if len(left := np.flatnonzero(~(bounds <= threshold))):
             left = left[np.argsort(bounds[left])]
-            scores = _looseness(model, bounds - threshold) + loose
             parts = 2 if any(stacks) or len(left) > min(_FEW_BOXES, batch // 4) else 4
             smaller = _divided(boxes.take(left), scores.T[left], widths[boxes.columns[left]], parts)
             if isinstance(smaller, int):
@@ -153,6 +164,27 @@ def _bounded(
     )
     varies = values.range.high - values.range.low > 1e-9 * values.range.magnitude + 1e-280
     return boxes._replace(low=smaller.low, high=smaller.high), bounds, model, (loose * varies).max(axis=1) / 2
+
+
+def _side_by_side(
+    enclosed: Callable[[Boxes, np.ndarray], tuple[Taylor, Sides]],
+    limits: Limits | None,
+    boxes: Boxes,
+    enough: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the bounds of boxes that jumps cross, one side at a time, and the worst side's looseness."""
+    (count, k), found = boxes.low.shape, []
+    for signs in itertools.product([-1.0, 1.0], repeat=min(k, _MOST_JUMPS)):
+        ratios, sides = enclosed(boxes, np.outer(signs, np.ones(count)))
+        _, bounds, model, loose = _bounded(ratios, limits, boxes, enough)
+        scores = _looseness(model, bounds - enough) + loose
+        if (walls := sides.limits()) is not None:
+            lower, model = constrained_bounds(ratios, walls, enough)
+            scores = np.where(lower < bounds, _looseness(model, lower - enough) + loose, scores)
+            bounds = np.fmin(bounds, lower)
+        found.append((np.nan_to_num(bounds, nan=np.inf, posinf=np.inf), scores))
+    bounds, scores = map(np.array, zip(*found, strict=True))
+    return bounds.max(axis=0), scores[bounds.argmax(axis=0), :, np.arange(count)].T
 
 
 def _looseness(model: Taylor, excess: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from ...backend.arrays import Array, by_precision, loop, namespace, padded, rows
 from ...criteria.evaluation import Evaluation
 from ..problem import Problem
 from .ascent import FULL, ascend
+from .crossings import kept_on_their_side
 from .peaks import Peaks, raised
 
 _MOST = 512
@@ -33,15 +34,13 @@ def confirmed(problem: Problem, evaluation: Evaluation, peaks: Peaks, unit: Arra
     sites = found.points[:, region.continuous]
     free = xp.where(found.slopes > 0, sites < region.high, sites > region.low)
     stuck = xp.square(found.slopes * free).sum(axis=1) > by_precision(1e-6, 1e-3) + 0.1 * xp.abs(found.logs)
-    return _along_factors(
+    return along_factors(
         problem, evaluation, peaks, padded(stuck, len(peaks.ratios), False) & (peaks.ratios > 0), unit
     )
 
 
-def _along_factors(
-    problem: Problem, evaluation: Evaluation, peaks: Peaks, going: Array, unit: Array
-) -> Peaks:
-    """By trying distances of every size."""
+def along_factors(problem: Problem, evaluation: Evaluation, peaks: Peaks, going: Array, unit: Array) -> Peaks:
+    """Return the peaks, with those that are `going` moved along each factor by distances of every size."""
     xp, k = namespace(unit), len(unit)
 
     def along(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -66,5 +65,10 @@ def _best_on_line(problem: Problem, evaluation: Evaluation, points: Array, direc
     tried = region.moved(
         origins, origins[:, region.continuous] + np.tile(_DISTANCES, count)[:, None] * direction
     )
-    best = problem.ratios(evaluation, tried).reshape(count, -1).argmax(axis=1)
-    return tried[best + len(_DISTANCES) * np.arange(count)]
+    if problem.switch_count and len(direction) > 1:
+        longer = np.tile(np.abs(_DISTANCES) > 1e-7, count)
+        slid = kept_on_their_side(problem, tried[longer], origins[longer])
+        shape = count, -1, points.shape[1]
+        tried = namespace(points).hstack([tried.reshape(shape), slid.reshape(shape)]).reshape(shape[1:])
+    ratios = problem.ratios(evaluation, tried).reshape(count, -1)
+    return tried[ratios.argmax(axis=1) + ratios.shape[1] * np.arange(count)]

@@ -4,21 +4,24 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from ...backend.arrays import Array, highest, namespace
+from ...backend.arrays import Array, highest, namespace, padded
 from ...criteria.evaluation import Evaluation
 from ...space.neighbours import repeats, shifts, swaps
 from ...space.rows import first_of_each
-from ..costly.search import sparing_peaks, uncertainty
+from ..costly.budget import is_thin
+from ..costly.search import left_by_ascents, sparing_peaks
 from ..problem import Problem
 from ..step_scales import step_scales, typical
 from ..support import Support
 from ..weights.capacities import filling
 from .ascent import FULL, SCREENING, SCREENING_FOR_THE_BOUND
-from .discontinuities import confirmed
+from .discontinuities import along_factors, confirmed
+from .doubts import error_of_differences
 from .lbfgsb import lbfgsb
 from .levels import swap_levels
 from .peaks import CLOSE, Peaks, peaks_above, peaks_at
 from .screen import Pools, enumerable, in_order
+from .sides import beside_switches
 
 _CANDIDATES, _REACH = 4, 3  # in capacities, and in excesses below the highest peak
 _REMEMBERED = 2**20  # close peaks are kept from round to round, and their roots may take this many numbers
@@ -80,8 +83,12 @@ def find_peaks(
     starts = [design.points, due.points, _from_the_pool(coarse, pools, evaluation, not len(due.points), wide)]
     starts += _around(problem, design, scales) if wide else []
     units = xp.vstack([xp.where(design.weights[:, None] > 0, scales, unit), unit])
+    all_units = padded(units, sum(map(len, starts)))
+    if problem.switch_count and (wide or not len(due.points)):
+        sides = beside_switches(coarse, (pools.wide if wide else pools.narrow).pool, design, evaluation, unit)
+        starts, all_units = [*starts, sides.points], xp.vstack([all_units, sides.scales])
 
-    peaks = peaks_above(coarse, evaluation, xp.concatenate(starts), units, accuracy)
+    peaks = peaks_above(coarse, evaluation, xp.concatenate(starts), all_units, accuracy)
     if not enumerable(problem.region):
         peaks = swap_levels(coarse, evaluation, peaks, unit, pools.random(2, len(due.points)), wide=wide)
     if coarse is not problem:
@@ -95,7 +102,7 @@ def find_peaks(
         peaks, iterations = lbfgsb(problem, evaluation, peaks, unit, finish, wide=wide)
     if wide and problem.region.continuous:
         peaks = confirmed(problem, evaluation, peaks, unit)
-    return Found(peaks, others, _excess(problem, design, evaluation, peaks), scales, iterations)
+    return Found(peaks, others, _excess(problem, design, evaluation, peaks, wide), scales, iterations)
 
 
 def _on_a_budget(
@@ -111,6 +118,10 @@ def _on_a_budget(
     due, others = _remembered(problem, evaluation, earlier, wide)
     screen = pools.wide if wide else pools.narrow
     ratios = screen.ratios(problem.coarse or problem, evaluation)
+    unit, switching = typical(scales, design), wide and problem.switch_count
+    if switching or (problem.switch_count and not len(due.points) and not is_thin(problem)):
+        sides = beside_switches(problem, screen.pool, design, evaluation, unit)
+        due = due.joined(peaks_at(problem, evaluation, sides.points))
     peaks = sparing_peaks(
         problem,
         screen.pool,
@@ -122,9 +133,9 @@ def _on_a_budget(
         wide=wide,
         testing=earlier.excess <= problem.tol,
     )
-    excess = _excess(problem, design, evaluation, peaks) + uncertainty(
-        problem, design, evaluation, peaks, wide=wide
-    )
+    if switching and not is_thin(problem):
+        peaks = along_factors(problem, evaluation, peaks, peaks.ratios > 0.9 * peaks.ratios.max(), unit)
+    excess = _excess(problem, design, evaluation, peaks, wide) + left_by_ascents(problem, peaks)
     return Found(peaks, others, excess, scales, 0)
 
 
@@ -137,12 +148,12 @@ def _candidates(problem: Problem, peaks: Peaks, others: Peaks | None) -> tuple[P
     return peaks.take(slice(count)), others.joined(peaks.take(slice(count, None)))
 
 
-def _excess(problem: Problem, design: Support, evaluation: Evaluation, peaks: Peaks) -> Array:
+def _excess(problem: Problem, design: Support, evaluation: Evaluation, peaks: Peaks, wide: bool) -> Array:
     """Under a trace, it is NaN where the model is not finite, and infinity if M is singular."""
     xp = namespace(peaks.ratios)
     excess = xp.maximum(peaks.ratios.max() - 1, 0.0)
     if not problem.slots:
-        return float(excess)
+        return float(excess) + (error_of_differences(problem, design, evaluation, peaks) if wide else 0.0)
     error = xp.abs(design.weights @ evaluation.ratios(design.roots) - 1)
     finite = xp.isfinite(peaks.roots).all() & xp.isfinite(design.roots).all() & ~xp.isnan(evaluation.value)
     return xp.where(finite, xp.where(error < 0.1 / problem.size, excess + error, np.inf), np.nan)

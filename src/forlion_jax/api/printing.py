@@ -1,0 +1,161 @@
+"""The digits that a design is printed with. Typed back in, they give a design that is within 0.1% of it."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backend import deadline
+from ..backend.jaxprs import constants
+from ..report import tables
+from ..solver.problem import Problem
+from ..solver.rank import criterion_value
+from ..solver.search.clearance import surroundings
+from ..solver.search.doubts import doubted
+from ..solver.support import Support
+from ..space.factors import Continuous
+from ..space.space import Space
+
+_LOSS = 3e-4  # of efficiency. It leaves room for blocks, which the check does not count.
+_HAIR = 1e-13  # of a setting: how far two programs may disagree on where a jump is
+_MOST_NAMED = 4
+
+
+class Printing(NamedTuple):
+    """What a result's table needs that only its model can tell.
+
+    Attributes:
+        cells: the column, the number and the text of each cell that needs more digits than usual. The
+            weights are the last column.
+        notes: sentences on jumps and on differences.
+    """
+
+    cells: tuple[tuple[int, float, str], ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def column(self, j: int, numbers: np.ndarray, usual: list[str]) -> list[str]:
+        """Return the cells of column `j`. Numbers that are as they were printed keep their text."""
+        longer = {
+            key: text for column, number, text in self.cells if column == j for key in (number, float(text))
+        }
+        return [longer.get(number, text) for number, text in zip(numbers.tolist(), usual, strict=True)]
+
+
+def usual_cells(space: Space, j: int, column: np.ndarray) -> list[str]:
+    """Return a continuous factor's settings, to four or five digits."""
+    factor = space.factors[space.names[j]]
+    assert isinstance(factor, Continuous)
+    if any(j in columns for _, columns in space._times):  # such a column may have no spread to go by
+        return [tables.significant(value, 4).replace(",", "") for value in column]
+    return tables.rounded_cells(column, factor.high - factor.low)
+
+
+@np.errstate(all="ignore")
+def printing(problem: Problem, design: Support) -> Printing:
+    """Return the longer cells and the notes that a design needs."""
+    notes = ["Some gradients in theta come from differences."] * bool(doubted(problem, design.points))
+    if problem.simulator and deadline.passed(deadline.ROUNDS):
+        return Printing(_cautious_cells(problem, design), tuple(notes))
+    if not np.isfinite(value := criterion_value(problem, design)):
+        return Printing((), tuple(notes))
+    cells = _longer_cells(problem, design, value)
+    return Printing(cells, (*notes, *_jump_notes(problem, design, Printing(cells))))
+
+
+def _cautious_cells(problem: Problem, design: Support) -> tuple[tuple[int, float, str], ...]:
+    """Return each setting with digits to spare, for a model that there is no time left to evaluate."""
+    digits, columns = 15 if problem.switch_count else 7, problem.region.continuous
+    return tuple((j, x, f"{x:.{digits}g}") for j in columns for x in design.points[:, j].tolist())
+
+
+def _longer_cells(problem: Problem, design: Support, value: float) -> tuple[tuple[int, float, str], ...]:
+    """Lengthen the cells whose rounding matters most, until the whole table is close enough."""
+    region, exact = problem.region, np.column_stack([design.points, design.weights])
+    columns = {j: usual_cells(region.space, j, exact[:, j]) for j in region.continuous}
+    columns[exact.shape[1] - 1] = tables.weight_cells(design.weights)
+    # Equal numbers in a column are printed alike.
+    usual = {
+        (j, number): text
+        for j in columns
+        for number, text in zip(exact[:, j].tolist(), columns[j], strict=True)
+    }
+    loss_of_table = _loss_against(problem, design, value)
+
+    def loss(cells: dict[tuple[int, float], str]) -> float:
+        table = exact.copy()
+        for (j, number), text in cells.items():
+            table[exact[:, j] == number, j] = float(text)
+        return loss_of_table(table)
+
+    def shortest(cell: tuple[int, float], allowed: float) -> str:
+        texts = _ever_longer(cell[1], usual[cell])
+        return next((t for t in texts if float(t) == cell[1] or loss({cell: t}) < allowed), repr(cell[1]))
+
+    shown = usual
+    for allowed in _LOSS * np.array([0.5, 0.05, 1e-3, 0]):
+        if loss(shown) <= _LOSS:
+            break
+        shown = {cell: shortest(cell, allowed) for cell in usual}
+    return tuple((*cell, text) for cell, text in shown.items() if text != usual[cell])
+
+
+def _loss_against(problem: Problem, design: Support, value: float) -> Callable[[np.ndarray], float]:
+    """Return a function that gives the efficiency between the design and a table of settings and weights."""
+    region, written = problem.region, _written_numbers(problem)
+    sites = design.points[:, region.continuous]
+
+    def loss_at(points: np.ndarray, weights: np.ndarray) -> float:
+        roots, changed = design.roots.copy(), (points != design.points).any(axis=1)
+        roots[changed] = problem.unchecked_roots(points[changed])
+        if not np.isfinite(roots).all():
+            return np.inf
+        other = criterion_value(problem, Support(points, weights / weights.sum(), roots))
+        return abs(other - value) / problem.size
+
+    def loss(table: np.ndarray) -> float:
+        points, typed = table[:, :-1], table[:, region.continuous]
+        if (np.abs(typed - typed.clip(region.low, region.high)) > 1e-9 * (region.high - region.low)).any():
+            return np.inf
+        if not problem.switch_count:
+            return loss_at(region.clipped(points, typed), table[:, -1])
+        # A setting's side of a jump must not hang on rounding, unless the model spells out that number.
+        hairs = _HAIR * np.abs(typed) * ((typed != sites) & ~np.isin(typed, written))
+        return max(loss_at(region.clipped(points, typed + way * hairs), table[:, -1]) for way in (-1, 1))
+
+    return loss
+
+
+def _written_numbers(problem: Problem) -> np.ndarray:
+    """Return the numbers in a model with switches, and in its theta."""
+    if not problem.switch_count:
+        return np.zeros(0)
+    arrays = [*constants([f.program for f in problem.information.functions]), problem.information.draws]
+    floats = (array for array in arrays if getattr(array, "dtype", float) in (float, int))
+    return np.concatenate([np.ravel(array) for array in floats])
+
+
+def _ever_longer(number: float, usual: str) -> Iterator[str]:
+    """Yield the usual text, and for ever more digits, the nearest number and the one on its other side."""
+    yield usual
+    size = math.floor(math.log10(abs(number) or 1.0))
+    least = 2 - size if "e" in usual else max(len(usual.partition(".")[2]), 2 - size)
+    for places in range(least, 15 - size):
+        nearest = round(number, places)
+        for near in (nearest, round(nearest + math.copysign(10.0**-places, number - nearest), places)):
+            yield f"{near:.15g}"
+
+
+def _jump_notes(problem: Problem, design: Support, printed: Printing) -> list[str]:
+    """Return a sentence on the settings that lie beside a jump, if there are any."""
+    if not problem.switch_count:
+        return []
+    region, named = problem.region, []
+    for i, j, side in np.argwhere(surroundings(problem, design).jumps[..., -1]):
+        column = region.continuous[j]
+        numbers = design.points[:, column]
+        text = printed.column(column, numbers, usual_cells(region.space, column, numbers))[i]
+        named.append(f"{region.space.names[column]} = {text} (go no {('lower', 'higher')[side]})")
+    named = list(dict.fromkeys(named))
+    more = f", and {len(named) - _MOST_NAMED} more" * (len(named) > _MOST_NAMED)
+    return [f"The model jumps just beside {', '.join(named[:_MOST_NAMED])}{more}."] * bool(named)

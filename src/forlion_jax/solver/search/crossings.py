@@ -1,0 +1,144 @@
+"""Finding where a model's switches change, from their gaps alone. Distances are in shares of the ranges."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...backend.arrays import Array, by_precision, tiny
+from ...backend.kernels import Batching, Kernel, cores
+from ...models.information import PointInformation
+from ...space.box import Box
+from ..problem import Problem
+
+_NEWTON_STEPS, _HALVINGS, _RETURNS = 16, 64, 6
+_STRETCHES = np.array([0.1, 0.5, 1.00001, 1.1, 2.0, 8.0])  # of a Newton step. Twice finds a ball's centre.
+_BATCHING = Batching(1024, 32, cores())
+
+
+class Crossings(NamedTuple):
+    """Places where a gap changes sign.
+
+    Attributes:
+        sites: shape (crossings, 2, k): the last site before each, and the first after it.
+        normals: of length 1, from the first of those toward the second.
+        found: whether the gap could be made to change sign.
+    """
+
+    sites: Array
+    normals: Array
+    found: Array
+
+
+def crossings(problem: Problem, points: Array, switches: Array, draws: Array) -> Crossings:
+    """Return a crossing near each point, of the switch and under the draw that are given by their index."""
+    k = len(problem.region.continuous)
+    kernel = functools.partial(_crossing_kernel, problem.information, problem.region.box)
+    rows = _BATCHING.call(kernel, points, switches, draws)
+    return Crossings(rows[:, : 2 * k].reshape(-1, 2, k), rows[:, 2 * k : -1], rows[:, -1] > 0)
+
+
+def kept_on_their_side(problem: Problem, points: Array, origins: Array) -> Array:
+    """Return each point, moved back to its origin's side of every switch. So a step slides along a jump."""
+    kernel = functools.partial(_return_kernel, problem.information, problem.region.box)
+    return problem.region.moved(points, _BATCHING.call(kernel, points, origins))
+
+
+@Kernel
+def _crossing_kernel(
+    information: PointInformation, box: Box, batching: Batching, count: jax.Array, *arrays: jax.Array
+) -> jax.Array:
+    def row(point: jax.Array, switch: jax.Array, draw: jax.Array) -> jax.Array:
+        def gap(site: jax.Array) -> jax.Array:
+            return information.gaps(box.columns, box.place(site, point), draw.astype(int))[switch.astype(int)]
+
+        return _crossed(gap, box, box.sites(point[None])[0])
+
+    return batching.map(jax.vmap(row), (3 * len(box.columns) + 1,), count, *arrays)
+
+
+def _crossed(gap: Callable[[jax.Array], jax.Array], box: Box, start: jax.Array) -> jax.Array:
+    """Take Newton steps until the gap changes sign, and then halve the last of them."""
+    above = gap(start) >= 0
+
+    def is_past(value: jax.Array) -> jax.Array:
+        return jnp.where(above, value < 0, value >= 0)
+
+    def newton(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        _, site, _, _, steps = state
+        value, slope = _with_slopes(gap, box, site)
+        barred = jnp.where(jnp.where(above, -slope, slope) > 0, site >= box.high, site <= box.low)
+        slope = jnp.where(barred, 0.0, slope)
+        normal = jnp.where(above, -slope, slope) / (length := jnp.linalg.norm(slope) + tiny())
+        distances = _STRETCHES * jnp.minimum(jnp.abs(value) / length, 1.0) + _hair(box)
+        tried = jnp.clip(site + distances[:, None] * normal * (box.high - box.low), box.low, box.high)
+        values = jax.vmap(gap)(tried)
+        nearest = jnp.argmax(jnp.nan_to_num(jnp.where(above, -values, values), nan=-jnp.inf))
+        past = is_past(values)
+        steps = jnp.where(slope.any(), steps + 1, _NEWTON_STEPS)
+        return site, tried[jnp.where(past.any(), past.argmax(), nearest)], normal, past.any(), steps
+
+    def halve(_: int, ends: jax.Array) -> jax.Array:
+        middle = ends[0] + (ends[1] - ends[0]) / 2
+        return jnp.where(is_past(gap(middle)), jnp.stack([ends[0], middle]), jnp.stack([middle, ends[1]]))
+
+    first: tuple[jax.Array, ...] = start, start, 0 * start, jnp.array(False), jnp.array(0)
+    *ends, normal, found, _ = jax.lax.while_loop(
+        lambda state: ~state[3] & (state[4] < _NEWTON_STEPS), newton, first
+    )
+    sites = jax.lax.fori_loop(0, _HALVINGS, halve, jnp.stack(ends))
+    return jnp.concatenate([sites.ravel(), normal, found[None].astype(start.dtype)])
+
+
+@Kernel
+def _return_kernel(
+    information: PointInformation, box: Box, batching: Batching, count: jax.Array, *arrays: jax.Array
+) -> jax.Array:
+    def row(point: jax.Array, origin: jax.Array) -> jax.Array:
+        def gaps(site: jax.Array) -> jax.Array:
+            return information.gaps(box.columns, box.place(site, point), 0)
+
+        return _returned(gaps, box, *box.sites(jnp.stack([point, origin])))
+
+    return batching.map(jax.vmap(row), (len(box.columns),), count, *arrays)
+
+
+def _returned(
+    gaps: Callable[[jax.Array], jax.Array], box: Box, site: jax.Array, origin: jax.Array
+) -> jax.Array:
+    """Take Gauss-Newton steps on the gaps that have lost the sign that they have at `origin`."""
+    sides = jnp.where(gaps(origin) >= 0, 1.0, -1.0)
+
+    def step(_: int, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        site, held = state
+        values, slopes = _with_slopes(gaps, box, site)
+        slopes *= (site > box.low) & (site < box.high)
+        lengths = jnp.linalg.norm(slopes, axis=1) + tiny()
+        shortfalls = _hair(box) - sides * values / lengths
+        held = (held | (shortfalls > _hair(box))) & (jnp.abs(shortfalls) < 2)
+        normals = jnp.where(held[:, None], (sides / lengths)[:, None] * slopes, 0.0)
+        ridge = by_precision(1e-9, 1e-4) * jnp.eye(len(site))
+        move = jnp.linalg.solve(normals.T @ normals + ridge, normals.T @ jnp.where(held, shortfalls, 0.0))
+        return jnp.clip(site + move * (box.high - box.low), box.low, box.high), held
+
+    return jax.lax.fori_loop(0, _RETURNS, step, (site, jnp.zeros(len(sides), bool)))[0]
+
+
+def _with_slopes(
+    function: Callable[[jax.Array], jax.Array], box: Box, site: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Return the value, and its slopes along the last axis, from differences toward the box's centre."""
+    shares = jnp.where(site - box.low < box.high - site, 1, -1) * by_precision(1e-8, 1e-4)
+    sites = site + jnp.vstack([0 * shares, jnp.diag(shares * (box.high - box.low))])
+    values = jax.vmap(function, out_axes=-1)(sites)
+    slopes = (values[..., 1:] - values[..., :1]) / shares
+    return values[..., 0], jnp.where(jnp.isfinite(slopes), slopes, 0.0)
+
+
+def _hair(box: Box) -> jax.Array:
+    """Return a distance that rounding cannot undo."""
+    sizes = jnp.maximum(jnp.abs(box.low), jnp.abs(box.high)) / (box.high - box.low)
+    return by_precision(1e-14, 1e-6) * sizes.max()
