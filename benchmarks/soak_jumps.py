@@ -107,10 +107,12 @@ opaque.defjvp(lambda values, tangents: (values[0], jnp.nan * tangents[0]))
 class Sizes(Case):
     """Nonlinear means with a root of 0, and guesses that are 0 or far smaller than their scale."""
 
+    regions = ("box", "box", "cuts")
+
     def __init__(self, seed, solver=None):
         super().__init__(len(MODELS) * (seed // 2) + 11 + seed % 2, solver)
         self.differenced = seed % 4 > 1 and not solver
-        self.theta = "expected" if self.theta == "prior" else self.theta
+        self.theta, self.robust = "local", "expected"
 
     def mean(self, x, theta, xp):
         late = xp.maximum(self.unit_cube(x)[0] - 0.5, 0)

@@ -42,7 +42,8 @@ def test_times_share_integrations(named, integrations):
     design = fl.optimal_design(model, fl.Space({"t": fl.Times([(0, 20)] * 4)}), THETA)
     assert design.converged
     assert design.log_det == pytest.approx(log_det(np.array([0.0, 0, 2, 2])), abs=2e-6)
-    assert 0 < sum(integrations) < 400  # the search tries thousands of protocols
+    # The search tries thousands of protocols, many of them beside the mean's comparisons.
+    assert 0 < sum(integrations) < 700
 
 
 def test_a_cheap_mean_gets_a_flat_x_in_rising_order():

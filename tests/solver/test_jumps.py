@@ -8,7 +8,10 @@ import pytest
 from scipy import optimize
 
 import forlion_jax as fl
+from forlion_jax.backend.settings import own_settings
 from forlion_jax.backend.versions import enable_x64
+from forlion_jax.models.binding import bind
+from forlion_jax.models.switches import gap_count
 
 MONTH = fl.Space({"t": fl.Continuous(0, 672)})
 SQUARE = fl.Space({"x": fl.Continuous(0, 1), "y": fl.Continuous(0, 1)})
@@ -159,7 +162,7 @@ def test_a_traced_solve_finds_a_dose_and_a_patch():
 @pytest.mark.long
 @pytest.mark.parametrize(("factors", "share"), [(1, 1 / 1000), (2, 1 / 50), (3, 1 / 12)])
 def test_the_narrowest_smooth_peak_that_the_method_page_promises(factors, share):
-    """Such a bell has no switch, and no slope from afar. Its width at half height is this share of the range."""
+    """A bell has no switch, and no slope from afar. Its width at half height is this share of the range."""
     space = fl.Space({name: fl.Continuous(0, 1) for name in "xyz"[:factors]})
 
     def information(x, centre):
@@ -170,3 +173,24 @@ def test_the_narrowest_smooth_peak_that_the_method_page_promises(factors, share)
     for seed, centre in enumerate(np.random.default_rng(0).uniform(0.05, 0.95, (25, factors))):
         design = fl.optimal_design(model, space, centre, seed=seed)
         assert design.log_det == pytest.approx(factors * np.log(9), abs=1e-3)
+
+
+def test_a_smooth_model_has_no_switch_to_search():
+    """Neither the sorting of times, nor a test on a level, nor a stiff solver's own comparisons count."""
+    diffrax = pytest.importorskip("diffrax")
+
+    def stiff(x, theta):
+        field, controller = diffrax.ODETerm(lambda t, y, _: -theta[0] * y), diffrax.PIDController(1e-6, 1e-6)
+        return diffrax.diffeqsolve(
+            field, diffrax.Kvaerno3(), 0, x[0], None, 1.0, stepsize_controller=controller
+        ).ys[0]
+
+    def count(mean, space, theta):
+        with own_settings():
+            return gap_count(bind(fl.Nonlinear(mean), space, theta).local.mean, (0,))
+
+    lots = fl.Space({"t": fl.Continuous(0, 9), "lot": fl.Discrete([0, 1])})
+    assert count(lambda x, t: jnp.exp(-t[0] * x), fl.Space({"t": fl.Times([(0, 9)] * 3)}), [1]) == 0
+    assert count(lambda x, t: t[0] * x[0] * (x[1] > 0), lots, [1]) == 0
+    assert count(stiff, lots, [1]) == 0
+    assert count(lambda x, t: t[0] * x[1] * (x[0] > 4), lots, [1]) == 1

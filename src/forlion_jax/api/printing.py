@@ -130,7 +130,8 @@ def _written_numbers(problem: Problem) -> np.ndarray:
     """Return the numbers in a model with switches, and in its theta."""
     if not problem.switch_count:
         return np.zeros(0)
-    arrays = [*constants([f.program for f in problem.information.functions]), problem.information.draws]
+    draws = [problem.information.draws] if problem.information.mesh is None else []
+    arrays = [*constants([f.program for f in problem.information.functions]), *draws]
     floats = (array for array in arrays if getattr(array, "dtype", float) in (float, int))
     return np.concatenate([np.ravel(array) for array in floats])
 

@@ -56,10 +56,14 @@ def users_rules(jaxpr: Any) -> set[str]:
 def calls_back(jaxpr: Any) -> bool:
     """Return whether it takes results from Python code of the user's. diffrax calls back only to raise."""
     return any(
-        equation.primitive.name in ("pure_callback", "io_callback")
-        and not is_in(_caller(equation)[0], *_LIBRARIES)
+        equation.primitive.name in ("pure_callback", "io_callback") and is_users(equation)
         for equation in equations(jaxpr)
     )
+
+
+def is_users(equation: Any) -> bool:
+    """Return whether the user's own code made an equation, and not that of a library such as diffrax."""
+    return not is_in(_caller(equation)[0], *_LIBRARIES)
 
 
 def _caller(equation: Any) -> tuple[str, int | None]:

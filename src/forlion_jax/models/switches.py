@@ -14,10 +14,12 @@ import numpy as np
 from jax.extend.core import Literal
 
 from ..backend.arrays import tiny
+from ..backend.digest import is_users
 from ..backend.jaxprs import cost_of
 from ..backend.program import CALLS, scan_layout
 from ..backend.tracing import Traced
 from ..backend.versions import jaxprs_in_params
+from .point_form import rising_times
 
 _ABOVE, _BELOW = {"gt", "ge"}, {"lt", "le", "lt_to", "le_to"}
 _DIFFERENCES = {"eq", "ne", "max", "min"}
@@ -98,7 +100,8 @@ def _step(equation: Any, operands: list[_Value]) -> tuple[list[_Value], list[Any
     if _is_opaque(equation):
         return [_Value(_unknown(variable.aval)) for variable in equation.outvars], []
     if name in CALLS:
-        return _read(params.get("jaxpr") or params["call_jaxpr"], operands)
+        results, found = _read(params.get("jaxpr") or params["call_jaxpr"], operands)
+        return results, [] if params.get("name") == rising_times.__name__ else found
     if name in _CONTROL:
         return _CONTROL[name](equation, operands)
     arrays = _bound(equation, *(operand.array for operand in operands))
@@ -238,14 +241,14 @@ def _is_opaque(equation: Any) -> bool:
 def _thresholds(closed: Any) -> np.ndarray:
     """Return the numbers that are compared inside a solver, as an ODE compares the time with a dose's.
 
-    Any factor may be that time. A solver has tests of its own, against 0, 1 and numbers near to 0.
+    Any factor may be that time.
     """
     numbers = np.unique(np.concatenate([[], *_compared(closed, [], inside=False)]))
-    return numbers[np.isfinite(numbers) & (np.abs(numbers) > 1e-4) & (numbers != 1)]
+    return numbers[np.isfinite(numbers) & (numbers != 0)]
 
 
 def _compared(closed: Any, arguments: list[Any], *, inside: bool) -> Iterator[np.ndarray]:
-    """Yield the known operands of the comparisons that are `inside` an opaque equation."""
+    """Yield the known operands of the user's comparisons that are `inside` an opaque equation."""
     jaxpr = getattr(closed, "jaxpr", closed)
     known = dict(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=False))
     known |= zip(jaxpr.invars[::-1], arguments[::-1], strict=False)  # a branch or a body takes the last ones
@@ -258,7 +261,7 @@ def _compared(closed: Any, arguments: list[Any], *, inside: bool) -> Iterator[np
         if not inner and len(operands) == len(equation.outvars) == 1:
             if equation.primitive.name in _RESHAPING | {"convert_element_type", "stop_gradient"}:
                 known[equation.outvars[0]] = operands[0]
-        elif inside and equation.primitive.name in _ABOVE | _BELOW:
+        elif inside and equation.primitive.name in _ABOVE | _BELOW and is_users(equation):
             real = jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating)
             yield from (np.ravel(operand) for operand in operands if real and operand is not None)
 

@@ -14,6 +14,7 @@ from ..space.box import Box
 from . import lbfgs
 from .costly.refine import refined_rows
 from .problem import Problem
+from .search.clearance import surroundings
 from .step_scales import step_scales
 from .support import Support
 
@@ -31,6 +32,8 @@ def refine(problem: Problem, design: Support, tol: Array = None) -> Support:
     rows = xp.hstack([design.points[:, region.continuous], weights])
     least = 1e-3 / design.count if objective.smooth else 1e-10
     units = [scales / xp.sqrt(p * xp.maximum(weights, least)), xp.full_like(weights, problem.rank**0.5 / p)]
+    if problem.switch_count and not problem.simulator:  # one step over a jump would spoil every trial
+        units[0] = xp.where(surroundings(problem, design).jumps.any(axis=(2, 3)), 0.0, units[0])
     units = xp.hstack(units) * (weights > 0)
     size = problem.slots or max(problem.capacity, bucket(count))
     rows = put(padded(rows, size), (slice(count, None), -1), 0.0)

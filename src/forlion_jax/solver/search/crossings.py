@@ -9,14 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...backend.arrays import Array, by_precision, tiny
-from ...backend.kernels import Batching, Kernel, cores
+from ...backend.kernels import Batching, Kernel
 from ...models.information import PointInformation
 from ...space.box import Box
 from ..problem import Problem
 
 _NEWTON_STEPS, _HALVINGS, _RETURNS = 16, 64, 6
 _STRETCHES = np.array([0.1, 0.5, 1.00001, 1.1, 2.0, 8.0])  # of a Newton step. Twice finds a ball's centre.
-_BATCHING = Batching(1024, 32, cores())
 
 
 class Crossings(NamedTuple):
@@ -37,14 +36,18 @@ def crossings(problem: Problem, points: Array, switches: Array, draws: Array) ->
     """Return a crossing near each point, of the switch and under the draw that are given by their index."""
     k = len(problem.region.continuous)
     kernel = functools.partial(_crossing_kernel, problem.information, problem.region.box)
-    rows = _BATCHING.call(kernel, points, switches, draws)
+    rows = _batching(problem).call(kernel, points, switches, draws)
     return Crossings(rows[:, : 2 * k].reshape(-1, 2, k), rows[:, 2 * k : -1], rows[:, -1] > 0)
 
 
 def kept_on_their_side(problem: Problem, points: Array, origins: Array) -> Array:
     """Return each point, moved back to its origin's side of every switch. So a step slides along a jump."""
     kernel = functools.partial(_return_kernel, problem.information, problem.region.box)
-    return problem.region.moved(points, _BATCHING.call(kernel, points, origins))
+    return problem.region.moved(points, _batching(problem).call(kernel, points, origins))
+
+
+def _batching(problem: Problem) -> Batching:
+    return Batching(1024, 32, problem.batching.threads)
 
 
 @Kernel

@@ -59,7 +59,7 @@ def _attempts(problem: Problem) -> int:
 def _affordable(problem: Problem, pool: Pool) -> int:
     """Return the crossings whose rays may be measured."""
     wanted = min(4 * problem.switch_count, _MOST_CROSSINGS)
-    if problem.simulator and not problem.schedule:
+    if problem.simulator:
         return int(np.clip(wanted, evaluations(problem) // 64, evaluations(problem) // 8))
     if problem.slots:
         return _attempts(problem)
