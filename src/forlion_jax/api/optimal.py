@@ -190,7 +190,7 @@ def _design(study: Study, outcome: Outcome, error: float) -> Design:
         excess = math.inf if doubtful or criterion_value(problem, support) == -math.inf else excess
     converged = excess <= study.tol and error <= LOG_DET_ACCURACY and not outcome.stopped
     return Design(
-        **measured(study, problem, support),
+        **measured(study, problem, support, hurried=outcome.stopped == INTERRUPTED),
         weights=support.weights,
         efficiency_bound=1 / (1 + float(excess)),
         converged=bool(converged),

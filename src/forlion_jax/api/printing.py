@@ -52,8 +52,10 @@ def usual_cells(space: Space, j: int, column: np.ndarray) -> list[str]:
 
 
 @np.errstate(all="ignore")
-def printing(problem: Problem, design: Support) -> Printing:
-    """Return the longer cells and the notes that a design needs."""
+def printing(problem: Problem, design: Support, hurried: bool = False) -> Printing:
+    """Return the longer cells and the notes that a design needs. If `hurried`, the model is not evaluated."""
+    if hurried:
+        return Printing(_cautious_cells(problem, design))
     notes = ["Some gradients in theta come from differences."] * bool(doubted(problem, design.points))
     if problem.simulator and deadline.passed(deadline.ROUNDS):
         return Printing(_cautious_cells(problem, design), tuple(notes))

@@ -356,15 +356,22 @@ class ExactDesign(Result):
         return self.counts / self.counts.sum()
 
 
-def measured(study: Study, problem: Problem, support: Support, absorbed: Any = ()) -> dict[str, Any]:
-    """The fields that every result has. The determinant leaves out the directions that are `absorbed`."""
+def measured(
+    study: Study, problem: Problem, support: Support, absorbed: Any = (), hurried: bool = False
+) -> dict[str, Any]:
+    """The fields that every result has. The determinant leaves out the directions that are `absorbed`.
+
+    If the call is `hurried`, as after Ctrl-C, the printed digits are not checked against the model.
+    """
     own = criterion_value(problem, support)
     if isinstance(study, Aims):
-        first = measured(study.studies[0], study.problems[0], study.problems[0].support(*support[:2]))
+        first = measured(
+            study.studies[0], study.problems[0], study.problems[0].support(*support[:2]), hurried=True
+        )
         fields = {"value": float(problem.reported(own)), "criterion": study.criterion, "robust": study.robust}
-        fields["_printing"] = printing(problem, support)
+        fields["_printing"] = printing(problem, support, hurried)
         return first | fields | {"_optima": None, "_aims": study.efficiencies(*support[:2])}
-    printed = printing(problem, support)
+    printed = printing(problem, support, hurried)
     whole = (problem := problem.replace(filler=None)).whole(support)
     # The solver's information is for each new run, and a result's for each of all the runs.
     dilution = problem.size * study.budget.dilution

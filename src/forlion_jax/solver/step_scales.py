@@ -22,13 +22,16 @@ def step_scales(problem: Problem, design: Support, evaluation: Evaluation) -> Ar
         return sites
     here = _comparable(problem, evaluation, design.roots).repeat(sites.shape[1], axis=0)
     sizes = traces(here).reshape(sites.shape)
-    ways = [1, -1] if region.constrained else [1]  # a constraint may bar either
+    ways = [1, -1] if region.constrained or problem.switch_count else [1]  # a constraint may bar either
 
     def measure(state: tuple[Array, ...]) -> tuple[Array, ...]:
         steps, _, _, tries = state
         probes = xp.concatenate([shifts(region, design.points, way * steps[:, None]) for way in ways])
         there = _comparable(problem, evaluation, problem.roots(probes.reshape(-1, probes.shape[-1])))
-        squares = traces(there - xp.tile(here, (len(ways), 1, 1))).reshape(-1, *sites.shape).max(axis=0)
+        squares = traces(there - xp.tile(here, (len(ways), 1, 1))).reshape(-1, *sites.shape)
+        # A change that is far greater one way than the other is a jump, which says nothing of the scale.
+        least, most = squares.min(axis=0), squares.max(axis=0)
+        squares = xp.where((least > 0) & (most > 100 * least), least, most) if problem.switch_count else most
         change = xp.where(sizes > 0, xp.sqrt(squares / (sizes + tiny())), 0.0)
         found = xp.minimum(xp.abs(steps) / (2 * change + 1e-30), width / 2)
         shorter = xp.where(change < 0.1, steps, steps * by_precision(1e-4, 3e-2))

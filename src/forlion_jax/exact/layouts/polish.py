@@ -58,7 +58,7 @@ def polished(scoring: Scoring, design: Arrangement) -> Arrangement:
         each = evaluation.sensitivity(rows.reshape(-1, rows[0, 0].size // scoring.size, scoring.size))
         above, below = each.reshape(len(points), 2, -1).swapaxes(0, 1)
         lengths = (beside[:, 0] - beside[:, 1])[:, np.arange(len(columns)), columns]
-        slopes = design.counts[:, None] * (above - below) / lengths
+        slopes = design.counts[:, None] * (above - below) / np.where(lengths == 0, np.inf, lengths)
         return -evaluation.value, -units * np.bincount(unknowns.ravel(), slopes.ravel())
 
     bounds = np.column_stack([(low - start) / units, (high - start) / units])

@@ -8,7 +8,7 @@ from ...backend.arrays import Array, by_precision, namespace
 from ..problem import Problem
 from ..support import Support
 
-_RUNGS = 8
+_RUNGS = 11
 
 
 class Surroundings(NamedTuple):
@@ -27,13 +27,14 @@ class Surroundings(NamedTuple):
         """Whether a jump lies within each distance, as a change out of proportion to the last shows."""
         xp = namespace(self.changes)
         # At a smooth peak, ten times the distance gives 100 times the change.
-        before = xp.concatenate([0 * self.changes[..., :1], self.changes[..., :-1]], axis=-1)
+        either_way = self.changes.max(axis=-2, keepdims=True)
+        before = xp.concatenate([0 * either_way[..., :1], either_way[..., :-1]], axis=-1)
         return xp.cumsum(self.changes > 300 * before + by_precision(1e-5, 1e-2), axis=-1) > 0
 
 
 def surroundings(problem: Problem, design: Support) -> Surroundings:
     region, evaluation, k = problem.region, problem.evaluate(design), len(problem.region.continuous)
-    distances = np.geomspace(by_precision(1e-13, 1e-6), by_precision(1e-6, 1e-2), _RUNGS)
+    distances = np.geomspace(by_precision(1e-16, 1e-7), by_precision(1e-6, 1e-2), _RUNGS)
     steps = np.eye(k)[:, None, None] * np.outer([-1, 1], distances)[:, :, None] * (region.high - region.low)
     sites = design.points[:, None, None, None, region.continuous] + steps
     probes = region.clipped(design.points.repeat(2 * k * _RUNGS, axis=0), sites.reshape(-1, k))

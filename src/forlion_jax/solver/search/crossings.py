@@ -14,8 +14,9 @@ from ...models.information import PointInformation
 from ...space.box import Box
 from ..problem import Problem
 
-_NEWTON_STEPS, _HALVINGS, _RETURNS = 16, 64, 6
-_STRETCHES = np.array([0.1, 0.5, 1.00001, 1.1, 2.0, 8.0])  # of a Newton step. Twice finds a ball's centre.
+_NEWTON_STEPS, _HALVINGS, _RETURNS = 12, 64, 6
+# Multiples of a Newton step. The first wins a tie, and twice the step finds the centre of a ball.
+_STRETCHES = np.array([1.00001, 1.1, 2.0, 8.0, 0.5, 0.1])
 
 
 class Crossings(NamedTuple):
@@ -65,7 +66,7 @@ def _crossing_kernel(
 
 def _crossed(gap: Callable[[jax.Array], jax.Array], box: Box, start: jax.Array) -> jax.Array:
     """Take Newton steps until the gap changes sign, and then halve the last of them."""
-    above = gap(start) >= 0
+    above, most_steps = gap(start) >= 0, _NEWTON_STEPS + 3 * len(start)
 
     def is_past(value: jax.Array) -> jax.Array:
         return jnp.where(above, value < 0, value >= 0)
@@ -81,7 +82,7 @@ def _crossed(gap: Callable[[jax.Array], jax.Array], box: Box, start: jax.Array) 
         values = jax.vmap(gap)(tried)
         nearest = jnp.argmax(jnp.nan_to_num(jnp.where(above, -values, values), nan=-jnp.inf))
         past = is_past(values)
-        steps = jnp.where(slope.any(), steps + 1, _NEWTON_STEPS)
+        steps = jnp.where(slope.any(), steps + 1, most_steps)
         return site, tried[jnp.where(past.any(), past.argmax(), nearest)], normal, past.any(), steps
 
     def halve(_: int, ends: jax.Array) -> jax.Array:
@@ -90,7 +91,7 @@ def _crossed(gap: Callable[[jax.Array], jax.Array], box: Box, start: jax.Array) 
 
     first: tuple[jax.Array, ...] = start, start, 0 * start, jnp.array(False), jnp.array(0)
     *ends, normal, found, _ = jax.lax.while_loop(
-        lambda state: ~state[3] & (state[4] < _NEWTON_STEPS), newton, first
+        lambda state: ~state[3] & (state[4] < most_steps), newton, first
     )
     sites = jax.lax.fori_loop(0, _HALVINGS, halve, jnp.stack(ends))
     return jnp.concatenate([sites.ravel(), normal, found[None].astype(start.dtype)])
