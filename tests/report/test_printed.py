@@ -78,3 +78,11 @@ def test_the_soaks_problems(kind, seed):
     for design, efficiency, _ in itertools.islice(case.results(), 2):
         assert case.misprint < 1e-3
         assert design.efficiency_bound < efficiency + 1e-7
+
+
+def test_a_table_of_thousands_of_settings():
+    """Each weight is near 2.5e-4, which four decimals would put 20% off."""
+    times = np.geomspace(1e-3, 10, 4000)
+    model = fl.Nonlinear(lambda x, theta: theta[0] * jnp.exp(-theta[1] * x[0]))
+    design = fl.evaluate(model, HOURS, [1, 50], times[:, None], np.linspace(2.3, 2.7, 4000) / 1e4)
+    assert fl.efficiency(typed_back(design), design) == pytest.approx(1, abs=1e-3)

@@ -194,3 +194,56 @@ def test_a_smooth_model_has_no_switch_to_search():
     assert count(lambda x, t: t[0] * x[0] * (x[1] > 0), lots, [1]) == 0
     assert count(stiff, lots, [1]) == 0
     assert count(lambda x, t: t[0] * x[1] * (x[0] > 4), lots, [1]) == 1
+
+
+@pytest.mark.long
+def test_a_patch_in_five_factors():
+    space = fl.Space({f"x{j}": fl.Continuous(0, 1) for j in range(5)})
+    model = fl.Linear(lambda x: jnp.array([1, x[0], x[1] * (1 + 6 * jnp.all(abs(x - 0.4) < 1e-3))]))
+    assert fl.optimal_design(model, space).log_det == pytest.approx(np.log((7 * 0.401) ** 2 / 27), abs=5e-6)
+
+
+@pytest.mark.long
+def test_each_draws_lag_gets_a_time_that_is_clear_of_it():
+    """Just after a lag, the gradient in that lag is greatest. Before it, it is 0."""
+
+    def mean(x, theta):
+        since = jnp.maximum(x[0] - 101 - theta[0], 0)
+        return since * jnp.exp(-400 * since)
+
+    lags = np.linspace(0.2, 0.4, 3)
+    space = fl.Space({"t": fl.Continuous(0, 1e4)})
+    design = fl.optimal_design(fl.Nonlinear(mean), space, fl.Draws(lags[:, None]), robust="bayes")
+    assert design.points.ravel() == pytest.approx(101 + lags, abs=1e-8)
+    assert (design.points.ravel() - 101 - lags > 1e-13).all()
+    assert design.value == pytest.approx(np.log(1 / 3), abs=2e-6)
+
+
+@pytest.mark.slow
+def test_a_population_study_with_repeated_doses():
+    def level(x, subject):
+        since = x["t"][:, None] - jnp.array([0, 24, 48.0])
+        decay = jnp.exp(-subject["CL"] / subject["V"] * jnp.maximum(since, 0))
+        return 100 / subject["V"] * ((since > 0) * decay).sum(axis=1)
+
+    model, space = (
+        fl.Population(level, ["CL", "V"], random=["CL", "V"]),
+        fl.Space({"t": fl.Times([(0, 72)] * 3)}),
+    )
+    theta = {"CL": 1, "V": 8, "var(CL)": 0.1, "var(V)": 0.1, "var(proportional)": 0.01, "var(additive)": 0.25}
+    design = fl.optimal_design(model, space, theta)
+    assert design.converged
+    assert fl.exact_design(design, 10).efficiency > 0.99
+
+
+@pytest.mark.slow
+def test_a_traced_solve_climbs_beside_every_dose():
+    """The first dose is the highest where it begins. The second has the highest peak, of 1.02."""
+
+    def mean(x, theta):
+        since = jnp.maximum(x[0] - 400, 0) / (672 * 3.0**-10.5)
+        return theta[0] * ((x[0] >= 100) * jnp.exp(-abs(x[0] - 100)) + 1.02 * since * jnp.exp(1 - since))
+
+    with enable_x64(True):
+        found = jax.jit(lambda theta: fl.solve(fl.Nonlinear(mean), MONTH, theta))(jnp.ones(1))
+    assert float(found.log_det) == pytest.approx(2 * np.log(1.02), abs=2e-6)

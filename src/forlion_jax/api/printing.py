@@ -19,7 +19,9 @@ from ..space.space import Space
 
 _LOSS = 3e-4  # of efficiency. It leaves room for blocks, which the check does not count.
 _HAIR = 1e-13  # of a setting: how far two programs may disagree on where a jump is
-_MOST_NAMED = 4
+_MOST_NAMED, _FEW_CELLS = 4, 128
+
+Cells = dict[tuple[int, float], str]  # the text for each number of each column
 
 
 class Printing(NamedTuple):
@@ -76,30 +78,42 @@ def _longer_cells(problem: Problem, design: Support, value: float) -> tuple[tupl
     region, exact = problem.region, np.column_stack([design.points, design.weights])
     columns = {j: usual_cells(region.space, j, exact[:, j]) for j in region.continuous}
     columns[exact.shape[1] - 1] = tables.weight_cells(design.weights)
+    loss_of_table, typed = _loss_against(problem, design, value), exact.copy()
+    typed[:, list(columns)] = np.array(list(columns.values()), float).T
+    if loss_of_table(typed) <= _LOSS:
+        return ()
     # Equal numbers in a column are printed alike.
     usual = {
         (j, number): text
         for j in columns
         for number, text in zip(exact[:, j].tolist(), columns[j], strict=True)
     }
-    loss_of_table = _loss_against(problem, design, value)
 
-    def loss(cells: dict[tuple[int, float], str]) -> float:
+    def loss(cells: Cells) -> float:
         table = exact.copy()
-        for (j, number), text in cells.items():
-            table[exact[:, j] == number, j] = float(text)
+        for j in {j for j, _ in cells}:
+            table[:, j] = [float(cells.get((j, number), number)) for number in exact[:, j].tolist()]
         return loss_of_table(table)
 
-    def shortest(cell: tuple[int, float], allowed: float) -> str:
-        texts = _ever_longer(cell[1], usual[cell])
-        return next((t for t in texts if float(t) == cell[1] or loss({cell: t}) < allowed), repr(cell[1]))
-
-    shown = usual
     for allowed in _LOSS * np.array([0.5, 0.05, 1e-3, 0]):
+        shown: Cells = {}
+        for choices in _choices(usual):
+            shown |= next((cells for cells in choices[:-1] if loss(cells) < allowed), choices[-1])
         if loss(shown) <= _LOSS:
             break
-        shown = {cell: shortest(cell, allowed) for cell in usual}
     return tuple((*cell, text) for cell, text in shown.items() if text != usual[cell])
+
+
+def _choices(usual: Cells) -> Iterator[list[Cells]]:
+    """Yield the ways to print each cell, from the usual to the exact. A large table goes by columns."""
+    inexact = {cell: text for cell, text in usual.items() if float(text) != cell[1]}
+    if len(inexact) <= _FEW_CELLS:
+        for cell, text in inexact.items():
+            yield [{cell: longer} for longer in [*_ever_longer(cell[1], text), repr(cell[1])]]
+        return
+    for j in {j for j, _ in inexact}:
+        column = {cell: text for cell, text in inexact.items() if cell[0] == j}
+        yield [column, *({cell: f"{cell[1]:.{digits}g}" for cell in column} for digits in (6, 8, 10, 13, 17))]
 
 
 def _loss_against(problem: Problem, design: Support, value: float) -> Callable[[np.ndarray], float]:
@@ -135,7 +149,7 @@ def _written_numbers(problem: Problem) -> np.ndarray:
     draws = [problem.information.draws] if problem.information.mesh is None else []
     arrays = [*constants([f.program for f in problem.information.functions]), *draws]
     floats = (array for array in arrays if getattr(array, "dtype", float) in (float, int))
-    return np.concatenate([np.ravel(array) for array in floats])
+    return np.concatenate([[], *map(np.ravel, floats)])
 
 
 def _ever_longer(number: float, usual: str) -> Iterator[str]:
@@ -154,11 +168,13 @@ def _jump_notes(problem: Problem, design: Support, printed: Printing) -> list[st
     if not problem.switch_count:
         return []
     region, named = problem.region, []
+    texts = {
+        j: printed.column(j, design.points[:, j], usual_cells(region.space, j, design.points[:, j]))
+        for j in region.continuous
+    }
     for i, j, side in np.argwhere(surroundings(problem, design).jumps[..., -1]):
         column = region.continuous[j]
-        numbers = design.points[:, column]
-        text = printed.column(column, numbers, usual_cells(region.space, column, numbers))[i]
-        named.append(f"{region.space.names[column]} = {text} (go no {('lower', 'higher')[side]})")
+        named.append(f"{region.space.names[column]} = {texts[column][i]} (go no {('lower', 'higher')[side]})")
     named = list(dict.fromkeys(named))
     more = f", and {len(named) - _MOST_NAMED} more" * (len(named) > _MOST_NAMED)
     return [f"The model jumps just beside {', '.join(named[:_MOST_NAMED])}{more}."] * bool(named)

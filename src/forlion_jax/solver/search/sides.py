@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...backend.arrays import Array, by_precision, highest, namespace
+from ...backend.arrays import Array, by_precision, highest, highest_of_each, namespace
 from ...criteria.evaluation import Evaluation
 from ...space.pool import Pool
-from ...space.rows import first_of_each
+from ...space.rows import first_of_each, row_keys
 from ..costly.budget import evaluations, is_thin
 from ..problem import Problem
 from ..support import Support
@@ -16,7 +16,7 @@ from .crossings import crossings
 # The distances from a switch at which the sensitivity is measured, in shares of the ranges.
 _RUNGS = np.concatenate([[0, 1e-13, 1e-10, 1e-8], 3.0 ** -np.arange(13, 0, -1)])
 _MOST_ATTEMPTS, _TRACED_ATTEMPTS = 8192, 256
-_MOST_CROSSINGS, _MOST_STARTS = 4096, 512
+_MOST_CROSSINGS, _MOST_STARTS, _TRACED_STARTS = 4096, 512, 64
 _MOST_PASSES, _BEAM = 3, 16
 
 
@@ -86,7 +86,17 @@ def _summits(problem: Problem, evaluation: Evaluation, origins: Array, unit: Arr
     points = region.moved(origins.repeat(2 * len(_RUNGS), axis=0), rays)
     ratios = problem.ratios(evaluation, points).reshape(-1, len(_RUNGS))
     heights = xp.where(_is_summit(ratios), ratios, 0.0).ravel()
-    best = highest(heights, 4 * problem.slots if problem.slots else min(_MOST_STARTS, (heights > 0).sum()))
+    if problem.slots:  # the crossings still have their copies, which would take every place
+        cells = xp.floor(
+            (sites[:, 0] - region.low) / (region.high - region.low) * (4 if len(unit) > 1 else 16)
+        )
+        kinds = xp.column_stack([cells, switches, origins[:, region.discrete]]).repeat(
+            2 * len(_RUNGS), axis=0
+        )
+        keys = row_keys(xp.column_stack([kinds, np.arange(len(kinds)) % (2 * len(_RUNGS))]))
+        best = highest_of_each(keys, heights, max(4 * problem.slots, _TRACED_STARTS))[0]
+    else:
+        best = highest(heights, min(_MOST_STARTS, (heights > 0).sum()))
     reaches = xp.maximum(xp.asarray(_RUNGS)[best % len(_RUNGS)], by_precision(1e-5, 1e-3))
     across = (
         reaches[:, None] * (region.high - region.low) / (xp.abs(normals)[best // (2 * len(_RUNGS))] + 1e-9)
