@@ -17,7 +17,8 @@ class Mending(NamedTuple):
     """How differences replace a gradient that autodiff cannot give. New values compile nothing.
 
     Attributes:
-        differences: whether they are taken at all. If not, the gradient stays NaN.
+        differences: whether they are taken at all. If not, the gradient stays NaN. With None, they are not
+            even compiled.
         doubt: the multiple of its estimated error that is added to each, to see what that error does.
         most_error: the relative error above which a difference is NaN.
     """
@@ -73,6 +74,8 @@ def filled_in(
     mending: Mending,
 ) -> jax.Array:
     """Return the Jacobian `exact`, with differences where it is not finite. An infinite slope stays NaN."""
+    if mending.differences is None:
+        return exact
     lost = ~jnp.isfinite(exact) & jnp.isfinite(value)[..., None]
 
     def fill(exact: jax.Array) -> jax.Array:

@@ -35,6 +35,7 @@ _GUARDING = {
     "erfc",
     "atan",
 }  # and these, of a quotient
+_UNGUARDED = {"custom_jvp_call", "dot_general", "reduce_prod", "cumprod", "cholesky", "eigh"}
 _SPLIT = PartitionSpec(None, None, AXIS), PartitionSpec(None, AXIS)
 
 
@@ -144,7 +145,8 @@ class PointInformation:
         """Return the form for traced code, which cannot try one after another, or allow for their errors."""
         names = self.primitives if self.nests else set()  # an ODE solver's own are no sign of anything
         steep = names & _STEEP or ("div" in names and names & _GUARDING)
-        strict = Mending(most_error=by_precision(1e-6, 1e-2))
+        # Differences take long to compile, and serve only what zero tangents cannot pass.
+        strict = Mending(True if names & _UNGUARDED else None, most_error=by_precision(1e-6, 1e-2))
         return [*self.forms(slopes=True)][-1].mended(strict) if steep else self
 
     def root(self, point: jax.Array) -> jax.Array:
