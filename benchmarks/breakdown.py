@@ -67,16 +67,17 @@ def sensitivity(name, count=2**14):
     import numpy as np
     import problems
 
-    from forlion_jax.api.study import Study
     from forlion_jax.backend.settings import entry_point
     from forlion_jax.solver.search.ascent import FULL, ascend
     from forlion_jax.solver.search.screen import Screen
     from forlion_jax.space.pool import make_pool
+    from forlion_jax.study.runs import Runs
+    from forlion_jax.study.study import Study
 
     @entry_point
     def measure(given):
-        design, study = given.solve(), Study(*given[:3])
-        problem, support, _ = study.at(design.points, design.weights)
+        design, study = given.solve(), Study.of(*given[:3])
+        problem, support, _ = study.at(Runs.of(design.points, design.weights))
         evaluation, pool = (
             problem.evaluate(support),
             make_pool(problem.region, count, np.random.default_rng(0)),

@@ -45,7 +45,7 @@ def test_no_module_imports_one_that_imports_it():
         names = imports(path.read_text(encoding="utf-8"), parts)
         needs[".".join(["forlion_jax", *parts])] = {*names, *(name.rpartition(".")[0] for name in names)}
     order = list(graphlib.TopologicalSorter(needs).static_order())  # it raises on a cycle
-    assert order.index("forlion_jax.solver.forlion") < order.index("forlion_jax.solver.python_driver")
+    assert order.index("forlion_jax.solver.forlion") < order.index("forlion_jax.solver.drivers.python_driver")
 
 
 @pytest.mark.parametrize(

@@ -7,36 +7,37 @@ from . import steps
 from .api.compromise import compromise
 from .api.exact import exact_design
 from .api.fit import fit
-from .api.fitted import Fit
 from .api.information import information
-from .api.load import load
 from .api.method import ForLion
 from .api.optimal import optimal_design
-from .api.results import Design, ExactDesign
+from .api.results.approximate import Design
+from .api.results.exact import ExactDesign
+from .api.results.fitted import Fit
+from .api.results.load import load
+from .api.results.simulation import Simulation
 from .api.rounding import plot_rounding
 from .api.score import efficiency, evaluate
-from .api.simulation import Simulation
 from .api.solve import Solution, solve
 from .api.tables import read_table, write_table
 from .backend.cache import enable_compilation_cache
 from .base.errors import DesignError, Interrupted
 from .criteria.base import Criterion
-from .criteria.parameters import DsOptimality
-from .criteria.prediction import IOptimality
-from .criteria.quantity import COptimality
-from .exact.blocks import Blocks
-from .models.choice import Choice
-from .models.custom import Custom
-from .models.glm import GLM
-from .models.likelihood import Likelihood
-from .models.linear import Linear
-from .models.mlm import MLM
-from .models.nonlinear import Nonlinear
-from .models.population import Population
+from .criteria.kinds.parameters import DsOptimality
+from .criteria.kinds.prediction import IOptimality
+from .criteria.kinds.quantity import COptimality
+from .models.families.choice import Choice
+from .models.families.custom import Custom
+from .models.families.glm import GLM
+from .models.families.likelihood import Likelihood
+from .models.families.linear import Linear
+from .models.families.mlm import MLM
+from .models.families.nonlinear import Nonlinear
+from .models.families.population import Population
 from .parameters.draws import Draws
 from .parameters.prior import Prior
 from .space.factors import Continuous, Discrete, Times
 from .space.space import Space
+from .study.blocks import Blocks
 
 __version__ = "0.1.0"
 

@@ -17,14 +17,14 @@ from .backend.kernels import Kernel
 from .backend.settings import entry_point, tracing_settings
 from .base.checks import instance
 from .base.errors import DesignError
-from .solver import merge as _merge
-from .solver import refine as _refine
 from .solver.derivatives.lagrangian import value_at
 from .solver.problem import Problem
-from .solver.replaced import sensitivity_function
 from .solver.search.screen import Pools
 from .solver.search.search import find_peaks, nothing_found
-from .solver.step_scales import step_scales, typical
+from .solver.steps import merge as _merge
+from .solver.steps import refine as _refine
+from .solver.steps.replaced import sensitivity_function
+from .solver.steps.step_scales import step_scales, typical
 from .solver.support import Support
 from .solver.weights import lift_one as _lift_one
 from .solver.weights import newton as _newton
@@ -49,7 +49,8 @@ def _public(function: Callable[[Problem, Support], Any]) -> Callable[[Problem, A
             return entry_point(kernel.function)(problem, np.asarray(points), np.asarray(weights))
         if problem.runs or problem.existing:
             raise DesignError(
-                f"With capacities or existing runs, `{function.__name__}` takes only untraced arrays."
+                f"With capacities, existing runs or prior information, `{function.__name__}` takes only "
+                "untraced arrays."
             )
         with tracing_settings():
             return kernel.on_device(problem.for_tracing(len(points)), points, weights)

@@ -7,7 +7,7 @@ from scipy import stats
 from statsmodels.stats.power import FTestAnovaPower, TTestIndPower
 
 import forlion_jax as fl
-from forlion_jax.inference import wald
+from forlion_jax.analysis import wald
 
 GROUPS = fl.Space({"g": fl.Discrete([1, 2, 3, 4])})
 ONE_WAY = fl.Linear.from_formula("C(g)", GROUPS)

@@ -11,8 +11,10 @@ import statsmodels.api as sm
 from scipy import optimize, special, stats
 
 import forlion_jax as fl
-from forlion_jax.api import simulation
+from forlion_jax.analysis.simulation import experiment_for
+from forlion_jax.api.results.base import runs_of, study_of
 from forlion_jax.backend.settings import own_settings
+from forlion_jax.space.rows import tallied
 
 SPACE = fl.Space({"x": fl.Continuous(-5, 5)})
 LOGIT = fl.GLM.from_formula("x", SPACE)
@@ -148,8 +150,7 @@ def test_models_that_give_no_responses():
 
 def sheets(design, count, sigma=1.0):
     """The experiment, and responses for it."""
-    study = design._study()
-    experiment = simulation._experiment(study, *simulation._all_runs(design), sigma)
+    experiment = experiment_for(study_of(design), runs_of(design), sigma)
     thetas = np.tile(design.theta, (count, 1))
     return experiment, thetas, experiment.responses(thetas, np.random.default_rng(0))
 
@@ -159,7 +160,7 @@ def test_24_binary_runs_for_12_parameters():
     space = fl.Space({f"x{j}": fl.Discrete([-1, 1]) for j in range(11)})
     model = fl.GLM.from_formula(" + ".join(space.names), space)
     design = fl.exact_design(fl.optimal_design(model, space, np.linspace(-0.3, 0.3, 12)), 24)
-    points, trials = simulation._all_runs(design)
+    points, trials = tallied(design.points, design.counts)
     with own_settings():
         experiment, _, responses = sheets(design, 1000)
         fitted = experiment.fit(responses).fitted

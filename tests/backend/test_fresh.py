@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import forlion_jax as fl
-from forlion_jax.backend.digest import users_rules
-from forlion_jax.backend.tracing import Function
+from forlion_jax.backend.traces.digest import users_rules
+from forlion_jax.backend.traces.tracing import Function
 from forlion_jax.backend.versions import enable_x64
 
 INSIDE = {

@@ -17,8 +17,9 @@ from scipy import stats
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import forlion_jax as fl
-from forlion_jax.backend import kernels, tracing
+from forlion_jax.backend import kernels
 from forlion_jax.backend.settings import own_settings
+from forlion_jax.backend.traces import tracing
 
 SCRIPT = """
 import sys, warnings, jax, numpy as np

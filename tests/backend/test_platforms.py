@@ -8,7 +8,7 @@ import pytest
 
 import forlion_jax as fl
 from forlion_jax.backend import kernels, settings, transforms
-from forlion_jax.solver import accelerator
+from forlion_jax.solver.drivers import accelerator
 
 PILOT = {"x": [-2, -1, 0, 1, 2], "y": [1, 3, 5, 8, 9]}
 

@@ -10,8 +10,8 @@ import pytest
 import forlion_jax as fl
 from forlion_jax.backend import stored
 from forlion_jax.backend.kernels import Kernel
-from forlion_jax.backend.tracing import Function
-from forlion_jax.models.families import Family
+from forlion_jax.backend.traces.tracing import Function
+from forlion_jax.models.local.dispersed import Family
 
 pytestmark = pytest.mark.usefixtures("own_flags")
 TRACED = []

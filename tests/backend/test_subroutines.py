@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from forlion_jax.backend.arrays import loop, when
-from forlion_jax.backend.jaxprs import equations
 from forlion_jax.backend.subroutines.batches import in_equal_batches
 from forlion_jax.backend.subroutines.marking import subroutine
 from forlion_jax.backend.subroutines.program import with_subroutines
+from forlion_jax.backend.traces.jaxprs import equations
 from forlion_jax.backend.transforms import in_chunks
 
 

@@ -12,8 +12,8 @@ from problems import interval
 from scipy import integrate, special
 
 import forlion_jax as fl
-from forlion_jax.api.study import Study
 from forlion_jax.backend.settings import entry_point
+from forlion_jax.study.study import Study
 
 STUDY = problems.compartment()
 THETA, TIMES = np.array(STUDY.theta), np.geomspace(1e-3, 48, 6000)
@@ -200,7 +200,7 @@ def test_i_predicts_the_mean_of_each_link(link):
 
     @entry_point
     def targets():
-        problem = Study(model, fl.Space({"x": fl.Discrete([-1, 0, 2])}), theta, "I")
+        problem = Study.of(model, fl.Space({"x": fl.Discrete([-1, 0, 2])}), theta, "I")
         return problem.criterion._targets(problem.context(theta[None], np.ones(1)))[0]
 
     np.testing.assert_allclose(targets().T @ targets(), expected, rtol=1e-6, atol=1e-10)

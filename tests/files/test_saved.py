@@ -55,7 +55,7 @@ def test_files_that_cannot_be_opened(tmp_path):
     with pytest.raises(fl.DesignError, match="Cannot read"):
         fl.load(path)
     changes = [
-        ({"format_version": 3, "points": "elsewhere"}, "format version 3.*up to version 2. Upgrade"),
+        ({"format_version": 4, "points": "elsewhere"}, "format version 4.*up to version 3. Upgrade"),
         ({"format_version": True}, "damaged"),
         ({"weights": [1]}, "damaged"),
         ({"space": None}, "damaged"),

@@ -6,7 +6,7 @@ import pytest
 import forlion_jax as fl
 from forlion_jax.models.base import check_levels
 from forlion_jax.models.binding import bind
-from forlion_jax.models.survival import Ending, Survival
+from forlion_jax.models.families.survival import Ending, Survival
 from forlion_jax.parameters.draws import FittedDraws
 
 
@@ -22,7 +22,7 @@ def lifetimes(formula, space, censored=1.0):
 
 def test_estimates_in_one_basis_do_not_serve_another():
     model = lifetimes("poly(x, 2)", space_up_to(1))
-    theta = FittedDraws(model.parameters, np.ones((2, 3)), None, bases=model._bases)
+    theta = FittedDraws(model.parameters, np.ones((2, 3)), None, bases=model._traits.bases)
     bind(model, space_up_to(1), theta)
     with pytest.raises(fl.DesignError, match="poly"):
         bind(lifetimes("poly(x, 2)", space_up_to(10)), space_up_to(10), theta)
@@ -37,11 +37,11 @@ def test_censoring_by_level_needs_the_same_levels():
 
 def test_a_model_made_from_anothers_parts_is_not_saved_as_that_one():
     life, space = lifetimes("x", space_up_to(1)), space_up_to(1)
-    assert life._definition["censored"] == 1
-    assert fl.Likelihood(life.log_density, "positive", censored=9.0)._definition is None
+    assert life._traits.definition["censored"] == 1
+    assert fl.Likelihood(life.log_density, "positive", censored=9.0)._traits.definition is None
     ordinal = fl.MLM.from_formula(["1", "1"], space, "cumulative", common="x")
-    assert fl.MLM(ordinal.hfunc, "cumulative")._definition["link"] == "cumulative"
-    assert fl.MLM(ordinal.hfunc, "adjacent")._definition is None
+    assert fl.MLM(ordinal.hfunc, "cumulative")._traits.definition["link"] == "cumulative"
+    assert fl.MLM(ordinal.hfunc, "adjacent")._traits.definition is None
 
 
 def test_runs_may_be_at_a_new_price_but_not_at_a_new_category():

@@ -8,8 +8,8 @@ from soak_jumps import opaque
 
 import forlion_jax as fl
 from forlion_jax.backend.versions import enable_x64
-from forlion_jax.models.differences import Mending
-from forlion_jax.models.slopes import with_slopes
+from forlion_jax.models.gradients.differences import Fallback
+from forlion_jax.models.gradients.slopes import with_slopes
 
 TIMES = fl.Space({"t": fl.Continuous(0, 10)})
 SAID = "Some gradients in theta come from differences."
@@ -23,10 +23,10 @@ def in_a_long_loop(mean):
     return lambda x, theta: jax.lax.fori_loop(0, 1024, lambda _, total: total + mean(x, theta) / 1024, 0.0)
 
 
-def slope(function, at, mending):
+def slope(function, at, fallback):
     with enable_x64(True):
         found = with_slopes(
-            lambda t: function(t[0])[None], jnp.array([at], float), reverse=False, mending=mending
+            lambda t: function(t[0])[None], jnp.array([at], float), reverse=False, fallback=fallback
         )
         return float(found[1][0, 0])
 
@@ -76,7 +76,7 @@ def test_a_root_of_zero_beside_a_tiny_guess(differenced, costly, tmp_path):
 )
 def test_a_zero_tangent_needs_no_differences(function):
     assert np.isnan(slope(function, 2.0, None))
-    assert slope(function, 2.0, Mending(differences=False)) == 1
+    assert slope(function, 2.0, Fallback(differences=False)) == 1
 
 
 @pytest.mark.parametrize(
@@ -94,7 +94,7 @@ def test_a_zero_tangent_needs_no_differences(function):
     ],
 )
 def test_a_step_is_found_for_a_parameter_of_any_size(function, at, expected):
-    found, doubted = (slope(function, at, Mending(doubt=doubt)) for doubt in (0.0, 1.0))
+    found, doubted = (slope(function, at, Fallback(doubt=doubt)) for doubt in (0.0, 1.0))
     assert found == pytest.approx(expected, rel=1e-6, abs=0)
     assert abs(found - expected) <= 3 * (doubted - found) + 1e-15 * abs(expected)
 
@@ -103,7 +103,7 @@ def test_a_step_is_found_for_a_parameter_of_any_size(function, at, expected):
     "function", [jnp.sqrt, lambda t: 1 + t**0.7 + 5 * t, lambda t: jnp.cbrt(t) + jnp.sin(t)]
 )
 def test_an_infinite_slope_is_not_made_finite(function):
-    assert np.isnan(slope(function, 0, Mending()))
+    assert np.isnan(slope(function, 0, Fallback()))
 
 
 def test_the_error_of_differences_counts_against_the_bound():

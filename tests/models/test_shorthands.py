@@ -60,7 +60,9 @@ def test_columns_names_and_terms_are_patsys(formula, in_full):
     expected, model = patsy.dmatrix(in_full or formula, DATA), fl.Linear.from_formula(formula, SPACE)
     about = expected.design_info
     assert list(model.parameters) == about.column_names
-    assert model._terms == {name: tuple(range(99)[own]) for name, own in about.term_name_slices.items()}
+    assert model._traits.terms == {
+        name: tuple(range(99)[own]) for name, own in about.term_name_slices.items()
+    }
     np.testing.assert_allclose(matrix(formula), expected, atol=1e-12)
 
 
@@ -112,8 +114,8 @@ def test_any_name_may_stand_behind_the_dot():
 
 def test_an_mlms_term_has_the_parameters_of_every_logit():
     model = fl.MLM.from_formula(["~ poly(x, 2) + s:k", "k:s"], SPACE, "baseline", common="~ g")
-    assert model._terms == {"Intercept": (0, 4), "poly(x, 2)": (1, 2), "s:k": (3, 5), "g": (6, 7)}
-    assert fl.Linear(lambda x: x)._terms == {}
+    assert model._traits.terms == {"Intercept": (0, 4), "poly(x, 2)": (1, 2), "s:k": (3, 5), "g": (6, 7)}
+    assert fl.Linear(lambda x: x)._traits.terms == {}
 
 
 @pytest.mark.parametrize(

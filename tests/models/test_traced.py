@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import forlion_jax as fl
-from forlion_jax.backend.tracing import Function, Traced
+from forlion_jax.backend.traces.tracing import Function, Traced
 from forlion_jax.backend.versions import enable_x64
 from forlion_jax.base.checks import read_seed
-from forlion_jax.models import categories, links
 from forlion_jax.models.binding import bind
+from forlion_jax.models.local import categories, links
 
 UNIT = fl.Space({"x": fl.Continuous(0, 1)})
 LINE = fl.GLM(lambda x: jnp.array([1, x[0]]), parameters=["b", "a"])
@@ -171,6 +171,6 @@ def test_links_in_single_precision(name):
 @pytest.mark.parametrize("variance", [lambda x, t: t[0] ** 2, lambda x, t: t[0] ** 2 * np.eye(2)])
 def test_normal_responses_in_single_precision(variance):
     local = bind(fl.Nonlinear(lambda x, t: t[0] * jnp.ones(2), variance), UNIT, [2], dtype=np.float32).local
-    rows = local.mended().parts(jnp.ones(1), jnp.array([2.0]))[0]
+    rows = local.with_fallback().parts(jnp.ones(1), jnp.array([2.0]))[0]
     assert rows.dtype == np.float32
     assert (rows**2).sum() == pytest.approx(2 * (1 / 4 + 2 / 4))

@@ -8,13 +8,20 @@ from scipy import stats
 from scipy.linalg import hadamard
 
 import forlion_jax as fl
-from forlion_jax.api.assessment import Assessment
+from forlion_jax.analysis.assessment import Assessment
+from forlion_jax.api.results.base import runs_of, study_of
+from forlion_jax.backend.settings import own_settings
 
 SPACE = fl.Space(
     {"t": fl.Continuous(150, 220), "year": fl.Continuous(2000, 2004), "g": fl.Discrete(["p", "q", "r"])}
 )
 FORMULA = "I(t^2) + t * year + t * g"
 CODED = "I(t**2) + t * year + t * C(g, Sum)"
+
+
+def assessed(design):
+    with own_settings():
+        return Assessment(study_of(design), runs_of(design))
 
 
 def sheet(model, space, points, counts, theta=None):
@@ -44,7 +51,7 @@ def uneven():
     model = fl.Linear.from_formula(FORMULA, SPACE)
     matrix = patsy.dmatrix(CODED, coded(runs.loc[runs.index.repeat(counts)]))
     theta = rng.normal(size=9) * 0.01
-    return Assessment(sheet(model, SPACE, runs, counts, theta)), matrix, model, theta
+    return assessed(sheet(model, SPACE, runs, counts, theta)), matrix, model, theta
 
 
 def test_power_is_that_of_the_coded_factors(uneven):
@@ -65,7 +72,7 @@ def test_power_is_that_of_the_coded_factors(uneven):
 
 def test_given_values_are_tested_as_coded_effects(uneven):
     assessment, matrix, model, theta = uneven
-    points = assessment._points.repeat(assessment._counts, axis=0)
+    points = assessment.runs.points.repeat(assessment.runs.counts, axis=0)
     t, year, q, r = *points.T[:2], points[:, 2] == 1, points[:, 2] == 2
     named = {"Intercept": t**0, "t": t, "year": year, "t:year": t * year, "I(t**2)": t**2}
     named |= {"g[T.q]": q, "g[T.r]": r, "t:g[T.q]": t * q, "t:g[T.r]": t * r}
@@ -110,7 +117,7 @@ def test_the_prediction_variance_against_random_points(uneven):
 def test_one_way_anova(formula):
     space = fl.Space({"g": fl.Discrete(list("abcd"))})
     design = sheet(fl.Linear.from_formula(formula, space), space, {"g": list("abcd")}, [3] * 4)
-    (term,) = Assessment(design).term_power({"g": 2.0}, 1.0, 0.05)
+    (term,) = assessed(design).term_power({"g": 2.0}, 1.0, 0.05)
     assert term.power == pytest.approx(f_power(3 * 2**2 / 2, 3, 8))
 
 
@@ -118,10 +125,10 @@ def test_one_way_anova(formula):
 def test_a_mixtures_linear_terms_are_tested_together():
     space = fl.Space(dict.fromkeys("abc", fl.Continuous(0, 100)), mixture=list("abc"), total=100)
     runs = np.vstack([100 * np.eye(3), 50 - 50 * np.eye(3)])
-    linear = Assessment(sheet(fl.Linear.from_formula("0 + a + b + c", space), space, runs[:3], [4] * 3))
+    linear = assessed(sheet(fl.Linear.from_formula("0 + a + b + c", space), space, runs[:3], [4] * 3))
     (term,) = linear.term_power({"a + b + c": 2.0}, 1.0, 0.05)
     assert term.power == pytest.approx(f_power(4 * 2**2 / 2, 2, 9), abs=1e-6)
-    blending = Assessment(sheet(fl.Linear.from_formula("0 + (a + b + c)^2", space), space, runs, [3] * 6))
+    blending = assessed(sheet(fl.Linear.from_formula("0 + (a + b + c)^2", space), space, runs, [3] * 6))
     found = blending.term_power({effect.name: 2.0 for effect in blending.effects.each}, 1.0, 0.05)
     # A binary blend differs by 2 from the mean of its pure parts.
     assert [term.power for term in found[1:]] == pytest.approx([f_power(4 / (1.5 / 3), 1, 12)] * 3, abs=0.02)
@@ -134,7 +141,7 @@ def test_a_logistic_predictions_variance(line, interval):
     rows, slopes = np.column_stack([x**0, x]), stats.logistic.pdf(x)
     covariance = np.linalg.inv(rows[:2].T @ (rows[:2] * (slopes[:2] * [10, 20])[:, None]))
     variances = (slopes**2 * np.einsum("ip,pq,iq->i", rows, covariance, rows))[2:]
-    shares, found = Assessment(design).prediction_variances()
+    shares, found = assessed(design).prediction_variances()
     np.testing.assert_allclose(found[50::50], np.quantile(variances, shares[50::50]), rtol=0.01)
 
 
@@ -142,5 +149,5 @@ def test_a_logistic_predictions_variance(line, interval):
 def test_more_combinations_than_are_sampled():
     space = fl.Space({f"x{j}": fl.Discrete([10, 20]) for j in range(11)})
     design = sheet(fl.Linear.from_formula(".", space), space, 15 + 5 * hadamard(16)[:, 1:12], [1] * 16)
-    found = Assessment(design).term_power(dict.fromkeys(space.names, 2.0), 1.0, 0.05)
+    found = assessed(design).term_power(dict.fromkeys(space.names, 2.0), 1.0, 0.05)
     assert [term.power for term in found] == pytest.approx([f_power(16, 1, 4)] * 11)

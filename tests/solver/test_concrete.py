@@ -9,7 +9,7 @@ import pytest
 
 import forlion_jax as fl
 from forlion_jax.backend.versions import enable_x64
-from forlion_jax.solver import solution as solution_module
+from forlion_jax.solver.drivers import solution as solution_module
 
 pytestmark = pytest.mark.usefixtures("x64", "no_traced_loop")
 LOGIT = 1.5434046384

@@ -18,7 +18,8 @@ import forlion_jax as fl
 from forlion_jax.backend import kernels
 from forlion_jax.backend.arrays import is_traced
 from forlion_jax.backend.versions import enable_x64
-from forlion_jax.solver import accelerator, optima
+from forlion_jax.solver import optima
+from forlion_jax.solver.drivers import accelerator
 
 DRAWS = np.random.default_rng(0).uniform(problems.ESD_LOWER, problems.ESD_UPPER, (4500, 7))
 WORKER = """
@@ -29,7 +30,7 @@ if len(sys.argv) > 1:
         address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate"
     )
 import numpy as np, problems, forlion_jax as fl
-from forlion_jax.api import posing as api
+from forlion_jax.study import setup as api
 
 placed, place = [], api.on_devices
 api.on_devices = lambda *given: placed.append(place(*given)) or placed[-1]

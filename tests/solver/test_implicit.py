@@ -8,8 +8,8 @@ import pytest
 from jax.test_util import check_grads
 
 import forlion_jax as fl
-from forlion_jax.backend.jaxprs import equations
-from forlion_jax.models.slopes import with_finite_slopes
+from forlion_jax.backend.traces.jaxprs import equations
+from forlion_jax.models.gradients.slopes import with_finite_slopes
 
 pytestmark = pytest.mark.usefixtures("x64")
 ASCENT = fl.ForLion(search="ascent")

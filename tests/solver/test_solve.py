@@ -11,7 +11,7 @@ import problems
 import pytest
 
 import forlion_jax as fl
-from forlion_jax.backend.jaxprs import equations
+from forlion_jax.backend.traces.jaxprs import equations
 from forlion_jax.backend.versions import enable_x64
 from forlion_jax.models.information import PointInformation
 

@@ -8,9 +8,10 @@ import problems
 import pytest
 
 import forlion_jax as fl
-from forlion_jax.api.study import Study
 from forlion_jax.backend.settings import entry_point
 from forlion_jax.solver.search.ascent import FULL, ascend
+from forlion_jax.study.runs import Runs
+from forlion_jax.study.study import Study
 
 LOGIT = 1.5434046
 
@@ -71,7 +72,9 @@ def test_every_start_of_a_long_ascent_reaches_its_own_peak(ball):
         dict.fromkeys("abcd", fl.Continuous(-1, 1)), constraints=["a^2 + b^2 + c^2 + d^2 <= 1"] * ball
     )
     corners = oracle.lattice(*[[-0.5, 0.5]] * 4)
-    problem, design, _ = Study(fl.Linear.from_formula(".", space), space, None).at(corners, np.ones(16) / 16)
+    problem, design, _ = Study.of(fl.Linear.from_formula(".", space), space, None).at(
+        Runs.of(corners, np.ones(16))
+    )
     rng = np.random.default_rng(0)
     starts = rng.uniform(0.05, 0.5, (301, 4)) * rng.choice([-1, 1], (301, 4))
     found = ascend(problem, problem.evaluate(design), starts, np.ones((301, 4)), FULL)

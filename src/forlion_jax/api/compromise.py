@@ -3,17 +3,18 @@
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 from ..backend.settings import entry_point, numbers_in_draws, placed_by_size
 from ..base.checks import distinct_names, instance, sequence, shares
 from ..base.errors import DesignError, warn
 from ..files.saved import code_digests, space_record
-from ..solver.python_driver import Settings
-from .aims import Aims, Compromise
+from ..solver.drivers.python_driver import Settings
+from ..study.aims import Compromise
 from .optimal import solved_design
-from .results import Design
+from .results.approximate import Design
+from .results.base import aims_of, details_of
+from .results.wording import label
 
 
 @entry_point
@@ -35,9 +36,9 @@ def compromise(designs: Any, weights: Any = None) -> Design:
         raise DesignError("`designs` is empty. Give the optimal design for each aim.")
     for design in listed:
         instance("Each of `designs`", design, Design, "a Design, from optimal_design")
-    names = distinct_names("The labels", labels or [f"{j} ({d._label()})" for j, d in enumerate(listed, 1)])
+    names = distinct_names("The labels", labels or [f"{j} ({label(d)})" for j, d in enumerate(listed, 1)])
     for name, design in zip(names, listed, strict=True):
-        _check(name, design, listed[0])
+        _check(name, design, listed)
     if isinstance(weights, Mapping):
         if set(weights) != set(labels or ()):
             raise DesignError("`weights` goes by label, so give `designs` as a dict with the same labels.")
@@ -47,17 +48,20 @@ def compromise(designs: Any, weights: Any = None) -> Design:
     start = [np.concatenate([own.points for own in listed]), np.concatenate([own.weights for own in listed])]
     used = start[1] > 0
     with placed_by_size(numbers_in_draws(criterion)):
-        return solved_design(Aims(criterion), Settings(), (start[0][used], start[1][used] / len(listed)))
+        return solved_design(aims_of(criterion), Settings(), (start[0][used], start[1][used] / len(listed)))
 
 
-def _check(name: str, design: Design, first: Design) -> None:
+def _check(name: str, design: Design, designs: list[Design]) -> None:
+    """Raise if a design cannot be an aim beside the others."""
+    first, conditions = designs[0], details_of(design).conditions
     if isinstance(design.criterion, Compromise):
         raise DesignError(f"Aim {name} is itself a compromise. List its own aims in its place.")
     if any(describe(design.space) != describe(first.space) for describe in (space_record, code_digests)):
         raise DesignError(
             f"Aim {name} is on {design.space}, and the first on {first.space}. Solve all on one space."
         )
-    if not eqx.tree_equal(design._budget, first._budget):
+    earlier = designs[: next(j for j, other in enumerate(designs) if other is design)]
+    if not all(conditions.has_the_runs_of(details_of(other).conditions) for other in earlier):
         raise DesignError(
             f"Aim {name} has other `existing` runs or another `n` than the first. Give all the same."
         )

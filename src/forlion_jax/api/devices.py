@@ -18,12 +18,13 @@ from ..backend import deadline
 from ..backend.settings import numbers_in_draws, placed_on, placed_on_the_cpu
 from ..base.checks import instance, sequence
 from ..base.errors import DesignError
+from ..criteria.base import targets_of
 from ..models.information import AXIS
 from ..parameters.draws import Draws
 from ..space.pool import sample_points
-from .aims import Compromise
-from .base import Result
-from .study import Study
+from ..study.aims import Compromise
+from ..study.study import Study
+from .results.base import Result
 
 
 @numbers_in_draws.register
@@ -78,8 +79,8 @@ def check_agreement(mesh: Mesh | None, study: Study, *settings: Any) -> None:
         roots,
         study.space.allowed,
         study.space.capacity,
-        study.budget,
-        study.criterion._targets(study.context(first, np.ones(1))),
+        study.conditions,
+        targets_of(study.criterion, study.context(first, np.ones(1))),
     ]
     digest = hashlib.sha256()
     for fact in jax.tree.leaves([facts, sample.matrix, sample.weights, settings]):

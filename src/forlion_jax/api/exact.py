@@ -6,24 +6,21 @@ from typing import Any
 import numpy as np
 
 from ..backend.settings import entry_point
-from ..base import limits
-from ..base.checks import choice, instance, number, read_seed, whole
+from ..base.checks import choice, instance, number, read_seed
 from ..base.errors import DesignError
-from ..exact.blocks import Blocks
-from ..exact.exchange import exchanged, rounded
+from ..exact.driver import METHODS, Search, best_runs, enough_runs
 from ..exact.grid import Grid
 from ..exact.layouts.layout import read_layout
+from ..exact.layouts.whole_plots import check_whole_plots
 from ..exact.rules import Rules
-from ..solver.problem import Problem
-from ..solver.rank import criterion_value
-from ..solver.support import Support, in_order
-from .blocking import Blocking, absorbed_by, best_contrasts, check_whole_plots, for_contrasts, judged
-from .layouts import in_layout
+from ..study.blocking import best_independent_value, study_in_blocks
+from ..study.blocks import Blocks
+from ..study.measures import estimable
+from ..study.runs import Runs
 from .progress import shows_progress
-from .results import Design, ExactDesign, aim, caution, estimable, measured
-from .study import Study
-
-METHODS = ("exchange", "forlion")
+from .results.approximate import Design
+from .results.base import details_of, runs_of, study_of, with_details
+from .results.exact import ExactDesign, exact_design_from
 
 
 @entry_point
@@ -61,115 +58,45 @@ def exact_design(
         effort: how long the exchange searches, as a multiple of the usual.
         blocks: the groups that the runs come in, and any factors that are hard to change.
         given: a table with a row for each run, of the factors that cannot be chosen. Its rows fill any
-            blocks in order.
+            blocks in order, unless it has a column `block` or the blocks are `Blocks.from_labels`.
         max_settings: the most distinct settings.
         shared: the factors that are the same in every run.
         progress: as for `optimal_design`.
     """
     instance("`design`", design, Design, "a Design, from optimal_design or evaluate")
     choice("method", method, METHODS)
-    study = design._study()
+    study, origin = study_of(design), details_of(design).origin
     n = enough_runs(study, n)
-    seed, effort = read_seed(seed), number("`effort`", effort, positive=True)
+    search = Search(
+        method, number("`effort`", effort, positive=True), read_seed(seed), origin == "simplified"
+    )
     layout = read_layout(study.space, n, blocks, given, shared, max_settings)
-    settings = min(len(design.points) if design._origin == "simplified" else n, layout.most)
+    settings = min(len(design.points) if search.keeps_settings else n, layout.most)
     rules = Rules(Grid(study.region, grid), n, max_replicates, min_gap, settings)
-    if study.budget.n not in (None, n):
+    if study.conditions.n not in (None, n):
         raise DesignError(
-            f"These weights are for {study.budget.n} runs, beside existing runs or under capacities. "
-            f"Solve it again with n={n}."
+            f"These weights are for {study.conditions.n} runs, beside existing runs, with prior information "
+            f"or under capacities. Solve it again with n={n}."
         )
-    problem, support, _ = study.at(design.points, design.weights)
-    if blocks is not None:
-        problem.information.local.block_effects()  # a model that takes none says why
-    support = estimable(problem, support)
-    aimed, absorbed, labels, note = study, absorbed_by(study, layout.ratio, support.points), None, ""
-    tied = layout.tied or rules.between_samples or layout.most < min(n, len(support.points))
-    # A subject's times are best moved together, and a cap leaves too few settings to move a run at a time.
-    together = (study.space._times and design._origin != "simplified") or layout.most == len(
-        support.points
-    ) < n
-    # So are the runs that hold each other in place at a corner of the criterion.
-    function = problem.objective.terms.function
-    together |= function is not None and not function.smooth
-    if tied or (together and method == "exchange"):
-        if method == "forlion":
-            raise DesignError(
-                "The paper's rounding cannot keep runs or samples tied together. Leave out `method`."
-            )
-        aimed = for_contrasts(study, absorbed)
-        note = check_whole_plots(study, rules, blocks, layout.blocks.max() + 1, absorbed) if blocks else ""
-        runs, labels = in_layout(study, aimed, support, rules, layout, blocks, absorbed, effort, seed)
-    else:
-        runs = _independent(study, problem, support, rules, method, effort, seed)
-        if len(runs.points) > layout.most:
-            runs, _ = in_layout(study, study, support, rules, layout, None, absorbed, effort, seed)
-    counts = runs.weights.round().astype(int)
-    blocking = None if blocks is None or labels is None else Blocking(blocks, labels, counts)
-    approximate = (
-        criterion_value(problem, support) if aimed is study else best_contrasts(study, aimed, support)
+    best = estimable(study.at(runs_of(design)))
+    aimed = study_in_blocks(study, layout.grouping, best.support.points)
+    note = check_whole_plots(aimed, rules, layout)
+    runs = best_runs(aimed, best, rules, layout, search)
+    if origin == "solved" and not design.converged:
+        note = "The approximate design had not converged."
+    exact = exact_design_from(
+        *(aimed, runs, best_independent_value(study, aimed, best), rules.grid.by_name, note),
+        origin="rounded",
+        blocks=layout.grouping,
+        given=tuple(np.array(study.space.names, object)[layout.given]),
     )
-    # Under a prior, the rule is fitted again: few runs may sit far from the approximate design's points.
-    problem, shares = judged(aimed, runs.points, counts / n, blocking)
-    note = note or caution(study, problem, shares) or _unspaced(rules, runs)
-    fields = measured(aimed, problem, shares, absorbed)
-    if aimed is not study:
-        fields.update(criterion=study.criterion, _optima=study.optima)
-    return ExactDesign(
-        **fields,
-        counts=counts,
-        efficiency=problem.objective.efficiency(criterion_value(problem, shares), approximate),
-        grid=rules.grid.by_name,
-        blocks=blocking and blocking.labels,
-        _blocks=blocks,
-        _given=tuple(name for name, own in zip(study.space.names, layout.given, strict=True) if own),
-        _note="The approximate design had not converged."
-        if design._origin == "solved" and not design.converged
-        else note,
-    )
+    return exact if details_of(exact).note else with_details(exact, note=_unspaced(rules, runs))
 
 
-def _independent(
-    study: Study, problem: Problem, support: Support, rules: Rules, method: str, effort: float, seed: int
-) -> Support:
-    n, searched = rules.n, study.for_exchanges(problem)
-    if method == "forlion":
-        runs = rounded(problem, support, rules)
-    elif searched is problem:
-        runs = exchanged(problem, support, rules, effort, seed)
-    else:
-        start = searched.support(*support[:2])
-        both = exchanged(searched, start, rules, effort, seed), rounded(searched, start, rules)
-        finalists = [problem.support(*own[:2]) for own in both]
-        runs = max(finalists, key=lambda own: criterion_value(problem, own._replace(weights=own.weights / n)))
-    if criterion_value(problem, runs._replace(weights=runs.weights / n)) > -np.inf:
-        return in_order(runs)[0]
-    if method == "forlion":
-        raise DesignError(
-            f"Rounding to {n} runs on this grid leaves a design that cannot estimate {aim(problem)}. "
-            "Use method='exchange', more runs or finer steps."
-        )
-    if rules.limited or rules.by_name:
-        raise DesignError(
-            f"No design of {n} runs was found that keeps {rules} and estimates {aim(problem)}. "
-            "Loosen one of those, or use more runs."
-        )
-    raise DesignError(
-        f"Too few runs: no design of {n} was found that estimates {aim(problem)}. Use more runs."
-    )
-
-
-def _unspaced(rules: Rules, runs: Support) -> str:
-    if runs.weights.max() != rules.most or rules.by_name or rules.grid.steps.all():
+def _unspaced(rules: Rules, runs: Runs) -> str:
+    """Return a note if a limit on replicates binds, and could be evaded by settings a hair apart."""
+    if runs.counts.max() != rules.most or rules.by_name or rules.grid.steps.all():
         return ""
     return (
         "Without a step or a gap, settings that all but coincide count as distinct. Give `grid` or `min_gap`."
     )
-
-
-def enough_runs(study: Study, n: int) -> int:
-    n, least = whole("The number of runs", n, 1), -(-study.size // study.rank)
-    if n < least and study.budget.existing is None and study.criterion.name in ("D", "A", "E"):
-        raise DesignError(f"Too few runs: {n} cannot estimate {study.size} parameters. Use at least {least}.")
-    limits.RUNS.check("The budget", n)
-    return n

@@ -5,34 +5,26 @@ from typing import Any, cast
 
 import numpy as np
 
+from ..analysis import observations, structure
+from ..analysis.fitting.pilots import Data, fitted_to_categories, fitted_to_numbers
 from ..backend.settings import entry_point
 from ..base.checks import instance
-from ..base.errors import DesignError, warn
+from ..base.errors import DesignError, listing, warn
 from ..files.cells import Response, loosely
 from ..files.stack import stacked
 from ..files.table import Table
-from ..inference import observations, structure
-from ..inference.counted import CountedPilot
-from ..inference.densities import DensityPilot
-from ..inference.estimation import Pilot, whitening
-from ..inference.measured import MeasuredPilot
-from ..inference.mixed import MixedPilot
-from ..models.base import Model, check_levels
-from ..models.binding import warn_of_dispersion
-from ..models.choice import Choice
-from ..models.glm import GLM
-from ..models.likelihood import Density, Likelihood
-from ..models.linked import Linked
-from ..models.mlm import MLM
+from ..models.base import Model, check_levels, local_on, traits_of
+from ..models.binding import Bound, with_known_last
+from ..models.local.held import held_at_known
+from ..models.local.linked import Linked
 from ..models.named import structured
-from ..models.nonlinear import Nonlinear
-from ..models.normal import Normal
-from ..models.responses import has_categories, has_separate_responses
+from ..models.traits import ResponseKind, Traits
 from ..parameters.align import align, names_in, parameter_count, warn_of_order
-from ..parameters.names import shown_names
-from ..space.region import Region
-from ..space.space import Space, check_is_space, sheet_columns
-from .fitted import Fit
+from ..parameters.names import matching, shown_names
+from ..space.space import Space, check_is_space, sheet_columns, times_of
+from .results.fitted import Fit
+
+_WITH_A_LIKELIHOOD = "a Linear, a GLM, an MLM, a Nonlinear, a Choice or a Likelihood, which have a likelihood"
 
 
 @entry_point
@@ -63,7 +55,8 @@ def fit(
             An empty response is left out, with a warning.
         trials: the column of a binomial's totals, or one number for every row.
         start: a first guess of theta. Without it, a nonlinear model is fitted from hundreds of guesses.
-            With `named=True`, it also shows theta's structure.
+            With `named=True`, it also shows theta's structure. Any `known` parameters are held at their
+            values here, and a dict may give those alone.
         categories: their order, where one column holds each unit's category as text.
         sheet: which of a workbook's, if several have these columns.
         blocks: the column of blocks or whole plots, for a linear model with random block effects, fitted by
@@ -77,91 +70,69 @@ def fit(
     Raises:
         DesignError: for bad input, separated data and a fit that does not converge.
     """
-    instance(
-        "The model",
-        model,
-        (GLM, MLM, Nonlinear, Likelihood),
-        "a Linear, a GLM, an MLM, a Nonlinear, a Choice or a Likelihood, which have a likelihood",
-    )
+    instance("The model", model, Model, _WITH_A_LIKELIHOOD)
+    if (traits := traits_of(model)).response in (ResponseKind.SAMPLES, ResponseKind.UNKNOWN):
+        raise DesignError(f"The model must be {_WITH_A_LIKELIHOOD}, not {model!r}.")
     check_is_space(space)
     columns: Sequence[str] = observations.response_names(responses, space)
     table = stacked(data, [*sheet_columns(space), *map(Response, columns)], sheet, doubts="responses")
-    given = structure.usable_rows(
-        table,
-        space,
-        columns,
-        counts=counts,
-        sets=sets,
-        categories=categories,
-        partial=has_separate_responses(model),
+    has_categories, partial = traits.response.is_category, traits.response is ResponseKind.NORMAL
+    usable = structure.usable_rows(
+        table, space, columns, counts=counts, sets=sets, categories=categories, partial=partial
     )
     if counts is None:
         named = [name for name in (trials, blocks, sets) if isinstance(name, str)]
-        structure.check_no_frequencies(table, space, columns, named, has_categories(model) and not trials)
+        structure.check_no_frequencies(table, space, columns, named, has_categories and not trials)
     # Counts in categories are multiplied by their frequencies, which may be too large to write the rows out.
-    table, columns = given.table if has_categories(model) else given.repeated(), given.responses
+    table, columns = usable.table if has_categories else usable.repeated(), usable.responses
     groups = _blocks_in(table, blocks, model, [*space.names, *columns])
-    settings = observations.settings(table, space)
-    where = Region(settings.space).decode(settings.points)
-    model, start, wanted = structured(model, space.names, space._times, start)
-    if model.named:
-        _warn_of_falling_times(space, settings.points)
-    names = wanted or names_in(start)
-    local = _bound(model, space, settings.points, wanted, start)
-    labels = shown_names(names, local.shape[1])
-    if start is not None:
-        if wanted is None:
-            warn_of_order(start)
-        start = align(start, wanted, len(labels))[0]
-        instance("`start`", start, np.ndarray, "a vector or a dict by name")
-    if isinstance(local, Linked) and not (local.link.normal or local.link.summed):
+    rows = Data(table, observations.settings(table, space), columns, usable.frequencies, groups)
+    bound, start, known = _bound(model, space, rows.settings.points, start)
+    local, names = held_at_known(bound.local, known), shown_names(bound.names, bound.local.shape[1])
+    if has_categories:
         if categories is None and trials is None and len(columns) == 1:
-            categories = _ordered(data, columns[0], model)
-        tallies, order = observations.category_counts(
-            table, columns, local.shape[0] + 1, trials, categories, isinstance(model, GLM)
+            categories = _ordered(data, columns[0], traits)
+        pilot, order = fitted_to_categories(
+            cast(Linked, local), traits, rows, names, start, trials, categories
         )
-        if (
-            len(unseen := np.flatnonzero(~tallies.any(axis=0)))
-            and tallies.any()
-            and not isinstance(model, Choice)
-        ):
-            raise DesignError(
-                f"The data are separated: no unit is in the category {order[unseen[0]]!r}. Add runs at "
-                "settings where it occurs, join it to another, or give theta as a Prior."
-            )
-        summed = settings.summed(tallies * given.frequencies[:, None])
-        pilot = CountedPilot(
-            local.link, _rows(local, settings), summed, labels, start, isinstance(model, MLM)
-        )
-        observations.check_totals(tallies, columns)
-        pilot.check_spread(tallies, settings.rows, given.frequencies)
-        return Fit(model, pilot, where, names, order)
+        return Fit(bound, known, pilot, rows, order)
     if trials is not None or categories is not None:
         raise DesignError("`trials` and `categories` are for models of categories. Leave them out.")
-    count = 1 if isinstance(local, Linked | Density) else int(np.prod(local.mean.shape))
-    if len(columns) != count:
+    return Fit(bound, known, fitted_to_numbers(local, traits, rows, names, start), rows, None)
+
+
+def _bound(
+    model: Model, space: Space, points: np.ndarray, start: Any
+) -> tuple[Bound, np.ndarray | None, np.ndarray]:
+    """Return the model on this space, any first guess of the estimated parameters, and the known ones' values."""
+    model, start, wanted = structured(model, space.names, times_of(space), start)
+    if model.named:
+        _warn_of_falling_times(space, points)
+    if traits_of(model).link is None and wanted is None and start is None:
+        raise DesignError("The number of parameters is not known. Give `start`, or the model `parameters=`.")
+    names = wanted or names_in(start)
+    local = local_on(model, space, len(names) if names else parameter_count(start))
+    check_levels(model, space, local.shape[1], points, "The pilot")
+    bound = with_known_last(model, local, None, list(range(local.shape[1])), names)
+    if start is None and bound.known:
         raise DesignError(
-            f"`responses` names {len(columns)} columns, and the model has {count}. Name {count}."
+            f"The fit holds {listing(bound.known)} as `known`. Give the values in `start`, by name."
         )
-    if isinstance(local, Density):
-        values = observations.outcomes_in(table, columns[0], local.outcomes)
-        return Fit(model, DensityPilot(local, settings, values, labels, start), where, names, None)
-    if groups is not None:
-        rows = _rows(cast(Linked, local), settings)[settings.rows, 0]
-        return Fit(
-            model,
-            MixedPilot(rows, settings.rows, groups, table.numbers(columns[0]), labels),
-            where,
-            names,
-            None,
-        )
-    measured = _of_numbers(model, local, settings, table, columns, labels, start)
-    return Fit(model, measured, where, names, None)
+    if start is None:
+        return bound, None, np.zeros(0)
+    if bound.known and {matching(name, bound.known) for name in names_in(start) or ()} == set(bound.known):
+        return bound, None, cast(np.ndarray, align(start, bound.known, len(bound.known))[0])
+    if wanted is None:
+        warn_of_order(start)
+    values = align(start, wanted, local.shape[1])[0]
+    instance("`start`", values, np.ndarray, "a vector or a dict by name")
+    estimated, known = np.split(cast(np.ndarray, values)[bound.order], [bound.local.shape[1]])
+    return bound, estimated, known
 
 
 def _warn_of_falling_times(space: Space, points: np.ndarray) -> None:
     """Warn if a row's times do not rise, since a named mean gets them sorted, and the responses stay put."""
-    for name, columns in space._times:
+    for name, columns in times_of(space):
         if (np.diff(points[:, list(columns)], axis=1) < 0).any():
             warn(
                 f"In some rows of the data, the times {name!r} are not in rising order. The mean gets them "
@@ -172,7 +143,7 @@ def _warn_of_falling_times(space: Space, points: np.ndarray) -> None:
 
 def _blocks_in(table: Table, given: Any, model: Model, taken: Sequence[str]) -> np.ndarray | None:
     """Each row's block, if the fit is to allow for them."""
-    linear, remedy = not model._needs_theta, "Add the block to the space and the model as a factor"
+    linear, remedy = not traits_of(model).needs_theta, "Add the block to the space and the model as a factor"
     if given is None and table.has_anywhere("block") and "block" not in map(loosely, taken):
         passed = 'Pass blocks="block" to allow for them' + ", with that column in every table" * (
             not table.has("block")
@@ -192,67 +163,9 @@ def _blocks_in(table: Table, given: Any, model: Model, taken: Sequence[str]) -> 
     return table.groups(given)
 
 
-def _of_numbers(
-    model: Model,
-    local: Linked | Normal,
-    settings: observations.Settings,
-    table: Table,
-    columns: Sequence[str],
-    labels: list[str],
-    start: np.ndarray | None,
-) -> Pilot:
-    if isinstance(local, Linked) and local.link.summed:
-        family = local.link.family
-        outcomes = (0.0, np.inf) if family and family.name == "gamma" else "counts"
-        counts = np.column_stack([observations.outcomes_in(table, columns[0], outcomes), np.ones(len(table))])
-        pilot = CountedPilot(
-            local.link, _rows(local, settings), settings.summed(counts), labels, start, False
-        )
-        if family is None:
-            pilot.check_spread(counts, settings.rows, np.ones(len(table)))
-            return pilot
-        pilot.estimate_dispersion(counts[:, 0], settings.rows)
-        if pilot.dispersion is not None:  # beyond what chance explains
-            warn_of_dispersion(pilot.dispersion, family.dispersion, 0.1 + 4 / len(table) ** 0.5)
-        return pilot
-    values = np.full((len(table), len(columns)), np.nan)
-    for j, name in enumerate(columns):
-        if len(filled := np.flatnonzero(~table.empty(name))):
-            values[filled, j] = table.subset(filled).numbers(name)
-    if isinstance(local, Linked):
-        rows = _rows(local, settings)[settings.rows, 0]
-        basis = whitening(rows, labels)
-        least_squares = basis @ (values[:, 0] @ (rows @ basis))
-        return MeasuredPilot(cast(Normal, local.predictions()), settings, values, labels, least_squares, True)
-    if start is None and not local.smooth:
-        raise DesignError("A model that solves an equation is too slow to fit from guesses. Give `start`.")
-    scaled = local.variance is None or cast(Nonlinear, model).quasi
-    return MeasuredPilot(local, settings, values, labels, start, scaled)
-
-
-def _bound(
-    model: Model, space: Space, points: np.ndarray, names: tuple[str, ...] | None, start: Any
-) -> Linked | Normal | Density:
-    if isinstance(model, Nonlinear | Likelihood) and names is None and start is None:
-        raise DesignError("The number of parameters is not known. Give `start`, or the model `parameters=`.")
-    size = len(names) if names else parameter_count(start)
-    local = model._bind(space, size)
-    check_levels(model, space, size, points, "The pilot")
-    return cast(Linked | Normal | Density, local)
-
-
-def _rows(local: Linked, settings: observations.Settings) -> np.ndarray:
-    rows = local.rows_at(settings.points)
-    if len(bad := np.flatnonzero(~np.isfinite(rows).all(axis=(1, 2)))):
-        where = Region(settings.space).describe(settings.points[bad[0]])
-        raise DesignError(f"hfunc is not finite at the pilot's setting {where}. Leave out those rows.")
-    return rows
-
-
-def _ordered(data: Any, name: str, model: Model) -> list[Any] | None:
-    """The categories of a pandas column, if their order was chosen or does not matter."""
-    dtype = getattr(data[name], "dtype", None) if name in getattr(data, "columns", ()) else None
-    if isinstance(model, MLM) and hasattr(dtype, "categories"):
-        dtype = cast(Any, dtype)
-        return list(dtype.categories) if dtype.ordered or model.link == "baseline" else None
-    return None
+def _ordered(data: Any, name: str, traits: Traits) -> list[Any] | None:
+    """Return the categories of a pandas column, if their order was chosen or does not matter."""
+    dtype: Any = getattr(data[name], "dtype", None) if name in getattr(data, "columns", ()) else None
+    if traits.response is ResponseKind.BINARY or not hasattr(dtype, "categories"):
+        return None
+    return list(dtype.categories) if dtype.ordered or traits.link == "baseline" else None

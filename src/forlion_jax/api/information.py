@@ -11,12 +11,12 @@ import numpy as np
 
 from ..base.checks import instance, is_traced
 from ..base.errors import DesignError, listing
-from ..models.base import Fault, Local, Model, Parts
-from ..models.binding import ANY_MODEL, check_design_given, check_given, known_last, parameter_total
+from ..models.base import Fault, Local, Model, Parts, factor_names, local_at, traits_of
+from ..models.binding import ANY_MODEL, check_design_given, check_given, parameter_total, with_known_last
+from ..models.gradients.slopes import with_finite_slopes
 from ..models.information import PointInformation, in_blocks, weighted_sum
 from ..models.named import structured, times_among
-from ..models.slopes import with_finite_slopes
-from ..parameters.align import align
+from ..parameters.align import align, names_in
 from ..parameters.draws import Draws
 from ..parameters.estimates import check_bases, check_link
 from ..parameters.prior import Prior, Rules
@@ -40,8 +40,8 @@ def information(model: Model, theta: Any = None, points: Any = None, weights: An
     instance("The model", model, Model, ANY_MODEL)
     check_design_given("information(model", points, weights)
     check_given(model, theta)
-    check_bases(theta, model._bases)
-    check_link(theta, model._kind)
+    check_bases(theta, traits_of(model).bases)
+    check_link(theta, traits_of(model).link)
     factors, points = _coordinates(model, points)
     model, theta, names = structured(model, factors, times_among(factors), theta)
     points = _floats("`points`", points)
@@ -54,12 +54,14 @@ def information(model: Model, theta: Any = None, points: Any = None, weights: An
         )
     if model.named and len(factors) != points.shape[1]:
         raise DesignError(f"`points` has {points.shape[1]} columns. Give one for each of {listing(factors)}.")
-    local = model._direct(_probes(points), parameter_total(theta, names), points.dtype)
-    size = local.shape[1]
-    blocks = _blocks(model, theta, names, size + local.known, points.dtype)
-    draws, shares = (jnp.asarray(block, points.dtype) for block in blocks)
+    local = local_at(model, _probes(points), parameter_total(theta, names), points.dtype)
+    count = local.shape[1] + local.known
+    aligned, order = align(np.zeros(count) if theta is None else theta, names, count, points.dtype)
+    bound = with_known_last(model, local, aligned, order, names or (names_in(theta) if model.known else None))
+    local, size = bound.local, bound.local.shape[1]
+    draws, shares = (jnp.asarray(block, points.dtype) for block in _blocks(aligned, bound.order))
     if not local.shares_rows or not local.smooth:
-        local = _Differentiable(local.mended(), local.shape, True)
+        local = _Differentiable(local.with_fallback(), local.shape, True)
     at_point = functools.partial(
         PointInformation(local, draws, shares).in_basis, jnp.eye(size, dtype=points.dtype)[None]
     )
@@ -99,16 +101,16 @@ def _coordinates(model: Model, points: Any) -> tuple[tuple[str, ...], Any]:
             named = with_times_apart(named)
             columns = [_floats(f"Column {name!r} of `points`", column) for name, column in named.items()]
             return tuple(named), _floats("`points`", columns).T
-        if model._factors is None:
+        if (factors := factor_names(model)) is None:
             raise DesignError(
                 "With named=True, `points` needs the factors' names. Give a data frame, or a dict of columns."
             )
-        return model._factors, points
-    if (definition := model._definition) is None or is_traced(points):
+        return factors, points
+    if (definition := traits_of(model).definition) is None or is_traced(points):
         return (), points
     # Its ranges do not matter here, and may be traced.
-    factors = definition["space"].factors
-    space = Space({name: Continuous(0, 1) if isinstance(f, Continuous) else f for name, f in factors.items()})
+    kinds = definition["space"].factors
+    space = Space({name: Continuous(0, 1) if isinstance(f, Continuous) else f for name, f in kinds.items()})
     given = columns_for("`points`", points, space.names)
     return (), Region(space).coordinates(dict(zip(space.names, given, strict=True)))
 
@@ -130,13 +132,11 @@ def _floats(what: str, given: Any) -> jax.Array:
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
 
-def _blocks(
-    model: Model, theta: Any, names: tuple[str, ...] | None, size: int, dtype: Any
-) -> tuple[Any, Any]:
-    theta, order = align(np.zeros(size) if theta is None else theta, names, size, dtype)
+def _blocks(theta: Any, order: list[int]) -> tuple[Any, Any]:
+    """Return theta's draws in this order of columns, and their weights, as `PointInformation` holds them."""
     if isinstance(theta, Prior):
         with jax.ensure_compile_time_eval():
             theta = Rules(theta).sobol(_PRIOR_NODES, 0)
     matrix, weights = (theta.matrix, theta.weights) if isinstance(theta, Draws) else (theta[None], np.ones(1))
-    matrix = matrix[:, np.array(known_last(model, order))]
+    matrix = matrix[:, np.array(order)]
     return in_blocks(matrix, weights) if isinstance(matrix, np.ndarray) else (matrix.T[None], weights[None])

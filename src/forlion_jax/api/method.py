@@ -17,16 +17,17 @@ from ..base.errors import DesignError
 from ..criteria.base import Criterion
 from ..models.base import Model
 from ..solver import forlion
+from ..solver.drivers.traced_driver import first_state, footprint, with_one_model
 from ..solver.forlion import BUILT_IN, Steps
 from ..solver.problem import Problem
-from ..solver.replaced import UsersSearch, UsersStep, unchanged
 from ..solver.state import State
-from ..solver.traced_driver import first_state, footprint, with_one_model
+from ..solver.steps.replaced import UsersSearch, UsersStep, unchanged
 from ..solver.weights.lift_one import lift_one
 from ..space.region import Region
 from ..space.rows import columns_for
 from ..space.space import Space
-from .traced_problem import traced_problem
+from ..study.traced import Request, traced_problem
+from .results.base import Result, runs_of, settings_of
 
 _NAMED: dict[str, dict[str, Any]] = {
     "weights": {"newton": BUILT_IN.weights, "lift_one": lift_one},
@@ -79,6 +80,8 @@ class ForLion:
         slots: int | None = None,
         start: Any = None,
         seed: Any = 0,
+        prior_information: Any = None,
+        n: Any = None,
     ) -> State:
         """The state before the first round, in the caller's precision. The arguments are those of `solve`.
 
@@ -86,7 +89,9 @@ class ForLion:
         `forlion_jax.steps` takes. Its bound rests on a round's search, until it has been through `certify`.
         """
         with tracing_settings():
-            problem = traced_problem(model, space, theta, criterion, robust, slots)[0]
+            problem = traced_problem(
+                Request(model, space, theta, criterion, robust, slots, prior_information, n)
+            )[0]
             return _init_kernel.on_device(self._steps, problem, read_key(seed), read_start(space, start))
 
     def step(self, state: State) -> State:
@@ -100,16 +105,12 @@ class ForLion:
     def _run(self, function: Callable[[Steps, State], State], kernel: Kernel, state: State) -> State:
         instance("The state", state, State, "what `init` or `step` returned")
         if state.problem.slots is None:  # a callback's
-            return entry_point(function)(self._on("host"), state)
+            return entry_point(function)(steps_of(self, "host"), state)
         with tracing_settings():
             return kernel.on_device(self._steps, state)
 
-    def _on(self, where: str) -> Steps:
-        """The steps, with L-BFGS-B on the "host" or the "device"."""
-        return dataclasses.replace(self._steps, lbfgsb=self._steps.lbfgsb and where)
-
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, ForLion) and self._steps == other._steps
+        return isinstance(other, ForLion) and self._steps == steps_of(other)
 
     def __hash__(self) -> int:
         return hash(self._steps)
@@ -119,9 +120,11 @@ class ForLion:
         return f"ForLion({', '.join(shown)})"
 
 
-def read_solver(given: Any) -> ForLion:
-    instance("`solver`", given, (ForLion, type(None)), "a ForLion, such as ForLion(search='ascent')")
-    return given or ForLion()
+def steps_of(solver: Any, where: str = "device") -> Steps:
+    """Return the steps of a `ForLion`, or the default ones, with L-BFGS-B on the "host" or the "device"."""
+    instance("`solver`", solver, (ForLion, type(None)), "a ForLion, such as ForLion(search='ascent')")
+    steps = (solver or ForLion())._steps  # noqa: SLF001
+    return dataclasses.replace(steps, lbfgsb=steps.lbfgsb and where)
 
 
 def read_key(seed: Any) -> jax.Array:
@@ -149,8 +152,8 @@ def read_start(space: Space, start: Any) -> tuple[Array, Array] | None:
     """Its points need not lie in the region, which may be traced. They are moved into it."""
     if start is None:
         return None
-    if hasattr(start, "_settings"):
-        start = start._settings(), start._shares()
+    if isinstance(start, Result):
+        start = settings_of(start), runs_of(start).shares
     elif hasattr(start, "points") and hasattr(start, "weights"):
         start = start.points, start.weights
     if not isinstance(start, tuple | list) or len(start) != 2:

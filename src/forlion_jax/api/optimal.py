@@ -9,28 +9,27 @@ import numpy as np
 
 from ..backend import deadline
 from ..backend.settings import entry_point, under_transformation
-from ..base.checks import choice, number, read_seed
-from ..base.errors import DesignError, Interrupted, warn
-from ..criteria.base import Criterion
-from ..criteria.given import Given
+from ..base.checks import choice, number, read_seed, shares
+from ..base.errors import DesignError, Interrupted, PrintedWarning, listing, warn
+from ..criteria.base import Criterion, target_function
 from ..exact.arrays.main_effects import main_effects_start
 from ..models.base import Model
 from ..parameters.draws import warn_of_unused
+from ..solver.drivers.python_driver import INTERRUPTED, Outcome, Settings
 from ..solver.forlion import BUILT_IN
-from ..solver.integrate import LOG_DET_ACCURACY, solve_under_prior
 from ..solver.problem import Problem
-from ..solver.python_driver import INTERRUPTED, OUT_OF_TIME, Outcome, Settings, drive
-from ..solver.rank import conditioning, criterion_value, whole_rows
 from ..solver.state import State
-from ..solver.support import Support, in_order, pooled
+from ..solver.support import Support
 from ..space.space import Space
-from .budget import read_budget
+from ..study.aims import Aims
+from ..study.solving import bounded_optimum, solved, why_not_converged
+from ..study.study import TOL, Study
+from .conditions import read_conditions
 from .devices import check_agreement, mesh_of, placement, timers
-from .method import ForLion, read_solver
+from .method import ForLion, steps_of
 from .progress import Show, progress_bar
-from .results import Design, ExactDesign, caution, measured
-from .score import points_for
-from .study import TOL, Study
+from .results.approximate import Design, design_from
+from .results.base import Result, details_of, runs_of, settings_of
 
 
 @entry_point
@@ -53,6 +52,7 @@ def optimal_design(
     solver: ForLion | None = None,
     callback: Callable[[State], Any] | None = None,
     prove: bool | float = False,
+    prior_information: Any = None,
 ) -> Design:
     """The optimal settings and their weights, with a bound on how close to optimal they are.
 
@@ -71,9 +71,10 @@ def optimal_design(
             device, with jaxopt's own L-BFGS-B and a round as one jitted call. "auto" is as "host", but
             evaluates the model on an accelerator if there are many draws, or on a `jax.default_device`.
         start: a design, or `(points, weights)`, to begin from.
-        existing: `(points, counts)` already run, or an exact design. The result has the new points and
-            weights, and its `value` and `log_det` are those of all the runs.
-        n: the number of new runs, which `existing` and a space with capacities need.
+        existing: the runs already made, as `(points, counts)`, a table, an exact design or a fit's `runs`.
+            They keep any blocks. The result has the new points and weights, and its `value` and `log_det` are
+            those of all the runs.
+        n: the number of new runs, which `existing`, `prior_information` and a space with capacities need.
         time_limit: seconds by the clock, compiling included. The best design so far then returns as not
             converged, and says so if there was no time to find its bound. The model itself is always
             compiled, and evaluated at the few points that a first design needs.
@@ -84,6 +85,9 @@ def optimal_design(
             `efficiency_bound`.
         prove: True, for up to a minute, or the seconds to spend on a proof of the bound by interval
             arithmetic. A peak that this finds enters the design. The result's `proved` says how it went.
+        prior_information: what is already known about the estimated parameters, as a precision: a matrix, or
+            a dict of its diagonal entries by parameter or term. The information per run is then
+            M + prior_information / n.
 
     Raises:
         DesignError: for bad input, and under `jit`, `grad` or `vmap`, where `solve` is the function to use.
@@ -101,7 +105,7 @@ def optimal_design(
         raise DesignError(f"`time_limit` is {time_limit}. Give a number of seconds, 0 or more.")
     choice("search", search, ["auto", "host", "device"])
     tol = number("`tol`", tol, positive=True)
-    seed, steps = read_seed(seed), read_solver(solver)._on("device" if search == "device" else "host")
+    seed, steps = read_seed(seed), steps_of(solver, "device" if search == "device" else "host")
     mesh = mesh_of(devices)
     limit, out_of_time = timers(mesh, limit)
     with (
@@ -109,9 +113,9 @@ def optimal_design(
         placement(search, mesh),
         progress_bar(progress, "Searching", tol) as show,
     ):
-        budget = read_budget(space, existing, n)
-        study = Study(model, space, theta, criterion, robust, budget, mesh=mesh, tol=tol, prove=prove)
-        warn_of_unused(study.theta, study.order)
+        conditions = read_conditions(space, existing, n, prior_information)
+        study = Study.of(model, space, theta, criterion, robust, conditions, mesh=mesh, tol=tol, prove=prove)
+        warn_of_theta(study)
         if mesh is not None and robust != "expected":
             raise DesignError(
                 f"`devices` shares out a sum over the draws, and {robust!r} keeps each apart. Leave it out."
@@ -139,9 +143,9 @@ def _announced(study: Study, outcome: Outcome, design: Design) -> Design:
     if outcome.stopped == INTERRUPTED:
         raise Interrupted(design)
     if not design.converged:
-        warn(f"The design did not converge: {_reason(study, outcome)}.", RuntimeWarning)
-    elif design._note:
-        warn(design._note, RuntimeWarning)
+        warn(f"The design did not converge: {why_not_converged(study, outcome)}.", PrintedWarning)
+    elif note := details_of(design).note:
+        warn(note, PrintedWarning)
     return design
 
 
@@ -157,7 +161,7 @@ def _watched(
 
     try:
         settings = settings._replace(on_round=on_round, keep=lambda *held: latest.append(held))
-        outcome, error = _solved(study, settings, start)
+        outcome, error = solved(study, settings, start)
         return outcome, _design(study, outcome, error)
     except KeyboardInterrupt:
         if not latest:
@@ -166,71 +170,50 @@ def _watched(
         return outcome, _design(study, outcome, 0.0 if study.rules is None else math.inf)
 
 
-def _solved(study: Study, settings: Settings, start: Any) -> tuple[Outcome, float]:
-    """With the error of a prior's integral."""
-    if study.rules is not None:
-        return solve_under_prior(study.rules, study, settings, start)
-    problem = study.pose(study.sample())
-    tol = max(settings.tol - study.allowance, settings.tol / 2)
-    return drive(problem, settings._replace(tol=tol), start), 0.0
-
-
 def _design(study: Study, outcome: Outcome, error: float) -> Design:
-    problem, excess = outcome.problem, outcome.excess + study.allowance
-    support = outcome.design._replace(points=study.region.standard(outcome.design.points))
-    support = in_order(pooled(support))[0]
-    problem = problem.tightened(support) if outcome.stopped and not outcome.unfinished else problem
-    if (function := problem.objective.terms.function) is not None:
-        # At a singular design, the gradient of the user's function may be only rounding error.
-        doubtful = (
-            outcome.stopped
-            and isinstance(function, Given)
-            and conditioning(whole_rows(problem, support)).min() < 1e-5
-        )
-        excess = math.inf if doubtful or criterion_value(problem, support) == -math.inf else excess
-    converged = excess <= study.tol and error <= LOG_DET_ACCURACY and not outcome.stopped
-    return Design(
-        **measured(study, problem, support, hurried=outcome.stopped == INTERRUPTED),
-        weights=support.weights,
-        efficiency_bound=1 / (1 + float(excess)),
-        converged=bool(converged),
-        iterations=len(outcome.history),
-        **study.grounds(problem, finished=not outcome.unfinished and excess < math.inf),
-        _history=outcome.history,
-        integration_error=float(error + study.predictions.error),
-        _origin="solved",
-        _note=caution(study, problem, support) if converged else f"NOT CONVERGED: {_reason(study, outcome)}.",
-    )
+    """Return the design that a solve ended with, given the `error` of any prior's integral."""
+    bounded = bounded_optimum(study, outcome, error)
+    return design_from(study, bounded, "solved", outcome.history, hurried=outcome.stopped == INTERRUPTED)
 
 
-def _reason(study: Study, outcome: Outcome) -> str:
-    if outcome.unfinished and outcome.excess == math.inf:
-        return f"{outcome.stopped}. There was no time to search for a bound, so its efficiency is not known"
-    if outcome.unfinished:
-        return (
-            f"{outcome.stopped}. The search for the bound had no time to finish, so the bound may be too high"
-        )
-    if outcome.stopped:
-        return outcome.stopped
-    if study.optima is not None and study.optima.excess == math.inf:
-        return f"{OUT_OF_TIME} before each draw's own optimum was found"
-    if study.optima is not None and study.optima.excess > study.tol / 2:
-        return "a draw's own optimum could not be found closely enough. Raise `tol`"
-    if study.rules is None or study.allowance > study.tol / 2:
-        return "the I criterion could not be averaged closely enough. Raise `tol`, or give it a table"
-    return "the prior could not be integrated closely enough. Raise `tol`, or use Draws"
+def warn_of_theta(study: Study) -> None:
+    """Warn of draws that are not used, and of a criterion whose code may count on a place for known parameters."""
+    warn_of_unused(study.theta, study.bound.order)
+    names, in_code = study.names or (), not isinstance(getattr(study.criterion, "target", None), str)
+    if (
+        in_code
+        and (study.bound.parameters or ())[: len(names)] != names
+        and target_function(study.criterion, names)
+    ):
+        warn(f"The criterion's function is given only the parameters that are not `known`: {listing(names)}.")
+
+
+def first_guess(study: Study) -> Any:
+    """Return a design to begin from if one is known, as an orthogonal array is for main effects."""
+    is_plain = not (study.traits.needs_theta or study.conditions.adds_information or isinstance(study, Aims))
+    return main_effects_start(study.space, study.size) if is_plain else None
 
 
 def _read_start(study: Study, start: Any) -> Any:
+    """Return the points and weights to begin from, or None."""
     if start is None:
-        linear = not study.model._needs_theta and study.budget.existing is None
-        return main_effects_start(study.space, study.size) if linear else None
-    if isinstance(start, Design | ExactDesign):
-        points, weights = points_for(study, start, "`start`"), start._shares()
+        return first_guess(study)
+    if isinstance(start, Result):
+        check_same_factors("`start`", start, study.space)
+        start = settings_of(start), runs_of(start).shares
     elif hasattr(start, "points") and hasattr(start, "weights"):  # a solution or a state
-        points, weights = study.read("`start`", np.asarray(start.points), np.asarray(start.weights))
-    elif isinstance(start, tuple | list) and len(start) == 2:
-        points, weights = study.read("`start`", *start)
-    else:
+        start = np.asarray(start.points), np.asarray(start.weights)
+    if not isinstance(start, tuple | list) or len(start) != 2:
         raise DesignError("`start` must be a design, or a pair (points, weights).")
+    points = study.region.encode("`start`", start[0])
+    weights = shares("`weights`", start[1], len(points), "point")
     return points[weights > 0], weights[weights > 0]
+
+
+def check_same_factors(what: str, design: Result, space: Space) -> None:
+    """Raise unless a design has the factors of `space`, by name."""
+    if set(design.space.names) != set(space.names):
+        raise DesignError(
+            f"{what} has the factors {listing(design.space.names)}, where {listing(space.names)} are "
+            "needed. Give both spaces the same names."
+        )

@@ -9,11 +9,12 @@ from ..base.checks import instance, sequence, whole
 from ..base.errors import DesignError
 from ..exact.grid import Grid
 from ..space.region import Region
-from .aims import Compromise
+from ..study.aims import Compromise
 from .compromise import compromise
 from .exact import exact_design
 from .optimal import optimal_design
-from .results import Design
+from .results.approximate import Design
+from .results.base import details_of, study_of
 
 
 @entry_point
@@ -38,7 +39,7 @@ def rounding_plot(
     from ..report import plots
 
     instance("`design`", design, Design, "a Design, from optimal_design or evaluate")
-    region, p = design._study().region, len(design.information)
+    region, p = study_of(design).region, len(design.information)
     budgets = [p * 2**k for k in range(6)] if n is None else sequence("`n`", n)
     sizes = sorted({whole("Each of `n`", size, 1) for size in budgets})
     listed = (
@@ -63,17 +64,18 @@ def _efficiency(design: Design, n: int, grid: Mapping[str, float] | None, effort
 
 
 def _for_budget(design: Design, n: int) -> Design:
-    """Beside existing runs or under capacities, the best weights depend on the budget."""
-    if design._budget.n in (None, n):
+    """Return the design for `n` runs, where the best weights depend on their number."""
+    if details_of(design).conditions.n in (None, n):
         return design
     if isinstance(aims := design.criterion, Compromise):
         each = {label: _for_budget(own, n) for label, own in zip(aims.labels, aims.designs, strict=True)}
         return compromise(each, aims.weights)
-    study = design._study()
+    study = study_of(design)
     aim: dict[str, Any] = {
         "criterion": design.criterion,
         "robust": design.robust,
         "existing": design.existing,
+        "prior_information": design.prior_information,
     }
     return optimal_design(study.model, design.space, design.theta, **aim, n=n, start=design, progress=False)
 

@@ -1,35 +1,39 @@
 """Scoring a design of the user's own."""
 
-import dataclasses
-from typing import Any, cast
+import operator
+from collections.abc import Mapping
+from typing import Any
 
-import equinox as eqx
 import numpy as np
 
 from ..backend.settings import entry_point
-from ..base.checks import finite_array, instance
-from ..base.errors import DesignError, listing
+from ..base import limits
+from ..base.checks import finite_array, instance, sequence, shares, whole
+from ..base.errors import DesignError, warn
 from ..criteria.base import Criterion
+from ..exact.layouts.layout import check_hard_factors, without_blocks
 from ..files.saved import space_record
-from ..models.base import Model
-from ..models.binding import check_design_given
-from ..parameters.draws import warn_of_unused
-from ..solver.bounds import excess_of
-from ..solver.rank import criterion_value, group_values
-from ..solver.support import pooled
+from ..models.base import Model, check_levels, traits_of
+from ..report.printing import Printing
+from ..solver.drivers.python_driver import Settings
+from ..solver.problem import Problem
+from ..solver.support import Support, pooled
 from ..space.region import Region
-from ..space.space import Space
-from .aims import Aims, Compromise
-from .blocking import for_contrasts, judged
-from .budget import read_budget
+from ..space.space import Space, check_is_space
+from ..study.aims import OTHER_CONDITIONS, Compromise
+from ..study.blocking import best_independent_value, study_in_blocks
+from ..study.blocks import Blocks, block_of_each_run
+from ..study.conditions import Conditions
+from ..study.measures import efficiency_against
+from ..study.runs import Runs, Stage
+from ..study.solving import bounded_design, bounded_optimum, solved
+from ..study.study import Study
+from .conditions import as_runs, coordinates_in, counts_in_table, read_conditions, read_table_of_runs
+from .optimal import check_same_factors, first_guess, warn_of_theta
 from .progress import shows_progress
-from .results import Design, ExactDesign, lacking, measured
-from .study import TOL, Study
-
-_OTHER_BUDGET = (
-    "A compromise is measured against its aims' own designs, so it judges only a design with their space, "
-    "`existing` runs and `n`. Give the same ones, or solve the aims again with these."
-)
+from .results.approximate import Design, design_from
+from .results.base import aims_of, details_of, runs_of, settings_of, study_of
+from .results.exact import ExactDesign, exact_design_from
 
 
 @entry_point
@@ -47,109 +51,167 @@ def evaluate(
     n: int | None = None,
     prove: bool | float = False,
     progress: bool | None = None,
-) -> Design:
-    """A `Design` with the given points, in the given order, and its value and efficiency bound.
+    blocks: Blocks | None = None,
+    prior_information: Any = None,
+) -> Any:
+    """Score settings of your own, as an approximate design if they have `weights`, and otherwise as runs.
 
     Args:
-        theta: a linear model needs none. Then give `points` and `weights` by name.
-        points: rows in the space's order, or a data frame or a dict of columns by factor name.
+        model, space, theta: as for `optimal_design`. A linear model needs no theta; then give `points` by
+            name.
+        points: rows in the space's order, or a data frame or a dict of columns by factor name. Without
+            `weights`, each row is one run, or as many as a column `count` says. Such runs may also be in a
+            file, and may lie outside the space, which gets a warning.
         weights: weights or counts, one for each point.
-        existing, n, prove, progress: as for `optimal_design`. Counts give `n` by themselves.
+        criterion, robust, existing, n, prove, progress, prior_information: as for `optimal_design`. Counts
+            and runs give `n` by themselves.
+        blocks: the blocks of the runs. The rows fill them in order, unless they are `Blocks.from_labels` or
+            the table has a column `block`.
+
+    Returns:
+        With `weights`, a `Design` with the points in the given order, and its value and efficiency bound.
+        Without, an `ExactDesign`, whose `efficiency` is against the best approximate design.
     """
-    check_design_given("evaluate(model, space", points, weights)
-    counts = finite_array("`weights`", weights)
-    if n is None and counts.sum() > 1 and not (counts % 1).any():
+    if points is None or (weights is None and _are_points_and_weights(model, theta, points)):
+        raise DesignError(
+            "`points` comes after `theta`. With no theta, give it and any `weights` by name: evaluate(model, "
+            "space, points=..., weights=...)."
+        )
+    if weights is None:
+        runs, blocks = _read_runs(space, points, blocks)
+        if n not in (None, total := int(runs.counts.sum())):
+            raise DesignError(f"`n` is {n}, and `points` has {total} runs. Leave out `n`.")
+        n = total
+    elif blocks is not None:
+        raise DesignError(
+            "`blocks` groups whole runs. Give a row of `points` for each run, and leave out `weights`."
+        )
+    elif n is None and (counts := finite_array("`weights`", weights)).sum() > 1 and not (counts % 1).any():
         n = int(counts.sum())
-    if isinstance(criterion, Compromise):  # it brings its own models
-        study: Study = Aims(criterion)
-        same_runs = eqx.tree_equal(read_budget(space, existing, n), study.budget)
-        if not same_runs or space_record(space) != space_record(study.space):
-            raise DesignError(_OTHER_BUDGET)
+    conditions = read_conditions(space, existing, n, prior_information)
+    if isinstance(criterion, Compromise):
+        study = _checked_aims(criterion, space, conditions)
     else:
-        study = Study(model, space, theta, criterion, robust, read_budget(space, existing, n), prove=prove)
-    warn_of_unused(study.theta, study.order)
-    problem, support, rule = study.at(*study.read("`points`", points, weights))
+        study = Study.of(model, space, theta, criterion, robust, conditions, prove=prove)
+    warn_of_theta(study)
+    if weights is None:
+        return _scored_runs(study, runs, blocks)
+    points = study.region.encode("`points`", points)
+    judged = study.at(Runs.of(points, shares("`weights`", weights, len(points), "point")))
+    _check_capacities(judged.problem, judged.support)
+    return design_from(study, bounded_design(study, judged), "given")
+
+
+def _are_points_and_weights(model: Any, theta: Any, points: Any) -> bool:
+    """Return whether a linear model's `theta` and `points` look like points and weights in the wrong places."""
+    is_linear = isinstance(model, Model) and not traits_of(model).needs_theta
+    is_flat = isinstance(points, list | tuple | np.ndarray) and all(map(np.isscalar, points))
+    return (
+        is_linear and is_flat and (isinstance(theta, Mapping) or len(points) == operator.length_hint(theta))
+    )
+
+
+def _checked_aims(criterion: Compromise, space: Space, conditions: Conditions) -> Study:
+    """Return a compromise's study, which has its own models and prior information, if it suits these runs."""
+    study = aims_of(criterion)
+    if conditions.prior_information is not None or not conditions.has_the_runs_of(study.conditions):
+        raise DesignError(OTHER_CONDITIONS)
+    if space_record(space) != space_record(study.space):
+        raise DesignError(OTHER_CONDITIONS)
+    return study
+
+
+def _read_runs(space: Space, table: Any, blocks: Blocks | None) -> tuple[Runs, Blocks | None]:
+    """Return the runs of a table, with each setting once in each block, and their blocks."""
+    check_is_space(space)
+    instance(
+        "`blocks`", blocks, (Blocks, type(None)), "a Blocks, such as Blocks(4) or Blocks.from_labels(column)"
+    )
+    columns = read_table_of_runs(space, "`points`", table) or {}
+    if "weight" in columns and not {"weight"} & set(space.names) and "run" not in columns:
+        raise DesignError(
+            "`points` has a column 'weight', and no `weights` are given. Pass that column as `weights`, or "
+            "drop it if each row is one run."
+        )
+    points, counts = (
+        coordinates_in(space, "`points`", columns or table),
+        counts_in_table(space, "`points`", columns),
+    )
+    counts = np.ones(len(points)) if counts is None else finite_array("The counts of `points`", counts)
+    runs = as_runs(space, "`points`", Stage(points, counts))
+    runs = runs._replace(counts=np.array([whole("A count", count, 1) for count in runs.counts]))
+    if blocks is None and ("block" not in columns or "block" in space.names):
+        return runs.pooled(), None
+    limits.GROUPED_RUNS.check("A design in blocks", n := int(counts.sum()))
+    rows = np.arange(len(points)).repeat(counts.astype(int))
+    if blocks is not None and blocks.labels is not None and len(blocks.labels) == len(points):
+        blocks = Blocks.from_labels(
+            [blocks.labels[i] for i in rows], blocks.ratio, blocks.hard, name=blocks.name
+        )
+    name = "block" if blocks is None else blocks.name
+    column = {name: np.array(sequence("A column", columns[name]), object)[rows]} if name in columns else None
+    blocks = without_blocks("`points`", column, space, blocks)[1]
+    assert blocks is not None
+    runs = Runs(points[rows], np.ones(n, int), block_of_each_run(blocks, n))
+    check_hard_factors("`points`", space, runs, blocks)
+    return runs.take(np.argsort(runs.blocks, stable=True)).pooled(), blocks
+
+
+def _scored_runs(study: Study, runs: Runs, blocks: Blocks | None) -> ExactDesign:
+    """Return the user's own runs as an exact design, held against the study's optimum."""
+    check_levels(study.model, study.space, len(study.bound.order), runs.points, "`points`")
+    if not (inside := study.region.contains(runs.points)).all():
+        warn(
+            f"{runs.counts[~inside].sum()} of the {runs.counts.sum()} runs lie outside the space, such as "
+            f"{study.region.describe(runs.points[~inside][0])}. They are scored, so the efficiency may be "
+            "above 1."
+        )
+    elif study.space.capacity is not None:
+        _check_capacities(study.problem, study.problem.support(runs.points, runs.shares))
+    best = bounded_optimum(study, *solved(study, Settings(), first_guess(study)))
+    aimed = study_in_blocks(study, blocks, best.judged.support.points)
+    note = "" if best.converged else "The best approximate design had not converged."
+    details = {"origin": "given", "blocks": blocks, "given": study.space.names, "printing": Printing()}
+    return exact_design_from(
+        aimed, runs, best_independent_value(study, aimed, best.judged), {}, note, **details
+    )
+
+
+def _check_capacities(problem: Problem, support: Support) -> None:
+    """Raise if a design puts more runs at a setting than that can take."""
     if not problem.fits(each := pooled(support)):
         over = np.argmax(each.weights / problem.caps(each.points))
         raise DesignError(
-            f"The design puts {each.weights[over] * cast(int, n):.6g} runs at "
-            f"{study.region.describe(each.points[over])}, which is more than its capacity. Move some."
+            f"The design puts {each.weights[over] * (problem.runs or 1):.6g} runs at "
+            f"{problem.region.describe(each.points[over])}, which is more than its capacity. Move some."
         )
-    bound, note = 0.0, ""
-    grounds: dict[str, Any] = {
-        "exhaustive": True,
-        "proved": bool(prove) or not study.region.continuous,
-        "thin": False,
-        "_obstacle": "",
-    }
-    if criterion_value(problem, support) > -np.inf:
-        excess = excess_of(problem, support.take(support.weights > 0), study.prover)
-        grounds = study.grounds(problem)
-        bound = 1 / (1 + excess + rule.sensitivity_error + study.allowance)
-    else:
-        note = f"Singular: these settings cannot estimate {lacking(problem, support)}"
-        if 0 < group_values(problem, support).miss < 1e-2:
-            note += " They come close, as a rounded singular design does: add a setting, or use exact_design."
-    return Design(
-        **measured(study, problem, support),
-        weights=support.weights,
-        efficiency_bound=bound,
-        converged=bound >= 1 / (1 + TOL),
-        iterations=0,
-        **grounds,
-        integration_error=rule.log_det_error + study.predictions.error,
-        _history=(),
-        _origin="given",
-        _note=note,
-    )
 
 
 @entry_point
 def efficiency(design: Design | ExactDesign, reference: Design | ExactDesign) -> float:
-    """The efficiency of `design` against `reference`, by the reference's model, theta and criterion.
+    """Return the efficiency of `design` against `reference`, by the reference's model, theta and criterion.
 
-    At 0.8, `design` needs 1 / 0.8 times as many runs for the same precision. Each design counts with
-    its own blocks and `existing` runs. If only the reference has any runs, `design` takes the place of its
-    new ones.
+    At 0.8, `design` needs 1 / 0.8 times as many runs for the same precision. Each design counts with its own
+    blocks and `existing` runs. If only the reference has any runs, `design` takes the place of its new ones.
+    Both count with the reference's prior information.
+
+    Args:
+        design, reference: two designs with the same factors. Their ranges may differ.
     """
     for what, given in (("`design`", design), ("`reference`", reference)):
         instance(what, given, (Design, ExactDesign), "a Design or an ExactDesign (`evaluate` makes one)")
-    study = reference._study()
-    points = points_for(study, design, "`design`", anywhere=True)
-    absorbed = max(reference._absorbed(study), design._absorbed(study, points), key=np.size)
-
-    def value(own: Study, points: np.ndarray, result: Design | ExactDesign) -> float:
-        return criterion_value(
-            *judged(for_contrasts(own, absorbed), points, result._shares(), result._blocking)
+    study, details = study_of(reference), details_of(design)
+    check_same_factors("`design`", design, study.space)
+    runs, conditions = (
+        runs_of(design)._replace(points=study.region.coordinates(settings_of(design))),
+        study.conditions,
+    )
+    if (earlier := details.conditions.earlier) is not None:
+        earlier = earlier._replace(
+            points=study.region.coordinates(Region(design.space).decode(earlier.points))
         )
-
-    best, own = value(study, reference.points, reference), study
-    if not np.isfinite(best):
-        raise DesignError(
-            "The reference cannot estimate its criterion's target. Compare with a design that can."
+        conditions = details.conditions._replace(
+            earlier=earlier, prior_information=conditions.prior_information
         )
-    if design.existing is not None:
-        made = study.region.coordinates(Region(design.space).decode(design.existing[0]))
-        budget = design._budget._replace(existing=(made, design.existing[1]))
-        if not eqx.tree_equal(budget, study.budget):
-            if isinstance(study, Aims):
-                raise DesignError(_OTHER_BUDGET)
-            own = dataclasses.replace(reference, _budget=budget, _optima=study.optima)._study()
-    gain = (value(own, points, design) - best) / study.size
-    return float(np.exp(gain - own.budget.dilution + study.budget.dilution))
-
-
-def points_for(study: Study, design: Design | ExactDesign, what: str, anywhere: bool = False) -> np.ndarray:
-    """A design's points in another space's coordinates. Factors and string levels are matched by name.
-
-    With `anywhere`, numbers need not lie in that space, so that designs on two regions can be compared.
-    """
-    if set(design.space.names) != set(study.space.names):
-        raise DesignError(
-            f"{what} has the factors {listing(design.space.names)}, where {listing(study.space.names)} are "
-            "needed. Give both spaces the same names."
-        )
-    settings = design._settings()
-    if not anywhere:
-        return study.region.encode(what, settings)
-    return study.region.coordinates(settings)
+    conditions = conditions if details.blocks is None else conditions.in_blocks(details.blocks.ratio)
+    return efficiency_against(study, runs_of(reference), conditions, runs)

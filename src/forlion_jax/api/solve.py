@@ -17,10 +17,8 @@ from ..criteria.base import Criterion
 from ..exact.grid import Grid, read_steps
 from ..exact.rounding import GridSteps, rounding_kernel
 from ..models.base import Model
-from ..solver.concrete import python_rounds, settled_on_device
-from ..solver.forlion import Steps
-from ..solver.problem import Problem
-from ..solver.solution import (
+from ..solver.drivers.concrete import python_rounds, settled_on_device
+from ..solver.drivers.solution import (
     Ended,
     Settled,
     Solved,
@@ -28,10 +26,12 @@ from ..solver.solution import (
     tolerance_for_rounds,
     with_derivatives,
 )
+from ..solver.forlion import Steps
+from ..solver.problem import Problem
 from ..space.region import Region
 from ..space.space import Space
-from .method import ForLion, read_key, read_solver, read_start, read_tol
-from .traced_problem import posed, traced_problem
+from ..study.traced import Request, posed, traced_problem
+from .method import ForLion, read_key, read_start, read_tol, steps_of
 
 
 class Solution(eqx.Module):
@@ -93,6 +93,8 @@ def solve(
     start: Any = None,
     solver: ForLion | None = None,
     seed: Any = 0,
+    prior_information: Any = None,
+    n: Any = None,
 ) -> Solution:
     """The optimal design, as a pure function that works under `jit`, `vmap` and `grad`.
 
@@ -112,31 +114,32 @@ def solve(
         start: a solution, a design or `(points, weights)` to begin from.
         solver: a `ForLion`.
         seed: a whole number or a key, for the random part of the search.
+        prior_information, n: as for `optimal_design`. Both may be traced.
 
     Raises:
         DesignError: while tracing, for bad input and for what only `optimal_design` can do.
     """
-    steps, tol = read_solver(solver)._steps, read_tol(tol)
+    steps, tol = steps_of(solver), read_tol(tol)
     max_rounds = max_rounds if is_traced(max_rounds) else min(whole("`max_rounds`", max_rounds, 0), 10**9)
     with tracing_settings():
-        posing = model, space, theta, criterion, robust, slots
-        problem, rival = traced_problem(*posing)
+        request = Request(model, space, theta, criterion, robust, slots, prior_information, n)
+        problem, rival = traced_problem(request)
         options = read_key(seed), read_start(space, start), tol, max_rounds
-        if (ended := _by_the_python_driver(steps, posing, problem, rival, options)) is None:
+        if (ended := _by_the_python_driver(steps, request, problem, rival, options)) is None:
             return _solve_kernel.on_device(steps, problem, rival, *options)
         found = settled_on_device(*constants((problem, rival)), ended)
         return _solution_kernel.on_device(problem, found, tol)
 
 
 def _by_the_python_driver(
-    steps: Steps, posing: tuple[Any, ...], problem: Problem, rival: Problem | None, options: tuple[Any, ...]
+    steps: Steps, request: Request, problem: Problem, rival: Problem | None, options: tuple[Any, ...]
 ) -> Ended | None:
     """Run the rounds in Python if every input has a value, as it has under `grad` alone, or return None."""
     if is_staged() or is_traced(given := constants((problem, rival, options))):
         return None
     key, start, tol, max_rounds = given[2]
     with own_settings():
-        in_float64 = constants(posed(*posing)[0])
+        in_float64 = constants(posed(request)[0])
     limits = float(tolerance_for_rounds(tol, rival)), int(max_rounds)
     try:
         return python_rounds(steps, in_float64, cast(int, problem.slots), read_seed(key), start, *limits)

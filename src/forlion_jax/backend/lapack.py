@@ -12,8 +12,8 @@ from typing import Any
 import jax
 from jax.extend.core import Primitive, jaxpr_as_fun
 
-from .jaxprs import as_equation, rewritten
 from .settings import platform
+from .traces.jaxprs import as_equation, rewritten
 
 _SHARED_FROM = 200_000  # operations in a batch
 _ROUTINES = {value for value in vars(jax.lax.linalg).values() if isinstance(value, Primitive)}

@@ -17,8 +17,8 @@ import jax
 import jax.export
 
 from .cache import own_cache_folder
-from .jaxprs import equations
 from .settings import platform
+from .traces.jaxprs import equations
 
 # Their code is known by their versions. Anyone else's could have changed since a kernel was stored.
 _KNOWN = ("builtins", "copyreg", "functools", "numpy", "jax", "equinox", "forlion_jax")

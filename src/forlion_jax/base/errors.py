@@ -11,6 +11,14 @@ class DesignError(ValueError):
     """Bad input. The message names the cause and the remedy."""
 
 
+class UnknownName(DesignError):
+    """A name is not among those that could be given."""
+
+
+class PrintedWarning(RuntimeWarning):
+    """A warning that the result repeats when it is printed."""
+
+
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C during a solve. `design` is the best design so far, marked as not converged."""
 
@@ -36,7 +44,7 @@ def suggestion(given: Any, known: Iterable[str], question: str = "Did you mean",
 
 def unknown(kind: str, given: Any, known: Collection[str]) -> DesignError:
     """The error for a name that is not among `known`."""
-    return DesignError(f"Unknown {kind} {given!r}.{suggestion(given, known)} Choose from {listing(known)}.")
+    return UnknownName(f"Unknown {kind} {given!r}.{suggestion(given, known)} Choose from {listing(known)}.")
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

@@ -2,20 +2,21 @@
 
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ..api.budget import EARLIER_BLOCKS, all_runs
-from ..api.load import load
-from ..api.results import ExactDesign
+from ..analysis.structure import settings_by_row
+from ..api.conditions import stage_of
+from ..api.results.base import runs_of, settings_of
+from ..api.results.exact import ExactDesign
+from ..api.results.load import load
 from ..base.errors import listing, warn
 from ..files.amounts import AMOUNTS, amounts_column
 from ..files.table import Table
-from ..inference.structure import settings_by_row
 from ..report.tables import counted
 from ..space.rows import tallied
 from ..space.space import Space, sheet_columns
+from ..study.runs import Stage
 
 
 def read_design(
@@ -27,8 +28,8 @@ def read_design(
     responses: Collection[str] = (),
     *,
     made: bool = False,
-) -> tuple[Any, np.ndarray]:
-    """The distinct settings and their weights or counts.
+) -> Stage:
+    """Return the distinct settings of a saved design or a table, with their weights or counts and any blocks.
 
     Args:
         option: how the user names their `column`.
@@ -36,15 +37,11 @@ def read_design(
         made: whether these are runs already made, which have counts and take in any earlier stages.
     """
     if path.suffix.lower() == ".json":
-        saved = load(path)
-        if getattr(saved, "blocks", None) is not None:
-            _warn_of_blocks(path, made)
-        if made and isinstance(saved, ExactDesign):
-            return all_runs(saved)
-        return saved._settings(), getattr(saved, "counts", saved._shares())
+        design = load(path)
+        if made and isinstance(design, ExactDesign):
+            return stage_of(design)
+        return Stage(settings_of(design), *runs_of(design)[1:])
     table = settings_by_row(Table(path, sheet_columns(space), sheet), space)
-    if table.has("block") and "block" not in space.names:
-        _warn_of_blocks(path, made)
     points = np.column_stack([table.coordinates(name, factor) for name, factor in space.factors.items()])
     known = [table.index(name) for name in space.names]
     known += [table.index(name) for name in responses if table.has(name)]
@@ -60,8 +57,12 @@ def read_design(
             f"Each of {counted(len(table), 'row')} of {path} counts as one run. To weigh them by one of "
             f"{listing(others)}, name it with {option}."
         )
-    return tallied(points, weights)
+    return stage_in(table, space, points, weights)
 
 
-def _warn_of_blocks(path: Path, made: bool) -> None:
-    warn(EARLIER_BLOCKS if made else f"The runs of {path} are in blocks, and are taken as independent here.")
+def stage_in(table: Table, space: Space, points: np.ndarray, counts: np.ndarray) -> Stage:
+    """Return a table's rows with each setting once, or once in each block if it has a column `block`."""
+    if not table.has("block") or "block" in space.names:
+        return Stage(*tallied(points, counts))
+    rows, counts = tallied(np.column_stack([table.groups("block"), points]), counts)
+    return Stage(rows[:, 1:], counts, rows[:, 0].astype(int))

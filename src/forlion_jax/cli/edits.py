@@ -14,8 +14,8 @@ from ..files import saved
 from ..files.cells import readings
 from ..files.sheets import Sheet, sheets_in
 from ..files.writing import read_bytes
-from ..space.space import sheet_columns
-from .config import Config
+from ..pages.plan import Plan
+from ..space.space import set_size_of, sheet_columns
 
 TABLES = ("runs.csv", "design.csv")
 DIGESTS = "tables"  # the key in design.json
@@ -37,21 +37,21 @@ def digest(data: bytes, path: Path) -> str:
     return hashlib.sha256(json.dumps(rows).encode()).hexdigest()
 
 
-def typed_into(out: Path, config: Config) -> list[Path]:
+def typed_into(out: Path, plan: Plan) -> list[Path]:
     """Return the tables in `out` that this run would replace, and that are not as they were written."""
     try:
         record = saved.read(out / "design.json")
     except DesignError:
         record = {}
-    paths = [out / name for name in TABLES if name != "runs.csv" or config.runs is not None]
+    paths = [out / name for name in TABLES if name != "runs.csv" or plan.runs is not None]
     return [
         path
         for path in paths
-        if path.is_file() and path.resolve() != config.start and not _untouched(path, record, config)
+        if path.is_file() and path.resolve() != plan.start and not _untouched(path, record, plan)
     ]
 
 
-def _untouched(path: Path, record: saved.Record, config: Config) -> bool:
+def _untouched(path: Path, record: saved.Record, plan: Plan) -> bool:
     try:
         data = read_bytes(path)
         if path.name in record.get(DIGESTS, ()):
@@ -60,7 +60,7 @@ def _untouched(path: Path, record: saved.Record, config: Config) -> bool:
         if path.name == "design.csv":
             return _is_whole_design(sheet, record["points"])
         factors = [factor["name"] for factor in record.get("space", {}).get("factors", ())]
-        return _is_blank_run_sheet(sheet, {*factors, *config.space.names}, config)
+        return _is_blank_run_sheet(sheet, {*factors, *plan.space.names}, plan)
     except (ValueError, LookupError, TypeError):  # it is no table at all, or the record is damaged
         return False
 
@@ -71,11 +71,11 @@ def _is_whole_design(sheet: Sheet, points: Sequence[Sequence[float]]) -> bool:
     return filled == [len(points[0]) + 1] * (len(points) + 1)
 
 
-def _is_blank_run_sheet(sheet: Sheet, factors: Collection[str], config: Config) -> bool:
+def _is_blank_run_sheet(sheet: Sheet, factors: Collection[str], plan: Plan) -> bool:
     """Return whether each row is numbered and has every cell that is written for it, and no other."""
     (_, header), *body = sheet.rows
-    written = {*factors, "run", config.pilot and config.pilot.options.get("trials")}
+    written = {*factors, "run", *plan.trials}
     written |= {"block"} if header[:2] == ["run", "block"] else set()
-    written |= {"set", "alternative", *sheet_columns(config.space)} if config.space._set_size > 1 else set()
+    written |= {"set", "alternative", *sheet_columns(plan.space)} if set_size_of(plan.space) > 1 else set()
     expected = [name in written for name in header]
     return all(cells[0].isdigit() and list(map(bool, cells)) == expected for _, cells in body)

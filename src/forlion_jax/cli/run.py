@@ -6,23 +6,25 @@ from pathlib import Path
 
 import numpy as np
 
-from ..api.exact import METHODS, enough_runs
-from ..api.results import Design
-from ..api.saving import as_json
-from ..api.study import Study
+from ..api.results.approximate import Design
+from ..api.results.saving import as_json
 from ..backend.settings import entry_point
 from ..base import limits
 from ..base.checks import choice, number, whole
 from ..base.errors import DesignError
+from ..exact.driver import METHODS, enough_runs
 from ..exact.grid import Grid
 from ..exact.layouts.layout import read_layout
 from ..exact.rules import Rules
 from ..files.writing import table_bytes, write_together
+from ..pages.findings import Findings, findings, run_sheet
+from ..pages.plan import Plan
+from ..pages.report import report
+from ..study.conditions import Conditions
+from ..study.study import Study
 from . import edits, interrupts
-from .config import Config, read_config
-from .findings import Findings, findings, run_sheet
-from .report import report
-from .steps import Steps, best_design, parameters
+from .config import read_config
+from .steps import Steps, best_design, with_fits
 
 UNFINISHED = "interrupted.json"
 
@@ -30,17 +32,17 @@ UNFINISHED = "interrupted.json"
 def run(config_path: Path, out: Path | None, with_report: bool) -> bool:
     """Print the design and write its files, all or none of them. Returns whether it converged."""
     with Steps() as steps:
-        config = read_config(config_path)
-        check_before_solving(config, out)
-        config, fit, theta = parameters(config, steps)
+        plan = read_config(config_path)
+        check_before_solving(plan, out)
+        plan = with_fits(plan, steps)
         steps.begin("Finding the design")
         optimal = None
         try:
-            optimal = best_design(config, theta, config.runs)
-            found = findings(config, fit, optimal, steps)
+            optimal = best_design(plan, plan.runs)
+            found = findings(plan, optimal, steps.begin)._replace(warnings=steps.warnings)
             shown = [found.text()]
             if out is not None:
-                shown.append(_write(config, found, out, with_report, steps))
+                shown.append(_write(plan, found, out, with_report, steps))
         except KeyboardInterrupt as interrupt:
             _rescue(getattr(interrupt, "design", optimal), out)
             raise
@@ -48,18 +50,18 @@ def run(config_path: Path, out: Path | None, with_report: bool) -> bool:
     return optimal.converged
 
 
-def _write(config: Config, found: Findings, out: Path, with_report: bool, steps: Steps) -> str:
+def _write(plan: Plan, found: Findings, out: Path, with_report: bool, steps: Steps) -> str:
     """Write the files, and return a line that says so. A table that was edited meanwhile stays as it is."""
     tables = {"design.csv": table_bytes(found.design.to_frame())}
     if found.exact is not None:
-        tables["runs.csv"] = table_bytes(run_sheet(found.exact, config))
+        tables["runs.csv"] = table_bytes(run_sheet(found.exact, plan))
     digests = {name: edits.digest(content, out / name) for name, content in tables.items()}
     files: dict[str, str | bytes] = {"design.json": as_json(found.design, {edits.DIGESTS: digests}), **tables}
     if with_report:
         steps.begin("Drawing the report")
-        files["report.html"] = report(config, found)
+        files["report.html"] = report(found)
     interrupts.last_chance()
-    if edited := edits.typed_into(out, config):
+    if edited := edits.typed_into(out, plan):
         aside = next(path for i in itertools.count(1) if not (path := out / f"new{i}").exists())
         write_together({aside / name: content for name, content in files.items()})
         raise DesignError(
@@ -87,31 +89,40 @@ def _rescue(design: Design | None, out: Path | None) -> None:
 
 
 @entry_point
-def check_before_solving(config: Config, out: Path | None) -> None:
-    theta = np.ones(len(config.model.parameters or ())) if config.pilot else config.theta
-    aim = next(iter(config.aims.values())).options if config.aims else config.solver
-    study = Study(config.model, config.space, theta, aim.get("criterion", "D"), prove=config.solver["prove"])
-    grid, rules = Grid(study.region, config.grid), dict(config.exact)
+def check_before_solving(plan: Plan, out: Path | None) -> None:
+    """Raise for whatever is wrong with a config or the folder `out` and can be seen before any long work."""
+    aim = plan.aims[0]
+    theta = np.ones(len(aim.model.parameters or ())) if aim.pilot else aim.theta
+    conditions = Conditions(plan.runs, prior_information=aim.options.get("prior_information"))
+    criterion = aim.options.get("criterion", "D")
+    study = Study.of(
+        aim.model, plan.space, theta, criterion, conditions=conditions, prove=plan.solver["prove"]
+    )
+    grid, rules = Grid(study.region, plan.grid), dict(plan.exact)
     choice("method", rules.pop("method", METHODS[0]), METHODS)
     number("`effort`", rules.get("effort", 1), positive=True)
     Rules(grid, 1, rules.get("max_replicates"), rules.get("min_gap"))
-    if config.runs is not None and config.existing is None:
-        enough_runs(study, config.runs)
-    if config.runs is not None:
-        limits.SHEET.check("`runs`", whole("`runs`", config.runs, 1))
+    if plan.runs is not None and plan.existing is None:
+        enough_runs(study, plan.runs)
+    if plan.runs is not None:
+        limits.SHEET.check("`runs`", whole("`runs`", plan.runs, 1))
         tied = map(rules.get, ("blocks", "given", "shared", "max_settings"))
-        read_layout(config.space, int(config.runs), *tied)
-    if out is None:
-        return
+        read_layout(plan.space, int(plan.runs), *tied)
+    if out is not None:
+        _check_folder(plan, out)
+
+
+def _check_folder(plan: Plan, out: Path) -> None:
+    """Raise if writing into `out` would replace a file that the config reads, or one that was typed into."""
     if out.exists() and not out.is_dir():
         raise DesignError(f"{out} is a file. Give --out a folder.")
-    read = {(config.path.parent / name).resolve() for name in config.sources}
+    read = {(plan.path.parent / name).resolve() for name in plan.sources}
     for path in (out / name for name in ("design.json", "design.csv", "runs.csv", "report.html")):
-        if path.resolve() in read and path.resolve() != config.start:  # a start gives way to its result
+        if path.resolve() in read and path.resolve() != plan.start:  # a start gives way to its result
             raise DesignError(
                 f"The config reads {path}, which this run would replace. Give --out another folder."
             )
-    if edited := edits.typed_into(out, config):
+    if edited := edits.typed_into(out, plan):
         raise DesignError(
             f"{edited[0]} holds results or other edits, which this run would replace. Move it, or give --out "
             "another folder."

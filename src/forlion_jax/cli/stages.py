@@ -5,35 +5,28 @@ import warnings
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..api.budget import EARLIER_BLOCKS
-from ..api.load import load
+from ..analysis.observations import counts_in, response_names
+from ..analysis.structure import usable_rows
+from ..api.results.load import load
 from ..base.checks import instance, whole
 from ..base.errors import DesignError, warn
 from ..files.cells import Response
 from ..files.table import Table
-from ..inference.observations import counts_in, response_names
-from ..inference.structure import usable_rows
-from ..models.base import Model
-from ..models.responses import has_separate_responses
+from ..models.base import Model, traits_of
+from ..models.traits import ResponseKind
+from ..pages.plan import Aim, PilotData
 from ..space.region import Region
 from ..space.rows import tallied
 from ..space.space import Space, sheet_columns
-from .designs import read_design
+from ..study.runs import Runs, Stage
+from .designs import read_design, stage_in
 from .entries import Folder, Section, checked_table
 
 _LEFT_SIDE = re.compile(r"\s*(?:cbind\(([^()~]+)\)|([^~]+?))\s*~")
-
-
-class Pilot(NamedTuple):
-    """`tables` goes by file and sheet, and `options` holds the other arguments of a fit."""
-
-    tables: dict[tuple[Path, str | None], Table]
-    options: Section
-    bootstrap: int
 
 
 def responses_of(section: Section, pilot: Any, model: Model, space: Space) -> tuple[str, ...]:
@@ -42,9 +35,9 @@ def responses_of(section: Section, pilot: Any, model: Model, space: Space) -> tu
     given = section.get("response") if given is None else given
     formula = section.get("formula", section.get("mean"))
     if given is None:
-        if section["family"] == "choice" and not _LEFT_SIDE.match(str(formula)):
+        if traits_of(model).response is ResponseKind.CHOICE and not _LEFT_SIDE.match(str(formula)):
             return ("chosen",)
-        several = isinstance(formula, list) and len(formula) > 1 and not hasattr(model, "link")
+        several = isinstance(formula, list) and len(formula) > 1 and not traits_of(model).link
         given = [f"response{j}" for j in range(1, len(formula) + 1)] if several else ["response"]  # type: ignore[arg-type]
         if isinstance(formula, str) and (left := _LEFT_SIDE.match(formula)):
             given = [name.strip(" `") for name in (left[1].split(",") if left[1] else [left[2]])]
@@ -56,7 +49,7 @@ def responses_of(section: Section, pilot: Any, model: Model, space: Space) -> tu
     return responses
 
 
-def read_pilot(entry: Any, responses: tuple[str, ...], space: Space, folder: Folder) -> Pilot | None:
+def read_pilot(entry: Any, responses: tuple[str, ...], space: Space, folder: Folder) -> PilotData | None:
     if entry is None:
         return None
     entry = entry if isinstance(entry, dict) else {"file": entry}
@@ -81,34 +74,41 @@ def read_pilot(entry: Any, responses: tuple[str, ...], space: Space, folder: Fol
                 "If a row is one unit, give each file a column of trials, and name it as `trials`."
             )
     bootstrap = whole("`bootstrap`, the number of resamples,", entry.get("bootstrap", 0), 0)
-    return Pilot(tables, {key: entry[key] for key in options if key in entry}, bootstrap)
+    return PilotData(tables, {key: entry[key] for key in options if key in entry}, bootstrap)
 
 
 def read_existing(
-    entry: Any, pilot: Pilot | None, responses: tuple[str, ...], model: Model, space: Space, folder: Folder
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """The points and counts of all its files."""
+    entry: Any, aims: Sequence[Aim], respondents: int, space: Space, folder: Folder
+) -> Stage | None:
+    """Return the runs of all the files of `existing`, with the blocks that they were in.
+
+    A choice set that is also in a pilot counts as its answers over the number of `respondents` to come.
+    """
     if entry is None:
         return None
-    stages, saved = [], {}
-    for own in _files("`existing`", entry, ["counts"], folder):
-        instance("`counts`", own.get("counts", ""), str, "the name of a column")
-        path, sheet = own["file"], own.get("sheet")
-        fitted = [
-            table
-            for (file, its_sheet), table in (pilot.tables if pilot else {}).items()
-            if file == path.resolve() and sheet in (None, its_sheet) and "counts" not in own
-        ]
-        if pilot and fitted:
-            stages += [_units(table, pilot.options, responses, model, space) for table in fitted]
+    stages, saved, responses = list[Stage](), {}, [name for aim in aims for name in aim.responses]
+    for keys in _files("`existing`", entry, ["counts"], folder):
+        instance("`counts`", keys.get("counts", ""), str, "the name of a column")
+        path, sheet = keys["file"], keys.get("sheet")
+        fitted = {
+            key: (table, aim)
+            for aim in aims[::-1]
+            for key, table in (aim.pilot.tables if aim.pilot else {}).items()
+            if key[0] == path.resolve() and sheet in (None, key[1]) and "counts" not in keys
+        }
+        if fitted:
+            stages += [_units(table, aim, respondents, space) for table, aim in fitted.values()]
             continue
-        points, counts = read_design(path, space, own.get("counts"), sheet, "`counts`", responses, made=True)
-        if isinstance(points, dict):
-            points, saved[len(stages)] = _in(space, points, path), path
-        stages.append((points, counts))
+        stage = read_design(path, space, keys.get("counts"), sheet, "`counts`", responses, made=True)
+        if isinstance(stage.settings, dict):
+            stage, saved[len(stages)] = stage._replace(settings=_in(space, stage.settings, path)), path
+        stages.append(stage)
     for index, path in saved.items() if len(stages) > 1 else ():
-        _check_counted_once(path, space, stages[:index] + stages[index + 1 :])
-    return tallied(*map(np.concatenate, zip(*stages, strict=True)))
+        _check_counted_once(path, space, [stage[:2] for stage in stages[:index] + stages[index + 1 :]])
+    runs = Runs.joined([Runs.of(*stage[:3]) for stage in stages])
+    rows, counts = tallied(np.column_stack([runs.blocks, runs.points]), runs.counts)
+    ratio = next((stage.ratio for stage in stages[::-1] if stage.ratio is not None), None)
+    return Stage(rows[:, 1:], counts, rows[:, 0].astype(int), ratio)
 
 
 def _files(what: str, given: Any, keys: list[str], folder: Folder) -> list[Section]:
@@ -129,24 +129,22 @@ def _files(what: str, given: Any, keys: list[str], folder: Folder) -> list[Secti
     return list(found.values())
 
 
-def _units(
-    table: Table, options: Section, responses: Sequence[str], model: Model, space: Space
-) -> tuple[np.ndarray, np.ndarray]:
+def _units(table: Table, aim: Aim, respondents: int, space: Space) -> Stage:
     """Return the settings of a pilot's rows that have results, and the units in each."""
+    options, kind = aim.pilot.options if aim.pilot else {}, traits_of(aim.model).response
     named = {key: options.get(key) for key in ("counts", "sets", "categories")}
     with warnings.catch_warnings(action="ignore"):  # the fit warns of empty responses
-        table, responses, frequencies = usable_rows(
-            table, space, responses, **named, partial=has_separate_responses(model)
+        table, responses, units = usable_rows(
+            table, space, aim.responses, **named, partial=kind is ResponseKind.NORMAL
         )
-    trials = options.get("trials")
-    if table.has("block") and "block" not in space.names:
-        warn(EARLIER_BLOCKS)
     points = np.column_stack([table.coordinates(name, factor) for name, factor in space.factors.items()])
-    if isinstance(trials, str):
-        return points, frequencies * counts_in(table, trials)
-    if len(responses) > 1 and hasattr(model, "link"):
-        return points, frequencies * np.sum([counts_in(table, name) for name in responses], axis=0)
-    return points, frequencies * (1 if trials is None else whole("`trials`", trials, 1))
+    if isinstance(trials := options.get("trials", 1), str):
+        units = units * counts_in(table, trials)
+    elif len(responses) > 1 and kind.is_category:
+        units = units * np.sum([counts_in(table, name) for name in responses], axis=0)
+    else:
+        units = units * whole("`trials`", trials, 1)
+    return stage_in(table, space, points, units / (respondents if kind is ResponseKind.CHOICE else 1))
 
 
 def _in(space: Space, settings: dict[str, np.ndarray], path: Path) -> np.ndarray:

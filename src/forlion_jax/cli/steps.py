@@ -1,18 +1,16 @@
 """The steps that the commands share, and what they say on the way."""
 
-import re
 import sys
 import warnings
-from typing import Any, Self, cast
+from typing import Any, Self
 
 from ..api.compromise import compromise
 from ..api.fit import fit
-from ..api.fitted import Fit
 from ..api.optimal import optimal_design
-from ..api.results import Design
+from ..api.results.approximate import Design
 from ..base.errors import DesignError
-from ..models.glm import GLM
-from .config import Config
+from ..models.families.glm import with_dispersion
+from ..pages.plan import Aim, Plan
 
 
 class Steps:
@@ -33,49 +31,52 @@ class Steps:
 
     @property
     def warnings(self) -> list[str]:
-        """Without those that the printed design repeats."""
+        """The messages so far, without those that the printed design repeats."""
         messages = (str(w.message) for w in self._caught if w.category in (UserWarning, RuntimeWarning))
-        return [
-            text
-            for text in dict.fromkeys(messages)
-            if not re.match("The design did not converge|CAUTION", text)
-        ]
+        return list(dict.fromkeys(messages))
 
     def begin(self, step: str) -> None:
         if sys.stderr.isatty():
             print(f"{step}...", file=sys.stderr, flush=True)
 
 
-def parameters(config: Config, steps: Steps) -> tuple[Config, Fit | None, Any]:
-    """The config, with any dispersion that its pilot estimates; the fit, if there is a pilot; and theta."""
-    if (pilot := config.pilot) is None:
-        return config, None, config.theta
-    steps.begin("Fitting the pilot")
-    data = config.space, list(pilot.tables.values()), config.responses
-    # The estimates and the dispersion depend on each other, but only a little.
-    for _ in range(
-        4 * (isinstance(model := config.model, GLM) and bool(model.family) and config.open_dispersion)
-    ):
+def with_fits(plan: Plan, steps: Steps) -> Plan:
+    """Return the plan with each pilot fitted. Earlier blocks of no stated ratio get the one that a fit estimates."""
+    if any(aim.pilot for aim in plan.aims):
+        steps.begin("Fitting the pilot")
+    aims, existing = tuple(_fitted(aim, plan) for aim in plan.aims), plan.existing
+    if existing is not None and existing.ratio is None:
+        ratios = [aim.fit.ratio for aim in aims if aim.fit is not None and aim.fit.ratio is not None]
+        existing = existing._replace(ratio=max(ratios, default=None))
+    return plan._replace(aims=aims, existing=existing)
+
+
+def _fitted(aim: Aim, plan: Plan) -> Aim:
+    """Return an aim with the fit to its pilot, theta from that, and any dispersion that it estimates."""
+    if (pilot := aim.pilot) is None:
+        return aim
+    model, data = aim.model, (plan.space, list(pilot.tables.values()), aim.responses)
+    for _ in range(4 * aim.open_dispersion):  # the estimates and the dispersion depend on each other a little
         with warnings.catch_warnings(action="ignore"):
-            estimate = fit(config.model, *data, **pilot.options).dispersion
+            estimate = fit(model, *data, **pilot.options).dispersion
         if estimate is None:
             raise DesignError(
                 "The pilot has too few runs to estimate the dispersion. Give `dispersion` in [model]."
             )
-        glm = cast(GLM, model)
-        own: dict[str, Any] = {"parameters": glm.parameters, "family": glm.family}
-        config = config._replace(model=GLM(glm.hfunc, glm.link, **own, dispersion=max(estimate, 1e-8)))
-    fitted = fit(config.model, *data, **pilot.options)
-    return config, fitted, fitted.bootstrap(pilot.bootstrap, config.seed) if pilot.bootstrap else fitted
+        model = with_dispersion(model, max(estimate, 1e-8))
+    fitted = fit(model, *data, **pilot.options)
+    theta = fitted.bootstrap(pilot.bootstrap, plan.seed) if pilot.bootstrap else fitted
+    return aim._replace(model=model, theta=theta, fit=fitted)
 
 
-def best_design(config: Config, theta: Any, n: int | None) -> Design:
-    options: dict[str, Any] = config.solver | {"existing": config.existing, "n": n}
-    if not config.aims:
-        return optimal_design(config.model, config.space, theta, **options)
-    options["prove"] = False  # the compromise's bound is what counts
+def best_design(plan: Plan, n: int | None) -> Design:
+    """Return the optimal design for `n` new runs, or the best compromise between the aims."""
+    options: dict[str, Any] = plan.solver | {"existing": plan.existing, "n": n}
+    options |= {"prove": False} if plan.is_compromise else {}  # the compromise's bound is what counts
     each = {
-        name: optimal_design(aim.model, config.space, aim.theta, **options | aim.options)
-        for name, aim in config.aims.items()
+        aim.name: optimal_design(aim.model, plan.space, aim.theta, **options, **aim.options)
+        for aim in plan.aims
     }
-    return compromise(each, [aim.weight for aim in config.aims.values()])
+    return (
+        compromise(each, [aim.weight for aim in plan.aims]) if plan.is_compromise else each[plan.aims[0].name]
+    )

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..backend.settings import entry_point
-from ..backend.tracing import Function, values_at
+from ..backend.traces.tracing import Function, values_at
 from ..base.checks import distinct_names, finite_array, instance, sequence, whole
 from ..base.errors import DesignError
 from ..models.base import traced_on
-from ..models.glm import GLM
-from ..models.mlm import MLM
+from ..models.families.glm import GLM
+from ..models.families.mlm import MLM
 from ..parameters.draws import Draws
 from ..parameters.prior import Prior
 from ..space.factors import Continuous, Discrete, Factor

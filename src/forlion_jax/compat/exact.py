@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..api.exact import enough_runs
-from ..api.study import Study
 from ..backend.settings import entry_point
 from ..base.checks import finite_array, instance, number, shares, whole
 from ..base.errors import DesignError, warn
+from ..exact.driver import enough_runs
 from ..exact.grid import Grid
 from ..exact.rounding import apportion, on_grid
 from ..models.base import Model
@@ -19,6 +18,8 @@ from ..solver.rank import log_det
 from ..solver.support import Support
 from ..space.factors import Continuous, Discrete, Factor
 from ..space.space import Space
+from ..study.runs import Runs
+from ..study.study import Study
 from . import arguments
 from .output import DesignOutput, distances
 
@@ -97,10 +98,10 @@ def _round(
     points = np.atleast_1d(finite_array("`design_x`", points))
     points, weights = points.reshape(len(points), -1), shares("`design_p`", weights, len(points), "point")
     space, grid = _around(points, whole("`k_continuous`", k, 0), steps, names)
-    study = Study(model_on(space), space, theta)
+    study = Study.of(model_on(space), space, theta)
     if p != study.size:
         raise DesignError(f"`p` is {p}, and hfunc has {study.size} columns. Give the number of parameters.")
-    problem, support, _ = study.at(points[weights > 0], weights[weights > 0])
+    problem, support, _ = study.at(Runs.of(points, weights).take(weights > 0))
     _check_det(log_det(problem, support), number("`det_design`", det, positive=True), p)
     merged = _merged(problem, support, number("`delta2`", delta))
     rounded = on_grid(problem, merged, Grid(study.region, grid))

@@ -8,7 +8,7 @@ import numpy as np
 from ..backend.settings import entry_point
 from ..base.checks import choice, finite_array
 from ..base.errors import DesignError
-from ..models.categories import LINKS
+from ..models.local.categories import LINKS
 from .output import Listed
 
 

@@ -5,7 +5,6 @@ from typing import Any, cast
 import numpy as np
 
 from ..api.optimal import optimal_design
-from ..api.study import TOL
 from ..base.checks import finite_array, number
 from ..base.errors import DesignError, unknown
 from ..models.base import Model
@@ -14,6 +13,7 @@ from ..parameters.prior import Prior
 from ..space.factors import Discrete
 from ..space.region import Region
 from ..space.space import Space
+from ..study.study import TOL
 from . import arguments
 from .fisher import EW_Fi_MLM_func, Fi_MLM_func
 from .output import DesignOutput, distances

@@ -10,12 +10,15 @@ import numpy as np
 from ..backend.arrays import Array, tiny
 from ..backend.kernels import Kernel
 from ..backend.linalg import triangular
-from ..backend.tracing import Function, values_at
+from ..backend.traces.tracing import Function, values_at
 from ..base.checks import instance
 from ..base.errors import DesignError
 from ..space.space import Space
+from .contrasts import contrasts_among, parameters_left
 from .function import Concave
 from .given import Given, given_function
+from .objective import Objective
+from .traits import CriterionTraits
 
 
 class Context(NamedTuple):
@@ -27,6 +30,7 @@ class Context(NamedTuple):
         names: the parameters' names, if the model or theta has any.
         predictions: a root of the mean over a region of g g', where g is the gradient of the mean response.
         greatest: the roots of the predictions at some places, and a search for where their variance peaks.
+        absorbed: the directions in theta that fixed block effects absorb, as orthonormal columns, or None.
 
     If the draws are a JAX array, the targets are a differentiable function of them, and go unchecked.
     """
@@ -36,6 +40,12 @@ class Context(NamedTuple):
     names: tuple[str, ...] | None
     predictions: Callable[[Space | None], Array]
     greatest: Any = None
+    absorbed: np.ndarray | None = None
+
+    @property
+    def groups(self) -> int:
+        """The number of information matrices: one that all the draws share, or one for each."""
+        return len(self.draws) if self.weights is None else 1
 
 
 class Criterion:
@@ -48,7 +58,7 @@ class Criterion:
 
     name: str = "custom"
     power: int = 1
-    _value_name = "value"
+    _traits = CriterionTraits()
 
     @staticmethod
     def from_information(function: Callable[[Any], Any], name: str | None = None) -> "Criterion":
@@ -75,13 +85,54 @@ class Criterion:
         return pooled_gradients(self, self._gradients(context), context)
 
     def _gradients(self, context: Context) -> Array:
-        """For each draw."""
+        """Return the quantities' gradients under each draw, with shape (draws, s, p)."""
         if "_function" not in vars(self):
             vars(self)["_function"] = Function("`quantities`", self.quantities, "theta")
         return gradients(vars(self)["_function"], context.draws)
 
+    def _target_function(self, names: tuple[str, ...] | None) -> Function | None:
+        """Return the function of theta that the criterion differentiates, or None if its targets are fixed."""
+        is_default = type(self).quantities is Criterion.quantities and "quantities" not in vars(self)
+        return None if is_default else Function("`quantities`", self.quantities, "theta")
+
+
+def criterion_traits(criterion: Criterion) -> CriterionTraits:
+    """Return what a criterion declares about itself."""
+    return criterion._traits  # noqa: SLF001
+
+
+def target_function(criterion: Criterion, names: tuple[str, ...] | None) -> Function | None:
+    """Return the function of theta that a criterion differentiates, or None if its targets are fixed."""
+    return criterion._target_function(names)  # noqa: SLF001
+
+
+def gradients_of(criterion: Criterion, context: Context) -> Array:
+    """Return the gradients of a criterion's quantities under each draw, with shape (draws, s, p)."""
+    return criterion._gradients(context)  # noqa: SLF001
+
+
+def targets_of(criterion: Criterion, context: Context) -> Array:
+    """Return a criterion's targets in each group, (G, s, p), or None for the information's determinant."""
+    targets, size = criterion._targets(context), context.draws.shape[1]  # noqa: SLF001
+    if context.absorbed is None:
+        return targets
+    every_parameter = np.broadcast_to(np.eye(size), (context.groups, size, size))
+    return contrasts_among(every_parameter if targets is None else targets, context.absorbed)
+
+
+def objective_of(criterion: Criterion, context: Context, weights: Array) -> Objective:
+    """Return the criterion as the solver raises it, pooled over groups that have these `weights`."""
+    size = context.draws.shape[1]
+    if (function := criterion._concave(context)) is not None:  # noqa: SLF001
+        return Objective.of_function(weights, size, function)
+    return Objective.mean(weights, size, int(criterion.power), targets_of(criterion, context))
+
 
 class OfInformation(Criterion):
+    """A criterion that the user gives as a function of the information."""
+
+    _traits = CriterionTraits(traceable=False)
+
     def __init__(self, function: Callable[[Any], Any], name: str | None) -> None:
         instance("`name`", name, (str, type(None)), "text")
         self._function, self.name = given_function(function), name or Criterion.name
@@ -90,7 +141,9 @@ class OfInformation(Criterion):
         return f"Criterion.from_information(..., {self.name!r})"
 
     def _concave(self, context: Context) -> Concave:
-        return Given.checked(self._function, context.draws.shape[1])
+        if context.absorbed is None:
+            return Given.checked(self._function, context.draws.shape[1])
+        return Given.of_contrasts(self._function, parameters_left(context.absorbed))
 
 
 class _Jacobian(NamedTuple):

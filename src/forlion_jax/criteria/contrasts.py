@@ -1,43 +1,41 @@
-"""A criterion beside fixed block effects, which absorb the intercept."""
+"""What is left of a criterion's targets beside fixed block effects, which absorb the intercept."""
 
 import numpy as np
 
 from ..base.errors import DesignError
-from .base import Context, Criterion
 
 
-class Contrasts(Criterion):
-    """Another criterion, on the part of its targets that a shift of the intercept leaves as it is.
+def contrasts_among(targets: np.ndarray, absorbed: np.ndarray) -> np.ndarray:
+    """Return the combinations of the targets, (G, s, p), that a shift along the `absorbed` columns leaves alone.
 
     So D and A leave out the intercept, and I measures predictions from their average over the region.
-
-    Args:
-        absorbed: the directions in theta that the blocks absorb, as orthonormal columns.
     """
+    shifts = targets @ absorbed
+    shifts *= np.abs(shifts) > 1e-9 * (np.abs(targets) @ np.abs(absorbed))
+    axes, values, _ = np.linalg.svd(shifts)
+    lost = int((values > 1e-12 * values[:, :1]).sum(axis=1).max())
+    if lost == targets.shape[1]:
+        raise DesignError(
+            "Fixed block effects absorb the intercept, and the criterion's target depends on it. Aim at "
+            "a difference, or give the blocks a finite `ratio`."
+        )
+    kept = axes.mT[:, lost:] @ targets if lost else targets
+    return kept - kept @ absorbed @ absorbed.T  # what is left along them is rounding error
 
-    def __init__(self, criterion: Criterion, absorbed: np.ndarray) -> None:
-        self.criterion, self.absorbed = criterion, absorbed
-        self.name, self.power = criterion.name, criterion.power
 
-    def _concave(self, context: Context) -> None:
-        if self.criterion._concave(context) is not None:
-            raise DesignError(
-                f"The {self.name} criterion takes no fixed blocks. Give them a large finite `ratio`."
-            )
+def parameters_left(absorbed: np.ndarray) -> np.ndarray:
+    """Return orthonormal rows for what is not absorbed: the other parameters themselves, where they serve."""
+    size, count = absorbed.shape
+    untouched = ~absorbed.any(axis=1)
+    if untouched.sum() == size - count:
+        return np.eye(size)[untouched]
+    return contrasts_among(np.eye(size)[None], absorbed)[0]
 
-    def _targets(self, context: Context) -> np.ndarray:
-        targets, (p, count) = self.criterion._targets(context), self.absorbed.shape
-        if targets is None:
-            groups = 1 if context.weights is not None else len(context.draws)
-            targets = np.broadcast_to(np.eye(p), (groups, p, p))
-        shifts = targets @ self.absorbed
-        shifts *= np.abs(shifts) > 1e-9 * (np.abs(targets) @ np.abs(self.absorbed))
-        axes, values, _ = np.linalg.svd(shifts)
-        lost = int((values > 1e-12 * values[:, :1]).sum(axis=1).max()) if count else 0
-        if lost == targets.shape[1]:
-            raise DesignError(
-                "Fixed block effects absorb the intercept, and the criterion's target depends on it. Aim at "
-                "a difference, or give the blocks a finite `ratio`."
-            )
-        kept = axes.mT[:, lost:] @ targets if lost else targets
-        return kept - kept @ self.absorbed @ self.absorbed.T  # what is left along them is rounding error
+
+def centring(predictions: np.ndarray, absorbed: np.ndarray) -> np.ndarray:
+    """Return the matrices that turn a prediction's gradient into that of its difference from the average.
+
+    With L the mean of g g' over the region, whose root is `predictions`, and N the `absorbed` directions,
+    each is I - N (N'LN)^-1 N'L.
+    """
+    return np.eye(len(absorbed)) - absorbed @ np.linalg.pinv(predictions @ absorbed) @ predictions

@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..backend.tracing import Function, Traced, values_at
-from ..base.errors import DesignError
+from ..backend.arrays import Array
+from ..backend.linalg import log_det_and_inverse
+from ..backend.traces.tracing import Function, Traced, values_at
+from ..base.errors import DesignError, warn
 from .function import Concave, GroupValues, Values
 
 
@@ -33,7 +35,30 @@ class _OfEntries:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Given(Concave):
+    """The user's function of the information, scaled like a log determinant.
+
+    Attributes:
+        contrasts: beside fixed blocks, the rows T for what they leave. The function is then given the
+            information on those alone, (T M^-1 T')^-1.
+    """
+
     function: Traced
+    contrasts: Array = None
+
+    @classmethod
+    def of_contrasts(cls, function: Function, contrasts: np.ndarray) -> "Given":
+        """Return the function of the information on these contrasts, and warn if it picks entries by place."""
+        count = len(contrasts)
+        root = np.random.default_rng(0).normal(size=(count + 2, count))
+        orders = [root, np.roll(root, 1, axis=1), root[:, ::-1]]
+        traced = cls.checked(function, count).function
+        if np.ptp(np.log(values_at(traced, np.array([(own.T @ own).ravel() for own in orders])))) > 1e-6:
+            warn(
+                f"Fixed block effects absorb the intercept, so the criterion's function is given the {count} "
+                f"x {count} information on the other parameters. Check that it counts their places from "
+                "there."
+            )
+        return cls(traced, contrasts)
 
     @classmethod
     def checked(cls, function: Function, p: int) -> "Given":
@@ -67,15 +92,26 @@ class Given(Concave):
         return self
 
     def __call__(self, whitened: jax.Array, basis: jax.Array) -> jax.Array:
-        root = jnp.linalg.inv(basis)
-        entries = (root.mT @ whitened @ root).reshape(len(basis), -1)
+        if self.contrasts is None:
+            root = jnp.linalg.inv(basis)
+            matrices = root.mT @ whitened @ root
+        else:
+            contrasts = self.contrasts @ basis
+            matrices = log_det_and_inverse(contrasts @ log_det_and_inverse(whitened)[1] @ contrasts.mT)[1]
+        entries = matrices.reshape(len(basis), -1)
         return basis.shape[-1] * jnp.log(jax.vmap(self.function)(entries).ravel())
 
     def exact(self, rows: np.ndarray, basis: np.ndarray) -> GroupValues:
-        return GroupValues(self._logs(rows.mT @ rows), 0.0)
+        if self.contrasts is None:
+            return GroupValues(self._logs(rows.mT @ rows), 0.0)
+        contrasts = self.contrasts @ basis
+        logs = self._logs(np.linalg.inv(contrasts @ contrasts.mT))
+        return GroupValues(logs * rows.shape[-1] / len(self.contrasts), 0.0)
 
     def singular(self, rows: np.ndarray) -> GroupValues:
         """Its limit as a ridge fades. Most functions fade with it."""
+        if self.contrasts is not None:
+            return super().singular(rows)
         matrices = rows.mT @ rows
         sizes = matrices.diagonal(0, 1, 2)
         sizes = np.where(sizes > 0, sizes, sizes.mean(axis=1, keepdims=True))

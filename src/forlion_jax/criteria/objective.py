@@ -115,11 +115,12 @@ class Objective:
     def evaluate(self, roots: Array, weights: Array) -> Evaluation:
         """Return the surrogate at a design."""
         if namespace(roots, weights) is np:
-            return self._at(roots, weights)
+            return self.surrogate_at(roots, weights)
         rows = max(len(weights), _LEAST_TRACED_ROWS)
         return _traced_evaluation(self, padded(roots, rows, 0.0), padded(weights, rows, 0.0))
 
-    def _at(self, roots: Array, weights: Array) -> Evaluation:
+    def surrogate_at(self, roots: Array, weights: Array) -> Evaluation:
+        """Return the surrogate at a design, with no padding and no subroutine."""
         rows = stacked(roots, weights, self.groups)
         if self.plain:
             return Determinant.of_rows(rows)
@@ -215,4 +216,4 @@ class Objective:
         return replace(self, terms=replace(self.terms, **changes))
 
 
-_traced_evaluation = subroutine(Objective._at)
+_traced_evaluation = subroutine(Objective.surrogate_at)

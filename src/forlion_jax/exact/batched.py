@@ -20,14 +20,14 @@ from ..backend.linalg import log_det_and_inverse
 from ..criteria.form import Form
 from ..models.information import PointInformation
 from ..space.region import Region
-from .blocks import adjusted
+from ..study.covariance import adjusted
 from .comparison import RIDGE
 from .updates import Inverse, additions_of, group_values, scores_of, updated
 
 _WIDE_RIDGE = 1e-4  # keeps the updates accurate while a design that is one run short is singular
 
 
-class Runs(NamedTuple):
+class Rows(NamedTuple):
     """Points, with roots of shape (G, r, p) that are whitened and scaled to one run's share."""
 
     points: Array
@@ -80,7 +80,7 @@ class Exchange(NamedTuple):
     form: Form
     fixed: Array
     count: Array
-    candidates: Runs
+    candidates: Rows
     coordinates: Coordinates | None
     restrictions: Restrictions | None
     ties: Ties | None = None
@@ -89,15 +89,15 @@ class Exchange(NamedTuple):
 class _State(NamedTuple):
     """Under restrictions, `taken` is the `_crowding` of each candidate."""
 
-    runs: Runs
+    runs: Rows
     inverse: Inverse
     taken: Array
 
 
 @Kernel
 def exchange_kernel(
-    exchange: Exchange, steps: jax.Array, order: jax.Array, designs: Runs, forced: jax.Array
-) -> tuple[Runs, jax.Array]:
+    exchange: Exchange, steps: jax.Array, order: jax.Array, designs: Rows, forced: jax.Array
+) -> tuple[Rows, jax.Array]:
     """The designs and their values, after the runs in the first `steps` of `order` have moved.
 
     Args:
@@ -108,7 +108,7 @@ def exchange_kernel(
         keys = _keys(exchange.candidates.points)
         exchange = exchange._replace(restrictions=exchange.restrictions._replace(keys=keys))
 
-    def improve(runs: Runs, forced: jax.Array) -> tuple[Runs, jax.Array]:
+    def improve(runs: Rows, forced: jax.Array) -> tuple[Rows, jax.Array]:
         matrix = _information(exchange, runs, _WIDE_RIDGE)
         values, inverse = log_det_and_inverse(matrix + _existing(exchange.form))
         gradient = None
@@ -164,7 +164,7 @@ def _tied_move(
     def move(coordinates: Coordinates, rows: Array, others: Array) -> _State:
         """`others` are the block's runs that stay."""
         near = jax.vmap(functools.partial(_neighbours, coordinates), out_axes=1)(
-            Runs(points[rows], roots[rows])
+            Rows(points[rows], roots[rows])
         )
         rest = _stacked(roots[others], others >= 0)
         sums = (rest[..., :q, None] * rest[..., None, :]).sum(axis=-3)
@@ -193,9 +193,9 @@ def _tied_move(
     return jax.lax.cond(i < n, of_a_run, of_a_plot)
 
 
-def _neighbours(coordinates: Coordinates | None, own: Runs) -> Runs:
+def _neighbours(coordinates: Coordinates | None, own: Rows) -> Rows:
     """The run itself, and then its changes. One that leaves the region has roots of NaN."""
-    itself = Runs(own.points[None], own.roots[None])
+    itself = Rows(own.points[None], own.roots[None])
     if coordinates is None:
         return itself
     points, region = jnp.where(coordinates.changed, coordinates.values, own.points), coordinates.region
@@ -207,7 +207,7 @@ def _neighbours(coordinates: Coordinates | None, own: Runs) -> Runs:
         equal = constraints.equalities(np.ones(len(constraints.each_switch)))[: values.shape[1]]
         inside = inside & jnp.where(equal, jnp.abs(values) <= 1e-12, values <= 0).all(axis=1)
     roots = jnp.where(inside[:, None, None, None], roots, jnp.nan)
-    return jax.tree.map(lambda *both: jnp.concatenate(both), itself, Runs(points, roots))
+    return jax.tree.map(lambda *both: jnp.concatenate(both), itself, Rows(points, roots))
 
 
 def _barred(exchange: Exchange, state: _State, i: Array, near: Array) -> Array:
@@ -247,14 +247,14 @@ def _keys(points: Array) -> Array:
     return (words ^ (words >> 32)).sum(axis=1)
 
 
-def _changed(exchange: Exchange, gradient: Array, state: _State, run: Runs, sign: float) -> _State:
+def _changed(exchange: Exchange, gradient: Array, state: _State, run: Rows, sign: float) -> _State:
     """With a run added or taken out."""
     taken = _crowding(exchange, None, run.points[None], sign)
     inverse = updated(state.inverse, exchange.candidates.roots, gradient, run.roots, sign)
     return _State(state.runs, inverse, None if taken is None else state.taken + taken)
 
 
-def _information(exchange: Exchange, runs: Runs, ridge: float) -> Array:
+def _information(exchange: Exchange, runs: Rows, ridge: float) -> Array:
     rows = runs.roots * (jnp.arange(len(runs.roots)) < exchange.count)[:, None, None, None]
     if (ties := exchange.ties) is not None:
         rows = adjusted(_stacked(rows[ties.members], ties.members >= 0), len(ties.precision), ties.precision)

@@ -8,9 +8,9 @@ from ..base.errors import DesignError
 from ..criteria.evaluation import Evaluation
 from ..solver.problem import Problem
 from ..solver.rank import criterion_value, estimates_all, spanning
-from ..solver.reoptimise import reoptimise
 from ..solver.search.screen import narrow_pool, wide_pool
-from ..solver.step_scales import step_scales
+from ..solver.steps.reoptimise import reoptimise
+from ..solver.steps.step_scales import step_scales
 from ..solver.support import Support
 from ..space.neighbours import repeats, swaps
 from ..space.pool import Pool

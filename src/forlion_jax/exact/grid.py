@@ -12,6 +12,7 @@ from ..base.checks import finite_array, instance, number
 from ..base.errors import DesignError
 from ..space.factors import nearest_of
 from ..space.region import Region, product
+from ..space.space import columns_of, interchangeable_in
 
 _ATTEMPTS = [(1, 0.0), (12, 0.5), (24, 1.5), (48, 4.0)]  # so many nudges, of up to so many steps
 
@@ -23,7 +24,7 @@ def read_steps(region: Region, steps: Mapping[str, Any] | None) -> Steps:
     steps, found = {} if steps is None else steps, Steps()
     instance("`grid`", steps, Mapping, "a dict of steps by factor, such as {'dose': 0.5}")
     for name, given in steps.items():
-        if not set(region.space._columns("`grid`", name)) & set(region.continuous):
+        if not set(columns_of(region.space, "`grid`", name)) & set(region.continuous):
             raise DesignError(f"{name!r} is discrete, so it takes no step. Leave it out of `grid`.")
         if np.iterable(given) and not isinstance(given, str):
             found[name] = tuple(np.unique(finite_array(f"The grid of {name!r}", list(given))).tolist())
@@ -48,11 +49,11 @@ class Grid:
         each = {
             column: own
             for name, own in self.by_name.items()
-            for column in region.space._columns("`grid`", name)
+            for column in columns_of(region.space, "`grid`", name)
         }
         self._interchangeable = all(
             len({tuple(map(each.get, member)) for member in group}) == 1
-            for group in region.space._interchangeable
+            for group in interchangeable_in(region.space)
         )
         for column in [column for column in each if column in region.continuous]:
             j, name, step = region.continuous.index(column), region.space.names[column], each[column]

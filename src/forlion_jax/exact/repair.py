@@ -5,7 +5,7 @@ import numpy as np
 from ..criteria.matrices import traces
 from ..solver.problem import Problem
 from ..solver.rank import criterion_value
-from ..solver.step_scales import step_scales
+from ..solver.steps.step_scales import step_scales
 from ..solver.support import Support, pooled
 from ..space.neighbours import shifts
 from .grid import Grid

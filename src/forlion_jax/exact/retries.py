@@ -7,7 +7,7 @@ import numpy as np
 
 from ..backend.arrays import bucket, padded
 from ..solver.support import Support, pooled
-from .batched import Coordinates, Exchange, Restrictions, Runs, exchange_kernel
+from .batched import Coordinates, Exchange, Restrictions, Rows, exchange_kernel
 from .candidates import Candidates, coordinate_changes
 from .comparison import Comparison
 from .rules import Rules
@@ -63,7 +63,7 @@ class Retries:
         known = pooled(known.extended(beside, self.problem.roots(beside)), empty=True)
         matrix = self.comparison.matrix(fixed, ridge=0.0)
 
-        def one_round(first: bool) -> tuple[Runs, np.ndarray, float]:
+        def one_round(first: bool) -> tuple[Rows, np.ndarray, float]:
             order, forced = self._schedule(rng, first=first)
             exchange = self._exchange(matrix, known, rng)
             found, reached = exchange_kernel(
@@ -80,7 +80,7 @@ class Retries:
             runs = self.problem.support(points, np.ones(self.count))
             yield pooled(Support(*map(np.concatenate, zip(fixed, runs, strict=True))))
 
-    def _split(self, design: Support) -> tuple[Support, Runs]:
+    def _split(self, design: Support) -> tuple[Support, Rows]:
         """The runs that stay, and those that may move, which come from all settings in turn."""
         counts = np.minimum(design.weights, self.count).astype(int)
         turns = np.concatenate([np.arange(own) for own in counts])
@@ -88,14 +88,14 @@ class Retries:
         fixed = design._replace(weights=design.weights - np.bincount(moving, minlength=len(counts)))
         return fixed, self._runs(*(padded(own[moving], self.rows) for own in (design.points, design.roots)))
 
-    def _runs(self, points: np.ndarray, roots: np.ndarray) -> Runs:
+    def _runs(self, points: np.ndarray, roots: np.ndarray) -> Rows:
         whitened = self.comparison.basis.whiten(roots) / np.sqrt(self.rules.n)
-        return Runs(points, whitened.reshape(len(points), self.problem.groups, -1, self.problem.size))
+        return Rows(points, whitened.reshape(len(points), self.problem.groups, -1, self.problem.size))
 
-    def _shuffled(self, designs: Runs, rng: np.random.Generator) -> Runs:
+    def _shuffled(self, designs: Rows, rng: np.random.Generator) -> Rows:
         order = rng.permuted(np.tile(np.arange(self.count), (self.designs, 1)), axis=1)
         index = np.arange(self.designs)[:, None], padded(order.T, self.rows).T
-        return Runs(designs.points[index], designs.roots[index])
+        return Rows(designs.points[index], designs.roots[index])
 
     def _schedule(self, rng: np.random.Generator, *, first: bool) -> tuple[np.ndarray, np.ndarray]:
         """The run that moves at each step, and any choice that is forced on it.
@@ -149,8 +149,8 @@ class Retries:
 
 
 def iterated_search(
-    designs: Runs,
-    one_round: Callable[[bool], tuple[Runs, np.ndarray, float]],
+    designs: Rows,
+    one_round: Callable[[bool], tuple[Rows, np.ndarray, float]],
     comparison: Comparison,
     effort: float,
 ) -> np.ndarray:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from ..backend.arrays import bucket, padded
 from ..backend.kernels import Kernel
-from ..solver.merge import merge
 from ..solver.problem import Problem
+from ..solver.steps.merge import merge
 from ..solver.support import Support, in_order, pooled
 from ..space.region import Region
 from .grid import Grid

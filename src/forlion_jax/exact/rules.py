@@ -8,6 +8,7 @@ import numpy as np
 from ..base.checks import instance, number, whole
 from ..base.errors import DesignError
 from ..solver.support import Support
+from ..space.space import columns_of, times_of
 from .grid import Grid
 
 
@@ -35,13 +36,13 @@ class Rules:
         self.by_name, self.gaps = dict[str, float](), np.zeros(len(space.names))
         self.between_samples: list[tuple[list[int], float]] = []
         for name, given in min_gap.items():
-            columns = space._columns("`min_gap`", name)
-            if getattr(space._factors[columns[0]], "labels", None):
+            columns = columns_of(space, "`min_gap`", name)
+            if getattr(space.factors[space.names[columns[0]]], "labels", None):
                 raise DesignError(
                     f"The levels of {name!r} are text, and have no distance. Leave it out of `min_gap`."
                 )
             self.by_name[name] = gap = number(f"The gap of {name!r}", given, positive=True)
-            if name in dict(space._times):
+            if name in dict(times_of(space)):
                 self.between_samples.append((columns, gap))
             else:
                 self.gaps[columns] = gap

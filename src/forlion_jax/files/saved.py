@@ -8,51 +8,49 @@ from typing import Any
 import numpy as np
 
 from ..base import limits
-from ..base.checks import finite_array, whole
+from ..base.checks import choice, finite_array, whole
 from ..base.errors import DesignError
 from ..criteria.base import Criterion, OfInformation
-from ..criteria.named import NAMED, read_criterion
-from ..criteria.parameters import DsOptimality
-from ..criteria.prediction import IOptimality
-from ..criteria.quantity import COptimality
-from ..criteria.recorded import Recorded, unsaved_function
-from ..exact.blocks import Blocks
-from ..models.base import Model
-from ..models.choice import Choice
-from ..models.families import FAMILIES
-from ..models.glm import GLM
-from ..models.likelihood import Likelihood
-from ..models.linear import Linear
-from ..models.mlm import MLM
-from ..models.nonlinear import Nonlinear
-from ..models.population import Population
+from ..criteria.kinds.named import NAMED, read_criterion
+from ..criteria.kinds.parameters import DsOptimality
+from ..criteria.kinds.prediction import IOptimality
+from ..criteria.kinds.quantity import COptimality
+from ..criteria.kinds.recorded import Recorded, unsaved_function
+from ..models.base import Model, traits_of
+from ..models.families.registry import FAMILIES
 from ..parameters.align import Theta
 from ..parameters.draws import Draws, FittedDraws
 from ..parameters.estimates import Normal, bases_of, link_of
-from ..parameters.prior import Prior
+from ..parameters.prior import Prior, joint_density, joint_normal
 from ..space.constraints import unsaved
 from ..space.factors import Continuous, Discrete
-from ..space.space import Space, alternatives, with_times
+from ..space.space import (
+    Space,
+    alternatives,
+    constraints_of,
+    set_size_of,
+    times_of,
+    with_capacities,
+    with_times,
+)
+from ..study.blocks import Blocks, block_of_each_run
+from ..study.conditions import Conditions
+from ..study.runs import INDEPENDENT, Stage
 from .writing import read_bytes
 
 FORMAT = "forlion-jax design"
-VERSION = 2
+VERSION = 3
+_FAMILIES_SINCE = dict.fromkeys([None, "linear", "glm", "mlm", "nonlinear"], 1)
+_FAMILIES_SINCE |= dict.fromkeys(
+    ["population", "choice", "gamma", "negative_binomial", "exponential", "weibull"], 2
+)
 
 Record = dict[str, Any]
 
 
 def dumps(record: Mapping[str, Any]) -> str:
     """One line for each entry. Floats keep every digit. The version is the oldest that holds the design."""
-    newer = [key in record for key in ("blocks", "known")] + [
-        key in record["space"] for key in ("times", "sets")
-    ]
-    newer.append(any(isinstance(step, tuple) for step in record.get("grid", {}).values()))
-    criterion, family = record["criterion"], (record["model"] or {}).get("family")
-    newer.append(
-        criterion in ("E", "G") if isinstance(criterion, str) else bool({"aims", "function"} & set(criterion))
-    )
-    newer.append(family not in (None, "linear", "glm", "mlm", "nonlinear"))
-    entries = {"format": FORMAT, "format_version": 1 + any(newer), **record}
+    entries = {"format": FORMAT, "format_version": _oldest_version(record), **record}
     lines = (
         f" {json.dumps(key)}: {json.dumps(value, allow_nan=False, default=lambda array: array.tolist())}"
         for key, value in entries.items()
@@ -60,6 +58,27 @@ def dumps(record: Mapping[str, Any]) -> str:
     text = "{\n" + ",\n".join(lines) + "\n}\n"
     limits.FILE_BYTES.check("The saved design", len(text))  # it could not be opened again
     return text
+
+
+def _oldest_version(record: Mapping[str, Any]) -> int:
+    """Return the oldest version of the format that holds a design."""
+    criterion, family = record["criterion"], (record["model"] or {}).get("family")
+    keys = {criterion} if isinstance(criterion, str) else set(criterion)
+    needs_2 = [
+        {"blocks", "known"} & set(record),
+        {"times", "sets"} & set(record["space"]),
+        {"E", "G", "aims", "function"} & keys,
+        any(isinstance(step, tuple) for step in record.get("grid", {}).values()),
+    ]
+    needs_3 = [
+        {"prior_information", "existing_blocks"} & set(record),
+        "known" in record and family != "population",
+        "labels" in record.get("blocks", ()),
+        record["kind"] == "exact" and "origin" in record,
+        record["existing"] and (record["existing"][1] % 1).any(),
+    ]
+    aims = map(_oldest_version, criterion["aims"]) if "aims" in keys else ()
+    return max(1 + any(needs_2), 3 * any(needs_3), _FAMILIES_SINCE.get(family, 3), *aims)
 
 
 def finite_or_none(value: float) -> float | None:
@@ -89,12 +108,12 @@ def read(path: Path) -> Record:
 
 def code_digests(space: Space) -> list[str]:
     """What tells whether constraints in code compute the same as before. It may change with JAX's version."""
-    return [own.digest.hex() for own in space._constraints if not isinstance(own.given, str)]
+    return [own.digest.hex() for own in constraints_of(space) if not isinstance(own.given, str)]
 
 
 def space_record(space: Space) -> Record:
-    if space._set_size > 1:
-        return space_record(alternatives(space)) | {"sets": space._set_size}
+    if set_size_of(space) > 1:
+        return space_record(alternatives(space)) | {"sets": set_size_of(space)}
     factors = [
         {"name": name, "range": [f.low, f.high]}
         if isinstance(f, Continuous)
@@ -108,7 +127,7 @@ def space_record(space: Space) -> Record:
         "constraints": [given if isinstance(given, str) else None for given in space.constraints],
         "mixture": list(space.mixture),
         "total": space.total,
-        **({"times": {name: list(columns) for name, columns in space._times}} if space._times else {}),
+        **({"times": {name: list(columns) for name, columns in times_of(space)}} if times_of(space) else {}),
     }
 
 
@@ -124,61 +143,74 @@ def space_from(record: Record) -> Space:
     space = Space(factors, allowed=allowed, constraints=constraints, **mixture)
     if "sets" in record:
         return space.sets(record["sets"])
-    return space if record.get("capacity") is None else space._capped(allowed, record["capacity"])
+    return space if record.get("capacity") is None else with_capacities(space, allowed, record["capacity"])
 
 
 def model_record(model: Model | None, space: Space) -> Record | None:
     """A formula model, or None for one that needs the user's function."""
-    if model is None or (definition := model._definition) is None:
+    if model is None or (definition := traits_of(model).definition) is None:
         return None
     made_on = {} if definition["space"] is space else space_record(definition["space"])
     text = {key: value for key, value in definition.items() if key != "space"}
     text |= {key: made_on[key] for key in ("times", "sets") if key in made_on}
+    text |= {"known": model.known} if model.known else {}
     return text | {"factors": made_on.get("factors"), "parameters": model.parameters}
 
 
 def model_from(record: Record | None, space: Space) -> Model | None:
     if record is None:
         return None
-    names = record["parameters"]
     if record["factors"] is not None:  # the formula was made on another space, whose levels it codes
         space = space_from(record | {"allowed": None})
-    if record["family"] == "population":
-        options = {key: record[key] for key in ("random", "error", "known", "full")}
-        return Population.from_formula(record["formula"], space, parameters=record["fixed"], **options)
-    if record["family"] == "choice":
-        return Choice.from_formula(record["formula"], space, parameters=names)
-    if record["family"] == "nonlinear":
-        return Nonlinear.from_formula(
-            record["formula"], space, record["variance"], parameters=names, quasi=record["quasi"]
-        )
-    if record["family"] == "linear":
-        return Linear.from_formula(record["formula"], space, parameters=names)
-    if record["family"] in ("exponential", "weibull"):
-        return Likelihood.from_formula(
-            record["formula"], space, record["family"], censored=record["censored"]
-        )
-    if record["family"] in FAMILIES:
-        own = {key: record[key] for key in ("family", "dispersion")}
-        return GLM.from_formula(record["formula"], space, record["link"], parameters=names, **own)
-    if record["family"] == "glm":
-        return GLM.from_formula(record["formula"], space, record["link"], parameters=names)
-    return MLM.from_formula(record["formula"], space, record["link"], record["common"], parameters=names)
+    return FAMILIES[choice("family", record["family"], FAMILIES)].build(record, space)
 
 
-def blocks_record(blocks: Blocks, labels: Any) -> Record:
-    return {"size": blocks.size, "ratio": finite_or_none(blocks.ratio), "hard": blocks.hard, "rows": labels}
+def blocks_record(blocks: Blocks, rows: Any) -> Record:
+    """Return the record of an exact design's blocks, given the block of each of its rows."""
+    record = {"size": blocks.size, "ratio": finite_or_none(blocks.ratio), "hard": blocks.hard, "rows": rows}
+    return record if blocks.labels is None else record | {"labels": blocks.labels, "name": blocks.name}
 
 
 def blocks_from(record: Record, counts: list[int]) -> tuple[Blocks, np.ndarray]:
+    """Return an exact design's blocks, and the block of each of its rows."""
     blocks = Blocks(record["size"], np.inf if record["ratio"] is None else record["ratio"], record["hard"])
-    labels = np.array([whole("A block", label, 0) for label in record["rows"]])
-    if (
-        len(labels) != len(counts)
-        or (np.sort(labels.repeat(counts)) != blocks._of_each_run(sum(counts))).any()
-    ):
+    if "labels" in record:
+        blocks = Blocks.from_labels(record["labels"], blocks.ratio, blocks.hard, name=record["name"])
+    rows, each = (
+        np.array([whole("A block", row, 0) for row in record["rows"]]),
+        block_of_each_run(blocks, sum(counts)),
+    )
+    if len(rows) != len(counts) or (np.sort(rows.repeat(counts)) != np.sort(each)).any():
         raise DesignError("its runs do not fill its blocks")
-    return blocks, labels
+    return blocks, rows
+
+
+def conditions_record(conditions: Conditions, blocks: Blocks | None) -> Record:
+    """Return the keys for the earlier runs and the prior information of a design that has these `blocks`."""
+    earlier = conditions.earlier
+    record: Record = {"existing": earlier and earlier[:2], "n": conditions.n}
+    if earlier and earlier.block_count > (blocks is not None):  # beside new blocks, one goes without saying
+        record["existing_blocks"] = {
+            "ratio": finite_or_none(conditions.covariance.ratio),
+            "rows": earlier.blocks,
+        }
+    if conditions.prior_information is not None:
+        record["prior_information"] = conditions.prior_information
+    return record
+
+
+def existing_from(record: Record) -> Stage | None:
+    """Return the runs that a saved design was made beside, if there are any."""
+    if record.get("existing") is None:
+        return None
+    points, counts = record["existing"]
+    stage = Stage(finite_array("The existing points", points), counts)
+    if (blocks := record.get("existing_blocks")) is None:
+        return stage
+    rows = np.array([whole("A block", row, INDEPENDENT) for row in blocks["rows"]]).reshape(len(points))
+    return stage._replace(
+        blocks=rows, ratio=Blocks(1, np.inf if blocks["ratio"] is None else blocks["ratio"]).ratio
+    )
 
 
 def criterion_record(criterion: Criterion) -> Record | str | None:
@@ -229,10 +261,10 @@ def theta_record(theta: Theta | None) -> Record | None:
         about["bases"] = dict(bases)
     if isinstance(theta, Draws):
         return {"draws": theta.matrix, "weights": theta.weights, **about}
-    if theta._normal is not None:
-        return {"mean": theta._normal.mean, "root": theta._normal.root, **about}
+    if (normal := joint_normal(theta)) is not None:
+        return {"mean": normal.mean, "root": normal.root, **about}
     marginals = [_marginal_record(marginal) for marginal in theta.marginals]
-    return None if theta._density or None in marginals else {"prior": marginals, "names": theta.names}
+    return None if joint_density(theta) or None in marginals else {"prior": marginals, "names": theta.names}
 
 
 def theta_from(record: Record | None) -> Theta | None:

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from ..backend.arrays import padded
-from ..backend.program import (
+from ..backend.settings import eagerly
+from ..backend.traces.program import (
     COMPARISONS,
     REARRANGING,
     Equation,
@@ -18,7 +19,6 @@ from ..backend.program import (
     needed,
     sources,
 )
-from ..backend.settings import eagerly
 from . import rules
 from .interval import Interval
 from .sides import JUMPING, Sides

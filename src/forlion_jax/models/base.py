@@ -8,20 +8,22 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from ..backend.arrays import Array
 from ..backend.settings import eagerly
-from ..backend.tracing import Forms, Function, Traced
+from ..backend.traces.tracing import Forms, Function, Traced
 from ..base import limits
-from ..base.checks import distinct_names, instance, sequence
+from ..base.checks import distinct_names, instance, one_or_more_names, sequence
 from ..base.copies import with_fields
 from ..base.errors import DesignError
-from ..parameters.bases import Bases
+from ..parameters.names import position
 from ..parameters.structure import Structure, is_tree
 from ..space.pool import sample_points
 from ..space.region import Region
-from ..space.space import Space, TimesColumns, is_concrete, with_levels_of
-from .differences import MENDING, Mending
+from ..space.space import Space, TimesColumns, is_concrete, times_of, with_levels_of
+from .gradients.differences import FALLBACK, Fallback
 from .point_form import PointForm
 from .roots import cholesky_root
+from .traits import Traits
 
 Parts = tuple[jax.Array, jax.Array | None]
 
@@ -80,7 +82,7 @@ class Local(abc.ABC):
         """Z, of shape (r, p), with Z'Z = X'UX."""
         return rows if middle is None else (cholesky_root(middle)[:, :, None] * rows[None]).sum(axis=1)
 
-    def mended(self, mending: Mending = MENDING) -> Self:
+    def with_fallback(self, fallback: Fallback = FALLBACK) -> Self:
         """A slower form that is finite at more points, if there is one."""
         return self
 
@@ -88,12 +90,16 @@ class Local(abc.ABC):
         """The model whose X is the gradient of this one's mean response, if it has a mean."""
         return None
 
-    def block_effects(self) -> np.ndarray:
-        """The further columns of X, shape (r, q), for the effects of a run's block."""
+    def block_effects(self, rows: Array) -> Array:
+        """Return the further columns of X, of shape (r, q), for the q effects of a run's block."""
         raise DesignError(
             "Blocks shift a run's mean or its linear predictor, and this model has neither. Leave out "
             "`blocks`, or give the model a factor for them."
         )
+
+    def arguments(self, theta: Array) -> Array:
+        """Return the entries of theta that the user's functions take, in their order."""
+        return theta if self.differentiated is None else theta[np.array(self.differentiated, int)]
 
 
 class Model(eqx.Module):
@@ -106,17 +112,18 @@ class Model(eqx.Module):
 
     parameters: tuple[str, ...] | None = eqx.field(static=True)
     named: bool = eqx.field(static=True)
+    known: tuple[str, ...] = eqx.field(static=True)
     _factors: tuple[str, ...] | None = eqx.field(static=True)
     _times: TimesColumns = eqx.field(static=True)
     _structure: Structure | None = eqx.field(static=True)
 
-    def __init__(self, parameters: Any, named: bool) -> None:
+    def __init__(self, parameters: Any, named: bool, known: Sequence[str]) -> None:
         instance("`named`", named, bool, "True or False")
         self.named, self._factors, self._times, self._structure = named, None, (), None
         if named and self._takes_theta and is_tree(parameters):
             self._structure = Structure.of(parameters)[0]
             parameters = self._structure.names
-        self.parameters = parameter_names(parameters)
+        self.parameters, self.known = parameter_names(parameters), one_or_more_names("`known`", known)
 
     @property
     def _forms(self) -> Forms:
@@ -127,18 +134,9 @@ class Model(eqx.Module):
         """A copy that knows the names that its functions take x by."""
         return with_fields(self, _factors=tuple(factors), _times=times)
 
-    def _with_times(self, times: TimesColumns) -> Self:
-        """Return a copy that knows which columns of a point are sampling times."""
-        return with_fields(self, _times=times)
-
     def _with_example(self, theta: Any, names: tuple[str, ...] | None) -> Self:
         """Return a copy that keeps a value of theta, if its functions cannot be traced without one."""
         return self
-
-    @property
-    def _known(self) -> tuple[str, ...]:
-        """The parameters that are not estimated."""
-        return ()
 
     @abc.abstractmethod
     def _bind(self, space: Space, size: int, dtype: Any = np.float64) -> Local:
@@ -149,29 +147,37 @@ class Model(eqx.Module):
         """With no space, and checked at some points."""
 
     @property
-    def _definition(self) -> dict[str, Any] | None:
-        """What a model made from formulas was made from."""
-        return None
+    @abc.abstractmethod
+    def _traits(self) -> Traits:
+        """What the model declares about itself."""
 
-    @property
-    def _terms(self) -> dict[str, tuple[int, ...]]:
-        """For a model made from Wilkinson formulas, the indices of each term's parameters."""
-        return {}
 
-    @property
-    def _bases(self) -> Bases | None:
-        """For a model made from Wilkinson formulas, the terms whose columns depend on its space."""
-        return None
+def traits_of(model: Model) -> Traits:
+    """Return what a model declares about itself."""
+    return model._traits._replace(structure=model._structure)  # noqa: SLF001
 
-    @property
-    def _kind(self) -> str | None:
-        """Its link, after any family that the link does not imply. Estimates mean nothing under another."""
-        return None
 
-    @property
-    def _needs_theta(self) -> bool:
-        """Whether its information depends on theta."""
-        return True
+def known_among(model: Model, names: Sequence[str] | None) -> tuple[str, ...]:
+    """Return the parameters that are not estimated, as `names` spells them and in its order."""
+    positions = {position(name, names, len(names or ())) for name in model.known}
+    if names and len(positions) == len(names):
+        raise DesignError("Every parameter is `known`, so there is nothing to design for. Leave one out.")
+    return tuple(name for j, name in enumerate(names or ()) if j in positions)
+
+
+def local_on(model: Model, space: Space, size: int, dtype: Any = np.float64) -> Local:
+    """Return a model's information at one point, checked against a space and a theta of length `size`."""
+    return with_fields(model, _times=times_of(space))._bind(space, size, dtype)  # noqa: SLF001
+
+
+def local_at(model: Model, probes: np.ndarray, size: int, dtype: Any) -> Local:
+    """Return a model's information at one point, where there is no space to check it on but some `probes`."""
+    return model._direct(probes, size, dtype)  # noqa: SLF001
+
+
+def factor_names(model: Model) -> tuple[str, ...] | None:
+    """Return the names that a model with `named=True` takes x by, once it has met a space."""
+    return model._factors  # noqa: SLF001
 
 
 def traced_on(
@@ -214,7 +220,7 @@ def check_levels(model: Model, space: Space, size: int, points: np.ndarray, what
     if (wider := with_levels_of(space, points)) is space:
         return
     try:
-        model._bind(wider, size)
+        local_on(model, wider, size)
     except DesignError:
         raise DesignError(
             f"{what} has levels that the model does not know: it needs {wider}. Correct them, or add them to "

@@ -9,60 +9,83 @@ from ..base.errors import DesignError, listing, warn
 from ..parameters import foreign
 from ..parameters.align import Theta, align, names_in, parameter_count, warn_of_order
 from ..parameters.estimates import check_bases, check_link, dispersion_of
-from ..space.space import Space, check_is_space
-from .base import Local, Model
-from .linked import Linked
+from ..space.space import Space, check_is_space, times_of
+from .base import Local, Model, known_among, local_on, traits_of
+from .local.wrapped import WithKnown
 from .named import structured
 
 ANY_MODEL = "a Linear, a GLM, an MLM, a Nonlinear, a Population, a Choice, a Likelihood or a Custom"
 
 
 class Bound(NamedTuple):
-    """
+    """A model together with a theta that suits it.
+
     Attributes:
-        model: the one that a result keeps. It remembers the structure of a named theta.
+        model: the model that a result keeps. It remembers the structure of a named theta.
+        local: its information at one point, on the parameters that are estimated.
         theta: a vector in the model's order, or draws or a prior in their own. What was traced is in JAX
             arrays, and anything else in NumPy's float64. It is None if the model needs none, and none was
             given.
         order: theta's columns as `local` takes them, with any that are known last.
-        names: the estimated parameters' names, if the model or theta has any.
+        parameters: the names of all the parameters in the model's order, if the model or theta has any.
+        known: those of the names that are not estimated.
     """
 
     model: Model
     local: Local
     theta: Theta | None
     order: list[int]
-    names: tuple[str, ...] | None
+    parameters: tuple[str, ...] | None
+    known: tuple[str, ...]
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The names of the parameters that are estimated."""
+        return self.parameters and tuple(name for name in self.parameters if name not in self.known)
+
+    @property
+    def terms(self) -> dict[str, tuple[int, ...]]:
+        """The indices among the estimated parameters of each term that has some."""
+        places = {name: j for j, name in enumerate(self.names or ())}
+        terms = {
+            term: tuple(places[name] for j in columns if (name := (self.parameters or ())[j]) in places)
+            for term, columns in traits_of(self.model).terms.items()
+        }
+        return {term: columns for term, columns in terms.items() if columns}
 
 
 def bind(
     model: Model, space: Space, theta: Any, names: tuple[str, ...] | None = None, dtype: Any = np.float64
 ) -> Bound:
-    """`names` are those of an earlier theta, which serve a model that has none."""
+    """Check a model against a space and theta. `names` serve a model and a theta that have none."""
     instance("The model", model, Model, ANY_MODEL)
     check_is_space(space)
     check_given(model, theta)
-    model, theta, names = structured(model, space.names, space._times, theta, names)
-    local = model._with_times(space._times)._bind(space, parameter_total(theta, names), dtype)
+    model, theta, names = structured(model, space.names, times_of(space), theta, names)
+    local, traits = local_on(model, space, parameter_total(theta, names), dtype), traits_of(model)
     if theta is None:
-        return Bound(model, local, None, list(range(local.shape[1])), names)
-    check_link(theta, model._kind)
-    check_bases(theta, model._bases)
+        return with_known_last(model, local, None, list(range(local.shape[1])), names)
+    check_link(theta, traits.link)
+    check_bases(theta, traits.bases)
     aligned, order = align(theta, names, local.shape[1] + local.known, dtype)
-    if isinstance(local, Linked) and foreign.is_result(theta):
+    if traits.link and foreign.is_result(theta):
         foreign.warn_of_what_is_dropped(theta)
-    if isinstance(local, Linked) and local.link.family and (estimate := dispersion_of(theta)):
-        warn_of_dispersion(estimate, local.link.family.dispersion)
+    if traits.dispersion and (estimate := dispersion_of(theta)):
+        warn_of_dispersion(estimate, traits.dispersion)
     if names is None:
         warn_of_order(theta)
-    estimated = names and tuple(name for name in names if name not in model._known)
-    return Bound(model, local, aligned, known_last(model, order), estimated or names_in(theta))
+    return with_known_last(model, local, aligned, order, names or names_in(theta))
 
 
-def known_last(model: Model, order: list[int]) -> list[int]:
-    """From the order of the model's parameters to that of its `Local`."""
-    names = model.parameters or ()
-    return [order[j] for j in np.argsort(np.isin(names, model._known), stable=True)] if names else order
+def with_known_last(
+    model: Model, local: Local, theta: Theta | None, order: list[int], names: tuple[str, ...] | None
+) -> Bound:
+    """Return the bound model, with the parameters that are known moved to the end of theta's `order`."""
+    if not (known := known_among(model, names)):
+        return Bound(model, local, theta, order, names, ())
+    is_known = [name in known for name in names or ()]
+    local = local if local.known else WithKnown.of(local, is_known)  # a population model sees to them itself
+    return Bound(model, local, theta, [order[j] for j in np.argsort(is_known, stable=True)], names, known)
 
 
 def warn_of_dispersion(estimate: float, own: float, slack: float = 0.02) -> None:
@@ -75,7 +98,7 @@ def warn_of_dispersion(estimate: float, own: float, slack: float = 0.02) -> None
 
 
 def check_given(model: Model, theta: Any) -> None:
-    if theta is None and model._needs_theta:
+    if theta is None and traits_of(model).needs_theta:
         names = f" for {listing(model.parameters)}" if model.parameters else ""
         raise DesignError(
             f"This model's information depends on its parameters, so it needs `theta`. Give a guess{names}, "

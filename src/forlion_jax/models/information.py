@@ -11,13 +11,14 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..backend.arrays import Array, bucket, by_precision, is_traced, padded, summed
-from ..backend.tracing import Traced
+from ..backend.traces.tracing import Traced
 from ..space.box import Box
 from . import switches
 from .base import Local, Parts
-from .differences import MENDING, Mending
+from .gradients.differences import FALLBACK, Fallback
+from .gradients.slopes import linearised
+from .local.wrapped import with_block_effects
 from .roots import compressed
-from .slopes import linearised
 
 BLOCK = 1024  # draws held in memory at once, for each point
 _FEW_ROWS = 16  # up to here, a product is faster written out. Beyond, that would take too much memory.
@@ -111,7 +112,7 @@ class PointInformation:
     def gaps(self, columns: tuple[int, ...], point: jax.Array, draw: Any) -> jax.Array:
         """Return the gaps of the functions' switches that turn on these `columns`, under one of the draws."""
         theta = jnp.moveaxis(self.draws, 1, 2).reshape(self.weights.size, -1)[draw % self.weights.size]
-        theta = theta if (taken := self.local.differentiated) is None else theta[np.array(taken, int)]
+        theta = self.local.arguments(theta)
         found = [jnp.zeros(0, point.dtype)]
         for function in self.functions:
             if switches.gap_count(function, columns):
@@ -123,31 +124,35 @@ class PointInformation:
                 found.append(switches.gaps(function, columns, point, *others))
         return jnp.concatenate(found)
 
+    def with_block_effects(self, count: int | None = None) -> "PointInformation":
+        """Return the information with `count` effects of a run's block as its first parameters."""
+        return dataclasses.replace(self, local=with_block_effects(self.local, count))
+
     def forms(self, *, slopes: bool) -> Iterator["PointInformation"]:
         """Itself, and then ever slower forms that are finite at more points, or whose `slopes` in x are."""
         yield self
         if slopes and self.local.smooth:
             yield dataclasses.replace(self, local=self._differenced)
-        if (mended := self.mended(MENDING)) is not self:
-            yield mended
+        if (slower := self.with_fallback(FALLBACK)) is not self:
+            yield slower
 
     @property
     def _differenced(self) -> Local:
         """The model, with its slopes in x from differences."""
         return dataclasses.replace(self.local, smooth=False)  # type: ignore[type-var]
 
-    def mended(self, mending: Mending) -> "PointInformation":
+    def with_fallback(self, fallback: Fallback) -> "PointInformation":
         """Return the form that replaces gradients in theta that are NaN, or itself if there is none."""
-        mended = (differenced := self._differenced).mended(mending)
-        return self if mended is differenced else dataclasses.replace(self, local=mended)
+        slower = (differenced := self._differenced).with_fallback(fallback)
+        return self if slower is differenced else dataclasses.replace(self, local=slower)
 
     def safest_form(self) -> "PointInformation":
         """Return the form for traced code, which cannot try one after another, or allow for their errors."""
         names = self.primitives if self.nests else set()  # an ODE solver's own are no sign of anything
         steep = names & _STEEP or ("div" in names and names & _GUARDING)
         # Differences take long to compile, and serve only what zero tangents cannot pass.
-        strict = Mending(True if names & _UNGUARDED else None, most_error=by_precision(1e-6, 1e-2))
-        return [*self.forms(slopes=True)][-1].mended(strict) if steep else self
+        strict = Fallback(True if names & _UNGUARDED else None, most_error=by_precision(1e-6, 1e-2))
+        return [*self.forms(slopes=True)][-1].with_fallback(strict) if steep else self
 
     def root(self, point: jax.Array) -> jax.Array:
         """Z, with F = Z'Z in each group."""

@@ -4,13 +4,14 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ..base.copies import with_fields
 from ..parameters.align import names_in
 from ..parameters.draws import Draws
 from ..parameters.estimates import structure_of
 from ..parameters.prior import Prior
 from ..parameters.structure import Structure, is_tree
 from ..space.space import TimesColumns
-from .base import Model
+from .base import Model, traits_of
 
 
 def structured(
@@ -24,11 +25,18 @@ def structured(
 
     `names` are those of an earlier theta, which serve a model that has none.
     """
-    model = model._with_factors(factors, times) if model.named else model
+    model = model._with_factors(factors, times) if model.named else model  # noqa: SLF001
     names = model.parameters or names
-    if not model.named or not model._takes_theta:
-        return model._with_example(theta, names), theta, names
-    known = [model._structure, structure_of(theta)]
+    if model.named and model._takes_theta:  # noqa: SLF001
+        model, theta, names = _with_structure(model, theta, names)
+    return model._with_example(theta, names), theta, names  # noqa: SLF001
+
+
+def _with_structure(
+    model: Model, theta: Any, names: tuple[str, ...] | None
+) -> tuple[Model, Any, tuple[str, ...] | None]:
+    """Return the model with the pytree that its functions take theta as, theta by flat names, and those names."""
+    known = [traits_of(model).structure, structure_of(theta)]
     if isinstance(theta, Mapping) or (is_tree(theta) and not isinstance(theta, Draws | Prior)):
         own, flat = Structure.of(theta)
         # A dict by flat names, such as "layer.weight[0]", may give values for a structure that is known.
@@ -40,8 +48,8 @@ def structured(
         names = Structure.from_names(given).names_in_jaxs_order
     if names is not None:
         fitting = (s.in_order(names) for s in known if s is not None and set(s.names) == set(names))
-        vars(model)["_structure"] = next(fitting, None) or Structure.from_names(names)
-    return model._with_example(theta, names), theta, names
+        model = with_fields(model, _structure=next(fitting, None) or Structure.from_names(names))
+    return model, theta, names
 
 
 def times_among(factors: Sequence[str]) -> TimesColumns:

@@ -14,10 +14,10 @@ import numpy as np
 from jax.extend.core import Literal
 
 from ..backend.arrays import tiny
-from ..backend.digest import is_users
-from ..backend.jaxprs import cost_of
-from ..backend.program import CALLS, scan_layout
-from ..backend.tracing import Traced
+from ..backend.traces.digest import is_users
+from ..backend.traces.jaxprs import cost_of
+from ..backend.traces.program import CALLS, scan_layout
+from ..backend.traces.tracing import Traced
 from ..backend.versions import jaxprs_in_params
 from .point_form import rising_times
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..base.checks import finite_array, is_traced, not_concrete, number, traced_array
 from ..base.errors import DesignError, listing, warn
-from .draws import Draws, traced_shares
+from .draws import Draws, is_in_given_order, traced_shares
 from .estimates import is_fit, point_value
 from .foreign import is_result
 from .names import column_order, named_values
@@ -67,7 +67,7 @@ def align(theta: Any, wanted: Sequence[str] | None, size: int, dtype: Any = None
         # A posterior's one vector, beta[0], beta[1] and so on, has an order and no names to go by.
         by_position = len(sites) == 1 and theta.names == tuple(f"{min(sites)}[{j}]" for j in range(size))
         names = None if by_position and set(theta.names or ()).isdisjoint(wanted or ()) else theta.names
-        _check_order(theta._ordered or by_position, wanted)
+        _check_order(is_in_given_order(theta) or by_position, wanted)
         return theta, column_order(names, theta.matrix.shape[1], wanted, size, sample=True)
     if isinstance(theta, Prior):
         check_not_traced(theta)

@@ -105,6 +105,11 @@ class FittedDraws(Draws):
         self.bases, self.dispersion = bases, dispersion
 
 
+def is_in_given_order(draws: Draws) -> bool:
+    """Return whether draws by name still have the user's order, which JAX changes in a dict that it traces."""
+    return draws._ordered  # noqa: SLF001
+
+
 def traced_shares(weights: Any, count: int) -> Any:
     """Weights scaled to sum to 1, or NaN if one is below 0."""
     if weights.shape != (count,):

@@ -1,5 +1,6 @@
 """Estimates with their covariance: from `fit`, from statsmodels, or as numbers."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +39,20 @@ class Normal(NamedTuple):
         return each if self.names is None else dict(zip(self.names, each, strict=True))
 
 
+class Origin(NamedTuple):
+    """What some estimates mean: the link, the pytree and the bases of the model that they were fitted by."""
+
+    link: str | None
+    structure: Structure | None
+    bases: Bases | None
+
+
+@functools.singledispatch
+def origin_of(fit: Any) -> Origin:
+    """Return the origin of a fit's estimates. `Fit` registers its own, since models are above this module."""
+    return Origin(None, None, None)
+
+
 def is_fit(given: Any) -> bool:
     return foreign.is_result(given) or (hasattr(given, "covariance") and hasattr(given, "bootstrap"))
 
@@ -57,7 +72,7 @@ def link_of(theta: Any) -> str | None:
     """
     if not is_fit(theta):
         return getattr(getattr(theta, "_normal", None) or theta, "link", None)
-    return foreign.link_of(theta) if foreign.is_result(theta) else theta.model._kind
+    return foreign.link_of(theta) if foreign.is_result(theta) else origin_of(theta).link
 
 
 def dispersion_of(theta: Any) -> float | None:
@@ -73,7 +88,7 @@ def dispersion_of(theta: Any) -> float | None:
 def structure_of(theta: Any) -> Structure | None:
     """The pytree that theta was estimated as, where that is known."""
     if is_fit(theta):
-        return getattr(theta.model, "_structure", None)
+        return origin_of(theta).structure
     return (
         getattr(getattr(theta, "_normal", None) or theta, "structure", None)
         if hasattr(theta, "names")
@@ -85,7 +100,7 @@ def bases_of(theta: Any) -> Bases | None:
     """Those that theta was estimated on, where that is known."""
     if not is_fit(theta):
         return getattr(getattr(theta, "_normal", None) or theta, "bases", None)
-    return of_statsmodels(theta) if foreign.is_result(theta) else theta.model._bases
+    return of_statsmodels(theta) if foreign.is_result(theta) else origin_of(theta).bases
 
 
 def check_bases(theta: Any, own: Bases | None) -> None:

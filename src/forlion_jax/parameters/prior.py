@@ -94,13 +94,23 @@ def check_not_traced(*given: Any) -> None:
         raise DesignError("A Prior cannot be traced. Close over it, or give fl.solve a sample as Draws.")
 
 
+def joint_normal(prior: Prior) -> Normal | None:
+    """Return the joint normal distribution that a prior is, if it was given as one."""
+    return prior._normal  # noqa: SLF001
+
+
+def joint_density(prior: Prior) -> Density | None:
+    """Return the user's own density, if a prior was made from one."""
+    return prior._density  # noqa: SLF001
+
+
 class Rules:
     """Quadrature rules for a prior. Each is a `Draws`, with columns in the prior's order."""
 
     def __init__(self, prior: Prior) -> None:
-        self.marginals, self.density = prior.marginals, prior._density
+        self.marginals, self.density = prior.marginals, joint_density(prior)
         self.free = [j for j, marginal in enumerate(self.marginals) if not isinstance(marginal, float)]
-        self.normal = prior._normal
+        self.normal = joint_normal(prior)
         self._axes: dict[tuple[int, int], Rule] = {}
 
     def gauss(self, orders: np.ndarray) -> Draws | None:

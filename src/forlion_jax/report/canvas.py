@@ -12,7 +12,7 @@ from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from ..base.errors import listing
-from ..space.factors import Continuous, Factor
+from ..space.factors import Continuous, Factor, as_settings, is_boolean
 from . import fonts
 from .tables import width_of
 
@@ -105,8 +105,8 @@ def factor_axis(axis: Any, name: str, factor: Factor, inches: float, *, ends_onl
                 many if factor.labels else ticks[[0, -1]] if ends_only else _round_ticks(low, high, inches)
             )
         names = (
-            [str(level) for level in factor._decode(ticks)]
-            if factor.labels or factor._boolean
+            [str(level) for level in as_settings(factor, ticks)]
+            if factor.labels or is_boolean(factor)
             else _numbers(ticks)
         )
     span = (high - low) or abs(low) or 1.0

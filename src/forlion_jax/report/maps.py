@@ -7,7 +7,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from ..space.constraints import unsaved
-from ..space.factors import Continuous, Discrete, Factor
+from ..space.factors import Continuous, Discrete, Factor, as_settings
 from ..space.region import Region
 from ..space.rows import tallied
 from ..space.space import Space
@@ -222,7 +222,7 @@ def _rows(space: Space, points: np.ndarray, amounts: np.ndarray, name: str, earl
         extra = max(extra, factor_axis(axes.xaxis, own, factor, inches - 0.15, ends_only=True))
         if len(getattr(factor, "labels", None) or ()) > len(axes.get_xticks()):  # too many levels to mark
             axes.set(xticks=[], xlim=(0, 1))
-            for level, place in zip(factor._decode(column), places, strict=True):
+            for level, place in zip(as_settings(factor, column), places, strict=True):
                 colour = "black" if place < new else ACCENT
                 axes.text(0.05, place, label(level, int(inches * 12), 1), va="center", size=8, color=colour)
             continue

@@ -4,9 +4,9 @@ Where the criterion is not smooth, the best subgradient is as hard to find as th
 """
 
 from ..criteria.evaluation import Evaluation
+from .drivers.python_driver import Settings, bounded, optimum
 from .problem import Problem
 from .proof.prover import Prover
-from .python_driver import Settings, bounded, optimum
 from .rank import criterion_value, estimates_all
 from .search.screen import Pools
 from .state import State

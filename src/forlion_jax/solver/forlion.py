@@ -16,16 +16,16 @@ from collections.abc import Callable
 import jax
 
 from ..backend.arrays import Array
-from .add import add
-from .merge import merge
-from .multipliers import with_new_multipliers, with_slack
 from .problem import Problem
-from .prune import prune, within_capacity
-from .refine import refine
 from .search.clearance import clear_of_jumps
 from .search.peaks import Peaks
 from .search.search import find_peaks
 from .state import State
+from .steps.add import add
+from .steps.merge import merge
+from .steps.multipliers import with_new_multipliers, with_slack
+from .steps.prune import prune, within_capacity
+from .steps.refine import refine
 from .support import Support
 from .weights.best import best_weights
 

@@ -10,10 +10,10 @@ from ..criteria.objective import Objective
 from ..parameters.draws import Draws
 from ..parameters.prior import Rules
 from ..space.pool import make_pool
+from .drivers.python_driver import INTERRUPTED, OUT_OF_TIME, Outcome, Settings, drive
 from .problem import Problem
-from .python_driver import INTERRUPTED, OUT_OF_TIME, Outcome, Settings, drive
 from .rank import criterion_value
-from .reoptimise import reoptimise
+from .steps.reoptimise import reoptimise
 from .support import Support
 
 LOG_DET_ACCURACY = 1e-4
@@ -21,17 +21,22 @@ _COARSE_ERROR = 0.02  # the coarse rule may look for peaks if it is this close. 
 
 
 class Integrand(Protocol):
-    """A problem whose theta is a prior.
+    """A problem whose theta is a prior."""
 
-    Attributes:
-        block: the nodes of a coarse rule.
-        most_nodes: those of the finest.
-    """
+    @property
+    def block(self) -> int:
+        """The number of nodes in a coarse rule."""
 
-    block: int
-    most_nodes: int
+    @property
+    def most_nodes(self) -> int:
+        """The number of nodes in the finest rule."""
 
-    def pose(self, draws: Draws) -> Problem: ...
+    @property
+    def problem(self) -> Problem:
+        """The problem under the coarse rule."""
+
+    def pose(self, draws: Draws) -> Problem:
+        """Return the problem under a rule with these nodes."""
 
     def measure(self, draws: Draws, points: np.ndarray) -> tuple[np.ndarray, Objective]:
         """Roots and a smooth objective, from kernels that rules of every size share."""
@@ -149,8 +154,7 @@ def solve_under_prior(
 ) -> tuple[Outcome, float]:
     """The outcome under the last rule, with that rule's error in its excess; and that error in the value."""
     coarse_nodes = rules.sobol(integrand.block, 0)
-    coarse = integrand.pose(coarse_nodes)
-    outcome = drive(coarse, settings._replace(tol=max(settings.tol, 1e-3)), start)
+    outcome = drive(integrand.problem, settings._replace(tol=max(settings.tol, 1e-3)), start)
     latest = [outcome]
     try:
         with deadline.until(deadline.EVERYTHING):

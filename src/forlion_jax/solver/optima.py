@@ -11,14 +11,14 @@ import numpy as np
 from ..backend import deadline
 from ..backend.arrays import Array, padded
 from ..backend.kernels import Kernel
+from .drivers.python_driver import Settings, optimum
+from .drivers.start import first_design
+from .drivers.traced_driver import default_slots, first_state
+from .drivers.traced_driver import drive as drive_traced
 from .forlion import Steps
 from .problem import Problem
-from .python_driver import Settings, optimum
 from .rank import criterion_value
 from .search.screen import Pools
-from .start import first_design
-from .traced_driver import default_slots, first_state
-from .traced_driver import drive as drive_traced
 
 FEWEST_BATCHED = 256  # for fewer draws, compiling the batch takes longer than solving each in turn
 _BATCH = 32

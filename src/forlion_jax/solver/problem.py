@@ -23,7 +23,7 @@ from ..models.switches import gap_count
 from ..space.neighbours import neighbour_count
 from ..space.region import Region
 from ..space.space import Space
-from .support import Support
+from .support import Support, joined
 
 # Primitives that can give a function a kink or a jump.
 _KINKED = {"select_n", "abs", "max", "min", "clamp", "sign", "floor", "ceil", "round", "rem", "cond", "sort"}
@@ -40,8 +40,10 @@ class Problem:
     """
     Attributes:
         slots: the fixed number of rows in a design, if the problem is to be traced.
-        existing: the runs already made, with their counts over the number of new runs as weights.
-        runs: that number, if the region has capacities.
+        existing: the information that every design adds to, for each new run: that of the runs already made,
+            and any prior information.
+        dilution: the log of all the runs over the new ones.
+        runs: the number of new runs, if the region has capacities.
         rough_design: one for the whole model, if the objective has a ridge. It sets that ridge's scale.
         filler: made-up information on what no design on the region can estimate, and no target depends on.
         coarse: a cheaper problem that is known to be close to this one, and so may look for its peaks.
@@ -56,6 +58,7 @@ class Problem:
     objective: Objective
     slots: int | None = _static(None)
     existing: Support | None = None
+    dilution: float = _static(0.0)
     runs: int | None = _static(None)
     rough_design: Support | None = None
     filler: Support | None = None
@@ -217,14 +220,22 @@ class Problem:
     def whole(self, support: Support) -> Support:
         """With the runs already made and any filler, so that the weights may sum to more than 1."""
         parts = [support, *filter(None, [self.existing, self.filler])]
-        return support if len(parts) == 1 else Support(*map(np.concatenate, zip(*parts, strict=True)))
+        return support if len(parts) == 1 else joined(parts, self.groups)
 
     def beside(self, existing: Support | None, filler: Support | None = None) -> "Problem":
         """With these runs already made, and this filler if it has none."""
-        own = self.replace(existing=existing, filler=self.filler or filler)
-        first, *others = filter(None, [own.existing, own.filler])
-        added = own.replace(existing=None).whole(first) if others else first
-        return own.replace(objective=self.objective.after(added.roots, added.weights))
+        filler = self.filler or filler
+        added = joined([*filter(None, [existing, filler])], self.groups)
+        return self.replace(
+            existing=existing, filler=filler, objective=self.objective.after(added.roots, added.weights)
+        )
+
+    def made_up_runs(self, rows: np.ndarray) -> Support:
+        """Return made-up runs of weight 1 whose information in each group has the root `rows`, (G, k, p)."""
+        count = -(-rows.shape[1] // self.rank)
+        rows = np.pad(rows, [(0, 0), (0, count * self.rank - rows.shape[1]), (0, 0)])
+        roots = rows.reshape(self.groups, count, -1, self.size).swapaxes(0, 1).reshape(count, -1, self.size)
+        return Support(np.zeros((count, len(self.region.space.names))), np.ones(count), roots)
 
     def tightened(self, design: Support, wide: bool = True) -> "Problem":
         """As `Objective.tightened`."""
@@ -233,10 +244,9 @@ class Problem:
 
     def reported(self, value: Array) -> Array:
         """In the user's terms. The solver's information is for each new run, and theirs for each of all."""
-        dilution = 0.0 if self.existing is None else np.log1p(self.existing.weights.sum())
         terms = self.objective.terms
         relative = terms.pooling.worst or (terms.function is not None and terms.function.relative)
-        return self.objective.reported(value - self.size * dilution * (not relative))
+        return self.objective.reported(value - self.size * self.dilution * (not relative))
 
     def caps(self, points: np.ndarray) -> np.ndarray:
         """The greatest weight that each point may have."""

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from .problem import Problem
-from .prune import independent
 from .rank import criterion_value
-from .reoptimise import reoptimise
 from .search.screen import Pools
 from .search.search import find_peaks, nothing_found
+from .steps.prune import independent
+from .steps.reoptimise import reoptimise
 from .support import Support
 from .weights.newton import newton
 

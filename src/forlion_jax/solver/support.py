@@ -1,5 +1,6 @@
 """A design as the solver holds it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +52,21 @@ class Support(NamedTuple):
         return Support(
             padded(self.points, rows), padded(self.weights, rows, 0.0), padded(self.roots, rows, 0.0)
         )
+
+
+def joined(parts: Sequence[Support], groups: int) -> Support:
+    """Return the points of all the parts, with their weights as they are. Short roots gain rows of zeros."""
+    rank, size = max(part.roots.shape[1] for part in parts) // groups, parts[0].roots.shape[2]
+
+    def lengthened(part: Support) -> Support:
+        if not (missing := rank - part.roots.shape[1] // groups):
+            return part
+        roots = np.pad(
+            part.roots.reshape(len(part.roots), groups, -1, size), [(0, 0), (0, 0), (0, missing), (0, 0)]
+        )
+        return part._replace(roots=roots.reshape(len(roots), -1, size))
+
+    return Support(*map(np.concatenate, zip(*map(lengthened, parts), strict=True)))
 
 
 def pooled(support: Support, *, empty: bool = False) -> Support:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from ..backend.settings import under_transformation
-from ..backend.tracing import Function
+from ..backend.traces.tracing import Function
 from ..base import limits
 from ..base.checks import distinct_names, is_traced, sequence
 from ..base.errors import DesignError, listing, unknown, warn

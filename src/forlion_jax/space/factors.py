@@ -99,10 +99,6 @@ class Discrete(eqx.Module):
     def levels(self) -> tuple[float, ...] | tuple[str, ...]:
         return self.labels or tuple(self._decode(self.codes).tolist())
 
-    @property
-    def _boolean(self) -> bool:
-        return self._kind is np.bool_
-
     def _encode(self, name: str, column: Sequence[Any]) -> np.ndarray:
         """The user's values as coordinates. A string level may be given by name or by index."""
         if self.labels:
@@ -153,12 +149,7 @@ class Times(eqx.Module):
                 "Times takes a window (low, high) for each sample. For four samples in a day, write "
                 "Times([(0, 24)] * 4)."
             )
-        self._factors = tuple(
-            Discrete([number("A fixed time", low)])
-            if not is_traced(low, high) and low == high
-            else Continuous(low, high)
-            for low, high in pairs
-        )
+        self._factors = tuple(map(factor_for, pairs))
 
     def __repr__(self) -> str:
         return f"Times({list(self.windows)})"
@@ -166,6 +157,29 @@ class Times(eqx.Module):
     @property
     def windows(self) -> tuple[tuple[float, float], ...]:
         return tuple(map(ends_of, self._factors))
+
+
+def factor_for(window: Sequence[float]) -> Factor:
+    """Return the factor for one sampling time. A window with equal ends is a fixed time."""
+    low, high = window
+    if not is_traced(low, high) and low == high:
+        return Discrete([number("A fixed time", low)])
+    return Continuous(low, high)
+
+
+def as_coordinates(factor: Factor, name: str, column: Any) -> np.ndarray:
+    """Return the user's values of a factor as coordinates, or raise if one is not among its settings."""
+    return factor._encode(name, column)  # noqa: SLF001
+
+
+def as_settings(factor: Factor, column: np.ndarray) -> np.ndarray:
+    """Return a factor's coordinates as the user writes them, with string levels by name."""
+    return factor._decode(column)  # noqa: SLF001
+
+
+def is_boolean(factor: Discrete) -> bool:
+    """Return whether a factor's levels are True and False."""
+    return np.asarray(factor.levels).dtype == bool
 
 
 def ends_of(factor: Factor) -> tuple[float, float]:

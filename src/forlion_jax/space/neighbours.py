@@ -7,6 +7,7 @@ import numpy as np
 
 from ..backend.arrays import Array, namespace, put
 from .region import Region
+from .space import times_of
 
 _MOST_REPEATS = 256
 
@@ -28,7 +29,7 @@ def repeats(region: Region, points: Array) -> Array:
     """Each point with one sample moved to the time of another, (m, s, d). Optimal times come in clusters."""
     pairs = [
         (one, other)
-        for _, columns in region.space._times
+        for _, columns in times_of(region.space)
         for one, other in itertools.permutations([j for j in columns if j in region.continuous], 2)
     ]
     if not pairs:

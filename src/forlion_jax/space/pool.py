@@ -13,6 +13,7 @@ from ..backend.arrays import Array, by_precision, namespace, put, rows_of
 from ..base.errors import DesignError
 from .region import Region, product, with_constraints
 from .rows import first_of_each
+from .space import constraints_of, interchangeable_in
 
 LEAST_IN_A_PIECE = 8
 _SITES_AT_ONCE = 2**16  # a time limit is checked between them
@@ -67,7 +68,7 @@ def _listed(region: Region, points: Array) -> Pool:
 def _each_once(pool: Pool) -> Pool:
     """Without the points that differ from another only in the order of their times or alternatives."""
     region = pool.region
-    if not (region.space._interchangeable and region.continuous) or namespace(region.low) is not np:
+    if not (interchangeable_in(region.space) and region.continuous) or namespace(region.low) is not np:
         return pool
     points = pool.points()
     return _listed(region, points[first_of_each(region.standard(points))])
@@ -125,13 +126,13 @@ def _in_the_region(region: Region, given: Array, share: int) -> Array:
 def _conflict(region: Region, pool: Pool) -> str:
     """The constraints that are still too many when any one of them is left out."""
     space, points = region.space, pool.points(np.arange(0, pool.size, pool.size // 4096 + 1))
-    needed = list(space._constraints)
-    for constraint in space._constraints:
+    needed = list(constraints_of(space))
+    for constraint in constraints_of(space):
         rest = tuple(other for other in needed if other is not constraint)
         looser = Region(with_constraints(space, rest))
         if not looser.restored(points)[1].any():
             needed.remove(constraint)
-    names = [f"constraint {space._constraints.index(own) + 1} ({own})" for own in needed]
+    names = [f"constraint {constraints_of(space).index(own) + 1} ({own})" for own in needed]
     return " and ".join(names + ["the mixture's sum"] * bool(space.mixture))
 
 

@@ -14,19 +14,19 @@ from ..backend.kernels import Batching, Kernel, cores
 from ..backend.settings import eagerly, own_settings, platform
 from ..backend.subroutines.batches import in_equal_batches
 from ..backend.subroutines.marking import subroutine
-from ..backend.tracing import values_at
+from ..backend.traces.tracing import values_at
 from ..base.checks import finite_array
 from ..base.copies import with_fields
 from ..base.errors import DesignError
 from .boundary import retract_kernel
 from .box import Box, Constraints
 from .constraints import Constraint
-from .factors import Continuous, Discrete
+from .factors import Continuous, Discrete, as_coordinates, as_settings
 from .nearest import pieces_kernel
 from .order import in_standard_order
 from .pieces import MOST_PIECES, Pieces, list_pieces
 from .rows import row_keys
-from .space import Space, encode, is_concrete
+from .space import Space, constraints_of, encode, interchangeable_in, is_concrete
 from .switches import Switches, switches_of
 
 _TRACED_BATCH = 32  # points
@@ -48,7 +48,7 @@ class Region:
         ranges = [f for f in space.factors.values() if isinstance(f, Continuous)]
         ends = [f.low for f in ranges], [f.high for f in ranges]
         self.low, self.high = ((jnp if is_traced(own) else np).asarray(own, float) for own in ends)
-        self.constrained = bool(space._constraints or space.mixture)
+        self.constrained = bool(constraints_of(space) or space.mixture)
 
     def _lay_out(self, space: Space) -> None:
         self.space, factors = space, list(space.factors.values())
@@ -68,9 +68,9 @@ class Region:
         space, constraints = self.space, None
         if self.constrained:
             functions = tuple(
-                own.function.traced(len(space.names), dtype=dtype) for own in space._constraints
+                own.function.traced(len(space.names), dtype=dtype) for own in constraints_of(space)
             )
-            equal, size = tuple(own.equal for own in space._constraints), len(space.names)
+            equal, size = tuple(own.equal for own in constraints_of(space)), len(space.names)
             # Pieces are listed beforehand, which needs the ranges as numbers.
             switches = tuple(
                 switches_of(own, size, tuple(self.continuous)) if is_concrete(space) else None
@@ -133,7 +133,7 @@ class Region:
     def encode(self, what: str, table: Any) -> np.ndarray:
         """The user's settings as points, which may miss a constraint only by their rounding."""
         points = encode(what, table, self.space.factors)
-        points = self.standard(points) if any(own.implied for own in self.space._constraints) else points
+        points = self.standard(points) if any(own.implied for own in constraints_of(self.space)) else points
         if not (inside := self.allows(points)).all():
             raise DesignError(
                 f"The setting {self.describe(points[~inside][0])} in {what} is not an allowed combination. "
@@ -170,7 +170,7 @@ class Region:
 
     def standard(self, points: Array) -> Array:
         """With interchangeable times or alternatives sorted."""
-        return in_standard_order(points, self.space._interchangeable)
+        return in_standard_order(points, interchangeable_in(self.space))
 
     def with_pieces(self, points: Array) -> Array:
         """Each point followed by the states of its piece, in which a kernel then keeps it."""
@@ -194,6 +194,20 @@ class Region:
     def feasible(self, points: np.ndarray) -> np.ndarray:
         """Whether points that are in range keep the constraints."""
         return self.restored(points, steps=0)[1]
+
+    def contains(self, points: np.ndarray) -> np.ndarray:
+        """Return whether each of any points has the region's levels, is in its ranges and keeps its constraints."""
+        sites, slack = points[:, self.continuous], 1e-6 * (self.high - self.low)
+        inside = ((sites >= self.low - slack) & (sites <= self.high + slack)).all(axis=1) & self.allows(
+            points
+        )
+        for column, levels in zip(self.discrete, self.levels, strict=True):
+            inside &= np.isin(points[:, column], levels)
+        if self.constrained and inside.any():
+            nearest, found = self.restored(self.standard(points[inside]))
+            moves = np.abs(nearest - self.standard(points[inside]))[:, self.continuous]
+            inside[inside] = found & (moves <= 1e3 * slack).all(axis=1)  # a table may have rounded them
+        return inside
 
     def constraint_values(self, points: np.ndarray) -> np.ndarray:
         """A column for each constraint's value, then for the mixture's share of its total, less 1."""
@@ -220,13 +234,15 @@ class Region:
             column = columns[name]
             is_text = getattr(factor, "labels", None) or isinstance(column[0], str)
             encoded.append(
-                factor._encode(name, list(column)) if is_text else finite_array(f"Factor {name!r}", column)
+                as_coordinates(factor, name, list(column))
+                if is_text
+                else finite_array(f"Factor {name!r}", column)
             )
         return np.column_stack(encoded)
 
     def decode(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """A column for each factor, with string levels by name."""
-        return {name: f._decode(points[:, i]) for i, (name, f) in enumerate(self.space.factors.items())}
+        return {name: as_settings(f, points[:, i]) for i, (name, f) in enumerate(self.space.factors.items())}
 
     def describe(self, point: np.ndarray) -> str:
         values = {name: column[0] for name, column in self.decode(point[None]).items()}

@@ -14,7 +14,7 @@ from ..base.checks import choice, distinct_names, finite_array, instance, is_tra
 from ..base.copies import with_fields
 from ..base.errors import DesignError, unknown
 from .constraints import Constraint, read_constraints, read_mixture
-from .factors import Continuous, Discrete, Factor, Times, ends_of
+from .factors import Continuous, Discrete, Factor, Times, as_coordinates, ends_of, factor_for
 from .order import Members
 from .rows import cells_of, columns_for, first_of_each, named_columns, row_keys
 
@@ -101,7 +101,7 @@ class Space(eqx.Module):
             except DesignError as error:
                 raise DesignError(f"Column {name!r} of the table: {error}") from None
         space = cls(factors, allowed=named)
-        return space if most is None else space._capped(encode("the table", named, factors), most)
+        return space if most is None else with_capacities(space, encode("the table", named, factors), most)
 
     def sets(self, size: int) -> "Space":
         """The choice sets whose `size` alternatives come from this space, and keep its constraints.
@@ -131,24 +131,6 @@ class Space(eqx.Module):
             _interchangeable=(tuple(tuple(range(j * k, j * k + k)) for j in range(size)),),
         )
         return sets
-
-    def _columns(self, what: str, name: Any) -> list[int]:
-        """A factor's; or all those of some times, or of an attribute. `what` is where the name was given."""
-        groups = {own: [j] for j, own in enumerate(self.names)} | {n: list(own) for n, own in self._times}
-        for j, own in enumerate(self.names if self._set_size > 1 else ()):
-            groups.setdefault(own.rpartition("@")[0], []).append(j)
-        return groups[choice(f"factor in {what}", name, groups)]
-
-    def _capped(self, rows: np.ndarray, most: Any) -> "Space":
-        """With only those of `rows` that can take a run."""
-        most = finite_array("The column of capacities", most)
-        if most.shape != (len(rows),) or (most < 0).any() or (most % 1).any() or not most.any():
-            raise DesignError(
-                "The capacities must be whole numbers of runs, one a row, 0 or more and not all 0."
-            )
-        _, first, same = np.unique(row_keys(rows), return_index=True, return_inverse=True)
-        most = np.bincount(first[same], most, len(rows))
-        return with_fields(self, _allowed=StaticArray(rows[most > 0]), _capacity=StaticArray(most[most > 0]))
 
     @property
     def capacity(self) -> np.ndarray | None:
@@ -187,6 +169,45 @@ class Space(eqx.Module):
         return f"Space({{{', '.join(shown)}}}{limit})"
 
 
+def times_of(space: Space) -> TimesColumns:
+    """Return the name and the columns of each of a space's `Times`."""
+    return space._times  # noqa: SLF001
+
+
+def set_size_of(space: Space) -> int:
+    """Return the number of alternatives in a choice set, or 1 if the space's points are not sets."""
+    return space._set_size  # noqa: SLF001
+
+
+def constraints_of(space: Space) -> tuple[Constraint, ...]:
+    """Return a space's constraints as functions, with those that keep interchangeable times in order."""
+    return space._constraints  # noqa: SLF001
+
+
+def interchangeable_in(space: Space) -> tuple[Members, ...]:
+    """Return each group of times or alternatives whose order within a point means nothing."""
+    return space._interchangeable  # noqa: SLF001
+
+
+def columns_of(space: Space, what: str, name: Any) -> list[int]:
+    """Return the columns of a factor, of some times or of an attribute. `what` is where it was named."""
+    groups = {factor: [j] for j, factor in enumerate(space.names)}
+    groups |= {times: list(columns) for times, columns in times_of(space)}
+    for j, factor in enumerate(space.names if set_size_of(space) > 1 else ()):
+        groups.setdefault(factor.rpartition("@")[0], []).append(j)
+    return groups[choice(f"factor in {what}", name, groups)]
+
+
+def with_capacities(space: Space, rows: np.ndarray, most: Any) -> Space:
+    """Return the space with the `most` runs that each of `rows` can take, and without those that take none."""
+    most = finite_array("The column of capacities", most)
+    if most.shape != (len(rows),) or (most < 0).any() or (most % 1).any() or not most.any():
+        raise DesignError("The capacities must be whole numbers of runs, one a row, 0 or more and not all 0.")
+    _, first, same = np.unique(row_keys(rows), return_index=True, return_inverse=True)
+    most = np.bincount(first[same], most, len(rows))
+    return with_fields(space, _allowed=StaticArray(rows[most > 0]), _capacity=StaticArray(most[most > 0]))
+
+
 def with_times(factors: Iterable[tuple[str, Factor]], times: TimesColumns) -> dict[str, Factor | Times]:
     """With the columns of times as one factor again."""
     listed, owners = list(factors), {j: (name, columns) for name, columns in times for j in columns}
@@ -201,18 +222,18 @@ def with_times(factors: Iterable[tuple[str, Factor]], times: TimesColumns) -> di
 
 def attributes(sets: Space) -> dict[str, Factor]:
     """The factors of one alternative."""
-    first = list(sets.factors.items())[: len(sets.names) // sets._set_size]
+    first = list(sets.factors.items())[: len(sets.names) // set_size_of(sets)]
     return {name.rpartition("@")[0]: factor for name, factor in first}
 
 
 def sheet_columns(space: Space) -> tuple[str, ...]:
     """The factors' columns in a run sheet."""
-    return space.names if space._set_size == 1 else tuple(attributes(space))
+    return space.names if set_size_of(space) == 1 else tuple(attributes(space))
 
 
 def alternatives(sets: Space) -> Space:
     """The space that these choice sets draw from. A mixture has become a constraint."""
-    size, allowed = sets._set_size, sets.allowed
+    size, allowed = set_size_of(sets), sets.allowed
     return Space(
         attributes(sets),
         allowed=None if allowed is None else allowed[:, : allowed.shape[1] // size],
@@ -225,7 +246,7 @@ def _a_column_each(given: Mapping[str, Any]) -> tuple[dict[str, Factor], TimesCo
     names, factors, times = list[str](), list[Factor](), []
     for name, factor in zip(distinct_names("Factor names", list(given)), given.values(), strict=True):
         instance(f"Factor {name!r}", factor, (Continuous, Discrete, Times), "a Continuous or a Discrete")
-        own = factor._factors if isinstance(factor, Times) else ()
+        own = [factor_for(window) for window in factor.windows] if isinstance(factor, Times) else []
         times += [(name, tuple(range(len(names), len(names) + len(own))))] * bool(own)
         names += [f"{name}{j + 1}" for j in range(len(own))] or [name]
         factors += own or [factor]
@@ -249,7 +270,7 @@ def check_is_space(given: Any) -> None:
 
 def is_concrete(space: Space) -> bool:
     """Whether no end of a range is traced, and no constraint closes over a tracer."""
-    return not is_traced(space) and all(constraint.concrete for constraint in space._constraints)
+    return not is_traced(space) and all(constraint.concrete for constraint in constraints_of(space))
 
 
 def with_levels_of(space: Space, points: np.ndarray) -> Space:
@@ -261,14 +282,14 @@ def with_levels_of(space: Space, points: np.ndarray) -> Space:
     }
     if not wider:
         return space
-    each = len(space.names) // space._set_size  # an attribute has the same levels in every alternative
+    each = len(space.names) // set_size_of(space)  # an attribute has the same levels in every alternative
     for j, name in enumerate(space.names):
         if any(own in wider for own in space.names[j % each :: each]):
             wider[name] = Discrete(
                 np.union1d(cast(Discrete, space.factors[name]).codes, points[:, j % each :: each])
             )
     found = Space(space.factors | wider)
-    vars(found).update(_times=space._times, _set_size=space._set_size)
+    vars(found).update(_times=times_of(space), _set_size=set_size_of(space))
     return found
 
 
@@ -313,6 +334,6 @@ def encode(what: str, table: Any, factors: Mapping[str, Factor]) -> np.ndarray:
     columns = columns_for(what, table, list(factors))
     pairs = zip(factors.items(), columns, strict=True)
     try:
-        return np.column_stack([factor._encode(name, column) for (name, factor), column in pairs])
+        return np.column_stack([as_coordinates(factor, name, column) for (name, factor), column in pairs])
     except DesignError as error:
         raise DesignError(f"In {what}: {error}") from None

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..backend.arrays import put
-from ..backend.program import COMPARISONS, Equation, Program, Variable
-from ..backend.tracing import Traced
+from ..backend.traces.program import COMPARISONS, Equation, Program, Variable
+from ..backend.traces.tracing import Traced
 
 # The state of a comparison is the sign of its left side less its right. That of a maximum is an index.
 FREE = -2.0  # a switch that is not held

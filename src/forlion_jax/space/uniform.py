@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .region import Region
+from .space import constraints_of
 
 _NODES = 16
 
@@ -35,7 +36,7 @@ def uniform(region: Region, cube: np.ndarray, combinations: np.ndarray) -> tuple
         beyond = (sites - region.high)[:, region.mixed] / region.space.total
         return np.hstack([values, beyond]).max(axis=1)
 
-    if any(constraint.equal for constraint in region.space._constraints):
+    if any(constraint.equal for constraint in constraints_of(region.space)):
         return place(cube, combinations)[0], np.zeros(len(cube))
     cube = cube.copy()
     cube[:, free - 1], lengths = _spread(excess, cube[:, free - 1])

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
-from ..jaxprs import equations
 from ..settings import platform
+from ..traces.jaxprs import equations
 from .blocks import NO, YES, Block, Instruction, Variable, copies, run
 from .marking import PREFIX
 

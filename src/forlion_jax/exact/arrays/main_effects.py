@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ...space.factors import Discrete
-from ...space.space import Space
+from ...space.space import Space, constraints_of
 from .orthogonal import MOST_RUNS, levels_of, orthogonal_array
 
 _FEW = 256  # combinations, among which the solver needs no help
@@ -17,7 +17,7 @@ _FEW = 256  # combinations, among which the solver needs no help
 
 def main_effects_start(space: Space, size: int) -> tuple[np.ndarray, np.ndarray] | None:
     """The points and weights of the smallest array, if `size` parameters could be just the main effects."""
-    if space.allowed is not None or space.mixture or space._constraints or len(space.names) < 3:
+    if space.allowed is not None or space.mixture or constraints_of(space) or len(space.names) < 3:
         return None
     factors = space.factors.values()
     every = [f.codes if isinstance(f, Discrete) else np.array([f.low, f.high]) for f in factors]

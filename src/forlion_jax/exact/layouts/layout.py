@@ -8,8 +8,9 @@ from ...base import limits
 from ...base.checks import instance, sequence, whole
 from ...base.errors import DesignError, listing, suggestion, warn
 from ...space.rows import named_columns, row_keys, with_times_apart
-from ...space.space import Space, encode
-from ..blocks import Blocks
+from ...space.space import Space, columns_of, encode
+from ...study.blocks import Blocks, block_of_each_run, shown_labels, with_column
+from ...study.runs import Runs
 
 
 class Layout(NamedTuple):
@@ -18,7 +19,7 @@ class Layout(NamedTuple):
     Attributes:
         sizes, blocks, values: each stratum's runs, its block, and a point with its given values.
         given, shared, hard: for each factor, whether it is so. The others are set run by run.
-        ratio: that of the blocks, or None without them.
+        grouping: the user's blocks, or None without them.
         most: the cap on distinct settings.
     """
 
@@ -28,8 +29,13 @@ class Layout(NamedTuple):
     given: np.ndarray
     shared: np.ndarray
     hard: np.ndarray
-    ratio: float | None
+    grouping: Blocks | None
     most: int
+
+    @property
+    def ratio(self) -> float | None:
+        """The blocks' variance over the errors', or None without blocks."""
+        return None if self.grouping is None else self.grouping.ratio
 
     @property
     def n(self) -> int:
@@ -67,9 +73,8 @@ def read_layout(space: Space, n: int, blocks: Any, given: Any, shared: Any, max_
         marked(space, "`shared`", names),
         marked(space, "`hard`", blocks.hard if blocks else ()),
     )
+    given, blocks = without_blocks("`given`", given, space, blocks)
     is_given, values = _read_given(space, n, given)
-    if blocks is not None and "block" in space.names:
-        raise DesignError("A factor is named 'block', like the run sheet's column of blocks. Rename it.")
     if (both := is_shared & (is_given | is_hard)).any():
         other = "`given`" if (both & is_given).any() else "`hard`"
         raise DesignError(
@@ -78,14 +83,9 @@ def read_layout(space: Space, n: int, blocks: Any, given: Any, shared: Any, max_
     if blocks is None and given is None:
         return Layout(np.array([n]), np.zeros(1, int), values, is_given, is_shared, is_hard, None, most)
 
-    each = np.zeros(n, int) if blocks is None else blocks._of_each_run(n)
+    each = np.zeros(n, int) if blocks is None else block_of_each_run(blocks, n)
     values = np.broadcast_to(values, (n, len(space.names)))
-    if (varies := (values != values[np.searchsorted(each, each)]) & is_hard).any():
-        row, column = np.argwhere(varies)[0]
-        raise DesignError(
-            f"{space.names[column]!r} is hard to change, and `given` changes it within block "
-            f"{each[row] + 1}. The rows fill the blocks in order: sort them by block."
-        )
+    check_hard_factors("`given`", space, Runs(values, np.ones(n), each), blocks)
     if (distinct := len(np.unique(row_keys(values)))) > most:
         raise DesignError(
             f"`given` has {distinct} different rows, so no design has only {most} settings. Raise "
@@ -94,12 +94,43 @@ def read_layout(space: Space, n: int, blocks: Any, given: Any, shared: Any, max_
     strata, sizes = np.unique(np.column_stack([each, values]), axis=0, return_counts=True)
     limits.GROUPED_RUNS.check("`given`", len(strata))
     marks = is_given, is_shared, is_hard & ~is_given
-    return Layout(sizes, strata[:, 0].astype(int), strata[:, 1:], *marks, blocks and blocks.ratio, most)
+    return Layout(sizes, strata[:, 0].astype(int), strata[:, 1:], *marks, blocks, most)
+
+
+def without_blocks(what: str, table: Any, space: Space, blocks: Blocks | None) -> tuple[Any, Blocks | None]:
+    """Return a table of runs without its column of blocks, and the blocks that its rows are then in."""
+    if blocks is not None and blocks.name in space.names:
+        raise DesignError(
+            f"A factor is named {blocks.name!r}, like the run sheet's column of blocks. Rename it."
+        )
+    name, named = "block" if blocks is None else blocks.name, named_columns(what, table) or {}
+    if name not in named or name in space.names:
+        return table, blocks
+    column = named.pop(name)
+    return named, blocks if blocks is not None and blocks.labels else with_column(blocks, what, column)
+
+
+def check_hard_factors(what: str, space: Space, runs: Runs, blocks: Blocks | None) -> None:
+    """Raise if a factor that is hard to change differs within a block."""
+    if blocks is None:
+        return
+    first_rows = np.unique(runs.blocks, return_index=True)[1][runs.blocks]
+    if (varies := (runs.points != runs.points[first_rows]) & marked(space, "`hard`", blocks.hard)).any():
+        row, column = np.argwhere(varies)[0]
+        remedy = (
+            "The rows fill the blocks in order: sort them by block."
+            if blocks.labels is None
+            else "Correct one."
+        )
+        raise DesignError(
+            f"{space.names[column]!r} is hard to change, and {what} changes it within block "
+            f"{shown_labels(blocks, runs.blocks)[row]}. {remedy}"
+        )
 
 
 def marked(space: Space, what: str, names: Any) -> np.ndarray:
     """Which columns these factors fill."""
-    return np.isin(range(len(space.names)), [j for name in names for j in space._columns(what, name)])
+    return np.isin(range(len(space.names)), [j for name in names for j in columns_of(space, what, name)])
 
 
 def _read_given(space: Space, n: int, given: Any) -> tuple[np.ndarray, np.ndarray]:

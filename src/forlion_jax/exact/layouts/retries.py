@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...backend.arrays import bucket, padded
-from ..batched import Coordinates, Exchange, Runs, Ties, exchange_kernel
+from ..batched import Coordinates, Exchange, Rows, Ties, exchange_kernel
 from ..candidates import Candidates, coordinate_changes
 from ..retries import iterated_search
 from .scoring import Arrangement, Scoring
@@ -48,9 +48,9 @@ class TiedRetries:
             *(drawn(scoring, self.candidates, rng, near=i % 2 == 0) for i in range(min(size, 8) - 1)),
         ]
         points = np.stack([self._runs(starts[i % len(starts)], sizes) for i in range(size)])
-        designs = Runs(points, scoring.roots(points) * scale)
+        designs = Rows(points, scoring.roots(points) * scale)
 
-        def one_round(first: bool) -> tuple[Runs, np.ndarray, float]:
+        def one_round(first: bool) -> tuple[Rows, np.ndarray, float]:
             shuffled = rng.permutation(cells)
             most = len(cells) if first else min(len(cells), _MOST_FORCED)
             amounts = np.linspace(0, most, size) if first else rng.integers(1, most + 1, size)
@@ -61,7 +61,7 @@ class TiedRetries:
                 self._coordinates(own, scale) if own.any() else None for own in (layout.easy, layout.hard)
             )
             ties = Ties(members, blocks, np.full(scoring.q, scoring.precision), hard)
-            none = Runs(points[0, :0], designs.roots[0, :0, ..., scoring.q :])
+            none = Rows(points[0, :0], designs.roots[0, :0, ..., scoring.q :])
             exchange = Exchange(scoring.form, scoring.fixed, count, none, easy, None, ties)
             length = (1 + _SWEEPS) * len(cells)
             found, values = exchange_kernel(

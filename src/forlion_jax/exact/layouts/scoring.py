@@ -1,6 +1,5 @@
 """The value of a design in a layout, and of many changes to it at once."""
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -9,9 +8,8 @@ import numpy as np
 from ...backend.arrays import bucket
 from ...backend.kernels import in_batches
 from ...criteria.general import values_kernel
-from ...models.blocked import WithBlockEffects
 from ...space.rows import row_keys
-from ..blocks import prior_precision
+from ...study.covariance import Covariance
 from ..comparison import RIDGE, Comparison
 from ..rules import Rules
 from .layout import Layout
@@ -58,10 +56,9 @@ class Scoring:
         self.comparison, self.rules, self.layout, self.work = comparison, rules, layout, 0.0
         problem, basis, p = comparison.problem, comparison.basis.basis, comparison.problem.size
         if layout.ratio is not None:
-            local = WithBlockEffects.of(problem.information.local)
-            problem = problem.replace(information=dataclasses.replace(problem.information, local=local))
+            problem = problem.replace(information=problem.information.with_block_effects())
         self.problem, self.size, self.q = problem, p, problem.information.shape[1] - p
-        self.precision = prior_precision(min(layout.ratio or 0.0, 1e7))
+        self.precision = Covariance(min(layout.ratio or 0.0, 1e7)).precision
         self.basis = np.tile(np.eye(self.q + p), (len(basis), 1, 1))
         self.basis[:, self.q :, self.q :] = basis / np.sqrt(layout.n)
         lost = np.linalg.qr(np.linalg.solve(basis, absorbed[None]))[0]

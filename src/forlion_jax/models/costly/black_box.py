@@ -12,8 +12,8 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from ...backend import deadline
-from ...backend.jaxprs import Cost
-from ...backend.tracing import Forms
+from ...backend.traces.jaxprs import Cost
+from ...backend.traces.tracing import Forms
 from ...base import activity
 from ...base.errors import DesignError
 from ...parameters.names import shown_values

@@ -14,10 +14,10 @@ import numpy as np
 from ...backend.arrays import bucket
 from ...backend.kernels import LEAST, Batching, Kernel, cores
 from ...backend.settings import platform
-from ...backend.tracing import Traced
+from ...backend.traces.tracing import Traced
 from ...base import activity
-from ..differences import Mending
-from ..slopes import with_slopes
+from ..gradients.differences import Fallback
+from ..gradients.slopes import with_slopes
 
 _BATCH_COST = 4e6
 _ROWS_ON_AN_ACCELERATOR = 256
@@ -69,12 +69,12 @@ class Compiled:
 
     def jets(self, rows: np.ndarray) -> np.ndarray:
         jets = self._batching.call(self._counted_jets, rows, share=self._batching.rows // 2 + 1)
-        for mending in Mending(differences=False), Mending(doubt=self.differences.doubt):
+        for fallback in Fallback(differences=False), Fallback(doubt=self.differences.doubt):
             lost = np.isfinite(jets[..., 0]).all(axis=1) & ~np.isfinite(jets).all(axis=(1, 2))
             if not lost.any():
                 break
-            self.differences.taken |= mending.differences
-            kernel = functools.partial(jets_kernel, self._function, self._layout, mending)
+            self.differences.taken |= fallback.differences
+            kernel = functools.partial(jets_kernel, self._function, self._layout, fallback)
             jets[lost] = self._batching.call(kernel, rows[lost])
         return jets
 
@@ -88,7 +88,7 @@ class Compiled:
 def jets_kernel(
     function: Traced,
     layout: _Layout,
-    mending: Mending | None,
+    fallback: Fallback | None,
     batching: Batching,
     count: jax.Array,
     rows: jax.Array,
@@ -99,7 +99,7 @@ def jets_kernel(
             lambda theta: function(point, theta).ravel(),
             theta,
             reverse=function.needs_reverse,
-            mending=mending,
+            fallback=fallback,
         )
         return jnp.column_stack([values, gradients])
 

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from ...backend.kernels import Batching, Kernel
-from ...backend.tracing import Traced
+from ...backend.traces.tracing import Traced
 from ..base import Fault, Local, Parts
-from ..differences import MENDING, Mending
+from ..gradients.differences import FALLBACK, Fallback
 from ..information import PointInformation
 
 
@@ -76,8 +76,8 @@ class Linearised(Local):
     def root(self, rows: jax.Array, middle: jax.Array | None) -> jax.Array:
         return self.model.root(rows, middle)
 
-    def mended(self, mending: Mending = MENDING) -> Self:
-        return dataclasses.replace(self, model=self.model.mended(mending))
+    def with_fallback(self, fallback: Fallback = FALLBACK) -> Self:
+        return dataclasses.replace(self, model=self.model.with_fallback(fallback))
 
     def fault(self, point: np.ndarray, draws: np.ndarray) -> Fault:
         return self.model.fault(point, draws)

@@ -10,10 +10,11 @@ import numpy as np
 from ...backend.arrays import bucket
 from ...backend.kernels import Batching
 from ...backend.settings import placed_by_size
-from ...backend.tracing import Traced
+from ...backend.traces.tracing import Traced
 from ...space.factors import ends_of
 from ...space.probes import probe_points
 from ...space.region import Region
+from ...space.space import times_of
 from ..information import PointInformation, is_costly
 from .black_box import BlackBox
 from .gradients import Compiled, Differences
@@ -137,9 +138,9 @@ class Simulator:
 
 def schedule_of(region: Region) -> Schedule | None:
     """Return where a point has its times, if the space has just one `Times`."""
-    if len(region.space._times) != 1:
+    if len(times_of(region.space)) != 1:
         return None
-    [(_, columns)], factors = region.space._times, list(region.space.factors.values())
+    [(_, columns)], factors = times_of(region.space), list(region.space.factors.values())
     ends = np.array([ends_of(factors[j]) for j in columns])
     return Schedule(columns[0], len(columns), float(ends.min()), float(ends.max()))
 

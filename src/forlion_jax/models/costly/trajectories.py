@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
-from ...backend.tracing import Traced
+from ...backend.traces.tracing import Traced
 from ...base.errors import DesignError
 from ...space.rows import row_keys
 from ..point_form import LongForm, PointForm

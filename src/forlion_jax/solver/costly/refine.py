@@ -11,8 +11,8 @@ from ...backend.kernels import Kernel
 from ...criteria.evaluation import Evaluation
 from ...criteria.form import Form
 from ...space.box import Box
-from .. import lbfgs
 from ..problem import Problem
+from ..steps import lbfgs
 from ..support import Support
 from .expansion import Expansion, expansion_at
 from .stencils import stencil_at

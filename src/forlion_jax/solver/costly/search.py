@@ -9,7 +9,7 @@ from ...space.pool import Pool
 from ...space.rows import first_of_each, row_keys
 from ..problem import Problem
 from ..search.peaks import CLOSE, Peaks, distinct, peaks_at
-from ..step_scales import typical
+from ..steps.step_scales import typical
 from ..support import Support
 from .ascent import FOR_THE_BOUND, IN_A_ROUND, Summits, ascended
 from .budget import ascents

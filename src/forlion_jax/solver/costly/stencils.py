@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...criteria.evaluation import Evaluation
+from ...space.space import times_of
 from ..problem import Problem
 
 # In step scales. A slope's error is about its square, and it stands clear of an ODE solver's noise.
@@ -122,4 +123,4 @@ def _shown_scales(
 
 def expands_roots(problem: Problem) -> bool:
     """Return whether a root is smooth. A decomposition can jump, and sorted times exchange its rows."""
-    return problem.rank < problem.size and not problem.region.space._times
+    return problem.rank < problem.size and not times_of(problem.region.space)

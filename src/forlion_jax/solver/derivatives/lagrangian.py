@@ -15,8 +15,8 @@ import numpy as np
 from ...backend.arrays import Array, by_precision
 from ...backend.linalg import log_det_and_inverse, triangular, triangular_inverse
 from ...criteria.matrices import stacked
+from ...models.gradients.slopes import with_finite_slopes
 from ...models.information import weighted_sum
-from ...models.slopes import with_finite_slopes
 from ..problem import Problem
 from ..support import Support
 

@@ -10,8 +10,8 @@ from ...backend.kernels import Kernel
 from ...backend.linalg import triangular, triangular_inverse
 from ...base.errors import DesignError
 from ...criteria.matrices import total, traces
+from ..drivers.python_driver import Settings, optimum
 from ..problem import Problem
-from ..python_driver import Settings, optimum
 from ..search.screen import Pools
 from ..search.search import Found, find_peaks, nothing_found
 from ..support import Support

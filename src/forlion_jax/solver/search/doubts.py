@@ -5,7 +5,7 @@ import numpy as np
 from ...backend.arrays import highest
 from ...criteria.evaluation import Evaluation
 from ...models.costly.simulator import linearises
-from ...models.differences import Mending
+from ...models.gradients.differences import Fallback
 from ..problem import Problem
 from ..support import Support
 from .peaks import Peaks
@@ -16,12 +16,12 @@ def doubted(problem: Problem, points: np.ndarray) -> Problem | None:
     information, simulator = problem.information, problem.simulator
     if simulator and simulator.took_differences(information):
         return problem.replace(simulator=simulator.rival)
-    exact = information.mended(Mending(differences=False))
+    exact = information.with_fallback(Fallback(differences=False))
     if exact is information or (simulator and linearises(information)):
         return None
     if any(np.isfinite(problem.roots_of_form(form, points)).all() for form in (information, exact)):
         return None
-    return problem.replace(information=information.mended(Mending(doubt=1.0)), simulator=None)
+    return problem.replace(information=information.with_fallback(Fallback(doubt=1.0)), simulator=None)
 
 
 def error_of_differences(problem: Problem, design: Support, evaluation: Evaluation, peaks: Peaks) -> float:

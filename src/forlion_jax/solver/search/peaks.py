@@ -12,7 +12,8 @@ from ...space.neighbours import shifts
 from ...space.rows import first_of_each, row_keys
 from ..problem import Problem
 from ..support import Support
-from .ascent import Accuracy, ascend
+from .ascent import ascend
+from .bfgs import Accuracy
 
 CLOSE = 0.8  # a peak below this share of the limit is of no interest
 _PROBES = 8

@@ -8,10 +8,11 @@ from ...backend.arrays import Array, highest, namespace, padded
 from ...criteria.evaluation import Evaluation
 from ...space.neighbours import repeats, shifts, swaps
 from ...space.rows import first_of_each
+from ...space.space import times_of
 from ..costly.budget import is_thin
 from ..costly.search import left_by_ascents, sparing_peaks
 from ..problem import Problem
-from ..step_scales import step_scales, typical
+from ..steps.step_scales import step_scales, typical
 from ..support import Support
 from ..weights.capacities import filling
 from .ascent import FULL, SCREENING, SCREENING_FOR_THE_BOUND
@@ -182,7 +183,7 @@ def _around(problem: Problem, design: Support, scales: Array) -> list[Array]:
         return [swapped]
     distances = np.array([-8, -2, -0.5, 0.5, 2, 8])
     shifted = shifts(region, points, distances[:, None] * scales[few][:, None]).reshape(-1, d)
-    if region.space._times:
+    if times_of(region.space):
         shifted = namespace(points).vstack([shifted, repeats(region, points).reshape(-1, d)])
     return [shifted if problem.slots else shifted[first_of_each(shifted)], swapped]
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from ...backend.arrays import Array, by_precision, highest, loop, namespace, put, when
 from ..problem import Problem
+from ..steps.working_rows import working_rows
 from ..support import Support
-from ..working_rows import working_rows
 from .lift_one import lifted
 from .newton import newton, newton_weights
 

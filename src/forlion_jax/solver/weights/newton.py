@@ -8,8 +8,8 @@ from ...backend.arrays import Array, by_precision, either, loop, namespace, put,
 from ...backend.linalg import solve_positive
 from ...criteria.evaluation import Evaluation
 from ..problem import Problem
+from ..steps.working_rows import on_working_rows
 from ..support import Support, pooled
-from ..working_rows import on_working_rows
 from .capacities import Capped, within
 
 _STEPS, _TRIES = 60, 12

@@ -1,0 +1,1 @@
+"""What a design's runs will show, and what their responses did show."""

@@ -1,0 +1,229 @@
+"""A formula's terms as centred effects, which mean the same in any units and with any reference level.
+
+Each term is made orthogonal to the terms that it contains, over the factors' ranges and levels. That turns
+`a:b` into the product of the centred factors, and `a` into the effect of a at the average b. The model's span
+stays the same, so its fit and its predictions do too.
+"""
+
+import math
+import re
+from collections.abc import Callable, Collection
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from ..models.local.held import held_at_known
+from ..models.local.linked import Linked
+from ..space.factors import Continuous, Factor
+from ..space.pool import sample_points
+from ..space.region import Region, product
+from ..space.space import constraints_of
+from ..space.uniform import uniform
+from ..study.setup import Setup
+
+_MOST_NODES = 2**15
+_NODES_ALONG = {1: 65, 2: 17, 3: 9, 4: 5}  # by the number of factors. Odd numbers take in the centre.
+
+Nodes = tuple[np.ndarray, np.ndarray]  # points and weights
+
+
+class Effect(NamedTuple):
+    """`values` has its centred columns at points all over the ranges of its `factors`, ends included."""
+
+    name: str
+    columns: list[int]
+    factors: frozenset[int]
+    values: np.ndarray
+
+
+class _Term(NamedTuple):
+    name: str
+    columns: list[int]
+    factors: frozenset[int]
+    degree: tuple[float, int]
+
+
+class Effects:
+    """
+    Attributes:
+        basis: the model's rows times this are the centred ones.
+        constant: the columns of the intercept.
+        each: the other terms, the simplest first.
+        tied: the factors that cannot vary alone, as a mixture's parts cannot.
+    """
+
+    def __init__(self, study: Setup) -> None:
+        self._local = cast(Linked, held_at_known(study.local, study.mean_theta()[study.size :]))
+        self._region = study.region
+        self._sample = sample_points(study.region, 256 + 2 * study.size)
+        self.basis, self.tied = (
+            np.eye(study.size),
+            frozenset(map(study.space.names.index, study.space.mixture)),
+        )
+        reads = self._reads()
+        terms = [
+            _Term(
+                name, list(own), frozenset(np.flatnonzero(reads[:, own].any(axis=1)).tolist()), _degree(name)
+            )
+            for name, own in study.bound.terms.items()
+        ]
+        if all(term.factors for term in terms) and study.rank == 1:
+            terms = self._with_intercept(terms)
+        self.constant = [j for term in terms if not term.factors for j in term.columns]
+        terms.sort(
+            key=lambda term: (term.degree[0] >= 0, len(term.factors), term.degree, sorted(term.factors))
+        )
+        self.each = [self._centred(term, terms) for term in terms if term.factors]
+
+    @property
+    def are_plain(self) -> bool:
+        """Whether no two terms share a factor, so that centring changes no test."""
+        factors = [j for effect in self.each for j in effect.factors]
+        return len(factors) == len(set(factors))
+
+    def contrasts(self) -> dict[str, np.ndarray]:
+        """For each effect, the matrix that gives its coefficients from theta."""
+        inverse = np.linalg.inv(self.basis)
+        return {effect.name: inverse[effect.columns] for effect in self.each}
+
+    def rows(self, points: np.ndarray) -> np.ndarray:
+        """The model's own, with shape (m, r, p)."""
+        return self._local.rows_at(points)
+
+    def _reads(self) -> np.ndarray:
+        """Whether each column changes with each factor."""
+        points, rng = self._sample, np.random.default_rng(1)  # 0 would draw the sample's own levels
+        before, found = self.rows(points), []
+        for j, factor in enumerate(self._region.space.factors.values()):
+            moved = points.copy()
+            moved[:, j] = rng.choice(_along(factor, 17)[0], len(points))
+            after = self.rows(moved)
+            found.append((np.abs(after - before) > 1e-13 * np.abs(before)).any(axis=(0, 1)))
+        return np.array(found)
+
+    def _with_intercept(self, terms: list[_Term]) -> list[_Term]:
+        """Terms that sum to a constant, as a mixture's do, become an intercept and their differences."""
+        rows = self.rows(self._sample)[:, 0]
+        scales = _scales(rows)
+        shares = np.linalg.lstsq(rows / scales, np.ones(len(rows)))[0]
+        if np.abs(rows / scales @ shares - 1).max() > 1e-7:
+            return terms
+        needed = np.abs(shares) > 1e-6 * np.abs(shares).max()
+        parts = [term for term in terms if needed[term.columns].any()]
+        first = int(np.abs(shares).argmax())
+        self.basis[:, first] = needed * shares / scales
+        factors = frozenset().union(*(term.factors for term in parts))
+        if any(constraint.equal for constraint in constraints_of(self._region.space)):
+            self.tied |= factors
+        others = [j for term in parts for j in term.columns if j != first]
+        joined = [_Term(" + ".join(term.name for term in parts), others, factors, (-1, 0))] * bool(others)
+        rest = [term for term in terms if term not in parts]
+        return [_Term("Intercept", [first], frozenset(), (-1, 0)), *joined, *rest]
+
+    def _centred(self, term: _Term, terms: list[_Term]) -> Effect:
+        """The terms that it contains are centred already."""
+        varied = term.factors | self.tied if term.factors & self.tied else term.factors
+
+        def is_within(other: _Term) -> bool:
+            if other.degree[0] < 0 or term.degree[0] < 0:  # the terms that make up the intercept come first
+                return not other.factors or (other.factors <= varied and other.degree < term.degree)
+            return other.factors < term.factors or (
+                other.factors == term.factors and other.degree < term.degree
+            )
+
+        lower = [j for other in terms if is_within(other) for j in other.columns]
+        points, weights = self._nodes(varied)
+        used = np.flatnonzero(self.basis[:, [*lower, *term.columns]].any(axis=1))
+        rows = np.concatenate(
+            [self.rows(points[i : i + 2048])[..., used] for i in range(0, len(points), 2048)]
+        )
+        finite = np.isfinite(rows).all(axis=(1, 2))  # constraints may keep the region from the others
+        roots = np.sqrt(weights[finite] / weights[finite].sum()).repeat(rows.shape[1])[:, None]
+        rows = rows[finite].reshape(-1, len(used))
+        known, own = rows @ self.basis[used][:, lower], rows @ self.basis[used][:, term.columns]
+        explained = np.linalg.lstsq(roots * known, roots * own, rcond=1e-10)[0]
+        scales = _scales(values := own - known @ explained)
+        self.basis[:, term.columns] = (
+            self.basis[:, term.columns] - self.basis[:, lower] @ explained
+        ) / scales
+        return Effect(shown_term(term.name), term.columns, term.factors, values / scales)
+
+    def _nodes(self, varied: Collection[int]) -> Nodes:
+        """A rule for the average over these factors, with the others held still."""
+        factors, alone = list(self._region.space.factors.values()), sorted(set(varied) - self.tied)
+        count = _NODES_ALONG.get(len(varied), 3)
+        rules = [([j], *_along(factors[j], count)) for j in alone]
+        if tied := sorted(self.tied & set(varied)):
+            points, weights = spread_over(self._region, 1024 if alone else 8192, _sobol)
+            rules.append((tied, points[:, tied], weights))
+        sizes = [len(weights) for *_, weights in rules]
+        if math.prod(sizes) <= _MOST_NODES:
+            picks = product([np.arange(size) for size in sizes]).astype(int)
+        else:
+            picks = np.random.default_rng(0).integers(sizes, size=(_MOST_NODES, len(sizes)))
+        points, shares = np.tile(self._sample[0], (len(picks), 1)), np.ones(len(picks))
+        for (columns, nodes, weights), pick in zip(rules, picks.T, strict=True):
+            points[:, columns], shares = nodes[pick].reshape(len(pick), -1), shares * weights[pick]
+        return points, shares
+
+
+def _sobol(size: int, count: int) -> np.ndarray:
+    from scipy.stats import qmc
+
+    return qmc.Sobol(count, rng=0).random(size)
+
+
+def _latin_hypercube(size: int, count: int) -> np.ndarray:
+    """Close enough for a plot, and it spares the command the loading of scipy.stats."""
+    return np.random.default_rng(1).permuted(np.tile((np.arange(size) + 0.5) / size, (count, 1)), axis=1).T
+
+
+def spread_over(
+    region: Region, size: int, sample: Callable[[int, int], np.ndarray] = _latin_hypercube
+) -> Nodes:
+    """An even sample of the region, and then points on its edges and corners, with a weight of 0.
+
+    A region with no volume has only those, with equal weights.
+    """
+    rng = np.random.default_rng(0)
+    combinations = region.combinations(size, rng)
+    if region.continuous:
+        cube = sample(size, len(region.continuous))
+        points, weights = uniform(region, cube, combinations[rng.permutation(size) % len(combinations)])
+    else:
+        points, weights = combinations, 1.0 * region.feasible(combinations)
+    edges = sample_points(region, size // 2)
+    if not weights.any():
+        return edges, np.full(len(edges), 1 / len(edges))
+    points, weights = points[weights > 0], weights[weights > 0]
+    return np.vstack([points, edges]), np.append(weights / weights.sum(), np.zeros(len(edges)))
+
+
+def shown_term(name: str) -> str:
+    """With a^2 for I(a ** 2)."""
+    return re.sub(r"(?<![^:])I\((\w+|`[^`]*`) ?\*\* ?(\d+)\)", lambda m: f"{m[1].strip('`')}^{m[2]}", name)
+
+
+def _along(factor: Factor, count: int) -> Nodes:
+    """The levels, or the Gauss-Lobatto rule, which has the ends among its nodes."""
+    if not isinstance(factor, Continuous):
+        codes = factor.codes
+        return codes, np.full(len(codes), 1 / len(codes))
+    from scipy.special import eval_legendre, roots_jacobi
+
+    nodes = np.concatenate([[-1], roots_jacobi(count - 2, 1, 1)[0], [1]])
+    weights = 1 / (count * (count - 1) * eval_legendre(count - 1, nodes) ** 2)
+    return ((1 - nodes) * factor.low + (1 + nodes) * factor.high) / 2, weights
+
+
+def _degree(name: str) -> tuple[float, int]:
+    """It orders the terms in the same factors, as a, log(a), I(a**2) and I(a**3), by how they are written."""
+    name = re.sub(r"`[^`]*`", "x", name)
+    powers = re.findall(r"\*\*\s*(\d+\.?\d*)|power\([^()]*,\s*(\d+\.?\d*)", name)
+    raised = sum(max(float(one or other) - 1, 0) for one, other in powers)
+    return raised + len(re.findall(r"[a-zA-Z_)]\s*\*(?!\*)|square\(", name)), name.count("(")
+
+
+def _scales(rows: np.ndarray) -> np.ndarray:
+    scales = np.abs(rows).max(axis=0)
+    return np.where(scales > 0, scales, 1.0)

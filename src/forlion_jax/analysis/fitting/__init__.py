@@ -1,0 +1,1 @@
+"""Maximum likelihood fits, to real and to simulated responses."""

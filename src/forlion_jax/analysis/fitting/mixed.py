@@ -1,0 +1,122 @@
+"""The linear model with random block effects, fitted by restricted maximum likelihood (REML)."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...backend.golden import Bracket, narrowed
+from ...base.errors import DesignError
+from ...study.covariance import Covariance
+from ...study.strata import Freedom, Strata, by_stratum
+from .estimation import Pilot, Refits, residual_freedom, whitening
+
+_RATIOS = np.append(0.0, np.geomspace(1e-4, 1e8, 49))
+
+
+class MixedFits(NamedTuple):
+    """A row for each set of responses. `roots` are those of the estimates' covariance."""
+
+    estimates: np.ndarray
+    roots: np.ndarray
+    sigmas: np.ndarray
+    ratios: np.ndarray
+
+
+class MixedFitter:
+    """Fits many sets of responses to the same runs, which have a row each.
+
+    Attributes:
+        basis: the strata are of the rows times this, which has orthonormal columns.
+    """
+
+    def __init__(
+        self, rows: np.ndarray, blocks: np.ndarray, names: Sequence[str], fixed: bool = False
+    ) -> None:
+        self.rows, self.blocks, self._fixed = rows, blocks, fixed
+        self.basis, ones = whitening(rows, names), np.ones(len(rows))
+        self._columns = by_stratum(rows @ self.basis, ones, blocks)[2]
+        self.strata = Strata.of(rows @ self.basis, ones, blocks)
+        self._freedom = self.strata.residual_freedom() if fixed else residual_freedom(*rows.shape)
+        if self._freedom < 1:
+            raise DesignError(
+                "The blocks and the parameters leave no run to estimate the errors' size. Add runs."
+            )
+
+    def fit(self, responses: np.ndarray) -> MixedFits:
+        """By REML, with a ratio of 0 or more. Least squares comes first, so that no digits cancel."""
+        first = responses @ (whitened := self.rows @ self.basis)
+        parts = by_stratum((responses - first @ whitened.T).T, np.ones(len(self.rows)), self.blocks)[2]
+        squares = np.array([np.square(part).sum(axis=0) for part in parts]).T
+        crossed = np.stack([part.T @ own for part, own in zip(parts, self._columns, strict=True)], axis=1)
+
+        def solved(ratios: np.ndarray) -> tuple[np.ndarray, ...]:
+            """Minus twice the restricted log-likelihood; the estimates, their covariance and the residual."""
+            weights, covariances = self.strata.weights(ratios), self.strata.covariances(ratios)
+            right = (weights[:, :, None] * crossed).sum(axis=1)
+            estimates = (covariances @ right[..., None])[..., 0]
+            residual = np.maximum((weights * squares).sum(axis=1) - (estimates * right).sum(axis=1), 1e-300)
+            value = -np.log(weights) @ self.strata.dimensions - np.linalg.slogdet(covariances)[1]
+            return value + self._freedom * np.log(residual), estimates, covariances, residual
+
+        ratios = np.full(len(responses), math.inf) if self._fixed else _least(lambda own: solved(own)[0])
+        _, estimates, covariances, residual = solved(ratios)
+        sigmas = np.sqrt(residual / self._freedom)
+        values, axes = np.linalg.eigh(covariances)
+        roots = sigmas[:, None, None] * self.basis @ (axes * np.sqrt(np.abs(values))[:, None])
+        return MixedFits((first + estimates) @ self.basis.T, roots, sigmas, ratios)
+
+    def freedom(self, ratios: np.ndarray) -> Freedom:
+        own = self.strata.freedom(ratios)
+        return lambda test: own(test @ self.basis)
+
+    def noise(self, count: int, ratio: float, rng: np.random.Generator) -> np.ndarray:
+        """For errors of variance 1. Fixed effects change no estimate, and are left at 0."""
+        effects = Covariance(ratio).effects(self.blocks, count, 1, rng)[..., 0]
+        return effects + rng.standard_normal((count, len(self.rows)))
+
+
+def _least(function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Each set's best ratio: on a grid, where the least wins a tie, and then by golden sections."""
+    values = np.array([function(np.array([ratio])) for ratio in _RATIOS])
+    best = (values <= values.min(axis=0) + 1e-9).argmax(axis=0)
+    low, high = _RATIOS[np.maximum(best - 1, 0)], _RATIOS[np.minimum(best + 1, len(_RATIOS) - 1)]
+    bracket = Bracket(low, _RATIOS[best], high, -values[best, np.arange(len(best))])
+    for _ in range(24):
+        bracket = narrowed(lambda ratios: -function(ratios), bracket, 1e-13)
+    return bracket.best
+
+
+class MixedPilot(Pilot):
+    resampling = "simulated from the fit, with new block effects"
+
+    def __init__(
+        self,
+        rows: np.ndarray,
+        settings: np.ndarray,
+        blocks: np.ndarray,
+        responses: np.ndarray,
+        names: Sequence[str],
+    ) -> None:
+        self._fitter, self.responses, self.totals = (
+            MixedFitter(rows, blocks, names),
+            responses,
+            np.bincount(settings),
+        )
+        strata = self._fitter.strata
+        within = strata.residual_freedom()
+        if within < 1 or len(rows) - len(names) - within < 1:
+            raise DesignError(
+                "These blocks leave no degrees of freedom to tell their variance from the errors'. Add "
+                f"{'runs to each block' if within < 1 else 'blocks'}, or drop a term."
+            )
+        found = self._fitter.fit(responses[None])
+        self.theta, self.covariance = found.estimates[0], found.roots[0] @ found.roots[0].T
+        self.sigma, self.ratio = float(found.sigmas[0]), float(found.ratios[0])
+
+    def resample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return self._fitter.rows @ self.theta + self.sigma * self._fitter.noise(count, self.ratio or 0.0, rng)
+
+    def refit(self, responses: np.ndarray) -> Refits:
+        return Refits(self._fitter.fit(responses).estimates, 0, 0)

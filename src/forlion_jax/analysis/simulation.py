@@ -1,0 +1,133 @@
+"""Experiments that are simulated many times, and fitted as `fit` would fit them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..backend.settings import placed_by_size
+from ..base.errors import DesignError
+from ..models.local.density import Density
+from ..models.local.held import held_at_known
+from ..models.local.linked import Linked
+from ..models.local.normal import Normal
+from ..models.traits import ResponseKind
+from ..parameters.names import shown_names
+from ..space.rows import tallied
+from ..study.blocking import absorbed_by
+from ..study.runs import Runs
+from ..study.study import Study
+from .fitting.blocked import BlockedExperiment, MixedExperiment
+from .fitting.densities import DensityExperiment
+from .fitting.likelihoods import Predictors
+from .fitting.simulated import CountedExperiment, Experiment, LinearExperiment, MeasuredExperiment, Tally
+from .precision import values_of_theta
+
+MANY_EFFECTS = (
+    "Each block's effect is fitted as a parameter. With small blocks that biases the estimates, and the "
+    "tests reject too often, so these powers are too high. Plan for random blocks."
+)
+WITHOUT_PRIOR = "The simulated fits use the responses alone, and not the prior information."
+
+
+def simulated(
+    study: Study, runs: Runs, count: int, tests: Sequence[np.ndarray], sigma: float, alpha: float, seed: int
+) -> tuple[Tally, str]:
+    """Simulate some new runs and those already made `count` times. Return the tally, and remarks on it.
+
+    Args:
+        tests: a matrix L for each joint test, of L @ theta == 0.
+    """
+    draws, weights = values_of_theta(study)
+    if np.ptp(draws[:, study.size :], axis=0).any():
+        raise DesignError(
+            "A `known` parameter differs among the values of theta, so no fit could know it. Give it one."
+        )
+    remarks = [WITHOUT_PRIOR * bool(len(study.prior_rows))]
+    try:
+        experiment = experiment_for(study, runs, sigma)
+    except DesignError as error:
+        tally = Tally(0, 0, np.zeros(study.size + len(tests), int), np.full(study.size, np.inf))
+        return tally, " ".join(filter(None, [f"No sheet can be fitted. {error}", *remarks]))
+    with placed_by_size(count * study.size):
+        tally = experiment.tally(draws[:, : study.size], weights, count, tests, alpha, seed)
+    if (absorbed := absorbed_by(study, runs)) is not None:
+        tally = tally._replace(spread=np.where(absorbed.any(axis=1), np.inf, tally.spread))
+    remarks = [_failures(tally, count), MANY_EFFECTS * is_biased_by_blocks(study, runs), *remarks]
+    return tally, " ".join(filter(None, remarks))
+
+
+def check_can_simulate(study: Study, runs: Runs) -> None:
+    """Raise if there is no likelihood here to draw the runs' responses from and to fit them by."""
+    response = study.traits.response
+    if response is ResponseKind.SAMPLES:
+        raise DesignError(
+            "A population model is fitted by other programs, so it is not simulated here. Use "
+            "`relative_standard_errors`, or simulate its run sheet in the program that will fit it."
+        )
+    if response is ResponseKind.UNKNOWN:
+        raise DesignError(
+            "This model has no likelihood to simulate from. Use `power` and `standard_errors`, or write it "
+            "as a GLM, an MLM, a Nonlinear or a Likelihood."
+        )
+    if (
+        response in (ResponseKind.OTHER, ResponseKind.CENSORED)
+        and study.conditions.with_earlier(runs).is_blocked
+    ):
+        raise DesignError(
+            "In blocks, a Likelihood is a frailty or mixed model, whose fit integrates over the blocks' "
+            "effects and is left to other programs. Use `power` and `standard_errors`, which allow for the "
+            "blocks."
+        )
+
+
+def is_biased_by_blocks(study: Study, runs: Runs) -> bool:
+    """Return whether a fit has a parameter for each block, where that biases it: as for categories."""
+    has_fixed_effects = (
+        study.conditions.with_earlier(runs).is_blocked and study.conditions.covariance.is_fixed
+    )
+    return has_fixed_effects and study.traits.response in (ResponseKind.BINARY, ResponseKind.CATEGORY)
+
+
+def experiment_for(study: Study, runs: Runs, sigma: float) -> Experiment:
+    """Return the experiment that these new runs and those already made amount to."""
+    theta, names = values_of_theta(study)[0][0], shown_names(study.names, study.size)
+    local, runs = held_at_known(study.local, theta[study.size :]), study.conditions.with_earlier(runs)
+    runs = runs._replace(counts=np.maximum(runs.counts.round(), 1).astype(np.int64))
+    if not runs.is_blocked:
+        points, counts = tallied(runs.points, runs.counts)
+        runs = Runs.of(points, counts.astype(np.int64))
+    points, counts, blocks = runs
+
+    def explain(draws: np.ndarray, setting: int) -> DesignError:
+        whole = np.hstack([draws, np.tile(theta[study.size :], (len(draws), 1))])
+        return study.explain(study.local, whole, points[setting])
+
+    if isinstance(local, Density):
+        return DensityExperiment(local, points, counts, names, theta[: study.size], explain)
+    assert isinstance(local, Linked | Normal)
+    if runs.is_blocked:
+        roots, ratio = (
+            study.roots(study.local, theta[None], np.ones(1), points, None),
+            study.conditions.covariance.ratio,
+        )
+        if study.traits.needs_theta:
+            return BlockedExperiment(local, runs, roots, names, sigma, ratio, explain)
+        return MixedExperiment(roots[:, 0].repeat(counts, axis=0), blocks.repeat(counts), names, sigma, ratio)
+    if isinstance(local, Normal):
+        return MeasuredExperiment(local, points, counts, sigma if study.traits.needs_sigma else None, explain)
+    if local.link.normal:
+        return LinearExperiment(local.rows_at(points)[:, 0], counts, names, sigma)
+    return CountedExperiment(
+        local.link, Predictors.at(local, points), counts, names, study.traits.response, explain
+    )
+
+
+def _failures(tally: Tally, count: int) -> str:
+    """Return a sentence on why some of the sheets could not be fitted, if any could not."""
+    if not (failed := count - tally.fitted):
+        return ""
+    kinds = {"the data were separated": tally.separated, "the fit did not converge": failed - tally.separated}
+    seen = {kind: sheets for kind, sheets in kinds.items() if sheets}
+    causes = ", and ".join(f"in {sheets:,} " * (len(seen) > 1) + kind for kind, sheets in seen.items())
+    sheets = f"{count:,} sheet{'s' * (count != 1)}"
+    return f"{failed:,} of {sheets} could not be fitted: {causes}. Use more runs or fewer terms."

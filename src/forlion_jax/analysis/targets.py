@@ -1,0 +1,118 @@
+"""The quantities whose precision or test a user asks about."""
+
+import numbers
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backend.traces.tracing import Function, values_at
+from ..base.checks import finite_array
+from ..base.errors import DesignError, UnknownName, listing, warn
+from ..criteria.base import Criterion, gradients_of, target_function
+from ..criteria.kinds.parameters import AOptimality, DsOptimality
+from ..criteria.kinds.quantity import COptimality
+from ..criteria.linearity import check_linear
+from ..parameters.names import matching, named_values
+from ..study.study import Study
+
+
+class Target(NamedTuple):
+    """Some functions of theta.
+
+    Attributes:
+        gradients: their gradients under each draw, with shape (draws, s, p).
+        single: whether the user asked for one number, and not for a list.
+        function: the one function, if it is not just those gradients times theta.
+    """
+
+    gradients: np.ndarray
+    single: bool = False
+    function: Function | None = None
+
+    def effects(self, draws: np.ndarray, null: Any) -> np.ndarray:
+        """Return how far the targets are from `null`, under each draw."""
+        null, (_, count, size) = finite_array("`null`", null), self.gradients.shape
+        if null.shape not in [(), (count,)]:
+            raise DesignError(f"`null` has shape {null.shape}. Give one number, or one for each target.")
+        if self.function is None:
+            values = np.einsum("gsp,gp->gs", self.gradients, draws[:, :size])
+        else:
+            values = values_at(self.function.traced(size), draws[:, :size]).reshape(-1, 1)
+        if not np.isfinite(values).all() or not self.gradients.any(axis=2).all():
+            raise DesignError("The target is not finite at theta, or does not vary with it. Give another.")
+        return values - null
+
+
+def read_target(given: Any, study: Study, draws: np.ndarray) -> Target:
+    """Return the target at these draws.
+
+    Args:
+        given: None for every parameter, names or indices of some, names of terms, or what `COptimality`
+            takes.
+    """
+    try:
+        criterion, single = _as_criterion(given, study)
+        gradients = gradients_of(criterion, study.context(draws, np.ones(len(draws))))
+    except UnknownName as error:
+        if not (terms := _wider_terms(study)):
+            raise
+        raise DesignError(
+            f"{error} Or name a term by itself, or several in a list: {listing(terms)}."
+        ) from None
+    if study.theta is None:
+        check_linear(criterion, study.names, study.size)
+    if not np.isfinite(gradients).all():
+        raise DesignError("The target or its gradient is not finite at theta. Give one that is smooth there.")
+    return Target(gradients, single, target_function(criterion, study.names))
+
+
+def _as_criterion(target: Any, study: Study) -> tuple[Criterion, bool]:
+    """Return a criterion that has the target's gradients, and whether that is one number."""
+    if target is None:
+        return AOptimality(), False
+    if isinstance(target, COptimality | DsOptimality):
+        return target, isinstance(target, COptimality)
+    if isinstance(target, str) and (term := _term(target, study)):
+        return DsOptimality(term), False
+    if isinstance(target, numbers.Integral) or (
+        isinstance(target, str) and matching(target, study.names or ())
+    ):
+        return DsOptimality([target]), True  # type: ignore[list-item]
+    if not isinstance(target, list | tuple | dict) and np.ndim(target) == 1 and not named_values(target):
+        target = list(target)
+    if isinstance(target, list | tuple) and target and all(isinstance(item, str) for item in target):
+        names = (own for name in target for own in _term(name, study) or [name])
+        return DsOptimality(list(dict.fromkeys(names))), False
+    if isinstance(target, str):
+        _warn_if_like_a_term(target, study)
+    return COptimality(target), True
+
+
+def _warn_if_like_a_term(text: str, study: Study) -> None:
+    """Other programs write a term as a*b or x^2, which here is arithmetic on the coefficients."""
+    for spelling in (f"I({text})", text.replace("*", ":")):
+        if term := matching(spelling, list(study.bound.terms)):
+            warn(
+                f"The target {text!r} is taken as arithmetic on the coefficients. For the model's term, "
+                f"write {term!r}. If you meant the arithmetic, write COptimality({text!r})."
+            )
+
+
+def _term(name: str, study: Study) -> list[str]:
+    """The parameters of the term of that name. There are none if it is more like a parameter's name."""
+    names, terms = study.names or (), _wider_terms(study)
+    if (found := matching(name, [*names, *terms])) is None and not matching(name, names):
+        terms = {_unquoted(own): indices for own, indices in terms.items()}
+        found = matching(_unquoted(name), list(terms))
+    return [names[j] for j in terms.get(found or "", ())]
+
+
+def _unquoted(term: str) -> str:
+    return re.sub(r"\b(?:C|factor)\(`([^`]*)`\)", r"\1", term).replace("`", "")
+
+
+def _wider_terms(study: Study) -> dict[str, tuple[int, ...]]:
+    """A formula's terms, but for those that have a parameter's name."""
+    names = study.names or ()
+    return {name: own for name, own in study.bound.terms.items() if names and name not in names}

@@ -1,0 +1,163 @@
+"""Reading the runs already made, the number of new ones and the prior information."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from ..analysis.structure import settings_by_row
+from ..base import limits
+from ..base.checks import finite_array, shares, whole
+from ..base.errors import DesignError
+from ..files.amounts import amounts_column
+from ..files.table import Table
+from ..space.region import Region
+from ..space.rows import columns_for, named_columns, tallied
+from ..space.space import Space, check_is_space, set_size_of, sheet_columns
+from ..study.blocks import numbered, read_labels
+from ..study.conditions import Conditions
+from ..study.covariance import USUAL_RATIO, Covariance
+from ..study.runs import BlockedPair, Runs, Stage
+from .results.base import Result, details_of, runs_of
+
+
+def read_conditions(space: Space, existing: Any, n: Any, prior_information: Any = None) -> Conditions:
+    """Return the conditions that these arguments of `optimal_design` describe."""
+    check_is_space(space)
+    n = None if n is None else whole("`n`, the number of runs,", n, 1)
+    limits.RUNS.check("The budget", n or 0)
+    causes = {
+        "The best next runs depend on": existing,
+        "Capacities limit each share by": space.capacity,
+        "What prior information counts for depends on": prior_information,
+    }
+    if not (cause := next((text for text, given in causes.items() if given is not None), None)):
+        return Conditions()
+    if n is None:
+        raise DesignError(f"{cause} the number of new runs. Give that as `n`.")
+    if space.capacity is not None and n > space.capacity.sum():
+        raise DesignError(
+            f"The capacities sum to {space.capacity.sum():g} runs, fewer than {n}. Use no more than that."
+        )
+    if existing is None:
+        return Conditions(n, prior_information=prior_information)
+    stages = _stages_in(space, existing)
+    ratios = [USUAL_RATIO, *(stage.ratio for stage in stages if stage.ratio is not None)]
+    earlier = Runs.joined([as_runs(space, "`existing`", stage) for stage in stages])
+    return Conditions(n, earlier, Covariance(ratios[-1]), prior_information)
+
+
+def stage_of(exact: Result) -> Stage:
+    """Return an exact design's runs, followed by those that it was made beside."""
+    conditions = details_of(exact).conditions
+    runs = conditions.with_earlier(runs_of(exact))
+    ratio = conditions.covariance.ratio if runs.is_blocked else None
+    return Stage(Region(exact.space).decode(runs.points), runs.counts, runs.blocks, ratio)
+
+
+def coordinates_in(space: Space, what: str, settings: Any) -> np.ndarray:
+    """Return some settings as points of a space, whose numbers may lie outside it."""
+    return Region(space).coordinates(
+        dict(zip(space.names, columns_for(what, settings, space.names), strict=True))
+    )
+
+
+def as_runs(space: Space, what: str, stage: Stage) -> Runs:
+    """Return a stage's runs. They may lie outside the region, which a second stage often narrows."""
+    points, counts = (
+        coordinates_in(space, what, stage.settings),
+        finite_array(f"The counts of {what}", stage.counts),
+    )
+    shares(f"The counts of {what}", counts, len(points), "point")
+    if (counts % 1).any() and set_size_of(space) == 1:  # a share of the respondents may have answered a set
+        raise DesignError(f"The counts of {what} must be whole numbers of runs, not shares.")
+    return Runs.of(points, counts, stage.blocks).take(counts > 0)
+
+
+def read_table_of_runs(space: Space, what: str, given: Any) -> dict[str, Any] | None:
+    """Return the columns of a file, a data frame or a dict, with a row for each setting; or None for rows."""
+    named = named_columns(what, given)
+    is_questionnaire = set_size_of(space) > 1 and "alternative" in (named or ())
+    if not (isinstance(given, str | os.PathLike) or is_questionnaire):
+        return named
+    table = settings_by_row(Table(given, sheet_columns(space)), space)
+    columns: dict[str, Any] = {
+        name: table.coordinates(name, factor) for name, factor in space.factors.items()
+    }
+    readers: dict[str, Any] = {"count": table.numbers, "run": table.text, "block": table.levels}
+    columns |= {name: read(name) for name, read in readers.items() if table.has(name) and name not in columns}
+    return (
+        columns if set_size_of(space) == 1 or "count" in columns else columns | {"run": np.arange(len(table))}
+    )
+
+
+def counts_in_table(space: Space, what: str, columns: dict[str, Any]) -> Any:
+    """Return a table's column of counts, or None if each of its rows is one run."""
+    remedy = "Drop it if each row is one run, and otherwise drop `run`."
+    name = amounts_column(what, {"count", "run"} & set(columns) - set(space.names), remedy, made=True)
+    return None if name is None else columns[name]
+
+
+def _stages_in(space: Space, existing: Any) -> list[Stage]:
+    """Return each stage once, from one stage or a list of them."""
+    if isinstance(existing, Stage) or not (
+        isinstance(existing, tuple | list) and existing and all(map(_is_stage, existing))
+    ):
+        return [_read_stage(space, existing)]
+    paths = [os.path.realpath(given) for given in existing if isinstance(given, str | os.PathLike)]
+    if twice := [path for path in paths if paths.count(path) > 1]:
+        raise DesignError(
+            f"{twice[0]} is in `existing` twice, so its runs would be counted twice. List it once."
+        )
+    each, stages = [_read_stage(space, given) for given in existing], list[Stage]()
+    for index, given in enumerate(existing):
+        if isinstance(given, Result) and given.existing is not None:
+            # It brings its own earlier stages, which the list may have too.
+            brought = Stage(Region(given.space).decode(given.existing[0]), given.existing[1])
+            repeated_later = any(_same_runs(space, brought, [later]) for later in each[1:])
+            if not _same_runs(space, brought, stages) if index else repeated_later:
+                raise DesignError(
+                    f"Stage {index + 1} of `existing` has earlier runs, which might be counted twice. "
+                    "List the stages in the order they were run, or give its own runs alone, by `to_frame()`."
+                )
+            stages.clear()
+        stages.append(each[index])
+    return stages
+
+
+def _is_stage(given: Any) -> bool:
+    """Return whether an item of a list is a stage by itself, as the counts of a pair (points, counts) are not."""
+    if isinstance(given, tuple | list):
+        return len(given) == 2 and (hasattr(given[0], "__len__") and hasattr(given[1], "__len__"))
+    return isinstance(given, str | os.PathLike | dict | Result) or hasattr(given, "columns")
+
+
+def _same_runs(space: Space, stage: Stage, others: list[Stage]) -> bool:
+    """Return whether a stage has the runs of all the others together, to the digits that a table keeps."""
+    first, *rest = (as_runs(space, "`existing`", each) for each in [stage, *others])
+    points, counts, _ = Runs.joined([first._replace(counts=-first.counts), *rest])
+    rounded = np.round(points / (np.abs(points).max(axis=0) + 1e-300), 5) + 0.0
+    return not tallied(rounded, counts)[1].any()
+
+
+def _read_stage(space: Space, given: Any) -> Stage:
+    """Return the runs of an exact design, a pair or a table, with any blocks that they were in."""
+    if isinstance(given, Stage | BlockedPair):
+        return given if isinstance(given, Stage) else given.stage
+    if isinstance(given, Result) and hasattr(given, "counts"):
+        return stage_of(given)
+    if (columns := read_table_of_runs(space, "`existing`", given)) and {"count", "run"} & set(columns) - set(
+        space.names
+    ):
+        counts = counts_in_table(space, "`existing`", columns)
+        given = columns, np.ones(len(columns["run"])) if counts is None else counts
+    if not isinstance(given, tuple | list) or len(given) != 2:
+        raise DesignError(
+            "`existing` must be a pair (points, counts), an exact design, a fit's `runs`, a data frame or a "
+            "file with a column `count` or `run`, or a list of those."
+        )
+    if "block" in space.names or "block" not in (columns := named_columns("`existing`", given[0]) or {}):
+        return Stage(*given)
+    return Stage(
+        given[0], given[1], numbered(read_labels("the column 'block' of `existing`", columns["block"]))
+    )

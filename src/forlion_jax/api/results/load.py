@@ -1,0 +1,263 @@
+"""Opening a saved design."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...backend.settings import entry_point
+from ...base import limits
+from ...base.checks import (
+    choice,
+    distinct_names,
+    file_path,
+    finite_array,
+    instance,
+    number,
+    sequence,
+    shares,
+    whole,
+)
+from ...base.errors import DesignError, warn
+from ...criteria.base import Criterion
+from ...criteria.kinds.named import read_criterion
+from ...exact.grid import Grid
+from ...files import saved
+from ...models.base import Model, traits_of
+from ...report.printing import Printing
+from ...solver.bounds import excess_by_solving, excess_of
+from ...space.region import Region
+from ...space.space import Space
+from ...study.aims import Compromise
+from ...study.measures import estimable, measures_of
+from ...study.setup import ROBUST
+from ...study.solving import bound_from
+from ...study.study import TOL
+from ..conditions import coordinates_in, read_conditions
+from .approximate import Design
+from .base import Details, aimed_study_of, details_of, runs_of, study_of, with_details
+from .exact import ExactDesign
+
+_REMEDY = "Pass the one that it was made for; to judge its points under another, use `evaluate`."
+
+
+@entry_point
+def load(
+    path: str | os.PathLike[str],
+    *,
+    model: Model | Sequence[Model | None] | None = None,
+    space: Space | None = None,
+    criterion: Criterion | None = None,
+) -> Design | ExactDesign:
+    """The design that `save` wrote.
+
+    A saved design holds no code. Its tables and figures come back, and so does a formula model. To do more
+    with a design whose model or constraints are code, pass that `model` or `space`.
+    A criterion that is code is needed only at other values of theta. A `model`, `space` or `criterion` that
+    is not the saved design's is refused. Under other constraints in code, the bound is found afresh.
+    For a compromise, `model` is a list with one for each aim.
+    """
+    record = saved.read(file_path(path))
+    given = None if criterion is None else read_criterion(criterion)
+    if (
+        isinstance(model, list | tuple)
+        and isinstance(aims := record.get("aims"), list)
+        and len(aims) != len(model)
+    ):
+        raise DesignError(f"{path} has {len(aims)} aims, and `model` lists {len(model)}. Give one for each.")
+    try:
+        design = _rebuild(record, model, given)
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError) as error:
+        cause = f"it has no {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise DesignError(f"{path} is damaged ({cause}). Restore it, or solve the problem again.") from None
+    if space is not None:
+        design = _on_space(design, space)
+    if model is not None or (criterion is not None and design.model is not None):
+        _check_figures(design, "`model`" if criterion is None else "`model` or `criterion`")
+    has_other_code = space is not None and saved.code_digests(space) != record.get("digests", [])
+    return _bounded_again(design) if has_other_code and isinstance(design, Design) else design
+
+
+def _on_space(design: Design | ExactDesign, space: Space) -> Design | ExactDesign:
+    """Return a loaded design on the user's own space, which has the code of its constraints."""
+    instance("`space`", space, Space, "a Space")
+    if saved.space_record(space) != saved.space_record(design.space):
+        raise DesignError(f"`space` is not the saved design's, which is {design.space}. {_REMEDY}")
+    if isinstance(design, Design) or details_of(design).origin != "given":
+        Region(space).encode("the saved design", design.points)
+    if isinstance(criterion := design.criterion, Compromise):
+        criterion.designs = tuple(dataclasses.replace(aim, space=space) for aim in criterion.designs)
+    return dataclasses.replace(design, space=space)
+
+
+def _check_figures(design: Design | ExactDesign, passed: str) -> None:
+    """Raise unless the code that the user `passed` gives the figures that were saved."""
+    study, runs = aimed_study_of(design), runs_of(design)
+    measures, is_compromise = (
+        measures_of(study, runs, study.at(runs)),
+        isinstance(design.criterion, Compromise),
+    )
+    slack = 1e-5 + 10 * getattr(design, "integration_error", 1e-4)
+    value_is_a_log = is_compromise or (design.criterion.power == 0 and design.robust != "maximin")
+    for name in ["log_det"] * (design.robust == "expected" and not is_compromise) + ["value"]:
+        found, expected = getattr(measures, name), getattr(design, name)
+        if not np.isclose(
+            found, expected, *((0, slack) if name == "log_det" or value_is_a_log else (slack, 0))
+        ):
+            raise DesignError(
+                f"{passed} gives {name.replace('_', ' ')} {found:.8g}, not the saved {expected:.8g}. "
+                f"{_REMEDY}"
+            )
+
+
+def _bounded_again(design: Design) -> Design:
+    """Return a design with its bound on a region that may be larger than the one that it was made for."""
+    note = details_of(design).note
+    if design.model is None:
+        message = (
+            "The bound holds under the constraints that the design was made with. Pass `model` to check it."
+        )
+        warn(message)
+        return with_details(dataclasses.replace(design, proved=False), note=f"{note} {message}".strip())
+    study = study_of(design)
+    judged = study.at(runs_of(design))
+    if not design.efficiency_bound:
+        return design
+    problem, support, _ = estimable(judged)
+    bound = bound_from(study, judged, excess_of(problem, support))
+    if bound < design.efficiency_bound - 1e-9:  # away from the optimum, the equivalence theorem's is loose
+        bound = max(bound, bound_from(study, judged, excess_by_solving(problem, support)))
+    if bound < design.efficiency_bound - 1e-9:
+        converged = design.converged and bound >= 1 / (1 + TOL)
+        note = note if converged == design.converged else "It is not optimal under these constraints."
+        design = dataclasses.replace(design, efficiency_bound=bound, converged=converged)
+    exhaustive, proved, thin, obstacle = study.grounds(problem)
+    design = dataclasses.replace(design, exhaustive=exhaustive, proved=proved, thin=thin)
+    return with_details(design, note=note, obstacle=obstacle)
+
+
+def _compromise(record: dict[str, Any], models: Any) -> tuple[Compromise, np.ndarray]:
+    count = len(record["aims"])
+    models = models if isinstance(models, list | tuple) else [models] * count
+    designs = tuple(_rebuild(own, model, None) for own, model in zip(record["aims"], models, strict=True))
+    labels = distinct_names("The labels", sequence("`labels`", record["labels"]))
+    efficiencies = finite_array("`efficiencies`", record["efficiencies"]).reshape(len(labels))
+    weights = shares("`weights`", record["weights"], len(labels), "aim").reshape(count)
+    return Compromise(designs, weights, labels), efficiencies
+
+
+def _rebuild(record: saved.Record, model: Any, criterion: Criterion | None) -> Design | ExactDesign:
+    """Return the design of a record, with the user's model and criterion if those are code."""
+    efficiencies = None
+    if isinstance(record["criterion"], dict) and "aims" in record["criterion"]:
+        criterion, efficiencies = _compromise(record["criterion"], model)
+        model = criterion.designs[0].model
+    space, criterion = (
+        saved.space_from(record["space"]),
+        criterion or saved.criterion_from(record["criterion"]),
+    )
+    information, theta = finite_array("information", record["information"]), saved.theta_from(record["theta"])
+    details = _details(record, space, efficiencies)
+    if information.shape != (len(details.parameters or information) - len(details.known),) * 2:
+        raise DesignError("its information is not a square matrix with a row for each parameter")
+    if isinstance(theta, np.ndarray) and theta.shape != (len(information) + len(details.known),):
+        raise DesignError("its theta does not have a value for each parameter")
+    if (prior := details.conditions.prior_information) is not None and prior.shape != information.shape:
+        raise DesignError("its prior information does not have a row for each parameter")
+    if model is None:
+        model = saved.model_from(record["model"], space)
+        if theta is None and model is not None and traits_of(model).needs_theta:
+            raise DesignError("it has no theta")
+    worst = np.inf if criterion.power and efficiencies is None else -np.inf
+    fields: dict[str, Any] = {
+        "value": _number_or("value", record.get("value", record["log_det"]), worst),
+        "log_det": _number_or("log_det", record["log_det"], -np.inf),
+        "information": information,
+        "model": model,
+        "space": space,
+        "theta": theta,
+        "criterion": criterion,
+        "robust": choice("value of `robust`", record["robust"], ROBUST),
+        "_details": details,
+    }
+    is_exact = choice("kind", record["kind"], ["approximate", "exact"]) == "exact"
+    if is_exact and details.origin == "given":  # they may lie outside the space
+        fields["points"] = coordinates_in(space, "its points", record["points"])
+    else:
+        fields["points"] = Region(Space(space.factors, allowed=space.allowed)).encode(
+            "its points", record["points"]
+        )
+    return _exact(record, fields) if is_exact else _approximate(record, fields)
+
+
+def _details(record: saved.Record, space: Space, efficiencies: np.ndarray | None) -> Details:
+    """Return the details that both kinds of design have."""
+    names, prior = record.get("parameters"), record.get("prior_information")
+    names = None if names is None else distinct_names("Parameter names", sequence("`parameters`", names))
+    prior = None if prior is None else finite_array("`prior_information`", prior)
+    origin = record.get("origin", "rounded") if record["kind"] == "exact" else record["origin"]
+    return Details(
+        read_conditions(space, saved.existing_from(record), record.get("n"), prior),
+        names,
+        tuple(choice("known parameter", name, names or ()) for name in record.get("known", ())),
+        _printing(record),
+        str(record["note"]),
+        choice("origin", origin, ["solved", "simplified", "rounded", "given"]),
+        efficiencies=efficiencies,
+        obstacle=str(record.get("obstacle", "")),
+    )
+
+
+def _exact(record: saved.Record, fields: dict[str, Any]) -> ExactDesign:
+    """Return an exact design, given the fields that both kinds have."""
+    counts, space = [whole("A count", count, 1) for count in record["counts"]], fields["space"]
+    shares("`counts`", counts, len(fields["points"]), "point")
+    limits.RUNS.check("Its budget", sum(counts))
+    efficiency, grid = number("efficiency", record["efficiency"]), Grid(Region(space), record["grid"])
+    blocks, rows = saved.blocks_from(record["blocks"], counts) if "blocks" in record else (None, None)
+    given = tuple(choice("given factor", name, space.names) for name in record.get("given", ()))
+    exact = ExactDesign(
+        **fields, counts=np.array(counts), efficiency=efficiency, grid=grid.by_name, blocks=rows
+    )
+    conditions = details_of(exact).conditions
+    conditions = conditions if blocks is None else conditions.in_blocks(blocks.ratio)
+    return with_details(exact, conditions=conditions, blocks=blocks, given=given)
+
+
+def _approximate(record: saved.Record, fields: dict[str, Any]) -> Design:
+    """Return an approximate design, given the fields that both kinds have."""
+    weights, bound = (
+        finite_array("`weights`", record["weights"]),
+        number("The bound", record["efficiency_bound"]),
+    )
+    if not np.allclose(shares("`weights`", weights, len(fields["points"]), "point"), weights):
+        raise DesignError("its weights do not sum to 1")
+    if not 0 <= bound <= 1:
+        raise DesignError("its efficiency bound is not from 0 to 1")
+    exhaustive = record["exhaustive"] is True
+    return Design(
+        **fields,
+        weights=weights,
+        efficiency_bound=bound,
+        converged=record["converged"] is True,
+        iterations=whole("iterations", record["iterations"], 0),
+        exhaustive=exhaustive,
+        proved=record.get("proved", exhaustive and not Region(fields["space"]).continuous) is True,
+        thin=record.get("thin") is True,
+        integration_error=_number_or("integration_error", record["integration_error"], np.inf),
+    )
+
+
+def _printing(record: saved.Record) -> Printing:
+    cells = [
+        (whole("A cell's column", j, 0), number("A cell's number", given), str(text))
+        for j, given, text in record.get("cells", ())
+    ]
+    finite_array("`cells`", [float(text) for *_, text in cells] or [0.0])
+    return Printing(tuple(cells), tuple(map(str, sequence("`remarks`", record.get("remarks", ())))))
+
+
+def _number_or(what: str, given: Any, infinity: float) -> float:
+    return infinity if given is None else number(what, given)

@@ -1,0 +1,219 @@
+"""The words and tables in which a design is shown."""
+
+from typing import Any
+
+import numpy as np
+
+from ...criteria.base import criterion_traits
+from ...models.base import traits_of
+from ...models.traits import ResponseKind
+from ...parameters.names import shown_values
+from ...report import tables
+from ...report.printing import usual_cells
+from ...solver.search.screen import enumerable
+from ...space.factors import Continuous
+from ...space.region import Region
+from ...space.rows import first_of_each
+from ...space.space import Space, columns_of, set_size_of, times_of
+from ...study.aims import Compromise
+from ...study.blocks import shown_labels
+from ...study.covariance import Covariance
+from .base import Result, details_of, is_linear, runs_of, settings_of
+
+
+def label(result: Result) -> str:
+    """Return the criterion's name with how theta is treated, such as "Bayes D"."""
+    return {"expected": "", "bayes": "Bayes ", "maximin": "Maximin "}[result.robust] + result.criterion.name
+
+
+def nouns(space: Space) -> tuple[str, str]:
+    """Return what a run and a setting are called on this space."""
+    if set_size_of(space) > 1:
+        return "choice set", "distinct set"
+    return ("subject", "protocol") if times_of(space) else ("run", "setting")
+
+
+def theta_line(result: Result) -> str:
+    """Return a local design's theta by name, so that values in the wrong order show."""
+    details, theta = details_of(result), result.theta
+    if (
+        details.efficiencies is not None
+        or not isinstance(theta, np.ndarray)
+        or (is_linear(result) and not theta.any())
+    ):
+        return ""
+    if details.parameters is None:
+        return f"theta: {shown_values(theta)}"
+    return "theta: " + ", ".join(
+        f"{name} = {value:.6g}" for name, value in zip(details.parameters, theta, strict=True)
+    )
+
+
+def value_line(result: Result) -> str:
+    """Return the criterion's value, with what it counts beside the design's own runs."""
+    conditions, counted = details_of(result).conditions, []
+    if conditions.earlier is not None:
+        counted.append(f"the {tables.counted(round(conditions.earlier.counts.sum()), 'run')} already made")
+    if conditions.prior_information is not None:
+        counted.append(f"the prior information, for {tables.counted(conditions.n or 0, 'new run')}")
+    others = f", with {' and '.join(counted)}" * bool(counted)
+    if result.robust == "maximin":
+        return (
+            f"worst {result.criterion.name}-efficiency over the draws {tables.percent(result.value)}{others}"
+        )
+    name = criterion_traits(result.criterion).value_name
+    return f"{'mean ' * (result.robust == 'bayes')}{name} {result.value:.6g}{others}"
+
+
+def aims_line(result: Result) -> str:
+    """Return a compromise's efficiency for each aim."""
+    if not isinstance(result.criterion, Compromise):
+        return ""
+    each = zip(result.criterion.labels, result.efficiencies(), strict=True)
+    return "efficiency for each aim: " + ", ".join(f"{name} {tables.percent(share)}" for name, share in each)
+
+
+def blocks_line(result: Result) -> str:
+    """Return what is assumed of the blocks of the new runs and of those already made, if any are in blocks."""
+    conditions, runs = details_of(result).conditions, runs_of(result)
+    earlier = 0 if conditions.earlier is None else conditions.earlier.block_count
+    if not (runs.is_blocked or earlier):
+        return ""
+    text = _block_effects(result, conditions.covariance)
+    if not runs.is_blocked:
+        blocks = tables.counted(earlier, "block")
+        return f"The runs already made are in {blocks}, and the new ones in none. {text}"
+    more = "count as one more block" if earlier == 1 else f"are in {earlier:,} more blocks"
+    return text + f" The runs already made {more}." * bool(earlier)
+
+
+def _block_effects(result: Result, covariance: Covariance) -> str:
+    """Return what a block does to the responses of this result's model."""
+    traits, ratio = result.model and traits_of(result.model), covariance.ratio
+    if traits and traits.response is ResponseKind.CHOICE:
+        return "A block adds to every alternative's utility, so the blocks only deal the sets into versions."
+    fixed = "The blocks' effects are fixed, and absorb the intercept."
+    if not traits or traits.response is ResponseKind.NORMAL or details_of(result).efficiencies is not None:
+        return fixed if covariance.is_fixed else f"The blocks' variance is {ratio:g} times the errors'."
+    names = details_of(result).parameters or ("the first parameter",)
+    shifted = "the linear predictor" if traits.link else "the intercept" if "Intercept" in names else names[0]
+    text = fixed if covariance.is_fixed else f"The blocks add a variance of {ratio:g} to {shifted}."
+    return f"{text} The information is a first-order approximation, at block effects of 0."
+
+
+def extent(exact: Result) -> str:
+    """Return the size of an exact design, such as "20 runs at 9 settings"."""
+    runs, blocks = runs_of(exact), details_of(exact).blocks
+    (run, setting), distinct, n = nouns(exact.space), len(first_of_each(runs.points)), int(runs.counts.sum())
+    if run == "choice set":
+        text = tables.counted(n, run) + f", of which {distinct:,} differ" * (distinct < n)
+    else:
+        text = (
+            f"{tables.counted(n, run)} {'at' if run == 'run' else 'on'} {tables.counted(distinct, setting)}"
+        )
+    if blocks is None:
+        return text
+    return f"{text} in {tables.counted(runs.block_count, 'whole plot' if blocks.hard else 'block')}"
+
+
+def block_column(exact: Result) -> dict[str, np.ndarray]:
+    """Return the block of each row of an exact design by the column's name, or nothing without blocks."""
+    blocks = details_of(exact).blocks
+    return {} if blocks is None else {blocks.name: shown_labels(blocks, runs_of(exact).blocks)}
+
+
+def settings_table(result: Result, exact_factors: Any = ()) -> tables.Columns:
+    """Return a column of text for each factor. Continuous ones are rounded, but for the `exact_factors`."""
+    space, printing = result.space, details_of(result).printing
+    exact = {j for name in exact_factors for j in columns_of(space, "`grid`", name)}
+
+    def cells(j: int, name: str, column: np.ndarray) -> list[str]:
+        if isinstance(space.factors[name], Continuous) and j not in exact:
+            return printing.column(j, column, usual_cells(space, j, column))
+        return tables.exact_cells(column)
+
+    return [(name, cells(j, name, column)) for j, (name, column) in enumerate(settings_of(result).items())]
+
+
+def counts_table(exact: Any, heading: str) -> tables.Columns:
+    """Return an exact design's table, with this heading over the counts."""
+    blocks = [(name, tables.exact_cells(column)) for name, column in block_column(exact).items()]
+    settings = settings_table(exact, [*exact.grid, *details_of(exact).given])
+    return [*blocks, *settings, (heading, tables.exact_cells(exact.counts))]
+
+
+def grounds(design: Any) -> str:
+    """Return what an approximate design's bound rests on."""
+    search = "by a thin search of a costly model" if design.thin else "by search"
+    if design.exhaustive:
+        return "proved" if design.proved else search
+    if was_cut_short(design):
+        return f"{search}, which was cut short"
+    partly = "among the combinations of levels or pieces of the region, not all of them"
+    return f"{search}{',' * design.thin} {partly}"
+
+
+def was_cut_short(design: Any) -> bool:
+    """Return whether the search for a design's bound would have been exhaustive, had it not been stopped."""
+    return not design.exhaustive and enumerable(Region(design.space))
+
+
+def design_summary(design: Any) -> tables.Summary:
+    """Return an approximate design as it is shown."""
+    details, bound = details_of(design), tables.at_least(design.efficiency_bound, design.proved)
+    notes = [
+        theta_line(design),
+        value_line(design)
+        + f" (integration error {design.integration_error:.0e})" * bool(design.integration_error),
+        aims_line(design),
+        f"{label(design)}-efficiency {bound}, {grounds(design)}",
+        details.obstacle and f"Not proved: {details.obstacle}.",
+        blocks_line(design),
+        *details.printing.notes,
+        details.note,
+    ]
+    weights = details.printing.column(
+        len(design.space.names), design.weights, tables.weight_cells(design.weights)
+    )
+    title = f"{label(design)}-optimal design" if design.converged else "Design"
+    title += f" with {tables.counted(len(design.points), nouns(design.space)[1])}"
+    return tables.Summary(title, [*settings_table(design), ("weight", weights)], notes)
+
+
+def exact_summary(exact: Any) -> tables.Summary:
+    """Return an exact design as it is shown."""
+    details = details_of(exact)
+    against = "the best approximate design's" if details.origin == "given" else "the approximate design's"
+    notes = [
+        theta_line(exact),
+        value_line(exact),
+        aims_line(exact),
+        f"{label(exact)}-efficiency {tables.percent(exact.efficiency)} of {against}"
+        + ", whose runs are independent" * (exact.blocks is not None),
+        _precision_line(exact),
+        blocks_line(exact),
+        *details.printing.notes,
+        details.note,
+    ]
+    return tables.Summary(f"Exact design with {extent(exact)}", counts_table(exact, "count"), notes)
+
+
+def _precision_line(exact: Result) -> str:
+    """Return a population study's relative standard errors, from the information that a saved design has too."""
+    details, theta = details_of(exact), exact.theta
+    names = details.parameters or ("",)
+    has_variances = details.efficiencies is None and names[-1].startswith("var(")
+    if not (has_variances and isinstance(theta, np.ndarray) and np.isfinite(exact.log_det)):
+        return ""
+    values = {name: value for name, value in zip(names, theta, strict=True) if name not in details.known}
+    scales, n = (
+        np.sqrt(exact.information.diagonal()),
+        details.conditions.with_earlier(runs_of(exact)).counts.sum(),
+    )
+    errors = np.sqrt(np.linalg.inv(exact.information / np.outer(scales, scales)).diagonal() / n) / scales
+    shown = [
+        f"{name} {tables.significant(100 * error / abs(value))}%"
+        for (name, value), error in zip(values.items(), errors, strict=True)
+        if value
+    ]
+    return f"relative standard errors: {', '.join(shown)}"

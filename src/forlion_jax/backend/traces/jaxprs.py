@@ -1,0 +1,105 @@
+"""Walking through a traced computation."""
+
+import math
+import os
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from ..versions import jaxprs_in_params
+
+# The turns that a `while` loop is taken to make: an outer one as an ODE solver's steps, and an inner one as
+# the stages or the Newton iterations of a step.
+_OUTER_TURNS, _INNER_TURNS = 100, 4
+
+
+class Cost(NamedTuple):
+    """What one call of a computation takes: the operations that it runs, and the numbers that they make."""
+
+    operations: float
+    numbers: float
+
+    @property
+    def total(self) -> float:
+        """Both together, in operations on one number."""
+        return self.operations + self.numbers / 4
+
+
+def cost_of(jaxpr: Any, while_turns: int = _OUTER_TURNS) -> Cost:
+    """Estimate a computation's cost from its text. A timing would give a different design on each machine."""
+    operations = numbers = 0.0
+    for equation in jaxpr.eqns:
+        loops = equation.primitive.name == "while"
+        turns = while_turns if loops else equation.params.get("length", 1)
+        inner_turns = _INNER_TURNS if loops or turns >= _OUTER_TURNS / 4 else while_turns
+        parts = [cost_of(inner, inner_turns) for inner in jaxprs_in_params(equation.params)]
+        if not parts:
+            parts = [Cost(1, sum(math.prod(getattr(out.aval, "shape", ())) for out in equation.outvars))]
+        operations += turns * sum(part.operations for part in parts)
+        numbers += turns * sum(part.numbers for part in parts)
+    return Cost(operations, numbers)
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Those of inner functions and loops too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def constants(value: Any) -> Iterator[Any]:
+    """The arrays and numbers in a computation, or in a list of them."""
+    if isinstance(value, ClosedJaxpr | Jaxpr):
+        yield from getattr(value, "consts", ())
+        for equation in value.eqns:
+            yield from constants([*equation.invars, *equation.params.values()])
+        yield from constants(list(getattr(value, "jaxpr", value).outvars))
+    elif isinstance(value, Literal):
+        yield value.val
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from constants(item)
+
+
+def rewritten(value: Any, change: Callable[[Any], Any]) -> Any:
+    """Return a computation with each equation replaced by `change(equation)`, unless that is None.
+
+    Inner functions and loops are rewritten too. A part in which nothing changes stays the same object.
+    """
+    if isinstance(value, ClosedJaxpr):
+        jaxpr = rewritten(value.jaxpr, change)
+        return value if jaxpr is value.jaxpr else ClosedJaxpr(jaxpr, value.consts)
+    if isinstance(value, Jaxpr):
+        changed = [change(equation) or _with_parts_rewritten(equation, change) for equation in value.eqns]
+        return value if _same(changed, value.eqns) else value.replace(eqns=changed)
+    if isinstance(value, tuple) and not _same(items := [rewritten(item, change) for item in value], value):
+        return getattr(type(value), "_make", tuple)(items)
+    return value
+
+
+def _with_parts_rewritten(equation: Any, change: Callable[[Any], Any]) -> Any:
+    params = {name: rewritten(value, change) for name, value in equation.params.items()}
+    return equation if _same(params.values(), equation.params.values()) else equation.replace(params=params)
+
+
+def _same(these: Any, those: Any) -> bool:
+    return all(this is that for this, that in zip(these, those, strict=True))
+
+
+def as_equation(function: Callable[..., Any], replaced: Any) -> Any:
+    """Return an equation that calls `function`, with the operands and the results of the one `replaced`."""
+    [call] = jax.make_jaxpr(jax.jit(function))(*(variable.aval for variable in replaced.invars)).eqns
+    return call.replace(invars=replaced.invars, outvars=replaced.outvars)
+
+
+def is_in(file: str | None, *modules: str) -> bool:
+    """Whether a source file is one of these modules, or in one of these packages."""
+    for module in filter(None, map(sys.modules.get, modules)):
+        folders = tuple(folder + os.sep for folder in getattr(module, "__path__", ()))
+        if file is not None and (file == module.__file__ or file.startswith(folders)):
+            return True
+    return False

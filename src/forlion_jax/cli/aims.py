@@ -1,0 +1,181 @@
+"""A config's models, each with its parameters and its criterion."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from ..base.checks import choice, distinct_names, instance, number
+from ..base.errors import DesignError, listing
+from ..criteria.kinds.parameters import DsOptimality
+from ..criteria.kinds.prediction import IOptimality
+from ..criteria.kinds.quantity import COptimality
+from ..models.base import Model, traits_of
+from ..models.families.registry import FAMILIES
+from ..models.traits import ResponseKind
+from ..pages.plan import Aim
+from ..parameters.draws import Draws
+from ..parameters.names import matching
+from ..parameters.prior import Prior
+from ..space.factors import Discrete
+from ..space.space import Space, set_size_of
+from .entries import Folder, Section, checked_table, one_of, pair
+from .spaces import read_factor, read_space
+from .stages import read_pilot, responses_of
+
+AIM_KEYS = ("criterion", "robust", "prior_information")
+
+
+def read_aims(document: Section, space: Space, folder: Folder) -> list[Aim]:
+    """Return each of a config's [[aims]], or else its one model. An aim's other keys come from the config."""
+    instance("[[aims]]", listed := document.get("aims", []), list, "a list of tables")
+    aims: list[Aim] = []
+    for j, entry in enumerate(listed or [Section()], 1):
+        checked_table(f"aim {j}", entry, ["name", "weight", "model", "parameters", *AIM_KEYS])
+        keys = document | document.get("design", {}) | entry
+        name = distinct_names("The aims' names", [*(aim.name for aim in aims), keys.get("name", str(j))])[-1]
+        if "model" not in keys:
+            raise DesignError(f"Aim {name} needs a `model`. Give it one, or add [model] to the config.")
+        aims.append(_aim(name, keys, space, folder))
+    return aims
+
+
+def _aim(name: str, keys: Section, space: Space, folder: Folder) -> Aim:
+    """Return one aim, without its wishes for power."""
+    parameters = keys.get("parameters", {})
+    model = _model(keys["model"], space, _listed_names(parameters))
+    theta, options = _theta(parameters, model, folder), {key: keys[key] for key in AIM_KEYS if key in keys}
+    if isinstance(options.get("criterion"), dict):
+        options["criterion"] = _criterion(options["criterion"], space, folder)
+    if "prior_information" in options and "runs" not in keys:
+        raise DesignError(
+            "What `prior_information` counts for depends on the number of runs. Add `runs` to [design]."
+        )
+    responses, traits = responses_of(keys["model"], parameters.get("pilot"), model, space), traits_of(model)
+    pilot = read_pilot(parameters.get("pilot"), responses, space, folder)
+    if (
+        pilot
+        and "blocks" in keys
+        and not traits.needs_theta
+        and all(table.has("block") for table in pilot.tables.values())
+    ):
+        pilot.options.setdefault("blocks", "block")
+    open_dispersion = traits.dispersion is not None and "dispersion" not in keys["model"]
+    weight = number("`weight`", keys.get("weight", 1))
+    return Aim(name, weight, model, theta, options, responses, pilot, None, open_dispersion)
+
+
+def _listed_names(section: Any) -> list[str] | None:
+    """The names in a table of values or of priors."""
+    listed = (section.get("values") or section.get("prior")) if isinstance(section, dict) else None
+    return list(listed) if isinstance(listed, dict) else None
+
+
+def _model(section: Any, space: Space, names: list[str] | None) -> Model:
+    """Return the model of a [model]. `names` are those that [parameters] lists, in their order."""
+    if isinstance(section, dict) and "trials" in section:
+        raise DesignError(
+            "[model] takes no `trials`: a run is one unit, with one outcome. For groups of 20, count the "
+            "units in `runs`, and add blocks = { size = 20, ratio = 0.05, hard = [...] } with every factor."
+        )
+    always = ["family", "response", "known"]
+    keys_of = {name: (*family.required, *family.optional) for name, family in FAMILIES.items()}
+    checked_table("[model]", section, dict.fromkeys(itertools.chain(always, *keys_of.values())), ["family"])
+    family = FAMILIES[name := choice("family", section["family"], FAMILIES)]
+    if family.takes_sets != (set_size_of(space) > 1):
+        raise DesignError(
+            "family = 'choice' goes with `sets` in [space], such as sets = 2. Give both, or neither."
+        )
+    for key in section.keys() - {*always, *keys_of[name]}:
+        owners = listing(other for other, keys in keys_of.items() if key in keys)
+        raise DesignError(
+            f"`{key}` goes with family = {owners}. A {name} [model] takes "
+            f"{listing([*always, *keys_of[name]])}."
+        )
+    checked_table(f"a {name} [model]", section, section, family.required)
+    model = family.build(
+        {"parameters": names} | section if "parameters" in family.optional else section, space
+    )
+    if "response" in section and traits_of(model).response is ResponseKind.SAMPLES:
+        raise DesignError(
+            "A population's run sheet has no column for results. Leave `response` out of [model]."
+        )
+    return model
+
+
+def _criterion(entry: Section, space: Space, folder: Folder) -> Any:
+    kinds = ["c", "Ds", "I"]
+    kind = one_of("`criterion`", checked_table("`criterion`", entry, kinds), kinds)
+    given = entry[kind]
+    if kind != "I":
+        return COptimality(given) if kind == "c" else DsOptimality(given)
+    if isinstance(given, str):
+        return IOptimality(read_space(None, {"table": given}, folder)[0])
+    changed = {
+        name: read_factor(name, factor) for name, factor in checked_table("`I`", given, space.names).items()
+    }
+    same_levels = not any(
+        isinstance(f, Discrete) or isinstance(space.factors[n], Discrete) for n, f in changed.items()
+    )
+    if space.allowed is not None and not same_levels:
+        raise DesignError(
+            "`I` changes the levels of a factor, and only some combinations of levels are allowed. List the "
+            'settings to average over in a table, as in I = "points.csv".'
+        )
+    return IOptimality(
+        Space(
+            space.factors | changed,
+            allowed=space.allowed,
+            constraints=space.constraints,
+            mixture=space.mixture,
+            total=space.total,
+        )
+    )
+
+
+def _theta(section: Any, model: Model, folder: Folder) -> Any:
+    kinds = ["values", "draws", "prior", "pilot"]
+    if section == {}:
+        if traits_of(model).needs_theta:
+            raise DesignError(
+                f"This model's best design depends on its parameters, {listing(model.parameters or ())}. "
+                f"Add [parameters] to the config, with one of {listing(kinds)}."
+            )
+        return None
+    kind = one_of("[parameters]", checked_table("[parameters]", section, kinds), kinds)
+    given = section[kind]
+    if kind == "pilot":
+        return None
+    if kind == "draws":
+        table = folder.table("`draws`", given, model.parameters)
+        if table.names is None:
+            return Draws(np.column_stack([table.numbers(j) for j in range(table.width)]))
+        # A column of text that is no parameter, such as a draw's label, is passed over.
+        used = [
+            name
+            for name in table.header()
+            if matching(name, model.parameters or ()) or table.is_numeric(name)
+        ]
+        return Draws({name: table.numbers(name) for name in used or table.header()})
+    if kind == "prior":
+        instance("`prior`", given, dict, "a table by parameter")
+        return Prior({name: _marginal(f"the prior of {name!r}", entry) for name, entry in given.items()})
+    instance("`values`", given, (dict, list), "a table by parameter, or a list")
+    return given if isinstance(given, dict) else [number("Each of `values`", value) for value in given]
+
+
+def _marginal(where: str, entry: Any) -> Any:
+    from scipy import stats
+
+    if not isinstance(entry, dict):
+        return entry
+    kinds = ["uniform", "normal"]
+    if one_of(where, checked_table(where, entry, kinds), kinds) == "normal":
+        mean, deviation = pair(f"In {where}, `normal`", entry["normal"], "[mean, standard deviation]")
+        return stats.norm(mean, number(f"The standard deviation in {where}", deviation, positive=True))
+    low, high = pair(f"In {where}, `uniform`", entry["uniform"], "[low, high]")
+    if low >= high:
+        raise DesignError(
+            f"In {where}, the range from {low:g} to {high:g} is reversed or empty. Put the low end first."
+        )
+    return stats.uniform(low, high - low)

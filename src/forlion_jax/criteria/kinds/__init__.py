@@ -1,0 +1,1 @@
+"""The criteria that users choose among."""

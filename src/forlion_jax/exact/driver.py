@@ -1,0 +1,189 @@
+"""From an approximate design to the best whole runs that can be found, or to the reason why there are none."""
+
+import contextlib
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base import limits
+from ..base.checks import whole
+from ..base.errors import DesignError, listing
+from ..solver.rank import criterion_value
+from ..solver.support import Support, in_order
+from ..space.space import times_of
+from ..study.measures import lacking, target_in_words
+from ..study.runs import Runs
+from ..study.study import Judged, Study
+from .exchange import exchanged, rounded
+from .layouts.layout import Layout
+from .layouts.scoring import Arrangement
+from .layouts.search import best_arrangements
+from .rules import Rules
+
+METHODS = ("exchange", "forlion")
+# A worst case is approached by ever sharper surrogates. For G, each adds the worst places so far.
+_PENALTIES = 1e3, 1e4, 1e4, 1e5, 1e5, 1e6, 1e7, 1e7
+
+
+class Search(NamedTuple):
+    """How to search for an exact design. The first three are arguments of `exact_design`.
+
+    Attributes:
+        keeps_settings: whether the runs are to use no more settings than the approximate design, if they can.
+    """
+
+    method: str
+    effort: float
+    seed: int
+    keeps_settings: bool
+
+
+def enough_runs(study: Study, n: int) -> int:
+    """Return the number of runs, or raise if so few cannot estimate what the criterion needs."""
+    n, least = whole("The number of runs", n, 1), _fewest_settings(study)
+    if n < least:
+        raise DesignError(f"Too few runs: {n} cannot estimate {study.size} parameters. Use at least {least}.")
+    limits.RUNS.check("The budget", n)
+    return n
+
+
+def _fewest_settings(study: Study) -> int:
+    """Return a number of settings below which no design has a value."""
+    if study.conditions.adds_information or not study.aim.needs_full_rank:
+        return 1
+    return -(-(study.size - (0 if study.absorbed is None else study.absorbed.shape[1])) // study.rank)
+
+
+def best_runs(study: Study, best: Judged, rules: Rules, layout: Layout, search: Search) -> Runs:
+    """Return the best runs found that keep the rules and the layout, given the `best` approximate design."""
+    settings, function = len(best.support.points), best.problem.objective.terms.function
+    tied = layout.tied or rules.between_samples or layout.most < min(rules.n, settings)
+    # A subject's times are best moved together, and a cap leaves too few settings to move a run at a time.
+    together = (times_of(study.space) and not search.keeps_settings) or layout.most == settings < rules.n
+    # So are the runs that hold each other in place at a corner of the criterion.
+    together = together or (function is not None and not function.smooth)
+    if tied and search.method == "forlion":
+        raise DesignError(
+            "The paper's rounding cannot keep runs or samples tied together. Leave out `method`."
+        )
+    if not (tied or (together and search.method == "exchange")):
+        runs = _independent(study, best, rules, search)
+        if len(runs.points) <= layout.most:
+            return runs
+    if search.keeps_settings and len(np.unique(layout.values, axis=0)) <= settings < layout.most:
+        with contextlib.suppress(DesignError):  # a design that cannot do with so few settings has more
+            return _in_layout(study, best.support, rules, layout._replace(most=settings), search)
+    return _in_layout(study, best.support, rules, layout, search)
+
+
+def _independent(study: Study, best: Judged, rules: Rules, search: Search) -> Runs:
+    """Return the best runs found that are free of each other."""
+    (problem, support, _), n = best, rules.n
+    searched = study.for_exchanges(problem)
+
+    def value(runs: Support) -> float:
+        return criterion_value(problem, runs._replace(weights=runs.weights / n))
+
+    if search.method == "forlion":
+        runs = rounded(problem, support, rules)
+    elif searched is problem:
+        runs = exchanged(problem, support, rules, search.effort, search.seed)
+    else:
+        start = searched.support(*support[:2])
+        finalists = (
+            exchanged(searched, start, rules, search.effort, search.seed),
+            rounded(searched, start, rules),
+        )
+        runs = max((problem.support(*finalist[:2]) for finalist in finalists), key=value)
+    if value(runs) > -np.inf:
+        points, counts, _ = in_order(runs)[0]
+        return Runs.of(points, counts.round().astype(int))
+    target = target_in_words(problem)
+    if search.method == "forlion":
+        raise DesignError(
+            f"Rounding to {n} runs on this grid leaves a design that cannot estimate {target}. "
+            "Use method='exchange', more runs or finer steps."
+        )
+    if rules.limited or rules.by_name:
+        raise DesignError(
+            f"No design of {n} runs was found that keeps {rules} and estimates {target}. "
+            "Loosen one of those, or use more runs."
+        )
+    raise DesignError(f"Too few runs: no design of {n} was found that estimates {target}. Use more runs.")
+
+
+def _in_layout(study: Study, design: Support, rules: Rules, layout: Layout, search: Search) -> Runs:
+    """Return the best runs found in a layout, sorted by their block and then by their setting."""
+    if layout.most < (least := _fewest_settings(study)):
+        raise DesignError(
+            f"Too few settings: {layout.most} cannot estimate {study.size} parameters. Raise `max_settings` "
+            f"to {least} or more."
+        )
+    finalists, kept = _finalists(study, Runs.of(*design[:2]), rules, layout, search), _kept(rules, layout)
+    if not finalists:
+        raise DesignError(f"No design of {layout.n} runs was found that keeps {kept}. Loosen one of those.")
+    value, judged, best = finalists[0]
+    if value == -np.inf:
+        raise DesignError(
+            f"No design of {layout.n} runs was found that keeps {kept} and estimates {lacking(judged)} "
+            "Loosen one of those, or use more runs."
+        )
+    if layout.kept_by(ordered := rules.grid.standard(best.points), best.strata):
+        best = best._replace(points=ordered)
+    runs = _as_runs(best, layout).pooled()
+    runs = runs.take(in_order(Support(runs.points, runs.counts, runs.points))[1])
+    return runs.take(np.argsort(runs.blocks, stable=True))
+
+
+def _finalists(
+    study: Study, design: Runs, rules: Rules, layout: Layout, search: Search
+) -> list[tuple[float, Judged, Arrangement]]:
+    """Return the arrangements that the search ends with, by the criterion's own value from the best down."""
+    problem = study.at(design).problem
+    if study.absorbed is not None and study.aim.is_determinant and study.robust != "maximin":
+        # The search fills in what is absorbed. So the whole determinant serves, and is followed exactly.
+        whole = study.absorbing(None)
+        searched = whole.for_exchanges(whole.at(design).problem)
+    else:
+        searched = study.for_exchanges(problem)
+    start = searched.support(design.points, design.counts)
+    absorbed = np.zeros((problem.size, 0)) if study.absorbed is None else study.absorbed
+    finalists, stages = list[tuple[float, Judged, Arrangement]](), [(0.0, search.effort)]
+    if (function := searched.objective.terms.function) is not None and not function.smooth:
+        stages = [
+            (30.0, search.effort),
+            (1e3, search.effort / 2),
+            *((penalty, 0.0) for penalty in _PENALTIES),
+        ]
+    for penalty, effort in stages:
+        earlier = finalists[0][2] if finalists else None
+        if penalty:
+            searched = searched.replace(objective=searched.objective.sharpened(penalty))
+        for found in best_arrangements(
+            searched, start, rules, layout, absorbed, effort, search.seed, earlier
+        ):
+            judged = study.judged(problem, _as_runs(found, layout))
+            finalists.insert(0, (judged.value, judged, found))
+            if penalty and found is not earlier and searched.groups == problem.groups:
+                searched = searched.tightened(judged.support)
+        finalists.sort(key=lambda finalist: -finalist[0])
+    return finalists
+
+
+def _as_runs(found: Arrangement, layout: Layout) -> Runs:
+    """Return an arrangement's runs, in their blocks if the layout has any."""
+    blocks = None if layout.grouping is None else layout.blocks[found.strata]
+    return Runs.of(found.points, found.counts.round().astype(int), blocks)
+
+
+def _kept(rules: Rules, layout: Layout) -> str:
+    """Return in words all that a design must keep."""
+    names = np.array(rules.region.space.names, object)
+    named = {
+        "the blocks": layout.grouping is not None,
+        f"the given {listing(names[layout.given])}": layout.given.any(),
+        f"one value of {listing(names[layout.shared])}": layout.shared.any(),
+        f"max_settings={layout.most}": layout.capped,
+        str(rules): bool(str(rules)),
+    }
+    return " and ".join(name for name, given in named.items() if given)

@@ -1,1 +1,0 @@
-"""From data to estimates and tests, for a pilot or for simulated experiments."""

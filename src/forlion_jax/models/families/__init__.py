@@ -1,0 +1,1 @@
+"""The models that users write, with a file for each."""

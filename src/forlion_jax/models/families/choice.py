@@ -1,0 +1,143 @@
+"""Discrete choice experiments."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...backend.arrays import Array
+from ...backend.traces.tracing import Traced
+from ...base.errors import DesignError
+from ...space.space import Space, attributes, check_is_space, set_size_of
+from ..local.linked import Linked
+from ..traits import ResponseKind, Traits
+from .family import Family, options_in
+from .mlm import MLM
+
+
+class Choice(MLM):
+    """The conditional logit: alternative j of a set is chosen in proportion to exp(hfunc(x)[j] @ theta).
+
+    A point is a choice set, and a weight is its share of the questions. It is the `MLM` whose link is
+    "baseline", on each alternative's difference from the last.
+
+    Args:
+        hfunc: `jnp` code from one set to an array with a row of p predictors for each alternative.
+        parameters: names for the p parameters.
+        named: whether `hfunc` takes the set as a dict by factor name.
+        known: the names of any parameters that will not be estimated. theta still gives their values.
+    """
+
+    def __init__(
+        self,
+        hfunc: Callable[[Any], Any],
+        *,
+        parameters: Sequence[str] | None = None,
+        named: bool = False,
+        known: Sequence[str] = (),
+    ) -> None:
+        differences = _Differences(hfunc) if callable(hfunc) else hfunc
+        super().__init__(differences, "baseline", parameters=parameters, named=named, known=known)
+
+    @classmethod
+    def from_formula(  # type: ignore[override]
+        cls, formula: str, sets: Space, *, parameters: Sequence[str] | None = None, known: Sequence[str] = ()
+    ) -> "Choice":
+        """The model whose formula, such as "price + brand", is one alternative's utility.
+
+        It has no intercept, which would be the same for every alternative. `sets` is from `Space.sets`.
+        """
+        utilities = _Utilities(formula, sets)
+        return cls(utilities, parameters=utilities.names if parameters is None else parameters, known=known)
+
+    @property
+    def hfunc(self) -> Callable[[Any], Any]:
+        return self._hfunc.given.rows  # type: ignore[attr-defined]
+
+    @property
+    def _traits(self) -> Traits:
+        return super()._traits._replace(response=ResponseKind.CHOICE)
+
+    def __repr__(self) -> str:
+        return f"Choice({getattr(self.hfunc, '__name__', None) or repr(self.hfunc)})"
+
+    def _local(self, traced: Traced) -> Linked:
+        return _Compared(**vars(super()._local(traced)))
+
+    def _check_rows(self, traced: Traced, points: np.ndarray) -> None:
+        """A last row of zeros is an alternative like the one before it."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Compared(Linked):
+    advice = (
+        "A choice tells only of the attributes that differ within its set. Let each of them differ, or drop "
+        "its terms."
+    )
+
+    def block_effects(self, rows: Array) -> Array:
+        """Return a column of zeros: a block adds to every alternative's utility, and so changes no choice."""
+        return np.zeros((self.shape[0], 1))
+
+
+class _Differences(eqx.Module):
+    rows: Any
+
+    def __call__(self, point: Any) -> jax.Array:
+        rows = jnp.asarray(self.rows(point))
+        if rows.ndim != 2 or len(rows) < 2:
+            raise DesignError(
+                f"A Choice's hfunc must return a row for each of two or more alternatives, not shape "
+                f"{rows.shape}."
+            )
+        return rows[:-1] - rows[-1]
+
+    def check_space(self, space: Space) -> None:
+        if isinstance(self.rows, _Utilities):
+            self.rows.check_space(space)
+
+
+class _Utilities:
+    """A formula's predictors, for each alternative of a set."""
+
+    def __init__(self, text: str, sets: Space) -> None:
+        from ..formulas.formula import Formula
+
+        check_is_space(sets)
+        if set_size_of(sets) < 2:
+            raise DesignError("A choice model needs a space of sets. Make one with space.sets(2) for pairs.")
+        self._size, self._formula = set_size_of(sets), Formula(text, Space(attributes(sets)), intercept=False)
+        self.names, self.terms, self.bases = self._formula.names, self._formula.terms, self._formula.bases
+        self.definition = {"family": "choice", "formula": text, "space": sets}
+        for name in self._formula.factors:
+            if len(getattr(attributes(sets)[name], "codes", (0, 1))) < 2:
+                raise DesignError(
+                    f"{name!r} has one level, so it never differs within a set, and no choice tells its "
+                    "effect. Give it more levels, or drop it from the formula."
+                )
+
+    def __call__(self, point: jax.Array) -> jax.Array:
+        return jax.vmap(self._formula)(jnp.reshape(point, (self._size, -1)))
+
+    def __repr__(self) -> str:
+        return repr(self._formula)
+
+    def check_space(self, space: Space) -> None:
+        if set_size_of(space) != self._size:
+            raise DesignError(
+                f"The model was made for sets of {self._size} alternatives, and this space is another. Give "
+                f"the same space.sets({self._size}) to both."
+            )
+        self._formula.check_space(Space(attributes(space)))
+
+
+def _from_keys(keys: dict[str, Any], sets: Space) -> Choice:
+    return Choice.from_formula(keys["formula"], sets, **options_in(keys))
+
+
+FAMILY = Family(_from_keys, takes_sets=True)

@@ -1,0 +1,98 @@
+"""Models given by their information."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...backend.rows import on_each_row
+from ...backend.traces.tracing import Function, Traced
+from ...base.errors import DesignError
+from ...space.space import Space
+from ..base import Fault, Local, Model, Parts, checked_shape, traced_on
+from ..roots import pivoted_root
+from ..traits import ResponseKind, Traits
+
+
+class Custom(Model):
+    """Any model, by the Fisher information of one run.
+
+    Args:
+        information: `jnp` code, `information(x, theta)`, that gives a symmetric matrix of shape (p, p).
+        parameters: names for the p parameters.
+        named: as for `Nonlinear`. The matrix is in the order of the parameters' flat names.
+        known: the names of any parameters that will not be estimated. theta still gives their values.
+    """
+
+    _information: Function
+
+    def __init__(
+        self,
+        information: Callable[[Any, Any], Any],
+        *,
+        parameters: Any = None,
+        named: bool = False,
+        known: Sequence[str] = (),
+    ) -> None:
+        if not callable(information):
+            raise DesignError("`information` must be a function of x and theta that returns a matrix.")
+        self._information = Function("information", information, "x", "theta")
+        super().__init__(parameters, named, known)
+
+    @property
+    def information(self) -> Callable[[Any, Any], Any]:
+        return self._information.given
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits(ResponseKind.UNKNOWN)
+
+    def __repr__(self) -> str:
+        return f"Custom({self._information!r})"
+
+    def _bind(self, space: Space, size: int, dtype: Any = np.float64) -> Local:
+        return _local(traced_on(self._information, space, size, dtype=dtype, forms=self._forms), size)
+
+    def _direct(self, probes: np.ndarray, size: int, dtype: Any) -> Local:
+        return _local(self._information.traced(probes.shape[1], size, dtype=dtype, forms=self._forms), size)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Given(Local):
+    """X is the identity, and U is the information."""
+
+    information: Any
+    shape: tuple[int, int] = eqx.field(static=True)
+    smooth: bool = eqx.field(static=True)
+
+    def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
+        return jnp.eye(self.shape[1], dtype=point.dtype), self.information(point, theta).reshape(self.shape)
+
+    def root(self, rows: jax.Array, middle: Any) -> jax.Array:
+        return pivoted_root(middle)
+
+    def fault(self, point: Any, draws: np.ndarray) -> Fault:
+        matrices = on_each_row(lambda theta: self.parts(point, theta)[1])(draws)
+        draw = int(np.argmin(np.isfinite(jax.vmap(pivoted_root)(matrices)).all(axis=(1, 2))))
+        if np.isfinite(matrices[draw]).all():
+            cause = "The information is not symmetric and positive semidefinite"
+            return Fault(
+                draw, cause, "Check its signs: it is minus the expected Hessian of the log-likelihood."
+            )
+        return Fault(
+            draw, "The information is not finite", "Narrow the region, or give its limit with jnp.where."
+        )
+
+
+def _local(information: Traced, size: int) -> _Given:
+    if information.shape != (size, size) and not (size == 1 and information.shape == ()):
+        raise DesignError(
+            f"`information` returns shape {information.shape}, and theta has {size} parameters. "
+            f"Return shape {(size, size)}, or correct theta."
+        )
+    return _Given(information, checked_shape(size, size), information.smooth)

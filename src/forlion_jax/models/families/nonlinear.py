@@ -1,0 +1,225 @@
+"""Nonlinear regression."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ...backend.settings import eagerly
+from ...backend.traces.tracing import Forms, Function, Traced
+from ...base.checks import finite_array, instance, is_traced, traced_array
+from ...base.copies import with_fields
+from ...base.errors import DesignError
+from ...parameters.align import typical_value
+from ...space.probes import probe_points
+from ...space.region import Region
+from ...space.space import Space, is_concrete
+from ..base import Model, checked_shape, parameter_names, traced_on
+from ..costly.black_box import BlackBox
+from ..local.normal import Normal
+from ..point_form import PointForm
+from ..traits import ResponseKind, Traits
+from .family import Family, options_in
+
+
+class Nonlinear(Model):
+    """Normal responses with any mean.
+
+    Args:
+        mean: `jnp` code, `mean(x, theta)`, that gives one response or a vector of them. It may solve an ODE
+            with diffrax.
+        variance: a number, one for each response or a covariance matrix; or `variance(x, theta)`, which
+            gives one of those. By default, 1. What it tells about theta counts as information.
+        parameters: names for the entries of theta. With `named=True`, an example of theta serves too.
+        quasi: count only what the mean tells about theta, as quasi-likelihood and weighted least squares do.
+        named: whether x arrives as a dict by factor name, and theta as the pytree that was given.
+        black_box: whether `mean` and any `variance` are plain Python functions of NumPy arrays, such as one
+            that calls `solve_ivp`. Their gradients then come from differences, whose error is checked.
+        known: the names of any parameters that will not be estimated. theta still gives their values.
+    """
+
+    _mean: Function
+    _variance: Function | None
+    quasi: bool = eqx.field(static=True)
+    black_box: bool = eqx.field(static=True)
+    _example: tuple[float, ...] | None = eqx.field(static=True)  # a theta to try a black box on
+
+    def __init__(
+        self,
+        mean: Callable[[Any, Any], Any],
+        variance: Any = None,
+        *,
+        parameters: Any = None,
+        quasi: bool = False,
+        named: bool = False,
+        black_box: bool = False,
+        known: Sequence[str] = (),
+    ) -> None:
+        if not callable(mean):
+            raise DesignError(
+                "`mean` must be a function of x and theta. For text, use Nonlinear.from_formula."
+            )
+        self._mean = Function("mean", mean, "x", "theta")
+        if variance is not None and not callable(variance):
+            variance = _constant(variance)
+        self._variance = None if variance is None else Function("variance", variance, "x", "theta")
+        instance("`quasi`", quasi, bool, "True or False")
+        instance("`black_box`", black_box, bool, "True or False")
+        self.quasi, self.black_box, self._example = quasi, black_box, None
+        super().__init__(parameters, named, known)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str | Sequence[str],
+        space: Space,
+        variance: Any = None,
+        *,
+        parameters: Sequence[str] | None = None,
+        quasi: bool = False,
+        known: Sequence[str] = (),
+    ) -> "Nonlinear":
+        """The model of an arithmetic expression such as "V * x / (K + x)", or of one for each response.
+
+        Names that are not factors are the parameters, by default in the order in which they appear.
+        `variance` may be such text too, in which `mean` stands for the response's mean.
+        """
+        from ..formulas.equations import equations
+
+        mean, variance = equations(formula, variance, space, parameter_names(parameters))
+        return cls(mean, variance, parameters=mean.parameters, quasi=quasi, known=known)
+
+    @property
+    def mean(self) -> Callable[[Any, Any], Any]:
+        return self._mean.given
+
+    @property
+    def variance(self) -> Callable[[Any, Any], Any] | None:
+        return None if self._variance is None else self._variance.given
+
+    @property
+    def _traits(self) -> Traits:
+        by_least_squares = self.variance is None or self.quasi
+        return Traits(ResponseKind.NORMAL, needs_sigma=by_least_squares, definition=self._definition())
+
+    def _definition(self) -> dict[str, Any] | None:
+        """Return the keys that the model was made from, or None if its mean or its variance is code."""
+        mean, variance = (getattr(part, "definition", None) for part in (self.mean, self.variance))
+        if mean is None or (variance is None and self.variance is not None):
+            return None
+        return mean | {
+            "family": "nonlinear",
+            "variance": variance and variance["formula"],
+            "quasi": self.quasi,
+        }
+
+    def __repr__(self) -> str:
+        return f"Nonlinear({self._mean!r}" + (f", variance={self._variance!r})" if self._variance else ")")
+
+    @property
+    def _forms(self) -> Forms:
+        """A formula takes each time by its column's name, so only code gets the times sorted."""
+        if self.named or not self._times or hasattr(self.mean, "definition"):
+            return super()._forms
+        return (PointForm(None, self._times),)
+
+    def _with_example(self, theta: Any, names: tuple[str, ...] | None) -> Self:
+        if not self.black_box or theta is None or is_traced(theta):
+            return self
+        return with_fields(self, _example=tuple(typical_value(theta, names).tolist()))
+
+    def _bind(self, space: Space, size: int, dtype: Any = np.float64) -> Normal:
+        if self.black_box:
+            with eagerly():
+                probes = probe_points(Region(space)) if is_concrete(space) else np.ones((1, len(space.names)))
+            return self._direct(probes, size, dtype)
+
+        def traced(function: Function) -> Traced:
+            found = traced_on(function, space, size, dtype=dtype, forms=self._forms)
+            if found.calls_back:
+                _check_callbacks(found, len(space.names), size)
+            return found
+
+        return self._local(traced, size)
+
+    def _direct(self, probes: np.ndarray, size: int, dtype: Any) -> Normal:
+        def traced(function: Function) -> Traced:
+            if not self.black_box or isinstance(function.given, _Constant):
+                return function.traced(probes.shape[1], size, dtype=dtype, forms=self._forms)
+            theta = np.array(self._example) if len(self._example or ()) == size else np.ones(size)
+            box = BlackBox(function.name, function.given, self._forms, probes).tried_at(theta)
+            return Function(function.name, box, *function.arguments).traced(
+                probes.shape[1], size, dtype=dtype
+            )
+
+        return self._local(traced, size)
+
+    def _local(self, traced: Callable[[Function], Traced], size: int) -> Normal:
+        variance = None if self._variance is None else traced(self._variance)
+        return _local(traced(self._mean), variance, size, self.quasi)
+
+
+def _check_callbacks(function: Traced, factors: int, parameters: int) -> None:
+    """Raise if a function's calls to Python keep JAX from batching it or differentiating it in theta."""
+    jacobian = (jax.jacrev if function.needs_reverse else jax.jacfwd)(function, 1)
+    shapes = [jax.ShapeDtypeStruct((2, size), function.dtype) for size in (factors, parameters)]
+    try:
+        with function.eagerly():
+            jax.eval_shape(jax.vmap(jacobian), *shapes)
+    except (ValueError, NotImplementedError):
+        raise DesignError(
+            f"`{function.name}` calls Python through a callback that JAX cannot differentiate or batch. "
+            "Write it as a plain function of NumPy arrays, with no callback, and pass black_box=True."
+        ) from None
+
+
+def _constant(given: Any) -> Callable[[jax.Array, jax.Array], Any]:
+    if not is_traced(given):
+        return _Constant(given)
+    value = traced_array("`variance`", given)
+    return lambda point, theta: value
+
+
+class _Constant:
+    def __init__(self, given: Any) -> None:
+        self.value = finite_array("`variance`", given)
+        self.definition = {"formula": self.value.tolist()}
+        square = self.value.ndim == 2 and self.value.shape == self.value.T.shape
+        if ((np.linalg.eigvalsh(self.value) if square else self.value) <= 0).any():
+            raise DesignError(f"`variance` must be positive{' definite' * square}, not {given!r}.")
+
+    def __call__(self, point: jax.Array, theta: jax.Array) -> np.ndarray:
+        return self.value
+
+    def __repr__(self) -> str:
+        return repr(self.value.tolist())
+
+
+def _local(mean: Traced, variance: Traced | None, size: int, quasi: bool) -> Normal:
+    rank = n = math.prod(mean.shape)
+    if not n:
+        raise DesignError("`mean` returns an empty array. Return a number, or one for each response.")
+    if variance is not None and variance.shape not in [(), (1,), (n,), (n, n)]:
+        raise DesignError(
+            f"The variance has shape {variance.shape}, and the mean {mean.shape}. Give one number, one for "
+            "each response, or their covariance matrix."
+        )
+    if variance is not None and variance.reads[1] and not quasi:
+        rank += n * (n + 1) // 2 if len(variance.shape) == 2 else n
+    parts = [mean] if variance is None else [mean, variance]
+    smooth = all(part.smooth for part in parts)
+    reverse = any(part.needs_reverse for part in parts)
+    return Normal(mean, variance, checked_shape(rank, size), smooth, reverse)
+
+
+def _from_keys(keys: dict[str, Any], space: Space) -> Nonlinear:
+    if ("formula" in keys) == ("mean" in keys):
+        raise DesignError("Give exactly one of 'formula', 'mean' in [model].")
+    formula = keys["formula" if "formula" in keys else "mean"]
+    return Nonlinear.from_formula(formula, space, **options_in(keys, "variance", "quasi"))
+
+
+FAMILY = Family(_from_keys, required=(), optional=("formula", "mean", "variance", "quasi", "parameters"))

@@ -1,0 +1,207 @@
+"""Nonlinear mixed models, as in population pharmacokinetics."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self, cast
+
+import equinox as eqx
+import numpy as np
+
+from ...backend.traces.tracing import Forms, Function, Traced
+from ...base import limits
+from ...base.checks import choice, distinct_names, instance, one_or_more_names, sequence
+from ...base.copies import with_fields
+from ...base.errors import DesignError
+from ...parameters.structure import Structure
+from ...space.space import Space, TimesColumns, times_of
+from ..base import Model, checked_shape, known_among, traced_on
+from ..local.first_order import Effects, FirstOrder
+from ..named import structured
+from ..point_form import PointForm
+from ..traits import ResponseKind, Traits
+from .family import Family, options_in
+
+_KINDS = ("lognormal", "normal")
+_ERRORS = {
+    "additive": ("additive",),
+    "proportional": ("proportional",),
+    "combined": ("proportional", "additive"),
+}
+
+
+class Population(Model):
+    """A nonlinear mixed model, to first order. A point is one subject's protocol.
+
+    theta has the `parameters`, then `var(CL)` for each random one, and then `var(proportional)` and
+    `var(additive)`. Several responses have `var(additive@1)`, `var(additive@2)` and so on.
+
+    Args:
+        mean: `jnp` code, `mean(x, phi)`, for one subject. `x` is a dict by factor, in which `Times` are a
+            vector in rising order, and `phi` is a dict of the subject's own parameters. It returns shape
+            (samples,) or (samples, responses), and may solve an ODE with diffrax.
+        parameters: the names in `phi`.
+        random: those that are log-normal between subjects; or a dict of "lognormal" or "normal" by name.
+        error: "additive", "proportional" or "combined"; or a list, with one for each response.
+        known: the names in theta that will not be estimated.
+        full: also count what the responses' variance tells about the fixed effects.
+    """
+
+    _takes_theta = False
+
+    _mean: Function
+    _fixed: tuple[str, ...] = eqx.field(static=True)
+    _random: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    _errors: tuple[str, ...] = eqx.field(static=True)  # one for each response, once those are counted
+    error: str | tuple[str, ...] = eqx.field(static=True)
+    full: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        mean: Callable[[Any, Any], Any],
+        parameters: Sequence[str],
+        *,
+        random: Sequence[str] | Mapping[str, str],
+        error: str | Sequence[str] = "combined",
+        known: Sequence[str] = (),
+        full: bool = False,
+    ) -> None:
+        if not callable(mean):
+            raise DesignError(
+                "`mean` must be a function of x and phi. For text, use Population.from_formula."
+            )
+        instance("`full`", full, bool, "True or False")
+        self._mean, self.full = Function("mean", mean, "x", "phi"), full
+        self._fixed = one_or_more_names("`parameters`", parameters)
+        kinds = (
+            random
+            if isinstance(random, Mapping)
+            else dict.fromkeys(one_or_more_names("`random`", random), "lognormal")
+        )
+        self._random = tuple(
+            (choice("parameter in `random`", name, self._fixed), choice("distribution", kind, _KINDS))
+            for name, kind in kinds.items()
+        )
+        listed = [error] if isinstance(error, str) else sequence("`error`", error)
+        self._errors = tuple(choice("kind of error", own, _ERRORS) for own in listed)
+        if not self._fixed or not self._errors:
+            raise DesignError("A population model needs a parameter and a kind of error. Give one of each.")
+        self.error = error if isinstance(error, str) else self._errors
+        super().__init__(self._theta_names(self._errors), True, known)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str | Sequence[str],
+        space: Space,
+        *,
+        random: Sequence[str] | Mapping[str, str],
+        parameters: Sequence[str] | None = None,
+        error: str | Sequence[str] = "combined",
+        known: Sequence[str] = (),
+        full: bool = False,
+    ) -> "Population":
+        """The model of an expression such as "dose / V * exp(-CL / V * t)", or of one for each response.
+
+        Names that are not factors are the parameters, by default in the order in which they appear.
+        """
+        from ..formulas.equations import SubjectEquations
+
+        mean = SubjectEquations(
+            formula, space, None if parameters is None else one_or_more_names("`parameters`", parameters)
+        )
+        model = cls(mean, mean.parameters, random=random, error=error, known=known, full=full)
+        return cast(Population, structured(model, space.names, times_of(space), None)[0])
+
+    @property
+    def mean(self) -> Callable[[Any, Any], Any]:
+        return self._mean.given
+
+    @property
+    def random(self) -> dict[str, str]:
+        return dict(self._random)
+
+    def __repr__(self) -> str:
+        return f"Population({self._mean!r}, {list(self._fixed)}, random={list(self.random)})"
+
+    @property
+    def _traits(self) -> Traits:
+        definition = getattr(self.mean, "definition", None)
+        options = {"random": self.random, "error": self.error, "known": self.known, "full": self.full}
+        keys = {"family": "population", "fixed": self._fixed, **options}
+        return Traits(ResponseKind.SAMPLES, definition=definition and definition | keys)
+
+    @property
+    def _forms(self) -> Forms:
+        return super()._forms[0], Structure.from_names(self._fixed)
+
+    def _with_factors(self, factors: Sequence[str], times: TimesColumns) -> Self:
+        """It then knows how many responses there are, and so the names of their variances."""
+        forms = PointForm(tuple(factors), times), Structure.from_names(self._fixed)
+        shape = self._mean.traced(len(factors), len(self._fixed), forms=forms).shape
+        samples = [len(columns) for _, columns in times]
+        if len(shape) > 2 or 0 in shape or (len(samples) == 1 and (*shape, 1)[0] != samples[0]):
+            raise DesignError(
+                f"`mean` returns shape {shape}. Return (samples,) or (samples, responses)"
+                + (f", with {samples[0]} samples." if len(samples) == 1 else ".")
+            )
+        responses = (*shape, 1, 1)[1]
+        errors = (self.error,) * responses if isinstance(self.error, str) else self.error
+        if len(errors) != responses:
+            raise DesignError(f"`error` lists {len(errors)} kinds. Give one for each response: {responses}.")
+        return with_fields(
+            super()._with_factors(factors, times), _errors=errors, parameters=self._theta_names(errors)
+        )
+
+    def _bind(self, space: Space, size: int, dtype: Any = np.float64) -> FirstOrder:
+        return self._local(traced_on(self._mean, space, len(self._fixed), dtype=dtype, forms=self._forms))
+
+    def _direct(self, probes: np.ndarray, size: int, dtype: Any) -> FirstOrder:
+        return self._local(
+            self._mean.traced(probes.shape[1], len(self._fixed), dtype=dtype, forms=self._forms)
+        )
+
+    def _theta_names(self, errors: tuple[str, ...]) -> tuple[str, ...]:
+        """Return the names in theta, given the kind of error of each response."""
+        within = [
+            _error_name(kind, j, len(errors)) for j, error in enumerate(errors) for kind in _ERRORS[error]
+        ]
+        between = [f"var({name})" for name in self.random]
+        return distinct_names("Parameter names", [*self._fixed, *between, *within])
+
+    def _local(self, mean: Traced) -> FirstOrder:
+        limits.SAMPLES.check("The model", int(np.prod(mean.shape)))
+        known = known_among(self, self.parameters)
+        names = sorted(self.parameters or (), key=known.__contains__)
+        place = {name: j for j, name in enumerate(names)}
+        proportional, additive = (
+            tuple(place.get(_error_name(kind, j, len(self._errors)), -1) for j in range(len(self._errors)))
+            for kind in _ERRORS["combined"]
+        )
+        effects = Effects(
+            tuple(names),
+            tuple(place[name] for name in self._fixed),
+            tuple(map(self._fixed.index, self.random)),
+            tuple(kind == "lognormal" for kind in self.random.values()),
+            tuple(place[f"var({name})"] for name in self.random),
+            proportional,
+            additive,
+            self.full,
+        )
+        size = len(names) - len(known)
+        return FirstOrder(mean, effects, checked_shape(size, size), mean.smooth)
+
+
+def _error_name(kind: str, response: int, responses: int) -> str:
+    """Return the name in theta of one response's additive or proportional variance."""
+    return f"var({kind}{f'@{response + 1}' * (responses > 1)})"
+
+
+def _from_keys(keys: dict[str, Any], space: Space) -> Population:
+    options = options_in(keys, "random", "error", "full")
+    if "fixed" in keys:
+        options["parameters"] = keys["fixed"]
+    elif isinstance(names := keys.get("parameters"), list):  # they may be all of those in theta
+        options["parameters"] = [name for name in names if not str(name).startswith("var(")]
+    return Population.from_formula(keys["formula"], space, **options)
+
+
+FAMILY = Family(_from_keys, required=("formula", "random"), optional=("parameters", "error", "full"))

@@ -1,0 +1,1 @@
+"""Models from text: Wilkinson formulas and arithmetic expressions."""

@@ -1,0 +1,1 @@
+"""Derivatives of users' functions where plain autodiff fails."""

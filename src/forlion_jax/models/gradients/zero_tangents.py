@@ -1,0 +1,69 @@
+"""Forward derivatives in which a zero tangent stays zero, however steep the function that it passes through.
+
+JAX multiplies the slope by the tangent. For `sqrt(c * 0)` that is infinity times 0, and so NaN, though no
+change in `c` moves the result.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import jaxpr_as_fun
+
+from ...backend.settings import tracing_settings
+from ...backend.traces.jaxprs import as_equation, equations, rewritten
+
+# These can give infinity from finite operands, or take it as an operand, with no pole but at 0.
+_UNBOUNDED = {"mul", "div", "pow", "integer_pow", "square", "exp", "exp2", "expm1"}
+_STEEP = {"sqrt", "rsqrt", "cbrt", "log", "log1p", "lgamma", "asin", "acos", "acosh", "atanh", "atan2"}
+_STEEP |= {"igamma", "igammac", "erf_inv", "erf", "erfc"}
+_MANY_EQUATIONS = 1000  # in such a program, as an ODE solver's, guarding each product would take seconds
+
+
+def with_zero_tangents(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    """Return `function` of arrays, for forward mode only. Each derivative that was finite is unchanged."""
+
+    def guarded(*arrays: jax.Array) -> jax.Array:
+        traced = jax.make_jaxpr(function)(*arrays)
+        long = sum(1 for _ in equations(traced.jaxpr)) > _MANY_EQUATIONS
+        names = _STEEP | ({"pow"} if long else _UNBOUNDED)
+
+        def change(equation: Any) -> Any:
+            real = jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating) if equation.outvars else False
+            wanted = real and equation.primitive.name in names
+            return as_equation(_guarded(equation.primitive, equation.params), equation) if wanted else None
+
+        return jaxpr_as_fun(rewritten(traced, change))(*arrays)[0]
+
+    return guarded
+
+
+def _guarded(primitive: Any, params: dict[str, Any]) -> Callable[..., jax.Array]:
+    """Return an elementwise primitive, with a derivative that has a term for each operand."""
+
+    def plain(*operands: jax.Array) -> jax.Array:
+        return primitive.bind(*operands, **params)
+
+    def term(operands: Any, value: jax.Array, i: int, tangent: jax.Array) -> jax.Array:
+        change = jax.jvp(lambda x: plain(*operands[:i], x, *operands[i + 1 :]), (operands[i],), (tangent,))[1]
+        unmoved = tangent == 0
+        if (
+            primitive.name in _UNBOUNDED
+        ):  # beside an infinity, a small change in a finite operand does nothing
+            infinite = functools.reduce(jnp.logical_or, map(jnp.isinf, [value, *operands]))
+            unmoved |= infinite & jnp.isfinite(tangent) & (operands[i] != 0)
+        return jnp.where(unmoved & ~jnp.isfinite(change), 0.0, change)
+
+    wrapped = jax.custom_jvp(plain)
+
+    @functools.partial(wrapped.defjvp, symbolic_zeros=True)
+    @tracing_settings()  # JAX may trace this long after the caller's settings have ended
+    def rule(operands: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+        value = plain(*operands)
+        moving = [pair for pair in enumerate(tangents) if not isinstance(pair[1], SymbolicZero)]
+        return value, functools.reduce(jnp.add, [term(operands, value, *pair) for pair in moving])
+
+    return wrapped

@@ -1,0 +1,1 @@
+"""Models as kernels see them: the information at one point, for one theta."""

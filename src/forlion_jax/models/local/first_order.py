@@ -1,0 +1,213 @@
+"""The information of one subject in a nonlinear mixed model, linearised about the typical subject.
+
+With J and L the mean's slopes in the fixed and in the random effects, a subject's responses have the
+covariance V = L diag(omega) L' + diag(proportional * mean^2 + additive). The information is J'V^-1 J for the
+fixed effects, and tr(V^-1 V_m V^-1 V_n) / 2 for the variances, where V_m is a derivative of V. The full form
+takes that trace over the fixed effects too.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...backend.arrays import Array, summed, tiny
+from ...backend.rows import on_each_row
+from ...base.errors import DesignError
+from ..base import Fault, Local, Parts
+from ..gradients.differences import FALLBACK, Fallback, filled_in
+from ..gradients.slopes import with_slopes
+from ..roots import pivoted_root
+
+
+class Effects(NamedTuple):
+    """Where the parts of the model are in theta, which has any known values last.
+
+    Attributes:
+        fixed: the place of each of the mean's parameters.
+        random: which of those vary between subjects, and `lognormal` how.
+        between: the place of each random effect's variance.
+        proportional, additive: that of each response's error variances, or -1 for none.
+    """
+
+    names: tuple[str, ...]
+    fixed: tuple[int, ...]
+    random: tuple[int, ...]
+    lognormal: tuple[bool, ...]
+    between: tuple[int, ...]
+    proportional: tuple[int, ...]
+    additive: tuple[int, ...]
+    full: bool
+
+    @property
+    def variances(self) -> list[int]:
+        return [j for j in range(len(self.names)) if j not in self.fixed]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FirstOrder(Local):
+    """X is the identity, and U is the information.
+
+    Attributes:
+        mean: of a point and one subject's own parameters, with shape (samples,) or (samples, responses).
+        fallback: as in `Normal`.
+        typical: whether X is instead the slope of the typical subject's mean, and U the identity.
+    """
+
+    mean: Any
+    effects: Effects = eqx.field(static=True)  # noqa: RUF009
+    shape: tuple[int, int] = eqx.field(static=True)
+    smooth: bool = eqx.field(static=True)
+    fallback: Fallback | None = None
+    typical: bool = eqx.field(static=True, default=False)
+
+    advice = (
+        "Take more samples from each subject, or widen their windows. Or take a parameter out of `random`, "
+        "or list one in `known`."
+    )
+
+    @property
+    def known(self) -> int:
+        return len(self.effects.names) - self.shape[1]
+
+    @property
+    def differentiated(self) -> tuple[int, ...] | None:
+        return None if self.effects.full and not self.typical else self.effects.fixed
+
+    def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
+        effects, p = self.effects, self.shape[1]
+        fixed = theta[np.array(effects.fixed)]
+        mean, slopes = self._with_slopes(point, fixed)
+        places = np.eye(len(theta), p, dtype=point.dtype)
+        if self.typical:
+            return slopes @ places[list(effects.fixed)], None
+        loadings, errors = self._spread(theta, fixed, mean, slopes)
+        # A response that is 0 for certain, as before a dose under proportional errors, tells nothing.
+        certain = (errors <= tiny() ** 0.9) & (jnp.abs(mean) <= tiny() ** 0.4)
+        scales = jnp.where(certain, 0.0, jax.lax.rsqrt(jnp.where(certain, 1.0, errors)))[:, None]
+        between = theta[np.array(effects.between, int)]
+        loadings = scales * loadings
+        inverse = _inverse(loadings, between)
+
+        # Each derivative of V, once scaled, is a diagonal plus a sum of products of two vectors.
+        patterns = self._error_patterns(mean) * scales**2
+        solved = _product(inverse, loadings)
+        across = _product(jnp.square(solved).T, patterns)
+        traces = jnp.block(
+            [
+                [jnp.square(_product(loadings.T, solved)), across],
+                [across.T, _product(patterns.T, _product(jnp.square(inverse), patterns))],
+            ]
+        )
+        own = _product((scales * slopes).T, _product(inverse, scales * slopes))
+        others = [*effects.between, *(j for j in (*effects.proportional, *effects.additive) if j >= 0)]
+        between_kinds = jnp.zeros((len(fixed), len(others)), point.dtype)
+        if effects.full:
+            changes = self._changes(point, theta, fixed) * (scales * scales.T)
+            solved_changes = inverse @ changes
+            own += jnp.einsum("aij,bji->ab", solved_changes, solved_changes) / 2
+            with_between = jnp.einsum("ik,aij,jk->ak", solved, changes, solved)
+            with_errors = jnp.einsum("aij,ji->ai", solved_changes, inverse) @ patterns
+            between_kinds = jnp.hstack([with_between, with_errors]) / 2
+        estimated = np.argsort([*effects.fixed, *others])[:p]
+        matrix = jnp.block([[own, between_kinds], [between_kinds.T, traces / 2]])[estimated][:, estimated]
+        valid = (theta[np.array(effects.variances)] >= 0).all()
+        return jnp.asarray(places[:p]), jnp.where(valid, (matrix + matrix.T) / 2, jnp.nan)
+
+    def root(self, rows: jax.Array, middle: Any) -> jax.Array:
+        return rows if middle is None else pivoted_root(middle)
+
+    def with_fallback(self, fallback: Fallback = FALLBACK) -> Self:
+        return dataclasses.replace(self, fallback=fallback)
+
+    def predictions(self) -> Local:
+        return dataclasses.replace(self, typical=True, shape=(int(np.prod(self.mean.shape)), self.shape[1]))
+
+    def block_effects(self, rows: Array) -> Array:
+        raise DesignError(
+            "In a population model the subjects are the blocks, and `random` says how they differ. Leave out "
+            "`blocks`."
+        )
+
+    def fault(self, point: Any, draws: np.ndarray) -> Fault:
+        effects = self.effects
+        if len(negative := np.argwhere(draws[:, effects.variances] < 0)):
+            draw, j = negative[0][0], effects.variances[negative[0][1]]
+            cause = f"The variance {effects.names[j]} is negative, {draws[draw, j]:.6g},"
+            return Fault(draw, cause, "Give the square of a standard deviation.", everywhere=True)
+
+        def measured(theta: jax.Array) -> tuple[jax.Array, ...]:
+            mean, slopes = self._with_slopes(point, fixed := theta[np.array(effects.fixed)])
+            errors = self._spread(theta, fixed, mean, slopes)[1]
+            finite = jnp.isfinite(self.root(*self.parts(point, theta))).all()
+            return jnp.isfinite(mean).all(), ((errors > 0) | (mean == 0)).all(), finite
+
+        narrow = "Narrow the windows or the ranges to leave that point out, or check theta."
+        faults = [
+            ("The mean is not finite", narrow),
+            ("A response has no error variance", "Give var(proportional) or var(additive) a value above 0."),
+            ("The information is not finite", narrow),
+        ]
+        sound = np.array(on_each_row(measured)(draws))
+        kind = int(sound.all(axis=1).argmin()) if not sound.all() else -1
+        return Fault(int(sound[kind].argmin()), *faults[kind])
+
+    def _with_slopes(self, point: jax.Array, fixed: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def mean(fixed: jax.Array) -> jax.Array:
+            return self.mean(point, fixed).ravel()
+
+        value, slopes = with_slopes(mean, fixed, reverse=self.mean.needs_reverse, fallback=self.fallback)
+        return value, jnp.where(jnp.isfinite(value)[:, None], slopes, jnp.nan)
+
+    def _spread(
+        self, theta: jax.Array, fixed: jax.Array, mean: jax.Array, slopes: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """L, and the errors' variances."""
+        effects, random = self.effects, np.array(self.effects.random, int)
+        variances = theta[np.array([j for j in (*effects.proportional, *effects.additive) if j >= 0])]
+        loadings = slopes[:, random] * jnp.where(np.array(effects.lognormal, bool), fixed[random], 1.0)
+        return loadings, summed(self._error_patterns(mean) * variances)
+
+    def _error_patterns(self, mean: jax.Array) -> jax.Array:
+        """For each error variance, a column with the derivative of V's diagonal."""
+        effects = self.effects
+        response = np.arange(len(mean)) % len(effects.additive)
+        kinds = (effects.proportional, jnp.square(mean)), (effects.additive, jnp.ones_like(mean))
+        return jnp.column_stack(
+            [(response == i) * size for places, size in kinds for i, j in enumerate(places) if j >= 0]
+        )
+
+    def _changes(self, point: jax.Array, theta: jax.Array, fixed: jax.Array) -> jax.Array:
+        """The derivatives of V in the fixed effects. An ODE has no second derivative, but by differences."""
+
+        def covariance(fixed: jax.Array) -> jax.Array:
+            loadings, errors = self._spread(theta, fixed, *self._with_slopes(point, fixed))
+            return (loadings * theta[np.array(self.effects.between, int)]) @ loadings.T + jnp.diag(errors)
+
+        value = covariance(fixed)
+        slopes = (
+            jax.jacfwd(covariance)(fixed)
+            if self.mean.smooth
+            else jnp.full((*value.shape, len(fixed)), jnp.nan, value.dtype)
+        )
+        if self.fallback or not self.mean.smooth:
+            slopes = filled_in(covariance, fixed, value, slopes, self.fallback or FALLBACK)
+        return jnp.moveaxis(slopes, -1, 0)
+
+
+def _inverse(loadings: jax.Array, variances: jax.Array) -> jax.Array:
+    """That of I + L diag(variances) L', from a root that takes in one random effect at a time."""
+    root = jnp.eye(len(loadings), dtype=loadings.dtype)
+    for column, variance in zip(loadings.T, variances, strict=True):
+        along = summed(root * column)
+        size = 1 + variance * summed(along * along)
+        root -= variance / (size + jnp.sqrt(size)) * along[:, None] * summed(along[:, None] * root, 0)
+    return _product(root.T, root)
+
+
+def _product(left: jax.Array, right: jax.Array) -> jax.Array:
+    return jnp.matmul(left, right, precision="highest")

@@ -1,0 +1,184 @@
+"""What GLMs and MLMs share: predictors, and a link."""
+
+import abc
+import dataclasses
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...backend.arrays import Array
+from ...backend.traces.tracing import Function, Traced, values_at
+from ...base.checks import choice
+from ...base.errors import DesignError, listing
+from ...space.space import Space
+from ..base import Fault, Local, Model, Parts, checked_shape, traced_on
+from ..traits import ResponseKind, Traits
+from .links import Link
+from .normal import Normal
+
+_FAMILIES = {
+    "binomial": "a GLM's 'logit'",
+    "poisson": "a GLM's 'log'",
+    "gaussian": "Linear, or a GLM's 'identity'",
+    "normal": "Linear, or a GLM's 'identity'",
+    "gamma": "a GLM's family='gamma'",
+    "negative_binomial": "a GLM's family='negative_binomial'",
+    "multinomial": "an MLM's 'baseline'",
+    "ordinal": "an MLM's 'cumulative'",
+}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Linked(Local):
+    """A model with linear predictors: X is `hfunc(x)`, and U depends on X @ theta alone.
+
+    Attributes:
+        offset: a function of the point that is added to the predictors, or None.
+    """
+
+    hfunc: Any
+    link: Link = eqx.field(static=True)  # noqa: RUF009
+    shape: tuple[int, int] = eqx.field(static=True)
+    smooth: bool = eqx.field(static=True)
+    offset: Any = None
+    shares_rows = True
+
+    def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
+        rows = jnp.atleast_2d(self.hfunc(point))
+        return rows, self.link.weight(self.shifted(rows @ theta, point)).reshape(len(rows), len(rows))
+
+    def shifted(self, predictors: jax.Array, point: jax.Array) -> jax.Array:
+        """Return the predictors at a point with any offset added."""
+        return predictors if self.offset is None else predictors + self.offset(point)
+
+    def offsets_at(self, points: np.ndarray) -> np.ndarray:
+        """Return the offset of each predictor at each point, with shape (m, r)."""
+        return (
+            np.zeros((len(points), self.shape[0])) if self.offset is None else values_at(self.offset, points)
+        )
+
+    def rows_at(self, points: np.ndarray) -> np.ndarray:
+        """X at each point, as numbers."""
+        return values_at(self.hfunc, points).reshape(-1, *self.shape)
+
+    def fault(self, point: np.ndarray, draws: np.ndarray) -> Fault:
+        rows = self.rows_at(point[None])[0]
+        if not np.isfinite(rows).all():
+            remedy = (
+                "Narrow the range so that it takes no log of 0, root of a negative number or division by 0."
+            )
+            return Fault(None, "is not finite", remedy, int(np.isfinite(rows).all(axis=0).argmin()))
+        logits = draws @ rows.T
+        if self.link.rising and len(crossed := np.argwhere(np.diff(logits) <= 0)):
+            draw, j = crossed[0]
+            return Fault(
+                draw,
+                f"Cumulative logits {j + 1} and {j + 2} cross ({logits[draw, j]:.6g} is not below "
+                f"{logits[draw, j + 1]:.6g}), which leaves category {j + 2} no positive probability,",
+                "Narrow the region, or use parameter values whose logits rise everywhere in it.",
+            )
+        if self.link.family and self.link.family.power and len(low := np.flatnonzero(logits[:, 0] <= 0)):
+            cause = f"The linear predictor is {logits[low[0], 0]:.6g}, which gives no positive mean,"
+            return Fault(low[0], cause, "Narrow the region, or use the log link.")
+        return Fault(
+            np.abs(logits).max(axis=1).argmax(),
+            f"The information is not finite: the linear predictor reaches {np.abs(logits).max():.6g}",
+            "Check theta and its units, or narrow the region.",
+        )
+
+    def block_effects(self, rows: Array) -> Array:
+        """Return one effect, which shifts every predictor alike."""
+        return np.ones((self.shape[0], 1))
+
+    def predictions(self) -> Local:
+        responses = jax.eval_shape(self.link.mean, np.zeros(self.shape[0])).size
+        return Normal(_Mean(self), None, (responses, self.shape[1]), self.smooth)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Mean:
+    model: Linked
+
+    def __call__(self, point: jax.Array, theta: jax.Array) -> jax.Array:
+        return self.model.link.mean(
+            self.model.shifted(jnp.atleast_2d(self.model.hfunc(point)) @ theta, point)
+        )
+
+
+class LinkedModel(Model):
+    _links: ClassVar[dict[str, Link]]
+
+    _takes_theta = False
+
+    _hfunc: Function
+    link: str = eqx.field(static=True)
+
+    def __init__(
+        self,
+        hfunc: Callable[[Any], Any],
+        link: str,
+        parameters: Sequence[str] | None,
+        named: bool,
+        known: Sequence[str],
+        links: Collection[str] = (),
+    ) -> None:
+        family = type(self).__name__
+        if not callable(hfunc):
+            raise DesignError(
+                f"hfunc must be a function of one point. For a formula, use {family}.from_formula."
+            )
+        self._hfunc = Function("hfunc", hfunc, "x")
+        if isinstance(link, str) and (meant := _FAMILIES.get(link.lower())):
+            raise DesignError(f"{link!r} is not a link. Did you mean {meant}?")
+        self.link = choice(f"{family} link", link, links or self._links)
+        super().__init__(parameters, named, known)
+
+    @property
+    def hfunc(self) -> Callable[[Any], Any]:
+        return self._hfunc.given
+
+    def _linked_traits(self, response: ResponseKind) -> Traits:
+        """Return the traits that follow from the link and from `hfunc`."""
+        definition, is_linear = getattr(self.hfunc, "definition", None), self._link.normal
+        traits = Traits(response, self.link, needs_theta=not is_linear, needs_sigma=is_linear)
+        if not definition:
+            return traits
+        return traits._replace(definition=definition | {"link": self.link}).with_terms_of(self.hfunc)
+
+    @property
+    def _link(self) -> Link:
+        return self._links[self.link]
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._hfunc!r}, link={self.link!r})"
+
+    def _bind(self, space: Space, size: int, dtype: Any = np.float64) -> Linked:
+        return self._local(traced_on(self._hfunc, space, dtype=dtype, forms=self._forms))
+
+    def _direct(self, probes: np.ndarray, size: int, dtype: Any) -> Linked:
+        local = self._local(self._hfunc.traced(probes.shape[1], dtype=dtype, forms=self._forms))
+        if not local.hfunc.closed_over:
+            self._check_rows(local.hfunc, probes)
+        return local
+
+    def _local(self, traced: Traced) -> Linked:
+        self._check_shape(traced.shape)
+        rank, size = (1, *traced.shape)[-2:]
+        if self.parameters is not None and len(self.parameters) != size:
+            raise DesignError(
+                f"hfunc has {size} columns, and there are {len(self.parameters)} names: "
+                f"{listing(self.parameters)}. Give one name for each column."
+            )
+        return Linked(traced, self._link, checked_shape(rank, size), traced.smooth)
+
+    @abc.abstractmethod
+    def _check_shape(self, shape: tuple[int, ...]) -> None: ...
+
+    def _check_rows(self, traced: Traced, points: np.ndarray) -> None:
+        """Refuse an `hfunc` whose values at `points` show it to be wrongly written."""

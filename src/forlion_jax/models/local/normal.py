@@ -1,0 +1,111 @@
+"""The information of normal responses about the parameters of their mean and their variance."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...backend.arrays import Array
+from ...backend.rows import on_each_row
+from ...base.errors import DesignError
+from ..base import Fault, Local, Parts
+from ..gradients.differences import FALLBACK, Fallback
+from ..gradients.slopes import with_slopes
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Normal(Local):
+    """X has a row for each response, and more if the variance depends on theta.
+
+    Attributes:
+        variance: None for 1. It gives a number, a vector or a covariance matrix.
+        reverse: whether gradients in theta need reverse mode, as diffrax's default adjoint does.
+        fallback: how to replace a gradient that is NaN, as that of `dose**hill` is at 0. With None, it stays.
+    """
+
+    mean: Any
+    variance: Any
+    shape: tuple[int, int] = eqx.field(static=True)
+    smooth: bool = eqx.field(static=True)
+    reverse: bool = eqx.field(static=True, default=False)
+    fallback: Fallback | None = None
+
+    @property
+    def differentiated(self) -> tuple[int, ...]:
+        return tuple(range(self.shape[1]))
+
+    def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
+        mean, slopes = self._with_slopes(lambda theta: self.mean(point, theta).ravel(), theta)
+        slopes = jnp.where(jnp.isfinite(mean)[:, None], slopes, jnp.nan)
+        if self.variance is None:
+            return slopes, None
+        if varies := self.shape[0] > len(mean):
+            variance, changes = self._with_slopes(lambda theta: self.variance(point, theta), theta)
+        else:
+            variance = self.variance(point, theta)
+        if variance.ndim < 2:
+            variance = jnp.broadcast_to(variance, mean.shape)[:, None]
+            more = [jnp.atleast_2d(changes) / variance * 0.5**0.5] if varies else []
+            return jnp.vstack([slopes / jnp.sqrt(variance), *more]), None
+        factor = jnp.linalg.cholesky(variance)
+        whitening = jax.scipy.linalg.solve_triangular(
+            factor, jnp.eye(len(mean), dtype=mean.dtype), lower=True
+        )
+        whitening = jnp.where(_symmetric(variance), whitening, jnp.nan)
+        if not varies:
+            return whitening @ slopes, None
+        i, j = np.tril_indices(len(mean))
+        more_rows = jnp.einsum("ia,abp,jb->ijp", whitening, changes, whitening)[i, j]
+        return jnp.vstack([whitening @ slopes, jnp.where((i == j)[:, None], 0.5**0.5, 1.0) * more_rows]), None
+
+    def with_fallback(self, fallback: Fallback = FALLBACK) -> Self:
+        return dataclasses.replace(self, fallback=fallback)
+
+    def predictions(self) -> Local:
+        responses = int(np.prod(self.mean.shape))
+        return dataclasses.replace(self, variance=None, shape=(responses, self.shape[1]))
+
+    def block_effects(self, rows: Array) -> Array:
+        """Return an effect for each response, in proportion to its errors."""
+        if self.shape[0] > (responses := int(np.prod(self.mean.shape))):
+            raise DesignError(
+                "With blocks, what the variance tells about theta is not counted. Give the model quasi=True."
+            )
+        return np.eye(responses)
+
+    def fault(self, point: Any, draws: np.ndarray) -> Fault:
+        def first_not(sound: Callable[[jax.Array], Any]) -> int | None:
+            failed = np.flatnonzero(~np.asarray(on_each_row(sound)(draws)))
+            return failed[0] if len(failed) else None
+
+        remedy = "Narrow the region to leave that point out, or check theta."
+        if (draw := first_not(lambda theta: jnp.isfinite(self.mean(point, theta)).all())) is not None:
+            return Fault(draw, "The mean is not finite", remedy)
+        if self.variance and (draw := first_not(lambda t: _positive(self.variance(point, t)))) is not None:
+            return Fault(
+                draw,
+                "The variance is not positive" + " definite and symmetric" * (len(self.variance.shape) == 2),
+                "Add a constant term to it, or narrow the region.",
+            )
+        draw = first_not(lambda theta: jnp.isfinite(jnp.square(self.parts(point, theta)[0]).sum()))
+        return Fault(draw or 0, "The model's gradient in theta is not finite", remedy)
+
+    def _with_slopes(
+        self, function: Callable[[jax.Array], jax.Array], theta: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        return with_slopes(function, theta, reverse=self.reverse, fallback=self.fallback)
+
+
+def _symmetric(matrix: jax.Array) -> jax.Array:
+    return (jnp.square(matrix - matrix.T) <= 1e-10 * jnp.outer(jnp.diag(matrix), jnp.diag(matrix))).all()
+
+
+def _positive(variance: jax.Array) -> jax.Array:
+    if variance.ndim < 2:
+        return (jnp.isfinite(variance) & (variance > 0)).all()
+    return _symmetric(variance) & (jnp.diag(jnp.linalg.cholesky(variance)) > 0).all()

@@ -1,0 +1,164 @@
+"""Models made from another: with block effects, with known parameters, or with prior information."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...backend.arrays import Array
+from ..base import Fault, Local, Parts
+from ..gradients.differences import FALLBACK, Fallback
+from ..roots import pivoted_root
+
+
+@dataclasses.dataclass(frozen=True)
+class Wrapper(Local):
+    """A model that changes another's X or U, and leaves everything else to that `model`."""
+
+    model: Local
+    shape: tuple[int, int] = eqx.field(static=True)
+    smooth: bool = eqx.field(static=True)
+    shares_rows: bool = eqx.field(static=True)
+
+    @property
+    def advice(self) -> str:  # type: ignore[override]
+        return self.model.advice
+
+    @property
+    def evaluations(self) -> int:
+        return self.model.evaluations
+
+    @property
+    def differentiated(self) -> tuple[int, ...] | None:
+        return self.model.differentiated
+
+    def arguments(self, theta: Array) -> Array:
+        return self.model.arguments(theta)
+
+    def root(self, rows: jax.Array, middle: jax.Array | None) -> jax.Array:
+        if middle is None:
+            return rows
+        factor = self.model.root(jnp.eye(len(rows), dtype=rows.dtype), middle)
+        return jnp.matmul(factor, rows, precision="highest")
+
+    def fault(self, point: np.ndarray, draws: np.ndarray) -> Fault:
+        return self.model.fault(point, draws)
+
+    def with_fallback(self, fallback: Fallback = FALLBACK) -> Self:
+        slower = self.model.with_fallback(fallback)
+        return self if slower is self.model else dataclasses.replace(self, model=slower)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class WithBlockEffects(Wrapper):
+    """A model whose X begins with a column for each effect of the run's block, which are all taken at 0.
+
+    Columns beyond the model's own effects are 0. theta stays the model's own.
+    """
+
+    def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
+        rows, middle = self.model.parts(point, theta)
+        effects = self.model.block_effects(rows)
+        unused = np.zeros((len(rows), self.shape[1] - rows.shape[1] - effects.shape[1]))
+        return jnp.hstack([effects, unused, rows]), middle
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class WithKnown(Wrapper):
+    """A model of which only some parameters are estimated. Its theta has those first, and then the known ones.
+
+    Attributes:
+        places: where each of the model's parameters is in that theta.
+        columns: the columns of the model's X that are kept.
+    """
+
+    places: tuple[int, ...] = eqx.field(static=True)
+    columns: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, model: Local, is_known: Sequence[bool]) -> Self:
+        """Return the model without the information on the parameters that `is_known` marks."""
+        places = np.argsort(np.argsort(is_known, stable=True)).tolist()
+        columns = tuple(j for j, known in enumerate(is_known) if not known)
+        return cls(
+            model, (model.shape[0], len(columns)), model.smooth, model.shares_rows, tuple(places), columns
+        )
+
+    @property
+    def known(self) -> int:
+        return self.model.shape[1] - self.shape[1]
+
+    @property
+    def differentiated(self) -> tuple[int, ...] | None:
+        taken = self.model.differentiated
+        return taken and tuple(self.places[j] for j in taken)
+
+    def arguments(self, theta: Array) -> Array:
+        return self.model.arguments(theta[np.array(self.places)])
+
+    def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
+        rows, middle = self.model.parts(point, theta[np.array(self.places)])
+        return rows[:, np.array(self.columns)], middle
+
+    def fault(self, point: np.ndarray, draws: np.ndarray) -> Fault:
+        fault = self.model.fault(point, draws[:, list(self.places)])
+        return fault if fault.parameter is None else fault._replace(parameter=self.places[fault.parameter])
+
+    def predictions(self) -> Local | None:
+        if (mean := self.model.predictions()) is None:
+            return None
+        return WithKnown.of(mean, [j not in self.columns for j in range(len(self.places))])
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class WithPrior(Wrapper):
+    """A model that adds the same matrix, the prior information per run, to its information at every point.
+
+    A design's weights sum to 1, so its information gains that matrix once. The matrix may be traced.
+    """
+
+    per_run: Array = None
+
+    @classmethod
+    def of(cls, model: Local, per_run: Array) -> Self:
+        """Return the model with this (p, p) matrix added."""
+        rank, size = model.shape
+        return cls(model, (rank + size, size), model.smooth, model.shares_rows, per_run)
+
+    def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
+        rows, middle = self.model.parts(point, theta)
+        middle = jnp.eye(len(rows), dtype=rows.dtype) if middle is None else middle
+        identity = jnp.eye(self.shape[1], dtype=rows.dtype)
+        return jnp.vstack([rows, identity]), jax.scipy.linalg.block_diag(middle, self.per_run)
+
+    def root(self, rows: jax.Array, middle: Array) -> jax.Array:
+        count = len(rows) - self.shape[1]
+        return jnp.vstack([super().root(rows[:count], middle[:count, :count]), pivoted_root(self.per_run)])
+
+
+def effect_count(model: Local) -> int:
+    """Return how many effects a block has on a model's runs, or raise if the model takes no blocks."""
+    model = model.model if isinstance(model, WithKnown) else model
+    return model.block_effects(np.zeros(model.shape)).shape[1]
+
+
+def with_block_effects(model: Local, count: int | None = None) -> Local:
+    """Return the model with `count` block effects as its first parameters; by default, as many as it has."""
+    count = count or effect_count(model)
+    shape = model.shape[0], count + model.shape[1]
+    if not isinstance(model, WithKnown):
+        return WithBlockEffects(model, shape, model.smooth, model.shares_rows)
+    columns = (
+        *range(count),
+        *(count + j for j in model.columns),
+    )  # a block may shift a parameter that is known
+    return dataclasses.replace(
+        model, model=with_block_effects(model.model, count), shape=shape, columns=columns
+    )

@@ -1,0 +1,1 @@
+"""The report on a design, as a page and for the terminal."""

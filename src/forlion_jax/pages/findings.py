@@ -1,0 +1,172 @@
+"""What a run has found, and the run sheet that comes of it."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..api.exact import exact_design
+from ..api.results import wording
+from ..api.results.approximate import Design
+from ..api.results.base import details_of, settings_of, study_of
+from ..api.results.exact import ExactDesign
+from ..api.score import efficiency, evaluate
+from ..backend.settings import entry_point
+from ..exact.grid import Grid
+from ..models.traits import ResponseKind
+from ..parameters.draws import Draws
+from ..parameters.prior import Prior
+from ..report.tables import Summary, at_least, percent
+from ..space.region import Region
+from ..space.rows import tallied
+from .outlook import Outlook, outlook
+from .plan import Plan
+
+_NEGLIGIBLE = 1e-6  # as a loss of efficiency
+
+
+class Findings(NamedTuple):
+    """All that the command has found.
+
+    Attributes:
+        plan: the config, with the fits to its pilots.
+        optimal, design: the approximate design, before and after it was simplified.
+        bound: the least efficiency of the design that is to be run.
+        outlooks: what the exact design will show, by the name of each aim whose power is wanted.
+    """
+
+    plan: Plan
+    optimal: Design
+    design: Design
+    exact: ExactDesign | None
+    bound: float
+    outlooks: dict[str, Outlook]
+    warnings: Sequence[str] = ()
+
+    def of_aim(self, name: str, heading: str) -> str:
+        """Return a heading, with the aim's name if there are several."""
+        return f"Aim {name}: {heading}" if self.plan.is_compromise and heading else heading
+
+    def runs(self) -> Summary:
+        """Return the exact design's table, alone."""
+        assert self.exact is not None
+        title, run = wording.extent(self.exact), wording.nouns(self.exact.space)[0].split()[-1]
+        if self.exact.existing is not None:
+            title += f", to add to the {round(self.exact.existing[1].sum()):,} already made"
+        return Summary(title, wording.counts_table(self.exact, f"{run}s"))
+
+    def text(self) -> str:
+        """Return what the command prints."""
+        parts = [self.of_aim(aim.name, str(aim.fit)) for aim in self.plan.aims if aim.fit is not None]
+        if self.exact is None:
+            return "\n".join([*parts, str(self.design)])
+        design, obstacle = self.design, details_of(self.design).obstacle
+        notes = [
+            "" if parts else wording.theta_line(design),
+            f"{wording.label(design)}-efficiency {at_least(self.bound, design.proved)}, "
+            f"{wording.grounds(design)}",
+            (each_aim := wording.aims_line(self.exact)),
+            each_aim and self._mean_line(),
+            self.against(),
+            wording.blocks_line(self.exact),
+            "The efficiency and the power count the prior information."
+            * (design.prior_information is not None),
+            obstacle and f"Not proved: {obstacle}.",
+            self.note(),
+        ]
+        parts.append(self.runs()._replace(notes=notes).text())
+        for name, expected in self.outlooks.items():
+            parts.append(self.of_aim(name, expected.power.text() * bool(expected.power.title)))
+            parts.append(self.of_aim(name, expected.caution and f"CAUTION: {expected.caution}\n"))
+        return "\n".join(filter(None, parts))
+
+    def mean_efficiency(self) -> float:
+        """Return the weighted geometric mean of a compromise's efficiencies for its aims."""
+        aims = (self.exact or self.design).aims
+        return float(np.prod(aims.efficiency ** (aims.weight / aims.weight.sum())))
+
+    def _mean_line(self) -> str:
+        """Return a compromise's line on that mean."""
+        mean = percent(self.mean_efficiency())
+        return f"Their weighted geometric mean is {mean}. The bound is against the best compromise."
+
+    def against(self) -> str:
+        """What the efficiency leaves out of account."""
+        if self.exact is None or (self.exact.blocks is None and not details_of(self.exact).given):
+            return ""
+        return "That is against free and independent runs, so even the best such plan may fall far short."
+
+    def note(self) -> str:
+        """Why the design did not converge, or else what the design to be run has to say."""
+        return details_of(
+            self.exact if self.exact is not None and self.optimal.converged else self.optimal
+        ).note
+
+
+@entry_point
+def findings(plan: Plan, optimal: Design, begin: Callable[[str], None]) -> Findings:
+    """Simplify and round the optimal design, and work out its power. `begin` is told of each step."""
+    design = optimal if plan.simplify is None else optimal.simplify(plan.simplify)
+    if plan.runs is None:
+        return Findings(plan, optimal, design, None, design.efficiency_bound, {})
+    begin("Rounding it to whole runs")
+    exact = exact_design(design, plan.runs, grid=plan.grid, seed=plan.seed, **plan.exact)
+    if not {"min_gap", "max_replicates"} & set(plan.exact):
+        exact = _as_printed(exact, plan.tied)
+    begin("Working out the power")
+    outlooks = {
+        aim.name: outlook(
+            exact.for_aim(aim.name) if plan.is_compromise else exact, aim.wishes, aim.fit, plan.seed
+        )
+        for aim in plan.aims
+        if aim.wishes is not None
+    }
+    return Findings(plan, optimal, design, exact, _bound(design, exact), outlooks)
+
+
+def run_sheet(exact: ExactDesign, plan: Plan) -> Any:
+    """Return the run sheet, with the columns that a pilot needs, to be filled in."""
+    sheet = exact.run_sheet(plan.seed)
+    for name, column in sheet.select_dtypes(float).items():
+        if not (column % 1).any() and column.abs().max() < 2**53:
+            sheet[name] = column.astype(int)
+    for name in plan.trials:
+        sheet[name] = 1
+    for name in () if plan.response_kind is ResponseKind.SAMPLES else plan.responses:
+        sheet[name] = None
+    return sheet
+
+
+def _as_printed(exact: ExactDesign, tied: bool) -> ExactDesign:
+    """Without a step, a setting has more digits than any device. They go where that costs nothing."""
+    region, points = Region(exact.space), exact.points.copy()
+    shown, steps = dict(wording.counts_table(exact, "")), Grid(region, exact.grid).steps
+    for j, step, low, high in zip(region.continuous, steps, region.low, region.high, strict=True):
+        if not step and exact.space.names[j] not in details_of(exact).given:
+            points[:, j] = np.clip(np.array(shown[exact.space.names[j]], float), low, high)
+    inside = region.feasible(points)
+    if (points == exact.points).all() or (not inside.all() and tied):
+        return exact
+    labels = np.zeros(len(points)) if exact.blocks is None else exact.blocks
+    rows = np.column_stack([labels, np.where(inside[:, None], points, exact.points)])
+    rows, totals = tallied(rows, exact.counts)
+    blocks = None if exact.blocks is None else rows[:, 0].astype(int)
+    counts = totals.astype(int)
+    printed = dataclasses.replace(exact, points=rows[:, 1:], counts=counts, blocks=blocks)
+    return printed if efficiency(printed, exact) >= np.exp(-_NEGLIGIBLE) else exact
+
+
+def _bound(design: Design, exact: ExactDesign) -> float:
+    """Runs that are themselves optimal, as an orthogonal array's are, show it by their own sensitivity."""
+    bound = min(design.efficiency_bound * exact.efficiency, 1.0)
+    if exact.blocks is not None or exact.aims is not None:
+        return bound
+    if design.proved and 1 - 10 * _NEGLIGIBLE < bound < 1 and not isinstance(design.theta, Draws | Prior):
+        aim: dict[str, Any] = {"criterion": design.criterion, "existing": design.existing}
+        aim["prior_information"] = design.prior_information
+        scored = evaluate(
+            study_of(exact).model, design.space, design.theta, settings_of(exact), exact.counts, **aim
+        )
+        return 1.0 if scored.efficiency_bound > 1 - 1e-10 else bound
+    return bound

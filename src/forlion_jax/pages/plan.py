@@ -1,0 +1,110 @@
+"""What a config asks for, as the command and the report take it."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..api.results.fitted import Fit
+from ..files.table import Table
+from ..models.base import Model, traits_of
+from ..models.traits import ResponseKind
+from ..space.space import Space
+from ..study.runs import Stage
+
+
+class PilotData(NamedTuple):
+    """The results that a config's parameters are to be estimated from.
+
+    Attributes:
+        tables: each table, by its file and sheet.
+        options: the other arguments of `fit`.
+        bootstrap: the number of resamples to design for, or 0 to design for the estimates.
+    """
+
+    tables: dict[tuple[Path, str | None], Table]
+    options: dict[str, Any]
+    bootstrap: int
+
+
+class Wishes(NamedTuple):
+    """The keys of [power]. `effects` goes by term, and `effect` serves the other terms."""
+
+    sigma: float | None
+    effect: float | None
+    effects: dict[str, float]
+    alpha: float
+    respondents: int
+
+
+class Aim(NamedTuple):
+    """One model of a config, with all that goes with it.
+
+    Attributes:
+        weight: its weight in a compromise.
+        options: its criterion, `robust` and prior information, as `optimal_design` takes them.
+        responses: the columns of the run sheet for its results.
+        wishes: what its power is wanted for, or None if that is not wanted.
+        open_dispersion: whether the pilot is to estimate the model's dispersion.
+        fit: the fit to its pilot, once that is made. theta then comes from it.
+    """
+
+    name: str
+    weight: float
+    model: Model
+    theta: Any
+    options: dict[str, Any]
+    responses: tuple[str, ...]
+    pilot: PilotData | None
+    wishes: Wishes | None
+    open_dispersion: bool
+    fit: Fit | None = None
+
+
+class Plan(NamedTuple):
+    """A config that has been read.
+
+    Attributes:
+        sources: the files that were read, the config first.
+        aims: the config's one model, or each of its [[aims]] if it `is_compromise`.
+        solver, exact: the arguments of `optimal_design` and of `exact_design` that all the aims share.
+        simplify: the efficiency that a design with fewer settings must keep.
+        start: the file of the design to begin from.
+    """
+
+    path: Path
+    text: str
+    sources: dict[str, bytes]
+    space: Space
+    grid: dict[str, float]
+    aims: tuple[Aim, ...]
+    is_compromise: bool
+    solver: dict[str, Any]
+    runs: int | None
+    exact: dict[str, Any]
+    existing: Stage | None
+    simplify: float | None
+    start: Path | None
+
+    @property
+    def tied(self) -> bool:
+        """Whether the runs must keep a layout."""
+        return bool({"blocks", "given", "max_settings", "shared"} & set(self.exact))
+
+    @property
+    def seed(self) -> int:
+        return self.solver.get("seed", 0)
+
+    @property
+    def responses(self) -> tuple[str, ...]:
+        """The run sheet's columns for the results of all the aims."""
+        return tuple(dict.fromkeys(name for aim in self.aims for name in aim.responses))
+
+    @property
+    def trials(self) -> list[str]:
+        """The run sheet's columns for the number of trials, where a pilot has such a column."""
+        given = (aim.pilot.options.get("trials") for aim in self.aims if aim.pilot)
+        return [name for name in given if isinstance(name, str)]
+
+    @property
+    def response_kind(self) -> ResponseKind:
+        """The kind of result that the first aim's model has, which sets the form of the run sheet."""
+        return traits_of(self.aims[0].model).response

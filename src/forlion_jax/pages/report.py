@@ -1,0 +1,462 @@
+"""`report.html`: the design for a colleague, in plain words and plots, with all that repeats it."""
+
+import hashlib
+import importlib.metadata
+import platform
+import shlex
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from ..analysis.assessment import Assessment
+from ..api.results import wording
+from ..api.results.approximate import Design
+from ..api.results.base import details_of, study_of
+from ..api.results.exact import ExactDesign
+from ..api.results.fitted import Bootstrap, Fit, fit_summary, resampling_of
+from ..api.rounding import rounding_plot
+from ..backend.settings import entry_point
+from ..base.errors import DesignError, listing
+from ..criteria.base import criterion_traits
+from ..exact.grid import Grid
+from ..models.traits import ResponseKind
+from ..parameters.draws import Draws
+from ..parameters.names import shown_names
+from ..parameters.prior import Prior, Rules
+from ..report.tables import Summary, at_least, correlation, counted, percent, significant
+from ..space.pool import sample_points
+from ..space.region import Region
+from ..space.space import set_size_of, times_of
+from ..study.predictions import mean_model
+from .findings import Findings
+from .outlook import Outlook
+from .page import Page
+from .plan import Plan
+
+_LARGEST_ATTACHMENT = 2**22
+_MOST_EFFECTS = 80
+_EFFORT = 0.05  # for the designs that are only marks on a plot
+_OVER = {
+    "expected": "for the information averaged over",
+    "bayes": "on average over",
+    "maximin": "in the worst case among",
+}
+
+
+@entry_point
+def report(found: Findings) -> str:
+    """Return the whole page."""
+    plan = found.plan
+    page = Page(f"Experimental design: {plan.path.stem}")
+    if note := found.note():
+        better = " This is the best design that was found, and a better one may exist."
+        page.warning(note + better * (not found.optimal.converged))
+    cautions = [found.of_aim(name, outlook.caution) for name, outlook in found.outlooks.items()]
+    for message in filter(None, [*found.warnings, *cautions]):
+        page.warning(message)
+    _runs(page, plan, found)
+    for name, outlook in found.outlooks.items():
+        _power(
+            page,
+            outlook,
+            found.of_aim(name, "Precision" if plan.response_kind is ResponseKind.SAMPLES else "Power"),
+        )
+        if not (plan.is_compromise or _has_own_units(plan) or outlook.assessment.absorbed):
+            _predictions(page, found.design, outlook)
+        if not plan.is_compromise:
+            _correlations(page, outlook.assessment)
+    _pilots(page, found)
+    (_aims if plan.is_compromise else _guesses)(page, found)
+    page.part("Technical details")
+    for name, outlook in found.outlooks.items():
+        _precision(page, outlook.exact, outlook.sigma, found.of_aim(name, "Standard errors"))
+    _optimality(page, plan, found)
+    _repetition(page, plan)
+    return page.text()
+
+
+def _has_own_units(plan: Plan) -> bool:
+    """Return whether a run is a subject or a choice set."""
+    return plan.response_kind in (ResponseKind.SAMPLES, ResponseKind.CHOICE)
+
+
+def _runs(page: Page, plan: Plan, found: Findings) -> None:
+    design, final = found.design, found.exact or found.design
+    page.heading("The runs to make")
+    verdict = (
+        f"{at_least(found.bound, design.proved)} efficient for {criterion_traits(design.criterion).purpose}."
+    )
+    if plan.is_compromise:
+        verdict = (
+            f"{percent(found.mean_efficiency())} efficient for {criterion_traits(design.criterion).purpose}."
+        )
+    if found.exact is None:
+        page.lead(f"These shares of the runs are {verdict}")
+        page.table(Summary("", wording.design_summary(design).columns))
+        page.paragraph("For a run sheet and its power, add the number of `runs` to [design] in the config.")
+    else:
+        title, columns, _ = found.runs()
+        page.lead(f"This plan of {title}{',' * (final.existing is not None)} is {verdict}")
+        if assumed := f"{found.against()} {wording.blocks_line(found.exact)}".strip():
+            page.paragraph(assumed)
+        numbered = len(final.space.names) > 2 and found.exact.blocks is None
+        numbers = [str(number + 1) for number in range(len(final.points))]
+        page.table(
+            Summary("", [(wording.nouns(final.space)[1].split()[-1], numbers)] * numbered + list(columns))
+        )
+        region = Region(final.space)
+        steps = zip(region.continuous, Grid(region, plan.grid).steps, strict=True)
+        free = [final.space.names[j] for j, step in steps if not step]
+        free = [
+            name for name in free if name not in details_of(found.exact).given and not _has_own_units(plan)
+        ]
+        page.paragraph(
+            _instructions(plan)
+            + f" For settings in your device's steps, give {listing(free)} a `step`." * bool(free)
+        )
+    caption = "The settings on the region, and how much of the budget each gets."
+    if plan.response_kind is ResponseKind.SAMPLES:
+        caption = "The samples on the typical subject's curve. The band leaves out the errors of measurement."
+    _figure(page, final.plot, "The settings", caption)
+
+
+def _instructions(plan: Plan) -> str:
+    if plan.response_kind is ResponseKind.SAMPLES:
+        return "Assign the subjects in the order of runs.csv, which is random and has a row for each."
+    if plan.response_kind is ResponseKind.CHOICE:
+        return (
+            "runs.csv is the questionnaire, with the sets and their alternatives in random order. Write how "
+            f"many respondents chose each alternative under {listing(plan.responses)}."
+        )
+    order = "random within and among the blocks" if "blocks" in plan.exact else "random"
+    return (
+        f"Make them in the order of runs.csv, which is {order}, and write each result there, under "
+        f"{listing(plan.responses)}{_entries(plan)}."
+    )
+
+
+def _entries(plan: Plan) -> str:
+    """How to write a result that is not a measurement or a count."""
+    if plan.response_kind is ResponseKind.CENSORED:
+        return ": the time of failure, or else that of censoring"
+    if not plan.response_kind.is_category:
+        return ""
+    if len(plan.responses) > 1:
+        return ": 1 for the outcome that occurred, and 0 for the others"
+    if plan.aims[0].pilot is not None:
+        return ", as in the pilot"
+    is_binary = plan.response_kind is ResponseKind.BINARY
+    return ": 1 for yes, or 0 for no" if is_binary else ": the category's number, from 1"
+
+
+def _power(page: Page, outlook: Outlook, heading: str) -> None:
+    if outlook.power.title:
+        page.heading(heading)
+        page.table(outlook.power)
+    if outlook.power.columns and (effects := outlook.assessment.effects) is not None:
+        text = "A power of 80% or more is the usual aim, and more runs raise it."
+        if effects.tied:
+            text += (
+                " A mixture's linear terms are tested together, for any difference among them, and each "
+                "other term for what it adds to the simpler ones."
+            )
+        elif not effects.are_plain:
+            text += (
+                " Terms are centred: a main effect is the average over the other factors, and a square or an "
+                "interaction is what it adds to the simpler terms. To get these tests, centre the factors in "
+                "your analysis too."
+            )
+        page.paragraph(text)
+    if outlook.fitting and not outlook.caution:
+        page.heading("Whether the model can be fitted")
+        page.paragraph(outlook.fitting)
+
+
+def _predictions(page: Page, design: Design, outlook: Outlook) -> None:
+    if not outlook.assessment.estimates_all:
+        return
+    page.heading("How well it predicts")
+    try:
+        shares, variances = outlook.assessment.prediction_variances()
+    except DesignError as error:
+        page.warning(f"The prediction variance could not be found. {error}")
+        return
+    study = study_of(design)
+    traits, relative = study.traits, outlook.sigma is None and study.traits.needs_sigma
+    variances = variances * (outlook.sigma or 1.0) ** 2
+    mean = "probability" if traits.response.is_category else "count" if traits.link == "log" else "mean"
+    summed = mean_model(study.local).shape[0] > 1
+    half, worst = (significant(variances[i] ** 0.5, 2) for i in (len(shares) // 2, -1))
+    subject = (
+        "The root of the predictions' summed variance"
+        if summed
+        else f"The standard error of the predicted {mean}"
+    )
+    text = f"{subject} is {worst}{' standard deviations' * relative} at worst"
+    text += "." if half == worst else f", and {half} or less in half of the region."
+    averaged = isinstance(design.theta, Draws | Prior) and not outlook.assessment.is_linear
+    page.paragraph(text + " That is at the mean of the parameters' values." * averaged)
+    name = "prediction variance" + " / error variance" * relative
+    caption = "The prediction variance that each share of the region stays under. A low, flat curve is best."
+    _figure(
+        page,
+        lambda: _plots().fraction_of_design_space(shares, variances, name),
+        "Fraction of design space",
+        caption,
+    )
+
+
+def _correlations(page: Page, assessment: Assessment) -> None:
+    if not assessment.estimates_all:
+        return
+    names, omitted, matrix = assessment.correlations()
+    if not names or len(names) + len(omitted) < 2:
+        return
+    page.heading("Correlations among effects")
+    every, own = [*names, *omitted], np.triu(matrix[:, : len(names)], 1)
+
+    def greatest(part: np.ndarray, offset: int) -> str:
+        row, column = np.unravel_index(part.round(9).argmax(), part.shape)
+        return f"{correlation(part.max())}, between {names[row]} and {every[column + offset]}"
+
+    noun = "estimates" if assessment.effects is None else "terms"
+    text = f"The greatest correlation among the {noun} is {greatest(own, 0)}. "
+    text += "Near 1, two are hard to tell apart."
+    text = (
+        text
+        if own.max() >= 0.005
+        else f"The {noun} are uncorrelated, so each is estimated clear of the others."
+    )
+    if omitted and (outside := matrix[:, len(names) :]).max() >= 0.005:
+        text += (
+            " An interaction that the model leaves out can, if it is real, pass for a term that it is "
+            f"correlated with. The greatest such correlation is {greatest(outside, len(names))}."
+        )
+    elif omitted:
+        text += " None is correlated with a two-factor interaction that the model leaves out."
+    page.paragraph(text)
+    omitted = omitted * (len(every) <= _MOST_EFFECTS)
+    matrix = matrix[:, : len(names) + len(omitted)]
+    if len(names) <= _MOST_EFFECTS and np.triu(matrix, 1).max() >= 0.005:
+        caption = "Correlations, without their signs."
+        caption += " To the right of the line are the interactions that the model leaves out." * bool(omitted)
+        _figure(page, lambda: _plots().correlations(names, omitted, matrix), "Correlations", caption)
+
+
+def _aims(page: Page, found: Findings) -> None:
+    aims = (found.exact or found.design).aims
+    columns = [("aim", list(aims.index)), ("weight", list(map(significant, aims.weight)))]
+    page.heading("The aims")
+    title = "The efficiency for each aim is against the design that serves that aim alone."
+    page.table(Summary(title, [*columns, ("efficiency", list(map(percent, aims.efficiency)))]))
+    page.paragraph(
+        "No design can serve every aim fully. Against the best compromise, this one is "
+        f"{at_least(found.bound, found.design.proved)} efficient."
+    )
+
+
+def _pilots(page: Page, found: Findings) -> None:
+    """Add the fit to each aim's pilot."""
+    for aim in found.plan.aims:
+        if aim.fit is None:
+            continue
+        page.heading(found.of_aim(aim.name, "The pilot"))
+        page.table(fit_summary(aim.fit, digits=4))
+        if isinstance(aim.theta, Bootstrap):
+            page.paragraph(
+                f"The bootstrap has {counted(len(aim.theta.matrix), 'draw')}, {resampling_of(aim.fit)}."
+            )
+
+
+def _guesses(page: Page, found: Findings) -> None:
+    design, final, fit = found.design, found.exact or found.design, found.plan.aims[0].fit
+    if not study_of(design).traits.needs_theta and not study_of(design).aim.is_one_quantity:
+        return
+    if design.theta is None:
+        return
+    draws = _some_draws(design, fit)
+    page.heading("The guess that it rests on" if draws is None else "What a wrong guess would cost")
+    if isinstance(design.theta, np.ndarray):
+        source = (
+            "the pilot's estimates"
+            if fit
+            else f"these values: {wording.theta_line(design).partition(' ')[2]}"
+        )
+        page.paragraph(f"The design takes the parameters to have {source}.")
+    else:
+        values = "the prior" if isinstance(design.theta, Prior) else "the draws"
+        page.paragraph(f"The design is chosen to do best {_OVER[design.robust]} {values} of the parameters.")
+    if draws is not None:
+        caption = "The design against the best one for each plausible value of the parameters."
+        if 0 < (usable := _usable(design, draws)).sum() < len(usable):
+            caption += (
+                f" Left out: {counted(int((~usable).sum()), 'value')} at which the model is not defined."
+            )
+            draws = _like(draws, draws.matrix[usable], draws.weights[usable])
+        _figure(page, lambda: final.plot_efficiencies(draws), "Efficiency across draws", caption)
+
+
+def _optimality(page: Page, plan: Plan, found: Findings) -> None:
+    design, exact = found.design, found.exact
+    page.heading("What the efficiency means")
+    text = (
+        f"It is the {wording.label(design)}-efficiency, if the model holds, against the best approximate "
+        "design: one that may put any share of the runs at any setting. A design that is 80% efficient "
+        "needs 1 / 0.8 times as many runs for the same precision. "
+    )
+    text += "With few runs, even the best choice of whole runs may fall short of 100%. " * (exact is not None)
+    if design.proved:
+        text += "The bound is proved for every setting in the region."
+    else:
+        text += (
+            "The bound was found by search, which covers the region widely but could miss a very narrow peak."
+        )
+        text += " The model is costly, so the search tried fewer settings than usual." * design.thin
+        if wording.was_cut_short(design):
+            text += " It was stopped before its end."
+        elif not design.exhaustive:
+            text += " It left out some combinations of levels or pieces of the region."
+        text += details_of(design).obstacle and f" It is not proved: {details_of(design).obstacle}."
+    page.paragraph(
+        text
+        + " It counts the prior information, as the standard errors do."
+        * (design.prior_information is not None)
+    )
+    page.heading("The approximate design")
+    summary, value = (
+        wording.design_summary(design),
+        f"Its criterion, scaled to one run: {wording.value_line(design)}.",
+    )
+    if exact is None or (exact.efficiency > 1 - 1e-9 and summary.columns[:-1] == found.runs().columns[:-1]):
+        page.paragraph(f"It is the design at the top of this page. {value}")
+    else:
+        page.table(summary._replace(notes=[value, details_of(design).note * (design is not found.optimal)]))
+    caption = (
+        "The sensitivity is what one more run at a setting would add, against what the design's runs add. "
+        "A design is optimal exactly when that nowhere rises above the limit."
+    )
+    caption += " Only settings that are full may lie above it." * (design.space.capacity is not None)
+    _figure(page, design.plot_sensitivity, "The sensitivity against its limit", caption)
+    if plan.tied or times_of(plan.space) or not criterion_traits(design.criterion).smooth:
+        return
+    page.heading("Other budgets and steps")
+    caption = (
+        "The efficiency of each run, against the approximate design, by a brief search. "
+        "Precision also grows with the runs."
+    )
+    limited = {"max_replicates", "min_gap"} & set(plan.exact)
+    caption += " Limits on replicates and gaps are left out here." * bool(limited)
+    _figure(page, lambda: _rounding(design, plan), "Efficiency against runs and steps", caption)
+
+
+def _plots() -> Any:
+    """They load matplotlib."""
+    from ..report import plots
+
+    return plots
+
+
+def _figure(page: Page, draw: Callable[[], Any], name: str, caption: str) -> None:
+    """A plot that cannot be made does not cost the user the design."""
+    try:
+        page.figure(draw(), name, caption)
+    except DesignError as error:
+        page.warning(f"{name} could not be drawn. {error}")
+
+
+def _precision(page: Page, exact: ExactDesign, sigma: float | None, heading: str) -> None:
+    study = study_of(exact)
+    title = "The standard errors that these runs should give, for the factors in their own units"
+    if study.traits.response is ResponseKind.CHOICE:
+        title = (
+            "The standard errors from one respondent. Divide them by the root of the number of respondents"
+        )
+    if sigma is None and study.traits.needs_sigma:
+        sigma, title = 1.0, f"{title}, if the errors' standard deviation is 1"
+    names = shown_names(study.names, study.size)
+    errors = list(exact.standard_errors(sigma=sigma))
+    if study.aim.is_one_quantity:
+        names = ["the chosen quantity", *names]
+        errors = [exact.standard_errors(target=exact.criterion, sigma=sigma), *errors]
+    cells = [significant(error) if np.isfinite(error) else "not estimable" for error in errors]
+    title += ", as medians over the parameters' values." if isinstance(exact.theta, Draws | Prior) else "."
+    page.heading(heading)
+    page.table(Summary(title, [("parameter", names), ("standard error", cells)]))
+
+
+def _some_draws(design: Design, fit: Fit | None) -> Draws | None:
+    """Each costs a solve, so a large model gets fewer."""
+    theta, p = design.theta, len(design.information)
+    most = 128 if p <= 8 and criterion_traits(design.criterion).is_determinant else 24 if p <= 24 else 8
+    most = min(most, 24) if details_of(design).conditions.n or Region(design.space).constrained else most
+    most = 8 if times_of(design.space) else most
+    if theta is None or isinstance(theta, np.ndarray):
+        return None if fit is None else Draws.from_normal(fit, draws=most)
+    if isinstance(theta, Draws) and len(theta.matrix) <= most:
+        return theta
+    if isinstance(theta, Prior):
+        matrix = Rules(theta).sobol(128, 0).matrix[:most]
+    else:
+        equal = np.ptp(theta.weights) == 0
+        matrix = np.random.default_rng(0).choice(theta.matrix, most, replace=not equal, p=theta.weights)
+    return _like(theta, matrix)
+
+
+def _like(theta: Draws | Prior, matrix: np.ndarray, weights: np.ndarray | None = None) -> Draws:
+    return Draws(matrix if theta.names is None else dict(zip(theta.names, matrix.T, strict=True)), weights)
+
+
+def _usable(design: Design, draws: Draws) -> np.ndarray:
+    """A normal sample about the estimates may hold values whose cumulative logits cross, say."""
+    study = study_of(design, draws, "bayes")
+    points = sample_points(study.region, 256)
+
+    def is_defined(theta: np.ndarray) -> bool:
+        try:
+            study.roots(study.local, theta[None], np.ones(1), points, None)
+        except DesignError:
+            return False
+        return True
+
+    return np.array(list(map(is_defined, study.in_order(draws))))
+
+
+def _rounding(design: Design, plan: Plan) -> Any:
+    """Each mark costs an exact design, so a large model gets fewer."""
+    p, region = len(design.information), Region(design.space)
+    most = max(plan.runs or 16 * p, 4 * p)
+    linear = not study_of(
+        design
+    ).traits.needs_theta  # its settings are few, and coarse steps mostly reach them
+    sizes = [*map(round, np.geomspace(p, most, 4 if p <= 12 and not linear else 2)), plan.runs or most]
+    if linear or set_size_of(design.space) > 1 or any(isinstance(own, list) for own in plan.grid.values()):
+        return rounding_plot(design, sizes, [plan.grid], _EFFORT)
+    if not plan.grid:
+        return rounding_plot(design, sizes, None if p <= 12 else [None], _EFFORT)
+    widths = dict(zip(np.array(design.space.names)[region.continuous], region.high - region.low, strict=True))
+
+    def coarser(times: int) -> dict[str, float]:
+        steps = {name: float(f"{step * times:.12g}") for name, step in plan.grid.items()}
+        return plan.grid | {name: step for name, step in steps.items() if 2 * step <= widths[name]}
+
+    grids = [coarser(times) for times in ((1, 10, 50) if p <= 12 else (1, 10))]
+    return rounding_plot(design, sizes, grids, _EFFORT)
+
+
+def _repetition(page: Page, plan: Plan) -> None:
+    page.heading("How to repeat it")
+    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("jax", "numpy", "scipy"))
+    page.paragraph(
+        f"It was made by forlion-jax {__version__}, with {versions}, Python {platform.python_version()} and "
+        f"the seed {plan.seed}. Save the files below, at the paths that the config gives, and run:"
+    )
+    page.code(f"forlion run {shlex.quote(plan.path.name)} --out out")
+    for name, content in plan.sources.items():
+        note = f"({len(content):,} bytes, SHA-256 {hashlib.sha256(content).hexdigest()})"
+        if len(content) <= _LARGEST_ATTACHMENT:
+            page.attachment(name, content, note)
+        else:
+            page.paragraph(f"{name} is too large to include {note}.")
+    page.code(plan.text)

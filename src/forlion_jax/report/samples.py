@@ -1,0 +1,67 @@
+"""A population model's responses over time, for the plot of its samples."""
+
+import dataclasses
+from typing import Any, cast
+
+import jax
+import numpy as np
+
+from ..backend.traces.tracing import values_at
+from ..models.local.first_order import FirstOrder
+from ..space.factors import ends_of
+from ..space.space import times_of
+from ..study.study import Study
+
+_SUBJECTS, _PLACES, _MOST_GROUPS = 128, 320, 6
+
+
+@dataclasses.dataclass(frozen=True)
+class _OfOneRow:
+    mean: Any
+    size: int
+
+    def __call__(self, row: jax.Array) -> jax.Array:
+        return self.mean(row[: self.size], row[self.size :])
+
+
+def samples_plot(study: Study, points: np.ndarray, amounts: np.ndarray, labels: list[str]) -> Any:
+    """The busiest protocols, at theta or at the mean of its draws."""
+    from scipy import stats
+
+    from . import curves
+
+    local, space = cast(FirstOrder, study.local), study.space
+    (name, columns), effects = times_of(space)[0], local.effects
+    theta = study.mean_theta()
+    subjects = np.tile(theta[list(effects.fixed)], (1 + _SUBJECTS, 1))
+    if random := list(effects.random):
+        scores = stats.norm.ppf(stats.qmc.Sobol(len(random), rng=0).random(_SUBJECTS))
+        etas, typical = scores * np.sqrt(theta[list(effects.between)]), subjects[1:, random]
+        subjects[1:, random] = np.where(effects.lognormal, typical * np.exp(etas), typical + etas)
+
+    def responses(settings: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        """(subjects, times, responses), for the times of all these settings in turn."""
+        rows = np.hstack([np.tile(settings, (len(parameters), 1)), parameters.repeat(len(settings), axis=0)])
+        values = values_at(_OfOneRow(local.mean, settings.shape[1]), rows)
+        return values.reshape(len(parameters), len(settings) * len(columns), -1)
+
+    ends = np.array([ends_of(space.factors[space.names[j]]) for j in columns])
+    # Half of the places are in the windows, however little of the whole time those take up.
+    windows = np.unique(ends, axis=0)
+    inside = [np.linspace(low, high, _PLACES // 2 // len(windows)) for low, high in windows]
+    times = np.concatenate([*inside, np.linspace(ends.min(), ends.max(), _PLACES // 2)])
+    times = np.sort(np.resize(times, -(-len(times) // len(columns)) * len(columns)))
+    groups = []
+    for i in np.sort(np.argsort(-amounts, stable=True)[:_MOST_GROUPS]):
+        settings = np.tile(points[i], (len(times) // len(columns), 1))
+        settings[:, columns] = times.reshape(len(settings), -1)
+        each = responses(settings, subjects)
+        others = [
+            f"{n} = {v[0]:.4g}" if not isinstance(v[0], str) else f"{n} = {v[0]}"
+            for j, (n, v) in enumerate(study.region.decode(points[[i]]).items())
+            if j not in columns
+        ]
+        band = np.nanquantile(each[1:], [0.05, 0.95], axis=0)
+        taken = np.sort(points[i, list(columns)]), responses(points[[i]], subjects[:1])[0]
+        groups.append(curves.Group(", ".join([labels[i], *others]), each[0], band, *taken))
+    return curves.samples(name, times, groups, len(points) - len(groups))

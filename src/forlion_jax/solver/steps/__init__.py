@@ -1,0 +1,1 @@
+"""The steps of a round that change a design's points."""

@@ -1,0 +1,62 @@
+"""Dropping the points that a design can do without."""
+
+import numpy as np
+
+from ...backend.arrays import namespace, when
+from ...backend.linalg import basic_solution
+from ..problem import Problem
+from ..support import Support
+from ..weights.newton import newton
+from .working_rows import on_working_rows
+
+
+@on_working_rows
+def independent(problem: Problem, design: Support) -> Support:
+    """The same value and sensitivity on independent points: by Caratheodory, p (p + 1) / 2 a group."""
+    if problem.runs:
+        return design
+    evaluation = problem.evaluate(design)
+    most = problem.groups * problem.size * (problem.size + 1) // 2
+    gram = evaluation.curvature(evaluation.whiten(design.roots))
+    return design.reweighted(basic_solution(gram, design.weights, most))
+
+
+def within_capacity(problem: Problem, design: Support) -> Support:
+    design = when(design.count > problem.capacity, lambda own: independent(problem, own), design)
+    return design.in_rows(problem.slots) if problem.slots else design
+
+
+def prune(problem: Problem, design: Support, tol: float) -> Support:
+    """Without the points that add nothing."""
+    xp = namespace(design.weights)
+    fewer = when(design.count * problem.rank > problem.size, lambda own: independent(problem, own), design)
+    if problem.rough_design is None:  # otherwise, the lightest point may be what makes a target estimable
+        fewer = fewer.reweighted(xp.where(fewer.weights > tol / (10 * problem.size), fewer.weights, 0.0))
+    if problem.runs and problem.caps(fewer.points).sum() < 1:
+        return design
+    return when(fewer.count < design.count, lambda _: newton(problem, fewer, tol / 1000), design)
+
+
+def to_the_ends(problem: Problem, design: Support, scales: np.ndarray) -> Support:
+    """Where the information is flat up to an end of a range, use the end: a dose of 0, and not of 1e-5."""
+    region = problem.region
+    sites = design.points[:, region.continuous]
+    ends = np.where(sites - region.low < region.high - sites, region.low, region.high)
+    near = np.argwhere(
+        (sites != ends) & (np.abs(sites - ends) < scales / 4) & (scales > (region.high - region.low) / 4)
+    )
+    if not len(near):
+        return design
+    points = design.points[near[:, 0]]
+    points[np.arange(len(near)), np.array(region.continuous)[near[:, 1]]] = ends[tuple(near.T)]
+    points = region.moved(design.points[near[:, 0]], points[:, region.continuous])
+    roots, evaluation = problem.roots(points), problem.evaluate(design)
+    as_high = evaluation.sensitivity(roots) >= evaluation.sensitivity(design.roots)[near[:, 0]] - 1e-9
+    top = evaluation.ratios(design.roots).max()
+    for i, point, root in zip(near[as_high, 0], points[as_high], roots[as_high], strict=True):
+        trial = Support(*map(np.copy, design))
+        trial.points[i], trial.roots[i] = point, root
+        after = problem.evaluate(trial)  # a move that costs no value may still cost the bound
+        if after.value >= evaluation.value - 1e-10 and after.ratios(trial.roots).max() <= top + 1e-8:
+            design = trial
+    return design

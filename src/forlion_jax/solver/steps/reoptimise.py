@@ -1,0 +1,58 @@
+"""The best design on given points under the criterion itself, where the rounds see only its surrogate."""
+
+import numpy as np
+
+from ...criteria.matrices import times, total
+from ..forlion import BUILT_IN, Steps, improve
+from ..problem import Problem
+from ..rank import criterion_value
+from ..support import Support
+from ..weights.newton import newton
+from .multipliers import update_multipliers
+
+_LIGHT = 1e-4
+
+
+def reoptimise(
+    problem: Problem, design: Support, tol: float, steps: Steps | None = BUILT_IN
+) -> tuple[Problem, Support]:
+    """With the problem's new multipliers. Without `steps`, only the weights change."""
+
+    def improved(problem: Problem, design: Support) -> Support:
+        return design if steps is None else improve(steps, problem, design, min(tol, 1e-6))
+
+    design = improved(problem, newton(problem, design, tol))
+    for _ in range(3):
+        problem, design = update_multipliers(problem, design, tol / 10, tol, improved)
+    return problem, design
+
+
+def without_light_points(
+    steps: Steps, problem: Problem, design: Support, tol: float
+) -> tuple[Problem, Support]:
+    """If they only stood in for multipliers that had not settled."""
+    heavy = design.weights > _LIGHT
+    if problem.objective.smooth or heavy.all():
+        return problem, design
+    own, fewer = reoptimise(problem, design.take(heavy), tol, steps)
+    as_good = criterion_value(problem, fewer) > criterion_value(problem, design) - problem.size * tol / 10
+    return (own, fewer) if as_good and problem.fits(fewer) else (problem, design)
+
+
+def without_ridge(steps: Steps, problem: Problem, design: Support, tol: float) -> tuple[Problem, Support]:
+    """A design that is far from singular needs none, and its bound is then the textbook's."""
+    ridge = problem.objective.terms.ridge
+    if ridge is None or not ridge.any() or _nearly_singular(problem, design):
+        return problem, design
+    own = problem.replace(objective=problem.objective.with_ridge(0 * ridge))
+    found = improve(steps, own, newton(own, design, tol * 1e-3), min(tol, 1e-6))
+    if len(found.points) < len(design.points) or _nearly_singular(problem, found):
+        return problem, design
+    return own, found
+
+
+def _nearly_singular(problem: Problem, design: Support) -> bool:
+    whole, basis = problem.whole(design), np.linalg.inv(problem.objective.terms.reference)
+    return bool(
+        np.linalg.eigvalsh(total(times(whole.roots, basis), whole.weights, problem.groups)).min() < 1e-6
+    )
