@@ -1,1 +1,1 @@
-"""From weights to whole runs on a grid."""
+"""Exact designs, which turn an approximate design's weights into whole runs on a grid."""

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from ..backend.arrays import Array, summed
 from ..backend.kernels import Kernel
@@ -28,57 +29,72 @@ _WIDE_RIDGE = 1e-4  # keeps the updates accurate while a design that is one run 
 
 
 class Rows(NamedTuple):
-    """Points, with roots of shape (G, r, p) that are whitened and scaled to one run's share."""
+    """Points, with their roots whitened and scaled to one run's share of the information."""
 
-    points: Array
-    roots: Array
+    points: Float[Array, "... factors"]
+    roots: Float[Array, "... groups rows parameters"]
 
 
 class Coordinates(NamedTuple):
-    """In change k, the factors that `changed[k]` marks take their `values[k]`. `basis` whitens and scales."""
+    """The coordinate changes that a run may make, with what is needed to evaluate them.
+
+    Attributes:
+        basis: the matrix that whitens a root and scales it to one run's share.
+        changed, values: in change k, the factors that `changed[k]` marks take their `values[k]`.
+    """
 
     information: PointInformation
     region: Region
-    basis: Array
-    changed: Array
-    values: Array
+    basis: Float[Array, "groups parameters parameters"]
+    changed: Bool[Array, "changes factors"]
+    values: Float[Array, "changes factors"]
 
 
 class Ties(NamedTuple):
-    """The blocks of a layout. Roots then have the columns of a block's effects first, as in `blocks.py`.
+    """The blocks of a layout. Roots then have the columns of a block's effects first, as in `covariance.py`.
 
     Attributes:
         members: a row of runs for each block, filled up with -1.
-        blocks: each run's.
-        precision: that of each of a block's effects, before any run.
+        blocks: the block of each run.
+        precision: the precision of each of a block's effects, before any run.
         hard: the changes that all of a block's runs make together.
     """
 
-    members: Array
-    blocks: Array
-    precision: Array
+    members: Int[Array, "blocks members"]
+    blocks: Int[Array, " runs"]
+    precision: Float[Array, " effects"]
     hard: Coordinates | None
 
 
 class Restrictions(NamedTuple):
-    """The most runs at each candidate and at any other point; any gap for each factor; any most settings."""
+    """The rules that the kernel keeps.
 
-    limits: Array
+    Attributes:
+        limits: the most runs at each candidate.
+        replicates: the most runs at any other point.
+        gaps: the least distance between settings in each factor, or None.
+        settings: the most distinct settings, or None.
+        keys: the hash of each candidate, which the kernel computes.
+    """
+
+    limits: Float[Array, " points"]
     replicates: Array
     gaps: Array
     settings: Array
-    keys: Array = None  # of the candidates, which the kernel computes
+    keys: Array = None
 
 
 class Exchange(NamedTuple):
-    """What the designs share. Only the first `count` of a design's rows are runs.
+    """The data that all designs of a batch share.
 
     Attributes:
+        form: the criterion, as a function of whitened information.
         fixed: the information of any runs that stay where they are.
+        count: the number of a design's rows that are runs. The rows after those are padding.
     """
 
     form: Form
-    fixed: Array
+    fixed: Float[Array, "groups parameters parameters"]
     count: Array
     candidates: Rows
     coordinates: Coordinates | None
@@ -87,7 +103,11 @@ class Exchange(NamedTuple):
 
 
 class _State(NamedTuple):
-    """Under restrictions, `taken` is the `_crowding` of each candidate."""
+    """One design in the course of its exchanges.
+
+    Attributes:
+        taken: the `_crowding` of each candidate under restrictions, and otherwise None.
+    """
 
     runs: Rows
     inverse: Inverse
@@ -96,12 +116,16 @@ class _State(NamedTuple):
 
 @Kernel
 def exchange_kernel(
-    exchange: Exchange, steps: jax.Array, order: jax.Array, designs: Rows, forced: jax.Array
-) -> tuple[Rows, jax.Array]:
-    """The designs and their values, after the runs in the first `steps` of `order` have moved.
+    exchange: Exchange,
+    steps: jax.Array,
+    order: jax.Array,
+    designs: Rows,
+    forced: Int[jax.Array, "designs steps"],
+) -> tuple[Rows, Float[jax.Array, " designs"]]:
+    """Return the designs and their values, after the runs in the first `steps` of `order` have moved.
 
     Args:
-        order: the index of a run; or past those, of a whole plot.
+        order: for each step, the index of a run. Indices past the runs stand for whole plots.
         forced: for each design and step, the index of a choice that is taken whatever it loses, or -1.
     """
     if exchange.restrictions is not None:
@@ -109,16 +133,20 @@ def exchange_kernel(
         exchange = exchange._replace(restrictions=exchange.restrictions._replace(keys=keys))
 
     def improve(runs: Rows, forced: jax.Array) -> tuple[Rows, jax.Array]:
+        """Return one design and its value after all the steps."""
         matrix = _information(exchange, runs, _WIDE_RIDGE)
         values, inverse = log_det_and_inverse(matrix + _existing(exchange.form))
         gradient = None
         if exchange.form.aimed:
             whole = matrix + _existing(exchange.form)
-            gradient = whole @ jax.grad(lambda own: exchange.form.each(own).sum())(matrix) @ whole
+            gradient = (
+                whole @ jax.grad(lambda information: exchange.form.each(information).sum())(matrix) @ whole
+            )
             values = (gradient * inverse).sum(axis=(1, 2))
         offsets = exchange.form.each(matrix) - group_values(values, gradient)
 
         def step(i: jax.Array, state: _State) -> _State:
+            """Make the move of step i."""
             move = _move if exchange.ties is None else _tied_move
             return move(exchange, gradient, offsets, state, order[i], forced[i])
 
@@ -136,14 +164,14 @@ def exchange_kernel(
 def _move(
     exchange: Exchange, gradient: Array, offsets: Array, state: _State, i: Array, forced: Array
 ) -> _State:
-    """Run i goes to the best of the candidates and its neighbours, or stays."""
-    candidates, own = exchange.candidates, jax.tree.map(lambda field: field[i], state.runs)
-    state = _changed(exchange, gradient, state, own, -1.0)
-    near = _neighbours(exchange.coordinates, own)
+    """Move run i to the best of the candidates and its neighbours, or to a `forced` choice. It may stay."""
+    candidates, run = exchange.candidates, jax.tree.map(lambda field: field[i], state.runs)
+    state = _changed(exchange, gradient, state, run, -1.0)
+    near = _neighbours(exchange.coordinates, run)
     inverse = state.inverse
     both = additions_of(near.roots, inverse.matrix, gradient), inverse.additions
     score = jnp.concatenate(
-        [scores_of(exchange.form, gradient, offsets, inverse.values, each) for each in both]
+        [scores_of(exchange.form, gradient, offsets, inverse.values, additions) for additions in both]
     )
     # The first neighbour is the run's own place. It wins a tie, and is left if the rest are barred.
     score = jnp.where(jnp.isnan(score) | _barred(exchange, state, i, near.points), -jnp.inf, score)
@@ -157,12 +185,15 @@ def _move(
 def _tied_move(
     exchange: Exchange, gradient: Array, offsets: Array, state: _State, i: Array, forced: Array
 ) -> _State:
-    """Run i, or past the runs a whole plot, makes the best of its changes, or stays."""
+    """Make the best change, or a `forced` one, to run i or to a whole plot. It may stay as it is.
+
+    With n runs, an index i of n or more stands for whole plot i - n.
+    """
     ties, (points, roots) = cast(Ties, exchange.ties), state.runs
     n, q = len(points), len(ties.precision)
 
     def move(coordinates: Coordinates, rows: Array, others: Array) -> _State:
-        """`others` are the block's runs that stay."""
+        """Make the same change to all these `rows` of a block, whose `others` stay."""
         near = jax.vmap(functools.partial(_neighbours, coordinates), out_axes=1)(
             Rows(points[rows], roots[rows])
         )
@@ -178,28 +209,32 @@ def _tied_move(
         wanted = forced % len(score)
         choice = jnp.where((forced >= 0) & (score[wanted] > -1e300), wanted, score.argmax())
         places = jnp.where(rows >= 0, rows, n)
-        runs = jax.tree.map(lambda own, new: own.at[places].set(new[choice], mode="drop"), state.runs, near)
+        runs = jax.tree.map(
+            lambda field, new: field.at[places].set(new[choice], mode="drop"), state.runs, near
+        )
         return _State(runs, updated(inverse, exchange.candidates.roots, gradient, added[choice], 1.0), None)
 
-    def of_a_run() -> _State:
+    def move_run() -> _State:
+        """Change the easy factors of run i."""
         block = ties.members[ties.blocks[i]]
         return move(cast(Coordinates, exchange.coordinates), i[None], jnp.where(block == i, -1, block))
 
-    def of_a_plot() -> _State:
+    def move_plot() -> _State:
+        """Change the hard factors of whole plot i - n."""
         return move(cast(Coordinates, ties.hard), ties.members[i - n], jnp.full(1, -1))
 
     if ties.hard is None or exchange.coordinates is None:
-        return of_a_run() if ties.hard is None else of_a_plot()
-    return jax.lax.cond(i < n, of_a_run, of_a_plot)
+        return move_run() if ties.hard is None else move_plot()
+    return jax.lax.cond(i < n, move_run, move_plot)
 
 
-def _neighbours(coordinates: Coordinates | None, own: Rows) -> Rows:
-    """The run itself, and then its changes. One that leaves the region has roots of NaN."""
-    itself = Rows(own.points[None], own.roots[None])
+def _neighbours(coordinates: Coordinates | None, run: Rows) -> Rows:
+    """Return the run itself, and then its changes. A change that leaves the region has roots of NaN."""
+    itself = Rows(run.points[None], run.roots[None])
     if coordinates is None:
         return itself
-    points, region = jnp.where(coordinates.changed, coordinates.values, own.points), coordinates.region
-    roots = jax.vmap(coordinates.information.root)(points).reshape(len(points), *own.roots.shape)
+    points, region = jnp.where(coordinates.changed, coordinates.values, run.points), coordinates.region
+    roots = jax.vmap(coordinates.information.root)(points).reshape(len(points), *run.roots.shape)
     roots = jnp.einsum("cgrp,gpq->cgrq", roots, coordinates.basis)
     inside = region.allows(points)
     if (constraints := region.box.constraints) is not None:
@@ -211,7 +246,7 @@ def _neighbours(coordinates: Coordinates | None, own: Rows) -> Rows:
 
 
 def _barred(exchange: Exchange, state: _State, i: Array, near: Array) -> Array:
-    """Whether run i would break a rule at each neighbour, and at each candidate."""
+    """Return whether run i would break a rule at each neighbour, and then at each candidate."""
     if (rules := exchange.restrictions) is None:
         return False
     runs, index = state.runs.points, jnp.arange(len(state.runs.points))
@@ -227,7 +262,11 @@ def _barred(exchange: Exchange, state: _State, i: Array, near: Array) -> Array:
 
 
 def _crowding(exchange: Exchange, points: Array, runs: Array, weights: Array) -> Array:
-    """The runs at each of `points`, or else at each candidate. One that is less than a gap away fills it."""
+    """Return the number of runs at each of `points`, or at each candidate if `points` is None.
+
+    Each run counts with its weight. A run that is less than a gap away counts as enough to fill the point.
+    Without restrictions, the result is None.
+    """
     if (rules := exchange.restrictions) is None:
         return None
     points, keys = (exchange.candidates.points, rules.keys) if points is None else (points, _keys(points))
@@ -240,7 +279,7 @@ def _crowding(exchange: Exchange, points: Array, runs: Array, weights: Array) ->
 
 
 def _keys(points: Array) -> Array:
-    """A hash of 64 bits, which is far quicker to compare than the coordinates."""
+    """Return a hash of 64 bits for each point, which is far quicker to compare than the coordinates."""
     words = jnp.where(points == 0, 0, jax.lax.bitcast_convert_type(points, np.uint64))
     for odd in np.random.default_rng(0).integers(2**64, size=(2, points.shape[1]), dtype=np.uint64) | 1:
         words = (words ^ (words >> 32)) * odd
@@ -248,24 +287,26 @@ def _keys(points: Array) -> Array:
 
 
 def _changed(exchange: Exchange, gradient: Array, state: _State, run: Rows, sign: float) -> _State:
-    """With a run added or taken out."""
+    """Return the state with its inverse and crowding updated for a run added (`sign` 1) or taken out (-1)."""
     taken = _crowding(exchange, None, run.points[None], sign)
     inverse = updated(state.inverse, exchange.candidates.roots, gradient, run.roots, sign)
     return _State(state.runs, inverse, None if taken is None else state.taken + taken)
 
 
 def _information(exchange: Exchange, runs: Rows, ridge: float) -> Array:
+    """Return each group's information for a design, adjusted for any blocks, plus `fixed` and a ridge."""
     rows = runs.roots * (jnp.arange(len(runs.roots)) < exchange.count)[:, None, None, None]
     if (ties := exchange.ties) is not None:
         rows = adjusted(_stacked(rows[ties.members], ties.members >= 0), len(ties.precision), ties.precision)
     return jnp.einsum("ngrp,ngrq->gpq", rows, rows) + exchange.fixed + ridge * jnp.eye(rows.shape[-1])
 
 
-def _stacked(roots: Array, used: Array) -> Array:
-    """Several runs' roots, (..., s, G, r, p), as one, (..., G, s r, p)."""
+def _stacked(roots: Float[Array, "... runs groups rows parameters"], used: Bool[Array, "... runs"]) -> Array:
+    """Return the roots of the `used` runs as one root for each group, by stacking their rows."""
     roots = jnp.where(used[..., None, None, None], roots, 0.0).swapaxes(-4, -3)
     return roots.reshape(*roots.shape[:-3], -1, roots.shape[-1])
 
 
 def _existing(form: Form) -> Any:
+    """Return the information that the criterion adds to every design's, or 0 if there is none."""
     return 0.0 if form.fixed is None else form.fixed

@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from jaxtyping import Float
 
 from ..base.errors import DesignError
 from ..criteria.evaluation import Evaluation
@@ -24,7 +25,15 @@ _MOST = 2**15  # of more candidates than this, as many of the highest are kept, 
 
 
 class Candidates:
-    """Points spread over the whole grid, and for any point its neighbours at many distances."""
+    """The points that runs may move to: some spread over the whole grid, and any point's neighbours.
+
+    Attributes:
+        design: the approximate design.
+        rounded: that design with its points moved to the grid.
+        points, roots: the candidates that are spread over the grid, those of `rounded` among them.
+        scales: the median step scale of each continuous factor.
+        offsets: the moves, of many lengths, that lead from a site to its neighbours.
+    """
 
     def __init__(self, problem: Problem, grid: Grid, design: Support, rng: np.random.Generator) -> None:
         self.problem, self.grid, self.design = problem, grid, design
@@ -51,11 +60,12 @@ class Candidates:
         self.roots, self._keys = problem.roots(self.points), row_keys(self.points)
 
     def everywhere(self) -> np.ndarray:
-        """Every grid point, or of too many, far more than are kept."""
+        """Return every grid point or, if there are too many, a far larger sample than `points`."""
         points = np.concatenate([self.points, self._spread(np.random.default_rng(0), 2**20)])
         return points[first_of_each(points)]
 
     def _spread(self, rng: np.random.Generator, most: int) -> np.ndarray:
+        """Return every feasible grid point or, if there are more than `most`, a sample of them."""
         region, sites = self.problem.region, self.grid.sites(most // self.problem.region.combination_count)
         if region.continuous and sites is not None:
             pool = Pool(region, region.combinations(most, rng), sites, len(sites))
@@ -65,11 +75,11 @@ class Candidates:
             region.space.allowed is not None or region.combination_count <= 16 * most
         )
         pool = (wide_pool if listed else narrow_pool)(self.problem, rng)
-        points, found = self.grid.nearest(pool.points())
-        return points[found]
+        points, feasible = self.grid.nearest(pool.points())
+        return points[feasible]
 
-    def near(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each point's neighbours, (m, s, d), and their roots, (m, s, r, p)."""
+    def near(self, points: np.ndarray) -> tuple[Float[np.ndarray, "points neighbours factors"], np.ndarray]:
+        """Return each point's neighbours on the grid, and their roots with the same two leading axes."""
         region, (m, d) = self.problem.region, points.shape
         origins = np.repeat(points, len(self.offsets), axis=0)
         moved = region.clipped(origins, origins[:, region.continuous] + np.tile(self.offsets, (m, 1)))
@@ -81,7 +91,14 @@ class Candidates:
         return neighbours, roots.reshape(*neighbours.shape[:2], *roots.shape[1:])
 
     def shortlist(self, evaluation: Evaluation, least: float, full: np.ndarray | None = None) -> np.ndarray:
-        """The highest of those above `least`. A run gains nothing by moving to a lower sensitivity."""
+        """Return the indices of the candidates of the highest sensitivity, among those above `least`.
+
+        A run gains nothing by moving to a lower sensitivity. Points of `rounded` that are above `least` are
+        always included.
+
+        Args:
+            full: points that have no room for another run, and so are left out.
+        """
         sensitivities = evaluation.sensitivity(self.roots)
         if full is not None:
             sensitivities[np.isin(self._keys, row_keys(full))] = -np.inf
@@ -92,7 +109,10 @@ class Candidates:
         return np.union1d(highest, above[above < len(self.rounded.points)])
 
     def best_weights(self) -> Support:
-        """The best approximate design on the grid, which a coarse grid takes far from the rounded one."""
+        """Return the best approximate design on the grid. Raise if none can estimate the model.
+
+        A coarse grid can take it far from the rounded design.
+        """
         problem, support = self.problem, self.rounded
         if problem.runs:
             return self.design
@@ -118,6 +138,7 @@ class Candidates:
         return support
 
     def _around(self, support: Support, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the distinct points and roots of the `chosen` candidates and of a support's neighbours."""
         points, roots = self.near(support.points if len(support.points) else self.points[:1])
         points = np.concatenate([self.points[chosen], points.reshape(-1, points.shape[-1])])
         roots = np.concatenate([self.roots[chosen], roots.reshape(-1, *roots.shape[2:])])
@@ -126,9 +147,10 @@ class Candidates:
 
 
 def coordinate_changes(grid: Grid, design: Support, along: int) -> tuple[np.ndarray, np.ndarray]:
-    """Changes of one factor: a row for each, that marks its column, and one with its new value.
+    """Return the changes of one factor that a run may make, as two arrays with a row for each change.
 
-    A continuous factor takes the design's heaviest values, and so many more `along` its range.
+    The first marks the factor's column, and the second has its new value there. A continuous factor takes
+    the design's heaviest values, and `along` more that are spread over its range.
     """
     region = grid.region
     values = dict(zip(region.discrete, region.levels, strict=True))
@@ -138,15 +160,21 @@ def coordinate_changes(grid: Grid, design: Support, along: int) -> tuple[np.ndar
         values[column] = grid.values(
             j, np.append(heaviest, np.linspace(region.low[j], region.high[j], along))
         )
-    spread = {j: own[np.unique(np.linspace(0, len(own) - 1, 32).astype(int))] for j, own in values.items()}
-    changed = np.concatenate([np.full(len(own), j) for j, own in spread.items()])[:, None] == range(
+    spread = {
+        j: levels[np.unique(np.linspace(0, len(levels) - 1, 32).astype(int))] for j, levels in values.items()
+    }
+    changed = np.concatenate([np.full(len(levels), j) for j, levels in spread.items()])[:, None] == range(
         len(values)
     )
     return changed, changed * np.concatenate(list(spread.values()))[:, None]
 
 
-def _offsets(grid: Grid, typical: np.ndarray) -> np.ndarray:
-    """Moves along each factor, from one step to the whole range, and short moves along two at once."""
+def _offsets(grid: Grid, typical: Float[np.ndarray, " continuous"]) -> Float[np.ndarray, "moves continuous"]:
+    """Return moves along each factor, from one step to the whole range, and short moves along two at once.
+
+    Args:
+        typical: the step scale of each continuous factor.
+    """
     k, width = len(typical), grid.region.high - grid.region.low
     finest = np.where(grid.steps > 0, grid.steps, typical / 512)
     moves = [np.zeros(k)]

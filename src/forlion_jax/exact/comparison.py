@@ -1,6 +1,7 @@
-"""Comparing exact designs with each other."""
+"""A common scale on which exact designs are compared with each other."""
 
 import numpy as np
+from jaxtyping import Float
 
 from ..criteria.evaluation import Evaluation
 from ..criteria.matrices import total
@@ -13,7 +14,11 @@ _GOOD_ENOUGH = 1e-4  # a loss of efficiency that is not worth a search
 
 
 class Comparison:
-    """Works in the basis that whitens the best approximate design, so values are relative to that design."""
+    """The criterion's value for designs of `n` runs, relative to the best approximate design.
+
+    Attributes:
+        basis: the evaluation whose basis whitens the information of that design, where the value is 0.
+    """
 
     def __init__(self, problem: Problem, ideal: Support, n: int) -> None:
         self.problem, self.n = problem, n
@@ -22,25 +27,35 @@ class Comparison:
             problem.evaluate(ideal).value,
         )
 
-    def matrix(self, runs: Support, ridge: float = RIDGE) -> np.ndarray:
+    def matrix(
+        self, runs: Support, ridge: float = RIDGE
+    ) -> Float[np.ndarray, "groups parameters parameters"]:
+        """Return a design's whitened information per run, with `ridge` added to the diagonal."""
         whitened = self.basis.whiten(runs.roots)
         return total(whitened, runs.weights / self.n, self.problem.groups) + ridge * np.eye(self.problem.size)
 
     def at(self, runs: Support) -> Evaluation:
+        """Return the criterion's evaluation at a design's whitened information, ridge included."""
         return self.basis.at(self.matrix(runs))
 
     def exact_value(self, runs: Support) -> float:
+        """Return the criterion's own value, with no ridge. It is -inf if the targets are not estimable."""
         return criterion_value(self.problem, runs._replace(weights=runs.weights / self.n))
 
     def value(self, runs: Support) -> float:
-        """Finite for every design, and far lower for one that cannot estimate the targets."""
+        """Return a design's value relative to the best approximate design.
+
+        It is finite for every design, and far lower for one that cannot estimate the targets.
+        """
         if self.problem.objective.smooth:
             return self.at(runs).value
         true = self.exact_value(runs) - self._ideal
         return true if true > -np.inf else self.at(runs).value - 1000 * self.problem.size
 
     def enough(self, value: float) -> bool:
+        """Return whether a relative value means so high an efficiency that the search can stop."""
         return bool(value > -_GOOD_ENOUGH * self.problem.size)
 
     def good(self, runs: Support) -> bool:
+        """Return whether a design is so efficient that the search can stop."""
         return self.enough(self.value(runs))

@@ -1,4 +1,4 @@
-"""From a rounded design to one that keeps the rules, and on to the best that exchanges can find."""
+"""The two methods that give independent runs: rounding alone, and rounding followed by exchanges."""
 
 import itertools
 
@@ -21,7 +21,7 @@ _REFINING = 6e8  # the work to spend on the designs that the batch finds
 
 
 def rounded(problem: Problem, design: Support, rules: Rules) -> Support:
-    """The R package's rounding, with as few changes as the rules and the targets need."""
+    """Return the R package's rounding of a design, with as few changes as the rules and the targets need."""
     runs = _repaired_rounding(problem, design, rules)
     if rules.kept_by(runs):
         return runs
@@ -30,7 +30,11 @@ def rounded(problem: Problem, design: Support, rules: Rules) -> Support:
 
 
 def exchanged(problem: Problem, design: Support, rules: Rules, effort: float, seed: int) -> Support:
-    """The best exact design found, which is never worse than the `rounded` one."""
+    """Return the best exact design found, which is never worse than the `rounded` one.
+
+    The search starts from roundings and from orthogonal arrays, goes on with a batch of exchanges if those
+    are not good enough, and refines the best designs by local moves.
+    """
     rng, first = np.random.default_rng(seed), rounded(problem, design, rules)
     candidates = Candidates(problem, rules.grid, design, rng)
     ideal = candidates.best_weights()
@@ -41,7 +45,7 @@ def exchanged(problem: Problem, design: Support, rules: Rules, effort: float, se
         return mover.improve(placed(start, candidates, rules, comparison))
 
     arrays = [
-        placed(own, candidates, rules, comparison) for own in array_starts(ideal, rules, comparison, rng)
+        placed(array, candidates, rules, comparison) for array in array_starts(ideal, rules, comparison, rng)
     ]
     best = max([*arrays, first], key=mover.merit)
     if best is first or comparison.value(best) < -1e-6 * problem.size or len(best.points) > rules.settings:
@@ -49,10 +53,10 @@ def exchanged(problem: Problem, design: Support, rules: Rules, effort: float, se
         starts = sorted([*map(improved, starts), *arrays], key=mover.merit, reverse=True)
         best, most = starts[0], mover.work + effort * _REFINING
         if not comparison.good(best):
-            found = Retries(ideal, candidates, rules, comparison).best_designs(starts, effort, rng)
+            retried = Retries(ideal, candidates, rules, comparison).best_designs(starts, effort, rng)
             # Settings that are a gap apart hold each other in place, so other roundings are tried too.
-            others = (_sampled(ideal, rules.n, rng) for _ in range(_ROUNDINGS * bool(rules.by_name)))
-            for start in itertools.chain(found, others):
+            roundings = (_sampled(ideal, rules.n, rng) for _ in range(_ROUNDINGS * bool(rules.by_name)))
+            for start in itertools.chain(retried, roundings):
                 best = max(best, improved(start), key=mover.merit)
                 if mover.work > most:
                     break
@@ -60,12 +64,13 @@ def exchanged(problem: Problem, design: Support, rules: Rules, effort: float, se
 
 
 def _repaired_rounding(problem: Problem, design: Support, rules: Rules) -> Support:
+    """Round a design to whole runs on the grid, and repair it if it cannot estimate the targets."""
     runs = round_design(problem, design, rules.grid, rules.n)
     return repaired(problem, runs, design, rules.grid) if len(runs.points) else runs
 
 
 def _sampled(ideal: Support, n: int, rng: np.random.Generator) -> Support:
-    """The whole part of each quota, and the leftover runs at random."""
+    """Return a random rounding: the whole part of each quota, and leftover runs drawn by the remainders."""
     counts, remainders = np.divmod(n * ideal.weights, 1)
     counts += rng.multinomial(n - int(counts.sum()), (remainders + 1e-9) / (remainders + 1e-9).sum())
     return pooled(ideal._replace(weights=counts))

@@ -1,4 +1,4 @@
-"""Moving runs between grid points, for as long as that gains."""
+"""Local search for an exact design, which moves runs between grid points while the criterion improves."""
 
 import itertools
 from collections.abc import Iterator
@@ -19,7 +19,12 @@ _MOST_TOGETHER = 48  # settings, past which moving several at once costs too muc
 
 
 class Mover:
-    """`work` is roughly the nanoseconds spent. Counting work, not time, keeps results repeatable."""
+    """The local search that refines one exact design at a time.
+
+    Attributes:
+        setting_cost: what one more distinct setting must add to the criterion's value.
+        work: roughly the nanoseconds spent. Counting work, and not time, keeps results repeatable.
+    """
 
     def __init__(self, candidates: Candidates, rules: Rules, comparison: Comparison) -> None:
         self.problem, self.candidates = candidates.problem, candidates
@@ -27,9 +32,11 @@ class Mover:
         self.work = 0.0
 
     def merit(self, runs: Support) -> float:
+        """Return a design's criterion value, less the cost of its distinct settings."""
         return self.comparison.value(runs) - self._cost(len(runs.points))
 
     def improve(self, runs: Support) -> Support:
+        """Return the design after moving its runs until no move raises the merit."""
         for _ in range(200):
             enough = self.merit(runs) + self.setting_cost / 4
             if self.merit(moved := self._sweep(runs)) <= enough:
@@ -40,13 +47,13 @@ class Mover:
         return runs
 
     def _cost(self, settings: Any) -> Any:
-        """Past the limit, a setting costs more than it could ever gain."""
+        """Return the cost of so many settings. Past the limit, one costs more than it could ever gain."""
         return self.setting_cost * settings + 100 * self.problem.size * np.maximum(
             settings - self.rules.settings, 0
         )
 
     def _sweep(self, runs: Support) -> Support:
-        """For each setting in turn, the best move of all of its runs, or of one."""
+        """Return the design after each setting in turn has made its best move, of all its runs or of one."""
         candidates, rules, basis = self.candidates, self.rules, self.comparison.basis
         m = len(runs.points)
         groups = self.problem.groups
@@ -54,26 +61,26 @@ class Mover:
         matrix = self.comparison.matrix(runs)
         relative = basis.at(matrix)
         evaluation = Determinant(relative.value, basis.basis @ relative.metric)
-        own_sensitivities = evaluation.sensitivity(runs.roots)
+        sensitivities = evaluation.sensitivity(runs.roots)
         full = runs.points[runs.weights >= rules.limits(runs.points)] if rules.limited else None
-        listed = candidates.shortlist(evaluation, own_sensitivities.min(), full)
+        listed = candidates.shortlist(evaluation, sensitivities.min(), full)
         beside = rules.beside(runs.points)
         near_points, near_roots = candidates.near(runs.points)
-        every = runs.extended(candidates.points[listed], candidates.roots[listed])
-        every = every.extended(beside, self.problem.roots(beside))
-        shared = len(every.points)
-        every = every.extended(near_points.reshape(-1, runs.points.shape[1]), np.concatenate(near_roots))
-        _, first, same = np.unique(row_keys(every.points), return_index=True, return_inverse=True)
-        counts = every.weights
-        whitened = basis.whiten(every.roots)
-        limits = rules.limits(every.points)
+        pool = runs.extended(candidates.points[listed], candidates.roots[listed])
+        pool = pool.extended(beside, self.problem.roots(beside))
+        shared = len(pool.points)
+        pool = pool.extended(near_points.reshape(-1, runs.points.shape[1]), np.concatenate(near_roots))
+        _, first, same = np.unique(row_keys(pool.points), return_index=True, return_inverse=True)
+        counts = pool.weights
+        whitened = basis.whiten(pool.roots)
+        limits = rules.limits(pool.points)
         worth_trying = relative.sensitivity(whitened)
         worth_trying[:m] = np.inf
-        for i in np.argsort(own_sensitivities):
+        for i in np.argsort(sensitivities):
             targets = first[
                 same[np.r_[:shared, shared + i * near_points.shape[1] + np.arange(near_points.shape[1])]]
             ]
-            targets = targets[worth_trying[targets] > own_sensitivities[i]]
+            targets = targets[worth_trying[targets] > sensitivities[i]]
             roots, best = whitened[targets], (self.setting_cost / 4, 0.0, i)
             settings = np.count_nonzero(counts)
             for amount in {counts[i], 1.0}:
@@ -85,7 +92,7 @@ class Mover:
                 barred = (targets == i) | (counts[targets] + amount > limits[targets])
                 if rules.by_name:
                     staying = np.setdiff1d(np.flatnonzero(counts), [i] * int(leaves))
-                    barred |= rules.clashes(every.points[targets], every.points[staying])
+                    barred |= rules.clashes(pool.points[targets], pool.points[staying])
                 gains = np.where(barred, 0.0, values - values[i] - costs)
                 best = max(best, (gains.max(), amount, targets[gains.argmax()]))
                 self.work += 5e5 + roots.size * (self.problem.size + 40 * self.problem.rank**2)
@@ -94,10 +101,13 @@ class Mover:
             counts[j] += amount
             share = np.array([amount / n])
             matrix = matrix + total(whitened[[j]], share, groups) - total(whitened[[i]], share, groups)
-        return pooled(every)
+        return pooled(pool)
 
     def _together(self, runs: Support) -> Iterator[Support]:
-        """Settings that are a gap apart hold each other in place, unless several move at once."""
+        """Yield the designs that keep the rules after several settings have moved at once.
+
+        Settings that are a gap apart hold each other in place, so no single move can shift them.
+        """
         m, rules = len(runs.points), self.rules
         if m > _MOST_TOGETHER or not len(trials := np.array(list(self._rearranged(runs.points)))):
             return
@@ -111,7 +121,10 @@ class Mover:
         yield from filter(rules.kept_by, map(pooled, designs))
 
     def _rearranged(self, points: np.ndarray) -> Iterator[np.ndarray]:
-        """One setting pushes those beyond it along a factor, or two trade their values of it."""
+        """Yield the points after each joint move along a factor that has a gap.
+
+        Either one setting pushes those beyond it along the factor, or two settings trade their values of it.
+        """
         region, strides = self.problem.region, self.rules.strides
         for j in np.flatnonzero(strides):
             column, stride, ladder = region.continuous[j], strides[j], strides[j] * np.arange(len(points))

@@ -1,4 +1,4 @@
-"""A first design that keeps the rules."""
+"""A first exact design that keeps the rules, for the exchange to start from."""
 
 import numpy as np
 
@@ -9,34 +9,41 @@ from .rules import Rules
 
 
 def placed(runs: Support, candidates: Candidates, rules: Rules, comparison: Comparison) -> Support:
-    """The busiest settings stay, within their limits. The runs that are left over go where they add most."""
+    """Return a design of `rules.n` runs that keeps the rules, and is close to `runs`.
+
+    The busiest settings stay, within their limits. The runs that are left over go where they add most. If
+    one then finds no place, the whole design is replaced by the tightest packing of settings.
+    """
     if rules.kept_by(runs):
         return runs
     order = np.argsort(-runs.weights, kind="stable")
     runs = Support(*(field[order[_spaced(runs.points[order], rules)]] for field in runs))
     runs = runs._replace(weights=np.minimum(runs.weights, rules.limits(runs.points)))
-    every = runs.extended(candidates.points, candidates.roots)
+    trial = runs.extended(candidates.points, candidates.roots)
     latest = np.vstack([runs.points, candidates.points[:1]])
-    while (missing := rules.n - int(every.weights.sum())) > 0:
-        near = np.vstack([candidates.near(latest)[0].reshape(-1, latest.shape[1]), rules.beside(latest)])
-        every = pooled(every.extended(near, candidates.problem.roots(near)), empty=True)
-        room = rules.limits(every.points) - every.weights
-        free = np.flatnonzero((room > 0) & ~rules.clashes(every.points, every.points[every.weights > 0]))
+    while (missing := rules.n - int(trial.weights.sum())) > 0:
+        nearby = np.vstack([candidates.near(latest)[0].reshape(-1, latest.shape[1]), rules.beside(latest)])
+        trial = pooled(trial.extended(nearby, candidates.problem.roots(nearby)), empty=True)
+        room = rules.limits(trial.points) - trial.weights
+        free = np.flatnonzero((room > 0) & ~rules.clashes(trial.points, trial.points[trial.weights > 0]))
         if not len(free):
             return _packed(candidates, rules)
-        values = comparison.at(pooled(every)).with_each(
-            comparison.basis.whiten(every.roots[free]), 1 / rules.n
+        values = comparison.at(pooled(trial)).with_each(
+            comparison.basis.whiten(trial.roots[free]), 1 / rules.n
         )
         best, portion = free[np.argsort(-values)], -(-missing // (4 * candidates.problem.size))
         best = best[: 1 if rules.by_name else portion]
         amounts = np.diff(np.minimum(np.cumsum(room[best]), portion), prepend=0)
-        every.weights[best] += amounts
-        latest = every.points[best[amounts > 0]]
-    return pooled(every)
+        trial.weights[best] += amounts
+        latest = trial.points[best[amounts > 0]]
+    return pooled(trial)
 
 
 def _packed(candidates: Candidates, rules: Rules) -> Support:
-    """As many settings as fit, from the low ends up. With a gap in one factor, no design has more."""
+    """Return a design on as many settings as fit, taken from the low ends up. Raise if it lacks room.
+
+    With a gap in only one factor, no design has more settings.
+    """
     region, problem, points = rules.region, candidates.problem, candidates.everywhere()
     if rules.by_name:
         points = _from_the_low_ends(points, rules)
@@ -58,13 +65,17 @@ def _packed(candidates: Candidates, rules: Rules) -> Support:
 
 
 def _from_the_low_ends(points: np.ndarray, rules: Rules) -> np.ndarray:
+    """Sort points by their distance, counted in gaps, from the low ends of the factors that have a gap.
+
+    Among equals, the point with room for the most runs comes first.
+    """
     gapped = np.flatnonzero(rules.gaps)
     places = (points[:, gapped] - points[:, gapped].min(axis=0)) / rules.gaps[gapped]
     return points[np.lexsort([-rules.limits(points), places.sum(axis=1), places.max(axis=1)])]
 
 
 def _spaced(points: np.ndarray, rules: Rules, most: int | None = None) -> np.ndarray:
-    """The index of each point that keeps its gaps from those kept before it."""
+    """Return the index of each point that keeps its gaps from those kept before it, up to `most` points."""
     if not rules.by_name:
         return np.arange(len(points))
     kept, rest = list[int](), np.arange(len(points))

@@ -1,4 +1,7 @@
-"""Keeping the criterion's targets estimable. Rounding can drop a light point, or move a singular design's."""
+"""Repair of a rounded design that can no longer estimate the criterion's targets.
+
+Rounding can drop a point of little weight, or move the points that a singular design depends on.
+"""
 
 import numpy as np
 
@@ -12,7 +15,11 @@ from .grid import Grid
 
 
 def repaired(problem: Problem, runs: Support, design: Support, grid: Grid) -> Support:
-    """`runs`, with one moved from the busiest setting to a new one, as often as is needed and possible."""
+    """Return `runs`, changed so that they can estimate the targets, if that is possible.
+
+    One run at a time moves from the busiest setting to a new one, at or near a point of the approximate
+    `design`.
+    """
     n = runs.weights.sum()
 
     def value(trial: Support) -> float:
@@ -44,6 +51,7 @@ def repaired(problem: Problem, runs: Support, design: Support, grid: Grid) -> Su
 
 
 def _with_one_more(runs: Support, point: np.ndarray, root: np.ndarray) -> Support:
+    """Return the design with one run moved from its busiest setting to `point`."""
     more = runs.extended(point, root)
     more.weights[runs.weights.argmax()] -= 1
     more.weights[-1] = 1

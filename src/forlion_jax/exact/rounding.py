@@ -1,9 +1,10 @@
-"""The rounding of R's ForLion package: merge twins, round the settings, and share out the runs."""
+"""The rounding of R's ForLion package: merge near-equal points, round the settings, and share out runs."""
 
 import dataclasses
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from ..backend.arrays import bucket, padded
 from ..backend.kernels import Kernel
@@ -15,21 +16,25 @@ from .grid import Grid
 
 
 def round_design(problem: Problem, support: Support, grid: Grid, n: int) -> Support:
-    """Here and in the exchange, a support's weights are its counts."""
+    """Return a design of n runs on the grid, or an empty one if no point has a place there.
+
+    Here and in the exchange, a support's weights are its counts.
+    """
     merged = merge(problem, support, 1e-2, near=0.05)
     snapped = on_grid(problem, merged, grid)
     return apportion(snapped, n) if len(snapped.points) else snapped
 
 
 def on_grid(problem: Problem, support: Support, grid: Grid) -> Support:
-    """Less any point with no feasible grid point near it."""
-    points, found = grid.nearest(support.points)
+    """Return the design with its points moved to the grid, less any with no feasible grid point near it."""
+    points, feasible = grid.nearest(support.points)
     return pooled(
-        problem.support(points[found], support.weights[found] / (support.weights[found].sum() or 1))
+        problem.support(points[feasible], support.weights[feasible] / (support.weights[feasible].sum() or 1))
     )
 
 
 def apportion(support: Support, n: int) -> Support:
+    """Return the design with whole counts that sum to n in place of its weights, by largest remainders."""
     count = len(support.weights)
     quotas = padded(n * support.weights / support.weights.sum(), max(bucket(count), 64), 0.0)
     return pooled(support._replace(weights=apportion_kernel(quotas, n)[:count]))
@@ -38,6 +43,8 @@ def apportion(support: Support, n: int) -> Support:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class GridSteps:
+    """The step of each factor by name, as a static argument of a kernel."""
+
     by_name: tuple[tuple[str, float], ...]
 
 
@@ -45,11 +52,14 @@ class GridSteps:
 def rounding_kernel(
     steps: GridSteps, region: Region, points: jax.Array, weights: jax.Array, n: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The whole rounding of a design that has no twins. A point with no place on the grid gets no run."""
-    settings, found = Grid(region, dict(steps.by_name)).nearest(points)
-    found &= jnp.isfinite(settings).all(axis=1)
+    """Return the settings and counts of n runs, for a design whose near-equal points are already merged.
+
+    A point with no place on the grid gets no run.
+    """
+    settings, feasible = Grid(region, dict(steps.by_name)).nearest(points)
+    feasible &= jnp.isfinite(settings).all(axis=1)
     design = pooled(
-        Support(jnp.where(found[:, None], settings, points), found * weights, points[:, :0, None])
+        Support(jnp.where(feasible[:, None], settings, points), feasible * weights, points[:, :0, None])
     )
     shares = jnp.nan_to_num(design.weights / design.weights.sum())
     n = jnp.where(shares.any(), n, 0).astype(int)
@@ -60,10 +70,11 @@ def rounding_kernel(
 
 
 @Kernel
-def apportion_kernel(quotas: jax.Array, n: jax.Array) -> jax.Array:
-    """The whole part of each quota, then one run at a time to the largest remainder.
+def apportion_kernel(quotas: Float[jax.Array, " points"], n: jax.Array) -> Float[jax.Array, " points"]:
+    """Return whole counts: the whole part of each quota, then one run at a time to the largest remainder.
 
-    The paper's text gives leftover runs out greedily, but its tables come from this rule.
+    This is Hamilton's method. The paper's text gives leftover runs out greedily, but its tables come from
+    this rule.
     """
 
     def give_one(_: jax.Array, counts: jax.Array) -> jax.Array:

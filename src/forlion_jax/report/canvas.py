@@ -26,6 +26,7 @@ class Plot(Figure):
     _as_text = False  # whether the viewer draws the characters, with fonts of its own
 
     def draw(self, renderer: Any) -> None:
+        """Draw the figure with any further fonts that it needs, and warn if some characters have none."""
         if (missing := self._find_fonts()) and not self._as_text:
             warnings.warn(
                 f"No font on this system has {listing(sorted(missing), 3)}, so the plot shows boxes. "
@@ -37,6 +38,7 @@ class Plot(Figure):
             super().draw(renderer)
 
     def image(self, kind: str) -> bytes:
+        """Return the bytes of the figure as a file of this kind, such as "png" or "svg"."""
         from matplotlib import rc_context
 
         out, self._as_text = io.BytesIO(), kind == "svg" and bool(self._find_fonts())
@@ -46,7 +48,7 @@ class Plot(Figure):
         return out.getvalue()
 
     def _find_fonts(self) -> frozenset[str]:
-        """Give the labels any further fonts that they need. Returns the characters that still have none."""
+        """Give the labels any further fonts that they need. Return the characters that still have none."""
         texts = self.findobj(Text)
         if (written := "".join(text.get_text() for text in texts).replace("\u2212", "")).isascii():
             return frozenset()
@@ -58,10 +60,12 @@ class Plot(Figure):
         return missing
 
     def _repr_png_(self) -> bytes:
+        """Return the image that a notebook shows."""
         return self.image("png")
 
 
 def canvas(rows: int, columns: int, width: float, height: float, **options: Any) -> tuple[Plot, list[Any]]:
+    """Return a figure of this size in inches, and its grid of panels as a list, row by row."""
     figure = Plot((width, height), layout="constrained")
     panels = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
     for axes in panels:
@@ -72,11 +76,12 @@ def canvas(rows: int, columns: int, width: float, height: float, **options: Any)
 
 
 def heighten(figure: Plot, inches: float) -> None:
+    """Make a figure taller by so many inches."""
     figure.set_figheight(figure.get_figheight() + inches)
 
 
 def label(text: str, width: int = 60, lines: int = 2) -> str:
-    """The user's text, wrapped or cut to fit, and never typeset as mathematics."""
+    """Return the user's text wrapped or cut to fit, and escaped so as not to be typeset as mathematics."""
     width = max(width * max(len(text), 1) // max(width_of(text), 1), 2)
     wrapped = textwrap.wrap(text, width) or [""]
     if len(wrapped) > lines:  # names that differ tend to do so at their ends
@@ -85,7 +90,7 @@ def label(text: str, width: int = 60, lines: int = 2) -> str:
 
 
 def factor_axis(axis: Any, name: str, factor: Factor, inches: float, *, ends_only: bool = False) -> float:
-    """Name an axis of this length and mark the range or the levels. Returns the extra inches needed."""
+    """Name an axis of this length and mark the range or the levels. Return the extra inches that it needs."""
     upright = axis.axis_name == "y"
     axis.set_label_text(label(name, int(inches * 10.5), 6), size=9.5)
     if isinstance(factor, Continuous):
@@ -120,12 +125,14 @@ def factor_axis(axis: Any, name: str, factor: Factor, inches: float, *, ends_onl
 
 
 def percent_axis(axis: Any, name: str) -> None:
+    """Name an axis of shares, and show its ticks as percentages."""
     axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], min_n_ticks=3))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{100 * value:.8g}%"))
     axis.set_label_text(label(name), size=9.5)
 
 
 def _round_ticks(low: float, high: float, inches: float) -> np.ndarray:
+    """Return round ticks within a range for an axis of this length, or its ends if fewer than two fit."""
     ticks = np.asarray(
         MaxNLocator(int(np.clip(inches * 1.4, 2, 8)), steps=[1, 2, 5, 10]).tick_values(low, high)
     )
@@ -134,6 +141,7 @@ def _round_ticks(low: float, high: float, inches: float) -> np.ndarray:
 
 
 def _numbers(ticks: np.ndarray) -> list[str]:
+    """Return the ticks as text, with enough digits to tell them apart and a true minus sign."""
     spread = float(np.ptp(ticks)) or 1.0
     ticks = np.where(np.abs(ticks) < 1e-12 * spread, 0.0, ticks)
     digits = 5 + int(np.log10(max(np.abs(ticks).max() / spread, 1.0)))

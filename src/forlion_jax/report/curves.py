@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
@@ -11,22 +12,28 @@ from .canvas import ACCENT, INK, Plot, canvas, label
 
 
 class Group(NamedTuple):
-    """One protocol. The last axis of `typical`, `band` and `values` runs over the responses.
+    """The curves and the samples of one protocol.
 
     Attributes:
-        band: the 5th and the 95th percentile of the subjects, at each time.
+        typical: the typical subject's responses, at each time of the curve.
+        band: the 5th and the 95th percentile of the subjects, at each of those times.
         times, values: the samples, in rising order, and the typical responses at them.
     """
 
     title: str
-    typical: np.ndarray
-    band: np.ndarray
-    times: np.ndarray
-    values: np.ndarray
+    typical: Float[np.ndarray, "times responses"]
+    band: Float[np.ndarray, "2 times responses"]
+    times: Float[np.ndarray, " samples"]
+    values: Float[np.ndarray, "samples responses"]
 
 
 def samples(name: str, times: np.ndarray, groups: Sequence[Group], left_out: int) -> Plot:
-    """A row for each protocol, and a column for each response."""
+    """Plot the samples on their curves, with a row for each protocol and a column for each response.
+
+    Args:
+        name: the label of the time axis.
+        left_out: the number of protocols that are not shown.
+    """
     across = min(groups[0].typical.shape[1], 4)
     width = 7 if across == 1 else 9
     figure, panels = canvas(len(groups), across, width, 0.8 + 2.2 * len(groups), sharex=True, sharey="col")

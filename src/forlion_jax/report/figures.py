@@ -29,9 +29,8 @@ def sensitivity(study: Study, runs: Runs) -> Any:
         raise DesignError("This design cannot estimate its target, so it has no sensitivity. Add settings.")
     evaluation, busiest = evaluation_of(problem, support), support.points[np.argsort(-support.weights)]
     limit = evaluation.limit
-    if (
-        problem.runs
-    ):  # rows that are full may lie above the limit, which is then the sensitivity of the last to be filled
+    # Rows that are full may lie above the limit, which is then the sensitivity of the last to be filled.
+    if problem.runs:
         values = evaluation.sensitivity(support.roots)
         full = support.weights >= problem.caps(support.points) * (1 - 1e-9)
         limit = float(
@@ -45,6 +44,7 @@ def sensitivity(study: Study, runs: Runs) -> Any:
 
 
 def efficiencies(values: np.ndarray, theta: Any, criterion: str) -> Any:
+    """Return a histogram of a design's efficiency at each draw of theta, weighted as the draws are."""
     from . import plots
 
     return plots.efficiencies(values, getattr(theta, "weights", np.ones(1)), criterion)

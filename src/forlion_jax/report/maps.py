@@ -23,7 +23,14 @@ Runs = tuple[np.ndarray, np.ndarray]  # points and counts
 def design(
     space: Space, points: np.ndarray, shares: np.ndarray, counts: np.ndarray | None, earlier: Runs | None
 ) -> Plot:
-    """Stems for one factor and a map for two. For more, a row for each setting, across the factors."""
+    """Plot a design's settings on their region, with their counts or else their shares.
+
+    One factor gives stems, two a map, and a mixture of three a triangle. With more, each setting has a row
+    across the factors.
+
+    Args:
+        earlier: the points and counts of any runs that were already made.
+    """
     amounts, name = (shares, "weight") if counts is None else (counts, "runs")
     points, amounts = points[amounts > 0], amounts[amounts > 0]
     if earlier is not None:
@@ -58,12 +65,13 @@ def design(
 
 
 def _shown_factors(space: Space, earlier: Runs | None) -> list[tuple[str, Factor]]:
-    """Earlier runs may lie outside the region, and the axes then reach them."""
+    """Return the factors by name, widened to reach any earlier runs that lie outside the region."""
     factors = list(space.factors.items())
     if earlier is None:
         return factors
 
     def wider(factor: Factor, made: np.ndarray) -> Factor:
+        """Return the factor with a range or levels that include the values in `made`."""
         if isinstance(factor, Continuous):
             return Continuous(min(factor.low, made.min()), max(factor.high, made.max()))
         return factor if np.isin(made, factor.codes).all() else Discrete(np.union1d(factor.codes, made))
@@ -72,6 +80,7 @@ def _shown_factors(space: Space, earlier: Runs | None) -> list[tuple[str, Factor
 
 
 def _key_to_earlier(figure: Plot) -> None:
+    """Add a legend that tells new runs from those already made."""
     keys = [Line2D([], [], color=INK, marker="o", ls=""), Line2D([], [], **_EARLIER)]
     style: dict[str, Any] = {"loc": "outside lower center", "ncols": 2, "frameon": False, "fontsize": 9}
     figure.legend(keys, ["to run", "already made"], **style)
@@ -81,6 +90,7 @@ def _key_to_earlier(figure: Plot) -> None:
 def _bubbles(
     axes: Any, places: np.ndarray, amounts: np.ndarray, name: str, earlier: np.ndarray | None
 ) -> None:
+    """Draw a disc at each place, with an area in proportion to its amount, and mark any earlier runs."""
     scale = (420 if len(amounts) <= 16 else 150) / amounts.max()
     axes.scatter(
         *places.T, np.maximum(scale * amounts, 6), INK, alpha=0.8, linewidths=0, zorder=3, clip_on=False
@@ -100,7 +110,10 @@ def _bubbles(
 
 
 def _triangle(space: Space, points: np.ndarray, amounts: np.ndarray, name: str, earlier: Runs | None) -> Plot:
-    """A mixture of three. Each corner has as much of one part as the others' low ends leave."""
+    """Plot a mixture of three parts on a triangle.
+
+    Each corner has as much of one part as the others' low ends leave.
+    """
     region, corners = Region(space), np.array([[0, 0], [1, 0], [0.5, 0.75**0.5]])
     figure, (axes,) = canvas(1, 1, 7, 5.2)
     room = max(space.total - region.low.sum(), 1e-12 * space.total)
@@ -108,12 +121,12 @@ def _triangle(space: Space, points: np.ndarray, amounts: np.ndarray, name: str, 
     shares = np.column_stack([x.ravel(), y.ravel(), np.ones(x.size)]) @ np.linalg.inv(
         np.c_[corners, np.ones(3)]
     )
-    every = region.low + room * shares
+    blends = region.low + room * shares
     _shade(
         axes,
         x,
         y,
-        (every >= region.low).all(axis=1) & (every <= region.high).all(axis=1) & _inside(space, every),
+        (blends >= region.low).all(axis=1) & (blends <= region.high).all(axis=1) & _inside(space, blends),
     )
     axes.plot(*corners[[0, 1, 2, 0]].T, color=FAINT, linewidth=0.8)
     for part, most, (left, up) in zip(space.names, region.low + room, corners, strict=True):
@@ -135,6 +148,7 @@ def _triangle(space: Space, points: np.ndarray, amounts: np.ndarray, name: str, 
 
 
 def _shade(axes: Any, x: np.ndarray, y: np.ndarray, inside: np.ndarray) -> None:
+    """Shade the part of a mesh that is `inside`, and draw its border."""
     if inside.any():
         axes.contourf(x, y, 1.0 * inside.reshape(x.shape), [0.5, 2], colors=[FAINT], alpha=0.35)
     if inside.any() and not inside.all():
@@ -142,21 +156,22 @@ def _shade(axes: Any, x: np.ndarray, y: np.ndarray, inside: np.ndarray) -> None:
 
 
 def _inside(space: Space, points: np.ndarray) -> np.ndarray:
-    """Constraints that were not saved cannot be shown."""
+    """Return whether each point is feasible. All are, if the constraints were not saved with the design."""
     return np.ones(len(points), bool) if unsaved in space.constraints else Region(space).feasible(points)
 
 
 def _outline(axes: Any, space: Space) -> None:
+    """Draw the region of two factors: an area, lines or dots, as two, one or none are continuous."""
     region = Region(space)
     if len(region.continuous) == 2:
         (low, high), shares = (region.low, region.high), np.r_[-1e-3, np.linspace(0, 1, 301), 1 + 1e-3]
         x, y = np.meshgrid(*(low + np.outer(shares, high - low)).T)
-        every = np.column_stack([x.ravel(), y.ravel()])
+        mesh = np.column_stack([x.ravel(), y.ravel()])
         _shade(
             axes,
             x,
             y,
-            ((every >= low) & (every <= high)).all(axis=1) & _inside(space, region.clipped(every, every)),
+            ((mesh >= low) & (mesh <= high)).all(axis=1) & _inside(space, region.clipped(mesh, mesh)),
         )
         if space.mixture:
             axes.axline((0, space.total), slope=-1, color="0.4", linewidth=0.9)
@@ -186,7 +201,7 @@ def _allowed_lines(
     upright: bool = False,
     linewidth: float = 1.5,
 ) -> None:
-    """For each origin, the values that one factor can take while the others keep theirs."""
+    """Draw for each origin the values that one continuous factor can take while the others keep theirs."""
     if not isinstance(factor := space.factors[space.names[column]], Continuous):
         return
     lines = lines_along(Region(space), column, origins, places := np.linspace(factor.low, factor.high, 201))
@@ -201,7 +216,7 @@ def _allowed_lines(
 
 
 def _rows(space: Space, points: np.ndarray, amounts: np.ndarray, name: str, earlier: Runs | None) -> Plot:
-    """Earlier runs follow the new ones."""
+    """Plot a row for each setting and a panel for each factor. Earlier runs follow the new ones."""
     kept, title = _busiest(amounts), ""
     if len(kept) < len(points):
         title = f"The {len(kept)} busiest of {len(points)} settings"
@@ -218,8 +233,10 @@ def _rows(space: Space, points: np.ndarray, amounts: np.ndarray, name: str, earl
         bands, across, inches * across + 0.6, bands * (0.19 * len(rows) + 1.1), sharey=True
     )
     extra = 0.0
-    for axes, (own, factor), column in zip(panels, _shown_factors(space, earlier), rows.T, strict=False):
-        extra = max(extra, factor_axis(axes.xaxis, own, factor, inches - 0.15, ends_only=True))
+    for axes, (factor_name, factor), column in zip(
+        panels, _shown_factors(space, earlier), rows.T, strict=False
+    ):
+        extra = max(extra, factor_axis(axes.xaxis, factor_name, factor, inches - 0.15, ends_only=True))
         if len(getattr(factor, "labels", None) or ()) > len(axes.get_xticks()):  # too many levels to mark
             axes.set(xticks=[], xlim=(0, 1))
             for level, place in zip(as_settings(factor, column), places, strict=True):
@@ -227,7 +244,7 @@ def _rows(space: Space, points: np.ndarray, amounts: np.ndarray, name: str, earl
                 axes.text(0.05, place, label(level, int(inches * 12), 1), va="center", size=8, color=colour)
             continue
         axes.hlines(places, *axes.get_xlim(), color=FAINT, linewidth=0.4)
-        _allowed_lines(axes, space, space.names.index(own), rows[:new], places[:new], linewidth=3)
+        _allowed_lines(axes, space, space.names.index(factor_name), rows[:new], places[:new], linewidth=3)
         axes.plot(column[:new], places[:new], "o", color=INK, markersize=5)
         axes.plot(column[new:], places[new:], **_EARLIER, ms=5)
     heighten(figure, bands * extra)
@@ -249,9 +266,11 @@ def _rows(space: Space, points: np.ndarray, amounts: np.ndarray, name: str, earl
 
 
 def _busiest(amounts: np.ndarray) -> np.ndarray:
+    """Return the indices of the largest amounts, in their original order, up to the most rows in a plot."""
     return np.sort(np.argsort(-amounts, kind="stable")[:_MOST_ROWS])
 
 
 def _amount_axis(axis: Any, name: str, bins: int) -> None:
+    """Label an axis of weights or runs, and give it round ticks, which are whole numbers for runs."""
     axis.set_label_text(name, size=9.5)
     axis.set_major_locator(MaxNLocator(bins, steps=[1, 2, 5, 10], integer=name == "runs"))

@@ -13,27 +13,32 @@ from .tables import correlation, percent, width_of
 
 
 def sensitivity(profiles: Sequence[Profile], caption: str) -> Plot:
+    """Plot the sensitivity over its limit, with a panel for each profile. `caption` names the lines."""
     across = min(len(profiles), 3 if len(profiles) in (5, 6, 9) else 2 if len(profiles) == 4 else 4)
     down, inches = -(-len(profiles) // across), 8.4 / across if across > 1 else 6.5
-    titles = ["\n".join(label(line, int(inches * 11.5), 4) for line in own.title) for own in profiles]
+    titles = ["\n".join(label(line, int(inches * 11.5), 4) for line in profile.title) for profile in profiles]
     height = (1.5 if across > 2 else 2.6) + 0.16 * max(title.count("\n") + 1 for title in titles)
     figure, panels = canvas(down, across, inches * across + 0.6, down * height + 1, sharey=True)
     extra = 0.0
-    for axes, own, title in zip(panels, profiles, titles, strict=False):
-        extra = max(extra, factor_axis(axes.xaxis, own.name, own.factor, inches - 0.3))
+    for axes, profile, title in zip(panels, profiles, titles, strict=False):
+        extra = max(extra, factor_axis(axes.xaxis, profile.name, profile.factor, inches - 0.3))
         style = (
-            {"linewidth": 1.3 if len(own.sensitivity) == 1 else 0.8}
-            if isinstance(own.factor, Continuous)
+            {"linewidth": 1.3 if len(profile.sensitivity) == 1 else 0.8}
+            if isinstance(profile.factor, Continuous)
             else {"ls": "", "marker": "."}
         )
         axes.plot(
-            own.places, own.sensitivity.T, color=INK, alpha=1 if len(own.sensitivity) == 1 else 0.55, **style
+            profile.places,
+            profile.sensitivity.T,
+            color=INK,
+            alpha=1 if len(profile.sensitivity) == 1 else 0.55,
+            **style,
         )
         axes.axhline(1, color="0.25", linestyle="--", linewidth=0.9)
-        axes.plot(*own.marks.T, "o", color=ACCENT, markersize=5)
+        axes.plot(*profile.marks.T, "o", color=ACCENT, markersize=5)
         axes.set_title(title, size=8.5, y=1)
     heighten(figure, down * extra)
-    if len({own.name for own in profiles}) == 1:
+    if len({profile.name for profile in profiles}) == 1:
         for axes in panels[: len(profiles) - across]:
             axes.set_xlabel("")
     for axes in panels[len(profiles) :]:
@@ -41,7 +46,13 @@ def sensitivity(profiles: Sequence[Profile], caption: str) -> Plot:
     panels[0].set_ylim(
         0,
         1.1
-        * max(1.0, *(np.nanmax(np.append(own.sensitivity, own.marks[:, 1]), initial=0) for own in profiles)),
+        * max(
+            1.0,
+            *(
+                np.nanmax(np.append(profile.sensitivity, profile.marks[:, 1]), initial=0)
+                for profile in profiles
+            ),
+        ),
     )
     figure.supylabel("sensitivity / limit", size=9.5)
     keys = [
@@ -56,6 +67,7 @@ def sensitivity(profiles: Sequence[Profile], caption: str) -> Plot:
 
 
 def efficiencies(values: np.ndarray, weights: np.ndarray, criterion: str) -> Plot:
+    """Plot a weighted histogram of a design's efficiency at each draw, with the median marked."""
     figure, (axes,) = canvas(1, 1, 7, 3.2)
     values, weights = np.minimum(values[weights > 0], 1.0), weights[weights > 0]
     median = np.quantile(values, 0.5, weights=weights, method="inverted_cdf")
@@ -70,6 +82,7 @@ def efficiencies(values: np.ndarray, weights: np.ndarray, criterion: str) -> Plo
 
 
 def rounding(sizes: Sequence[int], curves: Mapping[str, Sequence[float]], criterion: str) -> Plot:
+    """Plot efficiency against the number of runs, with a line for each of the named `curves`."""
     figure, (axes,) = canvas(1, 1, 7, 3.4 + 0.2 * sum(min(len(name) // 60 + 1, 4) for name in curves))
     colours = [INK, ACCENT, "#3f7d20", "#7c3aed", "0.3"]
     for i, (name, values) in enumerate(curves.items()):
@@ -92,7 +105,7 @@ def rounding(sizes: Sequence[int], curves: Mapping[str, Sequence[float]], criter
 
 
 def fraction_of_design_space(shares: np.ndarray, variances: np.ndarray, name: str) -> Plot:
-    """For each share of the region, the prediction variance that so much of it stays under."""
+    """Plot for each share of the region the prediction variance that so much of it stays under."""
     figure, (axes,) = canvas(1, 1, 7, 3.2)
     axes.plot(shares, variances, color=INK, linewidth=2, clip_on=False)
     axes.set(xlim=(0, 1), ylim=(0, 1.08 * variances.max()))
@@ -104,12 +117,15 @@ def fraction_of_design_space(shares: np.ndarray, variances: np.ndarray, name: st
 
 
 def correlations(names: Sequence[str], others: Sequence[str], matrix: np.ndarray) -> Plot:
-    """A row for each of `names`; a column for each of those, and then for each of `others`."""
+    """Plot a heat map of the absolute correlations between terms.
+
+    The matrix has a row for each of `names`, and a column for each of those and then for each of `others`.
+    """
     rows, columns = matrix.shape
     cell = float(np.clip(7.4 / columns, 0.115, 0.42))
     size = min(cell * 56, 9.0)
     shown = [label(name, 36, 1) for name in (*names, *others)]
-    left, below = (size * 0.0088 * max(map(width_of, own)) + 0.3 for own in (shown[:rows], shown))
+    left, below = (size * 0.0088 * max(map(width_of, labels)) + 0.3 for labels in (shown[:rows], shown))
     figure, (axes,) = canvas(1, 1, max(cell * columns, 1.8) + left + 1.2, max(cell * rows, 1.5) + below + 0.2)
     colours = LinearSegmentedColormap.from_list("", ["white", INK])
     mesh = axes.pcolormesh(matrix, cmap=colours, vmin=0, vmax=1, edgecolors="0.88", linewidth=0.3)

@@ -17,20 +17,20 @@ from ..space.factors import Continuous
 from ..space.space import Space, times_of
 from . import tables
 
-_LOSS = 3e-4  # of efficiency. It leaves room for blocks, which the check does not count.
-_HAIR = 1e-13  # of a setting: how far two programs may disagree on where a jump is
+_LOSS = 3e-4  # the efficiency that may be lost. It leaves room for blocks, which the check does not count.
+_HAIR = 1e-13  # relative to a setting, how far two programs may disagree on where a jump is
 _MOST_NAMED, _FEW_CELLS = 4, 128
 
 Cells = dict[tuple[int, float], str]  # the text for each number of each column
 
 
 class Printing(NamedTuple):
-    """What a result's table needs that only its model can tell.
+    """The parts of a result's table that only its model can tell.
 
     Attributes:
         cells: the column, the number and the text of each cell that needs more digits than usual. The
             weights are the last column.
-        notes: sentences on jumps and on differences.
+        notes: sentences on jumps and on finite differences.
     """
 
     cells: tuple[tuple[int, float, str], ...] = ()
@@ -90,6 +90,7 @@ def _longer_cells(problem: Problem, design: Support, value: float) -> tuple[tupl
     }
 
     def loss(cells: Cells) -> float:
+        """Return the efficiency lost when these cells are typed back in, and all others are exact."""
         table = exact.copy()
         for j in {j for j, _ in cells}:
             table[:, j] = [float(cells.get((j, number), number)) for number in exact[:, j].tolist()]
@@ -117,19 +118,21 @@ def _choices(usual: Cells) -> Iterator[list[Cells]]:
 
 
 def _loss_against(problem: Problem, design: Support, value: float) -> Callable[[np.ndarray], float]:
-    """Return a function that gives the efficiency between the design and a table of settings and weights."""
+    """Return a function that gives the gap in efficiency between the design and a printed table of it."""
     region, written = problem.region, _written_numbers(problem)
     sites = design.points[:, region.continuous]
 
     def loss_at(points: np.ndarray, weights: np.ndarray) -> float:
+        """Return the absolute log efficiency of these points and weights against the design."""
         roots, changed = design.roots.copy(), (points != design.points).any(axis=1)
         roots[changed] = problem.unchecked_roots(points[changed])
         if not np.isfinite(roots).all():
             return np.inf
-        other = criterion_value(problem, Support(points, weights / weights.sum(), roots))
-        return abs(other - value) / problem.size
+        typed_value = criterion_value(problem, Support(points, weights / weights.sum(), roots))
+        return abs(typed_value - value) / problem.size
 
     def loss(table: np.ndarray) -> float:
+        """Return the loss for a table, which is infinite if a setting lies outside its range."""
         points, typed = table[:, :-1], table[:, region.continuous]
         if (np.abs(typed - typed.clip(region.low, region.high)) > 1e-9 * (region.high - region.low)).any():
             return np.inf

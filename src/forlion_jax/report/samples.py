@@ -5,6 +5,7 @@ from typing import Any, cast
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from ..backend.traces.tracing import values_at
 from ..models.local.first_order import FirstOrder
@@ -17,6 +18,8 @@ _SUBJECTS, _PLACES, _MOST_GROUPS = 128, 320, 6
 
 @dataclasses.dataclass(frozen=True)
 class _OfOneRow:
+    """A mean function of one row, which holds a point's `size` factors and then a subject's parameters."""
+
     mean: Any
     size: int
 
@@ -25,7 +28,7 @@ class _OfOneRow:
 
 
 def samples_plot(study: Study, points: np.ndarray, amounts: np.ndarray, labels: list[str]) -> Any:
-    """The busiest protocols, at theta or at the mean of its draws."""
+    """Return a plot of the busiest protocols' samples on their curves, at theta or the mean of its draws."""
     from scipy import stats
 
     from . import curves
@@ -39,8 +42,10 @@ def samples_plot(study: Study, points: np.ndarray, amounts: np.ndarray, labels: 
         etas, typical = scores * np.sqrt(theta[list(effects.between)]), subjects[1:, random]
         subjects[1:, random] = np.where(effects.lognormal, typical * np.exp(etas), typical + etas)
 
-    def responses(settings: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        """(subjects, times, responses), for the times of all these settings in turn."""
+    def responses(
+        settings: np.ndarray, parameters: np.ndarray
+    ) -> Float[np.ndarray, "subjects times responses"]:
+        """Return each subject's mean responses, at the times of all these settings in turn."""
         rows = np.hstack([np.tile(settings, (len(parameters), 1)), parameters.repeat(len(settings), axis=0)])
         values = values_at(_OfOneRow(local.mean, settings.shape[1]), rows)
         return values.reshape(len(parameters), len(settings) * len(columns), -1)
@@ -55,13 +60,13 @@ def samples_plot(study: Study, points: np.ndarray, amounts: np.ndarray, labels: 
     for i in np.sort(np.argsort(-amounts, stable=True)[:_MOST_GROUPS]):
         settings = np.tile(points[i], (len(times) // len(columns), 1))
         settings[:, columns] = times.reshape(len(settings), -1)
-        each = responses(settings, subjects)
-        others = [
+        predicted = responses(settings, subjects)
+        settings_text = [
             f"{n} = {v[0]:.4g}" if not isinstance(v[0], str) else f"{n} = {v[0]}"
             for j, (n, v) in enumerate(study.region.decode(points[[i]]).items())
             if j not in columns
         ]
-        band = np.nanquantile(each[1:], [0.05, 0.95], axis=0)
+        band = np.nanquantile(predicted[1:], [0.05, 0.95], axis=0)
         taken = np.sort(points[i, list(columns)]), responses(points[[i]], subjects[:1])[0]
-        groups.append(curves.Group(", ".join([labels[i], *others]), each[0], band, *taken))
+        groups.append(curves.Group(", ".join([labels[i], *settings_text]), predicted[0], band, *taken))
     return curves.samples(name, times, groups, len(points) - len(groups))

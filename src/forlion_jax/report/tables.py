@@ -10,11 +10,11 @@ import numpy as np
 
 from ..base.errors import DesignError
 
-_ROUNDING = 1e-9  # of the arithmetic, in tenths of a percent
+_ROUNDING = 1e-9  # the allowance for floating-point error, in tenths of a percent
 
 
 def frame(settings: Mapping[str, np.ndarray], name: str, values: np.ndarray, *, first: bool = False) -> Any:
-    """The factors' columns, and one more."""
+    """Return a data frame of the factors' columns and one more, which comes last unless it is `first`."""
     import pandas as pd
 
     if name in settings:
@@ -26,13 +26,14 @@ Columns = Sequence[tuple[str, Sequence[str]]]
 
 
 class Summary(NamedTuple):
-    """A result as it is shown. Empty notes are left out."""
+    """A result as it is shown: a title, a table and notes. Empty notes are left out."""
 
     title: str
     columns: Columns
     notes: Sequence[str] = ()
 
     def text(self) -> str:
+        """Return the summary as plain text, with the columns aligned on the right."""
         widths = [max(map(width_of, [name, *cells])) for name, cells in self.columns]
         rows = zip(*([name, *cells] for name, cells in self.columns), strict=True)
         table = [
@@ -44,7 +45,10 @@ class Summary(NamedTuple):
         return "\n".join(filter(None, [self.title, *table, *self.notes])) + "\n"
 
     def html(self) -> str:
+        """Return the summary as HTML, with all of its text escaped."""
+
         def row(tag: str, cells: Iterable[str]) -> str:
+            """Return a table row with each cell escaped and wrapped in `tag`."""
             return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
         head = row("th", (name for name, _ in self.columns))
@@ -57,40 +61,48 @@ class Summary(NamedTuple):
 
 
 class Summarised:
-    """Prints as a table, and shows as one in a notebook."""
+    """A base class for results that print as a table, and show as one in a notebook."""
 
     def _summary(self) -> Summary:
+        """Return the title, table and notes to show."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
         return self._summary().text()
 
     def _repr_html_(self) -> str:
+        """Return the HTML that a notebook shows."""
         return self._summary().html()
 
 
 def exact_cells(column: np.ndarray) -> list[str]:
+    """Return a column's values as text, with numbers to 15 significant digits."""
     return [str(value) if isinstance(value, str | bool) else f"{value:.15g}" for value in column.tolist()]
 
 
 def width_of(text: str) -> int:
-    """In a terminal's columns. A Chinese or Japanese character takes two."""
+    """Return the width of a text in a terminal's columns. A Chinese or Japanese character takes two."""
     if text.isascii():
         return len(text)
     return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text if not unicodedata.combining(c))
 
 
 def rounded_cells(column: np.ndarray, width: float) -> list[str]:
-    """Four or five digits of the column's spread: 2010.53 keeps its decimals, and 184.9998 reads as 185."""
+    """Return a column's numbers as text, to four or five digits of the column's spread.
+
+    So 2010.53 keeps its decimals, and 184.9998 reads as 185.
+
+    Args:
+        width: the length of the factor's range, which sets the scale if the column has next to no spread.
+    """
     spread = float(np.ptp(column))
     if spread < 1e-7 * width:
         spread = min(width, float(np.abs(column).max())) or width
     magnitude = math.floor(math.log10(spread) + 1e-4)
     near = np.round(column, 2 - magnitude)
     clean = np.where(np.abs(column - near) < 3e-5 * spread, near, column)
-    if (
-        column.min() >= 0 or column.max() <= 0
-    ):  # a dose of 0.001 is not one of 0, however great the others are
+    # A dose of 0.001 is not one of 0, however great the others are.
+    if column.min() >= 0 or column.max() <= 0:
         clean = np.where(np.abs(column) < 1e-3 * spread, column, clean)
     clean = np.where(np.abs(clean) < 1e-7 * spread, 0.0, clean)
     small = (clean != 0) & (np.abs(clean) < 1e-3 * spread)
@@ -103,41 +115,46 @@ def rounded_cells(column: np.ndarray, width: float) -> list[str]:
 
 
 def weight_cells(weights: np.ndarray) -> list[str]:
+    """Return weights as text to four decimals, or with an exponent where a positive one would read as 0."""
     return [f"{weight:.4f}" if weight >= 5e-5 or not weight else f"{weight:.0e}" for weight in weights]
 
 
 def percent_at_least(share: float) -> str:
-    """Rounded down, so that a bound stays a bound."""
+    """Return a share as a percentage, rounded down to a tenth so that a lower bound stays one."""
     return f"{math.floor(share * 1000 + _ROUNDING) / 10:g}%"
 
 
 def at_least(share: float, proved: bool = True) -> str:
-    """A search cannot show that nothing at all is better."""
+    """Return a lower bound in words, such as "at least 99.9%".
+
+    Only a `proved` bound can read as 100%, because a search cannot show that nothing at all is better.
+    """
     shown = percent_at_least(share if proved else min(share, 0.999))
     return shown if shown == "100%" else f"at least {shown}"
 
 
 def percent(share: float) -> str:
-    """To a tenth, and 100% only if it is."""
+    """Return a share as a percentage to a tenth. A share under 1 is never rounded up to 100%."""
     tenths = round(share * 1000)
     return f"{(min(tenths, 999) if share * 1000 + _ROUNDING < 1000 else tenths) / 10:g}%"
 
 
 def chance(share: float) -> str:
-    """In whole percent, and never as certain."""
+    """Return a probability in whole percent, and never as 0% or 100%."""
     return {0: "under 1%", 100: "over 99%"}.get(whole := round(100 * share), f"{whole}%")
 
 
 def correlation(size: float) -> str:
-    """1 only if it is."""
+    """Return the size of a correlation to two decimals. A size under 1 is never rounded up to 1."""
     return "1" if size > 1 - 1e-9 else f"{min(size, 0.99):.2f}"
 
 
 def significant(value: float, digits: int = 3) -> str:
-    """So many significant digits, with an exponent only for what is very large or small."""
+    """Return a number to so many significant digits, with an exponent only if it is very large or small."""
     short = float(f"{value:.{digits}g}")
     return f"{short:,.15g}" if 1e-4 <= abs(short) < 1e9 else f"{short:.{digits}g}"
 
 
 def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, in the plural unless the count is 1."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

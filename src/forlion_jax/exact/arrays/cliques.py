@@ -14,6 +14,10 @@ _TRIALS = 60
 
 
 def searched_scheme(rows: int, levels: int) -> np.ndarray | None:
+    """Return a difference scheme found by search among all balanced columns, or None.
+
+    There is no search for two levels, or where the columns are too many to list.
+    """
     if (
         levels == 2
         or math.factorial(rows) // math.factorial(rows // levels) ** levels > levels * _MOST_COLUMNS
@@ -25,7 +29,10 @@ def searched_scheme(rows: int, levels: int) -> np.ndarray | None:
 
 @functools.cache
 def two_levels_in_blocks(blocks: int) -> np.ndarray | None:
-    """Orthogonal two-level columns that are each balanced in every block of four rows."""
+    """Return orthogonal two-level columns that are each balanced in every block of four rows.
+
+    The result is None if there are too many blocks to search.
+    """
     if 6**blocks > 2 * _MOST_COLUMNS:
         return None
     patterns = _balanced(4, 2)
@@ -34,7 +41,7 @@ def two_levels_in_blocks(blocks: int) -> np.ndarray | None:
 
 
 def _balanced(rows: int, levels: int) -> np.ndarray:
-    """Every column that has each level equally often, a row each."""
+    """Return every column that has each level equally often, as the rows of a matrix."""
     columns = np.zeros((1, rows), np.int8)
     for level in range(1, levels):
         free = np.nonzero(columns == 0)[1].reshape(len(columns), -1)
@@ -45,11 +52,15 @@ def _balanced(rows: int, levels: int) -> np.ndarray:
 
 
 def _clique(columns: np.ndarray, levels: int, most: int) -> list[np.ndarray]:
-    """Columns whose differences are balanced. A few are drawn, and then those that leave the most choice."""
+    """Return as many columns as can be found whose differences are all balanced, stopping at about `most`.
+
+    Columns are drawn at random until few choices remain, and then each next one leaves the most choice.
+    """
     rows, rng = columns.shape[1], np.random.default_rng(0)
     tallies = (rows + 1) ** subtraction(levels)  # their sum has the count of each difference as a digit
 
     def fit(others: np.ndarray, column: np.ndarray) -> np.ndarray:
+        """Return whether each of `others` differs from `column` by every element equally often."""
         return tallies[others, column].sum(axis=-1) == tallies[0].sum() * (rows // levels)
 
     best, beside_first = [columns[0]], columns[fit(columns, columns[0])]  # all are alike, by symmetry
@@ -60,11 +71,11 @@ def _clique(columns: np.ndarray, levels: int, most: int) -> list[np.ndarray]:
             rest = rest[fit(rest, chosen[-1])]
         pairs = fit(rest[:, None], rest)
         for first in rng.permutation(len(rest))[:40]:
-            own, left = [first], pairs[first]
+            clique, left = [first], pairs[first]
             while left.any():
-                own.append((left * (1 + pairs[left].sum(axis=0) + rng.random(len(rest)))).argmax())
-                left = left & pairs[own[-1]]
-            best = max(best, [*chosen, *rest[own]], key=len)
+                clique.append((left * (1 + pairs[left].sum(axis=0) + rng.random(len(rest)))).argmax())
+                left = left & pairs[clique[-1]]
+            best = max(best, [*chosen, *rest[clique]], key=len)
         if len(best) >= most or len(beside_first) <= _FEW:
             break
     return best

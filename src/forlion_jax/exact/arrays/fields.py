@@ -7,7 +7,7 @@ import numpy as np
 
 
 def prime_power(order: int) -> tuple[int, int] | None:
-    """The prime and the exponent, if `order` is a power of one prime."""
+    """Return the prime and the exponent if `order` is a power of one prime, and otherwise None."""
     prime = next(divisor for divisor in range(2, order + 1) if order % divisor == 0)
     exponent = round(np.log(order) / np.log(prime))
     return (prime, exponent) if prime**exponent == order else None
@@ -15,7 +15,10 @@ def prime_power(order: int) -> tuple[int, int] | None:
 
 @functools.cache
 def addition(order: int) -> np.ndarray:
-    """That of the field, digit by digit in the base of its prime. Where there is no field, it is cyclic."""
+    """Return the addition table of the field of this order, or of the cyclic group if there is no field.
+
+    A field's elements add digit by digit, in the base of its prime.
+    """
     base, length = prime_power(order) or (order, 1)
     places = base ** np.arange(length)
     digits = np.arange(order)[:, None] // places % base
@@ -24,12 +27,17 @@ def addition(order: int) -> np.ndarray:
 
 @functools.cache
 def subtraction(order: int) -> np.ndarray:
+    """Return the table of a - b in the group of `addition`, with a row for each a."""
     return addition(order)[:, addition(order).argmin(axis=1)]
 
 
 @functools.cache
 def multiplication(order: int) -> np.ndarray:
-    """An element's digits are a polynomial's coefficients, modulo one whose root generates the field."""
+    """Return the multiplication table of the field of this order.
+
+    An element's digits are a polynomial's coefficients. Products are taken modulo a primitive polynomial,
+    whose root generates the field's nonzero elements.
+    """
     base, length = prime_power(order) or (0, 0)
     places = base ** np.arange(length)
     for remainder in itertools.product(range(base), repeat=length):  # of x to the power `length`
@@ -45,6 +53,6 @@ def multiplication(order: int) -> np.ndarray:
 
 
 def quadratic_character(order: int) -> np.ndarray:
-    """For each element: 1 for a square, -1 for any other, and 0 for 0."""
+    """Return for each element of the field 1 if it is a nonzero square, 0 if it is 0, and otherwise -1."""
     elements = np.arange(order)
     return np.where(np.isin(elements, multiplication(order).diagonal()), 1, -1) * (elements > 0)

@@ -16,23 +16,29 @@ _FEW = 256  # combinations, among which the solver needs no help
 
 
 def main_effects_start(space: Space, size: int) -> tuple[np.ndarray, np.ndarray] | None:
-    """The points and weights of the smallest array, if `size` parameters could be just the main effects."""
+    """Return the points and equal weights of the smallest array found for a model of main effects.
+
+    The result is None unless `size` parameters could be just the intercept and the main effects, the region
+    is unconstrained and has many combinations, and some array has a column for every factor.
+    """
     if space.allowed is not None or space.mixture or constraints_of(space) or len(space.names) < 3:
         return None
     factors = space.factors.values()
     every = [f.codes if isinstance(f, Discrete) else np.array([f.low, f.high]) for f in factors]
     ends = [
-        own if getattr(f, "labels", None) else np.unique([own.min(), own.max()])
-        for f, own in zip(factors, every, strict=True)
+        codes if getattr(f, "labels", None) else np.unique([codes.min(), codes.max()])
+        for f, codes in zip(factors, every, strict=True)
     ]
-    levels = next((own for own in (every, ends) if 1 + sum(len(each) - 1 for each in own) == size), None)
-    counts = [len(own) for own in levels or ()]
+    levels = next((sets for sets in (every, ends) if 1 + sum(len(codes) - 1 for codes in sets) == size), None)
+    counts = [len(codes) for codes in levels or ()]
     if levels is None or math.prod(counts) <= _FEW or min(counts) < 2:
         return None
     step = math.lcm(*(a * b for a, b in itertools.combinations(counts, 2)))
     for runs in range(-(-size // step) * step, MOST_RUNS + 1, step):
         columns = orthogonal_array(runs, counts)
-        spare = {s: [own for own in columns if levels_of(own) == s] for s in counts}
+        spare = {s: [column for column in columns if levels_of(column) == s] for s in counts}
         if all(len(spare[s]) >= counts.count(s) for s in spare):
-            return np.column_stack([own[spare[len(own)].pop(0)] for own in levels]), np.full(runs, 1 / runs)
+            return np.column_stack([codes[spare[len(codes)].pop(0)] for codes in levels]), np.full(
+                runs, 1 / runs
+            )
     return None

@@ -17,34 +17,44 @@ from .schemes import difference_scheme
 MOST_RUNS = 256
 
 Columns = tuple[np.ndarray, ...]  # each holds the numbers from 0 to one less than its levels
-Wanted = tuple[tuple[int, int], ...]  # so many levels, in so many columns
+Wanted = tuple[tuple[int, int], ...]  # pairs of a number of levels and how many such columns are wanted
 
 
 def orthogonal_array(runs: int, levels: Sequence[int]) -> Columns:
-    """The array with columns for the most of the factors' degrees of freedom. It may have some to spare."""
+    """Return the array of so many runs that has columns for the most of the factors' degrees of freedom.
+
+    It may lack a column for some factors, and have other columns to spare.
+
+    Args:
+        levels: the number of levels of each factor.
+    """
     wanted = tuple(sorted(collections.Counter(levels).items()))
     arrays = _arrays(runs, wanted)
     return arrays[max(arrays, key=lambda counts: np.dot(counts, [s - 1 for s, _ in wanted]))]
 
 
 def levels_of(column: np.ndarray) -> int:
+    """Return the number of levels in a column of an array."""
     return int(column.max()) + 1
 
 
 @functools.lru_cache(1024)
 def _arrays(runs: int, wanted: Wanted) -> dict[tuple[int, ...], Columns]:
-    """Those that no other beats, by how many of the wanted columns they have of each kind."""
-    found = [((0,) * len(wanted), Columns())]
+    """Return the arrays that no other beats, keyed by how many wanted columns they have of each kind."""
+    arrays = [((0,) * len(wanted), Columns())]
     if not any(runs % s == 0 for s, _ in wanted):
-        return dict(found)
-    found += [
-        (_counts(own, wanted), own) for s, _ in wanted if runs % s == 0 for own in [(np.arange(runs) % s,)]
+        return dict(arrays)
+    arrays += [
+        (_counts(array, wanted), array)
+        for s, _ in wanted
+        if runs % s == 0
+        for array in [(np.arange(runs) % s,)]
     ]
     for parent in _parents(runs, wanted):
-        partial = dict(found[:1])
+        partial = dict(arrays[:1])
         for column in parent:
             options = _arrays(levels_of(column), wanted).items()
-            replaced = [(more, tuple(own[column] for own in array)) for more, array in options]
+            replaced = [(more, tuple(inner[column] for inner in array)) for more, array in options]
             partial = _unbeaten(
                 [
                     (
@@ -55,14 +65,14 @@ def _arrays(runs: int, wanted: Wanted) -> dict[tuple[int, ...], Columns]:
                     for more, new in replaced
                 ]
             )
-        found += partial.items()
-    return _unbeaten(found)
+        arrays += partial.items()
+    return _unbeaten(arrays)
 
 
 def _parents(runs: int, wanted: Wanted) -> Iterator[Columns]:
-    """Arrays whose columns, with fewer levels than there are runs, are yet to be replaced."""
+    """Yield arrays whose columns, with fewer levels than there are runs, are yet to be replaced."""
     for s in (s for s in range(2, runs // 2 + 1) if runs % s == 0):
-        if any(s % own == 0 for own, _ in wanted):
+        if any(s % levels == 0 for levels, _ in wanted):
             yield (*_developed(difference_scheme(runs // s, s), s).T, np.arange(runs) // s)
     if runs % 4 or runs == 4 or not {2, 4} & dict(wanted).keys():
         return
@@ -72,38 +82,43 @@ def _parents(runs: int, wanted: Wanted) -> Iterator[Columns]:
     blocks = runs // 4
     if (
         any(s > 2 and blocks % s == 0 for s, _ in wanted)
-        and (own := two_levels_in_blocks(blocks)) is not None
+        and (two_level := two_levels_in_blocks(blocks)) is not None
     ):
-        yield (*own.T, np.arange(runs) // 4)
+        yield (*two_level.T, np.arange(runs) // 4)
 
 
 def _developed(scheme: np.ndarray, levels: int) -> np.ndarray:
-    """Each row, plus each element of the group in turn."""
+    """Return a difference scheme's development: each row, plus each element of the group in turn."""
     return addition(levels)[scheme].swapaxes(1, 2).reshape(-1, scheme.shape[1])
 
 
 def _with_four_levels(runs: int, wanted: Wanted) -> Iterator[Columns]:
-    """A Hadamard matrix, developed beside an array that shares a column with it.
+    """Yield arrays with a four-level column, from a Hadamard matrix of half as many runs.
 
-    That column, its development and that of the constant column make one of four levels.
+    The matrix is developed beside an array that shares a column with it. That column, its development and
+    that of the constant column make one of four levels.
     """
-    scheme, own = difference_scheme(runs // 2, 2), dict(wanted)
+    scheme, needed = difference_scheme(runs // 2, 2), dict(wanted)
     scheme = scheme[np.argsort(scheme[:, 1])]
     developed = _developed(scheme, 2).T
-    for array in _arrays(runs // 2, tuple(sorted((own | {2: own.get(2, 0) + 1}).items()))).values():
+    for array in _arrays(runs // 2, tuple(sorted((needed | {2: needed.get(2, 0) + 1}).items()))).values():
         if array and levels_of((ordered := sorted(array, key=levels_of))[0]) == 2:
             rows = np.argsort(ordered[0]).repeat(2)
             yield (2 * developed[0] + developed[1], *developed[2:], *(column[rows] for column in ordered[1:]))
 
 
 def _counts(array: Columns, wanted: Wanted) -> tuple[int, ...]:
+    """Return how many of the wanted columns of each kind an array has."""
     return tuple(min(sum(levels_of(column) == s for column in array), most) for s, most in wanted)
 
 
 def _unbeaten(arrays: list[tuple[tuple[int, ...], Columns]]) -> dict[tuple[int, ...], Columns]:
-    """Of equals, the first with the most columns to spare."""
+    """Return the arrays that no other matches or exceeds in every count, keyed by their counts.
+
+    Among arrays with equal counts, the first with the most columns to spare is kept.
+    """
     kept = dict[tuple[int, ...], Columns]()
     for counts, array in sorted(arrays, key=lambda both: (-sum(both[0]), -len(both[1]))):
-        if not any(all(map(int.__ge__, other, counts)) for other in kept):
+        if not any(all(map(int.__ge__, kept_counts, counts)) for kept_counts in kept):
             kept[counts] = array
     return kept

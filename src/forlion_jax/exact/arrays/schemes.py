@@ -13,7 +13,10 @@ from .fields import addition, multiplication, prime_power, quadratic_character, 
 
 @functools.cache
 def difference_scheme(rows: int, levels: int) -> np.ndarray:
-    """With as many columns as can be had. None has more columns than rows."""
+    """Return the difference scheme with the most columns that any construction here gives.
+
+    Its first column is 0. No scheme has more columns than rows.
+    """
     if rows % levels:
         return np.zeros((rows, 1), int)
     best = np.outer(np.arange(rows) % levels, [0, 1])
@@ -24,11 +27,15 @@ def difference_scheme(rows: int, levels: int) -> np.ndarray:
 
 
 def _from_field(rows: int, levels: int) -> np.ndarray | None:
-    """The last digits of the multiplication table. For two levels, that is Sylvester's matrix."""
+    """Return the last digits of a field's multiplication table, or None if no field has `rows` elements.
+
+    For two levels, that is Sylvester's Hadamard matrix.
+    """
     return multiplication(rows) % levels if prime_power(rows) else None
 
 
 def _kronecker(rows: int, levels: int) -> np.ndarray | None:
+    """Return the widest Kronecker sum of two smaller schemes, or None if `rows` has no such factors."""
     sums = [
         addition(levels)[first[:, None, :, None], second[:, None]].reshape(rows, -1)
         for part in range(levels, int(rows**0.5) + 1, levels)
@@ -39,7 +46,7 @@ def _kronecker(rows: int, levels: int) -> np.ndarray | None:
 
 
 def _paley(rows: int, levels: int) -> np.ndarray | None:
-    """Paley's two Hadamard matrices, from the squares in a field."""
+    """Return one of Paley's two Hadamard matrices, from the squares in a field, or None if neither fits."""
     if levels != 2 or rows % 4:
         return None
     if prime_power(rows - 1):
@@ -53,6 +60,7 @@ def _paley(rows: int, levels: int) -> np.ndarray | None:
 
 
 def _conference_matrix(order: int) -> np.ndarray:
+    """Return Paley's conference matrix, with `order` + 1 rows, from the field of this order."""
     matrix = np.zeros((order + 1, order + 1))
     matrix[1:, 1:] = quadratic_character(order)[subtraction(order)]
     matrix[0, 1:], matrix[1:, 0] = 1, 1 if order % 4 == 1 else -1
@@ -60,10 +68,11 @@ def _conference_matrix(order: int) -> np.ndarray:
 
 
 def _from_quadratics(rows: int, levels: int) -> np.ndarray | None:
-    """Twice as many rows as an odd field has elements: four blocks, each a quadratic form in x and y.
+    """Return a square scheme with twice as many rows as an odd field has elements, or None for other sizes.
 
-    Columns from different halves differ by c + u^2 in the upper rows, and by c + v u^2 in the lower, where v
-    is not a square. As u runs through the field, those take each value twice.
+    It has four blocks, each a quadratic form in x and y. Columns from different halves differ by c + u^2 in
+    the upper rows, and by c + v u^2 in the lower, where v is not a square. As u runs through the field,
+    those take each value twice.
     """
     if rows != 2 * levels or levels % 2 == 0 or not prime_power(levels):
         return None
@@ -72,16 +81,17 @@ def _from_quadratics(rows: int, levels: int) -> np.ndarray | None:
     quarter, squares = reciprocal[add[add[1, 1], add[1, 1]]], times.diagonal()
 
     def form(of_xx: int, of_xy: int, of_yy: int) -> np.ndarray:
+        """Return the table of the quadratic form with these coefficients, with a row for each x."""
         return add[add[times[of_xx, squares][:, None], times[of_xy, times]], times[of_yy, squares]]
 
-    left, right = (times[quarter, own] for own in (subtract[1, reciprocal[v]], subtract[v, 1]))
+    left, right = (times[quarter, element] for element in (subtract[1, reciprocal[v]], subtract[v, 1]))
     return np.block([[form(0, 1, 0), form(1, 1, 0)], [form(0, 1, left), form(v, v, right)]])
 
 
 def _stacked(rows: int, levels: int) -> np.ndarray | None:
-    """One scheme above another."""
+    """Return the widest scheme that is one smaller scheme above another, or None if there is none."""
     stacks = []
     for upper in range(levels, rows // 2 + 1, levels):
         pair = difference_scheme(upper, levels), difference_scheme(rows - upper, levels)
-        stacks.append(np.vstack([own[:, : min(own.shape[1] for own in pair)] for own in pair]))
+        stacks.append(np.vstack([scheme[:, : min(scheme.shape[1] for scheme in pair)] for scheme in pair]))
     return max(stacks, key=np.size, default=None)

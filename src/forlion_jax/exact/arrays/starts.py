@@ -16,19 +16,22 @@ _WORK = 3e8
 def array_starts(
     ideal: Support, rules: Rules, comparison: Comparison, rng: np.random.Generator
 ) -> list[Support]:
-    """From arrays of about the right size. A factor's levels are those that the approximate design uses."""
+    """Return up to two designs from arrays of about the right size, or none where an array is no help.
+
+    A factor's levels are those that the `ideal` approximate design uses.
+    """
     region, n, starts = rules.region, rules.n, list[Support]()
     levels = [_levels(ideal, j, j in region.continuous) for j in range(ideal.points.shape[1])]
-    counts = [len(own) for own in levels if len(own) > 1]
+    counts = [len(values) for values in levels if len(values) > 1]
     if len(counts) < 3 or not all(map(len, levels)) or region.space.mixture:
         return []
     # A long design repeats an array.
-    sizes = [own for own in range(min(n, MOST_RUNS), 3, -1) if n % own == 0][:1] if n > MOST_RUNS else [n]
-    sizes += [own for own in range(max(n - _REACH, 4), n + _REACH + 1) if n != own <= MOST_RUNS]
+    sizes = [size for size in range(min(n, MOST_RUNS), 3, -1) if n % size == 0][:1] if n > MOST_RUNS else [n]
+    sizes += [size for size in range(max(n - _REACH, 4), n + _REACH + 1) if n != size <= MOST_RUNS]
     arrays = {size: orthogonal_array(size, counts) for size in sizes}
 
     def missing(size: int) -> float:
-        """The degrees of freedom that an array has no column for, and the runs that it is off by."""
+        """Return the degrees of freedom that an array has no column for, plus a penalty for a wrong size."""
         had = list(map(levels_of, arrays[size]))
         lacking = sum((s - 1) * max(counts.count(s) - had.count(s), 0) for s in set(counts))
         return lacking + (abs(size - n) / _REACH if n % size else 0)
@@ -43,12 +46,15 @@ def array_starts(
 
 
 def _levels(ideal: Support, j: int, continuous: bool) -> np.ndarray:
-    """Of a continuous factor, the heaviest value in each cluster. Empty if their shares are far from even."""
+    """Return the levels that a design uses for factor j, or none if their shares are far from even.
+
+    The values of a continuous factor are clustered, and the heaviest in each cluster is its level.
+    """
     values, index = np.unique(ideal.points[:, j], return_inverse=True)
     weights = np.bincount(index, ideal.weights)
     cuts = 1 + np.flatnonzero(np.diff(values) > continuous * 0.05 * np.ptp(values))
     clusters = zip(np.split(values, cuts), np.split(weights, cuts), strict=True)
-    used = [(own[shares.argmax()], shares.sum()) for own, shares in clusters if shares.sum() > 1e-4]
+    used = [(cluster[shares.argmax()], shares.sum()) for cluster, shares in clusters if shares.sum() > 1e-4]
     levels, totals = np.array(used).T
     return levels if totals.max() < _UNEVEN * totals.min() else levels[:0]
 
@@ -61,10 +67,13 @@ def _assigned(
     comparison: Comparison,
     rng: np.random.Generator,
 ) -> list[Support]:
-    """Factors take columns, and trade them for as long as that gains: interactions favour some columns."""
-    problem, n, counts = comparison.problem, rules.n, np.array([len(own) for own in levels])
+    """Return the design from the best assignment found of columns to factors, in a list of at most one.
+
+    Factors trade columns for as long as that gains, because interactions favour some columns.
+    """
+    problem, n, counts = comparison.problem, rules.n, np.array([len(values) for values in levels])
     for s in np.unique(counts):  # a factor that has no column gets one that is only balanced
-        lacking = (counts == s).sum() - sum(levels_of(own) == s for own in columns)
+        lacking = (counts == s).sum() - sum(levels_of(column) == s for column in columns)
         columns = columns + [rng.permutation(np.arange(n) % s) for _ in range(lacking)]
     kinds, taken = np.array(list(map(levels_of, columns))), np.zeros(len(levels), int)
     if not np.isin(counts, kinds).all():  # there are fewer runs than levels
@@ -73,7 +82,8 @@ def _assigned(
         taken[counts == s] = np.flatnonzero(kinds == s)[: (counts == s).sum()]
 
     def design(taken: np.ndarray) -> Support:
-        points = np.column_stack([own[columns[i]] for own, i in zip(levels, taken, strict=True)])
+        """Return the runs when factor j has column `taken[j]`. A point of `ideal` replaces a barred run."""
+        points = np.column_stack([values[columns[i]] for values, i in zip(levels, taken, strict=True)])
         others = ideal.points[np.arange(n) % len(ideal.points)]
         points = rules.grid.snap(points, others)
         return problem.support(np.where(rules.region.allows(points)[:, None], points, others), np.ones(n))
@@ -86,8 +96,8 @@ def _assigned(
         if comparison.good(best):
             break
         j, trial = rng.integers(len(levels)), taken.copy()
-        other = rng.choice(np.flatnonzero(kinds == counts[j]))
-        trial[taken == other], trial[j] = taken[j], other
-        if (found := comparison.value(runs := design(trial))) > value - 1e-9:
-            best, value, taken = runs, found, trial
+        column = rng.choice(np.flatnonzero(kinds == counts[j]))
+        trial[taken == column], trial[j] = taken[j], column
+        if (reached := comparison.value(runs := design(trial))) > value - 1e-9:
+            best, value, taken = runs, reached, trial
     return [pooled(best)]

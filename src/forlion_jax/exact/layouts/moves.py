@@ -1,9 +1,10 @@
-"""Moving runs, whole plots and shared factors, for as long as that gains."""
+"""Local search in a layout, which moves runs, whole plots and shared factors while the design improves."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from ...space.neighbours import repeats
 from ...space.rows import first_of_each, row_keys
@@ -11,20 +12,28 @@ from ..candidates import Candidates, coordinate_changes
 from .polish import polished
 from .scoring import Arrangement, Scoring
 
-GAIN = 1e-8  # of efficiency, the least that counts
-_SETTING = 1e-6  # and what one more setting must add
-_HELD = 2**21  # numbers in the roots of one move's trials
+GAIN = 1e-8  # the least gain in efficiency that counts
+_SETTING = 1e-6  # the efficiency that one more setting must add
+_HELD = 2**21  # the most numbers in the roots of one move's trials
 
 
 class Move(NamedTuple):
-    """So many runs of each of these rows take the same new values, in some of these columns."""
+    """A change in which some runs of a design all take the same new values.
 
-    rows: np.ndarray
-    amounts: np.ndarray
-    columns: np.ndarray
+    Attributes:
+        rows: the rows of the design that the runs come from.
+        amounts: the number of runs that move from each of those rows.
+        columns: whether each factor may change.
+    """
+
+    rows: Int[np.ndarray, " points"]
+    amounts: Float[np.ndarray, " points"]
+    columns: Bool[np.ndarray, " factors"]
 
 
 class Moves:
+    """The local search that refines one design in a layout at a time."""
+
     def __init__(self, scoring: Scoring, candidates: Candidates, rng: np.random.Generator) -> None:
         self.scoring, self.candidates, self.rng = scoring, candidates, rng
         self.layout, self.rules, self.region = scoring.layout, scoring.rules, scoring.rules.region
@@ -32,7 +41,9 @@ class Moves:
         self._lots = 4 * np.log(scoring.comparison.basis.sensitivity(candidates.roots) + 1e-300)
 
     def improved(self, design: Arrangement, until: float, *, roughly: bool = False) -> Arrangement:
-        """Move runs until the scoring's work reaches `until`, if the design keeps the rules by then.
+        """Return the design after moving its runs until no move raises the merit.
+
+        The search ends early once the scoring's work is past `until` and the design keeps the rules.
 
         Args:
             roughly: whether to make no small moves, and so keep to values that have been evaluated before.
@@ -44,11 +55,11 @@ class Moves:
             before = merit
             for key in self._keys(design):
                 for move in self._moves(design, key):
-                    found, reached = self._best(design, move, self._trials(design, move, far=roughly))
+                    moved, reached = self._best(design, move, self._trials(design, move, far=roughly))
                     if reached > merit + scoring.size * (
-                        _SETTING if len(found.points) > len(design.points) else GAIN
+                        _SETTING if len(moved.points) > len(design.points) else GAIN
                     ):
-                        design, merit = found, reached
+                        design, merit = moved, reached
                         break
                 if scoring.work > until and not scoring.breaches(design.points[None], design.counts)[0]:
                     return design
@@ -59,19 +70,19 @@ class Moves:
         return design
 
     def joined(self, design: Arrangement) -> Arrangement:
-        """Settings that refinement has brought together become one, where that costs nothing."""
+        """Return the design with nearly equal settings of a stratum made one, where that costs nothing."""
         scoring, sizes = self.scoring, np.abs(design.points).max(axis=0)
         least, points = scoring.merit(design) - scoring.size * GAIN, design.points
         for row in range(len(points)):
             near = (np.abs(points[:row] - points[row]) <= 1e-3 * sizes).all(axis=1)
-            for other in np.flatnonzero(near & (design.strata[:row] == design.strata[row]))[:1]:
-                (trial := points.copy())[row] = points[other]
+            for twin in np.flatnonzero(near & (design.strata[:row] == design.strata[row]))[:1]:
+                (trial := points.copy())[row] = points[twin]
                 if scoring.merit(scoring.arranged(trial, design.counts, design.strata)) >= least:
                     points = trial
         return design if points is design.points else scoring.arranged(points, design.counts, design.strata)
 
     def perturbed(self, design: Arrangement) -> Arrangement:
-        """After a few moves that are made whatever they lose."""
+        """Return the design after a few random moves, which are made whatever they lose."""
         for _ in range(self.rng.integers(1, 4)):
             keys = self._keys(design)
             if moves := list(self._moves(design, keys[self.rng.integers(len(keys))])):
@@ -81,17 +92,21 @@ class Moves:
         return design
 
     def _keys(self, design: Arrangement) -> list[tuple[str, int]]:
-        """What moves in a sweep. Rows come and go, so each is known by its hash."""
+        """Return what moves in a sweep: the shared factors, then whole plots and rows in random order.
+
+        Rows come and go during the sweep, so each is known by its hash.
+        """
         layout, rows = self.layout, self.rng.permutation(design.row_keys()).tolist()
         plots = self.rng.permutation(layout.blocks.max() + 1).tolist()
         shared = [("shared", 0)] * int(min(layout.shared.sum(), 3))
         return (
             shared
-            + [("plot", own) for own in plots * bool(layout.hard.any())]
-            + [("row", own) for own in rows]
+            + [("plot", plot) for plot in plots * bool(layout.hard.any())]
+            + [("row", row) for row in rows]
         )
 
     def _moves(self, design: Arrangement, key: tuple[str, int]) -> Iterator[Move]:
+        """Yield the moves for one of the `_keys`. A row moves all of its runs first, and then ever fewer."""
         layout, (kind, which), counts = self.layout, key, design.counts
         if kind != "row":
             rows = np.flatnonzero((layout.blocks[design.strata] == which) | (kind == "shared"))
@@ -110,6 +125,7 @@ class Moves:
             yield Move(rows, np.array([amount]), layout.easy)
 
     def _best(self, design: Arrangement, move: Move, trials: np.ndarray) -> tuple[Arrangement, float]:
+        """Return the design after the best of a move's trials, and its merit, which is -inf for no trials."""
         if not len(trials):
             return design, -np.inf
         counts = design.counts.copy()
@@ -120,8 +136,10 @@ class Moves:
         chosen = added._replace(points=trials[best := merits.argmax()], roots=added.roots[best])
         return Arrangement(*map(np.concatenate, zip(rest, chosen, strict=True))).pooled(), merits[best]
 
-    def _trials(self, design: Arrangement, move: Move, far: bool) -> np.ndarray:
-        """The moving rows' new points, (K, s, d)."""
+    def _trials(
+        self, design: Arrangement, move: Move, far: bool
+    ) -> Float[np.ndarray, "trials points factors"]:
+        """Return the moving rows' new points in each trial of a move, on the grid and in the region."""
         points, layout = design.points[move.rows], self.layout
         values = np.where(move.columns, self._values(design, move, far), points[0])
         values = self.rules.spaced(self.rules.grid.rounded(values, move.columns), move.columns)
@@ -137,13 +155,13 @@ class Moves:
         ):
             values = self.rng.permutation(values)[:most]
         trials = np.where((values != points[0])[:, None], values[:, None], points)
-        flat, found = self.rules.admitted(trials.reshape(-1, points.shape[1]), layout.easy)
+        flat, feasible = self.rules.admitted(trials.reshape(-1, points.shape[1]), layout.easy)
         self.scoring.work += 3e5 + trials.size * (60 + 2000 * self.region.constrained)
-        return flat.reshape(trials.shape)[found.reshape(trials.shape[:2]).all(axis=1)]
+        return flat.reshape(trials.shape)[feasible.reshape(trials.shape[:2]).all(axis=1)]
 
     def _values(self, design: Arrangement, move: Move, far: bool) -> np.ndarray:
-        """Points that the first moving row may take values from."""
-        region, own, candidates = self.region, design.points[move.rows[0]], self.candidates
+        """Return points that the first moving row may take values from. If `far`, leave out small moves."""
+        region, point, candidates = self.region, design.points[move.rows[0]], self.candidates
         others = self.rng.permutation(design.points)[:64]
         splits = move.amounts[0] < design.counts[move.rows[0]]
         if splits and self.layout.capped and len(np.unique(row_keys(design.points))) >= self.layout.most:
@@ -151,21 +169,22 @@ class Moves:
         lots = self._lots + self.rng.gumbel(size=len(self._lots))
         if region.space.allowed is not None:
             held = [j for j in region.discrete if not move.columns[j]]
-            lots -= 1e9 * (candidates.points[:, held] != own[held]).any(axis=1)
+            lots -= 1e9 * (candidates.points[:, held] != point[held]).any(axis=1)
         count = min(24 if region.continuous else 64, len(lots))
         listed = candidates.points[np.argpartition(-lots, count - 1)[:count]]
         changed, values = self._changes
-        every = [
+        sources = [
             others,
             listed,
             self.rng.permutation(candidates.rounded.points)[:16],
-            np.where(changed, values, own),
+            np.where(changed, values, point),
         ]
-        every.append(repeats(region, own[None])[0])
+        sources.append(repeats(region, point[None])[0])
         if not far:
-            every.append(
+            sources.append(
                 region.clipped(
-                    own[None].repeat(len(candidates.offsets), 0), own[region.continuous] + candidates.offsets
+                    point[None].repeat(len(candidates.offsets), 0),
+                    point[region.continuous] + candidates.offsets,
                 )
             )
-        return np.vstack(every)
+        return np.vstack(sources)

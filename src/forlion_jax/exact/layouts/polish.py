@@ -1,15 +1,21 @@
 """The best values nearby, for the continuous factors that have no grid, by L-BFGS-B."""
 
 import numpy as np
+from jaxtyping import Int
 
 from ...space.rows import row_keys
 from .scoring import Arrangement, Scoring
 
-_STEP, _STEP_IF_COSTLY = 1e-5, 1e-2  # of a difference, in step scales. An ODE's solution is noisy.
+# The step of a finite difference, in step scales. It is longer for an ODE, whose solution is noisy.
+_STEP, _STEP_IF_COSTLY = 1e-5, 1e-2
 
 
 def polished(scoring: Scoring, design: Arrangement) -> Arrangement:
-    """Rows that share a value move together. The result is dropped if it breaks a rule or a constraint."""
+    """Return the design with its continuous factors that have no grid moved to a local optimum.
+
+    Rows that share a value move together. The design comes back unchanged under constraints, gaps between
+    settings or limits on runs, and if the result breaks a rule or is no better.
+    """
     from scipy.optimize import minimize
 
     layout, rules, region = scoring.layout, scoring.rules, scoring.rules.region
@@ -20,7 +26,8 @@ def polished(scoring: Scoring, design: Arrangement) -> Arrangement:
     unknowns = _unknowns(scoring, design, columns)
     _, first = np.unique(unknowns, return_index=True)
     low, high, scales = (
-        np.tile(own[free], len(unknowns))[first] for own in (region.low, region.high, scoring.scales)
+        np.tile(by_factor[free], len(unknowns))[first]
+        for by_factor in (region.low, region.high, scoring.scales)
     )
     shares = np.bincount(unknowns.ravel(), design.counts.repeat(len(free))) / layout.n
     units, start = scales / np.sqrt(shares * scoring.size), design.points[:, columns].ravel()[first]
@@ -28,6 +35,7 @@ def polished(scoring: Scoring, design: Arrangement) -> Arrangement:
     step = _STEP_IF_COSTLY if costly else _STEP
 
     def placed(changes: np.ndarray) -> np.ndarray:
+        """Return the design's points after these scaled changes, with values close to a bound set to it."""
         points, values = design.points.copy(), start + changes * units
         values = np.where(
             values < low + 1e-12 * scales, low, np.where(values > high - 1e-12 * scales, high, values)
@@ -36,7 +44,11 @@ def polished(scoring: Scoring, design: Arrangement) -> Arrangement:
         return points
 
     def loss(changes: np.ndarray) -> tuple[float, np.ndarray]:
-        """The slope is that of each row's sensitivity, about its block's estimated effects."""
+        """Return minus the criterion's value after these changes, and the gradient of that.
+
+        The gradient comes from central differences of each row's sensitivity, taken about its block's
+        estimated effects.
+        """
         points = placed(changes)
         shifts = np.multiply.outer(
             [1, -1], np.eye(points.shape[1])[columns] * step * scoring.scales[free, None]
@@ -55,29 +67,33 @@ def polished(scoring: Scoring, design: Arrangement) -> Arrangement:
         rows = (
             roots[:, 1:, ..., q:] - roots[:, 1:, ..., :q] @ (products / precisions[..., None])[blocks, None]
         )
-        each = evaluation.sensitivity(rows.reshape(-1, rows[0, 0].size // scoring.size, scoring.size))
-        above, below = each.reshape(len(points), 2, -1).swapaxes(0, 1)
+        sensitivities = evaluation.sensitivity(
+            rows.reshape(-1, rows[0, 0].size // scoring.size, scoring.size)
+        )
+        above, below = sensitivities.reshape(len(points), 2, -1).swapaxes(0, 1)
         lengths = (beside[:, 0] - beside[:, 1])[:, np.arange(len(columns)), columns]
-        slopes = design.counts[:, None] * (above - below) / np.where(lengths == 0, np.inf, lengths)
-        return -evaluation.value, -units * np.bincount(unknowns.ravel(), slopes.ravel())
+        derivatives = design.counts[:, None] * (above - below) / np.where(lengths == 0, np.inf, lengths)
+        return -evaluation.value, -units * np.bincount(unknowns.ravel(), derivatives.ravel())
 
     bounds = np.column_stack([(low - start) / units, (high - start) / units])
     options = {"maxfun": 150, "ftol": 1e-12, "gtol": 1e-6, "maxcor": 20}
     options |= {"maxfun": 25, "ftol": 1e-7} if costly else {}
-    found = minimize(loss, np.zeros(len(start)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    moved = scoring.arranged(placed(found.x), design.counts, design.strata)
+    result = minimize(loss, np.zeros(len(start)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    moved = scoring.arranged(placed(result.x), design.counts, design.strata)
     spaced = rules.admitted(moved.points, layout.easy)[1].all()
     return moved if spaced and scoring.merit(moved) > scoring.merit(design) else design
 
 
-def _unknowns(scoring: Scoring, design: Arrangement, columns: np.ndarray) -> np.ndarray:
-    """For each row and each of these columns, the index of the number that it holds."""
+def _unknowns(
+    scoring: Scoring, design: Arrangement, columns: np.ndarray
+) -> Int[np.ndarray, "points columns"]:
+    """Return the index of the unknown in each row and each of these columns. Tied values share an index."""
     layout, rows = scoring.layout, np.arange(len(design.points))
     runs, plots = rows, layout.blocks[design.strata]
     if layout.capped:
         runs, plots = (
-            np.unique(row_keys(own), return_inverse=True)[1]
-            for own in (design.points, design.points[:, layout.hard])
+            np.unique(row_keys(points), return_inverse=True)[1]
+            for points in (design.points, design.points[:, layout.hard])
         )
     owners = np.where(
         layout.shared[columns], 0, np.where(layout.hard[columns], plots[:, None], runs[:, None])

@@ -4,6 +4,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from ...backend.arrays import bucket
 from ...backend.kernels import in_batches
@@ -14,37 +15,42 @@ from ..comparison import RIDGE, Comparison
 from ..rules import Rules
 from .layout import Layout
 
-_MOST_FOR_A_POINT = 1e6  # of the work that is counted
+_MOST_FOR_A_POINT = 1e6  # the most work that is counted for one point of a costly model
 
 
 class Arrangement(NamedTuple):
-    """Settings with their counts and their strata. Roots are those of `Scoring.roots`."""
+    """A design in a layout: its settings, with their counts, their strata and their `Scoring.roots`.
 
-    points: np.ndarray
-    counts: np.ndarray
-    strata: np.ndarray
-    roots: np.ndarray
+    In the trials of a move, `points` and `roots` have a leading axis for the trials.
+    """
+
+    points: Float[np.ndarray, "... points factors"]
+    counts: Float[np.ndarray, " points"]
+    strata: Int[np.ndarray, " points"]
+    roots: Float[np.ndarray, "... points groups rows columns"]
 
     def take(self, index: np.ndarray) -> "Arrangement":
+        """Return these rows of the design."""
         return Arrangement(*(field[index] for field in self))
 
     def row_keys(self) -> np.ndarray:
+        """Return a hash of each row's stratum and setting."""
         return row_keys(np.column_stack([self.strata, self.points]))
 
     def pooled(self) -> "Arrangement":
-        """Each setting once in each stratum, and none without a run."""
-        own = self.take(self.counts > 0)
-        _, first, same = np.unique(own.row_keys(), return_index=True, return_inverse=True)
-        return own.take(first)._replace(counts=np.bincount(same, own.counts))
+        """Return the design with each setting once in each stratum, and none without a run."""
+        used = self.take(self.counts > 0)
+        _, first, same = np.unique(used.row_keys(), return_index=True, return_inverse=True)
+        return used.take(first)._replace(counts=np.bincount(same, used.counts))
 
 
 class Scoring:
-    """Values are those of the `Comparison`. A *merit* is far lower for each breach of a rule.
+    """The judge of designs in a layout. A *merit* is the `Comparison`'s value, less a cost for broken rules.
 
     Attributes:
-        problem: its roots have the q columns of a block's effects first.
-        basis: it whitens those roots, and scales them to one run's share.
-        fixed: stands for the information on what fixed blocks absorb, which no criterion then depends on.
+        problem: the problem whose roots have the q columns of a block's effects first.
+        basis: the matrix that whitens those roots, and scales them to one run's share.
+        fixed: a stand-in for the information on what fixed blocks absorb, which no criterion then depends on.
         scales: a typical step scale for each continuous factor.
         work: roughly the nanoseconds spent. Counting work, and not time, keeps results repeatable.
     """
@@ -67,7 +73,10 @@ class Scoring:
         self._batch = int(np.clip(bucket(2**15 / (len(basis) * p * p)), 4, 128))
 
     def _work_of_the_model(self, points: np.ndarray) -> float:
-        """A costly model remembers its results, and is allowed some thousands, however long they take."""
+        """Return the work to count for evaluating the model at these points, and note them as evaluated.
+
+        A costly model remembers its results, and is allowed some thousands, however long they take.
+        """
         points = points.reshape(-1, points.shape[-1])
         if not self.problem.simulator:
             return 8 * self.problem.work * len(points)
@@ -76,8 +85,8 @@ class Scoring:
         fresh = len(self._evaluated) - known
         return 8 * self.problem.numbers * len(points) + min(8 * self.problem.work, _MOST_FOR_A_POINT) * fresh
 
-    def roots(self, points: np.ndarray) -> np.ndarray:
-        """With shape (..., G, r, q + p)."""
+    def roots(self, points: Float[np.ndarray, "... factors"]) -> Float[np.ndarray, "... groups rows columns"]:
+        """Return the points' whitened roots, with q columns for a block's effects and then p for theta."""
         groups, width, _ = self.basis.shape
         roots = self.problem.roots(points.reshape(-1, points.shape[-1]))
         self.work += 2e5 + len(roots) * (200 + roots[0].size * width) + self._work_of_the_model(points)
@@ -92,10 +101,15 @@ class Scoring:
         )
 
     def arranged(self, points: np.ndarray, counts: np.ndarray, strata: np.ndarray) -> Arrangement:
+        """Return the pooled design with these points, counts and strata, and compute its roots."""
         return Arrangement(points, counts, strata, self.roots(points)).pooled()
 
     def block_effects(self, design: Arrangement) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The design's information; and for each block, its effects' precision and U'Z."""
+        """Return a design's information, and for each block the precision P of its effects and U'Z.
+
+        U holds the first q columns of a block's roots, and Z the others. The block adds Z'Z - Z'U P^-1 U'Z to
+        the information, where P = 1 / ratio + U'U is diagonal.
+        """
         q, blocks, (_, groups, _, width) = self.q, self.layout.blocks[design.strata], design.roots.shape
         rows = np.sqrt(design.counts)[:, None, None, None] * design.roots
         stacked = rows[..., q:].swapaxes(0, 1).reshape(groups, -1, self.size)
@@ -107,11 +121,12 @@ class Scoring:
         return matrix + self.fixed + RIDGE * np.eye(self.size), precisions, products
 
     def merit(self, design: Arrangement) -> float:
+        """Return a design's relative value, less a large cost for each breach of a rule."""
         value = self.comparison.basis.at(self.block_effects(design)[0]).value
         return float(max(value, -1e9) - self._cost(design.points[None], design.counts)[0])
 
-    def merits(self, rest: Arrangement, added: Arrangement) -> np.ndarray:
-        """Of `rest` with each trial in `added`, whose points and roots have a first axis for the trials."""
+    def merits(self, rest: Arrangement, added: Arrangement) -> Float[np.ndarray, " trials"]:
+        """Return the merit of the design `rest` together with each trial in `added`."""
         (matrix, precisions, products), q = self.block_effects(rest), self.q
         rows = np.sqrt(added.counts)[:, None, None, None] * added.roots
         stacked = rows[..., q:].swapaxes(1, 2).reshape(len(rows), len(matrix), -1, self.size)
@@ -137,31 +152,33 @@ class Scoring:
 
     @property
     def restricted(self) -> bool:
+        """Whether there is a cap on settings, a limit on runs or a gap that a design could breach."""
         return self.layout.capped or self.rules.limited or bool(self.rules.gaps.any())
 
-    def breaches(self, points: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """For each design: the settings and the runs too many, and the pairs that are too close."""
+    def breaches(self, points: Float[np.ndarray, "trials points factors"], counts: np.ndarray) -> np.ndarray:
+        """Count each design's settings and runs too many, and its points that break a gap."""
         rules, (count, m, d) = self.rules, points.shape
         flat = rules.region.standard(points.reshape(-1, d))
         owners = np.arange(count).repeat(m)
         _, first, same = np.unique(
             row_keys(flat) + owners.astype(np.uint64), return_index=True, return_inverse=True
         )
-        found = np.maximum(np.bincount(owners[first]) - self.layout.most, 0.0)
+        breaches = np.maximum(np.bincount(owners[first]) - self.layout.most, 0.0)
         if rules.limited:
             over = np.bincount(same, np.tile(counts, count)) - rules.limits(flat[first])
-            found += np.bincount(owners[first], np.maximum(over, 0))
+            breaches += np.bincount(owners[first], np.maximum(over, 0))
         if rules.gaps.any():
-            found += [rules.clashes(own, own).sum() for own in points]
+            breaches += [rules.clashes(design, design).sum() for design in points]
         self.work += 40 * flat.size + count * rules.gaps.any() * (3e4 + 10 * m * m)
-        return found
+        return breaches
 
     def _cost(self, points: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """Return the cost of each design's breaches, which is more than any of them could gain."""
         return 100 * self.size * self.breaches(points, counts) if self.restricted else np.zeros(len(points))
 
 
 def _explained(precisions: np.ndarray, products: np.ndarray) -> np.ndarray:
-    """The information that goes to the blocks' effects, summed over the blocks of the first axis."""
+    """Return Z'U P^-1 U'Z, the information lost to block effects, summed over the first axis of blocks."""
     rows = np.moveaxis(products / np.sqrt(precisions)[..., None], 0, -3)
     rows = rows.reshape(*rows.shape[:-3], -1, rows.shape[-1])
     return rows.mT @ rows

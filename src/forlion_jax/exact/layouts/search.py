@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from jaxtyping import Float
 
 from ...solver.problem import Problem
 from ...solver.support import Support
@@ -18,7 +19,7 @@ from .starts import drawn
 _FEW_ROWS, _FEW_STRATA = 8, 4  # up to here, the batched exchange is not worth compiling
 _WORK = 2e9
 _PATIENCE, _PATIENCE_IF_COSTLY = 10, 60  # starts without a gain. A costly model has no batch to try more.
-_GAIN = 1e-6  # of efficiency
+_GAIN = 1e-6  # the least gain in efficiency that counts
 
 
 def best_arrangements(
@@ -26,16 +27,17 @@ def best_arrangements(
     design: Support,
     rules: Rules,
     layout: Layout,
-    absorbed: np.ndarray,
+    absorbed: Float[np.ndarray, "parameters directions"],
     effort: float,
     seed: int,
     earlier: Arrangement | None = None,
 ) -> list[Arrangement]:
-    """The best that was found, and the first start. Either is left out if it breaks a rule.
+    """Return the best design found, and the first start. Either is left out if it breaks a rule.
 
     Args:
+        design: the approximate design.
         absorbed: the directions in theta that fixed blocks absorb, as columns.
-        earlier: a design to start from. With no effort, it is only refined.
+        earlier: a design to start from. With no effort, it is only refined, and that alone is returned.
     """
     rng = np.random.default_rng(seed)
     candidates = Candidates(problem, rules.grid, design, rng)
@@ -68,10 +70,12 @@ def best_arrangements(
             start = drawn(scoring, candidates, rng, near=turn % 2 == 0)
         else:
             start = moves.perturbed(best)
-        reached = scoring.merit(found := moves.improved(start, budget, roughly=costly))
+        reached = scoring.merit(improved := moves.improved(start, budget, roughly=costly))
         idle = 0 if reached > merit + _GAIN * problem.size else idle + 1
-        best, merit = (found, reached) if reached > merit else (best, merit)
+        best, merit = (improved, reached) if reached > merit else (best, merit)
     best = moves.improved(best, scoring.work + budget / 4) if costly else best
     return [
-        one for one in (moves.joined(best), first) if not scoring.breaches(one.points[None], one.counts)[0]
+        finalist
+        for finalist in (moves.joined(best), first)
+        if not scoring.breaches(finalist.points[None], finalist.counts)[0]
     ]

@@ -10,7 +10,11 @@ _ATTEMPTS = 40
 
 
 def drawn(scoring: Scoring, candidates: Candidates, rng: np.random.Generator, *, near: bool) -> Arrangement:
-    """Its runs take their values from the approximate design if `near`, and otherwise from all candidates."""
+    """Return a random design that keeps the layout and lies in the region. Raise if none is found.
+
+    Args:
+        near: whether the runs take their values from the approximate design, and not from all candidates.
+    """
     layout, ideal = scoring.layout, candidates.rounded
     for attempt in range(_ATTEMPTS):
         near = near and attempt < 4 and len(ideal.points) > 0
@@ -25,9 +29,9 @@ def drawn(scoring: Scoring, candidates: Candidates, rng: np.random.Generator, *,
         blocks = []
         for block in range(layout.blocks.max() + 1):
             tries = (_block(scoring, block, points, weights, candidates, rng) for _ in range(4 + attempt))
-            if (found := next(filter(None, tries), None)) is None:
+            if (runs := next(filter(None, tries), None)) is None:
                 break
-            blocks.append(found)
+            blocks.append(runs)
         else:
             return scoring.arranged(*map(np.concatenate, zip(*blocks, strict=True)))
     held = "the values in `given`" if layout.given.any() else "the factors in `shared` and `hard`"
@@ -46,7 +50,10 @@ def _block(
     candidates: Candidates,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """Its points, counts and strata; or None if some run has no place under the hard values that it drew."""
+    """Draw one block's runs from the weighted points, and return their points, counts and strata.
+
+    The result is None if some run has no place under the values that were drawn for the hard factors.
+    """
     layout, rules = scoring.layout, scoring.rules
     plot = points[rng.choice(len(points), p=weights)]
     if layout.capped:
@@ -57,17 +64,18 @@ def _block(
     wanted = np.where(layout.given, layout.values[strata[which]], np.where(held, plot, points[source]))
 
     def placed(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows, moved to keep their samples' gaps and the constraints, and whether each does."""
         spaced = rules.spaced(rows, ~layout.given)[: len(rows)]
         return rules.admitted(spaced, layout.easy)
 
-    found, inside = placed(wanted)
+    settings, inside = placed(wanted)
     for i in np.flatnonzero(~inside):
         misses = (candidates.points != wanted[i])[:, ~layout.easy].sum(axis=1)
         others = candidates.points[np.argsort(misses + rng.random(len(misses)))[:64]]
         others, fit = placed(np.where(layout.easy, others, wanted[i]))
         if not fit.any():
             return None
-        found[i] = others[fit.argmax()]
-    if not layout.kept_by(found, strata[which]):
+        settings[i] = others[fit.argmax()]
+    if not layout.kept_by(settings, strata[which]):
         return None
-    return found, 1.0 * counts[which, source], strata[which]
+    return settings, 1.0 * counts[which, source], strata[which]
