@@ -1,4 +1,4 @@
-"""What every model offers."""
+"""The base classes of models: `Model`, which the user builds, and `Local`, which kernels evaluate."""
 
 import abc
 from collections.abc import Sequence
@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from ..backend.arrays import Array
 from ..backend.settings import eagerly
@@ -25,17 +26,25 @@ from .point_form import PointForm
 from .roots import cholesky_root
 from .traits import Traits
 
+# The pair (X, U), for which the information is X'UX. A U of None stands for the identity.
 Parts = tuple[jax.Array, jax.Array | None]
 
 
 class Fault(NamedTuple):
-    """Why the information is not finite at a point. `draw` is None if theta is not to blame."""
+    """The reason why the information is not finite at a point.
+
+    Attributes:
+        draw: the index of the draw at fault, or None if theta is not to blame.
+        cause, remedy: the parts of the error message that say what is wrong and what to do.
+        parameter: the index of the parameter whose term is not finite, if that is known.
+        everywhere: whether theta alone is to blame, whatever the point.
+    """
 
     draw: int | None
     cause: str
     remedy: str
-    parameter: int | None = None  # whose term it is
-    everywhere: bool = False  # whether theta alone is to blame
+    parameter: int | None = None
+    everywhere: bool = False
 
 
 class Local(abc.ABC):
@@ -45,8 +54,8 @@ class Local(abc.ABC):
     whose children are its functions.
 
     Attributes:
-        shape: (r, p), that of X in `parts`.
-        smooth: whether autodiff can take slopes of `parts`. If not, they come from differences.
+        shape: (r, p), the shape of X in `parts`.
+        smooth: whether autodiff can differentiate `parts`. If not, finite differences are used.
         shares_rows: whether X is the same for every theta, so that a mean over draws keeps its rank.
         evaluations: about how many times `parts` calls the user's function, as a quadrature does.
         known: how many more values follow the p parameters in theta. They are not estimated.
@@ -60,34 +69,44 @@ class Local(abc.ABC):
 
     @property
     def known(self) -> int:
+        """The number of values that follow the p parameters in theta, and are not estimated."""
         return 0
 
     @property
     def evaluations(self) -> int:
+        """The rough number of times that `parts` calls the user's function."""
         return 1
 
     @property
     def differentiated(self) -> tuple[int, ...] | None:
-        """The entries of theta that its functions take, if it needs only their values and gradients there."""
+        """The entries of theta that the user's functions take, if only values and gradients are needed.
+
+        It is None if the model needs anything else of them.
+        """
         return None
 
     @abc.abstractmethod
-    def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
-        """X and U, where the information is X'UX. None stands for the identity."""
+    def parts(self, point: Float[jax.Array, " factors"], theta: Float[jax.Array, " parameters"]) -> Parts:
+        """Return X and U, for which the information at the point is X'UX. None stands for the identity."""
 
     @abc.abstractmethod
-    def fault(self, point: np.ndarray, draws: np.ndarray) -> Fault: ...
+    def fault(
+        self, point: Float[np.ndarray, " factors"], draws: Float[np.ndarray, "draws parameters"]
+    ) -> Fault:
+        """Return the reason why the information is not finite at a point, under one of the draws."""
 
-    def root(self, rows: jax.Array, middle: jax.Array | None) -> jax.Array:
-        """Z, of shape (r, p), with Z'Z = X'UX."""
+    def root(
+        self, rows: Float[jax.Array, "rows parameters"], middle: Float[jax.Array, "rows rows"] | None
+    ) -> Float[jax.Array, "rows parameters"]:
+        """Return a root Z with Z'Z = X'UX, where X is `rows` and U is `middle`."""
         return rows if middle is None else (cholesky_root(middle)[:, :, None] * rows[None]).sum(axis=1)
 
     def with_fallback(self, fallback: Fallback = FALLBACK) -> Self:
-        """A slower form that is finite at more points, if there is one."""
+        """Return a slower form of the model that is finite at more points, or this one if there is none."""
         return self
 
     def predictions(self) -> "Local | None":
-        """The model whose X is the gradient of this one's mean response, if it has a mean."""
+        """Return the model whose X is the gradient of this one's mean response, or None if it has no mean."""
         return None
 
     def block_effects(self, rows: Array) -> Array:
@@ -103,7 +122,9 @@ class Local(abc.ABC):
 
 
 class Model(eqx.Module):
-    """The user's functions and names. They are checked when the sizes of a point and of theta are known.
+    """The base class of every model, which holds the user's functions and the parameters' names.
+
+    The functions are checked when the sizes of a point and of theta are known.
 
     With `named=True`, the model that a result keeps also knows the factors' names and theta's structure.
     """
@@ -127,11 +148,11 @@ class Model(eqx.Module):
 
     @property
     def _forms(self) -> Forms:
-        """What turns x and theta, as vectors, into the arguments of its functions."""
+        """The converters from x and theta, as vectors, to the arguments of the user's functions."""
         return (PointForm(self._factors, self._times), self._structure) if self._factors else ()
 
     def _with_factors(self, factors: Sequence[str], times: TimesColumns) -> Self:
-        """A copy that knows the names that its functions take x by."""
+        """Return a copy that knows the factor names by which its functions take x."""
         return with_fields(self, _factors=tuple(factors), _times=times)
 
     def _with_example(self, theta: Any, names: tuple[str, ...] | None) -> Self:
@@ -140,16 +161,19 @@ class Model(eqx.Module):
 
     @abc.abstractmethod
     def _bind(self, space: Space, size: int, dtype: Any = np.float64) -> Local:
-        """In this precision, and checked against the space. `size` is the length of the user's theta."""
+        """Return the `Local` form of the model in this precision, checked against the space.
+
+        `size` is the length of the user's theta.
+        """
 
     @abc.abstractmethod
     def _direct(self, probes: np.ndarray, size: int, dtype: Any) -> Local:
-        """With no space, and checked at some points."""
+        """Return the `Local` form of the model when there is no space, checked at the points `probes`."""
 
     @property
     @abc.abstractmethod
     def _traits(self) -> Traits:
-        """What the model declares about itself."""
+        """The facts that the model declares about itself."""
 
 
 def traits_of(model: Model) -> Traits:
@@ -188,19 +212,23 @@ def traced_on(
     forms: Forms = (),
     last: Any = 1.0,
 ) -> Traced:
-    """A function of a point first, checked against its space and some values of its `last` argument."""
+    """Trace a function whose first argument is a point, and check it against the space.
+
+    `more_sizes` are the lengths of its other arguments. Its look-ups in arrays are checked at points from all
+    over the region, with the values in `last` for the last of those arguments.
+    """
     if check := getattr(function.given, "check_space", None):
         check(space)
     limits.PARAMETERS.check("theta", max(more_sizes, default=0))
     traced = function.traced(len(space.names), *more_sizes, dtype=dtype, forms=forms)
     if traced.looks_up and traced.smooth and (points := points_to_check(traced, space, 4096)) is not None:
         more = [np.ones((4096, n)) for n in more_sizes]
-        traced.check_look_ups(points, *more[:-1], *(np.resize(last, own.shape) for own in more[-1:]))
+        traced.check_look_ups(points, *more[:-1], *(np.resize(last, vectors.shape) for vectors in more[-1:]))
     return traced
 
 
-def points_to_check(traced: Traced, space: Space, count: int) -> np.ndarray | None:
-    """Points from all over the region; or None where that, or the function's values, are not known."""
+def points_to_check(traced: Traced, space: Space, count: int) -> Float[np.ndarray, "points factors"] | None:
+    """Return points from all over the region, or None if the region or the function holds tracers."""
     if traced.closed_over or not is_concrete(space):
         return None
     with eagerly():
@@ -208,7 +236,7 @@ def points_to_check(traced: Traced, space: Space, count: int) -> np.ndarray | No
 
 
 def checked_shape(rows: int, size: int) -> tuple[int, int]:
-    """That of a `Local`."""
+    """Return the shape (r, p) for a `Local`, and raise if it exceeds the limits on a model's size."""
     limits.PARAMETERS.check("The model", size)
     limits.ROWS.check("The model", rows)
     limits.ROOT.check("The model", min(rows, size) * size)
@@ -228,5 +256,6 @@ def check_levels(model: Model, space: Space, size: int, points: np.ndarray, what
         ) from None
 
 
-def parameter_names(given: Sequence[str] | None) -> tuple[str, ...] | None:
-    return None if given is None else distinct_names("Parameter names", sequence("`parameters`", given))
+def parameter_names(names: Sequence[str] | None) -> tuple[str, ...] | None:
+    """Return the parameters' names as a tuple, checked to be distinct, or None if there are none."""
+    return None if names is None else distinct_names("Parameter names", sequence("`parameters`", names))

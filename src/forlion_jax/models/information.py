@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Float
 
 from ..backend.arrays import Array, bucket, by_precision, is_traced, padded, summed
 from ..backend.traces.tracing import Traced
@@ -24,18 +25,11 @@ BLOCK = 1024  # draws held in memory at once, for each point
 _FEW_ROWS = 16  # up to here, a product is faster written out. Beyond, that would take too much memory.
 _LIGHT_OPERATIONS, _COSTLY_OPERATIONS = 300, 3000  # in one call of a function
 AXIS = "draws"
-# Primitives that can give a finite value a slope that is not, as sqrt(x * y) and dose**hill have at 0.
+# Primitives that can have an infinite derivative at a finite value, as sqrt(x * y) and dose**hill do at 0.
 _STEEP = {"pow", "sqrt", "rsqrt", "cbrt", "log", "log1p", "lgamma", "asin", "acos", "acosh", "atanh", "atan2"}
-_GUARDING = {
-    "select_n",
-    "exp",
-    "expm1",
-    "logistic",
-    "tanh",
-    "erf",
-    "erfc",
-    "atan",
-}  # and these, of a quotient
+# These can do the same when they are applied to a quotient.
+_GUARDING = {"select_n", "exp", "expm1", "logistic", "tanh", "erf", "erfc", "atan"}
+# `with_zero_tangents` cannot keep a zero tangent at zero through these.
 _UNGUARDED = {"custom_jvp_call", "dot_general", "reduce_prod", "cumprod", "cholesky", "eigh"}
 _SPLIT = PartitionSpec(None, None, AXIS), PartitionSpec(None, AXIS)
 
@@ -43,35 +37,39 @@ _SPLIT = PartitionSpec(None, None, AXIS), PartitionSpec(None, AXIS)
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class PointInformation:
-    """A matrix for each *group*: the mean over the draws, or if they are kept `apart`, one for each draw.
+    """The Fisher information at one point, as a matrix for each *group* of the draws of theta.
+
+    There is one group, with the mean over the draws, unless they are kept `apart`: then each is a group.
 
     The draws are data, in blocks of shape (p, BLOCK) or smaller, so new values compile nothing. With a
     `mesh`, each device holds a part of every block. Draws that are kept apart are in one block.
     """
 
     local: Local
-    draws: Any
-    weights: Any
+    draws: Float[Array, "blocks parameters draws"]
+    weights: Float[Array, "blocks draws"]
     apart: bool = dataclasses.field(default=False, metadata={"static": True})
     mesh: Mesh | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def groups(self) -> int:
+        """The number of groups, each of which has an information matrix."""
         return self.weights.size if self.apart else 1
 
     @property
     def shape(self) -> tuple[int, int]:
-        """That of a root, in which each group has as many rows as the next."""
+        """The shape of a root, in which the groups are stacked and have equally many rows."""
         r, p = self.local.shape
         return self.groups * (p if self._sums_matrices else min(r, p)), p
 
     @property
     def _sums_matrices(self) -> bool:
+        """Whether the mean over the draws is a sum of whole p by p matrices, since X varies by draw."""
         return not self.apart and not self.local.shares_rows and self.weights.size > 1
 
     @property
     def primitives(self) -> set[str]:
-        """Those in the user's functions."""
+        """The names of the JAX primitives in the user's functions."""
         return {name for function in self.functions for name in function.primitives}
 
     @property
@@ -86,14 +84,14 @@ class PointInformation:
 
     @property
     def cost(self) -> float:
-        """About the operations that the user's functions take for one point, under all of the draws."""
+        """The rough number of operations that the user's functions take for one point and all draws."""
         return (
             self.draw_count * self.local.evaluations * sum(function.cost.total for function in self.functions)
         )
 
     @property
     def light(self) -> bool:
-        """Whether it takes so little arithmetic that the overhead of a call is most of its cost."""
+        """Whether the model takes so little arithmetic that a call's overhead is most of its cost."""
         numbers = self.local.evaluations * math.prod(self.local.shape)
         short = all(function.cost.operations < _LIGHT_OPERATIONS for function in self.functions)
         return self.weights.size == 1 and numbers <= 32 and self.local.smooth and short
@@ -106,30 +104,33 @@ class PointInformation:
 
     @property
     def draw_count(self) -> int:
-        """The draws that the user's functions tell apart, padding included."""
+        """The number of draws that the user's functions tell apart, padding included."""
         return 1 if self.local.shares_rows else self.weights.size
 
     def gaps(self, columns: tuple[int, ...], point: jax.Array, draw: Any) -> jax.Array:
         """Return the gaps of the functions' switches that turn on these `columns`, under one of the draws."""
         theta = jnp.moveaxis(self.draws, 1, 2).reshape(self.weights.size, -1)[draw % self.weights.size]
         theta = self.local.arguments(theta)
-        found = [jnp.zeros(0, point.dtype)]
+        gaps = [jnp.zeros(0, point.dtype)]
         for function in self.functions:
             if switches.gap_count(function, columns):
                 # A likelihood takes an outcome too, and its switches are read at 1.
-                others = (
+                other_arguments = (
                     vector[:size]
                     for vector, size in zip((theta, jnp.ones(1)), function.sizes[1:], strict=False)
                 )
-                found.append(switches.gaps(function, columns, point, *others))
-        return jnp.concatenate(found)
+                gaps.append(switches.gaps(function, columns, point, *other_arguments))
+        return jnp.concatenate(gaps)
 
     def with_block_effects(self, count: int | None = None) -> "PointInformation":
         """Return the information with `count` effects of a run's block as its first parameters."""
         return dataclasses.replace(self, local=with_block_effects(self.local, count))
 
     def forms(self, *, slopes: bool) -> Iterator["PointInformation"]:
-        """Itself, and then ever slower forms that are finite at more points, or whose `slopes` in x are."""
+        """Yield this information, and then ever slower forms of it that are finite at more points.
+
+        With `slopes`, they include a form whose gradients in x come from finite differences.
+        """
         yield self
         if slopes and self.local.smooth:
             yield dataclasses.replace(self, local=self._differenced)
@@ -138,7 +139,7 @@ class PointInformation:
 
     @property
     def _differenced(self) -> Local:
-        """The model, with its slopes in x from differences."""
+        """The model, with its gradients in x taken by finite differences."""
         return dataclasses.replace(self.local, smooth=False)  # type: ignore[type-var]
 
     def with_fallback(self, fallback: Fallback) -> "PointInformation":
@@ -147,61 +148,76 @@ class PointInformation:
         return self if slower is differenced else dataclasses.replace(self, local=slower)
 
     def safest_form(self) -> "PointInformation":
-        """Return the form for traced code, which cannot try one after another, or allow for their errors."""
-        names = self.primitives if self.nests else set()  # an ODE solver's own are no sign of anything
+        """Return the form for traced code, which cannot try forms in turn or allow for their errors."""
+        names = self.primitives if self.nests else set()  # An ODE solver's primitives show nothing.
         steep = names & _STEEP or ("div" in names and names & _GUARDING)
         # Differences take long to compile, and serve only what zero tangents cannot pass.
         strict = Fallback(True if names & _UNGUARDED else None, most_error=by_precision(1e-6, 1e-2))
         return [*self.forms(slopes=True)][-1].with_fallback(strict) if steep else self
 
-    def root(self, point: jax.Array) -> jax.Array:
-        """Z, with F = Z'Z in each group."""
+    def root(self, point: Float[jax.Array, " factors"]) -> Float[jax.Array, "rows parameters"]:
+        """Return the roots Z of the groups at a point, stacked, with F = Z'Z in each group."""
         if not self._sums_matrices:
             roots = jax.vmap(lambda *parts: compressed(self.local.root(*parts)))(*self._groups(point))
             return roots.reshape(self.shape)
         p = self.shape[1]
 
         def add(root: jax.Array, draws: jax.Array, weights: jax.Array, point: jax.Array) -> jax.Array:
-            each = jax.vmap(lambda theta: self.local.root(*self.local.parts(point, theta)), in_axes=1)(draws)
-            return compressed(jnp.vstack([root, (jnp.sqrt(weights)[:, None, None] * each).reshape(-1, p)]))
+            """Return the root with the weighted information of one block of draws added."""
+            draw_roots = jax.vmap(lambda theta: self.local.root(*self.local.parts(point, theta)), in_axes=1)(
+                draws
+            )
+            return compressed(
+                jnp.vstack([root, (jnp.sqrt(weights)[:, None, None] * draw_roots).reshape(-1, p)])
+            )
 
-        def in_its_place(root: jax.Array) -> jax.Array:
-            mine = np.arange(self.mesh.size if self.mesh else 1) == jax.lax.axis_index(AXIS)
-            return jnp.where(mine[:, None, None], root[None], 0.0)
+        def in_device_slot(root: jax.Array) -> jax.Array:
+            """Put the root in this device's slot among zeros, so that a sum over devices stacks them."""
+            this_device = np.arange(self.mesh.size if self.mesh else 1) == jax.lax.axis_index(AXIS)
+            return jnp.where(this_device[:, None, None], root[None], 0.0)
 
-        return compressed(self._fold(add, (p, p), point, share=in_its_place).reshape(-1, p))
+        return compressed(self._fold(add, (p, p), point, share=in_device_slot).reshape(-1, p))
 
     def parts(
         self, basis: jax.Array, box: Box, site: jax.Array, point: jax.Array, scales: jax.Array
     ) -> Parts:
-        """Y and U for each group, where Y'UY is the information of `point` at `site`, in `basis`."""
+        """Return `in_basis` for `point` moved to `site`, in a form that can be differentiated in `site`.
+
+        If the model is not smooth, derivatives are finite differences with steps in proportion to `scales`.
+        """
 
         def at(site: jax.Array) -> Parts:
             return self.in_basis(basis, box.place(site, point))
 
         return at(site) if self.local.smooth else linearised(at, box, site, scales)
 
-    def in_basis(self, basis: jax.Array, point: jax.Array) -> Parts:
+    def in_basis(self, basis: Float[jax.Array, "groups parameters parameters"], point: jax.Array) -> Parts:
+        """Return Y and U for each group, with Y'UY = B'FB for its information F and its `basis` B."""
         if not self._sums_matrices:
             rows, middle = self._groups(point)
             return (rows @ basis if self.apart else (rows[0] @ basis[0])[None]), middle
 
-        def add(total: jax.Array, draws: jax.Array, weights: jax.Array, *given: jax.Array) -> jax.Array:
-            rows, middle = jax.vmap(self.local.parts, in_axes=(None, 1))(given[0], draws)
-            return total + weighted_sum(rows @ given[1], middle, weights)
+        def add(
+            total: jax.Array, draws: jax.Array, weights: jax.Array, *point_and_basis: jax.Array
+        ) -> jax.Array:
+            """Return the total with the weighted sum of B'FB over one block of draws added."""
+            rows, middle = jax.vmap(self.local.parts, in_axes=(None, 1))(point_and_basis[0], draws)
+            return total + weighted_sum(rows @ point_and_basis[1], middle, weights)
 
         matrix = self._fold(add, basis.shape[1:], point, basis[0])
         return jnp.eye(len(matrix), dtype=matrix.dtype)[None], matrix[None]
 
     def _groups(self, point: jax.Array) -> Parts:
+        """Return X and U for each group. Draws that share a group must share X, and their U is averaged."""
         if self.weights.size == 1:  # each `vmap` lengthens the tracing, by seconds for an ODE
             return jax.tree.map(lambda part: part[None], self.local.parts(point, self.draws[0, :, 0]))
         if self.apart:
             return jax.vmap(self.local.parts, in_axes=(None, 1))(point, self.draws[0])
 
         def add(total: jax.Array, draws: jax.Array, weights: jax.Array, point: jax.Array) -> jax.Array:
-            each = jax.vmap(lambda theta: self.local.parts(point, theta)[1], in_axes=1, out_axes=-1)(draws)
-            return total + (cast(jax.Array, each) * weights[None, None]).sum(axis=-1)
+            """Return the total with the weighted sum of U over one block of draws added."""
+            middles = jax.vmap(lambda theta: self.local.parts(point, theta)[1], in_axes=1, out_axes=-1)(draws)
+            return total + (cast(jax.Array, middles) * weights[None, None]).sum(axis=-1)
 
         rows = self.local.parts(point, jnp.zeros(self.draws.shape[1], point.dtype))[0]
         return rows[None], self._fold(add, (len(rows),) * 2, point)[None]
@@ -210,28 +226,34 @@ class PointInformation:
         self,
         add: Callable[..., jax.Array],
         shape: tuple[int, ...],
-        *given: jax.Array,
+        *arguments: jax.Array,
         share: Callable[[jax.Array], jax.Array] = lambda total: total,
     ) -> jax.Array:
-        """`add(total, draws, weights, *given)` on each block in turn. Devices then sum what they `share`."""
+        """Accumulate `add(total, draws, weights, *arguments)` over the blocks, from zeros of this `shape`.
 
-        def own(draws: jax.Array, weights: jax.Array, *given: jax.Array) -> jax.Array:
-            nothing = jnp.zeros_like(weights, shape=shape)
+        With a mesh, the result is the sum over the devices of `share(total)`.
+        """
+
+        def fold_blocks(draws: jax.Array, weights: jax.Array, *arguments: jax.Array) -> jax.Array:
+            """Return the total over the blocks that one device holds."""
+            zeros = jnp.zeros_like(weights, shape=shape)
             if len(draws) == 1:
-                return add(nothing, draws[0], weights[0], *given)
+                return add(zeros, draws[0], weights[0], *arguments)
             # Gradients compute each block again. Keeping them all would make memory grow with the draws.
-            step = jax.checkpoint(lambda total, block: (add(total, *block, *given), None), prevent_cse=False)
-            return jax.lax.scan(step, nothing, (draws, weights))[0]
+            step = jax.checkpoint(
+                lambda total, block: (add(total, *block, *arguments), None), prevent_cse=False
+            )
+            return jax.lax.scan(step, zeros, (draws, weights))[0]
 
         if self.mesh is None:
-            return own(self.draws, self.weights, *given)
+            return fold_blocks(self.draws, self.weights, *arguments)
         return jax.shard_map(
-            lambda *local: jax.lax.psum(share(own(*local)), AXIS),
+            lambda *shards: jax.lax.psum(share(fold_blocks(*shards)), AXIS),
             mesh=self.mesh,
-            in_specs=(*_SPLIT, *[PartitionSpec()] * len(given)),
+            in_specs=(*_SPLIT, *[PartitionSpec()] * len(arguments)),
             out_specs=PartitionSpec(),
             check_vma=False,  # the model was traced once, with no regard to which values differ by device
-        )(self.draws, self.weights, *given)
+        )(self.draws, self.weights, *arguments)
 
 
 def is_costly(function: Traced) -> bool:
@@ -239,8 +261,10 @@ def is_costly(function: Traced) -> bool:
     return function.cost.operations >= _COSTLY_OPERATIONS
 
 
-def trace_of(rows: jax.Array, middle: jax.Array | None) -> jax.Array:
-    """tr(Y'UY), summed over the groups."""
+def trace_of(
+    rows: Float[jax.Array, "groups rows parameters"], middle: Float[jax.Array, "groups rows rows"] | None
+) -> jax.Array:
+    """Return tr(Y'UY) summed over the groups, where Y is `rows` and U is `middle`."""
     if middle is None:
         return summed(summed(summed(jnp.square(rows))))
     if rows.shape[1] > _FEW_ROWS:
@@ -249,7 +273,7 @@ def trace_of(rows: jax.Array, middle: jax.Array | None) -> jax.Array:
 
 
 def weighted_sum(rows: jax.Array, middles: jax.Array | None, weights: jax.Array) -> jax.Array:
-    """The sum of w Y'UY along the first axis."""
+    """Return the sum of w Y'UY along the first axis, where Y is `rows` and U is `middles`."""
     p, weights = rows.shape[-1], weights[:, None, None]
     if middles is None:
         weighted = weights * rows
@@ -261,21 +285,27 @@ def weighted_sum(rows: jax.Array, middles: jax.Array | None, weights: jax.Array)
 
 
 def in_blocks(
-    matrix: Array, weights: Array, block: int | None = None, devices: int = 1
+    matrix: Float[Array, "draws parameters"],
+    weights: Float[Array, " draws"],
+    block: int | None = None,
+    devices: int = 1,
 ) -> tuple[Array, Array]:
-    """Draws and weights as `PointInformation` holds them. Sizes are rounded up, to share compiled code."""
+    """Return the draws and their weights in blocks, as `PointInformation` holds them.
+
+    Sizes are rounded up, with weights of 0, so that similar numbers of draws share compiled code.
+    """
     if not is_traced((matrix, weights)):
         matrix, weights = matrix[weights > 0], weights[weights > 0]
-    each = -(-len(matrix) // devices)
-    block = block or min(bucket(each), BLOCK)
-    step = max(bucket(each) // 8, block)
-    size = -(-each // step) * step * devices
+    per_device = -(-len(matrix) // devices)
+    block = block or min(bucket(per_device), BLOCK)
+    step = max(bucket(per_device) // 8, block)
+    size = -(-per_device // step) * step * devices
     draws = padded(matrix, size).reshape(-1, block * devices, matrix.shape[1]).transpose(0, 2, 1)
     return draws, padded(weights, size, 0.0).reshape(-1, block * devices)
 
 
 def on_devices(blocks: tuple[np.ndarray, np.ndarray], mesh: Mesh | None) -> tuple[jax.Array, jax.Array]:
-    """The blocks, sent once and not with every call."""
+    """Put the blocks on the devices, so that they are sent once and not with every call."""
     if mesh is None:
         return jax.device_put(blocks)
     draws, weights = (

@@ -21,9 +21,9 @@ def structured(
     theta: Any,
     names: tuple[str, ...] | None = None,
 ) -> tuple[Model, Any, tuple[str, ...] | None]:
-    """A model that remembers how its functions are called, theta by flat names, and the parameters' names.
+    """Return a model that remembers how its functions are called, the flattened theta, and its names.
 
-    `names` are those of an earlier theta, which serve a model that has none.
+    `names` are the parameters' names from an earlier theta, which serve a model that has none.
     """
     model = model._with_factors(factors, times) if model.named else model  # noqa: SLF001
     names = model.parameters or names
@@ -35,17 +35,17 @@ def structured(
 def _with_structure(
     model: Model, theta: Any, names: tuple[str, ...] | None
 ) -> tuple[Model, Any, tuple[str, ...] | None]:
-    """Return the model with the pytree that its functions take theta as, theta by flat names, and those names."""
+    """Return the model with the pytree structure of theta, theta by flat names, and those names."""
     known = [traits_of(model).structure, structure_of(theta)]
     if isinstance(theta, Mapping) or (is_tree(theta) and not isinstance(theta, Draws | Prior)):
-        own, flat = Structure.of(theta)
+        structure, flat = Structure.of(theta)
         # A dict by flat names, such as "layer.weight[0]", may give values for a structure that is known.
-        by_flat_names = isinstance(theta, Mapping) and set(theta) == set(own.names)
-        known.insert(len(known) if by_flat_names else 0, own)
-        theta, names = flat, names or own.names
-    names = names or next((own.names for own in known if own is not None), None)
-    if names is None and (given := names_in(theta)):
-        names = Structure.from_names(given).names_in_jaxs_order
+        by_flat_names = isinstance(theta, Mapping) and set(theta) == set(structure.names)
+        known.insert(len(known) if by_flat_names else 0, structure)
+        theta, names = flat, names or structure.names
+    names = names or next((structure.names for structure in known if structure is not None), None)
+    if names is None and (theta_names := names_in(theta)):
+        names = Structure.from_names(theta_names).names_in_jaxs_order
     if names is not None:
         fitting = (s.in_order(names) for s in known if s is not None and set(s.names) == set(names))
         model = with_fields(model, _structure=next(fitting, None) or Structure.from_names(names))
@@ -53,9 +53,14 @@ def _with_structure(
 
 
 def times_among(factors: Sequence[str]) -> TimesColumns:
-    """With no space to go by: columns such as t1, t2 and t3 are taken as the times "t"."""
-    found = []
-    for name in (own[:-1] for own in factors if re.fullmatch(r".*\D1", own) and own[:-1] not in factors):
+    """Return the groups of sampling times among some column names, when there is no space to declare them.
+
+    Columns such as t1, t2 and t3 are taken as the times "t".
+    """
+    times = []
+    for name in (
+        column[:-1] for column in factors if re.fullmatch(r".*\D1", column) and column[:-1] not in factors
+    ):
         count = next(j for j in range(len(factors) + 1) if f"{name}{j + 1}" not in factors)
-        found.append((name, tuple(factors.index(f"{name}{j + 1}") for j in range(count))))
-    return tuple(found)
+        times.append((name, tuple(factors.index(f"{name}{j + 1}") for j in range(count))))
+    return tuple(times)

@@ -1,4 +1,4 @@
-"""How a point, which is a vector to the solver, reaches the user's functions."""
+"""The conversion of a point, which is a vector to the solver, to what the user's functions take."""
 
 import dataclasses
 from typing import Any
@@ -18,11 +18,12 @@ def rising_times(times: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class PointForm:
-    """Turns a point into the `x` of the user's functions, in which sampling times are in rising order.
+    """A converter from a point to the `x` of the user's functions, with sampling times in rising order.
 
     Attributes:
         names: the factors' names, if x is a dict. It then also has each `Times` as one vector. With None,
             x is a vector.
+        times: the name and the columns of each `Times`.
     """
 
     names: tuple[str, ...] | None
@@ -47,7 +48,7 @@ class PointForm:
 
 @dataclasses.dataclass(frozen=True)
 class LongForm:
-    """The same `x` for a point that has `count` times, already sorted, in place of its one `Times`."""
+    """A converter like `form`, for a point that has `count` sorted times in place of its one `Times`."""
 
     form: PointForm
     count: int
@@ -56,6 +57,6 @@ class LongForm:
         if self.form.names is None:
             return point
         [(name, columns)] = self.form.times
-        first, others = columns[0], [n for j, n in enumerate(self.form.names) if j not in columns]
+        first, other_names = columns[0], [n for j, n in enumerate(self.form.names) if j not in columns]
         values = [*point[:first], *point[first + self.count :]]
-        return dict(zip(others, values, strict=True)) | {name: point[first : first + self.count]}
+        return dict(zip(other_names, values, strict=True)) | {name: point[first : first + self.count]}

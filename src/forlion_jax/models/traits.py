@@ -1,4 +1,4 @@
-"""What a model declares about itself, so that no other code has to ask for its class."""
+"""The facts that a model declares about itself, so that no other code has to ask for its class."""
 
 import enum
 from collections.abc import Mapping

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Float
 
 from ...backend import deadline
 from ...backend.traces.jaxprs import Cost
@@ -19,7 +20,7 @@ from ...base.errors import DesignError
 from ...parameters.names import shown_values
 from .differences import central_differences, checked_steps
 
-_MOST_THETAS = 4096  # whose steps are kept
+_MOST_THETAS = 4096  # values of theta whose steps are kept
 _PROBES = 3
 
 
@@ -32,14 +33,14 @@ class BlackBox:
     Attributes:
         forms: what turns the point and theta into the function's arguments.
         probes: a few points that stand for all. The steps of the differences are chosen on them.
-        shape: that of the function's result, or None while it is not known.
+        shape: the shape of the function's result, or None while it is not known.
         stretch: a factor on those steps. A second set of differences shows the error of the first.
     """
 
     name: str
     function: Callable[[Any, Any], Any]
     forms: Forms
-    probes: np.ndarray
+    probes: Float[np.ndarray, "points factors"]
     shape: tuple[int, ...] | None = None
     stretch: float = 1.0
     _steps: dict[bytes, np.ndarray] = dataclasses.field(default_factory=dict)
@@ -51,18 +52,22 @@ class BlackBox:
         return dataclasses.replace(self, shape=self._result(self.probes[0], theta).shape)
 
     def prepare(self) -> None:
-        """There is nothing to compile."""
+        """Do nothing, since a black box has nothing to compile."""
 
     def values(self, rows: np.ndarray) -> np.ndarray:
+        """Return the flattened responses for each row, which is a point followed by theta."""
         return np.array([self._result(*np.split(row, [self.probes.shape[1]])).ravel() for row in rows])
 
     def jets(self, rows: np.ndarray) -> np.ndarray:
+        """Return the jet for each row, which is a point followed by theta."""
         return np.array([self._jet(*np.split(row, [self.probes.shape[1]])) for row in rows])
 
     def __call__(self, point: jax.Array, theta: jax.Array) -> jax.Array:
         return _called_back(self, point, theta)
 
     def _jet(self, point: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        """Return a row for each response: its value, and then its gradient from central differences."""
+
         def responses(theta: np.ndarray) -> np.ndarray:
             return self._result(point, theta).ravel()
 
@@ -70,6 +75,8 @@ class BlackBox:
         return np.column_stack([responses(theta), central_differences(responses, theta, steps)])
 
     def _steps_at(self, theta: np.ndarray) -> np.ndarray:
+        """Return the step of each parameter's differences, which is chosen once for each theta."""
+
         def responses(theta: np.ndarray) -> np.ndarray:
             return np.array([self._result(point, theta).ravel() for point in self.probes[:_PROBES]]).ravel()
 
@@ -102,6 +109,7 @@ class BlackBox:
 
 
 def _place(point: np.ndarray, theta: np.ndarray) -> str:
+    """Return the words that locate a failure in an error message."""
     return f"at x = {shown_values(point)} and theta = {shown_values(theta)}"
 
 
@@ -113,8 +121,9 @@ def _on_host(method: Callable[..., np.ndarray], shape: tuple[int, ...], point: A
     row = jnp.concatenate([point, theta])
     dtype = row.dtype
 
-    def on_rows(given: Any) -> np.ndarray:
-        rows = np.ascontiguousarray(given).view(dtype)[..., 0].astype(float)
+    def on_rows(row_bytes: Any) -> np.ndarray:
+        """Decode the rows, call the method on each, and return the results as bytes."""
+        rows = np.ascontiguousarray(row_bytes).view(dtype)[..., 0].astype(float)
         results = np.full((*rows.shape[:-1], *shape), np.nan, dtype)
         for index in np.ndindex(rows.shape[:-1]):
             with contextlib.suppress(DesignError, deadline.OutOfTime):
@@ -122,19 +131,23 @@ def _on_host(method: Callable[..., np.ndarray], shape: tuple[int, ...], point: A
         return results[..., None].view(np.uint8)
 
     outline = jax.ShapeDtypeStruct((*shape, dtype.itemsize), np.uint8)
-    given = jax.lax.bitcast_convert_type(row, np.uint8)
-    found = jax.pure_callback(on_rows, outline, given, vmap_method="expand_dims")
-    return jax.lax.bitcast_convert_type(found, dtype)
+    row_bytes = jax.lax.bitcast_convert_type(row, np.uint8)
+    result_bytes = jax.pure_callback(on_rows, outline, row_bytes, vmap_method="expand_dims")
+    return jax.lax.bitcast_convert_type(result_bytes, dtype)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _called_back(box: BlackBox, point: jax.Array, theta: jax.Array) -> jax.Array:
+    """Return the black box's result inside JAX, through a callback to Python."""
     return _on_host(box.values, box.shape or (), point, theta)
 
 
 @functools.partial(_called_back.defjvp, symbolic_zeros=True)
 def _(box: BlackBox, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    """A slope in x is NaN. Every caller that needs one takes its own differences, within the region."""
+    """Return the black box's result and its directional derivative, which is NaN along x.
+
+    Every caller that needs a gradient in x takes finite differences itself, within the region.
+    """
     (point, theta), shape = primals, box.shape or ()
     jet = _on_host(box.jets, (*shape, 1 + len(theta)), point, theta)
     change = jnp.zeros(shape, jet.dtype)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from jaxtyping import Float
 
 from ...base.errors import DesignError
 from ...parameters.names import shown_values
@@ -15,7 +16,9 @@ _CLOSE, _USELESS = 1e-8, 0.03  # relative errors of a gradient
 Responses = Callable[[np.ndarray], np.ndarray]  # from theta to a vector
 
 
-def central_differences(responses: Responses, theta: np.ndarray, steps: np.ndarray) -> np.ndarray:
+def central_differences(
+    responses: Responses, theta: Float[np.ndarray, " parameters"], steps: Float[np.ndarray, " parameters"]
+) -> Float[np.ndarray, "responses parameters"]:
     """Return the Jacobian, with a column for each parameter."""
     return np.column_stack([_difference(responses, theta, j, step) for j, step in enumerate(steps)])
 
@@ -33,7 +36,11 @@ def checked_steps(name: str, responses: Responses, theta: np.ndarray) -> np.ndar
 
 
 def _difference(responses: Responses, theta: np.ndarray, j: int, step: float) -> np.ndarray:
-    """Where one side is not finite, as below a variance of 0, it takes two steps to the other."""
+    """Return the central difference quotient of the responses in theta[j].
+
+    If one side is not finite, as below a variance of 0, it takes two steps to the other side and returns the
+    one-sided quotient (4 f(h) - 3 f(0) - f(2h)) / 2h.
+    """
     step = (theta[j] + step) - theta[j]
 
     def at(multiple: float) -> np.ndarray:
@@ -48,7 +55,7 @@ def _difference(responses: Responses, theta: np.ndarray, j: int, step: float) ->
 
 
 def _best_step(responses: Responses, theta: np.ndarray, j: int) -> tuple[float, float]:
-    """Return a step and its relative error.
+    """Return the best step for the difference in theta[j], and that difference's relative error.
 
     Too long a step meets the curvature, and too short a step the simulator's noise. A parameter's size is
     only a first guess at its scale, so the ladder of steps grows for as long as its best is at an end.

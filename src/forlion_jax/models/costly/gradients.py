@@ -10,6 +10,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ...backend.arrays import bucket
 from ...backend.kernels import LEAST, Batching, Kernel, cores
@@ -26,14 +27,19 @@ _ROWS_ON_AN_ACCELERATOR = 256
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Layout:
-    """A row's number of factors."""
+    """The number of factors in a row, after which theta begins."""
 
     factors: int
 
 
 @dataclasses.dataclass
 class Differences:
-    """The multiple of their error that one study adds to its differences, and whether it has taken any."""
+    """The state of one study's finite differences.
+
+    Attributes:
+        doubt: the multiple of its estimated error that is added to each difference.
+        taken: whether any gradient so far has come from differences.
+    """
 
     doubt: float = 0.0
     taken: bool = False
@@ -51,7 +57,7 @@ def batching_for(cost: float, thetas: int = 1) -> Batching:
 
 
 class Compiled:
-    """Evaluates a function that is written in JAX, with gradients by autodiff."""
+    """The evaluator of a function that is written in JAX, with gradients by autodiff."""
 
     def __init__(self, function: Traced, thetas: int, differences: Differences) -> None:
         self.differences = differences
@@ -65,9 +71,15 @@ class Compiled:
         jets_kernel.prepare(self._function, self._layout, None, self._batching, 0, rows)
 
     def values(self, rows: np.ndarray) -> np.ndarray:
+        """Return the flattened responses for each row."""
         return self._batching.call(functools.partial(_values_kernel, self._function, self._layout), rows)
 
     def jets(self, rows: np.ndarray) -> np.ndarray:
+        """Return the jet for each row.
+
+        A gradient that is not finite is computed again with zero tangents kept at zero, and if that fails
+        too, by finite differences.
+        """
         jets = self._batching.call(self._counted_jets, rows, share=self._batching.rows // 2 + 1)
         for fallback in Fallback(differences=False), Fallback(doubt=self.differences.doubt):
             lost = np.isfinite(jets[..., 0]).all(axis=1) & ~np.isfinite(jets).all(axis=(1, 2))
@@ -79,6 +91,7 @@ class Compiled:
         return jets
 
     def _counted_jets(self, batching: Batching, count: int, rows: np.ndarray) -> np.ndarray:
+        """Return the jets of one batch by plain autodiff, and count its evaluations of the function."""
         jets = jets_kernel(self._function, self._layout, None, batching, count, rows)
         activity.count_evaluations(count)
         return jets
@@ -91,9 +104,12 @@ def jets_kernel(
     fallback: Fallback | None,
     batching: Batching,
     count: jax.Array,
-    rows: jax.Array,
-) -> jax.Array:
+    rows: Float[jax.Array, "rows factors+parameters"],
+) -> Float[jax.Array, "rows responses 1+parameters"]:
+    """Return the jet of the function for each row of one batch."""
+
     def jet(row: jax.Array) -> jax.Array:
+        """Return each response's value and gradient, for one row."""
         point, theta = row[: layout.factors], row[layout.factors :]
         values, gradients = with_slopes(
             lambda theta: function(point, theta).ravel(),
@@ -110,7 +126,10 @@ def jets_kernel(
 def _values_kernel(
     function: Traced, layout: _Layout, batching: Batching, count: jax.Array, rows: jax.Array
 ) -> jax.Array:
-    """It serves only a few rows, so they go one at a time, which takes least time to compile."""
+    """Return the flattened responses for each row.
+
+    This kernel serves only a few rows, so they go one at a time, which takes least time to compile.
+    """
     return batching.map(
         lambda batch: jax.lax.map(lambda row: function(*jnp.split(row, [layout.factors])).ravel(), batch),
         (math.prod(function.shape),),

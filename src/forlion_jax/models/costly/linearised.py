@@ -19,7 +19,7 @@ from ..information import PointInformation
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Place:
-    """Where a function's jet begins in the lengthened theta, and the shape of that function's result."""
+    """The index at which a function's jet begins in the lengthened theta, and its result's shape."""
 
     start: int
     shape: tuple[int, ...]
@@ -27,7 +27,7 @@ class _Place:
 
 @dataclasses.dataclass(frozen=True)
 class _Tangent:
-    """A function that is linear in theta, with the jet of a costly one at `origin`."""
+    """The first-order Taylor expansion in theta of a costly function, from its jet at `origin`."""
 
     jet: jax.Array
     origin: jax.Array
@@ -44,7 +44,11 @@ class _Tangent:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Linearised(Local):
-    """Its theta is the model's `count` values, followed by the jet of each costly function at the point."""
+    """A model that reads the values and gradients of its costly functions from a lengthened theta.
+
+    That theta is the model's `count` values, followed by the jet of each costly function at the point. A jet
+    has a row for each response: its value, and then its gradient.
+    """
 
     model: Local
     count: int = eqx.field(static=True)
@@ -53,6 +57,7 @@ class Linearised(Local):
 
     @classmethod
     def of(cls, model: Local, functions: Sequence[Traced], count: int) -> Self:
+        """Return `model` with each of the costly `functions` replaced by the place of its jet in theta."""
         width = 1 + len(model.differentiated or ())
         starts = count + width * np.cumsum([0, *(math.prod(function.shape) for function in functions)])
         places = {id(f): _Place(int(start), f.shape) for f, start in zip(functions, starts, strict=False)}
@@ -65,6 +70,7 @@ class Linearised(Local):
         origin = theta[np.array(self.model.differentiated)]
 
         def filled(node: Any) -> Any:
+            """Replace a `_Place` by the tangent whose jet lies there in theta."""
             if not isinstance(node, _Place):
                 return node
             jet = theta[node.start : node.start + math.prod(node.shape) * (1 + len(origin))]

@@ -1,4 +1,4 @@
-"""Remembering what a costly function gave."""
+"""A cache of the results of a costly function."""
 
 from collections.abc import Callable
 
@@ -12,7 +12,7 @@ RowFunction = Callable[[np.ndarray], np.ndarray]  # from a matrix to a result fo
 
 
 class Memo:
-    """A function of rows that is called only on rows it has not seen. When full, it starts afresh."""
+    """A cached function of rows, called only on rows that it has not seen. When full, it starts afresh."""
 
     def __init__(self, function: RowFunction) -> None:
         self._function = function

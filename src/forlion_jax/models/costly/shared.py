@@ -23,7 +23,7 @@ _BATCH = 16  # pairs of a point and a theta. A batch takes as long as its slowes
 class Shared(Local):
     """A model that is evaluated by one subroutine, whatever `vmap`s surround it.
 
-    Autodiff would make a second copy, so slopes in the factors come from differences.
+    Autodiff would make a second copy, so gradients in the factors come from finite differences.
     """
 
     model: Local
@@ -60,10 +60,12 @@ def shared(information: PointInformation) -> PointInformation:
 
 @marked
 def _model(model: Local, points: jax.Array, thetas: jax.Array) -> Parts:
+    """Return X and U for each pair of a point and a theta. This is the one compiled copy of the model."""
     return jax.vmap(model.parts)(points, thetas)
 
 
 def _in_batches(model: Local, points: jax.Array, thetas: jax.Array) -> Parts:
+    """Return X and U for any number of pairs, by calling the model on batches of one size."""
     return in_equal_batches(functools.partial(_model.on_device, model), _BATCH, points, thetas)
 
 
@@ -72,7 +74,10 @@ _parts_of_pairs = jax.custom_batching.custom_vmap(_in_batches)
 
 @_parts_of_pairs.def_vmap
 def _(count: int, batched: Any, model: Local, *arrays: jax.Array) -> tuple[Parts, Any]:
-    """A `vmap` makes the list of pairs longer, unless it maps over an array that the model closes over."""
+    """Apply a `vmap` by making the list of pairs longer.
+
+    If it maps over an array that the model closes over, an ordinary `vmap` is used.
+    """
     points, thetas = (
         array if mapped else jnp.broadcast_to(array, (count, *array.shape))
         for array, mapped in zip(arrays, batched[1:], strict=True)
@@ -81,10 +86,10 @@ def _(count: int, batched: Any, model: Local, *arrays: jax.Array) -> tuple[Parts
     if any(flags := jax.tree.leaves(batched[0])):
         axes = [0 if flag else None for flag in flags]
 
-        def one(leaves: list[jax.Array], *pairs: jax.Array) -> Parts:
+        def for_one_model(leaves: list[jax.Array], *pairs: jax.Array) -> Parts:
             return _in_batches(jax.tree.unflatten(structure, leaves), *pairs)
 
-        parts = jax.vmap(one, (axes, 0, 0))(leaves, points, thetas)
+        parts = jax.vmap(for_one_model, (axes, 0, 0))(leaves, points, thetas)
     else:
         parts = _parts_of_pairs(model, *(jax.lax.collapse(array, 0, 2) for array in (points, thetas)))
         parts = jax.tree.map(lambda part: part.reshape(count, -1, *part.shape[1:]), parts)

@@ -6,6 +6,7 @@ import functools
 import math
 
 import numpy as np
+from jaxtyping import Float
 
 from ...backend.arrays import bucket
 from ...backend.kernels import Batching
@@ -28,7 +29,7 @@ _RIVAL_STRETCH = 2.0  # a factor on the steps of a black box's differences
 
 
 class _Jets:
-    """Gives one costly function's jets: from trajectories where it has them, and otherwise point by point."""
+    """The source of one costly function's jets: trajectories if it has them, or else a call per point."""
 
     def __init__(self, function: Traced, evaluator: Evaluator, region: Region, theta: np.ndarray) -> None:
         self._direct, self.trajectories = Memo(evaluator.jets), None
@@ -50,13 +51,13 @@ class _Jets:
 
 
 class Simulator:
-    """Evaluates the costly models of one study.
+    """The evaluator of the costly models of one study.
 
     Most models need only each function's values and gradients. Those come from one kernel, whatever the
     draws, the criterion or the blocks, and a small second kernel makes the roots from them.
 
     Args:
-        doubting: whether differences are to be off by about their error, which shows what that error does.
+        doubting: whether to perturb finite differences by about their error, to show what that error does.
     """
 
     def __init__(self, region: Region, doubting: bool = False) -> None:
@@ -67,25 +68,27 @@ class Simulator:
 
     @functools.cached_property
     def rival(self) -> "Simulator":
-        """The same with other differences, which shows how far the gradients can be trusted."""
+        """A simulator with other finite differences, which shows how far the gradients can be trusted."""
         return Simulator(self._region, doubting=True)
 
     def took_differences(self, information: PointInformation) -> bool:
         """Return whether any of the model's gradients so far have come from differences."""
-        given = (function.source.function.given for function in information.functions)
-        return self._differences.taken or any(isinstance(function, BlackBox) for function in given)
+        user_functions = (function.source.function.given for function in information.functions)
+        return self._differences.taken or any(isinstance(function, BlackBox) for function in user_functions)
 
     def prepare(self, information: PointInformation) -> None:
         """Begin to compile the model."""
         if linearises(information):
-            self._each_function(information)
+            self._jet_sources(information)
 
     def schedule(self, information: PointInformation) -> Schedule | None:
         """Return where a point has its times, if more of them cost next to nothing."""
-        shared = linearises(information) and all(f.trajectories for f in self._each_function(information))
+        shared = linearises(information) and all(f.trajectories for f in self._jet_sources(information))
         return schedule_of(self._region) if shared else None
 
-    def roots(self, information: PointInformation, points: np.ndarray, whole: RowFunction) -> np.ndarray:
+    def roots(
+        self, information: PointInformation, points: Float[np.ndarray, "points factors"], whole: RowFunction
+    ) -> Float[np.ndarray, "points rows parameters"]:
         """Return the roots, which may be NaN. `whole` gives them from a kernel that holds the whole model."""
         with _placed(information):
             if linearises(information):
@@ -93,6 +96,7 @@ class Simulator:
             return self._memo(information, whole)(points)
 
     def _memo(self, information: PointInformation, whole: RowFunction) -> Memo:
+        """Return the memo of a model's roots. Only the memos of the latest few models are kept."""
         if id(information) not in self._memos:
             if len(self._memos) >= _KEPT_MODELS:
                 del self._memos[next(iter(self._memos))]
@@ -100,6 +104,7 @@ class Simulator:
         return self._memos[id(information)][1]
 
     def _assembled(self, information: PointInformation, points: np.ndarray) -> np.ndarray:
+        """Return the roots at the points, assembled from the jets of the model's costly functions."""
         functions, draws = _costly_functions(information), np.asarray(information.draws)
         local = Linearised.of(information.local, functions, draws.shape[1])
         linear, thetas = dataclasses.replace(information, local=local, draws=None), _thetas(information)
@@ -108,9 +113,10 @@ class Simulator:
         batching = Batching(rows, min(rows, 16), 1)
 
         def roots_of(points: np.ndarray) -> np.ndarray:
+            """Return the roots at a few points, trying slower forms of the model until they are finite."""
             pairs = np.hstack([points.repeat(len(thetas), axis=0), np.tile(thetas, (len(points), 1))])
             shape = len(points), len(draws), draws.shape[2], -1
-            jets = [jets(pairs).reshape(shape).mT for jets in self._each_function(information)]
+            jets = [jets_at(pairs).reshape(shape).mT for jets_at in self._jet_sources(information)]
             lengthened = np.concatenate([np.broadcast_to(draws, (len(points), *draws.shape)), *jets], axis=2)
             for form in linear.forms(slopes=False):
                 roots = batching.call(functools.partial(assembly_kernel, form), points, lengthened)
@@ -121,15 +127,16 @@ class Simulator:
         parts = np.array_split(points, -(-len(points) * numbers // (8 * _HELD)))
         return np.concatenate([roots_of(part) for part in parts if len(part)])
 
-    def _each_function(self, information: PointInformation) -> list[_Jets]:
+    def _jet_sources(self, information: PointInformation) -> list[_Jets]:
+        """Return the source of jets for each of the model's costly functions, made on first use."""
         functions = _costly_functions(information)
         for function in functions:
             if function not in self._jets:
-                given = function.source.function.given
+                user_function = function.source.function.given
                 with _placed(information):
                     evaluator: Evaluator = (
-                        dataclasses.replace(given, stretch=self._stretch)
-                        if isinstance(given, BlackBox)
+                        dataclasses.replace(user_function, stretch=self._stretch)
+                        if isinstance(user_function, BlackBox)
                         else Compiled(function, len(_thetas(information)), self._differences)
                     )
                     self._jets[function] = _Jets(function, evaluator, self._region, _thetas(information)[0])
@@ -146,7 +153,10 @@ def schedule_of(region: Region) -> Schedule | None:
 
 
 def _placed(information: PointInformation) -> contextlib.AbstractContextManager[None]:
-    """Run on the CPU unless the user chose a device. On a GPU, each step of an ODE waits for the host."""
+    """Return a context that runs on the CPU, unless the user chose a device.
+
+    On a GPU, each step of an ODE waits for the host.
+    """
     return placed_by_size(0) if information.mesh is None else contextlib.nullcontext()
 
 
@@ -158,10 +168,11 @@ def linearises(information: PointInformation) -> bool:
 
 
 def _costly_functions(information: PointInformation) -> list[Traced]:
+    """Return the model's functions that run many operations."""
     return [function for function in information.functions if is_costly(function)]
 
 
-def _thetas(information: PointInformation) -> np.ndarray:
-    """Return what each draw passes to the functions, a row each."""
+def _thetas(information: PointInformation) -> Float[np.ndarray, "draws parameters"]:
+    """Return the entries of theta that the model's functions take, with a row for each draw."""
     draws = np.asarray(information.draws)
     return draws.mT.reshape(-1, draws.shape[1])[:, list(information.local.differentiated or ())]

@@ -25,17 +25,23 @@ _AGREEMENT = 1e-4  # an ODE solver is this far from itself, between the times th
 
 
 class Evaluator(Protocol):
-    """Gives a function's values or its jets, for rows that are a point followed by theta."""
+    """A source of a function's values and jets, for rows that are each a point followed by theta."""
 
-    def prepare(self) -> None: ...
+    def prepare(self) -> None:
+        """Begin to compile whatever `jets` will need."""
 
-    def values(self, rows: np.ndarray) -> np.ndarray: ...
+    def values(self, rows: np.ndarray) -> np.ndarray:
+        """Return the flattened responses for each row."""
 
-    def jets(self, rows: np.ndarray) -> np.ndarray: ...
+    def jets(self, rows: np.ndarray) -> np.ndarray:
+        """Return for each row and each response its value, followed by its gradient in theta."""
 
 
 class Schedule(NamedTuple):
-    """Where a point has its times: `samples` columns from column `first`. They lie from `low` to `high`."""
+    """The place of the sampling times in a point: `samples` columns, starting at column `first`.
+
+    The times lie from `low` to `high`.
+    """
 
     first: int
     samples: int
@@ -44,6 +50,7 @@ class Schedule(NamedTuple):
 
     @property
     def columns(self) -> slice:
+        """The columns of a point that hold the times."""
         return slice(self.first, self.first + self.samples)
 
     def grid(self, count: int = LONG) -> np.ndarray:
@@ -61,14 +68,16 @@ class Schedule(NamedTuple):
         return np.sort(np.append(times, spare[len(spare) - (count - len(times)) :]))
 
     def with_times(self, row: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Return the row with its times replaced by these, of which there may be more."""
         return np.concatenate([row[: self.first], times, row[self.first + self.samples :]])
 
 
 class Trajectories:
-    """Gives a function's jets from those of a call with `count` times.
+    """A source of a function's jets that shares one call, with `count` times, among many points.
 
     Args:
-        blocks: the responses, flattened, are so many blocks that each run through the times.
+        integrate: the function that gives the jets for rows with `count` times.
+        blocks: the number of blocks in the flattened responses, each of which runs through the times.
     """
 
     def __init__(self, schedule: Schedule, integrate: RowFunction, count: int, blocks: int) -> None:
@@ -101,7 +110,7 @@ class Trajectories:
 def trajectories_of(
     function: Traced, evaluator: Evaluator, schedule: Schedule, probes: np.ndarray
 ) -> Trajectories | None:
-    """Return None unless, at these rows, the trajectories give what the function itself does."""
+    """Return a function's trajectories, or None unless they agree with the function at the rows `probes`."""
     responses, remainder = divmod(math.prod(function.shape), schedule.samples)
     if remainder or schedule.low == schedule.high:
         return None
@@ -116,19 +125,19 @@ def trajectories_of(
             truth = evaluator.jets(probes)[..., 0] if candidate is evaluator else evaluator.values(probes)
             integrate = Memo(candidate.jets)
             for blocks in (blocks for blocks in range(1, responses + 1) if responses % blocks == 0):
-                found = Trajectories(schedule, integrate, count, blocks)(probes)[..., 0]
-                if _agree(found, truth, (len(probes), blocks, schedule.samples, -1)):
+                from_trajectories = Trajectories(schedule, integrate, count, blocks)(probes)[..., 0]
+                if _agree(from_trajectories, truth, (len(probes), blocks, schedule.samples, -1)):
                     return Trajectories(schedule, candidate.jets, count, blocks)
         except DesignError:
             continue
     return None
 
 
-def _agree(found: np.ndarray, truth: np.ndarray, shape: tuple[int, ...]) -> bool:
-    """Compare each kind of response on its own scale, in each trajectory."""
-    found, truth = found.reshape(shape), truth.reshape(shape)
+def _agree(values: np.ndarray, truth: np.ndarray, shape: tuple[int, ...]) -> bool:
+    """Return whether the values match the truth, with each response of each trajectory on its own scale."""
+    values, truth = values.reshape(shape), truth.reshape(shape)
     scales = np.abs(truth).max(axis=2, keepdims=True) + 1e-3 * np.abs(truth).max(axis=(0, 2), keepdims=True)
-    return bool(np.isfinite(truth).all() and (np.abs(found - truth) <= _AGREEMENT * scales).all())
+    return bool(np.isfinite(truth).all() and (np.abs(values - truth) <= _AGREEMENT * scales).all())
 
 
 def _lengthened(
@@ -160,8 +169,9 @@ def _lengthened(
 
 
 def _longer_box(box: BlackBox, schedule: Schedule, count: int, probe: np.ndarray) -> BlackBox:
-    form, *others = box.forms or [None]
-    forms = LongForm(form, count) if isinstance(form, PointForm) else None, *others
+    """Return the black box for points that have `count` times."""
+    form, *other_forms = box.forms or [None]
+    forms = LongForm(form, count) if isinstance(form, PointForm) else None, *other_forms
     probes = np.array([schedule.with_times(point, schedule.grid(count)) for point in box.probes])
     longer = BlackBox(box.name, box.function, forms, probes).tried_at(probe[box.probes.shape[1] :])
     return dataclasses.replace(longer, stretch=box.stretch)

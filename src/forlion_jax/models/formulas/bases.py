@@ -28,11 +28,13 @@ _WORDS = {"TRUE": True, "T": True, "FALSE": False, "F": False, "NULL": None}
 
 
 class Basis(abc.ABC):
-    """Functions of one expression, its `argument`.
+    """A set of functions of one expression, its `argument`, each of which gives a column.
 
     Attributes:
-        suffixes: for the name of each column.
-        numbers: those that it took from the space, if any. Two bases of one text are the same if these are.
+        usage: an example of the term, for error messages.
+        suffixes: the ending of each column's name.
+        numbers: the numbers that the basis took from the space, if any. Two bases with one text are the same
+            if these are.
     """
 
     usage: str
@@ -43,14 +45,19 @@ class Basis(abc.ABC):
         self.text, self.argument = text, argument
 
     @abc.abstractmethod
-    def __call__(self, x: jax.Array) -> jax.Array: ...
+    def __call__(self, x: jax.Array) -> jax.Array:
+        """Return the value of each basis function at a value x of the argument."""
 
-    def _count(self, name: str, given: Any, least: int) -> int:
-        limits.PARAMETERS.check(self.text, count := whole(f"In {self.text}, `{name}`", given, least))
+    def _count(self, name: str, value: Any, least: int) -> int:
+        """Return an option such as the degree, checked to be a whole number from `least` to the limit."""
+        limits.PARAMETERS.check(self.text, count := whole(f"In {self.text}, `{name}`", value, least))
         return count
 
     def _extent(self, space: Space, otherwise: str) -> tuple[Any, Any, np.ndarray | None]:
-        """The argument's least and greatest values, and each of its values if the factor is discrete."""
+        """Return the argument's least and greatest values, and all its values if the factor is discrete.
+
+        `otherwise` is the remedy that an error message offers if they cannot be found.
+        """
         if len(set(self.argument.names)) != 1:
             raise DesignError(
                 f"{self.text} follows the range of one factor. Give it just one, or {otherwise}."
@@ -77,7 +84,10 @@ class Basis(abc.ABC):
 
 
 class Polynomial(Basis):
-    """Raw powers; or orthogonal polynomials with mean 0 and mean square 1 over the range or the levels."""
+    """A basis of raw powers, or of polynomials that are orthonormal over the range or the levels.
+
+    The orthonormal ones have mean 0 and mean square 1.
+    """
 
     usage = "poly(x, 2) or poly(x, 2, raw=True). For several factors, write quad(a, b)"
 
@@ -108,15 +118,19 @@ class Polynomial(Basis):
         if self._raw:
             return jnp.stack([x**power for power in range(1, self._degree + 1)])
         scaled = (x - self._centre) / self._radius
-        found, last = [jnp.zeros_like(scaled), jnp.ones_like(scaled)], 0.0
+        polynomials, last_norm = [jnp.zeros_like(scaled), jnp.ones_like(scaled)], 0.0
         for shift, norm in self._steps:
-            found.append(((scaled - shift) * found[-1] - last * found[-2]) / norm)
-            last = norm
-        return jnp.stack(found[2:])
+            polynomials.append(((scaled - shift) * polynomials[-1] - last_norm * polynomials[-2]) / norm)
+            last_norm = norm
+        return jnp.stack(polynomials[2:])
 
 
 def _recurrence(levels: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """The three-term recurrence's coefficients, by Stieltjes's procedure."""
+    """Return the recurrence of the polynomials that are orthonormal on `levels`, by Stieltjes's procedure.
+
+    The results are the shifts a and the norms b in
+    b[k] p[k + 1](x) = (x - a[k]) p[k](x) - b[k - 1] p[k - 1](x).
+    """
     before, latest, shifts, norms = np.zeros_like(levels), np.ones_like(levels), [], [0.0]
     for _ in range(degree):
         shifts.append(np.mean(levels * latest**2))
@@ -127,7 +141,7 @@ def _recurrence(levels: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray
 
 
 class Spline(Basis):
-    """B-splines, with patsy's arguments. Past the bounds, the end pieces go on, as they do in R."""
+    """A basis of B-splines, with patsy's arguments. Past the bounds, the end pieces go on, as in R."""
 
     usage = (
         "bs(x, df=5), or with any of knots=[...], degree=, include_intercept=, lower_bound= and upper_bound="
@@ -177,7 +191,7 @@ class Spline(Basis):
         self.numbers = tuple(self._knots) if follows or (knots is None and inner) else ()
 
     def _checked(self, knots: list[Any], low: Any, high: Any) -> tuple[list[float], list[int]]:
-        """In order, and how often each distinct one is given."""
+        """Return the inner knots, checked and sorted, and how often each distinct one occurs."""
         inner = sorted(number(f"In {self.text}, a knot", knot) for knot in knots)
         if is_traced(low, high):
             raise DesignError(f"The range of {self.text} is traced. Give it lower_bound= and upper_bound=.")
@@ -192,7 +206,10 @@ class Spline(Basis):
         return inner, repeats
 
     def __call__(self, x: jax.Array) -> jax.Array:
-        """De Boor's recurrence, for every piece at once. A spline is exactly 0 outside its support."""
+        """Return each B-spline at x, by de Boor's recurrence on every piece at once.
+
+        A spline is exactly 0 outside its support.
+        """
         knots = jnp.array(self._knots) if is_traced(self._knots) else np.array(self._knots)
         values = jnp.ones((len(self._starts), 1), x.dtype)
         for degree in range(1, self._degree + 1):
@@ -202,20 +219,20 @@ class Spline(Basis):
             falling, rising = (high - x) * shares, (x - low) * shares
             values = jnp.pad(falling, ((0, 0), (0, 1))) + jnp.pad(rising, ((0, 0), (1, 0)))
         last = self._starts[-1]
-        found, *later = (
-            jnp.pad(own, (start - self._degree, last - start))
-            for own, start in zip(jnp.unstack(values), self._starts, strict=True)
+        splines, *later = (
+            jnp.pad(piece_values, (start - self._degree, last - start))
+            for piece_values, start in zip(jnp.unstack(values), self._starts, strict=True)
         )
         for piece, start in zip(later, self._starts[1:], strict=True):
-            found = jnp.where(x >= knots[start], piece, found)
-        return found[self._first :]
+            splines = jnp.where(x >= knots[start], piece, splines)
+        return splines[self._first :]
 
 
 _KINDS: dict[str, Any] = {"poly": Polynomial, "bs": Spline}
 
 
 def read_basis(text: str, space: Space) -> Basis | None:
-    """None if the text is a term of another kind."""
+    """Return the basis that a term such as poly(x, 2) describes, or None for a term of another kind."""
     call = syntax_tree(text)
     if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
         return None
@@ -224,9 +241,12 @@ def read_basis(text: str, space: Space) -> Basis | None:
     if (kind := _KINDS.get(call.func.id)) is None:
         return None
     try:
-        first, *others = call.args
-        source, values = ast.unparse(first), list(map(_literal, others))
-        named = {_NAMES.get(str(own.arg), str(own.arg)): _literal(own.value) for own in call.keywords}
+        first, *other_arguments = call.args
+        source, values = ast.unparse(first), list(map(_literal, other_arguments))
+        named = {
+            _NAMES.get(str(keyword.arg), str(keyword.arg)): _literal(keyword.value)
+            for keyword in call.keywords
+        }
         inspect.signature(kind).bind(text, source, space, *values, **named)
     except (TypeError, ValueError, RecursionError):
         raise DesignError(
@@ -239,7 +259,7 @@ def read_basis(text: str, space: Space) -> Basis | None:
 
 
 def _literal(tree: ast.expr) -> Any:
-    """In Python's spelling or R's."""
+    """Return the value of a literal argument, in Python's spelling or R's."""
     match tree:
         case ast.Name(id=word) if word in _WORDS:
             return _WORDS[word]

@@ -1,4 +1,4 @@
-"""Which columns a formula's terms give, in statsmodels' order and with its treatment coding."""
+"""The columns that a formula's terms give, in statsmodels' order and with its treatment coding."""
 
 import itertools
 import math
@@ -16,14 +16,15 @@ Column = tuple[Part, ...]
 def columns(
     terms: Sequence[Term], level_counts: Mapping[str, int], widths: Mapping[str, int]
 ) -> list[tuple[Term, Column]]:
-    """Each with its term. Terms are grouped by their numeric expressions.
+    """Return the columns of the model matrix, each with its term.
 
-    `level_counts` has the categorical expressions, and `widths` the numeric ones that have a basis.
+    Terms are grouped by their numeric expressions. `level_counts` has the number of levels of each
+    categorical expression, and `widths` the number of columns of each numeric one that has a basis.
     """
     groups: dict[frozenset[str], list[Term]] = {frozenset(): []}
     for term in terms:
         groups.setdefault(frozenset(term) - set(level_counts), []).append(term)
-    found: list[tuple[Term, Column]] = []
+    coded: list[tuple[Term, Column]] = []
     for group in groups.values():
         spanned: set[frozenset[str]] = set()
         for term in sorted(group, key=len):
@@ -33,16 +34,17 @@ def columns(
             )
             limits.PARAMETERS.check("The formula", math.prod(widths.get(part, 1) for part in term))
             for coding in _codings(categorical, spanned):
-                found.extend((term, column) for column in _expand(term, coding, level_counts, widths))
-            limits.PARAMETERS.check("The formula", len(found))
-    return found
+                coded.extend((term, column) for column in _expand(term, coding, level_counts, widths))
+            limits.PARAMETERS.check("The formula", len(coded))
+    return coded
 
 
 def _codings(categorical: list[str], spanned: set[frozenset[str]]) -> list[dict[str, bool]]:
-    """Codings that span what earlier terms do not. Each says, by factor, whether it uses contrasts.
+    """Return the codings of a term that span what earlier terms do not, and add them to `spanned`.
 
-    Every subset of the factors is one block of pure contrasts. A block without some factor, and the same
-    block with that factor's contrasts, are together the block with all of that factor's levels.
+    A coding says, for each factor, whether it uses contrasts. Every subset of the factors is one block of
+    pure contrasts. A block without some factor, and the same block with that factor's contrasts, are together
+    the block with all of that factor's levels.
     """
     subsets = [s for size in range(len(categorical) + 1) for s in itertools.combinations(categorical, size)]
     blocks = [dict.fromkeys(subset, True) for subset in subsets if frozenset(subset) not in spanned]
@@ -55,12 +57,14 @@ def _codings(categorical: list[str], spanned: set[frozenset[str]]) -> list[dict[
 
 
 def _joins(without: dict[str, bool], within: dict[str, bool]) -> bool:
+    """Return whether the block `within` is the block `without` and one more factor, so the two can merge."""
     return len(within) == len(without) + 1 and without.items() <= within.items()
 
 
 def _expand(
     term: Term, coding: dict[str, bool], level_counts: Mapping[str, int], widths: Mapping[str, int]
 ) -> Iterator[Column]:
+    """Return the columns of a term under one coding: every product of its expressions' columns."""
     choices: list[list[Part]] = []
     for part in term:
         if part in coding:

@@ -16,13 +16,18 @@ from .formula import check_same_factors
 
 
 class Equations:
-    """An expression for each response, as a function of x and theta. `mean` gives that name its values."""
+    """A function of x and theta that evaluates an expression for each response.
 
-    def __init__(self, given: Any, space: Space, parameters: Sequence[str], mean: "Equations | None") -> None:
+    For a variance, `mean` gives the values of the name "mean" in the expressions.
+    """
+
+    def __init__(
+        self, formulas: Any, space: Space, parameters: Sequence[str], mean: "Equations | None"
+    ) -> None:
         self.space, self.parameters, self._mean = space, parameters, mean
-        self.expressions = _parsed(given, space, [*space.names, *parameters, *["mean"] * bool(mean)])
+        self.expressions = _parsed(formulas, space, [*space.names, *parameters, *["mean"] * bool(mean)])
         texts = [expression.text for expression in self.expressions]
-        self.definition = {"formula": given if isinstance(given, str) else texts, "space": space}
+        self.definition = {"formula": formulas if isinstance(formulas, str) else texts, "space": space}
 
     def __call__(self, point: jax.Array, theta: jax.Array) -> jax.Array:
         values = dict(zip([*self.space.names, *self.parameters], [*point, *theta], strict=True))
@@ -36,36 +41,41 @@ class Equations:
         return repr(self.definition["formula"])
 
     def check_space(self, space: Space) -> None:
+        """Raise unless the expressions mean the same in this space as in the one they were made for."""
         read = {name for expression in self.expressions for name in expression.names}
         check_same_factors(self.space, space, read & set(self.space.names), coded=set())
 
 
 class SubjectEquations:
-    """As a population model's mean. Each expression is evaluated at each of the subject's times."""
+    """A population model's mean, which evaluates each expression at each of a subject's times."""
 
-    def __init__(self, given: Any, space: Space, parameters: Sequence[str] | None) -> None:
+    def __init__(self, formulas: Any, space: Space, parameters: Sequence[str] | None) -> None:
         check_is_space(space)
         if len(times_of(space)) != 1:
             raise DesignError("A population formula needs one factor of `Times`. Add it to the space.")
         self._times, sample = times_of(space)[0][0], _one_sample(space)
-        self._equations = equations(given, None, sample, parameters)[0]
+        self._equations = equations(formulas, None, sample, parameters)[0]
         self.parameters = self._equations.parameters
         self.definition = self._equations.definition | {"space": space}
 
     def __call__(self, x: dict[str, jax.Array], phi: dict[str, jax.Array]) -> jax.Array:
         values, samples = x | phi, x[self._times].shape
-        each = [jnp.broadcast_to(own.evaluate(values), samples) for own in self._equations.expressions]
-        return jnp.column_stack(each)
+        responses = [
+            jnp.broadcast_to(expression.evaluate(values), samples)
+            for expression in self._equations.expressions
+        ]
+        return jnp.column_stack(responses)
 
     def __repr__(self) -> str:
         return repr(self._equations)
 
     def check_space(self, space: Space) -> None:
+        """Raise unless the expressions mean the same in this space as in the one they were made for."""
         self._equations.check_space(_one_sample(space))
 
 
 def _one_sample(space: Space) -> Space:
-    """With a single time in place of each `Times`."""
+    """Return the space with a single continuous time in place of each `Times`."""
     factors = with_times(space.factors.items(), times_of(space)).items()
     return Space({name: Continuous(0, 1) if isinstance(f, Times) else f for name, f in factors})
 
@@ -73,7 +83,10 @@ def _one_sample(space: Space) -> Space:
 def equations(
     formula: Any, variance: Any, space: Space, names: Sequence[str] | None
 ) -> tuple[Equations, Any]:
-    """The mean, and the variance: as a function if it is text, and otherwise as it was given."""
+    """Return the mean as a function, and the variance: as a function if it is text, and else unchanged.
+
+    If `names` is None, every name in the expressions that is not a factor is a parameter.
+    """
     check_is_space(space)
     listed = variance if isinstance(variance, list | tuple) else [variance]
     is_text = any(isinstance(item, str) for item in listed)
@@ -103,8 +116,13 @@ def equations(
     return mean, variance
 
 
-def _parsed(given: Any, space: Space, known: Sequence[str] | None = None) -> list[Expression]:
-    texts = [given] if isinstance(given, str) else sequence("The formulas, one for each response,", given)
+def _parsed(formulas: Any, space: Space, known: Sequence[str] | None = None) -> list[Expression]:
+    """Return a parsed expression for each response, from one text or a list of them."""
+    texts = (
+        [formulas]
+        if isinstance(formulas, str)
+        else sequence("The formulas, one for each response,", formulas)
+    )
     if not texts:
         raise DesignError("The list of formulas is empty. Give one for each response.")
     limits.ROWS.check("The model", len(texts))

@@ -1,4 +1,4 @@
-"""Formulas as `hfunc`s."""
+"""Wilkinson formulas as `hfunc`s: functions from a point to its rows of the model matrix."""
 
 import functools
 import math
@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from ...base import limits
 from ...base.checks import sequence
@@ -21,7 +22,11 @@ from .wilkinson import Term, parse
 
 
 def check_same_factors(made_for: Space, space: Space, read: set[str], coded: set[Any]) -> None:
-    """Ranges may differ from those that a formula was made with. Order and coded levels may not."""
+    """Raise unless a formula that was made for one space means the same in another.
+
+    The factors' ranges may differ, but not their order. The factors that the formula has `read` must keep
+    their labels, and those that it has `coded` as categories may have no new levels.
+    """
     remedy = "Make the model from this space."
     if space.names != made_for.names:
         raise DesignError(
@@ -37,7 +42,10 @@ def check_same_factors(made_for: Space, space: Space, read: set[str], coded: set
 
 
 class Formula:
-    """A GLM's predictors. `intercept=False` codes as if there were an intercept, and leaves it out."""
+    """A GLM's `hfunc` from a formula, which gives the row of the model matrix at a point.
+
+    `intercept=False` codes the factors as if there were an intercept, and leaves it out.
+    """
 
     def __init__(self, text: str, space: Space, *, intercept: bool = True) -> None:
         check_is_space(space)
@@ -66,13 +74,14 @@ class Formula:
         if not self.names:
             raise DesignError(f"The formula {text!r} has no terms. Add one, or leave the formula out.")
 
-    def __call__(self, point: jax.Array) -> jax.Array:
+    def __call__(self, point: Float[jax.Array, " factors"]) -> Float[jax.Array, " parameters"]:
         point = jnp.asarray(point, jnp.result_type(point, float))
         values = dict(zip(self.space.names, jnp.unstack(point), strict=True))
         results = {part: expression.evaluate(values) for part, expression in self._expressions.items()}
         results |= {part: jnp.unstack(basis(results[part])) for part, basis in self._bases.items()}
 
         def value(part: str, level: int | None, _: bool) -> Any:
+            """Return one expression's factor in a column: its value, a basis function or an indicator."""
             if level is None:
                 return results[part]
             if part in self._bases:
@@ -87,21 +96,26 @@ class Formula:
 
     @property
     def factors(self) -> set[str]:
-        """Those that it reads."""
+        """The names of the factors that the formula reads."""
         return {name for expression in self._expressions.values() for name in expression.names}
 
     def check_space(self, space: Space) -> None:
+        """Raise unless the formula means the same in this space as in the one that it was made for."""
         coded = {self._expressions[part].variable for part in self._categorical}
         check_same_factors(self.space, space, self.factors, coded)
 
     def _has_square(self, part: str) -> bool:
-        """On two levels a square is a straight line, and categories have none."""
+        """Return whether `quad` gives an expression a squared term.
+
+        On two levels a square is a straight line, and categories and bases have none.
+        """
         if read_basis(part, self.space) or self._levels_of(expression := Expression(part, self.space.names)):
             return False
         factors = [self.space.factors[name] for name in set(expression.names)]
         return math.prod(len(f.codes) if isinstance(f, Discrete) else 3 for f in factors) > 2
 
     def _levels_of(self, expression: Expression) -> Discrete | None:
+        """Return the factor whose levels an expression treats as categories, or None if it is numeric."""
         for name in expression.names:
             factor = self.space.factors[name]
             if isinstance(factor, Discrete) and (
@@ -120,9 +134,11 @@ class Formula:
         return None
 
     def _shown(self, part: str) -> str:
+        """Return an expression as it appears in names, without the backticks around a lone factor."""
         return part.strip("`") if self._expressions[part].variable == part.strip("`") else part
 
     def _name(self, column: Column) -> str:
+        """Return the name of a column's parameter, such as "dose:lot[T.b]"."""
         names = []
         for part, level, contrast in column:
             name = self._shown(part)
@@ -135,33 +151,37 @@ class Formula:
 
 
 class Logits:
-    """An MLM's predictors: a block of columns for each logit, then the columns that they share."""
+    """An MLM's `hfunc` from formulas: a block of columns for each logit, then the columns that they share.
+
+    The shared columns are multiplied by `sign`.
+    """
 
     def __init__(self, texts: Sequence[str], common: str | None, space: Space, sign: float) -> None:
         texts = sequence("An MLM's formulas, one for each logit,", texts)
         limits.CATEGORIES.check("The model", len(texts) + 1)
-        self.own = [Formula(text, space) for text in texts]
-        if not self.own:
+        self.by_logit = [Formula(text, space) for text in texts]
+        if not self.by_logit:
             raise DesignError("An MLM needs a formula for each of its J - 1 logits. Give at least one.")
         self.common = None if common is None else Formula(common, space, intercept=False)
         self.definition = {
             "family": "mlm",
-            "formula": [formula.text for formula in self.own],
+            "formula": [formula.text for formula in self.by_logit],
             "common": common,
             "space": space,
         }
         self.sign = sign
-        self.names = [f"{name}@{j}" for j, formula in enumerate(self.own, 1) for name in formula.names]
+        self.names = [f"{name}@{j}" for j, formula in enumerate(self.by_logit, 1) for name in formula.names]
         self.names += self.common.names if self.common else []
         self.terms = _terms([term for formula in self._formulas for term in formula.owners])
         self.bases = {part: numbers for formula in self._formulas for part, numbers in formula.bases.items()}
 
     @property
     def _formulas(self) -> list[Formula]:
-        return [*self.own, *filter(None, [self.common])]
+        """The formula of each logit, followed by the common one if there is any."""
+        return [*self.by_logit, *filter(None, [self.common])]
 
-    def __call__(self, point: jax.Array) -> jax.Array:
-        blocks = [formula(point) for formula in self.own]
+    def __call__(self, point: Float[jax.Array, " factors"]) -> Float[jax.Array, "rows parameters"]:
+        blocks = [formula(point) for formula in self.by_logit]
         shared = [self.sign * self.common(point)] if self.common else []
         rows = [
             [b if i == j else jnp.zeros_like(b) for i, b in enumerate(blocks)] for j in range(len(blocks))
@@ -169,16 +189,22 @@ class Logits:
         return jnp.stack([jnp.concatenate(row + shared) for row in rows])
 
     def __repr__(self) -> str:
-        return repr(self.own) + (f", common={self.common!r}" if self.common else "")
+        return repr(self.by_logit) + (f", common={self.common!r}" if self.common else "")
 
     def check_space(self, space: Space) -> None:
+        """Raise unless every formula means the same in this space as in the one that it was made for."""
         for formula in self._formulas:
             formula.check_space(space)
 
 
 def _terms(owners: Sequence[Term]) -> dict[str, tuple[int, ...]]:
-    """From each parameter's term. a:b and b:a are one, under the first spelling."""
-    found: dict[frozenset[str], list[int]] = {}
+    """Return the indices of each term's parameters, given the term of each parameter.
+
+    The terms a:b and b:a are one, under the first spelling.
+    """
+    indices_by_term: dict[frozenset[str], list[int]] = {}
     for j, term in enumerate(owners):
-        found.setdefault(frozenset(term), []).append(j)
-    return {":".join(owners[own[0]]) or "Intercept": tuple(own) for own in found.values()}
+        indices_by_term.setdefault(frozenset(term), []).append(j)
+    return {
+        ":".join(owners[indices[0]]) or "Intercept": tuple(indices) for indices in indices_by_term.values()
+    }

@@ -10,20 +10,23 @@ TOKEN = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|[\w.]+\(?|.""", re.DOTALL)
 
 
 def written_out(formula: str, factors: Sequence[str], has_square: Callable[[str], bool]) -> str:
-    """The right-hand side. `has_square` says whether an argument of `quad` can bend."""
+    """Return the right-hand side of a formula, with its shorthands expanded.
+
+    `has_square` says whether an argument of `quad` takes enough values to have a quadratic term.
+    """
     pieces, left = list(_pieces(formula)), []
     if pieces.count("~") > 1:
         raise DesignError(f"The formula {formula!r} has more than one '~'. Write it like 'y ~ a * b'.")
     if "~" in pieces:
         left, pieces = pieces[: pieces.index("~")], pieces[pieces.index("~") + 1 :]
     responses = {token.strip("`") for token in TOKEN.findall("".join(left))}
-    every = [_quoted(name) for name in factors if name not in responses]
+    every_factor = [_quoted(name) for name in factors if name not in responses]
     text = ""
     for piece in pieces:
         if piece == ".":
-            text += f"({' + '.join(every)})"
+            text += f"({' + '.join(every_factor)})"
         elif piece.startswith("quad(") and piece.endswith(")"):
-            text += _quadratic(_arguments(piece, every), has_square)
+            text += _quadratic(_arguments(piece, every_factor), has_square)
         else:
             text += _with_c(piece)
         limits.TEXT.check("The formula, once written out,", len(text))
@@ -31,7 +34,7 @@ def written_out(formula: str, factors: Sequence[str], has_square: Callable[[str]
 
 
 def _pieces(text: str) -> Iterator[str]:
-    """Names and signs. A call, or arithmetic in braces, is one piece."""
+    """Yield the names and signs of a formula. A call, or arithmetic in braces, is one piece."""
     piece, depth = "", 0
     for token in TOKEN.findall(text):
         piece += token
@@ -45,28 +48,33 @@ def _pieces(text: str) -> Iterator[str]:
     yield piece
 
 
-def _arguments(call: str, every: list[str]) -> list[str]:
+def _arguments(call: str, every_factor: list[str]) -> list[str]:
+    """Return the distinct arguments of a call of `quad`, with `.` standing for every factor."""
     pieces = [piece for piece in _pieces(call[len("quad(") : -1]) if piece.strip()]
-    given = pieces[::2]
+    listed = pieces[::2]
     if len(pieces) % 2 == 0 or set(pieces[1::2]) - {","}:
         raise DesignError(
             f"Cannot read {call}. Write quad(.) for every factor, or list some, as in quad(a, b)."
         )
     return list(
-        dict.fromkeys(own for piece in given for own in (every if piece == "." else [_with_c(piece)]))
+        dict.fromkeys(
+            argument for piece in listed for argument in (every_factor if piece == "." else [_with_c(piece)])
+        )
     )
 
 
 def _quadratic(parts: list[str], has_square: Callable[[str], bool]) -> str:
-    """In R's order: main effects, squares, and then products."""
+    """Return the full quadratic in `parts`, in R's order: main effects, squares, and then products."""
     squares = [f"I({part}**2)" for part in parts if has_square(part)]
     products = [f"({' + '.join(parts)})**2"] * (len(parts) > 1)
     return f"({' + '.join(parts + squares + products)})"
 
 
 def _with_c(piece: str) -> str:
+    """Return the piece with R's `factor(` or `as.factor(` respelled as `C(`."""
     return re.sub(r"^(as\.)?factor\(", "C(", piece)
 
 
 def _quoted(name: str) -> str:
+    """Return a factor's name quoted for a formula, whatever characters it holds."""
     return f"Q({name!r})" if "`" in name else f"`{name}`"

@@ -1,4 +1,4 @@
-"""From a formula's text to its terms. Only formulaic's parser is used: its evaluator calls `eval`."""
+"""The parsing of a formula into terms. Only formulaic's parser is used: its evaluator calls `eval`."""
 
 import functools
 import keyword
@@ -26,34 +26,47 @@ _UNREADABLE = FormulaicError, SyntaxError, ValueError, LookupError, TypeError, A
 
 
 class _Operators(DefaultOperatorResolver):
-    """formulaic's, with a count of the products that they form: n factors joined by * give 2^n."""
+    """The operators of formulaic, with a count of the products formed: n factors joined by * give 2^n."""
 
     products = 0
 
     @property
     def operators(self) -> list[Operator]:
-        def replaced(given: Operator) -> Operator:
-            expand = self._power if given.symbol == "**" else functools.partial(self._product, given)
-            place: dict[str, Any] = {"precedence": given.precedence, "associativity": given.associativity}
-            return Operator(given.symbol, arity=2, **place, to_terms=expand)
+        """The default operators, with `*`, `:` and `**` replaced by forms that count their products."""
 
-        return [replaced(own) if own.symbol in ("*", ":", "**") else own for own in super().operators]
+        def replaced(operator: Operator) -> Operator:
+            """Return the counting form of an operator, with the same precedence and associativity."""
+            expand = self._power if operator.symbol == "**" else functools.partial(self._product, operator)
+            place: dict[str, Any] = {
+                "precedence": operator.precedence,
+                "associativity": operator.associativity,
+            }
+            return Operator(operator.symbol, arity=2, **place, to_terms=expand)
+
+        return [
+            replaced(operator) if operator.symbol in ("*", ":", "**") else operator
+            for operator in super().operators
+        ]
 
     def _product(self, operator: Operator, left: Any, right: Any) -> Any:
+        """Return the terms of `left * right` or `left : right`, and refuse a lone term times itself."""
         if len(left) == len(right) == 1 and list(left) == list(right):
-            _refuse_own_power(left, 2)
+            _refuse_power_of_term(left, 2)
         self._count(left, right)
         return operator.to_terms(left, right)
 
     def _power(self, base: Any, exponent: Any) -> Any:
-        """Main effects, then pairs, and so on. formulaic interleaves them, and statsmodels does not."""
+        """Return the terms of `base ** exponent`: main effects, then pairs, and so on.
+
+        This is statsmodels' order, whereas formulaic interleaves them.
+        """
         written = " + ".join(map(str, exponent))
         if not written.isdecimal() or int(written) < 1:
             raise DesignError(
                 f"The power {written} must be a whole number. For arithmetic, write I(x**{written})."
             )
         if len(base) == 1 and int(written) > 1:
-            _refuse_own_power(base, int(written))
+            _refuse_power_of_term(base, int(written))
         terms = dict.fromkeys(base)
         for _ in range(min(int(written), len(base)) - 1):
             self._count(base, terms)
@@ -61,11 +74,13 @@ class _Operators(DefaultOperatorResolver):
         return OrderedSet(terms)
 
     def _count(self, left: Sized, right: Sized) -> None:
+        """Count the products of two sets of terms, and raise if the formula now has too many."""
         self.products += len(left) * len(right)
         limits.PRODUCTS.check("The formula", self.products)
 
 
-def _refuse_own_power(terms: Any, power: int) -> None:
+def _refuse_power_of_term(terms: Any, power: int) -> None:
+    """Raise for a term that is multiplied by itself, where the user must have meant arithmetic."""
     (term,) = map(str, terms)
     raise DesignError(
         f"In a formula, {term} times itself is just {term}. For its power, write I({term}**{power})."
@@ -73,7 +88,10 @@ def _refuse_own_power(terms: Any, power: int) -> None:
 
 
 class _Aliases:
-    """A formula as formulaic can read it. That goes by Python's rules, which `yield` and `m²` break."""
+    """A formula in which each name that formulaic cannot read is replaced by an alias.
+
+    Its parser follows Python's rules, which names such as `yield` and `m²` break.
+    """
 
     def __init__(self, text: str, factors: Sequence[str]) -> None:
         self._factors, self._numbers = set(factors), dict[str, int]()
@@ -83,6 +101,7 @@ class _Aliases:
         self.text = TOKEN.sub(self._aliased, text)
 
     def _aliased(self, match: re.Match[str]) -> str:
+        """Return a token as formulaic should see it: `**` for `^`, and an alias for an awkward name."""
         name = token = match[0]
         if len(token) > 2 and token[0] == "`":
             name = token[1:-1]
@@ -93,12 +112,13 @@ class _Aliases:
         return f" {self._prefix}{self._numbers.setdefault(name, len(self._numbers))} "
 
     def restored(self, text: str) -> str:
+        """Return the text with each alias replaced by the original name, in backticks."""
         names = list(self._numbers)
         return re.sub(rf"{self._prefix}(\d+)", lambda match: f"`{names[int(match[1])]}`", text)
 
 
 def parse(formula: str, factors: Sequence[str], has_square: Callable[[str], bool]) -> list[Term]:
-    """The right-hand side's terms, as written. `^` is a power everywhere, as it is in R."""
+    """Return the terms of a formula's right-hand side, as written. `^` is a power everywhere, as in R."""
     instance("A formula", formula, str, "a string such as 'dose * lot'")
     check_size(formula)
     if not (text := written_out(formula, factors, has_square)).strip():
@@ -122,6 +142,7 @@ def parse(formula: str, factors: Sequence[str], has_square: Callable[[str], bool
 
 
 def _term(term: Any, formula: str, aliases: _Aliases) -> Term:
+    """Return the expressions that one of formulaic's terms multiplies, under their original names."""
     kinds = [(factor.eval_method.value, factor.expr) for factor in term.factors]
     if any(kind == "literal" and text != "1" for kind, text in kinds):
         raise DesignError(f"The formula {formula!r} multiplies a term by a constant. Write it as I(2 * x).")

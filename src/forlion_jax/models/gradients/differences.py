@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ...backend.arrays import by_precision, when
 
@@ -14,7 +15,9 @@ _SAFETY = 4.0  # the least of several estimates of an error tends to be too low
 
 
 class Fallback(NamedTuple):
-    """How differences replace a gradient that autodiff cannot give. New values compile nothing.
+    """The settings of the finite-difference fallback, for gradients that autodiff cannot give.
+
+    New values compile nothing.
 
     Attributes:
         differences: whether they are taken at all. If not, the gradient stays NaN. With None, they are not
@@ -32,23 +35,25 @@ FALLBACK = Fallback()
 
 
 class _Ladder(NamedTuple):
-    """The steps tried so far. Each array but `steps` has the shape of the Jacobian.
+    """The state of a search through ever longer steps. Each array but `steps` has the Jacobian's shape.
 
     Attributes:
-        steps: the next for each parameter.
+        steps: the next step for each parameter.
         quotient: the plain difference quotient of the last step.
         shrinkage: that quotient over the one before.
-        slope, change: the last two quotients extrapolated to a step of 0, and how far that has moved.
-        error: the estimated error of the slope before that one.
-        best, least_error: the slope that is to be used, and its error.
-        rises: for how many steps in turn the error has risen steeply.
-        steepening: for how many the quotients have followed a power law, as they do at a root's 0.
+        derivative: the Richardson extrapolation of the last two quotients to a step of 0.
+        change: the distance of that derivative from the one before.
+        error: the estimated error of the derivative before that one.
+        best, least_error: the derivative that is to be used, and its error.
+        rises: the number of steps in a row at which the error has risen steeply.
+        steepening: the number at which the quotients have followed a power law, as those of sqrt do at 0.
+        done: whether the search for the entry has ended.
     """
 
     steps: jax.Array
     quotient: jax.Array
     shrinkage: jax.Array
-    slope: jax.Array
+    derivative: jax.Array
     change: jax.Array
     error: jax.Array
     best: jax.Array
@@ -59,6 +64,7 @@ class _Ladder(NamedTuple):
 
     @classmethod
     def first(cls, steps: jax.Array, wanted: jax.Array) -> "_Ladder":
+        """Return the ladder before any step, in which the entries that are not `wanted` are done."""
         unknown, count = jnp.full(wanted.shape, jnp.nan, steps.dtype), jnp.zeros(wanted.shape, int)
         endless = jnp.full_like(unknown, jnp.inf)
         return cls(
@@ -68,22 +74,26 @@ class _Ladder(NamedTuple):
 
 def filled_in(
     function: Callable[[jax.Array], jax.Array],
-    theta: jax.Array,
-    value: jax.Array,
-    exact: jax.Array,
+    theta: Float[jax.Array, " parameters"],
+    value: Float[jax.Array, "..."],
+    exact: Float[jax.Array, "... parameters"],
     fallback: Fallback,
-) -> jax.Array:
-    """Return the Jacobian `exact`, with differences where it is not finite. An infinite slope stays NaN."""
+) -> Float[jax.Array, "... parameters"]:
+    """Return the Jacobian `exact`, with finite differences in place of the entries that are not finite.
+
+    A derivative that is truly infinite stays NaN.
+    """
     if fallback.differences is None:
         return exact
     lost = ~jnp.isfinite(exact) & jnp.isfinite(value)[..., None]
 
     def fill(exact: jax.Array) -> jax.Array:
-        slopes, errors = _checked_differences(function, theta, lost)
-        # A slope that is no larger than its error is 0, as nearly as any step can tell.
-        vague = (errors > fallback.most_error * jnp.abs(slopes)) & (jnp.abs(slopes) > errors)
-        found = jnp.where(vague, jnp.nan, slopes + fallback.doubt * errors)
-        return jnp.where(lost, found, exact).astype(exact.dtype)
+        """Replace the lost entries by their differences, or by NaN where those are too inaccurate."""
+        derivatives, errors = _checked_differences(function, theta, lost)
+        # A derivative that is no larger than its error is 0, as nearly as any step can tell.
+        vague = (errors > fallback.most_error * jnp.abs(derivatives)) & (jnp.abs(derivatives) > errors)
+        replacements = jnp.where(vague, jnp.nan, derivatives + fallback.doubt * errors)
+        return jnp.where(lost, replacements, exact).astype(exact.dtype)
 
     return when(lost.any() & fallback.differences, fill, exact)
 
@@ -104,13 +114,15 @@ def _checked_differences(
     longest = jnp.where(theta == 0, 1e8, 10 * jnp.maximum(sizes, 1.0))
 
     def climb(last: _Ladder) -> _Ladder:
+        """Try the next step for every parameter, and return the updated ladder."""
         moved = theta + jnp.where(theta < 0, -1, 1) * last.steps
         # theta itself is among the rows, since other code may round its value otherwise.
         stencil = jnp.where(np.eye(len(theta) + 1, len(theta), dtype=bool), moved[None], theta[None])
         values = jax.vmap(function, out_axes=-1)(stencil)
         steps = jnp.broadcast_to(moved - theta, wanted.shape)
         value, rise = values[..., -1:], values[..., :-1] - values[..., -1:]
-        # A first rise that is far above rounding comes from a kink some way off. Up to there, the slope is 0.
+        # A first rise that is far above rounding comes from a kink some way off, before which the
+        # derivative is 0.
         flat = (last.quotient == 0) & ~(jnp.abs(rise) < by_precision(1e-5, 1e-2) * jnp.abs(value) + 500 * eps)
         after = _with_quotient(
             last._replace(done=last.done | flat), rise / steps, eps * jnp.abs(value / steps)
@@ -120,33 +132,40 @@ def _checked_differences(
     last = jax.lax.while_loop(lambda ladder: ~ladder.done.all(), climb, _Ladder.first(shortest, wanted))
     # If only the longest steps moved the function, or none did, the last quotient is all that is known.
     rough = jnp.isnan(last.best)
-    slopes = jnp.where(last.steepening >= 3, jnp.nan, jnp.where(rough, last.quotient, last.best))
-    return slopes, jnp.where(rough, jnp.abs(last.quotient), _SAFETY * last.least_error)
+    derivatives = jnp.where(last.steepening >= 3, jnp.nan, jnp.where(rough, last.quotient, last.best))
+    return derivatives, jnp.where(rough, jnp.abs(last.quotient), _SAFETY * last.least_error)
 
 
 def _with_quotient(last: _Ladder, quotient: jax.Array, rounding: jax.Array) -> _Ladder:
     """Return the ladder with one more step, whose `quotient` has this error from rounding."""
-    slope = jnp.where(last.quotient == 0, jnp.nan, (_RATIO * last.quotient - quotient) / (_RATIO - 1))
-    change = jnp.abs(slope - last.slope)
-    # The slope before this one is judged by both neighbours. Curvature gives the longer 53 times its error.
+    derivative = jnp.where(last.quotient == 0, jnp.nan, (_RATIO * last.quotient - quotient) / (_RATIO - 1))
+    change = jnp.abs(derivative - last.derivative)
+    # The previous derivative is judged by both neighbours. Curvature gives the longer 53 times its error.
     error = jnp.maximum(last.change, change / 32) + _RATIO**2 * rounding
-    accurate, had_one = error < 0.1 * jnp.abs(last.slope), last.least_error < 0.1 * jnp.abs(last.best)
+    accurate, was_accurate = (
+        error < 0.1 * jnp.abs(last.derivative),
+        last.least_error < 0.1 * jnp.abs(last.best),
+    )
     # An error that still falls is due to noise, and so an earlier one was small only by chance.
     better = jnp.where(
-        accurate, error < jnp.fmax(last.least_error, last.error / 3), (error < last.least_error) & ~had_one
+        accurate,
+        error < jnp.fmax(last.least_error, last.error / 3),
+        (error < last.least_error) & ~was_accurate,
     )
     better &= ~last.done
-    best, least = jnp.where(better, last.slope, last.best), jnp.where(better, error, last.least_error)
+    best, least = jnp.where(better, last.derivative, last.best), jnp.where(better, error, last.least_error)
     rises = jnp.where(error > 8 * last.error, last.rises + 1, 0)
-    curved = ((rises >= 3 - had_one) & (error > 16 * least)) | (jnp.isnan(error) & jnp.isfinite(least))
+    curved = ((rises >= 3 - was_accurate) & (error > 16 * least)) | (jnp.isnan(error) & jnp.isfinite(least))
 
     shrinkage = quotient / last.quotient
-    steady = (jnp.abs(shrinkage - last.shrinkage) < 0.02 * (1 - shrinkage)) & (shrinkage < 0.98) & ~had_one
+    steady = (
+        (jnp.abs(shrinkage - last.shrinkage) < 0.02 * (1 - shrinkage)) & (shrinkage < 0.98) & ~was_accurate
+    )
     steady &= (shrinkage > 1.2 / _RATIO) & (jnp.abs(last.quotient) > 1e4 * rounding)
     steepening = jnp.where(last.done, last.steepening, jnp.where(steady, last.steepening + 1, 0))
 
     done = last.done | curved | (least < 1e-10 * jnp.abs(best)) | (steepening >= 3)
     kept = jnp.where(last.done, last.quotient, quotient)
     return _Ladder(
-        _RATIO * last.steps, kept, shrinkage, slope, change, error, best, least, rises, steepening, done
+        _RATIO * last.steps, kept, shrinkage, derivative, change, error, best, least, rises, steepening, done
     )

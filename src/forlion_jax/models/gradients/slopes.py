@@ -1,4 +1,4 @@
-"""Slopes from differences, where autodiff is refused or gives NaN."""
+"""Derivatives from finite differences, where autodiff is refused or gives NaN."""
 
 import functools
 from collections.abc import Callable
@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Float
 
 from ...backend.arrays import by_precision
 from ...backend.settings import tracing_settings
@@ -17,7 +18,7 @@ from .zero_tangents import with_zero_tangents
 
 
 def linearised(function: Callable[[jax.Array], Any], box: Box, site: jax.Array, scales: jax.Array) -> Any:
-    """`function(site)`, with slopes from central differences inside the box.
+    """Return `function(site)`, with derivatives that come from central differences inside the box.
 
     Autodiff never enters `function`, and it is compiled once.
     """
@@ -27,8 +28,9 @@ def linearised(function: Callable[[jax.Array], Any], box: Box, site: jax.Array, 
     stencil = jnp.vstack([here, _along_each(here, above), _along_each(here, below)])
 
     def line(values: jax.Array) -> jax.Array:
-        slopes = jax.vmap(jnp.divide, out_axes=-1)(values[1 : k + 1] - values[k + 1 :], above - below)
-        return values[0] + jnp.where(jnp.isfinite(slopes), slopes, 0.0) @ (site - here)
+        """Return the linear function of `site` that the values on the stencil define."""
+        derivatives = jax.vmap(jnp.divide, out_axes=-1)(values[1 : k + 1] - values[k + 1 :], above - below)
+        return values[0] + jnp.where(jnp.isfinite(derivatives), derivatives, 0.0) @ (site - here)
 
     return jax.tree.map(line, jax.vmap(function)(jax.lax.stop_gradient(stencil)))
 
@@ -36,7 +38,9 @@ def linearised(function: Callable[[jax.Array], Any], box: Box, site: jax.Array, 
 def _by_one_step(
     function: Callable[[jax.Array], jax.Array], at: jax.Array, exact: jax.Array | None, order: int
 ) -> jax.Array:
-    """The Jacobian `exact`, with differences where it is not finite. An infinite slope stays NaN.
+    """Return the Jacobian `exact`, with one-sided differences where it is not finite or is None.
+
+    A derivative that is truly infinite stays NaN.
 
     These differences nest, so there is no time to choose a step by its error. The steps lead away from 0,
     which is where most ranges and most domains end. They are longer for a derivative of a higher `order`.
@@ -49,43 +53,62 @@ def _by_one_step(
     far = values[..., n + 1 :] - values[..., :1]
     steepening = jnp.abs(far) < 1.9 * jnp.abs(near) - float(eps) ** 0.6 * jnp.abs(values[..., :1])
     steepening &= order == 1 or exact is not None  # over a longer step, a mere bend can look the same
-    slopes = jnp.where(steepening, jnp.nan, (2 * near - far / 2) / jnp.broadcast_to(step, near.shape))
-    return slopes if exact is None else jnp.where(jnp.isfinite(exact), exact, slopes)
+    derivatives = jnp.where(steepening, jnp.nan, (2 * near - far / 2) / jnp.broadcast_to(step, near.shape))
+    return derivatives if exact is None else jnp.where(jnp.isfinite(exact), exact, derivatives)
 
 
 def with_slopes(
-    function: Callable[[jax.Array], jax.Array], at: jax.Array, *, reverse: bool, fallback: Fallback | None
-) -> tuple[jax.Array, jax.Array]:
-    """The value and the Jacobian. With `fallback`, a slope that would be NaN is found in other ways."""
+    function: Callable[[jax.Array], jax.Array],
+    at: Float[jax.Array, " parameters"],
+    *,
+    reverse: bool,
+    fallback: Fallback | None,
+) -> tuple[Float[jax.Array, "..."], Float[jax.Array, "... parameters"]]:
+    """Return a function's value and its Jacobian, by `reverse` or forward autodiff.
+
+    With a `fallback`, a derivative that would be NaN is found by keeping zero tangents at zero (in forward
+    mode), or else by finite differences.
+    """
     if reverse:
         value, backward = jax.vjp(function, at)
         rows = jnp.eye(value.size, dtype=value.dtype).reshape(-1, *value.shape)
         # For one response there is no `vmap`, which takes a second to trace through an ODE solver.
-        [slopes] = backward(rows[0]) if value.size == 1 else jax.vmap(backward)(rows)
-        slopes = slopes.reshape(*value.shape, len(at))
+        [jacobian] = backward(rows[0]) if value.size == 1 else jax.vmap(backward)(rows)
+        jacobian = jacobian.reshape(*value.shape, len(at))
     else:
         forward = with_zero_tangents(function) if fallback else function
-        slopes, value = jax.jacfwd(lambda at: (forward(at),) * 2, has_aux=True)(at)
-    return value, filled_in(function, at, value, slopes, fallback) if fallback else slopes
+        jacobian, value = jax.jacfwd(lambda at: (forward(at),) * 2, has_aux=True)(at)
+    return value, filled_in(function, at, value, jacobian, fallback) if fallback else jacobian
 
 
 def with_finite_slopes(
     function: Callable[..., jax.Array], smooth: bool, order: int = 1
 ) -> Callable[..., jax.Array]:
-    """`function` of pytrees, fit for derivatives up to `order`. Autodiff is tried only if it is `smooth`."""
+    """Return `function` of pytrees, with a finite-difference fallback for derivatives up to `order`.
+
+    Autodiff is tried only if the function is `smooth`.
+    """
 
     def of_trees(*arguments: Any) -> jax.Array:
+        """Call the guarded function on the leaves of the arguments."""
         leaves, structure = jax.tree.flatten(arguments)
-        return _guarded(lambda *own: function(*jax.tree.unflatten(structure, own)), smooth, order)(*leaves)
+        return _guarded(lambda *arrays: function(*jax.tree.unflatten(structure, arrays)), smooth, order)(
+            *leaves
+        )
 
     return of_trees
 
 
 def _guarded(function: Callable[..., jax.Array], smooth: bool, order: int) -> Callable[..., jax.Array]:
-    """Each Jacobian is guarded in its turn, so that reverse mode never multiplies a NaN by 0."""
+    """Return `function` of arrays, with a derivative rule that falls back on finite differences.
+
+    Each Jacobian is guarded in its turn, so that reverse mode never multiplies a NaN by 0.
+    """
     wrapped = jax.custom_jvp(function)
 
     def jacobian(i: int, *arrays: jax.Array) -> jax.Array:
+        """Return the Jacobian in argument i, with that argument flattened."""
+
         def of_one(flat: jax.Array) -> jax.Array:
             return function(*arrays[:i], flat.reshape(jnp.shape(arrays[i])), *arrays[i + 1 :])
 
@@ -95,6 +118,7 @@ def _guarded(function: Callable[..., jax.Array], smooth: bool, order: int) -> Ca
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
     @tracing_settings()  # JAX may trace this long after the caller's settings have ended
     def rule(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+        """Return the value and its directional derivative, from the guarded Jacobians."""
         changes = [
             _guarded(functools.partial(jacobian, i), smooth, order)(*primals) @ jnp.ravel(tangent)
             for i, tangent in enumerate(tangents)
@@ -106,4 +130,5 @@ def _guarded(function: Callable[..., jax.Array], smooth: bool, order: int) -> Ca
 
 
 def _along_each(here: jax.Array, moved: jax.Array) -> jax.Array:
+    """Return a matrix whose row j is `here`, with its entry j taken from `moved`."""
     return jnp.where(np.eye(len(here), dtype=bool), moved[None], here[None])

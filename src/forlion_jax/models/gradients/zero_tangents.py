@@ -1,7 +1,7 @@
 """Forward derivatives in which a zero tangent stays zero, however steep the function that it passes through.
 
-JAX multiplies the slope by the tangent. For `sqrt(c * 0)` that is infinity times 0, and so NaN, though no
-change in `c` moves the result.
+JAX multiplies the derivative by the tangent. For `sqrt(c * 0)` that is infinity times 0, and so NaN, though
+no change in `c` moves the result.
 """
 
 import functools
@@ -24,14 +24,19 @@ _MANY_EQUATIONS = 1000  # in such a program, as an ODE solver's, guarding each p
 
 
 def with_zero_tangents(function: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
-    """Return `function` of arrays, for forward mode only. Each derivative that was finite is unchanged."""
+    """Return `function` of arrays, rewritten so that zero tangents stay zero in forward mode.
+
+    It serves forward mode only. Each derivative that was finite is unchanged.
+    """
 
     def guarded(*arrays: jax.Array) -> jax.Array:
+        """Trace the function, guard its steep primitives, and run the result."""
         traced = jax.make_jaxpr(function)(*arrays)
         long = sum(1 for _ in equations(traced.jaxpr)) > _MANY_EQUATIONS
         names = _STEEP | ({"pow"} if long else _UNBOUNDED)
 
         def change(equation: Any) -> Any:
+            """Return the guarded form of an equation, or None to leave it as it is."""
             real = jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating) if equation.outvars else False
             wanted = real and equation.primitive.name in names
             return as_equation(_guarded(equation.primitive, equation.params), equation) if wanted else None
@@ -48,11 +53,11 @@ def _guarded(primitive: Any, params: dict[str, Any]) -> Callable[..., jax.Array]
         return primitive.bind(*operands, **params)
 
     def term(operands: Any, value: jax.Array, i: int, tangent: jax.Array) -> jax.Array:
+        """Return operand i's term of the derivative, with 0 in place of a NaN if it cannot move the value."""
         change = jax.jvp(lambda x: plain(*operands[:i], x, *operands[i + 1 :]), (operands[i],), (tangent,))[1]
         unmoved = tangent == 0
-        if (
-            primitive.name in _UNBOUNDED
-        ):  # beside an infinity, a small change in a finite operand does nothing
+        if primitive.name in _UNBOUNDED:
+            # Beside an infinity, a small change in a finite operand does nothing.
             infinite = functools.reduce(jnp.logical_or, map(jnp.isinf, [value, *operands]))
             unmoved |= infinite & jnp.isfinite(tangent) & (operands[i] != 0)
         return jnp.where(unmoved & ~jnp.isfinite(change), 0.0, change)
@@ -62,6 +67,7 @@ def _guarded(primitive: Any, params: dict[str, Any]) -> Callable[..., jax.Array]
     @functools.partial(wrapped.defjvp, symbolic_zeros=True)
     @tracing_settings()  # JAX may trace this long after the caller's settings have ended
     def rule(operands: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+        """Return the value and its directional derivative, which is the sum of the operands' terms."""
         value = plain(*operands)
         moving = [pair for pair in enumerate(tangents) if not isinstance(pair[1], SymbolicZero)]
         return value, functools.reduce(jnp.add, [term(operands, value, *pair) for pair in moving])

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ...backend.arrays import Array, by_precision, tiny
 from ...backend.rows import on_each_row
@@ -30,12 +31,14 @@ def is_interval(outcomes: Any) -> bool:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Density(Local):
-    """For a list of outcomes, X has each one's score times the root of its chance. Otherwise U is their sum.
+    """The information E[s s'] of one response with the user's log density, where s is the score.
 
-    Both are NaN unless the mass is 1 and the score has a mean of 0.
+    For a list of outcomes, X has a row for each: its score times the square root of its probability.
+    Otherwise X is the identity, and U is E[s s'] by quadrature. The information is NaN unless the total
+    probability is 1 and the score has a mean of 0.
 
     Attributes:
-        fallback: how to replace a score that is NaN. Unless it is None, the rule is refined too.
+        fallback: how to replace a score that is NaN. Unless it is None, the quadrature is refined too.
         of_the_mean: whether X is instead the gradient of the response's mean, without any censoring.
         intercept: the parameter that a block's effect adds to, or None if there is none.
     """
@@ -79,7 +82,10 @@ class Density(Local):
         return rows[:, self.intercept, None]
 
     def nodes(self, point: jax.Array, theta: jax.Array, even: bool = False) -> Nodes:
-        """With censoring, the last stands for every later time."""
+        """Return the nodes of a sum or an integral over the outcomes, evenly spaced in each panel if `even`.
+
+        With censoring, the last node stands for every later time.
+        """
         log_density, fineness = self._of_outcome(point, theta), Fineness(_SPLITS * bool(self.fallback), even)
         if self.outcomes == "counts":
             return rules.counts(log_density, fineness)
@@ -95,7 +101,7 @@ class Density(Local):
         return jax.tree.map(jnp.append, seen, Nodes(self.ending(point), 1.0, last))
 
     def ending(self, point: jax.Array) -> jax.Array:
-        """The time of censoring, kept just inside the outcomes."""
+        """Return the time of censoring at a point, kept just inside the interval of outcomes."""
         (low, high), far, near = self.outcomes, by_precision(1e120, 1e15), by_precision(1e-12, 1e-5)
         inside = max(low + max(near * abs(low), 1 / far), -far) if low > -far else -far
         return jnp.clip(
@@ -103,6 +109,7 @@ class Density(Local):
         )
 
     def log_survival(self, point: jax.Array, theta: jax.Array) -> jax.Array:
+        """Return the log probability that the outcome comes after the time of censoring."""
         high, fineness = (
             None if math.isinf(self.outcomes[1]) else self.outcomes[1],
             Fineness(_SPLITS * bool(self.fallback)),
@@ -113,6 +120,7 @@ class Density(Local):
 
     def fault(self, point: Any, draws: np.ndarray) -> Fault:
         def measured(theta: jax.Array) -> tuple[jax.Array, ...]:
+            """Return the total probability under one draw, and whether it passes each of the tests."""
             _, chances, scores = self.with_fallback().scored(point, theta)
             return chances.sum(), jnp.isfinite(scores).all(), *self._checks(theta, chances, scores)
 
@@ -132,12 +140,15 @@ class Density(Local):
         return Fault(int(centred.argmin()), "The score does not have a mean of 0", remedy)
 
     def _of_outcome(self, point: jax.Array, theta: jax.Array) -> rules.OfOutcome:
+        """Return the log density as a function of the outcome alone."""
         guarded = self.fallback and not self.log_density.needs_reverse
         log_density = with_zero_tangents(self.log_density) if guarded else self.log_density
         return lambda outcome: log_density(point, theta, jnp.asarray(outcome, point.dtype)[None]).reshape(())
 
-    def scored(self, point: jax.Array, theta: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The outcomes, their chances and their scores."""
+    def scored(
+        self, point: jax.Array, theta: jax.Array
+    ) -> tuple[Float[jax.Array, " nodes"], Float[jax.Array, " nodes"], Float[jax.Array, "nodes parameters"]]:
+        """Return the outcomes at the nodes, their probabilities, and their scores."""
 
         def logs(theta: jax.Array) -> tuple[jax.Array, Nodes]:
             return (nodes := self.nodes(point, theta)).logs, nodes
@@ -154,7 +165,10 @@ class Density(Local):
         )
 
     def _checks(self, theta: jax.Array, chances: jax.Array, scores: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The first rule must be right to many digits. Once it is refined, fewer will do."""
+        """Return whether the total probability is 1, and whether the score has a mean of 0.
+
+        The first quadrature rule must be right to many digits. Once it is refined, fewer will do.
+        """
         slack = by_precision(1e-6 if self.fallback or len(self.outcomes) == 1 else 1e-9, 1e-3)
         noise = by_precision(1e-12, 1e-5) / jnp.maximum(jnp.abs(theta), 1e-6)
         centred = (

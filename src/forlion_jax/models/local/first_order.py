@@ -1,6 +1,6 @@
 """The information of one subject in a nonlinear mixed model, linearised about the typical subject.
 
-With J and L the mean's slopes in the fixed and in the random effects, a subject's responses have the
+Let J and L be the mean's Jacobians in the fixed and in the random effects. A subject's responses have the
 covariance V = L diag(omega) L' + diag(proportional * mean^2 + additive). The information is J'V^-1 J for the
 fixed effects, and tr(V^-1 V_m V^-1 V_n) / 2 for the variances, where V_m is a derivative of V. The full form
 takes that trace over the fixed effects too.
@@ -13,6 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ...backend.arrays import Array, summed, tiny
 from ...backend.rows import on_each_row
@@ -24,13 +25,14 @@ from ..roots import pivoted_root
 
 
 class Effects(NamedTuple):
-    """Where the parts of the model are in theta, which has any known values last.
+    """The places of the parts of a mixed model in theta, which has any known values last.
 
     Attributes:
         fixed: the place of each of the mean's parameters.
         random: which of those vary between subjects, and `lognormal` how.
         between: the place of each random effect's variance.
-        proportional, additive: that of each response's error variances, or -1 for none.
+        proportional, additive: the place of each response's error variance of that kind, or -1 for none.
+        full: whether the information counts what V tells about the fixed effects.
     """
 
     names: tuple[str, ...]
@@ -44,18 +46,20 @@ class Effects(NamedTuple):
 
     @property
     def variances(self) -> list[int]:
+        """The places in theta of all the variances, between subjects and within them."""
         return [j for j in range(len(self.names)) if j not in self.fixed]
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class FirstOrder(Local):
-    """X is the identity, and U is the information.
+    """The first-order information of one subject. X is the identity, and U is the information.
 
     Attributes:
-        mean: of a point and one subject's own parameters, with shape (samples,) or (samples, responses).
-        fallback: as in `Normal`.
-        typical: whether X is instead the slope of the typical subject's mean, and U the identity.
+        mean: a function of a point and one subject's parameters, with a result of shape (samples,) or
+            (samples, responses).
+        fallback: how to replace a gradient that is NaN. With None, it stays.
+        typical: whether X is instead the gradient of the typical subject's mean, and U the identity.
     """
 
     mean: Any
@@ -81,11 +85,11 @@ class FirstOrder(Local):
     def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
         effects, p = self.effects, self.shape[1]
         fixed = theta[np.array(effects.fixed)]
-        mean, slopes = self._with_slopes(point, fixed)
+        mean, jacobian = self._mean_and_jacobian(point, fixed)
         places = np.eye(len(theta), p, dtype=point.dtype)
         if self.typical:
-            return slopes @ places[list(effects.fixed)], None
-        loadings, errors = self._spread(theta, fixed, mean, slopes)
+            return jacobian @ places[list(effects.fixed)], None
+        loadings, errors = self._spread(theta, fixed, mean, jacobian)
         # A response that is 0 for certain, as before a dose under proportional errors, tells nothing.
         certain = (errors <= tiny() ** 0.9) & (jnp.abs(mean) <= tiny() ** 0.4)
         scales = jnp.where(certain, 0.0, jax.lax.rsqrt(jnp.where(certain, 1.0, errors)))[:, None]
@@ -103,18 +107,21 @@ class FirstOrder(Local):
                 [across.T, _product(patterns.T, _product(jnp.square(inverse), patterns))],
             ]
         )
-        own = _product((scales * slopes).T, _product(inverse, scales * slopes))
-        others = [*effects.between, *(j for j in (*effects.proportional, *effects.additive) if j >= 0)]
-        between_kinds = jnp.zeros((len(fixed), len(others)), point.dtype)
+        fixed_block = _product((scales * jacobian).T, _product(inverse, scales * jacobian))
+        variance_places = [
+            *effects.between,
+            *(j for j in (*effects.proportional, *effects.additive) if j >= 0),
+        ]
+        cross_block = jnp.zeros((len(fixed), len(variance_places)), point.dtype)
         if effects.full:
-            changes = self._changes(point, theta, fixed) * (scales * scales.T)
+            changes = self._covariance_derivatives(point, theta, fixed) * (scales * scales.T)
             solved_changes = inverse @ changes
-            own += jnp.einsum("aij,bji->ab", solved_changes, solved_changes) / 2
+            fixed_block += jnp.einsum("aij,bji->ab", solved_changes, solved_changes) / 2
             with_between = jnp.einsum("ik,aij,jk->ak", solved, changes, solved)
             with_errors = jnp.einsum("aij,ji->ai", solved_changes, inverse) @ patterns
-            between_kinds = jnp.hstack([with_between, with_errors]) / 2
-        estimated = np.argsort([*effects.fixed, *others])[:p]
-        matrix = jnp.block([[own, between_kinds], [between_kinds.T, traces / 2]])[estimated][:, estimated]
+            cross_block = jnp.hstack([with_between, with_errors]) / 2
+        estimated = np.argsort([*effects.fixed, *variance_places])[:p]
+        matrix = jnp.block([[fixed_block, cross_block], [cross_block.T, traces / 2]])[estimated][:, estimated]
         valid = (theta[np.array(effects.variances)] >= 0).all()
         return jnp.asarray(places[:p]), jnp.where(valid, (matrix + matrix.T) / 2, jnp.nan)
 
@@ -141,8 +148,9 @@ class FirstOrder(Local):
             return Fault(draw, cause, "Give the square of a standard deviation.", everywhere=True)
 
         def measured(theta: jax.Array) -> tuple[jax.Array, ...]:
-            mean, slopes = self._with_slopes(point, fixed := theta[np.array(effects.fixed)])
-            errors = self._spread(theta, fixed, mean, slopes)[1]
+            """Return whether the mean, the error variances and the information are sound for one draw."""
+            mean, jacobian = self._mean_and_jacobian(point, fixed := theta[np.array(effects.fixed)])
+            errors = self._spread(theta, fixed, mean, jacobian)[1]
             finite = jnp.isfinite(self.root(*self.parts(point, theta))).all()
             return jnp.isfinite(mean).all(), ((errors > 0) | (mean == 0)).all(), finite
 
@@ -156,24 +164,26 @@ class FirstOrder(Local):
         kind = int(sound.all(axis=1).argmin()) if not sound.all() else -1
         return Fault(int(sound[kind].argmin()), *faults[kind])
 
-    def _with_slopes(self, point: jax.Array, fixed: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _mean_and_jacobian(self, point: jax.Array, fixed: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Return the typical subject's mean, flattened, and its Jacobian J in the fixed effects."""
+
         def mean(fixed: jax.Array) -> jax.Array:
             return self.mean(point, fixed).ravel()
 
-        value, slopes = with_slopes(mean, fixed, reverse=self.mean.needs_reverse, fallback=self.fallback)
-        return value, jnp.where(jnp.isfinite(value)[:, None], slopes, jnp.nan)
+        value, jacobian = with_slopes(mean, fixed, reverse=self.mean.needs_reverse, fallback=self.fallback)
+        return value, jnp.where(jnp.isfinite(value)[:, None], jacobian, jnp.nan)
 
     def _spread(
-        self, theta: jax.Array, fixed: jax.Array, mean: jax.Array, slopes: jax.Array
+        self, theta: jax.Array, fixed: jax.Array, mean: jax.Array, jacobian: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        """L, and the errors' variances."""
+        """Return the mean's Jacobian L in the random effects, and each response's error variance."""
         effects, random = self.effects, np.array(self.effects.random, int)
         variances = theta[np.array([j for j in (*effects.proportional, *effects.additive) if j >= 0])]
-        loadings = slopes[:, random] * jnp.where(np.array(effects.lognormal, bool), fixed[random], 1.0)
+        loadings = jacobian[:, random] * jnp.where(np.array(effects.lognormal, bool), fixed[random], 1.0)
         return loadings, summed(self._error_patterns(mean) * variances)
 
     def _error_patterns(self, mean: jax.Array) -> jax.Array:
-        """For each error variance, a column with the derivative of V's diagonal."""
+        """Return a column for each error variance, with the derivative of V's diagonal in it."""
         effects = self.effects
         response = np.arange(len(mean)) % len(effects.additive)
         kinds = (effects.proportional, jnp.square(mean)), (effects.additive, jnp.ones_like(mean))
@@ -181,26 +191,32 @@ class FirstOrder(Local):
             [(response == i) * size for places, size in kinds for i, j in enumerate(places) if j >= 0]
         )
 
-    def _changes(self, point: jax.Array, theta: jax.Array, fixed: jax.Array) -> jax.Array:
-        """The derivatives of V in the fixed effects. An ODE has no second derivative, but by differences."""
+    def _covariance_derivatives(self, point: jax.Array, theta: jax.Array, fixed: jax.Array) -> jax.Array:
+        """Return the derivative of V in each fixed effect, along the first axis.
+
+        They need the mean's second derivatives, which for an ODE come only from finite differences.
+        """
 
         def covariance(fixed: jax.Array) -> jax.Array:
-            loadings, errors = self._spread(theta, fixed, *self._with_slopes(point, fixed))
+            """Return V at these fixed effects."""
+            loadings, errors = self._spread(theta, fixed, *self._mean_and_jacobian(point, fixed))
             return (loadings * theta[np.array(self.effects.between, int)]) @ loadings.T + jnp.diag(errors)
 
         value = covariance(fixed)
-        slopes = (
+        derivatives = (
             jax.jacfwd(covariance)(fixed)
             if self.mean.smooth
             else jnp.full((*value.shape, len(fixed)), jnp.nan, value.dtype)
         )
         if self.fallback or not self.mean.smooth:
-            slopes = filled_in(covariance, fixed, value, slopes, self.fallback or FALLBACK)
-        return jnp.moveaxis(slopes, -1, 0)
+            derivatives = filled_in(covariance, fixed, value, derivatives, self.fallback or FALLBACK)
+        return jnp.moveaxis(derivatives, -1, 0)
 
 
-def _inverse(loadings: jax.Array, variances: jax.Array) -> jax.Array:
-    """That of I + L diag(variances) L', from a root that takes in one random effect at a time."""
+def _inverse(
+    loadings: Float[jax.Array, "responses effects"], variances: Float[jax.Array, " effects"]
+) -> jax.Array:
+    """Return the inverse of I + L diag(variances) L', from a root updated for one random effect at a time."""
     root = jnp.eye(len(loadings), dtype=loadings.dtype)
     for column, variance in zip(loadings.T, variances, strict=True):
         along = summed(root * column)
@@ -210,4 +226,5 @@ def _inverse(loadings: jax.Array, variances: jax.Array) -> jax.Array:
 
 
 def _product(left: jax.Array, right: jax.Array) -> jax.Array:
+    """Return a matrix product in full precision, which an accelerator does not use by default."""
     return jnp.matmul(left, right, precision="highest")

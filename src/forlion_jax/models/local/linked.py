@@ -1,4 +1,4 @@
-"""What GLMs and MLMs share: predictors, and a link."""
+"""The parts that GLMs and MLMs share: linear predictors, and a link."""
 
 import abc
 import dataclasses
@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ...backend.arrays import Array
 from ...backend.traces.tracing import Function, Traced, values_at
@@ -56,14 +57,16 @@ class Linked(Local):
         """Return the predictors at a point with any offset added."""
         return predictors if self.offset is None else predictors + self.offset(point)
 
-    def offsets_at(self, points: np.ndarray) -> np.ndarray:
-        """Return the offset of each predictor at each point, with shape (m, r)."""
+    def offsets_at(self, points: Float[np.ndarray, "points factors"]) -> Float[np.ndarray, "points rows"]:
+        """Return the offset of each predictor at each point."""
         return (
             np.zeros((len(points), self.shape[0])) if self.offset is None else values_at(self.offset, points)
         )
 
-    def rows_at(self, points: np.ndarray) -> np.ndarray:
-        """X at each point, as numbers."""
+    def rows_at(
+        self, points: Float[np.ndarray, "points factors"]
+    ) -> Float[np.ndarray, "points rows parameters"]:
+        """Return X at each point, as a NumPy array."""
         return values_at(self.hfunc, points).reshape(-1, *self.shape)
 
     def fault(self, point: np.ndarray, draws: np.ndarray) -> Fault:
@@ -103,6 +106,8 @@ class Linked(Local):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Mean:
+    """The mean response of a model with linear predictors, as a function of a point and theta."""
+
     model: Linked
 
     def __call__(self, point: jax.Array, theta: jax.Array) -> jax.Array:
@@ -112,6 +117,8 @@ class _Mean:
 
 
 class LinkedModel(Model):
+    """The base class of the models that are an `hfunc` and a link, as GLMs and MLMs are."""
+
     _links: ClassVar[dict[str, Link]]
 
     _takes_theta = False
@@ -141,6 +148,7 @@ class LinkedModel(Model):
 
     @property
     def hfunc(self) -> Callable[[Any], Any]:
+        """The function from a point to its rows of the model matrix, as it was given."""
         return self._hfunc.given
 
     def _linked_traits(self, response: ResponseKind) -> Traits:
@@ -153,6 +161,7 @@ class LinkedModel(Model):
 
     @property
     def _link(self) -> Link:
+        """The functions of the link that `link` names."""
         return self._links[self.link]
 
     def __repr__(self) -> str:
@@ -168,6 +177,7 @@ class LinkedModel(Model):
         return local
 
     def _local(self, traced: Traced) -> Linked:
+        """Return the `Local` form for a traced `hfunc`, after checking its shape against the names."""
         self._check_shape(traced.shape)
         rank, size = (1, *traced.shape)[-2:]
         if self.parameters is not None and len(self.parameters) != size:
@@ -178,7 +188,8 @@ class LinkedModel(Model):
         return Linked(traced, self._link, checked_shape(rank, size), traced.smooth)
 
     @abc.abstractmethod
-    def _check_shape(self, shape: tuple[int, ...]) -> None: ...
+    def _check_shape(self, shape: tuple[int, ...]) -> None:
+        """Raise unless the model can take an `hfunc` whose result has this shape."""
 
     def _check_rows(self, traced: Traced, points: np.ndarray) -> None:
         """Refuse an `hfunc` whose values at `points` show it to be wrongly written."""

@@ -20,10 +20,13 @@ from ..gradients.slopes import with_slopes
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Normal(Local):
-    """X has a row for each response, and more if the variance depends on theta.
+    """The information of normal responses whose mean has the Jacobian J and whose covariance is V.
+
+    It is J'V^-1 J + tr(V^-1 V_m V^-1 V_n) / 2, where V_m is the derivative of V in parameter m. U is the
+    identity. X has a row for each response, and more for the second term if the variance depends on theta.
 
     Attributes:
-        variance: None for 1. It gives a number, a vector or a covariance matrix.
+        variance: a function that gives a number, a vector or a covariance matrix; or None for 1.
         reverse: whether gradients in theta need reverse mode, as diffrax's default adjoint does.
         fallback: how to replace a gradient that is NaN, as that of `dose**hill` is at 0. With None, it stays.
     """
@@ -40,28 +43,32 @@ class Normal(Local):
         return tuple(range(self.shape[1]))
 
     def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
-        mean, slopes = self._with_slopes(lambda theta: self.mean(point, theta).ravel(), theta)
-        slopes = jnp.where(jnp.isfinite(mean)[:, None], slopes, jnp.nan)
+        mean, gradients = self._with_jacobian(lambda theta: self.mean(point, theta).ravel(), theta)
+        gradients = jnp.where(jnp.isfinite(mean)[:, None], gradients, jnp.nan)
         if self.variance is None:
-            return slopes, None
+            return gradients, None
         if varies := self.shape[0] > len(mean):
-            variance, changes = self._with_slopes(lambda theta: self.variance(point, theta), theta)
+            variance, variance_gradients = self._with_jacobian(
+                lambda theta: self.variance(point, theta), theta
+            )
         else:
             variance = self.variance(point, theta)
         if variance.ndim < 2:
             variance = jnp.broadcast_to(variance, mean.shape)[:, None]
-            more = [jnp.atleast_2d(changes) / variance * 0.5**0.5] if varies else []
-            return jnp.vstack([slopes / jnp.sqrt(variance), *more]), None
+            more = [jnp.atleast_2d(variance_gradients) / variance * 0.5**0.5] if varies else []
+            return jnp.vstack([gradients / jnp.sqrt(variance), *more]), None
         factor = jnp.linalg.cholesky(variance)
         whitening = jax.scipy.linalg.solve_triangular(
             factor, jnp.eye(len(mean), dtype=mean.dtype), lower=True
         )
         whitening = jnp.where(_symmetric(variance), whitening, jnp.nan)
         if not varies:
-            return whitening @ slopes, None
+            return whitening @ gradients, None
         i, j = np.tril_indices(len(mean))
-        more_rows = jnp.einsum("ia,abp,jb->ijp", whitening, changes, whitening)[i, j]
-        return jnp.vstack([whitening @ slopes, jnp.where((i == j)[:, None], 0.5**0.5, 1.0) * more_rows]), None
+        more_rows = jnp.einsum("ia,abp,jb->ijp", whitening, variance_gradients, whitening)[i, j]
+        return jnp.vstack(
+            [whitening @ gradients, jnp.where((i == j)[:, None], 0.5**0.5, 1.0) * more_rows]
+        ), None
 
     def with_fallback(self, fallback: Fallback = FALLBACK) -> Self:
         return dataclasses.replace(self, fallback=fallback)
@@ -80,6 +87,7 @@ class Normal(Local):
 
     def fault(self, point: Any, draws: np.ndarray) -> Fault:
         def first_not(sound: Callable[[jax.Array], Any]) -> int | None:
+            """Return the index of the first draw that fails a test, or None if all pass."""
             failed = np.flatnonzero(~np.asarray(on_each_row(sound)(draws)))
             return failed[0] if len(failed) else None
 
@@ -95,17 +103,20 @@ class Normal(Local):
         draw = first_not(lambda theta: jnp.isfinite(jnp.square(self.parts(point, theta)[0]).sum()))
         return Fault(draw or 0, "The model's gradient in theta is not finite", remedy)
 
-    def _with_slopes(
+    def _with_jacobian(
         self, function: Callable[[jax.Array], jax.Array], theta: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
+        """Return a function's value and its Jacobian in theta, with this model's mode and fallback."""
         return with_slopes(function, theta, reverse=self.reverse, fallback=self.fallback)
 
 
 def _symmetric(matrix: jax.Array) -> jax.Array:
+    """Return whether a matrix is symmetric, within a tolerance relative to its diagonal."""
     return (jnp.square(matrix - matrix.T) <= 1e-10 * jnp.outer(jnp.diag(matrix), jnp.diag(matrix))).all()
 
 
 def _positive(variance: jax.Array) -> jax.Array:
+    """Return whether variances are positive, or a covariance matrix is symmetric and positive definite."""
     if variance.ndim < 2:
         return (jnp.isfinite(variance) & (variance > 0)).all()
     return _symmetric(variance) & (jnp.diag(jnp.linalg.cholesky(variance)) > 0).all()

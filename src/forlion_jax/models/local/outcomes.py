@@ -13,6 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ...backend.arrays import Array, by_precision
 from ...backend.golden import Bracket, narrowed
@@ -24,32 +25,39 @@ _SUMMED = 64  # the counts that are summed one by one. The rest is an integral, 
 
 
 class Nodes(NamedTuple):
-    """`logs` are those of the probability that each outcome stands for, before its `weights`."""
+    """The nodes of a sum or an integral over outcomes. Each has the probability `weights * exp(logs)`."""
 
-    outcomes: Array
-    weights: Array
-    logs: Array
+    outcomes: Float[Array, " nodes"]
+    weights: Float[Array, " nodes"]
+    logs: Float[Array, " nodes"]
 
 
 class Fineness(NamedTuple):
-    """`splits` halve the panels that need it most. For sampling, `even` replaces each Gauss rule."""
+    """The options that make a quadrature rule finer.
+
+    Attributes:
+        splits: the number of times that the panel with the largest error is halved.
+        even: whether evenly spaced nodes replace each Gauss rule, as sampling needs.
+    """
 
     splits: int = 0
     even: bool = False
 
 
 def listed(log_density: OfOutcome, outcomes: Array) -> Nodes:
+    """Return a node of weight 1 for each of a list of outcomes."""
     return Nodes(outcomes, jnp.ones(len(outcomes)), _where_positive(log_density, outcomes))
 
 
 def counts(log_density: OfOutcome, fineness: Fineness) -> Nodes:
-    """Between whole numbers, the log density is a polynomial through its six neighbours."""
+    """Return the nodes of a sum over 0, 1, 2, ...: the first counts singly, and the rest as an integral."""
     offsets = np.arange(-2.0, 4)
-    others = np.array([np.delete(offsets, j) for j in range(6)])
+    other_offsets = np.array([np.delete(offsets, j) for j in range(6)])
 
     def between(outcome: jax.Array) -> jax.Array:
+        """Interpolate the log density by the polynomial through the six nearest whole numbers."""
         whole = jnp.floor(jax.lax.stop_gradient(outcome))
-        shares = ((outcome - whole - others) / (offsets[:, None] - others)).prod(axis=1)
+        shares = ((outcome - whole - other_offsets) / (offsets[:, None] - other_offsets)).prod(axis=1)
         logs = jax.vmap(log_density)(whole + offsets)
         return logs[2] + shares @ (logs - logs[2])
 
@@ -65,7 +73,10 @@ def counts(log_density: OfOutcome, fineness: Fineness) -> Nodes:
 def interval(
     log_density: OfOutcome, low: Array, high: Array, fineness: Fineness, reach: float = np.inf
 ) -> Nodes:
-    """From `low` to `high`, either of which may be None for no end. `reach` limits an open one's outcomes."""
+    """Return the nodes of an integral from `low` to `high`, either of which may be None for no end.
+
+    `reach` limits how far the outcomes go above `low` when there is no `high`.
+    """
     if low is None and high is None:
         places, weights = _rule(log_density, by_precision(1e30, 1e15), fineness)
         return Nodes(places, weights, _where_positive(log_density, places))
@@ -85,19 +96,24 @@ def interval(
     first, last = jax.lax.stop_gradient((first, last))
 
     def outcome(place: jax.Array) -> jax.Array:
+        """Map a place on the whole line to an outcome in the interval."""
         place = jnp.clip(place, first, last)
         return low + (jnp.exp(place) if high is None else width * jax.nn.sigmoid(place - jnp.log(width)))
 
     def finite(place: jax.Array) -> jax.Array:
+        """Return the log density at a place's outcome, with a very low number for NaN or minus infinity."""
         return jnp.nan_to_num(log_density(outcome(place)), nan=-1e30, neginf=-1e30)
 
     at_the_ends = jax.vmap(finite)(jnp.stack([first, first + 1, last, last - 1]))
-    slopes = jnp.where(at_the_ends[::2] > -1e20, at_the_ends[::2] - at_the_ends[1::2], 0.0)
+    end_derivatives = jnp.where(at_the_ends[::2] > -1e20, at_the_ends[::2] - at_the_ends[1::2], 0.0)
 
     def mapped(place: jax.Array) -> jax.Array:
+        """Return the log density of a place on the line, with the Jacobian of the map included."""
         beyond = jnp.maximum(jnp.stack([first - place, place - last]), 0.0)
         stretch = place if high is None else place + 2 * jax.nn.log_sigmoid(jnp.log(width) - place)
-        inside = log_density(outcome(place)) + jnp.where(beyond > 0, beyond * slopes, 0.0).sum() + stretch
+        inside = (
+            log_density(outcome(place)) + jnp.where(beyond > 0, beyond * end_derivatives, 0.0).sum() + stretch
+        )
         return inside if high is not None else jnp.where(place > last, -jnp.inf, inside)
 
     places, weights = _rule(mapped, by_precision(300.0, 40.0), fineness)
@@ -105,7 +121,10 @@ def interval(
 
 
 def _where_positive(log_density: OfOutcome, places: jax.Array) -> jax.Array:
-    """An outcome that cannot occur is kept from autodiff, where its slope would be NaN."""
+    """Return the log density at each place, or minus infinity where the outcome cannot occur.
+
+    Such an outcome is kept from autodiff, where its gradient would be NaN.
+    """
     values = jax.lax.stop_gradient(jax.vmap(log_density)(places))
     possible = values > by_precision(-700.0, -85.0)
     safe = jnp.where(possible, places, places[jnp.argmax(jnp.where(possible, values, -jnp.inf))])
@@ -113,9 +132,10 @@ def _where_positive(log_density: OfOutcome, places: jax.Array) -> jax.Array:
 
 
 def _rule(log_density: OfOutcome, reach: float, fineness: Fineness) -> tuple[jax.Array, jax.Array]:
-    """Nodes and weights on the whole line, for a density whose mode is within `reach` of 0."""
+    """Return nodes and weights on the whole line, for a density whose mode is within `reach` of 0."""
 
     def at(places: jax.Array) -> jax.Array:
+        """Return the log density without derivatives, and with minus infinity wherever it is not finite."""
         values = jax.lax.stop_gradient(jax.vmap(log_density)(places.ravel())).reshape(places.shape)
         return jnp.where(jnp.isnan(values) | (values == jnp.inf), -jnp.inf, values)
 
@@ -123,6 +143,7 @@ def _rule(log_density: OfOutcome, reach: float, fineness: Fineness) -> tuple[jax
     sides = np.array([[-1.0], [1.0]])
 
     def halve(_: jax.Array, ends: jax.Array) -> jax.Array:
+        """Bisect, on each side, for the log distance at which the density has fallen by a factor of e."""
         middle = ends.mean(axis=1, keepdims=True)
         inside = at(mode + sides * jnp.exp(middle)) > top - 1
         return jnp.where(inside == np.array([True, False]), middle, ends)
@@ -143,6 +164,7 @@ def _rule(log_density: OfOutcome, reach: float, fineness: Fineness) -> tuple[jax
     panels = jnp.stack([edges[:, :-1], edges[:, 1:]], axis=-1).reshape(-1, 2)
 
     def nodes(panels: jax.Array, rule: tuple[np.ndarray, np.ndarray]) -> tuple[jax.Array, jax.Array]:
+        """Return the nodes and weights of a rule on [-1, 1], mapped to each panel and then to the line."""
         middles, halves = panels.mean(axis=-1, keepdims=True), jnp.abs(jnp.diff(panels, axis=-1)) / 2
         along, scale = middles + halves * rule[0], jnp.where(middles < 0, scales[0], scales[1])
         return mode + scale * jnp.sinh(along), scale * jnp.cosh(along) * halves * rule[1]
@@ -150,7 +172,10 @@ def _rule(log_density: OfOutcome, reach: float, fineness: Fineness) -> tuple[jax
     gauss = np.polynomial.legendre.leggauss(_ORDER)
     if fineness.splits:
         panels = _split(
-            panels, functools.partial(nodes, rule=gauss), lambda own: jnp.exp(at(own) - top), fineness.splits
+            panels,
+            functools.partial(nodes, rule=gauss),
+            lambda places: jnp.exp(at(places) - top),
+            fineness.splits,
         )
     even = (np.arange(128) + 0.5) / 64 - 1, np.full(128, 1 / 64)
     places, weights = nodes(panels, even if fineness.even else gauss)
@@ -158,6 +183,7 @@ def _rule(log_density: OfOutcome, reach: float, fineness: Fineness) -> tuple[jax
 
 
 def _mode(at: OfOutcome, reach: float) -> tuple[jax.Array, jax.Array]:
+    """Return the mode of a log density and its value there, from a grid and a golden section search."""
     grid = jnp.asarray(np.sinh(np.linspace(-1, 1, 97) * np.arcsinh(reach)))
     best = jnp.clip((values := at(grid)).argmax(), 1, len(grid) - 2)
     first = Bracket(grid[best - 1], grid[best], grid[best + 1], values[best])
@@ -166,23 +192,26 @@ def _mode(at: OfOutcome, reach: float) -> tuple[jax.Array, jax.Array]:
 
 
 def _split(panels: jax.Array, nodes: Callable[..., Array], density: OfOutcome, count: int) -> jax.Array:
-    """Again and again, the panel whose mass changes most when it is halved."""
+    """Return the panels after `count` splits, each of the panel whose mass changes most when it is halved."""
 
-    def halves(own: jax.Array) -> jax.Array:
-        middle = own.mean(axis=-1, keepdims=True)
+    def halves(panel: jax.Array) -> jax.Array:
+        """Return the two halves of each panel."""
+        middle = panel.mean(axis=-1, keepdims=True)
         return jnp.stack(
             [
-                jnp.where(np.array([True, False]), own, middle),
-                jnp.where(np.array([False, True]), own, middle),
+                jnp.where(np.array([True, False]), panel, middle),
+                jnp.where(np.array([False, True]), panel, middle),
             ],
             axis=-2,
         )
 
-    def errors(own: jax.Array) -> jax.Array:
-        places, weights = nodes(jnp.concatenate([own[:, None], halves(own)], axis=1))
+    def errors(candidates: jax.Array) -> jax.Array:
+        """Return how much each panel's mass changes when it is halved."""
+        places, weights = nodes(jnp.concatenate([candidates[:, None], halves(candidates)], axis=1))
         return jnp.abs((density(places) * weights).sum(axis=-1) @ np.array([1.0, -1, -1]))
 
     def step(i: jax.Array, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        """Replace the panel with the largest error by its two halves."""
         places = jnp.stack([worst := state[1].argmax(), len(panels) + i])
         return state[0].at[places].set(new := halves(state[0][worst])), state[1].at[places].set(errors(new))
 
