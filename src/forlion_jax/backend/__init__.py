@@ -1,1 +1,1 @@
-"""How code runs: tracing, kernels, caches and precision."""
+"""The machinery that runs the numerical code: tracing, compiled kernels, caches and precision."""

@@ -1,4 +1,4 @@
-"""A time limit that can end any step, as Ctrl-C does. It is by the wall clock, so compiling counts."""
+"""A time limit that can interrupt any step, as Ctrl-C does. It uses the wall clock, so compiling counts."""
 
 import contextlib
 import contextvars
@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 
 class Stage(NamedTuple):
-    """A moment: a `share` of the way through the limit, but no sooner than some `seconds` from its start."""
+    """A moment in a timed solve: a `share` of the time limit, but at least `seconds` after the start."""
 
     share: float
     seconds: float = 0.0
@@ -22,10 +22,14 @@ EVERYTHING = Stage(1.0, 0.7)
 
 
 class OutOfTime(Exception):
+    """The signal that the current stage of the time limit has passed."""
+
     pass
 
 
 class _Clock(NamedTuple):
+    """The start of a timed solve by `time.monotonic`, and its limit in seconds."""
+
     began: float
     limit: float
 
@@ -36,7 +40,7 @@ _STAGE: contextvars.ContextVar[Stage | None] = contextvars.ContextVar("stage", d
 
 @contextlib.contextmanager
 def time_limit(seconds: float) -> Iterator[None]:
-    """Start the clock. Work is ended only inside `until`."""
+    """Start the clock for a block. Work is interrupted only inside `until`."""
     token = _CLOCK.set(_Clock(time.monotonic(), seconds) if seconds < math.inf else None)
     try:
         with until(None):
@@ -56,15 +60,18 @@ def until(stage: Stage | None) -> Iterator[None]:
 
 
 def limited() -> bool:
+    """Return whether a time limit is in force."""
     return _CLOCK.get() is not None
 
 
 def passed(stage: Stage) -> bool:
+    """Return whether this stage of the time limit has passed. Without a limit, it never has."""
     if (clock := _CLOCK.get()) is None:
         return False
     return time.monotonic() - clock.began > max(stage.share * clock.limit, stage.seconds)
 
 
 def check() -> None:
+    """Raise OutOfTime if the stage that the innermost `until` set has passed."""
     if (stage := _STAGE.get()) is not None and passed(stage):
         raise OutOfTime

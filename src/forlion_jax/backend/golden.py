@@ -1,7 +1,9 @@
-"""Golden section search, in NumPy or under a trace."""
+"""Golden-section search for a maximum (Kiefer, 1953), in NumPy or under a trace."""
 
 from collections.abc import Callable
 from typing import NamedTuple
+
+from jaxtyping import Float
 
 from .arrays import Array, namespace
 
@@ -9,16 +11,20 @@ _GOLDEN = (3 - 5**0.5) / 2
 
 
 class Bracket(NamedTuple):
-    """For each of some searches: the best place so far, with its value, between two ends."""
+    """The state of several searches at once: the `best` place so far and its `value`, between two ends."""
 
-    low: Array
-    best: Array
-    high: Array
-    value: Array
+    low: Float[Array, "..."]
+    best: Float[Array, "..."]
+    high: Float[Array, "..."]
+    value: Float[Array, "..."]
 
 
 def narrowed(function: Callable[[Array], Array], bracket: Bracket, margin: float = 0.0) -> Bracket:
-    """One step toward the maximum. A trial must win by more than `margin`."""
+    """Return the bracket after one golden-section step toward the maximum of `function`.
+
+    The trial lies (3 - sqrt(5)) / 2 of the way from the best place to the farther end. It becomes the best
+    place only if its value is higher by more than `margin`.
+    """
     xp, (low, best, high, top) = namespace(*bracket), bracket
     upward = high - best > best - low
     trial = best + _GOLDEN * (xp.where(upward, high, low) - best)

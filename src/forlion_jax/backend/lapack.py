@@ -20,15 +20,19 @@ _ROUTINES = {value for value in vars(jax.lax.linalg).values() if isinstance(valu
 
 
 def with_small_batches(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, to be traced, with a loop in place of each large batch, in the user's code too."""
+    """Wrap `function` so that its trace has a loop in place of each large batch of LAPACK calls.
+
+    Batches in the user's code are replaced too.
+    """
     if platform() != "cpu" or jax.__version_info__ >= (0, 11, 2):
         return function
 
     @functools.wraps(function)
     def looping(*arrays: Any) -> Any:
+        """Trace the function, and evaluate its trace with the large batches replaced."""
         traced, results = jax.make_jaxpr(function, return_shape=True)(*arrays)
-        found = jaxpr_as_fun(rewritten(traced, _looped))(*jax.tree.leaves(arrays))
-        return jax.tree.unflatten(jax.tree.structure(results), found)
+        outputs = jaxpr_as_fun(rewritten(traced, _looped))(*jax.tree.leaves(arrays))
+        return jax.tree.unflatten(jax.tree.structure(results), outputs)
 
     return looping
 
@@ -46,10 +50,11 @@ def _looped(equation: Any) -> Any:
         return None
 
     def loop(*arrays: jax.Array) -> list[jax.Array]:
+        """Apply the routine to the matrices in batches that are small enough to stay on one thread."""
         flat = [array.reshape(count, *array.shape[len(batch) :]) for array in arrays]
         size = max(count * _SHARED_FROM // most_work, 1)
         results = jax.lax.map(
-            lambda own: equation.primitive.bind(*own, **equation.params), flat, batch_size=size
+            lambda operands: equation.primitive.bind(*operands, **equation.params), flat, batch_size=size
         )
         return [result.reshape(*batch, *result.shape[1:]) for result in jax.tree.leaves(results)]
 

@@ -1,4 +1,4 @@
-"""A function on many rows at once, where a `Kernel` is not worth keeping."""
+"""A way to apply a function to many rows at once, where a `Kernel` is not worth keeping."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,5 +9,5 @@ from .lapack import with_small_batches
 
 
 def on_each_row(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jit` of `vmap`, safe from the deadlock in LAPACK."""
+    """Return `jit(vmap(function))`, made safe from the deadlock in LAPACK that `lapack.py` describes."""
     return jax.jit(with_small_batches(jax.vmap(function)))

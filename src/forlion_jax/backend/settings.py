@@ -25,7 +25,7 @@ _JAX_SETTINGS: dict[str, Any] = {
     "numpy_rank_promotion": "allow",
 }
 
-# Draws times parameters. With fewer, a CPU has the design in about the time that a GPU takes to compile.
+# This counts draws times parameters. Below it, a CPU solves in about the time that a GPU takes to compile.
 ACCELERATOR_FROM = 2**17
 _WITHOUT_FLOAT64 = ("tpu", "metal")
 
@@ -58,7 +58,10 @@ def own_settings() -> Iterator[None]:
 
 @contextlib.contextmanager
 def tracing_settings() -> Iterator[None]:
-    """The caller's precision, with none of it given up in products, as an accelerator would by default."""
+    """Keep the caller's precision, but use JAX's usual promotion rules, `jit` and full-precision products.
+
+    By default, an accelerator would give up some precision in a matrix product.
+    """
     with (
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
@@ -69,7 +72,10 @@ def tracing_settings() -> Iterator[None]:
 
 
 def as_the_caller(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`function`, for another thread to run under `own_settings`, on this one's device and time limit."""
+    """Wrap `function` to run on another thread, with this thread's device and time limit.
+
+    The wrapped function runs under `own_settings`.
+    """
     device, context = _default_device(), contextvars.copy_context()
 
     def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
@@ -81,13 +87,13 @@ def as_the_caller(function: Callable[Arguments, Result]) -> Callable[Arguments, 
 
 @contextlib.contextmanager
 def eagerly() -> Iterator[None]:
-    """Under our own settings, and outside any transformation of the caller's, so that results are numbers."""
+    """Run a block under `own_settings` and outside any transformation, so that its results are numbers."""
     with jax.core.eval_context(), own_settings():
         yield
 
 
 def under_transformation() -> bool:
-    """Whether this runs inside `jit`, `grad`, `vmap` or the like."""
+    """Return whether this call is inside `jit`, `grad`, `vmap` or the like."""
     state = get_opaque_trace_state()
     with jax.core.eval_context():
         return state != get_opaque_trace_state()
@@ -131,6 +137,7 @@ def placed_on(device: Any = None) -> contextlib.AbstractContextManager[None]:
 
 
 def _check_float64(device: Any, remedy: str) -> None:
+    """Raise if the device has no float64, with `remedy` as the advice."""
     if (kind := _platform_of(device)) in _WITHOUT_FLOAT64:
         raise DesignError(
             f"This call works in float64, which a {kind.upper()} device does not have. {remedy}. "
@@ -140,6 +147,7 @@ def _check_float64(device: Any, remedy: str) -> None:
 
 @contextlib.contextmanager
 def _placed(device: Any) -> Iterator[None]:
+    """Make `device` the default for a block, and remember the default that the user had set."""
     token = _PLACEMENT.set(_Placement(device, _users_device()))
     try:
         with jax.default_device(device):
@@ -155,6 +163,7 @@ def _users_device() -> Any:
 
 
 def _default_device() -> Any:
+    """Return JAX's default device, or None if none has been set."""
     return jax.config.jax_default_device  # type: ignore[attr-defined]
 
 
@@ -165,18 +174,22 @@ def _platform_of(device: Any) -> str:
 
 @functools.singledispatch
 def numbers_in_draws(argument: Any) -> int:
-    """Return the draws times the parameters that an argument brings. `api/devices.py` has those that do."""
+    """Return the number of draws times the number of parameters in an argument, by default 0.
+
+    `api/devices.py` registers the types that hold draws.
+    """
     return 0
 
 
 def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Run `function` under `own_settings`, on one BLAS thread and on the device that suits its arguments.
+    """Wrap `function` to run under `own_settings`, on one BLAS thread and a device that suits the call.
 
     The caller's settings are put back afterwards.
     """
 
     @functools.wraps(function)
     def entered(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        """Choose the device by the largest set of draws among the arguments, and call the function."""
         numbers = max(map(numbers_in_draws, [*args, *kwargs.values()]), default=0)
         with placed_by_size(numbers), own_settings(), _ONE_BLAS_THREAD:
             return function(*args, **kwargs)
@@ -185,9 +198,10 @@ def entry_point(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
 
 
 class _OneBlasThread:
-    """The matrices on the host are small. Idle BLAS threads spin, and would take the cores from XLA.
+    """A context manager that limits BLAS to one thread.
 
-    The limit is the whole process's, so of calls that overlap, the first sets it and the last lifts it.
+    The matrices on the host are small, and idle BLAS threads spin and would take the cores from XLA. The
+    limit applies to the whole process, so among calls that overlap, the first sets it and the last lifts it.
     """
 
     def __init__(self) -> None:
@@ -211,6 +225,7 @@ _ONE_BLAS_THREAD = _OneBlasThread()
 
 @functools.cache
 def _thread_pools() -> Any:
+    """Return the controller of the thread pools of the loaded libraries, SciPy's BLAS among them."""
     import scipy.linalg  # noqa: F401 - SciPy has a BLAS of its own, which must be loaded to be found
     from threadpoolctl import ThreadpoolController
 

@@ -1,4 +1,4 @@
-"""Traced kernels on disk. JAX's cache saves a later process the compiling, and this saves it the tracing."""
+"""A disk cache of traced kernels. JAX's cache spares a later process the compiling, and this the tracing."""
 
 import contextlib
 import functools
@@ -20,17 +20,21 @@ from .cache import own_cache_folder
 from .settings import platform
 from .traces.jaxprs import equations
 
-# Their code is known by their versions. Anyone else's could have changed since a kernel was stored.
+# The code of these is known by their versions. Any other could have changed since a kernel was stored.
 _KNOWN = ("builtins", "copyreg", "functools", "numpy", "jax", "equinox", "forlion_jax")
 _VERSIONED = ("numpy", "jax", "jaxlib", "equinox", "optax", "jaxopt", "diffrax", "lineax", "optimistix")
 _IMPORTED = time.time()
 
 
 def stored(function: Callable[..., Any], identity: Any) -> Callable[..., Any]:
-    """`function` of arrays, to be traced. What it computes must follow from `identity` and their types."""
+    """Wrap a function of arrays so that its trace is read from the disk cache, or else written to it.
+
+    What the function computes must follow from `identity` and the types of the arrays.
+    """
 
     @functools.wraps(function)
     def from_disk(*arrays: Any) -> Any:
+        """Call the stored trace, or the function itself if it cannot be stored."""
         if (folder := own_cache_folder()) is None or platform() not in ("cpu", jax.default_backend()):
             return function(*arrays)
         kinds = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=jax.typeof(a).weak_type) for a in arrays]
@@ -43,7 +47,7 @@ def stored(function: Callable[..., Any], identity: Any) -> Callable[..., Any]:
 
 
 def name_of(function: Any) -> tuple[Any, ...]:
-    """Where it is defined, and the values that it closes over."""
+    """Return what identifies a function: its place, its bytecode, its closure's values and its defaults."""
     place = (
         function.__module__,
         function.__qualname__,
@@ -55,6 +59,7 @@ def name_of(function: Any) -> tuple[Any, ...]:
 
 
 def _read(path: Path) -> Callable[..., Any] | None:
+    """Return the function that is stored at `path`, or None if the file is missing or fails its checksum."""
     try:
         content = path.read_bytes()
     except OSError:
@@ -67,7 +72,10 @@ def _read(path: Path) -> Callable[..., Any] | None:
 
 
 def _written(path: Path, jitted: Any, kinds: list[Any]) -> Callable[..., Any] | None:
-    """It is read back, so that this process compiles just what a later one will ask JAX's cache for."""
+    """Export a jitted function to `path`, and return it as read back, or None if it cannot be stored.
+
+    It is read back so that this process compiles just what a later one will ask JAX's cache for.
+    """
     traced = jitted.trace(*kinds)
     structure = jax.tree.structure(traced.out_info)
     if not _of_tuples(structure) or any(
@@ -86,13 +94,16 @@ def _written(path: Path, jitted: Any, kinds: list[Any]) -> Callable[..., Any] | 
 
 
 def _of_tuples(structure: Any) -> bool:
-    """Any other node could hold one of the user's functions."""
+    """Return whether every node of a pytree is a tuple. Any other could hold one of the user's functions."""
     node = structure.node_data()
     return node is None or (issubclass(node[0], tuple) and all(map(_of_tuples, structure.children())))
 
 
 def _name(*parts: Any) -> str | None:
-    """None if some part has no name that would hold in another process."""
+    """Return a file name that hashes these parts, with the code, the platform and JAX's flags.
+
+    The result is None if some part has no name that would hold in another process.
+    """
     if (code := _code()) is None:
         return None
     pickler = _Pickler(file := io.BytesIO())
@@ -105,9 +116,10 @@ def _name(*parts: Any) -> str | None:
 
 
 class _Pickler(pickle.Pickler):
-    """Its bytes only name a value. They are never loaded."""
+    """A pickler whose bytes serve only to name a value, and are never loaded."""
 
     def reducer_override(self, value: Any) -> Any:
+        """Describe tree structures and functions by their contents, and refuse code of unknown origin."""
         if isinstance(value, jax.tree_util.PyTreeDef):
             return tuple, ((value.node_data(), value.children(), value.num_leaves),)
         if isinstance(digest := getattr(value, "digest", None), bytes):  # one of the user's functions
@@ -122,15 +134,18 @@ class _Pickler(pickle.Pickler):
 
 @functools.cache
 def _code() -> bytes | None:
-    """This package's source and the libraries' versions. None if the files may not be what is running."""
+    """Return a hash of this package's source and the libraries' versions.
+
+    The result is None if the files on disk may not be the code that is running.
+    """
     from importlib.metadata import PackageNotFoundError, version
 
-    found, paths = hashlib.sha256(sys.version.encode()), sorted(Path(__file__).parents[1].rglob("*.py"))
+    digest, paths = hashlib.sha256(sys.version.encode()), sorted(Path(__file__).parents[1].rglob("*.py"))
     if not paths or max(path.stat().st_mtime for path in paths) > _IMPORTED:
         return None
     for name in _VERSIONED:
         with contextlib.suppress(PackageNotFoundError):
-            found.update(str(getattr(sys.modules.get(name), "__version__", None) or version(name)).encode())
+            digest.update(str(getattr(sys.modules.get(name), "__version__", None) or version(name)).encode())
     for path in paths:
-        found.update(path.read_bytes())
-    return found.digest()
+        digest.update(path.read_bytes())
+    return digest.digest()

@@ -1,4 +1,4 @@
-"""How a traced solve meets the caller's transformations."""
+"""The batching of a traced solve under the caller's `vmap`, in chunks of bounded memory."""
 
 import functools
 import math
@@ -19,7 +19,7 @@ _ROWS_ON_A_CPU, _CACHED_NUMBERS = 32, 2**23
 
 
 def in_chunks(function: Callable[..., Any], work: float) -> Callable[..., Any]:
-    """`function` of pytrees, which `vmap` runs on a few rows at a time.
+    """Return a version of `function`, which takes pytrees, that `vmap` runs on a few rows at a time.
 
     A loop under `vmap` goes on until its slowest row has finished. In chunks, that row holds up only its
     neighbours, the arrays stay in the cache, and memory stays within `CHUNK_BYTES`. `work` is about the
@@ -27,17 +27,19 @@ def in_chunks(function: Callable[..., Any], work: float) -> Callable[..., Any]:
     """
 
     def chunked(*arguments: Any) -> Any:
+        """Trace the function, and evaluate its trace with the chunked rule for `vmap`."""
         closed, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
         on_cpu = platform() == "cpu"
 
-        @functools.cache  # only a `vmap` asks
+        @functools.cache  # it is computed only under a `vmap`
         def most_rows() -> int:
+            """Return the most rows in a chunk: what fits in memory and, on a CPU, in the cache."""
             fitting = CHUNK_BYTES // max(peak_bytes(closed.jaxpr), 1)
             return int(min(fitting, _ROWS_ON_A_CPU, _CACHED_NUMBERS / work)) if on_cpu else fitting
 
         run = _chunked(lambda consts, leaves: jax.core.eval_jaxpr(closed.jaxpr, consts, *leaves), most_rows)
-        found = run(jax.lax.stop_gradient(list(closed.consts)), jax.tree.leaves(arguments))
-        return jax.tree.unflatten(jax.tree.structure(results), found)
+        outputs = run(jax.lax.stop_gradient(list(closed.consts)), jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(results), outputs)
 
     return chunked
 
@@ -50,6 +52,7 @@ def peak_bytes(jaxpr: Any) -> int:
 
     @functools.cache  # a function that is called in several places is walked once
     def peak(jaxpr: Any) -> int:
+        """Return the peak of one jaxpr, counting those of its inner computations."""
         last_use = {v: j for j, equation in enumerate(jaxpr.eqns) for v in _variables(equation.invars)}
         last_use |= dict.fromkeys(_variables(jaxpr.outvars), len(jaxpr.eqns))
         freed, held, most = [0] * (len(jaxpr.eqns) + 1), 0, 0
@@ -65,23 +68,28 @@ def peak_bytes(jaxpr: Any) -> int:
 
 
 def _variables(atoms: Any) -> list[Var]:
+    """Return the variables among a jaxpr's atoms, leaving out the literals."""
     return [atom for atom in atoms if isinstance(atom, Var)]
 
 
 def _bytes(aval: Any) -> int:
+    """Return the size in bytes of an abstract array, or 0 for a value that is no array."""
     return math.prod(aval.shape) * aval.dtype.itemsize if hasattr(aval, "dtype") else 0
 
 
 def _chunked(function: Callable[..., Any], most_rows: Callable[[], int]) -> Callable[..., Any]:
-    """Return `function` with a rule for `vmap`, whose chunks have `most_rows()` rows at most, or else one."""
+    """Return `function` with a rule for `vmap` that takes `most_rows()` rows at a time, and at least one."""
     alone = jax.custom_batching.custom_vmap(with_small_batches(with_subroutines(function)))
 
     @alone.def_vmap
     def rule(count: int, batched: Any, *arguments: Any) -> tuple[Any, Any]:
+        """Evaluate `count` rows in chunks, and report every result as batched."""
         leaves, structure = jax.tree.flatten(arguments)
         flags, size = jax.tree.leaves(batched), min(max(most_rows(), 1), count)
 
         def every_row(*leaves: Any) -> Any:
+            """Map the function over the leaves that are batched, holding the others fixed."""
+
             def row(varying: dict[int, Any]) -> Any:
                 return function(
                     *jax.tree.unflatten(structure, [varying.get(*pair) for pair in enumerate(leaves)])
@@ -96,7 +104,10 @@ def _chunked(function: Callable[..., Any], most_rows: Callable[[], int]) -> Call
 
 
 def _mapped(row: Callable[[Any], Any], size: int, count: int, rows: Any) -> Any:
-    """The last chunk is filled with copies, since `lax.map` would compile the remainder by itself."""
+    """Return the function `row` applied to each of `count` rows, in equal chunks of at most `size`.
+
+    The last chunk is filled with copies, since `lax.map` would compile the remainder by itself.
+    """
     chunks = -(-count // size)
     size = -(-count // chunks)
     index = jnp.minimum(jnp.arange(chunks * size), count - 1).reshape(chunks, size)

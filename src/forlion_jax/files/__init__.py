@@ -1,1 +1,1 @@
-"""Tables as people keep them, and the saved design."""
+"""The reading and writing of files: tables as people keep them, and saved designs."""

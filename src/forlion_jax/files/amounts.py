@@ -1,4 +1,4 @@
-"""Which column of a table of settings says how many runs each has."""
+"""The column of a table of settings that gives each row's weight or number of runs."""
 
 from collections.abc import Collection
 
@@ -8,13 +8,14 @@ AMOUNTS = ("weight", "weights", "count", "counts")
 
 
 def amounts_column(what: str, columns: Collection[str], remedy: str, *, made: bool) -> str | None:
-    """One of `columns`, which leave out the factors; or None if each row is one run.
+    """Return the name of the column of weights or counts, or None if each row is one run.
 
-    Beside a column `run`, it may be a response. So may a weight, for runs that have been `made`.
+    `columns` leave out the factors. A column that may instead be a response is refused: any such column
+    beside one named `run`, and a weight if the runs have already been `made`.
     """
-    found = [name for name in AMOUNTS if name in columns]
-    if len(found) > 1:
-        raise DesignError(f"{what} has the columns {listing(found)}, and only one can count. {remedy}")
-    if found and ("run" in columns or (made and found[0].startswith("weight"))):
-        raise DesignError(f"In {what}, {found[0]!r} may be a response, or the number of runs. {remedy}")
-    return found[0] if found else None
+    present = [name for name in AMOUNTS if name in columns]
+    if len(present) > 1:
+        raise DesignError(f"{what} has the columns {listing(present)}, and only one can count. {remedy}")
+    if present and ("run" in columns or (made and present[0].startswith("weight"))):
+        raise DesignError(f"In {what}, {present[0]!r} may be a response, or the number of runs. {remedy}")
+    return present[0] if present else None

@@ -1,4 +1,4 @@
-"""A cell, as text that remembers how it was stored, and the numbers that it may stand for."""
+"""A table's cells, as text that remembers how it was stored, and the numbers that they may stand for."""
 
 import numbers
 import re
@@ -25,9 +25,8 @@ _PLAIN_LINES = {
 CODE = re.compile(r"0[0-9]+")  # such as 007, which is read as text
 TRUTHS = {"true": 1.0, "false": 0.0}
 INFINITIES = {"inf": np.inf, "-inf": -np.inf}
-MISSING = frozenset(
-    {".", "NA", "na", "NaN", "nan", "NAN", "N/A", "n/a", "N/a", "N.A.", "n.a."}
-)  # among numbers
+# Among numbers, these stand for a missing value.
+MISSING = frozenset({".", "NA", "na", "NaN", "nan", "NAN", "N/A", "n/a", "N/a", "N.A.", "n.a."})
 _FULL_WIDTH = {ord(plain) + 0xFEE0: plain for plain in "0123456789.,+-%eE"}
 # A spreadsheet runs a cell that begins like this, unless it is a plain number or a lone sign.
 _FORMULA = re.compile(r"(?![+-]([\d.]*)\Z)[=+\-@\t\r]")
@@ -64,12 +63,12 @@ class Response(str):
 
 
 def loosely(name: str) -> str:
-    """Without what is hard to see: case, spaces and the form of an accent."""
+    """Return a name without the differences that are hard to see: case, spaces and the form of an accent."""
     return "".join(unicodedata.normalize("NFKC", name).casefold().split()).strip("\u200b\ufeff")
 
 
 def as_text(value: Any) -> str:
-    """A cell of a workbook or of a data frame."""
+    """Return a value from a workbook or a data frame as a cell, which is empty if the value is missing."""
     if type(value) is int:  # this and the next are short cuts, for long tables
         return Number(value)
     if type(value) is float:
@@ -87,7 +86,7 @@ def as_text(value: Any) -> str:
 
 
 def narrowed(cell: str) -> str:
-    """Return a number that was typed in full-width characters in plain ones, and any other cell as it is."""
+    """Return a number typed in full-width characters as plain ASCII, and any other cell as it is."""
     if cell.isascii():
         return cell
     return plain if readings(plain := cell.translate(_FULL_WIDTH)) else cell
@@ -115,41 +114,45 @@ def plain_values(cells: Sequence[str], mark: str = ".") -> np.ndarray | None:
 
 
 def readings(cell: str) -> dict[str, float]:
-    """Its value under each decimal mark that suits it. A percent sign is left to the caller."""
+    """Return a cell's value under each decimal mark, "." or ",", that makes it a number.
+
+    A percent sign is ignored here, and left to the caller.
+    """
     if isinstance(cell, Number) or (cell.isascii() and cell.isdigit()):
         return dict.fromkeys(".,", float(cell))
-    text, found = cell.removesuffix("%").rstrip().replace("\u2212", "-"), dict[str, float]()
+    text, by_mark = cell.removesuffix("%").rstrip().replace("\u2212", "-"), dict[str, float]()
     if PLAIN.fullmatch(text):
         value = float(text.replace(",", "."))
-        found = {mark: value for mark, other in (".,", ",.") if other not in text}
+        by_mark = {mark: value for mark, other_mark in (".,", ",.") if other_mark not in text}
         if text[-4:-3] not in (".", ","):
-            return found
+            return by_mark
     if (grouped := _GROUPED.fullmatch(text)) and (rest := grouped["rest"] or " ")[0] != grouped["by"]:
         value = float(text.replace(grouped["by"], "").replace(",", "."))
-        found |= {mark: value for mark in ".," if mark != grouped["by"] and rest[0] in (mark, " ")}
-    return found
+        by_mark |= {mark: value for mark in ".," if mark != grouped["by"] and rest[0] in (mark, " ")}
+    return by_mark
 
 
 def is_number(cell: str) -> bool:
+    """Return whether a cell can be read as a number, and was not marked as text."""
     return not isinstance(cell, Text) and bool(readings(cell))
 
 
 def is_ambiguous(cell: str) -> bool:
-    """As 1.000 is."""
+    """Return whether a cell's value depends on the decimal mark, as that of 1.000 does."""
     return len(set(readings(cell).values())) > 1
 
 
 def needs_guard(text: str) -> bool:
-    """Whether a spreadsheet would run this text, or a reader take it for something else."""
+    """Return whether text needs a leading apostrophe, lest a spreadsheet run it or a reader misread it."""
     bare = text.lstrip("'")
-    other = (
+    reads_as_value = (
         bool(readings(narrowed(bare.strip()))) and not CODE.fullmatch(text)
     ) or bare.lower() in TRUTHS | INFINITIES
-    return other or bare != bare.strip() or bool(_FORMULA.match(bare))
+    return reads_as_value or bare != bare.strip() or bool(_FORMULA.match(bare))
 
 
 def unguarded(cell: str) -> str:
-    """A cell of a text file, as it was meant."""
+    """Return a cell of a text file as it was meant: stripped, or as `Text` if an apostrophe guarded it."""
     cell = cell.lstrip()
     guarded = cell.startswith("'") and needs_guard(cell[1:]) and cell != "' "
     return Text(cell[1:]) if guarded else narrowed(cell.rstrip())

@@ -1,4 +1,4 @@
-"""Finding the table in a sheet."""
+"""The search for the table in a sheet: its header, and the rows of data below it."""
 
 import itertools
 import re
@@ -15,7 +15,7 @@ _SEARCHED = 50  # rows in which to look for the header
 
 
 def chosen(sheets: dict[str, Sheet], name: str | None, expected: Sequence[str], what: str) -> Sheet:
-    """The named sheet, or else the only one that has the expected columns."""
+    """Return the named sheet, or else the only one that has the most of the expected columns."""
     if name is not None:
         if "" in sheets:
             raise DesignError(f"{what} is a text file, which has no sheets. Leave out `sheet`.")
@@ -25,8 +25,8 @@ def chosen(sheets: dict[str, Sheet], name: str | None, expected: Sequence[str], 
     filled = {name: sheet for name, sheet in sheets.items() if sheet.rows}
     if not filled:
         raise DesignError(f"{what} is empty. Give a header, and a row for each entry.")
-    found = {name: _best_row(sheet.rows, expected)[1] for name, sheet in filled.items()}
-    if len(best := [name for name in filled if found[name] == max(found.values())]) > 1:
+    matches = {name: _best_row(sheet.rows, expected)[1] for name, sheet in filled.items()}
+    if len(best := [name for name in filled if matches[name] == max(matches.values())]) > 1:
         raise DesignError(
             f"{what} has tables on the sheets {listing(best)}. Name one with `sheet`, or save it by itself."
         )
@@ -36,15 +36,16 @@ def chosen(sheets: dict[str, Sheet], name: str | None, expected: Sequence[str], 
 def header_and_body(
     sheet: Sheet, expected: Sequence[str], what: str, doubts: str
 ) -> tuple[list[str] | None, list[Row]]:
-    """Without a title, units, summaries, footnotes, empty columns or R's row names.
+    """Return a sheet's column names and its rows of data.
 
-    There is no header if the first row is all numbers.
+    Any title, units, summaries, footnotes, empty columns and R's row names are left out. The names are None
+    if the first row is all numbers.
     """
     if not sheet.rows:
         raise DesignError(f"{what} is empty. Give a header, and a row for each entry.")
-    first, found = _best_row(sheet.rows, expected)
-    top, *body = rows = sheet.rows[first:] if found else _below_title(sheet.rows)
-    if not found and all(is_number(cell) for cell in top[1] if cell):
+    first, matches = _best_row(sheet.rows, expected)
+    top, *body = rows = sheet.rows[first:] if matches else _below_title(sheet.rows)
+    if not matches and all(is_number(cell) for cell in top[1] if cell):
         rows = without_summaries([""] * len(top[1]), without_footnotes(rows, what), (), what, doubts)
         return None, _only(rows, [j for j in range(len(top[1])) if any(cells[j] for _, cells in rows)])
     if not body:
@@ -59,7 +60,7 @@ def header_and_body(
     for j in sorted(set(range(len(header))) - {*named, row_names}):
         for number, cells in body:
             # Past the header, a number may be the rest of one that a decimal comma has cut in two.
-            if cells[j] and (not found or is_number(cells[j]) or sheet.delimiter == ","):
+            if cells[j] and (not matches or is_number(cells[j]) or sheet.delimiter == ","):
                 raise DesignError(
                     f"{what}, row {number}, column {j + 1}, holds {cells[j]!r} and has no header. Name that "
                     "column, or look for a stray delimiter in the row."
@@ -68,13 +69,17 @@ def header_and_body(
 
 
 def _only(rows: list[Row], columns: list[int]) -> list[Row]:
+    """Return the rows with only these columns."""
     if len(columns) == len(rows[0][1]):
         return rows
     return [(number, [cells[j] for j in columns]) for number, cells in rows]
 
 
 def _best_row(rows: list[Row], expected: Sequence[str]) -> tuple[int, int]:
-    """The row that holds most of the expected names, and how many. A title may hold one of several."""
+    """Return the index of the row that holds most of the expected names, and how many it holds.
+
+    One name out of several counts as none, since a title may hold it.
+    """
     wanted = set(map(loosely, expected))
     counts = [len(wanted & set(map(loosely, cells))) for _, cells in rows[:_SEARCHED]]
     most = max(counts)
@@ -82,7 +87,10 @@ def _best_row(rows: list[Row], expected: Sequence[str]) -> tuple[int, int]:
 
 
 def _below_title(rows: list[Row]) -> list[Row]:
-    """A title fills one cell, or stands above a fuller row of names that has numbers under it."""
+    """Return the rows from the header down, leaving out any title.
+
+    A title fills one cell, or stands above a fuller row of names that has numbers under it.
+    """
     filled = Counter(sum(map(bool, cells)) for _, cells in rows[len(rows) // 2 :]).most_common(1)[0][0]
     for first, ((_, cells), (_, below)) in enumerate(itertools.pairwise(rows[:_SEARCHED])):
         numbers = [is_number(cell) for cell in below if cell]
@@ -98,7 +106,7 @@ def _below_title(rows: list[Row]) -> list[Row]:
 
 
 def _lacks_a_name_for_row_names(sheet: Sheet, header: list[str], body: list[Row]) -> bool:
-    """As R's `write.table` saves: the header's line is one cell short, and the rows are numbered."""
+    """Return whether the header is one cell short and the rows are numbered, as from R's `write.table`."""
     if header[-1] or not all(header[:-1]) or not all(cells[-1] for _, cells in body):
         return False
     short = re.search(re.escape(header[-2]) + '"? *$', sheet.text, re.M)
@@ -106,8 +114,10 @@ def _lacks_a_name_for_row_names(sheet: Sheet, header: list[str], body: list[Row]
 
 
 def _counts_rows(rows: list[Row]) -> bool:
+    """Return whether the first column numbers the rows 1, 2, 3 and so on."""
     return all(cells[0] == str(i) for i, (_, cells) in enumerate(rows, 1))
 
 
 def _distinct(rows: list[Row], column: int) -> bool:
+    """Return whether a column's cells are all filled and all different."""
     return len({cells[column] for _, cells in rows} - {""}) == len(rows)

@@ -1,4 +1,4 @@
-"""What stands between a table's names and its data, and under the data: more names, units and footnotes."""
+"""The rows around a table's data that are not data: further rows of names, units and footnotes."""
 
 import re
 from collections.abc import Collection
@@ -19,6 +19,7 @@ _FOOTNOTE = re.compile(r"[*†‡§#¹²³]|\(?[a-z0-9]\)\s|(notes?|n\.?b\.?|leg
 
 
 def numeric_columns(body: list[Row]) -> list[int]:
+    """Return the columns in which at least half of the filled cells are numbers, in the first 200 rows."""
     columns = zip(*(cells for _, cells in body[:200]), strict=True)
     filled = ([cell for cell in column if cell and cell not in MISSING] for column in columns)
     return [j for j, cells in enumerate(filled) if 2 * sum(map(is_number, cells)) >= max(len(cells), 1)]
@@ -27,7 +28,10 @@ def numeric_columns(body: list[Row]) -> list[int]:
 def whole_header(
     above: list[Row], header: Row, body: list[Row], wanted: Collection[str]
 ) -> tuple[list[str], list[Row]]:
-    """Names that merged cells have spread over two rows, as one row; and the body without units."""
+    """Return the column names, and the body without any rows of units or further names.
+
+    Names that merged cells have spread over two rows are joined into one row.
+    """
     names = list(header[1])
     for _ in range(2):
         if len(body) < 2 or not _continues(names, body[0][1], body[1:], wanted):
@@ -37,7 +41,7 @@ def whole_header(
     if above and above[-1][0] == header[0] - 1 and sum(map(bool, above[-1][1])) > 1:
         upper = above[-1][1]
         names = _joined(
-            [own if used[j] and not is_number(own) else "" for j, own in enumerate(upper)],
+            [cell if used[j] and not is_number(cell) else "" for j, cell in enumerate(upper)],
             names,
             wanted,
             None,
@@ -49,7 +53,7 @@ def whole_header(
 
 
 def _continues(names: list[str], cells: list[str], rest: list[Row], wanted: Collection[str]) -> bool:
-    """Whether a row has units or more names, and is not data with slips in it."""
+    """Return whether a row continues the header with units or more names, and is not mistyped data."""
     numeric = numeric_columns(rest)
     words = [cells[j] for j in numeric if cells[j]]
     levels = any(
@@ -74,22 +78,27 @@ def _continues(names: list[str], cells: list[str], rest: list[Row], wanted: Coll
 
 
 def _is_unit(cell: str) -> bool:
+    """Return whether a cell looks like a unit, such as "mg/L" or anything short in brackets."""
     return len(cell) < 40 and bool(_IN_BRACKETS.fullmatch(cell) or (len(cell) < 14 and _UNIT.fullmatch(cell)))
 
 
 def _joined(upper: list[str], lower: list[str], wanted: Collection[str], body: list[Row] | None) -> list[str]:
-    """With a `body`, the lower row may be of units. Names that repeat take their group's name in front."""
+    """Return one row of names from two. Names that repeat take their group's name in front.
+
+    With a `body`, the upper row is the header and the lower one may hold units. Without one, the lower row is
+    the header.
+    """
     spans = [
         bool(name) and j + 1 < len(upper) and not upper[j + 1] and bool(lower[j + 1])
         for j, name in enumerate(upper)
     ]
     names, groups = list[str](), list[str]()
-    for j, (one, other) in enumerate(zip(upper, lower, strict=True)):
+    for j, (top, bottom) in enumerate(zip(upper, lower, strict=True)):
         is_name = (
-            loosely(other) in wanted or not one or body is None or (spans[j] and loosely(one) not in wanted)
+            loosely(bottom) in wanted or not top or body is None or (spans[j] and loosely(top) not in wanted)
         )
-        names.append(other if other and is_name else one)
-        groups.append(one or "".join(groups[-1:]))
+        names.append(bottom if bottom and is_name else top)
+        groups.append(top or "".join(groups[-1:]))
     return [
         f"{group} {name}" if name and names.count(name) > 1 and group not in ("", name) else name
         for group, name in zip(groups, names, strict=True)
@@ -97,7 +106,7 @@ def _joined(upper: list[str], lower: list[str], wanted: Collection[str], body: l
 
 
 def without_footnotes(body: list[Row], what: str) -> list[Row]:
-    """Lines of prose under the last row that has numbers where the others do."""
+    """Return the body without its footnotes: lines of prose under the last row that looks like data."""
     numeric, first = numeric_columns(body), len(body)
     while first > 1 and not _is_record(body[first - 1][1], numeric):
         first -= 1
@@ -122,11 +131,14 @@ def without_footnotes(body: list[Row], what: str) -> list[Row]:
 
 
 def _is_record(cells: list[str], numeric: list[int]) -> bool:
-    """Commas may have cut a footnote into cells, and one of those may be a year."""
+    """Return whether a row is data and not a footnote, mainly by its numbers in the `numeric` columns.
+
+    Commas may have cut a footnote into cells, and one of those may be a year.
+    """
     text = next(cell for cell in cells if cell)
     prose = not is_number(text) and (len(text.split()) > 3 or bool(_FOOTNOTE.match(text)))
     if not numeric:
         return all(cells) and not (prose and (len(cells) == 1 or text[0] in "*†‡§"))
-    found = sum(is_number(cells[j]) for j in numeric)
+    numbers = sum(is_number(cells[j]) for j in numeric)
     prose = prose and (bool(_FOOTNOTE.match(text)) or cells.index(text) in numeric)
-    return found >= min(len(numeric), 2) or (found > 0 and not prose)
+    return numbers >= min(len(numeric), 2) or (numbers > 0 and not prose)

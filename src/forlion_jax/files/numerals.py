@@ -1,4 +1,4 @@
-"""A table's numbers: its decimal mark, its thousands separators and its percentages."""
+"""The reading of a table's numbers: its decimal mark, its thousands separators and its percentages."""
 
 import math
 import re
@@ -12,13 +12,14 @@ from .cells import TRUTHS, Number, Share, is_ambiguous, is_plain, plain_values, 
 IN_PERCENT = re.compile(r"%|pct|per\s?cent|prozent", re.I)  # in a column's name
 _THREE_DECIMALS = re.compile(r"\n[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}(?=\n)")  # as in 1.000, which may be 1000
 
-Fault = Callable[[int, str], Exception]  # from a row and a remedy
+Fault = Callable[[int, str], Exception]  # it makes an error from a row and a remedy
 
 
 def decimal_mark(columns: Sequence[Sequence[str]], delimiter: str) -> tuple[str, bool]:
-    """The mark that most numbers show, and whether it is sure enough to settle one such as 1.000.
+    """Return the decimal mark that most numbers show, and whether it is sure enough to settle 1.000.
 
-    Commas between the cells speak for a point. Other delimiters say nothing.
+    Commas between the cells speak for a point. Other delimiters say nothing, except that a tie goes to the
+    comma in a file with semicolons.
     """
     shown = Counter[str]()
     for column in columns:
@@ -35,11 +36,14 @@ def _marks_shown(column: Sequence[str]) -> Counter[str]:
     if set(map(type, column)) == {str} and is_plain(column, marks[0]):
         return Counter({marks[0]: text.count(marks[0]) - len(_THREE_DECIMALS.findall(text))})
     cells = (cell for cell in column if ("." in cell or "," in cell) and not isinstance(cell, Number))
-    return Counter(next(iter(found)) for found in map(readings, cells) if len(found) == 1)
+    return Counter(next(iter(by_mark)) for by_mark in map(readings, cells) if len(by_mark) == 1)
 
 
 def parsed(cells: Sequence[str], mark: str, sure: bool, delimiter: str, fault: Fault) -> np.ndarray:
-    """NaN for an empty cell."""
+    """Return the cells as numbers under this decimal mark, with NaN for an empty cell.
+
+    Raise if a cell is not a number, or if it is one such as 1.000 that the table does not settle.
+    """
     if (values := plain_values(cells, mark)) is None:
         values = np.array([readings(cell).get(mark, TRUTHS.get(cell.lower(), math.nan)) for cell in cells])
     for row in np.flatnonzero(~np.isfinite(values)).tolist():
@@ -65,9 +69,9 @@ def parsed(cells: Sequence[str], mark: str, sure: bool, delimiter: str, fault: F
 
 
 def _mixes_forms(cells: Sequence[str], mark: str, commas: bool) -> bool:
-    """Whether a column is like 400, 700, 1.000, and none of its own numbers shows a decimal mark."""
+    """Return whether a column is like 400, 700, 1.000, where no number is sure to show a decimal mark."""
     marked = [cell for cell in cells if mark in cell]
-    whole = [abs(found[mark]) for cell in cells if mark not in cell and mark in (found := readings(cell))]
+    whole = [abs(by_mark[mark]) for cell in cells if mark not in cell and mark in (by_mark := readings(cell))]
     # Commas between the cells speak for a decimal point, so there it takes both signs.
     signs = any(cell.endswith("0") for cell in marked), max(whole, default=0) >= 100
     return (
@@ -81,7 +85,10 @@ def _mixes_forms(cells: Sequence[str], mark: str, commas: bool) -> bool:
 def in_scale(
     cells: Sequence[str], values: np.ndarray, name: str, size: float | None, fault: Fault
 ) -> tuple[np.ndarray, bool]:
-    """61% is 0.61, unless a factor's `size` or the column's name asks for 61. Also, if that is a guess."""
+    """Return the values with any percentages on the right scale, and whether that scale is a guess.
+
+    61% is 0.61, unless a factor's `size` or the column's name asks for 61.
+    """
     if "%" not in "".join(cells) and Share not in set(map(type, cells)):
         return values, False
     signed, shown = (
@@ -108,5 +115,5 @@ def in_scale(
 
 
 def _shifted(values: np.ndarray, places: int) -> np.ndarray:
-    """By moving the decimal point, so that 7% is 0.07 and not 0.07000000000000001."""
+    """Return the values times 10**places, to 15 digits, so that 7% is 0.07 and not 0.07000000000000001."""
     return np.array([float(f"{value * 10.0**places:.15g}") for value in values])

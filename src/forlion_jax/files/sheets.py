@@ -1,4 +1,4 @@
-"""A file's cells as text, however it was saved."""
+"""The cells of a file as text, whether it is a workbook or delimited text in any common encoding."""
 
 import codecs
 import io
@@ -20,7 +20,10 @@ _WORD = re.compile(r'(?:"[^"]*")+(?![^ ])|[^ ]+')
 
 
 class Sheet(NamedTuple):
-    """Rows of one length, none of them empty. A workbook's have no delimiter and no text."""
+    """The non-empty rows of one sheet, all of one length.
+
+    A text file's sheet also has its `delimiter` and its whole `text`. A workbook's has neither.
+    """
 
     rows: list[Row]
     delimiter: str = ""
@@ -28,7 +31,7 @@ class Sheet(NamedTuple):
 
 
 def decoded(data: bytes, path: Path) -> str:
-    """UTF-8 with or without a mark, UTF-16, or Windows-1252, with plain line ends."""
+    """Return a file's text with plain line ends, from UTF-8 with or without a BOM, UTF-16 or Windows-1252."""
     encodings = ["utf-8-sig", "cp1252"]
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encodings = ["utf-16"]
@@ -47,7 +50,7 @@ def decoded(data: bytes, path: Path) -> str:
 
 
 def read_sheets(path: Path) -> dict[str, Sheet]:
-    """By name. A text file is one sheet, with no name."""
+    """Return a file's sheets by name. A text file is one sheet, whose name is empty."""
     return sheets_in(read_bytes(path), path)
 
 
@@ -63,11 +66,14 @@ def sheets_in(data: bytes, path: Path) -> dict[str, Sheet]:
 
 
 def _delimited(text: str, path: Path) -> Sheet:
-    """The delimiter is the first of tab, semicolon and comma that divides most rows, or else the space."""
+    """Split text into a sheet of cells.
+
+    The delimiter is the first of tab, semicolon and comma that divides most rows, or else the space.
+    """
     import pandas as pd
 
     limits.CELLS.check(str(path), text.count("\n"))
-    if hint := re.match(r'(?im)"?sep=."?$', text):  # Excel's
+    if hint := re.match(r'(?im)"?sep=."?$', text):  # Excel may name the delimiter in a line
         text = text[hint.end() :]
     lines = [line for line in text.split("\n") if line.strip()]
     if _divided_by_spaces(lines):
@@ -139,12 +145,13 @@ def _divided_by_spaces(lines: list[str]) -> bool:
 
 
 def _spaced(text: str, path: Path) -> Sheet:
-    """Return the cells between runs of spaces."""
+    """Return the sheet whose cells lie between runs of spaces."""
     limits.CELLS.check(str(path), len(text.split()))
     lines = [_WORD.findall(line) for line in text.split("\n")]
     width = max(map(len, lines))
 
     def cell(word: str) -> str:
+        """Return a word as a cell, without its quotation marks."""
         return unguarded(
             word[1:-1].replace('""', '"') if len(word) > 1 and word[0] == word[-1] == '"' else word
         )

@@ -14,7 +14,7 @@ from .table import Column, Table
 def stacked(
     source: Any, expected: Sequence[str] = (), sheet: str | None = None, doubts: str = "refuse"
 ) -> Table:
-    """What `Table` takes, or a list of those and of tables."""
+    """Return one table from a source that `Table` takes, or from a list of such sources and tables."""
     listed = isinstance(source, list | tuple) and len(source) > 0
     if not listed or not all(isinstance(s, str | os.PathLike | Table) or hasattr(s, "keys") for s in source):
         return Table(source, expected, sheet, doubts)
@@ -22,14 +22,17 @@ def stacked(
     if twice := [path for path in paths if paths.count(path) > 1]:
         raise DesignError(f"{twice[0]} is listed twice, so its runs would count twice. List it once.")
     parts = [part if isinstance(part, Table) else Table(part, expected, sheet, doubts) for part in source]
-    for number, (part, given) in enumerate(zip(parts, source, strict=True), 1):
-        if hasattr(given, "keys"):
+    for number, (part, original) in enumerate(zip(parts, source, strict=True), 1):
+        if hasattr(original, "keys"):
             part.what = f"Table {number} of the data"
     return parts[0] if len(parts) == 1 else Stack(parts)
 
 
 class Stack(Table):
-    """Columns go by name. Each table keeps its own order, decimal mark and row numbers."""
+    """Several tables, one below another, with their columns matched by name.
+
+    Each table keeps its own order of columns, decimal mark and row numbers.
+    """
 
     def __init__(self, parts: Sequence[Table]) -> None:
         self._parts, self._starts = parts, np.cumsum([0, *map(len, parts)])
@@ -40,6 +43,7 @@ class Stack(Table):
         return int(self._starts[-1])
 
     def has(self, name: str) -> bool:
+        """Return whether every table has a column of this name."""
         return all(part.has(name) for part in self._parts)
 
     def has_anywhere(self, name: str) -> bool:
@@ -58,6 +62,7 @@ class Stack(Table):
         return Stack([part.subset(rows) for part, rows in kept if len(rows)])
 
     def is_numeric(self, column: Column) -> bool:
+        """Return whether a column holds numbers. Raise if it does in some tables and not in others."""
         for part in self._parts:
             part.text(column)  # an empty column is neither kind
         kinds = {part.is_numeric(column): part.what for part in self._parts}
@@ -75,7 +80,7 @@ class Stack(Table):
         return np.concatenate([part.positions(column, levels) for part in self._parts])
 
     def groups(self, column: Column) -> np.ndarray:
-        """Each table numbers its own."""
+        """Return a group number for each row. Rows of different tables never share one."""
         return np.concatenate(
             [start + part.groups(column) for start, part in zip(self._starts, self._parts, strict=False)]
         )
@@ -92,5 +97,6 @@ class Stack(Table):
         return part.fault(row, column, remedy)
 
     def _holding(self, row: int) -> tuple[Table, int]:
+        """Return the table that holds a row of the stack, and the row's index in that table."""
         index = int(np.searchsorted(self._starts, row, "right")) - 1
         return self._parts[index], row - int(self._starts[index])

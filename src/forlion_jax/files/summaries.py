@@ -1,4 +1,4 @@
-"""Rows of totals, means and the like, which are not data."""
+"""The detection of rows of totals, means and the like, which are not data."""
 
 import functools
 import itertools
@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ..base.errors import DesignError, warn
 from .cells import MISSING, Response, Row, Text, is_number, is_plain, loosely, plain_values, readings
@@ -18,7 +19,7 @@ _SURE = (
     r"|stdev(\.[sp])?|standard (deviation|error)|st\.? ?dev|summe|gesamt(summe)?|mittelwert|somme|suma"
     r"|moyenne|promedio|[合小总總][計计]|平均[值値]?|итого|всего|среднее"
 )
-# These are also levels, names and notes.
+# These words are less sure, since they also occur as levels, names and notes.
 _LIKELY = (
     r"averages?|avg|means?|media|median|min(imum)?|max(imum)?|count|n(?![/.]a)|std|s\.?d|s\.?e\.?m?"
     r"|var(iance)?|cv|rsd|range|ci|iqr|quartile|all|overall"
@@ -26,7 +27,7 @@ _LIKELY = (
 _SURE_LABEL = re.compile(rf"\W*({_SURE})\W*", re.I)
 _LABEL = re.compile(rf"(?<!\w)({_SURE}|{_LIKELY})(?!\w)|\u03a3", re.I)
 _SEARCHED = 20_000  # in a longer table, a summary is known only by its label
-_MOST_REPEATS = 100  # of a label among text. One that comes more often is a level.
+_MOST_REPEATS = 100  # in a column of text, a label that comes more often than this is a level
 
 Statistic = Callable[[np.ndarray], Any]
 _SPREADS: list[Statistic] = [np.std, functools.partial(np.std, ddof=1)]
@@ -38,6 +39,8 @@ _RARE.append(lambda values: np.std(values, ddof=1) / len(values) ** 0.5)
 
 
 class _Verdict(NamedTuple):
+    """Whether a row is surely or only likely a summary, with the evidence (`sign`) in words for a message."""
+
     sure: bool = False
     likely: bool = False
     sign: str = ""
@@ -46,11 +49,11 @@ class _Verdict(NamedTuple):
 def without_summaries(
     header: Sequence[str], body: list[Row], expected: Sequence[str], what: str, doubts: str
 ) -> list[Row]:
-    """Those that are sure are left out, with a warning.
+    """Return the rows without those that are surely summaries, with a warning for each that is left out.
 
     Args:
-        doubts: for a row that may be one: "keep" it, or "refuse" it. "responses" refuses even one that looks
-            like a centre point, since a measurement is seldom just the mean of the others.
+        doubts: what to do with a row that may be a summary: "keep" it, or "refuse" it. "responses" refuses
+            even one that looks like a centre point, since a measurement is seldom just the others' mean.
     """
     table = _Body(header, body, expected, doubts == "responses")
     for i in table.suspects():
@@ -68,7 +71,16 @@ def without_summaries(
 
 
 class _Body:
-    """`labels` has the column and the text of each row's label, and `gone` the summaries found so far."""
+    """The rows below a table's header, with the tests for a summary among them.
+
+    Attributes:
+        measured: whether the table holds measured responses.
+        numeric: the columns that hold mostly numbers.
+        needed: the columns that the caller expects.
+        responses: the expected columns that hold results.
+        labels: the column and the text of the label, for each row that has one such as "Total".
+        gone: the rows that have been found to be summaries so far.
+    """
 
     def __init__(
         self, header: Sequence[str], body: list[Row], expected: Sequence[str], measured: bool
@@ -85,31 +97,32 @@ class _Body:
             if j in self.numeric or j not in self.needed:  # a factor's levels are checked against the space
                 words = Counter(c for c in column if c[:1] not in "0123456789+-." and not isinstance(c, Text))
                 rare = (word for word, count in words.items() if j in self.numeric or count <= _MOST_REPEATS)
-                if found := {word for word in rare if len(word) < 40 and _LABEL.search(word)}:
-                    self.labels |= {i: (j, cell) for i, cell in enumerate(column) if cell in found}
+                if label_words := {word for word in rare if len(word) < 40 and _LABEL.search(word)}:
+                    self.labels |= {i: (j, cell) for i, cell in enumerate(column) if cell in label_words}
 
     def suspects(self) -> list[int]:
-        """Rows with a label, with a gap, or near the end."""
-        count, found = len(self.rows), set(self.labels)
+        """Return the rows that are worth testing: those with a label, with an empty cell, or near the end."""
+        count, suspects = len(self.rows), set(self.labels)
         if count <= _SEARCHED:
             full = [column for column in self.columns if 0 < 2 * column.count("") < count]
             gaps = (i for i in range(2, count) if not all(column[i] for column in full))
-            found.update(itertools.islice(gaps, 200 * bool(full)))
-            found.update(range(max(count - 4, 2), count))
-        return sorted(found)
+            suspects.update(itertools.islice(gaps, 200 * bool(full)))
+            suspects.update(range(max(count - 4, 2), count))
+        return sorted(suspects)
 
     def by_label(self, i: int) -> _Verdict:
+        """Judge a row with a label such as "Total", by its label, its place and its numbers."""
         (j, label), (filled, numbered), follows = self.labels[i], self._filled(i), i - 1 in self.gone
         plain = bool(_SURE_LABEL.fullmatch(label))
         if j in self.numeric or plain or follows:
             agrees = bool(filled) and any(
-                all(self._is(i, own, rows, _COMMON + _RARE) for own in filled)
+                all(self._is(i, k, rows, _COMMON + _RARE) for k in filled)
                 for rows in self._blocks(i)
                 if len(rows) > 1 or j in self.numeric
             )
         else:  # a level may agree by chance, so more is asked
             agrees = len(filled) > 1 and any(
-                len(rows) > 2 and all(self._is(i, own, rows, [statistic]) for own in filled)
+                len(rows) > 2 and all(self._is(i, k, rows, [statistic]) for k in filled)
                 for rows in self._blocks(i)
                 for statistic in _COMMON
             )
@@ -124,10 +137,11 @@ class _Body:
         )
 
     def by_numbers(self, i: int) -> _Verdict:
+        """Judge a row with no label, by whether it holds the sums, means or spreads of the rows above."""
         (filled, numbered), cells, follows = self._filled(i), self.rows[i], i - 1 in self.gone
         if not all(cells[j] and cells[j] not in MISSING for j in self.responses):  # a run that gave no result
             return _Verdict()
-        for rows in (own for own in self._blocks(i) if len(own) > 1 and filled):
+        for rows in (block for block in self._blocks(i) if len(block) > 1 and filled):
             lacking = (
                 j for j, cell in enumerate(cells) if not (is_number(cell) if j in self.numeric else cell)
             )
@@ -140,9 +154,9 @@ class _Body:
             )
             if not (sums or means or spreads):
                 continue
-            own, above = self._values[0, filled, i], self._values[0, filled][:, rows]
+            row_values, above = self._values[0, filled, i], self._values[0, filled][:, rows]
             varied = any(len(np.unique(column)) > 2 for column in above)
-            large = (np.abs(own) > np.abs(above).max(axis=1)).sum() >= min(len(filled), 2)
+            large = (np.abs(row_values) > np.abs(above).max(axis=1)).sum() >= min(len(filled), 2)
             if large and (gap or varied) and sums:
                 sure = gap and len(filled) > 1 and len(rows) > 2
                 # Among a few settings, one may be the sum of the others by design.
@@ -150,22 +164,22 @@ class _Body:
                 return _Verdict(sure, likely, "its numbers are the sums of those above")
             if numbered or len(rows) < 3:
                 continue
-            more = max(_decimals(cells[j]) - self._most_decimals(j, rows) for j in filled)
+            extra_decimals = max(_decimals(cells[j]) - self._most_decimals(j, rows) for j in filled)
             if means:
                 # A centre point is the mean of a design too, but has no more decimals than it needs.
-                exact = self.measured and varied and np.allclose(own, above.mean(axis=1), rtol=1e-12)
-                telling = more > (not self.measured) or exact or follows
+                exact = self.measured and varied and np.allclose(row_values, above.mean(axis=1), rtol=1e-12)
+                telling = extra_decimals > (not self.measured) or exact or follows
                 return _Verdict(
                     gap and telling,
                     telling or (gap and self.measured),
                     "its numbers are the means of those above",
                 )
-            if (gap or follows or more > 0) and len(filled) > 1 and spreads:
+            if (gap or follows or extra_decimals > 0) and len(filled) > 1 and spreads:
                 return _Verdict(follows, True, "its numbers are the spreads of those above")
         return _Verdict()
 
     def _blocks(self, i: int) -> list[np.ndarray]:
-        """What a row may sum up: the run of data just above it, or all the data above it."""
+        """Return the sets of rows that row i may sum up: the data since the last summary, and all above."""
         earlier = np.delete(np.arange(i), np.array([row for row in self.gone if row < i], int))
         if not len(earlier):
             return []
@@ -177,7 +191,7 @@ class _Body:
         return max(map(_decimals, {self.columns[j][row] for row in rows[-200:].tolist()}))
 
     def _filled(self, i: int) -> tuple[list[int], bool]:
-        """A row's columns with numbers, less any that numbers the rows; and whether one does."""
+        """Return the columns where row i has a number, less any that numbers the rows, and if one does."""
         filled = [j for j in self.numeric if is_number(self.rows[i][j])]
         counting = [
             j for j in filled if i > 1 and (np.diff(self._values[0, j, max(i - 3, 0) : i + 1]) == 1).all()
@@ -185,8 +199,8 @@ class _Body:
         return [j for j in filled if j not in counting], bool(counting)
 
     @functools.cached_property
-    def _values(self) -> np.ndarray:
-        """(2, columns, rows): under either decimal mark, with NaN for what is no number."""
+    def _values(self) -> Float[np.ndarray, "2 columns rows"]:
+        """The cells as numbers under each of the two decimal marks, with NaN for what is no number."""
         values = np.full((2, len(self.columns), len(self.rows)), np.nan)
         for j in self.numeric:
             # A long column of bare numbers has one decimal mark. A short one may be like 400, 700, 1.000.
@@ -194,22 +208,25 @@ class _Body:
             if plain is not None and len(plain) > 1000:
                 values[:, j] = plain
                 continue
-            found = list(map(readings, self.columns[j]))
-            values[:, j] = [[own.get(mark, np.nan) for own in found] for mark in ".,"]
+            column_readings = list(map(readings, self.columns[j]))
+            values[:, j] = [[by_mark.get(mark, np.nan) for by_mark in column_readings] for mark in ".,"]
         return values
 
     @np.errstate(all="ignore")
     def _is(self, i: int, j: int, rows: np.ndarray, statistics: list[Statistic]) -> bool:
-        """Whether a cell is one of these statistics of some rows, to the digits that it shows."""
+        """Return whether cell (i, j) is one of these statistics of some rows, to the digits that it shows."""
         slack = 0.51 * 10.0 ** -_decimals(self.rows[i][j])
         for column in self._values[:, j]:
             above = column[rows][np.isfinite(column[rows])]
             usable = statistics if len(above) > 1 else [np.sum] * len(above)
-            if any(abs(own(above) - column[i]) <= slack + 1e-9 * abs(column[i]) for own in usable):
+            if any(
+                abs(statistic(above) - column[i]) <= slack + 1e-9 * abs(column[i]) for statistic in usable
+            ):
                 return True
         return False
 
 
 def _decimals(cell: str) -> int:
-    found = re.fullmatch(r"[^.,eE]*(?:[.,](\d*))?(?:[eE]([+-]?\d{1,3}))?\D*", cell)
-    return min(max(len(found[1] or "") - int(found[2] or 0), -300), 300) if found else 0
+    """Return the number of decimal places that a cell shows, allowing for an exponent."""
+    match = re.fullmatch(r"[^.,eE]*(?:[.,](\d*))?(?:[eE]([+-]?\d{1,3}))?\D*", cell)
+    return min(max(len(match[1] or "") - int(match[2] or 0), -300), 300) if match else 0

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from ..base.checks import distinct_names
 from ..base.copies import with_fields
@@ -55,9 +56,9 @@ class Table:
         self._labels: Sequence[Any]
         if isinstance(source, str | os.PathLike):
             self.what = str(source)
-            found = chosen(read_sheets(Path(source)), sheet, expected, self.what)
-            self.names, rows = header_and_body(found, expected, self.what, doubts)
-            self._labels, self._delimiter = [number for number, _ in rows], found.delimiter
+            chosen_sheet = chosen(read_sheets(Path(source)), sheet, expected, self.what)
+            self.names, rows = header_and_body(chosen_sheet, expected, self.what, doubts)
+            self._labels, self._delimiter = [number for number, _ in rows], chosen_sheet.delimiter
             self._columns = list(map(list, zip(*(cells for _, cells in rows), strict=True)))
             return
         if not (named := named_columns("the data", source)):
@@ -70,8 +71,8 @@ class Table:
         # A data frame may have a summary's label in its index.
         cells = zip(map(as_text, labels), *(map(as_text, cells) for cells in listed), strict=True)
         rows = [
-            (label, [own if isinstance(label, str) else "", *rest])
-            for label, (own, *rest) in zip(labels, cells, strict=True)
+            (label, [label_text if isinstance(label, str) else "", *rest])
+            for label, (label_text, *rest) in zip(labels, cells, strict=True)
         ]
         if not (rows := without_summaries(["", *self.names], rows, expected, self.what, doubts)):
             raise DesignError("The data has only summaries. Add a row for each entry.")
@@ -83,36 +84,40 @@ class Table:
 
     @property
     def width(self) -> int:
+        """The number of columns."""
         return len(self._columns)
 
     def header(self) -> tuple[str, ...]:
+        """Return the column names. Raise if there are none, or if they are not distinct."""
         if self.names is None:
             raise DesignError(f"{self.what} has no header. Put the columns' names in its first row.")
         return distinct_names(f"The column names of {self.what}", self.names)
 
     def has(self, name: str) -> bool:
+        """Return whether there is a column of this name, ignoring case and spaces."""
         return bool(self._named(name))
 
     def has_anywhere(self, name: str) -> bool:
-        """In a stack of tables, one is enough."""
+        """Return whether there is a column of this name. In a stack of tables, one that has it is enough."""
         return self.has(name)
 
     def index(self, column: Column) -> int:
-        """A header that differs from the name only in case and spaces is taken to be it."""
+        """Return a column's position. A header that differs from the name only in case and spaces matches."""
         if isinstance(column, int):
             return column
-        names, found = self.names or self.header(), self._named(column)
-        if not found:
+        names, matches = self.names or self.header(), self._named(column)
+        if not matches:
             hint = suggestion(column, names, "Is it")
             raise DesignError(
                 f"{self.what} has no column {column!r}, only {listing(names)}.{hint} Add it, or rename one."
             )
-        filled = [j for j in found if any(self._columns[j])] or found[:1]
+        filled = [j for j in matches if any(self._columns[j])] or matches[:1]
         if len(filled) > 1:
             raise DesignError(f"{self.what} has {len(filled)} columns named {column!r}. Keep one.")
         return filled[0]
 
     def text(self, column: Column) -> list[str]:
+        """Return a column's cells. Raise if one is empty, or is a formula with no saved value."""
         if not all(cells := self._cells(column)):
             raise DesignError(
                 f"{self.place(cells.index(''), column)} is empty. Fill it in, or delete the row."
@@ -123,7 +128,7 @@ class Table:
         """Return a column as it is, with any empty cells."""
         return self._columns[self.index(column)]
 
-    def empty(self, column: Column, levels: Sequence[Any] = ()) -> np.ndarray:
+    def empty(self, column: Column, levels: Sequence[Any] = ()) -> Bool[np.ndarray, " rows"]:
         """Return which cells are empty or say NA or the like, unless that is one of `levels`."""
         markers = {"", *MISSING} - {level for level in levels if isinstance(level, str)}
         return np.array([cell in markers and not isinstance(cell, Text) for cell in self.cells(column)])
@@ -138,7 +143,10 @@ class Table:
         return with_fields(self, _labels=labels, _columns=columns, _decimal_mark=self._decimal_mark)
 
     def is_numeric(self, column: Column) -> bool:
-        """Whether most cells are numbers, and none a code. Any others are slips, which `numbers` reports."""
+        """Return whether most of a column's cells are numbers, and none is a code such as 007.
+
+        Any other cells are then mistakes, which `numbers` reports.
+        """
         cells = [
             str(cell) if isinstance(cell, Text) else cell for cell in self._without_markers(column) if cell
         ]
@@ -146,14 +154,17 @@ class Table:
         return 2 * count > len(cells) and not any(map(CODE.fullmatch, cells))
 
     def levels(self, column: Column) -> list[Any]:
-        """A factor's column: numbers, or else text. Here 5% is text."""
+        """Return a factor's column as numbers, or else as text. Here a percentage such as 5% is text."""
         cells = self.text(column)
         if any(isinstance(cell, Text) or cell.endswith("%") for cell in cells) or not self.is_numeric(column):
             return self._spelt_alike(column)
         return _plain(self.numbers(column))
 
     def values(self, column: Column) -> list[Any]:
-        """Numbers, truths or text, as the cells suggest. An empty cell is NaN, or None among text."""
+        """Return a column as numbers, booleans or text, as its cells suggest.
+
+        An empty cell is NaN among numbers, and otherwise None.
+        """
         cells = self._without_markers(column)
         bare = any(cells) and is_plain(cells, self._decimal_mark[0])
         if bare and not _CODE_ON_A_LINE.search("\n".join(["", *cells, ""])):
@@ -171,15 +182,20 @@ class Table:
             return [cell or None for cell in (self._spelt_alike(column) if all(cells) else map(str, cells))]
         numbers = self._parsed(["" if cell.lower() in INFINITIES else cell for cell in cells], column)
         return _plain(
-            np.array([INFINITIES.get(cell.lower(), own) for cell, own in zip(cells, numbers, strict=True)])
+            np.array(
+                [INFINITIES.get(cell.lower(), number) for cell, number in zip(cells, numbers, strict=True)]
+            )
         )
 
-    def numbers(self, column: Column, size: float | None = None) -> np.ndarray:
-        """`size` is about that of the largest, if that is known. It tells whether 61% is 61 or 0.61."""
+    def numbers(self, column: Column, size: float | None = None) -> Float[np.ndarray, " rows"]:
+        """Return a column as numbers. Raise if a cell is empty or is not a number.
+
+        `size` is roughly the largest magnitude, if that is known. It tells whether 61% is 61 or 0.61.
+        """
         return self._parsed(self.text(column), column, size)
 
-    def positions(self, column: Column, levels: Sequence[str]) -> np.ndarray:
-        """Which of `levels` each cell is. Case and spaces count only where they tell two levels apart."""
+    def positions(self, column: Column, levels: Sequence[str]) -> Int[np.ndarray, " rows"]:
+        """Return each cell's index in `levels`. Case and spaces count only where they tell levels apart."""
         keys, cells = list(map(loosely, levels)), self.text(column)
         known = {level: i for i, level in enumerate(levels)}
         for cell in dict.fromkeys(cells):
@@ -190,30 +206,34 @@ class Table:
             known[cell] = known[cell] if cell in known else keys.index(loosely(cell))
         return np.array([known[cell] for cell in cells])
 
-    def groups(self, column: Column) -> np.ndarray:
-        """For each row, the index of its label among the column's."""
+    def groups(self, column: Column) -> Int[np.ndarray, " rows"]:
+        """Return, for each row, the index of its label among the column's sorted distinct labels."""
         return np.unique(self.levels(column), return_inverse=True)[1]
 
-    def coordinates(self, name: str, factor: Factor) -> np.ndarray:
-        """A factor's column, with string levels as their index. Numbers may lie outside the region."""
+    def coordinates(self, name: str, factor: Factor) -> Float[np.ndarray, " rows"]:
+        """Return a factor's column, with string levels as indices. Numbers may lie outside the region."""
         if isinstance(factor, Discrete) and factor.labels:
             return self.positions(name, factor.labels).astype(float)
         return self.numbers(name, float(np.abs(ends_of(factor)).max()))
 
     def place(self, row: int, column: Column) -> str:
+        """Return the words that name a cell in a message: its table, its row and its column."""
         j = self.index(column)
         return f"{self.what}, row {self._labels[row]}, column {repr(self.names[j]) if self.names else j + 1},"
 
     def fault(self, row: int, column: Column, remedy: str) -> DesignError:
+        """Return an error that names a cell, quotes it and gives the remedy."""
         return DesignError(
             f"{self.place(row, column)} holds {self._columns[self.index(column)][row]!r}. {remedy}"
         )
 
     def _named(self, name: str) -> list[int]:
-        exact = [j for j, own in enumerate(self.names or ()) if own == name]
-        return exact or [j for j, own in enumerate(self.names or ()) if loosely(own) == loosely(name)]
+        """Return the positions of the columns with exactly this name, or else with it loosely."""
+        exact = [j for j, heading in enumerate(self.names or ()) if heading == name]
+        return exact or [j for j, heading in enumerate(self.names or ()) if loosely(heading) == loosely(name)]
 
     def _cells(self, column: Column) -> list[str]:
+        """Return a column's cells, empty ones too. Raise if one is a formula with no saved value."""
         cells = self._columns[self.index(column)]
         if Uncomputed in set(map(type, cells)):
             raise self.fault(
@@ -234,7 +254,10 @@ class Table:
         return blanked if 2 * numbers > len(rest) else cells
 
     def _spelt_alike(self, column: Column) -> list[str]:
-        """A second spelling of a level would become a level of its own, with a parameter of its own."""
+        """Return a column of text with each level in its commonest spelling, and warn of any change.
+
+        A second spelling of a level would become a level of its own, with a parameter of its own.
+        """
         cells, spellings, usual = self.text(column), dict[str, str](), {}
         for cell, _ in Counter(cells).most_common():
             # Short names may differ by case alone on purpose, as the genotypes Aa and AA do.
@@ -248,6 +271,8 @@ class Table:
         return [usual[cell] for cell in cells]
 
     def _parsed(self, cells: list[str], column: Column, size: float | None = None) -> np.ndarray:
+        """Return a column's cells as numbers, and warn if the scale of a percentage had to be guessed."""
+
         def fault(row: int, remedy: str) -> DesignError:
             return self.fault(row, column, remedy)
 
@@ -261,9 +286,11 @@ class Table:
 
     @functools.cached_property
     def _decimal_mark(self) -> tuple[str, bool]:
+        """The table's decimal mark, and whether it is sure enough to settle a number such as 1.000."""
         return numerals.decimal_mark(self._columns, self._delimiter)
 
 
 def _plain(numbers: np.ndarray) -> list[Any]:
+    """Return an array as a list of integers if its numbers are all whole, and otherwise of floats."""
     whole = np.isfinite(numbers).all() and not (numbers % 1).any() and np.abs(numbers).max() < 2**53
     return (numbers.astype(int) if whole else numbers).tolist()

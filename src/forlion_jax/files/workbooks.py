@@ -1,4 +1,4 @@
-"""Excel's files."""
+"""The reading and writing of Excel workbooks (xlsx)."""
 
 import io
 import math
@@ -17,6 +17,7 @@ _ESCAPE = re.compile(r"_x(00[0-9A-Fa-f]{2})_")  # a character by its code. 005F 
 
 
 def read_workbook(data: bytes, path: Path) -> dict[str, list[Row]]:
+    """Return the non-empty rows of each sheet in a workbook's bytes, by name. `path` is for messages."""
     import zipfile
 
     from openpyxl import load_workbook
@@ -26,17 +27,20 @@ def read_workbook(data: bytes, path: Path) -> dict[str, list[Row]]:
         limits.FILE_BYTES.check(f"Unpacked, {path}", sum(member.file_size for member in archive.infolist()))
         data = _with_escapes_kept(archive) or data
         parts = [name for name in archive.namelist() if name.endswith(".xml") and "worksheets/" in name]
-        with warnings.catch_warnings(action="ignore"):  # of styles and features that do not matter here
+        with warnings.catch_warnings(action="ignore"):  # openpyxl warns of features that do not matter here
 
             def sheets(values: bool) -> Any:
+                """Return the worksheets, whose cells hold the saved `values` or else the formulas."""
                 return load_workbook(
                     io.BytesIO(data), read_only=True, data_only=values, keep_links=False
                 ).worksheets
 
-            computed = any(_HAS_FORMULA.search(archive.read(name)) for name in parts)
-            formulas = {sheet.title: _formulas(sheet, path) for sheet in sheets(False)} if computed else {}
+            has_formulas = any(_HAS_FORMULA.search(archive.read(name)) for name in parts)
+            formulas = (
+                {sheet.title: _formulas(sheet, path) for sheet in sheets(False)} if has_formulas else {}
+            )
             # Some programs save a 0 for every formula, and ask Excel to compute them all.
-            zeros = computed and any(
+            zeros = has_formulas and any(
                 b'fullCalcOnLoad="1"' in archive.read(name)
                 for name in archive.namelist()
                 if name.endswith("workbook.xml")
@@ -52,7 +56,10 @@ def read_workbook(data: bytes, path: Path) -> dict[str, list[Row]]:
 
 
 def _with_escapes_kept(archive: Any) -> bytes | None:
-    """Return a copy with any escaped underscores in lower case, which openpyxl does not then drop."""
+    """Return a copy of a workbook with its escaped underscores in lower case, or None if it has none.
+
+    openpyxl would drop the escape in upper case.
+    """
     import zipfile
 
     strings = [name for name in archive.namelist() if name.endswith("sharedStrings.xml")]
@@ -66,28 +73,33 @@ def _with_escapes_kept(archive: Any) -> bytes | None:
 
 
 def _formulas(sheet: Any, path: Path) -> dict[tuple[int, int], str]:
+    """Return the text of each formula in a sheet, by its row (from 1) and its column (from 0)."""
     sheet.reset_dimensions()  # other programs record them wrongly
-    found = dict[tuple[int, int], str]()
+    formulas = dict[tuple[int, int], str]()
     for number, row in enumerate(sheet.iter_rows(), 1):
         limits.CELLS.check(str(path), number)
-        found |= {
-            (number, j): str(getattr(own.value, "text", own.value))
-            for j, own in enumerate(row)
-            if own.data_type == "f"
+        formulas |= {
+            (number, j): str(getattr(cell.value, "text", cell.value))
+            for j, cell in enumerate(row)
+            if cell.data_type == "f"
         }
-    return found
+    return formulas
 
 
 def _rows(sheet: Any, formulas: dict[tuple[int, int], str], zeros: bool, path: Path) -> list[Row]:
+    """Return a sheet's non-empty rows, all of one length, with `Uncomputed` for a formula with no value.
+
+    `zeros` says that the workbook asks to be recalculated. Saved values that are all 0 then count as none.
+    """
     sheet.reset_dimensions()
     rows, width, unsure = list[Row](), 1, {}
     for number, row in enumerate(sheet.iter_rows(), 1):
         cells = list(map(_cell, row))
-        for j, own in enumerate(row if formulas else ()):
-            if (number, j) in formulas and own.value is None and own.data_type != "str":
+        for j, raw in enumerate(row if formulas else ()):
+            if (number, j) in formulas and raw.value is None and raw.data_type != "str":
                 cells[j] = Uncomputed(formulas[number, j])
             elif (number, j) in formulas:
-                unsure[len(rows), j] = formulas[number, j], own.value
+                unsure[len(rows), j] = formulas[number, j], raw.value
         if any(cells):
             rows.append((number, cells))
             width = max(width, *(j for j, cell in enumerate(cells, 1) if cell))
@@ -99,8 +111,9 @@ def _rows(sheet: Any, formulas: dict[tuple[int, int], str], zeros: bool, path: P
 
 
 def _cell(cell: Any) -> str:
+    """Return a workbook's cell as text, noting whether it was marked as text or shown as a percentage."""
     if isinstance(value := cell.value, str):
-        value = _ESCAPE.sub(lambda found: chr(int(found[1], 16)), value)
+        value = _ESCAPE.sub(lambda match: chr(int(match[1], 16)), value)
         return Text(value) if value.strip() and cell.style_array.quotePrefix else as_text(value)
     if (
         isinstance(value, int | float)
@@ -112,6 +125,7 @@ def _cell(cell: Any) -> str:
 
 
 def workbook_bytes(rows: list[Any]) -> bytes:
+    """Return the bytes of a workbook with these rows on its one sheet."""
     from openpyxl import Workbook
     from openpyxl.utils.exceptions import IllegalCharacterError
 
@@ -127,6 +141,7 @@ def workbook_bytes(rows: list[Any]) -> bytes:
 
 
 def _fill(cell: Any, value: Any) -> None:
+    """Write a value into a cell so that it reads back unchanged, and so that text is never a formula."""
     if isinstance(value, str):  # XML would turn a carriage return into a line feed
         cell.value = re.sub(r"_(?=x[0-9A-Fa-f]{4}[_\r])", "_x005F_", value).replace("\r", "_x000D_")
         cell.data_type, cell.quotePrefix = "s", needs_guard(value)

@@ -1,4 +1,4 @@
-"""Reading files, and writing them so that a failure leaves the earlier ones as they were."""
+"""Functions to read files, and to write them so that a failure leaves the earlier versions as they were."""
 
 import contextlib
 import numbers
@@ -18,6 +18,7 @@ from .workbooks import workbook_bytes
 
 
 def read_bytes(path: Path, limit: limits.Limit = limits.FILE_BYTES) -> bytes:
+    """Return a file's bytes. Raise if it cannot be read, or is larger than `limit`."""
     try:
         with path.open("rb") as file:
             limit.check(str(path), size := os.fstat(file.fileno()).st_size)
@@ -33,11 +34,11 @@ def read_bytes(path: Path, limit: limits.Limit = limits.FILE_BYTES) -> bytes:
 
 
 def write_together(contents: Mapping[Path, str | bytes]) -> None:
-    """Write every file beside its place first, and move them in only once all are on the disk."""
+    """Write each file under a temporary name, and move them into place only once all are on the disk."""
     drafts: dict[Path, Path] = {}
     try:
         for path, content in contents.items():
-            place = path.resolve()  # a link stays one
+            place = path.resolve()  # a symbolic link stays a link
             if place.exists() and not place.is_file():
                 raise OSError(0, "it is a folder" if place.is_dir() else "it is not a plain file")
             place.parent.mkdir(parents=True, exist_ok=True)
@@ -60,7 +61,10 @@ def write_together(contents: Mapping[Path, str | bytes]) -> None:
 
 
 def table_bytes(table: Any, ending: str = ".csv") -> bytes:
-    """A data frame as a file. Text that would be run or misread gets a leading apostrophe."""
+    """Return a data frame as the bytes of a CSV, TSV or xlsx file.
+
+    Text that a spreadsheet would run or misread gets a leading apostrophe.
+    """
     if any(name is not None for name in table.index.names):
         table = table.reset_index()
     plain = table.astype(object).where(table.notna(), None)
@@ -72,6 +76,7 @@ def table_bytes(table: Any, ending: str = ".csv") -> bytes:
 
 
 def _written(value: Any) -> str:
+    """Return a value as a cell of a text file, guarded and quoted where necessary."""
     if not isinstance(value, str):
         text = "" if value is None else str(value)
         text += "0" * (isinstance(value, numbers.Real) and is_ambiguous(text))  # 1.125 could be thousands

@@ -1,1 +1,1 @@
-"""Functions that stand once in a compiled program, however many places call them."""
+"""Subroutines: functions that appear once in a compiled program, however many places call them."""

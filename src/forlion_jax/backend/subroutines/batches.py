@@ -1,4 +1,4 @@
-"""Serving any number of rows by a subroutine that takes a fixed number."""
+"""A way to serve any number of rows with a subroutine that takes a fixed number."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +10,7 @@ from ..arrays import Array, padded
 
 
 def in_equal_batches(function: Callable[..., Any], size: int, *arrays: Array) -> Any:
-    """Return `function(*arrays)`, traced on `size` rows at a time. Each result has a row for each."""
+    """Return `function(*arrays)`, traced on `size` rows at a time. Results have a row for each input row."""
     total = len(arrays[0])
     count = -(-total // size)
     arrays = tuple(padded(jnp.asarray(array), count * size) for array in arrays)
@@ -18,16 +18,19 @@ def in_equal_batches(function: Callable[..., Any], size: int, *arrays: Array) ->
         return jax.tree.map(lambda rows: rows[:total], function(*arrays))
 
     def next_batch(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        """Evaluate the batch that starts at row `first`, and write it into the results."""
         first, results = state
         along: dict[str, Any] = {"axis": 0, "allow_negative_indices": False}
-        found = function(*(jax.lax.dynamic_slice_in_dim(array, first, size, **along) for array in arrays))
+        batch_results = function(
+            *(jax.lax.dynamic_slice_in_dim(array, first, size, **along) for array in arrays)
+        )
         return first + size, jax.tree.map(
             lambda rows, batch: jax.lax.dynamic_update_slice_in_dim(rows, batch, first, **along),
             results,
-            found,
+            batch_results,
         )
 
     shapes = jax.eval_shape(function, *(array[:size] for array in arrays))
-    empty = jax.tree.map(lambda one: jnp.zeros((count * size, *one.shape[1:]), one.dtype), shapes)
+    empty = jax.tree.map(lambda leaf: jnp.zeros((count * size, *leaf.shape[1:]), leaf.dtype), shapes)
     results = jax.lax.while_loop(lambda state: state[0] < count * size, next_batch, (jnp.int32(0), empty))[1]
     return jax.tree.map(lambda rows: rows[:total], results)

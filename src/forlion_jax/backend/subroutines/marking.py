@@ -1,4 +1,4 @@
-"""Marking a function as a subroutine.
+"""The decorator that marks a function as a subroutine.
 
 XLA compiles a function again at each place that calls it. `program.py` finds the calls that are marked
 here, and makes all those with the same shapes jump to one copy.
@@ -29,6 +29,7 @@ def subroutine(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(fixed: Any, *arguments: Any) -> Any:
+        """Call the marked kernel if the arguments are traced, and otherwise the plain function."""
         if not is_traced(arguments):
             return function(fixed, *arguments)
         return kernel(fixed, *_batched_alike(with_firm_types(arguments)))
@@ -47,7 +48,10 @@ def marked(function: Callable[..., Any]) -> Kernel:
 
 
 def with_firm_types(tree: Any) -> Any:
-    """Return `tree` in arrays. JAX would trace code once for a Python number, and again for an array."""
+    """Return `tree` with every leaf as an array of a definite (not weak) type.
+
+    JAX would otherwise trace code once for a Python number, and again for an array.
+    """
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)
 
 
@@ -62,12 +66,16 @@ _batched_alike.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
 
 @jax.custom_batching.custom_vmap
 def _identity(tree: Any) -> Any:
+    """Return `tree` unchanged. This function exists to carry the rule for `vmap` below."""
     return tree
 
 
 @_identity.def_vmap
 def _(count: int, batched: Any, tree: Any) -> tuple[Any, Any]:
+    """Give every leaf a first axis of length `count`, and report them all as batched."""
+
     def with_the_axis(leaf: jax.Array, has_it: bool) -> jax.Array:
+        """Return a leaf with the batch axis, broadcasting it if it has none."""
         return leaf if has_it else jnp.broadcast_to(leaf, (count, *jnp.shape(leaf)))
 
     return _identity(jax.tree.map(with_the_axis, tree, batched[0])), jax.tree.map(lambda _: True, tree)

@@ -1,4 +1,4 @@
-"""Rewriting a traced computation so that each subroutine stands in it once.
+"""A rewrite of a traced computation in which each subroutine appears only once.
 
 The computation is cut into blocks at the calls of its subroutines, and at the loops around those calls. A
 call becomes a jump to the subroutine's blocks, and the last of these jumps back. The arithmetic is unchanged.
@@ -23,8 +23,9 @@ _CALLS = {"jit": "jaxpr", "custom_vmap_call": "call", "custom_jvp_call": "call_j
 
 
 def with_subroutines(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Return `function` of pytrees, to be traced. It can no longer be differentiated or batched well.
+    """Return a version of `function` in whose trace each subroutine appears only once.
 
+    The function takes and returns pytrees, and the new one can no longer be differentiated or batched well.
     On an accelerator it is left as it is, since each look at a block's flag would wait for the host.
     """
     if platform() != "cpu":
@@ -32,6 +33,7 @@ def with_subroutines(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.wraps(function)
     def rewritten(*arguments: Any) -> Any:
+        """Trace the function, and evaluate its trace as blocks."""
         traced, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
         return jax.tree.unflatten(jax.tree.structure(results), _run(traced, *jax.tree.leaves(arguments)))
 
@@ -39,6 +41,7 @@ def with_subroutines(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _run(traced: Any, *arrays: Any) -> list[Any]:
+    """Cut a closed jaxpr into blocks, run them on these arrays, and return its results."""
     program = _Program(traced)
     inputs = map(Variable.like, traced.in_avals, arrays)
     results = program.write_whole(traced, list(inputs))
@@ -46,7 +49,7 @@ def _run(traced: Any, *arrays: Any) -> list[Any]:
 
 
 class _Call(NamedTuple):
-    """One place that calls a subroutine: the blocks on either side, and a flag that says it is waiting."""
+    """One call of a subroutine: the blocks on either side, and a flag that is set until it returns."""
 
     before: Block
     after: Block
@@ -56,7 +59,7 @@ class _Call(NamedTuple):
 
 
 class _Program:
-    """Writes the blocks of a computation. `blocks[-1]` is the one being written."""
+    """The blocks of a computation, as they are being written. `blocks[-1]` is the current one."""
 
     def __init__(self, traced: Any) -> None:
         self.blocks = [Block()]
@@ -77,6 +80,7 @@ class _Program:
         return results
 
     def _count_calls(self, traced: Any) -> None:
+        """Count the places that call each subroutine, and list each after those that it calls."""
         for equation in traced.jaxpr.eqns:
             if (callee := _callee(equation)) is None:
                 for inner in _inner(equation):
@@ -88,11 +92,15 @@ class _Program:
                 self._callees_first.append(callee)
 
     def _is_a_jump(self, equation: Any) -> bool:
-        """A subroutine that is called in just one place stays there."""
+        """Return whether an equation calls a shared subroutine. One with a single caller stays in line."""
         return self._counts[_callee(equation)] > 1
 
     def _holds_a_jump(self, traced: Any) -> bool:
-        return any(self._is_a_jump(one) or any(map(self._is_cut, _inner(one))) for one in traced.jaxpr.eqns)
+        """Return whether a computation has a jump at any depth, and so must be cut into blocks."""
+        return any(
+            self._is_a_jump(equation) or any(map(self._is_cut, _inner(equation)))
+            for equation in traced.jaxpr.eqns
+        )
 
     def _write(self, traced: Any, inputs: Sequence[Variable]) -> list[Variable]:
         """Write a computation on these inputs, and return the variables that hold its results."""
@@ -104,11 +112,12 @@ class _Program:
             return Variable.like(atom.aval, atom.val) if isinstance(atom, Literal) else known[atom]
 
         for equation in jaxpr.eqns:
-            found = self._write_equation(jaxpr, equation, list(map(variable, equation.invars)))
-            known.update(zip(equation.outvars, found, strict=True))
+            results = self._write_equation(jaxpr, equation, list(map(variable, equation.invars)))
+            known.update(zip(equation.outvars, results, strict=True))
         return list(map(variable, jaxpr.outvars))
 
     def _write_equation(self, jaxpr: Any, equation: Any, inputs: list[Variable]) -> list[Variable]:
+        """Write one equation as a jump, as blocks or as one instruction, and return its results."""
         name, outputs = equation.primitive.name, [Variable.like(out.aval) for out in equation.outvars]
         if self._is_a_jump(equation):
             call = _Call(self.blocks[-1], Block(), Variable(), inputs, outputs)
@@ -127,7 +136,10 @@ class _Program:
         return outputs
 
     def _write_loop(self, params: Any, inputs: list[Variable], state: list[Variable]) -> list[Variable]:
-        """Under `vmap` the condition has an entry for each row, and a finished row stays as it is."""
+        """Write a `while` loop as blocks for its test, its body and what follows. Return its state.
+
+        Under `vmap` the condition has an entry for each row, and a finished row stays as it is.
+        """
         middle, first = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
         test, body, after = Block(), Block(), Block()
         self._add(*copies(inputs[first:], state))
@@ -151,7 +163,10 @@ class _Program:
         return state
 
     def _write_subroutine(self, callee: Any, calls: list[_Call]) -> None:
-        """An argument that is the same variable in every call is read where it stands."""
+        """Write a subroutine's blocks, with the jumps from each of its calls and back.
+
+        An argument that is the same variable in every call is read in place, and not copied.
+        """
         columns = zip(*(call.arguments for call in calls), strict=True)
         parameters = [column[0] if len(set(column)) == 1 else Variable.like(column[0]) for column in columns]
         self.blocks.append(entry := Block())
@@ -165,9 +180,11 @@ class _Program:
             call.after.instructions[:0] = copies(results, call.results)
 
     def _add(self, *instructions: Instruction) -> None:
+        """Append instructions to the current block."""
         self.blocks[-1].instructions += instructions
 
     def _jump(self, block: Block) -> None:
+        """Make the current block jump to `block`, by setting that block's flag."""
         self._add(*copies([YES], [block.flag]))
 
 
@@ -188,14 +205,16 @@ def _evaluator(jaxpr: Any, equation: Any) -> Callable[..., list[Any]]:
     """Return one equation of `jaxpr` as a function of all its operands."""
 
     def evaluate(*arrays: Any) -> list[Any]:
+        """Evaluate the equation as a jaxpr by itself, whose inputs are its operands less any literals."""
         pairs = zip(equation.invars, arrays, strict=True)
-        given = {atom: array for atom, array in pairs if not isinstance(atom, Literal)}
-        alone = jaxpr.replace(constvars=[], invars=list(given), outvars=equation.outvars, eqns=[equation])
-        return jax.core.eval_jaxpr(alone, [], *given.values())
+        operands = {atom: array for atom, array in pairs if not isinstance(atom, Literal)}
+        alone = jaxpr.replace(constvars=[], invars=list(operands), outvars=equation.outvars, eqns=[equation])
+        return jax.core.eval_jaxpr(alone, [], *operands.values())
 
     return evaluate
 
 
 def _where_going(going: jax.Array, new: Any, old: jax.Array) -> list[jax.Array]:
+    """Return `new` in the rows whose loop is still going, and `old` in the rest."""
     rows = jax.lax.broadcast_in_dim(going, old.shape, range(going.ndim))
     return [jax.lax.select(rows, jnp.asarray(new, old.dtype), old)]

@@ -1,1 +1,1 @@
-"""Users' functions as traced programs, and what can be read from those."""
+"""The user's functions as traced programs (jaxprs), and the facts that can be read from them."""

@@ -1,4 +1,4 @@
-"""Slips that JAX lets pass in silence: an index past an array's end, and a level compared with its name."""
+"""Checks for two mistakes that JAX lets pass: an index out of bounds, and a level compared with its name."""
 
 import functools
 import re
@@ -16,7 +16,7 @@ from .jaxprs import equations
 
 
 class Overrun(NamedTuple):
-    """`array` is the variable that was indexed, along an axis of this `size`."""
+    """An index out of bounds: the variable that was indexed, the position asked for, and the axis's size."""
 
     array: Any
     position: int
@@ -24,28 +24,29 @@ class Overrun(NamedTuple):
 
 
 def fixed_overruns(jaxpr: Any, constants: Any = (), outermost: bool = True) -> Iterator[Overrun]:
-    """Among the indices that do not depend on the function's arguments."""
-    given = dict(zip(jaxpr.constvars, constants, strict=False))
+    """Yield each index that is out of bounds, among those that do not depend on the function's arguments."""
+    known = dict(zip(jaxpr.constvars, constants, strict=False))
     makers: dict[Any, Any] = {}
 
     def is_fixed(variable: Any) -> bool:
-        return isinstance(variable, Literal) or variable in given or variable in makers
+        return isinstance(variable, Literal) or variable in known or variable in makers
 
     def value(variable: Any) -> Any:
+        """Return the value of a variable that depends on no argument, computing it on first use."""
         if isinstance(variable, Literal):
             return variable.val
-        if variable not in given:
+        if variable not in known:
             maker = makers[variable]
-            found = maker.primitive.bind(*map(value, maker.invars), **maker.params)
-            given.update(
-                zip(maker.outvars, found if maker.primitive.multiple_results else [found], strict=True)
+            results = maker.primitive.bind(*map(value, maker.invars), **maker.params)
+            known.update(
+                zip(maker.outvars, results if maker.primitive.multiple_results else [results], strict=True)
             )
-        return given[variable]
+        return known[variable]
 
     for equation in jaxpr.eqns:
         inner = list(jaxprs_in_params(equation.params))
-        for own in inner:
-            yield from fixed_overruns(own, outermost=False)
+        for inner_jaxpr in inner:
+            yield from fixed_overruns(inner_jaxpr, outermost=False)
         if not inner and not equation.effects and all(map(is_fixed, equation.invars)):
             makers.update(dict.fromkeys(equation.outvars, equation))
         for variable, column, axis, width in _starts(equation, outermost):
@@ -59,9 +60,11 @@ def fixed_overruns(jaxpr: Any, constants: Any = (), outermost: bool = True) -> I
 
 
 def _starts(equation: Any, outermost: bool) -> list[tuple[Any, Any, int, int]]:
-    """For each indexed axis: the variable with the indices, their column in it, the axis and the width.
+    """Return the start indices of an equation that reads or writes part of an array.
 
-    JAX's own functions drop and fill on purpose, so those modes count only in the user's outermost code.
+    There is a tuple for each indexed axis: the variable with the indices, their column in it, the axis and
+    the width of the slice. JAX's own functions drop and fill on purpose, so a gather in that mode never
+    counts, and a scatter counts only in the user's outermost code.
     """
     name, params, operands = equation.primitive.name, equation.params, equation.invars
     if name == "dynamic_slice":
@@ -76,18 +79,18 @@ def _starts(equation: Any, outermost: bool) -> list[tuple[Any, Any, int, int]]:
 
 
 def computes_an_index(jaxpr: Any) -> bool:
-    """Whether a look-up may go by a factor's value, as in `table[x[1].astype(int)]`."""
-    every = list(equations(jaxpr))
-    return any(_starts(equation, False) for equation in every) and any(
+    """Return whether an index may depend on a factor's value, as in `table[x[1].astype(int)]`."""
+    all_equations = list(equations(jaxpr))
+    return any(_starts(equation, False) for equation in all_equations) and any(
         equation.primitive.name == "convert_element_type"
         and equation.invars[0].aval.dtype.kind in "fb"
         and equation.outvars[0].aval.dtype.kind in "iu"
-        for equation in every
+        for equation in all_equations
     )
 
 
 def computed_overrun(function: Callable[..., jax.Array]) -> Callable[..., str | None]:
-    """Takes batches of the function's arguments, and describes the first index that is out of bounds."""
+    """Return a check that takes batches of a function's arguments and describes the first bad index."""
     from jax.experimental import checkify
 
     checked = on_each_row(checkify.checkify(function, checkify.index_checks))
@@ -95,6 +98,7 @@ def computed_overrun(function: Callable[..., jax.Array]) -> Callable[..., str | 
 
 
 def _described(checked: Any, *batches: np.ndarray) -> str | None:
+    """Run a checkified function on batches, and describe the first index out of bounds, or return None."""
     report = checked(*batches)[0]
     # Reading the report goes through its rows one by one, so first see whether any of its flags is set.
     if not any(flags.dtype == bool and np.asarray(flags).any() for flags in jax.tree.leaves(report)):
@@ -102,13 +106,13 @@ def _described(checked: Any, *batches: np.ndarray) -> str | None:
     errors = getattr(report.get_exception(), "error_mapping", {}).values()
     for error in errors:
         if not getattr(error, "prim", "").startswith("scatter"):  # JAX's own code drops on purpose
-            found = re.search(r"index -?\d+ is out of bounds for axis \d+ with size \d+", str(error))
-            return found[0] if found else str(error)
+            match = re.search(r"index -?\d+ is out of bounds for axis \d+ with size \d+", str(error))
+            return match[0] if match else str(error)
     return None
 
 
 class _Coordinate(np.float64):
-    """A traced number is simply unequal to any text. This one says what it was compared with."""
+    """A number that raises when it is compared with text, where a traced number would simply be unequal."""
 
     def __eq__(self, other: object) -> Any:
         if isinstance(other, str):
@@ -122,6 +126,8 @@ class _Coordinate(np.float64):
 
 
 class _Point(np.ndarray):
+    """An array whose entries come out as `_Coordinate`, to stand in for the point x."""
+
     def __getitem__(self, index: Any) -> Any:
         item = super().__getitem__(index)
         return _Coordinate(item) if isinstance(item, np.float64) else item
@@ -131,16 +137,18 @@ class _Point(np.ndarray):
 
 
 class _ComparedWithText(Exception):
+    """The signal that a coordinate was compared with text, which is its argument."""
+
     pass
 
 
 def compared_text(function: Callable[..., Any], sizes: tuple[int, ...], trace: Tracing) -> str | None:
-    """The first text that a function of a point, and perhaps of theta, compares a coordinate with."""
+    """Return the first text that a function of a point, and perhaps theta, compares a coordinate with."""
     try:
         with np.errstate(all="ignore"):
             trace(lambda: function(np.ones(sizes[0]).view(_Point), *map(np.ones, sizes[1:])))
-    except _ComparedWithText as found:
-        return str(found)
+    except _ComparedWithText as comparison:
+        return str(comparison)
     except Exception:  # it uses something that only JAX arrays have, such as x.at, and has traced already
         return None
     return None

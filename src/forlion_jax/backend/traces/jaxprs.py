@@ -1,4 +1,4 @@
-"""Walking through a traced computation."""
+"""Tools to walk through a traced computation (a jaxpr), estimate its cost and rewrite it."""
 
 import math
 import os
@@ -11,25 +11,28 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from ..versions import jaxprs_in_params
 
-# The turns that a `while` loop is taken to make: an outer one as an ODE solver's steps, and an inner one as
-# the stages or the Newton iterations of a step.
+# A `while` loop is assumed to make this many iterations. An outer loop stands for an ODE solver's steps, and
+# an inner one for the stages or the Newton iterations of a step.
 _OUTER_TURNS, _INNER_TURNS = 100, 4
 
 
 class Cost(NamedTuple):
-    """What one call of a computation takes: the operations that it runs, and the numbers that they make."""
+    """The cost of running a computation once: how many operations it runs, and how many numbers they make."""
 
     operations: float
     numbers: float
 
     @property
     def total(self) -> float:
-        """Both together, in operations on one number."""
+        """The combined cost, in units of an operation on one number."""
         return self.operations + self.numbers / 4
 
 
 def cost_of(jaxpr: Any, while_turns: int = _OUTER_TURNS) -> Cost:
-    """Estimate a computation's cost from its text. A timing would give a different design on each machine."""
+    """Estimate a computation's cost from its equations, with `while_turns` iterations for a `while` loop.
+
+    A timing would give a different design on each machine.
+    """
     operations = numbers = 0.0
     for equation in jaxpr.eqns:
         loops = equation.primitive.name == "while"
@@ -44,7 +47,7 @@ def cost_of(jaxpr: Any, while_turns: int = _OUTER_TURNS) -> Cost:
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
-    """Those of inner functions and loops too."""
+    """Yield every equation of a jaxpr, including those of inner functions and loops."""
     for equation in jaxpr.eqns:
         yield equation
         for inner in jaxprs_in_params(equation.params):
@@ -52,7 +55,7 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 
 
 def constants(value: Any) -> Iterator[Any]:
-    """The arrays and numbers in a computation, or in a list of them."""
+    """Yield the constant arrays and numbers in a computation, or in a list of computations."""
     if isinstance(value, ClosedJaxpr | Jaxpr):
         yield from getattr(value, "consts", ())
         for equation in value.eqns:
@@ -82,22 +85,24 @@ def rewritten(value: Any, change: Callable[[Any], Any]) -> Any:
 
 
 def _with_parts_rewritten(equation: Any, change: Callable[[Any], Any]) -> Any:
+    """Return an equation with its inner computations rewritten, or the same object if none changes."""
     params = {name: rewritten(value, change) for name, value in equation.params.items()}
     return equation if _same(params.values(), equation.params.values()) else equation.replace(params=params)
 
 
 def _same(these: Any, those: Any) -> bool:
+    """Return whether two sequences hold the very same objects, in the same order."""
     return all(this is that for this, that in zip(these, those, strict=True))
 
 
 def as_equation(function: Callable[..., Any], replaced: Any) -> Any:
-    """Return an equation that calls `function`, with the operands and the results of the one `replaced`."""
+    """Return an equation that calls `function`, with the operands and results of the equation `replaced`."""
     [call] = jax.make_jaxpr(jax.jit(function))(*(variable.aval for variable in replaced.invars)).eqns
     return call.replace(invars=replaced.invars, outvars=replaced.outvars)
 
 
 def is_in(file: str | None, *modules: str) -> bool:
-    """Whether a source file is one of these modules, or in one of these packages."""
+    """Return whether a source file is one of these modules, or lies in one of these packages."""
     for module in filter(None, map(sys.modules.get, modules)):
         folders = tuple(folder + os.sep for folder in getattr(module, "__path__", ()))
         if file is not None and (file == module.__file__ or file.startswith(folders)):

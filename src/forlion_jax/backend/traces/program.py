@@ -1,4 +1,4 @@
-"""A traced function as one list of equations, for code that evaluates it in some other way."""
+"""A traced function as one flat list of equations, for code that evaluates it in some other way."""
 
 import dataclasses
 from collections.abc import Callable, Collection, Sequence
@@ -25,7 +25,7 @@ CALLS = {
 _MOST_EQUATIONS = 20_000  # a loop is not unrolled past this
 
 COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne"}
-# Those that only move their operands' entries about, and which of the operands these are. Others are indices.
+# These primitives only move entries about. The slice picks the operands that are moved; the rest are indices.
 REARRANGING = {
     **dict.fromkeys(["concatenate", "stack", "pad"], slice(None)),
     **dict.fromkeys(["slice", "squeeze", "reshape", "broadcast_in_dim", "transpose", "rev"], slice(1)),
@@ -50,7 +50,7 @@ _ENTRYWISE |= {
 
 @dataclasses.dataclass(eq=False)
 class Variable:
-    """`constant` is its value, if that depends on no argument."""
+    """An array in a program. `constant` is its value, if that depends on no argument."""
 
     shape: tuple[int, ...]
     dtype: Any
@@ -58,10 +58,13 @@ class Variable:
 
     @property
     def size(self) -> int:
+        """The number of entries."""
         return int(np.prod(self.shape))
 
 
 class Equation(NamedTuple):
+    """One step of a program: a JAX primitive with its parameters, applied to some variables."""
+
     primitive: Any
     params: dict[str, Any]
     inputs: list[Variable]
@@ -69,9 +72,11 @@ class Equation(NamedTuple):
 
     @property
     def name(self) -> str:
+        """The name of the primitive."""
         return self.primitive.name
 
     def bind(self, *operands: Any) -> list[Any]:
+        """Apply the primitive to these operands, and return its results as a list."""
         result = self.primitive.bind(*operands, **self.params)
         return result if self.primitive.multiple_results else [result]
 
@@ -80,26 +85,32 @@ Rule = Callable[[Equation, list[Any]], list[Any] | None]
 
 
 class Program:
-    """Inner functions are written out, and so are short loops and every branch of a `cond`.
+    """A function as a flat list of equations, in the order in which they run.
 
-    What depends on no argument is computed once, and what the results do not need is dropped.
+    Inner functions are written out in line, and so are short loops and every branch of a `cond`. What
+    depends on no argument is computed once, and what the results do not need is dropped.
     """
 
     def __init__(self, function: Callable[..., Any], *arguments: jax.ShapeDtypeStruct) -> None:
         self.equations: list[Equation] = []
         self._extremes: dict[Variable, Equation] = {}
-        self.inputs = [Variable(own.shape, own.dtype) for own in arguments]
+        self.inputs = [Variable(argument.shape, argument.dtype) for argument in arguments]
         self.outputs = self._traced(function, self.inputs)
         self.equations = needed(self.equations, self.outputs)
 
     def run(
         self, arguments: Sequence[Any], wanted: Sequence[Variable], rule: Rule | None = None
     ) -> list[Any]:
-        """In JAX. A `rule` may give an equation's results in its place."""
+        """Evaluate the `wanted` variables in JAX.
+
+        A `rule` may supply an equation's results in place of its primitive, or return None to leave it be.
+        """
         values = dict(zip(self.inputs, arguments, strict=True))
 
         def read(variables: Sequence[Variable]) -> list[Any]:
-            return [values[own] if own.constant is None else own.constant for own in variables]
+            return [
+                values[variable] if variable.constant is None else variable.constant for variable in variables
+            ]
 
         for equation in needed(self.equations, wanted):
             operands = read(equation.inputs)
@@ -108,86 +119,97 @@ class Program:
         return read(wanted)
 
     def dependence(self, columns: Sequence[int], stops: Collection[str] = ()) -> dict[Variable, np.ndarray]:
-        """The entries of each variable that may depend on these of the first argument, if any do.
+        """Return masks of the entries of each variable that may depend on `columns` of the first argument.
 
-        The results of the primitives in `stops` count as independent.
+        A variable with no such entry is left out. Results of the primitives in `stops` count as independent.
         """
         masks = {self.inputs[0]: np.isin(np.arange(self.inputs[0].size), columns)}
         for equation in self.equations:
-            if equation.name not in stops and any(own in masks for own in equation.inputs):
-                found = zip(equation.outputs, _dependent(equation, masks), strict=True)
-                masks |= {own: np.broadcast_to(mask, own.shape) for own, mask in found if np.any(mask)}
+            if equation.name not in stops and any(variable in masks for variable in equation.inputs):
+                pairs = zip(equation.outputs, _dependent(equation, masks), strict=True)
+                masks |= {out: np.broadcast_to(mask, out.shape) for out, mask in pairs if np.any(mask)}
         return masks
 
     def copies(self) -> dict[Variable, np.ndarray]:
-        """Which entry of the first argument each entry of a variable is, unchanged; or -1."""
-        found = {self.inputs[0]: np.arange(self.inputs[0].size)}
+        """Return, for each entry of a variable, the entry of the first argument that it copies, or -1.
+
+        Only the first argument and the variables that rearrange it are listed.
+        """
+        origins = {self.inputs[0]: np.arange(self.inputs[0].size)}
         for equation in self.equations:
-            if any(own in found for own in equation.inputs) and (index := fixed_sources(equation)):
+            if any(variable in origins for variable in equation.inputs) and (
+                index := fixed_sources(equation)
+            ):
                 moved = equation.inputs[REARRANGING[equation.name]]
                 entries = np.concatenate(
-                    [*(found.get(own, np.full(own.size, -1)).ravel() for own in moved), [-1]]
+                    [*(origins.get(variable, np.full(variable.size, -1)).ravel() for variable in moved), [-1]]
                 )
-                found |= {own: entries[each] for own, each in zip(equation.outputs, index, strict=True)}
-        return found
+                origins |= {out: entries[source] for out, source in zip(equation.outputs, index, strict=True)}
+        return origins
 
     def _traced(self, function: Callable[..., Any], inputs: list[Variable]) -> list[Variable]:
-        shapes = (jax.ShapeDtypeStruct(own.shape, own.dtype) for own in inputs)
+        """Trace a function on these variables, append its equations, and return its results."""
+        shapes = (jax.ShapeDtypeStruct(variable.shape, variable.dtype) for variable in inputs)
         return self._inlined(jax.make_jaxpr(function)(*shapes), inputs)
 
     def _inlined(self, closed: Any, inputs: list[Variable]) -> list[Variable]:
+        """Append the equations of a jaxpr, applied to these variables, and return its results."""
         jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
         known = dict(zip(jaxpr.invars, inputs, strict=True))
-        known |= {own: _constant(value, own) for own, value in zip(jaxpr.constvars, constants, strict=True)}
+        known |= {
+            atom: _constant(value, atom) for atom, value in zip(jaxpr.constvars, constants, strict=True)
+        }
 
         def read(atoms: Any) -> list[Variable]:
-            return [_constant(own.val, own) if isinstance(own, Literal) else known[own] for own in atoms]
+            return [_constant(atom.val, atom) if isinstance(atom, Literal) else known[atom] for atom in atoms]
 
-        for given in jaxpr.eqns:
-            outputs = [Variable(own.aval.shape, own.aval.dtype) for own in given.outvars]
-            results = self._added(Equation(given.primitive, given.params, read(given.invars), outputs))
-            known.update(zip(given.outvars, results, strict=True))
+        for step in jaxpr.eqns:
+            outputs = [Variable(atom.aval.shape, atom.aval.dtype) for atom in step.outvars]
+            results = self._added(Equation(step.primitive, step.params, read(step.invars), outputs))
+            known.update(zip(step.outvars, results, strict=True))
         return read(jaxpr.outvars)
 
     def _added(self, equation: Equation) -> list[Variable]:
+        """Append an equation, or simpler ones that do the same, and return the variables with its results."""
         name, params, inputs = equation.name, equation.params, equation.inputs
         if name in CALLS:
             return self._inlined(params.get("jaxpr") or params["call_jaxpr"], inputs)
-        if all(own.constant is not None for own in inputs):
-            for own, value in zip(equation.outputs, _computed(equation), strict=True):
-                own.constant = value
+        if all(variable.constant is not None for variable in inputs):
+            for variable, value in zip(equation.outputs, _computed(equation), strict=True):
+                variable.constant = value
             return equation.outputs
         if name == "clamp":
             return self._traced(lambda low, value, high: jnp.minimum(jnp.maximum(value, low), high), inputs)
         if name == "cond":
             branches = [self._inlined(branch, inputs[1:]) for branch in params["branches"]]
             cases = zip(*branches, strict=True)
-            return [self._traced(lax.select_n, [inputs[0], *own])[0] for own in cases]
+            return [self._traced(lax.select_n, [inputs[0], *options])[0] for options in cases]
         if name == "scan" and 0 < params["length"] * len(params["jaxpr"].eqns) <= _MOST_EQUATIONS:
             return self._unrolled(equation)
         if name == "select_n" and (index := inputs[0].constant) is not None and np.ptp(1 * index) == 0:
             return [inputs[1 + int(index.flat[0])]]
         if name == "eq" and (extreme := self._extremes.get(inputs[1])) and inputs[0] in extreme.inputs:
             # The derivative of max(a, b) asks whether a == max(a, b), which no interval could tell.
-            other = extreme.inputs[extreme.inputs[0] is inputs[0]]
-            return self._traced(lax.ge if extreme.name == "max" else lax.le, [inputs[0], other])
+            rival = extreme.inputs[extreme.inputs[0] is inputs[0]]
+            return self._traced(lax.ge if extreme.name == "max" else lax.le, [inputs[0], rival])
         if name in ("max", "min"):
             self._extremes[equation.outputs[0]] = equation
         self.equations.append(equation)
         return equation.outputs
 
     def _unrolled(self, equation: Equation) -> list[Variable]:
+        """Append every iteration of a `scan`, and return its final carry and its stacked outputs."""
         params, inputs, body = equation.params, equation.inputs, equation.params["jaxpr"]
         fixed, count = scan_layout(body, inputs, equation.outputs)
         first = fixed + count
         carried, turns, order = inputs[first - count : first], [], -1 if params["reverse"] else 1
         for i in range(params["length"])[::order]:
-            rows = self._traced(lambda *arrays, i=i: [own[i] for own in arrays], inputs[first:])
+            rows = self._traced(lambda *arrays, i=i: [array[i] for array in arrays], inputs[first:])
             results = self._inlined(body, [*inputs[: first - count], *carried, *rows])
             carried = results[:count]
             turns.append(results[count:])
         stacks = zip(*turns[::order], strict=True)
-        return carried + [self._traced(lambda *rows: jnp.stack(rows), list(own))[0] for own in stacks]
+        return carried + [self._traced(lambda *rows: jnp.stack(rows), list(stack))[0] for stack in stacks]
 
 
 def scan_layout(body: Any, inputs: Sequence[Any], outputs: Sequence[Any]) -> tuple[int, int]:
@@ -203,6 +225,7 @@ def scan_layout(body: Any, inputs: Sequence[Any], outputs: Sequence[Any]) -> tup
 
 
 def needed(equations: list[Equation], wanted: Sequence[Variable]) -> list[Equation]:
+    """Return the equations that the `wanted` variables depend on, in their original order."""
     live, kept = set(wanted), []
     for equation in reversed(equations):
         if live.intersection(equation.outputs):
@@ -212,36 +235,41 @@ def needed(equations: list[Equation], wanted: Sequence[Variable]) -> list[Equati
 
 
 def sources(equation: Equation, operands: Sequence[Any], bind: Callable[..., list[Any]]) -> list[Any]:
-    """Where each entry of a rearrangement comes from, among its operands' entries end to end; or -1.
+    """Return where each entry of a rearrangement's results comes from, or -1 for a fill value.
 
-    Only the indices among `operands` are read.
+    Positions count through the entries of the moved operands, laid end to end. Only the indices among
+    `operands` are read.
     """
     operands, first = list(operands), 0
     for i in range(len(operands))[REARRANGING[equation.name]]:
-        own = equation.inputs[i]
-        operands[i], first = np.arange(first, first + own.size).reshape(own.shape), first + own.size
+        variable = equation.inputs[i]
+        operands[i], first = (
+            np.arange(first, first + variable.size).reshape(variable.shape),
+            first + variable.size,
+        )
     if "fill_value" in equation.params:
         equation = equation._replace(params=equation.params | {"fill_value": -1})
     return bind(equation, *operands)
 
 
 def fixed_sources(equation: Equation) -> list[np.ndarray] | None:
-    """`sources`, if the equation is a rearrangement whose indices are constant."""
+    """Return the `sources` of a rearrangement whose indices are constant, or None for any other equation."""
     if equation.name not in REARRANGING:
         return None
     indices = np.delete(np.array(equation.inputs), REARRANGING[equation.name])
-    if any(own.constant is None for own in indices):
+    if any(variable.constant is None for variable in indices):
         return None
-    return sources(equation, [own.constant for own in equation.inputs], _on_the_host)
+    return sources(equation, [variable.constant for variable in equation.inputs], _on_the_host)
 
 
 def _computed(equation: Equation) -> list[np.ndarray]:
-    results = _on_the_host(equation, *(own.constant for own in equation.inputs))
-    return [np.asarray(value, own.dtype) for value, own in zip(results, equation.outputs, strict=True)]
+    """Return the results of an equation whose inputs are all constant."""
+    results = _on_the_host(equation, *(variable.constant for variable in equation.inputs))
+    return [np.asarray(value, out.dtype) for value, out in zip(results, equation.outputs, strict=True)]
 
 
 def _on_the_host(equation: Equation, *operands: Any) -> list[np.ndarray]:
-    """NumPy takes the commonest primitives, since JAX would compile each."""
+    """Apply an equation to NumPy arrays. NumPy does the commonest primitives, as JAX would compile each."""
     params, shape = equation.params, equation.outputs[0].shape
     match equation.name:
         case "slice":
@@ -264,14 +292,16 @@ def _on_the_host(equation: Equation, *operands: Any) -> list[np.ndarray]:
 
 
 def _constant(value: Any, atom: Any) -> Variable:
+    """Return a constant variable with this value, and with the shape and type of a jaxpr's `atom`."""
     return Variable(atom.aval.shape, atom.aval.dtype, np.asarray(value, atom.aval.dtype))
 
 
 def _dependent(equation: Equation, masks: dict[Variable, np.ndarray]) -> list[Any]:
-    given = [masks.get(own, np.zeros(own.shape, bool)) for own in equation.inputs]
-    if (found := fixed_sources(equation)) is not None:
-        entries = np.concatenate([*map(np.ravel, given[REARRANGING[equation.name]]), [False]])
-        return [entries[own] for own in found]
+    """Return a mask for each result of an equation: the entries that may depend on masked input entries."""
+    input_masks = [masks.get(variable, np.zeros(variable.shape, bool)) for variable in equation.inputs]
+    if (origins := fixed_sources(equation)) is not None:
+        entries = np.concatenate([*map(np.ravel, input_masks[REARRANGING[equation.name]]), [False]])
+        return [entries[source] for source in origins]
     if equation.name in _ENTRYWISE:
-        return [sum(given, np.zeros(equation.outputs[0].shape, bool))]
+        return [sum(input_masks, np.zeros(equation.outputs[0].shape, bool))]
     return [True] * len(equation.outputs)

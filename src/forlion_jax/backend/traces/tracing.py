@@ -1,4 +1,4 @@
-"""The user's functions, traced once and known by what they compute."""
+"""The user's functions, traced once and then identified by what they compute."""
 
 import contextlib
 import dataclasses
@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
+from jaxtyping import Float
 
 from ...base import activity
 from ...base.errors import DesignError
@@ -31,23 +32,26 @@ Forms = tuple[Callable[[Any], Any] | None, ...]
 
 @jax.tree_util.register_pytree_node_class
 class Function:
-    """One of the user's functions of vectors. Messages call it `name`, and its arguments `arguments`.
+    """A function of vectors that the user supplied. Messages call it `name`, and its arguments `arguments`.
 
-    If it is itself a pytree, such as an Equinox module, its arrays and floats are this one's leaves.
+    If the user's function is itself a pytree, such as an Equinox module, its arrays and floats are the leaves
+    of this object.
     """
 
-    def __init__(self, name: str, given: Callable[..., Any], *arguments: str) -> None:
+    def __init__(self, name: str, function: Callable[..., Any], *arguments: str) -> None:
         self.name, self.arguments = name, arguments
         self._traces: dict[Any, tuple[Forms, Traced]] = {}
-        arrays, rest = eqx.partition(given, lambda leaf: eqx.is_array(leaf) or isinstance(leaf, float))
+        arrays, rest = eqx.partition(function, lambda leaf: eqx.is_array(leaf) or isinstance(leaf, float))
         self._parts = (arrays, rest) if jax.tree.leaves(arrays) else None
-        self.given = given
+        self.given = function
 
     @functools.cached_property
     def given(self) -> Callable[..., Any]:
+        """The user's own callable, reassembled from its leaves if this object was unflattened."""
         return eqx.combine(*cast(Any, self._parts))
 
     def tree_flatten(self) -> tuple[Any, Any]:
+        """Return the arrays of the user's function as children, and all else as static data."""
         if self._parts is None:
             return (), self
         rest, definition = jax.tree.flatten(self._parts[1])
@@ -55,6 +59,7 @@ class Function:
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: Any) -> "Function":
+        """Rebuild a function from the static data and the children that `tree_flatten` gave."""
         if isinstance(static, Function):
             return static
         function = object.__new__(cls)
@@ -69,7 +74,11 @@ class Function:
         return getattr(self.given, "__name__", None) or repr(self.given)
 
     def traced(self, *sizes: int, dtype: Any = np.float64, forms: Forms = ()) -> "Traced":
-        """For vectors of these sizes, in this precision. `forms` turn them into what the function takes."""
+        """Return the function traced for vectors of these sizes, in this precision.
+
+        `forms` convert the vectors into the structures that the user's function takes. An earlier trace is
+        reused where it is still valid.
+        """
         dtype = np.dtype(dtype)
         wide = dtype == np.float64 or x64_enabled()
         earlier_forms, earlier = self._traces.get((sizes, dtype, wide), ((), None))
@@ -86,7 +95,7 @@ class Function:
 
 
 class Source(NamedTuple):
-    """What a traced function was made from: the arguments of `Function.traced`."""
+    """The origin of a traced function: the `Function`, and the arguments of its `traced` method."""
 
     function: Function
     sizes: tuple[int, ...]
@@ -94,16 +103,21 @@ class Source(NamedTuple):
     forms: Forms
 
     def traced(self) -> "Traced":
+        """Return the function traced with these arguments."""
         return self.function.traced(*self.sizes, dtype=self.dtype, forms=self.forms)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Computation:
-    """All of a traced function but its tracers. `call` takes the vectors, and then those.
+    """Everything about a traced function except the tracers that it closes over.
+
+    Two are equal if their digests are. `Traced` describes the fields that are not listed here.
 
     Attributes:
+        call: the jitted function, which takes the vectors and then the tracers.
         wide: whether it was traced with 64-bit types enabled.
-        recheck: whether it has the user's own rule for a derivative, and is quick to trace at each use.
+        recheck: whether to trace it again at each use, which is done if it has a derivative rule of the
+            user's and is quick to trace.
     """
 
     digest: bytes
@@ -122,13 +136,16 @@ class _Computation:
 
     @functools.cached_property
     def overrun(self) -> Callable[..., str | None]:
+        """A function of batches of arguments that describes the first index out of bounds, if any."""
         return computed_overrun(self.call)
 
 
 @functools.partial(jax.tree_util.register_dataclass, data_fields=["closed_over"], meta_fields=["computation"])
 @dataclasses.dataclass(eq=False, repr=False)
 class Traced:
-    """A function for vectors of fixed sizes and precision. Its leaves are the tracers that it closes over.
+    """A user's function, traced for vectors of fixed sizes and precision.
+
+    Its leaves as a pytree are the tracers that it closes over.
 
     Kernels are cached by this object's equality. Comparing the traced computation, constants included,
     means that running a notebook cell again compiles nothing, and that a new model whose function reads
@@ -141,10 +158,12 @@ class Traced:
 
     @property
     def digest(self) -> bytes:
+        """A hash of what the function computes, constants and derivative rules included."""
         return self.computation.digest
 
     @property
     def name(self) -> str:
+        """The function's name in messages."""
         return self.computation.name
 
     @property
@@ -154,52 +173,56 @@ class Traced:
 
     @property
     def sizes(self) -> list[int]:
-        """The lengths of the vectors that it takes."""
+        """The lengths of the vectors that the function takes."""
         return [aval.size for aval in self.program.in_avals[: len(self.reads)]]
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the result."""
         return self.computation.shape
 
     @property
     def dtype(self) -> np.dtype:
+        """The floating-point type of the arguments and the result."""
         return self.computation.dtype
 
     @property
     def reads(self) -> tuple[bool, ...]:
-        """For each argument, whether the result may depend on it."""
+        """A flag for each argument that says whether the result may depend on it."""
         return self.computation.reads
 
     @property
     def looks_up(self) -> bool:
-        """Whether it may index a table by an argument's value."""
+        """Whether the function may index a table by an argument's value."""
         return self.computation.looks_up
 
     @property
     def primitives(self) -> frozenset[str]:
-        """Those of inner functions and loops too."""
+        """The names of the JAX primitives that the function uses, in inner functions and loops too."""
         return self.computation.primitives
 
     @property
     def cost(self) -> Cost:
+        """The estimated cost of one call."""
         return self.computation.cost
 
     @property
     def calls_back(self) -> bool:
-        """Whether it takes results from the user's Python code, as through `jax.pure_callback`."""
+        """Whether the function takes results from the user's Python code, as by `jax.pure_callback`."""
         return self.computation.calls_back
 
     @property
     def smooth(self) -> bool:
-        """Whether autodiff can be nested on it. It cannot on an adaptive ODE solver."""
+        """Whether autodiff can take second derivatives. It cannot through an adaptive ODE solver."""
         return not any(rough in name for name in self.primitives for rough in _ROUGH)
 
     @property
     def needs_reverse(self) -> bool:
-        """Whether forward mode is refused."""
+        """Whether only reverse-mode autodiff works, because the function has a `custom_vjp` rule."""
         return any("custom_vjp" in name for name in self.primitives)
 
     def check_look_ups(self, *batches: np.ndarray) -> None:
+        """Raise if the function indexes past the end of a table at any row of these arguments."""
         with self.eagerly():
             overrun = self.computation.overrun(*(batch.astype(self.computation.dtype) for batch in batches))
         if overrun:
@@ -208,14 +231,17 @@ class Traced:
                 "Indices start at 0: shift the index, or lengthen the table."
             )
 
-    def at(self, vectors: np.ndarray) -> np.ndarray:
-        """Its values as numbers, even under the caller's `jit`. It must have no leaves."""
+    def at(self, vectors: Float[np.ndarray, "rows size"]) -> Float[np.ndarray, "rows ..."]:
+        """Return the function's value at each vector as plain numbers, even under the caller's `jit`.
+
+        The function must close over no tracers.
+        """
         with self.eagerly():
             return values_at(self, vectors.astype(self.computation.dtype))
 
     @contextlib.contextmanager
     def eagerly(self) -> Iterator[None]:
-        """Outside any transformation, and in the precision that it was traced in."""
+        """Run a block outside any transformation, in the precision that the function was traced in."""
         with eagerly(), enable_x64(self.computation.wide):
             yield
 
@@ -237,19 +263,23 @@ class Traced:
 
 
 def _trace(source: Function, sizes: tuple[int, ...], dtype: np.dtype, forms: Forms) -> Traced:
-    given = source.given
-    while isinstance(given, jax.stages.Wrapped):  # unlike other inner functions, it may be traced in line
-        given = cast(Any, given).__wrapped__
+    """Trace the user's function, check it for common mistakes, and record the facts about it."""
+    user_function = source.given
+    # Unlike other inner functions, a `jit` around the whole function may be traced in line.
+    while isinstance(user_function, jax.stages.Wrapped):
+        user_function = cast(Any, user_function).__wrapped__
 
     def function(*vectors: Any) -> jax.Array:
+        """Call the user's function on flat vectors, and return an array of the wanted type."""
         pairs = itertools.zip_longest(forms[: len(vectors)], vectors)
-        result = given(*(vector if form is None else form(vector) for form, vector in pairs))
+        result = user_function(*(vector if form is None else form(vector) for form, vector in pairs))
         return jnp.asarray(result).astype(dtype)  # it may be a list, or hold integers
 
     def work(trace: Tracing) -> tuple[Any, ...]:
+        """Return the jaxpr, its tracers, any text that a factor is compared with, and the digest."""
         try:
-            held = trace(function, *(jax.ShapeDtypeStruct((size,), dtype) for size in sizes))
-            closed, tracers = _detached(held, trace)
+            original = trace(function, *(jax.ShapeDtypeStruct((size,), dtype) for size in sizes))
+            closed, tracers = _detached(original, trace)
         except DesignError:
             raise
         except Exception as error:
@@ -279,7 +309,7 @@ def _trace(source: Function, sizes: tuple[int, ...], dtype: np.dtype, forms: For
         tuple(id(value) in used for value in jaxpr.invars[: len(sizes)]),
         computes_an_index(jaxpr),
         primitives,
-        getattr(given, "declared_cost", None) or cost_of(jaxpr),
+        getattr(user_function, "declared_cost", None) or cost_of(jaxpr),
         calls_back(jaxpr),
     )
     return Traced(tracers, computation)
@@ -288,56 +318,71 @@ def _trace(source: Function, sizes: tuple[int, ...], dtype: np.dtype, forms: For
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Static:
+    """A hashable function, wrapped as a pytree with no leaves so that it selects a kernel's variant."""
+
     function: Any
 
 
 @Kernel
-def values_kernel(held: _Static, vectors: jax.Array) -> jax.Array:
-    return jax.vmap(held.function)(vectors)
+def values_kernel(static: _Static, vectors: jax.Array) -> jax.Array:
+    """Return the wrapped function's value at each vector."""
+    return jax.vmap(static.function)(vectors)
 
 
-def values_at(function: Any, vectors: np.ndarray, batch: int = 256) -> np.ndarray:
-    """A hashable function at each of some vectors."""
+def values_at(function: Any, vectors: Float[np.ndarray, "rows size"], batch: int = 256) -> np.ndarray:
+    """Return the values of a hashable function at each vector, computed `batch` rows at a time."""
     return in_batches(functools.partial(values_kernel, _Static(function)), vectors, batch)
 
 
-def _detached(held: Any, trace: Tracing) -> tuple[Any, tuple[Any, ...]]:
-    """A computation on copies of its arrays, with the tracers that it closes over as further arguments."""
-    tracers = tuple(c for c in held.consts if isinstance(c, jax.core.Tracer))
-    copies = [np.array(c) if isinstance(c, np.ndarray) else c for c in held.consts]
+def _detached(closed: Any, trace: Tracing) -> tuple[Any, tuple[Any, ...]]:
+    """Return a jaxpr that has its own copies of its NumPy constants, and the tracers that it closed over.
 
-    def opened(vectors: Any, given: Any) -> Any:
-        rest = iter(given)
-        constants = [next(rest) if isinstance(c, jax.core.Tracer) else c for c in copies]
-        return jax.core.eval_jaxpr(held.jaxpr, constants, *vectors)
+    The new jaxpr takes those tracers as further arguments.
+    """
+    tracers = tuple(constant for constant in closed.consts if isinstance(constant, jax.core.Tracer))
+    copies = [
+        np.array(constant) if isinstance(constant, np.ndarray) else constant for constant in closed.consts
+    ]
 
-    return trace(opened, held.in_avals, [tracer.aval for tracer in tracers]), tracers
+    def opened(vectors: Any, stand_ins: Any) -> Any:
+        """Evaluate the jaxpr with `stand_ins` in the places of the tracers among its constants."""
+        rest = iter(stand_ins)
+        constants = [next(rest) if isinstance(constant, jax.core.Tracer) else constant for constant in copies]
+        return jax.core.eval_jaxpr(closed.jaxpr, constants, *vectors)
+
+    return trace(opened, closed.in_avals, [tracer.aval for tracer in tracers]), tracers
 
 
 def _check_indices(closed: Any, source: Function, sizes: tuple[int, ...]) -> None:
+    """Raise if the function uses a constant index that lies outside its array."""
     for array, index, size in fixed_overruns(closed.jaxpr, closed.consts):
-        # It may be an argument itself, or such as log(x).
-        own = [
-            a for a, variable in zip(source.arguments, closed.jaxpr.invars, strict=False) if variable is array
+        # The array may be an argument itself, or one of the same length, such as log(x).
+        indexed = [
+            argument
+            for argument, variable in zip(source.arguments, closed.jaxpr.invars, strict=False)
+            if variable is array
         ]
-        alike = [
-            a for a, length in zip(source.arguments, sizes, strict=True) if array.aval.shape == (length,)
+        same_length = [
+            argument
+            for argument, length in zip(source.arguments, sizes, strict=True)
+            if array.aval.shape == (length,)
         ]
-        if not (own or alike):
+        if not (indexed or same_length):
             raise DesignError(
                 f"{source.name} uses index {index} along an axis of {size} entries. Correct it: indices "
                 "start at 0."
             )
-        name = (own or alike)[0]
-        each = "factor" if name == "x" else "parameter"
+        name = (indexed or same_length)[0]
+        noun = "factor" if name == "x" else "parameter"
         raise DesignError(
-            f"{source.name} reads past the end of {name}{'' if own else ' or of an array as long'}, at index "
-            f"{index}. {name} has one entry for each {each}, {name}[0] to {name}[{size - 1}]: correct the "
-            f"index, or add the missing {each}."
+            f"{source.name} reads past the end of {name}{'' if indexed else ' or of an array as long'}, at "
+            f"index {index}. {name} has one entry for each {noun}, {name}[0] to {name}[{size - 1}]: correct "
+            f"the index, or add the missing {noun}."
         )
 
 
 def _explain(error: Exception, source: Function, sizes: tuple[int, ...], forms: Forms) -> DesignError:
+    """Return an error that says why the user's function could not be traced, and what to change."""
     name, either = source.name, " or ".join(source.arguments)
     if isinstance(error, jax.errors.TracerBoolConversionError):
         return DesignError(
@@ -361,10 +406,10 @@ def _explain(error: Exception, source: Function, sizes: tuple[int, ...], forms: 
         )
     meanings = {"x": "a point of {} coordinates", "theta": "a theta of {} parameters"}
     meanings |= {"M": "a matrix of {} entries", "y": "{} response"}
-    given = " and ".join(meanings[a].format(size) for a, size in zip(source.arguments, sizes, strict=True))
+    inputs = " and ".join(meanings[a].format(size) for a, size in zip(source.arguments, sizes, strict=True))
     order = sorted(source.arguments, key=lambda argument: argument != "y")  # as the user's function has them
     return DesignError(
-        f"{name} failed on {given} ({type(error).__name__}: {error}). It is called as "
+        f"{name} failed on {inputs} ({type(error).__name__}: {error}). It is called as "
         f"{name}({', '.join(order)}), with flat arrays in the order of the space's factors and "
         "the model's parameters, and must return an array."
     )
