@@ -1,4 +1,4 @@
-"""The ForLion method.
+"""The ForLion method (Huang, Li, Mandal and Yang, 2024).
 
 A design is optimal if and only if its sensitivity is nowhere above its limit, which is the number of
 parameters. So each round adds the points where the sensitivity peaks, finds the best weights, moves the
@@ -33,13 +33,20 @@ Step = Callable[[Problem, Support, Array], Support]  # the last argument is the 
 
 
 def last_peaks(state: State) -> Peaks:
+    """Return the peaks of the sensitivity that the last search found."""
     return state.found.peaks
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Steps:
-    """What can be replaced in a round. `lbfgsb` is "host", "device", or None for the ascent alone."""
+    """The parts of a round that can be replaced.
+
+    Attributes:
+        lbfgsb: where L-BFGS-B finishes the highest peaks: "host", "device", or None for the ascent alone.
+        candidates: gives the points that a round adds to the design.
+        weights, refine, merge: the steps that find the weights, move the points, and merge those that meet.
+    """
 
     lbfgsb: str | None = "host"
     candidates: Callable[[State], Peaks] = last_peaks
@@ -52,7 +59,7 @@ BUILT_IN = Steps()
 
 
 def step(steps: Steps, state: State) -> State:
-    """One round."""
+    """Run one round: add the peaks, find the weights, refine, merge, and search for the peaks again."""
     problem, state = state.problem, state.next_round()
     design = add(problem, state.design, steps.candidates(state))  # the peaks of the sensitivity
     design = steps.weights(problem, design, state.first_accuracy)  # lift-one, then Newton steps
@@ -63,7 +70,7 @@ def step(steps: Steps, state: State) -> State:
 
 
 def improve(steps: Steps, problem: Problem, design: Support, negligible: Array) -> Support:
-    """The best places and weights for a design's points, with no new ones."""
+    """Return the design with its points merged, moved and weighted at their best. No point is added."""
     design = within_capacity(problem, steps.merge(problem, design, negligible))
     design = steps.refine(problem, design, negligible)  # L-BFGS moves the points and the weights together
     design = steps.merge(problem, design, negligible)
@@ -71,7 +78,10 @@ def improve(steps: Steps, problem: Problem, design: Support, negligible: Array) 
 
 
 def search(steps: Steps, state: State, wide: bool = False) -> State:
-    """The peaks of the sensitivity. By the equivalence theorem, the highest one bounds the efficiency."""
+    """Search for the peaks of the sensitivity, and return the state with the result.
+
+    By the equivalence theorem, the highest peak bounds the design's efficiency.
+    """
     problem, design = state.problem, state.design
     evaluation = problem.evaluate(design)
     found = find_peaks(problem, state.pools, design, evaluation, state.found, steps.lbfgsb, wide=wide)
@@ -79,7 +89,7 @@ def search(steps: Steps, state: State, wide: bool = False) -> State:
 
 
 def certify(steps: Steps, state: State) -> State:
-    """For a design that a round finds no fault with: drop the points that add nothing, and search widely."""
+    """Check a design that passed a round's search: drop the points that add nothing, and search widely."""
     design = prune(state.problem, state.design, state.negligible)
     design = clear_of_jumps(state.problem, design, state.negligible)
     return search(steps, state.replace(design=design), wide=True)

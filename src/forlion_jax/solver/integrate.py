@@ -3,6 +3,7 @@
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from jaxtyping import Float
 
 from ..backend import deadline
 from ..criteria.matrices import total
@@ -17,7 +18,8 @@ from .steps.reoptimise import reoptimise
 from .support import Support
 
 LOG_DET_ACCURACY = 1e-4
-_COARSE_ERROR = 0.02  # the coarse rule may look for peaks if it is this close. All within 20% are kept.
+# The coarse rule may look for peaks if it is this close, since every peak within 20% of the limit is kept.
+_COARSE_ERROR = 0.02
 
 
 class Integrand(Protocol):
@@ -39,11 +41,21 @@ class Integrand(Protocol):
         """Return the problem under a rule with these nodes."""
 
     def measure(self, draws: Draws, points: np.ndarray) -> tuple[np.ndarray, Objective]:
-        """Roots and a smooth objective, from kernels that rules of every size share."""
+        """Return the roots at `points` and a smooth objective, under a rule with these nodes.
+
+        The roots come from kernels that rules of every size share.
+        """
 
 
 class Rule(NamedTuple):
-    """Nodes, a second rule to hold them against, and how far the two are apart."""
+    """A quadrature rule, with the error that is estimated by comparing it with a second rule.
+
+    Attributes:
+        nodes: the rule's nodes and weights.
+        rival: the second rule.
+        log_det_error: the error in the criterion's value, on the scale of a log determinant.
+        sensitivity_error: the greatest relative error in the sensitivity.
+    """
 
     nodes: Draws
     rival: Draws
@@ -52,17 +64,30 @@ class Rule(NamedTuple):
 
     @property
     def error(self) -> float:
+        """The greater of the two errors."""
         return max(self.log_det_error, self.sensitivity_error)
 
 
 class _Measured(NamedTuple):
+    """The integrals that one rule gives for the design.
+
+    Attributes:
+        value: the criterion's value.
+        information: the design's, whitened under the coarse rule. It is 0 if there are several groups.
+        ratios: the sensitivity over its limit, at each probe.
+    """
+
     value: float
     information: np.ndarray
-    ratios: np.ndarray
+    ratios: Float[np.ndarray, " points"]
 
 
 class Quadrature:
-    """Judges rules by one design's value, and by its sensitivity there and across the region."""
+    """A judge of quadrature rules for one design.
+
+    Rules are compared by the design's value, and by its sensitivity at the *probes*: its own points, and a
+    few more across the region.
+    """
 
     def __init__(self, rules: Rules, integrand: Integrand, coarse: Problem, design: Support) -> None:
         self.rules, self.integrand = rules, integrand
@@ -77,7 +102,7 @@ class Quadrature:
         self.weights = np.concatenate([design.weights, np.zeros(count)])
 
     def fit(self, target: float) -> Rule:
-        """A product Gauss rule if one reaches `target`, or else the better of that and Sobol points."""
+        """Return a product Gauss rule if it is accurate, or else the better of that and Sobol points."""
         count = 4 * self.integrand.block
         sobol, gauss = self._sobol(count), self._gauss(target)
         # Low orders can agree with each other and all miss a spike or a corner that Sobol points see.
@@ -94,18 +119,26 @@ class Quadrature:
         return gauss if gauss is not None and gauss.error < sobol.error else sobol
 
     def compare(self, nodes: Draws, rival: Draws) -> Rule:
+        """Return the rule with these nodes, whose errors are taken to be its distance from `rival`."""
         return Rule(nodes, rival, *_distance(self._measure(nodes), self._measure(rival)))
 
     def _sobol(self, count: int) -> Rule:
-        """Held against four other scrambles. One can agree by chance, above all where the prior has steps."""
+        """Return `count` Sobol points, with their root mean square distance from four other scrambles.
+
+        A single scramble can agree by chance, above all where the prior has steps.
+        """
         nodes = self.rules.sobol(count, 1)
         rivals = [self.rules.sobol(count // part, 2 + i) for i, part in enumerate((1, 1, 2, 2))]
-        here = self._measure(nodes)
-        distances = np.array([_distance(here, self._measure(rival)) for rival in rivals])
+        measured = self._measure(nodes)
+        distances = np.array([_distance(measured, self._measure(rival)) for rival in rivals])
         return Rule(nodes, rivals[0], *np.sqrt(np.mean(distances**2, axis=0)).tolist())
 
     def _gauss(self, target: float) -> Rule | None:
-        """Raise the order along the parameters where doing so changes the answer most."""
+        """Return a product Gauss rule whose error is within `target`, or else the last that could be made.
+
+        Each pass raises the order along the parameters where doing so changes the answer most. The result is
+        None if not even the first rule can be made.
+        """
         free, orders, best = self.rules.free, np.ones(len(self.rules.marginals), int), None
         orders[free] = 2
         while np.prod(orders, dtype=float) <= min(self.integrand.most_nodes, 2**16) and orders.max() <= 400:
@@ -116,10 +149,10 @@ class Quadrature:
             if any(rule is None for rule in rules):
                 return best
             nodes, *rivals = filter(None, rules)
-            here = self._measure(nodes)
-            changes = np.array([_distance(here, self._measure(rival)) for rival in rivals]).reshape(-1, 2)
+            measured = self._measure(nodes)
+            changes = np.array([_distance(measured, self._measure(rival)) for rival in rivals]).reshape(-1, 2)
             worst = changes.max(axis=1)
-            # The rivals have errors of their own, so the differences understate ours.
+            # The rivals have errors of their own, so the differences understate this rule's.
             best = Rule(
                 nodes, rivals[worst.argmax()] if rivals else nodes, *(2 * changes.sum(axis=0)).tolist()
             )
@@ -130,29 +163,40 @@ class Quadrature:
         return best
 
     def _measure(self, nodes: Draws) -> _Measured:
+        """Return the design's value, information and sensitivity under the rule with these nodes."""
         roots, objective = self.integrand.measure(nodes, self.probes)
-        own = objective.evaluate(roots, self.weights)
+        evaluation = objective.evaluate(roots, self.weights)
         whitened = (
             np.zeros(1) if self.evaluation is None else total(self.evaluation.whiten(roots), self.weights, 1)
         )
-        return _Measured(own.value, whitened, own.ratios(roots))
+        return _Measured(evaluation.value, whitened, evaluation.ratios(roots))
 
 
 def _distance(first: _Measured, second: _Measured) -> tuple[float, float]:
-    """The change of value can vanish by chance, and that of the information cannot."""
+    """Return how far two rules are apart, in the criterion's value and in the sensitivity.
+
+    The change of value can vanish by chance and that of the information cannot, so the greater of them
+    counts.
+    """
     change = float(np.linalg.norm(first.information - second.information))
     ratios = np.abs(first.ratios - second.ratios) / np.maximum(first.ratios, 1.0)
     return max(abs(first.value - second.value), change), float(ratios.max())
 
 
 def accuracy_for(tol: float) -> float:
+    """Return the error that a quadrature rule should aim at, for a solve with this `tol`."""
     return float(np.clip(tol / 4, 1e-10, 1e-5))
 
 
 def solve_under_prior(
     rules: Rules, integrand: Integrand, settings: Settings, start: tuple[np.ndarray, np.ndarray] | None
 ) -> tuple[Outcome, float]:
-    """The outcome under the last rule, with that rule's error in its excess; and that error in the value."""
+    """Solve under a coarse rule, and then under rules that are fitted to the design.
+
+    Returns:
+        The outcome under the last rule, whose excess allows for that rule's error; and the rule's error in
+        the criterion's value, which is infinite if time ran out before it was measured.
+    """
     coarse_nodes = rules.sobol(integrand.block, 0)
     outcome = drive(integrand.problem, settings._replace(tol=max(settings.tol, 1e-3)), start)
     latest = [outcome]
@@ -167,7 +211,11 @@ def solve_under_prior(
 def _under_fitted_rules(
     rules: Rules, integrand: Integrand, settings: Settings, coarse_nodes: Draws, latest: list[Outcome]
 ) -> tuple[Outcome, float]:
-    """From the outcome under the coarse rule. `latest` has that, and gains each later one."""
+    """Fit a rule to the design and solve under it, up to three times, until it suits the new design too.
+
+    `latest` holds the outcome under the coarse rule and gains each later one, so that the caller has an
+    outcome if time runs out. The result is as for `solve_under_prior`.
+    """
     outcome = latest[0]
     coarse, history, target = outcome.problem, outcome.history, accuracy_for(settings.tol)
     for _ in range(3):
@@ -195,7 +243,7 @@ def _under_fitted_rules(
 
 
 def _regret(rival: Problem, design: Support, tol: float) -> float:
-    """The efficiency gained by improving the design again under another rule.
+    """Return the efficiency that is gained by improving the design again under another rule.
 
     An error in the rule moves the optimum in proportion, but costs efficiency only by its square.
     """

@@ -1,4 +1,4 @@
-"""Each draw's own optimum."""
+"""The optimal value under each draw of theta by itself, which maximin designs and efficiencies need."""
 
 import contextlib
 import dataclasses
@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from ..backend import deadline
 from ..backend.arrays import Array, padded
@@ -22,28 +23,33 @@ from .search.screen import Pools
 
 FEWEST_BATCHED = 256  # for fewer draws, compiling the batch takes longer than solving each in turn
 _BATCH = 32
-_OWN_SHARE = deadline.Stage(0.6)  # of a time limit
+_OWN_SHARE = deadline.Stage(0.6)  # the share of a time limit that these optima may take
 _MOST_PARAMETERS = 12  # past this, a design's slots cost more than the batch saves
 
 
 class Optima(NamedTuple):
-    """A value for each draw, and the greatest excess among them."""
+    """The value of each draw's own optimal design, and the greatest excess among those designs."""
 
-    values: np.ndarray
+    values: Float[np.ndarray, " draws"]
     excess: float
 
 
 def own_optima(
     pose: Callable[[np.ndarray], Problem],
     smooth: Callable[[np.ndarray], Problem] | None,
-    draws: np.ndarray,
+    draws: Float[np.ndarray, "draws parameters"],
     tol: float,
 ) -> Optima:
-    """Many draws are solved under `vmap`. The Python driver takes the rest, each from the last one's design.
+    """Return the value of the optimal design under each draw by itself.
+
+    Many draws are solved together under `vmap`. The Python driver takes the rest, and starts each from the
+    design of the one before.
 
     Args:
         pose: makes the problem for some draws, which it keeps apart.
-        smooth: the same without a ridge, if such a problem can be traced.
+        smooth: does the same without a ridge. It is None if such a problem cannot be traced.
+        draws: a row for each draw of theta.
+        tol: the excess at which a draw counts as solved.
     """
     draws, places = np.unique(draws, axis=0, return_inverse=True)
     values, excesses = np.zeros(len(draws)), np.full(len(draws), np.inf)
@@ -53,14 +59,14 @@ def own_optima(
                 problem = smooth(padded(draws[part], _BATCH))
                 slots = default_slots(problem.size, 1, problem.region)
                 values[part], excesses[part] = (
-                    own[: len(part)] for own in optima_kernel(problem.for_tracing(slots), tol)
+                    result[: len(part)] for result in optima_kernel(problem.for_tracing(slots), tol)
                 )
                 if np.mean(excesses[part] <= tol) < 0.5:  # few converge where the optima are singular
                     break
     start = None
     for g in np.flatnonzero(~(excesses <= tol)):
         problem = pose(draws[[g]])
-        if start and deadline.passed(_OWN_SHARE):  # another's design is only a floor under this optimum
+        if start and deadline.passed(_OWN_SHARE):  # another draw's design gives only a lower bound
             values[g] = criterion_value(
                 problem, first_design(problem, Pools(problem, 0), problem.support(*start))
             )
@@ -72,20 +78,21 @@ def own_optima(
 
 
 @Kernel
-def optima_kernel(problem: Problem, tol: Array) -> tuple[Array, Array]:
-    """Each group's value and excess, as a problem by itself."""
-    information, objective, one = problem.information, problem.objective, jax.numpy.ones(1)
+def optima_kernel(problem: Problem, tol: Array) -> tuple[Float[Array, " groups"], Float[Array, " groups"]]:
+    """Solve each group as a problem by itself, and return the values and the excesses."""
+    information, objective, unit_weight = problem.information, problem.objective, jax.numpy.ones(1)
 
     def alone(draw: Array, targets: Array) -> tuple[Array, Array]:
-        own = problem.replace(
+        """Return the optimal value and the excess for one draw."""
+        single = problem.replace(
             information=dataclasses.replace(
-                information, draws=draw[None, :, None], weights=one[None], apart=False
+                information, draws=draw[None, :, None], weights=unit_weight[None], apart=False
             ),
             objective=objective.mean(
-                one, problem.size, objective.terms.power, None if targets is None else targets[None]
+                unit_weight, problem.size, objective.terms.power, None if targets is None else targets[None]
             ),
         )
-        state = drive_traced(Steps(lbfgsb=None), first_state(own, jax.random.key(0), None, tol), 30)
+        state = drive_traced(Steps(lbfgsb=None), first_state(single, jax.random.key(0), None, tol), 30)
         return state.log_value, state.excess
 
     return jax.vmap(alone)(information.draws[0].T, objective.terms.targets)

@@ -1,4 +1,4 @@
-"""Fewer settings, for a stated loss of efficiency."""
+"""The reduction of a design to fewer settings, for a stated loss of efficiency."""
 
 from collections.abc import Iterator
 
@@ -21,6 +21,7 @@ def simplify(problem: Problem, design: Support, efficiency: float) -> Support:
     reference, pools = criterion_value(problem, design), Pools(problem, 0)
 
     def keeps(trial: Support | None) -> bool:
+        """Return whether a trial design is within its caps and keeps the wanted efficiency."""
         value = -np.inf if trial is None or not problem.fits(trial) else criterion_value(problem, trial)
         return problem.objective.efficiency(value, reference) >= efficiency
 
@@ -44,11 +45,16 @@ def simplify(problem: Problem, design: Support, efficiency: float) -> Support:
 
 
 def _best(problem: Problem, trials: Iterator[Support]) -> Support | None:
+    """Return the trial design with the highest value, or None if there are no trials."""
     return max(trials, key=lambda trial: criterion_value(problem, trial), default=None)
 
 
 def _without(problem: Problem, design: Support, count: int, tries: int) -> Iterator[Support]:
-    """Improved designs with `count` points fewer, by the loss that a quadratic model predicts."""
+    """Yield up to `tries` improved designs that have `count` points fewer.
+
+    Points are dropped in the order of the loss that a quadratic model predicts, w_i^2 / (C^-1)_ii, where C is
+    the criterion's curvature in the weights.
+    """
     evaluation = problem.evaluate(design)
     curvature = evaluation.curvature(evaluation.whiten(design.roots))
     flexibility = np.linalg.inv(curvature + 1e-9 * curvature.max() * np.eye(len(curvature))).diagonal()
@@ -64,7 +70,7 @@ def _without(problem: Problem, design: Support, count: int, tries: int) -> Itera
 
 
 def _swap_one(problem: Problem, pools: Pools, design: Support) -> Support | None:
-    """A better design of the same size, with a peak of the sensitivity in place of one point."""
+    """Return a better design in which a peak of the sensitivity replaces a point, or else None."""
     evaluation = problem.evaluate(design)
     peaks = find_peaks(
         problem, pools, design, evaluation, nothing_found(problem, design), "host", wide=False

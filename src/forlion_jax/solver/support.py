@@ -4,31 +4,34 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ..backend.arrays import Array, by_precision, highest, namespace, padded
 from ..space.rows import row_keys
 
 
 class Support(NamedTuple):
-    """Points with their weights, and the roots of their information.
+    """A design's points, with their weights and the roots of their information.
 
-    Under a trace, a point that is dropped stays as an empty row, with a weight and a root of 0.
+    A point's root Z has the same number of rows for each group, and a group's information is F = Z'Z over its
+    rows. Under a trace, a point that is dropped stays as an empty row, with a weight and a root of 0.
     """
 
-    points: Array
-    weights: Array
-    roots: Array
+    points: Float[Array, "points factors"]
+    weights: Float[Array, " points"]
+    roots: Float[Array, "points rows parameters"]
 
     @property
     def count(self) -> Array:
+        """The number of points that have weight."""
         return (self.weights > 0).sum()
 
     def take(self, index: Array) -> "Support":
-        """Some of the points, with weights that sum to 1 again."""
+        """Return the points at `index`, with their weights scaled to sum to 1 again."""
         return Support(self.points[index], self.weights[index] / self.weights[index].sum(), self.roots[index])
 
     def reweighted(self, weights: Array) -> "Support":
-        """Without the points that get no weight."""
+        """Return the design with these weights, scaled to sum to 1. Points that get no weight are dropped."""
         if (xp := namespace(weights)) is np:
             return self._replace(weights=weights).take(weights > 0)
         return Support(
@@ -36,17 +39,17 @@ class Support(NamedTuple):
         )
 
     def extended(self, points: Array, roots: Array) -> "Support":
-        """With more points, at weight 0."""
+        """Return the design with more points, at weight 0."""
         xp, more = namespace(self.weights), (points, np.zeros(len(points)), roots)
         return Support(*map(xp.concatenate, zip(self, more, strict=True)))
 
     def mixed(self, other: "Support", share: float) -> "Support":
-        """With `share` of the weight given to another design."""
+        """Return the mixture of two designs in which `other` has `share` of the weight."""
         weights = np.concatenate([(1 - share) * self.weights, share * other.weights])
         return self.extended(other.points, other.roots).reweighted(weights)
 
     def in_rows(self, rows: int) -> "Support":
-        """Padded with empty rows, or cut down to its heaviest."""
+        """Return the design in exactly `rows` rows: padded with empty ones, or cut down to its heaviest."""
         if rows < len(self.weights):
             return self.take(highest(self.weights, rows))
         return Support(
@@ -59,6 +62,7 @@ def joined(parts: Sequence[Support], groups: int) -> Support:
     rank, size = max(part.roots.shape[1] for part in parts) // groups, parts[0].roots.shape[2]
 
     def lengthened(part: Support) -> Support:
+        """Return a part with rows of zeros added to its roots, up to `rank` for each group."""
         if not (missing := rank - part.roots.shape[1] // groups):
             return part
         roots = np.pad(
@@ -70,7 +74,10 @@ def joined(parts: Sequence[Support], groups: int) -> Support:
 
 
 def pooled(support: Support, *, empty: bool = False) -> Support:
-    """Each setting once, in order of appearance. Those without weight are dropped, unless `empty`."""
+    """Return the design with each setting once, in order of appearance, and the weights of repeats added up.
+
+    Settings without weight are dropped, unless `empty` is true.
+    """
     if (xp := namespace(support.weights)) is not np:
         same = (support.points[:, None] == support.points).all(axis=2) & (support.weights > 0)
         weights = xp.zeros_like(support.weights).at[same.argmax(axis=1)].add(support.weights)
@@ -83,9 +90,9 @@ def pooled(support: Support, *, empty: bool = False) -> Support:
 
 
 def in_order(support: Support) -> tuple[Support, Array]:
-    """Sorted by the first factor, then by the second, and so on, with any empty rows last; and that order.
+    """Return the design sorted by the first factor, then by the second, and so on; and that order.
 
-    Rounding error does not decide the order.
+    Any empty rows come last. Rounding error does not decide the order.
     """
     xp, points = namespace(support.weights), support.points
     lowered = points - by_precision(1e-6, 1e-3) * xp.ptp(points, axis=0)

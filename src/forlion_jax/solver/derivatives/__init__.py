@@ -1,1 +1,1 @@
-"""How the optimum moves with the problem."""
+"""The derivatives of an optimal design, which say how it moves as the problem changes."""

@@ -12,16 +12,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Float
 
 from ...backend.arrays import Array, by_precision, loop
 from ...backend.settings import tracing_settings
 from ..problem import Problem
 from .lagrangian import Origin, design_at, lagrangian, movable
 
-_MOST_UNKNOWNS = 1000  # for the last Newton steps
+_MOST_UNKNOWNS = 1000  # with more, the final Newton steps would cost too much
 
 
-def hessian(unknowns: Array, problem: Problem, origin: Origin) -> Array:
+def hessian(
+    unknowns: Float[Array, " unknowns"], problem: Problem, origin: Origin
+) -> Float[Array, "unknowns unknowns"]:
     """Return the Lagrangian's Hessian, with -1 on the diagonal for each unknown that cannot move."""
     return _expansion(unknowns, problem, origin)[2]
 
@@ -42,11 +45,12 @@ def can_polish(unknowns: Array, problem: Problem) -> bool:
 
 
 class _Newton(NamedTuple):
-    """Newton's method on the Lagrangian.
+    """The state of Newton's method on the Lagrangian.
 
     Attributes:
-        length, earlier_length: those of the last step and of the one before it.
-        values, hessians: at the start of the first step and of the last. The Hessians may be None.
+        length, earlier_length: the greatest change of an unknown, in the last step and in the one before it.
+        values, hessians: the Lagrangian's, at the start of the first step and of the last. The Hessians may
+            be None.
     """
 
     unknowns: Array
@@ -60,16 +64,18 @@ class _Newton(NamedTuple):
 def polished(
     unknowns: Array, problem: Problem, origin: Origin, *, keep_hessian: bool = False
 ) -> tuple[Array, Array | None]:
-    """Take Newton steps, if they stay close and lose nothing. The rounds leave only half the digits.
+    """Return the unknowns after Newton steps, if those stay close and lose nothing; and the Hessian or None.
 
-    With `keep_hessian`, one more step gives the Hessian at the result, for the derivatives to use.
+    The rounds find the points to only half of the available digits. With `keep_hessian`, one more step gives
+    the Hessian at the result, for the derivatives to use.
     """
     if not can_polish(unknowns, problem):
         return unknowns, None
-    # What a step leaves is about its square, and a constraint must be kept to rounding error.
+    # The error after a step is about its square, and a constraint must be kept to rounding error.
     close = by_precision(1e-8 if problem.region.constrained else 3e-6, 1e-3)
 
     def step(state: _Newton) -> _Newton:
+        """Take one Newton step, and record the value and the Hessian at its start."""
         value, gradient, matrix = _expansion(state.unknowns, problem, origin)
         change, renewed = _solved(matrix, gradient), np.array([False, True]) | (state.steps == 0)
         values = jnp.where(renewed, value, state.values)
@@ -79,6 +85,7 @@ def polished(
         )
 
     def going(state: _Newton) -> Array:
+        """Return whether to step again: the steps are not yet negligible, nor too long, nor too many."""
         far = (state.earlier_length if keep_hessian else state.length) > close
         return (state.steps == 0) | (far & (state.length < 0.1) & (state.steps < 6 + keep_hessian))
 
@@ -110,6 +117,7 @@ def stationary(unknowns: Array, matrix: Array | None, problem: Problem, origin: 
 @functools.partial(stationary.defjvp, symbolic_zeros=True)
 @tracing_settings()
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Differentiate the unknowns z by the implicit function theorem: H dz = -d(gradient of L in z)."""
     unknowns, (_, matrix, problem, origin) = stationary(*primals), primals
     arguments = unknowns, problem, origin
     matrix = hessian(*arguments) if matrix is None else known(hessian, matrix, *arguments)
@@ -126,6 +134,7 @@ def envelope(value: Array, unknowns: Array, problem: Problem, origin: Origin) ->
 @functools.partial(envelope.defjvp, symbolic_zeros=True)
 @tracing_settings()
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Differentiate the value by the envelope theorem: only the Lagrangian's direct change counts."""
     _, unknowns, problem, origin = primals
     change = _along(lambda moved: lagrangian(unknowns, moved, origin), problem, tangents[2])
     return envelope(*primals), origin.defined * change
@@ -140,22 +149,27 @@ def known(function: Callable[..., Array], result: Array, *arguments: Any) -> Arr
 @functools.partial(known.defjvp, symbolic_zeros=True)
 @tracing_settings()
 def _(function: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Differentiate the known result as `function` of its arguments."""
     change = _along(lambda moved: function(*moved), tuple(primals[1:]), tuple(tangents[1:]))
     return known(function, *primals), change
 
 
 def _along(function: Callable[[Any], Array], tree: Any, tangent: Any) -> Array:
-    """Return a directional derivative, in just those leaves that move."""
+    """Return the derivative of `function` at `tree` along `tangent`, in just those leaves that move."""
     leaves, structure = jax.tree.flatten(tree)
     changes = jax.tree.leaves(tangent, is_leaf=lambda leaf: isinstance(leaf, SymbolicZero))
     moving = {j: change for j, change in enumerate(changes) if not isinstance(change, SymbolicZero)}
 
     def of_moving(moved: dict[int, Array]) -> Array:
+        """Return the function's value with the moving leaves replaced."""
         return function(jax.tree.unflatten(structure, [moved.get(j, leaf) for j, leaf in enumerate(leaves)]))
 
     return jax.jvp(of_moving, ({j: leaves[j] for j in moving},), (moving,))[1]
 
 
 def _solved(matrix: Array, right: Array) -> Array:
-    """By Tikhonov's method, so that a direction in which the optimum is flat does not move."""
+    """Solve a symmetric linear system by Tikhonov's method, so that the optimum stays put where it is flat.
+
+    The real part of (H + i e I)^-1 b is (H^2 + e^2 I)^-1 H b, which is the regularised solution.
+    """
     return jnp.linalg.solve(matrix + by_precision(1e-8, 1e-4) * 1j * jnp.eye(len(matrix)), right + 0j).real

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ...backend.arrays import Array, by_precision
 from ...backend.linalg import log_det_and_inverse, triangular, triangular_inverse
@@ -22,61 +23,78 @@ from ..support import Support
 
 
 class Singular(NamedTuple):
-    """With N for the null space, (M + N N') H = T' + N A and N'H = A together say that M H = T'.
+    """The generalised inverse of a singular design's information M, as far as the targets T need it.
+
+    Let the columns of N span the null space of M. Then (M + N N') H = T' + N A and N'H = A together say that
+    M H = T'. So A picks one among the solutions H.
 
     Attributes:
         null, inverse: N and A.
         unit: a root of the targets' covariance, which sets the scale of A.
     """
 
-    null: Array
-    inverse: Array
-    unit: Array
+    null: Float[Array, "parameters nullity"]
+    inverse: Float[Array, "nullity targets"]
+    unit: Float[Array, "targets targets"]
 
 
 class Origin(NamedTuple):
     """The design that the unknowns are measured from, and their units, which are 0 for what cannot move.
 
     Attributes:
-        units: (m, 3, k), for a free coordinate, one at its low end and one at its high end.
+        units: three for each coordinate, which apply if it is free, at its low end, or at its high end.
         ends: the ranges' low and high ends.
-        scales: what turns each constraint that binds into a distance.
+        scales: the factor that turns each constraint that binds into a distance, and 0 for the others.
         kinks: 1 for each coordinate that rests on a kink. It has no columns if the model can have none.
         defined: 1, or NaN if the optimum's derivative is not known.
-        basis: a triangular one, which whitens the design.
+        basis: a triangular basis that whitens the design, or the rough design if the design is singular.
+        singular: the generalised inverse, if the design is singular.
         pieces: under constraints, the states of each point's piece.
     """
 
-    points: Array
-    weights: Array
-    units: Array
-    ends: Array
-    scales: Array
+    points: Float[Array, "points factors"]
+    weights: Float[Array, " points"]
+    units: Float[Array, "points 3 continuous"]
+    ends: Float[Array, "2 continuous"]
+    scales: Float[Array, "points constraints"]
     kinks: Array
     defined: Array
-    basis: Array
+    basis: Float[Array, "groups parameters parameters"]
     singular: Singular | None = None
     pieces: Array = None
 
 
 class Unknowns(NamedTuple):
-    sites: Array
-    weights: Array
-    multipliers: Array
+    """The Lagrangian's unknowns, by kind.
+
+    Attributes:
+        sites, weights: the changes of the continuous coordinates and of the weights from the origin, scaled.
+        multipliers: Lagrange's, for each constraint at each point.
+        sides: for each coordinate on a kink, the share of the point's weight on the upper side.
+        inverse: the change of A in `Singular`, in its unit. It is empty unless the design is singular.
+    """
+
+    sites: Float[Array, "points continuous"]
+    weights: Float[Array, " points"]
+    multipliers: Float[Array, "points constraints"]
     sides: Array
     inverse: Array
 
     def flat(self) -> Array:
+        """Return all the unknowns as one vector. `split` undoes this."""
         return jnp.concatenate([part.ravel() for part in self])
 
 
 def beside() -> float:
-    """How far from a kink its two sides are measured, in units."""
+    """Return how far from a kink its two sides are measured, in the origin's units."""
     return by_precision(3e-5, 3e-3)
 
 
-def lagrangian(unknowns: Array, problem: Problem, origin: Origin) -> Array:
-    """At the optimum, it is the criterion's value."""
+def lagrangian(unknowns: Float[Array, " unknowns"], problem: Problem, origin: Origin) -> Array:
+    """Return the Lagrangian, which at the optimum equals the criterion's value.
+
+    L = Phi(M) - p (sum(w) - 1) - sum(multiplier * constraint), over the constraints that bind at each point.
+    """
     singular, (_, _, multipliers, _, inverse) = origin.singular, split(unknowns, origin)
     points, weights = design_at(unknowns, problem, origin)
     matrices = information_at(unknowns, problem, origin, origin.basis)
@@ -90,7 +108,7 @@ def lagrangian(unknowns: Array, problem: Problem, origin: Origin) -> Array:
 
 
 def value_at(problem: Problem, design: Support) -> Array:
-    """The criterion, differentiable in the design too."""
+    """Return the criterion's value, which can be differentiated in the design and the problem."""
     basis = whitening(problem, jax.lax.stop_gradient(design))
     information, box = problem.information, problem.region.box
     scales = jnp.broadcast_to((box.high - box.low) / 100, box.sites(design.points).shape)
@@ -103,12 +121,13 @@ def value_at(problem: Problem, design: Support) -> Array:
     return value_of(problem, jax.vmap(weighted_sum, (1, 1, None))(*parts, design.weights), basis, None)
 
 
-def whitening(problem: Problem, design: Support) -> Array:
+def whitening(problem: Problem, design: Support) -> Float[Array, "groups parameters parameters"]:
+    """Return each group's triangular basis B in which the design's information is the identity: B'MB = I."""
     return triangular_inverse(triangular(stacked(design.roots, design.weights, problem.groups)))
 
 
 def value_of(problem: Problem, matrices: Array, basis: Array, singular: Singular | None) -> Array:
-    """From each group's information in a triangular basis."""
+    """Return the criterion's value from `matrices`, each group's information in a triangular `basis`."""
     terms = problem.objective.terms
     if terms.existing is not None:
         matrices = matrices + (terms.existing @ basis).mT @ (terms.existing @ basis)
@@ -124,12 +143,15 @@ def value_of(problem: Problem, matrices: Array, basis: Array, singular: Singular
 
 
 def design_at(unknowns: Array, problem: Problem, origin: Origin) -> tuple[Array, Array]:
+    """Return the points and the weights that the unknowns stand for."""
     weights = origin.weights + jnp.sqrt(origin.weights / problem.size) * split(unknowns, origin).weights
     return _moved(problem, origin, _moves(unknowns, problem, origin)), weights
 
 
-def information_at(unknowns: Array, problem: Problem, origin: Origin, basis: Array) -> Array:
-    """In each group, and in this basis.
+def information_at(
+    unknowns: Array, problem: Problem, origin: Origin, basis: Array
+) -> Float[Array, "groups parameters parameters"]:
+    """Return each group's information in `basis`, for the design that the unknowns stand for.
 
     A point on a kink counts as a mixture of the two sides. The mixture is stationary only while the sides
     meet at the point, so the point follows a kink that moves.
@@ -142,19 +164,20 @@ def information_at(unknowns: Array, problem: Problem, origin: Origin, basis: Arr
         shares = jnp.vstack([1 - origin.kinks.sum(axis=1), above.T, (origin.kinks - above).T])
         weights, free = (shares * weights).ravel(), (moves[0] + shifts).reshape(-1, k)
         points, units, *ends = (
-            jnp.concatenate([own] * len(shifts)) for own in (origin.points, origin.units, *moves[1:])
+            jnp.concatenate([array] * len(shifts)) for array in (origin.points, origin.units, *moves[1:])
         )
         origin, moves = origin._replace(points=points, units=units), [free, *ends]
-    given: Any = _moved(problem, origin, moves)
+    points_or_moves: Any = _moved(problem, origin, moves)
     if not information.local.smooth:
         guarded = _Guarded(information.local, problem.region.box.columns, information.nests)
         information = dataclasses.replace(information, local=guarded)  # type: ignore[arg-type]
-        given = *(1 + move for move in moves), origin.units, origin.points
-    parts = jax.vmap(functools.partial(information.in_basis, basis))(given)
+        points_or_moves = *(1 + move for move in moves), origin.units, origin.points
+    parts = jax.vmap(functools.partial(information.in_basis, basis))(points_or_moves)
     return jax.vmap(weighted_sum, (1, 1, None))(*parts, weights)
 
 
 def movable(origin: Origin) -> Unknowns:
+    """Return a mask for each kind of unknown, which is true for those that can move."""
     inverse = np.ones((0, 0) if origin.singular is None else origin.singular.inverse.shape)
     return Unknowns(
         *(part > 0 for part in (origin.units[:, 0], origin.weights, origin.scales, origin.kinks, inverse))
@@ -162,19 +185,24 @@ def movable(origin: Origin) -> Unknowns:
 
 
 def split(unknowns: Array, origin: Origin) -> Unknowns:
-    like = movable(origin)
-    parts = jnp.split(unknowns, np.cumsum([part.size for part in like[:-1]]))
-    return Unknowns(*(part.reshape(own.shape) for part, own in zip(parts, like, strict=True)))
+    """Return a vector of unknowns, split into its kinds."""
+    masks = movable(origin)
+    parts = jnp.split(unknowns, np.cumsum([part.size for part in masks[:-1]]))
+    return Unknowns(*(part.reshape(mask.shape) for part, mask in zip(parts, masks, strict=True)))
 
 
 def _moved(problem: Problem, origin: Origin, moves: list[Array]) -> Array:
+    """Return the origin's points after these moves, which are in its three kinds of unit."""
     box = problem.region.box
     sites = box.sites(origin.points) + (origin.units * jnp.stack(moves, axis=1)).sum(axis=1)
     return jax.vmap(box.place)(sites, origin.points)
 
 
 def _moves(unknowns: Array, problem: Problem, origin: Origin) -> list[Array]:
-    """In the origin's three kinds of unit. A point at an end of a range moves with that end."""
+    """Return each coordinate's move from the origin, in each of the origin's three kinds of unit.
+
+    A free coordinate moves by its unknown, and one at an end of a range moves with that end.
+    """
     moves, box = [split(unknowns, origin).sites], problem.region.box
     for j, end in enumerate((box.low, box.high)):
         units = origin.units[:, j + 1]
@@ -185,10 +213,10 @@ def _moves(unknowns: Array, problem: Problem, origin: Origin) -> list[Array]:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Guarded:
-    """A model whose derivatives come from differences, wherever autodiff is refused or gives NaN.
+    """A model whose derivatives come from finite differences wherever autodiff is refused or gives NaN.
 
-    Its point is an origin's, with three moves that are 1 there. So differences step by a share of a unit,
-    and into the range.
+    In place of a point, it takes three moves that are 1 at the origin, the origin's units, and the origin's
+    point. So the differences step by a share of a unit, and into the range.
     """
 
     model: Any
@@ -198,10 +226,14 @@ class _Guarded:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The shape of the wrapped model's root."""
         return self.model.shape
 
     def parts(self, point: Any, theta: Array) -> tuple[Array, Array]:
+        """Return the identity and the point's information F, as the parts Y and U of F = Y'UY."""
+
         def matrix(model: Any, point: Any, theta: Array) -> Array:
+            """Return the information matrix at the moved point."""
             *moves, units, origin = point
             moved = origin.at[np.array(self.columns, int)].add((units * (jnp.stack(moves) - 1)).sum(axis=0))
             rows, middle = model.parts(moved, theta)

@@ -18,7 +18,11 @@ from ..support import Support
 
 
 def suits(problem: Problem, steps: Steps) -> bool:
-    """The user's own steps may be NumPy code. A target of lower rank often has a singular optimum."""
+    """Return whether the rounds should each run as one jitted call.
+
+    The user's own steps rule that out, since they may be NumPy code. So do fewer targets than parameters,
+    which often have a singular optimum.
+    """
     wanted = steps.lbfgsb == "device" or (steps.lbfgsb is None and platform() != "cpu")
     objective = problem.objective
     return (
@@ -32,11 +36,16 @@ def suits(problem: Problem, steps: Steps) -> bool:
 
 
 def smooth(problem: Problem) -> Problem:
+    """Return the problem without its ridge and its rough design, as the jitted round takes it."""
     return problem.replace(objective=problem.objective.unregularised(), rough_design=None)
 
 
 def step(steps: Steps, state: State) -> State | None:
-    """None if the rounds have stalled or the model is not finite, which NumPy mends or explains."""
+    """Run one round as a jitted call, and return the new state.
+
+    Return None if the rounds have stalled or the model is not finite. The NumPy rounds then take over, and
+    either get past that or explain it.
+    """
     if state.idle > 1:
         return None
     problem, found = state.problem, state.found
@@ -44,12 +53,14 @@ def step(steps: Steps, state: State) -> State | None:
     peaks = found.peaks.take(np.argsort(-found.peaks.ratios)[:slots])
     peaks = Peaks(padded(peaks.points, slots), *(padded(field, slots, 0.0) for field in peaks[1:]))
     state, scales = state.next_round(), np.ones((slots, len(problem.region.continuous)))
-    given = (
+    arguments = (
         state.design.in_rows(slots),
         found._replace(peaks=peaks, others=None, scales=scales),
         state.negligible,
     )
-    design, found, value = round_kernel(steps, problem.for_tracing(slots), state.pools.seed % 2**32, *given)
+    design, found, value = round_kernel(
+        steps, problem.for_tracing(slots), state.pools.seed % 2**32, *arguments
+    )
     if np.isnan(found.excess):
         return None
     used = design.weights > 0
@@ -63,6 +74,7 @@ def step(steps: Steps, state: State) -> State | None:
 def round_kernel(
     steps: Steps, problem: Problem, seed: jax.Array, design: Support, found: Any, negligible: jax.Array
 ) -> Any:
+    """Run one round on padded arrays. Return the design, the search's result and the criterion's value."""
     state = State.first(problem, Pools(problem, jax.random.key(seed)), design, negligible)
     state = forlion.step(steps, state.replace(found=found))
     return state.design, state.found, state.log_value

@@ -57,11 +57,11 @@ def _for_the_host(problem: Problem) -> Problem:
 
     A simulator traces the user's function afresh, which it cannot do if that closes over traced arrays.
     """
-    given = problem.information
-    draws, weights = jax.device_put((given.draws, given.weights))
-    simulated = given.costly and not jax.tree.leaves(given.local)
+    information = problem.information
+    draws, weights = jax.device_put((information.draws, information.weights))
+    simulated = information.costly and not jax.tree.leaves(information.local)
     return problem.replace(
-        information=dataclasses.replace(given, draws=draws, weights=weights),
+        information=dataclasses.replace(information, draws=draws, weights=weights),
         simulator=Simulator(Region(problem.space)) if simulated else None,
         names=tuple(map(str, range(problem.size))),
         explain=_not_finite,
@@ -69,6 +69,7 @@ def _for_the_host(problem: Problem) -> Problem:
 
 
 def _not_finite(point: np.ndarray) -> DesignError:
+    """Return the error for a point whose information is not finite."""
     return DesignError(f"The information is not finite at {point}.")
 
 
@@ -92,7 +93,7 @@ def _in_slots(outcome: Outcome, settings: Settings, slots: int) -> Outcome:
     while len(design.points) > slots:
         index = np.arange(len(design.points))
         fewer = (design.take(index != i) for i in np.argsort(design.weights))
-        if (chosen := next((one for one in fewer if estimates_all(problem, one)), None)) is None:
+        if (chosen := next((trial for trial in fewer if estimates_all(problem, trial)), None)) is None:
             raise NotEstimable(f"No {slots} of the optimum's points can estimate the model.")
         design = newton(problem, chosen, 1e-3)
     moved = improve(settings.steps, problem, design, min(settings.tol, 1e-6))
@@ -131,4 +132,5 @@ def settled_on_device(problem: Problem, rival: Problem | None, ended: Ended) -> 
 
 @Kernel.with_effort(lambda problem, *_: LEAST if problem.slots * problem.work < 2**12 else USUAL)
 def _settle_kernel(problem: Problem, rival: Problem | None, ended: Ended) -> Settled:
+    """Sort and polish the design, and keep the Hessian that its derivatives need."""
     return settled(problem, rival, ended, keep_hessian=True)

@@ -8,6 +8,8 @@ from ..state import State
 
 
 class Round(NamedTuple):
+    """The figures of one round: the design's value, bound and number of points, and the work that it took."""
+
     value: float
     efficiency_bound: float
     points: int
@@ -16,15 +18,15 @@ class Round(NamedTuple):
 
 
 class History:
-    """The first round's figures take in the start and the first search."""
+    """The figures of each round so far. Those of the first include the start and the first search."""
 
     def __init__(self) -> None:
         self.rounds: tuple[Round, ...] = ()
         self._began = time.perf_counter()
 
     def record(self, state: State, watcher: Callable[[State], None]) -> None:
-        """The `watcher` is given the state, and its time counts for no round."""
-        iterations = int(state.lbfgsb_iterations) - sum(own.lbfgsb_iterations for own in self.rounds)
+        """Record the round just ended, and give its state to `watcher`, whose time counts for no round."""
+        iterations = int(state.lbfgsb_iterations) - sum(earlier.lbfgsb_iterations for earlier in self.rounds)
         figures = float(state.value), float(state.efficiency_bound), len(state.points), iterations
         self.rounds += (Round(*figures, time.perf_counter() - self._began),)
         watcher(state)

@@ -24,31 +24,31 @@ from . import accelerator
 
 
 def kernel_calls(problem: Problem, steps: Steps) -> Iterator[tuple[Kernel, tuple[Any, ...]]]:
-    """Each kernel, with arguments of the shapes that it will be called with."""
+    """Yield each kernel that a solve runs, with dummy arguments of the shapes that it will be called with."""
     information, box, batching, zeros = problem.information, problem.region.box, problem.batching, np.zeros
     d, k, m = len(problem.region.space.names), len(problem.region.continuous), problem.capacity
     metric, rows = zeros((problem.groups, problem.size, problem.size)), batching.rows
     form = problem.objective.evaluate(zeros((1, *information.shape)), np.ones(1)).form
     in_python = bool(problem.simulator) or not accelerator.suits(problem, steps)
-    wide = d + len(box.constraints.each_switch if box.constraints else ())  # a point, with its piece
+    piece_width = d + len(box.constraints.each_switch if box.constraints else ())  # a point, with its piece
     cheap = problem.simulator is None
     if k and cheap:
         yield (
             ascent_kernel,
-            (information, box, metric, FULL, batching, 0, zeros((rows, wide)), zeros((rows, k))),
+            (information, box, metric, FULL, batching, 0, zeros((rows, piece_width)), zeros((rows, k))),
         )
-    path = Path(zeros((m, wide)), zeros((m, k + 1)), zeros((m, k + 1)), 0.0, 0.0, 0)
+    path = Path(zeros((m, piece_width)), zeros((m, k + 1)), zeros((m, k + 1)), 0.0, 0.0, 0)
     if k and cheap and in_python:
         yield refine_kernel, (information, box, form, metric, path, zeros((m, k)))
     if k and not cheap:
-        yield ascent_turn_kernel, ascent_arguments(problem, wide)
+        yield ascent_turn_kernel, ascent_arguments(problem, piece_width)
         yield expansion_kernel, (blank_expansion(problem), box, form, path, zeros(m))
     if cheap:
         yield roots_kernel, (information, batching, 0, zeros((rows, d)))
     if k and cheap and steps.lbfgsb == "host" and information.local.smooth and box.constraints:
-        own, count = batching_for(problem), box.constraints.count
-        arrays = (zeros((own.rows, width)) for width in (wide, k, k, count, count))
-        yield lagrangian_kernel, (information, box, metric, own, 0, *arrays)
+        lbfgsb_batching, count = batching_for(problem), box.constraints.count
+        arrays = (zeros((lbfgsb_batching.rows, width)) for width in (piece_width, k, k, count, count))
+        yield lagrangian_kernel, (information, box, metric, lbfgsb_batching, 0, *arrays)
     if in_python and not problem.runs and form.function is None:
         yield (
             lift_kernel,
@@ -64,7 +64,10 @@ def kernel_calls(problem: Problem, steps: Steps) -> Iterator[tuple[Kernel, tuple
 
 @contextlib.contextmanager
 def _preparing() -> Iterator[None]:
-    """Tracing makes many objects that last, and Python's collector would walk through them many times."""
+    """Mark a block as compilation, and pause Python's garbage collector during it.
+
+    Tracing makes many objects that last, and the collector would walk through them many times.
+    """
     collecting = gc.isenabled()
     gc.disable()
     try:
@@ -77,7 +80,7 @@ def _preparing() -> Iterator[None]:
 
 @_preparing()
 def prepare_search(problem: Problem) -> None:
-    """The kernels that a search by the ascent needs."""
+    """Start compiling the kernels that a search by the ascent needs."""
     for kernel, arguments in kernel_calls(problem, BUILT_IN):
         if kernel in (ascent_kernel, roots_kernel):
             kernel.prepare(*arguments)
@@ -85,7 +88,10 @@ def prepare_search(problem: Problem) -> None:
 
 @_preparing()
 def prepare_kernels(problem: Problem, steps: Steps) -> None:
-    """XLA compiles on other threads, while this one traces the next kernel and imports."""
+    """Start compiling every kernel that the solve will run.
+
+    XLA compiles on other threads, while this one traces the next kernel and imports jaxopt.
+    """
     if problem.simulator:
         problem.simulator.prepare(problem.information)
     for kernel, arguments in kernel_calls(problem, steps):
@@ -96,7 +102,7 @@ def prepare_kernels(problem: Problem, steps: Steps) -> None:
 
 
 def compiled_early(problem: Problem, steps: Steps) -> bool:
-    """Prepare the kernels and wait for them, for the first part of a time limit. Return whether that did."""
+    """Compile the kernels within the first part of a time limit, and return whether they are ready."""
     with contextlib.suppress(deadline.OutOfTime), deadline.until(deadline.PATIENCE):
         prepare_kernels(problem, steps)
         for kernel, arguments in kernel_calls(problem, steps):

@@ -35,7 +35,17 @@ _PATIENCE, _PATIENCE_IF_COSTLY = 12, 3  # rounds without progress before giving 
 
 
 class Settings(NamedTuple):
-    """`keep` is given each design in turn, so that one is at hand wherever the work is interrupted."""
+    """The options of one run of the Python driver.
+
+    Attributes:
+        tol: the excess that is good enough.
+        seed: the seed of the pools of candidate points.
+        steps: the parts of a round.
+        out_of_time: is asked before each round whether to stop.
+        on_round: is given the state after each round.
+        keep: is given each design in turn, so that one is at hand wherever the work is interrupted.
+        prover: tries to prove the bound of a design that passes the wide search.
+    """
 
     tol: float = 1e-6
     seed: int = 0
@@ -47,10 +57,13 @@ class Settings(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """`problem` has the last multipliers, and `stopped` says why the rounds ended early, if they did.
+    """The design that the Python driver ends on, with its excess.
 
-    If time ran out in the search for the bound, that is `unfinished`, and `excess` is the last round's.
-    `peaks` are those of the wide search, unless it is unfinished.
+    Attributes:
+        problem: the problem, with the last multipliers.
+        stopped: why the rounds ended early, if they did.
+        unfinished: whether time ran out in the search for the bound. `excess` is then the last round's.
+        peaks: those of the wide search, unless it is unfinished.
     """
 
     problem: Problem
@@ -70,27 +83,28 @@ def drive(
 
 
 def optimum(problem: Problem, settings: Settings, start: tuple[np.ndarray, np.ndarray] | None) -> Outcome:
-    """As `drive`, for a caller that has no use for an interrupted design."""
+    """Run `drive`, but raise on Ctrl-C, for a caller that has no use for an interrupted design."""
     if (outcome := drive(problem, settings, start)).stopped == INTERRUPTED:
         raise KeyboardInterrupt
     return outcome
 
 
 def _rounds(problem: Problem, settings: Settings, start: tuple[np.ndarray, np.ndarray] | None) -> Outcome:
+    """Make a first design, and run rounds until it is certified or there is a reason to stop."""
     steps, history, stopped = settings.steps, History(), None
     pools = Pools(problem, settings.seed)
     if not deadline.limited():  # otherwise the first design comes first, and has the cores to itself
         prepare_kernels(problem, steps)
     # The user's points may miss a constraint by their rounding.
-    given = start and problem.support(problem.region.restored(start[0])[0], start[1])
-    design, stopgap = _first_designs(problem, settings, pools, given)
+    start_design = start and problem.support(problem.region.restored(start[0])[0], start[1])
+    design, stopgap = _first_designs(problem, settings, pools, start_design)
     compiled = accelerator.suits(problem, steps) and not problem.simulator
-    own = accelerator.smooth(problem) if compiled else _first_multipliers(problem, design)
-    state = State.first(own, pools, design, settings.tol)
+    first_problem = accelerator.smooth(problem) if compiled else _first_multipliers(problem, design)
+    state = State.first(first_problem, pools, design, settings.tol)
     try:
         with deadline.until(deadline.ROUNDS):
-            near = design is given and len(design.points) <= problem.capacity
-            if not (given or design is stopgap) and _begins_on_the_pool(problem, settings):
+            near = design is start_design and len(design.points) <= problem.capacity
+            if not (start_design or design is stopgap) and _begins_on_the_pool(problem, settings):
                 state = state.replace(design=weighted_on_the_pool(state.problem, pools, design))
             state = _first_search(settings, state, near)
             while not state.certified and not (stopped := _reason_to_stop(settings, state)):
@@ -119,7 +133,7 @@ def _rounds(problem: Problem, settings: Settings, start: tuple[np.ndarray, np.nd
 
 
 def _first_designs(
-    problem: Problem, settings: Settings, pools: Pools, given: Support | None
+    problem: Problem, settings: Settings, pools: Pools, start_design: Support | None
 ) -> tuple[Support, Support | None]:
     """Return the design that the rounds begin from, and under a time limit, a stopgap to fall back on.
 
@@ -127,7 +141,7 @@ def _first_designs(
     """
     stopgap = None
     if deadline.limited():
-        better = stopgaps(problem, pools) if needs_the_pool(problem, given) else iter(())
+        better = stopgaps(problem, pools) if needs_the_pool(problem, start_design) else iter(())
         if stopgap := next(better, None):
             settings.keep(problem, stopgap)
         with contextlib.suppress(deadline.OutOfTime), deadline.until(deadline.ROUNDS):
@@ -136,7 +150,7 @@ def _first_designs(
                 for stopgap in better:
                     settings.keep(problem, stopgap)
                 prepare_kernels(problem, settings.steps)
-    design = first_design_in_time(problem, pools, given, settings.prover, stopgap)
+    design = first_design_in_time(problem, pools, start_design, settings.prover, stopgap)
     settings.keep(problem, design)
     return design, stopgap
 
@@ -155,7 +169,7 @@ def _cut_short(steps: Steps, state: State) -> Outcome:
 
 
 def bounded(steps: Steps, state: State) -> Outcome:
-    """Any design, as it is to be reported, with its excess by a wide search."""
+    """Return any design as it is to be reported, with its excess by a wide search."""
     problem, design = state.problem, state.design
     evaluation = problem.evaluate(design)
     heaviest = design.take(np.argsort(-design.weights)[: 4 * problem.capacity])
@@ -166,6 +180,7 @@ def bounded(steps: Steps, state: State) -> Outcome:
 
 
 def _first_multipliers(problem: Problem, design: Support) -> Problem:
+    """Return the problem with its surrogate's multipliers set from this design, if it has a surrogate."""
     if problem.objective.smooth:
         return problem
     return problem.replace(objective=problem.objective.with_new_multipliers(problem.evaluate(design)))
@@ -182,7 +197,11 @@ def _begins_on_the_pool(problem: Problem, settings: Settings) -> bool:
 
 
 def _first_search(settings: Settings, state: State, near: bool) -> State:
-    """A design that is `near`, as a neighbouring problem's is, often needs only to be moved a little."""
+    """Return the state after the first search.
+
+    A design that is `near` the optimum, as a neighbouring problem's is, often needs only to be moved a
+    little. So it is improved first, and may be certified without any round.
+    """
     if near:
         design = newton(state.problem, state.design, 1e-4)
         state = state.replace(design=forlion.improve(settings.steps, state.problem, design, state.negligible))
@@ -190,7 +209,11 @@ def _first_search(settings: Settings, state: State, near: bool) -> State:
 
 
 def _examined(settings: Settings, state: State, certify: bool = True) -> State:
-    """After a search: refuse a pole, and if no peak is too high, make sure by the wide search and a proof."""
+    """Return the state after the checks that follow a search, or raise if the model has a pole.
+
+    If no peak is too high and `certify` is true, the design is tidied, and then checked by the wide search
+    and any proof.
+    """
     steps, problem, tol = settings.steps, state.problem, float(state.tol)
     refuse_poles(problem, state.design, state.found.scales)
     if not certify or state.excess > tol:
@@ -209,7 +232,7 @@ def _examined(settings: Settings, state: State, certify: bool = True) -> State:
 
 
 def _as_reported(state: State) -> State:
-    """With the criterion's own value, and not its surrogate's."""
+    """Return the state with the design to report, and the criterion's own value and not its surrogate's."""
     problem = state.problem
     if problem.objective.smooth:
         return state
@@ -218,6 +241,7 @@ def _as_reported(state: State) -> State:
 
 
 def _reason_to_stop(settings: Settings, state: State) -> str | None:
+    """Return a phrase that says why the rounds must stop early, or None if they may go on."""
     if settings.out_of_time():
         return OUT_OF_TIME
     if state.problem.simulator and state.problem.objective.smooth and state.idle > _PATIENCE_IF_COSTLY:

@@ -1,4 +1,4 @@
-"""From the design that the rounds end on to a solution: sorted, polished and differentiable."""
+"""The last stage of `solve`, which sorts and polishes the rounds' design and makes it differentiable."""
 
 import functools
 from typing import Any, NamedTuple
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ...backend.arrays import Array, tiny
 from ...backend.linalg import log_det_and_inverse, triangular, triangular_inverse
@@ -21,18 +22,18 @@ from .traced_driver import drive, first_state, footprint, with_one_model
 
 
 class Ended(NamedTuple):
-    """What either driver hands over when its rounds end.
+    """The result that either driver hands over when its rounds end.
 
     Attributes:
-        design: in `Problem.slots` rows.
+        design: the design, in `Problem.slots` rows.
         scales: the step scales at its points.
-        spare: one point of the region, in shape (1, d), for the rows of a solve that has failed.
+        spare: one point of the region, for the rows of a solve that has failed.
         excess: NaN if the model is not finite somewhere, and infinity if the design is singular.
     """
 
     design: Support
-    scales: Array
-    spare: Array
+    scales: Float[Array, "points continuous"]
+    spare: Float[Array, "1 factors"]
     log_value: Array
     excess: Array
     rounds: Array
@@ -41,8 +42,8 @@ class Ended(NamedTuple):
 class Solved(NamedTuple):
     """A design with its values. Its efficiency is at least 1 / (1 + excess)."""
 
-    points: Array
-    weights: Array
+    points: Float[Array, "points factors"]
+    weights: Float[Array, " points"]
     log_value: Array
     log_det: Array
     excess: Array
@@ -53,16 +54,16 @@ class Settled(NamedTuple):
     """A solution that is a constant to autodiff, with what its derivatives need.
 
     Attributes:
-        unknowns: the Lagrangian's, measured from `origin`.
-        hessian: the Lagrangian's at those unknowns, if it has been kept.
-        basis: it whitens the design's mean information.
+        unknowns: the Lagrangian's unknowns, measured from `origin`.
+        hessian: the Lagrangian's Hessian at those unknowns, if it has been kept.
+        basis: a triangular basis that whitens the design's mean information over the groups.
     """
 
     solved: Solved
     origin: Origin
-    unknowns: Array
-    hessian: Array | None
-    basis: Array
+    unknowns: Float[Array, " unknowns"]
+    hessian: Float[Array, "unknowns unknowns"] | None
+    basis: Float[Array, "1 parameters parameters"]
 
 
 def solved_by_tracing(
@@ -90,6 +91,7 @@ def _traced_rounds(
     tol: Array,
     max_rounds: Array,
 ) -> Settled:
+    """Run the traced driver's rounds, and return their design, sorted and polished."""
     first = first_state(with_one_model(problem), key, start, tolerance_for_rounds(tol, rival))
     state = drive(steps, first, max_rounds)
     spare = state.pools.narrow.pool.points(np.arange(1))
@@ -124,14 +126,14 @@ def settled(problem: Problem, rival: Problem | None, ended: Ended, *, keep_hessi
     return Settled(solved, origin, unknowns, hessian, basis)
 
 
-def with_derivatives(problem: Problem, found: Settled) -> Solved:
+def with_derivatives(problem: Problem, solution: Settled) -> Solved:
     """Return the solution, as a differentiable function of the arrays in `problem`."""
-    solved, origin = found.solved, found.origin
-    unknowns = implicit.stationary(found.unknowns, found.hessian, problem, origin)
+    solved, origin = solution.solved, solution.origin
+    unknowns = implicit.stationary(solution.unknowns, solution.hessian, problem, origin)
     points, weights = _design(origin, unknowns, problem)
     value = log_det = implicit.envelope(solved.log_value, unknowns, problem, origin)
     if not problem.objective.plain:
-        log_det = implicit.known(_log_det, solved.log_det, found.basis, origin, unknowns, problem)
+        log_det = implicit.known(_log_det, solved.log_det, solution.basis, origin, unknowns, problem)
     return solved._replace(points=points, weights=weights, log_value=value, log_det=log_det)
 
 
@@ -143,8 +145,8 @@ def _design(origin: Origin, unknowns: Array, problem: Problem) -> tuple[Array, A
 
 def _log_det(basis: Array, origin: Origin, unknowns: Array, problem: Problem) -> Array:
     """Return the log determinant of the mean information over the groups."""
-    each = information_at(unknowns, problem, origin, jnp.tile(basis, (problem.groups, 1, 1)))
-    mean = jnp.tensordot(problem.objective.terms.pooling.weights, each, 1)[None]
+    matrices = information_at(unknowns, problem, origin, jnp.tile(basis, (problem.groups, 1, 1)))
+    mean = jnp.tensordot(problem.objective.terms.pooling.weights, matrices, 1)[None]
     return log_det_and_inverse(mean)[0][0] + _log_det_of_basis(basis)
 
 
@@ -154,7 +156,10 @@ def _log_det_of_basis(basis: Array) -> Array:
 
 
 def _quadrature_loss(problem: Problem, rival: Problem, design: Support) -> Array:
-    """An error in a rule moves the optimum in proportion, but costs efficiency only by its square."""
+    """Return the excess to allow for the quadrature rule's error, which is estimated against `rival`.
+
+    An error in a rule moves the optimum in proportion, but costs efficiency only by its square.
+    """
     rival_design = rival.support(*design[:2])
     first, second = problem.evaluate(design), rival.evaluate(rival_design)
     changes = abs(second.ratios(rival_design.roots) - first.ratios(design.roots))

@@ -4,6 +4,7 @@ import contextlib
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from ...backend import deadline
 from ...backend.arrays import highest
@@ -32,16 +33,20 @@ _TURNS_ON_THE_POOL, _CAPACITIES_IN_A_TURN, _ACCURACY_ON_THE_POOL = 3, 4, 1e-2
 
 
 class NotEstimable(DesignError):
-    """No design on the region estimates every parameter. `design` estimates as much as any."""
+    """The error when no design on the region estimates every parameter. `design` estimates as much as any."""
 
     design: Support
 
 
 def first_design(
-    problem: Problem, pools: Pools, given: Support | None = None, prover: Prover | None = None
+    problem: Problem, pools: Pools, start: Support | None = None, prover: Prover | None = None
 ) -> Support:
-    """`given` if it can estimate the model, and otherwise a few points that span the information."""
-    design = _sound_design(problem, pools, given, prover)
+    """Return `start` if it can estimate the model, and otherwise a design that can.
+
+    That is usually a few points that span the information. Under capacities, points are added if they are
+    needed to keep every weight within its cap.
+    """
+    design = _sound_design(problem, pools, start, prover)
     if problem.runs is None:
         return design
     design = pooled(design)
@@ -51,21 +56,21 @@ def first_design(
     return design.reweighted(within(design.weights, problem.caps(design.points)))
 
 
-def needs_the_pool(problem: Problem, given: Support | None) -> bool:
+def needs_the_pool(problem: Problem, start: Support | None) -> bool:
     """Return whether the first design is to be picked from the pool, so that a stopgap could stand for it."""
-    sound = given is not None and _conditioning(problem, given) > SINGULAR * 100
+    sound = start is not None and _conditioning(problem, start) > SINGULAR * 100
     return not sound and problem.rough_design is None and problem.runs is None
 
 
 def first_design_in_time(
-    problem: Problem, pools: Pools, given: Support | None, prover: Prover | None, stopgap: Support | None
+    problem: Problem, pools: Pools, start: Support | None, prover: Prover | None, stopgap: Support | None
 ) -> Support:
     """Return the first design, or the stopgap if there is one and the time limit presses."""
     if stopgap is None:
-        return first_design(problem, pools, given, prover)
+        return first_design(problem, pools, start, prover)
     with contextlib.suppress(deadline.OutOfTime), deadline.until(deadline.PATIENCE):
         deadline.check()
-        return first_design(problem, pools, given, prover)
+        return first_design(problem, pools, start, prover)
     return stopgap
 
 
@@ -83,7 +88,7 @@ def weighted_on_the_pool(problem: Problem, pools: Pools, design: Support) -> Sup
 
 
 def rough_design(problem: Problem, prover: Prover | None = None) -> tuple[Support, np.ndarray]:
-    """Under the D criterion: a rough optimum that is the same each time, and its information's root.
+    """Return a rough D-optimal design that is the same each time, and the triangular root of its information.
 
     Any design that estimates the model will serve, so a time limit may leave it rougher.
     """
@@ -107,7 +112,11 @@ def rough_design(problem: Problem, prover: Prover | None = None) -> tuple[Suppor
 
 
 def filled_design(problem: Problem, prover: Prover | None = None) -> tuple[Problem, Support, np.ndarray, Any]:
-    """As `rough_design`, with a filler if the region needs one; and then the error that it averts."""
+    """Return the problem, its rough design and that design's root, with a filler if the region needs one.
+
+    The filler is made-up information on what no design on the region can estimate. The fourth result is the
+    `NotEstimable` error that it averts, or None if no filler was needed.
+    """
     try:
         return problem, *rough_design(problem, prover), None
     except NotEstimable as error:
@@ -122,17 +131,20 @@ def filled_design(problem: Problem, prover: Prover | None = None) -> tuple[Probl
         return problem, *rough_design(problem, prover), error
 
 
-def lacking_rows(rows: np.ndarray) -> np.ndarray:
-    """In each group, p more rows that give these a full rank. Those that are not needed are 0."""
+def lacking_rows(
+    rows: Float[np.ndarray, "groups rows parameters"],
+) -> Float[np.ndarray, "groups parameters parameters"]:
+    """Return p more rows for each group that give these a full rank. Those that are not needed are 0."""
     values, axes, scales = decompose(rows)
     return (values[:, :1] * (values <= 100 * SINGULAR * values[:, :1]))[:, :, None] * axes * scales
 
 
-def _sound_design(problem: Problem, pools: Pools, given: Support | None, prover: Prover | None) -> Support:
-    if given is not None and _conditioning(problem, given) > SINGULAR * 100:
-        return given
+def _sound_design(problem: Problem, pools: Pools, start: Support | None, prover: Prover | None) -> Support:
+    """Return a design that estimates every parameter, `start` if possible, or raise `NotEstimable`."""
+    if start is not None and _conditioning(problem, start) > SINGULAR * 100:
+        return start
     if problem.rough_design is not None:
-        return problem.rough_design if given is None else given.mixed(problem.rough_design, 0.1)
+        return problem.rough_design if start is None else start.mixed(problem.rough_design, 0.1)
     design = spanning(problem, *pools.narrow.sample(problem.coarse or problem))
     design = problem.support(*design[:2]) if problem.coarse else design
     # The pool may have all but missed a small informative part of the region. Go toward what is lacking.
@@ -157,22 +169,28 @@ def _sound_design(problem: Problem, pools: Pools, given: Support | None, prover:
 
 
 def _peaks(problem: Problem, pools: Pools, design: Support, evaluation: Evaluation, *, wide: bool) -> Peaks:
+    """Return the peaks of the sensitivity under `evaluation`, from a fresh search without L-BFGS-B."""
     return find_peaks(
         problem, pools, design, evaluation, nothing_found(problem, design), None, wide=wide
     ).peaks
 
 
 def _conditioning(problem: Problem, design: Support) -> float:
+    """Return the ratio of the design's least singular value to its greatest, in the worst group."""
     return float(conditioning(whole_rows(problem, design)).min())
 
 
 def _lacking(problem: Problem, design: Support) -> Evaluation:
-    """A ridge makes the sensitivity highest where a point tells what the design does not."""
+    """Return a D evaluation whose sensitivity is highest where a point tells what the design does not.
+
+    A tiny ridge makes the design's singular information invertible.
+    """
     values, axes, scales = decompose(whole_rows(problem, design))
     return Determinant(-np.inf, axes.mT / np.hypot(values, 1e-10)[:, None] / scales.mT)
 
 
 def _not_estimable(problem: Problem, design: Support) -> DesignError:
+    """Return the error that says what no design on the region can estimate, and what to do about it."""
     rows = whole_rows(problem, design)
     worst = conditioning(rows).argmin()
     which = ""

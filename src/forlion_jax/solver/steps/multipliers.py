@@ -1,4 +1,7 @@
-"""Drawing a smooth surrogate toward a criterion that is not smooth. `criteria/objective.py` has the idea."""
+"""The method of multipliers, which draws a smooth surrogate toward a criterion that is not smooth.
+
+`criteria/objective.py` explains the surrogates.
+"""
 
 import dataclasses
 import math
@@ -17,7 +20,7 @@ from ..weights.newton import newton
 
 _STEPS = 5
 _RETREATS = (4, 8)  # rounds without progress, after which the penalty starts again
-_STALLED = 1e3  # a penalty that only a target which needs vanishing weights reaches
+_STALLED = 1e3  # the penalty gets this high only if a target needs weights that vanish
 
 
 class Slack(NamedTuple):
@@ -36,26 +39,34 @@ class Slack(NamedTuple):
 def surrogate_slack(
     problem: Problem, design: Support, evaluation: Evaluation, tol: float, last: bool = False
 ) -> Slack:
-    """As a last resort, or for the `last` design, a trace of the rough design makes targets estimable."""
+    """Return the design to report, and what its bound loses because a surrogate stands for the criterion.
+
+    As a last resort, or for the `last` design, a small share of the rough design is mixed in if that lowers
+    the loss. It makes the targets estimable.
+    """
     if problem.objective.smooth:
         return Slack(design)
     assert isinstance(evaluation, Spectral)
 
     def slack_of(design: Support) -> Slack:
-        found = group_values(problem, design)
-        above = (evaluation.dual_value - problem.objective.pooled(found)) / problem.size
+        """Return a design's slack, from how far its value is below the surrogate's bound on the optimum."""
+        values = group_values(problem, design)
+        above = (evaluation.dual_value - problem.objective.pooled(values)) / problem.size
         loss = max(above + math.log((evaluation.limit + evaluation.existing) / problem.size), 0.0)
-        return Slack(design, loss, max(loss if loss < math.inf else 0.0, 100 * found.miss))
+        return Slack(design, loss, max(loss if loss < math.inf else 0.0, 100 * values.miss))
 
-    own, rough = slack_of(design), problem.rough_design
-    if rough is None or own.loss <= tol / 2 or not (last or problem.objective.penalty >= _STALLED):
-        return own
+    unmixed, rough = slack_of(design), problem.rough_design
+    if rough is None or unmixed.loss <= tol / 2 or not (last or problem.objective.penalty >= _STALLED):
+        return unmixed
     shares = np.geomspace(tol / 16, 0.25, 12) if last else [tol / 16, tol / 4]
-    best = min([own, *(slack_of(design.mixed(rough, share)) for share in shares)], key=lambda one: one.loss)
-    return best._replace(residual=min(best.residual, own.residual))
+    best = min(
+        [unmixed, *(slack_of(design.mixed(rough, share)) for share in shares)], key=lambda slack: slack.loss
+    )
+    return best._replace(residual=min(best.residual, unmixed.residual))
 
 
 def with_slack(state: State, evaluation: Evaluation) -> State:
+    """Return the state with its surrogate tightened at the design, and the slack and residual measured."""
     if state.problem.objective.smooth:
         return state
     problem = state.problem.tightened(state.design, bool(state.wide))
@@ -64,7 +75,10 @@ def with_slack(state: State, evaluation: Evaluation) -> State:
 
 
 def with_new_multipliers(state: State, improve: Callable[[Problem, Support, float], Support]) -> State:
-    """They need settle only as closely as the last search found the design to be optimal."""
+    """Return the state with the surrogate's multipliers updated, and the design improved to suit them.
+
+    The multipliers need settle only as closely as the last search found the design to be optimal.
+    """
     if state.problem.objective.smooth:
         return state
     least = min(state.tol, 1e-6)
@@ -76,7 +90,7 @@ def with_new_multipliers(state: State, improve: Callable[[Problem, Support, floa
         problem = problem.replace(objective=gentler.with_new_multipliers(problem.evaluate(design)))
         design = improve(problem, newton(problem, design, least / 1000), least)
     problem, design = update_multipliers(
-        problem, design, goal, state.tol, lambda one, other: improve(one, other, least)
+        problem, design, goal, state.tol, lambda surrogate, support: improve(surrogate, support, least)
     )
     return state.replace(problem=problem, design=design)
 
@@ -84,7 +98,10 @@ def with_new_multipliers(state: State, improve: Callable[[Problem, Support, floa
 def update_multipliers(
     problem: Problem, design: Support, goal: float, tol: float, improve: Callable[[Problem, Support], Support]
 ) -> tuple[Problem, Support]:
-    """Steps of the multipliers, each followed by the best design on these points, until `goal` is met."""
+    """Update the multipliers until the residual is within `goal`, or for a few steps at most.
+
+    After each step, the design's points and weights are improved under the new surrogate.
+    """
     before = math.inf
     for _ in range(0 if problem.objective.smooth else _STEPS):
         evaluation = problem.evaluate(design)

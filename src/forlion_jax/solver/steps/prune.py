@@ -1,6 +1,7 @@
-"""Dropping the points that a design can do without."""
+"""The steps that drop the points which a design can do without, and tidy those that remain."""
 
 import numpy as np
+from jaxtyping import Float
 
 from ...backend.arrays import namespace, when
 from ...backend.linalg import basic_solution
@@ -12,7 +13,11 @@ from .working_rows import on_working_rows
 
 @on_working_rows
 def independent(problem: Problem, design: Support) -> Support:
-    """The same value and sensitivity on independent points: by Caratheodory, p (p + 1) / 2 a group."""
+    """Return a design with the same value and sensitivity, on points with linearly independent information.
+
+    By Caratheodory's theorem, that takes at most p (p + 1) / 2 points for each group. Under capacities, the
+    design is returned as it is.
+    """
     if problem.runs:
         return design
     evaluation = problem.evaluate(design)
@@ -22,14 +27,20 @@ def independent(problem: Problem, design: Support) -> Support:
 
 
 def within_capacity(problem: Problem, design: Support) -> Support:
-    design = when(design.count > problem.capacity, lambda own: independent(problem, own), design)
+    """Return the design, reduced to independent points if it has more than `problem.capacity`.
+
+    Under a trace, the result has exactly `problem.slots` rows.
+    """
+    design = when(design.count > problem.capacity, lambda support: independent(problem, support), design)
     return design.in_rows(problem.slots) if problem.slots else design
 
 
 def prune(problem: Problem, design: Support, tol: float) -> Support:
-    """Without the points that add nothing."""
+    """Return the design without its redundant points and negligible weights, and reweighted if any went."""
     xp = namespace(design.weights)
-    fewer = when(design.count * problem.rank > problem.size, lambda own: independent(problem, own), design)
+    fewer = when(
+        design.count * problem.rank > problem.size, lambda support: independent(problem, support), design
+    )
     if problem.rough_design is None:  # otherwise, the lightest point may be what makes a target estimable
         fewer = fewer.reweighted(xp.where(fewer.weights > tol / (10 * problem.size), fewer.weights, 0.0))
     if problem.runs and problem.caps(fewer.points).sum() < 1:
@@ -37,8 +48,11 @@ def prune(problem: Problem, design: Support, tol: float) -> Support:
     return when(fewer.count < design.count, lambda _: newton(problem, fewer, tol / 1000), design)
 
 
-def to_the_ends(problem: Problem, design: Support, scales: np.ndarray) -> Support:
-    """Where the information is flat up to an end of a range, use the end: a dose of 0, and not of 1e-5."""
+def to_the_ends(problem: Problem, design: Support, scales: Float[np.ndarray, "points continuous"]) -> Support:
+    """Move a point to an end of a range if its information is flat up to that end.
+
+    A design then has a dose of 0, say, and not of 1e-5. `scales` are the step scales at the design's points.
+    """
     region = problem.region
     sites = design.points[:, region.continuous]
     ends = np.where(sites - region.low < region.high - sites, region.low, region.high)

@@ -1,10 +1,11 @@
-"""Moving points and weights together, by projected L-BFGS."""
+"""The step that moves the points and the weights together, by projected L-BFGS."""
 
 import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from ...backend.arrays import Array, bucket, by_precision, namespace, padded, put
 from ...backend.kernels import LEAST, USUAL, Kernel
@@ -18,11 +19,14 @@ from ..support import Support
 from . import lbfgs
 from .step_scales import step_scales
 
-_LIGHT = 1536  # the unknowns times the parameters
+_LIGHT = 1536  # a problem is small if its unknowns times its parameters are at most this
 
 
 def refine(problem: Problem, design: Support, tol: Array = None) -> Support:
-    """Points and weights together, to the nearest optimum or for a fixed number of steps."""
+    """Move the points and the weights together, to the nearest optimum or for a fixed number of steps.
+
+    `tol` is not used. It gives this step the same signature as the others.
+    """
     xp, region, objective = namespace(design.weights), problem.region, problem.objective
     if not region.continuous:
         return design
@@ -43,6 +47,7 @@ def refine(problem: Problem, design: Support, tol: Array = None) -> Support:
     path = lbfgs.Path(points, rows, padded(units, size, 0.0), float(p), shortest, steps)
 
     def run(information: PointInformation) -> Any:
+        """Run the kernel on one form of the model."""
         return refine_kernel(
             information, region.box, evaluation.form, evaluation.basis, path, padded(scales, size)
         )
@@ -55,6 +60,7 @@ def refine(problem: Problem, design: Support, tol: Array = None) -> Support:
 
 
 def _effort(information: PointInformation, *arguments: Any) -> int:
+    """Return how hard XLA should optimise `refine_kernel`, which is least for a small and light problem."""
     rows = arguments[3].start
     return LEAST if information.light and rows.size * information.shape[1] <= _LIGHT else USUAL
 
@@ -64,20 +70,22 @@ def refine_kernel(
     information: PointInformation,
     box: Box,
     form: Form,
-    basis: jax.Array,
+    basis: Float[jax.Array, "groups parameters parameters"],
     path: lbfgs.Path,
-    scales: jax.Array,
+    scales: Float[jax.Array, "points continuous"],
 ) -> tuple[jax.Array, jax.Array]:
-    """The rows, and whether the model or a slope was not finite on the way.
+    """Run L-BFGS. Return the last rows, and whether the model or a gradient was not finite on the way.
 
     The loop evaluates the model in one place, backtracking included, which keeps compilation short.
     """
 
     def whitened_information(rows: jax.Array) -> jax.Array:
+        """Return each group's information in `basis`, with the weights scaled to sum to 1."""
         parts = jax.vmap(functools.partial(information.parts, basis, box))(rows[:, :-1], path.points, scales)
         return jax.vmap(weighted_sum, (1, 1, None))(*parts, rows[:, -1] / rows[:, -1].sum())
 
     def step(state: lbfgs.State) -> lbfgs.State:
+        """Measure the criterion and its gradient at the next trial, and advance the state."""
         rows = lbfgs.trial_rows(box, path, state)
         matrix, pull_back = jax.vjp(whitened_information, rows)
         value, gradient = jax.value_and_grad(form)(matrix)
@@ -85,6 +93,7 @@ def refine_kernel(
         return lbfgs.advanced(box, path, state, rows, value, pull_back(gradient)[0])
 
     def unfinished(state: lbfgs.State) -> jax.Array:
+        """Return whether trials remain, and neither the step nor the gradient has become negligible."""
         return (
             (state.steps < path.steps)
             & (state.stride > path.shortest)

@@ -16,9 +16,13 @@ _LIGHT = 1e-4
 def reoptimise(
     problem: Problem, design: Support, tol: float, steps: Steps | None = BUILT_IN
 ) -> tuple[Problem, Support]:
-    """With the problem's new multipliers. Without `steps`, only the weights change."""
+    """Improve a design without adding points. Return the problem with its new multipliers, and the design.
+
+    If `steps` is None, only the weights change.
+    """
 
     def improved(problem: Problem, design: Support) -> Support:
+        """Return the design with its points merged and moved, unless `steps` is None."""
         return design if steps is None else improve(steps, problem, design, min(tol, 1e-6))
 
     design = improved(problem, newton(problem, design, tol))
@@ -30,28 +34,35 @@ def reoptimise(
 def without_light_points(
     steps: Steps, problem: Problem, design: Support, tol: float
 ) -> tuple[Problem, Support]:
-    """If they only stood in for multipliers that had not settled."""
+    """Drop the points of very small weight, if they only stood in for multipliers that had not settled.
+
+    Return the problem and the design, which are unchanged if the criterion needs those points.
+    """
     heavy = design.weights > _LIGHT
     if problem.objective.smooth or heavy.all():
         return problem, design
-    own, fewer = reoptimise(problem, design.take(heavy), tol, steps)
+    updated, fewer = reoptimise(problem, design.take(heavy), tol, steps)
     as_good = criterion_value(problem, fewer) > criterion_value(problem, design) - problem.size * tol / 10
-    return (own, fewer) if as_good and problem.fits(fewer) else (problem, design)
+    return (updated, fewer) if as_good and problem.fits(fewer) else (problem, design)
 
 
 def without_ridge(steps: Steps, problem: Problem, design: Support, tol: float) -> tuple[Problem, Support]:
-    """A design that is far from singular needs none, and its bound is then the textbook's."""
+    """Return the problem with a ridge of 0 and the design improved for it, if that is far from singular.
+
+    Such a design needs no ridge, and its bound is then the textbook's. Otherwise both are returned unchanged.
+    """
     ridge = problem.objective.terms.ridge
     if ridge is None or not ridge.any() or _nearly_singular(problem, design):
         return problem, design
-    own = problem.replace(objective=problem.objective.with_ridge(0 * ridge))
-    found = improve(steps, own, newton(own, design, tol * 1e-3), min(tol, 1e-6))
-    if len(found.points) < len(design.points) or _nearly_singular(problem, found):
+    ridgeless = problem.replace(objective=problem.objective.with_ridge(0 * ridge))
+    improved = improve(steps, ridgeless, newton(ridgeless, design, tol * 1e-3), min(tol, 1e-6))
+    if len(improved.points) < len(design.points) or _nearly_singular(problem, improved):
         return problem, design
-    return own, found
+    return ridgeless, improved
 
 
 def _nearly_singular(problem: Problem, design: Support) -> bool:
+    """Return whether, in some direction, the design has under 1e-6 of the rough design's information."""
     whole, basis = problem.whole(design), np.linalg.inv(problem.objective.terms.reference)
     return bool(
         np.linalg.eigvalsh(total(times(whole.roots, basis), whole.weights, problem.groups)).min() < 1e-6

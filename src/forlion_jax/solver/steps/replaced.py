@@ -1,4 +1,4 @@
-"""Steps of the user's own, as the rounds take them. Whatever they return is brought into the region."""
+"""The user's own steps, wrapped for the rounds. Whatever they return is brought into the region."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ...backend.arrays import Array, either, namespace
 from ...base.errors import DesignError
@@ -21,16 +22,23 @@ from .step_scales import typical
 
 
 class MalformedStep(DesignError):
-    """A user's step passed or returned the wrong shape. That is bad input, and not a failure to converge."""
+    """The error for a user's step that passed or returned the wrong shape.
+
+    That is bad input, and not a failure to converge.
+    """
 
 
 def unchanged(problem: Problem, design: Support, negligible: Array) -> Support:
+    """Return the design as it is. This stands for a step that the user has turned off."""
     return design
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class UsersStep:
-    """Compared by identity, so that a new `ForLion` never gets code that was compiled for an earlier one."""
+    """A user's function `(problem, points, weights) -> (points, weights)`, as a step of a round.
+
+    It is compared by identity, so that a new `ForLion` never gets code that was compiled for an earlier one.
+    """
 
     name: str
     function: Callable[[Problem, Array, Array], Any]
@@ -61,21 +69,33 @@ class UsersStep:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class UsersSearch:
-    """Only its points join a design, and those of a wide search that found a peak which it had missed."""
+    """A user's search `(sensitivity, space, key) -> points`, as the source of a round's candidates.
+
+    Only its points join the design, except after a wide search that found a peak which it had missed. That
+    search's peaks then join too.
+    """
 
     function: Callable[..., Any]
 
     def __call__(self, state: State) -> Peaks:
-        problem, design, xp, own = state.problem, state.design, namespace(state.weights), state.found.peaks
+        problem, design, xp, built_in = (
+            state.problem,
+            state.design,
+            namespace(state.weights),
+            state.found.peaks,
+        )
         evaluation = problem.evaluate(design)
         unit = typical(state.found.scales, design)
         unit = xp.where(unit > 0, unit, (problem.region.high - problem.region.low) / 100)  # before any search
         seed = state.pools.seed
         key = jax.random.fold_in(jax.random.key(seed) if isinstance(seed, int) else seed, state.rounds)
-        found = self.function(sensitivity_function(problem, evaluation, unit), problem.space, key)
-        points, inside = problem.region.admitted(_points(problem, xp, "`search`", found))
+        proposed = self.function(sensitivity_function(problem, evaluation, unit), problem.space, key)
+        points, inside = problem.region.admitted(_points(problem, xp, "`search`", proposed))
         peaks = peaks_at(problem, evaluation, xp.where(inside[:, None], points, design.points[:1]))
-        peaks, kept = peaks.joined(own), xp.concatenate([inside, xp.full(len(own.points), state.wide)])
+        peaks, kept = (
+            peaks.joined(built_in),
+            xp.concatenate([inside, xp.full(len(built_in.points), state.wide)]),
+        )
         if xp is np:
             return peaks.take(kept)
         return peaks._replace(
@@ -84,12 +104,17 @@ class UsersSearch:
 
 
 def sensitivity_function(problem: Problem, evaluation: Evaluation, unit: Array) -> Callable[[Array], Array]:
-    """Of one point, and differentiable. Its limit is p."""
-    given = problem.information.safest_form(), problem.region.box, evaluation.scaled_metric, unit
-    return jax.tree_util.Partial(_sensitivity, *given)
+    """Return the sensitivity as a differentiable function of one point, scaled so that its limit is p.
+
+    `unit` has a step scale for each continuous factor, in case the model's derivatives need finite
+    differences.
+    """
+    arguments = problem.information.safest_form(), problem.region.box, evaluation.scaled_metric, unit
+    return jax.tree_util.Partial(_sensitivity, *arguments)
 
 
 def _sensitivity(information: PointInformation, box: Box, metric: Array, unit: Array, point: Array) -> Array:
+    """Return the sensitivity at one point, or raise if `point` is not a vector."""
     point = jnp.asarray(point, float)
     if point.ndim != 1:
         raise MalformedStep(
@@ -100,10 +125,11 @@ def _sensitivity(information: PointInformation, box: Box, metric: Array, unit: A
     return trace_of(*information.parts(metric, box, box.sites(point), point, unit))
 
 
-def _points(problem: Problem, xp: Any, what: str, given: Any) -> Array:
-    points, d = xp.asarray(given, float), len(problem.region.space.names)
+def _points(problem: Problem, xp: Any, source: str, returned: Any) -> Float[Array, "points factors"]:
+    """Return the points that a user's function gave as an array, or raise if they have the wrong shape."""
+    points, d = xp.asarray(returned, float), len(problem.region.space.names)
     if points.ndim != 2 or points.shape[1] != d or not len(points):
         raise MalformedStep(
-            f"{what} returned points of shape {points.shape}. Return (m, {d}): a row for each."
+            f"{source} returned points of shape {points.shape}. Return (m, {d}): a row for each."
         )
     return points

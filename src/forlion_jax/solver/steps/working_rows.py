@@ -12,7 +12,8 @@ from ..support import Support
 
 Step = TypeVar("Step", bound=Callable[..., Any])
 
-_MOST_PADDED = 16  # slots. With more, the padding would cost a sweep more time than a second copy does.
+# With more slots than this, the padding would cost a sweep more time than a second copy of the step does.
+_MOST_PADDED = 16
 
 
 def working_rows(problem: Problem) -> int:
@@ -29,12 +30,13 @@ def on_working_rows(step: Step) -> Step:
 
     @functools.wraps(step)
     def call(problem: Problem, design: Support, *arguments: Any, **options: Any) -> Any:
+        """Call the step, through its shared copy if the problem is traced and there are no options."""
         rows = len(design.weights)
         if not problem.slots or options:
             return step(problem, design, *arguments, **options)
         if rows >= working_rows(problem) or problem.slots > _MOST_PADDED:
             return shared(problem, design, *arguments)
-        found = shared(problem, design.in_rows(working_rows(problem)), *arguments)
-        return jax.tree.map(lambda array: array[:rows], found)
+        result = shared(problem, design.in_rows(working_rows(problem)), *arguments)
+        return jax.tree.map(lambda array: array[:rows], result)
 
     return cast(Step, call)

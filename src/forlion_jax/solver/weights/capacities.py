@@ -1,24 +1,29 @@
-"""Weights with an upper limit each, or beside runs already made.
+"""The best weights when each has an upper limit, or when some runs are already made.
 
-Neither criterion grows in proportion to the weights, so their sum is kept at 1 by a constraint.
+In neither case does the criterion grow in proportion to the weights, so a constraint keeps their sum at 1.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-_WORKING = 96  # of each kind: points to gain weight, points to lose it, and points between their limits
+# A step takes this many points to gain weight, as many to lose it, and 4 times as many between the limits.
+_WORKING = 96
 
 
 def filling(ratios: np.ndarray, caps: np.ndarray) -> np.ndarray:
-    """The weights within `caps` whose mean ratio is greatest. That mean stands for the highest peak."""
+    """Return the weights within `caps` whose mean ratio is greatest, by filling the highest points first.
+
+    Under capacities, that mean stands for the highest peak in the efficiency bound.
+    """
     order, weights = np.argsort(-ratios), np.zeros(len(caps))
     weights[order] = np.diff(np.minimum(np.cumsum(caps[order]), 1.0), prepend=0.0)
     return weights
 
 
 def within(weights: np.ndarray, caps: np.ndarray) -> np.ndarray:
-    """Weights that sum to 1 and keep their proportions, as far as `caps` allow."""
+    """Return weights that sum to 1 and keep their proportions, as far as `caps` allow."""
     for _ in range(len(caps)):
         full = weights >= caps
         if not (weights > caps * (1 + 1e-13)).any() or full.all():
@@ -29,16 +34,16 @@ def within(weights: np.ndarray, caps: np.ndarray) -> np.ndarray:
 
 
 class Capped(NamedTuple):
-    """The limits on the weights, as `newton` takes them."""
+    """The upper limits on the weights, with the methods that `newton_weights` needs to step within them."""
 
-    caps: np.ndarray
+    caps: Float[np.ndarray, " points"]
 
     def residual(self, ratios: np.ndarray, weights: np.ndarray) -> float:
-        """How far the weights are from the best."""
+        """Return how far the weights are from the best: the most that their mean ratio could rise."""
         return ratios @ (filling(ratios, self.caps) - weights)
 
     def live(self, ratios: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The points that are furthest from their best weights."""
+        """Return the indices of the points that are furthest from their best weights."""
         order = np.argsort(-ratios)
         can_gain, can_lose = (weights < self.caps * (1 - 1e-12))[order], (weights > 0)[order]
         kinds = (
@@ -51,29 +56,34 @@ class Capped(NamedTuple):
     def stepped(
         self, curvature: np.ndarray, ratios: np.ndarray, weights: np.ndarray, live: np.ndarray
     ) -> np.ndarray:
+        """Return the weights after a Newton step on the `live` points, to which `curvature` belongs."""
         trial = weights.copy()
         trial[live] = _newton_step(curvature, ratios[live], weights[live], self.caps[live])
         return trial
 
 
 def _newton_step(
-    curvature: np.ndarray, slope: np.ndarray, weights: np.ndarray, caps: np.ndarray
+    curvature: Float[np.ndarray, "points points"], gradient: np.ndarray, weights: np.ndarray, caps: np.ndarray
 ) -> np.ndarray:
-    """The weights of the same sum that maximise the quadratic model: a primal-dual interior point method."""
+    """Return the weights, within `caps` and of the same sum, that maximise the criterion's quadratic model.
+
+    The model is g's - s'Cs / 2 for a step s, with the gradient g and the curvature C. It is maximised by a
+    primal-dual interior point method.
+    """
     from scipy.linalg import lapack
 
-    total, count, slope = weights.sum(), len(weights), slope - np.median(slope)
+    total, count, gradient = weights.sum(), len(weights), gradient - np.median(gradient)
     if not 0 < total < caps.sum() * (1 - 1e-12):
         return weights
     # Rows are the distances to the lower and the upper limits, and their multipliers.
     room = np.outer([total, caps.sum() - total], caps / caps.sum())
     signs = np.array([[1.0], [-1.0]])
-    prices = np.full_like(room, np.abs(slope - curvature @ (room[0] - weights)).max() + 1e-12)
+    prices = np.full_like(room, np.abs(gradient - curvature @ (room[0] - weights)).max() + 1e-12)
     shrink = 0.2
     for _ in range(80):
         if (gap := (room * prices).mean()) < 1e-19 / count:
             break
-        target = slope - curvature @ (room[0] - weights) + (signs * shrink * gap / room).sum(axis=0)
+        target = gradient - curvature @ (room[0] - weights) + (signs * shrink * gap / room).sum(axis=0)
         system = curvature + np.diag((prices / room).sum(axis=0))
         _, solved, failed = lapack.dposv(system, np.column_stack([target, np.ones(count)]))
         if failed:
@@ -85,6 +95,6 @@ def _newton_step(
         prices = prices + stride * repricing
         shrink = 0.02 if stride > 0.8 else 0.3
     empty, full = (room < prices) & (room < 1e-9 * np.minimum(caps, total))
-    found = np.where(empty, 0.0, np.where(full, caps, room[0]))
-    slack = np.minimum(found, caps - found)
-    return np.clip(found + (total - found.sum()) * slack / (slack.sum() + 1e-300), 0, caps)
+    stepped = np.where(empty, 0.0, np.where(full, caps, room[0]))
+    slack = np.minimum(stepped, caps - stepped)
+    return np.clip(stepped + (total - stepped.sum()) * slack / (slack.sum() + 1e-300), 0, caps)
