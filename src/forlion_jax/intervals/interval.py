@@ -16,22 +16,24 @@ _LARGEST = np.finfo(float).max
 
 @dataclasses.dataclass(frozen=True, slots=True)
 class Interval:
+    """An array of closed intervals, each from its entry of `low` to its entry of `high`."""
+
     low: Any
     high: Any
 
     __array_ufunc__ = None  # so that an array on the left leaves an operator to this class
 
     @classmethod
-    def of(cls, given: Any) -> "Interval":
-        """Numbers as they stand. NaN may be anything."""
-        if isinstance(given, Interval):
-            return given
-        given = np.asarray(given, float)
-        return cls(np.fmax(given, -np.inf), np.fmin(given, np.inf))
+    def of(cls, values: Any) -> "Interval":
+        """Return numbers as intervals of no width, and an interval as it is. NaN becomes the whole line."""
+        if isinstance(values, Interval):
+            return values
+        values = np.asarray(values, float)
+        return cls(np.fmax(values, -np.inf), np.fmin(values, np.inf))
 
     @classmethod
     def rounded(cls, low: Any, high: Any, ulps: float = 1, floor: float = 0.0) -> "Interval":
-        """From ends that are off by up to so many units in the last place, plus `floor`."""
+        """Return the interval with each end moved outward by `ulps` units in the last place, plus `floor`."""
         low, high = np.minimum(low, _LARGEST), np.maximum(high, -_LARGEST)
         return cls(
             np.fmax(low - (np.abs(low) * (ulps * EPS) + floor), -np.inf),
@@ -40,20 +42,21 @@ class Interval:
 
     @property
     def magnitude(self) -> np.ndarray:
+        """The largest absolute value in each interval."""
         return np.maximum(-self.low, self.high)
 
     def middle_and_radius(self) -> tuple[np.ndarray, np.ndarray]:
-        """The middle is finite, even if the radius is not."""
+        """Return a middle and a radius that cover each interval. The middle is always finite."""
         middle = self.low / 2 + self.high / 2
         middle = np.where(np.isfinite(middle), middle, 0.0)
         return middle, np.fmax(self.high - middle, middle - self.low) * (1 + EPS)
 
     def map(self, function: Any) -> "Interval":
-        """For a function that is exact, and never falls as an entry rises."""
+        """Apply a function to both ends. It must be exact, and never fall as an entry rises."""
         return Interval(function(self.low), function(self.high))
 
     def within(self, low: Any, high: Any) -> "Interval":
-        """For a value that is known to lie between these."""
+        """Return the intersection with [low, high], for a value that is known to lie there."""
         return Interval(np.fmax(self.low, low), np.fmin(self.high, high))
 
     def __neg__(self) -> "Interval":
@@ -88,6 +91,7 @@ class Interval:
     __radd__, __rmul__ = __add__, __mul__
 
     def reciprocal(self) -> "Interval":
+        """Return 1 / x, which is the whole line if 0 is strictly inside the interval."""
         positive, negative = (self.low >= 0) & (self.high > 0), (self.high <= 0) & (self.low < 0)
         size = abs(self)
         size = Interval.rounded(1 / size.high, 1 / np.abs(size.low), floor=TINY).within(0.0, np.inf)
@@ -97,10 +101,12 @@ class Interval:
         )
 
     def square(self) -> "Interval":
+        """Return x^2, which is tighter than x * x on an interval that spans 0."""
         size = abs(self)
         return size * size
 
     def sum(self, axis: Any) -> "Interval":
+        """Return the sum along `axis`, widened by the most that its rounding errors can add up to."""
         low, high = self.low.sum(axis), self.high.sum(axis)
         slack = EPS * self.low.size / max(low.size, 1)
         return Interval.rounded(
@@ -108,7 +114,7 @@ class Interval:
         )
 
     def premultiplied(self, matrix: np.ndarray) -> "Interval":
-        """`matrix @ self`."""
+        """Return `matrix @ self`, for a matrix of exact numbers."""
         plus, minus, slack = np.maximum(matrix, 0.0), np.minimum(matrix, 0.0), EPS * (matrix.shape[-1] + 2)
         low, high = self.low - slack * np.abs(self.low), self.high + slack * np.abs(self.high)
         return Interval.rounded(plus @ low + minus @ high, plus @ high + minus @ low, floor=TINY)

@@ -1,4 +1,4 @@
-"""Splitting boxes at the jumps that cross them, so that a function is enclosed on one side at a time."""
+"""The splitting of boxes at the jumps that cross them, so that a function is enclosed one side at a time."""
 
 import functools
 from typing import Any
@@ -49,7 +49,7 @@ class Sides:
         return where(sides == 0, result, result.lifted(np.where(sides > 0, high, low)))
 
     def limits(self) -> Taylor | None:
-        """Return rows that are 0 or less on the sides that were held."""
+        """Return the constraints g <= 0 that describe the sides that were held, or None if none was held."""
         return (
             joined([gap * -sign for gap, sign in zip(self._gaps, self._signs, strict=True)])
             if self._gaps

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float
 
 from ...backend.arrays import padded
 from ...backend.kernels import Kernel
@@ -20,27 +21,28 @@ _MET = 0.1  # starts that are within so many step scales of each other are on on
 
 
 class Summits(NamedTuple):
-    """Where each start stopped, with its log ratio and its step scales.
+    """The places where some ascents stopped, with their log ratios and their step scales.
 
     Attributes:
-        steep: for each factor, whether the slope there promised a gain that no step found, as at a jump.
+        steep: for each factor, whether the gradient there promised a gain that no step found, as at a jump.
     """
 
-    points: np.ndarray
-    logs: np.ndarray
-    scales: np.ndarray
-    steep: np.ndarray
+    points: Float[np.ndarray, "points factors"]
+    logs: Float[np.ndarray, " points"]
+    scales: Float[np.ndarray, "points continuous"]
+    steep: Bool[np.ndarray, "points continuous"]
 
     def take(self, index: np.ndarray) -> "Summits":
+        """Return the summits at `index`."""
         return Summits(*(field[index] for field in self))
 
 
 class Care(NamedTuple):
-    """How closely an ascent is to find its peak.
+    """The settings for how closely an ascent is to find its peak.
 
     Attributes:
         slack: the share of the excess that may be left ungained, besides a small share of `tol`.
-        step: that of the differences, in step scales.
+        step: the step of the finite differences, in step scales.
         flatness: one over the curvature that is assumed in each direction, until a step has shown it.
     """
 
@@ -70,8 +72,8 @@ def ascended(
     movable = np.ones(scales.shape, bool) if movable is None else movable
     for first in range(0, len(starts), _ROWS):
         part = slice(first, first + _ROWS)
-        found = _ascend_batch(problem, evaluation, starts[part], scales[part], movable[part], care, known)
-        known = Summits(*map(np.concatenate, zip(known, found, strict=True)))
+        summits = _ascend_batch(problem, evaluation, starts[part], scales[part], movable[part], care, known)
+        known = Summits(*map(np.concatenate, zip(known, summits, strict=True)))
     return known
 
 
@@ -84,14 +86,18 @@ def _ascend_batch(
     care: Care,
     known: Summits,
 ) -> Summits:
+    """Return the summits above one batch of starts, by BFGS with gradients from finite differences.
+
+    A start that comes close to a higher one, or to a higher `known` summit, is left out.
+    """
     region, count = problem.region, len(starts)
     going, merged, scales = np.ones(count, bool), np.zeros(count, bool), scales.copy()
-    logs, slopes, trials = np.zeros(count), np.zeros(scales.shape), starts
+    logs, gradients, trials = np.zeros(count), np.zeros(scales.shape), starts
     pieces, state = padded(region.with_pieces(starts), _ROWS), None
     log_ratios, promised = functools.partial(_log_ratios, evaluation), np.zeros(count)
     for _ in range(_MOST_STEPS):
         stencil = stencil_at(problem, evaluation, trials[going], scales[going], movable[going], care.step)
-        logs[going], slopes[going] = log_ratios(stencil.roots), stencil.slopes(log_ratios)
+        logs[going], gradients[going] = log_ratios(stencil.roots), stencil.slopes(log_ratios)
         if state is None:
             units, state = padded(stencil.scales, _ROWS), bfgs.first_state(region.box, pieces)
             state = state._replace(inverse=state.inverse * care.flatness)
@@ -104,7 +110,7 @@ def _ascend_batch(
         top = max(best.max(), known.logs.max(initial=0.0))
         # Only a peak that may be the highest needs many digits.
         enough = problem.tol / 10 + care.slack * top + 0.03 * (top - best)
-        measured = trials[:, region.continuous], logs, slopes, enough
+        measured = trials[:, region.continuous], logs, gradients, enough
         state, sites = ascent_turn_kernel(
             region.box,
             pieces,
@@ -117,14 +123,14 @@ def _ascend_batch(
         trials = region.clipped(starts, sites[:count])
         promised = np.abs(((sites - state.sites.T) / units * state.slope.T).sum(axis=1))[:count]
         merged |= going & _meets_a_higher(problem, Summits(points, best, scales, going), known)
-        # A slope from differences is a little off, so near a peak it promises gains that no step can make.
+        # A finite-difference gradient is a little off, so near a peak it promises gains that no step makes.
         going &= ~state.done[:count] & ~merged & (promised > np.where(higher, 1e-3 * problem.tol, enough))
         if not going.any():
             break
     assert state is not None
-    sites, pulls = points[:, region.continuous], state.slope.T[:count] * scales / units[:count]
-    free = np.where(pulls > 0, sites < region.high, sites > region.low)
-    steep = free & (pulls**2 > 30 * enough[:, None])
+    sites, last_gradients = points[:, region.continuous], state.slope.T[:count] * scales / units[:count]
+    free = np.where(last_gradients > 0, sites < region.high, sites > region.low)
+    steep = free & (last_gradients**2 > 30 * enough[:, None])
     return Summits(points, best, scales, steep).take(~merged)
 
 
@@ -137,17 +143,21 @@ def ascent_arguments(problem: Problem, width: int) -> tuple[Any, ...]:
 
 
 def _log_ratios(evaluation: Evaluation, roots: np.ndarray) -> np.ndarray:
+    """Return log(sensitivity / limit) for each root, clipped so that it is not infinite."""
     return np.log(np.clip(evaluation.ratios(roots), 1e-300, 1e300))
 
 
 def _meets_a_higher(problem: Problem, climbers: Summits, known: Summits) -> np.ndarray:
+    """Return which climbers are close to a higher climber or `known` summit that has the same levels."""
     region = problem.region
     points = region.standard(np.vstack([known.points, climbers.points]))
     logs, scales = np.append(known.logs, climbers.logs), np.vstack([known.scales, climbers.scales])
-    ranks, mine = np.argsort(np.argsort(-logs, kind="stable")), slice(len(known.logs), None)
+    ranks, climbing = np.argsort(np.argsort(-logs, kind="stable")), slice(len(known.logs), None)
     sites, levels = points[:, region.continuous], region.combination_keys(points)
-    near = (np.abs(sites[mine, None] - sites) <= _MET * np.minimum(scales[mine, None], scales)).all(axis=2)
-    return (near & (levels[mine, None] == levels) & (ranks[mine, None] > ranks)).any(axis=1)
+    near = (np.abs(sites[climbing, None] - sites) <= _MET * np.minimum(scales[climbing, None], scales)).all(
+        axis=2
+    )
+    return (near & (levels[climbing, None] == levels) & (ranks[climbing, None] > ranks)).any(axis=1)
 
 
 @Kernel
@@ -158,12 +168,12 @@ def ascent_turn_kernel(
     state: bfgs.State,
     sites: jax.Array,
     logs: jax.Array,
-    slopes: jax.Array,
+    gradients: jax.Array,
     enough: jax.Array,
     stopped: jax.Array,
 ) -> tuple[bfgs.State, jax.Array]:
     """Take in what was measured at the trial `sites`, and return the new state and the next sites to try."""
     accuracy = bfgs.Accuracy(enough, 0.0, 0.1)  # type: ignore[arg-type]
     logs = jax.numpy.where(stopped, state.log, logs)
-    state = bfgs.advanced(box, accuracy, points, units.T, state, sites.T, logs, slopes.T)
+    state = bfgs.advanced(box, accuracy, points, units.T, state, sites.T, logs, gradients.T)
     return state, bfgs.trial_sites(box, points, units.T, state).T

@@ -1,4 +1,4 @@
-"""How many evaluations a costly model gets, and the pools that they are spent on."""
+"""The number of evaluations that a costly model gets, and the pools that they are spent on."""
 
 import math
 
@@ -24,16 +24,16 @@ def costly_factors(problem: Problem) -> list[int]:
 
 
 def evaluations(problem: Problem) -> int:
-    """Return the points that a wide search may screen. Its ascents may spend as many again."""
+    """Return the number of points that a wide search may screen. Its ascents may spend as many again."""
     digits = np.clip(-math.log10(problem.tol), 1, 6)
     floor = max(_FEWEST, _FEWEST_FOR_A_FACTOR * len(costly_factors(problem)), 8 * problem.size**2)
     return int(digits / 4 * max(min(_TOTAL_COST / problem.information.cost, 2 * _full(problem)), floor))
 
 
 def ascents(problem: Problem) -> int:
-    """Return the starts that a wide search may ascend from, besides the design's own points."""
-    each = _STEPS_OF_AN_ASCENT * (1 + len(costly_factors(problem)))
-    return int(np.clip(evaluations(problem) // each, 8, 256))
+    """Return the number of starts that a wide search may ascend from, besides the design's own points."""
+    per_ascent = _STEPS_OF_AN_ASCENT * (1 + len(costly_factors(problem)))
+    return int(np.clip(evaluations(problem) // per_ascent, 8, 256))
 
 
 def is_thin(problem: Problem) -> bool:
@@ -42,7 +42,7 @@ def is_thin(problem: Problem) -> bool:
 
 
 def _full(problem: Problem) -> int:
-    """Return the evaluations that match a cheap model's wide search."""
+    """Return the number of evaluations that would match a cheap model's wide search."""
     return max(2048 * max(len(costly_factors(problem)), 1) ** 2, 128 * problem.region.combination_count)
 
 

@@ -5,6 +5,7 @@ import functools
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from ...backend.arrays import Array, namespace
 from ...criteria.evaluation import Evaluation
@@ -17,22 +18,23 @@ _ROUGH = 0.5  # a second difference that is this share of the first shows a kink
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Expansion:
-    """A polynomial for each point, in the distance from its site over its step scales.
+    """A quadratic for each point's information, in the distance from its site over its step scales.
 
     Attributes:
-        coefficients: of 1, each distance and each product of two, with shape (m, terms, groups, rows, p).
+        coefficients: those of 1, of each distance, and of each product of two distances.
         of_roots: whether it gives whitened roots, and so keeps their rank. Otherwise it gives their matrices.
     """
 
-    sites: Array
-    scales: Array
-    coefficients: Array
+    sites: Float[Array, "points continuous"]
+    scales: Float[Array, "points continuous"]
+    coefficients: Float[Array, "points terms groups rows parameters"]
     of_roots: bool = dataclasses.field(metadata={"static": True})
 
     def distances(self, sites: Array) -> Array:
+        """Return how far these sites are from the centres of the expansion, in step scales."""
         return (sites - self.sites) / self.scales
 
-    def information(self, sites: Array, weights: Array) -> Array:
+    def information(self, sites: Array, weights: Array) -> Float[Array, "groups parameters parameters"]:
         """Return the whitened information in each group, of a design with these sites and weights."""
         xp, distances = namespace(sites), self.distances(sites)
         first, second = np.triu_indices(sites.shape[1])
@@ -81,10 +83,12 @@ def expansion_at(
 
 
 def _expanded(problem: Problem, evaluation: Evaluation, roots: np.ndarray) -> np.ndarray:
+    """Return what the expansion approximates, in each group: the whitened roots Z, or else Z'Z."""
     shape = len(roots), problem.groups, problem.rank, problem.size
     whitened = evaluation.whiten(roots).reshape(shape) if len(roots) else np.empty(shape)
     return whitened if expands_roots(problem) else whitened.mT @ whitened
 
 
 def _sizes(values: np.ndarray) -> np.ndarray:
+    """Return the Frobenius norm over the last three axes, which are groups, rows and parameters."""
     return np.sqrt(np.square(values).sum(axis=(-3, -2, -1)))

@@ -1,4 +1,4 @@
-"""Closing in on a peak at a jump or a kink, where a slope from differences misleads."""
+"""The search for a peak at a jump or a kink, where a gradient from finite differences misleads."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ _SWEEPS, _NARROWINGS = 3, 14
 
 
 def sharpened(problem: Problem, evaluation: Evaluation, summits: Summits) -> np.ndarray:
-    """Return the summits' points. Those near the top that stopped on a slope go on, one factor at a time."""
+    """Return the summits' points. High ones that are still `steep` go on, one factor at a time."""
     points = summits.points.copy()
     high = np.flatnonzero(summits.steep.any(axis=1) & (summits.logs > summits.logs.max() - 0.1))
     high = high[highest(summits.logs[high], problem.capacity)] if len(high) else high
@@ -30,7 +30,10 @@ def sharpened(problem: Problem, evaluation: Evaluation, summits: Summits) -> np.
 def _best_on_line(
     problem: Problem, evaluation: Evaluation, point: np.ndarray, direction: np.ndarray
 ) -> np.ndarray:
-    """Bracket the highest value by its two neighbours, and narrow that until little is left to gain."""
+    """Return the highest place near `point` along `direction`, without derivatives.
+
+    The highest value is bracketed by its two neighbours, and the bracket narrows until little can be gained.
+    """
     region, offsets = problem.region, _FIRST_OFFSETS
     for _ in range(_NARROWINGS):
         origins = point[None].repeat(len(offsets), axis=0)

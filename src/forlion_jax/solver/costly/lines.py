@@ -35,8 +35,8 @@ def between(problem: Problem, points: np.ndarray) -> np.ndarray:
     if len(points) == 1:
         return region.standard(exchanged)
     pairs = rng.permutation(np.column_stack(np.triu_indices(len(points), 1)))[:most]
-    one, other = (points[side][:, region.continuous] for side in pairs.T)
-    sites = np.vstack([(one + other) / 2, np.where(rng.random(one.shape) < 0.5, one, other)])
+    first, second = (points[side][:, region.continuous] for side in pairs.T)
+    sites = np.vstack([(first + second) / 2, np.where(rng.random(first.shape) < 0.5, first, second)])
     return region.standard(np.vstack([exchanged, region.moved(points[pairs.T.ravel()], sites)]))
 
 
@@ -50,6 +50,7 @@ def _across(problem: Problem, evaluation: Evaluation, origins: Summits) -> np.nd
     shares = np.hstack([near.clip(0, 1), np.broadcast_to(np.linspace(0, 1, even)[:, None], (count, even, k))])
 
     def placed(shares: np.ndarray) -> np.ndarray:
+        """Return the origins, with one factor at a time moved to these shares of its range."""
         beyond = shares + (shares == 1) - (shares == 0)  # so that clipping gives the ends exactly
         steps = np.where(shares == origin, 0.0, region.low + beyond * width - sites)
         return shifts(region, origins.points, steps)
@@ -68,7 +69,7 @@ def _across(problem: Problem, evaluation: Evaluation, origins: Summits) -> np.nd
 
 
 def _hill_heights(ratios: np.ndarray, shares: np.ndarray, origins: np.ndarray) -> np.ndarray:
-    """For each two neighbours, return the ratio of either that tops a hill other than the origin's."""
+    """Return, for each two neighbours, the ratio of either that tops a hill other than the origin's, or 0."""
     places = (
         (shares[:, :, None] > shares[:, None]).sum(axis=2) - 1,
         (shares[:, :, None] >= shares[:, None]).sum(axis=2),
@@ -79,9 +80,9 @@ def _hill_heights(ratios: np.ndarray, shares: np.ndarray, origins: np.ndarray) -
 
 
 def _gaps(problem: Problem, evaluation: Evaluation, roots: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Return how far apart the information of each two neighbours is, beside the most on their line."""
-    each = evaluation.comparable(roots).reshape(*shape, problem.groups, problem.rank, problem.size)
-    matrices = (each.mT @ each).reshape(*shape, -1)
+    """Return how much each two neighbours' information differs, relative to the largest on their line."""
+    grouped = evaluation.comparable(roots).reshape(*shape, problem.groups, problem.rank, problem.size)
+    matrices = (grouped.mT @ grouped).reshape(*shape, -1)
     sizes = np.linalg.norm(matrices, axis=-1).max(axis=1, keepdims=True)
     return np.linalg.norm(np.diff(matrices, axis=1), axis=-1) / (sizes + 1e-150)
 

@@ -1,4 +1,4 @@
-"""Moving points and weights together, by L-BFGS on a quadratic model of the information about each point."""
+"""The joint refinement of points and weights, by L-BFGS on a quadratic model of each point's information."""
 
 import functools
 
@@ -24,7 +24,7 @@ _FIRST_STIFFNESS, _STIFFENING = 0.1, 16.0
 def refined_rows(
     problem: Problem, design: Support, evaluation: Evaluation, path: lbfgs.Path, scales: np.ndarray
 ) -> np.ndarray:
-    """Return each point's site and weight.
+    """Return a row for each point: its site and its weight, after both have been improved together.
 
     A penalty on the fourth power of each move keeps the points where the model holds. It is then built again
     about their new places, until little is left to gain beside `tol` or the gain so far.
@@ -74,10 +74,10 @@ def _best_rows(
     start[:count], units[:count, :-1] = rows, units[:count, :-1] * movable
     penalties = padded(stiffness * problem.size * np.maximum(rows[:, -1], 0.2 / count), size, 0.0)
     expansion = jax.tree.map(functools.partial(padded, size=size), expansion)
-    found, value = expansion_kernel(
+    best, value = expansion_kernel(
         expansion, problem.region.box, form, path._replace(start=start, units=units), penalties
     )
-    return np.column_stack([found[:count, :-1], found[:count, -1] / found[:count, -1].sum()]), float(value)
+    return np.column_stack([best[:count, :-1], best[:count, -1] / best[:count, -1].sum()]), float(value)
 
 
 @Kernel
@@ -93,6 +93,7 @@ def expansion_kernel(
         return form(expansion.information(rows[:, :-1], rows[:, -1] / rows[:, -1].sum())) - penalty(rows)
 
     def step(state: lbfgs.State) -> lbfgs.State:
+        """Measure one trial, and advance L-BFGS by it."""
         rows = lbfgs.trial_rows(box, path, state)
         return lbfgs.advanced(box, path, state, rows, *jax.value_and_grad(value)(rows))
 

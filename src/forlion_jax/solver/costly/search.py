@@ -66,7 +66,10 @@ def _widely(
     unit: np.ndarray,
     enough: float,
 ) -> Summits:
-    """Add the summits above these points and above lines through the highest, unless one is high `enough`."""
+    """Return the summits, with those above these points and above lines through the highest added.
+
+    The search ends early once a summit's log ratio is above `enough`. `heights` are the points' ratios.
+    """
     origins = summits.take(near_the_top(problem, evaluation, summits))
     scanned, more, count = origins.points[:0], between(problem, origins.points), ascents(problem)
     for _ in range(_PASSES):
@@ -115,11 +118,11 @@ def _hilltops(
     from scipy.spatial import KDTree
 
     region = problem.region
-    every = region.standard(np.vstack([summits.points, points]))
+    all_points = region.standard(np.vstack([summits.points, points]))
     logs = np.append(summits.logs, np.log(np.clip(np.abs(heights), 1e-300, 1e300)))
-    kept = first_of_each(every)
-    ranks = [np.unique(column, return_inverse=True)[1] for column in every[kept][:, region.continuous].T]
-    levels = np.unique(region.combination_keys(every[kept]), return_inverse=True)[1]
+    kept = first_of_each(all_points)
+    ranks = [np.unique(column, return_inverse=True)[1] for column in all_points[kept][:, region.continuous].T]
+    levels = np.unique(region.combination_keys(all_points[kept]), return_inverse=True)[1]
     places = np.column_stack([*(rank / (rank.max() + 1) for rank in ranks), 1e3 * levels])
     neighbours = min(2 * len(ranks) + 1, len(kept))
     distances, nearest = KDTree(places).query(places, list(range(1, neighbours + 1)))

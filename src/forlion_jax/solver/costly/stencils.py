@@ -1,34 +1,35 @@
-"""Slopes in the factors, from two more evaluations of the model along each."""
+"""Gradients in the factors by finite differences, from two more evaluations of the model along each."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ...criteria.evaluation import Evaluation
 from ...space.space import times_of
 from ..problem import Problem
 
-# In step scales. A slope's error is about its square, and it stands clear of an ODE solver's noise.
+# This step, in step scales, stands clear of an ODE solver's noise. A derivative's error is about its square.
 STEP = 0.02
 _ATTEMPTS = 6
 
 
 class Stencil(NamedTuple):
-    """The roots at some points, (m, r, p), and at two probes from each along each factor, (2, m, k, r, p).
+    """The roots at some points, and at two probes from each point along each continuous factor.
 
     Attributes:
-        steps: to the first probe, (m, k). One is negative where there is no room above.
+        steps: the distance to the first probe. It is negative where there is no room above.
         multiples: where the second probe is, in steps: at -1 if there is room, or else at 2. It is 0 where
             none was needed, since the sensitivity falls steeply away from an end of the range.
         scales: the step scales that these roots show.
     """
 
-    roots: np.ndarray
-    probes: np.ndarray
-    steps: np.ndarray
-    multiples: np.ndarray
-    scales: np.ndarray
+    roots: Float[np.ndarray, "points rows parameters"]
+    probes: Float[np.ndarray, "2 points continuous rows parameters"]
+    steps: Float[np.ndarray, "points continuous"]
+    multiples: Float[np.ndarray, "points continuous"]
+    scales: Float[np.ndarray, "points continuous"]
 
     def parabolas(self, function: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, ...]:
         """Return a function of the root at each point, and its linear and quadratic terms for one step."""
@@ -39,6 +40,7 @@ class Stencil(NamedTuple):
         return here, first - quadratic, quadratic
 
     def slopes(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Return the gradient in the continuous factors of a scalar function of the root, at each point."""
         return self.parabolas(function)[1] / self.steps
 
 
@@ -54,7 +56,7 @@ def stencil_at(
 
     Args:
         scales: a guess at the step scales.
-        wanted: the coordinates to step along. The others get a slope of 0.
+        wanted: the coordinates to step along. The others get a derivative of 0.
         step: the most step scales that a step may be.
     """
     region = problem.region
@@ -91,24 +93,26 @@ def _probed(
     region, distances = problem.region, np.stack([steps, multiples * steps])
     side, i, j = np.nonzero(distances)
     sites = points[i][:, region.continuous] + distances[side, i, j, None] * np.eye(steps.shape[1])[j]
-    found = problem.unchecked_roots(np.vstack([points, region.clipped(points[i], sites)]))
-    roots = problem.checked(points, found[: len(points)])
+    all_roots = problem.unchecked_roots(np.vstack([points, region.clipped(points[i], sites)]))
+    roots = problem.checked(points, all_roots[: len(points)])
     probes = np.broadcast_to(roots[:, None], (*distances.shape, *roots.shape[1:])).copy()
-    probes[side, i, j] = found[len(points) :]
+    probes[side, i, j] = all_roots[len(points) :]
     return roots, probes
 
 
 def _shown_scales(
     problem: Problem, evaluation: Evaluation, stencil: Stencil, step: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the step scales, and where a step was too long for them.
+    """Return the step scales that a stencil shows, and where its step was too long for them.
 
-    At the top of a concentration's curve, the information has no slope, and only its bend shows the scale.
+    At the top of a concentration's curve, the information's derivative is 0, and only its curvature shows
+    the scale.
     """
 
     def comparable(roots: np.ndarray) -> np.ndarray:
-        each = evaluation.comparable(roots).reshape(len(roots), problem.groups, problem.rank, problem.size)
-        return (each if expands_roots(problem) else each.mT @ each).reshape(len(roots), -1)
+        """Return a vector for each root that is smooth in the factors: the whitened root, or its matrix."""
+        grouped = evaluation.comparable(roots).reshape(len(roots), problem.groups, problem.rank, problem.size)
+        return (grouped if expands_roots(problem) else grouped.mT @ grouped).reshape(len(roots), -1)
 
     sizes, linear, quadratic = (np.linalg.norm(part, axis=-1) for part in stencil.parabolas(comparable))
     linear, quadratic = (

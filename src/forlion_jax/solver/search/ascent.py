@@ -1,4 +1,4 @@
-"""The batched ascent: up the sensitivity from thousands of starts at once."""
+"""The batched ascent, which climbs the sensitivity from thousands of starts at once."""
 
 import functools
 from collections.abc import Callable
@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ...backend.arrays import Array, bucket, tiny
 from ...backend.kernels import MOST, USUAL, Batching, Kernel
@@ -29,9 +30,16 @@ _LEAST_TRACED = 16  # starts in a batch
 
 
 class Ascended(NamedTuple):
-    points: Array
-    logs: Array  # of the sensitivity over its limit
-    slopes: Array  # in each start's units
+    """The place where each start's ascent stopped.
+
+    Attributes:
+        logs: the log of the sensitivity over its limit.
+        slopes: the gradient of that log, with each factor measured in the start's step scale.
+    """
+
+    points: Float[Array, "points factors"]
+    logs: Float[Array, " points"]
+    slopes: Float[Array, "points continuous"]
 
 
 def log_ratio(
@@ -42,19 +50,27 @@ def log_ratio(
     point: jax.Array,
     unit: jax.Array,
 ) -> jax.Array:
-    """log(sensitivity / limit). Unlike the sensitivity, it keeps a useful slope far into the tails."""
+    """Return log(sensitivity / limit) at `point`, with its continuous coordinates replaced by `site`.
+
+    Unlike the sensitivity itself, the log keeps a useful gradient far into the tails.
+    """
     sensitivity = trace_of(*information.parts(metric, box, site, point, unit))
     return jnp.log(jnp.maximum(sensitivity / metric.shape[-1], tiny()))
 
 
 def ascend(
-    problem: Problem, evaluation: Evaluation, points: Array, units: Array, accuracy: Accuracy
+    problem: Problem,
+    evaluation: Evaluation,
+    points: Float[Array, "points factors"],
+    units: Float[Array, "points continuous"],
+    accuracy: Accuracy,
 ) -> Ascended:
-    """Each point moved up to its peak. `units` are each start's step scales."""
+    """Move each point up to its peak of the sensitivity. `units` are each start's step scales."""
     batching, k, metric = problem.batching, units.shape[1], evaluation.scaled_metric
     starts = problem.region.with_pieces(points)
 
     def run(information: PointInformation) -> Array:
+        """Return the ascent kernel's rows for one form of the model."""
         if problem.slots and platform() == "cpu":
             size = min(batching.batch, max(bucket(problem.slots), _LEAST_TRACED))
             batch = functools.partial(_traced_batch, (information, problem.region.box), metric, accuracy)
@@ -66,7 +82,8 @@ def ascend(
     rows = problem.run(
         run, lambda rows: not rows[:, -1].any() and not np.isinf(rows[:, -2]).any(), slopes=True
     )
-    if problem.slots:  # it has no other form to try, so a stop near the limit must come to light as a NaN
+    # A traced solve has no other form of the model to try, so a stop near the limit must show as a NaN.
+    if problem.slots:
         rows = jnp.where(
             (rows[:, -1:] > 0) & (abs(rows[:, -2:-1]) < 0.2) & (np.arange(2 * k + 2) < k), np.nan, rows
         )
@@ -92,7 +109,11 @@ def ascent_kernel(
     points: jax.Array,
     units: jax.Array,
 ) -> jax.Array:
-    """A row for each start: its site, slope and log ratio, and whether a slope was NaN."""
+    """Ascend from each of the first `count` points, and return a row for each.
+
+    A row holds the site that was reached, the gradient and the log ratio there, and a flag that is 1 if a
+    gradient on the way was not finite.
+    """
     log_at = functools.partial(log_ratio, information, box, metric)
     if len(box.columns) > _FEW_FACTORS and batching.rows > batching.batch:
         return _ascend_in_relays(log_at, box, accuracy, batching.batch, count, points, units)
@@ -116,11 +137,11 @@ def _ascend_batch(
 
 
 class _Relay(NamedTuple):
-    """A batch whose places pass from one start to the next.
+    """A batch in which each place passes to a new start once its ascent has finished.
 
     Attributes:
         starts, began: for each place, the index of its start, and the step at which that came in.
-        taken: the starts that have come in so far.
+        taken: the number of starts that have come in so far.
         results: the kernel's rows.
     """
 
@@ -146,6 +167,7 @@ def _ascend_in_relays(
     """
 
     def relay(before: _Relay) -> _Relay:
+        """Give the finished places to new starts, and step until enough of the batch has finished."""
         queued = before.taken + jnp.cumsum(before.state.done) - 1
         new = before.state.done & (queued < count)
         starts, taken = jnp.where(new, queued, before.starts), before.taken + new.sum()
@@ -153,6 +175,7 @@ def _ascend_in_relays(
         batch, batch_units = points[starts], units[starts].T
 
         def step(state: bfgs.State) -> bfgs.State:
+            """Take one step, and stop any start that has used up its steps."""
             state = _step(log_at, box, accuracy, batch, batch_units, state)
             return state._replace(done=state.done | (state.steps - began >= accuracy.steps))
 
@@ -175,17 +198,19 @@ def _step(
     units: jax.Array,
     state: bfgs.State,
 ) -> bfgs.State:
-    """Measure one trial for each start. `units` has shape (k, starts)."""
+    """Return the state after one more trial for each start. `units` has shape (continuous, starts)."""
 
     def forward(site: jax.Array, *rest: jax.Array) -> tuple[jax.Array, jax.Array]:
-        log, slope = jax.jvp(lambda moved: log_at(moved, *rest), (site,), (jnp.ones(1),))
-        return log, slope[None]
+        """Return the log ratio and its derivative in a single factor, by forward-mode autodiff."""
+        log, derivative = jax.jvp(lambda moved: log_at(moved, *rest), (site,), (jnp.ones(1),))
+        return log, derivative[None]
 
-    with_slope = forward if len(units) == 1 else jax.value_and_grad(log_at)
+    with_gradient = forward if len(units) == 1 else jax.value_and_grad(log_at)
     trial = bfgs.trial_sites(box, points, units, state)
-    measured = jax.vmap(with_slope, in_axes=(1, 0, 1), out_axes=(0, 1))(trial, points, units)
+    measured = jax.vmap(with_gradient, in_axes=(1, 0, 1), out_axes=(0, 1))(trial, points, units)
     return bfgs.advanced(box, accuracy, points, units, state, trial, *measured)
 
 
 def _rows(state: bfgs.State) -> jax.Array:
+    """Return the state as the rows that `ascent_kernel` describes."""
     return jnp.vstack([state.sites, state.slope, state.log, state.lost.astype(float)]).T

@@ -1,8 +1,9 @@
-"""Keeping a design's points clear of a model's jumps, so that rounding cannot take one over the edge."""
+"""The clearance between a design's points and a model's jumps, so that rounding takes none over the edge."""
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from ...backend.arrays import Array, by_precision, namespace
 from ..problem import Problem
@@ -15,16 +16,16 @@ class Surroundings(NamedTuple):
     """The sensitivity at ever greater distances from each point, both ways along each factor.
 
     Attributes:
-        distances: in shares of the range.
-        changes: relative to the point's own sensitivity, with shape (points, factors, 2, distances).
+        distances: the distances, in shares of the range.
+        changes: the absolute change in the sensitivity, relative to its value at the point.
     """
 
-    distances: np.ndarray
-    changes: Array
+    distances: Float[np.ndarray, " distances"]
+    changes: Float[Array, "points continuous 2 distances"]
 
     @property
-    def jumps(self) -> Array:
-        """Whether a jump lies within each distance, as a change out of proportion to the last shows."""
+    def jumps(self) -> Bool[Array, "points continuous 2 distances"]:
+        """Whether a jump lies within each distance, as shown by a change out of proportion to the last."""
         xp = namespace(self.changes)
         # At a smooth peak, ten times the distance gives 100 times the change.
         either_way = self.changes.max(axis=-2, keepdims=True)
@@ -33,6 +34,7 @@ class Surroundings(NamedTuple):
 
 
 def surroundings(problem: Problem, design: Support) -> Surroundings:
+    """Measure how the sensitivity changes at tiny distances from each point of the design."""
     region, evaluation, k = problem.region, problem.evaluate(design), len(problem.region.continuous)
     distances = np.geomspace(by_precision(1e-16, 1e-7), by_precision(1e-6, 1e-2), _RUNGS)
     steps = np.eye(k)[:, None, None] * np.outer([-1, 1], distances)[:, :, None] * (region.high - region.low)

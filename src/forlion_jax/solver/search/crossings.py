@@ -1,4 +1,7 @@
-"""Finding where a model's switches change, from their gaps alone. Distances are in shares of the ranges."""
+"""The search for the places where a model's switches change, from their gaps alone.
+
+A switch's gap is a number that changes sign with its outcome. Distances are in shares of the ranges.
+"""
 
 import functools
 from collections.abc import Callable
@@ -7,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from ...backend.arrays import Array, by_precision, tiny
 from ...backend.kernels import Batching, Kernel
@@ -20,17 +24,17 @@ _STRETCHES = np.array([1.00001, 1.1, 2.0, 8.0, 0.5, 0.1])
 
 
 class Crossings(NamedTuple):
-    """Places where a gap changes sign.
+    """The places where some gaps change sign.
 
     Attributes:
-        sites: shape (crossings, 2, k): the last site before each, and the first after it.
-        normals: of length 1, from the first of those toward the second.
+        sites: the last site before each crossing, and the first after it.
+        normals: unit vectors across each switch, from the first of those sites toward the second.
         found: whether the gap could be made to change sign.
     """
 
-    sites: Array
-    normals: Array
-    found: Array
+    sites: Float[Array, "points 2 continuous"]
+    normals: Float[Array, "points continuous"]
+    found: Bool[Array, " points"]
 
 
 def crossings(problem: Problem, points: Array, switches: Array, draws: Array) -> Crossings:
@@ -48,6 +52,7 @@ def kept_on_their_side(problem: Problem, points: Array, origins: Array) -> Array
 
 
 def _batching(problem: Problem) -> Batching:
+    """Return the batch sizes for the kernels in this module, which compute only gaps."""
     return Batching(1024, 32, problem.batching.threads)
 
 
@@ -55,7 +60,11 @@ def _batching(problem: Problem) -> Batching:
 def _crossing_kernel(
     information: PointInformation, box: Box, batching: Batching, count: jax.Array, *arrays: jax.Array
 ) -> jax.Array:
+    """Return a row from `_crossed` for each point. `arrays` are the points, switches and draws."""
+
     def row(point: jax.Array, switch: jax.Array, draw: jax.Array) -> jax.Array:
+        """Cross one switch from one point, under one draw."""
+
         def gap(site: jax.Array) -> jax.Array:
             return information.gaps(box.columns, box.place(site, point), draw.astype(int))[switch.astype(int)]
 
@@ -65,27 +74,32 @@ def _crossing_kernel(
 
 
 def _crossed(gap: Callable[[jax.Array], jax.Array], box: Box, start: jax.Array) -> jax.Array:
-    """Take Newton steps until the gap changes sign, and then halve the last of them."""
+    """Take Newton steps from `start` until the gap changes sign, and then bisect the last of them.
+
+    The result is one row: the site on either side, the normal, and 1 if the sign did change.
+    """
     above, most_steps = gap(start) >= 0, _NEWTON_STEPS + 3 * len(start)
 
     def is_past(value: jax.Array) -> jax.Array:
         return jnp.where(above, value < 0, value >= 0)
 
     def newton(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        """Try several multiples of a Newton step, and take the first to cross, or else the nearest."""
         _, site, _, _, steps = state
-        value, slope = _with_slopes(gap, box, site)
-        barred = jnp.where(jnp.where(above, -slope, slope) > 0, site >= box.high, site <= box.low)
-        slope = jnp.where(barred, 0.0, slope)
-        normal = jnp.where(above, -slope, slope) / (length := jnp.linalg.norm(slope) + tiny())
+        value, gradient = _with_gradients(gap, box, site)
+        barred = jnp.where(jnp.where(above, -gradient, gradient) > 0, site >= box.high, site <= box.low)
+        gradient = jnp.where(barred, 0.0, gradient)
+        normal = jnp.where(above, -gradient, gradient) / (length := jnp.linalg.norm(gradient) + tiny())
         distances = _STRETCHES * jnp.minimum(jnp.abs(value) / length, 1.0) + _hair(box)
         tried = jnp.clip(site + distances[:, None] * normal * (box.high - box.low), box.low, box.high)
         values = jax.vmap(gap)(tried)
         nearest = jnp.argmax(jnp.nan_to_num(jnp.where(above, -values, values), nan=-jnp.inf))
         past = is_past(values)
-        steps = jnp.where(slope.any(), steps + 1, most_steps)
+        steps = jnp.where(gradient.any(), steps + 1, most_steps)
         return site, tried[jnp.where(past.any(), past.argmax(), nearest)], normal, past.any(), steps
 
     def halve(_: int, ends: jax.Array) -> jax.Array:
+        """Return the half of the segment in which the gap changes sign."""
         middle = ends[0] + (ends[1] - ends[0]) / 2
         return jnp.where(is_past(gap(middle)), jnp.stack([ends[0], middle]), jnp.stack([middle, ends[1]]))
 
@@ -101,7 +115,11 @@ def _crossed(gap: Callable[[jax.Array], jax.Array], box: Box, start: jax.Array) 
 def _return_kernel(
     information: PointInformation, box: Box, batching: Batching, count: jax.Array, *arrays: jax.Array
 ) -> jax.Array:
+    """Return each point's site, moved back to its origin's side. `arrays` are the points and origins."""
+
     def row(point: jax.Array, origin: jax.Array) -> jax.Array:
+        """Move one point back, by the gaps under the first draw."""
+
         def gaps(site: jax.Array) -> jax.Array:
             return information.gaps(box.columns, box.place(site, point), 0)
 
@@ -117,13 +135,14 @@ def _returned(
     sides = jnp.where(gaps(origin) >= 0, 1.0, -1.0)
 
     def step(_: int, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        """Take one least-squares step. A gap that has once had the wrong sign stays `held`."""
         site, held = state
-        values, slopes = _with_slopes(gaps, box, site)
-        slopes *= (site > box.low) & (site < box.high)
-        lengths = jnp.linalg.norm(slopes, axis=1) + tiny()
+        values, gradients = _with_gradients(gaps, box, site)
+        gradients *= (site > box.low) & (site < box.high)
+        lengths = jnp.linalg.norm(gradients, axis=1) + tiny()
         shortfalls = _hair(box) - sides * values / lengths
         held = (held | (shortfalls > _hair(box))) & (jnp.abs(shortfalls) < 2)
-        normals = jnp.where(held[:, None], (sides / lengths)[:, None] * slopes, 0.0)
+        normals = jnp.where(held[:, None], (sides / lengths)[:, None] * gradients, 0.0)
         ridge = by_precision(1e-9, 1e-4) * jnp.eye(len(site))
         move = jnp.linalg.solve(normals.T @ normals + ridge, normals.T @ jnp.where(held, shortfalls, 0.0))
         return jnp.clip(site + move * (box.high - box.low), box.low, box.high), held
@@ -131,15 +150,18 @@ def _returned(
     return jax.lax.fori_loop(0, _RETURNS, step, (site, jnp.zeros(len(sides), bool)))[0]
 
 
-def _with_slopes(
+def _with_gradients(
     function: Callable[[jax.Array], jax.Array], box: Box, site: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """Return the value, and its slopes along the last axis, from differences toward the box's centre."""
+    """Return the function's value, and its gradient along the last axis, per share of each range.
+
+    The gradient comes from one-sided differences toward the box's centre, and is 0 where it is not finite.
+    """
     shares = jnp.where(site - box.low < box.high - site, 1, -1) * by_precision(1e-8, 1e-4)
     sites = site + jnp.vstack([0 * shares, jnp.diag(shares * (box.high - box.low))])
     values = jax.vmap(function, out_axes=-1)(sites)
-    slopes = (values[..., 1:] - values[..., :1]) / shares
-    return values[..., 0], jnp.where(jnp.isfinite(slopes), slopes, 0.0)
+    gradients = (values[..., 1:] - values[..., :1]) / shares
+    return values[..., 0], jnp.where(jnp.isfinite(gradients), gradients, 0.0)
 
 
 def _hair(box: Box) -> jax.Array:

@@ -1,4 +1,4 @@
-"""Making sure of the peaks that the bound rests on. At a kink or a jump, a search by slopes stops short."""
+"""The last check of the peaks behind the bound, since a gradient search stops short at a kink or a jump."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ _DISTANCES = np.concatenate([[0], *(sign * 2.0 ** -np.arange(-2, 52) for sign in
 
 
 def confirmed(problem: Problem, evaluation: Evaluation, peaks: Peaks, unit: Array) -> Peaks:
-    """The peaks, after one more ascent. Any that is still on a slope goes on along one factor at a time.
+    """Return the peaks after one more ascent. Any that still has a gradient goes on, one factor at a time.
 
     Traced code leaves both out where they could find nothing, since they take long to compile.
     """
@@ -26,14 +26,14 @@ def confirmed(problem: Problem, evaluation: Evaluation, peaks: Peaks, unit: Arra
         return peaks
     accuracy = FULL._replace(steps=400 if region.constrained else FULL.steps)
     points = peaks.points[: problem.slots or _MOST]
-    found = ascend(problem, evaluation, points, xp.tile(unit, (len(points), 1)), accuracy)
-    rows = rows_of(found.logs > xp.log(peaks.ratios[: len(points)] + tiny()) + 1e-14)
-    peaks = raised(problem, evaluation, peaks, rows, found.points[rows])
+    final = ascend(problem, evaluation, points, xp.tile(unit, (len(points), 1)), accuracy)
+    rows = rows_of(final.logs > xp.log(peaks.ratios[: len(points)] + tiny()) + 1e-14)
+    peaks = raised(problem, evaluation, peaks, rows, final.points[rows])
     if problem.slots and not kinked:
         return peaks
-    sites = found.points[:, region.continuous]
-    free = xp.where(found.slopes > 0, sites < region.high, sites > region.low)
-    stuck = xp.square(found.slopes * free).sum(axis=1) > by_precision(1e-6, 1e-3) + 0.1 * xp.abs(found.logs)
+    sites = final.points[:, region.continuous]
+    free = xp.where(final.slopes > 0, sites < region.high, sites > region.low)
+    stuck = xp.square(final.slopes * free).sum(axis=1) > by_precision(1e-6, 1e-3) + 0.1 * xp.abs(final.logs)
     return along_factors(
         problem, evaluation, peaks, padded(stuck, len(peaks.ratios), False) & (peaks.ratios > 0), unit
     )
@@ -44,10 +44,12 @@ def along_factors(problem: Problem, evaluation: Evaluation, peaks: Peaks, going:
     xp, k = namespace(unit), len(unit)
 
     def along(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Move each point to its best place along factor j, and go on to the next factor."""
         points, j = state
         return _best_on_line(problem, evaluation, points, unit * (np.arange(k) == j)), j + 1
 
     def sweep(state: Any) -> Any:
+        """Search along every factor once, and stop the peaks that can no longer become the highest."""
         before, going, sweeps = state
         rows = rows_of(going)
         points = loop(lambda state: state[1] < k, along, (before.points[rows], 0))[0]
@@ -60,6 +62,10 @@ def along_factors(problem: Problem, evaluation: Evaluation, peaks: Peaks, going:
 
 
 def _best_on_line(problem: Problem, evaluation: Evaluation, points: Array, direction: Array) -> Array:
+    """Return the highest place along `direction` from each point, among distances of every size.
+
+    With switches and several factors, the longer steps are also tried slid back to the point's side of them.
+    """
     region, count = problem.region, len(points)
     origins = points.repeat(len(_DISTANCES), axis=0)
     tried = region.moved(

@@ -1,4 +1,4 @@
-"""What a bound loses where a model's gradient in theta comes from differences."""
+"""The allowance that the bound makes where a model's gradient in theta comes from finite differences."""
 
 import numpy as np
 
@@ -12,7 +12,10 @@ from .peaks import Peaks
 
 
 def doubted(problem: Problem, points: np.ndarray) -> Problem | None:
-    """Return the problem with its differences off by their error, or None if these points need none."""
+    """Return the problem with its finite differences shifted by about their own error.
+
+    The result is None if the gradients at these points need no finite differences.
+    """
     information, simulator = problem.information, problem.simulator
     if simulator and simulator.took_differences(information):
         return problem.replace(simulator=simulator.rival)

@@ -35,6 +35,7 @@ Function = Callable[[Array], tuple[Array, Array]]  # from offsets to a value and
 
 @functools.cache
 def load_jaxopt() -> Any:
+    """Import jaxopt without its deprecation warning, and return the module."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # it announces on import that it is unmaintained
         import jaxopt
@@ -44,9 +45,15 @@ def load_jaxopt() -> Any:
 def lbfgsb(
     problem: Problem, evaluation: Evaluation, peaks: Peaks, unit: Array, where: str, *, wide: bool
 ) -> tuple[Peaks, Array]:
-    """The peaks, none of them lower than before, and the iterations that it took."""
+    """Return the peaks after L-BFGS-B, none of them lower than before, and the number of iterations.
+
+    Args:
+        unit: a typical step scale for each continuous factor.
+        where: "host" to run SciPy's L-BFGS-B, or "device" for jaxopt's. A traced solve always uses jaxopt's.
+        wide: whether the peaks are for the efficiency bound, and not just for a round.
+    """
     xp, metric, top = namespace(peaks.ratios), evaluation.scaled_metric, peaks.ratios.max()
-    # A slope leaves about its square to gain. In a round, that need only be small beside the excess.
+    # A gradient leaves about its square to gain. In a round, that need only be small beside the excess.
     if wide:  # only the highest peaks matter, and those above the limit
         tol, steps = by_precision(3e-5, 3e-3), _STEPS_FOR_THE_BOUND
         behind = 1 - peaks.ratios / xp.minimum(top, 1.0)
@@ -62,10 +69,10 @@ def lbfgsb(
     if where == "host" or problem.slots:
         points, iterations = _maximised(problem, metric, unit, tol, steps, points, behind)
     else:
-        own = problem.for_tracing(_ON_DEVICE).replace(objective=Objective.mean(np.ones(1), problem.size))
-        run = functools.partial(device_kernel, own, metric, unit, tol, steps)
-        found = in_batches(run, points, _ON_DEVICE)
-        points, iterations = found[:, :-1], int(found[:, -1].max())
+        traced = problem.for_tracing(_ON_DEVICE).replace(objective=Objective.mean(np.ones(1), problem.size))
+        run = functools.partial(device_kernel, traced, metric, unit, tol, steps)
+        results = in_batches(run, points, _ON_DEVICE)
+        points, iterations = results[:, :-1], int(results[:, -1].max())
     if xp is np:  # the roots of points that have not moved are known
         moved = (points != peaks.points[rows]).any(axis=1)
         rows, points = rows[moved], points[moved]
@@ -74,16 +81,26 @@ def lbfgsb(
 
 @subroutine
 def _maximised(
-    problem: Problem, metric: Array, unit: Array, tol: Array, steps: Array, given: Array, behind: Array
+    problem: Problem, metric: Array, unit: Array, tol: Array, steps: Array, starts: Array, behind: Array
 ) -> tuple[Array, Array]:
-    xp, region, k = namespace(given), problem.region, len(unit)
+    """Return the `starts` moved to their peaks by L-BFGS-B, and the number of iterations.
+
+    A pass has at most `steps` iterations. Without constraints there is one pass, and with them the
+    multipliers are updated between passes.
+
+    Args:
+        tol: the size of gradient at which a point counts as being at its peak.
+        behind: how far each start is below the peaks that matter. One that cannot catch up is not moved.
+    """
+    xp, region, k = namespace(starts), problem.region, len(unit)
     count = region.box.constraints.count if region.box.constraints else 0
     batching = problem.batching if problem.slots else batching_for(problem)
 
     def measure(*arrays: Array) -> Array:
-        """Rows as `lagrangian_kernel` gives them."""
+        """Return the rows of `lagrangian_kernel`, with 0 for any entry that is not finite."""
 
         def run(information: PointInformation) -> Array:
+            """Return those rows for one form of the model."""
             # Where the ascent's kernel serves, one fewer is compiled.
             if not (region.box.constraints or problem.slots):
                 return _at_the_start(problem, information, metric, region.clipped(*arrays[:2]), arrays[2])
@@ -95,48 +112,51 @@ def _maximised(
 
     # Points that are at their peaks already are left out, and so are coordinates held at an end.
     units, sites, points = (
-        xp.tile(unit, (len(given), 1)),
-        given[:, region.continuous],
-        region.with_pieces(given),
+        xp.tile(unit, (len(starts), 1)),
+        starts[:, region.continuous],
+        region.with_pieces(starts),
     )
-    multipliers = scales = xp.zeros((len(given), count))
-    values, slopes, _ = xp.split(-measure(points, sites, units, multipliers, scales), [1, k + 1], axis=1)
+    multipliers = scales = xp.zeros((len(starts), count))
+    values, gradients, _ = xp.split(-measure(points, sites, units, multipliers, scales), [1, k + 1], axis=1)
     if count:
-        found = batching.call(functools.partial(multipliers_kernel, region.box), points, units, slopes)
-        slopes, multipliers, scales = xp.split(found, [k, k + count], axis=1)
-    free = xp.where(slopes > 0, sites < region.high, sites > region.low) | bool(count)
-    steepest = xp.abs(slopes * free).max(axis=1)
+        projected = batching.call(functools.partial(multipliers_kernel, region.box), points, units, gradients)
+        gradients, multipliers, scales = xp.split(projected, [k, k + count], axis=1)
+    free = xp.where(gradients > 0, sites < region.high, sites > region.low) | bool(count)
+    steepest = xp.abs(gradients * free).max(axis=1)
     going = (steepest > tol) & (behind < xp.minimum(100 * steepest**2, 1e-3))
     rows = rows_of(going)
-    points, sites, units, multipliers, scales, free, slopes, going = (
-        own[rows]
-        for own in (points, sites, units, multipliers, scales, free & going[:, None], slopes * free, going)
+    points, sites, units, multipliers, scales, free, gradients, going = (
+        a[rows]
+        for a in (points, sites, units, multipliers, scales, free & going[:, None], gradients * free, going)
     )
     if not len(points):
-        return given, 0
+        return starts, 0
 
-    # Each point's offset is scaled by the curvature along its slope, so that a first step is Newton's.
-    steepness = xp.sqrt(xp.square(slopes).sum(axis=1, keepdims=True)) + tiny()
-    probe, ends = by_precision(1e-3, 3e-2) * slopes / steepness, region.box.ends(points)
+    # Each point's offset is scaled by the curvature along its gradient, so that a first step is Newton's.
+    steepness = xp.sqrt(xp.square(gradients).sum(axis=1, keepdims=True)) + tiny()
+    probe, ends = by_precision(1e-3, 3e-2) * gradients / steepness, region.box.ends(points)
     there = measure(points, (sites + probe * units).clip(*ends), units, multipliers, scales)[:, 1 : k + 1]
-    curvatures = ((there + slopes) * probe).sum(axis=1, keepdims=True) / by_precision(1e-3, 3e-2) ** 2
+    curvatures = ((there + gradients) * probe).sum(axis=1, keepdims=True) / by_precision(1e-3, 3e-2) ** 2
     stretch = xp.clip(curvatures, 0.2, 1e6) ** -0.5
     low, high = ((end - sites) / (units * stretch) for end in ends)
     furthest = xp.minimum(_FURTHEST * steepness * stretch, 1 / stretch) * free
     bounds = xp.maximum(low, -furthest), xp.minimum(high, furthest)
 
     def placed(offsets: Array) -> Array:
+        """Return the sites at these scaled offsets. An offset at its bound gives the range's end exactly."""
         inside = xp.where(offsets >= high, ends[1], sites + offsets * units * stretch)
         return xp.where(offsets <= low, ends[0], inside).clip(*ends)
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Minimise the augmented Lagrangian, and then update its multipliers."""
         offsets, multipliers, iterations, done = state
 
         def objective(offsets: Array) -> tuple[Array, Array]:
+            """Return the sum of the points' Lagrangians, and its gradient in the offsets."""
             if xp is np and not count and not offsets.any():
-                return -values[rows].sum(), -slopes * stretch
-            found = measure(points, placed(offsets), units, multipliers, scales)
-            return xp.where(going, found[:, 0], 0.0).sum(), found[:, 1 : k + 1] * stretch * free
+                return -values[rows].sum(), -gradients * stretch
+            measured = measure(points, placed(offsets), units, multipliers, scales)
+            return xp.where(going, measured[:, 0], 0.0).sum(), measured[:, 1 : k + 1] * stretch * free
 
         minimise = _by_jaxopt if problem.slots else _by_scipy
         offsets, taken = minimise(objective, offsets, bounds, tol, steps)
@@ -148,33 +168,37 @@ def _maximised(
     offsets, _, iterations, _ = loop(
         lambda state: state[3] < (_MULTIPLIER_STEPS if count else 1), step, first
     )
-    return put(given, rows, region.moved(given[rows], placed(offsets))), iterations
+    return put(starts, rows, region.moved(starts[rows], placed(offsets))), iterations
 
 
 def _at_the_start(
     problem: Problem, information: PointInformation, metric: Array, points: Array, units: Array
 ) -> Array:
-    """Without constraints, the Lagrangian is minus the log ratio, which an ascent's first step measures."""
+    """Return the rows of `lagrangian_kernel` for a region without constraints, from the ascent's kernel.
+
+    The Lagrangian is then minus the log ratio, which an ascent's first step measures.
+    """
     kernel = functools.partial(ascent_kernel, information, problem.region.box, metric, FULL._replace(steps=1))
     rows, k = problem.batching.call(kernel, points, units), units.shape[1]
     return -np.column_stack([rows[:, -2], np.where(rows[:, -1:], np.nan, rows[:, k:-2])])
 
 
 def batching_for(problem: Problem) -> Batching:
-    """Calls are many and small."""
-    own = problem.batching
+    """Return the batch sizes for the kernels of L-BFGS-B on the host, whose calls are many and small."""
+    usual = problem.batching
     return Batching(
-        max(min(own.rows, 4 * problem.capacity), own.batch),
-        own.batch,
-        1 if problem.work < 2**9 else own.threads,
+        max(min(usual.rows, 4 * problem.capacity), usual.batch),
+        usual.batch,
+        1 if problem.work < 2**9 else usual.threads,
     )
 
 
 def _by_jaxopt(objective: Function, start: Array, bounds: Any, tol: Array, steps: int) -> tuple[Array, Array]:
-    """jaxopt's own L-BFGS-B, which can be traced. It can step outside the box, and ends on a NaN.
+    """Minimise by jaxopt's own L-BFGS-B, which can be traced. Return the minimiser and the iterations.
 
-    It takes whole steps, since its line search would compile the model several times more. The loop is
-    here because `run` would write out the first step by itself.
+    That solver can step outside the box or end on a NaN, so its result is repaired. It takes whole steps,
+    since its line search would compile the model several times more. The loop is here because `run` would
+    write out the first step by itself.
     """
     solver = load_jaxopt().LBFGSB(
         objective,
@@ -192,7 +216,10 @@ def _by_jaxopt(objective: Function, start: Array, bounds: Any, tol: Array, steps
 
 
 def _by_scipy(objective: Function, start: Array, bounds: Any, tol: float, steps: int) -> tuple[Array, int]:
-    """SciPy's, through jaxopt. That compiles for each length of vector, so few lengths are used."""
+    """Minimise by SciPy's L-BFGS-B, through jaxopt. Return the minimiser and the iterations.
+
+    jaxopt compiles for each length of vector, so the unknowns are padded to one of a few lengths.
+    """
     free = bounds[0] < bounds[1]
     if not (count := int(free.sum())):
         return start, 0
@@ -205,6 +232,7 @@ def _by_scipy(objective: Function, start: Array, bounds: Any, tol: float, steps:
         return start + put(0 * start, free, np.asarray(vector)[:count])
 
     def of_vector(vector: Any) -> tuple[Array, Array]:
+        """Return the objective and its gradient, for the padded vector of free unknowns."""
         value, gradient = objective(moved(vector))
         return value, flat(gradient)
 
@@ -223,19 +251,22 @@ def _by_scipy(objective: Function, start: Array, bounds: Any, tol: float, steps:
     return moved(vector), int(state.iter_num)
 
 
-def _lean_lbfgsb(count: int, function: Any, start: np.ndarray, *, jac: Any, bounds: Any, **given: Any) -> Any:
-    """On the first `count` unknowns alone, since SciPy reads each one's bounds in Python.
+def _lean_lbfgsb(
+    count: int, function: Any, start: np.ndarray, *, jac: Any, bounds: Any, **settings: Any
+) -> Any:
+    """Run SciPy's L-BFGS-B on the first `count` unknowns alone, as a custom method for `minimize`.
 
-    It leaves out the Hessian, the value and the counts of calls, which jaxopt would copy to the device.
+    The padding is left out because SciPy reads each unknown's bounds in Python. The result leaves out the
+    Hessian, the value and the counts of calls, which jaxopt would copy to the device.
     """
     from scipy.optimize import Bounds, OptimizeResult, minimize
 
-    def of_those(vector: np.ndarray) -> tuple[Any, np.ndarray]:
+    def unpadded(vector: np.ndarray) -> tuple[Any, np.ndarray]:
         return function(whole := padded(vector, len(start), 0.0)), jac(whole)[:count]
 
-    options = {name: given[name] for name in ("maxiter", "ftol", "gtol", "maxls")}
+    options = {name: settings[name] for name in ("maxiter", "ftol", "gtol", "maxls")}
     ends = Bounds(bounds.lb[:count], bounds.ub[:count])
-    result = minimize(of_those, start[:count], jac=True, bounds=ends, method="L-BFGS-B", options=options)
+    result = minimize(unpadded, start[:count], jac=True, bounds=ends, method="L-BFGS-B", options=options)
     unused = dict.fromkeys(("fun", "nfev", "njev", "nhev"), _zeros((), np.int32))
     kept = {name: result[name] for name in ("success", "status", "nit")}
     return OptimizeResult(unused | kept, x=padded(result.x, len(start), 0.0))
@@ -243,6 +274,7 @@ def _lean_lbfgsb(count: int, function: Any, start: np.ndarray, *, jac: Any, boun
 
 @functools.cache
 def _zeros(shape: tuple[int, ...], dtype: Any) -> jax.Array:
+    """Return an array of zeros that is copied to the device only once."""
     return jax.device_put(np.zeros(shape, dtype))
 
 
@@ -250,7 +282,7 @@ def _zeros(shape: tuple[int, ...], dtype: Any) -> jax.Array:
 def device_kernel(
     problem: Problem, metric: Array, unit: Array, tol: Array, steps: Array, points: Array
 ) -> Array:
-    """A row for each point: its peak, and the iterations."""
+    """Run L-BFGS-B on the device, and return a row for each point: its peak, then the iterations."""
     points, iterations = _maximised(problem, metric, unit, tol, steps, points, np.zeros(len(points)))
     return jnp.column_stack([points, jnp.full(len(points), iterations, float)])
 
@@ -264,16 +296,21 @@ def lagrangian_kernel(
     count: jax.Array,
     *arrays: jax.Array,
 ) -> jax.Array:
-    """A row for each point: the value to lower, its gradient in the units, and the next multipliers.
+    """Return a row for each point: its augmented Lagrangian, the gradient of that, and the next multipliers.
 
-    `arrays` are the points, the sites that they have moved to, their units, the multipliers, and what turns
-    each constraint into a distance.
+    The value to lower is -log(ratio) + (|m'|^2 - |m|^2) / (2 c), where m are the multipliers, c is the
+    penalty, and m' = max(m + c g, 0) for constraints g <= 0. An equality's m' may be negative. The gradient
+    is in the point's units.
+
+    `arrays` are the points, the sites that they have moved to, their units, the multipliers, and the scales
+    that turn each constraint into a distance.
     """
 
     def row(point: Array, site: Array, unit: Array, multipliers: Array, scales: Array) -> jax.Array:
+        """Return the row for one point."""
         n = len(scales)
-        log, slope = jax.value_and_grad(log_ratio, 3)(information, box, metric, site, point, unit)
-        value, gradient = -log, -slope * unit
+        log, log_gradient = jax.value_and_grad(log_ratio, 3)(information, box, metric, site, point, unit)
+        value, gradient = -log, -log_gradient * unit
         if box.constraints is not None:
             faces = faces_at(box, site, point, unit)
             pushed = multipliers + _PENALTY * jnp.minimum(faces.values[:n] * scales, 10.0)
@@ -289,12 +326,16 @@ def lagrangian_kernel(
 
 @Kernel
 def multipliers_kernel(box: Box, batching: Batching, count: jax.Array, *arrays: jax.Array) -> jax.Array:
-    """From points, units and slopes: the slope along the boundary, the multipliers, and their scales."""
+    """Return a row for each point: its gradient along the boundary, the multipliers, and their scales.
+
+    `arrays` are the points, their units and their gradients.
+    """
     assert box.constraints is not None
     n = box.constraints.count
 
-    def row(point: jax.Array, unit: jax.Array, slope: jax.Array) -> jax.Array:
-        ways = cone(box, box.sites(point), point, unit, slope)
+    def row(point: jax.Array, unit: jax.Array, gradient: jax.Array) -> jax.Array:
+        """Return the row for one point."""
+        ways = cone(box, box.sites(point), point, unit, gradient)
         scales = faces_at(box, box.sites(point), point, unit).scales
         return jnp.concatenate([ways.pull, ways.multipliers[:n], scales[:n]])
 

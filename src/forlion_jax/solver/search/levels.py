@@ -22,8 +22,9 @@ def swap_levels(
     *,
     wide: bool,
 ) -> Peaks:
-    """A beam search: change the levels of the highest peaks, ascend, and go on from any new ones among them.
+    """Return the peaks, with any more that a beam search over the levels finds.
 
+    The search changes the levels of the highest peaks, ascends, and goes on from any new ones among them.
     One change mostly takes the linear predictor far from its best value, and a second can bring it back.
     Double swaps are many, so they are screened before the ascent.
     """
@@ -42,6 +43,6 @@ def swap_levels(
             doubles = np.hstack([move(region, group, _DOUBLES, rng) for move in moves]).reshape(-1, d)
             highest = np.argsort(-problem.ratios(evaluation, doubles))
             starts.append(doubles[highest[: _DOUBLES_ASCENDED * len(group)]])
-        found = peaks_above(problem, evaluation, np.concatenate(starts), unit[None], FULL)
-        peaks = distinct(problem, evaluation, peaks.take(slice(16 * width)).joined(found))
+        new_peaks = peaks_above(problem, evaluation, np.concatenate(starts), unit[None], FULL)
+        peaks = distinct(problem, evaluation, peaks.take(slice(16 * width)).joined(new_peaks))
     return peaks

@@ -4,6 +4,7 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ...backend.arrays import Array, highest, highest_of_each, namespace, padded, put, rows_of, tiny
 from ...criteria.evaluation import Evaluation
@@ -20,23 +21,26 @@ _PROBES = 8
 
 
 class Peaks(NamedTuple):
-    """Points with their roots. Under a trace, a row that is only padding has a root of 0.
+    """Some points, with their roots and the ratios of their sensitivity to its limit.
 
-    `ratios` are those of the sensitivity to its limit.
+    Under a trace, a row that is only padding has a root of 0.
     """
 
-    points: Array
-    roots: Array
-    ratios: Array
+    points: Float[Array, "points factors"]
+    roots: Float[Array, "points rows parameters"]
+    ratios: Float[Array, " points"]
 
     def take(self, index: Any) -> "Peaks":
+        """Return the peaks at `index`."""
         return Peaks(*(field[index] for field in self))
 
     def joined(self, other: "Peaks") -> "Peaks":
+        """Return these peaks, followed by those of `other`."""
         return Peaks(*map(namespace(self.ratios, other.ratios).concatenate, zip(self, other, strict=True)))
 
 
 def peaks_at(problem: Problem, evaluation: Evaluation, points: Array) -> Peaks:
+    """Return the points as they are, with their roots and ratios."""
     roots, xp = problem.roots(points), namespace(points)
     return Peaks(points, roots, xp.fmin(evaluation.ratios(roots), 1 / tiny()))  # NaN is an overflow
 
@@ -44,12 +48,15 @@ def peaks_at(problem: Problem, evaluation: Evaluation, points: Array) -> Peaks:
 def peaks_above(
     problem: Problem, evaluation: Evaluation, starts: Array, scales: Array, accuracy: Accuracy
 ) -> Peaks:
-    """The distinct peaks that the ascent reaches. The last of `scales` serves all further starts."""
+    """Return the distinct peaks that an ascent reaches from the starts.
+
+    `scales` are each start's step scales. If there are fewer of them, the last serves all further starts.
+    """
     xp, region = namespace(starts), problem.region
     if region.continuous:
-        found = ascend(problem, evaluation, starts, padded(scales, len(starts)), accuracy)
-        close = rows_of(found.logs >= xp.minimum(np.log(CLOSE), found.logs.max()))
-        starts, logs = found.points[close], found.logs[close]
+        ascended = ascend(problem, evaluation, starts, padded(scales, len(starts)), accuracy)
+        close = rows_of(ascended.logs >= xp.minimum(np.log(CLOSE), ascended.logs.max()))
+        starts, logs = ascended.points[close], ascended.logs[close]
         # Roots may be large, and then copies of a peak are dropped first.
         if problem.groups > 1 or len(starts) > problem.room:
             cells = xp.rint(64 * (starts[:, region.continuous] - region.low) / scales.min(axis=0))
@@ -62,12 +69,16 @@ def peaks_above(
 
 
 def distinct(problem: Problem, evaluation: Evaluation, peaks: Peaks) -> Peaks:
-    """The highest of each set of points that random probes cannot tell apart, highest first."""
-    xp, p, own = namespace(peaks.ratios), problem.size, evaluation.comparable(peaks.roots)
-    seen = xp.square(own.reshape(-1, p) @ _probes(p)).reshape(len(own), -1, _PROBES)
-    signatures = xp.sqrt(seen.sum(axis=1) / (traces(own)[:, None] + tiny()))
+    """Return the peaks without duplicates, highest first.
+
+    Points are duplicates if their ratios are close and random projections cannot tell their information
+    apart. The highest of each such set is kept.
+    """
+    xp, p, roots = namespace(peaks.ratios), problem.size, evaluation.comparable(peaks.roots)
+    projections = xp.square(roots.reshape(-1, p) @ _probes(p)).reshape(len(roots), -1, _PROBES)
+    signatures = xp.sqrt(projections.sum(axis=1) / (traces(roots)[:, None] + tiny()))
     cells = xp.rint(xp.column_stack([signatures, xp.log(peaks.ratios + tiny())]) * 16)
-    index, real = highest_of_each(row_keys(cells), peaks.ratios, problem.slots or len(own))
+    index, real = highest_of_each(row_keys(cells), peaks.ratios, problem.slots or len(roots))
     peaks = peaks.take(index)
     if not problem.slots:
         return peaks
@@ -75,21 +86,25 @@ def distinct(problem: Problem, evaluation: Evaluation, peaks: Peaks) -> Peaks:
 
 
 def raised(problem: Problem, evaluation: Evaluation, peaks: Peaks, rows: Any, points: Array) -> Peaks:
-    """With each of these `rows` moved to its one of `points`, if that is higher. Padding stays as it is."""
+    """Return the peaks, with each of `rows` moved to the matching one of `points` if that is higher.
+
+    Padding stays as it is.
+    """
     if not len(points):
         return peaks
     before, after = peaks.take(rows), peaks_at(problem, evaluation, points)
     xp, better = namespace(points), (after.ratios > before.ratios) & (before.ratios > 0)
     chosen = (xp.where(better, new.T, old.T).T for new, old in zip(after, before, strict=True))
-    return Peaks(*(put(field, rows, own) for field, own in zip(peaks, chosen, strict=True)))
+    return Peaks(*(put(field, rows, values) for field, values in zip(peaks, chosen, strict=True)))
 
 
 def sampled_excess(
     problem: Problem, design: Support, evaluation: Evaluation, peaks: Peaks, unit: np.ndarray
 ) -> float:
-    """The excess, from values alone, where the peaks are known to be very near these and the design's points.
+    """Estimate the excess without gradients, by sampling around these peaks and the design's points.
 
-    Along each factor, the samples about a peak find more than half of what can be gained there.
+    The true peaks must be known to be very near those. Along each factor, the samples about a peak then
+    find more than half of what can be gained there, so twice their gain is allowed for.
     """
     near = highest(peaks.ratios, min(int((peaks.ratios > 0.98).sum()) + 1, 4 * problem.capacity))
     points = np.vstack([design.points, peaks.points[near]])
@@ -104,4 +119,5 @@ def sampled_excess(
 
 @functools.cache
 def _probes(size: int) -> np.ndarray:
+    """Return the fixed random directions onto which `distinct` projects the roots."""
     return np.random.default_rng(0).normal(size=(size, _PROBES))

@@ -1,6 +1,7 @@
-"""Poles inside a range. No search lands on one exactly, but the design's points run toward it."""
+"""The test for poles in a range. No search lands on one exactly, but the design's points run toward it."""
 
 import numpy as np
+from jaxtyping import Float
 
 from ...backend.arrays import Array, by_precision, namespace
 from ...base.errors import DesignError
@@ -10,6 +11,7 @@ from ..support import Support
 
 
 def refuse_poles(problem: Problem, design: Support, scales: np.ndarray) -> None:
+    """Raise a DesignError if the information grows without limit near a point of the design."""
     for i, j in np.argwhere(_sharpness(problem, design, scales) > 1):
         if _rises(problem, design, i, j):
             raise DesignError(
@@ -19,24 +21,35 @@ def refuse_poles(problem: Problem, design: Support, scales: np.ndarray) -> None:
 
 
 def at_a_pole(problem: Problem, design: Support, scales: Array) -> Array:
-    """For traced code, which looks only where the information changes fastest."""
+    """Return whether a point of the design is at a pole, for traced code, which cannot raise.
+
+    Only the coordinate along which the information changes fastest is tested.
+    """
     if not scales.size:
         return False
     sharpness = _sharpness(problem, design, scales)
     return (sharpness.max() > 1) & _rises(problem, design, *divmod(sharpness.argmax(), scales.shape[1]))
 
 
-def _sizes(problem: Problem, design: Support) -> Array:
+def _sizes(problem: Problem, design: Support) -> Float[Array, "points continuous"]:
+    """Return the magnitude of each point's continuous coordinates, but at least 1% of their ranges."""
     region = problem.region
     return abs(design.points[:, region.continuous]).clip(1e-2 * (region.high - region.low))
 
 
-def _sharpness(problem: Problem, design: Support, scales: Array) -> Array:
+def _sharpness(problem: Problem, design: Support, scales: Array) -> Float[Array, "points continuous"]:
+    """Return a score that is above 1 where a step scale is so short that a pole may be near.
+
+    In float64, that is shorter than 1e-10 of the coordinate's size. A point with no weight scores 0.
+    """
     return (design.weights[:, None] > 0) * by_precision(1e-10, 2e-4) * _sizes(problem, design) / scales
 
 
 def _rises(problem: Problem, design: Support, i: Array, j: Array) -> Array:
-    """Near a pole, the information keeps rising however close a point comes."""
+    """Return whether the information keeps rising as point i is approached along continuous factor j.
+
+    Near a pole it does so from both sides, however close a probe comes.
+    """
     region, sizes = problem.region, _sizes(problem, design)[i]
     distances = np.geomspace(by_precision(1e-5, 1e-3), by_precision(1e-9, 1e-5), 3)
     steps = np.append(distances, -distances)[:, None] * sizes * (np.arange(len(sizes)) == j)

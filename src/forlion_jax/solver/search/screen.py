@@ -1,10 +1,11 @@
-"""Screening a fixed pool of points, for the places to start a search from."""
+"""The screening of a fixed pool of points, which picks the places to start a search from."""
 
 import functools
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from ...backend import deadline
 from ...backend.arrays import Array, highest, namespace, padded, put, tiny
@@ -21,26 +22,34 @@ _WIDEST = 2**20
 
 @jax.tree_util.register_pytree_node_class
 class Screen:
-    """A pool for one problem. In NumPy its roots are computed once, so each screen is a matrix product."""
+    """A pool of points at which one problem's sensitivity is evaluated again and again.
+
+    In NumPy the pool's roots are computed once, so each screen is a matrix product.
+    """
 
     def __init__(self, pool: Pool) -> None:
         self.pool = pool
         self._kept: dict[int, np.ndarray] = {}
 
     def tree_flatten(self) -> tuple[tuple[Pool], None]:
+        """Return the pool as the only pytree child, without the cached roots."""
         return (self.pool,), None
 
     @classmethod
     def tree_unflatten(cls, _: None, children: tuple[Pool]) -> "Screen":
+        """Rebuild a screen from its pool."""
         return cls(*children)
 
-    def ratios(self, problem: Problem, evaluation: Evaluation) -> Array:
+    def ratios(self, problem: Problem, evaluation: Evaluation) -> Float[Array, " points"]:
+        """Return the sensitivity over its limit at every point of the pool."""
         if problem.slots:
             return problem.ratios(evaluation, self.pool.points())
         return np.concatenate([evaluation.ratios(roots) for roots in self._blocks(problem)])
 
-    def sample(self, problem: Problem) -> tuple[Array, Array]:
-        """The points and their roots: all of them, if there is room."""
+    def sample(
+        self, problem: Problem
+    ) -> tuple[Float[Array, "points factors"], Float[Array, "points rows parameters"]]:
+        """Return the pool's points and their roots, or a random subset if they do not all fit in memory."""
         if self.pool.size > problem.room:
             points = self.pool.points(np.random.default_rng(0).permutation(self.pool.size)[: problem.room])
             return points, problem.roots(points)
@@ -48,7 +57,7 @@ class Screen:
         return points, problem.roots(points) if problem.slots else np.concatenate(list(self._blocks(problem)))
 
     def starts(self, ratios: Array, most: int, stretches: int) -> Array:
-        """The `most` highest members, and the best in each of some `stretches`, however low that is."""
+        """Return the `most` highest points, and the best of each of `stretches` slices, however low it is."""
         xp, pool = namespace(ratios), self.pool
         if most >= pool.size:
             return pool.points()
@@ -64,6 +73,7 @@ class Screen:
         return pool.points(np.flatnonzero(put(np.zeros(pool.size, bool), index, True)) if xp is np else index)
 
     def _blocks(self, problem: Problem) -> Any:
+        """Yield the pool's roots a block at a time, and cache as many blocks as there is room for."""
         rows = max(_BLOCK // (problem.numbers * problem.batching.rows), 1) * problem.batching.rows
         for first in range(0, self.pool.size, rows):
             if (roots := self._kept.get(first)) is None:
@@ -76,7 +86,9 @@ class Screen:
 
 @jax.tree_util.register_pytree_node_class
 class Pools:
-    """A narrow pool steers the rounds, and the bound rests on a wide one. Each is made when first used.
+    """The narrow pool that steers the rounds, and the wide pool that the bound rests on.
+
+    Each is made when it is first used.
 
     Args:
         seed: a whole number; or a JAX key, for a problem that is traced.
@@ -86,34 +98,40 @@ class Pools:
         self._problem, self.seed = problem, seed
 
     def random(self, *purpose: int) -> Random:
+        """Return a NumPy generator seeded for this `purpose`, or the JAX key if the seed is one."""
         if isinstance(self.seed, int):
             return np.random.default_rng([self.seed, *purpose])
         return self.seed
 
     @functools.cached_property
     def narrow(self) -> Screen:
+        """The small pool that each round screens."""
         return Screen(narrow_pool(self._problem, self.random(0)))
 
     @functools.cached_property
     def wide(self) -> Screen:
+        """The large pool that the search for the efficiency bound screens."""
         return Screen(wide_pool(self._problem, self.random(1)))
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+        """Return both pools and the seed as pytree children. A pool that is not yet made is made now."""
         return (self.narrow, self.wide, self.seed), None
 
     @classmethod
     def tree_unflatten(cls, _: None, children: tuple[Any, ...]) -> "Pools":
+        """Rebuild the object from both pools and the seed. It no longer needs its problem."""
         pools = object.__new__(cls)
         pools.narrow, pools.wide, pools.seed = children
         return pools
 
 
 def in_order(pool: Pool) -> bool:
-    """Whether each combination's sites run along a line."""
+    """Return whether each combination's sites run in order along a single continuous factor."""
     return pool.sites.shape == (pool.share, 1) and pool.share > 2
 
 
 def narrow_pool(problem: Problem, random: Random) -> Pool:
+    """Return the pool for the search within a round. It aims at 2^14 points or fewer."""
     k, combinations = len(problem.region.continuous), problem.region.combination_count
     size = min(
         max(512 * max(k, 1), 8 * problem.size**2, 16 * combinations, 32 * len(problem.region.pieces or ())),
@@ -125,7 +143,10 @@ def narrow_pool(problem: Problem, random: Random) -> Pool:
 
 
 def wide_pool(problem: Problem, random: Random) -> Pool:
-    """Where they fit, it has the centre of every edge and face at every combination."""
+    """Return the pool for the search that gives the efficiency bound.
+
+    Where they fit, it has the centre of every edge and face at every combination.
+    """
     region, k = problem.region, len(problem.region.continuous)
     if not enumerable(region) and problem.simulator:
         return affordable_pool(problem, evaluations(problem), random, wide=True)
@@ -143,16 +164,20 @@ def wide_pool(problem: Problem, random: Random) -> Pool:
 
 
 def enumerable(region: Region) -> bool:
-    """Whether the wide pool has room for every combination and every piece. A table is read in full."""
+    """Return whether the wide pool has room for every combination and every piece.
+
+    A table of allowed settings is always read in full.
+    """
     if k := len(region.continuous):
         return region.every_piece and region.combination_count * _least_share(k) <= _WIDEST
     return region.space.allowed is not None or region.combination_count <= 2 * _WIDEST
 
 
 def _lattice_share(k: int) -> int:
-    """The sites that a combination needs for a lattice of three levels to be among them."""
+    """Return how many sites a combination needs to include a three-level lattice in k factors."""
     return 4 * 3 ** min(k, 15) // 3 + 1
 
 
 def _least_share(k: int) -> int:
+    """Return the fewest sites that the wide pool gives a combination, with k continuous factors."""
     return min(max(_lattice_share(k), 16), 128) if k else 1

@@ -3,6 +3,7 @@
 from typing import NamedTuple, cast
 
 import numpy as np
+from jaxtyping import Float
 
 from ...backend.arrays import Array, highest, namespace, padded
 from ...criteria.evaluation import Evaluation
@@ -29,24 +30,26 @@ _REMEMBERED = 2**20  # close peaks are kept from round to round, and their roots
 
 
 class Found(NamedTuple):
-    """
+    """The result of one search for the peaks of the sensitivity.
+
     Attributes:
-        peaks: those that may enter the design.
-        others: more that are close to the limit, for a later search to start from. A trace keeps none.
-        excess: by the equivalence theorem, the design's efficiency is at least 1 / (1 + excess).
+        peaks: the peaks that may enter the design.
+        others: more peaks close to the limit, for a later search to start from. A traced solve keeps none.
+        excess: the greatest ratio minus 1. By the equivalence theorem, the design's efficiency is at least
+            1 / (1 + excess).
         scales: the step scales at the design's points.
-        iterations: those of L-BFGS-B.
+        iterations: the number of L-BFGS-B iterations.
     """
 
     peaks: Peaks
     others: Peaks | None
     excess: Array
-    scales: Array
+    scales: Float[Array, "points continuous"]
     iterations: Array
 
 
 def nothing_found(problem: Problem, design: Support) -> Found:
-    """Before any search."""
+    """Return the placeholder that stands before any search: no peaks, and an infinite excess."""
     xp, rows, k = namespace(design.weights), problem.slots or 0, len(problem.region.continuous)
     shapes = problem.information.shape, ()
     peaks = Peaks(design.points[:1].repeat(rows, axis=0), *(xp.zeros((rows, *shape)) for shape in shapes))
@@ -67,9 +70,12 @@ def find_peaks(
     *,
     wide: bool,
 ) -> Found:
-    """A narrow search steers each round. A wide one, with many more starts, gives the bound.
+    """Search the region for the peaks of the design's sensitivity.
+
+    A narrow search steers each round. A wide one, with many more starts, gives the efficiency bound.
 
     Args:
+        earlier: the last search's result, whose peaks are among the starts.
         finish: where L-BFGS-B runs, "host" or "device". With None, the ascent goes all the way.
     """
     xp, coarse = namespace(design.weights), problem.coarse or problem
@@ -141,7 +147,10 @@ def _on_a_budget(
 
 
 def _candidates(problem: Problem, peaks: Peaks, others: Peaks | None) -> tuple[Peaks, Peaks | None]:
-    """Those that may enter the design, and the rest. New weights raise a peak by about the excess at most."""
+    """Return the peaks that may enter the design, and `others` with the remaining peaks added.
+
+    New weights raise a peak by about the excess at most, so one that is far below the highest can wait.
+    """
     if others is None:
         return peaks, None
     top = peaks.ratios.max()
@@ -150,7 +159,10 @@ def _candidates(problem: Problem, peaks: Peaks, others: Peaks | None) -> tuple[P
 
 
 def _excess(problem: Problem, design: Support, evaluation: Evaluation, peaks: Peaks, wide: bool) -> Array:
-    """Under a trace, it is NaN where the model is not finite, and infinity if M is singular."""
+    """Return the greatest ratio minus 1, or 0 if that is negative, plus an allowance for numerical error.
+
+    Under a trace, it is NaN where the model is not finite, and infinity if the information is singular.
+    """
     xp = namespace(peaks.ratios)
     excess = xp.maximum(peaks.ratios.max() - 1, 0.0)
     if not problem.slots:
@@ -161,6 +173,7 @@ def _excess(problem: Problem, design: Support, evaluation: Evaluation, peaks: Pe
 
 
 def _from_the_pool(problem: Problem, pools: Pools, evaluation: Evaluation, first: bool, wide: bool) -> Array:
+    """Screen the narrow or the wide pool, and return its best points to ascend from."""
     screen = pools.wide if wide else pools.narrow
     size, combinations = screen.pool.size, problem.region.combination_count
     if in_order(screen.pool):  # along a line, every summit is known
@@ -175,14 +188,17 @@ def _from_the_pool(problem: Problem, pools: Pools, evaluation: Evaluation, first
 
 
 def _around(problem: Problem, design: Support, scales: Array) -> list[Array]:
-    """Starts beside each point, where a second peak can hide from the pool, and at its other levels."""
-    few, region = highest(design.weights, problem.most_with_neighbours), problem.region
-    points, d = design.points[few], design.points.shape[1]
+    """Return starts beside the design's heaviest points, and at their other levels.
+
+    A second peak can hide from the pool beside a point of the design.
+    """
+    heaviest, region = highest(design.weights, problem.most_with_neighbours), problem.region
+    points, d = design.points[heaviest], design.points.shape[1]
     swapped = swaps(region, points).reshape(-1, d)
     if not region.continuous:
         return [swapped]
     distances = np.array([-8, -2, -0.5, 0.5, 2, 8])
-    shifted = shifts(region, points, distances[:, None] * scales[few][:, None]).reshape(-1, d)
+    shifted = shifts(region, points, distances[:, None] * scales[heaviest][:, None]).reshape(-1, d)
     if times_of(region.space):
         shifted = namespace(points).vstack([shifted, repeats(region, points).reshape(-1, d)])
     return [shifted if problem.slots else shifted[first_of_each(shifted)], swapped]
@@ -191,35 +207,39 @@ def _around(problem: Problem, design: Support, scales: Array) -> list[Array]:
 def _remembered(
     problem: Problem, evaluation: Evaluation, earlier: Found, wide: bool
 ) -> tuple[Peaks, Peaks | None]:
-    """The earlier peaks that are now highest, to start from again, and the others that are still close."""
+    """Return the earlier peaks that are now highest, to start from again, and the others near the limit."""
     if earlier.others is None:
         return earlier.peaks, None
-    every = earlier.peaks.take(earlier.peaks.ratios > CLOSE).joined(earlier.others)
-    every = every._replace(ratios=evaluation.ratios(every.roots) if len(every.points) else every.ratios)
-    order = np.argsort(-every.ratios)[: _most_remembered(problem)]
+    remembered = earlier.peaks.take(earlier.peaks.ratios > CLOSE).joined(earlier.others)
+    remembered = remembered._replace(
+        ratios=evaluation.ratios(remembered.roots) if len(remembered.points) else remembered.ratios
+    )
+    order = np.argsort(-remembered.ratios)[: _most_remembered(problem)]
     due, others = np.split(order, [(64 if wide else 4) * problem.capacity])
-    return every.take(due), every.take(others[every.ratios[others] > CLOSE])
+    return remembered.take(due), remembered.take(others[remembered.ratios[others] > CLOSE])
 
 
 def _most_remembered(problem: Problem) -> int:
+    """Return the number of peaks that may be kept from one round to the next."""
     return max(_REMEMBERED // problem.numbers, 4 * problem.capacity)
 
 
 def remembering_more(problem: Problem, pools: Pools, design: Support, found: Found) -> Found:
-    """With the best of the wide pool too, at the price of a screen and no ascent."""
+    """Return `found` with the wide pool's best points among its `others`. That takes no ascent."""
     coarse, evaluation = problem.coarse or problem, problem.evaluate(design)
     count = min(_most_remembered(problem), pools.wide.pool.size // 16)
     if problem.runs or not count:
         return found
     points = pools.wide.pool.points(highest(pools.wide.ratios(coarse, evaluation), count))
-    more = peaks_at(coarse, evaluation, points)
-    return found._replace(others=cast(Peaks, found.others).joined(more))
+    pool_peaks = peaks_at(coarse, evaluation, points)
+    return found._replace(others=cast(Peaks, found.others).joined(pool_peaks))
 
 
 def _rows_to_fill(problem: Problem, pools: Pools, evaluation: Evaluation, scales: np.ndarray) -> Found:
-    """Under capacities, the best that a design can do is to fill the highest rows in turn.
+    """Return the best rows of a table with capacities, and the excess that they give.
 
-    Every row is screened, and none is dropped for being like another: each has room of its own.
+    Under capacities, the best that a design can do is to fill the highest rows in turn. Every row is
+    screened, and none is dropped for being like another: each has room of its own.
     """
     pool, ratios = pools.wide.pool, np.fmin(pools.wide.ratios(problem, evaluation), 1e300)
     best = highest(ratios, 2 * cast(int, problem.runs) + problem.capacity)

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ...backend.arrays import Array, by_precision, highest, highest_of_each, namespace
 from ...criteria.evaluation import Evaluation
@@ -21,11 +22,14 @@ _MOST_PASSES, _BEAM = 3, 16
 
 
 class Starts(NamedTuple):
-    """Points to ascend from. `scales` are short across the switch, so that no step leaves a narrow peak."""
+    """The points to ascend from, with their ratios and step scales.
 
-    points: Array
-    ratios: Array
-    scales: Array
+    The `scales` are short across the switch, so that no step leaves a narrow peak.
+    """
+
+    points: Float[Array, "points factors"]
+    ratios: Float[Array, " points"]
+    scales: Float[Array, "points continuous"]
 
 
 def beside_switches(
@@ -57,7 +61,7 @@ def _attempts(problem: Problem) -> int:
 
 
 def _affordable(problem: Problem, pool: Pool) -> int:
-    """Return the crossings whose rays may be measured."""
+    """Return the number of crossings along whose rays the sensitivity may be measured."""
     wanted = min(4 * problem.switch_count, _MOST_CROSSINGS)
     if problem.simulator:
         return int(np.clip(wanted, evaluations(problem) // 64, evaluations(problem) // 8))
@@ -72,11 +76,11 @@ def _summits(problem: Problem, evaluation: Evaluation, origins: Array, unit: Arr
     rows = np.arange(min(len(origins) * count, most if problem.slots else 2 * _attempts(problem)))
     switches = np.random.default_rng(0).permutation(count)[rows % count]
     origins, draws = origins[rows // count], rows // count % problem.information.draw_count
-    sites, normals, found = crossings(problem, origins, 1.0 * switches, 1.0 * draws)
+    sites, normals, crossed = crossings(problem, origins, 1.0 * switches, 1.0 * draws)
     if not problem.slots:
         cells = np.rint((sites[:, 0] - region.low) / (region.high - region.low) * 2.0**40)
-        places = region.join(cells, origins[:, region.discrete])[found]
-        kept = np.flatnonzero(found)[np.sort(first_of_each(places))[:most]]
+        places = region.join(cells, origins[:, region.discrete])[crossed]
+        kept = np.flatnonzero(crossed)[np.sort(first_of_each(places))[:most]]
         origins, sites, normals = origins[kept], sites[kept], normals[kept]
     if not len(origins):
         return Starts(origins, np.zeros(0), normals)
@@ -105,7 +109,10 @@ def _summits(problem: Problem, evaluation: Evaluation, origins: Array, unit: Arr
 
 
 def _is_summit(ratios: Array) -> Array:
-    """Return which rungs are higher than their neighbours. What lies beyond the last is left to the pool."""
+    """Return which distances along each ray have a higher ratio than their neighbours.
+
+    The last is never a summit, since what lies beyond it is left to the pool.
+    """
     xp = namespace(ratios)
     padded = xp.hstack([0 * ratios[:, :1], ratios, ratios[:, -1:] + np.inf])
     return (ratios > padded[:, :-2]) & (ratios >= padded[:, 2:])
