@@ -1,4 +1,7 @@
-"""The checks of plain arguments that every layer shares."""
+"""The checks of plain arguments that every layer shares.
+
+In each, `what` is how an error message refers to the argument.
+"""
 
 import itertools
 import math
@@ -18,20 +21,25 @@ from . import limits
 from .errors import DesignError, listing, unknown
 
 
-def choice(kind: str, given: Any, known: Collection[str]) -> str:
-    if not isinstance(given, str) or given not in known:
-        raise unknown(kind, given, known)
-    return str(given)
+def choice(kind: str, argument: Any, known: Collection[str]) -> str:
+    """Return the argument if it is one of the `known` names, and otherwise raise for an unknown `kind`."""
+    if not isinstance(argument, str) or argument not in known:
+        raise unknown(kind, argument, known)
+    return str(argument)
 
 
-def instance(what: str, given: Any, kinds: type | tuple[type, ...], remedy: str) -> None:
-    if not isinstance(given, kinds):
-        raise DesignError(f"{what} must be {remedy}, not {type(given).__name__}.")
+def instance(what: str, argument: Any, kinds: type | tuple[type, ...], remedy: str) -> None:
+    """Raise unless the argument is an instance of `kinds`. `remedy` says in words what it must be."""
+    if not isinstance(argument, kinds):
+        raise DesignError(f"{what} must be {remedy}, not {type(argument).__name__}.")
 
 
-def is_traced(*given: Any) -> bool:
-    """Whether any is or holds a tracer of `jit`, `grad` or `vmap`. A list past the limit is not read."""
-    for item in given:
+def is_traced(*items: Any) -> bool:
+    """Return whether any item is or holds a tracer of `jit`, `grad` or `vmap`.
+
+    A list that is past the size limit is not read.
+    """
+    for item in items:
         if isinstance(item, Mapping):  # its keys need not sort
             if is_traced(*item.values()):
                 return True
@@ -42,10 +50,10 @@ def is_traced(*given: Any) -> bool:
     return False
 
 
-def traced_array(what: str, given: Any, dtype: Any = None) -> jax.Array:
-    """Floats whose values are not known, and so cannot be checked."""
+def traced_array(what: str, argument: Any, dtype: Any = None) -> jax.Array:
+    """Return the argument as a JAX array of floats. Its values may be traced, and so are not checked."""
     try:
-        array = jnp.asarray(np.asarray(given, float) if hasattr(given, "to_numpy") else given)
+        array = jnp.asarray(np.asarray(argument, float) if hasattr(argument, "to_numpy") else argument)
         if jnp.iscomplexobj(array):
             raise TypeError("it is complex")
     except (TypeError, ValueError) as error:
@@ -56,10 +64,12 @@ def traced_array(what: str, given: Any, dtype: Any = None) -> jax.Array:
 
 
 def _not_real(what: str, error: Exception) -> DesignError:
+    """Return the error for an argument that is not an array of real numbers."""
     return DesignError(f"{what} must hold real numbers only, in rows of one length ({error}).")
 
 
 def not_concrete(what: str) -> DesignError:
+    """Return the error for an argument that is traced where its value is needed."""
     return DesignError(
         f"{what.rstrip(',')} is traced by jit, grad or vmap, and its value is needed here. Give plain "
         "numbers, or use fl.solve, where theta, Draws, the ends of ranges and the arrays in your functions "
@@ -67,16 +77,16 @@ def not_concrete(what: str) -> DesignError:
     )
 
 
-def number(what: str, given: Any, *, positive: bool = False) -> float:
-    """A finite float."""
-    if isinstance(given, jax.core.Tracer):
+def number(what: str, argument: Any, *, positive: bool = False) -> float:
+    """Return the argument as a finite float, which must be above 0 if `positive`."""
+    if isinstance(argument, jax.core.Tracer):
         raise not_concrete(what)
-    if getattr(given, "shape", None) == ():
-        given = given.item()
-    if isinstance(given, bool) or not isinstance(given, numbers.Real):
-        raise DesignError(f"{what} must be a number, not {given!r}.")
+    if getattr(argument, "shape", None) == ():
+        argument = argument.item()
+    if isinstance(argument, bool) or not isinstance(argument, numbers.Real):
+        raise DesignError(f"{what} must be a number, not {argument!r}.")
     try:
-        value = float(given)
+        value = float(argument)
     except OverflowError:
         value = math.inf
     if not math.isfinite(value) or (positive and value <= 0):
@@ -84,48 +94,51 @@ def number(what: str, given: Any, *, positive: bool = False) -> float:
     return value
 
 
-def chance(what: str, given: Any, example: float) -> float:
-    if not 0 < (value := number(what, given)) < 1:
-        raise DesignError(f"{what} is {given}. Give a share between 0 and 1, such as {example}.")
+def chance(what: str, argument: Any, example: float) -> float:
+    """Return the argument as a probability strictly between 0 and 1. The error suggests `example`."""
+    if not 0 < (value := number(what, argument)) < 1:
+        raise DesignError(f"{what} is {argument}. Give a share between 0 and 1, such as {example}.")
     return value
 
 
-def file_path(given: Any) -> Path:
-    instance("The path", given, (str, os.PathLike), "a string or a Path")
-    return Path(given)
+def file_path(argument: Any) -> Path:
+    """Return the argument as a Path, and raise unless it is a string or is path-like."""
+    instance("The path", argument, (str, os.PathLike), "a string or a Path")
+    return Path(argument)
 
 
-def whole(what: str, given: Any, least: int) -> int:
-    value = number(what, given)
+def whole(what: str, argument: Any, least: int) -> int:
+    """Return the argument as an int, and raise unless it is a whole number of `least` or more."""
+    value = number(what, argument)
     if value != int(value) or value < least:
-        raise DesignError(f"{what} must be a whole number, {least} or more, not {given!r}.")
-    return int(given)
+        raise DesignError(f"{what} must be a whole number, {least} or more, not {argument!r}.")
+    return int(argument)
 
 
-def read_seed(given: Any) -> int:
-    """A whole number, or a key: `jax.random.key(n)` and `PRNGKey(n)` give n."""
-    if isinstance(given, jax.core.Tracer):
+def read_seed(seed: Any) -> int:
+    """Return a seed as an int, from a whole number or a key: `jax.random.key(n)` and `PRNGKey(n)` give n."""
+    if isinstance(seed, jax.core.Tracer):
         raise not_concrete("`seed`")
-    if isinstance(given, jax.Array) and jnp.issubdtype(given.dtype, jax.dtypes.prng_key):
-        if given.shape:
-            raise DesignError(f"`seed` holds {given.size} keys. Give one.")
+    if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        if seed.shape:
+            raise DesignError(f"`seed` holds {seed.size} keys. Give one.")
         with jax.core.eval_context():
-            given = np.asarray(jax.random.key_data(given))[-2:]
-    if getattr(given, "shape", None) == (2,) and given.dtype == np.uint32:
-        high, low = np.asarray(given).tolist()
+            seed = np.asarray(jax.random.key_data(seed))[-2:]
+    if getattr(seed, "shape", None) == (2,) and seed.dtype == np.uint32:
+        high, low = np.asarray(seed).tolist()
         return (high << 32 | low) % 2**63
-    return whole("`seed`", given, 0)
+    return whole("`seed`", seed, 0)
 
 
-def finite_array(what: str, given: Any) -> np.ndarray:
-    """A float64 copy that holds no NaN and no infinity."""
-    limits.NUMBERS.check(what, _size(given))
+def finite_array(what: str, argument: Any) -> np.ndarray:
+    """Return a float64 copy of the argument, and raise if it holds NaN or an infinity."""
+    limits.NUMBERS.check(what, _size(argument))
     try:
-        if given is None:
+        if argument is None:
             raise TypeError("it is None")
-        if np.iscomplexobj(given):
+        if np.iscomplexobj(argument):
             raise TypeError("it is complex")
-        array = np.array(given, dtype=np.float64)
+        array = np.array(argument, dtype=np.float64)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
         raise not_concrete(what) from None
     except (TypeError, ValueError, OverflowError) as error:
@@ -139,9 +152,9 @@ def finite_array(what: str, given: Any) -> np.ndarray:
     return array
 
 
-def shares(what: str, given: Any, count: int, each: str) -> np.ndarray:
-    """`count` weights, scaled to sum to 1."""
-    weights = finite_array(what, given)
+def shares(what: str, argument: Any, count: int, each: str) -> np.ndarray:
+    """Return `count` weights, scaled to sum to 1. `each` names what one weight is for, in the error."""
+    weights = finite_array(what, argument)
     if weights.shape != (count,):
         raise DesignError(f"{what} has shape {weights.shape}. Give one for each {each}: {count} in all.")
     if (weights < 0).any() or not weights.any():
@@ -149,46 +162,56 @@ def shares(what: str, given: Any, count: int, each: str) -> np.ndarray:
     return weights / weights.sum()
 
 
-def sequence(what: str, given: Any) -> list[Any]:
-    """An ordered collection as a list. Text, sets and dicts would be taken apart wrongly."""
-    if isinstance(given, jax.core.Tracer):
+def sequence(what: str, argument: Any) -> list[Any]:
+    """Return an ordered collection as a list.
+
+    Text, sets and dicts are refused, since they would be taken apart wrongly.
+    """
+    if isinstance(argument, jax.core.Tracer):
         raise not_concrete(what)
-    is_scalar = not isinstance(given, Iterable) or getattr(given, "shape", None) == ()
-    if is_scalar or isinstance(given, str | bytes | set | frozenset | Mapping):
-        raise DesignError(f"{what} must be a list, not {given!r}.")
-    limits.NUMBERS.check(what, _size(given))
-    limits.ITEMS.check(what, operator.length_hint(given))
+    is_scalar = not isinstance(argument, Iterable) or getattr(argument, "shape", None) == ()
+    if is_scalar or isinstance(argument, str | bytes | set | frozenset | Mapping):
+        raise DesignError(f"{what} must be a list, not {argument!r}.")
+    limits.NUMBERS.check(what, _size(argument))
+    limits.ITEMS.check(what, operator.length_hint(argument))
     # A generator has no length, and may have no end.
     items = (
-        given.tolist() if hasattr(given, "tolist") else list(itertools.islice(given, limits.ITEMS.most + 1))
+        argument.tolist()
+        if hasattr(argument, "tolist")
+        else list(itertools.islice(argument, limits.ITEMS.most + 1))
     )
     limits.ITEMS.check(what, len(items))
     return items
 
 
-def _size(given: Any) -> float:
-    """Without making the array. A list's first item stands for the others."""
+def _size(argument: Any) -> float:
+    """Return how many numbers the argument would hold as an array, without making the array.
+
+    A list's first item stands for the others.
+    """
     size = 1.0
     for _ in range(limits.DEPTH.most):
-        if not isinstance(given, list | tuple) or not given:
+        if not isinstance(argument, list | tuple) or not argument:
             break
-        size, given = size * len(given), given[0]
-    if isinstance(given, range):
-        return size * max((given.stop - given.start) // given.step, 0)
-    shape = getattr(given, "shape", ())
+        size, argument = size * len(argument), argument[0]
+    if isinstance(argument, range):
+        return size * max((argument.stop - argument.start) // argument.step, 0)
+    shape = getattr(argument, "shape", ())
     return size * math.prod(shape if isinstance(shape, tuple) else ())
 
 
-def distinct_names(what: str, given: Sequence[Any]) -> tuple[str, ...]:
-    for name in given:
+def distinct_names(what: str, names: Sequence[Any]) -> tuple[str, ...]:
+    """Return the names as a tuple, and raise unless they are distinct, non-empty strings."""
+    for name in names:
         if not isinstance(name, str) or not name.strip():
             raise DesignError(f"{what} must be non-empty strings, not {name!r}.")
-    if repeated := [name for name, count in Counter(given).items() if count > 1]:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise DesignError(f"{what} repeat {listing(repeated)}. Give each one once.")
-    return tuple(map(str, given))
+    return tuple(map(str, names))
 
 
-def one_or_more_names(what: str, given: Any) -> tuple[str, ...]:
+def one_or_more_names(what: str, argument: Any) -> tuple[str, ...]:
+    """Return one name, or a list of distinct names, as a tuple."""
     return distinct_names(
-        f"The names in {what}", [given] if isinstance(given, str) else sequence(what, given)
+        f"The names in {what}", [argument] if isinstance(argument, str) else sequence(what, argument)
     )

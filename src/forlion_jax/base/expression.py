@@ -46,15 +46,17 @@ _TOKENS = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|\^|\s+|\b(?:lambda|yield|as|is|
 
 
 def check_size(text: str) -> None:
+    """Raise if the text is too long, or its brackets are nested too deeply, to parse safely."""
     limits.TEXT.check("The text", len(text))
     steps = (1 if mark in "([{" else -1 for mark in re.findall(r"[][(){}]", _TOKENS.sub("", text)))
     limits.DEPTH.check("The formula", max(itertools.accumulate(steps), default=0))
 
 
 def syntax_tree(text: str) -> ast.expr:
+    """Parse a formula into a Python syntax tree, and raise if it is not an expression."""
     check_size(text)
     try:
-        with warnings.catch_warnings(action="ignore"):  # Python's, of text that is never run
+        with warnings.catch_warnings(action="ignore"):  # Python would warn about text that is never run.
             return ast.parse(_source(text), mode="eval").body
     except (RecursionError, MemoryError):
         raise DesignError("The formula is too long for Python to parse. Write it as `jnp` code.") from None
@@ -66,18 +68,22 @@ def syntax_tree(text: str) -> ast.expr:
 
 
 def _source(text: str) -> str:
+    """Return a formula rewritten in Python's syntax."""
     return _TOKENS.sub(_as_python, text).strip()
 
 
 class Expression:
-    """Numbers, names, + - * / **, and the usual functions. A name in backticks or `Q("...")` may be any text.
+    """An arithmetic expression of numbers, names, + - * / ** and the usual functions.
+
+    A name in backticks or `Q("...")` may be any text.
 
     Args:
         known: the names that it may read, or None for any. Messages call each a `kind`.
         labels: if given, comparisons are allowed, and these factors may only be compared with their levels.
 
     Attributes:
-        names: those that it reads, in order.
+        evaluate: the function that computes it from a dict of values by name.
+        names: the names that it reads, in order.
         variable: the name, if the expression is nothing else.
         categorical: whether it is `C(variable)`.
     """
@@ -109,7 +115,7 @@ class Expression:
     def arithmetic(
         cls, text: Any, known: Collection[str] | None, kind: str, labels: Mapping[str, Any]
     ) -> "Expression":
-        """One that stands alone, and is not a term of a Wilkinson formula."""
+        """Return an expression that stands alone, and is not a term of a Wilkinson formula."""
         instance("A formula", text, str, "text, such as 'V * x / (K + x)'")
         expression = cls(text, known, kind, labels)
         if expression.categorical:
@@ -117,12 +123,14 @@ class Expression:
         return expression
 
     def _read(self, name: str) -> Node:
+        """Record that the expression reads `name`, and return the function that looks up its value."""
         if self._known is not None and name not in self._known:
             raise unknown(self._kind, name, self._known)
         self.names.append(name)
         return operator.itemgetter(name)
 
     def _walk(self, tree: ast.expr, depth: int) -> Node:
+        """Return the function that evaluates a syntax tree from a dict of values by name."""
         limits.DEPTH.check("The formula", depth)
         labels = self._labels or {}
         if (name := _name(tree)) is not None and (name != "pi" or name in (self._known or ())):
@@ -140,7 +148,7 @@ class Expression:
         if _is_chain(tree):
             return self._chain(tree, depth)
         function, arguments = self._operation(tree)
-        if function is jnp.where:  # its condition may compare, even in a formula that may not elsewhere
+        if function is jnp.where:  # Its condition may compare, even in a formula that may not elsewhere.
             failures = self._failures(arguments[0], depth + 1, False)
             yes, no = (self._walk(argument, depth + 1) for argument in arguments[1:])
             return lambda values: jnp.where(failures(values) == 0, yes(values), no(values))
@@ -148,7 +156,10 @@ class Expression:
         return lambda values: function(*(node(values) for node in nodes))
 
     def _failures(self, tree: ast.expr, depth: int, negated: bool) -> Node:
-        """How many comparisons would have to come out otherwise for a condition to hold."""
+        """Return the function that counts how many comparisons must change for a condition to hold.
+
+        The count is 0 where the condition holds. With `negated`, it is the count for the opposite condition.
+        """
         limits.DEPTH.check("The formula", depth)
         match tree:
             case ast.UnaryOp(op=ast.Not(), operand=operand):
@@ -169,14 +180,15 @@ class Expression:
                 return lambda values: 1.0 * (holds(values) == negated)
             case ast.Compare(left=left, ops=[_, _, *_] as ops, comparators=others):
                 pairs = zip([left, *others], ops, others, strict=False)
-                tests = [ast.Compare(one, [op], [other]) for one, op, other in pairs]
+                tests = [ast.Compare(lhs, [op], [rhs]) for lhs, op, rhs in pairs]
                 return self._failures(ast.BoolOp(ast.And(), tests), depth, negated)
         return self._failures(ast.Compare(tree, [ast.NotEq()], [ast.Constant(0)]), depth + 1, negated)
 
     def _comparison(self, left: ast.expr, kind: type, right: ast.expr, depth: int) -> Node:
+        """Return the function that compares two numbers, or a factor with one of its string levels."""
         compare, labels = _COMPARISONS[kind], self._labels or {}
-        for side, other in ((left, right), (right, left)):
-            level = getattr(other, "value", None)
+        for side, opposite in ((left, right), (right, left)):
+            level = getattr(opposite, "value", None)
             if (
                 (name := _name(side))
                 and name in labels
@@ -186,19 +198,22 @@ class Expression:
                 read, code = self._read(name), labels[name].index(choice("level", level, labels[name]))
                 return lambda values: compare(read(values), code)
         first = len(self.names)
-        one, two = self._walk(left, depth + 1), self._walk(right, depth + 1)
+        left_node, right_node = self._walk(left, depth + 1), self._walk(right, depth + 1)
         if not set(self.names[first:]) <= set(self._discrete):
-            return lambda values: compare(one(values), two(values))
+            return lambda values: compare(left_node(values), right_node(values))
 
         def of_levels(values: Mapping[str, Any]) -> Any:
-            """So that the levels 0.1 and 0.2 sum to 0.3."""
-            a, b = jnp.asarray(one(values)), two(values)
+            """Compare, taking sides that differ by rounding as equal, so that 0.1 and 0.2 sum to 0.3."""
+            a, b = jnp.asarray(left_node(values)), right_node(values)
             return compare(jnp.where(abs(a - b) < 64 * jnp.finfo(a.dtype).eps * abs(b), b, a), b)
 
         return of_levels
 
     def _chain(self, tree: Any, depth: int) -> Node:
-        """Python nests a + b + c + ... to the left, but a long sum is not a deep one."""
+        """Return the function that evaluates a run of + - * / from left to right, in a loop.
+
+        Python nests a + b + c + ... to the left, but a long sum must not count as a deep one.
+        """
         links = []
         while _is_chain(tree):
             links.append((_OPERATORS[type(tree.op)], tree.right))
@@ -210,6 +225,7 @@ class Expression:
         )
 
     def _operation(self, tree: ast.expr) -> tuple[Callable[..., Any], list[ast.expr]]:
+        """Return the function and the arguments of a sign, a power or a call. Raise for anything else."""
         match tree:
             case ast.UnaryOp(op=ast.USub(), operand=operand):
                 return jnp.negative, [operand]
@@ -218,7 +234,8 @@ class Expression:
             case ast.BinOp(op=ast.Pow(), left=base, right=exponent):
                 power = _constant(exponent)
                 if power is not None and power.is_integer() and abs(power) < 100:
-                    return lambda value: jnp.power(value, int(power)), [base]  # exact, and smooth at 0
+                    # An integer power is exact, and smooth at 0.
+                    return lambda value: jnp.power(value, int(power)), [base]
                 return jnp.power, [base, exponent]
             case ast.Call(func=callee, args=arguments, keywords=[]) if _member(callee) not in ("C", None):
                 name = _member(callee)
@@ -238,7 +255,7 @@ class Expression:
 class Relation(Expression):
     """A constraint such as "a + b <= 1" or "0 <= a - b <= 2", as values that must be 0 or less.
 
-    With `==` they must be just 0. Text without a comparison is such a value itself. Any other condition
+    With `==` they must be exactly 0. Text without a comparison is such a value itself. Any other condition
     gives the number of its comparisons that fail.
     """
 
@@ -254,6 +271,7 @@ class Relation(Expression):
         return Relation, (self.text, self._known, self._labels, self._discrete)
 
     def _walk(self, tree: ast.expr, depth: int) -> Node:
+        """Return the function for the constraint's values at depth 0, and for plain arithmetic below that."""
         if depth:
             return super()._walk(tree, depth)
         sides, kinds = [tree, ast.Constant(0)], {ast.LtE}
@@ -275,7 +293,10 @@ class Relation(Expression):
 
 
 def _as_python(match: re.Match[str]) -> str:
-    """Python would read ^ as another operator, end at a line break, and refuse a name such as `lambda`."""
+    """Return one token of a formula as Python must see it.
+
+    Python would read ^ as another operator, end at a line break, and refuse a name such as `lambda`.
+    """
     token = match[0]
     if token[0] in "'\"":
         return token
@@ -283,14 +304,17 @@ def _as_python(match: re.Match[str]) -> str:
 
 
 def _is_logic(tree: ast.expr) -> bool:
+    """Return whether the tree is a comparison, or an `and`, an `or` or a `not`."""
     return isinstance(tree, ast.BoolOp | ast.Compare) or isinstance(getattr(tree, "op", None), ast.Not)
 
 
 def _is_chain(tree: ast.expr) -> bool:
+    """Return whether the tree is a sum, a difference, a product or a quotient."""
     return isinstance(tree, ast.BinOp) and type(tree.op) in _OPERATORS
 
 
 def _name(tree: ast.expr) -> str | None:
+    """Return the name that the tree is, bare or as `Q("...")`, or None if it is no name."""
     match tree:
         case ast.Name(id=name) | ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
             return name
@@ -298,7 +322,7 @@ def _name(tree: ast.expr) -> str | None:
 
 
 def _member(tree: ast.expr) -> str | None:
-    """`log` for both `log` and `np.log`."""
+    """Return the name of a function or a constant without its module: `log` for both `log` and `np.log`."""
     match tree:
         case ast.Name(id=name):
             return name
@@ -308,6 +332,7 @@ def _member(tree: ast.expr) -> str | None:
 
 
 def _constant(tree: ast.expr) -> float | None:
+    """Return the value of a finite literal number or of pi, or None for any other tree."""
     match tree:
         case ast.Constant(value=int(value) | float(value)) if abs(value) < 1e308:
             return float(value)

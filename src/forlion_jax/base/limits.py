@@ -6,11 +6,14 @@ from .errors import DesignError
 
 
 class Limit(NamedTuple):
+    """The largest count of something that is accepted, with the unit and the remedy for its message."""
+
     most: int
     unit: str
     remedy: str
 
     def check(self, what: str, count: float) -> None:
+        """Raise if `count` is past the limit. `what` names the input in the message."""
         if count > self.most:
             raise DesignError(f"{what} is past the limit of {self.most:,} {self.unit}. {self.remedy}")
 

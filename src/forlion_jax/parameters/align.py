@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ..base.checks import finite_array, is_traced, not_concrete, number, traced_array
 from ..base.errors import DesignError, listing, warn
@@ -20,6 +21,7 @@ Theta = np.ndarray | Draws | Prior
 
 
 def parameter_count(theta: Any) -> int:
+    """Return the number of parameters in theta, which may be a value, a fit, draws or a prior."""
     if isinstance(theta, Draws):
         return theta.matrix.shape[1]
     if isinstance(theta, Prior):
@@ -31,13 +33,17 @@ def parameter_count(theta: Any) -> int:
 
 
 def names_in(theta: Any) -> tuple[str, ...] | None:
+    """Return the names of theta's parameters, or None if it has none."""
     if isinstance(theta, Draws | Prior):
         return theta.names
     return tuple(named_values(point_value(theta)) or ()) or None
 
 
 def warn_of_order(theta: Any) -> None:
-    """For a model whose parameters have no names, so that theta's cannot be matched."""
+    """Warn that theta is taken in its given order, for a model whose parameters have no names to match.
+
+    Names that only count, such as b0, b1 and b2, need no warning, and nor does a result of `fl.fit`.
+    """
     names = names_in(theta) or ()
     numbered = all(re.fullmatch(rf"\D*0*{j}\]?", name) for j, name in enumerate(names))
     numbered |= all(
@@ -53,9 +59,10 @@ def warn_of_order(theta: Any) -> None:
 
 
 def align(theta: Any, wanted: Sequence[str] | None, size: int, dtype: Any = None) -> tuple[Theta, list[int]]:
-    """A checked theta, and its columns in the model's order. A point value comes back already in order.
+    """Return theta, checked, and the column in it of each of the model's parameters.
 
-    A theta that is traced comes back in JAX arrays of `dtype`, and is refused if that is not given.
+    `wanted` are the model's names, if it has any, and `size` is its number of parameters. A point value comes
+    back already in order. A traced theta comes back in JAX arrays of `dtype`, and is refused without that.
     """
     traced = dtype is not None and is_traced(theta)
     if isinstance(theta, Draws):
@@ -86,14 +93,14 @@ def align(theta: Any, wanted: Sequence[str] | None, size: int, dtype: Any = None
             theta = [number(f"Parameter {name!r}", value) for name, value in named.items()]
         values = np.atleast_1d(finite_array("theta", theta))
     if values.ndim != 1:
-        other = "use vmap over the rows" if traced else "Draws(matrix) for a sample"
-        raise DesignError(f"theta has shape {values.shape}. Give a vector, or {other}.")
+        remedy = "use vmap over the rows" if traced else "Draws(matrix) for a sample"
+        raise DesignError(f"theta has shape {values.shape}. Give a vector, or {remedy}.")
     _check_order(not (traced and named) or len(values) == 1, wanted)
     order = column_order(list(named) if named else None, len(values), wanted, size)
     return values[np.array(order, int)], list(range(size))
 
 
-def typical_value(theta: Any, wanted: Sequence[str] | None) -> np.ndarray:
+def typical_value(theta: Any, wanted: Sequence[str] | None) -> Float[np.ndarray, " parameters"]:
     """Return one value that theta allows, in the model's order."""
     theta, order = align(theta, wanted, len(wanted) if wanted else parameter_count(theta))
     theta = Rules(theta).sobol(2, 0) if isinstance(theta, Prior) else theta
@@ -101,6 +108,7 @@ def typical_value(theta: Any, wanted: Sequence[str] | None) -> np.ndarray:
 
 
 def _check_order(known: bool, wanted: Sequence[str] | None) -> None:
+    """Raise if the order of theta is not known and the model has no names to match it by."""
     if not known and wanted is None:
         raise DesignError(
             "theta is a traced dict, whose keys JAX may have sorted, and the model has no names to go by. "
@@ -109,6 +117,9 @@ def _check_order(known: bool, wanted: Sequence[str] | None) -> None:
 
 
 def _in_jax(draws: Draws, dtype: Any) -> Draws:
-    """As an argument of `jit` or `grad`, draws are put together again without their checks."""
+    """Return the draws in JAX arrays of `dtype`, with their weights scaled to sum to 1.
+
+    As an argument of `jit` or `grad`, draws are put together again without their checks.
+    """
     matrix, weights = jnp.asarray(draws.matrix, dtype), jnp.asarray(draws.weights, dtype)
     return eqx.tree_at(lambda d: (d.matrix, d.weights), draws, (matrix, traced_shares(weights, len(matrix))))

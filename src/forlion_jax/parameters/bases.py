@@ -9,11 +9,15 @@ from ..base.checks import is_traced
 from ..base.errors import DesignError
 from .names import matching
 
-Bases = tuple[tuple[str, tuple[float, ...]], ...]  # each term's text, with the numbers that fix its columns
+# Each basis is a term's text, with the numbers that fix its columns.
+Bases = tuple[tuple[str, tuple[float, ...]], ...]
 
 
 def of_statsmodels(fit: Any) -> Bases | None:
-    """Its splines' knots, or None if it has no basis. Its polynomials are never scaled as they are here."""
+    """Return the knots of a statsmodels fit's splines, or None if it has no `bs` or `poly` term.
+
+    Its polynomials are left out, since they are never scaled as they are here.
+    """
     if not any(
         re.search(r"\b(bs|poly)\(", str(name)) for name in getattr(fit.model, "exog_names", None) or ()
     ):
@@ -21,20 +25,22 @@ def of_statsmodels(fit: Any) -> Bases | None:
     data = fit.model.data
     spec = getattr(data, "model_spec", None) or getattr(data, "design_info", None)
     knots = {term: state.get("knots") for term, state in getattr(spec, "transform_state", {}).items()}
-    for factor, about in getattr(spec, "factor_infos", {}).items():  # patsy's, as the others are formulaic's
+    # formulaic keeps the knots in `transform_state`, and patsy in `factor_infos`.
+    for factor, about in getattr(spec, "factor_infos", {}).items():
         for transform in about.state.get("transforms", {}).values():
             knots[factor.name()] = getattr(transform, "_all_knots", None)
-    return tuple((term, tuple(map(float, own))) for term, own in knots.items() if own is not None)
+    return tuple((term, tuple(map(float, values))) for term, values in knots.items() if values is not None)
 
 
-def check_same(own: Bases, theirs: Bases) -> None:
-    fitted = dict(theirs)
-    for term, numbers in own:
-        other = fitted.get(matching(term, list(fitted)) or "", ())
+def check_same(model_bases: Bases, fitted_bases: Bases) -> None:
+    """Raise unless each of the model's bases is the same as the one that theta was fitted on."""
+    fitted = dict(fitted_bases)
+    for term, numbers in model_bases:
+        fitted_numbers = fitted.get(matching(term, list(fitted)) or "", ())
         if (
-            len(other) != len(numbers)
+            len(fitted_numbers) != len(numbers)
             or is_traced(numbers)
-            or not np.allclose(other, numbers, 1e-12, 1e-9 * np.ptp(numbers))
+            or not np.allclose(fitted_numbers, numbers, 1e-12, 1e-9 * np.ptp(numbers))
         ):
             fixed = "raw=True" if term.startswith("poly") else "knots=, lower_bound= and upper_bound="
             raise DesignError(

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from ..backend.kernels import in_batches
 from ..backend.settings import entry_point
@@ -20,8 +21,8 @@ from .marginals import at_scores
 _FITTING_NODES = 2**13
 
 
-def sobol_scores(count: int, dimensions: int, scramble: int) -> np.ndarray:
-    """Scrambled Sobol points, as standard normal scores."""
+def sobol_scores(count: int, dimensions: int, scramble: int) -> Float[np.ndarray, "draws parameters"]:
+    """Return `count` scrambled Sobol points, transformed to standard normal scores."""
     from scipy.special import ndtri
     from scipy.stats import qmc
 
@@ -29,7 +30,11 @@ def sobol_scores(count: int, dimensions: int, scramble: int) -> np.ndarray:
 
 
 class Density:
-    """The proposal has uniform or truncated normal `marginals`, and a normal copula if `correlated`."""
+    """A joint density on a box, with a proposal that is fitted to it for importance sampling.
+
+    The proposal has uniform or truncated normal `marginals`, and a normal copula if `correlated`. `copula` is
+    the Cholesky factor of that copula's correlation matrix.
+    """
 
     def __init__(self, function: Callable[[Any], Any], lower: Any, upper: Any) -> None:
         if not callable(function):
@@ -48,14 +53,20 @@ class Density:
             raise DesignError(f"`lower` is above `upper` at index {reversed_at[0]}. Swap the two.")
         self._fit()
 
-    def at_scores(self, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The proposal's nodes at independent normal scores, and the density's ratio to it there."""
+    def at_scores(
+        self, scores: Float[np.ndarray, "draws parameters"]
+    ) -> tuple[Float[np.ndarray, "draws parameters"], Float[np.ndarray, " draws"]]:
+        """Return the proposal's nodes at independent normal scores, and the density's ratio to it there."""
         scores = np.where(self.upper > self.lower, scores, 0.0)
         linked = scores @ self.copula.T
         nodes = np.column_stack([at_scores(m, z) for m, z in zip(self.marginals, linked.T, strict=True)])
         return nodes, self.ratios(nodes, (linked**2 - scores**2).sum(axis=1) / 2)
 
     def ratios(self, nodes: np.ndarray, log_copula: Any = 0.0) -> np.ndarray:
+        """Return the ratio of the density to the proposal at each node, scaled so that the greatest is 1.
+
+        `log_copula` is the log of the copula's density at the nodes, up to a constant.
+        """
         nodes = np.clip(nodes, self.lower, self.upper)
         pairs = zip(self.marginals, nodes.T, strict=True)
         proposal = log_copula + sum(m.logpdf(x) for m, x in pairs if not isinstance(m, float))
@@ -64,7 +75,7 @@ class Density:
         return np.exp(logs - logs.max()) if np.isfinite(logs.max()) else np.zeros(len(nodes))
 
     def _fit(self) -> None:
-        """Close in on the density's mass by importance sampling, from a uniform start."""
+        """Fit the proposal to the density by repeated importance sampling, from a uniform start."""
         size = len(self.lower)
         self._propose((self.lower + self.upper) / 2, np.diag((self.upper - self.lower) ** 2))
         for step in range(30):
@@ -89,6 +100,7 @@ class Density:
                 break
 
     def _propose(self, mean: np.ndarray, covariance: np.ndarray) -> None:
+        """Set the proposal to one with about this mean, and a little more spread than this covariance."""
         from scipy import stats
 
         widths = self.upper - self.lower
@@ -97,7 +109,7 @@ class Density:
         for low, width, centre, scale in zip(self.lower, widths, mean, 1.15 * spreads, strict=True):
             if width == 0:
                 marginals.append(float(low))
-            elif scale > 0.28 * width:  # as wide as a uniform
+            elif scale > 0.28 * width:  # That is the standard deviation of a uniform, or nearly.
                 marginals.append(stats.uniform(low, width))
             else:
                 start = (low - centre) / scale
@@ -110,6 +122,7 @@ class Density:
 
     @entry_point
     def _values(self, nodes: np.ndarray) -> np.ndarray:
+        """Return the user's density at each node, and raise unless it is finite and 0 or more."""
         try:
             single = np.array([self.function(node) for node in nodes[:3]], dtype=float).reshape(
                 len(nodes[:3])
@@ -129,12 +142,16 @@ class Density:
         return values
 
     def _all_at_once(self, nodes: np.ndarray, single: np.ndarray) -> np.ndarray | None:
-        """The density in one call, if it is `jnp` code or takes rows as SciPy's densities do."""
+        """Return the density at all the nodes in one call, or None if it takes no batch.
+
+        That works if it is `jnp` code, or takes rows as SciPy's densities do. The result must agree with
+        `single`, which holds its values at the first three nodes, taken one at a time.
+        """
         mapped = functools.partial(in_batches, jax.vmap(self.function), size=_FITTING_NODES)
         for batched in (mapped, self.function):
             try:
                 values = np.asarray(batched(nodes), dtype=float)
-            except Exception:  # it ran on single vectors, so this only says that it takes no batch
+            except Exception:  # It ran on single vectors, so this only says that it takes no batch.
                 continue
             if values.shape == (len(nodes),) and np.allclose(values[:3], single, rtol=1e-9, atol=0):
                 return values

@@ -4,6 +4,7 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ..base.checks import finite_array, number
 from ..base.errors import DesignError, warn
@@ -15,32 +16,42 @@ from .structure import Structure
 
 
 class Normal(NamedTuple):
-    """A joint normal distribution, whose covariance is root' root."""
+    """A joint normal distribution of theta, whose covariance is root' root.
+
+    If it comes from a fit, the last four fields say what model that was, where they are known.
+    """
 
     names: tuple[str, ...] | None
-    mean: np.ndarray
-    root: np.ndarray
+    mean: Float[np.ndarray, " parameters"]
+    root: Float[np.ndarray, "parameters parameters"]
     link: str | None = None
     structure: Structure | None = None
     bases: Bases | None = None
     dispersion: float | None = None
 
-    def at_scores(self, scores: np.ndarray) -> np.ndarray:
+    def at_scores(
+        self, scores: Float[np.ndarray, "draws parameters"]
+    ) -> Float[np.ndarray, "draws parameters"]:
+        """Return the value of theta at each row of independent standard normal scores."""
         return self.mean + scores @ self.root
 
     def marginals(self) -> Any:
+        """Return each parameter's normal distribution, in a dict if they have names and otherwise in a list.
+
+        A parameter with no variance is given as its mean.
+        """
         from scipy import stats
 
         spreads = np.linalg.norm(self.root, axis=0)
-        each = [
+        marginals = [
             stats.norm(mean, spread) if spread else mean
             for mean, spread in zip(self.mean, spreads, strict=True)
         ]
-        return each if self.names is None else dict(zip(self.names, each, strict=True))
+        return marginals if self.names is None else dict(zip(self.names, marginals, strict=True))
 
 
 class Origin(NamedTuple):
-    """What some estimates mean: the link, the pytree and the bases of the model that they were fitted by."""
+    """The link, the pytree and the bases of the model that some estimates were fitted by."""
 
     link: str | None
     structure: Structure | None
@@ -53,12 +64,13 @@ def origin_of(fit: Any) -> Origin:
     return Origin(None, None, None)
 
 
-def is_fit(given: Any) -> bool:
-    return foreign.is_result(given) or (hasattr(given, "covariance") and hasattr(given, "bootstrap"))
+def is_fit(theta: Any) -> bool:
+    """Return whether the object is a result of `fl.fit` or of statsmodels."""
+    return foreign.is_result(theta) or (hasattr(theta, "covariance") and hasattr(theta, "bootstrap"))
 
 
 def point_value(theta: Any) -> Any:
-    """A fit's estimates, by name if it has names. Anything else comes back as it is."""
+    """Return a fit's estimates, as a dict if they have names. Return anything else as it is."""
     if not is_fit(theta):
         return theta
     names, values, _ = _estimates(theta)
@@ -66,9 +78,9 @@ def point_value(theta: Any) -> Any:
 
 
 def link_of(theta: Any) -> str | None:
-    """The link that theta was estimated under, where that is known.
+    """Return the link that theta was estimated under, or None if that is not known.
 
-    For a fit that no model here matches, it is the message that says why.
+    For a fit that no model here matches, return the message that says why.
     """
     if not is_fit(theta):
         return getattr(getattr(theta, "_normal", None) or theta, "link", None)
@@ -76,7 +88,7 @@ def link_of(theta: Any) -> str | None:
 
 
 def dispersion_of(theta: Any) -> float | None:
-    """That of the statsmodels fit that theta is or was drawn from, if its family has one."""
+    """Return the dispersion of the statsmodels fit that theta is or was drawn from, if its family has one."""
     if not foreign.is_result(theta):
         return (
             None if is_fit(theta) else getattr(getattr(theta, "_normal", None) or theta, "dispersion", None)
@@ -86,7 +98,7 @@ def dispersion_of(theta: Any) -> float | None:
 
 
 def structure_of(theta: Any) -> Structure | None:
-    """The pytree that theta was estimated as, where that is known."""
+    """Return the pytree structure that theta was estimated in, or None if that is not known."""
     if is_fit(theta):
         return origin_of(theta).structure
     return (
@@ -97,57 +109,69 @@ def structure_of(theta: Any) -> Structure | None:
 
 
 def bases_of(theta: Any) -> Bases | None:
-    """Those that theta was estimated on, where that is known."""
+    """Return the `poly` and `bs` bases that theta was estimated on, or None if they are not known."""
     if not is_fit(theta):
         return getattr(getattr(theta, "_normal", None) or theta, "bases", None)
     return of_statsmodels(theta) if foreign.is_result(theta) else origin_of(theta).bases
 
 
-def check_bases(theta: Any, own: Bases | None) -> None:
-    """Estimates on one basis mean nothing on another, although their names are the same."""
-    if not own:
+def check_bases(theta: Any, model_bases: Bases | None) -> None:
+    """Raise if theta was estimated on other bases than the model's, and warn if it may have been.
+
+    Estimates on one basis mean nothing on another, although their names are the same.
+    """
+    if not model_bases:
         return
-    if (theirs := bases_of(theta)) is not None:
-        check_same(own, theirs)
-    elif hasattr(theta, "index") and named_values(theta):  # a pandas Series, such as a fit's `params`
+    if (fitted_bases := bases_of(theta)) is not None:
+        check_same(model_bases, fitted_bases)
+    elif hasattr(theta, "index") and named_values(theta):
+        # This is a pandas Series, such as a fit's `params`, which does not carry the fit's bases.
         warn(
-            f"Here the columns of {own[0][0]} follow the factor's range, and other software fits them to the "
-            "data. If theta is from a fit, pass the fit itself, so that the two can be compared."
+            f"Here the columns of {model_bases[0][0]} follow the factor's range, and other software "
+            "fits them to the data. If theta is from a fit, pass the fit itself, so that the two can be "
+            "compared."
         )
 
 
 def check_link(theta: Any, link: str | None) -> None:
-    """Estimates under one link mean nothing under another. A model with no link is the user's own affair."""
+    """Raise if theta was estimated under another link or family than the model's.
+
+    Estimates under one link mean nothing under another. A model with no link is not checked.
+    """
     if link is None:
         return
-    if (theirs := link_of(theta)) not in (None, link):
-        if theirs in LINKS and (foreign.family_in(theirs) or foreign.family_in(link)):
-            family, own = foreign.family_in(theirs), theirs.split()[-1]
+    if (fitted := link_of(theta)) not in (None, link):
+        if fitted in LINKS and (foreign.family_in(fitted) or foreign.family_in(link)):
+            family, bare_link = foreign.family_in(fitted), fitted.split()[-1]
             raise DesignError(
-                f"theta was fitted by another kind of model: {theirs!r}, where this one is {link!r}. "
+                f"theta was fitted by another kind of model: {fitted!r}, where this one is {link!r}. "
                 "Give the GLM "
                 + (
-                    f"family={family!r}, link={own!r} and the fit's `dispersion`."
+                    f"family={family!r}, link={bare_link!r} and the fit's `dispersion`."
                     if family
-                    else f"link={own!r}, and no family."
+                    else f"link={bare_link!r}, and no family."
                 )
             )
-        if theirs in LINKS:
+        if fitted in LINKS:
             raise DesignError(
-                f"theta was fitted by the link {theirs!r}, and this model has the link {link!r}. Use the "
+                f"theta was fitted by the link {fitted!r}, and this model has the link {link!r}. Use the "
                 "same one."
             )
-        raise DesignError(theirs or foreign.ANOTHER_KIND)
+        raise DesignError(fitted or foreign.ANOTHER_KIND)
 
 
 def normal(mean: Any, covariance: Any) -> Normal:
+    """Return the joint normal with this mean and covariance.
+
+    `mean` may be a fit, whose own covariance is used if `covariance` is None.
+    """
     if is_fit(mean):
         names, centre, jacobian = _estimates(mean)
         if foreign.is_result(mean) and foreign.link_of(mean) in LINKS:
             foreign.warn_of_what_is_dropped(mean)
         if covariance is None:
-            own = foreign.covariance(mean) if foreign.is_result(mean) else mean.covariance
-            covariance = jacobian @ finite_array("The fit's covariance", own) @ jacobian.T
+            fit_covariance = foreign.covariance(mean) if foreign.is_result(mean) else mean.covariance
+            covariance = jacobian @ finite_array("The fit's covariance", fit_covariance) @ jacobian.T
     else:
         named = named_values(mean)
         names = None if named is None else tuple(named)
@@ -173,7 +197,10 @@ def normal(mean: Any, covariance: Any) -> Normal:
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:
-    """Through the correlations, so that units do not matter. A parameter may have no variance."""
+    """Return a square matrix Z with Z'Z = covariance, and raise if there is none.
+
+    It is found from the correlations, so that units do not matter. A parameter may have no variance.
+    """
     spreads = np.sqrt(np.abs(covariance.diagonal()))
     varying, root = np.flatnonzero(spreads), np.zeros_like(covariance)
     correlations = covariance[np.ix_(varying, varying)] / np.outer(spreads[varying], spreads[varying])
@@ -192,7 +219,10 @@ def _root(covariance: np.ndarray) -> np.ndarray:
 
 
 def _estimates(fit: Any) -> tuple[tuple[str, ...] | None, np.ndarray, np.ndarray]:
-    """Names and values in the form that the models here have, and the values' Jacobian in the fit's own."""
+    """Return a fit's names and estimates in the parameters of the models here, and a Jacobian.
+
+    The Jacobian is that of these estimates with respect to the fit's own parameters.
+    """
     if foreign.is_result(fit):
         return foreign.estimates(fit)
     return fit.parameters, fit.theta, np.eye(len(fit.theta))

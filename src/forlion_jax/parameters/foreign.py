@@ -24,15 +24,15 @@ _FAMILIES |= {
 _MODELS = {"Logit": "logit", "Probit": "probit", "Poisson": "log", "MNLogit": "baseline"}
 _MODELS |= dict.fromkeys(["OLS", "WLS", "GLS"], "identity")
 LINKS = {*_MODELS.values(), "cumulative", "adjacent", "continuation"}
-LINKS |= {link for own in _FAMILIES.values() for link in own.values()}
+LINKS |= {link for links in _FAMILIES.values() for link in links.values()}
 
 
 def family_in(link: str | None) -> str:
-    """A family that its link does not imply is named before it, as in "gamma log". Or else it is empty."""
+    """Return the family that is named before a link, as in "gamma log", or "" if the link implies it."""
     return (link or "").rpartition(" ")[0]
 
 
-# Those whose responses are counts, with a dispersion of 1.
+# Under these links the responses are counts, with a dispersion of 1.
 _BOUNDED = {link for link in LINKS if not family_in(link)} - {"identity"} | {"negative_binomial log"}
 
 _MEANS = {
@@ -49,12 +49,13 @@ ANOTHER_KIND = (
 )
 
 
-def is_result(given: Any) -> bool:
-    return type(given).__module__.startswith("statsmodels") and hasattr(given, "params")
+def is_result(theta: Any) -> bool:
+    """Return whether the object is a fitted result of statsmodels, without importing statsmodels."""
+    return type(theta).__module__.startswith("statsmodels") and hasattr(theta, "params")
 
 
 def link_of(fit: Any) -> str:
-    """The link of the model here that has the fit's information; or a message that says why none has."""
+    """Return the link of the model here that has the fit's information, or a message on why none has."""
     model, kind = fit.model, type(fit.model).__name__
     family = model.family if hasattr(getattr(model, "family", None), "link") else None
     if kind == "OrderedModel":
@@ -69,25 +70,29 @@ def link_of(fit: Any) -> str:
 
 
 def _count_model(fit: Any) -> str | None:
-    """Which negative binomial it is, if it is one of the discrete models and no GLM."""
+    """Return the kind of negative binomial, such as "nb2", of a discrete model, or None for any other."""
     if type(fit.model).__name__ == "NegativeBinomialP":
         return f"nb{fit.model.parameterization:g}"
     return fit.model.loglike_method if type(fit.model).__name__ == "NegativeBinomial" else None
 
 
 def dispersion(fit: Any) -> float:
-    """That of a gamma or a negative binomial fit."""
+    """Return the dispersion of a gamma or a negative binomial fit."""
     if (kind := _count_model(fit)) is not None:
         return 1.0 if kind == "geometric" else float(np.asarray(fit.params)[-1])
     return float(getattr(fit.model.family, "alpha", fit.scale))
 
 
 def _link_name(family: Any) -> str:
+    """Return the name of a statsmodels family's link, in lower case and without underscores."""
     return type(family.link).__name__.lower().replace("_", "")
 
 
 def _another_family(fit: Any, family: Any) -> str:
-    """Any family's information about its mean is that of quasi-likelihood, with its own variance."""
+    """Return the message for a fit that no GLM here matches, naming a `Nonlinear` that does if possible.
+
+    Any family's information about its mean is that of quasi-likelihood, with the family's own variance.
+    """
     model, name, link, variance = fit.model, type(family).__name__, "log", None
     if family is not None:
         scale, link = f"{float(fit.scale):.6g}", _link_name(family)
@@ -117,20 +122,22 @@ def _another_family(fit: Any, family: Any) -> str:
 
 
 def _offset(fit: Any, link: str) -> str | None:
-    """An offset is part of the linear predictor, and the fit cannot say what it will be in the new runs."""
-    given = {
-        name: getattr(fit.model, name, None) for name in ("offset", "exposure")
-    }  # that is kept as its log
-    total = sum(np.asarray(own, float) for own in given.values() if own is not None)
+    """Return the message that refuses a fit's offset or exposure, or None if it has none that matters.
+
+    An offset is part of the linear predictor, and the fit cannot say what it will be in the new runs.
+    """
+    # statsmodels keeps an exposure as its log, so the two add.
+    offsets = {name: getattr(fit.model, name, None) for name in ("offset", "exposure")}
+    total = sum(np.asarray(values, float) for values in offsets.values() if values is not None)
     low, high = np.min(total), np.max(total)
     about = (
         f"In the fit it was {low:.6g}." if low == high else f"In the fit it ran from {low:.6g} to {high:.6g}."
     )
-    if any(own is None and getattr(fit.model, f"_has_{name}", False) for name, own in given.items()):
+    if any(values is None and getattr(fit.model, f"_has_{name}", False) for name, values in offsets.items()):
         about = "The fit's data were removed, so its value is not known."
     elif not np.any(total):
         return None
-    if link == "identity":  # it moves the mean, and changes no information
+    if link == "identity":  # The offset moves the mean, and changes no information.
         return None
     return (
         f"theta was fitted with an offset or an exposure, which this model lacks, so its design and standard "
@@ -142,6 +149,7 @@ def _offset(fit: Any, link: str) -> str | None:
 
 
 def covariance(fit: Any) -> Any:
+    """Return the covariance matrix of the fit's own parameters, and raise if it has none."""
     try:
         return fit.cov_params()
     except (AttributeError, ValueError):
@@ -151,8 +159,12 @@ def covariance(fit: Any) -> Any:
 
 
 def estimates(fit: Any) -> tuple[tuple[str, ...] | None, np.ndarray, np.ndarray]:
-    """Names and values in the form that the models here have, and the values' Jacobian in the fit's own."""
-    real = getattr(fit, "results_constrained", fit)  # the outer result of `fit_constrained` takes no step
+    """Return the fit's names and estimates in the parameters of the models here, and a Jacobian.
+
+    The Jacobian is that of these estimates with respect to the fit's own parameters. Raise if the fit did not
+    converge, or if its data are separated.
+    """
+    real = getattr(fit, "results_constrained", fit)  # The outer result of `fit_constrained` takes no step.
     if not (getattr(real, "mle_retvals", None) or {}).get("converged", getattr(real, "converged", True)):
         raise DesignError(
             "That statsmodels fit did not converge. Fit it again, or pass its `params` as they are."
@@ -161,13 +173,13 @@ def estimates(fit: Any) -> tuple[tuple[str, ...] | None, np.ndarray, np.ndarray]
     names = _names(fit, values)
     _check_separation(fit, values)
     jacobian, flat = np.eye(values.size), values.T.ravel()
-    if kind == "MNLogit":  # its logits are against the first category, and those here against the last
+    if kind == "MNLogit":  # Its logits are against the first category, and those here against the last.
         terms, logits = values.shape
         jacobian = np.kron(np.eye(logits, k=-1) - np.eye(logits)[-1], np.eye(terms))
         names, flat = names and [f"{name}@{j + 1}" for j in range(logits) for name in names], jacobian @ flat
-    elif _count_model(fit) == "nb2":  # its dispersion comes last
+    elif _count_model(fit) == "nb2":  # Its dispersion comes last.
         names, flat, jacobian = names and names[:-1], flat[:-1], jacobian[:-1]
-    elif kind == "OrderedModel":  # its thresholds come last, as the first and the logs of their gaps
+    elif kind == "OrderedModel":  # Its thresholds come last, as the first and the logs of their gaps.
         logits = fit.model.k_levels - 1
         gaps = np.exp(flat[len(flat) - logits + 1 :])
         jacobian = np.roll(jacobian, logits, axis=0)
@@ -178,6 +190,10 @@ def estimates(fit: Any) -> tuple[tuple[str, ...] | None, np.ndarray, np.ndarray]
 
 
 def _names(fit: Any, values: np.ndarray) -> list[str] | None:
+    """Return the names of the fit's parameters, or None if it has none.
+
+    Raise if it has none and its constant is not first, since their order is then in doubt.
+    """
     names = list(fit.params.index) if hasattr(fit.params, "index") else None
     listed = list(
         getattr(getattr(fit.model, "data", None), "_xnames", None)
@@ -185,7 +201,7 @@ def _names(fit: Any, values: np.ndarray) -> list[str] | None:
         or ()
     )
     if names is None and getattr(fit.model, "formula", None) and len(listed) == len(values):
-        names = listed  # some results lose their labels
+        names = listed  # Some results lose their labels.
     if names is not None and not all(isinstance(name, str) for name in names):
         names = None
     if names is None and "const" in listed[1:]:
@@ -197,21 +213,28 @@ def _names(fit: Any, values: np.ndarray) -> list[str] | None:
 
 
 def _check_separation(fit: Any, values: np.ndarray) -> None:
+    """Raise if the data of a fit to counts are separated.
+
+    The sign is a standard error of the linear predictor above 100, in a tenth of the rows or more.
+    """
     rows = getattr(fit.model, "exog", None)
     if link_of(fit) not in _BOUNDED or rows is None or rows.shape[1] != values.size:
         return
     try:
-        spreads = np.einsum("ip,ip->i", rows @ np.asarray(covariance(fit)), rows)
+        variances = np.einsum("ip,ip->i", rows @ np.asarray(covariance(fit)), rows)
     except DesignError:
         return
-    if np.quantile(spreads, 0.9) > 100**2:
+    if np.quantile(variances, 0.9) > 100**2:
         raise DesignError(
             "That fit's data are separated, so its estimates mean nothing. Give theta as a Prior."
         )
 
 
 def warn_of_what_is_dropped(fit: Any) -> None:
-    """What the estimates survive, but the design or its standard errors may not."""
+    """Warn of a fit's constraints, correlated runs, weights or dispersion, which the model here lacks.
+
+    The estimates still hold, but the design or its standard errors may not.
+    """
     model, link = fit.model, link_of(fit)
     if getattr(fit, "constraints", None) is not None:
         warn(

@@ -3,18 +3,20 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from ..base.checks import number
 from ..base.errors import DesignError
 from .distributions import each_entry, from_numpyro, from_scipys_newer_kind
 
-Rule = tuple[np.ndarray, np.ndarray]  # nodes, and weights that sum to 1
+# A rule is its nodes, and their weights, which sum to 1.
+Rule = tuple[np.ndarray, np.ndarray]
 
-_MOST_ATOMS = 20_000  # a discrete distribution with more is integrated as a continuous one
+_MOST_ATOMS = 20_000  # A discrete distribution with more is integrated as a continuous one.
 
 
 def checked(what: str, marginal: Any) -> Any:
-    """A frozen univariate distribution as it is, or a constant as a float."""
+    """Return a frozen univariate distribution, or a constant as a float. Raise for anything else."""
     if from_numpyro(marginal) and len(entries := each_entry(marginal)) == 1:
         marginal = entries[0]
     elif hasattr(marginal, "icdf") and not from_numpyro(marginal) and not isinstance(marginal, type):
@@ -35,8 +37,8 @@ def checked(what: str, marginal: Any) -> Any:
     return marginal
 
 
-def at_scores(marginal: Any, scores: np.ndarray) -> np.ndarray:
-    """The values that lie as far into `marginal` as `scores` lie into a standard normal."""
+def at_scores(marginal: Any, scores: Float[np.ndarray, " draws"]) -> Float[np.ndarray, " draws"]:
+    """Return F^-1(Phi(z)) for each standard normal score z, where F is the marginal's CDF."""
     from scipy.special import ndtr
 
     if isinstance(marginal, float):
@@ -49,7 +51,7 @@ def at_scores(marginal: Any, scores: np.ndarray) -> np.ndarray:
 
 
 def hermite(order: int) -> Rule:
-    """The Gauss rule of a standard normal, without the nodes that carry no weight."""
+    """Return the Gauss-Hermite rule for a standard normal, without the far nodes of negligible weight."""
     from scipy.special import roots_hermitenorm
 
     scores, weights = roots_hermitenorm(order)
@@ -58,7 +60,7 @@ def hermite(order: int) -> Rule:
 
 
 def gauss_rule(marginal: Any, order: int) -> Rule:
-    """A rule of at most `order` nodes, all with positive weight."""
+    """Return a Gauss rule for the marginal, with at most `order` nodes, all of positive weight."""
     if isinstance(marginal, float):
         return np.array([marginal]), np.ones(1)
     if hasattr(marginal, "pmf") and (atoms := _atoms(marginal)) is not None:
@@ -88,7 +90,11 @@ def _atoms(marginal: Any) -> Rule | None:
 
 
 def _reduce(values: np.ndarray, masses: np.ndarray, order: int) -> Rule:
-    """The Gauss rule of a discrete measure, by the Lanczos recurrence and Golub and Welsch's method."""
+    """Return the Gauss rule of `order` nodes for a discrete measure, or the measure if it has no more atoms.
+
+    The Lanczos recurrence gives the Jacobi matrix. Its eigenvalues are the nodes, and the squared first
+    entries of its eigenvectors are the weights (Golub and Welsch, 1969).
+    """
     from scipy.linalg import eigh_tridiagonal
 
     values, masses = values[masses > 0].astype(float), masses[masses > 0] / masses.sum()
@@ -97,13 +103,13 @@ def _reduce(values: np.ndarray, masses: np.ndarray, order: int) -> Rule:
     centre = masses @ values
     basis = np.zeros((order + 1, len(values)))
     basis[0] = np.sqrt(masses)
-    diagonal, beside = np.zeros(order), np.zeros(order)
+    diagonal, off_diagonal = np.zeros(order), np.zeros(order)
     for j in range(order):
         vector = (values - centre) * basis[j]
         diagonal[j] = vector @ basis[j]
         for _ in range(2):
             vector -= (basis[: j + 1] @ vector) @ basis[: j + 1]
-        beside[j] = np.linalg.norm(vector)
-        basis[j + 1] = vector / beside[j]
-    nodes, vectors = eigh_tridiagonal(diagonal, beside[:-1])
+        off_diagonal[j] = np.linalg.norm(vector)
+        basis[j + 1] = vector / off_diagonal[j]
+    nodes, vectors = eigh_tridiagonal(diagonal, off_diagonal[:-1])
     return centre + nodes, vectors[0] ** 2

@@ -1,4 +1,4 @@
-"""theta as a pytree, and as the flat vector with names that stands for it."""
+"""The correspondence between theta as a pytree and the flat vector with names that stands for it."""
 
 import dataclasses
 import itertools
@@ -27,14 +27,17 @@ class _Entries:
 
 
 class Structure:
-    """Turns a vector into the user's pytree. `names` are those of the vector's entries."""
+    """A map from a flat vector to the user's pytree. `names` are those of the vector's entries."""
 
     def __init__(self, tree: Any, names: Sequence[str]) -> None:
         self._tree, self.names = tree, tuple(names)
 
     @classmethod
     def of(cls, theta: Any) -> tuple["Structure", dict[str, Any]]:
-        """That of a pytree, and its parameters by name. JAX orders them, and sorts a dict's keys."""
+        """Return the structure of a pytree, and its parameters by name.
+
+        They are in JAX's order, which sorts a dict's keys.
+        """
         if isinstance(theta, Mapping):
             distinct_names("The names in theta", list(theta))
             theta = theta if is_tree(theta) else dict(theta)
@@ -47,9 +50,9 @@ class Structure:
                 places.append(leaf)
                 continue
             limits.PARAMETERS.check("theta", len(names) + np.size(leaf))
-            own = entry_names(name := _name(path), np.shape(leaf))
-            places.append(_Entries(own, np.shape(leaf)))
-            names += own
+            leaf_names = entry_names(name := _name(path), np.shape(leaf))
+            places.append(_Entries(leaf_names, np.shape(leaf)))
+            names += leaf_names
             values += list((leaf if is_traced(leaf) else finite_array(f"Parameter {name!r}", leaf)).ravel())
         if not names:
             raise DesignError("theta has no floating-point leaves, and so no parameters. Give it floats.")
@@ -58,7 +61,7 @@ class Structure:
 
     @classmethod
     def from_names(cls, names: Sequence[str]) -> "Structure":
-        """A dict, in which `b[0]` and `b[1]` make an array, and `pk['V']` is in an inner dict."""
+        """Return the structure of a dict, in which `b[0]` and `b[1]` are an array and `pk['V']` is nested."""
         paths = {}
         for name in names:
             first = re.sub(rf"(?<=.)(?:{_STEP})+$", "", name)
@@ -67,22 +70,24 @@ class Structure:
         for key, rest in _grouped(paths).items():
             try:
                 tree[key] = _nested(rest)
-            except ValueError:  # such as b[1] without b[0]
+            except ValueError:  # The names leave a gap, as b[1] does without b[0].
                 tree.update({name: _Entries((name,), ()) for name in rest.values()})
         return cls(tree, names)
 
     @property
     def names_in_jaxs_order(self) -> tuple[str, ...]:
+        """The parameters' names, in the order in which JAX flattens the pytree."""
         return tuple(
             n for leaf in jax.tree.leaves(self._tree) if isinstance(leaf, _Entries) for n in leaf.names
         )
 
     def in_order(self, names: Sequence[str]) -> "Structure":
-        """For a vector that has the same names in this order."""
+        """Return the same structure for a vector whose entries are in the order of `names`."""
         return Structure(self._tree, names)
 
     def __call__(self, vector: Any) -> Any:
         def filled(leaf: Any) -> Any:
+            """Return a leaf's array of parameters from the vector, or the leaf itself if it holds none."""
             if not isinstance(leaf, _Entries):
                 return leaf
             places = np.array([self.names.index(name) for name in leaf.names], int)
@@ -103,23 +108,30 @@ class Structure:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Structure) or self.names != other.names:
             return False
-        (own, shape), (others, other_shape) = jax.tree.flatten(self._tree), jax.tree.flatten(other._tree)
-        return shape == other_shape and all(map(_same, own, others))  # type: ignore[operator]
+        (leaves, shape), (other_leaves, other_shape) = (
+            jax.tree.flatten(self._tree),
+            jax.tree.flatten(other._tree),
+        )
+        return shape == other_shape and all(map(_same, leaves, other_leaves))  # type: ignore[operator]
 
 
 def is_tree(theta: Any) -> bool:
-    """Whether it is a pytree with more to it than a list of numbers has."""
+    """Return whether theta is a pytree with more structure than a flat list of numbers has."""
     if type(theta) in (list, tuple):
         return any(is_tree(item) or type(item) is list or getattr(item, "ndim", 0) for item in theta[:1000])
     return theta is not None and not jax.tree_util.all_leaves([theta])
 
 
 def entry_names(name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
+    """Return the names of an array's entries, such as `b[0,1]`, in row-major order. A scalar keeps `name`."""
     return tuple(f"{name}[{','.join(map(str, index))}]" if index else name for index in np.ndindex(shape))
 
 
 def _is_parameter(path: Sequence[Any], leaf: Any) -> bool:
-    """In dicts and lists, a single whole number counts, as in {"V": 1, "K": 0.5}."""
+    """Return whether a leaf holds parameters, as every floating-point leaf does.
+
+    In dicts and lists, a single whole number counts too, as in {"V": 1, "K": 0.5}.
+    """
     if not (eqx.is_array(leaf) or isinstance(leaf, int | float)):
         return False
     kind = getattr(leaf, "dtype", bool if isinstance(leaf, bool) else type(leaf))
@@ -129,13 +141,14 @@ def _is_parameter(path: Sequence[Any], leaf: Any) -> bool:
 
 
 def _name(path: Sequence[Any]) -> str:
+    """Return the name of the leaf at a pytree path, such as `pk['V']`, or `theta[0]` in a list."""
     if isinstance(path[0], jax.tree_util.DictKey | jax.tree_util.GetAttrKey):
         return jax.tree_util.keystr(path[:1], simple=True) + jax.tree_util.keystr(path[1:])  # type: ignore[arg-type]
     return "theta" + jax.tree_util.keystr(path)  # type: ignore[arg-type]
 
 
 def _grouped(paths: Mapping[tuple[str, ...], str]) -> dict[str, dict[tuple[str, ...], str]]:
-    """By their first step, with what is left of them."""
+    """Group the paths by their first step, and keep the rest of each path with its name."""
     groups: dict[str, dict[tuple[str, ...], str]] = {}
     for (first, *rest), name in paths.items():
         groups.setdefault(first, {})[tuple(rest)] = name
@@ -143,7 +156,7 @@ def _grouped(paths: Mapping[tuple[str, ...], str]) -> dict[str, dict[tuple[str, 
 
 
 def _nested(paths: Mapping[tuple[str, ...], str]) -> Any:
-    """Raises ValueError if the paths do not fill a tree."""
+    """Return the tree of dicts, lists and arrays that the paths describe. Raise ValueError for gaps."""
     if list(paths) == [()]:
         return _Entries((paths[()],), ())
     groups = {step[1:-1]: rest for step, rest in _grouped(paths).items()}
@@ -159,9 +172,10 @@ def _nested(paths: Mapping[tuple[str, ...], str]) -> Any:
     return [_nested(indexed[index]) for index in order]
 
 
-def _same(one: Any, other: Any) -> bool:
-    if one is other or is_traced(one, other):
-        return one is other
-    return type(one) is type(other) and bool(
-        np.array_equal(one, other) if eqx.is_array(one) else one == other
+def _same(first: Any, second: Any) -> bool:
+    """Return whether two leaves have the same type and value. A tracer is the same only as itself."""
+    if first is second or is_traced(first, second):
+        return first is second
+    return type(first) is type(second) and bool(
+        np.array_equal(first, second) if eqx.is_array(first) else first == second
     )

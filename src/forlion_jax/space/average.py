@@ -1,10 +1,11 @@
-"""A rule for the uniform average over a region."""
+"""Quadrature rules for the uniform average over a region."""
 
 import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ..backend.arrays import Array
 from ..backend.settings import eagerly
@@ -15,27 +16,31 @@ from .uniform import uniform
 ACCURACY = 1e-8
 _ORDERS = range(8, 2, -1)
 
-# From points to a row of values, none negative, for each.
+# An integrand takes points, and returns a row of values for each. No value is negative.
 Integrand = Callable[[np.ndarray], np.ndarray]
 
 
 class Average(NamedTuple):
-    """`error` is the greatest relative error among the integrand's columns."""
+    """A quadrature rule, whose `error` is the greatest relative error among the integrand's columns."""
 
-    points: np.ndarray
-    weights: np.ndarray
+    points: Float[np.ndarray, "points factors"]
+    weights: Float[np.ndarray, " points"]
     error: float
 
 
 def fit_average(
     region: Region,
     integrand: Integrand,
-    marks: np.ndarray,
-    widths: np.ndarray,
+    marks: Float[np.ndarray, "marks continuous"],
+    widths: Float[np.ndarray, "marks continuous"],
     budget: int,
     accuracy: float = ACCURACY,
 ) -> Average:
-    """Gauss rules on panels that are halved where that matters, or Sobol points if those do better.
+    """Return a rule that is adapted to the integrand, for the uniform average over the region.
+
+    It is a product of Gauss-Legendre rules on panels that are halved where the error is greatest, or Sobol
+    points if those do better or the region has constraints. A finite region is averaged exactly if its points
+    are listed or fit in the budget.
 
     Args:
         marks, widths: sites near which the integrand may change fast, and over what distances.
@@ -45,12 +50,12 @@ def fit_average(
     k, count = len(region.continuous), region.combination_count
     rng = np.random.default_rng(0)
     if k == 0 and (count <= budget or region.space.allowed is not None):
-        points = (every := region.combinations(count, rng))[region.feasible(every)]
+        points = (combinations := region.combinations(count, rng))[region.feasible(combinations)]
         return Average(points, np.full(len(points), 1 / len(points)), 0.0)
     if region.constrained:
         return _sobol(region, integrand, min(budget, 2**19))
     best = None
-    edges = [_graded(*own) for own in zip(region.low, region.high, marks.T, widths.T, strict=True)]
+    edges = [_graded(*axis) for axis in zip(region.low, region.high, marks.T, widths.T, strict=True)]
     panels = count * math.prod(len(e) - 1 for e in edges)
     if order := next((n for n in _ORDERS if 2 * panels * n**k <= budget), None):
         best = _panels(region, integrand, edges, region.combinations(count, rng), order, budget, accuracy)
@@ -60,7 +65,10 @@ def fit_average(
 
 
 def fixed_average(region: Region, budget: int, rival: bool) -> tuple[Array, Array]:
-    """Points and weights that need no integrand, for a traced problem. A `rival` differs a little."""
+    """Return the points and weights of a rule that needs no integrand, for a traced problem.
+
+    A `rival` rule has one more node in each panel, or another scramble, so that the two show the error.
+    """
     k, count, rng = len(region.continuous), region.combination_count, np.random.default_rng(0)
     if k == 0 and (count <= 16 * budget or region.space.allowed is not None):
         with eagerly():
@@ -88,7 +96,10 @@ def fixed_average(region: Region, budget: int, rival: bool) -> tuple[Array, Arra
 
 
 def _graded(low: float, high: float, marks: np.ndarray, widths: np.ndarray) -> np.ndarray:
-    """Edges of panels that narrow toward each mark. A wide panel would miss a spike, and not know it."""
+    """Return the edges of panels on one factor's range that narrow toward each mark.
+
+    A wide panel would miss a spike, and its error estimate would not show that.
+    """
     edges = np.array([low, high])
     for _ in range(40):
         distances = np.maximum(edges[:-1, None] - marks, marks - edges[1:, None]).clip(0)
@@ -107,9 +118,14 @@ def _panels(
     budget: int,
     accuracy: float,
 ) -> Average:
+    """Return a product Gauss-Legendre rule, halving panels until it is accurate or the budget is spent.
+
+    A panel's error is the change in its integral when it is halved. It has `order` nodes along each factor.
+    """
     nodes, shares = np.polynomial.legendre.leggauss(order)
 
     def rule(edges: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the points and weights of the product rule on these panels."""
         sites = product([(e[:-1, None] + np.outer(np.diff(e), nodes + 1) / 2).ravel() for e in edges])
         weights = product([np.outer(np.diff(e) / np.ptp(e), shares / 2).ravel() for e in edges]).prod(axis=1)
         points = region.join(
@@ -118,10 +134,11 @@ def _panels(
         return points, np.tile(weights, len(combinations)) / len(combinations)
 
     def fits(edges: list[np.ndarray]) -> bool:
+        """Return whether the rule stays within the budget when one factor's panels are halved."""
         return 2 * len(combinations) * math.prod(order * (len(e) - 1) for e in edges) <= budget
 
     def cells(edges: list[np.ndarray], panels: list[int]) -> np.ndarray:
-        """The integral over each product of panels."""
+        """Return the integral over each cell of a grid that has `panels[j]` panels along factor j."""
         points, weights = rule(edges)
         terms = weights[:, None] * integrand(points)
         shape = [
@@ -140,7 +157,8 @@ def _panels(
             errors.append((change / (coarse.reshape(-1, coarse.shape[-1]).sum(axis=0) + 1e-300)).max(axis=1))
         error, worst = float(sum(map(np.sum, errors))), max(map(np.max, errors))
         split = [
-            np.union1d(e, m[own >= worst / 100]) for e, m, own in zip(edges, middles, errors, strict=True)
+            np.union1d(e, m[panel_errors >= worst / 100])
+            for e, m, panel_errors in zip(edges, middles, errors, strict=True)
         ]
         if error <= accuracy or not fits(split):
             break
@@ -149,7 +167,7 @@ def _panels(
 
 
 def _sobol(region: Region, integrand: Integrand, budget: int) -> Average:
-    """Four scrambles, whose spread gives the error."""
+    """Return a rule of four scrambled Sobol samples, with the spread of their means as its error."""
     size = max(budget // 4, 1).bit_length() - 1
     points, weights = uniform(region, *_sobol_cube(region, size, range(4)))
     scrambles, points, weights = np.flatnonzero(weights) >> size, points[weights > 0], weights[weights > 0]
@@ -161,7 +179,7 @@ def _sobol(region: Region, integrand: Integrand, budget: int) -> Average:
 
 
 def _sobol_cube(region: Region, size: int, seeds: Iterable[int]) -> tuple[np.ndarray, np.ndarray]:
-    """For each seed, 2^size sites in the unit cube, with their combinations of levels."""
+    """Return 2^size Sobol sites in the unit cube for each seed, and a combination of levels for each site."""
     from scipy.stats import qmc
 
     k, allowed = len(region.continuous), region.space.allowed
@@ -172,6 +190,7 @@ def _sobol_cube(region: Region, size: int, seeds: Iterable[int]) -> tuple[np.nda
 
 
 def _check_volume(inside: int) -> None:
+    """Raise if too few points of a sample fell inside the region to average over it."""
     if inside < 16:
         raise DesignError(
             "The I criterion averages over the region, and its constraints leave too little volume. Give it "

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from ..backend.arrays import Array, by_precision, namespace, tiny
 from ..backend.kernels import Batching, Kernel
@@ -16,28 +17,35 @@ from .box import Box
 
 
 def _rounding() -> float:
-    """The share of a constraint's terms that it may be broken by. Steps aim a tenth of that inside."""
+    """Return the rounding tolerance of a constraint, as a share of the size of its terms.
+
+    A constraint may be broken by this much. Steps aim a tenth of it inside the boundary.
+    """
     return by_precision(1e-13, 2e-6)
 
 
 class Cone(NamedTuple):
-    """The ways that a point can move, given the slope there.
+    """The directions in which a point can move without leaving the region, given the gradient there.
 
     Attributes:
-        pull: the nearest slope that leads through no face.
-        held: the faces that this presses on, and `along`, the projection onto them.
-        normals: of the faces that the point touches, and 0 for the others.
-        multipliers: Lagrange's, for those normals.
+        pull: the projected gradient, which is the vector nearest to the gradient that leads through no face.
+        held: the faces that the gradient presses on.
+        along: the matrix that projects a direction onto those faces.
+        normals: the normals of the faces that the point touches, and 0 for the others.
+        multipliers: the Lagrange multipliers for those normals.
     """
 
-    pull: jax.Array
-    held: jax.Array
-    along: jax.Array
-    normals: jax.Array
-    multipliers: jax.Array
+    pull: Float[jax.Array, "... continuous"]
+    held: Bool[jax.Array, "... faces"]
+    along: Float[jax.Array, "... continuous continuous"]
+    normals: Float[jax.Array, "... faces continuous"]
+    multipliers: Float[jax.Array, "... faces"]
 
     def steered(self, direction: jax.Array) -> jax.Array:
-        """`direction` along the held faces; or if that runs into another, as much of `pull`."""
+        """Return `direction` projected onto the held faces.
+
+        If that would cross another face, return `pull`, scaled to the projection's component along it.
+        """
         sliding = self.along @ direction
         blocked = (self.normals @ sliding > by_precision(1e-6, 1e-3) * jnp.linalg.norm(sliding)).any()
         return jnp.where(
@@ -46,23 +54,31 @@ class Cone(NamedTuple):
 
 
 class Faces(NamedTuple):
-    """`sizes` are those of the terms in `values`, and `scales` turn both into distances."""
+    """The faces of the region as seen from one point: the constraints, the upper ends, then the lower ends.
 
-    values: jax.Array
-    sizes: jax.Array
-    normals: jax.Array
-    scales: jax.Array
+    Attributes:
+        values: each face's function, which is 0 or less inside the region.
+        sizes: the size of the terms in each value, which sets its rounding error.
+        normals: the outward normals, of length 1.
+        scales: 1 over the length of each gradient, which turns values and sizes into distances. It is 0 for a
+            face that no move changes.
+    """
+
+    values: Float[jax.Array, " faces"]
+    sizes: Float[jax.Array, " faces"]
+    normals: Float[jax.Array, "faces continuous"]
+    scales: Float[jax.Array, " faces"]
 
 
 def always_held(box: Box, point: jax.Array) -> Array:
-    """The faces that are equalities in this point's piece."""
+    """Return which faces are equalities in this point's piece."""
     assert box.constraints is not None
     equal = box.constraints.smooth_equalities(box.states(point))
     return namespace(equal).pad(equal, (0, 2 * len(box.columns)))
 
 
 def open_cones(box: Box, count: int) -> Cone | None:
-    """For points that have not been measured yet, or None where there are no constraints."""
+    """Return cones of zeros for `count` points not yet evaluated, or None if there are no constraints."""
     if box.constraints is None:
         return None
     k, faces = len(box.columns), box.constraints.count + 2 * len(box.columns)
@@ -75,7 +91,8 @@ def open_cones(box: Box, count: int) -> Cone | None:
     )
 
 
-def cone(box: Box, site: jax.Array, point: jax.Array, unit: jax.Array, slope: jax.Array) -> Cone:
+def cone(box: Box, site: jax.Array, point: jax.Array, unit: jax.Array, gradient: jax.Array) -> Cone:
+    """Return the cone of feasible directions at `site`, with the gradient projected onto it."""
     faces, equal = faces_at(box, site, point, unit), always_held(box, point)
     touching = (faces.scales > 0) & (
         equal
@@ -83,24 +100,28 @@ def cone(box: Box, site: jax.Array, point: jax.Array, unit: jax.Array, slope: ja
         | (faces.values * faces.scales > -by_precision(1e-10, 1e-5))
     )
     normals = jnp.where(touching[:, None], faces.normals, 0.0)
-    step, held, inverse = _shortest(normals, normals @ slope, equal & touching)
+    step, held, inverse = _shortest(normals, normals @ gradient, equal & touching)
     along = jnp.eye(len(site)) - normals.T @ inverse @ normals
-    return Cone(along @ (slope + step), held, along, normals, inverse @ normals @ slope)
+    return Cone(along @ (gradient + step), held, along, normals, inverse @ normals @ gradient)
 
 
 def retracted(
     box: Box,
-    site: jax.Array,
+    site: Float[jax.Array, " continuous"],
     point: jax.Array,
-    unit: jax.Array,
-    held: jax.Array,
+    unit: Float[jax.Array, " continuous"],
+    held: Bool[jax.Array, " faces"],
     steps: int | jax.Array = 12,
 ) -> tuple[jax.Array, jax.Array]:
-    """A nearby site in the region, on the `held` faces, and whether Newton's method reached one."""
+    """Return a nearby site in the region and on the `held` faces, and whether Newton's method got inside.
+
+    It takes at most `steps` steps. A factor whose `unit` is 0 is not moved by them.
+    """
     equal, k, (low, high) = always_held(box, point), len(site), box.ends(point)
     constraints = np.arange(len(equal)) < len(equal) - 2 * k
 
     def advance(state: Any) -> Any:
+        """Take one Newton step toward the faces, unless the site has arrived or the steps are used up."""
         site, _, _, count = state
         values, sizes, normals, scales = faces = faces_at(box, site, point, unit)
         inside = (jnp.where(equal, jnp.abs(values), values) <= _rounding() * sizes).all()
@@ -133,12 +154,12 @@ def retracted(
 
 
 def _on_thresholds(box: Box, site: jax.Array, point: jax.Array, unit: jax.Array, faces: Faces) -> jax.Array:
-    """A coordinate that is a rounding error from what a switch compares it with becomes that number."""
+    """Return the site, with a coordinate that is a rounding error from a switch's threshold set to it."""
     assert box.constraints is not None
     if not (count := box.constraints.conditions):
         return site
     values, sizes, normals, scales = (
-        own[box.constraints.count - count : box.constraints.count] for own in faces
+        field[box.constraints.count - count : box.constraints.count] for field in faces
     )
     alone = (jnp.count_nonzero(normals, axis=1) == 1) & (jnp.abs(values) <= _rounding() * sizes)
     steps = jnp.where(alone[:, None], (values * scales)[:, None] * normals * unit, 0.0)
@@ -151,9 +172,10 @@ def _on_thresholds(box: Box, site: jax.Array, point: jax.Array, unit: jax.Array,
 def retract_kernel(
     box: Box, unit: jax.Array, steps: jax.Array, batching: Batching, count: jax.Array, points: jax.Array
 ) -> jax.Array:
-    """A row for each point: its site, and whether that is in the region."""
+    """Return a row for each point: its site after `retracted`, then 1 if that is in the region, else 0."""
 
     def row(point: jax.Array) -> jax.Array:
+        """Return one point's retracted site, followed by whether it is in the region."""
         site, inside = retracted(
             box, box.sites(point), point, unit, jnp.asarray(always_held(box, point)), steps
         )
@@ -163,14 +185,15 @@ def retract_kernel(
 
 
 def faces_at(box: Box, site: jax.Array, point: jax.Array, unit: jax.Array) -> Faces:
+    """Return the faces linearised at `site`, with the levels and the piece of `point`."""
     assert box.constraints is not None
     constraints, full, eye = box.constraints, box.place(site, point), np.eye(len(site))
     states, (low, high) = box.states(point), box.ends(point)
     jacobian = jax.jacrev if any(function.needs_reverse for function in constraints.functions) else jax.jacfwd
-    slopes, values = jacobian(lambda at: (constraints.smooth(at, states),) * 2, has_aux=True)(full)
-    slopes = jnp.where(jnp.isfinite(slopes) & jnp.isfinite(values)[:, None], slopes, 0.0)
-    sizes = jnp.abs(slopes) @ jnp.abs(full) + 1e-3 * jnp.abs(box.sites(slopes)) @ (box.high - box.low)
-    rows = jnp.vstack([box.sites(slopes), eye, -eye]) * unit[None]
+    gradients, values = jacobian(lambda at: (constraints.smooth(at, states),) * 2, has_aux=True)(full)
+    gradients = jnp.where(jnp.isfinite(gradients) & jnp.isfinite(values)[:, None], gradients, 0.0)
+    sizes = jnp.abs(gradients) @ jnp.abs(full) + 1e-3 * jnp.abs(box.sites(gradients)) @ (box.high - box.low)
+    rows = jnp.vstack([box.sites(gradients), eye, -eye]) * unit[None]
     lengths = jnp.linalg.norm(rows, axis=1)
     scales = jnp.where(lengths > tiny() ** 0.5, 1 / lengths, 0.0)
     return Faces(
@@ -182,26 +205,29 @@ def faces_at(box: Box, site: jax.Array, point: jax.Array, unit: jax.Array) -> Fa
 
 
 def _shortest(
-    normals: jax.Array, excess: jax.Array, held: jax.Array
+    normals: Float[jax.Array, "faces continuous"], excess: jax.Array, held: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The shortest d with excess + normals @ d <= 0, and = 0 where `held`, by pivoting on its multipliers.
+    """Return the shortest d with excess + normals @ d <= 0, and with equality where `held`.
 
-    Also returns the faces that bind, and the inverse of their Gram matrix. A tiny ridge lets faces repeat.
+    It is found by pivoting on the Lagrange multipliers. Also return which faces bind, and the inverse of
+    their Gram matrix. A tiny ridge lets faces repeat.
     """
     count = len(excess)
     noise = by_precision(1e-7, 1e-4) * jnp.where(held, jnp.abs(excess), excess).max(initial=0.0)
 
     def faults(table: jax.Array, active: jax.Array) -> jax.Array:
+        """Return how far each face is from its optimality condition. Above 0, it needs a pivot."""
         return jnp.where(held, jnp.where(active, 0.0, jnp.inf), -table[:, -1])
 
     def pivot(state: Any) -> Any:
+        """Move the face that is most at fault into the active set, or out of it."""
         table, active, turns = state
         i = faults(table, active).argmax()
-        own = np.arange(count + 1) == i
-        cleared = jnp.where(own[:-1, None] | own[None], 0.0, table)
-        row = jnp.where(own, -1.0, table[i])
-        column = jnp.where(own[:-1], 1.0, table[:, i])
-        return cleared - jnp.outer(column, row) / table[i, i], active ^ own[:-1], turns + 1
+        is_pivot = np.arange(count + 1) == i
+        cleared = jnp.where(is_pivot[:-1, None] | is_pivot[None], 0.0, table)
+        row = jnp.where(is_pivot, -1.0, table[i])
+        column = jnp.where(is_pivot[:-1], 1.0, table[:, i])
+        return cleared - jnp.outer(column, row) / table[i, i], active ^ is_pivot[:-1], turns + 1
 
     def unsettled(state: tuple[jax.Array, ...]) -> jax.Array:
         return (faults(*state[:2]).max() > noise) & (state[2] < 3 * count)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from ..backend.arrays import Array, namespace
 from .switches import FREE, Held, Switch, Switches
@@ -14,12 +15,13 @@ from .switches import FREE, Held, Switch, Switches
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Constraints:
-    """
+    """All of a region's constraints as traced functions of one point, with their switches.
+
     Attributes:
-        equal: for each function, whether it must be just 0.
-        switches: for each function, those that divide the region into pieces, or None.
+        equal: for each function, whether it must be exactly 0.
+        switches: for each function, the switches that divide the region into pieces, or None.
         mixture: the columns that sum to `total`.
-        size: a point's coordinates. In a kernel, the states of its piece follow them.
+        size: the number of a point's coordinates. In a kernel, the states of its piece follow them.
     """
 
     functions: tuple[Any, ...]
@@ -31,72 +33,90 @@ class Constraints:
 
     @property
     def each_switch(self) -> list[Switch]:
-        return [switch for own in self.switches if own for switch in own.each]
+        """The switches of all the functions, in one list."""
+        return [switch for switches in self.switches if switches for switch in switches.each]
 
     @property
     def owners(self) -> np.ndarray:
-        """The switch of each condition."""
-        return np.repeat(np.arange(len(self.each_switch)), [own.rows for own in self.each_switch]).astype(int)
+        """The index of the switch that each condition belongs to."""
+        return np.repeat(
+            np.arange(len(self.each_switch)), [switch.rows for switch in self.each_switch]
+        ).astype(int)
 
     @property
     def count(self) -> int:
-        """The values of `smooth`."""
+        """The number of values that `smooth` returns."""
         return len(self._kinds[0]) + bool(len(self._kinds[1]))
 
     @property
     def conditions(self) -> int:
-        """The last of those, which are conditions for states."""
-        return sum(own.rows for own in self.each_switch if own.column < 0)
+        """The number of values at the end of `smooth` that are conditions for the switches' states."""
+        return sum(switch.rows for switch in self.each_switch if switch.column < 0)
 
     @property
     def _kinds(self) -> tuple[np.ndarray, np.ndarray]:
-        """The values that bound a piece, other than by a factor's range; and those that are steady in it."""
+        """The indices of the values of `in_piece` that bound a piece, and of those that are constant in it.
+
+        A condition that only shortens a factor's range is in neither.
+        """
         pairs = zip(self.functions, self.switches, strict=True)
-        each = [own.steady if own and own.each else np.zeros(function.shape, bool) for function, own in pairs]
-        steady = np.concatenate([*each, np.zeros(len(self.mixture[:1]), bool)])
-        general = np.array([own.column < 0 for own in self.each_switch], bool)[self.owners]
+        masks = [
+            switches.steady if switches and switches.each else np.zeros(function.shape, bool)
+            for function, switches in pairs
+        ]
+        steady = np.concatenate([*masks, np.zeros(len(self.mixture[:1]), bool)])
+        general = np.array([switch.column < 0 for switch in self.each_switch], bool)[self.owners]
         return np.flatnonzero(np.append(~steady, general)), np.flatnonzero(steady)
 
     def __call__(self, point: jax.Array) -> jax.Array:
-        """The functions' values as the user wrote them, and then the mixture's share of its total, less 1."""
+        """Return the functions' values as the user wrote them, and then the mixture's sum / total - 1."""
         return _never_nan([*(function(point) for function in self.functions), *self._total(point)])
 
     def held(self, point: jax.Array, states: jax.Array, *, free: bool = False, guarded: bool = True) -> Held:
-        """All of them together, with the mixture's sum after the functions' values."""
-        values, conditions, fallen = list[jax.Array](), list[jax.Array](), list[jax.Array]()
-        for function, own in zip(self.functions, self.switches, strict=True):
-            first = sum(map(len, fallen))
+        """Evaluate all the functions with their switches held in `states`, as `Switches.held` does for one.
+
+        The mixture's value follows the functions' values.
+        """
+        values, conditions, outcomes = list[jax.Array](), list[jax.Array](), list[jax.Array]()
+        for function, switches in zip(self.functions, self.switches, strict=True):
+            first = sum(map(len, outcomes))
             part = (
                 Held(function(point), [], [])
-                if not (own and own.each)
-                else own.held(point, states[first : first + len(own.each)], free=free, guarded=guarded)
+                if not (switches and switches.each)
+                else switches.held(
+                    point, states[first : first + len(switches.each)], free=free, guarded=guarded
+                )
             )
-            values, conditions, fallen = (
+            values, conditions, outcomes = (
                 [*values, part.values],
                 conditions + part.conditions,
-                fallen + part.states,
+                outcomes + part.states,
             )
-        return Held(jnp.concatenate(values + self._total(point)), conditions, fallen)
+        return Held(jnp.concatenate(values + self._total(point)), conditions, outcomes)
 
     def in_piece(
         self, point: jax.Array, states: jax.Array, *, free: bool = False, guarded: bool = True
     ) -> jax.Array:
-        """The values with the switches held, and then the conditions for their states."""
+        """Return the values with the switches held, followed by the conditions for their states."""
         values, conditions, _ = self.held(point, states, free=free, guarded=guarded)
         return (_never_nan if guarded else jnp.concatenate)([values, *conditions])
 
-    def equalities(self, states: Array) -> Array:
-        """Which values must be just 0 in a piece, or in each of some."""
+    def equalities(self, states: Float[Array, "... switches"]) -> Bool[Array, "... values"]:
+        """Return which values of `in_piece` must be exactly 0, for one piece or for each of several."""
         sizes = [function.shape[0] for function in self.functions]
-        own = np.append(np.repeat(self.equal, sizes), [True] * bool(self.mixture)).astype(bool)
+        equal = np.append(np.repeat(self.equal, sizes), [True] * bool(self.mixture)).astype(bool)
         if not self.each_switch:
-            return np.broadcast_to(own, (*states.shape[:-1], len(own)))
+            return np.broadcast_to(equal, (*states.shape[:-1], len(equal)))
         compared = np.array([bool(switch.strict) for switch in self.each_switch])
         xp, ties = states.__array_namespace__(), (compared & (states == 0))[..., self.owners]
-        return xp.concatenate([xp.broadcast_to(own, (*ties.shape[:-1], len(own))), ties], axis=-1)
+        return xp.concatenate([xp.broadcast_to(equal, (*ties.shape[:-1], len(equal))), ties], axis=-1)
 
     def smooth(self, point: jax.Array, states: jax.Array) -> jax.Array:
-        """As `in_piece`, less what `Box.ends` covers, and with the steady values as one. Fewer are faster."""
+        """Return the values of `in_piece` that a step must respect, which are fewer and so faster.
+
+        The conditions that `Box.ends` covers are left out. The values that are constant in a piece are
+        replaced by the worst of them, which comes first.
+        """
         (values, conditions, _), (bounding, steady) = self.held(point, states), self._kinds
         if not self.each_switch:
             return _never_nan([values])
@@ -104,22 +124,25 @@ class Constraints:
             steady
         ]
         parts, first = [worst.max(keepdims=True)] if len(steady) else [], 0
-        for own in (values, *conditions):
-            if len(kept := np.flatnonzero(np.isin(first + np.arange(len(own)), bounding))):
-                parts.append(own if len(kept) == len(own) else own[kept])
-            first += len(own)
+        for part in (values, *conditions):
+            if len(kept := np.flatnonzero(np.isin(first + np.arange(len(part)), bounding))):
+                parts.append(part if len(kept) == len(part) else part[kept])
+            first += len(part)
         return _never_nan(parts)
 
     def smooth_equalities(self, states: Array) -> Array:
+        """Return which values of `smooth` must be exactly 0."""
         equal, (bounding, steady) = self.equalities(states), self._kinds
         first = np.zeros((*equal.shape[:-1], len(steady[:1])), bool)
         return namespace(equal).concatenate([first, equal[..., bounding]], axis=-1)
 
     def _total(self, point: jax.Array) -> list[jax.Array]:
+        """Return a list that holds the mixture's sum / total - 1, or is empty if there is no mixture."""
         return [point[np.array(self.mixture)].sum(keepdims=True) / self.total - 1] if self.mixture else []
 
 
 def _never_nan(parts: list[jax.Array]) -> jax.Array:
+    """Concatenate the values, with infinity for NaN, so that an undefined constraint counts as broken."""
     values = jnp.concatenate(parts)
     return jnp.where(jnp.isnan(values), jnp.inf, values)
 
@@ -127,36 +150,42 @@ def _never_nan(parts: list[jax.Array]) -> jax.Array:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Box:
-    """The ranges are data, so new ones compile nothing. A point's continuous coordinates are its *site*."""
+    """The ranges of the continuous factors, their columns in a point, and the constraints.
 
-    low: Array
-    high: Array
+    The ranges are data, so new ones compile nothing. A point's continuous coordinates are its *site*.
+    """
+
+    low: Float[Array, " continuous"]
+    high: Float[Array, " continuous"]
     columns: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     constraints: Constraints | None = None
 
-    def sites(self, points: Array) -> Array:
+    def sites(self, points: Array) -> Float[Array, "... continuous"]:
+        """Return the continuous coordinates of the points."""
         return points[..., np.array(self.columns, int)]
 
     def place(self, site: jax.Array, point: jax.Array) -> jax.Array:
-        """One point, moved to `site`."""
+        """Return one point moved to `site`, without the states of its piece."""
         coordinates = list(jnp.unstack(point))[: self.constraints.size if self.constraints else None]
         for column, value in zip(self.columns, jnp.unstack(site), strict=True):
             coordinates[column] = value
         return jnp.stack(coordinates)
 
-    def states(self, points: Array) -> Array:
-        """Those that follow the coordinates."""
+    def states(self, points: Array) -> Float[Array, "... switches"]:
+        """Return the states of each point's piece, which follow its coordinates."""
         return points[..., self.constraints.size if self.constraints else points.shape[-1] :]
 
     def ends(self, points: Array) -> tuple[Array, Array]:
-        """The ranges in each point's piece."""
-        each = self.constraints.each_switch if self.constraints else []
-        if not any(own.column >= 0 for own in each):
+        """Return the lower and the upper ends of the ranges in each point's piece."""
+        switches = self.constraints.each_switch if self.constraints else []
+        if not any(switch.column >= 0 for switch in switches):
             return self.low, self.high
         states, xp = self.states(points)[..., None], namespace(points, self.low)
         columns, sides, thresholds = (
             np.array(field)[:, None]
-            for field in zip(*((own.column, own.side, own.threshold) for own in each), strict=True)
+            for field in zip(
+                *((switch.column, switch.side, switch.threshold) for switch in switches), strict=True
+            )
         )
         held, signs = (columns == np.array(self.columns)) & (states != FREE), states * sides
         low = xp.where(held & (signs >= 0), thresholds, -np.inf).max(axis=-2)

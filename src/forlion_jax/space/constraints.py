@@ -16,9 +16,10 @@ from .factors import Continuous, Factor, ends_of, string_levels
 
 
 class Constraint:
-    """Values that must be 0 or less, or for text with `==`, just 0.
+    """One constraint: values that must be 0 or less, or exactly 0 for text with `==`.
 
     Args:
+        given: the function or the text, as the user gave it.
         place: for a constraint on one alternative of a choice set, its index and the set's size.
         implied: whether it only keeps interchangeable times in order, and is not the user's own.
 
@@ -52,7 +53,7 @@ class Constraint:
             self.count, self.concrete, self.digest = traced.shape[0], not traced.closed_over, traced.digest
 
     def reads(self, name: str) -> bool:
-        """Code may read any factor."""
+        """Return whether the constraint may depend on this factor. Code is taken to read every factor."""
         return not isinstance(self.given, str) or name in self._relation.names
 
     def __hash__(self) -> int:
@@ -67,6 +68,7 @@ class Constraint:
         return getattr(self.given, "__name__", None) or repr(self.given)
 
     def _values(self, point: jax.Array) -> jax.Array:
+        """Return the constraint's values at one point, as a vector."""
         if self._place[1] > 1:
             point = point.reshape(self._place[1], -1)[self._place[0]]
         if isinstance(self.given, str):
@@ -81,24 +83,28 @@ class Constraint:
 
 
 def unsaved(point: jax.Array) -> jax.Array:
-    """Stands for a constraint that was code, in a design that has been loaded."""
+    """Raise when called. In a loaded design, this stands for a constraint that was code and was not saved."""
     raise DesignError(
         "A saved design holds no code, and this needs its constraints. Open it with load(path, space=...)."
     )
 
 
-def read_constraints(given: Any, factors: Mapping[str, Factor]) -> tuple[Constraint, ...]:
-    if callable(given) or isinstance(given, str):
-        given = [given]
-    listed = [] if given is None else sequence("`constraints`", given)
+def read_constraints(argument: Any, factors: Mapping[str, Factor]) -> tuple[Constraint, ...]:
+    """Return the checked `constraints` of a space, from None, one function or text, or a list of them."""
+    if callable(argument) or isinstance(argument, str):
+        argument = [argument]
+    listed = [] if argument is None else sequence("`constraints`", argument)
     limits.CONSTRAINTS.check("The space", len(listed))
     constraints = tuple(Constraint(item, factors) for item in listed)
     limits.CONSTRAINTS.check("The space", sum(constraint.count for constraint in constraints))
     return constraints
 
 
-def read_mixture(given: Any, total: float, factors: Mapping[str, Factor]) -> tuple[str, ...]:
-    names = () if given is None else distinct_names("The names in `mixture`", sequence("`mixture`", given))
+def read_mixture(mixture: Any, total: float, factors: Mapping[str, Factor]) -> tuple[str, ...]:
+    """Return the names of a mixture's parts, having checked that their ranges can sum to `total`."""
+    names = (
+        () if mixture is None else distinct_names("The names in `mixture`", sequence("`mixture`", mixture))
+    )
     if not names:
         if total != 1:
             raise DesignError("`total` is what a mixture's parts sum to. Name those parts in `mixture`.")

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from ..backend.arrays import Array, namespace, put
 from .region import Region
@@ -13,24 +14,32 @@ _MOST_REPEATS = 256
 
 
 def neighbour_count(region: Region) -> int:
-    """About how many starts a search puts beside a point."""
+    """Return about how many starts a search puts beside a point."""
     return 1 + 6 * len(region.continuous) + sum(len(_offsets(len(levels))) for levels in region.levels)
 
 
-def shifts(region: Region, points: Array, steps: Array) -> Array:
-    """Each point moved along one continuous factor at a time: steps (m, s, k) give (m, s * k, d)."""
+def shifts(
+    region: Region, points: Array, steps: Float[Array, "points steps continuous"]
+) -> Float[Array, "points moves factors"]:
+    """Return each point moved along one continuous factor at a time, and kept in the region.
+
+    Each step gives one move for each continuous factor.
+    """
     count, _, k = steps.shape
     sites = points[:, None, None, region.continuous] + steps[..., None] * np.eye(k)
     origins = points.repeat(steps[0].size, axis=0)
     return region.moved(origins, sites.reshape(len(origins), k)).reshape(count, -1, points.shape[1])
 
 
-def repeats(region: Region, points: Array) -> Array:
-    """Each point with one sample moved to the time of another, (m, s, d). Optimal times come in clusters."""
+def repeats(region: Region, points: Array) -> Float[Array, "points moves factors"]:
+    """Return each point with one sample moved to the time of another, for pairs of its samples.
+
+    These are good starts because optimal times come in clusters.
+    """
     pairs = [
-        (one, other)
+        (sample, target)
         for _, columns in times_of(region.space)
-        for one, other in itertools.permutations([j for j in columns if j in region.continuous], 2)
+        for sample, target in itertools.permutations([j for j in columns if j in region.continuous], 2)
     ]
     if not pairs:
         return points[:, None][:, :0]
@@ -42,8 +51,14 @@ def repeats(region: Region, points: Array) -> Array:
     return region.moved(points.repeat(len(moved), axis=0), sites).reshape(changed.shape)
 
 
-def exchanges(region: Region, points: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
-    """Points in other pieces, (m, s, d): one factor is at an end, or two have changed places in range."""
+def exchanges(
+    region: Region, points: np.ndarray, most: int, rng: np.random.Generator
+) -> Float[np.ndarray, "points moves factors"]:
+    """Return points that may lie in other pieces than these points do.
+
+    In each, one continuous factor is at an end, or two have exchanged their relative places in their ranges.
+    At most `most` pairs are exchanged.
+    """
     k, shares = len(region.low), (points[:, region.continuous] - region.low) / (region.high - region.low)
     pairs = rng.permutation(np.column_stack(np.triu_indices(k, 1)))[:most]
     orders = np.tile(np.arange(k), (len(pairs), 1))
@@ -54,16 +69,21 @@ def exchanges(region: Region, points: np.ndarray, most: int, rng: np.random.Gene
     return moved.reshape(len(points), -1, points.shape[1])
 
 
-def swaps(region: Region, points: Array) -> Array:
-    """Each point with one level changed at a time, (m, s, d). A forbidden swap leaves it as it is."""
+def swaps(region: Region, points: Array) -> Float[Array, "points moves factors"]:
+    """Return each point with one level changed at a time. A forbidden change leaves the point as it is."""
     if not region.continuous and region.space.allowed is not None:
         return np.empty((len(points), 0, points.shape[1]))
     columns, values = _other_levels(region, points)
     return _changed(region, points, columns, values, np.arange(len(columns))[:, None])
 
 
-def double_swaps(region: Region, points: np.ndarray, most: int, rng: np.random.Generator) -> np.ndarray:
-    """As `swaps`, with two changes at once. A change may also mirror a continuous factor in its range."""
+def double_swaps(
+    region: Region, points: np.ndarray, most: int, rng: np.random.Generator
+) -> Float[np.ndarray, "points moves factors"]:
+    """Return each point with two factors changed at once, for at most `most` random pairs of changes.
+
+    A change sets another level, as in `swaps`, or mirrors a continuous factor in its range.
+    """
     columns, values = _other_levels(region, points)
     columns = np.append(columns, np.array(region.continuous, int))
     mirrored = np.clip(region.high - (points[:, region.continuous] - region.low), region.low, region.high)
@@ -71,8 +91,10 @@ def double_swaps(region: Region, points: np.ndarray, most: int, rng: np.random.G
     return _changed(region, points, columns, np.hstack([values, mirrored]), rng.permutation(pairs)[:most])
 
 
-def _other_levels(region: Region, points: Array) -> tuple[np.ndarray, Array]:
-    """The column of each possible change, (s,), and each point's new value there, (m, s)."""
+def _other_levels(
+    region: Region, points: Array
+) -> tuple[Int[np.ndarray, " moves"], Float[Array, "points moves"]]:
+    """Return the column of each possible change of level, and each point's new value in that column."""
     xp, columns, values = namespace(points), [], [np.empty((len(points), 0))]
     for column, levels in zip(region.discrete, map(np.sort, region.levels), strict=True):
         offsets = np.array(_offsets(len(levels)), int)
@@ -83,6 +105,10 @@ def _other_levels(region: Region, points: Array) -> tuple[np.ndarray, Array]:
 
 
 def _changed(region: Region, points: Array, columns: np.ndarray, values: Array, sets: np.ndarray) -> Array:
+    """Return each point with each set of changes made, or as it was where the result is not allowed.
+
+    A row of `sets` holds indices into `columns` and into the columns of `values`.
+    """
     changed = points[:, None].repeat(len(sets), axis=1)
     if not len(sets):
         return changed
@@ -95,7 +121,10 @@ def _changed(region: Region, points: Array, columns: np.ndarray, values: Array, 
 
 
 def _offsets(count: int) -> Sequence[int]:
-    """Every other level of a short list; levels 1, 2, 4, ... places away in a long one."""
+    """Return how many places away the levels to try are, in a sorted list of `count`.
+
+    A short list gives all the other levels, and a long one those 1, 2, 4, ... places away on either side.
+    """
     if count <= 16:
         return range(1, count)
     return [sign * 2**power for power in range((count - 1).bit_length()) for sign in (1, -1)]

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ..backend import deadline
 from ..backend.arrays import Array, by_precision, namespace, put, rows_of
@@ -16,38 +17,43 @@ from .rows import first_of_each
 from .space import constraints_of, interchangeable_in
 
 LEAST_IN_A_PIECE = 8
-_SITES_AT_ONCE = 2**16  # a time limit is checked between them
+_SITES_AT_ONCE = 2**16  # The time limit is checked between batches of this many sites.
 
-Random = Any  # a NumPy generator; or a JAX key, for a region that is traced
+Random = Any  # This is a NumPy generator, or a JAX key if the region is traced.
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Pool:
-    """`share` consecutive sites at each combination. Points are made when asked for, never stored."""
+    """Candidate points, held as `share` consecutive sites at each combination of levels.
+
+    Point i has combination i // share and site i % len(sites). Points are made when asked for, never stored.
+    """
 
     region: Region
-    combinations: Array
-    sites: Array
+    combinations: Float[Array, "combinations discrete"]
+    sites: Float[Array, "sites continuous"]
     share: int = dataclasses.field(metadata={"static": True})
 
     @property
     def size(self) -> int:
+        """The number of points."""
         return len(self.combinations) * self.share
 
-    def points(self, index: Array = None) -> Array:
-        """By default, all of them."""
+    def points(self, index: Array = None) -> Float[Array, "points factors"]:
+        """Return the points at `index`, or by default all of them."""
         index = np.arange(self.size) if index is None else index
-        if namespace(index, self.sites, self.combinations) is np:  # `take` is several times as fast
+        if namespace(index, self.sites, self.combinations) is np:  # `take` is several times as fast.
             sites = np.take(self.sites, index % len(self.sites), axis=0)
             return self.region.join(sites, np.take(self.combinations, index // self.share, axis=0))
         return self.region.join(self.sites[index % len(self.sites)], self.combinations[index // self.share])
 
 
 def make_pool(region: Region, size: int, random: Random, least_share: int = 1) -> Pool:
-    """About `size` points. Combinations are sampled where each could not have `least_share` sites.
+    """Return a pool of about `size` points in the region.
 
-    A traced region that turns out to be empty gives points that are NaN.
+    The combinations are sampled if there are too many for each to have `least_share` sites. A traced region
+    that turns out to be empty gives points that are NaN.
     """
     if not region.constrained:
         return _each_once(_in_the_box(region, size, random, least_share))
@@ -62,11 +68,12 @@ def make_pool(region: Region, size: int, random: Random, least_share: int = 1) -
 
 
 def _listed(region: Region, points: Array) -> Pool:
+    """Return the pool that holds exactly these points."""
     return Pool(region, points[:, region.discrete], points[:, region.continuous], 1)
 
 
 def _each_once(pool: Pool) -> Pool:
-    """Without the points that differ from another only in the order of their times or alternatives."""
+    """Return the pool without the points that repeat another with its times or alternatives reordered."""
     region = pool.region
     if not (interchangeable_in(region.space) and region.continuous) or namespace(region.low) is not np:
         return pool
@@ -74,14 +81,17 @@ def _each_once(pool: Pool) -> Pool:
     return _listed(region, points[first_of_each(region.standard(points))])
 
 
-def sample_points(region: Region, size: int) -> np.ndarray:
-    """`size` points from all over the region, the same each time."""
+def sample_points(region: Region, size: int) -> Float[np.ndarray, "points factors"]:
+    """Return `size` points from all over the region, the same each time."""
     pool = make_pool(region, size, np.random.default_rng(0))
     return pool.points(np.linspace(0, max(pool.size, size) - 1, size).astype(int) % pool.size)
 
 
 def _candidates(pool: Pool, size: int, random: Random) -> tuple[Array, int]:
-    """Points for each combination of levels, or for each piece with its states; and how many each has."""
+    """Return points for each combination of levels, or for each piece, and how many each has.
+
+    They may break the constraints. A piece's points are followed by its states.
+    """
     region, pieces = pool.region, pool.region.pieces
     if pieces is None or not (len(pieces) or pieces.complete):
         return pool.points(), pool.share
@@ -98,45 +108,52 @@ def _candidates(pool: Pool, size: int, random: Random) -> tuple[Array, int]:
     )
     shares = xp.hstack([np.tile(corners, (len(pieces), 1, 1)), shares.reshape(len(pieces), -1, k)])
     low, high = pieces.boxes.low[:, None], pieces.boxes.high[:, None]
-    given, sites = (
+    piece_rows, sites = (
         pieces.points.repeat(share, axis=0),
         xp.where(shares == 1, high, low + shares * (high - low)),
     )
-    points = region.join(sites.reshape(-1, k), given[:, region.discrete])
-    return xp.hstack([points, given[:, points.shape[1] :]]), share
+    points = region.join(sites.reshape(-1, k), piece_rows[:, region.discrete])
+    return xp.hstack([points, piece_rows[:, points.shape[1] :]]), share
 
 
-def _in_the_region(region: Region, given: Array, share: int) -> Array:
-    """Points outside move to the boundary. Those between them fill a region that is small in its box."""
-    xp, size = namespace(given), len(region.space.names)
-    points, found = region.restored(given)
+def _in_the_region(region: Region, candidates: Array, share: int) -> Array:
+    """Return the candidates with those outside the region moved to its boundary, and points between pairs.
+
+    The points between fill a region that is small in its box. A candidate that reaches no place in the region
+    is dropped. Under a trace, where shapes are fixed, it is replaced by one that did, or else by NaN.
+    """
+    xp, size = namespace(candidates), len(region.space.names)
+    points, inside = region.restored(candidates)
     if share > 1:
-        rng, first = np.random.default_rng(0), np.arange(0, len(given), 2)
+        rng, first = np.random.default_rng(0), np.arange(0, len(candidates), 2)
         second = first - first % share + rng.integers(share, size=len(first))
-        wanted = (points != given[:, :size]).any(axis=1)[first] & found[first] & found[second]
-        first, second, wanted = (each[rows_of(wanted)] for each in (first, second, wanted))
-        one, other = (points[side][:, region.continuous] for side in (first, second))
-        between = region.moved(points[first], one + rng.random((len(first), 1)) * (other - one))
-        points, found = xp.concatenate([points, between]), xp.concatenate([found, wanted])
+        wanted = (points != candidates[:, :size]).any(axis=1)[first] & inside[first] & inside[second]
+        first, second, wanted = (array[rows_of(wanted)] for array in (first, second, wanted))
+        start, end = (points[side][:, region.continuous] for side in (first, second))
+        between = region.moved(points[first], start + rng.random((len(first), 1)) * (end - start))
+        points, inside = xp.concatenate([points, between]), xp.concatenate([inside, wanted])
     if xp is np:
-        return points[found][first_of_each(points[found])]
-    return xp.where(found[:, None], points, xp.where(found.any(), points[found.argmax()], np.nan))
+        return points[inside][first_of_each(points[inside])]
+    return xp.where(inside[:, None], points, xp.where(inside.any(), points[inside.argmax()], np.nan))
 
 
 def _conflict(region: Region, pool: Pool) -> str:
-    """The constraints that are still too many when any one of them is left out."""
+    """Name constraints that together leave the region empty, and of which none can be left out."""
     space, points = region.space, pool.points(np.arange(0, pool.size, pool.size // 4096 + 1))
     needed = list(constraints_of(space))
     for constraint in constraints_of(space):
-        rest = tuple(other for other in needed if other is not constraint)
+        rest = tuple(kept for kept in needed if kept is not constraint)
         looser = Region(with_constraints(space, rest))
         if not looser.restored(points)[1].any():
             needed.remove(constraint)
-    names = [f"constraint {constraints_of(space).index(own) + 1} ({own})" for own in needed]
+    names = [
+        f"constraint {constraints_of(space).index(constraint) + 1} ({constraint})" for constraint in needed
+    ]
     return " and ".join(names + ["the mixture's sum"] * bool(space.mixture))
 
 
 def _in_the_box(region: Region, size: int, random: Random, least_share: int) -> Pool:
+    """Return a pool of lattice points and random sites within the ranges, ignoring the constraints."""
     k, xp = len(region.continuous), namespace(region.low)
     rng = random if xp is np else np.random.default_rng(0)
     combinations = xp.asarray(region.combinations(max(size // least_share, 1) if k else size, rng))
@@ -155,8 +172,11 @@ def _in_the_box(region: Region, size: int, random: Random, least_share: int) -> 
     return Pool(region, combinations, xp.sort(sites, axis=0) if k == 1 else sites, share)
 
 
-def _scatter(region: Region, count: int, random: Random) -> Array:
-    """Random sites on edges, on faces and inside, some at log-spaced distances from the ends and from 0."""
+def _scatter(region: Region, count: int, random: Random) -> Float[Array, "sites continuous"]:
+    """Return `count` random sites on the box's edges, on its faces and inside it.
+
+    Some lie at log-spaced distances from the ends of the ranges and from 0.
+    """
     low, high, k, xp = region.low, region.high, len(region.low), namespace(region.low)
     if xp is np and count > _SITES_AT_ONCE:
         sites = np.empty((count, k))
@@ -166,11 +186,12 @@ def _scatter(region: Region, count: int, random: Random) -> Array:
         return sites
 
     def uniform(purpose: int, *shape: int) -> Array:
+        """Return uniform numbers in [0, 1). With a JAX key, each `purpose` has a stream of its own."""
         if xp is np:
             return random.random(shape, np.float64 if purpose else np.float32)
         return _hashed_uniform(random, purpose, shape)
 
-    # Each has one free coordinate, which puts it on an edge. Half have any number more.
+    # Each site has one free coordinate, which puts it on an edge. Half of them may have any number more.
     edge, chance, first = xp.split(uniform(0, count, k + 2), [1, 2], axis=1)
     free = ((first < 2 * chance - 1) | ((k * edge).astype(int) % k == np.arange(k))).ravel()
     upward = ((1024 * first).astype(np.int32) & 1) == 0

@@ -14,7 +14,7 @@ from ..base.errors import DesignError, listing, suggestion
 
 
 def named_columns(what: str, table: Any) -> dict[str, Any] | None:
-    """The columns of a data frame or a dict, or None if `table` has no names."""
+    """Return the columns of a data frame or a dict by name, or None if `table` has no names."""
     if isinstance(table, Mapping):
         names = list(table)
     elif any(isinstance(name, str) for name in getattr(table, "columns", ())):
@@ -25,7 +25,7 @@ def named_columns(what: str, table: Any) -> dict[str, Any] | None:
 
 
 def cells_of(what: str, column: Any) -> Any:
-    """A list; but a column of plain numbers stays an array, which is far faster where there are millions."""
+    """Return a column as a list, or as an array if it is one of plain numbers, which is far faster."""
     dtype = getattr(column, "dtype", None)
     if isinstance(dtype, np.dtype) and dtype.kind in "fi" and column.ndim == 1:
         limits.ITEMS.check(what, len(column))
@@ -34,7 +34,7 @@ def cells_of(what: str, column: Any) -> Any:
 
 
 def columns_for(what: str, table: Any, names: Sequence[str]) -> list[Any]:
-    """One column for each of `names`, from a data frame, a dict of columns, or a list of rows."""
+    """Return one column for each of `names`, from a data frame, a dict of columns, or a list of rows."""
     named = named_columns(what, table)
     if isinstance(table, np.ndarray) and table.dtype.kind in "fi" and table.shape[1:] == (len(names),):
         columns: list[Any] = list(table.T)
@@ -54,7 +54,10 @@ def columns_for(what: str, table: Any, names: Sequence[str]) -> list[Any]:
 
 
 def with_times_apart(named: Mapping[str, Any], kept: Sequence[str] = ()) -> dict[str, Any]:
-    """A column "t" whose cells are lists of times, as the columns t1, t2 and so on, unless it is `kept`."""
+    """Return the columns, with each whose cells are lists of times split up: "t" becomes t1, t2 and so on.
+
+    A column that is named in `kept` stays whole.
+    """
     columns = {}
     for name, column in named.items():
         first = next(iter(column), None) if np.iterable(column) and name not in kept else None
@@ -63,11 +66,12 @@ def with_times_apart(named: Mapping[str, Any], kept: Sequence[str] = ()) -> dict
         elif any(not np.iterable(row) or len(row) != len(first) for row in column):  # type: ignore[arg-type]
             raise DesignError(f"The rows of {name!r} differ in length. Give each the same number of times.")
         else:
-            columns |= {f"{name}{j + 1}": list(own) for j, own in enumerate(zip(*column, strict=True))}
+            columns |= {f"{name}{j + 1}": list(times) for j, times in enumerate(zip(*column, strict=True))}
     return columns
 
 
 def _row(what: str, row: Any, names: Sequence[str]) -> list[Any]:
+    """Return one row's values in the order of `names`, from a dict, a list or a single value."""
     if isinstance(row, Mapping):
         _require(what, row, names)
         return [row[name] for name in names]
@@ -80,13 +84,14 @@ def _row(what: str, row: Any, names: Sequence[str]) -> list[Any]:
 
 
 def _require(what: str, named: Mapping[str, Any], names: Sequence[str]) -> None:
+    """Raise if `named` lacks any of `names`, and suggest a near spelling that it has."""
     if missing := [name for name in names if name not in named]:
         hint = suggestion(missing[0], [name for name in map(str, named) if name not in names], "Is it")
         raise DesignError(f"Add {listing(missing)} to {what}, which has only {listing(named)}.{hint}")
 
 
 def row_keys(rows: Array) -> Array:
-    """A hash of each row. Sorting these is many times faster than sorting the rows.
+    """Return a hash of each row. Sorting these is many times faster than sorting the rows.
 
     It has 64 bits. Under a trace it has 32, made from the rows in float32, and only tells most rows apart.
     """
@@ -96,7 +101,7 @@ def row_keys(rows: Array) -> Array:
         odd = np.random.default_rng(0).integers(2**32, size=rows.shape[1], dtype=np.uint32) | np.uint32(1)
         return ((words ^ (words >> 13)) * odd).sum(axis=1, dtype=np.uint32)
     keys = np.zeros(len(rows), np.uint64)
-    for column in np.ascontiguousarray(rows.T + 0.0).view(np.uint64):  # adding 0.0 turns -0.0 into 0.0
+    for column in np.ascontiguousarray(rows.T + 0.0).view(np.uint64):  # Adding 0.0 turns -0.0 into 0.0.
         keys ^= column
         keys ^= keys >> np.uint64(32)
         keys *= np.uint64(0x9E3779B97F4A7C15)
@@ -106,11 +111,11 @@ def row_keys(rows: Array) -> Array:
 
 
 def first_of_each(rows: np.ndarray) -> np.ndarray:
-    """The index of each distinct row's first appearance, in order."""
+    """Return the index of each distinct row's first appearance, in increasing order."""
     return np.sort(np.unique(row_keys(rows), return_index=True)[1])
 
 
 def tallied(rows: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each distinct row, in order, and the sum of its counts."""
+    """Return the distinct rows, sorted, and the sum of the counts of each."""
     distinct, which = np.unique(rows, axis=0, return_inverse=True)
     return distinct, np.bincount(which.ravel(), counts)

@@ -1,20 +1,26 @@
-"""From the unit cube to a region, so that a uniform sample stays uniform."""
+"""A weighted map from the unit cube to a region, under which a uniform sample stays uniform."""
 
 import functools
 from collections.abc import Callable
 
 import numpy as np
+from jaxtyping import Float
 
 from .region import Region
 from .space import constraints_of
 
 _NODES = 16
 
-Excess = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from lines and places on them; above 0 outside
+# It takes the indices of lines and a place on each, and is above 0 where that is outside the region.
+Excess = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-def uniform(region: Region, cube: np.ndarray, combinations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Points and their weights, which are 0 outside the region.
+def uniform(
+    region: Region,
+    cube: Float[np.ndarray, "points continuous"],
+    combinations: Float[np.ndarray, "points discrete"],
+) -> tuple[Float[np.ndarray, "points factors"], Float[np.ndarray, " points"]]:
+    """Map sites in the unit cube to points. Return them and their weights, which are 0 outside the region.
 
     The last coordinate is spread over the part of its line that is inside, whose length is the weight. That
     leaves no jump at the boundary, which would cost a Sobol sample most of its accuracy.
@@ -27,6 +33,7 @@ def uniform(region: Region, cube: np.ndarray, combinations: np.ndarray) -> tuple
         return points, 1.0 * region.feasible(points)
 
     def excess(lines: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """Return the greatest violation of a constraint at one place on each of these lines."""
         moved = cube[lines]
         moved[:, free - 1] = places
         points = place(moved, combinations[lines])[0]
@@ -45,7 +52,10 @@ def uniform(region: Region, cube: np.ndarray, combinations: np.ndarray) -> tuple
 
 
 def _placed(region: Region, cube: np.ndarray, combinations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """In the box, with a mixture on the simplex above its low ends; and the volume at those levels."""
+    """Map sites in the unit cube into the box, with a mixture on the simplex above its parts' low ends.
+
+    Return the points, and the relative volume of that simplex at each one's levels, or 1 if there is none.
+    """
     mixed, k = region.mixed, cube.shape[1]
     others = np.setdiff1d(np.arange(k), mixed)
     sites = np.tile(region.low, (len(cube), 1))
@@ -63,7 +73,7 @@ def _placed(region: Region, cube: np.ndarray, combinations: np.ndarray) -> tuple
 
 
 def _spread(excess: Excess, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """On each line, the place that has this share of the inside before it, and the inside's length."""
+    """Return, for each line, the place with this share of the inside before it, and the inside's length."""
     lines = np.arange(len(shares))
     nodes = np.tile(np.linspace(0, 1, _NODES + 1), (len(lines), 1))
     values = np.column_stack([excess(lines, column) for column in nodes.T])
