@@ -11,6 +11,7 @@ from collections.abc import Callable, Collection
 from typing import NamedTuple, cast
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from ..models.local.held import held_at_known
 from ..models.local.linked import Linked
@@ -22,21 +23,29 @@ from ..space.uniform import uniform
 from ..study.setup import Setup
 
 _MOST_NODES = 2**15
-_NODES_ALONG = {1: 65, 2: 17, 3: 9, 4: 5}  # by the number of factors. Odd numbers take in the centre.
+_NODES_ALONG = {1: 65, 2: 17, 3: 9, 4: 5}  # The key counts the factors. Odd numbers take in the centre.
 
 Nodes = tuple[np.ndarray, np.ndarray]  # points and weights
 
 
 class Effect(NamedTuple):
-    """`values` has its centred columns at points all over the ranges of its `factors`, ends included."""
+    """A centred term of the formula.
+
+    Attributes:
+        columns: the term's columns of the model matrix.
+        factors: the indices of the factors that it depends on.
+        values: its centred columns, at points all over the ranges of its `factors`, ends included.
+    """
 
     name: str
     columns: list[int]
     factors: frozenset[int]
-    values: np.ndarray
+    values: Float[np.ndarray, "rows columns"]
 
 
 class _Term(NamedTuple):
+    """A term of the formula before it is centred. `degree` orders the terms in the same factors."""
+
     name: str
     columns: list[int]
     factors: frozenset[int]
@@ -44,9 +53,10 @@ class _Term(NamedTuple):
 
 
 class Effects:
-    """
+    """The centred effects of a study's formula.
+
     Attributes:
-        basis: the model's rows times this are the centred ones.
+        basis: the matrix that turns the model's rows into the centred ones, as `rows @ basis`.
         constant: the columns of the intercept.
         each: the other terms, the simplest first.
         tied: the factors that cannot vary alone, as a mixture's parts cannot.
@@ -63,9 +73,12 @@ class Effects:
         reads = self._reads()
         terms = [
             _Term(
-                name, list(own), frozenset(np.flatnonzero(reads[:, own].any(axis=1)).tolist()), _degree(name)
+                name,
+                list(columns),
+                frozenset(np.flatnonzero(reads[:, columns].any(axis=1)).tolist()),
+                _degree(name),
             )
-            for name, own in study.bound.terms.items()
+            for name, columns in study.bound.terms.items()
         ]
         if all(term.factors for term in terms) and study.rank == 1:
             terms = self._with_intercept(terms)
@@ -82,27 +95,32 @@ class Effects:
         return len(factors) == len(set(factors))
 
     def contrasts(self) -> dict[str, np.ndarray]:
-        """For each effect, the matrix that gives its coefficients from theta."""
+        """Return, by each effect's name, the matrix that gives its coefficients from theta."""
         inverse = np.linalg.inv(self.basis)
         return {effect.name: inverse[effect.columns] for effect in self.each}
 
-    def rows(self, points: np.ndarray) -> np.ndarray:
-        """The model's own, with shape (m, r, p)."""
+    def rows(
+        self, points: Float[np.ndarray, "points factors"]
+    ) -> Float[np.ndarray, "points rows parameters"]:
+        """Return the model's rows at these points, with no centring."""
         return self._local.rows_at(points)
 
-    def _reads(self) -> np.ndarray:
-        """Whether each column changes with each factor."""
-        points, rng = self._sample, np.random.default_rng(1)  # 0 would draw the sample's own levels
-        before, found = self.rows(points), []
+    def _reads(self) -> Bool[np.ndarray, "factors parameters"]:
+        """Return whether each column changes when each factor is redrawn, over a sample of points."""
+        points, rng = self._sample, np.random.default_rng(1)  # Seed 0 would redraw the sample's levels.
+        before, changed = self.rows(points), []
         for j, factor in enumerate(self._region.space.factors.values()):
             moved = points.copy()
             moved[:, j] = rng.choice(_along(factor, 17)[0], len(points))
             after = self.rows(moved)
-            found.append((np.abs(after - before) > 1e-13 * np.abs(before)).any(axis=(0, 1)))
-        return np.array(found)
+            changed.append((np.abs(after - before) > 1e-13 * np.abs(before)).any(axis=(0, 1)))
+        return np.array(changed)
 
     def _with_intercept(self, terms: list[_Term]) -> list[_Term]:
-        """Terms that sum to a constant, as a mixture's do, become an intercept and their differences."""
+        """Replace terms that sum to a constant, as a mixture's do, by an intercept and their differences.
+
+        This changes `basis`, and `tied` too if the region has an equality constraint.
+        """
         rows = self.rows(self._sample)[:, 0]
         scales = _scales(rows)
         shares = np.linalg.lstsq(rows / scales, np.ones(len(rows)))[0]
@@ -115,41 +133,54 @@ class Effects:
         factors = frozenset().union(*(term.factors for term in parts))
         if any(constraint.equal for constraint in constraints_of(self._region.space)):
             self.tied |= factors
-        others = [j for term in parts for j in term.columns if j != first]
-        joined = [_Term(" + ".join(term.name for term in parts), others, factors, (-1, 0))] * bool(others)
+        other_columns = [j for term in parts for j in term.columns if j != first]
+        joined = [_Term(" + ".join(term.name for term in parts), other_columns, factors, (-1, 0))] * bool(
+            other_columns
+        )
         rest = [term for term in terms if term not in parts]
         return [_Term("Intercept", [first], frozenset(), (-1, 0)), *joined, *rest]
 
     def _centred(self, term: _Term, terms: list[_Term]) -> Effect:
-        """The terms that it contains are centred already."""
+        """Make a term orthogonal to those that it contains, in `basis`, and return it as an `Effect`.
+
+        The terms that it contains must be centred already. Each column is scaled to a greatest size of 1.
+        """
         varied = term.factors | self.tied if term.factors & self.tied else term.factors
 
-        def is_within(other: _Term) -> bool:
-            if other.degree[0] < 0 or term.degree[0] < 0:  # the terms that make up the intercept come first
-                return not other.factors or (other.factors <= varied and other.degree < term.degree)
-            return other.factors < term.factors or (
-                other.factors == term.factors and other.degree < term.degree
+        def is_within(candidate: _Term) -> bool:
+            """Return whether the term being centred contains this one."""
+            # The terms that make up the intercept come first.
+            if candidate.degree[0] < 0 or term.degree[0] < 0:
+                return not candidate.factors or (
+                    candidate.factors <= varied and candidate.degree < term.degree
+                )
+            return candidate.factors < term.factors or (
+                candidate.factors == term.factors and candidate.degree < term.degree
             )
 
-        lower = [j for other in terms if is_within(other) for j in other.columns]
+        lower = [j for candidate in terms if is_within(candidate) for j in candidate.columns]
         points, weights = self._nodes(varied)
         used = np.flatnonzero(self.basis[:, [*lower, *term.columns]].any(axis=1))
         rows = np.concatenate(
             [self.rows(points[i : i + 2048])[..., used] for i in range(0, len(points), 2048)]
         )
-        finite = np.isfinite(rows).all(axis=(1, 2))  # constraints may keep the region from the others
+        # The model need not be finite at nodes that the constraints keep out of the region.
+        finite = np.isfinite(rows).all(axis=(1, 2))
         roots = np.sqrt(weights[finite] / weights[finite].sum()).repeat(rows.shape[1])[:, None]
         rows = rows[finite].reshape(-1, len(used))
-        known, own = rows @ self.basis[used][:, lower], rows @ self.basis[used][:, term.columns]
-        explained = np.linalg.lstsq(roots * known, roots * own, rcond=1e-10)[0]
-        scales = _scales(values := own - known @ explained)
+        lower_values, term_values = (
+            rows @ self.basis[used][:, lower],
+            rows @ self.basis[used][:, term.columns],
+        )
+        explained = np.linalg.lstsq(roots * lower_values, roots * term_values, rcond=1e-10)[0]
+        scales = _scales(values := term_values - lower_values @ explained)
         self.basis[:, term.columns] = (
             self.basis[:, term.columns] - self.basis[:, lower] @ explained
         ) / scales
         return Effect(shown_term(term.name), term.columns, term.factors, values / scales)
 
     def _nodes(self, varied: Collection[int]) -> Nodes:
-        """A rule for the average over these factors, with the others held still."""
+        """Return a quadrature rule for the average over these factors, with the others held still."""
         factors, alone = list(self._region.space.factors.values()), sorted(set(varied) - self.tied)
         count = _NODES_ALONG.get(len(varied), 3)
         rules = [([j], *_along(factors[j], count)) for j in alone]
@@ -168,22 +199,26 @@ class Effects:
 
 
 def _sobol(size: int, count: int) -> np.ndarray:
+    """Return `size` scrambled Sobol points in the unit cube of `count` dimensions."""
     from scipy.stats import qmc
 
     return qmc.Sobol(count, rng=0).random(size)
 
 
 def _latin_hypercube(size: int, count: int) -> np.ndarray:
-    """Close enough for a plot, and it spares the command the loading of scipy.stats."""
+    """Return a Latin hypercube sample of `size` points in the unit cube of `count` dimensions.
+
+    It is even enough for a plot, and it spares the command the loading of scipy.stats.
+    """
     return np.random.default_rng(1).permuted(np.tile((np.arange(size) + 0.5) / size, (count, 1)), axis=1).T
 
 
 def spread_over(
     region: Region, size: int, sample: Callable[[int, int], np.ndarray] = _latin_hypercube
 ) -> Nodes:
-    """An even sample of the region, and then points on its edges and corners, with a weight of 0.
+    """Return an even, weighted sample of the region, and then points on its edges and corners of weight 0.
 
-    A region with no volume has only those, with equal weights.
+    A region with no volume has only the latter, with equal weights.
     """
     rng = np.random.default_rng(0)
     combinations = region.combinations(size, rng)
@@ -200,12 +235,15 @@ def spread_over(
 
 
 def shown_term(name: str) -> str:
-    """With a^2 for I(a ** 2)."""
+    """Return a term's name as it is printed, with a^2 for I(a ** 2)."""
     return re.sub(r"(?<![^:])I\((\w+|`[^`]*`) ?\*\* ?(\d+)\)", lambda m: f"{m[1].strip('`')}^{m[2]}", name)
 
 
 def _along(factor: Factor, count: int) -> Nodes:
-    """The levels, or the Gauss-Lobatto rule, which has the ends among its nodes."""
+    """Return nodes and weights for the average over one factor.
+
+    A discrete factor has its levels. A continuous one has the Gauss-Lobatto rule, which includes the ends.
+    """
     if not isinstance(factor, Continuous):
         codes = factor.codes
         return codes, np.full(len(codes), 1 / len(codes))
@@ -217,13 +255,17 @@ def _along(factor: Factor, count: int) -> Nodes:
 
 
 def _degree(name: str) -> tuple[float, int]:
-    """It orders the terms in the same factors, as a, log(a), I(a**2) and I(a**3), by how they are written."""
+    """Return a key that orders the terms in the same factors by how they are written.
+
+    For example, it gives the order a, log(a), I(a**2), I(a**3).
+    """
     name = re.sub(r"`[^`]*`", "x", name)
     powers = re.findall(r"\*\*\s*(\d+\.?\d*)|power\([^()]*,\s*(\d+\.?\d*)", name)
-    raised = sum(max(float(one or other) - 1, 0) for one, other in powers)
+    raised = sum(max(float(after_stars or in_call) - 1, 0) for after_stars, in_call in powers)
     return raised + len(re.findall(r"[a-zA-Z_)]\s*\*(?!\*)|square\(", name)), name.count("(")
 
 
 def _scales(rows: np.ndarray) -> np.ndarray:
+    """Return the greatest absolute value in each column, or 1 for a column of zeros."""
     scales = np.abs(rows).max(axis=0)
     return np.where(scales > 0, scales, 1.0)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from ..base.checks import distinct_names, sequence, whole
 from ..base.errors import DesignError, listing, warn
@@ -20,17 +21,24 @@ _TOTAL = re.compile(r"n|m|size|num(ber)?|.*(total|trial|tested|exposed|treated).
 
 
 class Settings(NamedTuple):
-    """Each distinct point, which of them each row is at, and a space that has all of their levels."""
+    """The distinct settings among a pilot's rows.
 
-    points: np.ndarray
-    rows: np.ndarray
+    Attributes:
+        rows: which of `points` each row of the table is at.
+        space: a space that has all the levels in `points`.
+    """
+
+    points: Float[np.ndarray, "points factors"]
+    rows: Int[np.ndarray, " rows"]
     space: Space
 
-    def summed(self, values: np.ndarray) -> np.ndarray:
+    def summed(self, values: Float[np.ndarray, "rows columns"]) -> Float[np.ndarray, "points columns"]:
+        """Return the sums of `values` over the rows at each point."""
         return np.column_stack([np.bincount(self.rows, column, len(self.points)) for column in values.T])
 
 
 def response_names(responses: Any, space: Space) -> tuple[str, ...]:
+    """Return `responses` as a tuple of names, or raise if it is empty, repeats one or names a factor."""
     listed = [responses] if isinstance(responses, str) else sequence("`responses`", responses)
     if not (names := distinct_names("The names in `responses`", listed)):
         raise DesignError("`responses` is empty. Name the column that holds the response.")
@@ -40,7 +48,10 @@ def response_names(responses: Any, space: Space) -> tuple[str, ...]:
 
 
 def settings(table: Table, space: Space) -> Settings:
-    """A pilot may lie outside the region. Where that looks like other units or another coding, it warns."""
+    """Return the distinct settings in a pilot's table.
+
+    A pilot may lie outside the region. If that looks like other units or another coding, this warns.
+    """
     columns = []
     for name, factor in space.factors.items():
         columns.append(column := table.coordinates(name, factor))
@@ -58,12 +69,13 @@ def settings(table: Table, space: Space) -> Settings:
                 f"{Space({name: factor})}. Check that both have the same units and coding."
             )
     points = np.column_stack(columns)
-    # Sorted, so that the order of the rows changes neither the fit nor its bootstrap.
+    # The points are sorted, so that the order of the rows changes neither the fit nor its bootstrap.
     _, first, rows = np.unique(row_keys(points), return_index=True, return_inverse=True)
     return Settings(points[first], rows, with_levels_of(Space(space.factors), points))
 
 
 def counts_in(table: Table, name: str) -> np.ndarray:
+    """Return a column of counts, or raise at the first cell that is not a whole number, 0 or more."""
     values = table.numbers(name)
     if len(bad := np.flatnonzero((values < 0) | (values % 1 != 0) | (values > 2**53))):
         raise table.fault(bad[0], name, "Give a count: a whole number, 0 or more, and not a share.")
@@ -71,7 +83,10 @@ def counts_in(table: Table, name: str) -> np.ndarray:
 
 
 def outcomes_in(table: Table, name: str, outcomes: Any) -> np.ndarray:
-    """`outcomes` is "counts", an open interval (low, high), or a tuple that holds a tuple of values."""
+    """Return a column of responses, or raise at the first cell that is not a possible outcome.
+
+    `outcomes` is "counts", an open interval (low, high), or a tuple that holds a tuple of values.
+    """
     if outcomes == "counts":
         return counts_in(table, name)
     values = table.numbers(name)
@@ -92,7 +107,11 @@ def outcomes_in(table: Table, name: str, outcomes: Any) -> np.ndarray:
 def category_counts(
     table: Table, names: Sequence[str], count: int, trials: Any, categories: Any, binary: bool
 ) -> tuple[np.ndarray, tuple[str, ...]]:
-    """A column for each of `count` categories, and their names. A `binary` model's first is success."""
+    """Return each row's count in each of `count` categories, and the categories' names.
+
+    `names` is one column of successes out of `trials`, a column of counts for each category, or one column
+    with each unit's category. A `binary` model's first category is success.
+    """
     if categories is not None and (len(names) > 1 or trials is not None):
         raise DesignError("`categories` goes with one column that holds each unit's category. Leave it out.")
     if trials is not None:
@@ -123,6 +142,7 @@ def category_counts(
 
 
 def check_totals(counts: np.ndarray, names: Sequence[str]) -> None:
+    """Warn if a column that is read as a category's counts looks like the rows' totals."""
     if len(names) == 1:
         return
     alike = len(counts) > 2 and (counts[:, -1] == counts.max()).all() and counts.max() > 1
@@ -134,6 +154,7 @@ def check_totals(counts: np.ndarray, names: Sequence[str]) -> None:
 
 
 def _labels(table: Table, name: str, count: int, categories: Any, binary: bool) -> list[Any]:
+    """Return the labels of a column's `count` categories in the model's order, or raise if it is unknown."""
     if categories is not None:
         labels = list(Discrete(categories).levels)
         if len(labels) != count:

@@ -1,4 +1,4 @@
-"""What a pilot's rows stand for: how often each occurred, its choice set, and whether it has a result."""
+"""The meaning of a pilot's rows: how often each occurred, its choice set, and whether it has a result."""
 
 import re
 from collections import Counter
@@ -142,6 +142,7 @@ def _check_order_of_rows(table: Table, space: Space, responses: Sequence[str]) -
     )
 
     def follow(labels: Sequence[Any]) -> bool:
+        """Return whether each run of `size` rows has a single label."""
         return all(len(set(labels[first : first + size])) == 1 for first in range(0, len(labels), size))
 
     if table.has("set"):
@@ -150,11 +151,11 @@ def _check_order_of_rows(table: Table, space: Space, responses: Sequence[str]) -
                 f"In {table.what}, the {size} rows of a 'set' do not follow each other. {remedy}"
             )
         return
-    others = {name: table.cells(name) for name in _unused(table, [*sheet_columns(space), *responses])}
-    numberings = [name for name, cells in others.items() if set(Counter(cells).values()) == {size}]
-    if any(follow(others[name]) for name in numberings):
+    unused_columns = {name: table.cells(name) for name in _unused(table, [*sheet_columns(space), *responses])}
+    numberings = [name for name, cells in unused_columns.items() if set(Counter(cells).values()) == {size}]
+    if any(follow(unused_columns[name]) for name in numberings):
         return
-    if numberings and len(table) > size**2:  # with fewer rows, it may number the alternatives
+    if numberings and len(table) > size**2:  # With fewer rows, it may number the alternatives.
         raise DesignError(
             f"In {table.what}, {numberings[0]!r} seems to number the choice sets, and a set's rows do not "
             f"follow each other. {remedy} {_AS_THEY_ARE}"

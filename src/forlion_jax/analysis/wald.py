@@ -1,25 +1,34 @@
-"""Wald tests. With an estimated sigma they are t and F tests; otherwise `freedom` is infinite."""
+"""Wald tests, which are t and F tests if sigma is estimated, and otherwise chi-square tests.
+
+`freedom` is the denominator's degrees of freedom. It is infinite for a chi-square test.
+"""
 
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from ..backend.linalg import triangular
 from ..base.errors import DesignError
 
 _LEAST_ALPHA = 1e-100
-_STEADY = 1e8  # past this noncentrality, a chi-square is its own mean to the digits that matter
+_STEADY = 1e8  # Past this noncentrality, a chi-square equals its mean to the digits that matter.
 
 
-def statistic(roots: np.ndarray, effects: np.ndarray) -> np.ndarray:
-    """e' (R R')^-1 e for each root R of a covariance, (B, s, p), and each e, (B, s)."""
+def statistic(
+    roots: Float[np.ndarray, "sets targets parameters"], effects: Float[np.ndarray, "sets targets"]
+) -> Float[np.ndarray, " sets"]:
+    """Return the Wald statistic e' (R R')^-1 e, for each vector of effects e with covariance R R'."""
     scores = np.linalg.solve(triangular(roots.mT).mT, effects[..., None])
     with np.errstate(over="ignore"):
         return np.square(scores).sum(axis=(1, 2))
 
 
 def critical_value(count: int, freedom: Any, alpha: float) -> Any:
-    """Of the statistic for `count` targets, which is `count` times F. With no freedom, it is NaN."""
+    """Return the value above which the Wald statistic for `count` targets rejects at level `alpha`.
+
+    The statistic is `count` times F. With 0 degrees of freedom, the result is NaN.
+    """
     from scipy.special import betainccinv, betaincinv, chdtri
 
     if np.isinf(freedom).all():
@@ -34,7 +43,7 @@ def critical_value(count: int, freedom: Any, alpha: float) -> Any:
 
 
 def power(noncentrality: np.ndarray, count: int, freedom: float, alpha: float) -> np.ndarray:
-    """The chance that the test rejects, where `noncentrality` is the statistic at the true values."""
+    """Return the chance that the test rejects, where `noncentrality` is the statistic at the true values."""
     from scipy import stats
 
     critical, moderate = critical_value(count, freedom, alpha), np.clip(noncentrality, 1e-30, _STEADY)

@@ -45,15 +45,18 @@ def GLM_Exact_Design(
     hfunc: Any,
     link: str = "logit",
 ) -> DesignOutput:
-    """`N` runs on the grid `L`, from a GLM's local design, or with `ForLion=False` from its EW design."""
+    """Round a GLM's approximate design to `N` runs on the grid `L`.
+
+    The design is a local one at `bvec`, or with `ForLion=False` an EW design.
+    """
     instance("`ForLion`", ForLion, (bool, np.bool_), "True or False")
     theta = (
         bvec
         if ForLion
         else arguments.uncertain(Integral_based, b_matrix, joint_Func_b, Lowerbounds, Upperbounds)
     )
-    given = k_continuous, design_x, design_p, var_names, det_design, p, delta2, L, N
-    return _round(lambda space: arguments.glm(hfunc, link, space), theta, *given)
+    shared = k_continuous, design_x, design_p, var_names, det_design, p, delta2, L, N
+    return _round(lambda space: arguments.glm(hfunc, link, space), theta, *shared)
 
 
 def MLM_Exact_Design(
@@ -74,11 +77,14 @@ def MLM_Exact_Design(
     hfunc: Any,
     link: str = "continuation",
 ) -> DesignOutput:
-    """`N` runs on the grid `L`, from an MLM's local design, or with `ForLion=False` from its EW design."""
+    """Round an MLM's approximate design to `N` runs on the grid `L`.
+
+    The design is a local one at `bvec`, or with `ForLion=False` an EW design.
+    """
     instance("`ForLion`", ForLion, (bool, np.bool_), "True or False")
     theta = bvec if ForLion else Draws(finite_array("`bvec_matrix`", bvec_matrix))
-    given = k_continuous, design_x, design_p, var_names, det_design, p, delta2, L, N
-    return _round(lambda space: arguments.mlm(hfunc, link, space, J), theta, *given)
+    shared = k_continuous, design_x, design_p, var_names, det_design, p, delta2, L, N
+    return _round(lambda space: arguments.mlm(hfunc, link, space, J), theta, *shared)
 
 
 @entry_point
@@ -95,6 +101,11 @@ def _round(
     steps: Any,
     n: int,
 ) -> DesignOutput:
+    """Merge a design's close points, round them to the grid, and share out `n` runs among them.
+
+    `model_on` gives the model for a space. The arguments from `k` on are R's `k_continuous`, `design_x`,
+    `design_p`, `var_names`, `det_design`, `p`, `delta2`, `L` and `N`.
+    """
     points = np.atleast_1d(finite_array("`design_x`", points))
     points, weights = points.reshape(len(points), -1), shares("`design_p`", weights, len(points), "point")
     space, grid = _around(points, whole("`k_continuous`", k, 0), steps, names)
@@ -124,21 +135,27 @@ def _round(
     )
 
 
-def _check_det(found: float, given: float, p: int) -> None:
-    """Rounded figures and other draws move it a little. An efficiency well above 1 is never right."""
+def _check_det(log_value: float, stated_det: float, p: int) -> None:
+    """Warn if the design's determinant differs from the stated one, or raise if it is well above it.
+
+    Rounded figures and other draws move it a little, but an efficiency well above 1 is never right.
+    """
     message = (
-        f"Under this model, `design_x` has the determinant {np.exp(found):.6g}, and `det_design` is "
-        f"{given:.6g}. Pass the same `link`, `hfunc` and parameters as when the design was found."
+        f"Under this model, `design_x` has the determinant {np.exp(log_value):.6g}, and `det_design` is "
+        f"{stated_det:.6g}. Pass the same `link`, `hfunc` and parameters as when the design was found."
     )
-    if (gap := (found - np.log(given)) / p) > 0.02:
+    if (gap := (log_value - np.log(stated_det)) / p) > 0.02:
         raise DesignError(message)
-    if abs(gap) > 0.002 and found > -np.inf:
+    if abs(gap) > 0.002 and log_value > -np.inf:
         warn(message)
 
 
-def _around(points: np.ndarray, k: int, given: Any, names: Any) -> tuple[Space, dict[str, float]]:
-    """R gives no ranges here, so these reach the nearest multiple of each step."""
-    steps = np.atleast_1d(finite_array("`L`", given)) if k else np.empty(0)
+def _around(points: np.ndarray, k: int, grid_steps: Any, names: Any) -> tuple[Space, dict[str, float]]:
+    """Return a space that holds the points, and the grid step of each of its first `k` factors.
+
+    Those factors are continuous. R gives no ranges here, so theirs reach the nearest multiple of each step.
+    """
+    steps = np.atleast_1d(finite_array("`L`", grid_steps)) if k else np.empty(0)
     if k > points.shape[1] or (k and (steps.shape not in [(1,), (k,)] or (steps <= 0).any())):
         raise DesignError(f"Give `L` a step above 0 for each of the first {k} columns of `design_x`.")
     steps = np.broadcast_to(steps, k)
@@ -153,7 +170,10 @@ def _around(points: np.ndarray, k: int, given: Any, names: Any) -> tuple[Space, 
 
 
 def _merged(problem: Problem, support: Support, delta: float) -> Support:
-    """The closest points first, but only at the same levels, and never into a singular design."""
+    """Return the design with points that are closer than `delta` replaced by their weighted mean.
+
+    The closest pair goes first. Only points at the same levels merge, and never into a singular design.
+    """
     while True:
         keys, sites = (
             problem.region.combination_keys(support.points),

@@ -13,14 +13,14 @@ from .output import Listed
 
 
 def Fi_MLM_func(X_x: Any, bvec: Any, link: str = "continuation") -> Listed:
-    """`F_x` = X'UX and `U_x`, for a model matrix of J rows."""
+    """Return an MLM's information `F_x` = X'UX at one point, and `U_x`, for a model matrix X of J rows."""
     mean = EW_Fi_MLM_func(X_x, np.atleast_2d(finite_array("`bvec`", bvec)), link)
     return Listed(F_x=mean.F_x, U_x=mean.EU_x)
 
 
 @entry_point
 def EW_Fi_MLM_func(X_x: Any, bvec_matrix: Any, link: str = "continuation") -> Listed:
-    """`F_x` and `EU_x`: the means of those over the rows of `bvec_matrix`."""
+    """Return `F_x` and `EU_x`, the means of the results of `Fi_MLM_func` over the rows of `bvec_matrix`."""
     rows, draws = finite_array("`X_x`", X_x), finite_array("`bvec_matrix`", bvec_matrix)
     if rows.ndim != 2 or draws.ndim != 2 or len(rows) < 2 or rows.shape[1] != draws.shape[1]:
         raise DesignError(

@@ -34,7 +34,7 @@ def ForLion_GLM_Optimal(
     link: str = "logit",
     **options: Any,
 ) -> DesignOutput:
-    """A locally D-optimal design for a GLM."""
+    """Find a locally D-optimal design for a GLM."""
     space = arguments.space_of(n_factor, factor_level, var_names, xlist_fix)
     return _solve(arguments.glm(hfunc, link, space), space, bvec, **options)
 
@@ -54,7 +54,7 @@ def EW_ForLion_GLM_Optimal(
     link: str = "logit",
     **options: Any,
 ) -> DesignOutput:
-    """An EW D-optimal design for a GLM, from a density on a box or from the rows of `b_matrix`."""
+    """Find an EW D-optimal design for a GLM, from a density on a box or from the rows of `b_matrix`."""
     space = arguments.space_of(n_factor, factor_level, var_names, xlist_fix)
     theta = arguments.uncertain(Integral_based, b_matrix, joint_Func_b, Lowerbounds, Upperbounds)
     return _solve(arguments.glm(hfunc, link, space), space, theta, **options)
@@ -73,8 +73,8 @@ def ForLion_MLM_Optimal(
     Fi_func: Any = Fi_MLM_func,
     **options: Any,
 ) -> DesignOutput:
-    """A locally D-optimal design for an MLM, whose `hfunc` has J rows."""
-    _check_own("Fi_func", Fi_func, Fi_MLM_func)
+    """Find a locally D-optimal design for an MLM, whose `hfunc` has J rows."""
+    _check_built_in("Fi_func", Fi_func, Fi_MLM_func)
     space = arguments.space_of(n_factor, factor_level, var_names, xlist_fix)
     return _solve(arguments.mlm(hfunc, link, space, J), space, bvec, **options)
 
@@ -92,17 +92,18 @@ def EW_ForLion_MLM_Optimal(
     EW_Fi_func: Any = EW_Fi_MLM_func,
     **options: Any,
 ) -> DesignOutput:
-    """An EW D-optimal design for an MLM, from the rows of `bvec_matrix`."""
-    _check_own("EW_Fi_func", EW_Fi_func, EW_Fi_MLM_func)
+    """Find an EW D-optimal design for an MLM, from the rows of `bvec_matrix`."""
+    _check_built_in("EW_Fi_func", EW_Fi_func, EW_Fi_MLM_func)
     space = arguments.space_of(n_factor, factor_level, var_names, xlist_fix)
     draws = Draws(finite_array("`bvec_matrix`", bvec_matrix))
     return _solve(arguments.mlm(hfunc, link, space, J), space, draws, **options)
 
 
-def _check_own(name: str, given: Any, own: Any) -> None:
-    if given is not own:
+def _check_built_in(name: str, function: Any, built_in: Any) -> None:
+    """Raise if the argument called `name` is anything but the built-in information function."""
+    if function is not built_in:
         raise DesignError(
-            f"`{name}` must be {own.__name__}. For an information of your own, use forlion_jax.Custom."
+            f"`{name}` must be {built_in.__name__}. For an information of your own, use forlion_jax.Custom."
         )
 
 
@@ -116,6 +117,7 @@ def _solve(
     seed: int = 0,
     **tuning: Any,
 ) -> DesignOutput:
+    """Find the D-optimal design, and return it under R's names. R's tuning arguments are ignored."""
     for name in tuning:
         if name not in _TUNING.split():
             raise unknown("argument", name, ["reltol", "Xini", "pini", "seed", *_TUNING.split()])
@@ -123,11 +125,12 @@ def _solve(
     start = (
         None if Xini is None else (Xini, np.ones(len(finite_array("`Xini`", Xini))) if pini is None else pini)
     )
-    if start is not None and not Region(space).continuous:  # as in R, those are the candidates
+    if start is not None and not Region(space).continuous:  # As in R, `Xini` lists the candidates.
         rows = finite_array("`Xini`", Xini).reshape(len(start[1]), -1)
         levels = zip(space.factors.items(), rows.T, strict=False)
         factors = {
-            name: Discrete(np.union1d(cast(Discrete, own).codes, column)) for (name, own), column in levels
+            name: Discrete(np.union1d(cast(Discrete, factor).codes, column))
+            for (name, factor), column in levels
         }
         space = Space(space.factors | factors, allowed=rows)
     design = optimal_design(model, space, theta, tol=tol, seed=seed, start=start)

@@ -4,19 +4,23 @@ import types
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from ..report import tables
 
 
 class Listed(types.SimpleNamespace):
-    """As an R list: `result.det`, or `result["det"]`."""
+    """A result that reads like an R list, as `result.det` or as `result["det"]`."""
 
     def __getitem__(self, name: str) -> Any:
         return vars(self)[name.replace(".", "_")]
 
 
 class DesignOutput(tables.Summarised, Listed):
+    """A design under R's names, which prints as a table."""
+
     def _summary(self) -> tables.Summary:
+        """Return the table of points and weights, with a note for each other result that is present."""
         columns = [
             (name, [f"{value:.4f}" for value in column])
             for name, column in zip([*self.var_names, "Allocation"], [*self.x_factor.T, self.p], strict=True)
@@ -29,11 +33,12 @@ class DesignOutput(tables.Summarised, Listed):
 
 
 def _text(value: Any) -> str:
+    """Return a number or an array as text, with up to eight significant digits."""
     if isinstance(value, np.ndarray):
         return f"[{', '.join(map(_text, value))}]"
     return f"{value:.8g}" if isinstance(value, float) else str(value)
 
 
-def distances(points: np.ndarray) -> np.ndarray:
-    """Between each pair of rows, and infinite from a row to itself."""
+def distances(points: Float[np.ndarray, "points factors"]) -> Float[np.ndarray, "points points"]:
+    """Return the Euclidean distance between each pair of rows, and infinity from a row to itself."""
     return np.linalg.norm(points[:, None] - points, axis=2) + np.diag(np.full(len(points), np.inf))

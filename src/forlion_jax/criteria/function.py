@@ -6,27 +6,30 @@ from typing import NamedTuple, Self
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from ..backend.arrays import Array
 
-# Each group's value, from whitened information W and the basis B that whitened it: M^-1 = B W^-1 B'.
-# It is a pytree, and only its first derivative need be right.
+# This gives each group's value, from whitened information W and the basis B that whitened it, for which
+# M^-1 = B W^-1 B'. It is a pytree, and only its first derivative need be right.
 Values = Callable[[jax.Array, jax.Array], jax.Array]
 
 
 class GroupValues(NamedTuple):
     """Each group's value, and the greatest share of a target that the design cannot estimate."""
 
-    each: np.ndarray
+    each: Float[np.ndarray, " groups"]
     miss: float
 
 
 class Concave(abc.ABC):
-    """Values are scaled like a log determinant. One that is not `smooth` has a surrogate, like `Objective`.
+    """A concave function of the information, with values that are scaled like a log determinant.
+
+    A function that is not `smooth` has a smooth surrogate, as `Objective` describes.
 
     Attributes:
         sign: 1 if the user's value is to be high, and -1 if it is a variance.
-        relative: whether it is against other designs, as an efficiency is.
+        relative: whether the value is measured against other designs, as an efficiency is.
     """
 
     smooth = True
@@ -36,27 +39,28 @@ class Concave(abc.ABC):
     @property
     @abc.abstractmethod
     def values(self) -> Values:
-        """Those of the surrogate."""
+        """The JAX function that gives each group's value of the surrogate."""
 
     @abc.abstractmethod
-    def exact(self, rows: np.ndarray, basis: np.ndarray) -> GroupValues:
-        """The criterion's own, from a root of the information and the basis that whitens it."""
+    def exact(self, rows: Float[np.ndarray, "groups rows parameters"], basis: np.ndarray) -> GroupValues:
+        """Return the criterion's true values, from a root of the information and its whitening basis."""
 
     def singular(self, rows: np.ndarray) -> GroupValues:
-        """The same, where no basis whitens it."""
+        """Return the true values where no basis whitens the information. By default they are -inf."""
         return GroupValues(np.full(len(rows), -np.inf), 0.0)
 
     def reported(self, value: Array) -> Array:
-        """From the value over p."""
+        """Return the value in the user's terms, from the solver's value divided by p."""
         return np.exp(self.sign * value)
 
     def with_new_multipliers(self, basis: np.ndarray, penalty: float) -> Self:
+        """Return the function after a step of the method of multipliers, at the design of this `basis`."""
         return self
 
     def sharpened(self, penalty: float) -> Self:
-        """With a surrogate that is within 1 / penalty of the criterion, for any design."""
+        """Return the function with a surrogate that is within 1 / penalty of it, for any design."""
         return self
 
     def tightened(self, basis: np.ndarray, points: np.ndarray, wide: bool) -> Self:
-        """For a worst case over a region: with the places that are worst for this design."""
+        """Return a worst case over a region, with the places added that are worst for this design."""
         return self

@@ -1,4 +1,4 @@
-"""Whether a criterion's target is linear in theta, as it must be where no theta is given."""
+"""The check that a criterion's target is linear in theta, as it must be where no theta is given."""
 
 from typing import Any
 
@@ -25,9 +25,10 @@ def check_linear(
 
 
 def _has_one_gradient(target: Any, size: int, dtype: Any) -> bool:
+    """Return whether the target's gradient is computed without reading theta."""
     jacobian = (jax.jacrev if target.needs_reverse else jax.jacfwd)(target)
     try:
         jax.eval_shape(jax.vmap(jacobian, out_axes=None), jax.ShapeDtypeStruct((2, size), dtype))
-    except ValueError:  # the gradient has the axis of theta's values
+    except ValueError:  # The gradient varies along the mapped axis, and so depends on theta.
         return False
     return True

@@ -5,19 +5,22 @@ G groups of draws.
 """
 
 import numpy as np
+from jaxtyping import Float
 
 from ..backend.arrays import Array, namespace, summed
 from ..base import limits
 
 
 def by_group(roots: Array, groups: int) -> Array:
-    """Shape (G, n r, p)."""
+    """Rearrange roots from shape (n, G r, p) to (G, n r, p), so that each group's rows are together."""
     n, rows, p = roots.shape
     return roots.reshape(n, groups, rows // groups, p).swapaxes(0, 1).reshape(groups, n * rows // groups, p)
 
 
-def times(roots: Array, matrices: Array) -> Array:
-    """Each group's rows times that group's matrix."""
+def times(
+    roots: Float[Array, "points rows parameters"], matrices: Float[Array, "groups parameters parameters"]
+) -> Array:
+    """Return the roots with each group's rows multiplied by that group's matrix."""
     (n, rows, p), groups = roots.shape, len(matrices)
     if groups == 1:
         return (roots.reshape(-1, p) @ matrices[0]).reshape(roots.shape)
@@ -25,25 +28,29 @@ def times(roots: Array, matrices: Array) -> Array:
     return product.reshape(groups, n, rows // groups, p).swapaxes(0, 1).reshape(roots.shape)
 
 
-def traces(roots: Array) -> Array:
+def traces(roots: Float[Array, "points rows parameters"]) -> Float[Array, " points"]:
+    """Return tr(Z'Z) for each point's root Z, summed over the groups."""
     if namespace(roots) is np:
         return np.einsum("nrp,nrp->n", roots, roots)
     return summed(summed(roots * roots))
 
 
 def stacked(roots: Array, weights: Array, groups: int) -> Array:
-    """A root of the whole design's information, in each group."""
+    """Return a root of the design's information in each group, with shape (G, n r, p)."""
     return by_group(namespace(weights).sqrt(weights)[:, None, None] * roots, groups)
 
 
-def total(roots: Array, weights: Array, groups: int) -> Array:
-    """The design's information, in each group."""
+def total(roots: Array, weights: Array, groups: int) -> Float[Array, "groups parameters parameters"]:
+    """Return the design's information in each group, which is the sum of w_i F_i."""
     rows = stacked(roots, weights, groups)
     return (rows[0].T @ rows[0])[None] if groups == 1 else rows.mT @ rows
 
 
-def gram(roots: Array, groups: int, left: Array = None, right: Array = None) -> Array:
-    """tr(A F_i B F_j) for each pair of points, summed over the groups. A and B are diagonals, (G, p)."""
+def gram(roots: Array, groups: int, left: Array = None, right: Array = None) -> Float[Array, "points points"]:
+    """Return tr(A F_i B F_j) for each pair of points, summed over the groups.
+
+    `left` and `right` are the diagonals of A and B, with shape (G, p). By default both are the identity.
+    """
     xp, m, r, p = namespace(roots), len(roots), roots.shape[1] // groups, roots.shape[2]
     limits.SETTINGS.check("The design", m)
     if left is None or right is None:
@@ -64,6 +71,7 @@ def gram(roots: Array, groups: int, left: Array = None, right: Array = None) -> 
 
 
 def _gram_of_matrices(roots: Array, left: Array, right: Array) -> Array:
+    """Return `gram` by forming each point's information matrix, from roots of shape (n, G, r, p)."""
     m, groups, _, p = roots.shape
     products = np.zeros((m, m))
     step = max(2**20 // (m * p * p), 1) if namespace(roots) is np else groups
@@ -74,8 +82,8 @@ def _gram_of_matrices(roots: Array, left: Array, right: Array) -> Array:
     return products
 
 
-def log_det_plus(roots: np.ndarray, weight: float) -> np.ndarray:
-    """log det(I + weight Z'Z), for roots in the last two axes."""
+def log_det_plus(roots: Float[np.ndarray, "... rows parameters"], weight: float) -> np.ndarray:
+    """Return log det(I + weight Z'Z), for each root Z in the last two axes."""
     if roots.shape[-2] == 1:
         return np.log1p(weight * np.einsum("...rp,...rp->...", roots, roots))
     return np.linalg.slogdet(np.eye(roots.shape[-2]) + weight * roots @ roots.mT)[1]

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from ..backend.arrays import Array, namespace, padded, tiny
 from ..backend.linalg import triangular, triangular_inverse
@@ -27,13 +28,19 @@ ESTIMABLE = 1e-8  # the share of a target that may lie outside the range of the 
 _NULL = 1e-7  # a singular value below this share of the largest may be rounding error
 _RIDGE_COST = 1e-12  # what the ridge adds to the value along each axis that counts
 _FIRST_SHARPNESS, _FIRST_RIDGE = 20.0, 1e-2
-_LEAST_TRACED_ROWS = 16  # smaller designs are padded, so that they share one subroutine
+_LEAST_TRACED_ROWS = 16  # Smaller designs are padded, so that they share one subroutine.
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """`penalty` grows as the surrogate is brought closer to the criterion, and so becomes harder to raise."""
+    """A criterion as the solver maximises it, together with the state of its surrogate.
+
+    Attributes:
+        size: the number of parameters, p.
+        penalty: a number that grows as the surrogate is brought closer to the criterion, and so becomes
+            harder to maximise.
+    """
 
     terms: Terms
     size: int = dataclasses.field(metadata={"static": True})
@@ -41,38 +48,47 @@ class Objective:
 
     @classmethod
     def mean(cls, weights: Array, size: int, power: int = 0, targets: Array = None) -> "Objective":
-        """The mean over the groups of the log determinant, or for other powers of the variance."""
+        """Return the objective that averages the groups' log determinants, or their variances if `power`."""
         pooling = Pooling(namespace(weights).log(weights + tiny()), 1 / size if power else 0.0)
         return cls(Terms(power, pooling, targets), size)
 
     @classmethod
     def of_function(cls, weights: Array, size: int, function: Concave) -> "Objective":
-        """The mean over the groups of the value that the user sees."""
+        """Return the objective that averages, over the groups, the function's value as the user sees it."""
         return cls(
             Terms(0, Pooling(np.log(weights + tiny()), -function.sign / size), function=function), size
         )
 
     def worst(self, optima: np.ndarray) -> "Objective":
-        """The least efficiency over the groups, whose own best values are `optima`."""
+        """Return the maximin objective: the least efficiency among groups whose best values are `optima`."""
         return self.with_terms(pooling=self._soft_minimum(_FIRST_SHARPNESS), offsets=optima)
 
     def after(self, roots: np.ndarray, weights: np.ndarray) -> "Objective":
-        """Beside runs already made, whose `weights` are their counts over the number of new runs."""
+        """Return the objective for new runs beside those already made.
+
+        `roots` are those of the earlier runs, and `weights` are their counts over the number of new runs.
+        """
         rows = np.pad(stacked(roots, weights, self.groups), ((0, 0), (0, self.size), (0, 0)))
         return self.with_terms(existing=triangular(rows))
 
     def regularised(self, reference: np.ndarray) -> "Objective":
-        """With a ridge, which is a small share of the information whose triangular root is `reference`."""
+        """Return the objective with a ridge: a small share of the information whose root is `reference`.
+
+        That root must be triangular.
+        """
         return self.with_terms(reference=reference, ridge=np.sqrt(_FIRST_RIDGE) * reference)
 
     def with_ridge(self, ridge: np.ndarray | None) -> "Objective":
+        """Return the objective with this root as its ridge, or with no ridge for None."""
         return self.with_terms(ridge=ridge)
 
     def unregularised(self) -> "Objective":
+        """Return the objective with no ridge and no reference, and with the penalty back at 1."""
         return Objective(replace(self.terms, ridge=None, reference=None), self.size)
 
     @property
     def groups(self) -> int:
+        """The number of information matrices that a design has."""
         return len(self.terms.pooling.log_weights)
 
     @property
@@ -87,12 +103,12 @@ class Objective:
 
     @property
     def aimed(self) -> bool:
-        """Whether it is anything but the determinant of the whole information."""
+        """Whether the criterion is anything but the determinant of the whole information."""
         return self.terms.targets is not None or self.terms.function is not None
 
     @property
     def cornered(self) -> bool:
-        """Whether it is a worst case, and so has corners even at designs that estimate everything."""
+        """Whether the criterion is a worst case, with corners even at designs that estimate everything."""
         return self.terms.pooling.worst or not (self.terms.function is None or self.terms.function.smooth)
 
     @property
@@ -101,18 +117,21 @@ class Objective:
         return self.terms.ridge is None and not self.cornered
 
     def efficiency(self, value: float, reference: float) -> float:
+        """Return exp((value - reference) / p), the efficiency of one design against another."""
         return float(np.exp((value - reference) / self.size))
 
     @np.errstate(over="ignore")
     def reported(self, value: Array) -> Array:
-        """In the user's terms: a log determinant, a variance, or for the worst draw an efficiency."""
+        """Return a value in the user's terms: a log determinant, a variance, or the worst efficiency."""
         if self.terms.function is not None and not self.terms.pooling.worst:
             return self.terms.function.reported(value / self.size)
         if self.terms.pooling.worst or self.terms.power:
             return namespace(value).exp((1 if self.terms.pooling.worst else -1) * value / self.size)
         return value * (self.count / self.size)
 
-    def evaluate(self, roots: Array, weights: Array) -> Evaluation:
+    def evaluate(
+        self, roots: Float[Array, "points rows parameters"], weights: Float[Array, " points"]
+    ) -> Evaluation:
         """Return the surrogate at a design."""
         if namespace(roots, weights) is np:
             return self.surrogate_at(roots, weights)
@@ -127,14 +146,17 @@ class Objective:
         return (Spectral if self.terms.function is None else General).of_rows(self.terms, rows)
 
     def sharpened(self, penalty: float) -> "Objective":
-        """With a surrogate for a worst case that is about 1 / penalty from it, for any design."""
-        own = self.with_terms(pooling=self._soft_minimum(penalty)) if self.terms.pooling.worst else self
-        return own.with_terms(function=self.terms.function and self.terms.function.sharpened(penalty))
+        """Return the objective with a worst case's surrogate about 1 / penalty from it, for any design."""
+        objective = self.with_terms(pooling=self._soft_minimum(penalty)) if self.terms.pooling.worst else self
+        return objective.with_terms(function=self.terms.function and self.terms.function.sharpened(penalty))
 
     def tightened(
         self, roots: np.ndarray, weights: np.ndarray, points: np.ndarray, wide: bool
     ) -> "Objective":
-        """For a worst case over a region: with the places that are worst for this design."""
+        """Return a worst case over a region, with the places added that are worst for this design.
+
+        Any other objective is returned as it is.
+        """
         if self.terms.function is None or self.terms.function.smooth:
             return self
         basis = self._whitening(stacked(roots, weights, self.groups), self.terms.added)
@@ -145,28 +167,38 @@ class Objective:
         )
 
     def _whitening(self, rows: np.ndarray, added: list[np.ndarray]) -> np.ndarray | None:
+        """Return the basis that whitens the information of `rows` and `added`, or None if it is singular."""
         factor = triangular(
             np.concatenate([rows, *added, np.zeros((self.groups, self.size, self.size))], axis=1)
         )
         return triangular_inverse(factor) if (np.abs(factor.diagonal(0, 1, 2)) > 1e-140).all() else None
 
     def for_runs(self, roots: np.ndarray, weights: np.ndarray) -> Evaluation:
-        """A basis near this design, in which others are judged with no ridge and an all but exact worst."""
+        """Return an evaluation near this design, in whose basis exact designs can be judged.
+
+        It judges them with no ridge, and with a soft minimum that is all but exactly the worst case.
+        """
         near = self.with_terms(pooling=self._soft_minimum(1e4)) if self.terms.pooling.worst else self
         if self.terms.reference is not None:
             near = near.regularised(self.terms.reference)
-        found = near.evaluate(roots, weights)
+        evaluation = near.evaluate(roots, weights)
         return (
-            replace(found, terms=replace(found.terms, ridge=None)) if isinstance(found, Spectral) else found
+            replace(evaluation, terms=replace(evaluation.terms, ridge=None))
+            if isinstance(evaluation, Spectral)
+            else evaluation
         )
 
     def pooled(self, values: GroupValues) -> float:
+        """Return the criterion's true value from those of the groups, or -inf if any is not finite."""
         if not np.isfinite(values.each).all():
             return -np.inf
         return float(self.terms.pooling.exact(values.each - self.terms.offsets))
 
     def group_values(self, roots: np.ndarray, weights: np.ndarray) -> GroupValues:
-        """The criterion's own. A singular design has a value if it estimates the targets."""
+        """Return each group's value under the criterion itself, and not under its surrogate.
+
+        A singular design has a value if it estimates the targets.
+        """
         terms, rows = self.terms, stacked(roots, weights, self.groups)
         if terms.function is not None:
             rows = rows if terms.existing is None else np.concatenate([rows, terms.existing], axis=1)
@@ -186,11 +218,11 @@ class Objective:
         whitened = np.where(null & (shares <= ESTIMABLE), 0.0, targets) / np.where(
             absent, 1.0, values[:, None]
         )
-        each = spectrum(whitened, terms.power)[0]
-        return GroupValues(np.where(misses <= ESTIMABLE, each, -np.inf), float(misses.max()))
+        by_group = spectrum(whitened, terms.power)[0]
+        return GroupValues(np.where(misses <= ESTIMABLE, by_group, -np.inf), float(misses.max()))
 
     def with_new_multipliers(self, evaluation: Evaluation, raise_penalty: bool = False) -> "Objective":
-        """A step of the method of multipliers, from the surrogate's best design.
+        """Return the objective after a step of the method of multipliers from the surrogate's best design.
 
         The draws' weights become their shares of the gradient. The ridge turns away from the axes that the
         criterion depends on, so that at a fixed point it only picks among generalised inverses.
@@ -198,7 +230,7 @@ class Objective:
         assert isinstance(evaluation, Spectral)
         terms, penalty = self.terms, min(self.penalty * (5 if raise_penalty else 1), 1e6)
         if terms.pooling.worst:
-            weights = evaluation.pooling.weights + 1e-9 / self.groups  # so that any can come back
+            weights = evaluation.pooling.weights + 1e-9 / self.groups  # Any draw can then come back.
             sharpness = _FIRST_SHARPNESS * penalty / self.size
             terms = replace(terms, pooling=Pooling(np.log(weights / weights.sum()), sharpness, worst=True))
         if terms.function is not None:
@@ -210,9 +242,11 @@ class Objective:
         return Objective(terms, self.size, penalty)
 
     def _soft_minimum(self, sharpness: float) -> Pooling:
+        """Return a smooth surrogate for the least of the groups' values, with equal multipliers."""
         return Pooling(np.full(self.groups, -np.log(self.groups)), sharpness / self.size, worst=True)
 
     def with_terms(self, **changes: Any) -> "Objective":
+        """Return the objective with these fields of its `Terms` replaced."""
         return replace(self, terms=replace(self.terms, **changes))
 
 

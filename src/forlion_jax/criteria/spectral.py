@@ -7,6 +7,7 @@ import dataclasses
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from ..backend.arrays import Array, by_precision, either, namespace, tiny
 from ..backend.linalg import cholesky, triangular, triangular_inverse
@@ -20,41 +21,48 @@ from .pooling import Pooling
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Terms:
-    """The criterion, in some basis.
+    """The numbers that define a criterion, in some basis of the parameters.
 
     Attributes:
-        targets: T, of shape (G, s, p), or None for the determinant of M itself.
-        offsets: taken from each group's value.
+        power: 0 for the determinant of V, and otherwise the k in tr(V^k).
+        targets: T, or None for the determinant of M itself.
+        offsets: what is subtracted from each group's value.
         ridge: a root that is added to every design's information.
         reference: a root of the information of a rough design for the whole model.
         existing: a root of the information of runs already made, for each new run.
-        function: a criterion in place of the targets', and the `basis` that these terms are in.
+        function: a criterion in place of the targets'.
+        basis: the basis that these terms are in, which `function` needs.
     """
 
     power: int = dataclasses.field(metadata={"static": True})
     pooling: Pooling
-    targets: Array = None
+    targets: Float[Array, "groups targets parameters"] = None
     offsets: Array = 0.0
-    ridge: Array = None
-    reference: Array = None
-    existing: Array = None
+    ridge: Float[Array, "groups parameters parameters"] = None
+    reference: Float[Array, "groups parameters parameters"] = None
+    existing: Float[Array, "groups parameters parameters"] = None
     function: Concave | None = None
-    basis: Array = None
+    basis: Float[Array, "groups parameters parameters"] = None
 
     @property
     def added(self) -> list[Array]:
+        """The roots that are added to every design's information: the ridge, and the existing runs'."""
         return [root for root in (self.ridge, self.existing) if root is not None]
 
     @property
     def form(self) -> Form:
+        """The criterion as a JAX function of the information."""
         fixed = sum(root.mT @ root for root in self.added) if self.added else None
         sharpness = np.float64(self.pooling.sharpness) if self.pooling.sharpness else None
-        given = () if self.function is None else (self.function.values, self.basis, self.offsets)
-        return Form(self.pooling.log_weights, sharpness, self.targets, fixed, self.power, *given)
+        function_fields = () if self.function is None else (self.function.values, self.basis, self.offsets)
+        return Form(self.pooling.log_weights, sharpness, self.targets, fixed, self.power, *function_fields)
 
 
-def spectrum(targets: Array, power: int) -> tuple[Array, Array, Array]:
-    """For whitened targets: each group's value, the axes of V, and its eigenvalues scaled to a value of 0."""
+def spectrum(targets: Float[Array, "groups targets parameters"], power: int) -> tuple[Array, Array, Array]:
+    """Return each group's value, the axes of V and its eigenvalues, from whitened targets.
+
+    The eigenvalues are scaled so that they would give a value of 0, and are padded with zeros to p.
+    """
     xp, (groups, s, p) = namespace(targets), targets.shape
     targets = targets if xp is np else xp.where(xp.isfinite(targets), targets, 0.0)
     if power == 0:
@@ -70,35 +78,42 @@ def spectrum(targets: Array, power: int) -> tuple[Array, Array, Array]:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Spectral(Evaluation):
-    """Its basis also makes V diagonal, so that the gradient in the information is too.
+    """One of Kiefer's criteria at one design.
+
+    Its basis whitens the information and also makes V diagonal, so that the gradient in the information is
+    diagonal too.
 
     Attributes:
-        values: each group's, less its offset.
-        pooling: that of changes from here.
-        variances: the diagonal of V, (G, p).
-        slopes: the diagonal of each group's own gradient.
+        values: each group's value, less its offset.
+        pooling: the pooling of changes from this design.
+        variances: the diagonal of V, scaled as `spectrum` gives it.
+        slopes: the diagonal of the gradient of each group's value in its whitened information.
     """
 
     value: Array
-    basis: Array
+    basis: Float[Array, "groups parameters parameters"]
     terms: Terms
-    values: Array
+    values: Float[Array, " groups"]
     pooling: Pooling
-    variances: Array
-    slopes: Array
+    variances: Float[Array, "groups parameters"]
+    slopes: Float[Array, "groups parameters"]
     _metric: Array
     _existing: Array
     _limit: Array
 
     @classmethod
-    def of_rows(cls, terms: Terms, rows: Array) -> "Spectral":
+    def of_rows(cls, terms: Terms, rows: Float[Array, "groups rows parameters"]) -> "Spectral":
+        """Evaluate the criterion for the information Z'Z in each group, where Z is `rows`."""
         groups, _, p = rows.shape
-        more = terms.added or [np.zeros((groups, p, p))]
-        return cls._of_factor(terms, triangular(namespace(rows).concatenate([rows, *more], axis=1)))
+        added = terms.added or [np.zeros((groups, p, p))]
+        return cls._of_factor(terms, triangular(namespace(rows).concatenate([rows, *added], axis=1)))
 
     @classmethod
     def _of_factor(cls, terms: Terms, factor: Array) -> "Spectral":
-        """`factor` is a triangular root of the information, with the ridge in it."""
+        """Evaluate the criterion from a triangular root of the information. A singular one gives -inf.
+
+        The root must already include the ridge and any existing runs.
+        """
         xp, p = namespace(factor), factor.shape[1]
         pivots = xp.abs(factor.diagonal(0, 1, 2))
         sound = (pivots > by_precision(1e-290, 1e-29)).all() & xp.isfinite(factor).all()
@@ -106,23 +121,24 @@ class Spectral(Evaluation):
         values, basis, variances = cls._spectrum(terms, basis)
         values = values - terms.offsets
         pooling = terms.pooling.about(values)
-        slopes = cls._slopes(variances ** max(terms.power, 1), pooling)
-        metric = basis * xp.sqrt(pooling.weights[:, None] * slopes)[:, None]
+        diagonals = cls._slopes(variances ** max(terms.power, 1), pooling)
+        metric = basis * xp.sqrt(pooling.weights[:, None] * diagonals)[:, None]
         ridge, existing = (
             0.0 if z is None else xp.square(z @ metric).sum() for z in (terms.ridge, terms.existing)
         )
         existing = xp.minimum(existing, p * (1 - 1e-12))
         limit = xp.maximum(p - existing - ridge, 1e-3 * (p - existing))
         value = either(sound, terms.pooling.smooth(values), -np.inf)
-        return cls(value, basis, terms, values, pooling, variances, slopes, metric, existing, limit)
+        return cls(value, basis, terms, values, pooling, variances, diagonals, metric, existing, limit)
 
     @staticmethod
     def _slopes(powers: Array, pooling: Pooling) -> Array:
+        """Return the diagonal of each group's gradient, which is `powers` scaled to sum to p."""
         return powers.shape[1] * powers / powers.sum(axis=1, keepdims=True)
 
     @classmethod
     def _spectrum(cls, terms: Terms, basis: Array) -> tuple[Array, Array, Array]:
-        """Each group's value, the basis turned to the axes of V, and the diagonal of V."""
+        """Return each group's value, the basis turned to the axes of V, and the diagonal of V."""
         xp = namespace(basis)
         if terms.targets is None:
             return (
@@ -147,17 +163,17 @@ class Spectral(Evaluation):
 
     @property
     def dual_value(self) -> Array:
-        """With p log(greatest sensitivity / p) added, no design's value is above this."""
+        """The value that is at least every design's, once p log(greatest sensitivity / p) is added."""
         return self.pooling.weights @ self.values if self.pooling.worst else self.value
 
     @property
     def own_metric(self) -> Array:
-        """Each group's metric, as if it were alone."""
+        """Each group's metric, as if that group were alone."""
         return self.basis * self.slopes[:, None] ** 0.5
 
     @property
     def whitened_terms(self) -> Terms:
-        """In this basis, and with the value here as 0."""
+        """The criterion in this design's basis, scaled so that the value here is 0."""
         terms, targets = self.terms, self.terms.targets
         if targets is not None:
             targets = np.eye(*targets.shape[1:]) * self.variances[:, None] ** 0.5
@@ -165,10 +181,12 @@ class Spectral(Evaluation):
         return Terms(terms.power, self.pooling, targets, ridge=ridge, existing=existing)
 
     def at(self, matrices: Array) -> "Spectral":
+        """Evaluate the design that has this whitened information, with any ridge and existing runs added."""
         terms = self.whitened_terms
         return self._of_factor(terms, cholesky(sum((root.mT @ root for root in terms.added), matrices)))
 
     def comparable(self, roots: Array) -> Array:
+        """Return the roots whitened by any reference design, or else by this one, and weighted by group."""
         basis = self.basis if self.terms.reference is None else triangular_inverse(self.terms.reference)
         return times(roots, basis * self.pooling.weights[:, None, None] ** 0.5)
 
@@ -176,21 +194,23 @@ class Spectral(Evaluation):
         return self._own_gradients(whitened) @ self.pooling.weights
 
     def curvature(self, whitened: Array) -> Array:
+        """Return minus the Hessian in the weights: the groups' mean, plus a term for their pooling."""
         groups, p, _ = self.basis.shape
         power, variances, shares = self.terms.power, self.variances, self.pooling.weights
-        own = self._own_gradients(whitened)
+        group_gradients = self._own_gradients(whitened)
         if power == 0:
             within = gram(whitened, groups, shares[:, None] * self.slopes, 2 - variances)
         else:
-            within = -power / p * (own * shares) @ own.T
+            within = -power / p * (group_gradients * shares) @ group_gradients.T
             for j in range(power // 2 + 1):
-                twice = 2 - (2 * j == power)  # the terms j and power - j are equal
+                twice = 2 - (2 * j == power)  # The terms j and power - j are equal.
                 sides = p * shares[:, None] * variances**j, variances ** (power - j)
                 within = within + twice * gram(whitened, groups, *sides)
-        spread = own - own @ shares[:, None]
+        spread = group_gradients - group_gradients @ shares[:, None]
         return within + self.pooling.sharpness * (spread * shares) @ spread.T
 
     def with_each(self, roots: np.ndarray, weight: float) -> np.ndarray:
+        """Return the value with `weight` added at each point in turn, by low-rank updates of M."""
         (groups, p, _), power = self.basis.shape, self.terms.power
         rows = self.whiten(roots).reshape(len(roots), groups, -1, p)
         if power == 0:
@@ -212,7 +232,8 @@ class Spectral(Evaluation):
     def form(self) -> Form:
         return self.whitened_terms.form
 
-    def _own_gradients(self, whitened: Array) -> Array:
+    def _own_gradients(self, whitened: Array) -> Float[Array, "points groups"]:
+        """Return the derivative of each group's value in each point's weight."""
         xp, (groups, p, _) = namespace(whitened), self.basis.shape
         return xp.einsum(
             "ngrp,gp->ng", xp.square(whitened).reshape(len(whitened), groups, -1, p), self.slopes

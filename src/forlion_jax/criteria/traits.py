@@ -1,4 +1,4 @@
-"""What a criterion declares about itself, so that no other code has to ask for its name or its class."""
+"""The facts that a criterion declares, so that no other code has to ask for its name or its class."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""Fitting and simulating a model given by its log density. The curvature is the Fisher information."""
+"""Fits and simulations of a model given by its log density. The curvature is the Fisher information."""
 
 import dataclasses
 import functools
@@ -9,7 +9,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
+from ...backend.arrays import Array
 from ...backend.kernels import Batching, Kernel
 from ...backend.traces.tracing import values_at
 from ...base import limits
@@ -26,19 +28,22 @@ _GUESSES = 256
 
 
 class _Responses(eqx.Module):
-    """A response for each unit, which is at one of `points`. One at or past the ending is censored.
+    """The `Likelihood` of one response for each unit. A response at or past the ending is censored.
 
-    A unit that is only padding has a weight of 0, and any other has 1.
+    Attributes:
+        rows: which of `points` each unit is at.
+        weights: 0 for a unit that is only padding, and 1 for any other.
     """
 
-    points: Any
-    rows: Any
-    weights: Any
-    basis: Any
+    points: Float[Array, "points factors"]
+    rows: Int[Array, " units"]
+    weights: Float[Array, " units"]
+    basis: Float[Array, "parameters parameters"]
     local: Density = eqx.field(static=True)
 
     @property
     def work(self) -> int:
+        """The rough count of numbers that one evaluation holds."""
         return (len(self.rows) + 200 * len(self.points)) * len(self.basis)
 
     def with_padding(self, responses: np.ndarray) -> tuple[Self, np.ndarray]:
@@ -54,23 +59,27 @@ class _Responses(eqx.Module):
         return jnp.where(self.weights > 0, self._log_densities(theta, responses), 0.0).sum()
 
     def _log_densities(self, theta: jax.Array, responses: Any) -> jax.Array:
+        """Return each unit's log density, or its log probability of survival if it is censored."""
         local, points = self.local, self.points[self.rows]
-        each = jax.vmap(local.log_density, (0, None, 0))
+        log_densities = jax.vmap(local.log_density, (0, None, 0))
         if local.censored is None:
-            return each(points, theta, responses[:, None]).ravel()
+            return log_densities(points, theta, responses[:, None]).ravel()
         endings = jax.vmap(local.ending)(self.points)[self.rows]
         survivals = jax.vmap(local.log_survival, (0, None))(self.points, theta)[self.rows]
-        seen = each(points, theta, jnp.minimum(responses, endings)[:, None]).ravel()
-        return jnp.where(responses < endings - 1e-9 * jnp.abs(endings), seen, survivals)
+        uncensored = log_densities(points, theta, jnp.minimum(responses, endings)[:, None]).ravel()
+        return jnp.where(responses < endings - 1e-9 * jnp.abs(endings), uncensored, survivals)
 
     def measure(self, at: jax.Array, start: jax.Array, responses: jax.Array) -> Measures:
+        """Return the log-likelihood, its gradient, and the Fisher information."""
         jacobian = jax.jacrev if self.local.log_density.needs_reverse else jax.jacfwd
-        slope, value = jacobian(lambda own: (self.value(self.basis @ own, responses),) * 2, has_aux=True)(at)
+        gradient, value = jacobian(
+            lambda coordinates: (self.value(self.basis @ coordinates, responses),) * 2, has_aux=True
+        )(at)
         rows, middles = jax.vmap(self.local.parts, (0, None))(self.points, self.basis @ at)
         rows, totals = rows @ self.basis, jnp.zeros(len(self.points)).at[self.rows].add(self.weights)
         return (
             value,
-            slope,
+            gradient,
             jnp.einsum("m,mrp,mrq->pq", totals, rows, rows if middles is None else middles @ rows),
         )
 
@@ -85,13 +94,16 @@ def log_likelihood_kernel(
 
 @dataclasses.dataclass(frozen=True)
 class _OfPointAndTheta:
-    """The root of the information, or else fine nodes to sample from."""
+    """A function of a point joined to theta, which gives a root of the information there.
+
+    If `sampling` is true, it gives a fine grid of outcomes and their probabilities instead, to sample from.
+    """
 
     local: Density
     sampling: bool
 
-    def __call__(self, both: jax.Array) -> jax.Array:
-        point, theta = jnp.split(both, [len(both) - self.local.shape[1]])
+    def __call__(self, point_and_theta: jax.Array) -> jax.Array:
+        point, theta = jnp.split(point_and_theta, [len(point_and_theta) - self.local.shape[1]])
         if not self.sampling:
             return self.local.root(*self.local.parts(point, theta))
         outcomes, weights, logs = self.local.nodes(point, theta, even=True)
@@ -99,6 +111,8 @@ class _OfPointAndTheta:
 
 
 class DensityFitter:
+    """A fitter for many sets of responses from a log density. `rows` says which point each unit is at."""
+
     def __init__(
         self, local: Density, points: np.ndarray, rows: np.ndarray, names: Sequence[str], explain: Explain
     ) -> None:
@@ -109,12 +123,17 @@ class DensityFitter:
         )
 
     def _at(self, theta: np.ndarray, sampling: bool = False) -> np.ndarray:
+        """Return the root of the information at each point, or with `sampling` its grid of outcomes."""
         points = self.likelihood.points
-        both = np.hstack([points, np.tile(theta, (len(points), 1))])
-        return values_at(_OfPointAndTheta(self.likelihood.local, sampling), both, 8)
+        points_and_theta = np.hstack([points, np.tile(theta, (len(points), 1))])
+        return values_at(_OfPointAndTheta(self.likelihood.local, sampling), points_and_theta, 8)
 
     def whiten_at(self, theta: np.ndarray, remedy: str) -> np.ndarray:
-        """Gives theta in the new basis. It goes over to the model's slower form if that is needed there."""
+        """Change to the basis that whitens the information at `theta`, and return theta in that basis.
+
+        If the information is not finite there, the model goes over to its slower fallback form. `remedy` ends
+        the error that is raised if the data cannot estimate some parameter.
+        """
         if not np.isfinite(roots := self._at(theta)).all():
             self.likelihood = dataclasses.replace(
                 self.likelihood, local=self.likelihood.local.with_fallback()
@@ -126,35 +145,44 @@ class DensityFitter:
         self.likelihood = dataclasses.replace(self.likelihood, basis=basis)
         return np.linalg.solve(basis, theta)
 
-    def sample(self, theta: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-        """So many sets of responses, by inverting the distribution function."""
+    def sample(
+        self, theta: np.ndarray, count: int, rng: np.random.Generator
+    ) -> Float[np.ndarray, "sets units"]:
+        """Draw `count` sets of responses under `theta`, by inverting the distribution function."""
         local, rows = self.likelihood.local, self.likelihood.rows
-        found = rng.random((count, len(rows)))
+        samples = rng.random((count, len(rows)))
         for j, (outcomes, chances) in enumerate(self._at(theta, sampling=True)):
-            order, own = np.argsort(outcomes, stable=True), found[:, rows == j]
-            shares = np.cumsum(chances[order]) / chances.sum()
-            drawn = outcomes[order][np.searchsorted(shares, own).clip(None, len(shares) - 1)]
-            if is_interval(local.outcomes):  # between the nodes, but for a time that is censored
-                smooth = np.interp(own, shares - chances[order] / chances.sum() / 2, outcomes[order])
-                drawn = np.where(own > shares[-2], drawn, smooth)
-            found[:, rows == j] = np.round(drawn) if local.outcomes == "counts" else drawn
-        return found
+            order, uniforms = np.argsort(outcomes, stable=True), samples[:, rows == j]
+            cumulative = np.cumsum(chances[order]) / chances.sum()
+            drawn = outcomes[order][np.searchsorted(cumulative, uniforms).clip(None, len(cumulative) - 1)]
+            if is_interval(local.outcomes):
+                # A continuous response is interpolated between the nodes, unless it is a censored time.
+                smooth = np.interp(uniforms, cumulative - chances[order] / chances.sum() / 2, outcomes[order])
+                drawn = np.where(uniforms > cumulative[-2], drawn, smooth)
+            samples[:, rows == j] = np.round(drawn) if local.outcomes == "counts" else drawn
+        return samples
 
     def maxima(
         self, starts: np.ndarray, responses: np.ndarray, enough: float
     ) -> tuple[Maxima, np.ndarray, np.ndarray]:
-        """With the estimates in this basis, and which converged. One that runs off has no information."""
-        at, converged, flattest = finished(found := maximise(self.likelihood, starts, responses, enough))
-        return found, at, converged & (flattest > 1e-4)
+        """Return where each climb ended, the estimates in the likelihood's basis, and which converged.
+
+        A fit that runs off to infinity has no information left, and does not count as converged.
+        """
+        at, converged, flattest = finished(maxima := maximise(self.likelihood, starts, responses, enough))
+        return maxima, at, converged & (flattest > 1e-4)
 
 
 class DensityPilot(Pilot):
+    """A model given by its log density, fitted to one response for each unit."""
+
     resampling = "simulated from the fit"
 
     def __init__(
         self, local: Density, settings: Settings, responses: np.ndarray, names: Sequence[str], start: Any
     ) -> None:
         def explain(draws: np.ndarray, setting: int) -> DesignError:
+            """Return the error that says why the information is not finite at a setting."""
             fault, where = (
                 local.fault(settings.points[setting], draws),
                 Region(settings.space).describe(settings.points[setting]),
@@ -167,19 +195,19 @@ class DensityPilot(Pilot):
         self._fitter = fitter = DensityFitter(local, settings.points, settings.rows, names, explain)
         theta = self._guess(settings.points) if start is None else start
         remedy, converged = "Give a better `start`, drop a parameter, or add runs at other settings.", False
-        for turn in range(3):  # whitened where it ended, the fit goes on to full precision
-            found, at, (converged,) = fitter.maxima(
+        for turn in range(3):  # Whitened where it ended, the fit goes on to full precision.
+            maxima, at, (converged,) = fitter.maxima(
                 fitter.whiten_at(theta, remedy)[None], responses[None], 0.0
             )
-            theta = fitter.likelihood.basis @ (at[0] if converged else found.at[0])
-            if not np.isfinite(found.value[0]):
+            theta = fitter.likelihood.basis @ (at[0] if converged else maxima.at[0])
+            if not np.isfinite(maxima.value[0]):
                 raise DesignError(
                     f"Some response is impossible at theta = {shown_values(theta)}. Give a better `start`."
                 )
             if converged and turn:
                 break
         basis = fitter.likelihood.basis
-        self.covariance = basis @ np.linalg.pinv(found.curvature[0]) @ basis.T
+        self.covariance = basis @ np.linalg.pinv(maxima.curvature[0]) @ basis.T
         # Where the data are separated, the likelihood does not fall a standard error away from the estimates.
         axes = np.vstack([np.eye(len(theta)), -np.eye(len(theta))])
         values = (
@@ -189,7 +217,7 @@ class DensityPilot(Pilot):
             if converged
             else np.inf
         )
-        if not converged or np.max(values) > found.value[0] - 1e-4:
+        if not converged or np.max(values) > maxima.value[0] - 1e-4:
             raise DesignError(
                 f"The fit did not converge; it reached theta = {shown_values(theta)}. The data may be "
                 f"separated. {remedy}"
@@ -204,6 +232,7 @@ class DensityPilot(Pilot):
         return Refits(at[converged] @ self._fitter.likelihood.basis.T, 0, int((~converged).sum()))
 
     def _values(self, thetas: np.ndarray) -> np.ndarray:
+        """Return the log-likelihood at each row of `thetas`, or -inf where it is not finite."""
         likelihood, (responses,) = self._fitter.likelihood.with_padding(self.responses[None])
         values = Batching(_GUESSES, 1, 1).call(
             functools.partial(log_likelihood_kernel, likelihood, responses), thetas
@@ -211,7 +240,7 @@ class DensityPilot(Pilot):
         return np.nan_to_num(values, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
 
     def _guess(self, points: np.ndarray) -> np.ndarray:
-        """The most likely of many, on the scales of the data."""
+        """Return the most likely of many random guesses at theta, drawn on the scales of the data."""
         rng, p = np.random.default_rng(0), len(self._fitter.likelihood.basis)
         sizes = np.array([np.median(self.responses), np.std(self.responses), np.abs(points).max()])
         sizes = np.abs(sizes[sizes != 0])
@@ -223,7 +252,7 @@ class DensityPilot(Pilot):
 
 
 class DensityExperiment(Experiment):
-    """Each fit starts from the sheet's own theta."""
+    """A simulated experiment for a model given by its log density. Each fit starts from the true theta."""
 
     def __init__(
         self,
@@ -244,9 +273,9 @@ class DensityExperiment(Experiment):
         responses, basis = np.empty((len(thetas), len(fitter.likelihood.rows))), fitter.likelihood.basis
         for j, theta in enumerate(distinct):
             responses[which.ravel() == j] = fitter.sample(theta, int((which == j).sum()), rng)
-        found, at, converged = fitter.maxima(np.linalg.solve(basis, thetas.T).T, responses, CLOSE**2)
+        maxima, at, converged = fitter.maxima(np.linalg.solve(basis, thetas.T).T, responses, CLOSE**2)
         return Fits(
             np.flatnonzero(converged),
             at[converged] @ basis.T,
-            basis @ inverse_roots(found.curvature[converged]),
+            basis @ inverse_roots(maxima.curvature[converged]),
         )

@@ -1,24 +1,25 @@
-"""What fitting counts and fitting measurements share."""
+"""The parts that all fits share: the `Pilot` interface, the test of convergence, and whitening."""
 
 import abc
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ...base.errors import DesignError
 from ...solver.rank import SINGULAR, decompose
 from .scoring import Maxima
 
-CLOSE = 4e-6  # a resample takes its last step from this squared distance, in standard errors
-_SETTLED = 1e-5  # and any fit counts as converged within this one
-HELD = 2**22  # numbers of resamples or simulated sheets in memory at once
+CLOSE = 4e-6  # A resample takes its last step from this squared distance, in standard errors.
+_SETTLED = 1e-5  # Any fit counts as converged within this squared distance.
+HELD = 2**22  # Resamples or simulated sheets hold about this many numbers in memory at once.
 
 
 class Refits(NamedTuple):
-    """The estimates from the resamples that have one, and how many have none."""
+    """The estimates from the resamples that have one, and how many others were separated or failed."""
 
-    estimates: np.ndarray
+    estimates: Float[np.ndarray, "sets parameters"]
     separated: int
     failed: int
 
@@ -27,65 +28,89 @@ class Pilot(abc.ABC):
     """A model fitted to data.
 
     Attributes:
-        responses: as the likelihood takes them.
-        totals: the units at each setting.
+        responses: the data, in the shape that the likelihood takes.
+        totals: the number of units at each setting.
         sigma: the errors' standard deviation, if the fit estimates it.
         ratio: the blocks' variance over the errors', if the fit estimates that.
-        dispersion: what the data suggest for a gamma or a negative binomial model's.
-        resampling: in words.
+        dispersion: the dispersion that the data suggest, for a gamma or a negative binomial model.
+        resampling: how the bootstrap draws new responses, in words.
     """
 
-    theta: np.ndarray
-    covariance: np.ndarray
+    theta: Float[np.ndarray, " parameters"]
+    covariance: Float[np.ndarray, "parameters parameters"]
     responses: np.ndarray
-    totals: np.ndarray
+    totals: Float[np.ndarray, " points"]
     resampling: str
     sigma: float | None = None
     ratio: float | None = None
     dispersion: float | None = None
 
     def bootstrap(self, count: int, seed: int) -> Refits:
+        """Return the fits to `count` resamples, which are drawn in batches to limit memory."""
         rng, step = np.random.default_rng(seed), max(HELD // self.responses.size, 1)
         parts = [self.refit(self.resample(min(step, count - done), rng)) for done in range(0, count, step)]
         estimates, separated, failed = zip(*parts, strict=True)
         return Refits(np.concatenate(estimates), sum(separated), sum(failed))
 
     @abc.abstractmethod
-    def resample(self, count: int, rng: np.random.Generator) -> np.ndarray: ...
+    def resample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw `count` new sets of responses, along a new first axis."""
 
     @abc.abstractmethod
-    def refit(self, responses: np.ndarray) -> Refits: ...
+    def refit(self, responses: np.ndarray) -> Refits:
+        """Fit the model to each of these sets of responses."""
 
 
-def finished(found: Maxima, variance: float | np.ndarray = 1.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The maxima after one last full step, whether each converged, and its least curvature."""
-    usable = np.isfinite(found.value) & (found.curvature.diagonal(0, 1, 2) > 0).all(axis=1)
-    values, axes = np.linalg.eigh(np.where(usable[:, None, None], found.curvature, np.eye(found.at.shape[1])))
-    usable &= values[:, 0] > 1e-13 * values[:, -1]
-    along = np.einsum("bp,bpq->bq", np.where(usable[:, None], found.slope, 0.0), axes)
-    steps = along / np.where(usable[:, None], values, 1.0)
+def finished(maxima: Maxima, variance: float | np.ndarray = 1.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the maxima after one last Newton step, whether each converged, and its least curvature.
+
+    With gradient g and curvature H, a fit has converged if g' H^-1 g is small against `variance`, which is
+    the errors' variance if the likelihood leaves that out. The least curvature is the least eigenvalue of H,
+    or 0 if H is singular or the fit is not finite.
+    """
+    usable = np.isfinite(maxima.value) & (maxima.curvature.diagonal(0, 1, 2) > 0).all(axis=1)
+    eigenvalues, axes = np.linalg.eigh(
+        np.where(usable[:, None, None], maxima.curvature, np.eye(maxima.at.shape[1]))
+    )
+    usable &= eigenvalues[:, 0] > 1e-13 * eigenvalues[:, -1]
+    along = np.einsum("bp,bpq->bq", np.where(usable[:, None], maxima.slope, 0.0), axes)
+    steps = along / np.where(usable[:, None], eigenvalues, 1.0)
     converged = usable & ((steps * along).sum(axis=1) <= _SETTLED * variance)
-    return found.at + np.einsum("bpq,bq->bp", axes, steps), converged, np.where(usable, values[:, 0], 0.0)
+    return (
+        maxima.at + np.einsum("bpq,bq->bp", axes, steps),
+        converged,
+        np.where(usable, eigenvalues[:, 0], 0.0),
+    )
 
 
 def whitening(
-    rows: np.ndarray, names: Sequence[str], remedy: str = "Drop a term, or add runs at other settings."
-) -> np.ndarray:
-    """The basis in which `rows` have orthonormal columns, so that units do not matter."""
+    rows: Float[np.ndarray, "rows parameters"],
+    names: Sequence[str],
+    remedy: str = "Drop a term, or add runs at other settings.",
+) -> Float[np.ndarray, "parameters parameters"]:
+    """Return a basis B for which `rows @ B` has orthonormal columns, so that units do not matter.
+
+    Raises:
+        DesignError: if the columns depend on each other. The message ends with `remedy`.
+    """
     (basis,), (lost,) = whitenings(rows[None])
     if lost.any():
         raise DesignError(f"The data cannot estimate {involved(lost, names)}. {remedy}")
     return basis
 
 
-def whitenings(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """That basis for each matrix, and the directions that it cannot estimate, among rows of zeros."""
+def whitenings(rows: Float[np.ndarray, "sets rows parameters"]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `whitening` basis of each matrix, and the directions that the matrix cannot estimate.
+
+    The directions are the rows of a square matrix, whose other rows are zeros.
+    """
     values, axes, scales = decompose(rows)
     lost = values <= 10 * SINGULAR * values[:, :1]
     return axes.mT / np.where(lost, 1.0, values)[:, None] / scales.mT, axes * lost[..., None]
 
 
 def residual_freedom(responses: int, parameters: int) -> int:
+    """Return the residual degrees of freedom, or raise if there are none."""
     if responses <= parameters:
         raise DesignError(
             f"{responses} responses cannot estimate {parameters} parameters and the errors' size. "
@@ -95,5 +120,6 @@ def residual_freedom(responses: int, parameters: int) -> int:
 
 
 def involved(directions: np.ndarray, names: Sequence[str]) -> str:
+    """Return the names of the parameters that take part in these directions, joined by commas."""
     sizes = np.abs(np.atleast_2d(directions)).max(axis=0)
     return ", ".join(name for name, size in zip(names, sizes, strict=True) if size > 1e-5 * sizes.max())

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool
 
 from ...models.local.normal import Normal
 from ..observations import Settings
@@ -25,6 +26,7 @@ class _MeasuredMeans:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the means, flattened to a vector."""
         return (math.prod(self.mean.shape),)
 
     def __call__(self, flagged: jax.Array, theta: jax.Array) -> jax.Array:
@@ -41,10 +43,12 @@ class _MeasuredVariance:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the result: a vector of variances, or a covariance matrix."""
         return (self.count,) * max(len(self.variance.shape), 1)
 
     @property
     def reads(self) -> tuple[bool, ...]:
+        """Whether the variance may depend on the point, and whether it may depend on theta."""
         return self.variance.reads
 
     def __call__(self, flagged: jax.Array, theta: jax.Array) -> jax.Array:
@@ -54,7 +58,9 @@ class _MeasuredVariance:
         return jnp.where(jnp.outer(flags, flags) > 0, variance, jnp.eye(self.count))
 
 
-def with_gaps(local: Normal, settings: Settings, measured: np.ndarray) -> tuple[Normal, Settings]:
+def with_gaps(
+    local: Normal, settings: Settings, measured: Bool[np.ndarray, "units responses"]
+) -> tuple[Normal, Settings]:
     """Return the model and the settings for data that have only the responses where `measured` is true."""
     flagged = np.hstack([settings.points[settings.rows], measured])
     points, rows = np.unique(flagged, axis=0, return_inverse=True)

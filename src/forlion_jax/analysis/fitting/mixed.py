@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ...backend.golden import Bracket, narrowed
 from ...base.errors import DesignError
@@ -16,19 +17,27 @@ _RATIOS = np.append(0.0, np.geomspace(1e-4, 1e8, 49))
 
 
 class MixedFits(NamedTuple):
-    """A row for each set of responses. `roots` are those of the estimates' covariance."""
+    """The REML fits to several sets of responses.
 
-    estimates: np.ndarray
-    roots: np.ndarray
-    sigmas: np.ndarray
-    ratios: np.ndarray
+    Attributes:
+        roots: matrices R for which R R' is the estimates' covariance.
+        sigmas: the errors' standard deviations.
+        ratios: the blocks' variance over the errors'.
+    """
+
+    estimates: Float[np.ndarray, "sets parameters"]
+    roots: Float[np.ndarray, "sets parameters parameters"]
+    sigmas: Float[np.ndarray, " sets"]
+    ratios: Float[np.ndarray, " sets"]
 
 
 class MixedFitter:
-    """Fits many sets of responses to the same runs, which have a row each.
+    """A fitter for many sets of responses to the same runs, each of which has a row of the model matrix.
+
+    If `fixed` is true, the block effects are fixed, which is an infinite variance ratio.
 
     Attributes:
-        basis: the strata are of the rows times this, which has orthonormal columns.
+        basis: the matrix that gives `rows @ basis` orthonormal columns. `strata` are those of that product.
     """
 
     def __init__(
@@ -38,47 +47,63 @@ class MixedFitter:
         self.basis, ones = whitening(rows, names), np.ones(len(rows))
         self._columns = by_stratum(rows @ self.basis, ones, blocks)[2]
         self.strata = Strata.of(rows @ self.basis, ones, blocks)
-        self._freedom = self.strata.residual_freedom() if fixed else residual_freedom(*rows.shape)
-        if self._freedom < 1:
+        self._residual_df = self.strata.residual_freedom() if fixed else residual_freedom(*rows.shape)
+        if self._residual_df < 1:
             raise DesignError(
                 "The blocks and the parameters leave no run to estimate the errors' size. Add runs."
             )
 
-    def fit(self, responses: np.ndarray) -> MixedFits:
-        """By REML, with a ratio of 0 or more. Least squares comes first, so that no digits cancel."""
+    def fit(self, responses: Float[np.ndarray, "sets runs"]) -> MixedFits:
+        """Fit each set of responses by REML, with a variance ratio of 0 or more.
+
+        Ordinary least squares comes first, and REML works on its residuals, so that no digits cancel.
+        """
         first = responses @ (whitened := self.rows @ self.basis)
         parts = by_stratum((responses - first @ whitened.T).T, np.ones(len(self.rows)), self.blocks)[2]
         squares = np.array([np.square(part).sum(axis=0) for part in parts]).T
-        crossed = np.stack([part.T @ own for part, own in zip(parts, self._columns, strict=True)], axis=1)
+        crossed = np.stack(
+            [part.T @ columns for part, columns in zip(parts, self._columns, strict=True)], axis=1
+        )
 
         def solved(ratios: np.ndarray) -> tuple[np.ndarray, ...]:
-            """Minus twice the restricted log-likelihood; the estimates, their covariance and the residual."""
+            """Return the generalised least squares fit at these variance ratios.
+
+            The four results are minus twice the restricted log-likelihood up to a constant, the estimates,
+            their covariance for errors of variance 1, and the weighted residual sum of squares.
+            """
             weights, covariances = self.strata.weights(ratios), self.strata.covariances(ratios)
             right = (weights[:, :, None] * crossed).sum(axis=1)
             estimates = (covariances @ right[..., None])[..., 0]
             residual = np.maximum((weights * squares).sum(axis=1) - (estimates * right).sum(axis=1), 1e-300)
             value = -np.log(weights) @ self.strata.dimensions - np.linalg.slogdet(covariances)[1]
-            return value + self._freedom * np.log(residual), estimates, covariances, residual
+            return value + self._residual_df * np.log(residual), estimates, covariances, residual
 
-        ratios = np.full(len(responses), math.inf) if self._fixed else _least(lambda own: solved(own)[0])
+        ratios = np.full(len(responses), math.inf) if self._fixed else _least(lambda trial: solved(trial)[0])
         _, estimates, covariances, residual = solved(ratios)
-        sigmas = np.sqrt(residual / self._freedom)
+        sigmas = np.sqrt(residual / self._residual_df)
         values, axes = np.linalg.eigh(covariances)
         roots = sigmas[:, None, None] * self.basis @ (axes * np.sqrt(np.abs(values))[:, None])
         return MixedFits((first + estimates) @ self.basis.T, roots, sigmas, ratios)
 
     def freedom(self, ratios: np.ndarray) -> Freedom:
-        own = self.strata.freedom(ratios)
-        return lambda test: own(test @ self.basis)
+        """Return the function that gives a test's Satterthwaite degrees of freedom at each ratio."""
+        in_basis = self.strata.freedom(ratios)
+        return lambda test: in_basis(test @ self.basis)
 
     def noise(self, count: int, ratio: float, rng: np.random.Generator) -> np.ndarray:
-        """For errors of variance 1. Fixed effects change no estimate, and are left at 0."""
+        """Draw `count` sets of block effects plus errors, for errors of variance 1.
+
+        Fixed effects change no estimate, and are left at 0.
+        """
         effects = Covariance(ratio).effects(self.blocks, count, 1, rng)[..., 0]
         return effects + rng.standard_normal((count, len(self.rows)))
 
 
 def _least(function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """Each set's best ratio: on a grid, where the least wins a tie, and then by golden sections."""
+    """Return the variance ratio that minimises `function`, for each set of responses.
+
+    A grid comes first, on which the least ratio wins a tie. A golden-section search then refines it.
+    """
     values = np.array([function(np.array([ratio])) for ratio in _RATIOS])
     best = (values <= values.min(axis=0) + 1e-9).argmax(axis=0)
     low, high = _RATIOS[np.maximum(best - 1, 0)], _RATIOS[np.minimum(best + 1, len(_RATIOS) - 1)]
@@ -89,6 +114,8 @@ def _least(function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
 
 
 class MixedPilot(Pilot):
+    """A linear model with random block effects, fitted to a pilot by REML."""
+
     resampling = "simulated from the fit, with new block effects"
 
     def __init__(
@@ -111,9 +138,9 @@ class MixedPilot(Pilot):
                 "These blocks leave no degrees of freedom to tell their variance from the errors'. Add "
                 f"{'runs to each block' if within < 1 else 'blocks'}, or drop a term."
             )
-        found = self._fitter.fit(responses[None])
-        self.theta, self.covariance = found.estimates[0], found.roots[0] @ found.roots[0].T
-        self.sigma, self.ratio = float(found.sigmas[0]), float(found.ratios[0])
+        fits = self._fitter.fit(responses[None])
+        self.theta, self.covariance = fits.estimates[0], fits.roots[0] @ fits.roots[0].T
+        self.sigma, self.ratio = float(fits.sigmas[0]), float(fits.ratios[0])
 
     def resample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return self._fitter.rows @ self.theta + self.sigma * self._fitter.noise(count, self.ratio or 0.0, rng)

@@ -1,9 +1,10 @@
-"""The fit that suits a model's kind of response."""
+"""The choice of the fit that suits a model's kind of response."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+from jaxtyping import Float
 
 from ...base.errors import DesignError
 from ...files.table import Table
@@ -35,7 +36,7 @@ class Data(NamedTuple):
     table: Table
     settings: observations.Settings
     responses: Sequence[str]
-    frequencies: np.ndarray
+    frequencies: Float[np.ndarray, " rows"]
     blocks: np.ndarray | None
 
 
@@ -96,7 +97,7 @@ def _generalized(local: Linked, traits: Traits, data: Data, names: Sequence[str]
         pilot.check_spread(counts, data.settings.rows, ones)
         return pilot
     pilot.estimate_dispersion(counts[:, 0], data.settings.rows)
-    if pilot.dispersion is not None:  # beyond what chance explains
+    if pilot.dispersion is not None:  # The tolerance allows for what chance explains.
         warn_of_dispersion(pilot.dispersion, traits.dispersion, 0.1 + 4 / len(ones) ** 0.5)
     return pilot
 

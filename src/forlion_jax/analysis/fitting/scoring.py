@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ...backend.arrays import bucket, padded
 from ...backend.kernels import Batching, Kernel, cores
@@ -14,22 +15,25 @@ from ...backend.settings import platform
 
 _MOST_STEPS = 400
 _LEAST_ROWS = 64
-COSTLY = 2**30  # the `work` of a model with an adaptive solver, which gains nothing from a batch
+COSTLY = 2**30  # This is the `work` of a model with an adaptive solver, which gains nothing from a batch.
 
-Measures = tuple[jax.Array, jax.Array, jax.Array]
+Measures = tuple[jax.Array, jax.Array, jax.Array]  # a log-likelihood, its gradient and its curvature
 
 
 class Likelihood(Protocol):
-    """It works in coordinates of its own, which `basis` turns into theta."""
+    """A log-likelihood in coordinates of its own, `at`, for which theta is `basis @ at`."""
 
     basis: Any
 
     @property
     def work(self) -> int:
-        """Roughly the numbers that one evaluation holds."""
+        """The rough count of numbers that one evaluation holds, which sets the size of a batch."""
 
     def measure(self, at: jax.Array, start: jax.Array, responses: jax.Array) -> Measures:
-        """The log-likelihood, its gradient and its curvature."""
+        """Return the log-likelihood at `at`, its gradient, and its curvature.
+
+        The curvature is minus the Hessian, or its expectation. `start` is where the climb began.
+        """
 
     def with_padding(self, responses: np.ndarray) -> tuple[Self, np.ndarray]:
         """Return the same likelihood on `padded_length` rows, and these sets of responses to match."""
@@ -41,12 +45,12 @@ def padded_length(rows: int) -> int:
 
 
 class Maxima(NamedTuple):
-    """Where each climb ended, and the measures there."""
+    """The point where each climb ended, with the log-likelihood, gradient (`slope`) and curvature there."""
 
-    at: np.ndarray
-    value: np.ndarray
-    slope: np.ndarray
-    curvature: np.ndarray
+    at: Float[np.ndarray, "sets parameters"]
+    value: Float[np.ndarray, " sets"]
+    slope: Float[np.ndarray, "sets parameters"]
+    curvature: Float[np.ndarray, "sets parameters parameters"]
 
 
 def padded_along(array: np.ndarray, axis: int, fill: float | None = None) -> np.ndarray:
@@ -57,17 +61,18 @@ def padded_along(array: np.ndarray, axis: int, fill: float | None = None) -> np.
 
 def maximise(
     likelihood: Likelihood,
-    starts: np.ndarray,
-    responses: np.ndarray,
+    starts: Float[np.ndarray, "sets parameters"],
+    responses: Float[np.ndarray, "sets ..."],
     enough: float,
     bases: np.ndarray | None = None,
 ) -> Maxima:
-    """Each climb stops where a full step would gain less than `enough` / 2, or where rounding error rules.
+    """Maximise the likelihood of each set of responses, from its row of `starts`.
 
-    With `bases`, each has coordinates of its own.
+    Each climb stops where a full step would gain less than `enough` / 2, or where rounding error rules.
+    If `bases` is given, each set has its own basis in place of the likelihood's.
     """
     # Over many resamples, padding would take longer than compiling for their length, unless that is costly.
-    if likelihood.work >= COSTLY or all(np.array_equal(other, responses[0]) for other in responses[1:]):
+    if likelihood.work >= COSTLY or all(np.array_equal(later, responses[0]) for later in responses[1:]):
         likelihood, responses = likelihood.with_padding(responses)
     on_cpu, p = platform() == "cpu", starts.shape[1]
     batch = int(np.clip(bucket((2**16 if on_cpu else 2**24) / likelihood.work), 1, 32 if on_cpu else 1024))
@@ -81,7 +86,10 @@ def maximise(
 def fit_kernel(
     likelihood: Any, enough: jax.Array, batching: Batching, count: jax.Array, *arrays: jax.Array
 ) -> jax.Array:
+    """Return a row from `_climb` for each set. `arrays` are the starts, the responses and any bases."""
+
     def fit(start: jax.Array, responses: jax.Array, basis: jax.Array | None = None) -> jax.Array:
+        """Climb for one set of responses, in its own basis if it has one."""
         in_basis = likelihood if basis is None else dataclasses.replace(likelihood, basis=basis)
         return _climb(in_basis, enough, start, responses)
 
@@ -89,28 +97,35 @@ def fit_kernel(
 
 
 class _State(NamedTuple):
-    at: jax.Array
+    """The state of one climb: the best point so far, the measures there, and the step to try next."""
+
+    at: Float[jax.Array, " parameters"]
     measures: Measures
-    step: jax.Array
+    step: Float[jax.Array, " parameters"]
     damping: jax.Array
     done: jax.Array
     steps: jax.Array
 
 
 def _climb(likelihood: Likelihood, enough: jax.Array, start: jax.Array, responses: jax.Array) -> jax.Array:
-    """Levenberg and Marquardt's method. The model is evaluated in one place, to keep compilation short."""
+    """Maximise one likelihood by the Levenberg-Marquardt method.
+
+    The result is one vector, with the coordinates, the log-likelihood, its gradient and its curvature. The
+    model is evaluated in only one place, to keep compilation short.
+    """
     p = len(start)
 
     def advance(state: _State) -> _State:
-        found, before = likelihood.measure(state.at + state.step, start, responses), state.measures[0]
+        """Try the pending step, keep it unless it is worse, and choose the next damping and step."""
+        trial, before = likelihood.measure(state.at + state.step, start, responses), state.measures[0]
         noise = 1e-14 * jnp.abs(before)
-        better = (found[0] >= before - noise) & jnp.isfinite(found[0] + found[1].sum() + found[2].sum())
-        measures = jax.tree.map(functools.partial(jnp.where, better), found, state.measures)
+        better = (trial[0] >= before - noise) & jnp.isfinite(trial[0] + trial[1].sum() + trial[2].sum())
+        measures = jax.tree.map(functools.partial(jnp.where, better), trial, state.measures)
         damping = jnp.where(better, state.damping / 8, jnp.maximum(4 * state.damping, 1e-3))
         damping = jnp.where(damping < 1e-14, 0.0, damping)
         step = _solve(measures[2] * (1 + damping * np.eye(p)) + 1e-300 * np.eye(p), measures[1])
         gain = step @ measures[1]
-        stalled = better & (found[0] - before < noise) & (gain >= state.step @ state.measures[1])
+        stalled = better & (trial[0] - before < noise) & (gain >= state.step @ state.measures[1])
         done = (better & (gain <= enough) & (damping < 1e-3)) | stalled | (damping > 1e12)
         at = jnp.where(better, state.at + state.step, state.at)
         return _State(at, measures, step, damping, done | jnp.isinf(measures[0]), state.steps + 1)
@@ -122,9 +137,13 @@ def _climb(likelihood: Likelihood, enough: jax.Array, start: jax.Array, response
 
 
 def _solve(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    """Elimination, for a positive definite matrix. Batched LAPACK calls on two threads can deadlock XLA."""
+    """Solve a positive definite system by Gauss-Jordan elimination, with no pivoting.
+
+    LAPACK is avoided because batched calls to it on two threads can deadlock XLA.
+    """
 
     def eliminate(j: jax.Array, rows: jax.Array) -> jax.Array:
+        """Scale row j to a pivot of 1, and clear column j from the other rows."""
         pivot = rows[j] / rows[j, j]
         return jnp.where(
             (np.arange(len(rows)) == j)[:, None], pivot[None], rows - rows[:, j, None] * pivot[None]
