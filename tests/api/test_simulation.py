@@ -24,9 +24,9 @@ QUADRATIC = fl.Linear.from_formula("x + I(x**2)", SPACE)
 def exact(model, theta, points, counts, space=SPACE, **options):
     """An exact design with just these runs."""
     given = fl.evaluate(model, space, theta, points, counts, **options)
-    shared = {field.name for field in dataclasses.fields(given)} - {"_note"}
+    shared = {field.name for field in dataclasses.fields(given)}
     own = {f.name: getattr(given, f.name) for f in dataclasses.fields(fl.ExactDesign) if f.name in shared}
-    return fl.ExactDesign(**own, counts=np.array(counts), efficiency=1.0, grid={}, _note="")
+    return fl.ExactDesign(**own, counts=np.array(counts), efficiency=1.0, grid={})
 
 
 simulate = fl.ExactDesign.simulate

@@ -11,7 +11,7 @@ import forlion_jax as fl
 from forlion_jax.backend import stored
 from forlion_jax.backend.kernels import Kernel
 from forlion_jax.backend.traces.tracing import Function
-from forlion_jax.models.local.dispersed import Family
+from forlion_jax.models.local.dispersed import Dispersed
 
 pytestmark = pytest.mark.usefixtures("own_flags")
 TRACED = []
@@ -51,7 +51,7 @@ def test_nothing_is_kept_unless_it_was_asked_for():
 
 
 def test_a_name_tells_settings_apart_and_never_stands_for_the_users_code():
-    names = [stored._name(Family("gamma", 0, dispersion).link()) for dispersion in (1.0, 1.0, 2.0)]
+    names = [stored._name(Dispersed("gamma", 0, dispersion).link()) for dispersion in (1.0, 1.0, 2.0)]
     assert None not in names
     assert names[0] == names[1] != names[2]
     assert stored._name(applied) is None
