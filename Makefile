@@ -6,6 +6,7 @@ NEWEST_PYTHON ?= python3.13
 SAMPLE := -m "not slow and not long" tests/test_released.py tests/backend/test_stored.py tests/solver/test_paper.py \
 	tests/solver/test_costly.py tests/files/test_tables.py tests/files/test_saved.py tests/cli/test_cli.py \
 	tests/models/test_named.py tests/api/test_bad_input.py tests/backend/test_subroutines.py \
+	tests/backend/test_fresh.py \
 	tests/models/test_black_box.py tests/solver/test_concrete.py::test_derivatives_in_theta_a_range_and_a_closed_over_array \
 	"tests/solver/test_solve.py::test_reference_optima[esd]"
 TOOLS := hypothesis pytest pytest-timeout
@@ -22,7 +23,7 @@ test-long: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "long and not slow"
 
 test-slow: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -q -n 2 -m slow $(OPTIONS)
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m slow
 
 # Each dependency at the floor that pyproject.toml declares.
 test-oldest: $(VENV)/.installed-dev

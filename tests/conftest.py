@@ -1,9 +1,6 @@
 import gc
 import itertools
-import math
 import os
-import random
-import time
 import types
 
 import jax
@@ -41,26 +38,6 @@ _COMPILED = []
 def note_compilation(event, seconds, **details):
     if _COMPILED and event.endswith("backend_compile_duration"):
         _COMPILED[-1].append(details.get("fun_name"))
-
-
-def pytest_addoption(parser):
-    parser.addoption(
-        "--until", type=float, help="the time, in seconds since 1970, after which no test begins"
-    )
-    parser.addoption("--turn", help="any text. It sets the order of the files, with the notebooks first")
-
-
-def pytest_collection_modifyitems(config, items):
-    def place(item):
-        return "notebooks" not in item.name, random.Random(turn + item.path.name).random()
-
-    if turn := config.getoption("turn"):
-        items.sort(key=place)
-
-
-def pytest_runtest_setup(item):
-    if time.time() > (item.config.getoption("until") or math.inf) and "notebooks" not in item.name:
-        pytest.skip("there was no time left")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import forlion_jax as fl
+from forlion_jax.backend.traces import isolation
 from forlion_jax.backend.traces.digest import users_rules
 from forlion_jax.backend.traces.tracing import Function
 from forlion_jax.backend.versions import enable_x64
@@ -137,3 +138,19 @@ def test_a_single_precision_constant_costs_no_second_trace():
         return len(made)
 
     assert calls(np.ones(1, np.float32)) == calls(np.ones(1)) == 1
+
+
+def test_this_jax_is_one_that_the_cache_of_conversions_was_tested_on():
+    """If it is not, add it to the set, and see that the other tests in this file pass."""
+    assert jax.__version_info__[:2] in isolation.TESTED_VERSIONS
+
+
+def test_another_jax_is_left_alone_and_a_warning_says_if_it_mixes_precisions(monkeypatch, recwarn):
+    monkeypatch.setattr(isolation, "TESTED_VERSIONS", set())
+    monkeypatch.setattr(isolation, "_forget", None)
+    isolation._warn_if_conversions_are_shared.cache_clear()
+    scales = np.array([0.1])
+    users = jax.jit(lambda x: x * scales)
+    users(jnp.ones(1))
+    is_wrong = value(lambda x: x * scales) != 0.1
+    assert any("was not tested on JAX" in str(caught.message) for caught in recwarn) == is_wrong

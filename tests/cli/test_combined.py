@@ -1,4 +1,4 @@
-"""Configs whose features go together: stages in blocks, prior information, known parameters and several aims."""
+"""Configs that combine stages in blocks, prior information, known parameters and several aims."""
 
 import numpy as np
 import pandas as pd

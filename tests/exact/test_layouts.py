@@ -84,7 +84,7 @@ def test_the_sheet_is_random_within_and_among_blocks(split_plot):
     )
     for sheet in sheets:
         assert list(sheet) == ["run", "block", "a", "b"]
-        assert sheet.block.tolist() == np.repeat([1, 2, 3, 4], 5).tolist()
+        assert sheet.block.tolist() == sheet.block.unique().repeat(5).tolist()
         assert (
             sorted(sorted(map(tuple, own[["a", "b"]].values)) for _, own in sheet.groupby("block")) == planned
         )

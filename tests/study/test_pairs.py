@@ -3,6 +3,7 @@
 Each case has one feature of every group, so a few dozen cases hold all the pairs.
 """
 
+import functools
 import itertools
 import re
 from pathlib import Path
@@ -55,7 +56,7 @@ def every_pair():
 
 
 def covering_cases():
-    """Begin each case with a pair that no case has yet, and add the features that bring most other such pairs."""
+    """Begin each case with a pair that no case has yet, and add the features that bring most others."""
     left, cases = every_pair() - {*REFUSED, *WARNED}, []
     for first in [*itertools.product(GROUPS["model"], GROUPS["criterion"]), *sorted(map(sorted, left))]:
         if frozenset(first) not in left:
@@ -165,10 +166,8 @@ class Case:
         reduced = left.T @ matrix @ left
         covariance = left @ np.linalg.pinv(reduced, hermitian=True, rtol=1e-9) @ left.T
         if criterion in "IG":
-            means = [
-                [textbook.jacobian(lambda at: self.family.mean(point, at), theta) for theta in draws]
-                for point in self.candidates
-            ]  # noqa: B023
+            at_points = [functools.partial(self.family.mean, point) for point in self.candidates]
+            means = [[textbook.jacobian(mean, theta) for theta in draws] for mean in at_points]
             rows = np.array(means)[..., self.estimated] * np.sqrt(shares)[:, None, None]
             flat = rows.reshape(-1, len(self.names))
             centred = rows - rows @ absorbed @ np.linalg.pinv(flat @ absorbed) @ flat

@@ -46,6 +46,6 @@ class Conditions(NamedTuple):
         return runs if self.earlier is None else Runs.joined([runs, self.earlier])
 
     def has_the_runs_of(self, other: "Conditions") -> bool:
-        """Return whether both have the same earlier settings and counts, and agree on any number of new runs."""
+        """Return whether both have the same earlier settings and counts, and no two different `n`."""
         both = [conditions.earlier and conditions.earlier[:2] for conditions in (self, other)]
         return bool(eqx.tree_equal(*both)) and (self.n == other.n or None in (self.n, other.n))

@@ -58,7 +58,7 @@ class Covariance(NamedTuple):
 
 
 def adjusted(rows: Array, q: int, precision: Array, products: Array = 0.0) -> Array:
-    """A root of what some rows of one block add, (..., k, p), from their own, (..., k, q + p).
+    """Return a root of what some rows of one block add, (..., k, p), from their own, (..., k, q + p).
 
     Args:
         precision: that of the block's effects, (..., q), which the block's other rows add U'U to.

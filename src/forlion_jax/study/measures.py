@@ -108,7 +108,7 @@ def target_in_words(problem: Problem) -> str:
 
 
 def lacking(judged: Judged) -> str:
-    """Return the end of a sentence on what a singular design cannot estimate, and any advice of the model's."""
+    """Return the end of a sentence on what a singular design cannot estimate, with any advice."""
     problem = judged.problem
     cause = f": {shortfall(problem, judged.support)}" * (problem.objective.count == problem.size)
     return f"{target_in_words(problem)}{cause}. {problem.information.local.advice}".strip()

@@ -90,7 +90,7 @@ class Stage(NamedTuple):
 
 
 class BlockedPair(tuple[Any, Any]):
-    """A pair `(points, counts)` of runs that were made in blocks. `existing=` takes the blocks from it too."""
+    """A pair `(points, counts)` of runs in blocks, from which `existing=` takes the blocks too."""
 
     stage: Stage
 

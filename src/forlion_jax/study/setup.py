@@ -135,7 +135,7 @@ class Setup:
         block: int | None,
         mesh: Mesh | None = None,
     ) -> Problem:
-        """Return the problem under the D criterion at these draws, which serves any criterion for its roots."""
+        """Return the problem under the D criterion at these draws. Its roots serve any criterion."""
         blocks = in_blocks(matrix, weights / weights.sum(), block, mesh.size if mesh else 1)
         apart = self.robust != "expected" and blocks[1].size > 1
         information = PointInformation(local, *on_devices(blocks, mesh), apart, mesh)
@@ -219,7 +219,7 @@ class Setup:
         return np.concatenate(parts, axis=1)
 
     def explain(self, local: Local, matrix: np.ndarray, point: np.ndarray) -> DesignError:
-        """Return the error that says why the information is not finite at `point`, under some of these draws."""
+        """Return the error that says why the information is not finite at `point`, under these draws."""
         draw, cause, remedy, parameter, everywhere = local.fault(point, matrix)
         if parameter is not None:
             names = [*shown_names(self.names, self.size), *self.bound.known]

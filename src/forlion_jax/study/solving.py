@@ -88,7 +88,7 @@ def with_bound(study: Study, judged: Judged, bound: float, grounds: Grounds, not
 
 
 def bound_from(study: Study, judged: Judged, excess: float) -> float:
-    """Return the efficiency bound for an excess of the sensitivity, less what the quadrature leaves in doubt."""
+    """Return the efficiency bound for an excess of the sensitivity, less the quadrature's doubt."""
     return 1 / (1 + excess + judged.rule.sensitivity_error + study.allowance)
 
 
@@ -113,10 +113,9 @@ def singular_note(judged: Judged) -> str:
 def simplified(
     study: Study, judged: Judged, bound: float, grounds: Grounds, goal: float
 ) -> tuple[Bounded, float]:
-    """Return a design with as few settings as can be found that keep the efficiency `goal`, and that efficiency.
+    """Return a design with the fewest settings found that keep the efficiency `goal`, and its efficiency.
 
-    The equivalence theorem's bound is loose away from the optimum, so the first design's `bound` carries
-    over.
+    The equivalence theorem's bound is loose away from the optimum, so the given `bound` carries over.
     """
     fewer = judged._replace(support=in_order(simplify(judged.problem, judged.support, goal))[0])
     kept = judged.problem.objective.efficiency(fewer.value, judged.value)

@@ -58,7 +58,7 @@ class Judged(NamedTuple):
 
 
 class Grounds(NamedTuple):
-    """What a design's bound rests on, as `Design` describes it, and any `obstacle` to a proof that was wanted."""
+    """What a design's bound rests on, as `Design` describes it, and any `obstacle` to a proof."""
 
     exhaustive: bool
     proved: bool
@@ -132,7 +132,7 @@ class Study(Setup):
         return dataclasses.replace(self, conditions=conditions, found_optima=self.optima)
 
     def absorbing(self, absorbed: np.ndarray | None) -> Self:
-        """Return the study whose criterion is about what fixed blocks leave, if they absorb these directions."""
+        """Return the study whose criterion is about what is left if fixed blocks absorb these directions."""
         if absorbed is None and self.absorbed is None:
             return self
         return dataclasses.replace(self, absorbed=absorbed, found_optima=None)
@@ -216,7 +216,7 @@ class Study(Setup):
     def pose_matrix(
         self, matrix: np.ndarray, weights: np.ndarray | None = None, ridge: bool = True
     ) -> Problem:
-        """Return the problem for draws in the model's order. Draws that are kept apart are pooled by their mean."""
+        """Return the problem for draws in the model's order, with no worst case among them."""
         weights = np.ones(len(matrix)) if weights is None else weights
         matrix, weights = matrix[weights > 0], weights[weights > 0]
         size = -(-len(matrix) // (step := max(bucket(len(matrix)) // 4, 1))) * step
@@ -232,7 +232,7 @@ class Study(Setup):
         return with_ridge(problem, objective, self.prover)
 
     def measure(self, draws: Draws, points: np.ndarray) -> tuple[np.ndarray, Objective]:
-        """Return the roots at some points and a smooth objective, from kernels that rules of any size share."""
+        """Return the roots at some points and a smooth objective, from kernels that all rules share."""
         matrix, weights = self.in_order(draws)[draws.weights > 0], draws.weights[draws.weights > 0]
         size = -(-len(matrix) // self.block) * self.block
         matrix, weights = padded(matrix, size), padded(weights, size, 0.0)
@@ -260,7 +260,7 @@ class Study(Setup):
         return own_optima(self.pose_matrix, smooth, matrix, tol / 4)
 
     def for_exchanges(self, problem: Problem) -> Problem:
-        """Return the problem with fewer nodes, if a prior's are kept apart. An exchange weighs many designs."""
+        """Return the problem with fewer of a prior's nodes, since an exchange weighs many designs."""
         if self.rules is None or problem.groups <= _EXCHANGE_NODES:
             return problem
         return self.pose(self.rules.sobol(_EXCHANGE_NODES, 1))
@@ -311,7 +311,7 @@ def _check_order(problem: Problem) -> None:
 
 
 def with_ridge(problem: Problem, objective: Objective, prover: Prover | None) -> Problem:
-    """From the problem under D, that for targets whose best design may be singular."""
+    """Return the problem under D with this objective, and a ridge in case its best design is singular."""
     problem, design, reference, error = filled_design(problem, prover)
     objective = objective.with_terms(existing=problem.objective.terms.existing).regularised(reference)
     if error is not None and objective.terms.targets is not None:
@@ -322,7 +322,7 @@ def with_ridge(problem: Problem, objective: Objective, prover: Prover | None) ->
 
 
 def read_prove(given: Any) -> float:
-    """In seconds."""
+    """Return the seconds to spend on a proof."""
     if isinstance(given, bool | np.bool_):
         return _SECONDS_TO_PROVE * bool(given)
     if given != math.inf and number("`prove`, if it is not True or False,", given) < 0:

@@ -88,8 +88,8 @@ def posed(request: Request) -> tuple[Problem, Problem | None]:
         blocks = (matrix.T[None], weights[None]) if apart else _in_blocks(matrix, weights)
         information = PointInformation(local, blocks[0], blocks[1], apart)
 
-        def predictions(own: Space | None) -> Array:
-            points, shares, exact = _average(region, own, rival, len(matrix))
+        def predictions(averaged_over: Space | None) -> Array:
+            points, shares, exact = _average(region, averaged_over, rival, len(matrix))
             averaged.append(not exact)
             return prediction_root(
                 mean_model(bound.local), matrix, None if apart else weights, points, shares
@@ -130,6 +130,7 @@ def _with_prior(bound: Bound, prior_information: Any, n: Any, dtype: Any) -> Loc
 
 
 def _beyond(cause: str) -> DesignError:
+    """Return the error for a problem that only `optimal_design` can solve."""
     return DesignError(f"{cause}, so it cannot be solved as a traced function. Use optimal_design.")
 
 
@@ -137,7 +138,7 @@ _in_blocks = jax.jit(functools.partial(in_blocks, block=None, devices=1))
 
 
 def _draws(bound: Bound, robust: str, rival: bool, dtype: Any) -> tuple[jax.Array, jax.Array]:
-    """In the model's order, with their weights."""
+    """Return theta's draws in the model's order, and their weights. A `rival` has another rule."""
     theta = np.zeros(len(bound.order)) if bound.theta is None else bound.theta
     if isinstance(theta, Prior):
         with eagerly():
@@ -150,7 +151,7 @@ def _draws(bound: Bound, robust: str, rival: bool, dtype: Any) -> tuple[jax.Arra
 
 
 def _nodes(rules: Rules, most: int, rival: bool) -> Draws:
-    """A rule cannot be fitted to a design that is not known yet, so this is the finest that is cheap."""
+    """Return the finest rule that is cheap, since none can be fitted to a design that is not known yet."""
     order = min(int(most ** (1 / max(len(rules.free), 1)) + 1e-9), _MOST_ORDER)
     orders = np.ones(len(rules.marginals), int)
     orders[rules.free] = order + rival * (1 + order // 8)
@@ -158,10 +159,12 @@ def _nodes(rules: Rules, most: int, rival: bool) -> Draws:
 
 
 def _average(region: Region, space: Space | None, rival: bool, draws: int) -> tuple[Array, Array, bool]:
-    """The I criterion's points and weights, and whether they give its average exactly."""
-    own = region if space is None else Region.in_precision(space, jnp.result_type(float))
-    if own.constrained and is_traced(own.box):
+    """Return the I criterion's points and weights, and whether they give its average exactly."""
+    averaged_over = region if space is None else Region.in_precision(space, jnp.result_type(float))
+    if averaged_over.constrained and is_traced(averaged_over.box):
         raise _beyond("The I criterion averages over a region with constraints, and that region is traced")
-    points, shares = fixed_average(Region(own.space), min(2**14, max(2**20 // draws, 2**8)), rival)
-    exact = not own.continuous and (own.space.allowed is not None or own.combination_count <= 2**12)
+    points, shares = fixed_average(Region(averaged_over.space), min(2**14, max(2**20 // draws, 2**8)), rival)
+    exact = not averaged_over.continuous and (
+        averaged_over.space.allowed is not None or averaged_over.combination_count <= 2**12
+    )
     return points if space is None else converter(space, region.space)(points), shares, exact
