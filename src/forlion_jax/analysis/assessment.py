@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ..backend.linalg import triangular
 from ..backend.settings import entry_point
@@ -26,9 +27,12 @@ _MOST_PAIRS = 1000
 
 
 class TermPower(NamedTuple):
-    """`change` is the term's range in the response, and `least` the range that has the wanted power.
+    """The power of one term's test.
 
-    The last two are NaN for a term that cannot be tested.
+    Attributes:
+        change: the term's range in the response.
+        power: the chance that the test detects that change, or NaN if the term cannot be tested.
+        least: the range that is detected with `WANTED_POWER`, or NaN if the term cannot be tested.
     """
 
     name: str
@@ -38,11 +42,14 @@ class TermPower(NamedTuple):
 
 
 class Correlations(NamedTuple):
-    """A row for each of `names`. The columns are those, and then interactions that the model leaves out."""
+    """The absolute correlations among a model's effects, and with the interactions that it leaves out.
+
+    `matrix` has a row for each of `names`, and a column for each of `names` and then of `omitted`.
+    """
 
     names: list[str]
     omitted: list[str]
-    matrix: np.ndarray
+    matrix: Float[np.ndarray, "rows columns"]
 
 
 class Assessment:
@@ -65,7 +72,7 @@ class Assessment:
 
     @property
     def freedom(self) -> int:
-        """The runs that are left to estimate the errors' size, in a linear model."""
+        """The residual degrees of freedom of a linear model, which estimate the errors' variance."""
         fixed_effects = self.runs.block_count * self._study.conditions.covariance.is_fixed
         return int(self.runs.counts.sum() - self._precision.rank[0] - fixed_effects)
 
@@ -103,24 +110,27 @@ class Assessment:
 
     @entry_point
     def prediction_variances(self) -> tuple[np.ndarray, np.ndarray]:
-        """Shares of the region, from 0 to 1, and the variance of the predicted mean that each stays under.
+        """Return shares of the region, from 0 to 1, and the prediction variance that each stays under.
 
-        It is summed over a model's responses or categories, and is for errors of variance 1 if that is open.
+        This is the variance of the predicted mean, summed over a model's responses or categories. If the
+        model leaves the errors' variance open, that is taken as 1.
         """
         study = self._study
         points, weights = spread_over(study.region, 8192)
-        each = []
+        batches = []
         for part in np.array_split(points, -(-len(points) // 2048)):
             rows = self._roots(part, study.local if self.is_linear else mean_model(study.local))
-            each.append(np.square(rows @ self._covariance_root).sum(axis=(1, 2)))
-        variances, shares = np.concatenate(each), np.linspace(0, 1, 201)
+            batches.append(np.square(rows @ self._covariance_root).sum(axis=(1, 2)))
+        variances, shares = np.concatenate(batches), np.linspace(0, 1, 201)
         curve = np.quantile(variances, shares, weights=weights, method="inverted_cdf")
         return shares, np.concatenate([[variances.min()], curve[1:-1], [variances.max()]])
 
     @entry_point
     def correlations(self) -> Correlations:
-        """Between terms, the greatest that any two of their contrasts have over the runs, each weighted by
-        its information. For a model without terms, those of the estimates. All are without their signs.
+        """Return the absolute correlations among the terms, or among the estimates if there are no terms.
+
+        Between two terms it is the first canonical correlation: the greatest that any two of their contrasts
+        have over the runs, with each run weighted by its information.
         """
         if self.effects is None:
             root = self._covariance_root / np.linalg.norm(self._covariance_root, axis=1, keepdims=True)
@@ -132,11 +142,13 @@ class Assessment:
             _span(block - level @ (level.T @ block), 1e-7 * np.linalg.norm(block))
             for block in (*blocks.values(), *omitted.values())
         ]
-        matrix = [[_largest(one.T @ other) for other in spans] for one in spans[: len(blocks)]]
+        matrix = [
+            [_largest(row_span.T @ column_span) for column_span in spans] for row_span in spans[: len(blocks)]
+        ]
         return Correlations(list(blocks), list(omitted), np.reshape(matrix, (len(blocks), len(spans))))
 
     def _omitted(self) -> dict[str, np.ndarray]:
-        """The columns of the two-factor interactions that the model lacks."""
+        """Return, by name, the weighted columns of each two-factor interaction that the model lacks."""
         assert self.effects is not None
         mains: dict[frozenset[int], Effect] = {}
         for effect in sorted(self.effects.each, key=lambda effect: len(effect.name)):
@@ -160,30 +172,30 @@ class Assessment:
     @functools.cached_property
     @entry_point
     def _rows(self) -> np.ndarray:
-        """A root of the information that all the runs would have if they were independent, in centred columns."""
+        """A root of the information of all the runs, taken as independent, in the centred columns."""
         assert self.effects is not None
         roots = self._roots(self.runs.points, self._study.local) * np.sqrt(self.runs.counts)[:, None, None]
         return roots.reshape(-1, self._study.size) @ self.effects.basis
 
     @functools.cached_property
     def _covariance_root(self) -> np.ndarray:
-        """A root R of the estimates' covariance R R', with a column of zeros for each direction that has none."""
+        """A root R of the estimates' covariance R R', with a zero column for each inestimable direction."""
         return self._precision.estimates(Target(np.eye(self._study.size)[None]), self._n).root[0]
 
 
 def _span(columns: np.ndarray, least: float) -> np.ndarray:
-    """An orthonormal basis."""
+    """Return an orthonormal basis of the columns' span, from the singular values above `least`."""
     axes, values, _ = np.linalg.svd(columns, full_matrices=False)
     return axes[:, values > least]
 
 
 def _largest(products: np.ndarray) -> float:
-    """The greatest singular value."""
+    """Return the greatest singular value of a matrix of correlations, capped at 1."""
     return min(float(np.linalg.norm(products, 2 if min(products.shape) > 1 else None)), 1.0)
 
 
 def _diameter(points: np.ndarray) -> float:
-    """The greatest distance between two of them."""
+    """Return the greatest distance between two points, among the 2,048 that are farthest from their mean."""
     from scipy.spatial.distance import pdist
 
     if points.shape[1] == 1:
@@ -194,11 +206,11 @@ def _diameter(points: np.ndarray) -> float:
 
 
 @functools.lru_cache(64)
-def _noncentrality(count: int, freedom: float, alpha: float) -> float:
-    """Return the noncentrality at which the test reaches the wanted power."""
+def _noncentrality(count: int, degrees_of_freedom: float, alpha: float) -> float:
+    """Return the noncentrality at which the F test of `count` contrasts reaches `WANTED_POWER`."""
     from scipy.optimize import brentq
 
     def excess(root: float) -> float:
-        return float(wald.power(np.square(root), count, freedom, alpha)) - WANTED_POWER
+        return float(wald.power(np.square(root), count, degrees_of_freedom, alpha)) - WANTED_POWER
 
     return 0.0 if alpha >= WANTED_POWER else np.inf if excess(3e4) < 0 else brentq(excess, 0, 3e4) ** 2

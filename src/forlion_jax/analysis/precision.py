@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from ..base import limits
 from ..base.checks import finite_array, number
@@ -21,14 +22,14 @@ from .fitting.estimation import whitenings
 from .targets import Target
 
 _PRIOR_NODES = 4096
-_LEAST_FREEDOM = 0.5  # with fewer degrees of freedom, there is no test
+_LEAST_DEGREES = 0.5  # with fewer degrees of freedom, there is no test
 
 
 class Estimates(NamedTuple):
-    """Under each draw, a root R of some targets' covariance R R', and which of them can be estimated."""
+    """A root R of some targets' covariance R R', and which of them can be estimated, under each draw."""
 
-    root: np.ndarray
-    estimable: np.ndarray
+    root: Float[np.ndarray, "draws targets parameters"]
+    estimable: Bool[np.ndarray, "draws targets"]
 
 
 class Precision:
@@ -43,8 +44,8 @@ class Precision:
         theta: one value, in the order that the model takes, in place of the study's.
     """
 
-    draws: np.ndarray
-    weights: np.ndarray
+    draws: Float[np.ndarray, "draws parameters"]
+    weights: Float[np.ndarray, " draws"]
 
     def __init__(self, study: Study, runs: Runs, sigma: float = 1.0, theta: np.ndarray | None = None) -> None:
         self.study, self.runs, self.sigma = study, runs, sigma
@@ -72,8 +73,8 @@ class Precision:
         """Return the median over the draws of each target's standard error, as a share of `sizes`."""
         root, estimable = self.estimates(target, n)
         with np.errstate(divide="ignore"):
-            each = np.where(estimable, np.linalg.norm(root, axis=2), np.inf) / sizes
-        return np.quantile(each, 0.5, axis=0, weights=self.weights, method="inverted_cdf")
+            errors = np.where(estimable, np.linalg.norm(root, axis=2), np.inf) / sizes
+        return np.quantile(errors, 0.5, axis=0, weights=self.weights, method="inverted_cdf")
 
     @functools.cached_property
     def rank(self) -> np.ndarray:
@@ -82,34 +83,40 @@ class Precision:
         return (values > SINGULAR * values[:, :1]).sum(axis=1)
 
     def degrees_of_freedom(self, target: Target, n: float) -> np.ndarray:
-        """Return those of the target's test under each draw. They are infinite, except in a linear model."""
+        """Return the denominator degrees of freedom of the target's test, under each draw.
+
+        They are infinite, except in a linear model.
+        """
         if self.study.traits.needs_theta:
             return np.full(len(self.draws), np.inf)
         earlier = self.study.conditions.earlier
         if not self._is_blocked:
             return n + (0 if earlier is None else earlier.counts.sum()) - self.rank
-        (new, *others), basis = self._strata
-        strata = functools.reduce(Strata.joined, others, new.times(n / self.runs.counts.sum()))
-        freedom = strata.freedom(np.array([self.study.conditions.covariance.ratio]))
+        (new, *earlier_strata), basis = self._strata
+        strata = functools.reduce(Strata.joined, earlier_strata, new.times(n / self.runs.counts.sum()))
+        degrees_for = strata.freedom(np.array([self.study.conditions.covariance.ratio]))
         tests, which = np.unique(target.gradients, axis=0, return_inverse=True)
-        return np.concatenate([freedom(test @ basis) for test in tests])[which.ravel()]
+        return np.concatenate([degrees_for(test @ basis) for test in tests])[which.ravel()]
 
     def has_test(self, target: Target, n: float) -> bool:
         """Return whether `n` new runs estimate the target, and leave degrees of freedom to test it."""
         estimable = self.estimates(target, n).estimable.all()
-        return bool(estimable and self.degrees_of_freedom(target, n).min() >= _LEAST_FREEDOM)
+        return bool(estimable and self.degrees_of_freedom(target, n).min() >= _LEAST_DEGREES)
 
     def power(self, target: Target, n: int, effects: np.ndarray, alpha: float) -> float:
-        """Return the chance that a test at level `alpha` rejects, if the targets are `effects` from their null."""
+        """Return the chance that a test at level `alpha` rejects, averaged over the draws.
+
+        `effects` are the targets' differences from their null values, under each draw.
+        """
         root, estimable = self.estimates(target, n)
         _check_estimable(estimable)
-        if (freedom := self.degrees_of_freedom(target, n)).min() < _LEAST_FREEDOM:
+        if (degrees_by_draw := self.degrees_of_freedom(target, n)).min() < _LEAST_DEGREES:
             raise self._no_test(target, n)
-        noncentrality, each = wald.statistic(root, effects), np.empty(len(effects))
-        for degrees in np.unique(freedom):
-            same = freedom == degrees
-            each[same] = wald.power(noncentrality[same], effects.shape[1], degrees, alpha)
-        return min(float(self.weights @ each), 1.0)
+        noncentrality, powers = wald.statistic(root, effects), np.empty(len(effects))
+        for degrees in np.unique(degrees_by_draw):
+            same = degrees_by_draw == degrees
+            powers[same] = wald.power(noncentrality[same], effects.shape[1], degrees, alpha)
+        return min(float(self.weights @ powers), 1.0)
 
     def runs_for_error(self, target: Target, goal: Any) -> int:
         """Return the fewest new runs that bring each target's standard error down to `goal`."""
@@ -133,6 +140,7 @@ class Precision:
 
     @property
     def _is_blocked(self) -> bool:
+        """Whether any of the new or the earlier runs are in a block."""
         return self.study.conditions.with_earlier(self.runs).is_blocked
 
     def _root(self, runs: Runs | None) -> np.ndarray:

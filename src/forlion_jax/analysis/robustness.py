@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ..base.errors import DesignError, warn
 from ..criteria.base import Context, targets_of
@@ -17,10 +18,10 @@ from ..study.study import TOL, Study
 
 
 class Derivatives(NamedTuple):
-    """The last axis runs over the parameters."""
+    """The derivatives in theta of a locally optimal design's points and weights."""
 
-    points: np.ndarray
-    weights: np.ndarray
+    points: Float[np.ndarray, "points factors parameters"]
+    weights: Float[np.ndarray, "points parameters"]
 
 
 def efficiencies(study: Study, runs: Runs) -> np.ndarray:
@@ -45,6 +46,11 @@ def efficiencies(study: Study, runs: Runs) -> np.ndarray:
 
 
 def derivatives(study: Study, points: np.ndarray, weights: np.ndarray, bound: float) -> Derivatives:
+    """Return the derivatives in theta of a locally optimal design, or raise if it has none.
+
+    `bound` is the design's efficiency bound, which must show it to be optimal.
+    Points of weight 0 are left out.
+    """
     if study.theta is None:
         raise DesignError(
             "This design has no theta, and is the same for every value, so no derivative is needed."
@@ -65,7 +71,7 @@ def derivatives(study: Study, points: np.ndarray, weights: np.ndarray, bound: fl
             "Solve for nearby values of theta, with this design as `start`."
         )
     at = study.theta[study.bound.order]
-    problem, one = study.pose_matrix(at[None]), jnp.ones(1)
+    problem, unit_weight = study.pose_matrix(at[None]), jnp.ones(1)
     if problem.objective.terms.function is not None or problem.filler is not None:
         raise DesignError(
             "Derivatives are not offered for this criterion, or where the region leaves some parameters "
@@ -73,19 +79,27 @@ def derivatives(study: Study, points: np.ndarray, weights: np.ndarray, bound: fl
         )
 
     def targets(theta: jax.Array) -> Any:
+        """Return the criterion's matrix of targets, as a function of theta that JAX can differentiate."""
+
         def predictions(_: Any) -> jax.Array:
+            """Return a root of the mean of g g' over the region, where g is a prediction's gradient."""
             return prediction_root(
-                mean_model(study.local), theta[None], one, *cast(Average, study.predictions.average)[:2]
+                mean_model(study.local),
+                theta[None],
+                unit_weight,
+                *cast(Average, study.predictions.average)[:2],
             )
 
-        return targets_of(study.criterion, Context(theta[None, : study.size], one, study.names, predictions))
+        return targets_of(
+            study.criterion, Context(theta[None, : study.size], unit_weight, study.names, predictions)
+        )
 
-    theta, values, slopes = jnp.asarray(at), None, None
+    theta, target_values, target_derivatives = jnp.asarray(at), None, None
     if problem.objective.terms.targets is not None:
-        values, slopes = (
+        target_values, target_derivatives = (
             np.asarray(targets(theta)),
             np.asarray(jax.jacfwd(lambda at: jnp.asarray(targets(at)))(theta)),
         )
     design = problem.support(points[weights > 0], weights[weights > 0])
-    found = derivatives_in_theta(problem, design, values, slopes)
-    return Derivatives(*(own[..., np.argsort(study.bound.order)] for own in found))
+    jacobians = derivatives_in_theta(problem, design, target_values, target_derivatives)
+    return Derivatives(*(jacobian[..., np.argsort(study.bound.order)] for jacobian in jacobians))

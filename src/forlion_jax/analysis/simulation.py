@@ -81,7 +81,7 @@ def check_can_simulate(study: Study, runs: Runs) -> None:
 
 
 def is_biased_by_blocks(study: Study, runs: Runs) -> bool:
-    """Return whether a fit has a parameter for each block, where that biases it: as for categories."""
+    """Return whether fixed block effects bias the fit, as they do for a binary or categorical response."""
     has_fixed_effects = (
         study.conditions.with_earlier(runs).is_blocked and study.conditions.covariance.is_fixed
     )
@@ -99,6 +99,7 @@ def experiment_for(study: Study, runs: Runs, sigma: float) -> Experiment:
     points, counts, blocks = runs
 
     def explain(draws: np.ndarray, setting: int) -> DesignError:
+        """Return the error for a setting at which the model is not finite under one of these draws."""
         whole = np.hstack([draws, np.tile(theta[study.size :], (len(draws), 1))])
         return study.explain(study.local, whole, points[setting])
 

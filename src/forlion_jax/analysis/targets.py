@@ -5,6 +5,7 @@ import re
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ..backend.traces.tracing import Function, values_at
 from ..base.checks import finite_array
@@ -21,16 +22,16 @@ class Target(NamedTuple):
     """Some functions of theta.
 
     Attributes:
-        gradients: their gradients under each draw, with shape (draws, s, p).
+        gradients: their gradients under each draw.
         single: whether the user asked for one number, and not for a list.
         function: the one function, if it is not just those gradients times theta.
     """
 
-    gradients: np.ndarray
+    gradients: Float[np.ndarray, "draws targets parameters"]
     single: bool = False
     function: Function | None = None
 
-    def effects(self, draws: np.ndarray, null: Any) -> np.ndarray:
+    def effects(self, draws: np.ndarray, null: Any) -> Float[np.ndarray, "draws targets"]:
         """Return how far the targets are from `null`, under each draw."""
         null, (_, count, size) = finite_array("`null`", null), self.gradients.shape
         if null.shape not in [(), (count,)]:
@@ -44,15 +45,15 @@ class Target(NamedTuple):
         return values - null
 
 
-def read_target(given: Any, study: Study, draws: np.ndarray) -> Target:
+def read_target(target: Any, study: Study, draws: np.ndarray) -> Target:
     """Return the target at these draws.
 
     Args:
-        given: None for every parameter, names or indices of some, names of terms, or what `COptimality`
+        target: None for every parameter, names or indices of some, names of terms, or what `COptimality`
             takes.
     """
     try:
-        criterion, single = _as_criterion(given, study)
+        criterion, single = _as_criterion(target, study)
         gradients = gradients_of(criterion, study.context(draws, np.ones(len(draws))))
     except UnknownName as error:
         if not (terms := _wider_terms(study)):
@@ -82,7 +83,7 @@ def _as_criterion(target: Any, study: Study) -> tuple[Criterion, bool]:
     if not isinstance(target, list | tuple | dict) and np.ndim(target) == 1 and not named_values(target):
         target = list(target)
     if isinstance(target, list | tuple) and target and all(isinstance(item, str) for item in target):
-        names = (own for name in target for own in _term(name, study) or [name])
+        names = (parameter for name in target for parameter in _term(name, study) or [name])
         return DsOptimality(list(dict.fromkeys(names))), False
     if isinstance(target, str):
         _warn_if_like_a_term(target, study)
@@ -90,7 +91,10 @@ def _as_criterion(target: Any, study: Study) -> tuple[Criterion, bool]:
 
 
 def _warn_if_like_a_term(text: str, study: Study) -> None:
-    """Other programs write a term as a*b or x^2, which here is arithmetic on the coefficients."""
+    """Warn if a target's text may be meant as a term of the model.
+
+    Other programs write a term as a*b or x^2, which here is arithmetic on the coefficients.
+    """
     for spelling in (f"I({text})", text.replace("*", ":")):
         if term := matching(spelling, list(study.bound.terms)):
             warn(
@@ -100,19 +104,23 @@ def _warn_if_like_a_term(text: str, study: Study) -> None:
 
 
 def _term(name: str, study: Study) -> list[str]:
-    """The parameters of the term of that name. There are none if it is more like a parameter's name."""
+    """Return the names of the parameters in the term of that name.
+
+    The list is empty if there is no such term, or if the name is more like a parameter's.
+    """
     names, terms = study.names or (), _wider_terms(study)
-    if (found := matching(name, [*names, *terms])) is None and not matching(name, names):
-        terms = {_unquoted(own): indices for own, indices in terms.items()}
-        found = matching(_unquoted(name), list(terms))
-    return [names[j] for j in terms.get(found or "", ())]
+    if (match := matching(name, [*names, *terms])) is None and not matching(name, names):
+        terms = {_unquoted(term): indices for term, indices in terms.items()}
+        match = matching(_unquoted(name), list(terms))
+    return [names[j] for j in terms.get(match or "", ())]
 
 
 def _unquoted(term: str) -> str:
+    """Return a term's name without backticks, and without C(...) or factor(...) around a quoted name."""
     return re.sub(r"\b(?:C|factor)\(`([^`]*)`\)", r"\1", term).replace("`", "")
 
 
 def _wider_terms(study: Study) -> dict[str, tuple[int, ...]]:
-    """A formula's terms, but for those that have a parameter's name."""
+    """Return the parameters' indices for each term of the formula that is not named like a parameter."""
     names = study.names or ()
-    return {name: own for name, own in study.bound.terms.items() if names and name not in names}
+    return {name: indices for name, indices in study.bound.terms.items() if names and name not in names}

@@ -1,4 +1,4 @@
-"""Reading the runs already made, the number of new ones and the prior information."""
+"""The readers of the runs already made, the number of new ones and the prior information."""
 
 import os
 from typing import Any
@@ -31,7 +31,7 @@ def read_conditions(space: Space, existing: Any, n: Any, prior_information: Any 
         "Capacities limit each share by": space.capacity,
         "What prior information counts for depends on": prior_information,
     }
-    if not (cause := next((text for text, given in causes.items() if given is not None), None)):
+    if not (cause := next((text for text, argument in causes.items() if argument is not None), None)):
         return Conditions()
     if n is None:
         raise DesignError(f"{cause} the number of new runs. Give that as `n`.")
@@ -74,13 +74,13 @@ def as_runs(space: Space, what: str, stage: Stage) -> Runs:
     return Runs.of(points, counts, stage.blocks).take(counts > 0)
 
 
-def read_table_of_runs(space: Space, what: str, given: Any) -> dict[str, Any] | None:
+def read_table_of_runs(space: Space, what: str, source: Any) -> dict[str, Any] | None:
     """Return the columns of a file, a data frame or a dict, with a row for each setting; or None for rows."""
-    named = named_columns(what, given)
+    named = named_columns(what, source)
     is_questionnaire = set_size_of(space) > 1 and "alternative" in (named or ())
-    if not (isinstance(given, str | os.PathLike) or is_questionnaire):
+    if not (isinstance(source, str | os.PathLike) or is_questionnaire):
         return named
-    table = settings_by_row(Table(given, sheet_columns(space)), space)
+    table = settings_by_row(Table(source, sheet_columns(space)), space)
     columns: dict[str, Any] = {
         name: table.coordinates(name, factor) for name, factor in space.factors.items()
     }
@@ -104,60 +104,60 @@ def _stages_in(space: Space, existing: Any) -> list[Stage]:
         isinstance(existing, tuple | list) and existing and all(map(_is_stage, existing))
     ):
         return [_read_stage(space, existing)]
-    paths = [os.path.realpath(given) for given in existing if isinstance(given, str | os.PathLike)]
+    paths = [os.path.realpath(source) for source in existing if isinstance(source, str | os.PathLike)]
     if twice := [path for path in paths if paths.count(path) > 1]:
         raise DesignError(
             f"{twice[0]} is in `existing` twice, so its runs would be counted twice. List it once."
         )
-    each, stages = [_read_stage(space, given) for given in existing], list[Stage]()
-    for index, given in enumerate(existing):
-        if isinstance(given, Result) and given.existing is not None:
+    listed, stages = [_read_stage(space, source) for source in existing], list[Stage]()
+    for index, source in enumerate(existing):
+        if isinstance(source, Result) and source.existing is not None:
             # It brings its own earlier stages, which the list may have too.
-            brought = Stage(Region(given.space).decode(given.existing[0]), given.existing[1])
-            repeated_later = any(_same_runs(space, brought, [later]) for later in each[1:])
+            brought = Stage(Region(source.space).decode(source.existing[0]), source.existing[1])
+            repeated_later = any(_same_runs(space, brought, [later]) for later in listed[1:])
             if not _same_runs(space, brought, stages) if index else repeated_later:
                 raise DesignError(
                     f"Stage {index + 1} of `existing` has earlier runs, which might be counted twice. "
                     "List the stages in the order they were run, or give its own runs alone, by `to_frame()`."
                 )
             stages.clear()
-        stages.append(each[index])
+        stages.append(listed[index])
     return stages
 
 
-def _is_stage(given: Any) -> bool:
-    """Return whether an item of a list is a stage by itself, as the counts of a pair (points, counts) are not."""
-    if isinstance(given, tuple | list):
-        return len(given) == 2 and (hasattr(given[0], "__len__") and hasattr(given[1], "__len__"))
-    return isinstance(given, str | os.PathLike | dict | Result) or hasattr(given, "columns")
+def _is_stage(item: Any) -> bool:
+    """Return whether an item of a list is a stage by itself, and not half of a pair (points, counts)."""
+    if isinstance(item, tuple | list):
+        return len(item) == 2 and (hasattr(item[0], "__len__") and hasattr(item[1], "__len__"))
+    return isinstance(item, str | os.PathLike | dict | Result) or hasattr(item, "columns")
 
 
-def _same_runs(space: Space, stage: Stage, others: list[Stage]) -> bool:
+def _same_runs(space: Space, stage: Stage, other_stages: list[Stage]) -> bool:
     """Return whether a stage has the runs of all the others together, to the digits that a table keeps."""
-    first, *rest = (as_runs(space, "`existing`", each) for each in [stage, *others])
+    first, *rest = (as_runs(space, "`existing`", part) for part in [stage, *other_stages])
     points, counts, _ = Runs.joined([first._replace(counts=-first.counts), *rest])
     rounded = np.round(points / (np.abs(points).max(axis=0) + 1e-300), 5) + 0.0
     return not tallied(rounded, counts)[1].any()
 
 
-def _read_stage(space: Space, given: Any) -> Stage:
+def _read_stage(space: Space, source: Any) -> Stage:
     """Return the runs of an exact design, a pair or a table, with any blocks that they were in."""
-    if isinstance(given, Stage | BlockedPair):
-        return given if isinstance(given, Stage) else given.stage
-    if isinstance(given, Result) and hasattr(given, "counts"):
-        return stage_of(given)
-    if (columns := read_table_of_runs(space, "`existing`", given)) and {"count", "run"} & set(columns) - set(
+    if isinstance(source, Stage | BlockedPair):
+        return source if isinstance(source, Stage) else source.stage
+    if isinstance(source, Result) and hasattr(source, "counts"):
+        return stage_of(source)
+    if (columns := read_table_of_runs(space, "`existing`", source)) and {"count", "run"} & set(columns) - set(
         space.names
     ):
         counts = counts_in_table(space, "`existing`", columns)
-        given = columns, np.ones(len(columns["run"])) if counts is None else counts
-    if not isinstance(given, tuple | list) or len(given) != 2:
+        source = columns, np.ones(len(columns["run"])) if counts is None else counts
+    if not isinstance(source, tuple | list) or len(source) != 2:
         raise DesignError(
             "`existing` must be a pair (points, counts), an exact design, a fit's `runs`, a data frame or a "
             "file with a column `count` or `run`, or a list of those."
         )
-    if "block" in space.names or "block" not in (columns := named_columns("`existing`", given[0]) or {}):
-        return Stage(*given)
+    if "block" in space.names or "block" not in (columns := named_columns("`existing`", source[0]) or {}):
+        return Stage(*source)
     return Stage(
-        given[0], given[1], numbered(read_labels("the column 'block' of `existing`", columns["block"]))
+        source[0], source[1], numbered(read_labels("the column 'block' of `existing`", columns["block"]))
     )

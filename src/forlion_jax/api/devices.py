@@ -29,21 +29,27 @@ from .results.base import Result
 
 @numbers_in_draws.register
 def _(draws: Draws) -> int:
+    """Return the number of entries in the matrix of draws."""
     return draws.matrix.size
 
 
 @numbers_in_draws.register
 def _(design: Result) -> int:
+    """Return the size of the draws in a design's theta or in its criterion, whichever is greater."""
     return max(numbers_in_draws(design.theta), numbers_in_draws(design.criterion))
 
 
 @numbers_in_draws.register
 def _(criterion: Compromise) -> int:
+    """Return the total size of the draws of all the aims."""
     return sum(map(numbers_in_draws, criterion.designs))
 
 
 def placement(search: str, mesh: Mesh | None) -> contextlib.AbstractContextManager[None]:
-    """Run where `devices` or `search` says. With "auto", the size of the draws has already decided."""
+    """Return a context that computes where `devices` or `search` says.
+
+    With "auto", the size of the draws has already decided.
+    """
     if mesh is not None:
         return placed_on(mesh.local_devices[0])
     if search == "auto":
@@ -52,6 +58,7 @@ def placement(search: str, mesh: Mesh | None) -> contextlib.AbstractContextManag
 
 
 def mesh_of(devices: Any) -> Mesh | None:
+    """Return the mesh that shares the draws among `devices`, or None if the user gave none."""
     if devices is None:
         return None
     listed = sequence("`devices`", devices)
@@ -68,7 +75,10 @@ def mesh_of(devices: Any) -> Mesh | None:
 
 
 def check_agreement(mesh: Mesh | None, study: Study, *settings: Any) -> None:
-    """Processes that were given different problems would wait for each other for ever, or mix their sums."""
+    """Raise unless every process in the mesh was given the same problem and `settings`.
+
+    Otherwise they would wait for each other for ever, or mix their sums.
+    """
     if mesh is None or not mesh.is_multi_process:
         return
     points, sample = sample_points(study.region, 256), study.sample()
@@ -94,7 +104,7 @@ def check_agreement(mesh: Mesh | None, study: Study, *settings: Any) -> None:
 
 
 def timers(mesh: Mesh | None, limit: float) -> tuple[float, Callable[[], bool]]:
-    """The limit that may end any step, and what tells whether a new round may begin.
+    """Return the time limit that may end any step, and a function that says if it is too late for a round.
 
     Several processes must take the same steps, so they look at the clock only between rounds, and together.
     """
@@ -105,6 +115,7 @@ def timers(mesh: Mesh | None, limit: float) -> tuple[float, Callable[[], bool]]:
 
 
 def _from_every_process(value: np.ndarray) -> np.ndarray:
+    """Return every process's value, stacked along a new first axis."""
     from jax.experimental.multihost_utils import process_allgather
 
     return process_allgather(value)

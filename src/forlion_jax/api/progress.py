@@ -35,11 +35,13 @@ def progress_bar(wanted: Any, task: str, tol: float | None = None) -> Iterator[S
     delay, last_round = 0 if wanted else _QUIET_SECONDS, ("", 0.0)
 
     def show(points: int, excess: float) -> None:
+        """Record a round's number of settings and its excess, for the next drawing."""
         nonlocal last_round
         won = min(-math.log10(max(excess, tol or 1.0)), digits * 0.999)
         last_round = f"{points} settings, efficiency about {percent_at_least(1 / (1 + excess))}", won
 
     def draw(bar: Any, busy: activity.Activity) -> None:
+        """Redraw the bar with the last round and what the call is busy with."""
         standing, won = last_round
         evaluations = f"{busy.evaluations:,} evaluations" if busy.evaluations else ""
         parts = standing, evaluations, "compiling" if busy.compiling else ""
@@ -55,7 +57,7 @@ def progress_bar(wanted: Any, task: str, tol: float | None = None) -> Iterator[S
 
 
 def shows_progress(task: str) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """Run a call that has no rounds under `progress_bar`, as its keyword argument `progress` asks."""
+    """Return a decorator that runs a call with no rounds under `progress_bar`, as its `progress=` asks."""
 
     def decorated(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         @functools.wraps(function)
@@ -69,7 +71,10 @@ def shows_progress(task: str) -> Callable[[Callable[Arguments, Result]], Callabl
 
 
 def _shown(wanted: Any) -> bool:
-    """By default, a bar shows on a terminal or in a notebook, unless an enclosing call has one."""
+    """Return whether to show a bar, given the user's `progress`.
+
+    By default, a bar shows on a terminal or in a notebook, unless an enclosing call has one.
+    """
     if wanted not in (None, True, False):
         raise DesignError(f"`progress` must be True, False or None, not {wanted!r}.")
     if wanted is not None:

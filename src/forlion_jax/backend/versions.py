@@ -9,6 +9,7 @@ import jax.extend.core
 
 
 def _from(name: str, now: Any, before: Any) -> Any:
+    """Return `name` from the module where JAX has it now, or else from the one where it was before."""
     return getattr(now, name) if hasattr(now, name) else getattr(before, name)
 
 
@@ -18,4 +19,5 @@ jaxprs_in_params = _from("jaxprs_in_params", jax.extend.core, jax.core)
 
 
 def x64_enabled() -> bool:
+    """Return whether JAX's 64-bit mode is on."""
     return jax.config.jax_enable_x64  # type: ignore[attr-defined]

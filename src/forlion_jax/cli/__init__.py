@@ -1,1 +1,1 @@
-"""The command line: config, calls, files."""
+"""The `forlion` command, which reads a config, calls the library and writes the files."""

@@ -27,7 +27,10 @@ AIM_KEYS = ("criterion", "robust", "prior_information")
 
 
 def read_aims(document: Section, space: Space, folder: Folder) -> list[Aim]:
-    """Return each of a config's [[aims]], or else its one model. An aim's other keys come from the config."""
+    """Return each of a config's [[aims]], or else its one model as a single aim.
+
+    Any key that an aim leaves out comes from the rest of the config.
+    """
     instance("[[aims]]", listed := document.get("aims", []), list, "a list of tables")
     aims: list[Aim] = []
     for j, entry in enumerate(listed or [Section()], 1):
@@ -41,7 +44,7 @@ def read_aims(document: Section, space: Space, folder: Folder) -> list[Aim]:
 
 
 def _aim(name: str, keys: Section, space: Space, folder: Folder) -> Aim:
-    """Return one aim, without its wishes for power."""
+    """Return the aim that these keys describe. Its [power] settings are added later."""
     parameters = keys.get("parameters", {})
     model = _model(keys["model"], space, _listed_names(parameters))
     theta, options = _theta(parameters, model, folder), {key: keys[key] for key in AIM_KEYS if key in keys}
@@ -66,7 +69,7 @@ def _aim(name: str, keys: Section, space: Space, folder: Folder) -> Aim:
 
 
 def _listed_names(section: Any) -> list[str] | None:
-    """The names in a table of values or of priors."""
+    """Return the parameter names in the `values` or `prior` table of [parameters], or None without one."""
     listed = (section.get("values") or section.get("prior")) if isinstance(section, dict) else None
     return list(listed) if isinstance(listed, dict) else None
 
@@ -87,7 +90,7 @@ def _model(section: Any, space: Space, names: list[str] | None) -> Model:
             "family = 'choice' goes with `sets` in [space], such as sets = 2. Give both, or neither."
         )
     for key in section.keys() - {*always, *keys_of[name]}:
-        owners = listing(other for other, keys in keys_of.items() if key in keys)
+        owners = listing(owner for owner, keys in keys_of.items() if key in keys)
         raise DesignError(
             f"`{key}` goes with family = {owners}. A {name} [model] takes "
             f"{listing([*always, *keys_of[name]])}."
@@ -104,15 +107,19 @@ def _model(section: Any, space: Space, names: list[str] | None) -> Model:
 
 
 def _criterion(entry: Section, space: Space, folder: Folder) -> Any:
+    """Return the criterion that a table with the key `c`, `Ds` or `I` describes.
+
+    `I` takes a file of the settings to average over, or the factors whose ranges or levels differ there.
+    """
     kinds = ["c", "Ds", "I"]
     kind = one_of("`criterion`", checked_table("`criterion`", entry, kinds), kinds)
-    given = entry[kind]
+    target = entry[kind]
     if kind != "I":
-        return COptimality(given) if kind == "c" else DsOptimality(given)
-    if isinstance(given, str):
-        return IOptimality(read_space(None, {"table": given}, folder)[0])
+        return COptimality(target) if kind == "c" else DsOptimality(target)
+    if isinstance(target, str):
+        return IOptimality(read_space(None, {"table": target}, folder)[0])
     changed = {
-        name: read_factor(name, factor) for name, factor in checked_table("`I`", given, space.names).items()
+        name: read_factor(name, factor) for name, factor in checked_table("`I`", target, space.names).items()
     }
     same_levels = not any(
         isinstance(f, Discrete) or isinstance(space.factors[n], Discrete) for n, f in changed.items()
@@ -134,6 +141,10 @@ def _criterion(entry: Section, space: Space, folder: Folder) -> Any:
 
 
 def _theta(section: Any, model: Model, folder: Folder) -> Any:
+    """Return the values, draws or prior in [parameters].
+
+    The result is None for a pilot, which is fitted later, and for an empty section where that is allowed.
+    """
     kinds = ["values", "draws", "prior", "pilot"]
     if section == {}:
         if traits_of(model).needs_theta:
@@ -143,11 +154,11 @@ def _theta(section: Any, model: Model, folder: Folder) -> Any:
             )
         return None
     kind = one_of("[parameters]", checked_table("[parameters]", section, kinds), kinds)
-    given = section[kind]
+    stated = section[kind]
     if kind == "pilot":
         return None
     if kind == "draws":
-        table = folder.table("`draws`", given, model.parameters)
+        table = folder.table("`draws`", stated, model.parameters)
         if table.names is None:
             return Draws(np.column_stack([table.numbers(j) for j in range(table.width)]))
         # A column of text that is no parameter, such as a draw's label, is passed over.
@@ -158,13 +169,14 @@ def _theta(section: Any, model: Model, folder: Folder) -> Any:
         ]
         return Draws({name: table.numbers(name) for name in used or table.header()})
     if kind == "prior":
-        instance("`prior`", given, dict, "a table by parameter")
-        return Prior({name: _marginal(f"the prior of {name!r}", entry) for name, entry in given.items()})
-    instance("`values`", given, (dict, list), "a table by parameter, or a list")
-    return given if isinstance(given, dict) else [number("Each of `values`", value) for value in given]
+        instance("`prior`", stated, dict, "a table by parameter")
+        return Prior({name: _marginal(f"the prior of {name!r}", entry) for name, entry in stated.items()})
+    instance("`values`", stated, (dict, list), "a table by parameter, or a list")
+    return stated if isinstance(stated, dict) else [number("Each of `values`", value) for value in stated]
 
 
 def _marginal(where: str, entry: Any) -> Any:
+    """Return the SciPy distribution for a `uniform` or `normal` table, and any other entry unchanged."""
     from scipy import stats
 
     if not isinstance(entry, dict):

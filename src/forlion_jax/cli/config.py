@@ -1,4 +1,7 @@
-"""From a TOML config to the arguments of the library's calls. See docs/reference/config.md."""
+"""The reader of a TOML config, which gives the arguments of the library's calls.
+
+docs/reference/config.md describes the keys.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -84,12 +87,16 @@ def _check_needs_no_runs(document: Section, design: Section, space: Space) -> No
 
 
 def _blocks(entry: Any) -> Blocks:
+    """Return the blocks that `blocks` describes, which is a size or a table with `size`."""
     entry = entry if isinstance(entry, dict) else {"size": entry}
     return Blocks(**checked_table("`blocks`", entry, ["size", "ratio", "hard"], ["size"]))
 
 
 def _given(table: Table, space: Space) -> dict[str, Any]:
-    """A column that is no factor goes on as it is, to be warned of."""
+    """Return the columns of the `given` table, with the factors' values and any blocks read.
+
+    A column that is not a factor keeps its name and gets dummy values, so that `exact_design` warns of it.
+    """
     columns: dict[str, Any] = dict.fromkeys(table.header(), range(len(table)))
     for name in filter(table.has, space.names):
         del columns[table.header()[table.index(name)]]
@@ -100,8 +107,9 @@ def _given(table: Table, space: Space) -> dict[str, Any]:
     return columns
 
 
-def _start(given: Any, space: Space, folder: Folder) -> tuple[Path, tuple[Any, np.ndarray]]:
-    entry = given if isinstance(given, dict) else {"file": given}
+def _start(start: Any, space: Space, folder: Folder) -> tuple[Path, tuple[Any, np.ndarray]]:
+    """Return the path of the design that `start` names, and that design's settings and weights."""
+    entry = start if isinstance(start, dict) else {"file": start}
     checked_table("`start`", entry, ["file", "sheet", "counts"], ["file"])
     instance("`counts`", entry.get("counts", ""), str, "the name of a column")
     path = folder.file("`start`", entry["file"])

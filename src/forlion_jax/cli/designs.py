@@ -1,4 +1,4 @@
-"""The user's own design, from a table."""
+"""The reader of the user's own design, from a table or a saved design."""
 
 from collections.abc import Collection
 from pathlib import Path
@@ -32,7 +32,7 @@ def read_design(
     """Return the distinct settings of a saved design or a table, with their weights or counts and any blocks.
 
     Args:
-        option: how the user names their `column`.
+        option: the flag or key with which the user names `column`, for use in messages.
         responses: columns that are known to hold results.
         made: whether these are runs already made, which have counts and take in any earlier stages.
     """
@@ -45,17 +45,17 @@ def read_design(
     points = np.column_stack([table.coordinates(name, factor) for name, factor in space.factors.items()])
     known = [table.index(name) for name in space.names]
     known += [table.index(name) for name in responses if table.has(name)]
-    own = [name for name in (*AMOUNTS, "run") if table.has(name) and table.index(name) not in known]
+    count_columns = [name for name in (*AMOUNTS, "run") if table.has(name) and table.index(name) not in known]
     remedy = f"Rename a response, or name the column of runs with {option}."
-    column = column or amounts_column(str(path), own, remedy, made=made)
+    column = column or amounts_column(str(path), count_columns, remedy, made=made)
     weights = table.numbers(column) if column else np.ones(len(table))
     if column and len(bad := np.flatnonzero(weights < 0)):
         raise table.fault(bad[0], column, "Give a weight or a count of 0 or more.")
-    others = [name for j, name in enumerate(table.names or ()) if j not in known]
-    if others and not column and not own:
+    other_columns = [name for j, name in enumerate(table.names or ()) if j not in known]
+    if other_columns and not column and not count_columns:
         warn(
             f"Each of {counted(len(table), 'row')} of {path} counts as one run. To weigh them by one of "
-            f"{listing(others)}, name it with {option}."
+            f"{listing(other_columns)}, name it with {option}."
         )
     return stage_in(table, space, points, weights)
 

@@ -1,4 +1,4 @@
-"""Telling the tables that the command wrote from those that a person has typed into.
+"""The check that tells the tables that the command wrote from those that a person has typed into.
 
 `design.json` records a digest of each table that was written with it. Where there is none, a table counts as
 untouched if it still has the shape in which it is written.
@@ -30,6 +30,7 @@ def digest(data: bytes, path: Path) -> str:
     mark = "," if sheet.delimiter == ";" else "."
 
     def value(cell: str) -> str:
+        """Return a number in a standard form with 9 digits, and any other cell unchanged."""
         number = readings(cell).get(mark)
         return cell if number is None else f"{number:.9g}"
 
@@ -52,6 +53,7 @@ def typed_into(out: Path, plan: Plan) -> list[Path]:
 
 
 def _untouched(path: Path, record: saved.Record, plan: Plan) -> bool:
+    """Return whether a table is as it was written, by its digest in `record` or else by its shape."""
     try:
         data = read_bytes(path)
         if path.name in record.get(DIGESTS, ()):

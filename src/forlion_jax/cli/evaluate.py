@@ -1,4 +1,4 @@
-"""`forlion evaluate`: the user's own design, against the best one for a config."""
+"""The command `forlion evaluate`, which scores the user's own design against the best one for a config."""
 
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from .steps import Steps, best_design, with_fits
 
 
 def evaluate_design(config_path: Path, design_path: Path, column: str | None, sheet: str | None) -> bool:
-    """Returns whether the best design converged."""
+    """Print a design's efficiency against the best one for a config. Return whether the best converged."""
     with Steps() as steps:
         plan = read_config(config_path)
         points, weights, blocks, _ = read_design(

@@ -1,4 +1,4 @@
-"""`forlion init`: a config to begin from."""
+"""The command `forlion init`, which writes a config to begin from."""
 
 import shlex
 from importlib.resources import files
@@ -12,6 +12,7 @@ NAME = "forlion.toml"
 
 
 def init(path: Path) -> None:
+    """Write the template config to this file or into this folder, or raise if the file exists."""
     path = path / NAME if path.is_dir() else path
     if path.exists() or path.is_symlink():
         raise DesignError(f"{path} exists, and stays as it is. Give another name.")

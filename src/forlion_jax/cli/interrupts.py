@@ -1,4 +1,4 @@
-"""Ctrl-C in the command's own process, where no library may swallow it and no write is cut short by it."""
+"""The command's handling of Ctrl-C, which no library may swallow and which cuts no write short."""
 
 import _thread
 import signal
@@ -25,6 +25,7 @@ def last_chance() -> None:
 
 
 def _note_and_raise(*_: object) -> None:
+    """Handle SIGINT by recording it for `last_chance` and raising KeyboardInterrupt."""
     _pressed.set()
     raise KeyboardInterrupt
 

@@ -22,6 +22,7 @@ BAD_INPUT, NOT_CONVERGED, INTERRUPTED, BROKEN_PIPE = 2, 3, 130, 141
 
 
 def _parser() -> argparse.ArgumentParser:
+    """Return the parser of the commands `init`, `run` and `evaluate`."""
     parser = argparse.ArgumentParser(prog="forlion", description="Optimal designs for experiments.")
     parser.add_argument("--version", action="version", version=f"forlion-jax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -30,37 +31,38 @@ def _parser() -> argparse.ArgumentParser:
         "run": "find the optimal design for a config, with its run sheet and a report",
         "evaluate": "score a design of your own against the best one for a config",
     }
-    begin, solve, score = (
+    init_parser, run_parser, evaluate_parser = (
         commands.add_parser(name, help=text, description=text) for name, text in summaries.items()
     )
-    begin.add_argument(
+    init_parser.add_argument(
         "config", type=Path, nargs="?", default=Path(NAME), metavar="CONFIG.toml", help=f"by default, {NAME}"
     )
-    for command in (solve, score):
+    for command in (run_parser, evaluate_parser):
         command.add_argument("config", type=Path, metavar="CONFIG.toml")
         command.add_argument("--no-cache", action="store_true", help="keep no compiled code on disk")
-    solve.add_argument(
+    run_parser.add_argument(
         "--out",
         type=Path,
         metavar="DIR",
         help="where to write design.json, design.csv, runs.csv and report.html",
     )
-    solve.add_argument(
+    run_parser.add_argument(
         "--no-report", action="store_true", help="leave out report.html, which takes most of the time"
     )
-    score.add_argument(
+    evaluate_parser.add_argument(
         "design", type=Path, metavar="DESIGN", help="a table with a column for each factor, or a design.json"
     )
-    score.add_argument(
+    evaluate_parser.add_argument(
         "--weights",
         metavar="COLUMN",
         help="its weights or counts; by default `weight` or `count`, or else a run a row",
     )
-    score.add_argument("--sheet", metavar="NAME", help="which sheet of a workbook")
+    evaluate_parser.add_argument("--sheet", metavar="NAME", help="which sheet of a workbook")
     return parser
 
 
 def _carry_out(options: argparse.Namespace) -> bool:
+    """Run the chosen command, and return False if its design did not converge."""
     if options.command == "init":
         init(options.config)
         return True
@@ -76,9 +78,8 @@ def _status(arguments: Sequence[str] | None) -> int:
     """Carry out the command, and return its exit status unless it was interrupted or refused."""
     if arguments is None:  # the process is ours
         interrupts.watch()
-        gc.set_threshold(
-            200_000, 100, 100
-        )  # collecting among the libraries' objects takes a tenth of the time
+        # Collecting among the libraries' objects would take a tenth of the time.
+        gc.set_threshold(200_000, 100, 100)
         atexit.register(gc.freeze)
     try:
         options = _parser().parse_args(arguments)

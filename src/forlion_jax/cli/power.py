@@ -1,4 +1,4 @@
-"""A config's [power]."""
+"""The reader of a config's [power]."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,7 +16,10 @@ _RESPONDENTS = 100
 
 
 def read_wishes(section: Any, aims: Sequence[Aim]) -> list[Wishes]:
-    """Return what each aim's power is wanted for. A key serves the aims that can use it, and one must."""
+    """Return the [power] settings for each aim.
+
+    A key applies to the aims that can use it, and is an error if none can.
+    """
     traits = [traits_of(aim.model) for aim in aims]
     is_choice = any(model.response is ResponseKind.CHOICE for model in traits)
     checked_table("[power]", section, ["sigma", "effect", "effects", "alpha", *["respondents"] * is_choice])
@@ -55,10 +58,10 @@ def read_wishes(section: Any, aims: Sequence[Aim]) -> list[Wishes]:
     ]
 
 
-def _effects(given: Any, terms: Sequence[str]) -> dict[str, float]:
+def _effects(entry: Any, terms: Sequence[str]) -> dict[str, float]:
     """Return the effect that is worth detecting in each of some terms, by the name that tables show."""
     terms, effects = [name for name in dict.fromkeys(terms) if name != "Intercept"], {}
-    for name, size in checked_table("`effects`", given, given).items():
+    for name, size in checked_table("`effects`", entry, entry).items():
         if (term := matching(name, terms) or matching(name, shown := list(map(shown_term, terms)))) is None:
             raise unknown("term in `effects`:", name, shown)
         effects[shown_term(term)] = number(f"The effect of {name!r}", size, positive=True)

@@ -1,4 +1,4 @@
-"""`forlion run`: from a config to a design, a run sheet and a report."""
+"""The command `forlion run`, which turns a config into a design, a run sheet and a report."""
 
 import itertools
 import sys
@@ -30,7 +30,7 @@ UNFINISHED = "interrupted.json"
 
 
 def run(config_path: Path, out: Path | None, with_report: bool) -> bool:
-    """Print the design and write its files, all or none of them. Returns whether it converged."""
+    """Print the design and write its files, all or none of them. Return whether it converged."""
     with Steps() as steps:
         plan = read_config(config_path)
         check_before_solving(plan, out)
@@ -39,10 +39,10 @@ def run(config_path: Path, out: Path | None, with_report: bool) -> bool:
         optimal = None
         try:
             optimal = best_design(plan, plan.runs)
-            found = findings(plan, optimal, steps.begin)._replace(warnings=steps.warnings)
-            shown = [found.text()]
+            result = findings(plan, optimal, steps.begin)._replace(warnings=steps.warnings)
+            shown = [result.text()]
             if out is not None:
-                shown.append(_write(plan, found, out, with_report, steps))
+                shown.append(_write(plan, result, out, with_report, steps))
         except KeyboardInterrupt as interrupt:
             _rescue(getattr(interrupt, "design", optimal), out)
             raise
@@ -50,16 +50,19 @@ def run(config_path: Path, out: Path | None, with_report: bool) -> bool:
     return optimal.converged
 
 
-def _write(plan: Plan, found: Findings, out: Path, with_report: bool, steps: Steps) -> str:
+def _write(plan: Plan, result: Findings, out: Path, with_report: bool, steps: Steps) -> str:
     """Write the files, and return a line that says so. A table that was edited meanwhile stays as it is."""
-    tables = {"design.csv": table_bytes(found.design.to_frame())}
-    if found.exact is not None:
-        tables["runs.csv"] = table_bytes(run_sheet(found.exact, plan))
+    tables = {"design.csv": table_bytes(result.design.to_frame())}
+    if result.exact is not None:
+        tables["runs.csv"] = table_bytes(run_sheet(result.exact, plan))
     digests = {name: edits.digest(content, out / name) for name, content in tables.items()}
-    files: dict[str, str | bytes] = {"design.json": as_json(found.design, {edits.DIGESTS: digests}), **tables}
+    files: dict[str, str | bytes] = {
+        "design.json": as_json(result.design, {edits.DIGESTS: digests}),
+        **tables,
+    }
     if with_report:
         steps.begin("Drawing the report")
-        files["report.html"] = report(found)
+        files["report.html"] = report(result)
     interrupts.last_chance()
     if edited := edits.typed_into(out, plan):
         aside = next(path for i in itertools.count(1) if not (path := out / f"new{i}").exists())
@@ -76,7 +79,10 @@ def _write(plan: Plan, found: Findings, out: Path, with_report: bool, steps: Ste
 
 
 def _rescue(design: Design | None, out: Path | None) -> None:
-    """Under a name of its own, so that an earlier run's files stay as they are."""
+    """Print and save the design that was reached before Ctrl-C, if there is one.
+
+    The file has a name of its own, so that an earlier run's files stay as they are.
+    """
     if design is None:
         return
     print(design, end="")

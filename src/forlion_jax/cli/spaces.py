@@ -1,4 +1,4 @@
-"""A config's [factors] and [space]."""
+"""The reader of a config's [factors] and [space]."""
 
 from typing import Any
 
@@ -14,6 +14,7 @@ OUTPUT_COLUMNS = ("weight", "run")
 
 
 def read_space(factors: Any, region: Any, folder: Folder) -> tuple[Space, dict[str, float]]:
+    """Return the space that [factors] and [space] describe, and the `step` of each factor that has one."""
     checked_table(
         "[space]", region, ["allowed", "constraints", "mixture", "total", "table", "capacity", "sets"]
     )
@@ -37,6 +38,7 @@ def read_space(factors: Any, region: Any, folder: Folder) -> tuple[Space, dict[s
 
 
 def _candidates(table: Table, capacity: Any) -> Space:
+    """Return the space whose settings are a table's rows. `capacity` may name a column of capacities."""
     names = table.header()
     try:
         columns = {name: table.levels(j) for j, name in enumerate(names)}
@@ -49,6 +51,7 @@ def _candidates(table: Table, capacity: Any) -> Space:
 
 
 def read_factor(name: str, entry: Any) -> Any:
+    """Return the factor that an entry with `range`, `levels` or `times` describes."""
     where, kinds = f"factor {name!r}", ["range", "levels", "times"]
     kind = one_of(where, checked_table(where, entry, [*kinds, "step", "samples"]), kinds)
     try:

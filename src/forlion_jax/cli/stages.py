@@ -1,4 +1,4 @@
-"""The way back: the run sheet's response columns, and earlier stages as a pilot and as runs already made."""
+"""The run sheet's response columns, and earlier stages read back as a pilot or as runs already made."""
 
 import re
 import warnings
@@ -30,36 +30,43 @@ _LEFT_SIDE = re.compile(r"\s*(?:cbind\(([^()~]+)\)|([^~]+?))\s*~")
 
 
 def responses_of(section: Section, pilot: Any, model: Model, space: Space) -> tuple[str, ...]:
-    """As the pilot names them, or [model], or the left side of its formula."""
-    given = pilot.get("responses") if isinstance(pilot, dict) else None
-    given = section.get("response") if given is None else given
+    """Return the names of the run sheet's response columns.
+
+    They come from the pilot's `responses`, or else `response` in [model], or else the left side of its
+    formula. A model with none of those gets default names.
+    """
+    names = pilot.get("responses") if isinstance(pilot, dict) else None
+    names = section.get("response") if names is None else names
     formula = section.get("formula", section.get("mean"))
-    if given is None:
+    if names is None:
         if traits_of(model).response is ResponseKind.CHOICE and not _LEFT_SIDE.match(str(formula)):
             return ("chosen",)
         several = isinstance(formula, list) and len(formula) > 1 and not traits_of(model).link
-        given = [f"response{j}" for j in range(1, len(formula) + 1)] if several else ["response"]  # type: ignore[arg-type]
+        names = [f"response{j}" for j in range(1, len(formula) + 1)] if several else ["response"]  # type: ignore[arg-type]
         if isinstance(formula, str) and (left := _LEFT_SIDE.match(formula)):
-            given = [name.strip(" `") for name in (left[1].split(",") if left[1] else [left[2]])]
-            given = list(dict.fromkeys(filter(None, given))) or ["response"]
+            names = [name.strip(" `") for name in (left[1].split(",") if left[1] else [left[2]])]
+            names = list(dict.fromkeys(filter(None, names))) or ["response"]
         taken = {name.strip().lower() for name in (*space.names, "run")}
-        given = [f"measured {name}" if name.lower() in taken else name for name in given]
-    if "run" in (responses := response_names(given, space)):
+        names = [f"measured {name}" if name.lower() in taken else name for name in names]
+    if "run" in (responses := response_names(names, space)):
         raise DesignError("The response 'run' is named like a column of the output. Rename it.")
     return responses
 
 
 def read_pilot(entry: Any, responses: tuple[str, ...], space: Space, folder: Folder) -> PilotData | None:
+    """Return the tables and the options of `pilot` in [parameters], or None if there is no pilot."""
     if entry is None:
         return None
     entry = entry if isinstance(entry, dict) else {"file": entry}
     options = ["trials", "categories", "start", "blocks", "counts", "sets"]
     checked_table("`pilot`", entry, ["file", "responses", *options, "sheet", "bootstrap"], ["file"])
     tables: dict[tuple[Path, str | None], Table] = {}
-    for own in _files("`pilot`", {key: entry[key] for key in ("file", "sheet") if key in entry}, [], folder):
+    for source in _files(
+        "`pilot`", {key: entry[key] for key in ("file", "sheet") if key in entry}, [], folder
+    ):
         expected = [*sheet_columns(space), *map(Response, responses)]
-        table = Table(own["file"], expected, own.get("sheet"), doubts="responses")
-        tables[own["file"].resolve(), own.get("sheet")] = table
+        table = Table(source["file"], expected, source.get("sheet"), doubts="responses")
+        tables[source["file"].resolve(), source.get("sheet")] = table
         if table.has(responses[0]) and all(table.empty(name).all() for name in responses if table.has(name)):
             raise DesignError(f"{table.what} has no results yet. Fill in its column {responses[0]!r}.")
         trials = entry.get("trials")
@@ -111,22 +118,26 @@ def read_existing(
     return Stage(rows[:, 1:], counts, rows[:, 0].astype(int), ratio)
 
 
-def _files(what: str, given: Any, keys: list[str], folder: Folder) -> list[Section]:
-    """A file, or a table with `file`; or a list of those, in either place. Each `file` becomes a path."""
-    outer = given if isinstance(given, dict) else {"file": given}
+def _files(what: str, entry: Any, keys: list[str], folder: Folder) -> list[Section]:
+    """Return the keys for each file that an entry lists, with `file` as a path.
+
+    The entry is a file name, a table with `file`, or a list of those. The list may also be the `file` of an
+    outer table, whose other keys are then the defaults. `keys` are those allowed beside `file` and `sheet`.
+    """
+    outer = entry if isinstance(entry, dict) else {"file": entry}
     checked_table(what, outer, ["file", "sheet", *keys], ["file"])
     if not (listed := outer["file"] if isinstance(outer["file"], list) else [outer["file"]]):
         raise DesignError(f"{what} lists no file. Name one, or leave it out.")
-    found: dict[tuple[Path, Any], Section] = {}
+    sources: dict[tuple[Path, Any], Section] = {}
     for item in listed:
         inner = item if isinstance(item, dict) else {"file": item}
-        own = outer | checked_table(what, inner, ["file", "sheet", *keys], ["file"])
-        instance("`sheet`", own.get("sheet", ""), str, "the name of a sheet")
-        path = folder.file(f"Each file of {what}", own["file"])
-        if (key := (path.resolve(), own.get("sheet"))) in found:
+        source = outer | checked_table(what, inner, ["file", "sheet", *keys], ["file"])
+        instance("`sheet`", source.get("sheet", ""), str, "the name of a sheet")
+        path = folder.file(f"Each file of {what}", source["file"])
+        if (key := (path.resolve(), source.get("sheet"))) in sources:
             raise DesignError(f"{what} lists {path} twice, so its runs would count twice. List it once.")
-        found[key] = own | {"file": path}
-    return list(found.values())
+        sources[key] = source | {"file": path}
+    return list(sources.values())
 
 
 def _units(table: Table, aim: Aim, respondents: int, space: Space) -> Stage:
@@ -148,15 +159,20 @@ def _units(table: Table, aim: Aim, respondents: int, space: Space) -> Stage:
 
 
 def _in(space: Space, settings: dict[str, np.ndarray], path: Path) -> np.ndarray:
+    """Return the settings of the saved design at `path` as points of this space."""
     if missing := [name for name in space.names if name not in settings]:
         raise DesignError(f"{path} has no factor {missing[0]!r}. Give a table with a column for each factor.")
     return Region(space).coordinates(settings)
 
 
-def _check_counted_once(path: Path, space: Space, others: list[tuple[np.ndarray, np.ndarray]]) -> None:
-    """A saved design brings the runs that it was made beside."""
+def _check_counted_once(path: Path, space: Space, other_stages: list[tuple[np.ndarray, np.ndarray]]) -> None:
+    """Raise if the runs that a saved design was made beside are also among the other stages.
+
+    A saved design brings those runs with it, so they would count twice.
+    """
 
     def tally(*stages: tuple[np.ndarray, np.ndarray]) -> Counter[tuple[float, ...]]:
+        """Return the total number of runs at each setting of these stages."""
         total = Counter[tuple[float, ...]]()
         for points, counts in stages:
             for point, count in zip(points.tolist(), counts, strict=True):
@@ -167,7 +183,7 @@ def _check_counted_once(path: Path, space: Space, others: list[tuple[np.ndarray,
         return
     points = _in(space, Region(design.space).decode(design.existing[0]), path)
     brought = tally((points, design.existing[1]))
-    if brought <= tally(*others) or any(tally(other) <= brought for other in others):
+    if brought <= tally(*other_stages) or any(tally(stage) <= brought for stage in other_stages):
         raise DesignError(
             f"{path} includes earlier runs that `existing` also lists, so they would count twice. "
             "Leave out the earlier files, or list each stage's runs.csv."

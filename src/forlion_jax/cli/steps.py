@@ -14,7 +14,10 @@ from ..pages.plan import Aim, Plan
 
 
 class Steps:
-    """Names each step on a terminal, and says nothing in a pipe. Warnings wait for a run that succeeds."""
+    """A context that names each step on a terminal, and says nothing in a pipe.
+
+    Warnings are held back, and printed at the end only if the run succeeds.
+    """
 
     def __enter__(self) -> Self:
         self._catcher = warnings.catch_warnings(record=True)
@@ -31,17 +34,21 @@ class Steps:
 
     @property
     def warnings(self) -> list[str]:
-        """The messages so far, without those that the printed design repeats."""
+        """The distinct warnings so far, without those that the printed design repeats."""
         messages = (str(w.message) for w in self._caught if w.category in (UserWarning, RuntimeWarning))
         return list(dict.fromkeys(messages))
 
     def begin(self, step: str) -> None:
+        """Name the step that is starting, if stderr is a terminal."""
         if sys.stderr.isatty():
             print(f"{step}...", file=sys.stderr, flush=True)
 
 
 def with_fits(plan: Plan, steps: Steps) -> Plan:
-    """Return the plan with each pilot fitted. Earlier blocks of no stated ratio get the one that a fit estimates."""
+    """Return the plan with each pilot fitted.
+
+    Earlier blocks with no stated variance ratio get the greatest that a fit estimates.
+    """
     if any(aim.pilot for aim in plan.aims):
         steps.begin("Fitting the pilot")
     aims, existing = tuple(_fitted(aim, plan) for aim in plan.aims), plan.existing
@@ -73,10 +80,12 @@ def best_design(plan: Plan, n: int | None) -> Design:
     """Return the optimal design for `n` new runs, or the best compromise between the aims."""
     options: dict[str, Any] = plan.solver | {"existing": plan.existing, "n": n}
     options |= {"prove": False} if plan.is_compromise else {}  # the compromise's bound is what counts
-    each = {
+    designs = {
         aim.name: optimal_design(aim.model, plan.space, aim.theta, **options, **aim.options)
         for aim in plan.aims
     }
     return (
-        compromise(each, [aim.weight for aim in plan.aims]) if plan.is_compromise else each[plan.aims[0].name]
+        compromise(designs, [aim.weight for aim in plan.aims])
+        if plan.is_compromise
+        else designs[plan.aims[0].name]
     )

@@ -1,12 +1,16 @@
 """What is left of a criterion's targets beside fixed block effects, which absorb the intercept."""
 
 import numpy as np
+from jaxtyping import Float
 
 from ..base.errors import DesignError
 
 
-def contrasts_among(targets: np.ndarray, absorbed: np.ndarray) -> np.ndarray:
-    """Return the combinations of the targets, (G, s, p), that a shift along the `absorbed` columns leaves alone.
+def contrasts_among(
+    targets: Float[np.ndarray, "groups targets parameters"],
+    absorbed: Float[np.ndarray, "parameters absorbed"],
+) -> Float[np.ndarray, "groups contrasts parameters"]:
+    """Return the combinations of the targets that a shift along the `absorbed` columns leaves alone.
 
     So D and A leave out the intercept, and I measures predictions from their average over the region.
     """

@@ -16,6 +16,7 @@ from .function import Concave, GroupValues, Values
 
 
 def given_function(function: Callable[[Any], Any]) -> Function:
+    """Return the user's function of the information matrix M, wrapped to take M's entries as a vector."""
     if not callable(function):
         raise DesignError(
             "`function` must be `jnp` code that takes the information matrix and gives a number."
@@ -25,6 +26,8 @@ def given_function(function: Callable[[Any], Any]) -> Function:
 
 @dataclasses.dataclass(frozen=True)
 class _OfEntries:
+    """A function of a matrix, as a function of its flattened entries. The matrix is made symmetric first."""
+
     function: Callable[[Any], Any]
 
     def __call__(self, entries: jax.Array) -> Any:
@@ -47,12 +50,15 @@ class Given(Concave):
 
     @classmethod
     def of_contrasts(cls, function: Function, contrasts: np.ndarray) -> "Given":
-        """Return the function of the information on these contrasts, and warn if it picks entries by place."""
+        """Return the criterion for the information on these contrasts.
+
+        This warns if the function picks entries by their place, since the absorbed intercept has none.
+        """
         count = len(contrasts)
         root = np.random.default_rng(0).normal(size=(count + 2, count))
         orders = [root, np.roll(root, 1, axis=1), root[:, ::-1]]
         traced = cls.checked(function, count).function
-        if np.ptp(np.log(values_at(traced, np.array([(own.T @ own).ravel() for own in orders])))) > 1e-6:
+        if np.ptp(np.log(values_at(traced, np.array([(rows.T @ rows).ravel() for rows in orders])))) > 1e-6:
             warn(
                 f"Fixed block effects absorb the intercept, so the criterion's function is given the {count} "
                 f"x {count} information on the other parameters. Check that it counts their places from "
@@ -62,22 +68,27 @@ class Given(Concave):
 
     @classmethod
     def checked(cls, function: Function, p: int) -> "Given":
-        """On random matrices, some of them close together and some far apart."""
+        """Return the criterion for p x p matrices, or raise unless it is homogeneous, concave and positive.
+
+        The checks are on pairs of random matrices, some of them close together and some far apart.
+        """
         if (traced := function.traced(p * p)).shape not in [(), (1,)]:
             raise DesignError(f"The criterion's function returns shape {traced.shape}. Return one number.")
         rng = np.random.default_rng(0)
         roots = rng.normal(size=(2, 64, p + 2, p)) * rng.lognormal(
             0, np.linspace(0, 1, 64)[:, None, None], (2, 64, 1, p)
         )
-        one, other = roots.mT @ roots / p + 0.01 * np.eye(p)
-        matrices = np.concatenate([one, other, (one + other) / 2, 3 * one, one + other])
-        first, second, middle, tripled, both = values_at(traced, matrices.reshape(-1, p * p)).reshape(5, -1)
+        left, right = roots.mT @ roots / p + 0.01 * np.eye(p)
+        matrices = np.concatenate([left, right, (left + right) / 2, 3 * left, left + right])
+        at_left, at_right, middle, tripled, both = values_at(traced, matrices.reshape(-1, p * p)).reshape(
+            5, -1
+        )
         example = "as jnp.linalg.det(M) ** (1 / len(M)) and 1 / jnp.trace(jnp.linalg.inv(M)) are"
         faults = {
-            "homogeneous: function(c * M) must be c * function(M)": np.abs(tripled - 3 * first)
-            <= 1e-6 * np.abs(first),
-            "concave": middle >= (first + second) / 2 - 1e-7 * np.abs(middle),
-            "above 0, and so cannot rise with the information": (first > 0) & np.isfinite(both),
+            "homogeneous: function(c * M) must be c * function(M)": np.abs(tripled - 3 * at_left)
+            <= 1e-6 * np.abs(at_left),
+            "concave": middle >= (at_left + at_right) / 2 - 1e-7 * np.abs(middle),
+            "above 0, and so cannot rise with the information": (at_left > 0) & np.isfinite(both),
         }
         for fault, sound in faults.items():
             if not sound.all():
@@ -109,7 +120,10 @@ class Given(Concave):
         return GroupValues(logs * rows.shape[-1] / len(self.contrasts), 0.0)
 
     def singular(self, rows: np.ndarray) -> GroupValues:
-        """Its limit as a ridge fades. Most functions fade with it."""
+        """Return the limit of each group's value as a ridge that is added to the information fades.
+
+        Most functions fade with the ridge, and then the value is -inf.
+        """
         if self.contrasts is not None:
             return super().singular(rows)
         matrices = rows.mT @ rows
@@ -120,6 +134,7 @@ class Given(Concave):
         return GroupValues(np.where(near < nearer + 1e-2, nearer, -np.inf), 0.0)
 
     def _logs(self, matrices: np.ndarray) -> np.ndarray:
+        """Return k log f(M) for each k x k matrix M, or -inf where the user's function f is not above 0."""
         values = values_at(
             self.function, matrices.reshape(len(matrices), -1), min(len(matrices), 256)
         ).ravel()

@@ -1,4 +1,4 @@
-"""From an approximate design to the best whole runs that can be found, or to the reason why there are none."""
+"""The search for the best whole runs from an approximate design, with the errors if there are none."""
 
 import contextlib
 from typing import NamedTuple
@@ -82,6 +82,7 @@ def _independent(study: Study, best: Judged, rules: Rules, search: Search) -> Ru
     searched = study.for_exchanges(problem)
 
     def value(runs: Support) -> float:
+        """Return the criterion's value for runs whose weights are counts."""
         return criterion_value(problem, runs._replace(weights=runs.weights / n))
 
     if search.method == "forlion":
@@ -159,21 +160,21 @@ def _finalists(
         earlier = finalists[0][2] if finalists else None
         if penalty:
             searched = searched.replace(objective=searched.objective.sharpened(penalty))
-        for found in best_arrangements(
+        for arrangement in best_arrangements(
             searched, start, rules, layout, absorbed, effort, search.seed, earlier
         ):
-            judged = study.judged(problem, _as_runs(found, layout))
-            finalists.insert(0, (judged.value, judged, found))
-            if penalty and found is not earlier and searched.groups == problem.groups:
+            judged = study.judged(problem, _as_runs(arrangement, layout))
+            finalists.insert(0, (judged.value, judged, arrangement))
+            if penalty and arrangement is not earlier and searched.groups == problem.groups:
                 searched = searched.tightened(judged.support)
         finalists.sort(key=lambda finalist: -finalist[0])
     return finalists
 
 
-def _as_runs(found: Arrangement, layout: Layout) -> Runs:
+def _as_runs(arrangement: Arrangement, layout: Layout) -> Runs:
     """Return an arrangement's runs, in their blocks if the layout has any."""
-    blocks = None if layout.grouping is None else layout.blocks[found.strata]
-    return Runs.of(found.points, found.counts.round().astype(int), blocks)
+    blocks = None if layout.grouping is None else layout.blocks[arrangement.strata]
+    return Runs.of(arrangement.points, arrangement.counts.round().astype(int), blocks)
 
 
 def _kept(rules: Rules, layout: Layout) -> str:
@@ -186,4 +187,4 @@ def _kept(rules: Rules, layout: Layout) -> str:
         f"max_settings={layout.most}": layout.capped,
         str(rules): bool(str(rules)),
     }
-    return " and ".join(name for name, given in named.items() if given)
+    return " and ".join(name for name, applies in named.items() if applies)

@@ -49,7 +49,10 @@ Record = dict[str, Any]
 
 
 def dumps(record: Mapping[str, Any]) -> str:
-    """One line for each entry. Floats keep every digit. The version is the oldest that holds the design."""
+    """Return a design's record as JSON text, with one line for each entry.
+
+    Floats keep every digit. The format's version is the oldest that holds the design.
+    """
     entries = {"format": FORMAT, "format_version": _oldest_version(record), **record}
     lines = (
         f" {json.dumps(key)}: {json.dumps(value, allow_nan=False, default=lambda array: array.tolist())}"
@@ -82,10 +85,12 @@ def _oldest_version(record: Mapping[str, Any]) -> int:
 
 
 def finite_or_none(value: float) -> float | None:
+    """Return the value, or None in place of an infinity or a NaN, which JSON cannot hold."""
     return value if np.isfinite(value) else None
 
 
 def read(path: Path) -> Record:
+    """Return the record in a saved design, or raise if the file is not one that this release can read."""
     data = read_bytes(path)
     try:
         record = json.loads(data)
@@ -107,24 +112,34 @@ def read(path: Path) -> Record:
 
 
 def code_digests(space: Space) -> list[str]:
-    """What tells whether constraints in code compute the same as before. It may change with JAX's version."""
-    return [own.digest.hex() for own in constraints_of(space) if not isinstance(own.given, str)]
+    """Return a hash of each constraint that is code, to tell whether it computes the same as before.
+
+    The hashes may change with JAX's version.
+    """
+    return [
+        constraint.digest.hex()
+        for constraint in constraints_of(space)
+        if not isinstance(constraint.given, str)
+    ]
 
 
 def space_record(space: Space) -> Record:
+    """Return the record of a space. A constraint that is code is recorded as None."""
     if set_size_of(space) > 1:
         return space_record(alternatives(space)) | {"sets": set_size_of(space)}
     factors = [
-        {"name": name, "range": [f.low, f.high]}
-        if isinstance(f, Continuous)
-        else {"name": name, "levels": list(f.levels)}
-        for name, f in space.factors.items()
+        {"name": name, "range": [factor.low, factor.high]}
+        if isinstance(factor, Continuous)
+        else {"name": name, "levels": list(factor.levels)}
+        for name, factor in space.factors.items()
     ]
     return {
         "factors": factors,
         "allowed": None if space.allowed is None else space.allowed.tolist(),
         "capacity": None if space.capacity is None else space.capacity.tolist(),
-        "constraints": [given if isinstance(given, str) else None for given in space.constraints],
+        "constraints": [
+            constraint if isinstance(constraint, str) else None for constraint in space.constraints
+        ],
         "mixture": list(space.mixture),
         "total": space.total,
         **({"times": {name: list(columns) for name, columns in times_of(space)}} if times_of(space) else {}),
@@ -132,9 +147,10 @@ def space_record(space: Space) -> Record:
 
 
 def space_from(record: Record) -> Space:
+    """Return the space in a record, with a placeholder for each constraint that was code."""
     listed = [
-        (f["name"], Continuous(*f["range"]) if "range" in f else Discrete(f["levels"]))
-        for f in record["factors"]
+        (entry["name"], Continuous(*entry["range"]) if "range" in entry else Discrete(entry["levels"]))
+        for entry in record["factors"]
     ]
     factors = with_times(listed, tuple(record.get("times", {}).items()))
     allowed = record["allowed"] and np.array(record["allowed"], float)
@@ -147,7 +163,7 @@ def space_from(record: Record) -> Space:
 
 
 def model_record(model: Model | None, space: Space) -> Record | None:
-    """A formula model, or None for one that needs the user's function."""
+    """Return the record of a formula model, or None for a model that needs the user's function."""
     if model is None or (definition := traits_of(model).definition) is None:
         return None
     made_on = {} if definition["space"] is space else space_record(definition["space"])
@@ -158,6 +174,7 @@ def model_record(model: Model | None, space: Space) -> Record | None:
 
 
 def model_from(record: Record | None, space: Space) -> Model | None:
+    """Return the model in a record, or None if none was saved."""
     if record is None:
         return None
     if record["factors"] is not None:  # the formula was made on another space, whose levels it codes
@@ -176,11 +193,11 @@ def blocks_from(record: Record, counts: list[int]) -> tuple[Blocks, np.ndarray]:
     blocks = Blocks(record["size"], np.inf if record["ratio"] is None else record["ratio"], record["hard"])
     if "labels" in record:
         blocks = Blocks.from_labels(record["labels"], blocks.ratio, blocks.hard, name=record["name"])
-    rows, each = (
+    rows, expected = (
         np.array([whole("A block", row, 0) for row in record["rows"]]),
         block_of_each_run(blocks, sum(counts)),
     )
-    if len(rows) != len(counts) or (np.sort(rows.repeat(counts)) != np.sort(each)).any():
+    if len(rows) != len(counts) or (np.sort(rows.repeat(counts)) != np.sort(expected)).any():
         raise DesignError("its runs do not fill its blocks")
     return blocks, rows
 
@@ -214,9 +231,9 @@ def existing_from(record: Record) -> Stage | None:
 
 
 def criterion_record(criterion: Criterion) -> Record | str | None:
-    """None for the user's own code, which must be saved as its gradients."""
+    """Return the record of a criterion, or None for user code that must be saved as its gradients."""
     if type(criterion) is IOptimality and criterion.region is not None:
-        if not all(isinstance(given, str) for given in criterion.region.constraints):
+        if not all(isinstance(constraint, str) for constraint in criterion.region.constraints):
             return None
         return {"I": space_record(criterion.region)}
     if isinstance(criterion, OfInformation):
@@ -229,6 +246,7 @@ def criterion_record(criterion: Criterion) -> Record | str | None:
 
 
 def gradients_record(criterion: Recorded) -> Record:
+    """Return the record of a criterion that is kept as its gradients at some values of theta."""
     return {
         "name": criterion.name,
         "power": criterion.power,
@@ -238,6 +256,7 @@ def gradients_record(criterion: Recorded) -> Record:
 
 
 def criterion_from(record: Record | str) -> Criterion:
+    """Return the criterion in a record. One that was code raises when its function is needed."""
     if isinstance(record, str):
         return read_criterion(record)
     if "function" in record:
@@ -251,7 +270,10 @@ def criterion_from(record: Record | str) -> Criterion:
 
 
 def theta_record(theta: Theta | None) -> Record | None:
-    """None for no theta; and for a prior that is the user's own code, which must be saved as its nodes."""
+    """Return the record of theta's values, draws or prior.
+
+    The result is None for no theta, and for a prior that is user code, which must be saved as its nodes.
+    """
     if theta is None:
         return None
     if isinstance(theta, np.ndarray):
@@ -268,13 +290,14 @@ def theta_record(theta: Theta | None) -> Record | None:
 
 
 def theta_from(record: Record | None) -> Theta | None:
+    """Return the values, draws or prior in a record, or None if there is no theta."""
     if record is None:
         return None
     if "values" in record:
         return finite_array("theta", record["values"])
     link = None if record.get("link") is None else str(record["link"])
     listed = record.get("bases", {}).items()
-    bases = tuple((term, tuple(finite_array("A basis", own).tolist())) for term, own in listed) or None
+    bases = tuple((term, tuple(finite_array("A basis", basis).tolist())) for term, basis in listed) or None
     if "draws" in record:
         draws = Draws(
             _named(record["names"], np.transpose(record["draws"])) or record["draws"], record["weights"]
@@ -301,10 +324,12 @@ def theta_from(record: Record | None) -> Theta | None:
 
 
 def _named(names: list[str] | None, columns: Any) -> dict[str, Any] | None:
+    """Return the columns by name, or None if there are no names."""
     return None if names is None else dict(zip(names, columns, strict=True))
 
 
 def _family(name: Any) -> Any:
+    """Return the distribution family of this name in `scipy.stats`, or None if there is none."""
     from scipy import stats
 
     family = vars(stats).get(name)
@@ -312,6 +337,7 @@ def _family(name: Any) -> Any:
 
 
 def _marginal_record(marginal: Any) -> Record | float | None:
+    """Return the record of a fixed value or a frozen SciPy distribution, or None for anything else."""
     if isinstance(marginal, float):
         return marginal
     family = getattr(marginal, "dist", None)
@@ -321,6 +347,7 @@ def _marginal_record(marginal: Any) -> Record | float | None:
         return None
 
     def plain(value: Any) -> float | str:
+        """Return a number as a float, or as text if it is not finite."""
         return float(value) if np.isfinite(value) else str(float(value))
 
     keywords = {key: plain(value) for key, value in marginal.kwds.items()}
@@ -328,6 +355,7 @@ def _marginal_record(marginal: Any) -> Record | float | None:
 
 
 def _marginal_from(record: Record | float) -> Any:
+    """Return the fixed value or the frozen SciPy distribution in a record."""
     if not isinstance(record, dict):
         return record
     keywords = {key: float(value) for key, value in record["keywords"].items()}

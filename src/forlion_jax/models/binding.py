@@ -88,16 +88,18 @@ def with_known_last(
     return Bound(model, local, theta, [order[j] for j in np.argsort(is_known, stable=True)], names, known)
 
 
-def warn_of_dispersion(estimate: float, own: float, slack: float = 0.02) -> None:
-    if abs(estimate - own) > slack * own:
+def warn_of_dispersion(estimate: float, assumed: float, slack: float = 0.02) -> None:
+    """Warn if a fit's estimate of the dispersion differs from the model's by over `slack`, as a share."""
+    if abs(estimate - assumed) > slack * assumed:
         warn(
-            f"The fit has a dispersion of {estimate:.4g}, and this model takes it to be {own:.4g}. The "
+            f"The fit has a dispersion of {estimate:.4g}, and this model takes it to be {assumed:.4g}. The "
             "standard errors depend on it, and so may the design. To use the fit's, give the model "
             f"dispersion={estimate:.4g}."
         )
 
 
 def check_given(model: Model, theta: Any) -> None:
+    """Raise if theta is None and the model's information depends on it."""
     if theta is None and traits_of(model).needs_theta:
         names = f" for {listing(model.parameters)}" if model.parameters else ""
         raise DesignError(
@@ -107,7 +109,10 @@ def check_given(model: Model, theta: Any) -> None:
 
 
 def check_design_given(call: str, points: Any, weights: Any) -> None:
-    """theta comes before them, so without it they go by name."""
+    """Raise if the points or the weights are missing.
+
+    theta comes before them in the `call`, so without it they must be passed by name.
+    """
     if points is None or weights is None:
         raise DesignError(
             f"Both `points` and `weights` are needed. With no theta, give them by name: {call}, points=..., "
@@ -116,7 +121,7 @@ def check_design_given(call: str, points: Any, weights: Any) -> None:
 
 
 def parameter_total(theta: Any, names: tuple[str, ...] | None) -> int:
-    """That of the names, or else of theta."""
+    """Return the number of parameters, known ones included, from the names or else from theta."""
     if names is None and getattr(theta, "ndim", 1) > 1:
         align(theta, None, 0, float)  # it says what to do with a table
     return len(names) if names else parameter_count(theta)

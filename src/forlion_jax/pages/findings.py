@@ -49,7 +49,7 @@ class Findings(NamedTuple):
         return f"Aim {name}: {heading}" if self.plan.is_compromise and heading else heading
 
     def runs(self) -> Summary:
-        """Return the exact design's table, alone."""
+        """Return the exact design's table, with a title and no notes."""
         assert self.exact is not None
         title, run = wording.extent(self.exact), wording.nouns(self.exact.space)[0].split()[-1]
         if self.exact.existing is not None:
@@ -87,18 +87,18 @@ class Findings(NamedTuple):
         return float(np.prod(aims.efficiency ** (aims.weight / aims.weight.sum())))
 
     def _mean_line(self) -> str:
-        """Return a compromise's line on that mean."""
+        """Return the line that gives a compromise's `mean_efficiency`."""
         mean = percent(self.mean_efficiency())
         return f"Their weighted geometric mean is {mean}. The bound is against the best compromise."
 
     def against(self) -> str:
-        """What the efficiency leaves out of account."""
+        """Return a caveat that the efficiency is against free runs, if these have blocks or given values."""
         if self.exact is None or (self.exact.blocks is None and not details_of(self.exact).given):
             return ""
         return "That is against free and independent runs, so even the best such plan may fall far short."
 
     def note(self) -> str:
-        """Why the design did not converge, or else what the design to be run has to say."""
+        """Return why the optimal design did not converge, or else the note on the design to be run."""
         return details_of(
             self.exact if self.exact is not None and self.optimal.converged else self.optimal
         ).note
@@ -139,7 +139,11 @@ def run_sheet(exact: ExactDesign, plan: Plan) -> Any:
 
 
 def _as_printed(exact: ExactDesign, tied: bool) -> ExactDesign:
-    """Without a step, a setting has more digits than any device. They go where that costs nothing."""
+    """Return the design with its settings rounded as they are printed, if that costs no efficiency.
+
+    Without a step, a setting has more digits than any device. A setting that rounding would move out of the
+    region keeps its digits, and then so do all the others if the runs are `tied` by a layout.
+    """
     region, points = Region(exact.space), exact.points.copy()
     shown, steps = dict(wording.counts_table(exact, "")), Grid(region, exact.grid).steps
     for j, step, low, high in zip(region.continuous, steps, region.low, region.high, strict=True):
@@ -158,15 +162,19 @@ def _as_printed(exact: ExactDesign, tied: bool) -> ExactDesign:
 
 
 def _bound(design: Design, exact: ExactDesign) -> float:
-    """Runs that are themselves optimal, as an orthogonal array's are, show it by their own sensitivity."""
+    """Return a lower bound on the exact design's efficiency against the best approximate design.
+
+    This is the approximate design's bound times the exact design's efficiency against it. Runs that are
+    themselves optimal, as an orthogonal array's are, show it by their own sensitivity and get 1.
+    """
     bound = min(design.efficiency_bound * exact.efficiency, 1.0)
     if exact.blocks is not None or exact.aims is not None:
         return bound
     if design.proved and 1 - 10 * _NEGLIGIBLE < bound < 1 and not isinstance(design.theta, Draws | Prior):
-        aim: dict[str, Any] = {"criterion": design.criterion, "existing": design.existing}
-        aim["prior_information"] = design.prior_information
+        options: dict[str, Any] = {"criterion": design.criterion, "existing": design.existing}
+        options["prior_information"] = design.prior_information
         scored = evaluate(
-            study_of(exact).model, design.space, design.theta, settings_of(exact), exact.counts, **aim
+            study_of(exact).model, design.space, design.theta, settings_of(exact), exact.counts, **options
         )
         return 1.0 if scored.efficiency_bound > 1 - 1e-10 else bound
     return bound

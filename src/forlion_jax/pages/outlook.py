@@ -35,10 +35,10 @@ class Outlook(NamedTuple):
 
     Attributes:
         exact: the design, with that model.
-        sigma: from the config or the pilot, if the model leaves it open.
-        power: its title and notes are there even when it has no columns.
-        fitting: how often the fit fails.
-        caution: the same with a remedy, if that is often.
+        sigma: the errors' standard deviation from the config or the pilot, if the model leaves it open.
+        power: the table of powers. Its title and notes are there even when it has no columns.
+        fitting: a sentence on whether the model can be fitted, or how often the fit fails.
+        caution: that sentence with a remedy, if the fit often fails or allows no test.
     """
 
     exact: ExactDesign
@@ -54,38 +54,39 @@ def outlook(exact: ExactDesign, wishes: Wishes, fit: Fit | None, seed: int) -> O
     """Return the power of an exact design's tests, in the way that suits its model."""
     study, runs = study_of(exact, robust="expected", criterion="D"), runs_of(exact)
     assessment, sigma = Assessment(study, runs), wishes.sigma or (None if fit is None else fit.sigma)
-    found = functools.partial(Outlook, exact, assessment, sigma)
+    outlook_with = functools.partial(Outlook, exact, assessment, sigma)
     if assessment.is_linear:
         power = _exact_power(exact, assessment, wishes, sigma, guessed=fit is None)
-        return found(power, *_least_squares(assessment))
+        return outlook_with(power, *_least_squares(assessment))
     if not assessment.estimates_all:
         reason = "These runs cannot estimate every parameter, so the whole model cannot be fitted to them."
         remedy = " To fit it, choose another `criterion`, such as D, or add runs at other settings."
-        return found(Summary("", []), reason, reason + remedy)
+        return outlook_with(Summary("", []), reason, reason + remedy)
     if study.traits.response is ResponseKind.SAMPLES:
-        return found(_of_subjects(exact), "", "")
+        return outlook_with(_of_subjects(exact), "", "")
     if sigma is None and study.traits.needs_sigma:
         reason = (
             "The power and the chance that the fit fails depend on the size of the errors. To see them, give "
             "their standard deviation as `sigma` in [power]."
         )
-        return found(Summary(reason, []), "", "")
+        return outlook_with(Summary(reason, []), "", "")
     # A simulated fit knows of no prior information, and only some models can be fitted in blocks.
     is_mixed = assessment.runs.is_blocked and study.traits.response in (
         ResponseKind.OTHER,
         ResponseKind.CENSORED,
     )
     if study.traits.response is ResponseKind.CHOICE or is_mixed or exact.prior_information is not None:
-        return found(_large_sample(exact, assessment, wishes, sigma), "", "")
+        return outlook_with(_large_sample(exact, assessment, wishes, sigma), "", "")
     try:
-        return found(*_simulated(exact, assessment, sigma, wishes.alpha, seed))
-    except DesignError as error:  # it does not cost the user the design
-        return found(Summary(f"The power could not be simulated. {error}", []), "", "")
+        return outlook_with(*_simulated(exact, assessment, sigma, wishes.alpha, seed))
+    except DesignError as error:  # A failed simulation must not cost the user the design.
+        return outlook_with(Summary(f"The power could not be simulated. {error}", []), "", "")
 
 
 def _of_subjects(exact: ExactDesign) -> Summary:
+    """Return the table of the relative standard errors that a population design should give."""
     errors = exact.relative_standard_errors()
-    columns = [("parameter", list(errors.index)), ("RSE, %", [significant(own) for own in errors])]
+    columns = [("parameter", list(errors.index)), ("RSE, %", [significant(error) for error in errors])]
     if isinstance(exact.theta, np.ndarray):
         values = dict(zip(details_of(exact).parameters or (), exact.theta, strict=True))
         columns.insert(1, ("value", [significant(values[name], 4) for name in errors.index]))
@@ -126,6 +127,7 @@ def _large_sample(exact: ExactDesign, assessment: Assessment, wishes: Wishes, si
 
 
 def _tested(exact: ExactDesign, assessment: Assessment, alpha: float, noun: str = "term") -> str:
+    """Return the opening of a power table's title, which gives the test's level and what is tested."""
     runs = (
         ""
         if exact.existing is None
@@ -137,6 +139,11 @@ def _tested(exact: ExactDesign, assessment: Assessment, alpha: float, noun: str 
 def _exact_power(
     exact: ExactDesign, assessment: Assessment, wishes: Wishes, sigma: float | None, *, guessed: bool
 ) -> Summary:
+    """Return the table of the power of each term's exact F test in a linear model.
+
+    The effects are those in [power], or else those in theta, or else `USUAL_EFFECT` standard deviations.
+    theta serves only if sigma is known and theta is `guessed`, that is, from the config and not from a pilot.
+    """
     assert assessment.effects is not None
     names = [effect.name for effect in assessment.effects.each]
     if not names or assessment.freedom < 1:
@@ -152,24 +159,24 @@ def _exact_power(
     )
     usual = wishes.effect or USUAL_EFFECT * (sigma or 1.0)
     changes = None if from_theta else {name: wishes.effects.get(name, usual) for name in names}
-    found = assessment.term_power(changes, sigma or 1.0, wishes.alpha)
+    term_powers = assessment.term_power(changes, sigma or 1.0, wishes.alpha)
     columns = [
         ("term", names),
-        ("effect", [significant(term.change * (term.change > 1e-9 * usual)) for term in found]),
+        ("effect", [significant(term.change * (term.change > 1e-9 * usual)) for term in term_powers]),
         (
             "power",
             [
                 "no test"
-                if np.isnan(t.power) and assessment.estimates_all
+                if np.isnan(term.power) and assessment.estimates_all
                 else "not estimable"
-                if np.isnan(t.power)
-                else tables.chance(t.power)
-                for t in found
+                if np.isnan(term.power)
+                else tables.chance(term.power)
+                for term in term_powers
             ],
         ),
         (
             f"effect with {WANTED_POWER:.0%} power",
-            [significant(term.least) if np.isfinite(term.least) else "none" for term in found],
+            [significant(term.least) if np.isfinite(term.least) else "none" for term in term_powers],
         ),
     ]
     title = _tested(exact, assessment, wishes.alpha)
@@ -193,6 +200,7 @@ def _exact_power(
 
 
 def _least_squares(assessment: Assessment) -> tuple[str, str]:
+    """Return a sentence on whether a linear model can be fitted and tested, and a caution or ""."""
     if assessment.freedom < 1:
         text = "No run is left to estimate the error, so the fit will be exact and no term can be tested."
         return text, f"{text} For tests, raise `runs` by 3 or more, or drop terms from the formula."
@@ -208,6 +216,7 @@ def _least_squares(assessment: Assessment) -> tuple[str, str]:
 def _simulated(
     exact: ExactDesign, assessment: Assessment, sigma: float | None, alpha: float, seed: int
 ) -> tuple[Summary, str, str]:
+    """Return the table of simulated powers, a sentence on how often the fit fails, and a caution or ""."""
     tests = None if assessment.effects is None else assessment.effects.contrasts()
     result = simulate(exact, _SHEETS, None, sigma, alpha, seed, tests=tests)
     study, names = study_of(exact), shown_names(result.parameters, len(result.power))
@@ -232,14 +241,15 @@ def _simulated(
     fitting = f"In {share} of simulated experiments, the model cannot be fitted: {cause}."
     if result.failed < _OFTEN:
         return power, fitting, ""
-    others = ["use a model with fewer parameters"]
-    others += ["plan for a penalised fit, such as Firth's"] * (study.traits.link is not None)
-    others += ['spread the runs with criterion = "D"'] * (not study.aim.covers_model)
-    remedy = f"{_enough_runs(exact, sigma, alpha, seed)} Or else {', or '.join(others)}."
+    alternatives = ["use a model with fewer parameters"]
+    alternatives += ["plan for a penalised fit, such as Firth's"] * (study.traits.link is not None)
+    alternatives += ['spread the runs with criterion = "D"'] * (not study.aim.covers_model)
+    remedy = f"{_enough_runs(exact, sigma, alpha, seed)} Or else {', or '.join(alternatives)}."
     return power, fitting, f"{fitting} {remedy}"
 
 
 def _enough_runs(exact: ExactDesign, sigma: float | None, alpha: float, seed: int) -> str:
+    """Return the advice to add runs, with how often the fit fails at a multiple of the present counts."""
     if exact.blocks is not None:
         return "Raise the number of blocks."
     # A nonlinear fit compiles again for each number of runs.

@@ -36,46 +36,59 @@ pre { background: #f3f6f9; padding: .8rem; font-size: .85rem; white-space: pre-w
 
 
 class Page:
+    """An HTML page that is built by appending elements in order."""
+
     def __init__(self, title: str) -> None:
         self._parts = [_HEAD, _tag("title", title), _tag("h1", title)]
 
     def heading(self, text: str) -> None:
+        """Add a section's heading."""
         self._parts.append(_tag("h2", text))
 
     def part(self, text: str) -> None:
-        """It sets off all that follows."""
+        """Add a larger heading, which sets off all that follows."""
         self._parts.append(_tag("h2", text, ' class="part"'))
 
     def lead(self, text: str) -> None:
+        """Add a paragraph in bold."""
         self._parts.append(_tag("p", text, ' class="lead"'))
 
     def paragraph(self, text: str) -> None:
+        """Add a plain paragraph."""
         self._parts.append(_tag("p", text))
 
     def warning(self, text: str) -> None:
+        """Add a paragraph that is highlighted as a warning."""
         self._parts.append(_tag("p", text, ' class="warning"'))
 
     def code(self, text: str) -> None:
+        """Add a block of preformatted text."""
         self._parts.append(_tag("pre", text))
 
     def table(self, summary: Summary) -> None:
+        """Add a table with its title and notes."""
         self._parts.append(summary.html())
 
     def figure(self, plot: Any, name: str, caption: str) -> None:
+        """Add a plot as an embedded SVG image, with `name` as its alternative text."""
         image = f'<img alt="{html.escape(name)}" src="{_address("image/svg+xml", plot.image("svg"))}">'
         self._parts.append(f"<figure>{image}{_tag('figcaption', caption)}</figure>")
 
     def attachment(self, name: str, content: bytes, note: str) -> None:
+        """Add a link that downloads `content`, which is embedded in the page, as a file called `name`."""
         link = f' download="{html.escape(name)}" href="{_address("application/octet-stream", content)}"'
         self._parts.append(f"<p>{_tag('a', name, link)} {html.escape(note)}</p>")
 
     def text(self) -> str:
+        """Return the HTML of the whole page."""
         return "\n".join([*self._parts, "</html>\n"])
 
 
 def _tag(name: str, text: str, attributes: str = "") -> str:
+    """Return an element that holds this text, escaped."""
     return f"<{name}{attributes}>{html.escape(text)}</{name}>"
 
 
 def _address(kind: str, content: bytes) -> str:
+    """Return the base64 data URL of some content, whose media type is `kind`."""
     return f"data:{kind};base64,{base64.b64encode(content).decode()}"

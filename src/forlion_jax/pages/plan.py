@@ -26,7 +26,7 @@ class PilotData(NamedTuple):
 
 
 class Wishes(NamedTuple):
-    """The keys of [power]. `effects` goes by term, and `effect` serves the other terms."""
+    """The keys of [power]. `effects` has a size by term, and `effect` is the size for the other terms."""
 
     sigma: float | None
     effect: float | None
@@ -86,11 +86,12 @@ class Plan(NamedTuple):
 
     @property
     def tied(self) -> bool:
-        """Whether the runs must keep a layout."""
+        """Whether the runs must keep a layout: blocks, given values, shared factors or a cap on settings."""
         return bool({"blocks", "given", "max_settings", "shared"} & set(self.exact))
 
     @property
     def seed(self) -> int:
+        """The config's seed, which is 0 by default."""
         return self.solver.get("seed", 0)
 
     @property
@@ -101,8 +102,8 @@ class Plan(NamedTuple):
     @property
     def trials(self) -> list[str]:
         """The run sheet's columns for the number of trials, where a pilot has such a column."""
-        given = (aim.pilot.options.get("trials") for aim in self.aims if aim.pilot)
-        return [name for name in given if isinstance(name, str)]
+        trials = (aim.pilot.options.get("trials") for aim in self.aims if aim.pilot)
+        return [name for name in trials if isinstance(name, str)]
 
     @property
     def response_kind(self) -> ResponseKind:

@@ -1,4 +1,4 @@
-"""`report.html`: the design for a colleague, in plain words and plots, with all that repeats it."""
+"""The page `report.html`, which shows the design in plain words and plots, with all that repeats it."""
 
 import hashlib
 import importlib.metadata
@@ -46,33 +46,33 @@ _OVER = {
 
 
 @entry_point
-def report(found: Findings) -> str:
-    """Return the whole page."""
-    plan = found.plan
+def report(result: Findings) -> str:
+    """Return the HTML of the whole report."""
+    plan = result.plan
     page = Page(f"Experimental design: {plan.path.stem}")
-    if note := found.note():
+    if note := result.note():
         better = " This is the best design that was found, and a better one may exist."
-        page.warning(note + better * (not found.optimal.converged))
-    cautions = [found.of_aim(name, outlook.caution) for name, outlook in found.outlooks.items()]
-    for message in filter(None, [*found.warnings, *cautions]):
+        page.warning(note + better * (not result.optimal.converged))
+    cautions = [result.of_aim(name, outlook.caution) for name, outlook in result.outlooks.items()]
+    for message in filter(None, [*result.warnings, *cautions]):
         page.warning(message)
-    _runs(page, plan, found)
-    for name, outlook in found.outlooks.items():
+    _runs(page, plan, result)
+    for name, outlook in result.outlooks.items():
         _power(
             page,
             outlook,
-            found.of_aim(name, "Precision" if plan.response_kind is ResponseKind.SAMPLES else "Power"),
+            result.of_aim(name, "Precision" if plan.response_kind is ResponseKind.SAMPLES else "Power"),
         )
         if not (plan.is_compromise or _has_own_units(plan) or outlook.assessment.absorbed):
-            _predictions(page, found.design, outlook)
+            _predictions(page, result.design, outlook)
         if not plan.is_compromise:
             _correlations(page, outlook.assessment)
-    _pilots(page, found)
-    (_aims if plan.is_compromise else _guesses)(page, found)
+    _pilots(page, result)
+    (_aims if plan.is_compromise else _guesses)(page, result)
     page.part("Technical details")
-    for name, outlook in found.outlooks.items():
-        _precision(page, outlook.exact, outlook.sigma, found.of_aim(name, "Standard errors"))
-    _optimality(page, plan, found)
+    for name, outlook in result.outlooks.items():
+        _precision(page, outlook.exact, outlook.sigma, result.of_aim(name, "Standard errors"))
+    _optimality(page, plan, result)
     _repetition(page, plan)
     return page.text()
 
@@ -82,26 +82,27 @@ def _has_own_units(plan: Plan) -> bool:
     return plan.response_kind in (ResponseKind.SAMPLES, ResponseKind.CHOICE)
 
 
-def _runs(page: Page, plan: Plan, found: Findings) -> None:
-    design, final = found.design, found.exact or found.design
+def _runs(page: Page, plan: Plan, result: Findings) -> None:
+    """Add the design's efficiency, its table, the instructions for the run sheet, and its plot."""
+    design, final = result.design, result.exact or result.design
     page.heading("The runs to make")
     verdict = (
-        f"{at_least(found.bound, design.proved)} efficient for {criterion_traits(design.criterion).purpose}."
+        f"{at_least(result.bound, design.proved)} efficient for {criterion_traits(design.criterion).purpose}."
     )
     if plan.is_compromise:
         verdict = (
-            f"{percent(found.mean_efficiency())} efficient for {criterion_traits(design.criterion).purpose}."
+            f"{percent(result.mean_efficiency())} efficient for {criterion_traits(design.criterion).purpose}."
         )
-    if found.exact is None:
+    if result.exact is None:
         page.lead(f"These shares of the runs are {verdict}")
         page.table(Summary("", wording.design_summary(design).columns))
         page.paragraph("For a run sheet and its power, add the number of `runs` to [design] in the config.")
     else:
-        title, columns, _ = found.runs()
+        title, columns, _ = result.runs()
         page.lead(f"This plan of {title}{',' * (final.existing is not None)} is {verdict}")
-        if assumed := f"{found.against()} {wording.blocks_line(found.exact)}".strip():
+        if assumed := f"{result.against()} {wording.blocks_line(result.exact)}".strip():
             page.paragraph(assumed)
-        numbered = len(final.space.names) > 2 and found.exact.blocks is None
+        numbered = len(final.space.names) > 2 and result.exact.blocks is None
         numbers = [str(number + 1) for number in range(len(final.points))]
         page.table(
             Summary("", [(wording.nouns(final.space)[1].split()[-1], numbers)] * numbered + list(columns))
@@ -110,7 +111,7 @@ def _runs(page: Page, plan: Plan, found: Findings) -> None:
         steps = zip(region.continuous, Grid(region, plan.grid).steps, strict=True)
         free = [final.space.names[j] for j, step in steps if not step]
         free = [
-            name for name in free if name not in details_of(found.exact).given and not _has_own_units(plan)
+            name for name in free if name not in details_of(result.exact).given and not _has_own_units(plan)
         ]
         page.paragraph(
             _instructions(plan)
@@ -123,6 +124,7 @@ def _runs(page: Page, plan: Plan, found: Findings) -> None:
 
 
 def _instructions(plan: Plan) -> str:
+    """Return the instructions for following runs.csv and filling it in."""
     if plan.response_kind is ResponseKind.SAMPLES:
         return "Assign the subjects in the order of runs.csv, which is random and has a row for each."
     if plan.response_kind is ResponseKind.CHOICE:
@@ -138,7 +140,7 @@ def _instructions(plan: Plan) -> str:
 
 
 def _entries(plan: Plan) -> str:
-    """How to write a result that is not a measurement or a count."""
+    """Return a clause on how to write a result that is not a measurement or a count, or else ""."""
     if plan.response_kind is ResponseKind.CENSORED:
         return ": the time of failure, or else that of censoring"
     if not plan.response_kind.is_category:
@@ -152,6 +154,7 @@ def _entries(plan: Plan) -> str:
 
 
 def _power(page: Page, outlook: Outlook, heading: str) -> None:
+    """Add the table of powers with how to read it, and whether the model can be fitted."""
     if outlook.power.title:
         page.heading(heading)
         page.table(outlook.power)
@@ -175,6 +178,7 @@ def _power(page: Page, outlook: Outlook, heading: str) -> None:
 
 
 def _predictions(page: Page, design: Design, outlook: Outlook) -> None:
+    """Add the standard error of predictions over the region, and its fraction-of-design-space plot."""
     if not outlook.assessment.estimates_all:
         return
     page.heading("How well it predicts")
@@ -209,24 +213,26 @@ def _predictions(page: Page, design: Design, outlook: Outlook) -> None:
 
 
 def _correlations(page: Page, assessment: Assessment) -> None:
+    """Add the correlations among the effects, and with the interactions that the model leaves out."""
     if not assessment.estimates_all:
         return
     names, omitted, matrix = assessment.correlations()
     if not names or len(names) + len(omitted) < 2:
         return
     page.heading("Correlations among effects")
-    every, own = [*names, *omitted], np.triu(matrix[:, : len(names)], 1)
+    all_names, within_model = [*names, *omitted], np.triu(matrix[:, : len(names)], 1)
 
     def greatest(part: np.ndarray, offset: int) -> str:
+        """Return in words the greatest correlation in the matrix's columns from `offset`, and its pair."""
         row, column = np.unravel_index(part.round(9).argmax(), part.shape)
-        return f"{correlation(part.max())}, between {names[row]} and {every[column + offset]}"
+        return f"{correlation(part.max())}, between {names[row]} and {all_names[column + offset]}"
 
     noun = "estimates" if assessment.effects is None else "terms"
-    text = f"The greatest correlation among the {noun} is {greatest(own, 0)}. "
+    text = f"The greatest correlation among the {noun} is {greatest(within_model, 0)}. "
     text += "Near 1, two are hard to tell apart."
     text = (
         text
-        if own.max() >= 0.005
+        if within_model.max() >= 0.005
         else f"The {noun} are uncorrelated, so each is estimated clear of the others."
     )
     if omitted and (outside := matrix[:, len(names) :]).max() >= 0.005:
@@ -237,7 +243,7 @@ def _correlations(page: Page, assessment: Assessment) -> None:
     elif omitted:
         text += " None is correlated with a two-factor interaction that the model leaves out."
     page.paragraph(text)
-    omitted = omitted * (len(every) <= _MOST_EFFECTS)
+    omitted = omitted * (len(all_names) <= _MOST_EFFECTS)
     matrix = matrix[:, : len(names) + len(omitted)]
     if len(names) <= _MOST_EFFECTS and np.triu(matrix, 1).max() >= 0.005:
         caption = "Correlations, without their signs."
@@ -245,24 +251,25 @@ def _correlations(page: Page, assessment: Assessment) -> None:
         _figure(page, lambda: _plots().correlations(names, omitted, matrix), "Correlations", caption)
 
 
-def _aims(page: Page, found: Findings) -> None:
-    aims = (found.exact or found.design).aims
+def _aims(page: Page, result: Findings) -> None:
+    """Add the table of a compromise's weight and efficiency for each aim."""
+    aims = (result.exact or result.design).aims
     columns = [("aim", list(aims.index)), ("weight", list(map(significant, aims.weight)))]
     page.heading("The aims")
     title = "The efficiency for each aim is against the design that serves that aim alone."
     page.table(Summary(title, [*columns, ("efficiency", list(map(percent, aims.efficiency)))]))
     page.paragraph(
         "No design can serve every aim fully. Against the best compromise, this one is "
-        f"{at_least(found.bound, found.design.proved)} efficient."
+        f"{at_least(result.bound, result.design.proved)} efficient."
     )
 
 
-def _pilots(page: Page, found: Findings) -> None:
+def _pilots(page: Page, result: Findings) -> None:
     """Add the fit to each aim's pilot."""
-    for aim in found.plan.aims:
+    for aim in result.plan.aims:
         if aim.fit is None:
             continue
-        page.heading(found.of_aim(aim.name, "The pilot"))
+        page.heading(result.of_aim(aim.name, "The pilot"))
         page.table(fit_summary(aim.fit, digits=4))
         if isinstance(aim.theta, Bootstrap):
             page.paragraph(
@@ -270,8 +277,9 @@ def _pilots(page: Page, found: Findings) -> None:
             )
 
 
-def _guesses(page: Page, found: Findings) -> None:
-    design, final, fit = found.design, found.exact or found.design, found.plan.aims[0].fit
+def _guesses(page: Page, result: Findings) -> None:
+    """Add what the design assumes of theta, and a plot of its efficiency under other plausible values."""
+    design, final, fit = result.design, result.exact or result.design, result.plan.aims[0].fit
     if not study_of(design).traits.needs_theta and not study_of(design).aim.is_one_quantity:
         return
     if design.theta is None:
@@ -298,8 +306,9 @@ def _guesses(page: Page, found: Findings) -> None:
         _figure(page, lambda: final.plot_efficiencies(draws), "Efficiency across draws", caption)
 
 
-def _optimality(page: Page, plan: Plan, found: Findings) -> None:
-    design, exact = found.design, found.exact
+def _optimality(page: Page, plan: Plan, result: Findings) -> None:
+    """Add what the bound means, the approximate design, its sensitivity, and other budgets and steps."""
+    design, exact = result.design, result.exact
     page.heading("What the efficiency means")
     text = (
         f"It is the {wording.label(design)}-efficiency, if the model holds, against the best approximate "
@@ -329,10 +338,10 @@ def _optimality(page: Page, plan: Plan, found: Findings) -> None:
         wording.design_summary(design),
         f"Its criterion, scaled to one run: {wording.value_line(design)}.",
     )
-    if exact is None or (exact.efficiency > 1 - 1e-9 and summary.columns[:-1] == found.runs().columns[:-1]):
+    if exact is None or (exact.efficiency > 1 - 1e-9 and summary.columns[:-1] == result.runs().columns[:-1]):
         page.paragraph(f"It is the design at the top of this page. {value}")
     else:
-        page.table(summary._replace(notes=[value, details_of(design).note * (design is not found.optimal)]))
+        page.table(summary._replace(notes=[value, details_of(design).note * (design is not result.optimal)]))
     caption = (
         "The sensitivity is what one more run at a setting would add, against what the design's runs add. "
         "A design is optimal exactly when that nowhere rises above the limit."
@@ -352,14 +361,14 @@ def _optimality(page: Page, plan: Plan, found: Findings) -> None:
 
 
 def _plots() -> Any:
-    """They load matplotlib."""
+    """Return the module of plots, which is imported late because it loads matplotlib."""
     from ..report import plots
 
     return plots
 
 
 def _figure(page: Page, draw: Callable[[], Any], name: str, caption: str) -> None:
-    """A plot that cannot be made does not cost the user the design."""
+    """Add the plot that `draw` makes, or a warning if it fails, so that the user still gets the design."""
     try:
         page.figure(draw(), name, caption)
     except DesignError as error:
@@ -367,6 +376,7 @@ def _figure(page: Page, draw: Callable[[], Any], name: str, caption: str) -> Non
 
 
 def _precision(page: Page, exact: ExactDesign, sigma: float | None, heading: str) -> None:
+    """Add the table of the standard errors of the parameters, and of the criterion's target if it has one."""
     study = study_of(exact)
     title = "The standard errors that these runs should give, for the factors in their own units"
     if study.traits.response is ResponseKind.CHOICE:
@@ -387,7 +397,10 @@ def _precision(page: Page, exact: ExactDesign, sigma: float | None, heading: str
 
 
 def _some_draws(design: Design, fit: Fit | None) -> Draws | None:
-    """Each costs a solve, so a large model gets fewer."""
+    """Return plausible values of theta to plot the efficiency at, or None if theta is a single guess.
+
+    Each value costs a solve, so a large model gets fewer.
+    """
     theta, p = design.theta, len(design.information)
     most = 128 if p <= 8 and criterion_traits(design.criterion).is_determinant else 24 if p <= 24 else 8
     most = min(most, 24) if details_of(design).conditions.n or Region(design.space).constrained else most
@@ -405,15 +418,20 @@ def _some_draws(design: Design, fit: Fit | None) -> Draws | None:
 
 
 def _like(theta: Draws | Prior, matrix: np.ndarray, weights: np.ndarray | None = None) -> Draws:
+    """Return the rows of `matrix` as draws with the same parameter names as `theta`."""
     return Draws(matrix if theta.names is None else dict(zip(theta.names, matrix.T, strict=True)), weights)
 
 
 def _usable(design: Design, draws: Draws) -> np.ndarray:
-    """A normal sample about the estimates may hold values whose cumulative logits cross, say."""
+    """Return whether the model is defined at each draw, judged at a sample of points in the region.
+
+    A normal sample about the estimates may hold values whose cumulative logits cross, for example.
+    """
     study = study_of(design, draws, "bayes")
     points = sample_points(study.region, 256)
 
     def is_defined(theta: np.ndarray) -> bool:
+        """Return whether the information is finite at all the points under this theta."""
         try:
             study.roots(study.local, theta[None], np.ones(1), points, None)
         except DesignError:
@@ -424,20 +442,23 @@ def _usable(design: Design, draws: Draws) -> np.ndarray:
 
 
 def _rounding(design: Design, plan: Plan) -> Any:
-    """Each mark costs an exact design, so a large model gets fewer."""
+    """Return the plot of exact designs' efficiency against the number of runs, for several grids.
+
+    Each mark costs an exact design, so a large model gets fewer.
+    """
     p, region = len(design.information), Region(design.space)
     most = max(plan.runs or 16 * p, 4 * p)
-    linear = not study_of(
-        design
-    ).traits.needs_theta  # its settings are few, and coarse steps mostly reach them
+    # A linear model's settings are few, and coarse steps mostly reach them.
+    linear = not study_of(design).traits.needs_theta
     sizes = [*map(round, np.geomspace(p, most, 4 if p <= 12 and not linear else 2)), plan.runs or most]
-    if linear or set_size_of(design.space) > 1 or any(isinstance(own, list) for own in plan.grid.values()):
+    if linear or set_size_of(design.space) > 1 or any(isinstance(step, list) for step in plan.grid.values()):
         return rounding_plot(design, sizes, [plan.grid], _EFFORT)
     if not plan.grid:
         return rounding_plot(design, sizes, None if p <= 12 else [None], _EFFORT)
     widths = dict(zip(np.array(design.space.names)[region.continuous], region.high - region.low, strict=True))
 
     def coarser(times: int) -> dict[str, float]:
+        """Return the grid with each step multiplied by `times`, where two such steps still fit the range."""
         steps = {name: float(f"{step * times:.12g}") for name, step in plan.grid.items()}
         return plan.grid | {name: step for name, step in steps.items() if 2 * step <= widths[name]}
 
@@ -446,6 +467,7 @@ def _rounding(design: Design, plan: Plan) -> Any:
 
 
 def _repetition(page: Page, plan: Plan) -> None:
+    """Add the versions, the command and the input files that repeat this run."""
     page.heading("How to repeat it")
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("jax", "numpy", "scipy"))
     page.paragraph(

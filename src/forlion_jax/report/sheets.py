@@ -34,7 +34,10 @@ def run_sheet(space: Space, runs: Runs, block_column: dict[str, np.ndarray], see
 
 
 def _turns(runs: Runs, rng: np.random.Generator) -> np.ndarray:
-    """Return each block's turn in the sheet. Only blocks of one size trade turns, so the sizes keep their order."""
+    """Return each block's random turn in the sheet.
+
+    Only blocks of one size trade turns, so the sizes keep their order.
+    """
     sizes = np.bincount(runs.blocks, runs.counts)
     turns = np.empty(len(sizes), int)
     turns[np.lexsort([rng.permutation(len(sizes)), sizes])] = np.argsort(sizes, stable=True)
@@ -43,9 +46,9 @@ def _turns(runs: Runs, rng: np.random.Generator) -> np.ndarray:
 
 def _alternatives(sets: Space, points: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
     """Return the columns of a questionnaire. The alternatives of a set come together, in random order."""
-    count, size, each = len(points), set_size_of(sets), Space(attributes(sets))
-    if "alternative" in each.names:
+    count, size, alternative = len(points), set_size_of(sets), Space(attributes(sets))
+    if "alternative" in alternative.names:
         raise DesignError("An attribute is named 'alternative', like the sheet's own column. Rename it.")
     order = rng.permuted(np.tile(np.arange(size), (count, 1)), axis=1)
     rows = points.reshape(count, size, -1)[np.arange(count)[:, None], order].reshape(count * size, -1)
-    return {"alternative": np.tile(np.arange(1, size + 1), count)} | Region(each).decode(rows)
+    return {"alternative": np.tile(np.arange(1, size + 1), count)} | Region(alternative).decode(rows)

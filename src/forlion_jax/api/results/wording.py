@@ -56,25 +56,25 @@ def value_line(result: Result) -> str:
         counted.append(f"the {tables.counted(round(conditions.earlier.counts.sum()), 'run')} already made")
     if conditions.prior_information is not None:
         counted.append(f"the prior information, for {tables.counted(conditions.n or 0, 'new run')}")
-    others = f", with {' and '.join(counted)}" * bool(counted)
+    clause = f", with {' and '.join(counted)}" * bool(counted)
     if result.robust == "maximin":
         return (
-            f"worst {result.criterion.name}-efficiency over the draws {tables.percent(result.value)}{others}"
+            f"worst {result.criterion.name}-efficiency over the draws {tables.percent(result.value)}{clause}"
         )
     name = criterion_traits(result.criterion).value_name
-    return f"{'mean ' * (result.robust == 'bayes')}{name} {result.value:.6g}{others}"
+    return f"{'mean ' * (result.robust == 'bayes')}{name} {result.value:.6g}{clause}"
 
 
 def aims_line(result: Result) -> str:
     """Return a compromise's efficiency for each aim."""
     if not isinstance(result.criterion, Compromise):
         return ""
-    each = zip(result.criterion.labels, result.efficiencies(), strict=True)
-    return "efficiency for each aim: " + ", ".join(f"{name} {tables.percent(share)}" for name, share in each)
+    aims = zip(result.criterion.labels, result.efficiencies(), strict=True)
+    return "efficiency for each aim: " + ", ".join(f"{name} {tables.percent(share)}" for name, share in aims)
 
 
 def blocks_line(result: Result) -> str:
-    """Return what is assumed of the blocks of the new runs and of those already made, if any are in blocks."""
+    """Return what is assumed of the blocks of the new and the earlier runs, if any are in blocks."""
     conditions, runs = details_of(result).conditions, runs_of(result)
     earlier = 0 if conditions.earlier is None else conditions.earlier.block_count
     if not (runs.is_blocked or earlier):
@@ -128,6 +128,7 @@ def settings_table(result: Result, exact_factors: Any = ()) -> tables.Columns:
     exact = {j for name in exact_factors for j in columns_of(space, "`grid`", name)}
 
     def cells(j: int, name: str, column: np.ndarray) -> list[str]:
+        """Return the text of factor j's values."""
         if isinstance(space.factors[name], Continuous) and j not in exact:
             return printing.column(j, column, usual_cells(space, j, column))
         return tables.exact_cells(column)
@@ -199,7 +200,10 @@ def exact_summary(exact: Any) -> tables.Summary:
 
 
 def _precision_line(exact: Result) -> str:
-    """Return a population study's relative standard errors, from the information that a saved design has too."""
+    """Return a population study's relative standard errors, or "" for any other design.
+
+    They come from the information matrix, which a saved design has too.
+    """
     details, theta = details_of(exact), exact.theta
     names = details.parameters or ("",)
     has_variances = details.efficiencies is None and names[-1].startswith("var(")

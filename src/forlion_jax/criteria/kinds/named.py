@@ -19,15 +19,16 @@ NAMED: dict[str, type[Criterion]] = {
 _WITH_ARGUMENTS = {"c": "COptimality(vector or function of theta)", "ds": "DsOptimality(names or indices)"}
 
 
-def read_criterion(given: Any) -> Criterion:
-    if isinstance(given, Criterion):
-        whole("A criterion's `power`", given.power, 0)
-        return given
-    if isinstance(given, type) and issubclass(given, Criterion):
-        raise DesignError(f"The criterion is a class. Call it, as in {given.__name__}(...).")
-    if isinstance(given, str) and given.lower() in _WITH_ARGUMENTS:
+def read_criterion(criterion: Any) -> Criterion:
+    """Return the criterion that the user passed, as an instance or by its name."""
+    if isinstance(criterion, Criterion):
+        whole("A criterion's `power`", criterion.power, 0)
+        return criterion
+    if isinstance(criterion, type) and issubclass(criterion, Criterion):
+        raise DesignError(f"The criterion is a class. Call it, as in {criterion.__name__}(...).")
+    if isinstance(criterion, str) and criterion.lower() in _WITH_ARGUMENTS:
         raise DesignError(
-            f"The criterion {given!r} needs a target. Pass {_WITH_ARGUMENTS[given.lower()]}; "
-            f"in a config, write criterion = {{ {given.lower().replace('d', 'D')} = ... }}."
+            f"The criterion {criterion!r} needs a target. Pass {_WITH_ARGUMENTS[criterion.lower()]}; "
+            f"in a config, write criterion = {{ {criterion.lower().replace('d', 'D')} = ... }}."
         )
-    return NAMED[choice("criterion", given, NAMED)]()
+    return NAMED[choice("criterion", criterion, NAMED)]()

@@ -13,7 +13,10 @@ from .layout import Layout, marked
 
 
 def check_whole_plots(study: Study, rules: Rules, layout: Layout) -> str:
-    """Raise if the whole plots cannot estimate the hard factors' terms. Return a note if they cannot test them."""
+    """Raise if the whole plots cannot estimate the hard factors' terms.
+
+    Return a note if they can estimate those terms but not test them, and otherwise "".
+    """
     blocks, count = layout.grouping, layout.blocks.max() + 1
     if blocks is None or not blocks.hard or not study.aim.covers_model:
         return ""

@@ -42,14 +42,17 @@ class _Held:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the function's result."""
         return self.function.shape
 
     @property
     def reads(self) -> tuple[bool, ...]:
+        """A flag for each argument that says whether the result may depend on it."""
         return self.function.reads
 
     @property
     def needs_reverse(self) -> bool:
+        """Whether the function can be differentiated only in reverse mode."""
         return self.function.needs_reverse
 
     def __call__(self, point: jax.Array, estimated: jax.Array, *others: jax.Array) -> jax.Array:
@@ -59,7 +62,7 @@ class _Held:
 
 @dataclasses.dataclass(frozen=True)
 class _Columns:
-    """Some columns of `hfunc`."""
+    """A function of a point that gives only these `columns` of `hfunc`."""
 
     hfunc: Any
     columns: tuple[int, ...]

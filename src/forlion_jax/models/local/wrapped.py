@@ -71,7 +71,7 @@ class WithBlockEffects(Wrapper):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class WithKnown(Wrapper):
-    """A model of which only some parameters are estimated. Its theta has those first, and then the known ones.
+    """A model of which only some parameters are estimated. Its theta has those first, then the known ones.
 
     Attributes:
         places: where each of the model's parameters is in that theta.
@@ -155,10 +155,8 @@ def with_block_effects(model: Local, count: int | None = None) -> Local:
     shape = model.shape[0], count + model.shape[1]
     if not isinstance(model, WithKnown):
         return WithBlockEffects(model, shape, model.smooth, model.shares_rows)
-    columns = (
-        *range(count),
-        *(count + j for j in model.columns),
-    )  # a block may shift a parameter that is known
+    # The effects go on the inner model, since a block may shift a parameter that is known.
+    columns = (*range(count), *(count + j for j in model.columns))
     return dataclasses.replace(
         model, model=with_block_effects(model.model, count), shape=shape, columns=columns
     )
