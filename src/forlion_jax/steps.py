@@ -1,8 +1,8 @@
-"""The steps of a round, one by one, to build other algorithms from.
+"""The steps of a round, as separate functions to build other algorithms from.
 
 Each takes a `problem`, which is a state's or the one that a step of your own is given, and a design as
 `points` and `weights`. A row of weight 0 is a candidate. Steps work under `jit`, and there they keep every
-row: a point that is dropped gets weight 0. Inside `optimal_design`, it is left out.
+row: a point that is dropped gets weight 0. Inside `optimal_design`, such a point is left out.
 """
 
 from collections.abc import Callable
@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from .backend.arrays import Array, by_precision, is_traced, namespace
 from .backend.kernels import Kernel
@@ -33,11 +34,14 @@ __all__ = ["lift_one", "merge", "newton", "peaks", "refine", "sensitivity", "val
 
 
 def _public(function: Callable[[Problem, Support], Any]) -> Callable[[Problem, Any, Any], Any]:
+    """Turn a function of `(problem, design)` into a checked step of `(problem, points, weights)`."""
+
     @Kernel
     def kernel(problem: Problem, points: Array, weights: Array) -> Any:
         return function(problem, _design(problem, points, weights))
 
     def step(problem: Problem, points: Any, weights: Any) -> Any:
+        """Check the arguments, and run the function in NumPy if nothing is traced, or else as a kernel."""
         instance("The problem", problem, Problem, "a state's `problem`")
         points, weights = jnp.asarray(points, float), jnp.asarray(weights, float)
         if points.shape != (*weights.shape, len(problem.region.space.names)) or weights.ndim != 1:
@@ -60,8 +64,10 @@ def _public(function: Callable[[Problem, Support], Any]) -> Callable[[Problem, A
     return step
 
 
-def _design(problem: Problem, points: Array, weights: Array) -> Support:
-    """A candidate that repeats another row is only padding."""
+def _design(
+    problem: Problem, points: Float[Array, "points factors"], weights: Float[Array, " points"]
+) -> Support:
+    """Return the design with its roots. A candidate that repeats another row is padding, with a root of 0."""
     xp, same = namespace(weights), (points[:, None] == points).all(axis=2)
     repeats = (weights == 0) & (same & ((weights > 0) | np.tri(len(points), k=-1, dtype=bool))).any(axis=1)
     roots = xp.where(repeats[:, None, None], 0.0, problem.roots(points))
@@ -69,47 +75,172 @@ def _design(problem: Problem, points: Array, weights: Array) -> Support:
 
 
 def _negligible() -> float:
+    """Return the loss of efficiency that counts as none in the current precision."""
     return by_precision(1e-6, 1e-3)
 
 
 @_public
 def lift_one(problem: Problem, design: Support) -> tuple[Array, Array]:
-    """The points with their best weights, by changing one weight at a time."""
+    """Find the best weights for these points by lift-one, which changes one weight at a time.
+
+    Args:
+        problem: a state's `problem`, or the one that a step of your own is given.
+        points: the design's points, with shape (m, d).
+        weights: its weights, with shape (m,). A row of weight 0 is a candidate.
+
+    Returns:
+        The points and their new weights.
+
+    Example:
+        >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+        >>> model = fl.Linear.from_formula("x", space)
+        >>> results = []
+        >>> def look(state):
+        ...     results.append(fl.steps.lift_one(state.problem, [[-1], [1]], [0.9, 0.1]))
+        >>> _ = fl.optimal_design(model, space, callback=look)
+        >>> points, weights = results[0]
+        >>> weights.round(2).tolist()
+        [0.5, 0.5]
+    """
     return _lift_one.lift_one(problem, design, _negligible() / 10)[:2]
 
 
 @_public
 def newton(problem: Problem, design: Support) -> tuple[Array, Array]:
-    """The points with their best weights, by Newton steps."""
+    """Find the best weights for these points by Newton steps.
+
+    Args:
+        problem: a state's `problem`, or the one that a step of your own is given.
+        points: the design's points, with shape (m, d).
+        weights: its weights, with shape (m,). A row of weight 0 is a candidate.
+
+    Returns:
+        The points and their new weights.
+
+    Example:
+        >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+        >>> model = fl.Linear.from_formula("x", space)
+        >>> results = []
+        >>> def look(state):
+        ...     results.append(fl.steps.newton(state.problem, [[-1], [1]], [0.9, 0.1]))
+        >>> _ = fl.optimal_design(model, space, callback=look)
+        >>> points, weights = results[0]
+        >>> weights.round(2).tolist()
+        [0.5, 0.5]
+    """
     return _newton.newton(problem, design, _negligible() / 1000)[:2]
 
 
 @_public
 def refine(problem: Problem, design: Support) -> tuple[Array, Array]:
-    """The points and the weights, moved together toward the nearest optimum by L-BFGS."""
+    """Move the points and the weights together toward the nearest optimum, by L-BFGS.
+
+    Args:
+        problem: a state's `problem`, or the one that a step of your own is given.
+        points: the design's points, with shape (m, d).
+        weights: its weights, with shape (m,). A row of weight 0 is a candidate.
+
+    Returns:
+        The new points and weights. If no factor is continuous, nothing moves.
+
+    Example:
+        >>> space = fl.Space({"x": fl.Continuous(-5, 5)})
+        >>> model = fl.GLM.from_formula("x", space)
+        >>> results = []
+        >>> def look(state):
+        ...     results.append(fl.steps.refine(state.problem, [[-1], [1]], [0.5, 0.5]))
+        >>> _ = fl.optimal_design(model, space, [0, 1], callback=look)
+        >>> points, weights = results[0]
+        >>> points.round(2).tolist()
+        [[-1.54], [1.54]]
+    """
     return _refine.refine(problem, design.reweighted(design.weights))[:2]
 
 
 @_public
 def merge(problem: Problem, design: Support) -> tuple[Array, Array]:
-    """The design, with any two points made one where that costs nothing."""
+    """Merge any two points into one, where that costs no efficiency.
+
+    Args:
+        problem: a state's `problem`, or the one that a step of your own is given.
+        points: the design's points, with shape (m, d).
+        weights: its weights, with shape (m,). A row of weight 0 is a candidate.
+
+    Returns:
+        The remaining points and their weights.
+
+    Example:
+        >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+        >>> model = fl.Linear.from_formula("x", space)
+        >>> results = []
+        >>> def look(state):
+        ...     results.append(fl.steps.merge(state.problem, [[-1], [1], [1]], [0.5, 0.25, 0.25]))
+        >>> _ = fl.optimal_design(model, space, callback=look)
+        >>> points, weights = results[0]
+        >>> points.tolist(), weights.tolist()
+        ([[-1.0], [1.0]], [0.5, 0.5])
+    """
     return _merge.merge(problem, design.reweighted(design.weights), _negligible())[:2]
 
 
 @_public
 def peaks(problem: Problem, design: Support) -> tuple[Array, Array]:
-    """The peaks that a round's search finds, highest first, and the sensitivity at each."""
+    """Search for the peaks of the design's sensitivity, as a round does.
+
+    Args:
+        problem: a state's `problem`, or the one that a step of your own is given.
+        points: the design's points, with shape (m, d).
+        weights: its weights, with shape (m,). A row of weight 0 is a candidate.
+
+    Returns:
+        The peaks' points, highest first, and the sensitivity at each.
+
+    Example:
+        With half of the weight at 0 and half at 1, a line's sensitivity is 1 + (2 x - 1)^2.
+
+        >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+        >>> model = fl.Linear.from_formula("x", space)
+        >>> results = []
+        >>> def look(state):
+        ...     results.append(fl.steps.peaks(state.problem, [[0], [1]], [0.5, 0.5]))
+        >>> _ = fl.optimal_design(model, space, callback=look)
+        >>> points, heights = results[0]
+        >>> points[0].tolist(), round(float(heights[0]), 3)
+        ([-1.0], 10.0)
+    """
     xp, design = namespace(design.weights), design.reweighted(design.weights)
     pools, where = (Pools(problem, 0), "host") if xp is np else (Pools(problem, jax.random.key(0)), "device")
     evaluation, earlier = problem.evaluate(design), nothing_found(problem, design)
-    found = find_peaks(problem, pools, design, evaluation, earlier, where, wide=False).peaks
-    order = xp.argsort(-found.ratios)
-    return found.points[order], problem.size * found.ratios[order]
+    summits = find_peaks(problem, pools, design, evaluation, earlier, where, wide=False).peaks
+    order = xp.argsort(-summits.ratios)
+    return summits.points[order], problem.size * summits.ratios[order]
 
 
 @_public
 def sensitivity(problem: Problem, design: Support) -> Callable[[Array], Array]:
-    """The design's sensitivity, as a differentiable function of one point. Its limit is p."""
+    """Return the design's sensitivity, which at the optimum is nowhere above p, the number of parameters.
+
+    Args:
+        problem: a state's `problem`, or the one that a step of your own is given.
+        points: the design's points, with shape (m, d).
+        weights: its weights, with shape (m,). A row of weight 0 is a candidate.
+
+    Returns:
+        A differentiable function of one point.
+
+    Example:
+        The optimal design for a line has the sensitivity 1 + x^2.
+
+        >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+        >>> model = fl.Linear.from_formula("x", space)
+        >>> results = []
+        >>> def look(state):
+        ...     sensitivity = fl.steps.sensitivity(state.problem, [[-1], [1]], [0.5, 0.5])
+        ...     results.append([round(float(sensitivity([x])), 3) for x in (-1, 0, 1)])
+        >>> _ = fl.optimal_design(model, space, callback=look)
+        >>> results[0]
+        [2.0, 1.0, 2.0]
+    """
     evaluation = problem.evaluate(design)
     return sensitivity_function(
         problem, evaluation, typical(step_scales(problem, design, evaluation), design)
@@ -118,7 +249,26 @@ def sensitivity(problem: Problem, design: Support) -> Callable[[Array], Array]:
 
 @_public
 def value(problem: Problem, design: Support) -> Array:
-    """The criterion's value, as a design reports it. It is differentiable in the points and the weights."""
+    """Return the criterion's value, as a design reports it.
+
+    Args:
+        problem: a state's `problem`, or the one that a step of your own is given.
+        points: the design's points, with shape (m, d).
+        weights: its weights, with shape (m,). A row of weight 0 is a candidate.
+
+    Returns:
+        A number, which is differentiable in the points and the weights.
+
+    Example:
+        >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+        >>> model = fl.Linear.from_formula("x", space)
+        >>> results = []
+        >>> def look(state):
+        ...     results.append(fl.steps.value(state.problem, [[0], [1]], [0.5, 0.5]))
+        >>> _ = fl.optimal_design(model, space, callback=look)
+        >>> round(float(np.exp(results[0])), 3)  # the determinant
+        0.25
+    """
     if not problem.slots:
         return problem.reported(problem.evaluate(design).value)
     return problem.reported(value_at(problem, design))

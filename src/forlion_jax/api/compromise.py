@@ -1,4 +1,4 @@
-"""One design for several aims."""
+"""The compromise design, which serves several aims at once."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -19,15 +19,27 @@ from .results.wording import label
 
 @entry_point
 def compromise(designs: Any, weights: Any = None) -> Design:
-    """The design with the highest weighted mean of its log efficiencies against these designs.
-
-    Its `value` is that mean, and its bound is on the weighted geometric mean of the efficiencies. `aims` has
-    the efficiency for each. Its `model`, `theta` and `information` are those of the first.
+    """Find the design with the highest weighted mean of its log efficiencies against these designs.
 
     Args:
         designs: a list, or a dict by label. Each is optimal for its own model, theta and criterion, on the
             same space.
         weights: one for each design, as a list or a dict; equal by default.
+
+    Returns:
+        A `Design` whose `value` is that mean, and whose bound is on the weighted geometric mean of the
+        efficiencies. Its `aims` has the efficiency for each aim. Its `model`, `theta` and `information` are
+        those of the first.
+
+    Example:
+        Between a line and a parabola, the best compromise has 2/9 of the runs at the centre.
+
+        >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+        >>> line = fl.optimal_design(fl.Linear.from_formula("x", space), space)
+        >>> curve = fl.optimal_design(fl.Linear.from_formula("x + I(x**2)", space), space)
+        >>> both = fl.compromise({"line": line, "curve": curve})
+        >>> both.weights.round(2).tolist()
+        [0.39, 0.22, 0.39]
     """
     labels, listed = (
         (list(designs), list(designs.values())) if isinstance(designs, Mapping) else (None, designs)
@@ -45,7 +57,10 @@ def compromise(designs: Any, weights: Any = None) -> Design:
         weights = [weights[name] for name in names]
     weights = shares("`weights`", np.ones(len(listed)) if weights is None else weights, len(listed), "design")
     criterion = Compromise(tuple(listed), weights, names)
-    start = [np.concatenate([own.points for own in listed]), np.concatenate([own.weights for own in listed])]
+    start = [
+        np.concatenate([design.points for design in listed]),
+        np.concatenate([design.weights for design in listed]),
+    ]
     used = start[1] > 0
     with placed_by_size(numbers_in_draws(criterion)):
         return solved_design(aims_of(criterion), Settings(), (start[0][used], start[1][used] / len(listed)))
@@ -60,8 +75,8 @@ def _check(name: str, design: Design, designs: list[Design]) -> None:
         raise DesignError(
             f"Aim {name} is on {design.space}, and the first on {first.space}. Solve all on one space."
         )
-    earlier = designs[: next(j for j, other in enumerate(designs) if other is design)]
-    if not all(conditions.has_the_runs_of(details_of(other).conditions) for other in earlier):
+    earlier = designs[: next(j for j, aim in enumerate(designs) if aim is design)]
+    if not all(conditions.has_the_runs_of(details_of(aim).conditions) for aim in earlier):
         raise DesignError(
             f"Aim {name} has other `existing` runs or another `n` than the first. Give all the same."
         )

@@ -1,4 +1,4 @@
-"""From an approximate design to whole runs."""
+"""The call that turns an approximate design into whole runs."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -41,7 +41,7 @@ def exact_design(
     shared: Sequence[str] = (),
     progress: bool | None = None,
 ) -> ExactDesign:
-    """Whole runs, at settings that the device can be set to.
+    """Turn an approximate design into `n` whole runs, at settings that the device can be set to.
 
     Args:
         design: the approximate design.
@@ -62,6 +62,16 @@ def exact_design(
         max_settings: the most distinct settings.
         shared: the factors that are the same in every run.
         progress: as for `optimal_design`.
+
+    Returns:
+        An `ExactDesign`, whose `efficiency` is against `design`.
+
+    Example:
+        >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+        >>> design = fl.optimal_design(fl.Linear.from_formula("x", space), space)
+        >>> exact = fl.exact_design(design, 10, method="forlion")
+        >>> exact.points.tolist(), exact.counts.tolist()
+        ([[-1.0], [1.0]], [5, 5])
     """
     instance("`design`", design, Design, "a Design, from optimal_design or evaluate")
     choice("method", method, METHODS)

@@ -1,9 +1,10 @@
-"""Fitting a model to pilot data."""
+"""The call that fits a model to pilot data."""
 
 from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
+from jaxtyping import Float
 
 from ..analysis import observations, structure
 from ..analysis.fitting.pilots import Data, fitted_to_categories, fitted_to_numbers
@@ -42,11 +43,11 @@ def fit(
     counts: str | bool | None = None,
     sets: str | Sequence[str] | bool | None = None,
 ) -> Fit:
-    """Estimate theta from a pilot experiment.
+    """Estimate theta from a pilot experiment, by maximum likelihood.
 
     Args:
         model: a `Linear`, a `GLM`, an `MLM`, a `Choice`, a `Nonlinear` or a `Likelihood`.
-        space: it names the factors. The pilot may lie outside its ranges.
+        space: the space that names the factors. The pilot may lie outside its ranges.
         data: a data frame, a dict of columns, or a CSV, TSV or xlsx file; or a list of those, one for
             each stage.
         responses: the response's column; or the columns of counts, in category order with successes first;
@@ -57,8 +58,8 @@ def fit(
         start: a first guess of theta. Without it, a nonlinear model is fitted from hundreds of guesses.
             With `named=True`, it also shows theta's structure. Any `known` parameters are held at their
             values here, and a dict may give those alone.
-        categories: their order, where one column holds each unit's category as text.
-        sheet: which of a workbook's, if several have these columns.
+        categories: the categories' order, where one column holds each unit's category as text.
+        sheet: which sheet of a workbook to read, if several have these columns.
         blocks: the column of blocks or whole plots, for a linear model with random block effects, fitted by
             REML. A column `block` that is not named here gets a warning, unless this is False.
         counts: the column that says how many times each row occurred. A column that seems to, and is not
@@ -67,8 +68,18 @@ def fit(
             it, the rows of each set must follow each other. If they seem not to, they are refused unless
             this is False.
 
+    Returns:
+        A `Fit`, which the other calls take as theta.
+
     Raises:
         DesignError: for bad input, separated data and a fit that does not converge.
+
+    Example:
+        >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+        >>> data = {"x": [-1, -1, 1, 1], "y": [1, 3, 5, 7]}
+        >>> pilot = fl.fit(fl.Linear.from_formula("x", space), space, data, "y")
+        >>> pilot.theta.round(3).tolist()
+        [4.0, 2.0]
     """
     instance("The model", model, Model, _WITH_A_LIKELIHOOD)
     if (traits := traits_of(model)).response in (ResponseKind.SAMPLES, ResponseKind.UNKNOWN):
@@ -102,9 +113,9 @@ def fit(
 
 
 def _bound(
-    model: Model, space: Space, points: np.ndarray, start: Any
+    model: Model, space: Space, points: Float[np.ndarray, "points factors"], start: Any
 ) -> tuple[Bound, np.ndarray | None, np.ndarray]:
-    """Return the model on this space, any first guess of the estimated parameters, and the known ones' values."""
+    """Return the model bound to this space, any first guess of the estimates, and the `known` values."""
     model, start, wanted = structured(model, space.names, times_of(space), start)
     if model.named:
         _warn_of_falling_times(space, points)
@@ -130,8 +141,8 @@ def _bound(
     return bound, estimated, known
 
 
-def _warn_of_falling_times(space: Space, points: np.ndarray) -> None:
-    """Warn if a row's times do not rise, since a named mean gets them sorted, and the responses stay put."""
+def _warn_of_falling_times(space: Space, points: Float[np.ndarray, "points factors"]) -> None:
+    """Warn if a row's times do not rise, since a named mean gets them sorted and the responses are not."""
     for name, columns in times_of(space):
         if (np.diff(points[:, list(columns)], axis=1) < 0).any():
             warn(
@@ -141,10 +152,10 @@ def _warn_of_falling_times(space: Space, points: np.ndarray) -> None:
             )
 
 
-def _blocks_in(table: Table, given: Any, model: Model, taken: Sequence[str]) -> np.ndarray | None:
-    """Each row's block, if the fit is to allow for them."""
+def _blocks_in(table: Table, blocks: Any, model: Model, taken: Sequence[str]) -> np.ndarray | None:
+    """Return each row's block if the fit is to allow for blocks, or else None. Warn of an unused column."""
     linear, remedy = not traits_of(model).needs_theta, "Add the block to the space and the model as a factor"
-    if given is None and table.has_anywhere("block") and "block" not in map(loosely, taken):
+    if blocks is None and table.has_anywhere("block") and "block" not in map(loosely, taken):
         passed = 'Pass blocks="block" to allow for them' + ", with that column in every table" * (
             not table.has("block")
         )
@@ -153,14 +164,14 @@ def _blocks_in(table: Table, given: Any, model: Model, taken: Sequence[str]) -> 
             "The data have a column 'block', and this fit takes the runs as independent, so its standard "
             f"errors may be far too small. {remedy}. To go on as it is, pass blocks=False."
         )
-    if given is None or given is False:
+    if blocks is None or blocks is False:
         return None
-    instance("`blocks`", given, str, "the name of a column")
+    instance("`blocks`", blocks, str, "the name of a column")
     if not linear:
         raise DesignError(
             f"Only a linear model is fitted with random blocks. {remedy}, and leave out `blocks`."
         )
-    return table.groups(given)
+    return table.groups(blocks)
 
 
 def _ordered(data: Any, name: str, traits: Traits) -> list[Any] | None:

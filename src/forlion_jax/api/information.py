@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ..base.checks import instance, is_traced
 from ..base.errors import DesignError, listing
@@ -28,14 +29,32 @@ from ..space.space import Space
 _PRIOR_NODES = 2**17
 
 
-def information(model: Model, theta: Any = None, points: Any = None, weights: Any = None) -> jax.Array:
-    """The sum of `weights[i]` times the Fisher information at `points[i]`, with shape (p, p).
+def information(
+    model: Model, theta: Any = None, points: Any = None, weights: Any = None
+) -> Float[jax.Array, "parameters parameters"]:
+    """Return the sum of `weights[i]` times the Fisher information at `points[i]`.
 
     This is a pure JAX function, in the caller's precision: it works under `jit`, `grad` and `vmap`.
-    Weights are used as given, so counts give the information of the whole experiment. `Draws` give the
-    mean over draws, and a `Prior` the mean over 131,072 Sobol points. Where cumulative logits cross, the
-    result is NaN; `evaluate` says where. A model with `named=True` needs `points` by factor name.
-    A linear model needs no theta; then give `points` and `weights` by name.
+
+    Args:
+        model: any model.
+        theta: a vector or a dict by name. `Draws` give the mean over the draws, and a `Prior` the mean over
+            131,072 Sobol points. A linear model needs no theta; then give `points` and `weights` by name.
+        points: a row for each point. A model from a formula also takes a data frame or a dict of columns by
+            factor name, and a model with `named=True` needs one.
+        weights: one for each point. They are used as given, so counts give the information of the whole
+            experiment.
+
+    Returns:
+        A JAX array of shape (p, p). Where cumulative logits cross, it is NaN; `evaluate` says where.
+
+    Example:
+        A linear model's information is X'X.
+
+        >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+        >>> model = fl.Linear.from_formula("x", space)
+        >>> fl.information(model, points={"x": [-1, 1]}, weights=[4, 6]).round().tolist()
+        [[10.0, 2.0], [2.0, 10.0]]
     """
     instance("The model", model, Model, ANY_MODEL)
     check_design_given("information(model", points, weights)
@@ -73,14 +92,17 @@ def information(model: Model, theta: Any = None, points: Any = None, weights: An
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Differentiable(Local):
-    """A model whose derivatives come from differences, wherever autodiff is refused or gives NaN."""
+    """A model whose derivatives come from finite differences, wherever autodiff is refused or gives NaN."""
 
     model: Local
     shape: tuple[int, int] = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
 
     def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
+        """Return the identity as X and the whole information as U, with derivatives that stay finite."""
+
         def matrix(model: Local, point: jax.Array, theta: jax.Array) -> jax.Array:
+            """Return the information X'UX."""
             rows, middle = model.parts(point, theta)
             return rows.T @ (rows if middle is None else middle @ rows)
 
@@ -92,7 +114,7 @@ class _Differentiable(Local):
 
 
 def _coordinates(model: Model, points: Any) -> tuple[tuple[str, ...], Any]:
-    """The factors' names, if the model's functions take x by name, and the points as rows.
+    """Return the factors' names, if the model's functions take x by name, and the points as rows.
 
     A formula knows its factors, so its points may have names and string levels, and can be checked.
     """
@@ -108,23 +130,29 @@ def _coordinates(model: Model, points: Any) -> tuple[tuple[str, ...], Any]:
         return factors, points
     if (definition := traits_of(model).definition) is None or is_traced(points):
         return (), points
-    # Its ranges do not matter here, and may be traced.
-    kinds = definition["space"].factors
-    space = Space({name: Continuous(0, 1) if isinstance(f, Continuous) else f for name, f in kinds.items()})
-    given = columns_for("`points`", points, space.names)
-    return (), Region(space).coordinates(dict(zip(space.names, given, strict=True)))
+    # The formula's ranges do not matter here, and may be traced.
+    formula_factors = definition["space"].factors
+    space = Space(
+        {name: Continuous(0, 1) if isinstance(f, Continuous) else f for name, f in formula_factors.items()}
+    )
+    values = columns_for("`points`", points, space.names)
+    return (), Region(space).coordinates(dict(zip(space.names, values, strict=True)))
 
 
-def _probes(points: jax.Array) -> np.ndarray:
-    """With no region to go by: the points if known, small whole numbers, and numbers of every size."""
+def _probes(points: Float[jax.Array, "points factors"]) -> Float[np.ndarray, "probes factors"]:
+    """Return points to check the model at, since there is no region to take them from.
+
+    They are some of `points` unless those are traced, small whole numbers, and numbers of every size.
+    """
     rng, shape = np.random.default_rng(0), (96, points.shape[1])
     known = [] if isinstance(points, jax.core.Tracer) else [np.asarray(points)[:64]]
     return np.vstack([*known, rng.integers(-2, 10, shape), np.sinh(rng.normal(0, 5, shape))])
 
 
-def _floats(what: str, given: Any) -> jax.Array:
+def _floats(what: str, values: Any) -> jax.Array:
+    """Return an argument as a JAX array of floats, or raise with `what` as its name."""
     try:
-        array = jnp.asarray(np.asarray(given, float) if hasattr(given, "to_numpy") else given)
+        array = jnp.asarray(np.asarray(values, float) if hasattr(values, "to_numpy") else values)
     except (TypeError, ValueError) as error:
         raise DesignError(
             f"{what} must be an array of numbers, with string levels as their index: {error}"

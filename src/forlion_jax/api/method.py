@@ -1,4 +1,4 @@
-"""The method as an object, with steps that can be replaced."""
+"""The ForLion method as an object, with steps that can be replaced."""
 
 import dataclasses
 from collections.abc import Callable
@@ -38,7 +38,10 @@ _NAMED: dict[str, dict[str, Any]] = {
 
 @jax.tree_util.register_static
 class ForLion:
-    """The algorithm. Give it to `solve` or `optimal_design` as `solver=`, or run its rounds yourself.
+    """The ForLion algorithm. Give it to `solve` or `optimal_design` as `solver=`, or run its rounds yourself.
+
+    Each of `weights`, `refine` and `merge` may also be a function `step(problem, points, weights)` that
+    returns new points and weights. `forlion_jax.steps` has the built-in ones in that form.
 
     Args:
         search: "lbfgsb" screens by a batched ascent, and finishes each peak by L-BFGS-B. "ascent" uses the
@@ -48,8 +51,12 @@ class ForLion:
         refine: "lbfgs" moves the points and the weights together. None leaves the points where they are.
         merge: "lossless" merges two points when that costs nothing. None never merges.
 
-    Each of the last three may also be a function `step(problem, points, weights)` that returns new points and
-    weights. `forlion_jax.steps` has the built-in ones in that form.
+    Example:
+        >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+        >>> model = fl.Linear.from_formula("x", space)
+        >>> design = fl.optimal_design(model, space, solver=fl.ForLion(weights="lift_one"))
+        >>> design.weights.round(2).tolist()
+        [0.5, 0.5]
     """
 
     def __init__(
@@ -61,13 +68,13 @@ class ForLion:
         merge: str | Callable[..., Any] | None = "lossless",
     ) -> None:
         self._given = {"search": search, "weights": weights, "refine": refine, "merge": merge}
-        own: dict[str, Any] = {"lbfgsb": "device"}
-        own |= {name: _step(name, self._given[name]) for name in _NAMED}
+        steps: dict[str, Any] = {"lbfgsb": "device"}
+        steps |= {name: _step(name, self._given[name]) for name in _NAMED}
         if callable(search):
-            own["candidates"] = UsersSearch(search)
+            steps["candidates"] = UsersSearch(search)
         elif choice("search", search, ["lbfgsb", "ascent"]) == "ascent":
-            own["lbfgsb"] = None
-        self._steps = Steps(**own)
+            steps["lbfgsb"] = None
+        self._steps = Steps(**steps)
 
     def init(
         self,
@@ -83,10 +90,23 @@ class ForLion:
         prior_information: Any = None,
         n: Any = None,
     ) -> State:
-        """The state before the first round, in the caller's precision. The arguments are those of `solve`.
+        """Return the state before the first round, in the caller's precision.
 
-        A state has `points`, `weights`, `value`, `efficiency_bound` and `rounds`, and the `problem` that
-        `forlion_jax.steps` takes. Its bound rests on a round's search, until it has been through `certify`.
+        Args:
+            model, space, theta, criterion, robust: as for `solve`.
+            slots, start, seed, prior_information, n: as for `solve`.
+
+        Returns:
+            A state, with `points`, `weights`, `value`, `efficiency_bound` and `rounds`, and the `problem`
+            that `forlion_jax.steps` takes. Its bound rests on a round's search, until it has been through
+            `certify`.
+
+        Example:
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> model = fl.Linear.from_formula("x", space)
+            >>> state = fl.ForLion().init(model, space)  # doctest: +SKIP
+            >>> int(state.rounds)  # doctest: +SKIP
+            0
         """
         with tracing_settings():
             problem = traced_problem(
@@ -95,16 +115,47 @@ class ForLion:
             return _init_kernel.on_device(self._steps, problem, read_key(seed), read_start(space, start))
 
     def step(self, state: State) -> State:
-        """The state after one more round. It works under `jit`, `vmap` and `lax.scan`."""
+        """Run one more round. This works under `jit`, `vmap` and `lax.scan`.
+
+        Args:
+            state: what `init` or `step` returned, or what a `callback` was given.
+
+        Returns:
+            The state after the round.
+
+        Example:
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> model = fl.Linear.from_formula("x", space)
+            >>> solver = fl.ForLion()
+            >>> state = solver.step(solver.init(model, space))  # doctest: +SKIP
+            >>> int(state.rounds)  # doctest: +SKIP
+            1
+        """
         return self._run(forlion.step, _step_kernel, state)
 
     def certify(self, state: State) -> State:
-        """The state without points that add nothing, and with a bound from the wide search."""
+        """Drop the points that add nothing, and bound the design's efficiency by the wide search.
+
+        Args:
+            state: what `init` or `step` returned, or what a `callback` was given.
+
+        Returns:
+            The state with that design and its bound.
+
+        Example:
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> model = fl.Linear.from_formula("x", space)
+            >>> solver = fl.ForLion()
+            >>> state = solver.certify(solver.step(solver.init(model, space)))  # doctest: +SKIP
+            >>> round(float(state.efficiency_bound), 2)  # doctest: +SKIP
+            1.0
+        """
         return self._run(forlion.certify, _certify_kernel, state)
 
     def _run(self, function: Callable[[Steps, State], State], kernel: Kernel, state: State) -> State:
+        """Apply `function` in Python to a state of the Python driver, or its `kernel` to any other."""
         instance("The state", state, State, "what `init` or `step` returned")
-        if state.problem.slots is None:  # a callback's
+        if state.problem.slots is None:  # The state is one that a callback was given.
             return entry_point(function)(steps_of(self, "host"), state)
         with tracing_settings():
             return kernel.on_device(self._steps, state)
@@ -116,7 +167,9 @@ class ForLion:
         return hash(self._steps)
 
     def __repr__(self) -> str:
-        shown = (f"{name}={getattr(own, '__name__', None) or repr(own)}" for name, own in self._given.items())
+        shown = (
+            f"{name}={getattr(step, '__name__', None) or repr(step)}" for name, step in self._given.items()
+        )
         return f"ForLion({', '.join(shown)})"
 
 
@@ -128,7 +181,7 @@ def steps_of(solver: Any, where: str = "device") -> Steps:
 
 
 def read_key(seed: Any) -> jax.Array:
-    """From a whole number or a key, either of which may be traced."""
+    """Return a JAX key for a seed, which is a whole number or a key. Either may be traced."""
     if not isinstance(seed, jax.Array):
         return jax.random.key(read_seed(seed) % 2**31)
     if jnp.issubdtype(seed.dtype, jax.dtypes.prng_key) and not seed.shape:
@@ -143,13 +196,17 @@ def read_key(seed: Any) -> jax.Array:
 
 
 def read_tol(tol: Any) -> Array:
+    """Return the tolerance, which is by default 1e-6, or 1e-3 in float32."""
     if tol is None:
         return by_precision(1e-6, 1e-3)
     return tol if is_traced(tol) else number("`tol`", tol, positive=True)
 
 
 def read_start(space: Space, start: Any) -> tuple[Array, Array] | None:
-    """Its points need not lie in the region, which may be traced. They are moved into it."""
+    """Return the points and the weights of `start` as arrays, or None if there is no start.
+
+    The points need not lie in the region, which may be traced. The solver moves them into it.
+    """
     if start is None:
         return None
     if isinstance(start, Result):
@@ -174,21 +231,24 @@ def read_start(space: Space, start: Any) -> tuple[Array, Array] | None:
     return points, weights
 
 
-def _step(name: str, given: Any) -> forlion.Step:
-    if callable(given):
-        return UsersStep(name, given)
-    if given is None and name != "weights":
+def _step(name: str, step: Any) -> forlion.Step:
+    """Return the step that the user chose for the argument `name`: a function, a built-in name or None."""
+    if callable(step):
+        return UsersStep(name, step)
+    if step is None and name != "weights":
         return unchanged
-    return _NAMED[name][choice(f"value of `{name}`", given, _NAMED[name])]
+    return _NAMED[name][choice(f"value of `{name}`", step, _NAMED[name])]
 
 
 @jax.custom_jvp
-def _not_differentiated(given: Any) -> Any:
-    return given
+def _not_differentiated(inputs: Any) -> Any:
+    """Return the inputs of a round as they are, but raise if they are differentiated."""
+    return inputs
 
 
 @_not_differentiated.defjvp
 def _(primals: Any, tangents: Any) -> Any:
+    """Refuse to differentiate a round."""
     raise DesignError(
         "A round has no derivative. Use fl.solve to differentiate the optimum, or fl.steps.value for a "
         "design's value; or put jax.lax.stop_gradient around the input."
@@ -197,7 +257,10 @@ def _(primals: Any, tangents: Any) -> Any:
 
 @Kernel
 def _init_kernel(steps: Steps, problem: Problem, key: jax.Array, start: Any) -> State:
+    """Return the first state, with a search made under its design."""
+
     def init(problem: Problem, key: jax.Array, start: Any) -> State:
+        """Make the first design, and search under it."""
         first = first_state(with_one_model(problem), key, start, read_tol(None))
         return forlion.search(steps, first).replace(problem=problem)
 
@@ -206,16 +269,21 @@ def _init_kernel(steps: Steps, problem: Problem, key: jax.Array, start: Any) -> 
 
 @Kernel
 def _step_kernel(steps: Steps, state: State) -> State:
+    """Run one round as compiled code."""
     return _traced(forlion.step, steps, state)
 
 
 @Kernel
 def _certify_kernel(steps: Steps, state: State) -> State:
+    """Prune the design and run the wide search, as compiled code."""
     return _traced(forlion.certify, steps, state)
 
 
 def _traced(function: Callable[[Steps, State], State], steps: Steps, state: State) -> State:
+    """Apply `function` to a traced state. Under `vmap`, it runs in chunks that fit in memory."""
+
     def run(state: State) -> State:
+        """Apply the function with one form of the model, and put the state's own problem back."""
         after = function(steps, state.replace(problem=with_one_model(state.problem)))
         return after.replace(problem=state.problem)
 

@@ -1,4 +1,4 @@
-"""Finding the optimal design."""
+"""The call that finds the optimal approximate design."""
 
 import collections
 import math
@@ -54,11 +54,11 @@ def optimal_design(
     prove: bool | float = False,
     prior_information: Any = None,
 ) -> Design:
-    """The optimal settings and their weights, with a bound on how close to optimal they are.
+    """Find the optimal settings and their weights, with a bound on how close to optimal they are.
 
     Args:
-        model: such as a `Linear`, a `GLM`, an `MLM` or a `Nonlinear`.
-        space: the region.
+        model: any model, such as a `Linear`, a `GLM`, an `MLM` or a `Nonlinear`.
+        space: the region that the settings come from.
         theta: a vector or a dict by name, for a locally optimal design; or `Draws` or a `Prior`. A linear
             model needs none.
         criterion: "D", "A", "I", "E", "G", `IOptimality(region)`, `COptimality(target)`,
@@ -81,17 +81,29 @@ def optimal_design(
         progress: whether to show a bar; by default, only on a terminal or in a notebook.
         devices: JAX devices to share the draws among, such as `jax.devices()`; by default, one.
         solver: a `ForLion`, with steps of your own.
-        callback: it is given the state after each round, with `points`, `weights`, `value` and
-            `efficiency_bound`.
+        callback: a function that is given the state after each round, with `points`, `weights`, `value`
+            and `efficiency_bound`.
         prove: True, for up to a minute, or the seconds to spend on a proof of the bound by interval
             arithmetic. A peak that this finds enters the design. The result's `proved` says how it went.
         prior_information: what is already known about the estimated parameters, as a precision: a matrix, or
             a dict of its diagonal entries by parameter or term. The information per run is then
             M + prior_information / n.
 
+    Returns:
+        A `Design`. If it did not converge, there is a warning that says why.
+
     Raises:
         DesignError: for bad input, and under `jit`, `grad` or `vmap`, where `solve` is the function to use.
         Interrupted: on Ctrl-C, with the best design so far. Before there is one, it is a KeyboardInterrupt.
+
+    Example:
+        Logistic regression has half of its runs at each of the logits -1.5434 and 1.5434.
+
+        >>> space = fl.Space({"x": fl.Continuous(-5, 5)})
+        >>> model = fl.GLM.from_formula("x", space)
+        >>> design = fl.optimal_design(model, space, [0, 1])
+        >>> design.points.round(2).tolist(), design.weights.round(2).tolist()
+        ([[-1.54], [1.54]], [0.5, 0.5])
     """
     if under_transformation():
         raise DesignError(
@@ -139,7 +151,7 @@ def solved_design(study: Study, settings: Settings, start: Any) -> Design:
 
 
 def _announced(study: Study, outcome: Outcome, design: Design) -> Design:
-    """Return the design, with a warning if it did not converge. After Ctrl-C, raise it instead."""
+    """Return the design, with a warning if it did not converge. After Ctrl-C, raise `Interrupted` with it."""
     if outcome.stopped == INTERRUPTED:
         raise Interrupted(design)
     if not design.converged:
@@ -152,9 +164,14 @@ def _announced(study: Study, outcome: Outcome, design: Design) -> Design:
 def _watched(
     study: Study, settings: Settings, start: Any, show: Show, callback: Any
 ) -> tuple[Outcome, Design]:
+    """Solve a study, and report each round to the progress bar and to any callback.
+
+    Return the outcome and its design. After Ctrl-C, those are of the latest design, if there is one.
+    """
     latest: collections.deque[tuple[Problem, Support]] = collections.deque(maxlen=1)
 
     def on_round(state: State) -> None:
+        """Update the progress bar, and call any callback."""
         show(len(state.points), float(state.excess))
         if callback is not None:
             callback(state)
@@ -177,7 +194,7 @@ def _design(study: Study, outcome: Outcome, error: float) -> Design:
 
 
 def warn_of_theta(study: Study) -> None:
-    """Warn of draws that are not used, and of a criterion whose code may count on a place for known parameters."""
+    """Warn of unused draws, and of a criterion whose code may expect `known` parameters in theta."""
     warn_of_unused(study.theta, study.bound.order)
     names, in_code = study.names or (), not isinstance(getattr(study.criterion, "target", None), str)
     if (

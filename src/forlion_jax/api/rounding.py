@@ -1,4 +1,4 @@
-"""What a small budget and a coarse device cost."""
+"""The plot of the efficiency that a small budget and a coarse grid cost."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -21,13 +21,26 @@ from .results.base import details_of, study_of
 def plot_rounding(
     design: Design, n: Sequence[int] | None = None, grids: Sequence[Mapping[str, float] | None] | None = None
 ) -> Any:
-    """A matplotlib figure of the exact design's efficiency against the number of runs, for each grid.
+    """Plot the exact design's efficiency against the number of runs, with a line for each grid.
 
     A budget or a grid that leaves the target inestimable has no mark.
 
     Args:
+        design: the approximate design.
         n: the budgets; by default, from p to 32 p.
         grids: each as `exact_design` takes it; by default, about 100, 20 and 8 steps to each range.
+
+    Returns:
+        A matplotlib figure.
+
+    Example:
+        Three runs for a line have the efficiency sqrt(8 / 9), and four lose nothing.
+
+        >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+        >>> design = fl.optimal_design(fl.Linear.from_formula("x", space), space)
+        >>> figure = fl.plot_rounding(design, n=[3, 4])
+        >>> np.round(figure.axes[0].lines[0].get_ydata(), 3).tolist()
+        [0.943, 1.0]
     """
     return rounding_plot(design, n, grids, 1.0)
 
@@ -35,7 +48,7 @@ def plot_rounding(
 def rounding_plot(
     design: Design, n: Sequence[int] | None, grids: Sequence[Mapping[str, float] | None] | None, effort: float
 ) -> Any:
-    """`plot_rounding`, with the effort of each search."""
+    """Return the figure of `plot_rounding`, with this `effort` for each exchange."""
     from ..report import plots
 
     instance("`design`", design, Design, "a Design, from optimal_design or evaluate")
@@ -57,6 +70,7 @@ def rounding_plot(
 
 
 def _efficiency(design: Design, n: int, grid: Mapping[str, float] | None, effort: float) -> float:
+    """Return the efficiency of the exact design of `n` runs on a grid, or NaN if none can be made."""
     try:
         return exact_design(_for_budget(design, n), n, grid=grid, effort=effort).efficiency
     except DesignError:
@@ -68,8 +82,10 @@ def _for_budget(design: Design, n: int) -> Design:
     if details_of(design).conditions.n in (None, n):
         return design
     if isinstance(aims := design.criterion, Compromise):
-        each = {label: _for_budget(own, n) for label, own in zip(aims.labels, aims.designs, strict=True)}
-        return compromise(each, aims.weights)
+        designs = {
+            label: _for_budget(optimum, n) for label, optimum in zip(aims.labels, aims.designs, strict=True)
+        }
+        return compromise(designs, aims.weights)
     study = study_of(design)
     aim: dict[str, Any] = {
         "criterion": design.criterion,
@@ -81,7 +97,10 @@ def _for_budget(design: Design, n: int) -> Design:
 
 
 def _steps(region: Region, count: int) -> dict[str, float]:
+    """Return a round step for each continuous factor, so that its range has at least `count` steps."""
+
     def rounded(step: float) -> float:
+        """Return the largest of 1, 2 or 5 times a power of ten that is at most `step`."""
         power = math.floor(math.log10(step) + 1e-9)
         return max(s for s in (float(f"{digit}e{power}") for digit in (1, 2, 5)) if s <= step * (1 + 1e-8))
 
@@ -90,6 +109,7 @@ def _steps(region: Region, count: int) -> dict[str, float]:
 
 
 def _name(steps: Mapping[str, Any]) -> str:
+    """Return a grid in words, for the legend."""
     parts = [
         f"{name} at {len(step)} listed values" if isinstance(step, tuple) else f"{name} in steps of {step:g}"
         for name, step in steps.items()

@@ -1,4 +1,4 @@
-"""Scoring a design of the user's own."""
+"""The calls that score a design of the user's own."""
 
 import operator
 from collections.abc import Mapping
@@ -71,6 +71,16 @@ def evaluate(
     Returns:
         With `weights`, a `Design` with the points in the given order, and its value and efficiency bound.
         Without, an `ExactDesign`, whose `efficiency` is against the best approximate design.
+
+    Example:
+        For a line, the two ends are optimal, and one run at each level has the efficiency sqrt(2 / 3).
+
+        >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+        >>> model = fl.Linear.from_formula("x", space)
+        >>> fl.evaluate(model, space, points={"x": [-1, 1]}, weights=[0.5, 0.5]).converged
+        True
+        >>> round(fl.evaluate(model, space, points={"x": [-1, 0, 1]}).efficiency, 3)
+        0.816
     """
     if points is None or (weights is None and _are_points_and_weights(model, theta, points)):
         raise DesignError(
@@ -103,7 +113,7 @@ def evaluate(
 
 
 def _are_points_and_weights(model: Any, theta: Any, points: Any) -> bool:
-    """Return whether a linear model's `theta` and `points` look like points and weights in the wrong places."""
+    """Return whether a linear model's `theta` and `points` look like misplaced points and weights."""
     is_linear = isinstance(model, Model) and not traits_of(model).needs_theta
     is_flat = isinstance(points, list | tuple | np.ndarray) and all(map(np.isscalar, points))
     return (
@@ -112,7 +122,10 @@ def _are_points_and_weights(model: Any, theta: Any, points: Any) -> bool:
 
 
 def _checked_aims(criterion: Compromise, space: Space, conditions: Conditions) -> Study:
-    """Return a compromise's study, which has its own models and prior information, if it suits these runs."""
+    """Return a compromise's study, or raise unless it is for this space and these runs.
+
+    The study has its own models and prior information.
+    """
     study = aims_of(criterion)
     if conditions.prior_information is not None or not conditions.has_the_runs_of(study.conditions):
         raise DesignError(OTHER_CONDITIONS)
@@ -179,11 +192,11 @@ def _scored_runs(study: Study, runs: Runs, blocks: Blocks | None) -> ExactDesign
 
 def _check_capacities(problem: Problem, support: Support) -> None:
     """Raise if a design puts more runs at a setting than that can take."""
-    if not problem.fits(each := pooled(support)):
-        over = np.argmax(each.weights / problem.caps(each.points))
+    if not problem.fits(design := pooled(support)):
+        over = np.argmax(design.weights / problem.caps(design.points))
         raise DesignError(
-            f"The design puts {each.weights[over] * (problem.runs or 1):.6g} runs at "
-            f"{problem.region.describe(each.points[over])}, which is more than its capacity. Move some."
+            f"The design puts {design.weights[over] * (problem.runs or 1):.6g} runs at "
+            f"{problem.region.describe(design.points[over])}, which is more than its capacity. Move some."
         )
 
 
@@ -197,9 +210,19 @@ def efficiency(design: Design | ExactDesign, reference: Design | ExactDesign) ->
 
     Args:
         design, reference: two designs with the same factors. Their ranges may differ.
+
+    Returns:
+        The efficiency, which is above 1 if `design` is the better of the two.
+
+    Example:
+        >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+        >>> model = fl.Linear.from_formula("x", space)
+        >>> half_range = fl.evaluate(model, space, points={"x": [0, 1]}, weights=[0.5, 0.5])
+        >>> round(fl.efficiency(half_range, fl.optimal_design(model, space)), 3)
+        0.5
     """
-    for what, given in (("`design`", design), ("`reference`", reference)):
-        instance(what, given, (Design, ExactDesign), "a Design or an ExactDesign (`evaluate` makes one)")
+    for what, argument in (("`design`", design), ("`reference`", reference)):
+        instance(what, argument, (Design, ExactDesign), "a Design or an ExactDesign (`evaluate` makes one)")
     study, details = study_of(reference), details_of(design)
     check_same_factors("`design`", design, study.space)
     runs, conditions = (

@@ -1,4 +1,4 @@
-"""Tables as files."""
+"""The calls that read and write tables as files."""
 
 import os
 from typing import Any
@@ -10,12 +10,26 @@ from ..files.writing import table_bytes, write_together
 
 
 def read_table(path: str | os.PathLike[str], *, sheet: str | None = None) -> Any:
-    """A CSV, TSV or xlsx file as a pandas data frame, however it was saved.
-
-    Empty cells are missing values. A cell that cannot be read with certainty raises `DesignError`.
+    """Read a CSV, TSV or xlsx file as a pandas data frame, however it was saved.
 
     Args:
-        sheet: which of a workbook's, if several hold a table.
+        path: the file.
+        sheet: which sheet of a workbook to read, if several hold a table.
+
+    Returns:
+        A data frame, in which empty cells are missing values.
+
+    Raises:
+        DesignError: for a cell that cannot be read with certainty.
+
+    Example:
+        This file has semicolons between its cells, and decimal commas.
+
+        >>> with open("pilot.csv", "w") as file:
+        ...     for line in ["dose;response", "0,5;3", "1,5;7"]:
+        ...         print(line, file=file)
+        >>> fl.read_table("pilot.csv")["dose"].tolist()
+        [0.5, 1.5]
     """
     import pandas as pd
 
@@ -25,7 +39,19 @@ def read_table(path: str | os.PathLike[str], *, sheet: str | None = None) -> Any
 
 
 def write_table(table: Any, path: str | os.PathLike[str]) -> None:
-    """Save a data frame as CSV, TSV or xlsx, by the path's ending. Text stays text in a spreadsheet."""
+    """Save a data frame as CSV, TSV or xlsx. Text stays text in a spreadsheet.
+
+    Args:
+        table: a data frame, such as `run_sheet` and `to_frame` give.
+        path: the file, whose ending sets the format.
+
+    Example:
+        >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+        >>> design = fl.optimal_design(fl.Linear.from_formula("x", space), space)
+        >>> fl.write_table(design.to_frame(), "design.csv")
+        >>> fl.read_table("design.csv")["weight"].round(2).tolist()
+        [0.5, 0.5]
+    """
     path = file_path(path)
     if not hasattr(table, "itertuples"):
         raise DesignError("The table must be a data frame, such as `run_sheet()` and `to_frame()` give.")

@@ -13,19 +13,27 @@ from ..base.errors import DesignError
 
 _FLAGS = "compilation_cache_dir", "enable_compilation_cache"
 _URL = re.compile(r"[a-zA-Z][a-zA-Z0-9+.-]+://")
-_LARGEST_CHECKED = 2**24  # bytes. This package's entries are far smaller.
+_LARGEST_CHECKED = 2**24  # This is in bytes. This package's entries are far smaller.
 _ENABLED: set[str] = set()
 
 
 def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path:
-    """Keep traced and compiled code on disk, so that a later process starts faster, and return the folder.
+    """Keep traced and compiled code on disk, so that a later process starts faster.
 
     This sets JAX's global cache flags, so it holds for all JAX code in the process. The folder holds code
     that will be run: choose one that only you can write to.
 
     Args:
-        folder: by default the one that JAX is already set to use, or else `forlion-jax` in the user's cache
-            folder. A URL is passed on to JAX as it is, and then only compiled code is kept.
+        folder: where to keep the code; by default the folder that JAX is already set to use, or else
+            `forlion-jax` in the user's cache folder. A URL is passed on to JAX as it is, and then only
+            compiled code is kept.
+
+    Returns:
+        The cache's folder.
+
+    Example:
+        >>> fl.enable_compilation_cache("compiled").name  # doctest: +SKIP
+        'compiled'
     """
     from jax.experimental.compilation_cache import compilation_cache
     from platformdirs import user_cache_dir
@@ -45,7 +53,7 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Pa
 
 
 def _writable(path: Path) -> Path:
-    """Make the folder if it is not there, and return it."""
+    """Make the folder if it is not there and return it, or raise if it cannot be written to."""
     try:
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         if not os.access(path, os.W_OK):
@@ -76,6 +84,6 @@ def _drop_truncated_entries(folder: Path) -> None:
 
 
 def own_cache_folder() -> Path | None:
-    """The one that `enable_compilation_cache` gave, if JAX is still set to use it."""
+    """Return the folder that `enable_compilation_cache` set, or None if JAX is not set to use it."""
     folder, enabled = (jax.config.values[f"jax_{name}"] for name in _FLAGS)
     return Path(folder) if enabled and folder in _ENABLED else None

@@ -1,4 +1,4 @@
-"""What every criterion offers."""
+"""The base class of criteria, and the gradients of the quantities that a criterion is about."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ..backend.arrays import Array, tiny
 from ..backend.kernels import Kernel
@@ -24,18 +25,19 @@ from .traits import CriterionTraits
 class Context(NamedTuple):
     """The problem, as a criterion sees it.
 
+    If the draws are a JAX array, the targets are a differentiable function of them, and go unchecked.
+
     Attributes:
-        draws: a row for each, with the estimated parameters in the model's order.
+        draws: a row for each draw, with the estimated parameters in the model's order.
         weights: the draws' weights, if they share one matrix; None if each has its own.
         names: the parameters' names, if the model or theta has any.
-        predictions: a root of the mean over a region of g g', where g is the gradient of the mean response.
+        predictions: a function from a region to a root of the mean of g g' over it, where g is the gradient
+            of the mean response.
         greatest: the roots of the predictions at some places, and a search for where their variance peaks.
         absorbed: the directions in theta that fixed block effects absorb, as orthonormal columns, or None.
-
-    If the draws are a JAX array, the targets are a differentiable function of them, and go unchecked.
     """
 
-    draws: Array
+    draws: Float[Array, "draws parameters"]
     weights: Array
     names: tuple[str, ...] | None
     predictions: Callable[[Space | None], Array]
@@ -49,11 +51,26 @@ class Context(NamedTuple):
 
 
 class Criterion:
-    """The precision of some functions of theta. A new criterion defines `quantities`, `power` and `name`.
+    """The base class of criteria, each of which measures the precision of some functions of theta.
 
-    With V the covariance of the quantities' estimates, the value is -log det V for power 0, and
-    tr(V^power)^(1 / power) for a whole number above that: 1 sums the variances, and a high power
-    looks at the worst direction.
+    A new criterion defines `quantities`, `power` and `name`. With V the covariance of the quantities'
+    estimates, the value is -log det V for power 0, and tr(V^power)^(1 / power) for a whole number above that.
+
+    Attributes:
+        name: what printed designs call the criterion.
+        power: 0 takes the determinant, 1 sums the variances, and a high power looks at the worst direction.
+
+    Example:
+        With half of the runs at each end of a line, each end's mean has the variance 2 per unit.
+
+        >>> class Ends(fl.Criterion):
+        ...     name, power = "ends", 1
+        ...     def quantities(self, theta):
+        ...         return jnp.array([theta[0] - theta[1], theta[0] + theta[1]])
+        >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+        >>> model = fl.Linear.from_formula("x", space)
+        >>> round(fl.optimal_design(model, space, criterion=Ends()).value, 3)
+        4.0
     """
 
     name: str = "custom"
@@ -62,26 +79,54 @@ class Criterion:
 
     @staticmethod
     def from_information(function: Callable[[Any], Any], name: str | None = None) -> "Criterion":
-        """The criterion whose value is `function(M)`, in `jnp`, of the information per unit.
+        """Build the criterion whose value is a function of the information per unit, M.
 
-        It is to be maximised, and must be concave, with `function(c * M) == c * function(M)`. That is checked
-        on random matrices. Its gradient comes from autodiff.
+        Args:
+            function: `jnp` code from M to a number. It is to be maximised, and must be concave, with
+                `function(c * M) == c * function(M)`. That is checked on random matrices. Its gradient comes
+                from autodiff.
+            name: what printed designs call the criterion; by default, "custom".
+
+        Returns:
+            The `Criterion`.
+
+        Example:
+            This is the inverse of the A criterion, whose optimum for a line has M = I.
+
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> model = fl.Linear.from_formula("x", space)
+            >>> criterion = fl.Criterion.from_information(lambda M: 1 / jnp.trace(jnp.linalg.inv(M)))
+            >>> round(fl.optimal_design(model, space, criterion=criterion).value, 3)
+            0.5
         """
         return OfInformation(function, name)
 
     def quantities(self, theta: jax.Array) -> Any:
-        """`jnp` code that gives a number or a vector. By default, theta itself."""
+        """Return the quantities whose precision matters. A criterion of your own overrides this in `jnp`.
+
+        The built-in criteria have their targets by other means, and do not use it.
+
+        Args:
+            theta: a vector of the estimated parameters, in the model's order.
+
+        Returns:
+            A number or a vector. By default, it is theta itself.
+
+        Example:
+            >>> fl.Criterion().quantities(jnp.array([1.0, 2.0])).tolist()
+            [1.0, 2.0]
+        """
         return theta
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
     def _concave(self, context: Context) -> Concave | None:
-        """The function of the information, for a criterion that has no targets."""
+        """Return the function of the information, for a criterion that has no targets, or else None."""
         return None
 
     def _targets(self, context: Context) -> Array:
-        """The quantities' gradients, of shape (G, s, p); or None, for the information's determinant."""
+        """Return the quantities' gradients in each group, (G, s, p), or None for the whole determinant."""
         return pooled_gradients(self, self._gradients(context), context)
 
     def _gradients(self, context: Context) -> Array:
@@ -91,7 +136,7 @@ class Criterion:
         return gradients(vars(self)["_function"], context.draws)
 
     def _target_function(self, names: tuple[str, ...] | None) -> Function | None:
-        """Return the function of theta that the criterion differentiates, or None if its targets are fixed."""
+        """Return the function of theta that the criterion differentiates, or None for fixed targets."""
         is_default = type(self).quantities is Criterion.quantities and "quantities" not in vars(self)
         return None if is_default else Function("`quantities`", self.quantities, "theta")
 
@@ -121,7 +166,7 @@ def targets_of(criterion: Criterion, context: Context) -> Array:
 
 
 def objective_of(criterion: Criterion, context: Context, weights: Array) -> Objective:
-    """Return the criterion as the solver raises it, pooled over groups that have these `weights`."""
+    """Return the criterion as the solver maximises it, pooled over groups that have these `weights`."""
     size = context.draws.shape[1]
     if (function := criterion._concave(context)) is not None:  # noqa: SLF001
         return Objective.of_function(weights, size, function)
@@ -147,20 +192,27 @@ class OfInformation(Criterion):
 
 
 class _Jacobian(NamedTuple):
+    """The Jacobian of a traced function of theta, which is NaN wherever the function is not finite."""
+
     function: Any
 
     def __call__(self, theta: jax.Array) -> jax.Array:
         jacobian = jax.jacrev if self.function.needs_reverse else jax.jacfwd
-        slopes, values = jacobian(lambda at: (self.function(at).ravel(),) * 2, has_aux=True)(theta)
-        return jnp.where(jnp.isfinite(values)[:, None], slopes, jnp.nan)  # log(-1) has a finite slope
+        derivatives, values = jacobian(lambda at: (self.function(at).ravel(),) * 2, has_aux=True)(theta)
+        # Autodiff can be finite where the function is not, as for log(-1).
+        return jnp.where(jnp.isfinite(values)[:, None], derivatives, jnp.nan)
 
 
 @Kernel
 def _gradients_kernel(jacobian: Any, draws: jax.Array) -> jax.Array:
+    """Return the Jacobian at each draw, as compiled code."""
     return jax.vmap(jacobian)(draws)
 
 
-def gradients(function: Function, draws: Array) -> Array:
+def gradients(
+    function: Function, draws: Float[Array, "draws parameters"]
+) -> Float[Array, "draws targets parameters"]:
+    """Return the Jacobian of a function of theta at each draw. For JAX draws, it is differentiable."""
     if isinstance(draws, jax.Array):
         return _gradients_kernel.on_device(
             _Jacobian(function.traced(draws.shape[1], dtype=draws.dtype)), draws
@@ -168,31 +220,38 @@ def gradients(function: Function, draws: Array) -> Array:
     return values_at(_Jacobian(function.traced(draws.shape[1])), draws)
 
 
-def pooled_gradients(criterion: Criterion, each: Array, context: Context) -> Array:
-    """Draws that share one matrix get the mean of their variances under it."""
-    (count, s, p), known = each.shape, isinstance(each, np.ndarray)
-    if known:
-        _check_gradients(criterion, each, context)
-    if context.weights is not None and (count == 1 or (known and (each == each[0]).all())):
-        each = each[:1]
+def pooled_gradients(
+    criterion: Criterion, jacobians: Float[Array, "draws targets parameters"], context: Context
+) -> Float[Array, "groups rows parameters"]:
+    """Return the targets of each group, given the quantities' gradients under each draw.
+
+    Draws that share one information matrix get the mean of their variances under it. So their gradients are
+    stacked, each times the square root of its draw's weight.
+    """
+    (count, s, p), is_concrete = jacobians.shape, isinstance(jacobians, np.ndarray)
+    if is_concrete:
+        _check_gradients(criterion, jacobians, context)
+    if context.weights is not None and (count == 1 or (is_concrete and (jacobians == jacobians[0]).all())):
+        jacobians = jacobians[:1]
     elif context.weights is not None and criterion.power == 0:
         raise DesignError(
             "The quantities' gradients differ among the draws, so the expected information gives them no one "
             "determinant. Use robust='bayes'."
         )
     elif context.weights is not None:
-        shares = (context.weights + (0 if known else tiny())) ** 0.5
-        each = (shares[:, None, None] * each).reshape(1, -1, p)
-    if each.shape[1] == s <= p:
-        return each
-    return independent_rows(each) if known else _triangular_kernel.on_device(each)
+        shares = (context.weights + (0 if is_concrete else tiny())) ** 0.5
+        jacobians = (shares[:, None, None] * jacobians).reshape(1, -1, p)
+    if jacobians.shape[1] == s <= p:
+        return jacobians
+    return independent_rows(jacobians) if is_concrete else _triangular_kernel.on_device(jacobians)
 
 
 _triangular_kernel = Kernel(triangular)
 
 
-def _check_gradients(criterion: Criterion, each: np.ndarray, context: Context) -> None:
-    lengths = np.abs(each).max(axis=2, initial=0.0)
+def _check_gradients(criterion: Criterion, jacobians: np.ndarray, context: Context) -> None:
+    """Raise if a draw's gradients are all 0 or not finite, or are dependent where a determinant is taken."""
+    lengths = np.abs(jacobians).max(axis=2, initial=0.0)
     if len(bad := np.flatnonzero(~(np.isfinite(lengths).all(axis=1) & lengths.any(axis=1)))):
         where = (
             f" at theta = {context.draws[bad[0]].tolist()}" if isinstance(context.draws, np.ndarray) else ""
@@ -202,16 +261,16 @@ def _check_gradients(criterion: Criterion, each: np.ndarray, context: Context) -
             "varies smoothly with theta there."
         )
     if criterion.power == 0:
-        columns = each / (np.abs(each).max(axis=1, keepdims=True) + 1e-300)
+        columns = jacobians / (np.abs(jacobians).max(axis=1, keepdims=True) + 1e-300)
         ranks = np.linalg.matrix_rank(columns / (np.abs(columns).max(axis=2, keepdims=True) + 1e-300))
-        if (ranks < each.shape[1]).any():
+        if (ranks < jacobians.shape[1]).any():
             raise DesignError(
                 "The criterion's quantities depend on each other, so their determinant is 0. Drop one."
             )
 
 
 def independent_rows(roots: np.ndarray) -> np.ndarray:
-    """A root of the same matrix in each group, with no row that is only rounding error."""
+    """Return a root of the same matrix in each group, with no row that is only rounding error."""
     scales = np.abs(roots).max(axis=1, keepdims=True) + 1e-300
     _, values, axes = np.linalg.svd(roots / scales, full_matrices=False)
     kept = values > 2e-14 * values[:, :1]

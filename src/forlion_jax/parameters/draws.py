@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from ..base import limits
 from ..base.checks import finite_array, is_traced, read_seed, shares, traced_array, whole
@@ -20,7 +21,9 @@ _MOST_CHAINS = 32
 
 
 class Draws(eqx.Module):
-    """Parameter values to average the information over, such as bootstrap or posterior draws.
+    """A sample of parameter values to average the information over, such as bootstrap or posterior draws.
+
+    For `solve` and `information`, the matrix and the weights may be traced.
 
     Args:
         matrix: one draw a row. The columns of a data frame or a dict are matched to the model's
@@ -28,11 +31,14 @@ class Draws(eqx.Module):
             on, and chains are joined.
         weights: one for each draw; equal by default.
 
-    For `solve` and `information`, both may be traced.
+    Example:
+        >>> draws = fl.Draws({"Intercept": [0, 1], "x": [2, 3]}, weights=[1, 3])
+        >>> draws.matrix.tolist(), draws.weights.round(2).tolist()
+        ([[0.0, 2.0], [1.0, 3.0]], [0.25, 0.75])
     """
 
-    matrix: np.ndarray
-    weights: np.ndarray
+    matrix: Float[np.ndarray, "draws parameters"]
+    weights: Float[np.ndarray, " draws"]
     names: tuple[str, ...] | None = eqx.field(static=True)
     _ordered: bool = eqx.field(static=True)  # JAX sorts the keys of a dict that it traces
 
@@ -64,19 +70,36 @@ class Draws(eqx.Module):
 
     @staticmethod
     def from_normal(mean: Any, covariance: Any = None, *, draws: int = 1000, seed: int = 0) -> "Draws":
-        """A sample from a normal distribution, in pairs that mirror each other about the mean.
+        """Draw a sample from a normal distribution, in pairs that mirror each other about the mean.
 
         Args:
-            mean: a vector or a dict by name; or the result of `fit` or of statsmodels, which has both.
+            mean: a vector or a dict by name; or the result of `fit` or of statsmodels, which also has the
+                covariance.
             covariance: a matrix in the mean's order, or a data frame by name.
+            draws: the number of draws.
+            seed: the seed of the sample.
+
+        Returns:
+            The `Draws`, with equal weights.
+
+        Example:
+            >>> fl.Draws.from_normal([1, 2], np.eye(2), draws=10).matrix.mean(axis=0).round(6).tolist()
+            [1.0, 2.0]
         """
-        given, count = normal(mean, covariance), whole("`draws`", draws, 1)
-        centre = given.mean
+        distribution, count = normal(mean, covariance), whole("`draws`", draws, 1)
+        centre = distribution.mean
         rng = np.random.default_rng(read_seed(seed))
         limits.NUMBERS.check("The sample", count * len(centre))
         scores = rng.standard_normal((-(-count // 2), 1, len(centre))) * np.array([[1], [-1]])
-        matrix = given.at_scores(scores.reshape(-1, len(centre))[:count])
-        return FittedDraws(given.names, matrix, given.link, given.structure, given.bases, given.dispersion)
+        matrix = distribution.at_scores(scores.reshape(-1, len(centre))[:count])
+        return FittedDraws(
+            distribution.names,
+            matrix,
+            distribution.link,
+            distribution.structure,
+            distribution.bases,
+            distribution.dispersion,
+        )
 
     def __repr__(self) -> str:
         count, size = self.matrix.shape
@@ -94,7 +117,7 @@ class FittedDraws(Draws):
     def __init__(
         self,
         names: tuple[str, ...] | None,
-        matrix: np.ndarray,
+        matrix: Float[np.ndarray, "draws parameters"],
         link: str | None,
         structure: Structure | None = None,
         bases: Bases | None = None,
@@ -106,27 +129,29 @@ class FittedDraws(Draws):
 
 
 def is_in_given_order(draws: Draws) -> bool:
-    """Return whether draws by name still have the user's order, which JAX changes in a dict that it traces."""
+    """Return whether draws by name still have the user's order, which JAX changes in a traced dict."""
     return draws._ordered  # noqa: SLF001
 
 
 def traced_shares(weights: Any, count: int) -> Any:
-    """Weights scaled to sum to 1, or NaN if one is below 0."""
+    """Return traced weights scaled to sum to 1, or NaN if one is below 0."""
     if weights.shape != (count,):
         raise DesignError(f"`weights` has shape {weights.shape}. Give one for each draw: {count} in all.")
     return weights / jnp.where((weights >= 0).all(), weights.sum(), jnp.nan)
 
 
-def _array(what: str, given: Any) -> Any:
-    return traced_array(what, given) if is_traced(given) else finite_array(what, given)
+def _array(what: str, values: Any) -> Any:
+    """Return an argument as an array, which is checked to be finite unless it is traced."""
+    return traced_array(what, values) if is_traced(values) else finite_array(what, values)
 
 
 def is_bookkeeping(name: str) -> bool:
-    """Whether a column is one of those that samplers add."""
+    """Return whether a column is one that samplers add, such as `chain` or `lp__`, and not a parameter."""
     return name in _BOOKKEEPING or name.endswith("__")
 
 
 def warn_of_unused(draws: Any, order: list[int]) -> None:
+    """Warn of named columns of draws that the model does not use. `order` has the indices that it uses."""
     if isinstance(draws, Draws) and (
         unused := [n for j, n in enumerate(draws.names or ()) if j not in order]
     ):
@@ -134,6 +159,11 @@ def warn_of_unused(draws: Any, order: list[int]) -> None:
 
 
 def _scalar_sites(named: dict[str, Any]) -> dict[str, Any]:
+    """Return a sampler's sites with a column for each scalar, such as `beta[0]`, and with chains joined.
+
+    The first two axes are taken as chains and draws if every site has the same two, the first is short and
+    the second is long.
+    """
     if all(getattr(site, "ndim", 1) == 1 for site in named.values()):
         return named
     sites = {name: _array(f"The draws of {name!r}", site) for name, site in named.items()}
@@ -142,7 +172,7 @@ def _scalar_sites(named: dict[str, Any]) -> dict[str, Any]:
     if not leading and chains <= _MOST_CHAINS < draws:
         sites = {name: site.reshape(-1, *site.shape[2:]) for name, site in sites.items()}
     return {
-        own: site[(..., *index)]
+        entry: site[(..., *index)]
         for name, site in sites.items()
-        for own, index in zip(entry_names(name, site.shape[1:]), np.ndindex(site.shape[1:]), strict=True)
+        for entry, index in zip(entry_names(name, site.shape[1:]), np.ndindex(site.shape[1:]), strict=True)
     }

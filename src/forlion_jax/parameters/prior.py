@@ -19,11 +19,17 @@ from .structure import entry_names
 
 
 class Prior(eqx.Module):
-    """A distribution to integrate the information over.
+    """A prior distribution of theta, to integrate the information over.
 
     Args:
         marginals: for each parameter, a distribution of `scipy.stats` or NumPyro, or a constant; a list,
             or a dict by name. The parameters are independent.
+
+    Example:
+        >>> from scipy import stats
+        >>> prior = fl.Prior({"Intercept": 0, "x": stats.uniform(1, 2)})
+        >>> prior.names, float(prior.marginals[1].mean())
+        (('Intercept', 'x'), 2.0)
     """
 
     marginals: tuple[Any, ...]
@@ -68,29 +74,47 @@ class Prior(eqx.Module):
 
     @classmethod
     def from_density(cls, density: Callable[[Any], Any], lower: Any, upper: Any) -> "Prior":
-        """Any joint prior on a box.
+        """Build a joint prior from any density on a box.
 
         Args:
-            density: takes one vector of parameters, in NumPy or `jnp`. It need not integrate to 1.
+            density: a function of one vector of parameters, in NumPy or `jnp`. It need not integrate to 1.
             lower, upper: the corners of the box, as lists or as dicts by name.
+
+        Returns:
+            The `Prior`.
+
+        Example:
+            >>> lower, upper = {"a": 1, "b": 1}, {"a": 2, "b": 3}
+            >>> fl.Prior.from_density(lambda theta: theta[0] * theta[1], lower, upper).names
+            ('a', 'b')
         """
         check_not_traced(lower, upper)
         return cls(Density(density, lower, upper))
 
     @classmethod
     def from_normal(cls, mean: Any, covariance: Any = None) -> "Prior":
-        """A joint normal prior.
+        """Build a joint normal prior.
 
         Args:
-            mean: a vector or a dict by name; or the result of `fit` or of statsmodels, which has both.
+            mean: a vector or a dict by name; or the result of `fit` or of statsmodels, which also has the
+                covariance.
             covariance: a matrix in the mean's order, or a data frame by name.
+
+        Returns:
+            The `Prior`.
+
+        Example:
+            >>> prior = fl.Prior.from_normal([0, 1], [[4, 1], [1, 9]])
+            >>> [round(float(marginal.std()), 3) for marginal in prior.marginals]
+            [2.0, 3.0]
         """
         check_not_traced(mean, covariance)
         return cls(normal(mean, covariance))
 
 
-def check_not_traced(*given: Any) -> None:
-    if is_traced(*given):
+def check_not_traced(*arguments: Any) -> None:
+    """Raise if any of a prior's arguments is traced."""
+    if is_traced(*arguments):
         raise DesignError("A Prior cannot be traced. Close over it, or give fl.solve a sample as Draws.")
 
 
@@ -105,7 +129,7 @@ def joint_density(prior: Prior) -> Density | None:
 
 
 class Rules:
-    """Quadrature rules for a prior. Each is a `Draws`, with columns in the prior's order."""
+    """The quadrature rules for a prior. Each is a `Draws`, with columns in the prior's order."""
 
     def __init__(self, prior: Prior) -> None:
         self.marginals, self.density = prior.marginals, joint_density(prior)
@@ -114,7 +138,7 @@ class Rules:
         self._axes: dict[tuple[int, int], Rule] = {}
 
     def gauss(self, orders: np.ndarray) -> Draws | None:
-        """The product of Gauss rules of these orders, or None if a density is 0 at all of its nodes."""
+        """Return the product of Gauss rules of these orders, or None if a density is 0 at all its nodes."""
         axes = [self._axis(j, int(order)) for j, order in enumerate(orders)]
         nodes = product([axis[0] for axis in axes])
         weights = product([axis[1] for axis in axes]).prod(axis=1)
@@ -127,6 +151,7 @@ class Rules:
         return Draws(nodes, weights * ratios) if (weights * ratios).any() else None
 
     def sobol(self, count: int, scramble: int) -> Draws:
+        """Return a rule of `count` scrambled Sobol points. `scramble` is the seed of the scrambling."""
         scores = sobol_scores(count, len(self.marginals), scramble)
         if self.normal is not None:
             return Draws(self.normal.at_scores(scores))
@@ -137,6 +162,10 @@ class Rules:
         )
 
     def _axis(self, j: int, order: int) -> Rule:
+        """Return the Gauss rule of this order along parameter j, and keep it for later calls.
+
+        For a correlated prior, it is the Gauss-Hermite rule, whose nodes are normal scores.
+        """
         if (j, order) not in self._axes:
             correlated = self.normal is not None or (self.density is not None and self.density.correlated)
             in_scores = correlated and j in self.free

@@ -25,7 +25,16 @@ _SLACK = 1e-6
 
 
 class Continuous(eqx.Module):
-    """A factor that can take any value from `low` to `high`. For `solve`, they may be traced."""
+    """A factor that can take any value in a range.
+
+    Args:
+        low, high: the ends of the range. For `solve`, they may be traced.
+
+    Example:
+        >>> dose = fl.Continuous(0, 200)
+        >>> dose.low, dose.high
+        (0.0, 200.0)
+    """
 
     low: float
     high: float
@@ -42,7 +51,7 @@ class Continuous(eqx.Module):
             )
 
     def _encode(self, name: str, column: Sequence[Any]) -> np.ndarray:
-        """The user's values as coordinates, which must lie in the range."""
+        """Return the user's values as coordinates, or raise if one is outside the range."""
         values = finite_array(f"Factor {name!r}", column)
         inside = np.clip(values, self.low, self.high)
         outside = np.abs(values - inside) > _SLACK * (self.high - self.low)
@@ -54,11 +63,21 @@ class Continuous(eqx.Module):
         return inside
 
     def _decode(self, column: np.ndarray) -> np.ndarray:
+        """Return coordinates as the user's values, which for a continuous factor they already are."""
         return column
 
 
 class Discrete(eqx.Module):
-    """A factor with listed levels: numbers, or strings, which reach `hfunc` as their index."""
+    """A factor with listed levels.
+
+    Args:
+        levels: numbers; or strings, which reach `hfunc` as their index.
+
+    Example:
+        >>> lot = fl.Discrete(["A", "B", "C"])
+        >>> lot.levels, lot.codes.tolist()
+        (('A', 'B', 'C'), [0.0, 1.0, 2.0])
+    """
 
     _codes: StaticArray = eqx.field(static=True)
     labels: tuple[str, ...] | None = eqx.field(static=True)
@@ -93,14 +112,16 @@ class Discrete(eqx.Module):
 
     @property
     def codes(self) -> np.ndarray:
+        """The levels as `hfunc` sees them, which are the numbers themselves or the strings' indices."""
         return self._codes.array
 
     @property
     def levels(self) -> tuple[float, ...] | tuple[str, ...]:
+        """The levels, as they were given."""
         return self.labels or tuple(self._decode(self.codes).tolist())
 
     def _encode(self, name: str, column: Sequence[Any]) -> np.ndarray:
-        """The user's values as coordinates. A string level may be given by name or by index."""
+        """Return the user's values as coordinates. A string level may be given by name or by index."""
         if self.labels:
             index = {label: i for i, label in enumerate(self.labels)}
             for value in column:
@@ -118,11 +139,13 @@ class Discrete(eqx.Module):
         return nearest
 
     def _decode(self, column: np.ndarray) -> np.ndarray:
+        """Return coordinates as levels, in the type that the user gave those in."""
         if self.labels:
             return np.array(self.labels, dtype=object)[column.astype(int)]
         return column.astype(self._kind)
 
     def _no_level(self, name: str, value: Any) -> DesignError:
+        """Return the error for a value that is not one of the levels."""
         hint = suggestion(value, self.labels or ())
         return DesignError(
             f"{value!r} is not a level of {name!r}.{hint} Its levels are {listing(self.levels)}."
@@ -138,13 +161,17 @@ class Times(eqx.Module):
     Args:
         windows: a `(low, high)` for each time. One with equal ends is a fixed time. Times with the same
             window are interchangeable, and come back sorted.
+
+    Example:
+        >>> fl.Space({"t": fl.Times([(0, 24)] * 3)}).names
+        ('t1', 't2', 't3')
     """
 
     _factors: tuple[Factor, ...]
 
     def __init__(self, windows: Iterable[Sequence[float]]) -> None:
         pairs = sequence("The windows of Times", windows)
-        if not pairs or not all(isinstance(own, Sized) and len(own) == 2 for own in pairs):
+        if not pairs or not all(isinstance(pair, Sized) and len(pair) == 2 for pair in pairs):
             raise DesignError(
                 "Times takes a window (low, high) for each sample. For four samples in a day, write "
                 "Times([(0, 24)] * 4)."
@@ -156,6 +183,7 @@ class Times(eqx.Module):
 
     @property
     def windows(self) -> tuple[tuple[float, float], ...]:
+        """The `(low, high)` of each time."""
         return tuple(map(ends_of, self._factors))
 
 
@@ -183,23 +211,26 @@ def is_boolean(factor: Discrete) -> bool:
 
 
 def ends_of(factor: Factor) -> tuple[float, float]:
+    """Return a factor's lowest and highest coordinates."""
     if isinstance(factor, Continuous):
         return factor.low, factor.high
     return float(factor.codes.min()), float(factor.codes.max())
 
 
-def _end(what: str, given: Any) -> Any:
-    if not is_traced(given):
-        return number(what, given)
-    if (end := traced_array(what, given)).shape:
+def _end(what: str, value: Any) -> Any:
+    """Return an end of a range as one number, which may be traced."""
+    if not is_traced(value):
+        return number(what, value)
+    if (end := traced_array(what, value)).shape:
         raise DesignError(f"{what} has shape {end.shape}. Give one number, or use vmap over the ends.")
     return end
 
 
 def string_levels(factors: Mapping[str, Factor]) -> dict[str, tuple[str, ...]]:
-    """For the factors that have them."""
+    """Return the string levels by factor name, for the factors that have them."""
     return {name: f.labels for name, f in factors.items() if isinstance(f, Discrete) and f.labels}
 
 
 def nearest_of(ordered: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Return the nearest of the `ordered` values, which must rise, to each of `wanted`."""
     return ordered[np.searchsorted((ordered[1:] + ordered[:-1]) / 2, wanted)]

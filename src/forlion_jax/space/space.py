@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 
 from ..backend.static import StaticArray
 from ..base import limits
@@ -22,7 +23,7 @@ TimesColumns = tuple[tuple[str, tuple[int, ...]], ...]  # the name of each `Time
 
 
 class Space(eqx.Module):
-    """A region, as named factors. A point lists its coordinates in the order given here.
+    """A design region, made of named factors. A point lists its coordinates in the order given here.
 
     As a pytree, its leaves are the ends of its ranges.
 
@@ -32,7 +33,11 @@ class Space(eqx.Module):
             order, or a table with their names. By default, every combination.
         constraints: each a function g in `jnp`, for g(x) <= 0, or text such as "heat + 2 * time <= 90".
         mixture: the names of factors that sum to `total`.
-        total: such as 100 for percentages, or a batch's weight.
+        total: the mixture's sum, such as 100 for percentages, or a batch's weight.
+
+    Example:
+        >>> fl.Space({"dose": fl.Continuous(0, 200), "lot": fl.Discrete(["A", "B"])}).names
+        ('dose', 'lot')
     """
 
     names: tuple[str, ...] = eqx.field(static=True)
@@ -72,20 +77,29 @@ class Space(eqx.Module):
         # A constraint speaks of the sorted times, and could be evaded by another order.
         pairs = [
             (self.names[a], self.names[b])
-            for own in self._interchangeable
-            for (a,), (b,) in itertools.pairwise(own)
+            for members in self._interchangeable
+            for (a,), (b,) in itertools.pairwise(members)
         ]
-        if any(own.reads(name) for own in self._constraints for pair in pairs for name in pair):
+        if any(constraint.reads(name) for constraint in self._constraints for pair in pairs for name in pair):
             self._constraints += tuple(
                 Constraint(f"Q({a!r}) <= Q({b!r})", factors, implied=True) for a, b in pairs
             )
 
     @classmethod
     def from_table(cls, table: Any, capacity: str | None = None) -> "Space":
-        """A finite list of candidate settings: a data frame, or a dict of columns, with a row for each.
+        """Build the space that is a finite list of candidate settings.
 
         Args:
+            table: a data frame, or a dict of columns, with a row for each setting.
             capacity: the column that has the most runs that each row can take. Equal rows add theirs.
+
+        Returns:
+            A `Space` of discrete factors, in which only these rows are `allowed`.
+
+        Example:
+            >>> space = fl.Space.from_table({"x": [-1, 1, 1], "units": [5, 3, 4]}, capacity="units")
+            >>> space.allowed.tolist(), space.capacity.tolist()
+            ([[-1.0], [1.0]], [5.0, 7.0])
         """
         named = named_columns("the table", table)
         if not named:
@@ -104,9 +118,19 @@ class Space(eqx.Module):
         return space if most is None else with_capacities(space, encode("the table", named, factors), most)
 
     def sets(self, size: int) -> "Space":
-        """The choice sets whose `size` alternatives come from this space, and keep its constraints.
+        """Build the space of choice sets whose alternatives come from this space, and keep its constraints.
 
-        Its factors are `price@1`, `brand@1`, `price@2` and so on. Sets that differ only in order are one.
+        Args:
+            size: the number of alternatives in a set.
+
+        Returns:
+            A `Space` with the factors `price@1`, `brand@1`, `price@2` and so on. Sets that differ only in
+            order count as one.
+
+        Example:
+            >>> space = fl.Space({"price": fl.Continuous(1, 5), "brand": fl.Discrete(["A", "B"])})
+            >>> space.sets(2).names
+            ('price@1', 'brand@1', 'price@2', 'brand@2')
         """
         size, k = whole("The size of a choice set", size, 2), len(self.names)
         limits.FACTORS.check("A set of this size", size * k)
@@ -122,11 +146,15 @@ class Space(eqx.Module):
                 [allowed[rows] for rows in np.indices([len(allowed)] * size).reshape(size, -1)]
             )
         total = " + ".join(f"Q({name!r})" for name in self.mixture) + f" == {self.total!r}"
-        each = [*self.constraints, *[total] * bool(self.mixture)]
-        limits.CONSTRAINTS.check("A set of this size", size * len(each))
+        constraints = [*self.constraints, *[total] * bool(self.mixture)]
+        limits.CONSTRAINTS.check("A set of this size", size * len(constraints))
         vars(sets).update(
             _allowed=None if allowed is None else StaticArray(allowed),
-            _constraints=tuple(Constraint(own, self.factors, (j, size)) for j in range(size) for own in each),
+            _constraints=tuple(
+                Constraint(constraint, self.factors, (j, size))
+                for j in range(size)
+                for constraint in constraints
+            ),
             _set_size=size,
             _interchangeable=(tuple(tuple(range(j * k, j * k + k)) for j in range(size)),),
         )
@@ -139,10 +167,12 @@ class Space(eqx.Module):
 
     @property
     def constraints(self) -> tuple[Any, ...]:
+        """The constraints, as they were given."""
         return tuple(constraint.given for constraint in self._constraints if not constraint.implied)
 
     @property
     def factors(self) -> dict[str, Factor]:
+        """The factors by name, with one for each column of any `Times`."""
         return dict(zip(self.names, self._factors, strict=True))
 
     @property
@@ -160,8 +190,9 @@ class Space(eqx.Module):
             for name, factor in with_times(self.factors.items(), self._times).items()
         ]
         limit = "" if self.allowed is None else f", allowed=<{len(self.allowed)} combinations>"
-        limit += f", constraints={[own for own in self._constraints if not own.implied]}" * bool(
-            self._constraints
+        limit += (
+            f", constraints={[constraint for constraint in self._constraints if not constraint.implied]}"
+            * bool(self._constraints)
         )
         limit += f", mixture={list(self.mixture)}" * bool(self.mixture)
         limit += f", total={self.total:.15g}" * (self.total != 1)
@@ -199,7 +230,7 @@ def columns_of(space: Space, what: str, name: Any) -> list[int]:
 
 
 def with_capacities(space: Space, rows: np.ndarray, most: Any) -> Space:
-    """Return the space with the `most` runs that each of `rows` can take, and without those that take none."""
+    """Return the space with the `most` runs that each of `rows` can take, less the rows that take none."""
     most = finite_array("The column of capacities", most)
     if most.shape != (len(rows),) or (most < 0).any() or (most % 1).any() or not most.any():
         raise DesignError("The capacities must be whole numbers of runs, one a row, 0 or more and not all 0.")
@@ -209,30 +240,30 @@ def with_capacities(space: Space, rows: np.ndarray, most: Any) -> Space:
 
 
 def with_times(factors: Iterable[tuple[str, Factor]], times: TimesColumns) -> dict[str, Factor | Times]:
-    """With the columns of times as one factor again."""
+    """Return the factors by name, with each group of time columns joined into one `Times` again."""
     listed, owners = list(factors), {j: (name, columns) for name, columns in times for j in columns}
     joined: dict[str, Factor | Times] = {}
     for j, (name, factor) in enumerate(listed):
         if j not in owners:
             joined[name] = factor
         elif j == owners[j][1][0]:
-            joined[owners[j][0]] = Times([ends_of(listed[own][1]) for own in owners[j][1]])
+            joined[owners[j][0]] = Times([ends_of(listed[column][1]) for column in owners[j][1]])
     return joined
 
 
 def attributes(sets: Space) -> dict[str, Factor]:
-    """The factors of one alternative."""
+    """Return the factors of one alternative in a space of choice sets."""
     first = list(sets.factors.items())[: len(sets.names) // set_size_of(sets)]
     return {name.rpartition("@")[0]: factor for name, factor in first}
 
 
 def sheet_columns(space: Space) -> tuple[str, ...]:
-    """The factors' columns in a run sheet."""
+    """Return the names of the factors' columns in a run sheet."""
     return space.names if set_size_of(space) == 1 else tuple(attributes(space))
 
 
 def alternatives(sets: Space) -> Space:
-    """The space that these choice sets draw from. A mixture has become a constraint."""
+    """Return the space that these choice sets draw from. Any mixture in it has become a constraint."""
     size, allowed = set_size_of(sets), sets.allowed
     return Space(
         attributes(sets),
@@ -241,40 +272,47 @@ def alternatives(sets: Space) -> Space:
     )
 
 
-def _a_column_each(given: Mapping[str, Any]) -> tuple[dict[str, Factor], TimesColumns]:
-    limits.FACTORS.check("The space", len(given))
+def _a_column_each(users_factors: Mapping[str, Any]) -> tuple[dict[str, Factor], TimesColumns]:
+    """Return the factors with each `Times` split into a factor for each time, and those times' columns."""
+    limits.FACTORS.check("The space", len(users_factors))
     names, factors, times = list[str](), list[Factor](), []
-    for name, factor in zip(distinct_names("Factor names", list(given)), given.values(), strict=True):
+    for name, factor in zip(
+        distinct_names("Factor names", list(users_factors)), users_factors.values(), strict=True
+    ):
         instance(f"Factor {name!r}", factor, (Continuous, Discrete, Times), "a Continuous or a Discrete")
-        own = [factor_for(window) for window in factor.windows] if isinstance(factor, Times) else []
-        times += [(name, tuple(range(len(names), len(names) + len(own))))] * bool(own)
-        names += [f"{name}{j + 1}" for j in range(len(own))] or [name]
-        factors += own or [factor]
+        time_factors = [factor_for(window) for window in factor.windows] if isinstance(factor, Times) else []
+        times += [(name, tuple(range(len(names), len(names) + len(time_factors))))] * bool(time_factors)
+        names += [f"{name}{j + 1}" for j in range(len(time_factors))] or [name]
+        factors += time_factors or [factor]
     limits.FACTORS.check("The space", len(names))
     distinct_names("The factors and the columns of their times", [*names, *(name for name, _ in times)])
     return dict(zip(names, factors, strict=True)), tuple(times)
 
 
 def _same_windows(factors: Sequence[Factor], columns: Sequence[int]) -> list[Members]:
-    """An end that is traced is the same only as itself."""
+    """Return the groups of these time columns that share a window, and so are interchangeable.
+
+    An end that is traced is the same only as itself.
+    """
     groups: dict[Any, list[tuple[int]]] = {}
     for j in columns:
         window = tuple(id(end) if is_traced(end) else end for end in ends_of(factors[j]))
         groups.setdefault(window, []).append((j,))
-    return [tuple(own) for own in groups.values() if len(own) > 1]
+    return [tuple(members) for members in groups.values() if len(members) > 1]
 
 
-def check_is_space(given: Any) -> None:
-    instance("The space", given, Space, "a Space, such as Space({'dose': Continuous(0, 200)})")
+def check_is_space(space: Any) -> None:
+    """Raise unless the argument is a `Space`."""
+    instance("The space", space, Space, "a Space, such as Space({'dose': Continuous(0, 200)})")
 
 
 def is_concrete(space: Space) -> bool:
-    """Whether no end of a range is traced, and no constraint closes over a tracer."""
+    """Return whether no end of a range is traced, and no constraint closes over a tracer."""
     return not is_traced(space) and all(constraint.concrete for constraint in constraints_of(space))
 
 
-def with_levels_of(space: Space, points: np.ndarray) -> Space:
-    """`space` if it has all of these points' levels, and otherwise its factors with those added."""
+def with_levels_of(space: Space, points: Float[np.ndarray, "points factors"]) -> Space:
+    """Return `space` if it has all of these points' levels, or else its factors with those added."""
     wider = {
         name: Discrete(np.union1d(factor.codes, column))
         for (name, factor), column in zip(space.factors.items(), points.T, strict=True)
@@ -282,19 +320,26 @@ def with_levels_of(space: Space, points: np.ndarray) -> Space:
     }
     if not wider:
         return space
-    each = len(space.names) // set_size_of(space)  # an attribute has the same levels in every alternative
+    # An attribute has the same levels in every alternative.
+    per_alternative = len(space.names) // set_size_of(space)
     for j, name in enumerate(space.names):
-        if any(own in wider for own in space.names[j % each :: each]):
+        if any(alike in wider for alike in space.names[j % per_alternative :: per_alternative]):
             wider[name] = Discrete(
-                np.union1d(cast(Discrete, space.factors[name]).codes, points[:, j % each :: each])
+                np.union1d(
+                    cast(Discrete, space.factors[name]).codes,
+                    points[:, j % per_alternative :: per_alternative],
+                )
             )
-    found = Space(space.factors | wider)
-    vars(found).update(_times=times_of(space), _set_size=set_size_of(space))
-    return found
+    widened = Space(space.factors | wider)
+    vars(widened).update(_times=times_of(space), _set_size=set_size_of(space))
+    return widened
 
 
 def _levels(column: Any) -> Any:
-    """Numbers in rising order; strings as a categorical column lists them, or else as they first appear."""
+    """Return a column's distinct levels, or raise if a cell is empty or is neither a number nor a string.
+
+    Numbers are in rising order. Strings are as a categorical column lists them, or else as they first appear.
+    """
     cells = cells_of("A column", column)
     empty = DesignError("A cell is empty. Fill it in, or drop its row.")
     if isinstance(cells, np.ndarray):
@@ -319,6 +364,7 @@ def _levels(column: Any) -> Any:
 
 
 def _combinations(factors: Mapping[str, Factor], allowed: Any) -> np.ndarray:
+    """Return the `allowed` combinations of the discrete factors as coordinates, each once."""
     discrete = {name: factor for name, factor in factors.items() if isinstance(factor, Discrete)}
     if not discrete:
         raise DesignError(
@@ -330,7 +376,11 @@ def _combinations(factors: Mapping[str, Factor], allowed: Any) -> np.ndarray:
     return rows[first_of_each(rows)]
 
 
-def encode(what: str, table: Any, factors: Mapping[str, Factor]) -> np.ndarray:
+def encode(what: str, table: Any, factors: Mapping[str, Factor]) -> Float[np.ndarray, "points factors"]:
+    """Return a table's settings as coordinates, or raise if one is not a setting of its factor.
+
+    `what` names the table in messages.
+    """
     columns = columns_for(what, table, list(factors))
     pairs = zip(factors.items(), columns, strict=True)
     try:

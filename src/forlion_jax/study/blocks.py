@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Int
 
 from ..base import limits
 from ..base.checks import number, one_or_more_names, sequence, whole
@@ -26,6 +27,10 @@ class Blocks:
     Attributes:
         labels: each run's block, if they come from `from_labels`.
         name: the name of the blocks' column in tables.
+
+    Example:
+        >>> fl.Blocks(4, ratio=2, hard="heat")
+        Blocks(size=4, ratio=2.0, hard=('heat',))
     """
 
     size: int | tuple[int, ...]
@@ -60,6 +65,13 @@ class Blocks:
             labels: a number or a text for each row of the table of runs. Rows with one label share a block.
             ratio, hard: as for `Blocks`.
             name: what the result's tables call the column of blocks, in which they show these labels.
+
+        Returns:
+            The `Blocks`, with a size for each distinct label.
+
+        Example:
+            >>> fl.Blocks.from_labels(["Mon", "Tue", "Mon", "Mon", "Tue"], name="day").size
+            (3, 2)
         """
         listed = read_labels("`labels`", labels)
         blocks = cls(np.bincount(numbered(listed)).tolist(), ratio, hard)
@@ -67,10 +79,10 @@ class Blocks:
         return blocks
 
 
-def read_labels(what: str, given: Any) -> tuple[Any, ...]:
+def read_labels(what: str, column: Any) -> tuple[Any, ...]:
     """Return a column of blocks as plain numbers or texts, or raise if a run has none."""
     labels = []
-    for row, label in enumerate(sequence(what, given)):
+    for row, label in enumerate(sequence(what, column)):
         is_number = isinstance(label, numbers.Real | np.bool_)
         if isinstance(label, np.datetime64) or hasattr(label, "isoformat"):
             label = str(label).removesuffix(" 00:00:00").replace("NaT", "")
@@ -86,7 +98,7 @@ def _distinct(labels: Sequence[Any]) -> list[Any]:
     return distinct if any(isinstance(label, str) for label in distinct) else sorted(distinct)
 
 
-def numbered(labels: Sequence[Any]) -> np.ndarray:
+def numbered(labels: Sequence[Any]) -> Int[np.ndarray, " runs"]:
     """Return the block, from 0, that each of these labels names."""
     places = {label: place for place, label in enumerate(_distinct(labels))}
     return np.array([places[label] for label in labels], int)
@@ -100,7 +112,7 @@ def shown_labels(blocks: Blocks, indices: np.ndarray) -> np.ndarray:
     return np.array(labels, object if any(isinstance(label, str) for label in labels) else None)[indices]
 
 
-def block_of_each_run(blocks: Blocks, n: int) -> np.ndarray:
+def block_of_each_run(blocks: Blocks, n: int) -> Int[np.ndarray, " runs"]:
     """Return the block, from 0, of each of `n` runs, or raise if that many do not fill the blocks."""
     size, noun = blocks.size, "whole plots" if blocks.hard else "blocks"
     limits.GROUPED_RUNS.check("A design in blocks", n)
@@ -120,7 +132,7 @@ def block_of_each_run(blocks: Blocks, n: int) -> np.ndarray:
 
 
 def with_column(blocks: Blocks | None, what: str, column: Any) -> Blocks:
-    """Return the blocks that a table's column `block` assigns, with the ratio and hard factors of `blocks`."""
+    """Return the blocks that a table's column `block` assigns, with the `ratio` and `hard` of `blocks`."""
     labels = read_labels(f"the column 'block' of {what}", column)
     if blocks is None:
         warn(

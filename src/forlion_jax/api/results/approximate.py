@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from ...analysis.robustness import Derivatives, derivatives
 from ...backend.settings import entry_point
@@ -25,12 +26,13 @@ class Design(Result):
 
     Attributes:
         points: shape (m, d), in the space's order, with string levels as their index.
-        weights: they sum to 1.
-        value: the criterion's.
-        log_det, det, information: of the information per unit; under draws or a prior, of its mean.
+        weights: each point's share of the runs. They sum to 1.
+        value: the criterion's value.
+        information: the information per unit; under draws or a prior, its mean.
+        log_det, det: the log determinant and the determinant of `information`.
         efficiency_bound: the design is at least this efficient, by the equivalence theorem.
         converged: whether the bound reached `1 / (1 + tol)`.
-        iterations: rounds of the ForLion loop.
+        iterations: the number of rounds of the ForLion loop.
         exhaustive: whether the search behind the bound visited every combination of levels, and every piece
             that constraints divide the region into.
         proved: whether the bound is a proof, and does not rest on a search.
@@ -38,9 +40,17 @@ class Design(Result):
         integration_error: under a prior or the I criterion, the estimated error of `log_det` or the relative
             error of a variance; otherwise 0.
         model, space, theta, criterion, robust: what the design is for.
+
+    Example:
+        >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+        >>> design = fl.optimal_design(fl.Linear.from_formula("x", space), space)
+        >>> design.points.tolist(), design.weights.round(2).tolist()
+        ([[-1.0], [1.0]], [0.5, 0.5])
+        >>> round(design.det, 3), design.converged
+        (1.0, True)
     """
 
-    weights: np.ndarray
+    weights: Float[np.ndarray, " points"]
     efficiency_bound: float
     converged: bool
     iterations: int
@@ -64,12 +74,39 @@ class Design(Result):
         )
 
     def to_frame(self, column: str = "weight") -> Any:
-        """A pandas data frame: a column for each factor, then the weights."""
+        """Return the design as a table.
+
+        Args:
+            column: the name of the column of weights.
+
+        Returns:
+            A pandas data frame with a column for each factor, and then the weights.
+
+        Example:
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> design = fl.optimal_design(fl.Linear.from_formula("x", space), space)
+            >>> design.to_frame().round(2).to_dict("list")
+            {'x': [-1, 1], 'weight': [0.5, 0.5]}
+        """
         return tables.frame(settings_of(self), column, self.weights)
 
     @entry_point
     def simplify(self, efficiency: float) -> "Design":
-        """As few settings as can be found that keep `efficiency`, such as 0.99, relative to this design."""
+        """Find a design with as few settings as possible that keeps an `efficiency` against this one.
+
+        Args:
+            efficiency: the share of this design's efficiency to keep, such as 0.99.
+
+        Returns:
+            The `Design` with the fewest settings that was found, which may be this one.
+
+        Example:
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> model = fl.Linear.from_formula("x", space)
+            >>> design = fl.evaluate(model, space, points={"x": [-1, 0, 1]}, weights=[0.4, 0.2, 0.4])
+            >>> design.simplify(0.99).points.tolist()
+            [[-1.0], [1.0]]
+        """
         if not 0 < number("`efficiency`", efficiency) <= 1:
             raise DesignError(
                 f"`efficiency` is {efficiency}. Give a share above 0 and at most 1, such as 0.99."
@@ -85,13 +122,25 @@ class Design(Result):
 
     @entry_point
     def derivatives(self) -> Derivatives:
-        """How a locally optimal design moves with theta: `points`, shape (m, d, p), and `weights`, (m, p).
+        """Return the derivatives of a locally optimal design's points and weights with respect to theta.
 
         Discrete levels, and coordinates that rest on an end of their range, do not move.
         Points on a constraint move along it.
 
+        Returns:
+            A named pair, whose `points` has shape (m, d, p) and whose `weights` has shape (m, p).
+
         Raises:
             DesignError: where the optimum is not unique, and so has no derivative.
+
+        Example:
+            In logistic regression with the logit a + b x, the upper point is (1.5434 - a) / b.
+
+            >>> space = fl.Space({"x": fl.Continuous(-5, 5)})
+            >>> model = fl.GLM.from_formula("x", space)
+            >>> design = fl.optimal_design(model, space, [0, 1])
+            >>> design.derivatives().points[-1].round(2).tolist()
+            [[-1.0, -1.54]]
         """
         return derivatives(
             study_of(self, self.theta, self.robust), self.points, self.weights, self.efficiency_bound

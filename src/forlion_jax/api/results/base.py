@@ -1,4 +1,4 @@
-"""What approximate and exact designs share."""
+"""The base class of approximate and exact designs, and the studies that a result is for."""
 
 import abc
 import dataclasses
@@ -8,6 +8,7 @@ from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 
 from ...analysis.precision import Precision, read_sigma, values_of_theta
 from ...analysis.robustness import efficiencies
@@ -41,7 +42,7 @@ AnyResult = TypeVar("AnyResult", bound="Result")
 
 
 class Details(eqx.Module):
-    """What a result keeps beside its public attributes.
+    """The facts that a result keeps beside its public attributes.
 
     Attributes:
         conditions: the runs already made, the prior information and the covariance of runs in blocks.
@@ -49,7 +50,7 @@ class Details(eqx.Module):
         known: those of the names that are not estimated.
         printing: the digits and the notes that only the model can tell.
         note: the last line of the printed design.
-        origin: how the settings were come by: "solved", "simplified", "rounded" or "given".
+        origin: where the settings came from: "solved", "simplified", "rounded" or "given".
         optima: each draw's own optimum, if those were found.
         efficiencies: a compromise's efficiency for each aim.
         history: the rounds of the solve.
@@ -65,7 +66,7 @@ class Details(eqx.Module):
     note: str = eqx.field(static=True)
     origin: str = eqx.field(static=True)
     optima: Optima | None = None
-    efficiencies: np.ndarray | None = None
+    efficiencies: Float[np.ndarray, " aims"] | None = None
     history: tuple[Round, ...] = eqx.field(static=True, default=())
     obstacle: str = eqx.field(static=True, default="")
     blocks: Blocks | None = eqx.field(static=True, default=None)
@@ -73,12 +74,12 @@ class Details(eqx.Module):
 
 
 class Result(tables.Summarised, eqx.Module):
-    """A design of either kind: its settings, its figures, and what it is for."""
+    """A design of either kind, with its settings, its figures, and the problem that it is for."""
 
-    points: np.ndarray
+    points: Float[np.ndarray, "points factors"]
     value: float
     log_det: float
-    information: np.ndarray
+    information: Float[np.ndarray, "parameters parameters"]
     model: Model | None
     space: Space
     theta: Theta | None
@@ -88,25 +89,26 @@ class Result(tables.Summarised, eqx.Module):
 
     @property
     def existing(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The points and counts of the runs that were already made."""
+        """The points and counts of the runs that were already made, or None if there are none."""
         conditions = self._details.conditions
         if (earlier := conditions.earlier) is None or not earlier.is_blocked:
             return earlier and (earlier.points, earlier.counts)
         return BlockedPair.of(earlier.points, earlier.counts, Stage(*earlier, conditions.covariance.ratio))
 
     @property
-    def prior_information(self) -> np.ndarray | None:
-        """The precision matrix of what was already known about the estimated parameters."""
+    def prior_information(self) -> Float[np.ndarray, "parameters parameters"] | None:
+        """The precision matrix of what was already known about the estimated parameters, or None."""
         return self._details.conditions.prior_information
 
     @property
     def det(self) -> float:
+        """The determinant of the information per unit."""
         with np.errstate(over="ignore"):
             return float(np.exp(self.log_det))
 
     @property
     def aims(self) -> Any:
-        """For a compromise, a pandas data frame with the `weight` and the `efficiency` of each aim."""
+        """A data frame with the `weight` and the `efficiency` of each aim, or None if not a compromise."""
         import pandas as pd
 
         if not isinstance(criterion := self.criterion, Compromise):
@@ -116,10 +118,21 @@ class Result(tables.Summarised, eqx.Module):
 
     @entry_point
     def for_aim(self, aim: int | str) -> Self:
-        """A compromise's settings under one aim's model, theta and criterion, for standard errors or power.
+        """Judge a compromise's settings under one aim's model, theta and criterion.
 
         Args:
-            aim: its label, or its index from 0.
+            aim: the aim's label, or its index from 0.
+
+        Returns:
+            A design of the same kind, which can give that aim's standard errors and power.
+
+        Example:
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> line = fl.optimal_design(fl.Linear.from_formula("x", space), space)
+            >>> curve = fl.optimal_design(fl.Linear.from_formula("x + I(x**2)", space), space)
+            >>> both = fl.compromise({"line": line, "curve": curve})
+            >>> round(both.for_aim("line").det, 2)  # 7/9 of the runs are at the ends
+            0.78
         """
         if not isinstance(criterion := self.criterion, Compromise):
             raise DesignError("This design has only one aim. `for_aim` is for the result of `compromise`.")
@@ -131,14 +144,26 @@ class Result(tables.Summarised, eqx.Module):
 
     @abc.abstractmethod
     def _against(self, reference: Any, efficiency: float) -> Self:
-        """The same settings, judged as a design is that they have this efficiency against."""
+        """Return these settings judged by the aim of `reference`, against which they have `efficiency`."""
 
     @entry_point
     def efficiencies(self, draws: Draws | None = None) -> np.ndarray:
-        """The efficiency under each draw, against that draw's own optimum: what a wrong guess would cost.
+        """Return the efficiency under each draw against that draw's own optimum: the cost of a wrong guess.
 
         Args:
-            draws: values of theta; by default, the design's own. A compromise has one for each aim instead.
+            draws: values of theta; by default, the design's own.
+
+        Returns:
+            An array with an efficiency for each draw. A compromise has one for each aim instead.
+
+        Example:
+            Where the slope is 0, half of the range gives half of the efficiency, whatever the intercept.
+
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> model = fl.GLM.from_formula("x", space)
+            >>> design = fl.evaluate(model, space, [0, 0], {"x": [0, 1]}, [0.5, 0.5])
+            >>> design.efficiencies(fl.Draws([[0, 0], [1, 0]])).round(3).tolist()
+            [0.5, 0.5]
         """
         if self._details.efficiencies is not None and draws is None:
             return self._details.efficiencies.copy()
@@ -148,16 +173,26 @@ class Result(tables.Summarised, eqx.Module):
     def standard_errors(
         self, n: int | None = None, target: Any = None, *, theta: Any = None, sigma: float | None = None
     ) -> Any:
-        """Each parameter's standard error after `n` runs, or a target's; infinite if it is not estimable.
+        """Return each parameter's standard error after `n` runs, or that of a target.
 
         Args:
-            n: by default, an exact design's own. Any other number is shared out in the design's proportions,
-                without rounding. Runs already made count beside these.
+            n: the number of runs; by default, an exact design's own. Any other number is shared out in the
+                design's proportions, without rounding. Runs already made count beside these.
             target: a parameter's name or index, a term's name, a list of names, or anything that
                 `COptimality` takes.
-            theta: by default, the design's own. Over draws or a prior, the result is the median. For a
-                linear model, parameters that a dict leaves out are 0.
+            theta: the parameters' values; by default, the design's own. Over draws or a prior, the result is
+                the median. For a linear model, parameters that a dict leaves out are 0.
             sigma: the errors' standard deviation, for a model that leaves it open.
+
+        Returns:
+            A number for one quantity, and otherwise an array. What cannot be estimated has an infinite
+            standard error.
+
+        Example:
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> design = fl.optimal_design(fl.Linear.from_formula("x", space), space)
+            >>> design.standard_errors(100, sigma=2).round(3).tolist()  # sigma / sqrt(n)
+            [0.2, 0.2]
         """
         precision, target = self._precision(target, theta, sigma)
         errors = precision.standard_errors(target, self._new_runs(n))
@@ -167,9 +202,21 @@ class Result(tables.Summarised, eqx.Module):
     def relative_standard_errors(
         self, n: int | None = None, *, theta: Any = None, sigma: float | None = None
     ) -> Any:
-        """Each parameter's standard error in percent of its own size, as a pandas Series by name.
+        """Return each parameter's standard error in percent of its own size.
 
-        The arguments are those of `standard_errors`. A variance's is for the variance, and not for its root.
+        For a parameter that is a variance, the figure is that of the variance, and not of its square root.
+
+        Args:
+            n, theta, sigma: as for `standard_errors`.
+
+        Returns:
+            A pandas Series, by the parameters' names.
+
+        Example:
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> design = fl.optimal_design(fl.Linear.from_formula("x", space), space)
+            >>> design.relative_standard_errors(100, theta=[10, 4], sigma=2).round(3).to_dict()
+            {'Intercept': 2.0, 'x': 5.0}
         """
         import pandas as pd
 
@@ -193,11 +240,28 @@ class Result(tables.Summarised, eqx.Module):
         theta: Any = None,
         sigma: float | None = None,
     ) -> float:
-        """The chance that a two-sided test at level `alpha` rejects `target == null`, after `n` runs.
+        """Return the chance that a two-sided test at level `alpha` rejects `target == null`, after `n` runs.
 
         A normal linear model has the t or F test, whose power is exact for a linear target. Any other has the
-        Wald test, by large-sample theory. A term's parameters, or a list of names, are tested jointly. Over
-        draws or a prior, the result is the mean. The other arguments are those of `standard_errors`.
+        Wald test, by large-sample theory.
+
+        Args:
+            n, theta, sigma: as for `standard_errors`.
+            target: what is tested, as for `standard_errors`. A term's parameters, or a list of names, are
+                tested jointly.
+            null: the target's value under the null hypothesis: one number, or one for each target.
+            alpha: the level of the test.
+
+        Returns:
+            The power. Over draws or a prior, it is the mean.
+
+        Example:
+            This is the two-sample t test, for two groups of 17 whose means differ by one sigma.
+
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> design = fl.optimal_design(fl.Linear.from_formula("x", space), space)
+            >>> round(design.power(34, "x", theta={"x": 0.5}, sigma=1), 3)
+            0.807
         """
         precision, target = self._precision(_tested(target), theta, sigma, needed_by="Power")
         alpha = chance("`alpha`", alpha, 0.05)
@@ -215,9 +279,24 @@ class Result(tables.Summarised, eqx.Module):
         theta: Any = None,
         sigma: float | None = None,
     ) -> int:
-        """The fewest runs, in this design's proportions, that reach a `standard_error` or a `power`.
+        """Return the fewest runs, in this design's proportions, that reach a `standard_error` or a `power`.
 
-        The other arguments are those of `standard_errors` and `power`.
+        Args:
+            target, theta, sigma: as for `standard_errors`.
+            standard_error: the largest standard error to accept: one number, or one for each target.
+            power: the least power to accept. Give either this or `standard_error`.
+            null, alpha: as for the method `power`.
+
+        Returns:
+            The number of new runs.
+
+        Example:
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> design = fl.optimal_design(fl.Linear.from_formula("x", space), space)
+            >>> design.sample_size("x", standard_error=0.3, sigma=2)  # (2 / 0.3)^2 is 44.4
+            45
+            >>> design.sample_size("x", power=0.8, theta={"x": 0.5}, sigma=1)
+            34
         """
         if (standard_error is None) == (power is None):
             raise DesignError("Give one goal: `standard_error=` or `power=`.")
@@ -230,9 +309,17 @@ class Result(tables.Summarised, eqx.Module):
 
     @entry_point
     def plot(self) -> Any:
-        """A matplotlib figure of the settings on their region, with any runs already made.
+        """Plot the settings on their region, with any runs already made.
 
-        For a `Population`, it has the samples on the typical curve, and the spread between subjects.
+        For a `Population`, the plot has the samples on the typical curve, and the spread between subjects.
+
+        Returns:
+            A matplotlib figure.
+
+        Example:
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> design = fl.optimal_design(fl.Linear.from_formula("x", space), space)
+            >>> design.plot().savefig("design.png")
         """
         runs, is_exact = runs_of(self).without_blocks(), hasattr(self, "counts")
         is_population = self.model is not None and traits_of(self.model).response is ResponseKind.SAMPLES
@@ -246,7 +333,16 @@ class Result(tables.Summarised, eqx.Module):
 
     @entry_point
     def plot_sensitivity(self) -> Any:
-        """A figure of the sensitivity. It stays under its limit if and only if the design is optimal."""
+        """Plot the sensitivity, which stays under its limit if and only if the design is optimal.
+
+        Returns:
+            A matplotlib figure.
+
+        Example:
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> design = fl.optimal_design(fl.Linear.from_formula("x", space), space)
+            >>> design.plot_sensitivity().savefig("sensitivity.png")
+        """
         if runs_of(self).is_blocked:
             raise DesignError(
                 "The equivalence theorem is for independent runs, so a design in blocks has no sensitivity. "
@@ -255,7 +351,22 @@ class Result(tables.Summarised, eqx.Module):
         return figures.sensitivity(study_of(self), runs_of(self))
 
     def plot_efficiencies(self, draws: Draws | None = None) -> Any:
-        """A histogram of `efficiencies(draws)`."""
+        """Plot a histogram of the design's efficiency under each draw.
+
+        Args:
+            draws: as for `efficiencies`.
+
+        Returns:
+            A matplotlib figure.
+
+        Example:
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> model = fl.GLM.from_formula("x", space)
+            >>> design = fl.evaluate(model, space, [0, 0], {"x": [0, 1]}, [0.5, 0.5])
+            >>> figure = design.plot_efficiencies(fl.Draws([[0, 0], [1, 0]]))
+            >>> figure.axes[0].get_title()
+            'median 50%, worst 50%, of 2 draws'
+        """
         if self._details.efficiencies is not None:
             raise DesignError(
                 "A compromise has a theta for each aim. `aims` has its efficiencies; for a histogram, choose "
@@ -266,7 +377,18 @@ class Result(tables.Summarised, eqx.Module):
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the design as JSON, for `load`."""
+        """Write the design as JSON, for `load`.
+
+        Args:
+            path: the file. For a table, use `write_table` instead.
+
+        Example:
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> design = fl.optimal_design(fl.Linear.from_formula("x", space), space)
+            >>> design.save("design.json")
+            >>> fl.load("design.json").points.tolist()
+            [[-1.0], [1.0]]
+        """
         if (path := file_path(path)).suffix.lower() in (".csv", ".tsv", ".xlsx"):
             raise DesignError("`save` writes JSON. For a table, use write_table(design.to_frame(), path).")
         write_together({path: self._as_json()})
@@ -338,12 +460,13 @@ def study_of(result: Result, theta: Any = None, robust: str | None = None, crite
 
 
 def aimed_study_of(result: Result, theta: Any = None, robust: str | None = None) -> Study:
-    """Return `study_of` a result, with its criterion on what any fixed blocks leave."""
+    """Return a result's study, with its criterion on the contrasts that any fixed blocks leave estimable."""
     study = study_of(result, theta, robust)
     return study.absorbing(absorbed_by(study, runs_of(result)))
 
 
-@functools.lru_cache(4)  # a result asks for its study many times, and each aim may have a prior to integrate
+# A result asks for its study many times, and each aim may have a prior to integrate.
+@functools.lru_cache(4)
 def aims_of(criterion: Compromise) -> Aims:
     """Return the study of a compromise."""
     return Aims.between(
@@ -360,9 +483,9 @@ def study_at(result: Result, theta: Any, needed_by: str = "") -> Study:
             f"{needed_by} depends on the size of the effects, and this design has no theta. Pass the "
             f"smallest that matter as `theta=`, such as {example}."
         )
-    if is_linear(result) and names and (given := named_values(theta)) is not None:
-        named = {matching(name, names) for name in given}
-        theta = given | {name: 0.0 for name in names if name not in named}
+    if is_linear(result) and names and (values := named_values(theta)) is not None:
+        named = {matching(name, names) for name in values}
+        theta = values | {name: 0.0 for name in names if name not in named}
     return study_of(result, theta, "bayes", "D")
 
 
@@ -399,6 +522,7 @@ def measured(
 
 
 def _tested(target: Any) -> Any:
+    """Return the target of a test, or raise if the user gave none."""
     if target is None:
         raise DesignError("Say what is tested, as in `target='dose'`.")
     return target

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from jaxtyping import Int
 
 from ...backend.settings import entry_point
 from ...report import tables
@@ -24,29 +25,65 @@ class ExactDesign(Result):
 
     Attributes:
         points: shape (m, d), in the space's order, with string levels as their index.
-        counts: integers that sum to the budget.
-        value, log_det, det, information: per unit, as for a `Design`.
+        counts: the runs at each point. They sum to the budget.
+        value, log_det, det, information: the figures per unit, as for a `Design`.
         blocks: the block of each row of `points`, from 0; or None.
-        efficiency: against the approximate design that it was made from, whose runs are independent and free.
-            For runs that `evaluate` was given, it is against the best such design.
+        efficiency: the efficiency against the approximate design that it was made from, whose runs are
+            independent and free. For runs that `evaluate` was given, it is against the best such design.
         grid: the steps or the listed values, by factor.
         model, space, theta, criterion, robust: what the design is for.
+
+    Example:
+        >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+        >>> design = fl.optimal_design(fl.Linear.from_formula("x", space), space)
+        >>> exact = fl.exact_design(design, 5, method="forlion")
+        >>> sorted(exact.counts.tolist()), round(exact.efficiency, 3)  # sqrt(24 / 25)
+        ([2, 3], 0.98)
     """
 
-    counts: np.ndarray
+    counts: Int[np.ndarray, " points"]
     efficiency: float
     grid: dict[str, Any]
-    blocks: np.ndarray | None = None
+    blocks: Int[np.ndarray, " points"] | None = None
 
     def to_frame(self, column: str = "count") -> Any:
-        """A pandas data frame: any `block`, from 1, a column for each factor, and then the counts."""
+        """Return the design as a table.
+
+        Args:
+            column: the name of the column of counts.
+
+        Returns:
+            A pandas data frame with any `block`, from 1, a column for each factor, and then the counts.
+
+        Example:
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> design = fl.optimal_design(fl.Linear.from_formula("x", space), space)
+            >>> exact = fl.exact_design(design, 10, method="forlion")
+            >>> exact.to_frame().to_dict("list")
+            {'x': [-1, 1], 'count': [5, 5]}
+        """
         return tables.frame(block_column(self) | settings_of(self), column, self.counts)
 
     def run_sheet(self, seed: int = 0, column: str = "run") -> Any:
-        """A pandas data frame with a numbered row for each run, in random order.
+        """Return the runs in random order, as a table to carry out the experiment from.
 
-        Blocks keep their numbers, and come one after another in random order. Choice sets give a
-        questionnaire: a row for each alternative, with the columns `set` and `alternative`.
+        Blocks keep their numbers, and come one after another in random order.
+
+        Args:
+            seed: the seed of the random order.
+            column: the name of the column that numbers the runs.
+
+        Returns:
+            A pandas data frame with a numbered row for each run. Choice sets give a questionnaire, which has
+            a row for each alternative, with the columns `set` and `alternative`.
+
+        Example:
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> design = fl.optimal_design(fl.Linear.from_formula("x", space), space)
+            >>> exact = fl.exact_design(design, 4, method="forlion")
+            >>> sheet = exact.run_sheet()
+            >>> sheet["run"].tolist(), sorted(sheet["x"].tolist())
+            ([1, 2, 3, 4], [-1, -1, 1, 1])
         """
         return run_sheet(self.space, runs_of(self), block_column(self), seed, column)
 
@@ -62,15 +99,28 @@ class ExactDesign(Result):
     ) -> Simulation:
         """Simulate the responses of this run sheet many times, and fit the model to each.
 
-        The result has `failed`, the share of the sheets that could not be fitted, and each parameter's
-        `power` and `standard_errors`. Unlike large-sample theory, it holds for few runs too.
+        Unlike large-sample theory, the result holds for few runs too.
 
         Args:
             draws: the number of sheets.
             theta: the true parameters; by default, the design's own.
             sigma: the errors' standard deviation, for a model that leaves it open.
             alpha: the level of the two-sided tests that each parameter is 0.
-            seed: for the responses.
+            seed: the seed of the responses.
+
+        Returns:
+            A `Simulation`. It has `failed`, the share of the sheets that could not be fitted, and each
+            parameter's `power` and `standard_errors`.
+
+        Example:
+            The t test of two groups of 17, whose means differ by one sigma, has a power of 0.807.
+
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> design = fl.optimal_design(fl.Linear.from_formula("x", space), space)
+            >>> exact = fl.exact_design(design, 34, method="forlion")
+            >>> simulation = exact.simulate(theta={"x": 0.5}, sigma=1)
+            >>> simulation.power.round(1).tolist()[1]
+            0.8
         """
         return simulate(self, draws, theta, sigma, alpha, seed)
 
@@ -92,8 +142,9 @@ class ExactDesign(Result):
 def exact_design_from(
     study: Study, runs: Runs, best_value: float, grid: dict[str, Any], note: str = "", **details: Any
 ) -> ExactDesign:
-    """Return some runs as the user sees them, with their efficiency against a design of the `best_value`."""
-    judged = study.at(runs)  # a prior's rule is fitted again, as few runs may sit far from the best points
+    """Return some runs as the user sees them, with their efficiency against a design of `best_value`."""
+    # A prior's quadrature rule is fitted again, since a few runs may sit far from the best points.
+    judged = study.at(runs)
     note = note or (singular_note(judged) if judged.value == -np.inf else caution(study, judged))
     return ExactDesign(
         **measured(study, runs, judged, note=note, **details),

@@ -1,4 +1,4 @@
-"""What a fit returns."""
+"""The results of a fit: its estimates, and their bootstrap."""
 
 from typing import Any
 
@@ -24,7 +24,7 @@ from ...study.runs import BlockedPair, Runs, Stage
 
 
 class Bootstrap(FittedDraws):
-    """The estimates from resamples. `separated` and `failed` count those that had none, and are left out."""
+    """The estimates from resamples. `separated` and `failed` count the resamples that gave none."""
 
     separated: int = eqx.field(static=True)
     failed: int = eqx.field(static=True)
@@ -35,11 +35,14 @@ class Bootstrap(FittedDraws):
 
 
 class Fit(tables.Summarised):
-    """Maximum likelihood estimates. Pass it as theta for a locally optimal design, or pass its `bootstrap`.
+    """The maximum likelihood estimates from a pilot.
+
+    Pass it as theta for a locally optimal design, or pass its `bootstrap` for a robust one.
 
     Attributes:
-        theta, covariance, standard_errors: in the order of `parameters`. A parameter that is `known` has its
-            given value, and a standard error of 0.
+        model, parameters: the model that was fitted, and its parameters' names if it has any.
+        theta, covariance, standard_errors: the estimates and their precision, in the order of `parameters`.
+            A parameter that is `known` has its given value, and a standard error of 0.
         sigma: the errors' estimated standard deviation, for a fit by least squares; otherwise None.
         ratio: the blocks' estimated variance over the errors', for a fit with blocks; otherwise None.
         dispersion: for a gamma or a negative binomial GLM, Pearson's estimate; otherwise None. The fit and
@@ -47,7 +50,16 @@ class Fit(tables.Summarised):
         units: the number of observations.
         runs: the pilot's settings, as columns by factor, and the units at each, as `existing=` takes them.
             After a fit with blocks, `existing=` takes the blocks and their `ratio` from it too.
-        categories: their names, in the order of the logits; success first.
+        categories: the categories' names, in the order of the logits; success first.
+
+    Example:
+        Four residuals of size 1 on 2 degrees of freedom give sigma = sqrt(2).
+
+        >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+        >>> data = {"x": [-1, -1, 1, 1], "y": [1, 3, 5, 7]}
+        >>> pilot = fl.fit(fl.Linear.from_formula("x", space), space, data, "y")
+        >>> round(float(pilot.sigma), 3), pilot.standard_errors.round(3).tolist()
+        (1.414, [0.707, 0.707])
     """
 
     def __init__(
@@ -70,15 +82,30 @@ class Fit(tables.Summarised):
         self.standard_errors = np.sqrt(self.covariance.diagonal())
 
     def _with_known(self, estimates: np.ndarray) -> np.ndarray:
-        """Return rows of estimates as rows of all the parameters."""
+        """Return rows of estimates with the `known` values put in, in the order of `parameters`."""
         return np.hstack([estimates, np.tile(self._known, (len(estimates), 1))])[:, self._places]
 
     @entry_point
     def bootstrap(self, draws: int = 1000, seed: int = 0) -> Bootstrap:
-        """The estimates from so many resamples, less any that are separated or fail, which it warns of.
+        """Estimate theta from each of many resamples of the pilot.
 
         Where every setting has ten units or more in categories, they are resampled within each setting, as
         in the paper. Otherwise, responses are simulated from the fit.
+
+        Args:
+            draws: the number of resamples.
+            seed: the seed of the resampling.
+
+        Returns:
+            The estimates as `Draws`. Resamples that are separated or do not converge are left out with a
+            warning, and are counted in the result's `separated` and `failed`.
+
+        Example:
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> data = {"x": [-1, -1, 1, 1], "y": [1, 3, 5, 7]}
+            >>> pilot = fl.fit(fl.Linear.from_formula("x", space), space, data, "y")
+            >>> pilot.bootstrap(200).matrix.mean(axis=0).round().tolist()
+            [4.0, 2.0]
         """
         count = whole("`draws`", draws, 1)
         limits.NUMBERS.check("The bootstrap", count * len(self.theta))
@@ -95,7 +122,19 @@ class Fit(tables.Summarised):
         return Bootstrap(self, self._with_known(estimates), separated, failed)
 
     def to_frame(self) -> Any:
-        """A pandas data frame with a row for each parameter."""
+        """Return the estimates as a table.
+
+        Returns:
+            A pandas data frame with a row for each parameter, and the columns `estimate` and
+            `standard_error`.
+
+        Example:
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> data = {"x": [-1, -1, 1, 1], "y": [1, 3, 5, 7]}
+            >>> pilot = fl.fit(fl.Linear.from_formula("x", space), space, data, "y")
+            >>> pilot.to_frame()["estimate"].round(3).to_dict()
+            {'Intercept': 4.0, 'x': 2.0}
+        """
         import pandas as pd
 
         columns = {"estimate": self.theta, "standard_error": self.standard_errors}
@@ -107,6 +146,7 @@ class Fit(tables.Summarised):
 
 @origin_of.register
 def _(fit: Fit) -> Origin:
+    """Return the link, the structure and the bases that a fit's estimates belong to."""
     traits = traits_of(fit.model)
     return Origin(traits.link, traits.structure, traits.bases)
 

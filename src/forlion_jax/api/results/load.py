@@ -1,4 +1,4 @@
-"""Opening a saved design."""
+"""The call that opens a saved design, and checks it."""
 
 import dataclasses
 import os
@@ -51,16 +51,31 @@ def load(
     space: Space | None = None,
     criterion: Criterion | None = None,
 ) -> Design | ExactDesign:
-    """The design that `save` wrote.
+    """Open a design that `save` wrote.
 
     A saved design holds no code. Its tables and figures come back, and so does a formula model. To do more
-    with a design whose model or constraints are code, pass that `model` or `space`.
-    A criterion that is code is needed only at other values of theta. A `model`, `space` or `criterion` that
-    is not the saved design's is refused. Under other constraints in code, the bound is found afresh.
-    For a compromise, `model` is a list with one for each aim.
+    with a design whose model or constraints are code, pass that `model` or `space`. A `model`, `space` or
+    `criterion` that is not the saved design's is refused.
+
+    Args:
+        path: the JSON file.
+        model: the design's model, if that is code. For a compromise, it is a list with one for each aim.
+        space: the design's space, if its constraints are code. Under other constraints in code, the bound is
+            found afresh.
+        criterion: the design's criterion, if that is code. It is needed only at other values of theta.
+
+    Returns:
+        The `Design` or the `ExactDesign` that was saved.
+
+    Example:
+        >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+        >>> design = fl.optimal_design(fl.Linear.from_formula("x", space), space)
+        >>> design.save("design.json")
+        >>> fl.load("design.json").weights.round(2).tolist()
+        [0.5, 0.5]
     """
     record = saved.read(file_path(path))
-    given = None if criterion is None else read_criterion(criterion)
+    users_criterion = None if criterion is None else read_criterion(criterion)
     if (
         isinstance(model, list | tuple)
         and isinstance(aims := record.get("aims"), list)
@@ -68,7 +83,7 @@ def load(
     ):
         raise DesignError(f"{path} has {len(aims)} aims, and `model` lists {len(model)}. Give one for each.")
     try:
-        design = _rebuild(record, model, given)
+        design = _rebuild(record, model, users_criterion)
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RecursionError) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
         raise DesignError(f"{path} is damaged ({cause}). Restore it, or solve the problem again.") from None
@@ -102,18 +117,18 @@ def _check_figures(design: Design | ExactDesign, passed: str) -> None:
     slack = 1e-5 + 10 * getattr(design, "integration_error", 1e-4)
     value_is_a_log = is_compromise or (design.criterion.power == 0 and design.robust != "maximin")
     for name in ["log_det"] * (design.robust == "expected" and not is_compromise) + ["value"]:
-        found, expected = getattr(measures, name), getattr(design, name)
+        computed, expected = getattr(measures, name), getattr(design, name)
         if not np.isclose(
-            found, expected, *((0, slack) if name == "log_det" or value_is_a_log else (slack, 0))
+            computed, expected, *((0, slack) if name == "log_det" or value_is_a_log else (slack, 0))
         ):
             raise DesignError(
-                f"{passed} gives {name.replace('_', ' ')} {found:.8g}, not the saved {expected:.8g}. "
+                f"{passed} gives {name.replace('_', ' ')} {computed:.8g}, not the saved {expected:.8g}. "
                 f"{_REMEDY}"
             )
 
 
 def _bounded_again(design: Design) -> Design:
-    """Return a design with its bound on a region that may be larger than the one that it was made for."""
+    """Return a design with its bound found again, on a region that may be larger than its original one."""
     note = details_of(design).note
     if design.model is None:
         message = (
@@ -127,7 +142,8 @@ def _bounded_again(design: Design) -> Design:
         return design
     problem, support, _ = estimable(judged)
     bound = bound_from(study, judged, excess_of(problem, support))
-    if bound < design.efficiency_bound - 1e-9:  # away from the optimum, the equivalence theorem's is loose
+    if bound < design.efficiency_bound - 1e-9:
+        # Away from the optimum, the equivalence theorem's bound is loose.
         bound = max(bound, bound_from(study, judged, excess_by_solving(problem, support)))
     if bound < design.efficiency_bound - 1e-9:
         converged = design.converged and bound >= 1 / (1 + TOL)
@@ -139,9 +155,10 @@ def _bounded_again(design: Design) -> Design:
 
 
 def _compromise(record: dict[str, Any], models: Any) -> tuple[Compromise, np.ndarray]:
+    """Return the criterion of a saved compromise, and the design's efficiency for each aim."""
     count = len(record["aims"])
     models = models if isinstance(models, list | tuple) else [models] * count
-    designs = tuple(_rebuild(own, model, None) for own, model in zip(record["aims"], models, strict=True))
+    designs = tuple(_rebuild(aim, model, None) for aim, model in zip(record["aims"], models, strict=True))
     labels = distinct_names("The labels", sequence("`labels`", record["labels"]))
     efficiencies = finite_array("`efficiencies`", record["efficiencies"]).reshape(len(labels))
     weights = shares("`weights`", record["weights"], len(labels), "aim").reshape(count)
@@ -183,7 +200,7 @@ def _rebuild(record: saved.Record, model: Any, criterion: Criterion | None) -> D
         "_details": details,
     }
     is_exact = choice("kind", record["kind"], ["approximate", "exact"]) == "exact"
-    if is_exact and details.origin == "given":  # they may lie outside the space
+    if is_exact and details.origin == "given":  # The user's own runs may lie outside the space.
         fields["points"] = coordinates_in(space, "its points", record["points"])
     else:
         fields["points"] = Region(Space(space.factors, allowed=space.allowed)).encode(
@@ -251,13 +268,15 @@ def _approximate(record: saved.Record, fields: dict[str, Any]) -> Design:
 
 
 def _printing(record: saved.Record) -> Printing:
+    """Return the printed digits and the remarks that a record holds."""
     cells = [
-        (whole("A cell's column", j, 0), number("A cell's number", given), str(text))
-        for j, given, text in record.get("cells", ())
+        (whole("A cell's column", j, 0), number("A cell's number", value), str(text))
+        for j, value, text in record.get("cells", ())
     ]
     finite_array("`cells`", [float(text) for *_, text in cells] or [0.0])
     return Printing(tuple(cells), tuple(map(str, sequence("`remarks`", record.get("remarks", ())))))
 
 
-def _number_or(what: str, given: Any, infinity: float) -> float:
-    return infinity if given is None else number(what, given)
+def _number_or(what: str, value: Any, infinity: float) -> float:
+    """Return a saved number, or `infinity` for a null, which is how an infinite one is saved."""
+    return infinity if value is None else number(what, value)

@@ -1,13 +1,11 @@
-"""What an exact design's analysis will give, by simulating the experiment many times."""
+"""The simulation of an exact design, which shows what its analysis will give."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ...analysis.fitting.simulated import (
-    Tally,
-)
+from ...analysis.fitting.simulated import Tally
 from ...analysis.precision import read_sigma
 from ...analysis.simulation import check_can_simulate, simulated
 from ...backend.settings import entry_point
@@ -19,15 +17,24 @@ from .base import Result, runs_of, study_at
 
 
 class Simulation(tables.Summarised):
-    """What came of simulating an experiment many times, and fitting each run sheet as `fit` would.
+    """The result of simulating an experiment many times, and fitting each run sheet as `fit` would.
 
     Attributes:
+        parameters: the names of the estimated parameters, if they have any.
         failed: the share of the sheets that could not be fitted.
         power: in the order of `parameters`, the share of all the sheets in which a two-sided Wald or t test
             finds that the parameter is not 0. A sheet that failed counts as not rejecting.
         term_power: for a model from a formula, the same for the joint test of each term, by its name.
         standard_errors: the standard deviation of each estimate's error, over the sheets that were fitted;
             infinite if fewer than two were.
+
+    Example:
+        >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+        >>> design = fl.optimal_design(fl.Linear.from_formula("x", space), space)
+        >>> exact = fl.exact_design(design, 100, method="forlion")
+        >>> simulation = exact.simulate(theta={"x": 0.5}, sigma=2)
+        >>> simulation.failed, simulation.standard_errors.round(1).tolist()  # sigma / sqrt(n)
+        (0.0, [0.2, 0.2])
     """
 
     def __init__(
@@ -44,7 +51,19 @@ class Simulation(tables.Summarised):
         self._count, self._alpha, self.term_power, self._causes = count, alpha, term_power, causes
 
     def to_frame(self) -> Any:
-        """A pandas data frame with a row for each parameter."""
+        """Return the simulation's results as a table.
+
+        Returns:
+            A pandas data frame with a row for each parameter, and the columns `power` and `standard_error`.
+
+        Example:
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> design = fl.optimal_design(fl.Linear.from_formula("x", space), space)
+            >>> exact = fl.exact_design(design, 100, method="forlion")
+            >>> simulation = exact.simulate(theta={"x": 0.5}, sigma=2)
+            >>> simulation.to_frame()["standard_error"].round(1).to_dict()
+            {'Intercept': 0.2, 'x': 0.2}
+        """
         import pandas as pd
 
         columns = {"power": self.power, "standard_error": self.standard_errors}
@@ -82,7 +101,10 @@ def simulate(
     seed: int,
     tests: Mapping[str, np.ndarray] | None = None,
 ) -> Simulation:
-    """`ExactDesign.simulate`. Each of `tests` is a matrix L, for L @ theta == 0; by default, a term's."""
+    """Simulate a design, as `ExactDesign.simulate` does, with any joint tests.
+
+    Each of `tests` is a matrix L, for the hypothesis L @ theta == 0. By default, there is one for each term.
+    """
     count, alpha, seed = whole("`draws`", draws, 1), chance("`alpha`", alpha, 0.05), read_seed(seed)
     study, runs = study_at(design, theta, needed_by="A simulation"), runs_of(design)
     check_can_simulate(study, runs)

@@ -14,7 +14,7 @@ from ..traits import CriterionTraits
 
 
 class DOptimality(Criterion):
-    """The log determinant of the information."""
+    """The D criterion, which is the log determinant of the information."""
 
     name, power = "D", 0
     _traits = CriterionTraits(
@@ -30,7 +30,7 @@ class DOptimality(Criterion):
 
 
 class AOptimality(Criterion):
-    """The sum of the parameters' variances."""
+    """The A criterion, which is the sum of the parameters' variances."""
 
     name, power = "A", 1
     _traits = CriterionTraits(
@@ -46,10 +46,21 @@ class AOptimality(Criterion):
 
 
 class DsOptimality(Criterion):
-    """The determinant of the information about some parameters, when the rest must be estimated too.
+    """The Ds criterion, for some of the parameters when the rest must be estimated too.
+
+    Its value is the log determinant of the information about the chosen parameters, which is the inverse of
+    their covariance.
 
     Args:
-        parameters: their names, or their indices from 0.
+        parameters: the chosen parameters' names, or their indices from 0.
+
+    Example:
+        The curvature of a parabola is best estimated with half of the runs at the centre.
+
+        >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+        >>> model = fl.Linear.from_formula("x + I(x**2)", space)
+        >>> fl.optimal_design(model, space, criterion=fl.DsOptimality([2])).weights.round(2).tolist()
+        [0.25, 0.5, 0.25]
     """
 
     name, power = "Ds", 0
@@ -58,8 +69,10 @@ class DsOptimality(Criterion):
     )
 
     def __init__(self, parameters: Sequence[int | str] | int | str) -> None:
-        one = isinstance(parameters, str | numbers.Integral)
-        listed: list[Any] = [parameters] if one else sequence("The parameters of DsOptimality", parameters)
+        is_single = isinstance(parameters, str | numbers.Integral)
+        listed: list[Any] = (
+            [parameters] if is_single else sequence("The parameters of DsOptimality", parameters)
+        )
         if not listed or any(
             isinstance(p, bool) or not isinstance(p, str | numbers.Integral) for p in listed
         ):

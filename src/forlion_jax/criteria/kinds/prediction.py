@@ -1,4 +1,4 @@
-"""The I criterion."""
+"""The I criterion, for predicting the mean response."""
 
 import numpy as np
 
@@ -9,12 +9,21 @@ from ..traits import CriterionTraits
 
 
 class IOptimality(Criterion):
-    """The variance of the predicted mean response, averaged uniformly over a region.
+    """The I criterion: the variance of the predicted mean response, averaged uniformly over a region.
 
     The variances of several responses, or of an MLM's J probabilities, are summed.
 
     Args:
-        region: a `Space` with the design's factors, where predictions are wanted. By default, the design's.
+        region: a `Space` with the design's factors, where predictions are wanted. By default, it is
+            the design's own.
+
+    Example:
+        A line's prediction has the variance 1 + x^2 per unit, whose mean over these levels is 5/3.
+
+        >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+        >>> model = fl.Linear.from_formula("x", space)
+        >>> round(fl.optimal_design(model, space, criterion=fl.IOptimality()).value, 3)
+        1.667
     """
 
     name, power = "I", 1

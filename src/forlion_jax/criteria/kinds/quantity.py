@@ -1,4 +1,4 @@
-"""The c criterion."""
+"""The c criterion, for estimating one quantity."""
 
 from typing import Any
 
@@ -15,11 +15,22 @@ from ..traits import CriterionTraits
 
 
 class COptimality(Criterion):
-    """The variance of one quantity.
+    """The c criterion, which is the variance of one quantity's estimate.
+
+    With M the information and c the quantity's gradient in theta, that variance is c' M^-1 c.
 
     Args:
         target: a function of theta in `jnp`, or an expression of the parameters' names, which is
             differentiated; or the coefficients of a linear one, as a vector or a dict by name.
+
+    Example:
+        To extrapolate a line to x = 2, put three quarters of the runs at the nearer end.
+
+        >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+        >>> model = fl.Linear.from_formula("x", space)
+        >>> design = fl.optimal_design(model, space, criterion=fl.COptimality({"Intercept": 1, "x": 2}))
+        >>> design.weights.round(2).tolist(), round(design.value, 3)
+        ([0.25, 0.75], 4.0)
     """
 
     name, power = "c", 1
@@ -60,13 +71,13 @@ class COptimality(Criterion):
         count, p = context.draws.shape
         if (function := self._target_function(context.names)) is None:
             return np.broadcast_to(self._coefficients(context.names, p), (count, 1, p))
-        each = gradients(function, context.draws)
-        if each.shape[1] != 1:
+        jacobians = gradients(function, context.draws)
+        if jacobians.shape[1] != 1:
             raise DesignError(
-                f"The target of COptimality returns {each.shape[1]} numbers. Return one; "
+                f"The target of COptimality returns {jacobians.shape[1]} numbers. Return one; "
                 "for several, subclass Criterion."
             )
-        return each
+        return jacobians
 
     def _coefficients(self, names: tuple[str, ...] | None, p: int) -> np.ndarray:
         """Return the coefficients of a target that is a parameter's name, a dict by name or a vector."""
@@ -81,6 +92,7 @@ class COptimality(Criterion):
 
 
 def _read(text: str, names: tuple[str, ...] | None) -> Any:
+    """Return the function of theta that an expression of the parameters' names stands for."""
     if names is None:
         raise DesignError(f"{text!r} needs the parameters' names. Give the model `parameters=`.")
     expression = Expression.arithmetic(text, names, "parameter", {})

@@ -1,1 +1,1 @@
-"""The models that users write, with a file for each."""
+"""The families of models that users write, with a file for each."""

@@ -30,6 +30,12 @@ class Choice(MLM):
         parameters: names for the p parameters.
         named: whether `hfunc` takes the set as a dict by factor name.
         known: the names of any parameters that will not be estimated. theta still gives their values.
+
+    Example:
+        A set here is a pair of alternatives, each with a price and a size.
+
+        >>> fl.Choice(lambda x: x.reshape(2, 2), parameters=["price", "size"]).parameters
+        ('price', 'size')
     """
 
     def __init__(
@@ -47,15 +53,28 @@ class Choice(MLM):
     def from_formula(  # type: ignore[override]
         cls, formula: str, sets: Space, *, parameters: Sequence[str] | None = None, known: Sequence[str] = ()
     ) -> "Choice":
-        """The model whose formula, such as "price + brand", is one alternative's utility.
+        """Build the choice model in which a Wilkinson formula is one alternative's utility.
 
-        It has no intercept, which would be the same for every alternative. `sets` is from `Space.sets`.
+        Args:
+            formula: text such as "price + brand".
+            sets: the space of choice sets, from `Space.sets`.
+            parameters: names for the parameters, in place of the formula's.
+            known: as for `Choice`.
+
+        Returns:
+            The model. It has no intercept, which would be the same for every alternative.
+
+        Example:
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> fl.Choice.from_formula("x", space.sets(2)).parameters
+            ('x',)
         """
         utilities = _Utilities(formula, sets)
         return cls(utilities, parameters=utilities.names if parameters is None else parameters, known=known)
 
     @property
     def hfunc(self) -> Callable[[Any], Any]:
+        """The function from a set to its alternatives' predictors, as it was given."""
         return self._hfunc.given.rows  # type: ignore[attr-defined]
 
     @property
@@ -69,23 +88,27 @@ class Choice(MLM):
         return _Compared(**vars(super()._local(traced)))
 
     def _check_rows(self, traced: Traced, points: np.ndarray) -> None:
-        """A last row of zeros is an alternative like the one before it."""
+        """Accept any rows, since a last row of zeros only means that the last two alternatives are alike."""
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Compared(Linked):
+    """A choice model as kernels see it, which has its own advice and no block effects."""
+
     advice = (
         "A choice tells only of the attributes that differ within its set. Let each of them differ, or drop "
         "its terms."
     )
 
     def block_effects(self, rows: Array) -> Array:
-        """Return a column of zeros: a block adds to every alternative's utility, and so changes no choice."""
+        """Return a column of zeros: a block adds to every alternative's utility, so it changes no choice."""
         return np.zeros((self.shape[0], 1))
 
 
 class _Differences(eqx.Module):
+    """The MLM's `hfunc` for a choice model: each alternative's predictors less those of the last."""
+
     rows: Any
 
     def __call__(self, point: Any) -> jax.Array:
@@ -98,6 +121,7 @@ class _Differences(eqx.Module):
         return rows[:-1] - rows[-1]
 
     def check_space(self, space: Space) -> None:
+        """Raise if the predictors come from a formula that does not suit `space`."""
         if isinstance(self.rows, _Utilities):
             self.rows.check_space(space)
 
@@ -128,6 +152,7 @@ class _Utilities:
         return repr(self._formula)
 
     def check_space(self, space: Space) -> None:
+        """Raise unless `space` has sets of the same size, with attributes that suit the formula."""
         if set_size_of(space) != self._size:
             raise DesignError(
                 f"The model was made for sets of {self._size} alternatives, and this space is another. Give "
@@ -137,6 +162,7 @@ class _Utilities:
 
 
 def _from_keys(keys: dict[str, Any], sets: Space) -> Choice:
+    """Build a choice model from the keys of a config or a saved design."""
     return Choice.from_formula(keys["formula"], sets, **options_in(keys))
 
 

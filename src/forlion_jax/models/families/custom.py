@@ -19,13 +19,20 @@ from ..traits import ResponseKind, Traits
 
 
 class Custom(Model):
-    """Any model, by the Fisher information of one run.
+    """A model given by the Fisher information of one run.
 
     Args:
         information: `jnp` code, `information(x, theta)`, that gives a symmetric matrix of shape (p, p).
         parameters: names for the p parameters.
         named: as for `Nonlinear`. The matrix is in the order of the parameters' flat names.
         known: the names of any parameters that will not be estimated. theta still gives their values.
+
+    Example:
+        A Poisson count over a time x has the information x / theta about its rate.
+
+        >>> model = fl.Custom(lambda x, theta: jnp.array([[x[0] / theta[0]]]))
+        >>> fl.information(model, [2], [6], [1]).round().tolist()
+        [[3.0]]
     """
 
     _information: Function
@@ -45,6 +52,7 @@ class Custom(Model):
 
     @property
     def information(self) -> Callable[[Any, Any], Any]:
+        """The function that gives one run's information, as it was given."""
         return self._information.given
 
     @property
@@ -64,7 +72,7 @@ class Custom(Model):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _Given(Local):
-    """X is the identity, and U is the information."""
+    """A custom model as kernels see it. Its X is the identity, and its U is the information."""
 
     information: Any
     shape: tuple[int, int] = eqx.field(static=True)
@@ -77,6 +85,7 @@ class _Given(Local):
         return pivoted_root(middle)
 
     def fault(self, point: Any, draws: np.ndarray) -> Fault:
+        """Return the first draw whose information is not finite or not positive semidefinite, and why."""
         matrices = on_each_row(lambda theta: self.parts(point, theta)[1])(draws)
         draw = int(np.argmin(np.isfinite(jax.vmap(pivoted_root)(matrices)).all(axis=(1, 2))))
         if np.isfinite(matrices[draw]).all():
@@ -90,6 +99,7 @@ class _Given(Local):
 
 
 def _local(information: Traced, size: int) -> _Given:
+    """Return the `Local` form of a traced information, or raise unless that has shape (size, size)."""
     if information.shape != (size, size) and not (size == 1 and information.shape == ()):
         raise DesignError(
             f"`information` returns shape {information.shape}, and theta has {size} parameters. "

@@ -1,4 +1,4 @@
-"""How a config or a saved design names a model."""
+"""The description of a model family, by which a config or a saved design builds a model."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -18,7 +18,7 @@ from .family import Family, options_in
 
 
 class _Default(str):
-    """An argument that was left out."""
+    """A default value that can be told from the same text when the user passes it."""
 
 
 _USUAL = _Default("logit")
@@ -35,8 +35,16 @@ class GLM(LinkedModel):
         named: whether `hfunc` takes the point as a dict by factor name.
         family: "gamma", with the variance `dispersion` * mean^2, or "negative_binomial", with the variance
             mean + `dispersion` * mean^2. Their links are "log", which is then the default, "identity",
-            "inverse", "inverse_squared" and "sqrt". The dispersion is taken as known.
+            "inverse", "inverse_squared" and "sqrt".
+        dispersion: the dispersion of such a `family`, which is taken as known.
         known: the names of any parameters that will not be estimated. theta still gives their values.
+
+    Example:
+        Where the chance of success is 1/2, logistic regression has the information X'X / 4.
+
+        >>> model = fl.GLM(lambda x: jnp.array([1, x[0]]), "logit")
+        >>> fl.information(model, [0, 0], [-1, 1], [16, 24]).round().tolist()
+        [[10.0, 2.0], [2.0, 10.0]]
     """
 
     _links = links.LINKS
@@ -77,7 +85,22 @@ class GLM(LinkedModel):
         dispersion: float = 1.0,
         known: Sequence[str] = (),
     ) -> "GLM":
-        """The model of a Wilkinson formula such as "dose * lot", with statsmodels' names and order."""
+        """Build the generalized linear model of a Wilkinson formula.
+
+        Args:
+            formula: the linear predictor, as text such as "dose * lot".
+            space: the space whose factors the formula names.
+            parameters: names for the parameters, in place of the formula's.
+            link, family, dispersion, known: as for `GLM`.
+
+        Returns:
+            The model, whose parameters have statsmodels' names and order.
+
+        Example:
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> fl.GLM.from_formula("x", space, "probit").parameters
+            ('Intercept', 'x')
+        """
         from ..formulas.formula import Formula
 
         hfunc = Formula(formula, space)
@@ -103,8 +126,8 @@ class GLM(LinkedModel):
         )
 
     def __repr__(self) -> str:
-        own = f", family={self.family!r}, dispersion={self.dispersion:g}" * bool(self.family)
-        return f"{super().__repr__()[:-1]}{own})"
+        family_text = f", family={self.family!r}, dispersion={self.dispersion:g}" * bool(self.family)
+        return f"{super().__repr__()[:-1]}{family_text})"
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         if len(shape) != 1 or 0 in shape:
@@ -120,10 +143,12 @@ def with_dispersion(model: Model, dispersion: float) -> Model:
 
 
 def _from_keys(keys: dict[str, Any], space: Space) -> GLM:
+    """Build a binary, Poisson or normal GLM from the keys of a config or a saved design."""
     return GLM.from_formula(keys["formula"], space, keys["link"], **options_in(keys))
 
 
 def _dispersed_from_keys(keys: dict[str, Any], space: Space) -> GLM:
+    """Build a gamma or a negative binomial GLM from the keys of a config or a saved design."""
     return GLM.from_formula(keys["formula"], space, **options_in(keys, "link", "family", "dispersion"))
 
 

@@ -22,7 +22,7 @@ _NAMED: dict[str, Any] = {"counts": "counts", "positive": (0.0, math.inf), "real
 
 
 class Likelihood(Model):
-    """Any model, by the log density of one response. Its information is the mean square of the score.
+    """A model given by the log density of one response. Its information is the mean square of the score.
 
     Args:
         log_density: `jnp` code, `log_density(y, x, theta)`, with its constant. It may return a NumPyro
@@ -31,6 +31,13 @@ class Likelihood(Model):
             as a tuple `(low, high)`. They may not depend on theta.
         censored: for a continuous response, the time of right censoring: a number, or a function of `x`.
         parameters, named, known: as for `Nonlinear`.
+
+    Example:
+        >>> def bernoulli(y, x, theta):
+        ...     return y * jnp.log(theta[0]) + (1 - y) * jnp.log(1 - theta[0])
+        >>> model = fl.Likelihood(bernoulli, [0, 1], parameters=["chance"])
+        >>> model.parameters, model.outcomes
+        (('chance',), [0.0, 1.0])
     """
 
     _log_density: Function
@@ -67,12 +74,23 @@ class Likelihood(Model):
     def from_formula(
         cls, formula: str, space: Space, family: str, *, censored: Any = None, known: Sequence[str] = ()
     ) -> "Likelihood":
-        """Survival times with proportional hazards, whose log is a formula such as "dose + lot".
+        """Build a model of survival times with proportional hazards.
 
         Args:
+            formula: the log of the hazard, as a Wilkinson formula such as "dose + lot".
+            space: the space whose factors the formula names.
             family: "exponential"; or "weibull", whose last parameter is its `shape`. The chance of outliving
-                t is exp(-exp(formula) * t ** shape).
-            censored: a number, or an expression of the factors.
+                t is `exp(-exp(formula) * t ** shape)`.
+            censored: the time of right censoring: a number, or an expression of the factors.
+            known: as for `Likelihood`.
+
+        Returns:
+            The model.
+
+        Example:
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> fl.Likelihood.from_formula("x", space, "weibull", censored=10).parameters
+            ('Intercept', 'x', 'shape')
         """
         from .survival import Ending, Survival
 
@@ -82,17 +100,20 @@ class Likelihood(Model):
 
     @property
     def log_density(self) -> Callable[[Any, Any, Any], Any]:
+        """The log density, as it was given."""
         return self._log_density.given.function  # type: ignore[attr-defined]
 
     @property
     def outcomes(self) -> Any:
-        named = [name for name, own in _NAMED.items() if own == self._outcomes]
+        """The values that the response can take, as a name, an interval or a list."""
+        named = [name for name, outcomes in _NAMED.items() if outcomes == self._outcomes]
         return (
             named[0] if named else self._outcomes if is_interval(self._outcomes) else list(self._outcomes[0])
         )
 
     @property
     def censored(self) -> Any:
+        """The time of censoring, as a number, an expression or a function, or None if there is none."""
         return None if self._censored is None else getattr(self._censored.given, "time", self._censored.given)
 
     @property
@@ -107,49 +128,57 @@ class Likelihood(Model):
         return f"Likelihood({name}, {self.outcomes!r})"
 
     def _bind(self, space: Space, size: int, dtype: Any = np.float64) -> "Density":
-        own = self._outcomes
-        some = 0.0 if own == "counts" else np.clip(1.0, *own) if is_interval(own) else own[0]
+        outcomes = self._outcomes
+        examples = (
+            0.0 if outcomes == "counts" else np.clip(1.0, *outcomes) if is_interval(outcomes) else outcomes[0]
+        )
 
         def traced(function: Function, *sizes: int) -> Traced:
-            return traced_on(function, space, *sizes, dtype=dtype, forms=self._forms, last=some)
+            return traced_on(function, space, *sizes, dtype=dtype, forms=self._forms, last=examples)
 
         return self._local(traced, size)
 
     def _direct(self, probes: np.ndarray, size: int, dtype: Any) -> "Density":
         return self._local(
-            lambda own, *sizes: own.traced(probes.shape[1], *sizes, dtype=dtype, forms=self._forms), size
+            lambda function, *sizes: function.traced(probes.shape[1], *sizes, dtype=dtype, forms=self._forms),
+            size,
         )
 
     def _local(self, traced: Callable[..., Traced], size: int) -> "Density":
+        """Return the `Local` form, with the density and any time of censoring traced by `traced`."""
         density = traced(self._log_density, size, 1)
         ending = None if self._censored is None else traced(self._censored)
-        for own in filter(None, [density, ending]):
-            if math.prod(own.shape) != 1:
-                raise DesignError(f"{own.name} returns shape {own.shape}. Return one number.")
+        for function in filter(None, [density, ending]):
+            if math.prod(function.shape) != 1:
+                raise DesignError(f"{function.name} returns shape {function.shape}. Return one number.")
         rank = len(self._outcomes[0]) if len(self._outcomes) == 1 else size
         shape, intercept = checked_shape(rank, size), intercept_of(self)
         return Density(density, ending, self._outcomes, shape, density.smooth, intercept=intercept)
 
 
 def intercept_of(model: Model) -> int | None:
-    """Return the parameter that blocks shift: the one named Intercept, or the first if there is no formula."""
+    """Return the index of the parameter that blocks shift, or None if a formula has no intercept.
+
+    It is the one named Intercept, or the first if the model has no formula.
+    """
     names = model.parameters or ()
     return names.index("Intercept") if "Intercept" in names else None if traits_of(model).terms else 0
 
 
-def _read_outcomes(given: Any) -> Any:
-    if isinstance(given, str):
-        return _NAMED[choice("kind of outcomes", given, _NAMED)]
-    if is_interval(given):
+def _read_outcomes(outcomes: Any) -> Any:
+    """Return `outcomes` as "counts", as (low, high), or as a tuple that holds a tuple of values."""
+    if isinstance(outcomes, str):
+        return _NAMED[choice("kind of outcomes", outcomes, _NAMED)]
+    if is_interval(outcomes):
         low, high = (
-            end if end in (-math.inf, math.inf) else number("An end of `outcomes`", end) for end in given
+            end if end in (-math.inf, math.inf) else number("An end of `outcomes`", end) for end in outcomes
         )
         if low >= high:
             raise DesignError(
                 f"The outcomes from {low:g} to {high:g} are reversed or empty. Put the low end first."
             )
         return float(low), float(high)
-    values = finite_array("`outcomes`", sequence("`outcomes`", given))
+    values = finite_array("`outcomes`", sequence("`outcomes`", outcomes))
     limits.ROWS.check("The list of outcomes", len(values))
     if values.ndim != 1 or len(np.unique(values)) < max(len(values), 2):
         raise DesignError("`outcomes` must list two or more single numbers, each once.")
@@ -157,16 +186,21 @@ def _read_outcomes(given: Any) -> Any:
 
 
 class _OutcomeLast(eqx.Module):
+    """The user's log density, with its arguments in the order (x, theta, y) that tracing needs."""
+
     function: Any
 
     def __call__(self, point: Any, theta: Any, outcome: jax.Array) -> Any:
         return self.function(outcome[0], point, theta)
 
     def check_space(self, space: Space) -> None:
+        """Raise if the density comes from a formula that does not suit `space`."""
         getattr(self.function, "check_space", lambda _: None)(space)
 
 
 class _Fixed(eqx.Module):
+    """A time of censoring that is the same at every point."""
+
     time: Any
 
     def __call__(self, point: Any) -> Any:
@@ -174,6 +208,7 @@ class _Fixed(eqx.Module):
 
 
 def _survival_from_keys(keys: dict[str, Any], space: Space) -> Likelihood:
+    """Build a survival model from the keys of a config or a saved design."""
     options = {name: keys[name] for name in ("censored", "known") if name in keys}
     return Likelihood.from_formula(keys["formula"], space, keys["family"], **options)
 

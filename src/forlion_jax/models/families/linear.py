@@ -19,6 +19,11 @@ class Linear(GLM):
         parameters: names for the p parameters.
         named: whether `hfunc` takes the point as a dict by factor name.
         known: the names of any parameters that will not be estimated. theta still gives their values.
+
+    Example:
+        >>> model = fl.Linear(lambda x: jnp.array([1, x[0]]))
+        >>> fl.information(model, points=[-1, 1], weights=[4, 6]).round().tolist()
+        [[10.0, 2.0], [2.0, 10.0]]
     """
 
     def __init__(
@@ -35,7 +40,22 @@ class Linear(GLM):
     def from_formula(  # type: ignore[override]
         cls, formula: str, space: Space, *, parameters: Sequence[str] | None = None, known: Sequence[str] = ()
     ) -> "Linear":
-        """The model of a formula such as "a * b" or "quad(.)", with statsmodels' names and order."""
+        """Build the linear model of a Wilkinson formula.
+
+        Args:
+            formula: text such as "a * b" or "quad(.)".
+            space: the space whose factors the formula names.
+            parameters: names for the parameters, in place of the formula's.
+            known: as for `Linear`.
+
+        Returns:
+            The model, whose parameters have statsmodels' names and order.
+
+        Example:
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> fl.Linear.from_formula("x", space).parameters
+            ('Intercept', 'x')
+        """
         from ..formulas.formula import Formula
 
         hfunc = Formula(formula, space)

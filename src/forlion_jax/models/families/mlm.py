@@ -27,6 +27,13 @@ class MLM(LinkedModel):
         parameters: names for the p parameters.
         named: whether `hfunc` takes the point as a dict by factor name.
         known: the names of any parameters that will not be estimated. theta still gives their values.
+
+    Example:
+        Nine units in three equally likely categories have the information 9 (diag(P) - P P').
+
+        >>> model = fl.MLM(lambda x: x[0] * jnp.eye(2), "baseline")
+        >>> fl.information(model, [0, 0], [1], [9]).round().tolist()
+        [[2.0, -1.0], [-1.0, 2.0]]
     """
 
     _links = categories.LINKS
@@ -53,10 +60,25 @@ class MLM(LinkedModel):
         parameters: Sequence[str] | None = None,
         known: Sequence[str] = (),
     ) -> "MLM":
-        """The model with one formula for each logit, whose parameters are named `dose@1`, `dose@2`.
+        """Build the multinomial model that has one Wilkinson formula for each logit.
 
-        The terms of `common` are shared by all logits and come last. They are subtracted for the
-        cumulative link, as in R's `polr`, and added for the others.
+        Args:
+            formulas: the J - 1 formulas.
+            space: the space whose factors the formulas name.
+            link, known: as for `MLM`.
+            common: a formula of the terms that all logits share. They are subtracted for the cumulative
+                link, as in R's `polr`, and added for the others.
+            parameters: names for the parameters, in place of the formulas'.
+
+        Returns:
+            The model, whose parameters are named like `dose@1` and `dose@2`. The common ones come last.
+
+        Example:
+            This is the proportional odds model for three categories.
+
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> fl.MLM.from_formula(["1", "1"], space, "cumulative", common="x").parameters
+            ('Intercept@1', 'Intercept@2', 'x')
         """
         from ..formulas.formula import Logits
 
@@ -88,6 +110,7 @@ class MLM(LinkedModel):
         return local
 
     def _check_rows(self, traced: Traced, points: np.ndarray) -> None:
+        """Raise if the last row is 0 at every point, which is how R's ForLion writes the last category."""
         if not traced.at(points)[:, -1].any():
             raise DesignError(
                 "The last row of hfunc is all zeros, as in R's ForLion. Here it would add a category: "
@@ -96,6 +119,7 @@ class MLM(LinkedModel):
 
 
 def _from_keys(keys: dict[str, Any], space: Space) -> MLM:
+    """Build an MLM from the keys of a config or a saved design."""
     return MLM.from_formula(keys["formula"], space, keys["link"], **options_in(keys, "common"))
 
 

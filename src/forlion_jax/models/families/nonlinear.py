@@ -26,7 +26,7 @@ from .family import Family, options_in
 
 
 class Nonlinear(Model):
-    """Normal responses with any mean.
+    """A nonlinear regression model, whose responses are normal with any mean.
 
     Args:
         mean: `jnp` code, `mean(x, theta)`, that gives one response or a vector of them. It may solve an ODE
@@ -39,6 +39,13 @@ class Nonlinear(Model):
         black_box: whether `mean` and any `variance` are plain Python functions of NumPy arrays, such as one
             that calls `solve_ivp`. Their gradients then come from differences, whose error is checked.
         known: the names of any parameters that will not be estimated. theta still gives their values.
+
+    Example:
+        The information is the square of the mean's derivative, which at theta = 0 is -x.
+
+        >>> model = fl.Nonlinear(lambda x, theta: jnp.exp(-theta[0] * x[0]))
+        >>> fl.information(model, [0], [2], [1]).round().tolist()
+        [[4.0]]
     """
 
     _mean: Function
@@ -82,10 +89,23 @@ class Nonlinear(Model):
         quasi: bool = False,
         known: Sequence[str] = (),
     ) -> "Nonlinear":
-        """The model of an arithmetic expression such as "V * x / (K + x)", or of one for each response.
+        """Build the model whose mean is an arithmetic expression.
 
-        Names that are not factors are the parameters, by default in the order in which they appear.
-        `variance` may be such text too, in which `mean` stands for the response's mean.
+        Args:
+            formula: text such as "V * x / (K + x)", or a list with an expression for each response. Names
+                that are not factors are the parameters.
+            space: the space whose factors the formula names.
+            variance: as for `Nonlinear`; or such text, in which `mean` stands for the response's mean.
+            parameters: the parameters' order; by default, that in which they appear.
+            quasi, known: as for `Nonlinear`.
+
+        Returns:
+            The model.
+
+        Example:
+            >>> space = fl.Space({"x": fl.Continuous(0, 10)})
+            >>> fl.Nonlinear.from_formula("V * x / (K + x)", space).parameters
+            ('V', 'K')
         """
         from ..formulas.equations import equations
 
@@ -94,10 +114,12 @@ class Nonlinear(Model):
 
     @property
     def mean(self) -> Callable[[Any, Any], Any]:
+        """The mean function, as it was given."""
         return self._mean.given
 
     @property
     def variance(self) -> Callable[[Any, Any], Any] | None:
+        """The variance as a function of x and theta, or None if it was left out."""
         return None if self._variance is None else self._variance.given
 
     @property
@@ -121,7 +143,10 @@ class Nonlinear(Model):
 
     @property
     def _forms(self) -> Forms:
-        """A formula takes each time by its column's name, so only code gets the times sorted."""
+        """The converters to the functions' arguments.
+
+        A formula takes each time by its column's name, so only code gets the times sorted.
+        """
         if self.named or not self._times or hasattr(self.mean, "definition"):
             return super()._forms
         return (PointForm(None, self._times),)
@@ -138,15 +163,17 @@ class Nonlinear(Model):
             return self._direct(probes, size, dtype)
 
         def traced(function: Function) -> Traced:
-            found = traced_on(function, space, size, dtype=dtype, forms=self._forms)
-            if found.calls_back:
-                _check_callbacks(found, len(space.names), size)
-            return found
+            """Trace the mean or the variance on the space, and check any calls that it makes to Python."""
+            traced_function = traced_on(function, space, size, dtype=dtype, forms=self._forms)
+            if traced_function.calls_back:
+                _check_callbacks(traced_function, len(space.names), size)
+            return traced_function
 
         return self._local(traced, size)
 
     def _direct(self, probes: np.ndarray, size: int, dtype: Any) -> Normal:
         def traced(function: Function) -> Traced:
+            """Trace the mean or the variance. A black box is first tried at an example of theta."""
             if not self.black_box or isinstance(function.given, _Constant):
                 return function.traced(probes.shape[1], size, dtype=dtype, forms=self._forms)
             theta = np.array(self._example) if len(self._example or ()) == size else np.ones(size)
@@ -158,6 +185,7 @@ class Nonlinear(Model):
         return self._local(traced, size)
 
     def _local(self, traced: Callable[[Function], Traced], size: int) -> Normal:
+        """Return the `Local` form, with the mean and any variance traced by `traced`."""
         variance = None if self._variance is None else traced(self._variance)
         return _local(traced(self._mean), variance, size, self.quasi)
 
@@ -176,20 +204,23 @@ def _check_callbacks(function: Traced, factors: int, parameters: int) -> None:
         ) from None
 
 
-def _constant(given: Any) -> Callable[[jax.Array, jax.Array], Any]:
-    if not is_traced(given):
-        return _Constant(given)
-    value = traced_array("`variance`", given)
+def _constant(variance: Any) -> Callable[[jax.Array, jax.Array], Any]:
+    """Return a constant variance, which may be traced, as a function of x and theta."""
+    if not is_traced(variance):
+        return _Constant(variance)
+    value = traced_array("`variance`", variance)
     return lambda point, theta: value
 
 
 class _Constant:
-    def __init__(self, given: Any) -> None:
-        self.value = finite_array("`variance`", given)
+    """A variance that is the same at every point and theta, and is checked to be positive definite."""
+
+    def __init__(self, variance: Any) -> None:
+        self.value = finite_array("`variance`", variance)
         self.definition = {"formula": self.value.tolist()}
         square = self.value.ndim == 2 and self.value.shape == self.value.T.shape
         if ((np.linalg.eigvalsh(self.value) if square else self.value) <= 0).any():
-            raise DesignError(f"`variance` must be positive{' definite' * square}, not {given!r}.")
+            raise DesignError(f"`variance` must be positive{' definite' * square}, not {variance!r}.")
 
     def __call__(self, point: jax.Array, theta: jax.Array) -> np.ndarray:
         return self.value
@@ -199,6 +230,11 @@ class _Constant:
 
 
 def _local(mean: Traced, variance: Traced | None, size: int, quasi: bool) -> Normal:
+    """Return the `Local` form of a normal model, after checking the shapes of its mean and variance.
+
+    Its X has a row for each response. If the variance tells about theta, X also has a row for each of the
+    variance's distinct entries.
+    """
     rank = n = math.prod(mean.shape)
     if not n:
         raise DesignError("`mean` returns an empty array. Return a number, or one for each response.")
@@ -216,6 +252,7 @@ def _local(mean: Traced, variance: Traced | None, size: int, quasi: bool) -> Nor
 
 
 def _from_keys(keys: dict[str, Any], space: Space) -> Nonlinear:
+    """Build a nonlinear model from the keys of a config or a saved design."""
     if ("formula" in keys) == ("mean" in keys):
         raise DesignError("Give exactly one of 'formula', 'mean' in [model].")
     formula = keys["formula" if "formula" in keys else "mean"]

@@ -29,7 +29,7 @@ _ERRORS = {
 
 
 class Population(Model):
-    """A nonlinear mixed model, to first order. A point is one subject's protocol.
+    """A nonlinear mixed model, linearised to first order. A point is one subject's protocol.
 
     theta has the `parameters`, then `var(CL)` for each random one, and then `var(proportional)` and
     `var(additive)`. Several responses have `var(additive@1)`, `var(additive@2)` and so on.
@@ -39,10 +39,17 @@ class Population(Model):
             vector in rising order, and `phi` is a dict of the subject's own parameters. It returns shape
             (samples,) or (samples, responses), and may solve an ODE with diffrax.
         parameters: the names in `phi`.
-        random: those that are log-normal between subjects; or a dict of "lognormal" or "normal" by name.
+        random: the parameters that are log-normal between subjects; or a dict of "lognormal" or "normal" by
+            name.
         error: "additive", "proportional" or "combined"; or a list, with one for each response.
         known: the names in theta that will not be estimated.
         full: also count what the responses' variance tells about the fixed effects.
+
+    Example:
+        >>> def mean(x, phi):
+        ...     return 100 / phi["V"] * jnp.exp(-phi["CL"] / phi["V"] * x["t"])
+        >>> fl.Population(mean, ["CL", "V"], random=["CL"], error="additive").parameters
+        ('CL', 'V', 'var(CL)', 'var(additive)')
     """
 
     _takes_theta = False
@@ -81,7 +88,7 @@ class Population(Model):
             for name, kind in kinds.items()
         )
         listed = [error] if isinstance(error, str) else sequence("`error`", error)
-        self._errors = tuple(choice("kind of error", own, _ERRORS) for own in listed)
+        self._errors = tuple(choice("kind of error", kind, _ERRORS) for kind in listed)
         if not self._fixed or not self._errors:
             raise DesignError("A population model needs a parameter and a kind of error. Give one of each.")
         self.error = error if isinstance(error, str) else self._errors
@@ -99,9 +106,22 @@ class Population(Model):
         known: Sequence[str] = (),
         full: bool = False,
     ) -> "Population":
-        """The model of an expression such as "dose / V * exp(-CL / V * t)", or of one for each response.
+        """Build the population model whose mean is an arithmetic expression.
 
-        Names that are not factors are the parameters, by default in the order in which they appear.
+        Args:
+            formula: text such as "dose / V * exp(-CL / V * t)", or a list with an expression for each
+                response. Names that are not factors are the parameters.
+            space: the space whose factors and `Times` the formula names.
+            parameters: the parameters' order; by default, that in which they appear.
+            random, error, known, full: as for `Population`.
+
+        Returns:
+            The model.
+
+        Example:
+            >>> space = fl.Space({"t": fl.Times([(0, 24)] * 3)})
+            >>> fl.Population.from_formula("A * exp(-k * t)", space, random=["k"]).parameters
+            ('A', 'k', 'var(k)', 'var(proportional)', 'var(additive)')
         """
         from ..formulas.equations import SubjectEquations
 
@@ -113,10 +133,12 @@ class Population(Model):
 
     @property
     def mean(self) -> Callable[[Any, Any], Any]:
+        """The mean function of one subject, as it was given."""
         return self._mean.given
 
     @property
     def random(self) -> dict[str, str]:
+        """The distribution of each random parameter, "lognormal" or "normal", by its name."""
         return dict(self._random)
 
     def __repr__(self) -> str:
@@ -134,7 +156,7 @@ class Population(Model):
         return super()._forms[0], Structure.from_names(self._fixed)
 
     def _with_factors(self, factors: Sequence[str], times: TimesColumns) -> Self:
-        """It then knows how many responses there are, and so the names of their variances."""
+        """Return a copy that knows the factors, the number of responses, and so the variances' names."""
         forms = PointForm(tuple(factors), times), Structure.from_names(self._fixed)
         shape = self._mean.traced(len(factors), len(self._fixed), forms=forms).shape
         samples = [len(columns) for _, columns in times]
@@ -168,6 +190,7 @@ class Population(Model):
         return distinct_names("Parameter names", [*self._fixed, *between, *within])
 
     def _local(self, mean: Traced) -> FirstOrder:
+        """Return the `Local` form for a traced mean, with the `known` parameters last in theta."""
         limits.SAMPLES.check("The model", int(np.prod(mean.shape)))
         known = known_among(self, self.parameters)
         names = sorted(self.parameters or (), key=known.__contains__)
@@ -196,10 +219,11 @@ def _error_name(kind: str, response: int, responses: int) -> str:
 
 
 def _from_keys(keys: dict[str, Any], space: Space) -> Population:
+    """Build a population model from the keys of a config or a saved design."""
     options = options_in(keys, "random", "error", "full")
     if "fixed" in keys:
         options["parameters"] = keys["fixed"]
-    elif isinstance(names := keys.get("parameters"), list):  # they may be all of those in theta
+    elif isinstance(names := keys.get("parameters"), list):  # The list may have the variances too.
         options["parameters"] = [name for name in names if not str(name).startswith("var(")]
     return Population.from_formula(keys["formula"], space, **options)
 

@@ -1,4 +1,4 @@
-"""Exponential and Weibull times, from a formula for the log of their hazard."""
+"""Exponential and Weibull survival times, from a formula for the log of their hazard."""
 
 from typing import Any
 
@@ -13,6 +13,12 @@ from ..formulas.formula import Formula, check_same_factors
 
 
 class Survival:
+    """The log density of an exponential or a Weibull time, under proportional hazards.
+
+    The cumulative hazard is H = exp(formula) t^shape, so the log density is log(shape / t) + log H - H. An
+    exponential time has the shape 1.
+    """
+
     def __init__(self, text: str, space: Space, family: str, censored: Any) -> None:
         self._formula, self._weibull = Formula(text, space), family == "weibull"
         self.names = distinct_names("Parameter names", [*self._formula.names, *["shape"] * self._weibull])
@@ -43,4 +49,5 @@ class Ending:
         return self._expression.evaluate(dict(zip(self._space.names, point, strict=True)))
 
     def check_space(self, space: Space) -> None:
+        """Raise unless `space` agrees with the expression's own space on the factors that it reads."""
         check_same_factors(self._space, space, set(self._expression.names), set())
