@@ -60,3 +60,25 @@ def test_no_module_imports_one_that_imports_it():
 )
 def test_an_upward_import_would_be_seen(source):
     assert upward_imports(source, ("solver", "forlion"))
+
+
+@pytest.mark.parametrize(
+    ("pattern", "folder", "example"),
+    [
+        (
+            r"isinstance\([^()]*\b(GLM|MLM|Linear|Nonlinear|Likelihood|Population|Choice|Custom)\b",
+            "models",
+            "isinstance(m, GLM)",
+        ),
+        (
+            r"criterion\.name (==|!=|in|not in) |\[[\w.]*criterion\.name\]",
+            "criteria",
+            "criterion.name == 'D'",
+        ),
+        (r"str\(error\)\.(starts|ends)with| in str\(error\)", "backend", "'Unknown' in str(error)"),
+    ],
+)
+def test_nothing_outside_its_folder_asks_for_a_class_a_name_or_an_errors_text(pattern, folder, example):
+    assert re.search(pattern, example)
+    for path in set(PACKAGE.rglob("*.py")) - set((PACKAGE / folder).rglob("*.py")):
+        assert not re.search(pattern, path.read_text(encoding="utf-8")), path

@@ -16,6 +16,7 @@ from jaxtyping import Float
 from .backend.arrays import Array, by_precision, is_traced, namespace
 from .backend.kernels import Kernel
 from .backend.settings import entry_point, tracing_settings
+from .backend.versions import x64_enabled
 from .base.checks import instance
 from .base.errors import DesignError
 from .solver.derivatives.lagrangian import value_at
@@ -43,14 +44,16 @@ def _public(function: Callable[[Problem, Support], Any]) -> Callable[[Problem, A
     def step(problem: Problem, points: Any, weights: Any) -> Any:
         """Check the arguments, and run the function in NumPy if nothing is traced, or else as a kernel."""
         instance("The problem", problem, Problem, "a state's `problem`")
-        points, weights = jnp.asarray(points, float), jnp.asarray(weights, float)
+        xp = np if problem.slots is None and not is_traced((points, weights)) else jnp
+        points, weights = xp.asarray(points, float), xp.asarray(weights, float)
         if points.shape != (*weights.shape, len(problem.region.space.names)) or weights.ndim != 1:
             raise DesignError(
                 f"`points` has shape {points.shape} and `weights` {weights.shape}. Give a row of "
                 f"{len(problem.region.space.names)} coordinates and a weight for each point."
             )
-        if problem.slots is None and not is_traced((points, weights)):
-            return entry_point(kernel.function)(problem, np.asarray(points), np.asarray(weights))
+        if xp is np:  # such a problem is in float64, whatever the caller's precision
+            result = entry_point(kernel.function)(problem, points, weights)
+            return entry_point(result) if callable(result) and not x64_enabled() else result
         if problem.runs or problem.existing:
             raise DesignError(
                 f"With capacities, existing runs or prior information, `{function.__name__}` takes only "

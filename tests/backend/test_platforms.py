@@ -115,7 +115,7 @@ def test_search_on_the_device_is_respected(line, interval, pretend_platform, mon
     def stop(problem, search, *_):
         raise LookupError(settings.platform(), search.steps.lbfgsb)
 
-    monkeypatch.setattr("forlion_jax.api.optimal.drive", stop)
+    monkeypatch.setattr("forlion_jax.study.solving.drive", stop)
     pretend_platform("gpu")
     with pytest.raises(LookupError, match="'gpu', 'device'"):
         fl.optimal_design(line, interval, [0, 1], search="device")

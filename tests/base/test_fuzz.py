@@ -235,7 +235,7 @@ def test_the_configs_are_sound_until_altered(folder, text):
 )
 def test_configs(folder, text):
     with result_or_refusal():
-        assert read(folder, text).model.parameters
+        assert read(folder, text).aims[0].model.parameters
 
 
 SAVED = [path.read_text() for path in sorted((Path(__file__).parents[1] / "data").glob("format_*/*.json"))]

@@ -156,7 +156,6 @@ def test_an_attribute_that_never_differs_is_named(design):
         (lambda design: fl.Space({"a": fl.Discrete([0, 1])}).sets(1), "2 or more"),
         (lambda design: fl.Choice.from_formula("a", fl.Space({"a": fl.Discrete([0, 1])})), "space.sets"),
         (lambda design: fl.optimal_design(MODEL, fl.Space(PAIRS.factors), BETA), "sets of 2"),
-        (lambda design: fl.exact_design(design, 8, blocks=fl.Blocks(4)), "change no choice"),
         (
             lambda design: fl.optimal_design(fl.Choice(lambda x: jnp.diag(x[::3])), PAIRS, [1, 2]),
             "their order",
@@ -166,3 +165,15 @@ def test_an_attribute_that_never_differs_is_named(design):
 def test_bad_input_gets_its_cause(design, make, message):
     with pytest.raises(fl.DesignError, match=message):
         make(design)
+
+
+@pytest.mark.long
+def test_blocks_deal_the_sets_into_versions_and_change_no_information(design, tmp_path):
+    runs = fl.exact_design(design, 8, blocks=fl.Blocks(4), effort=0.05)
+    expected = np.tensordot(runs.counts, information(dummies(runs.points), BETA), 1) / 8
+    np.testing.assert_allclose(runs.information, expected, atol=1e-12)
+    sheet = runs.run_sheet()
+    assert sheet.groupby("block").set.nunique().tolist() == [4, 4]
+    fl.write_table(sheet, tmp_path / "sheet.csv")
+    again = fl.evaluate(MODEL, PAIRS, BETA, tmp_path / "sheet.csv", blocks=fl.Blocks(4))
+    assert again.log_det == pytest.approx(runs.log_det)

@@ -151,3 +151,12 @@ def test_more_combinations_than_are_sampled():
     design = sheet(fl.Linear.from_formula(".", space), space, 15 + 5 * hadamard(16)[:, 1:12], [1] * 16)
     found = assessed(design).term_power(dict.fromkeys(space.names, 2.0), 1.0, 0.05)
     assert [term.power for term in found] == pytest.approx([f_power(16, 1, 4)] * 11)
+
+
+def test_the_correlations_leave_out_what_fixed_blocks_absorb():
+    space, x = fl.Space({"x": fl.Discrete([0, 1, 2])}), np.array([0.0, 1, 2] * 2)
+    model = fl.Nonlinear.from_formula("a + b * x + c * x**2", space)
+    runs = fl.evaluate(model, space, [1, 1, 1], {"x": x}, blocks=fl.Blocks(3, np.inf))
+    names, _, matrix = assessed(runs).correlations()
+    assert names == ["b", "c"]
+    assert matrix[0, 1] == pytest.approx(np.corrcoef(x, x**2)[0, 1])

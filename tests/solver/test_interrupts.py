@@ -90,7 +90,7 @@ def test_rounds_under_a_time_limit_go_on_from_each_other(ticking):
     assert problem.efficiency(problem.solve(start=design).log_det) > 1 - 1e-6
 
 
-@pytest.mark.parametrize("step", ["solver.forlion.step", "cli.findings.exact_design"])
+@pytest.mark.parametrize("step", ["solver.forlion.step", "pages.findings.exact_design"])
 def test_the_command_keeps_the_design_and_the_earlier_files(step, run_config, tmp_path, monkeypatch, capsys):
     def interrupt(*args, **kwargs):
         raise KeyboardInterrupt

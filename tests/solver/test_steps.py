@@ -198,3 +198,13 @@ def test_a_search_may_close_over_a_traced_value_and_a_round_has_no_derivative(li
         jax.eval_shape(
             jax.grad(lambda theta: fl.ForLion("ascent").init(line, interval, theta).value), jnp.ones(2)
         )
+
+
+def test_a_callbacks_problem_takes_steps_after_the_solve_in_single_precision(line, interval):
+    states = []
+    fl.optimal_design(line, interval, [0, 1], callback=states.append)
+    problem, points, weights = states[0].problem, [[-1.0], [1.0]], [0.5, 0.5]
+    assert fl.steps.value(problem, points, weights) == pytest.approx(
+        2 * np.log(np.e / (1 + np.e) ** 2), rel=1e-12
+    )
+    assert fl.steps.sensitivity(problem, points, weights)([1.0]) == pytest.approx(2)

@@ -151,6 +151,7 @@ def test_runs_outside_the_space_are_scored_with_a_warning(tmp_path):
     [
         ({"points": plots(2), "blocks": fl.Blocks(4, hard="sugar")}, "changes it within block 1"),
         ({"points": plots(2), "blocks": fl.Blocks.from_labels([1, 2])}, "2 labels of blocks for 8 runs"),
+        ({"points": plots(2), "blocks": fl.Blocks.from_labels([1, 2] * 4)}, "groups its rows otherwise"),
         ({"points": plots(2).assign(block=np.nan)}, "is nan. Give each run a block"),
         ({"points": plots(2), "weights": [1] * 8, "blocks": PLOTS}, "leave out `weights`"),
         ({"points": plots(2).drop(columns="block"), "n": 5}, "has 8 runs"),

@@ -19,7 +19,7 @@ from ..study.runs import Runs
 from ..study.study import Study
 from . import wald
 from .effects import Effect, Effects, spread_over
-from .precision import Precision
+from .precision import Estimates, Precision
 from .targets import Target
 
 WANTED_POWER = 0.8
@@ -79,7 +79,7 @@ class Assessment:
     @property
     def estimates_all(self) -> bool:
         """Whether the runs and any prior information estimate all that fixed blocks do not absorb."""
-        return self._covariance_root.any(axis=0).sum() + self.absorbed >= self._study.size
+        return self._estimates.root[0].any(axis=0).sum() + self.absorbed >= self._study.size
 
     @entry_point
     def term_power(self, changes: Mapping[str, float] | None, sigma: float, alpha: float) -> list[TermPower]:
@@ -120,7 +120,7 @@ class Assessment:
         batches = []
         for part in np.array_split(points, -(-len(points) // 2048)):
             rows = self._roots(part, study.local if self.is_linear else mean_model(study.local))
-            batches.append(np.square(rows @ self._covariance_root).sum(axis=(1, 2)))
+            batches.append(np.square(rows @ self._estimates.root[0]).sum(axis=(1, 2)))
         variances, shares = np.concatenate(batches), np.linspace(0, 1, 201)
         curve = np.quantile(variances, shares, weights=weights, method="inverted_cdf")
         return shares, np.concatenate([[variances.min()], curve[1:-1], [variances.max()]])
@@ -133,8 +133,10 @@ class Assessment:
         have over the runs, with each run weighted by its information.
         """
         if self.effects is None:
-            root = self._covariance_root / np.linalg.norm(self._covariance_root, axis=1, keepdims=True)
-            return Correlations(shown_names(self._study.names, len(root)), [], np.abs(root @ root.T))
+            root, estimable = (part[0] for part in self._estimates)  # fixed blocks may absorb some
+            root = root[estimable] / np.linalg.norm(root[estimable], axis=1, keepdims=True)
+            names = itertools.compress(shown_names(self._study.names, len(estimable)), estimable)
+            return Correlations(list(names), [], np.abs(root @ root.T))
         blocks = {effect.name: self._rows[:, effect.columns] for effect in self.effects.each}
         omitted = self._omitted() if self.is_linear else {}
         level = _span(self._rows[:, self.effects.constant], 0.0)
@@ -178,9 +180,9 @@ class Assessment:
         return roots.reshape(-1, self._study.size) @ self.effects.basis
 
     @functools.cached_property
-    def _covariance_root(self) -> np.ndarray:
-        """A root R of the estimates' covariance R R', with a zero column for each inestimable direction."""
-        return self._precision.estimates(Target(np.eye(self._study.size)[None]), self._n).root[0]
+    def _estimates(self) -> Estimates:
+        """The covariance of the parameters' estimates. Its root has a column of zeros for each lost axis."""
+        return self._precision.estimates(Target(np.eye(self._study.size)[None]), self._n)
 
 
 def _span(columns: np.ndarray, least: float) -> np.ndarray:

@@ -92,7 +92,9 @@ def fit(
         table, space, columns, counts=counts, sets=sets, categories=categories, partial=partial
     )
     if counts is None:
-        named = [name for name in (trials, blocks, sets) if isinstance(name, str)]
+        named = [
+            name for name in (trials, blocks, *np.ravel(np.array(sets, object))) if isinstance(name, str)
+        ]
         structure.check_no_frequencies(table, space, columns, named, has_categories and not trials)
     # Counts in categories are multiplied by their frequencies, which may be too large to write the rows out.
     table, columns = usable.table if has_categories else usable.repeated(), usable.responses

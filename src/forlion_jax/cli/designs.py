@@ -44,7 +44,7 @@ def read_design(
     table = settings_by_row(Table(path, sheet_columns(space), sheet), space)
     points = np.column_stack([table.coordinates(name, factor) for name, factor in space.factors.items()])
     known = [table.index(name) for name in space.names]
-    known += [table.index(name) for name in responses if table.has(name)]
+    known += [table.index(name) for name in (*responses, "block") if table.has(name)]
     count_columns = [name for name in (*AMOUNTS, "run") if table.has(name) and table.index(name) not in known]
     remedy = f"Rename a response, or name the column of runs with {option}."
     column = column or amounts_column(str(path), count_columns, remedy, made=made)

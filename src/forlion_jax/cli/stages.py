@@ -74,6 +74,7 @@ def read_pilot(entry: Any, responses: tuple[str, ...], space: Space, folder: Fol
             isinstance(trials, int)
             and trials > 1
             and table.has("run")
+            and not table.empty(responses[0]).all()
             and table.subset(np.flatnonzero(~table.empty(responses[0]))).numbers(responses[0]).max() <= 1
         ):
             warn(

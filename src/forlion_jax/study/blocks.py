@@ -141,6 +141,14 @@ def with_column(blocks: Blocks | None, what: str, column: Any) -> Blocks:
             "independent, drop the column."
         )
         return Blocks.from_labels(labels)
+    if blocks.labels is not None:
+        pairs = set(zip(labels, block_of_each_run(blocks, len(labels)), strict=True))
+        if not len(pairs) == len(set(labels)) == len(set(blocks.labels)):
+            raise DesignError(
+                f"The column {blocks.name!r} of {what} groups its rows otherwise than the labels of `blocks` "
+                "do. Give the labels in the order of the rows, or drop the column."
+            )
+        return blocks
     assigned = Blocks.from_labels(labels, blocks.ratio, blocks.hard)
     sizes, wanted = np.sort(assigned.size), np.sort(np.bincount(block_of_each_run(blocks, len(labels))))
     if not np.array_equal(sizes, wanted):

@@ -115,7 +115,7 @@ def without_blocks(what: str, table: Any, space: Space, blocks: Blocks | None) -
     if name not in named or name in space.names:
         return table, blocks
     column = named.pop(name)
-    return named, blocks if blocks is not None and blocks.labels else with_column(blocks, what, column)
+    return named, with_column(blocks, what, column)
 
 
 def check_hard_factors(what: str, space: Space, runs: Runs, blocks: Blocks | None) -> None:
