@@ -184,3 +184,22 @@ def test_a_criterions_name_changes_nothing(name):
     space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
     design = fl.optimal_design(fl.Linear.from_formula("x + I(x**2)", space), space, criterion=Slope())
     assert fl.exact_design(design, 2).points.ravel().tolist() == [-1, 1]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("known", [(), ("Intercept",)])
+def test_a_block_shifts_the_log_hazard_of_censored_times(known):
+    model, table = (
+        fl.Likelihood.from_formula("heat + sugar", SPACE, "exponential", censored=1, known=known),
+        plots(2),
+    )
+    runs = fl.evaluate(model, SPACE, [0.1, 0.5, -0.3], table, blocks=PLOTS)
+    rows = np.column_stack([np.ones(8), table.heat, table.sugar])
+    failures = -np.expm1(-np.exp(rows @ [0.1, 0.5, -0.3]))
+    covariance, rows = (
+        np.diag(1 / failures) + 2 * np.equal.outer(*[table.block.values] * 2),
+        rows[:, len(known) :],
+    )
+    np.testing.assert_allclose(8 * runs.information, rows.T @ np.linalg.solve(covariance, rows), atol=1e-8)
+    with pytest.raises(fl.DesignError, match="frailty"):
+        runs.simulate()

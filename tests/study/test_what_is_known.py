@@ -56,6 +56,7 @@ def test_the_bound_of_a_given_design_counts_the_prior():
     assert np.sum(rows @ inverse * rows, axis=1).max() + np.trace(inverse @ prior) / 8 <= 3 + 1e-5
 
 
+@pytest.mark.long
 def test_solve_differentiates_in_the_prior_and_in_n(x64):
     def log_det(precision, n):
         return fl.solve(MODEL, DOSES, THETA, prior_information={"e0": precision}, n=n).log_det
@@ -129,6 +130,7 @@ def test_bad_prior_information(options, message):
         fl.optimal_design(MODEL, DOSES, THETA, **options)
 
 
+@pytest.mark.long
 def test_a_known_baseline_gives_the_michaelis_menten_design(tmp_path, x64):
     model = fl.Nonlinear.from_formula(EMAX, DOSES, known="e0")
     expected = oracle.information(emax_rows([100 / 7, 100])[:, 1:], [0.5, 0.5])
@@ -190,18 +192,19 @@ def test_a_known_coefficient_is_an_offset_in_a_fit(link, family, pilot):
         fl.fit(model, space, pilot, link)
 
 
+@pytest.mark.long
 def test_known_parameters_are_held_in_other_fits(pilot):
     space, dose = fl.Space(textbook.FACTORS), pilot.x * pilot.z
 
-    def exponential(theta):
-        eta = theta[0] + 0.4 * pilot.a + theta[1] * dose
-        return -np.sum(eta * (pilot.time < 2) - np.exp(eta) * pilot.time.clip(upper=2))
+    def binary(theta):
+        hazard = np.exp(theta[0] + 0.4 * pilot.a + theta[1] * dose)
+        return -stats.bernoulli.logpmf(pilot.logit, -np.expm1(-hazard)).sum()
 
     def squares(theta):
         return np.sum((pilot.time - theta[0] - 0.4 * pilot.a - np.exp(-theta[1] * dose)) ** 2)
 
-    for name, loss in [("Likelihood", exponential), ("Nonlinear", squares)]:
-        fit = fl.fit(textbook.FAMILIES[name].model(space, ["a"]), space, pilot, "time", start=textbook.THETA)
+    for name, column, loss in [("Likelihood", "logit", binary), ("Nonlinear", "time", squares)]:
+        fit = fl.fit(textbook.FAMILIES[name].model(space, ["a"]), space, pilot, column, start=textbook.THETA)
         best = optimize.minimize(
             loss, [0, 1], method="Nelder-Mead", options={"xatol": 1e-9, "fatol": 1e-13}
         ).x

@@ -83,6 +83,12 @@ def population(space, known):
     return fl.Population(mean, NAMES, random={"Intercept": "normal"}, error="additive", known=known)
 
 
+def log_chance(y, x, theta):
+    """That of a binary response under the complementary log-log link."""
+    hazard = jnp.exp(jnp.array([1.0, x[0], x[1] * x[2]]) @ theta)
+    return jnp.where(y == 1, jnp.log(-jnp.expm1(-hazard)), -hazard)
+
+
 def poisson_information(x, theta):
     row = jnp.array([1.0, x[0], x[1] * x[2]])
     return jnp.exp(row @ theta) * jnp.outer(row, row)
@@ -123,12 +129,11 @@ FAMILIES = {
         is_code=True,
     ),
     "Likelihood": Family(
-        lambda space, known: fl.Likelihood.from_formula(
-            FORMULA, space, "exponential", censored=2, known=known
-        ),
+        lambda space, known: fl.Likelihood(log_chance, [0, 1], parameters=NAMES, known=known),
         THETA,
-        weighted(lambda eta: -np.expm1(-2 * np.exp(eta))),
-        lambda point, theta: np.exp(-h(point)[None] @ theta),
+        weighted(lambda eta: np.exp(2 * eta) / np.expm1(np.exp(eta))),
+        lambda point, theta: -np.expm1(-np.exp(h(point)[None] @ theta)),
+        is_code=True,
     ),
     "Choice": Family(
         lambda space, known: fl.Choice(lambda x: utilities(x, jnp), parameters=NAMES, known=known),

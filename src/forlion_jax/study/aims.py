@@ -102,7 +102,7 @@ class Aims(Study):
 
     @property
     def allowance(self) -> float:
-        """As for the I criterion's average, an error in a prior's rule costs efficiency by its square."""
+        """What the bound loses to the aims. An error in a prior's rule costs efficiency by its square."""
         integration_error = max(judged.rule.log_det_error for judged in self.best)
         return sum(study.allowance for study in self.studies) + integration_error**2
 

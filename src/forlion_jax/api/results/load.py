@@ -28,6 +28,7 @@ from ...files import saved
 from ...models.base import Model, traits_of
 from ...report.printing import Printing
 from ...solver.bounds import excess_by_solving, excess_of
+from ...solver.optima import Optima
 from ...space.region import Region
 from ...space.space import Space
 from ...study.aims import Compromise
@@ -39,6 +40,7 @@ from ..conditions import coordinates_in, read_conditions
 from .approximate import Design
 from .base import Details, aimed_study_of, details_of, runs_of, study_of, with_details
 from .exact import ExactDesign
+from .saving import has_optima_of_its_own
 
 _REMEDY = "Pass the one that it was made for; to judge its points under another, use `evaluate`."
 
@@ -110,6 +112,8 @@ def _on_space(design: Design | ExactDesign, space: Space) -> Design | ExactDesig
 def _check_figures(design: Design | ExactDesign, passed: str) -> None:
     """Raise unless the code that the user `passed` gives the figures that were saved."""
     study, runs = aimed_study_of(design), runs_of(design)
+    if has_optima_of_its_own(design) and study.absorbed is None and details_of(design).optima is None:
+        return  # the file does not say what its value is against
     measures, is_compromise = (
         measures_of(study, runs, study.at(runs)),
         isinstance(design.criterion, Compromise),
@@ -240,7 +244,9 @@ def _exact(record: saved.Record, fields: dict[str, Any]) -> ExactDesign:
     )
     conditions = details_of(exact).conditions
     conditions = conditions if blocks is None else conditions.in_blocks(blocks.ratio)
-    return with_details(exact, conditions=conditions, blocks=blocks, given=given)
+    optima = record.get("optima")
+    optima = optima and Optima(finite_array("`optima`", optima[0]), number("Their excess", optima[1]))
+    return with_details(exact, conditions=conditions, blocks=blocks, given=given, optima=optima)
 
 
 def _approximate(record: saved.Record, fields: dict[str, Any]) -> Design:

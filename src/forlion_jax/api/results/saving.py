@@ -92,9 +92,21 @@ def _exact_fields(exact: Any) -> saved.Record:
         "counts": exact.counts,
         "efficiency": exact.efficiency,
         "grid": exact.grid,
+        **({"optima": details.optima} if has_optima_of_its_own(exact) and details.optima else {}),
         **({"given": details.given} if details.given else {}),
         **({"blocks": saved.blocks_record(details.blocks, exact.blocks)} if details.blocks else {}),
     }
+
+
+def has_optima_of_its_own(result: Result) -> bool:
+    """Return whether a worst case is against optima that its saved conditions would not give again.
+
+    They are the approximate design's, whose earlier runs did not yet have the new blocks' covariance.
+    """
+    details = details_of(result)
+    return (
+        result.robust == "maximin" and details.blocks is not None and details.conditions.earlier is not None
+    )
 
 
 def _recorded(result: Result, study: Study | None, nodes: Theta | None) -> Recorded:
