@@ -152,5 +152,8 @@ def test_another_jax_is_left_alone_and_a_warning_says_if_it_mixes_precisions(mon
     scales = np.array([0.1])
     users = jax.jit(lambda x: x * scales)
     users(jnp.ones(1))
-    is_wrong = value(lambda x: x * scales) != 0.1
+    try:
+        is_wrong = value(lambda x: x * scales) != 0.1
+    except fl.DesignError:  # JAX noticed the two precisions itself
+        is_wrong = True
     assert any("was not tested on JAX" in str(caught.message) for caught in recwarn) == is_wrong

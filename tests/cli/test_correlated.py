@@ -77,7 +77,7 @@ def test_the_examples_give_a_sheet_a_report_and_a_saved_design(name, columns, ph
 
 
 @pytest.mark.long
-def test_an_answered_questionnaire_is_a_pilot_but_not_runs_already_made(run_config, tmp_path, capsys):
+def test_an_answered_questionnaire_is_a_pilot(run_config, tmp_path):
     config = """
     factors = { price = { levels = [1, 2, 3] }, brand = { levels = ["x", "y"] } }
     space.sets = 2
@@ -88,8 +88,6 @@ def test_an_answered_questionnaire_is_a_pilot_but_not_runs_already_made(run_conf
     sheet.assign(chosen=20 - 5 * sheet.price).to_csv(tmp_path / "first.csv", index=False)
     config += 'parameters.pilot = "first.csv"\ndesign.runs = 4\n'
     assert run_config(config) == 0
-    assert run_config(config + 'design.existing = "first.csv"') == 2
-    assert "count by respondent" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

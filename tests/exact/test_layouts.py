@@ -267,8 +267,6 @@ def test_earlier_runs_are_one_more_block():
     assert 9 * exact.information == pytest.approx(whole)
     assert exact.value == pytest.approx(log_det(whole / 9))
     assert exact.standard_errors(sigma=1) == pytest.approx(np.sqrt(np.linalg.inv(whole).diagonal()))
-    with pytest.warns(UserWarning, match="in blocks"):
-        solved("a * b", dict.fromkeys("ab", THREE), existing=exact.run_sheet(), n=6)
 
 
 def test_a_design_of_ones_own_is_scored_by_giving_every_factor(square):

@@ -133,7 +133,9 @@ def every_design(roots, n):
 @pytest.mark.parametrize("robust", ["expected", "bayes"])
 @pytest.mark.parametrize("criterion", ["D", "A", "Ds"])
 def test_the_batch_alone_finds_the_best_design_for_any_criterion(criterion, robust, monkeypatch):
-    monkeypatch.setattr("forlion_jax.exact.moves.Mover.improve", lambda self, runs: runs)
+    monkeypatch.setattr(
+        "forlion_jax.exact.exchange.moves.LocalSearch.improved", lambda self, runs, *_, **__: runs
+    )
     rng, times = np.random.default_rng(0), np.arange(12)
     table, draws = rng.normal(size=(12, 2, 6)), rng.normal(1, 0.5, (3, 6))
     model = fl.Nonlinear(lambda x, t: jnp.asarray(table)[x[0].astype(int)] @ (t**2 + t[::-1]))

@@ -103,7 +103,7 @@ def test_the_command_keeps_the_design_and_the_earlier_files(step, run_config, tm
         assert run_config(steeper) == 130
     assert "interrupted.json" in capsys.readouterr().err
     assert all(path.read_bytes() == content for path, content in earlier.items())
-    assert fl.load(tmp_path / "out/interrupted.json").converged == step.startswith("cli")
+    assert fl.load(tmp_path / "out/interrupted.json").converged == step.startswith("pages")
     for start in ("interrupted.json", "design.json"):
         assert run_config(f"{steeper}start = 'out/{start}'") == 0
         design = fl.load(tmp_path / "out/design.json")

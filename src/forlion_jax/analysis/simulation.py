@@ -92,6 +92,7 @@ def experiment_for(study: Study, runs: Runs, sigma: float) -> Experiment:
     """Return the experiment that these new runs and those already made amount to."""
     theta, names = values_of_theta(study)[0][0], shown_names(study.names, study.size)
     local, runs = held_at_known(study.local, theta[study.size :]), study.conditions.with_earlier(runs)
+    runs = runs.take(runs.counts > 0)
     runs = runs._replace(counts=np.maximum(runs.counts.round(), 1).astype(np.int64))
     if not runs.is_blocked:
         points, counts = tallied(runs.points, runs.counts)

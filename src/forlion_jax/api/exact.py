@@ -10,9 +10,9 @@ from ..base.checks import choice, instance, number, read_seed
 from ..base.errors import DesignError
 from ..exact.driver import METHODS, Search, best_runs, enough_runs
 from ..exact.grid import Grid
-from ..exact.layouts.layout import read_layout
-from ..exact.layouts.whole_plots import check_whole_plots
+from ..exact.layout import read_layout
 from ..exact.rules import Rules
+from ..exact.whole_plots import check_whole_plots
 from ..study.blocking import best_independent_value, study_in_blocks
 from ..study.blocks import Blocks
 from ..study.measures import estimable
@@ -81,8 +81,7 @@ def exact_design(
         method, number("`effort`", effort, positive=True), read_seed(seed), origin == "simplified"
     )
     layout = read_layout(study.space, n, blocks, given, shared, max_settings)
-    settings = min(len(design.points) if search.keeps_settings else n, layout.most)
-    rules = Rules(Grid(study.region, grid), n, max_replicates, min_gap, settings)
+    rules = Rules(Grid(study.region, grid), n, max_replicates, min_gap)
     if study.conditions.n not in (None, n):
         raise DesignError(
             f"These weights are for {study.conditions.n} runs, beside existing runs, with prior information "

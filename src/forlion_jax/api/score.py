@@ -11,7 +11,7 @@ from ..base import limits
 from ..base.checks import finite_array, instance, sequence, shares, whole
 from ..base.errors import DesignError, warn
 from ..criteria.base import Criterion
-from ..exact.layouts.layout import check_hard_factors, without_blocks
+from ..exact.layout import check_hard_factors, without_blocks
 from ..files.saved import space_record
 from ..models.base import Model, check_levels, traits_of
 from ..report.printing import Printing

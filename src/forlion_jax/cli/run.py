@@ -14,7 +14,7 @@ from ..base.checks import choice, number, whole
 from ..base.errors import DesignError
 from ..exact.driver import METHODS, enough_runs
 from ..exact.grid import Grid
-from ..exact.layouts.layout import read_layout
+from ..exact.layout import read_layout
 from ..exact.rules import Rules
 from ..files.writing import table_bytes, write_together
 from ..pages.findings import Findings, findings, run_sheet

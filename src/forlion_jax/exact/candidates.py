@@ -78,17 +78,18 @@ class Candidates:
         points, feasible = self.grid.nearest(pool.points())
         return points[feasible]
 
-    def near(self, points: np.ndarray) -> tuple[Float[np.ndarray, "points neighbours factors"], np.ndarray]:
-        """Return each point's neighbours on the grid, and their roots with the same two leading axes."""
-        region, (m, d) = self.problem.region, points.shape
-        origins = np.repeat(points, len(self.offsets), axis=0)
-        moved = region.clipped(origins, origins[:, region.continuous] + np.tile(self.offsets, (m, 1)))
-        kinds = moved.reshape(m, len(self.offsets), d), swaps(region, points), repeats(region, points)
-        neighbours = np.concatenate(kinds, axis=1)
+    def neighbours(self, points: np.ndarray, small: bool = True) -> Float[np.ndarray, "points moves factors"]:
+        """Return each point at other levels, with a time repeated and, if `small`, moved by the `offsets`."""
+        region, (m, d), offsets = self.problem.region, points.shape, self.offsets[: None if small else 1]
+        origins = np.repeat(points, len(offsets), axis=0)
+        moved = region.clipped(origins, origins[:, region.continuous] + np.tile(offsets, (m, 1)))
+        return np.hstack([moved.reshape(m, len(offsets), d), swaps(region, points), repeats(region, points)])
+
+    def near(self, points: np.ndarray) -> Float[np.ndarray, "neighbours factors"]:
+        """Return the neighbours of all these points, moved to the grid."""
+        neighbours = self.neighbours(points)
         origins = np.repeat(points, neighbours.shape[1], axis=0)
-        neighbours = self.grid.snap(neighbours.reshape(-1, d), origins).reshape(neighbours.shape)
-        roots = self.problem.roots(neighbours.reshape(-1, d))
-        return neighbours, roots.reshape(*neighbours.shape[:2], *roots.shape[1:])
+        return self.grid.snap(neighbours.reshape(origins.shape), origins)
 
     def shortlist(self, evaluation: Evaluation, least: float, full: np.ndarray | None = None) -> np.ndarray:
         """Return the indices of the candidates of the highest sensitivity, among those above `least`.
@@ -139,9 +140,9 @@ class Candidates:
 
     def _around(self, support: Support, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the distinct points and roots of the `chosen` candidates and of a support's neighbours."""
-        points, roots = self.near(support.points if len(support.points) else self.points[:1])
-        points = np.concatenate([self.points[chosen], points.reshape(-1, points.shape[-1])])
-        roots = np.concatenate([self.roots[chosen], roots.reshape(-1, *roots.shape[2:])])
+        near = self.near(support.points if len(support.points) else self.points[:1])
+        points = np.concatenate([self.points[chosen], near])
+        roots = np.concatenate([self.roots[chosen], self.problem.roots(near)])
         distinct = first_of_each(points)
         return points[distinct], roots[distinct]
 

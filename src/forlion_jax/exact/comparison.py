@@ -1,7 +1,6 @@
 """A common scale on which exact designs are compared with each other."""
 
 import numpy as np
-from jaxtyping import Float
 
 from ..criteria.evaluation import Evaluation
 from ..criteria.matrices import total
@@ -27,20 +26,10 @@ class Comparison:
             problem.evaluate(ideal).value,
         )
 
-    def matrix(
-        self, runs: Support, ridge: float = RIDGE
-    ) -> Float[np.ndarray, "groups parameters parameters"]:
-        """Return a design's whitened information per run, with `ridge` added to the diagonal."""
-        whitened = self.basis.whiten(runs.roots)
-        return total(whitened, runs.weights / self.n, self.problem.groups) + ridge * np.eye(self.problem.size)
-
     def at(self, runs: Support) -> Evaluation:
-        """Return the criterion's evaluation at a design's whitened information, ridge included."""
-        return self.basis.at(self.matrix(runs))
-
-    def exact_value(self, runs: Support) -> float:
-        """Return the criterion's own value, with no ridge. It is -inf if the targets are not estimable."""
-        return criterion_value(self.problem, runs._replace(weights=runs.weights / self.n))
+        """Return the criterion's evaluation at a design's whitened information per run, with a ridge."""
+        matrix = total(self.basis.whiten(runs.roots), runs.weights / self.n, self.problem.groups)
+        return self.basis.at(matrix + RIDGE * np.eye(self.problem.size))
 
     def value(self, runs: Support) -> float:
         """Return a design's value relative to the best approximate design.
@@ -49,7 +38,7 @@ class Comparison:
         """
         if self.problem.objective.smooth:
             return self.at(runs).value
-        true = self.exact_value(runs) - self._ideal
+        true = criterion_value(self.problem, runs._replace(weights=runs.weights / self.n)) - self._ideal
         return true if true > -np.inf else self.at(runs).value - 1000 * self.problem.size
 
     def enough(self, value: float) -> bool:

@@ -8,16 +8,15 @@ import numpy as np
 from ..base import limits
 from ..base.checks import whole
 from ..base.errors import DesignError, listing
-from ..solver.rank import criterion_value
 from ..solver.support import Support, in_order
 from ..space.space import times_of
 from ..study.measures import lacking, target_in_words
 from ..study.runs import Runs
 from ..study.study import Judged, Study
-from .exchange import exchanged, rounded
-from .layouts.layout import Layout
-from .layouts.scoring import Arrangement
-from .layouts.search import best_arrangements
+from .exchange.scoring import Arrangement
+from .exchange.search import Task, best_arrangements
+from .layout import Layout
+from .placing import rounded
 from .rules import Rules
 
 METHODS = ("exchange", "forlion")
@@ -57,73 +56,56 @@ def _fewest_settings(study: Study) -> int:
 def best_runs(study: Study, best: Judged, rules: Rules, layout: Layout, search: Search) -> Runs:
     """Return the best runs found that keep the rules and the layout, given the `best` approximate design."""
     settings, function = len(best.support.points), best.problem.objective.terms.function
-    tied = layout.tied or rules.between_samples or layout.most < min(rules.n, settings)
+    tied = layout.tied or bool(rules.between_samples) or layout.most < min(rules.n, settings)
+    if search.method == "forlion":
+        if tied:
+            raise DesignError(
+                "The paper's rounding cannot keep runs or samples tied together. Leave out `method`."
+            )
+        if len((runs := _rounded_runs(study, best, rules)).points) <= layout.most:
+            return runs
     # A subject's times are best moved together, and a cap leaves too few settings to move a run at a time.
     together = (times_of(study.space) and not search.keeps_settings) or layout.most == settings < rules.n
     # So are the runs that hold each other in place at a corner of the criterion.
     together = together or (function is not None and not function.smooth)
-    if tied and search.method == "forlion":
-        raise DesignError(
-            "The paper's rounding cannot keep runs or samples tied together. Leave out `method`."
-        )
-    if not (tied or (together and search.method == "exchange")):
-        runs = _independent(study, best, rules, search)
-        if len(runs.points) <= layout.most:
-            return runs
-    if search.keeps_settings and len(np.unique(layout.values, axis=0)) <= settings < layout.most:
+    absorbed = np.zeros((study.size, 0)) if study.absorbed is None else study.absorbed
+    task = Task(rules, layout, absorbed, not (tied or together), search.seed)
+    fewest = max(settings, -(-rules.n // (rules.most or rules.n)))
+    if search.keeps_settings and len(np.unique(layout.values, axis=0)) <= fewest < layout.most:
         with contextlib.suppress(DesignError):  # a design that cannot do with so few settings has more
-            return _in_layout(study, best.support, rules, layout._replace(most=settings), search)
-    return _in_layout(study, best.support, rules, layout, search)
+            capped = task._replace(layout=layout._replace(most=fewest))
+            return _exchanged_runs(study, best.support, capped, search.effort)
+    return _exchanged_runs(study, best.support, task, search.effort)
 
 
-def _independent(study: Study, best: Judged, rules: Rules, search: Search) -> Runs:
-    """Return the best runs found that are free of each other."""
-    (problem, support, _), n = best, rules.n
-    searched = study.for_exchanges(problem)
-
-    def value(runs: Support) -> float:
-        """Return the criterion's value for runs whose weights are counts."""
-        return criterion_value(problem, runs._replace(weights=runs.weights / n))
-
-    if search.method == "forlion":
-        runs = rounded(problem, support, rules)
-    elif searched is problem:
-        runs = exchanged(problem, support, rules, search.effort, search.seed)
-    else:
-        start = searched.support(*support[:2])
-        finalists = (
-            exchanged(searched, start, rules, search.effort, search.seed),
-            rounded(searched, start, rules),
-        )
-        runs = max((problem.support(*finalist[:2]) for finalist in finalists), key=value)
-    if value(runs) > -np.inf:
-        points, counts, _ = in_order(runs)[0]
-        return Runs.of(points, counts.round().astype(int))
-    target = target_in_words(problem)
-    if search.method == "forlion":
+def _rounded_runs(study: Study, best: Judged, rules: Rules) -> Runs:
+    """Return the paper's rounding of the approximate design. Raise if it cannot estimate the targets."""
+    points, counts, _ = in_order(rounded(best.problem, best.support, rules))[0]
+    if study.judged(best.problem, runs := Runs.of(points, counts.round().astype(int))).value == -np.inf:
         raise DesignError(
-            f"Rounding to {n} runs on this grid leaves a design that cannot estimate {target}. "
-            "Use method='exchange', more runs or finer steps."
+            f"Rounding to {rules.n} runs on this grid leaves a design that cannot estimate "
+            f"{target_in_words(best.problem)}. Use method='exchange', more runs or finer steps."
         )
-    if rules.limited or rules.by_name:
-        raise DesignError(
-            f"No design of {n} runs was found that keeps {rules} and estimates {target}. "
-            "Loosen one of those, or use more runs."
-        )
-    raise DesignError(f"Too few runs: no design of {n} was found that estimates {target}. Use more runs.")
+    return runs
 
 
-def _in_layout(study: Study, design: Support, rules: Rules, layout: Layout, search: Search) -> Runs:
-    """Return the best runs found in a layout, sorted by their block and then by their setting."""
+def _exchanged_runs(study: Study, design: Support, task: Task, effort: float) -> Runs:
+    """Return the best runs that the exchange finds, sorted by their block and then by their setting."""
+    rules, layout = task.rules, task.layout
     if layout.most < (least := _fewest_settings(study)):
         raise DesignError(
             f"Too few settings: {layout.most} cannot estimate {study.size} parameters. Raise `max_settings` "
             f"to {least} or more."
         )
-    finalists, kept = _finalists(study, Runs.of(*design[:2]), rules, layout, search), _kept(rules, layout)
+    finalists, kept = _finalists(study, Runs.of(*design[:2]), task, effort), _kept(rules, layout)
     if not finalists:
         raise DesignError(f"No design of {layout.n} runs was found that keeps {kept}. Loosen one of those.")
     value, judged, best = finalists[0]
+    if value == -np.inf and not (layout.tied or layout.capped or rules.limited or rules.by_name):
+        raise DesignError(
+            f"Too few runs: no design of {layout.n} was found that estimates "
+            f"{target_in_words(judged.problem)}. Use more runs."
+        )
     if value == -np.inf:
         raise DesignError(
             f"No design of {layout.n} runs was found that keeps {kept} and estimates {lacking(judged)} "
@@ -137,7 +119,7 @@ def _in_layout(study: Study, design: Support, rules: Rules, layout: Layout, sear
 
 
 def _finalists(
-    study: Study, design: Runs, rules: Rules, layout: Layout, search: Search
+    study: Study, design: Runs, task: Task, effort: float
 ) -> list[tuple[float, Judged, Arrangement]]:
     """Return the arrangements that the search ends with, by the criterion's own value from the best down."""
     problem = study.at(design).problem
@@ -148,22 +130,15 @@ def _finalists(
     else:
         searched = study.for_exchanges(problem)
     start = searched.support(design.points, design.counts)
-    absorbed = np.zeros((problem.size, 0)) if study.absorbed is None else study.absorbed
-    finalists, stages = list[tuple[float, Judged, Arrangement]](), [(0.0, search.effort)]
+    finalists, stages = list[tuple[float, Judged, Arrangement]](), [(0.0, effort)]
     if (function := searched.objective.terms.function) is not None and not function.smooth:
-        stages = [
-            (30.0, search.effort),
-            (1e3, search.effort / 2),
-            *((penalty, 0.0) for penalty in _PENALTIES),
-        ]
-    for penalty, effort in stages:
+        stages = [(30.0, effort), (1e3, effort / 2), *((penalty, 0.0) for penalty in _PENALTIES)]
+    for penalty, stage_effort in stages:
         earlier = finalists[0][2] if finalists else None
         if penalty:
             searched = searched.replace(objective=searched.objective.sharpened(penalty))
-        for arrangement in best_arrangements(
-            searched, start, rules, layout, absorbed, effort, search.seed, earlier
-        ):
-            judged = study.judged(problem, _as_runs(arrangement, layout))
+        for arrangement in best_arrangements(searched, start, task, stage_effort, earlier):
+            judged = study.judged(problem, _as_runs(arrangement, task.layout))
             finalists.insert(0, (judged.value, judged, arrangement))
             if penalty and arrangement is not earlier and searched.groups == problem.groups:
                 searched = searched.tightened(judged.support)

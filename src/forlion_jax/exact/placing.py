@@ -1,11 +1,24 @@
-"""A first exact design that keeps the rules, for the exchange to start from."""
+"""Roundings of an approximate design that are made to keep the rules."""
 
 import numpy as np
 
+from ..solver.problem import Problem
 from ..solver.support import Support, pooled
 from .candidates import Candidates
 from .comparison import Comparison
+from .repair import repaired
+from .rounding import round_design
 from .rules import Rules
+
+
+def rounded(problem: Problem, design: Support, rules: Rules) -> Support:
+    """Return the R package's rounding of a design, with as few changes as the rules and the targets need."""
+    runs = round_design(problem, design, rules.grid, rules.n)
+    runs = repaired(problem, runs, design, rules.grid) if len(runs.points) else runs
+    if rules.kept_by(runs):
+        return runs
+    candidates = Candidates(problem, rules.grid, design, np.random.default_rng(0))
+    return placed(runs, candidates, rules, Comparison(problem, candidates.best_weights(), rules.n))
 
 
 def placed(runs: Support, candidates: Candidates, rules: Rules, comparison: Comparison) -> Support:
@@ -22,7 +35,7 @@ def placed(runs: Support, candidates: Candidates, rules: Rules, comparison: Comp
     trial = runs.extended(candidates.points, candidates.roots)
     latest = np.vstack([runs.points, candidates.points[:1]])
     while (missing := rules.n - int(trial.weights.sum())) > 0:
-        nearby = np.vstack([candidates.near(latest)[0].reshape(-1, latest.shape[1]), rules.beside(latest)])
+        nearby = np.vstack([candidates.near(latest), rules.beside(latest)])
         trial = pooled(trial.extended(nearby, candidates.problem.roots(nearby)), empty=True)
         room = rules.limits(trial.points) - trial.weights
         free = np.flatnonzero((room > 0) & ~rules.clashes(trial.points, trial.points[trial.weights > 0]))

@@ -22,18 +22,11 @@ class Rules:
         by_name: the user's `min_gap`, as a distance for each name.
         gaps: an entry for each factor, which is 0 where settings may be as close as they like.
         between_samples: the columns of any times that must be a gap apart, with that gap.
-        settings: the most settings that the exchange aims for. A design that cannot do with so few has more.
     """
 
     def __init__(
-        self,
-        grid: Grid,
-        n: int,
-        max_replicates: int | None,
-        min_gap: Mapping[str, float] | None,
-        settings: int | None = None,
+        self, grid: Grid, n: int, max_replicates: int | None, min_gap: Mapping[str, float] | None
     ) -> None:
-        self.settings = settings or n
         self.grid, self.region, self.n, space = grid, grid.region, n, grid.region.space
         self.most = None if max_replicates is None else whole("`max_replicates`", max_replicates, 1)
         min_gap = {} if min_gap is None else min_gap
@@ -122,6 +115,8 @@ class Rules:
 
     def beside(self, points: np.ndarray) -> np.ndarray:
         """Return the grid points that are just a gap away from these, along one factor or along all."""
+        if not self.strides.any():
+            return points[:0]
         moves = np.vstack([np.diag(self.strides), self.strides])
         moves = np.unique(np.vstack([moves, -moves])[np.tile(moves.any(axis=1), 2)], axis=0)
         origins = np.repeat(points, len(moves), axis=0)

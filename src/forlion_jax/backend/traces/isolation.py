@@ -70,7 +70,7 @@ def _attempt(work: Callable[[Tracing], Any], suspects: list[np.ndarray]) -> Any:
             held = constants(made) if finished else gc.get_objects()  # a failure leaves no jaxpr to look in
             converted = (item for item in held if type(item).__name__ == "TypedNdArray")
             suspects += [array for array in converted if _forget(array) and _other_precision(array)]
-        elif finished and constants(made):
+        elif not finished or constants(made):
             _warn_if_conversions_are_shared()
     return result
 

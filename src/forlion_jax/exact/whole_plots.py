@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ...base.errors import DesignError, listing
-from ...models.local.wrapped import effect_count
-from ...space.pool import sample_points
-from ...study.blocking import constant_within
-from ...study.runs import Runs
-from ...study.study import Study
-from ..rules import Rules
+from ..base.errors import DesignError, listing
+from ..models.local.wrapped import effect_count
+from ..space.pool import sample_points
+from ..study.blocking import constant_within
+from ..study.runs import Runs
+from ..study.study import Study
 from .layout import Layout, marked
+from .rules import Rules
 
 
 def check_whole_plots(study: Study, rules: Rules, layout: Layout) -> str:

@@ -3,10 +3,47 @@
 import numpy as np
 
 from ...base.errors import DesignError
+from ...solver.support import Support, pooled
+from ..arrays.starts import array_starts
 from ..candidates import Candidates
+from ..placing import placed, rounded
+from ..repair import repaired
+from ..rounding import apportion
 from .scoring import Arrangement, Scoring
 
 _ATTEMPTS = 40
+
+
+def roundings(scoring: Scoring, candidates: Candidates, ideal: Support) -> list[Arrangement]:
+    """Return the paper's rounding of the approximate design, and that of the `ideal` one if it differs."""
+    problem, design, rules = candidates.problem, candidates.design, scoring.rules
+    starts = rounded(problem, design, rules), repaired(problem, apportion(ideal, rules.n), design, rules.grid)
+    first, second = (_within_rules(scoring, candidates, start) for start in starts)
+    return [first] if abs(scoring.preference(first) - scoring.preference(second)) < 1e-12 else [first, second]
+
+
+def random_rounding(
+    scoring: Scoring, candidates: Candidates, ideal: Support, rng: np.random.Generator
+) -> Arrangement:
+    """Return a random rounding: the whole part of each quota, and leftover runs drawn by the remainders."""
+    counts, remainders = np.divmod(scoring.layout.n * ideal.weights, 1)
+    shares = (remainders + 1e-9) / (remainders + 1e-9).sum()
+    counts += rng.multinomial(scoring.layout.n - int(counts.sum()), shares)
+    return _within_rules(scoring, candidates, pooled(ideal._replace(weights=counts)))
+
+
+def from_arrays(
+    scoring: Scoring, candidates: Candidates, ideal: Support, rng: np.random.Generator
+) -> list[Arrangement]:
+    """Return the designs from any orthogonal arrays that suit the `ideal` approximate design."""
+    arrays = array_starts(ideal, scoring.rules, scoring.comparison, rng)
+    return [_within_rules(scoring, candidates, array) for array in arrays]
+
+
+def _within_rules(scoring: Scoring, candidates: Candidates, runs: Support) -> Arrangement:
+    """Return independent runs as an arrangement, after moving any that break a rule."""
+    points, counts, roots = placed(runs, candidates, scoring.rules, scoring.comparison)
+    return Arrangement(points, 1.0 * counts, np.zeros(len(points), int), scoring.whitened(roots))
 
 
 def drawn(scoring: Scoring, candidates: Candidates, rng: np.random.Generator, *, near: bool) -> Arrangement:
@@ -63,16 +100,16 @@ def _block(
     which, source = np.nonzero(counts)
     wanted = np.where(layout.given, layout.values[strata[which]], np.where(held, plot, points[source]))
 
-    def placed(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def within(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows, moved to keep their samples' gaps and the constraints, and whether each does."""
         spaced = rules.spaced(rows, ~layout.given)[: len(rows)]
         return rules.admitted(spaced, layout.easy)
 
-    settings, inside = placed(wanted)
+    settings, inside = within(wanted)
     for i in np.flatnonzero(~inside):
         misses = (candidates.points != wanted[i])[:, ~layout.easy].sum(axis=1)
         others = candidates.points[np.argsort(misses + rng.random(len(misses)))[:64]]
-        others, fit = placed(np.where(layout.easy, others, wanted[i]))
+        others, fit = within(np.where(layout.easy, others, wanted[i]))
         if not fit.any():
             return None
         settings[i] = others[fit.argmax()]

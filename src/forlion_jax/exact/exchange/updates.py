@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from ..backend.arrays import Array, summed
-from ..backend.linalg import log_det_and_inverse
-from ..criteria.form import Form
+from ...backend.arrays import Array, summed
+from ...backend.linalg import log_det_and_inverse
+from ...criteria.form import Form
 
 
 class Additions(NamedTuple):

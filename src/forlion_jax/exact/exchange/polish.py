@@ -58,15 +58,12 @@ def polished(scoring: Scoring, design: Arrangement) -> Arrangement:
         roots = scoring.roots(
             np.concatenate([points[:, None], beside.reshape(len(points), -1, points.shape[1])], axis=1)
         )
-        matrix, precisions, products = scoring.block_effects(
-            design._replace(points=points, roots=roots[:, 0])
-        )
-        evaluation = scoring.comparison.basis.at(matrix)
+        totals = scoring.totals(design._replace(points=points, roots=roots[:, 0]))
+        evaluation = scoring.comparison.basis.at(totals.information)
         if not np.isfinite(evaluation.value):
             return 1e9, np.zeros(len(changes))
-        rows = (
-            roots[:, 1:, ..., q:] - roots[:, 1:, ..., :q] @ (products / precisions[..., None])[blocks, None]
-        )
+        effects = totals.products / totals.precisions[..., None]
+        rows = roots[:, 1:, ..., q:] - roots[:, 1:, ..., :q] @ effects[blocks, None]
         sensitivities = evaluation.sensitivity(
             rows.reshape(-1, rows[0, 0].size // scoring.size, scoring.size)
         )
@@ -81,7 +78,7 @@ def polished(scoring: Scoring, design: Arrangement) -> Arrangement:
     result = minimize(loss, np.zeros(len(start)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
     moved = scoring.arranged(placed(result.x), design.counts, design.strata)
     spaced = rules.admitted(moved.points, layout.easy)[1].all()
-    return moved if spaced and scoring.merit(moved) > scoring.merit(design) else design
+    return moved if spaced and scoring.preference(moved) > scoring.preference(design) else design
 
 
 def _unknowns(

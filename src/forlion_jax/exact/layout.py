@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ...base import limits
-from ...base.checks import instance, sequence, whole
-from ...base.errors import DesignError, listing, suggestion, warn
-from ...space.rows import named_columns, row_keys, with_times_apart
-from ...space.space import Space, columns_of, encode
-from ...study.blocks import Blocks, block_of_each_run, shown_labels, with_column
-from ...study.runs import Runs
+from ..base import limits
+from ..base.checks import instance, sequence, whole
+from ..base.errors import DesignError, listing, suggestion, warn
+from ..space.rows import named_columns, row_keys, with_times_apart
+from ..space.space import Space, columns_of, encode
+from ..study.blocks import Blocks, block_of_each_run, shown_labels, with_column
+from ..study.runs import Runs
 
 
 class Layout(NamedTuple):

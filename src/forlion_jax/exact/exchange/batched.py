@@ -4,25 +4,25 @@ A run chooses among a list of candidates that the designs share, and among the p
 own in one coordinate. Taking out a run and putting one in are low-rank changes to the inverse of the
 information, and so to what each candidate would add. For the whole batch, each is one matrix product.
 
-In a layout, a run has only its changes to choose among, and the runs of a whole plot also move together.
+Where runs are tied together there is no list, and the runs of a whole plot also move as one.
 """
 
 import functools
-from typing import Any, NamedTuple, cast
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..backend.arrays import Array, summed
-from ..backend.kernels import Kernel
-from ..backend.linalg import log_det_and_inverse
-from ..criteria.form import Form
-from ..models.information import PointInformation
-from ..space.region import Region
-from ..study.covariance import adjusted
-from .comparison import RIDGE
+from ...backend.arrays import Array, summed
+from ...backend.kernels import Kernel
+from ...backend.linalg import log_det_and_inverse
+from ...criteria.form import Form
+from ...models.information import PointInformation
+from ...space.region import Region
+from ...study.covariance import adjusted
 from .updates import Inverse, additions_of, group_values, scores_of, updated
 
 _WIDE_RIDGE = 1e-4  # keeps the updates accurate while a design that is one run short is singular
@@ -89,7 +89,7 @@ class Exchange(NamedTuple):
 
     Attributes:
         form: the criterion, as a function of whitened information.
-        fixed: the information of any runs that stay where they are.
+        fixed: the information of any runs that stay where they are, with a small ridge.
         count: the number of a design's rows that are runs. The rows after those are padding.
     """
 
@@ -147,8 +147,8 @@ def exchange_kernel(
 
         def step(i: jax.Array, state: _State) -> _State:
             """Make the move of step i."""
-            move = _move if exchange.ties is None else _tied_move
-            return move(exchange, gradient, offsets, state, order[i], forced[i])
+            move = functools.partial(_move, exchange, gradient, offsets, state, forced[i])
+            return _run_or_plot(move, exchange, order[i], len(runs.points))
 
         candidates, counted = exchange.candidates, jnp.arange(len(runs.points)) < exchange.count
         taken = _crowding(exchange, None, runs.points, counted)
@@ -156,76 +156,78 @@ def exchange_kernel(
             runs, Inverse(inverse, values, additions_of(candidates.roots, inverse, gradient)), taken
         )
         runs = jax.lax.fori_loop(0, steps, step, first).runs
-        return runs, jnp.nan_to_num(exchange.form(_information(exchange, runs, RIDGE)), nan=-jnp.inf)
+        return runs, jnp.nan_to_num(exchange.form(_information(exchange, runs, 0.0)), nan=-jnp.inf)
 
     return jax.vmap(improve)(designs, forced)
 
 
-def _move(
-    exchange: Exchange, gradient: Array, offsets: Array, state: _State, i: Array, forced: Array
-) -> _State:
-    """Move run i to the best of the candidates and its neighbours, or to a `forced` choice. It may stay."""
-    candidates, run = exchange.candidates, jax.tree.map(lambda field: field[i], state.runs)
-    state = _changed(exchange, gradient, state, run, -1.0)
-    near = _neighbours(exchange.coordinates, run)
-    inverse = state.inverse
-    both = additions_of(near.roots, inverse.matrix, gradient), inverse.additions
-    score = jnp.concatenate(
-        [scores_of(exchange.form, gradient, offsets, inverse.values, additions) for additions in both]
-    )
-    # The first neighbour is the run's own place. It wins a tie, and is left if the rest are barred.
-    score = jnp.where(jnp.isnan(score) | _barred(exchange, state, i, near.points), -jnp.inf, score)
-    choice = jnp.where(forced < 0, score.argmax(), jnp.where(score[forced] > -jnp.inf, forced, 0))
-    count = len(near.points)
-    new = jax.tree.map(lambda a, b: jnp.where(choice < count, a[choice], b[choice - count]), near, candidates)
-    state = _changed(exchange, gradient, state, new, 1.0)
-    return state._replace(runs=jax.tree.map(lambda field, row: field.at[i].set(row), state.runs, new))
-
-
-def _tied_move(
-    exchange: Exchange, gradient: Array, offsets: Array, state: _State, i: Array, forced: Array
-) -> _State:
-    """Make the best change, or a `forced` one, to run i or to a whole plot. It may stay as it is.
-
-    With n runs, an index i of n or more stands for whole plot i - n.
-    """
-    ties, (points, roots) = cast(Ties, exchange.ties), state.runs
-    n, q = len(points), len(ties.precision)
-
-    def move(coordinates: Coordinates, rows: Array, others: Array) -> _State:
-        """Make the same change to all these `rows` of a block, whose `others` stay."""
-        near = jax.vmap(functools.partial(_neighbours, coordinates), out_axes=1)(
-            Rows(points[rows], roots[rows])
-        )
-        rest = _stacked(roots[others], others >= 0)
-        sums = (rest[..., :q, None] * rest[..., None, :]).sum(axis=-3)
-        precision = ties.precision + sums[..., :q].diagonal(0, -2, -1)
-        added = adjusted(_stacked(near.roots, rows >= 0), q, precision, sums[..., q:])
-        inverse = updated(state.inverse, exchange.candidates.roots, gradient, added[0], -1.0)
-        additions = additions_of(added, inverse.matrix, gradient)
-        score = jnp.nan_to_num(
-            scores_of(exchange.form, gradient, offsets, inverse.values, additions), nan=-1e300
-        )
-        wanted = forced % len(score)
-        choice = jnp.where((forced >= 0) & (score[wanted] > -1e300), wanted, score.argmax())
-        places = jnp.where(rows >= 0, rows, n)
-        runs = jax.tree.map(
-            lambda field, new: field.at[places].set(new[choice], mode="drop"), state.runs, near
-        )
-        return _State(runs, updated(inverse, exchange.candidates.roots, gradient, added[choice], 1.0), None)
+def _run_or_plot(move: Callable[..., _State], exchange: Exchange, i: Array, n: int) -> _State:
+    """Move run i, or for an index of n or more, whole plot i - n."""
+    if (ties := exchange.ties) is None:
+        return move(exchange.coordinates, i[None], None)
 
     def move_run() -> _State:
         """Change the easy factors of run i."""
         block = ties.members[ties.blocks[i]]
-        return move(cast(Coordinates, exchange.coordinates), i[None], jnp.where(block == i, -1, block))
+        return move(exchange.coordinates, i[None], jnp.where(block == i, -1, block))
 
     def move_plot() -> _State:
         """Change the hard factors of whole plot i - n."""
-        return move(cast(Coordinates, ties.hard), ties.members[i - n], jnp.full(1, -1))
+        return move(ties.hard, ties.members[i - n], jnp.full(1, -1))
 
     if ties.hard is None or exchange.coordinates is None:
         return move_run() if ties.hard is None else move_plot()
     return jax.lax.cond(i < n, move_run, move_plot)
+
+
+def _move(
+    exchange: Exchange,
+    gradient: Array,
+    offsets: Array,
+    state: _State,
+    forced: Array,
+    coordinates: Coordinates | None,
+    rows: Array,
+    others: Array,
+) -> _State:
+    """Move some rows to the best of their neighbours and the candidates, or to a `forced` choice.
+
+    Args:
+        rows, others: the rows that move, and those of their block that stay, each filled up with -1.
+    """
+    candidates, (points, roots) = exchange.candidates, state.runs
+    near = jax.vmap(functools.partial(_neighbours, coordinates), out_axes=1)(Rows(points[rows], roots[rows]))
+    added = Rows(near.points[:, 0], _added(exchange.ties, near.roots, rows, roots, others))
+    state = _changed(exchange, gradient, state, Rows(added.points[0], added.roots[0]), -1.0)
+    inverse, count, listed = state.inverse, len(near.points), len(candidates.points) > 0
+    additions = [additions_of(added.roots, inverse.matrix, gradient), inverse.additions][: 1 + listed]
+    score = jnp.concatenate(
+        [scores_of(exchange.form, gradient, offsets, inverse.values, a) for a in additions]
+    )
+    # The first neighbour is the rows' own place. It wins a tie, and is left if the rest are barred.
+    score = jnp.where(jnp.isnan(score) | _barred(exchange, state, rows[0], added.points), -jnp.inf, score)
+    wanted = forced % len(score)
+    choice = jnp.where(forced < 0, score.argmax(), jnp.where(score[wanted] > -jnp.inf, wanted, 0))
+
+    def chosen(neighbours: Array, listed_ones: Array) -> Array:
+        """Return the neighbour or the candidate that was chosen."""
+        if not listed:
+            return neighbours[choice]
+        return jnp.where(choice < count, neighbours[choice], listed_ones[choice - count])
+
+    state = _changed(exchange, gradient, state, jax.tree.map(chosen, added, candidates), 1.0)
+    places, new = jnp.where(rows >= 0, rows, len(points)), jax.tree.map(chosen, near, candidates)
+    return state._replace(runs=jax.tree.map(lambda a, b: a.at[places].set(b, mode="drop"), state.runs, new))
+
+
+def _added(ties: Ties | None, near: Array, rows: Array, roots: Array, others: Array) -> Array:
+    """Return a root of what the `rows` add at each neighbour, beside the `others` of their block."""
+    if ties is None:
+        return near[:, 0]
+    q, rest = len(ties.precision), _stacked(roots[others], others >= 0)
+    sums = (rest[..., :q, None] * rest[..., None, :]).sum(axis=-3)
+    precision = ties.precision + sums[..., :q].diagonal(0, -2, -1)
+    return adjusted(_stacked(near, rows >= 0), q, precision, sums[..., q:])
 
 
 def _neighbours(coordinates: Coordinates | None, run: Rows) -> Rows:

@@ -1,0 +1,236 @@
+"""The value of a design in a layout, and of many changes to it at once."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ...backend.arrays import bucket
+from ...backend.kernels import in_batches
+from ...criteria.general import values_kernel
+from ...space.rows import row_keys
+from ...study.covariance import Covariance, adjusted
+from ..comparison import RIDGE, Comparison
+from ..layout import Layout
+from ..rules import Rules
+
+_MOST_FOR_A_POINT = 1e6  # the most work that is counted for one point of a costly model
+_SETTING = 1e-6  # the efficiency that one more setting must add
+
+
+class Arrangement(NamedTuple):
+    """A design in a layout: its settings, with their counts, their strata and their `Scoring.roots`.
+
+    In the trials of a move, `points` and `roots` have a leading axis for the trials.
+    """
+
+    points: Float[np.ndarray, "... points factors"]
+    counts: Float[np.ndarray, " points"]
+    strata: Int[np.ndarray, " points"]
+    roots: Float[np.ndarray, "... points groups rows columns"]
+
+    def take(self, index: np.ndarray) -> "Arrangement":
+        """Return these rows of the design."""
+        return Arrangement(*(field[index] for field in self))
+
+    def trial(self, index: int | np.ndarray) -> "Arrangement":
+        """Return these of a move's trials."""
+        return self._replace(points=self.points[index], roots=self.roots[index])
+
+    def extended(self, other: "Arrangement") -> "Arrangement":
+        """Return the design with the rows of another after its own."""
+        return Arrangement(*map(np.concatenate, zip(self, other, strict=True)))
+
+    def row_keys(self) -> np.ndarray:
+        """Return a hash of each row's stratum and setting."""
+        return row_keys(self.points) + self.strata.astype(np.uint64)
+
+    def pooled(self) -> "Arrangement":
+        """Return the design with each setting once in each stratum, and none without a run."""
+        used = self.take(self.counts > 0)
+        _, first, same = np.unique(used.row_keys(), return_index=True, return_inverse=True)
+        return used.take(first)._replace(counts=np.bincount(same, used.counts))
+
+
+class Totals(NamedTuple):
+    """The sums of products of a design's roots, where U is their first q columns and Z the others.
+
+    A block adds Z'Z - Z'U P^-1 U'Z to the information, where P = 1 / ratio + U'U is diagonal.
+
+    Attributes:
+        gram: Z'Z over all the runs, plus a ridge and a stand-in for what fixed blocks absorb.
+        precisions, products: P and U'Z for each block.
+    """
+
+    gram: Float[np.ndarray, "groups parameters parameters"]
+    precisions: Float[np.ndarray, "blocks groups effects"]
+    products: Float[np.ndarray, "blocks groups effects parameters"]
+
+    @property
+    def information(self) -> Float[np.ndarray, "groups parameters parameters"]:
+        """The design's whitened information per run."""
+        if not self.precisions.size:
+            return self.gram
+        rows = _stacked(self.products / np.sqrt(self.precisions)[..., None])
+        return self.gram - rows.mT @ rows
+
+
+class Scoring:
+    """The judge of designs in a layout. A *merit* is the `Comparison`'s value, less a cost for broken rules.
+
+    Attributes:
+        problem: the problem whose roots have the q columns of a block's effects first.
+        basis: the matrix that whitens those roots, and scales them to one run's share.
+        fixed: a stand-in for the information on what fixed blocks absorb, which no criterion then depends on.
+        scales: a typical step scale for each continuous factor.
+        setting_cost, breach_cost: what one more row of a design must add to its value, and what a breach of a
+            rule costs, which is more than it could ever gain.
+        restricted: whether there is a cap on settings, a limit on runs or a gap that a design could breach.
+        work: roughly the nanoseconds spent. Counting work, and not time, keeps results repeatable.
+    """
+
+    def __init__(
+        self, comparison: Comparison, rules: Rules, layout: Layout, absorbed: np.ndarray, scales: np.ndarray
+    ) -> None:
+        self.scales = scales
+        self.comparison, self.rules, self.layout, self.work = comparison, rules, layout, 0.0
+        problem, basis, p = comparison.problem, comparison.basis.basis, comparison.problem.size
+        if layout.ratio is not None:
+            problem = problem.replace(information=problem.information.with_block_effects())
+        self.problem, self.size, self.q = problem, p, problem.information.shape[1] - p
+        self.precision = Covariance(min(layout.ratio or 0.0, 1e7)).precision
+        self.basis = np.tile(np.eye(self.q + p), (len(basis), 1, 1))
+        self.basis[:, self.q :, self.q :] = basis / np.sqrt(layout.n)
+        lost = np.linalg.qr(np.linalg.solve(basis, absorbed[None]))[0]
+        self.fixed, self.form = lost @ lost.mT, comparison.basis.form
+        self.setting_cost, self.breach_cost = _SETTING * p, 100 * p
+        self.restricted = layout.capped or rules.limited or bool(rules.gaps.any())
+        self._evaluated: set[int] = set()
+        self._batch = int(np.clip(bucket(2**15 / (len(basis) * p * p)), 4, 128))
+
+    def _work_of_the_model(self, points: np.ndarray) -> float:
+        """Return the work to count for evaluating the model at these points, and note them as evaluated.
+
+        A costly model remembers its results, and is allowed some thousands, however long they take.
+        """
+        points = points.reshape(-1, points.shape[-1])
+        if not self.problem.simulator:
+            return 8 * self.problem.work * len(points)
+        known = len(self._evaluated)
+        self._evaluated.update(row_keys(points).tolist())
+        fresh = len(self._evaluated) - known
+        return 8 * self.problem.numbers * len(points) + min(8 * self.problem.work, _MOST_FOR_A_POINT) * fresh
+
+    def roots(self, points: Float[np.ndarray, "... factors"]) -> Float[np.ndarray, "... groups rows columns"]:
+        """Return the points' whitened roots, with q columns for a block's effects and then p for theta."""
+        roots = self.problem.roots(points.reshape(-1, points.shape[-1]))
+        self.work += 2e5 + len(roots) * (200 + roots[0].size * len(self.basis[0]))
+        self.work += self._work_of_the_model(points)
+        whitened = self.whitened(roots)
+        return whitened.reshape(*points.shape[:-1], *whitened.shape[1:])
+
+    def whitened(self, roots: np.ndarray) -> Float[np.ndarray, "points groups rows columns"]:
+        """Return the problem's roots in the `basis`, with an axis for the groups."""
+        groups, width, _ = self.basis.shape
+        rows = _stacked(roots.reshape(len(roots), groups, -1, width)) @ self.basis
+        return rows.reshape(groups, len(roots), -1, width).swapaxes(0, 1)
+
+    def arranged(self, points: np.ndarray, counts: np.ndarray, strata: np.ndarray) -> Arrangement:
+        """Return the pooled design with these points, counts and strata, and compute its roots."""
+        return Arrangement(points, counts, strata, self.roots(points)).pooled()
+
+    def totals(self, design: Arrangement, others: Totals | None = None) -> Totals:
+        """Return a design's totals, added to those of any `others`. Negative counts take runs away."""
+        q, shape = self.q, (self.layout.blocks.max() + 1, len(self.basis), self.q)
+        gram, precisions, products = others or Totals(
+            self.fixed + RIDGE * np.eye(self.size),
+            np.full(shape, self.precision),
+            np.zeros((*shape, self.size)),
+        )
+        weighted = design.counts[:, None, None, None] * design.roots
+        gram = gram + _stacked(weighted[..., q:]).mT @ _stacked(design.roots[..., q:])
+        self.work += 5e4 + weighted.size * (20 + self.size)
+        if not q:
+            return Totals(gram, precisions, products)
+        sums = np.zeros((*shape, q + self.size))
+        np.add.at(sums, self.layout.blocks[design.strata], weighted[..., :q].mT @ design.roots)
+        return Totals(gram, precisions + sums[..., :q].diagonal(0, -2, -1), products + sums[..., q:])
+
+    def value(self, totals: Totals) -> float:
+        """Return the relative value of the design with these totals, which is -1e9 at the least."""
+        return float(max(self.comparison.basis.at(totals.information).value, -1e9))
+
+    def merit(self, design: Arrangement) -> float:
+        """Return a design's relative value, less a large cost for each breach of a rule."""
+        return self.value(self.totals(design)) - self.breach_cost * self.breaches(design)
+
+    def preference(self, design: Arrangement) -> float:
+        """Return the score by which whole designs are ranked: their merit, less the cost of their rows.
+
+        Where the merit rests on a ridge or a soft minimum, runs that are not in blocks get their true value.
+        """
+        objective, cost = self.problem.objective, self.setting_cost * len(design.points)
+        if objective.smooth or objective.terms.function is not None or self.q:
+            return self.merit(design) - cost
+        value = self.comparison.value(self.problem.support(design.points, design.counts))
+        self.work += 1e6
+        return value - cost - self.breach_cost * self.breaches(design)
+
+    def values(self, rest: Totals, trials: Arrangement) -> Float[np.ndarray, " trials"]:
+        """Return the value of the runs whose totals are `rest`, together with each of the `trials`.
+
+        A trial of few rows is a low-rank update. Otherwise each trial's information is evaluated in full.
+        """
+        rows, blocks = np.sqrt(trials.counts)[:, None, None, None] * trials.roots, self.layout.blocks
+        by_block = [
+            adjusted(
+                _stacked(rows[:, blocks[trials.strata] == b]), self.q, rest.precisions[b], rest.products[b]
+            )
+            for b in np.unique(blocks[trials.strata])
+        ]
+        added, matrix = np.concatenate(by_block, axis=-2), rest.information
+        self.work += 3e5 + added.size * self.size
+        if added.shape[-2] <= max(self.size // 2, 1) and self.form.function is None:
+            evaluation = self.comparison.basis.at(matrix)
+            if evaluation.value > -np.inf:
+                return evaluation.with_each(added.reshape(len(added), -1, self.size), 1.0)
+        matrices = matrix + added.mT @ added
+        self.work += matrices.size * (10 + self.size / 2 + 200 * (self.form.function is not None))
+        return in_batches(functools.partial(values_kernel, self.form), matrices, self._batch)
+
+    def breaches(self, design: Arrangement) -> float:
+        """Count a design's settings and runs too many, and its points that break a gap."""
+        return float(self.added_breaches(design.take(np.arange(0)), design.points[None], design.counts)[0])
+
+    def added_breaches(
+        self, rest: Arrangement, trials: Float[np.ndarray, "trials points factors"], counts: np.ndarray
+    ) -> Float[np.ndarray, " trials"]:
+        """Count the breaches that each trial's points, with these counts, add to those of the `rest`."""
+        if not self.restricted:
+            return np.zeros(len(trials))
+        rules, (count, size, width) = self.rules, trials.shape
+        points = rules.region.standard(np.vstack([rest.points, trials.reshape(-1, width)]))
+        _, settings = np.unique(row_keys(points), return_inverse=True)
+        held, settings = np.split(settings, [len(rest.points)])
+        taken = np.bincount(held, rest.counts, len(points))[settings]
+        owners = np.arange(count).repeat(size)
+        _, first, same = np.unique(settings * count + owners, return_index=True, return_inverse=True)
+        owners, taken, points = owners[first], taken[first], points[len(held) :][first]
+        used = len(np.unique(held)) + np.bincount(owners, taken == 0)
+        breaches = np.maximum(used - self.layout.most, 0.0)
+        if rules.limited:
+            room = np.maximum(rules.limits(points) - taken, 0)
+            breaches += np.bincount(owners, np.maximum(np.bincount(same, np.tile(counts, count)) - room, 0))
+        if rules.gaps.any():
+            breaches += np.bincount(owners, rules.clashes(points, rest.points))
+            breaches += [rules.clashes(trial, trial).sum() for trial in trials] if size > 1 else 0
+            self.work += count * (3e4 * (size > 1) + 10 * size * (size + len(held)))
+        self.work += 1e5 + 40 * (trials.size + rest.points.size)
+        return breaches
+
+
+def _stacked(roots: Float[np.ndarray, "... points groups rows columns"]) -> np.ndarray:
+    """Return the roots of several points as one root for each group, by stacking their rows."""
+    roots = roots.swapaxes(-4, -3)
+    return roots.reshape(*roots.shape[:-3], -1, roots.shape[-1])
