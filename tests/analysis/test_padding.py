@@ -8,7 +8,6 @@ import problems
 import pytest
 
 import forlion_jax as fl
-from forlion_jax.analysis.fitting import scoring
 
 SPACE = fl.Space({"x": fl.Continuous(0, 10)})
 chain = functools.cache(problems.chain)
@@ -81,8 +80,8 @@ def test_a_new_row_count_compiles_nothing_and_changes_no_estimate(pilot, compile
     padded = [fitted(rows) for rows in (13, 64, 29)][-1]
     assert compiled == []
 
-    monkeypatch.setattr(scoring, "padded_length", lambda rows: rows)
-    monkeypatch.setattr("forlion_jax.analysis.fitting.likelihoods._POINTS_AT_ONCE", 1)
+    monkeypatch.setattr("forlion_jax.models.responses.base.padded_length", lambda rows: rows)
+    monkeypatch.setattr("forlion_jax.models.responses.measurements._POINTS_AT_ONCE", 1)
     plain = fitted(29)
     assert compiled
     np.testing.assert_allclose(padded.theta, plain.theta, rtol=1e-7)

@@ -6,10 +6,8 @@ import numpy as np
 
 from ..backend.settings import placed_by_size
 from ..base.errors import DesignError
-from ..models.local.density import Density
 from ..models.local.held import held_at_known
-from ..models.local.linked import Linked
-from ..models.local.normal import Normal
+from ..models.responses.base import Units
 from ..models.traits import ResponseKind
 from ..parameters.names import shown_names
 from ..space.rows import tallied
@@ -17,9 +15,9 @@ from ..study.blocking import absorbed_by
 from ..study.runs import Runs
 from ..study.study import Study
 from .fitting.blocked import BlockedExperiment, MixedExperiment
-from .fitting.densities import DensityExperiment
-from .fitting.likelihoods import Predictors
-from .fitting.simulated import CountedExperiment, Experiment, LinearExperiment, MeasuredExperiment, Tally
+from .fitting.estimation import residual_freedom
+from .fitting.fitter import Fitter
+from .fitting.simulated import Experiment, IndependentExperiment, LinearExperiment, Tally
 from .precision import values_of_theta
 
 MANY_EFFECTS = (
@@ -104,24 +102,19 @@ def experiment_for(study: Study, runs: Runs, sigma: float) -> Experiment:
         whole = np.hstack([draws, np.tile(theta[study.size :], (len(draws), 1))])
         return study.explain(study.local, whole, points[setting])
 
-    if isinstance(local, Density):
-        return DensityExperiment(local, points, counts, names, theta[: study.size], explain)
-    assert isinstance(local, Linked | Normal)
+    ratio, estimated = study.conditions.covariance.ratio, theta[: study.size]
+    if not study.traits.needs_theta:  # A linear model's fits have closed forms.
+        rows = study.roots(study.local, theta[None], np.ones(1), points, None)[:, 0]
+        if runs.is_blocked:
+            return MixedExperiment(rows.repeat(counts, axis=0), blocks.repeat(counts), names, sigma, ratio)
+        return LinearExperiment(rows, counts, names, sigma)
+    likelihood = local.responses_of(Units(points, np.arange(len(points)), counts), study.traits)
     if runs.is_blocked:
-        roots, ratio = (
-            study.roots(study.local, theta[None], np.ones(1), points, None),
-            study.conditions.covariance.ratio,
-        )
-        if study.traits.needs_theta:
-            return BlockedExperiment(local, runs, roots, names, sigma, ratio, explain)
-        return MixedExperiment(roots[:, 0].repeat(counts, axis=0), blocks.repeat(counts), names, sigma, ratio)
-    if isinstance(local, Normal):
-        return MeasuredExperiment(local, points, counts, sigma if study.traits.needs_sigma else None, explain)
-    if local.link.normal:
-        return LinearExperiment(local.rows_at(points)[:, 0], counts, names, sigma)
-    return CountedExperiment(
-        local.link, Predictors.at(local, points), counts, names, study.traits.response, explain
-    )
+        (fitter := Fitter(likelihood, names, explain)).whiten_at(estimated)
+        return BlockedExperiment(fitter, blocks, local.block_effects(np.zeros(local.shape)), sigma, ratio)
+    responses = int(counts.sum()) * local.shape[0]
+    freedom = residual_freedom(responses, study.size) if study.traits.needs_sigma else None
+    return IndependentExperiment(Fitter(likelihood, names, explain, freedom), estimated, sigma)
 
 
 def _failures(tally: Tally, count: int) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..analysis import observations, structure
-from ..analysis.fitting.pilots import Data, fitted_to_categories, fitted_to_numbers
+from ..analysis.fitting.data import Data, fitted_to_categories, fitted_to_numbers
 from ..backend.settings import entry_point
 from ..base.checks import instance
 from ..base.errors import DesignError, listing, warn
@@ -17,7 +17,6 @@ from ..files.table import Table
 from ..models.base import Model, check_levels, local_on, traits_of
 from ..models.binding import Bound, with_known_last
 from ..models.local.held import held_at_known
-from ..models.local.linked import Linked
 from ..models.named import structured
 from ..models.traits import ResponseKind, Traits
 from ..parameters.align import align, names_in, parameter_count, warn_of_order
@@ -105,9 +104,7 @@ def fit(
     if has_categories:
         if categories is None and trials is None and len(columns) == 1:
             categories = _ordered(data, columns[0], traits)
-        pilot, order = fitted_to_categories(
-            cast(Linked, local), traits, rows, names, start, trials, categories
-        )
+        pilot, order = fitted_to_categories(local, traits, rows, names, start, trials, categories)
         return Fit(bound, known, pilot, rows, order)
     if trials is not None or categories is not None:
         raise DesignError("`trials` and `categories` are for models of categories. Leave them out.")

@@ -23,6 +23,7 @@ from ..space.region import Region
 from ..space.space import Space, TimesColumns, is_concrete, times_of, with_levels_of
 from .gradients.differences import FALLBACK, Fallback
 from .point_form import PointForm
+from .responses.base import Responses, Units
 from .roots import cholesky_root
 from .traits import Traits
 
@@ -108,6 +109,13 @@ class Local(abc.ABC):
     def predictions(self) -> "Local | None":
         """Return the model whose X is the gradient of this one's mean response, or None if it has no mean."""
         return None
+
+    def responses_of(self, units: Units, traits: Traits) -> Responses:
+        """Return the responses of these units, which every fit and simulation is written on.
+
+        Only a model whose traits name a kind of response is asked for them.
+        """
+        raise NotImplementedError
 
     def block_effects(self, rows: Array) -> Array:
         """Return the further columns of X, of shape (r, q), for the q effects of a run's block."""

@@ -11,17 +11,13 @@ import numpy as np
 from jaxtyping import Float
 
 from ...backend.arrays import Array
-from ...models.local.linked import Linked
-from ...models.local.normal import Normal
-from ...models.local.wrapped import effect_count
+from ...models.responses.base import COSTLY, Measures, Responses
 from ...study.covariance import Covariance
-from ...study.runs import Runs
-from .estimation import finished, whitening
-from .likelihoods import Counts, Measurements, Predictors, held_at, moments
+from .estimation import finished
+from .fitter import Fits, Fitter, inverse_roots
 from .mixed import MixedFitter
-from .scoring import COSTLY, Measures, maximise
-from .separation import escapes
-from .simulated import Experiment, Explain, Fits, counts_for, inverse_roots
+from .scoring import maximise
+from .simulated import Experiment, truth_of
 
 _FIXED = 1e4  # In a fit, this variance ratio stands for fixed effects.
 
@@ -41,36 +37,33 @@ class MixedExperiment(Experiment):
 
     def run(self, thetas: np.ndarray, rng: np.random.Generator) -> Fits:
         """Simulate and fit a sheet for each row of `thetas`, as theta plus the fit to the noise alone."""
-        fits = self._fitter.fit(self._sigma * self._fitter.noise(len(thetas), self._ratio, rng))
-        degrees_of_freedom = self._fitter.freedom(fits.ratios)
-        return Fits(np.arange(len(thetas)), thetas + fits.estimates, fits.roots, 0, degrees_of_freedom)
+        noise = self._fitter.sample(np.zeros(thetas.shape[1]), self._sigma, self._ratio, len(thetas), rng)
+        fits = self._fitter.fits(noise)
+        return fits._replace(estimates=thetas + fits.estimates)
 
 
 class _Joint(eqx.Module):
-    """The joint log density of the responses and the blocks' effects, as a `Likelihood`.
+    """The joint log density of the responses and the blocks' effects.
 
-    Its coordinates are theta's in `basis`, followed by the blocks' effects.
+    Its coordinates are those of the `likelihood`, followed by the effects, all in units of `sigma`.
 
     Attributes:
-        totals: the number of runs at each point.
         members: a row for each point, with a 1 in the column of its block.
+        loadings: what each of a block's effects adds to each of a run's predictors.
         precision: 1 over the variance of a block's effect.
         sigma: the factor that multiplies a normal model's errors.
     """
 
-    points: Float[Array, "points factors"]
-    totals: Float[Array, " points"]
+    likelihood: Responses
     members: Float[Array, "points blocks"]
-    basis: Float[Array, "parameters parameters"]
+    loadings: Float[Array, "rows effects"]
     precision: Any
     sigma: Any
-    local: Linked | Normal = eqx.field(static=True)
 
     @property
     def work(self) -> int:
         """The rough count of numbers that one evaluation holds."""
-        size = len(self.points) * self.local.shape[0] * (len(self.basis) + self.members.shape[1])
-        return size if self.local.smooth else COSTLY
+        return min(self.likelihood.work + self.members.size * len(self.loadings), COSTLY)
 
     def with_padding(self, responses: np.ndarray) -> tuple[Self, np.ndarray]:
         """Return both unchanged, since the number of blocks sets the shapes anyway."""
@@ -81,36 +74,21 @@ class _Joint(eqx.Module):
 
         A normal model's variance is held as it is at `start`.
         """
-        local, p, loadings = self.local, len(self.basis), self.local.block_effects(np.zeros(self.local.shape))
-        theta, effects = self.basis @ at[:p], at[p:].reshape(-1, loadings.shape[1])
-
-        def at_point(point: jax.Array, total: jax.Array, member: jax.Array, response: jax.Array) -> Measures:
-            """Return one point's log density, its gradient, and two factors of its curvature."""
-            shift = loadings @ (member @ effects)
-            if isinstance(local, Linked):
-                rows = jnp.atleast_2d(local.hfunc(point))
-                eta = local.shifted(rows @ theta, point) + shift
-                value, gradient = jax.value_and_grad(
-                    lambda predictor: response @ local.link.log_terms(predictor)
-                )(eta)
-                middle = total * local.link.weight(eta).reshape(len(rows), -1)
-            else:
-                rows, mean, factor = moments(held_at(local, self.basis @ start[:p]), point, theta)
-                errors = (
-                    jax.scipy.linalg.solve_triangular(factor, response - mean, lower=True) / self.sigma
-                    - shift
-                )
-                rows, value, gradient = rows / self.sigma, -total * (errors @ errors) / 2, total * errors
-                middle = total * jnp.eye(len(rows))
-            rows = jnp.hstack([rows @ self.basis, jnp.kron(member, loadings)])
-            return value, gradient @ rows, (rows, middle @ rows)  # type: ignore[return-value]
-
-        values, gradients, (rows, weighted) = jax.vmap(at_point)(
-            self.points, self.totals, self.members, responses
+        p, sigma = len(self.likelihood.basis), self.sigma
+        shifts = self.members @ at[p:].reshape(-1, self.loadings.shape[1]) @ self.loadings.T
+        value, points, rows, gradients, middles = self.likelihood.by_row(
+            sigma * at[:p], sigma * start[:p], responses, sigma * shifts
         )
-        prior = self.precision * (np.arange(len(at)) >= p)
-        curvature = rows.reshape(-1, len(at)).T @ weighted.reshape(-1, len(at)) + jnp.diag(prior)
-        return values.sum() - prior @ jnp.square(at) / 2, gradients.sum(axis=0) - prior * at, curvature
+        rows = jnp.concatenate(
+            [rows, jax.vmap(jnp.kron, (0, None))(self.members[points], self.loadings)], axis=2
+        )
+        flat, prior = rows.reshape(-1, len(at)), self.precision * (np.arange(len(at)) >= p)
+        curvature = flat.T @ (middles @ rows).reshape(flat.shape) + jnp.diag(prior)
+        return (
+            value / sigma**2 - prior @ jnp.square(at) / 2,
+            gradients.ravel() @ flat / sigma - prior * at,
+            curvature,
+        )
 
 
 class BlockedExperiment(Experiment):
@@ -121,56 +99,28 @@ class BlockedExperiment(Experiment):
     """
 
     def __init__(
-        self,
-        local: Linked | Normal,
-        runs: Runs,
-        roots: np.ndarray,
-        names: Sequence[str],
-        sigma: float,
-        ratio: float,
-        explain: Explain,
+        self, fitter: Fitter, blocks: np.ndarray, loadings: np.ndarray, sigma: float, ratio: float
     ) -> None:
-        """Set up the fit. `roots` are those of the runs' information, as if they were independent."""
-        (points, totals, blocks), self._ratio, self._explain = runs, ratio, explain
-        basis = sigma * whitening((np.sqrt(totals)[:, None, None] * roots).reshape(-1, len(names)), names)
+        """Set up the fit with a whitened `fitter`, the block of each point, and the `_Joint`'s `loadings`."""
         members, precision = (
             1.0 * (blocks[:, None] == np.arange(blocks.max() + 1)),
             1 / np.clip(ratio, 1e-8, _FIXED),
         )
-        local = local if isinstance(local, Linked) else local.with_fallback()
-        self._joint = _Joint(points, 1.0 * totals, members, basis, precision, sigma, local)
-        self._effects = members.shape[1], effect_count(local)
-        self._blocks = blocks
-        self.size = 4 * (len(names) + math.prod(self._effects)) ** 2 + 4 * roots.size
+        self._joint = _Joint(fitter.likelihood.with_fallback(), members, loadings, precision, sigma)
+        self._fitter, self._blocks, self._ratio = fitter, blocks, ratio
+        self._effects = members.shape[1] * loadings.shape[1]
+        self.size = 4 * (len(fitter.names) + self._effects) ** 2 + 4 * fitter.likelihood.size
 
     def run(self, thetas: np.ndarray, rng: np.random.Generator) -> Fits:
         """Simulate block effects and responses for each row of `thetas`, and fit those not separated."""
         joint, (count, p) = self._joint, thetas.shape
-        shifts = Covariance(self._ratio).effects(self._blocks, count, self._effects[1], rng)
-        separated: Any = np.zeros(count, bool)
-        if isinstance(local := joint.local, Linked):
-            rows, offsets = predictors = Predictors.at(local, joint.points)
-            etas = predictors.under(thetas) + shifts
-            responses = counts_for(
-                local.link,
-                etas,
-                joint.totals.astype(int),
-                rng,
-                lambda setting: self._explain(thetas, setting),
-            ).mT
-            separated = escapes(
-                Counts(rows @ joint.basis, joint.basis, local.link, False, offsets), responses.mT > 0
-            ).any(axis=1)
-        else:
-            _, means, factors = Measurements(joint.points, None, None, None, local, False).at(thetas)
-            noise = shifts + rng.standard_normal(means.shape) / np.sqrt(joint.totals)[:, None]
-            responses = means + joint.sigma * (factors @ noise[..., None])[..., 0]
-        if not len(kept := np.flatnonzero(~separated)):
-            return Fits(kept, np.empty(0), np.empty(0), count)
-        starts = np.pad(
-            np.linalg.solve(joint.basis, thetas[kept].T).T, ((0, 0), (0, math.prod(self._effects)))
-        )
-        maxima = maximise(joint, starts, responses[kept], 0.0)
-        at, converged, _ = finished(maxima)
-        roots = joint.basis @ inverse_roots(maxima.curvature[converged])[:, :p]
-        return Fits(kept[converged], at[converged, :p] @ joint.basis.T, roots, int(separated.sum()))
+        shifts = Covariance(self._ratio).effects(self._blocks, count, joint.loadings.shape[1], rng)
+        responses = self._fitter.sample(truth_of(thetas, joint.sigma)._replace(shifts=shifts), rng)
+        kept = np.flatnonzero(~joint.likelihood.escapes(responses, np.zeros(count)).any(axis=1))
+        if not len(kept):
+            return Fits(kept, thetas[:0], None, count)
+        basis = joint.sigma * joint.likelihood.basis
+        starts = np.pad(np.linalg.solve(basis, thetas[kept].T).T, ((0, 0), (0, self._effects)))
+        at, converged, _ = finished(maxima := maximise(joint, starts, responses[kept], 0.0))
+        roots = basis @ inverse_roots(maxima.curvature[converged])[:, :p]
+        return Fits(kept[converged], at[converged, :p] @ basis.T, roots, count - len(kept))

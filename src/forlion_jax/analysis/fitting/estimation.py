@@ -1,8 +1,6 @@
-"""The parts that all fits share: the `Pilot` interface, the test of convergence, and whitening."""
+"""The parts that all fits share: the test of convergence, and whitening."""
 
-import abc
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -14,51 +12,6 @@ from .scoring import Maxima
 CLOSE = 4e-6  # A resample takes its last step from this squared distance, in standard errors.
 _SETTLED = 1e-5  # Any fit counts as converged within this squared distance.
 HELD = 2**22  # Resamples or simulated sheets hold about this many numbers in memory at once.
-
-
-class Refits(NamedTuple):
-    """The estimates from the resamples that have one, and how many others were separated or failed."""
-
-    estimates: Float[np.ndarray, "sets parameters"]
-    separated: int
-    failed: int
-
-
-class Pilot(abc.ABC):
-    """A model fitted to data.
-
-    Attributes:
-        responses: the data, in the shape that the likelihood takes.
-        totals: the number of units at each setting.
-        sigma: the errors' standard deviation, if the fit estimates it.
-        ratio: the blocks' variance over the errors', if the fit estimates that.
-        dispersion: the dispersion that the data suggest, for a gamma or a negative binomial model.
-        resampling: how the bootstrap draws new responses, in words.
-    """
-
-    theta: Float[np.ndarray, " parameters"]
-    covariance: Float[np.ndarray, "parameters parameters"]
-    responses: np.ndarray
-    totals: Float[np.ndarray, " points"]
-    resampling: str
-    sigma: float | None = None
-    ratio: float | None = None
-    dispersion: float | None = None
-
-    def bootstrap(self, count: int, seed: int) -> Refits:
-        """Return the fits to `count` resamples, which are drawn in batches to limit memory."""
-        rng, step = np.random.default_rng(seed), max(HELD // self.responses.size, 1)
-        parts = [self.refit(self.resample(min(step, count - done), rng)) for done in range(0, count, step)]
-        estimates, separated, failed = zip(*parts, strict=True)
-        return Refits(np.concatenate(estimates), sum(separated), sum(failed))
-
-    @abc.abstractmethod
-    def resample(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Draw `count` new sets of responses, along a new first axis."""
-
-    @abc.abstractmethod
-    def refit(self, responses: np.ndarray) -> Refits:
-        """Fit the model to each of these sets of responses."""
 
 
 def finished(maxima: Maxima, variance: float | np.ndarray = 1.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

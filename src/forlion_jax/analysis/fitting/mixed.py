@@ -1,5 +1,6 @@
 """The linear model with random block effects, fitted by restricted maximum likelihood (REML)."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -10,8 +11,10 @@ from jaxtyping import Float
 from ...backend.golden import Bracket, narrowed
 from ...base.errors import DesignError
 from ...study.covariance import Covariance
-from ...study.strata import Freedom, Strata, by_stratum
-from .estimation import Pilot, Refits, residual_freedom, whitening
+from ...study.strata import Strata, by_stratum
+from .estimation import residual_freedom, whitening
+from .fitter import Fits
+from .pilot import Pilot
 
 _RATIOS = np.append(0.0, np.geomspace(1e-4, 1e8, 49))
 
@@ -85,18 +88,22 @@ class MixedFitter:
         roots = sigmas[:, None, None] * self.basis @ (axes * np.sqrt(np.abs(values))[:, None])
         return MixedFits((first + estimates) @ self.basis.T, roots, sigmas, ratios)
 
-    def freedom(self, ratios: np.ndarray) -> Freedom:
-        """Return the function that gives a test's Satterthwaite degrees of freedom at each ratio."""
-        in_basis = self.strata.freedom(ratios)
-        return lambda test: in_basis(test @ self.basis)
+    def fits(self, responses: np.ndarray) -> Fits:
+        """Return the REML fits, with the Satterthwaite degrees of freedom of their tests."""
+        fits = self.fit(responses)
 
-    def noise(self, count: int, ratio: float, rng: np.random.Generator) -> np.ndarray:
-        """Draw `count` sets of block effects plus errors, for errors of variance 1.
+        def freedom(test: np.ndarray) -> np.ndarray:
+            return in_basis()(test @ self.basis)
 
-        Fixed effects change no estimate, and are left at 0.
-        """
+        in_basis = functools.cache(functools.partial(self.strata.freedom, fits.ratios))
+        return Fits(np.arange(len(responses)), fits.estimates, fits.roots, 0, freedom)
+
+    def sample(
+        self, theta: np.ndarray, sigma: float, ratio: float, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draw `count` sets of responses. Fixed effects change no estimate, and are left at 0."""
         effects = Covariance(ratio).effects(self.blocks, count, 1, rng)[..., 0]
-        return effects + rng.standard_normal((count, len(self.rows)))
+        return self.rows @ theta + sigma * (effects + rng.standard_normal((count, len(self.rows))))
 
 
 def _least(function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
@@ -113,37 +120,15 @@ def _least(function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     return bracket.best
 
 
-class MixedPilot(Pilot):
-    """A linear model with random block effects, fitted to a pilot by REML."""
-
-    resampling = "simulated from the fit, with new block effects"
-
-    def __init__(
-        self,
-        rows: np.ndarray,
-        settings: np.ndarray,
-        blocks: np.ndarray,
-        responses: np.ndarray,
-        names: Sequence[str],
-    ) -> None:
-        self._fitter, self.responses, self.totals = (
-            MixedFitter(rows, blocks, names),
-            responses,
-            np.bincount(settings),
+def fitted_in_blocks(fitter: MixedFitter, responses: np.ndarray, totals: np.ndarray) -> Pilot:
+    """Return the REML fit to a pilot, or raise if its blocks' variance cannot be told from the errors'."""
+    within, (runs, p) = fitter.strata.residual_freedom(), fitter.rows.shape
+    if within < 1 or runs - p - within < 1:
+        raise DesignError(
+            "These blocks leave no degrees of freedom to tell their variance from the errors'. Add "
+            f"{'runs to each block' if within < 1 else 'blocks'}, or drop a term."
         )
-        strata = self._fitter.strata
-        within = strata.residual_freedom()
-        if within < 1 or len(rows) - len(names) - within < 1:
-            raise DesignError(
-                "These blocks leave no degrees of freedom to tell their variance from the errors'. Add "
-                f"{'runs to each block' if within < 1 else 'blocks'}, or drop a term."
-            )
-        fits = self._fitter.fit(responses[None])
-        self.theta, self.covariance = fits.estimates[0], fits.roots[0] @ fits.roots[0].T
-        self.sigma, self.ratio = float(fits.sigmas[0]), float(fits.ratios[0])
-
-    def resample(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        return self._fitter.rows @ self.theta + self.sigma * self._fitter.noise(count, self.ratio or 0.0, rng)
-
-    def refit(self, responses: np.ndarray) -> Refits:
-        return Refits(self._fitter.fit(responses).estimates, 0, 0)
+    (theta,), (root,), (sigma,), (ratio,) = fitter.fit(responses[None])
+    resample = functools.partial(fitter.sample, theta, sigma, ratio)
+    words = "simulated from the fit, with new block effects"
+    return Pilot(theta, root @ root.T, totals, runs, resample, fitter.fits, words, float(sigma), float(ratio))

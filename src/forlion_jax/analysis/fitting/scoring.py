@@ -9,39 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ...backend.arrays import bucket, padded
+from ...backend.arrays import bucket
 from ...backend.kernels import Batching, Kernel, cores
 from ...backend.settings import platform
+from ...models.responses.base import COSTLY, Measures
 
 _MOST_STEPS = 400
-_LEAST_ROWS = 64
-COSTLY = 2**30  # This is the `work` of a model with an adaptive solver, which gains nothing from a batch.
-
-Measures = tuple[jax.Array, jax.Array, jax.Array]  # a log-likelihood, its gradient and its curvature
 
 
 class Likelihood(Protocol):
-    """A log-likelihood in coordinates of its own, `at`, for which theta is `basis @ at`."""
-
-    basis: Any
+    """The part of `Responses` that a climb needs."""
 
     @property
     def work(self) -> int:
         """The rough count of numbers that one evaluation holds, which sets the size of a batch."""
 
     def measure(self, at: jax.Array, start: jax.Array, responses: jax.Array) -> Measures:
-        """Return the log-likelihood at `at`, its gradient, and its curvature.
-
-        The curvature is minus the Hessian, or its expectation. `start` is where the climb began.
-        """
+        """Return the log-likelihood at `at`, its gradient, and its curvature."""
 
     def with_padding(self, responses: np.ndarray) -> tuple[Self, np.ndarray]:
-        """Return the same likelihood on `padded_length` rows, and these sets of responses to match."""
-
-
-def padded_length(rows: int) -> int:
-    """Return the rows that data are padded to, so that pilots of about one size share compiled code."""
-    return max(bucket(rows), _LEAST_ROWS)
+        """Return the same likelihood on more rows, and these sets of responses to match."""
 
 
 class Maxima(NamedTuple):
@@ -51,12 +38,6 @@ class Maxima(NamedTuple):
     value: Float[np.ndarray, " sets"]
     slope: Float[np.ndarray, "sets parameters"]
     curvature: Float[np.ndarray, "sets parameters parameters"]
-
-
-def padded_along(array: np.ndarray, axis: int, fill: float | None = None) -> np.ndarray:
-    """Return `array` with its `padded_length` along an axis, filled with `fill` or else its last entry."""
-    rows = np.asarray(array).swapaxes(0, axis)
-    return padded(rows, padded_length(len(rows)), fill).swapaxes(0, axis)
 
 
 def maximise(

@@ -5,8 +5,8 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from ...analysis.fitting.estimation import Pilot
-from ...analysis.fitting.pilots import Data
+from ...analysis.fitting.data import Data
+from ...analysis.fitting.pilot import Pilot
 from ...backend.settings import entry_point, placed_by_size
 from ...base import limits
 from ...base.checks import read_seed, whole

@@ -14,7 +14,8 @@ from ...base.checks import choice, finite_array, number, sequence
 from ...base.errors import DesignError
 from ...space.space import Space
 from ..base import Model, checked_shape, traced_on, traits_of
-from ..local.density import Density, is_interval
+from ..local.density import Density
+from ..local.outcomes import is_interval
 from ..traits import ResponseKind, Traits
 from .family import Family
 

@@ -16,16 +16,14 @@ from ...base.errors import DesignError
 from ..base import Fault, Local, Parts
 from ..gradients.differences import FALLBACK, Fallback, filled_in
 from ..gradients.zero_tangents import with_zero_tangents
+from ..responses.base import Responses, Units
+from ..responses.densities import Outcomes
 from ..roots import pivoted_root
+from ..traits import Traits
 from . import outcomes as rules
-from .outcomes import Fineness, Nodes
+from .outcomes import Fineness, Nodes, is_interval
 
 _SPLITS = 40
-
-
-def is_interval(outcomes: Any) -> bool:
-    """Return whether a response's outcomes are an interval, and not counts or a list."""
-    return isinstance(outcomes, tuple) and len(outcomes) == 2
 
 
 @jax.tree_util.register_dataclass
@@ -71,6 +69,9 @@ class Density(Local):
 
     def with_fallback(self, fallback: Fallback = FALLBACK) -> Self:
         return dataclasses.replace(self, fallback=fallback)
+
+    def responses_of(self, units: Units, traits: Traits) -> Responses:
+        return Outcomes.of(self, units)
 
     def predictions(self) -> Local:
         return dataclasses.replace(self, censored=None, of_the_mean=True, shape=(1, self.shape[1]))

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, ClassVar
 
@@ -17,6 +18,8 @@ from ...base.checks import choice
 from ...base.errors import DesignError, listing
 from ...space.space import Space
 from ..base import Fault, Local, Model, Parts, checked_shape, traced_on
+from ..responses.base import Responses, Units
+from ..responses.counts import Counts
 from ..traits import ResponseKind, Traits
 from .links import Link
 from .normal import Normal
@@ -98,9 +101,13 @@ class Linked(Local):
         """Return one effect, which shifts every predictor alike."""
         return np.ones((self.shape[0], 1))
 
+    def responses_of(self, units: Units, traits: Traits) -> Responses:
+        rows, offsets = self.rows_at(units.points), self.offsets_at(units.points)
+        return Counts(np.eye(self.shape[1]), rows, offsets, units.totals, self.link, traits.response)
+
     def predictions(self) -> Local:
-        responses = jax.eval_shape(self.link.mean, np.zeros(self.shape[0])).size
-        return Normal(_Mean(self), None, (responses, self.shape[1]), self.smooth)
+        mean = _Mean(self)
+        return Normal(mean, None, (math.prod(mean.shape), self.shape[1]), self.smooth)
 
 
 @jax.tree_util.register_dataclass
@@ -109,6 +116,11 @@ class _Mean:
     """The mean response of a model with linear predictors, as a function of a point and theta."""
 
     model: Linked
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the mean."""
+        return jax.eval_shape(self.model.link.mean, np.zeros(self.model.shape[0])).shape
 
     def __call__(self, point: jax.Array, theta: jax.Array) -> jax.Array:
         return self.model.link.mean(

@@ -15,6 +15,9 @@ from ...base.errors import DesignError
 from ..base import Fault, Local, Parts
 from ..gradients.differences import FALLBACK, Fallback
 from ..gradients.slopes import with_slopes
+from ..responses.base import Responses, Units
+from ..responses.measurements import Measurements
+from ..traits import Traits
 
 
 @jax.tree_util.register_dataclass
@@ -72,6 +75,9 @@ class Normal(Local):
 
     def with_fallback(self, fallback: Fallback = FALLBACK) -> Self:
         return dataclasses.replace(self, fallback=fallback)
+
+    def responses_of(self, units: Units, traits: Traits) -> Responses:
+        return Measurements.of(self, units, traits.needs_sigma)
 
     def predictions(self) -> Local:
         responses = int(np.prod(self.mean.shape))

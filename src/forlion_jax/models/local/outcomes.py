@@ -217,3 +217,8 @@ def _split(panels: jax.Array, nodes: Callable[..., Array], density: OfOutcome, c
 
     first = jnp.pad(panels, ((0, count), (0, 0))), jnp.pad(errors(panels), (0, count), constant_values=-1.0)
     return jax.lax.fori_loop(0, count, step, first)[0]
+
+
+def is_interval(outcomes: object) -> bool:
+    """Return whether a response's outcomes are an interval, and not counts or a list."""
+    return isinstance(outcomes, tuple) and len(outcomes) == 2

@@ -3,20 +3,21 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .likelihoods import Counts
+from ..local.links import Link
 
 # One linear program takes this many coefficients, since a small one costs more to set up than to solve.
 _TOGETHER = 2**14
 
 
 def escapes(
-    likelihood: Counts, seen: Bool[np.ndarray, "sets categories points"]
+    rows: Float[np.ndarray, "points rows parameters"],
+    link: Link,
+    seen: Bool[np.ndarray, "sets categories points"],
 ) -> Float[np.ndarray, "sets parameters"]:
     """Return a direction along which the likelihood rises for ever, or else zeros, for each set of counts.
 
     All that matters is which counts are above 0, and `seen` marks those.
     """
-    rows, link = np.asarray(likelihood.rows), likelihood.link
     if not len(seen):
         return np.zeros((0, rows.shape[2]))
     keys = np.packbits(seen.reshape(len(seen), -1), axis=1)

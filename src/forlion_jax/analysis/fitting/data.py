@@ -1,0 +1,167 @@
+"""The fit to a pilot's table, which is read as the model's kind of response requires."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+from jaxtyping import Float
+
+from ...base.errors import DesignError
+from ...files.table import Table
+from ...models.binding import warn_of_dispersion
+from ...models.responses.base import Units
+from ...models.responses.counts import Counts
+from ...models.traits import ResponseKind, Traits
+from ...parameters.names import shown_values
+from ...space.region import Region
+from .. import observations
+from .estimation import residual_freedom, whitening
+from .fitter import Fitter
+from .gaps import with_gaps
+from .mixed import MixedFitter, fitted_in_blocks
+from .pilot import Pilot, fitted
+from .scatter import Rows, check_scatter
+
+_ENOUGH_UNITS = 10  # Resampling n units shrinks a variance by (n - 1) / n, and to nothing for one unit.
+
+
+class Data(NamedTuple):
+    """A pilot's usable rows.
+
+    Attributes:
+        responses: the columns of the table that hold the results.
+        frequencies: how often each row of categories occurred. Other rows are written out that often.
+        blocks: each row's block, if the fit is to allow for them.
+    """
+
+    table: Table
+    settings: observations.Settings
+    responses: Sequence[str]
+    frequencies: Float[np.ndarray, " rows"]
+    blocks: np.ndarray | None
+
+
+def fitted_to_categories(
+    local: Any, traits: Traits, data: Data, names: Sequence[str], start: Any, trials: Any, categories: Any
+) -> tuple[Pilot, tuple[str, ...]]:
+    """Return a binary, multinomial or choice model's fit, and its categories in the order of the logits."""
+    count, is_binary = local.shape[0] + 1, traits.response is ResponseKind.BINARY
+    tallies, order = observations.category_counts(
+        data.table, data.responses, count, trials, categories, is_binary
+    )
+    unseen = np.flatnonzero(~tallies.any(axis=0))
+    if len(unseen) and tallies.any() and traits.response is not ResponseKind.CHOICE:
+        raise DesignError(
+            f"The data are separated: no unit is in the category {order[unseen[0]]!r}. Add runs at "
+            "settings where it occurs, join it to another, or give theta as a Prior."
+        )
+    summed = data.settings.summed(tallies * data.frequencies[:, None])
+    totals, rows = summed.sum(axis=1), data.settings.rows
+    if not (used := totals > 0).any():
+        raise DesignError("Every count is 0, so there is nothing to fit. Check `responses`.")
+    _check_hfunc(local, data)
+    units = Units(data.settings.points[used], np.arange(used.sum()), totals[used])
+    fitter = _fitter(local, traits, units, data, names)
+    pilot, counts = fitted(fitter, summed[used].T, totals, start), cast(Counts, fitter.likelihood)
+    observations.check_totals(tallies, data.responses)
+    means, filled = counts.means(pilot.theta[None])[0], tallies.any(axis=1)
+    given = Rows(tallies[filled], means[np.cumsum(used)[rows[filled]] - 1], data.frequencies[filled])
+    check_scatter(given, Rows(summed[used], means, np.ones(len(means))), len(names))
+    if units.counts.min() < _ENOUGH_UNITS:
+        return pilot, order
+    resample = functools.partial(_resampled_units, counts, summed[used])
+    return pilot._replace(resample=resample, resampling="units resampled within each setting"), order
+
+
+def _resampled_units(counts: Counts, seen: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw `count` sets of counts from the shares that were `seen` at each setting."""
+    return counts.drawn(seen[None], np.zeros(count, int), rng)
+
+
+def fitted_to_numbers(local: Any, traits: Traits, data: Data, names: Sequence[str], start: Any) -> Pilot:
+    """Return the fit of a model whose responses are measurements, counts or times."""
+    is_normal, (points, rows, _) = traits.response is ResponseKind.NORMAL, data.settings
+    count = math.prod(local.mean.shape) if is_normal and traits.needs_theta else 1
+    if len(data.responses) != count:
+        raise DesignError(
+            f"`responses` names {len(data.responses)} columns, and the model has {count}. Name {count}."
+        )
+    if traits.link is not None:
+        _check_hfunc(local, data)
+    units = Units(points, rows, np.ones(len(rows), int))
+    if traits.response in (ResponseKind.COUNT, ResponseKind.POSITIVE):
+        return _generalized(_fitter(local, traits, units, data, names), traits, data, start)
+    if not is_normal:
+        values = observations.outcomes_in(data.table, data.responses[0], local.outcomes)
+        return fitted(_fitter(local, traits, units, data, names), values, units.totals, start)
+    values, totals = _measurements(data), units.totals
+    if not traits.needs_theta:
+        matrix, shifted = local.rows_at(points)[rows, 0], values[:, 0] - local.offsets_at(points)[rows, 0]
+        if data.blocks is not None:
+            return fitted_in_blocks(MixedFitter(matrix, data.blocks, names), shifted, totals)
+        basis = whitening(matrix, names)
+        local, start = local.predictions(), basis @ (shifted @ (matrix @ basis))
+    if start is None and not local.smooth:
+        raise DesignError("A model that solves an equation is too slow to fit from guesses. Give `start`.")
+    measured = ~np.isnan(values)
+    freedom = None
+    if traits.needs_sigma:
+        freedom = residual_freedom(len(values) * local.shape[0] - int((~measured).sum()), len(names))
+    if not measured.all():
+        local, settings = with_gaps(local, data.settings, measured)
+        units = units._replace(points=settings.points, rows=settings.rows)
+    return fitted(_fitter(local, traits, units, data, names, freedom), values, totals, start)
+
+
+def _generalized(fitter: Fitter, traits: Traits, data: Data, start: Any) -> Pilot:
+    """Return the fit of a Poisson, negative binomial or gamma model, with any warning on its dispersion."""
+    outcomes = (0.0, np.inf) if traits.response is ResponseKind.POSITIVE else "counts"
+    values, ones = observations.outcomes_in(data.table, data.responses[0], outcomes), np.ones(len(data.table))
+    summed = data.settings.summed(np.column_stack([values, ones]))
+    pilot, counts = fitted(fitter, summed.T, summed[:, 1], start), cast(Counts, fitter.likelihood)
+    means, df = counts.means(pilot.theta[None])[0, data.settings.rows, 0], len(values) - len(pilot.theta)
+    if traits.dispersion is None:
+        given = Rows(values[:, None], means[:, None], ones)
+        check_scatter(given, given, len(pilot.theta))
+    elif df > 0:  # The tolerance allows for what chance explains.
+        dispersion = counts.link.family.estimated_dispersion(values, means, df)
+        warn_of_dispersion(dispersion, traits.dispersion, 0.1 + 4 / len(values) ** 0.5)
+        return pilot._replace(dispersion=dispersion)
+    return pilot
+
+
+def _measurements(data: Data) -> np.ndarray:
+    """Return a column for each response, with NaN where it is empty."""
+    values = np.full((len(data.table), len(data.responses)), np.nan)
+    for j, name in enumerate(data.responses):
+        if len(filled := np.flatnonzero(~data.table.empty(name))):
+            values[filled, j] = data.table.subset(filled).numbers(name)
+    return values
+
+
+def _fitter(
+    local: Any, traits: Traits, units: Units, data: Data, names: Sequence[str], freedom: int | None = None
+) -> Fitter:
+    """Return the fitter for a pilot's units."""
+    explain = functools.partial(_not_finite, local, units.points, Region(data.settings.space))
+    return Fitter(local.responses_of(units, traits), names, explain, freedom)
+
+
+def _check_hfunc(local: Any, data: Data) -> None:
+    """Raise if a model's linear predictors are not finite at one of the pilot's settings."""
+    points = data.settings.points
+    if len(bad := np.argwhere(~np.isfinite(local.rows_at(points).sum(axis=2) + local.offsets_at(points)))):
+        where = Region(data.settings.space).describe(points[bad[0, 0]])
+        raise DesignError(f"hfunc is not finite at the pilot's setting {where}. Leave out those rows.")
+
+
+def _not_finite(local: Any, points: np.ndarray, region: Region, draws: np.ndarray, index: int) -> DesignError:
+    """Return the error that says why the model is not finite at one of a pilot's points."""
+    fault, where = (
+        local.fault(points[index], draws),
+        region.describe(points[index, : len(region.space.names)]),
+    )
+    remedy = "Give another `start`, or leave out that row." if local.evaluations == 1 else fault.remedy
+    return DesignError(f"{fault.cause} at {where}, for theta = {shown_values(draws[0])}. {remedy}")
