@@ -60,6 +60,8 @@ def test_its_runs_are_scored_for_each_aim_and_saved(degrees, tmp_path):
     for again in fl.load(tmp_path / "runs.json"), pickle.loads(pickle.dumps(runs)):
         assert again.aims.loc["quadratic", "efficiency"] == pytest.approx(quadratic)
         assert again.for_aim("line").standard_errors(sigma=1)[1] == pytest.approx((7 - 1 / 9) ** -0.5)
+    with pytest.raises(fl.DesignError, match="has 2 aims, and `model` lists 1"):
+        fl.load(tmp_path / "runs.json", model=[degrees["line"].model])
 
 
 @pytest.mark.slow

@@ -78,11 +78,8 @@ def load(
     """
     record = saved.read(file_path(path))
     users_criterion = None if criterion is None else read_criterion(criterion)
-    if (
-        isinstance(model, list | tuple)
-        and isinstance(aims := record.get("aims"), list)
-        and len(aims) != len(model)
-    ):
+    aims = record["criterion"].get("aims") if isinstance(record.get("criterion"), dict) else None
+    if isinstance(model, list | tuple) and isinstance(aims, list) and len(aims) != len(model):
         raise DesignError(f"{path} has {len(aims)} aims, and `model` lists {len(model)}. Give one for each.")
     try:
         design = _rebuild(record, model, users_criterion)
@@ -114,17 +111,14 @@ def _check_figures(design: Design | ExactDesign, passed: str) -> None:
     study, runs = aimed_study_of(design), runs_of(design)
     if has_optima_of_its_own(design) and study.absorbed is None and details_of(design).optima is None:
         return  # the file does not say what its value is against
-    measures, is_compromise = (
-        measures_of(study, runs, study.at(runs)),
-        isinstance(design.criterion, Compromise),
-    )
+    measures = measures_of(study, runs, study.at(runs))
+    is_compromise = isinstance(design.criterion, Compromise)
     slack = 1e-5 + 10 * getattr(design, "integration_error", 1e-4)
     value_is_a_log = is_compromise or (design.criterion.power == 0 and design.robust != "maximin")
     for name in ["log_det"] * (design.robust == "expected" and not is_compromise) + ["value"]:
         computed, expected = getattr(measures, name), getattr(design, name)
-        if not np.isclose(
-            computed, expected, *((0, slack) if name == "log_det" or value_is_a_log else (slack, 0))
-        ):
+        relative, absolute = (0, slack) if name == "log_det" or value_is_a_log else (slack, 0)
+        if not np.isclose(computed, expected, relative, absolute):
             raise DesignError(
                 f"{passed} gives {name.replace('_', ' ')} {computed:.8g}, not the saved {expected:.8g}. "
                 f"{_REMEDY}"
@@ -175,10 +169,8 @@ def _rebuild(record: saved.Record, model: Any, criterion: Criterion | None) -> D
     if isinstance(record["criterion"], dict) and "aims" in record["criterion"]:
         criterion, efficiencies = _compromise(record["criterion"], model)
         model = criterion.designs[0].model
-    space, criterion = (
-        saved.space_from(record["space"]),
-        criterion or saved.criterion_from(record["criterion"]),
-    )
+    space = saved.space_from(record["space"])
+    criterion = criterion or saved.criterion_from(record["criterion"])
     information, theta = finite_array("information", record["information"]), saved.theta_from(record["theta"])
     details = _details(record, space, efficiencies)
     if information.shape != (len(details.parameters or information) - len(details.known),) * 2:
@@ -207,9 +199,8 @@ def _rebuild(record: saved.Record, model: Any, criterion: Criterion | None) -> D
     if is_exact and details.origin == "given":  # The user's own runs may lie outside the space.
         fields["points"] = coordinates_in(space, "its points", record["points"])
     else:
-        fields["points"] = Region(Space(space.factors, allowed=space.allowed)).encode(
-            "its points", record["points"]
-        )
+        unconstrained = Region(Space(space.factors, allowed=space.allowed))
+        fields["points"] = unconstrained.encode("its points", record["points"])
     return _exact(record, fields) if is_exact else _approximate(record, fields)
 
 
@@ -236,25 +227,22 @@ def _exact(record: saved.Record, fields: dict[str, Any]) -> ExactDesign:
     counts, space = [whole("A count", count, 1) for count in record["counts"]], fields["space"]
     shares("`counts`", counts, len(fields["points"]), "point")
     limits.RUNS.check("Its budget", sum(counts))
-    efficiency, grid = number("efficiency", record["efficiency"]), Grid(Region(space), record["grid"])
+    efficiency = number("efficiency", record["efficiency"])
+    grid = Grid(Region(space), record["grid"]).by_name
     blocks, rows = saved.blocks_from(record["blocks"], counts) if "blocks" in record else (None, None)
     given = tuple(choice("given factor", name, space.names) for name in record.get("given", ()))
-    exact = ExactDesign(
-        **fields, counts=np.array(counts), efficiency=efficiency, grid=grid.by_name, blocks=rows
-    )
-    conditions = details_of(exact).conditions
+    conditions = fields["_details"].conditions
     conditions = conditions if blocks is None else conditions.in_blocks(blocks.ratio)
     optima = record.get("optima")
     optima = optima and Optima(finite_array("`optima`", optima[0]), number("Their excess", optima[1]))
+    exact = ExactDesign(**fields, counts=np.array(counts), efficiency=efficiency, grid=grid, blocks=rows)
     return with_details(exact, conditions=conditions, blocks=blocks, given=given, optima=optima)
 
 
 def _approximate(record: saved.Record, fields: dict[str, Any]) -> Design:
     """Return an approximate design, given the fields that both kinds have."""
-    weights, bound = (
-        finite_array("`weights`", record["weights"]),
-        number("The bound", record["efficiency_bound"]),
-    )
+    weights = finite_array("`weights`", record["weights"])
+    bound = number("The bound", record["efficiency_bound"])
     if not np.allclose(shares("`weights`", weights, len(fields["points"]), "point"), weights):
         raise DesignError("its weights do not sum to 1")
     if not 0 <= bound <= 1:
