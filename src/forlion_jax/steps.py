@@ -245,9 +245,8 @@ def sensitivity(problem: Problem, design: Support) -> Callable[[Array], Array]:
         [2.0, 1.0, 2.0]
     """
     evaluation = problem.evaluate(design)
-    return sensitivity_function(
-        problem, evaluation, typical(step_scales(problem, design, evaluation), design)
-    )
+    scales = typical(step_scales(problem, design, evaluation), design)
+    return sensitivity_function(problem, evaluation, scales)
 
 
 @_public

@@ -9,7 +9,6 @@ from ..backend.settings import entry_point, numbers_in_draws, placed_by_size
 from ..base.checks import distinct_names, instance, sequence, shares
 from ..base.errors import DesignError, warn
 from ..files.saved import code_digests, space_record
-from ..solver.drivers.python_driver import Settings
 from ..study.aims import Compromise
 from .optimal import solved_design
 from .results.approximate import Design
@@ -41,10 +40,9 @@ def compromise(designs: Any, weights: Any = None) -> Design:
         >>> both.weights.round(2).tolist()
         [0.39, 0.22, 0.39]
     """
-    labels, listed = (
-        (list(designs), list(designs.values())) if isinstance(designs, Mapping) else (None, designs)
-    )
-    if not (listed := sequence("`designs`", listed)):
+    labels = list(designs) if isinstance(designs, Mapping) else []
+    listed = sequence("`designs`", list(designs.values()) if isinstance(designs, Mapping) else designs)
+    if not listed:
         raise DesignError("`designs` is empty. Give the optimal design for each aim.")
     for design in listed:
         instance("Each of `designs`", design, Design, "a Design, from optimal_design")
@@ -52,18 +50,15 @@ def compromise(designs: Any, weights: Any = None) -> Design:
     for name, design in zip(names, listed, strict=True):
         _check(name, design, listed)
     if isinstance(weights, Mapping):
-        if set(weights) != set(labels or ()):
+        if set(weights) != set(labels):
             raise DesignError("`weights` goes by label, so give `designs` as a dict with the same labels.")
         weights = [weights[name] for name in names]
     weights = shares("`weights`", np.ones(len(listed)) if weights is None else weights, len(listed), "design")
     criterion = Compromise(tuple(listed), weights, names)
-    start = [
-        np.concatenate([design.points for design in listed]),
-        np.concatenate([design.weights for design in listed]),
-    ]
-    used = start[1] > 0
+    points = np.concatenate([design.points for design in listed])
+    amounts = np.concatenate([design.weights for design in listed]) / len(listed)
     with placed_by_size(numbers_in_draws(criterion)):
-        return solved_design(aims_of(criterion), Settings(), (start[0][used], start[1][used] / len(listed)))
+        return solved_design(aims_of(criterion), (points[amounts > 0], amounts[amounts > 0]))
 
 
 def _check(name: str, design: Design, designs: list[Design]) -> None:

@@ -57,17 +57,14 @@ def stage_of(exact: Result) -> Stage:
 
 def coordinates_in(space: Space, what: str, settings: Any) -> np.ndarray:
     """Return some settings as points of a space, whose numbers may lie outside it."""
-    return Region(space).coordinates(
-        dict(zip(space.names, columns_for(what, settings, space.names), strict=True))
-    )
+    columns = columns_for(what, settings, space.names)
+    return Region(space).coordinates(dict(zip(space.names, columns, strict=True)))
 
 
 def as_runs(space: Space, what: str, stage: Stage) -> Runs:
     """Return a stage's runs. They may lie outside the region, which a second stage often narrows."""
-    points, counts = (
-        coordinates_in(space, what, stage.settings),
-        finite_array(f"The counts of {what}", stage.counts),
-    )
+    points = coordinates_in(space, what, stage.settings)
+    counts = finite_array(f"The counts of {what}", stage.counts)
     shares(f"The counts of {what}", counts, len(points), "point")
     if (counts % 1).any() and set_size_of(space) == 1:  # a share of the respondents may have answered a set
         raise DesignError(f"The counts of {what} must be whole numbers of runs, not shares.")
@@ -86,9 +83,9 @@ def read_table_of_runs(space: Space, what: str, source: Any) -> dict[str, Any] |
     }
     readers: dict[str, Any] = {"count": table.numbers, "run": table.text, "block": table.levels}
     columns |= {name: read(name) for name, read in readers.items() if table.has(name) and name not in columns}
-    return (
-        columns if set_size_of(space) == 1 or "count" in columns else columns | {"run": np.arange(len(table))}
-    )
+    if set_size_of(space) > 1 and "count" not in columns:
+        columns["run"] = np.arange(len(table))
+    return columns
 
 
 def counts_in_table(space: Space, what: str, columns: dict[str, Any]) -> Any:
@@ -100,9 +97,8 @@ def counts_in_table(space: Space, what: str, columns: dict[str, Any]) -> Any:
 
 def _stages_in(space: Space, existing: Any) -> list[Stage]:
     """Return each stage once, from one stage or a list of them."""
-    if isinstance(existing, Stage) or not (
-        isinstance(existing, tuple | list) and existing and all(map(_is_stage, existing))
-    ):
+    is_list = isinstance(existing, tuple | list) and not isinstance(existing, Stage)
+    if not (is_list and existing and all(map(_is_stage, existing))):
         return [_read_stage(space, existing)]
     paths = [os.path.realpath(source) for source in existing if isinstance(source, str | os.PathLike)]
     if twice := [path for path in paths if paths.count(path) > 1]:
@@ -146,9 +142,8 @@ def _read_stage(space: Space, source: Any) -> Stage:
         return source if isinstance(source, Stage) else source.stage
     if isinstance(source, Result) and hasattr(source, "counts"):
         return stage_of(source)
-    if (columns := read_table_of_runs(space, "`existing`", source)) and {"count", "run"} & set(columns) - set(
-        space.names
-    ):
+    columns = read_table_of_runs(space, "`existing`", source) or {}
+    if {"count", "run"} & set(columns) - set(space.names):
         counts = counts_in_table(space, "`existing`", columns)
         source = columns, np.ones(len(columns["run"])) if counts is None else counts
     if not isinstance(source, tuple | list) or len(source) != 2:
@@ -158,6 +153,5 @@ def _read_stage(space: Space, source: Any) -> Stage:
         )
     if "block" in space.names or "block" not in (columns := named_columns("`existing`", source[0]) or {}):
         return Stage(*source)
-    return Stage(
-        source[0], source[1], numbered(read_labels("the column 'block' of `existing`", columns["block"]))
-    )
+    labels = read_labels("the column 'block' of `existing`", columns["block"])
+    return Stage(source[0], source[1], numbered(labels))

@@ -91,9 +91,8 @@ def fit(
         table, space, columns, counts=counts, sets=sets, categories=categories, partial=partial
     )
     if counts is None:
-        named = [
-            name for name in (trials, blocks, *np.ravel(np.array(sets, object))) if isinstance(name, str)
-        ]
+        options = [trials, blocks, *np.ravel(np.array(sets, object))]
+        named = [name for name in options if isinstance(name, str)]
         structure.check_no_frequencies(table, space, columns, named, has_categories and not trials)
     # Counts in categories are multiplied by their frequencies, which may be too large to write the rows out.
     table, columns = usable.table if has_categories else usable.repeated(), usable.responses
@@ -155,9 +154,8 @@ def _blocks_in(table: Table, blocks: Any, model: Model, taken: Sequence[str]) ->
     """Return each row's block if the fit is to allow for blocks, or else None. Warn of an unused column."""
     linear, remedy = not traits_of(model).needs_theta, "Add the block to the space and the model as a factor"
     if blocks is None and table.has_anywhere("block") and "block" not in map(loosely, taken):
-        passed = 'Pass blocks="block" to allow for them' + ", with that column in every table" * (
-            not table.has("block")
-        )
+        passed = 'Pass blocks="block" to allow for them'
+        passed += "" if table.has("block") else ", with that column in every table"
         remedy = passed if linear else f"{remedy}, or fit a mixed model elsewhere"
         warn(
             "The data have a column 'block', and this fit takes the runs as independent, so its standard "

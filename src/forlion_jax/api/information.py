@@ -22,9 +22,9 @@ from ..parameters.draws import Draws
 from ..parameters.estimates import check_bases, check_link
 from ..parameters.prior import Prior, Rules
 from ..space.factors import Continuous
-from ..space.region import Region
-from ..space.rows import columns_for, named_columns, with_times_apart
+from ..space.rows import named_columns, with_times_apart
 from ..space.space import Space
+from .conditions import coordinates_in
 
 _PRIOR_NODES = 2**17
 
@@ -135,8 +135,7 @@ def _coordinates(model: Model, points: Any) -> tuple[tuple[str, ...], Any]:
     space = Space(
         {name: Continuous(0, 1) if isinstance(f, Continuous) else f for name, f in formula_factors.items()}
     )
-    values = columns_for("`points`", points, space.names)
-    return (), Region(space).coordinates(dict(zip(space.names, values, strict=True)))
+    return (), coordinates_in(space, "`points`", points)
 
 
 def _probes(points: Float[jax.Array, "points factors"]) -> Float[np.ndarray, "probes factors"]:

@@ -23,10 +23,9 @@ from ..solver.problem import Problem
 from ..solver.state import State
 from ..solver.steps.replaced import UsersSearch, UsersStep, unchanged
 from ..solver.weights.lift_one import lift_one
-from ..space.region import Region
-from ..space.rows import columns_for
 from ..space.space import Space
 from ..study.traced import Request, traced_problem
+from .conditions import coordinates_in
 from .results.base import Result, runs_of, settings_of
 
 _NAMED: dict[str, dict[str, Any]] = {
@@ -109,9 +108,8 @@ class ForLion:
             0
         """
         with tracing_settings():
-            problem = traced_problem(
-                Request(model, space, theta, criterion, robust, slots, prior_information, n)
-            )[0]
+            request = Request(model, space, theta, criterion, robust, slots, prior_information, n)
+            problem, _ = traced_problem(request)
             return _init_kernel.on_device(self._steps, problem, read_key(seed), read_start(space, start))
 
     def step(self, state: State) -> State:
@@ -218,8 +216,7 @@ def read_start(space: Space, start: Any) -> tuple[Array, Array] | None:
     points, weights = start
     if not is_traced(points):
         points = np.asarray(points) if isinstance(points, jax.Array) else points
-        columns = columns_for("`start`", points, space.names)
-        points = Region(space).coordinates(dict(zip(space.names, columns, strict=True)))
+        points = coordinates_in(space, "`start`", points)
     points = traced_array("The points of `start`", points, float)
     weights = weights if is_traced(weights) else shares("`weights`", weights, len(points), "point")
     weights = traced_array("The weights of `start`", weights, float)

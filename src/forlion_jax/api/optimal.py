@@ -143,8 +143,9 @@ def optimal_design(
     return _announced(study, outcome, design)
 
 
-def solved_design(study: Study, settings: Settings, start: Any) -> Design:
-    """Solve a study as `optimal_design` does, with its progress bar and its warnings."""
+def solved_design(study: Study, start: Any) -> Design:
+    """Solve a study as `optimal_design` does by default, with its progress bar and its warnings."""
+    settings = Settings()
     with progress_bar(None, "Searching", settings.tol) as show:
         outcome, design = _watched(study, settings, start, show, None)
     return _announced(study, outcome, design)
@@ -197,11 +198,8 @@ def warn_of_theta(study: Study) -> None:
     """Warn of unused draws, and of a criterion whose code may expect `known` parameters in theta."""
     warn_of_unused(study.theta, study.bound.order)
     names, in_code = study.names or (), not isinstance(getattr(study.criterion, "target", None), str)
-    if (
-        in_code
-        and (study.bound.parameters or ())[: len(names)] != names
-        and target_function(study.criterion, names)
-    ):
+    is_shifted = (study.bound.parameters or ())[: len(names)] != names
+    if in_code and is_shifted and target_function(study.criterion, names):
         warn(f"The criterion's function is given only the parameters that are not `known`: {listing(names)}.")
 
 

@@ -116,9 +116,9 @@ def _are_points_and_weights(model: Any, theta: Any, points: Any) -> bool:
     """Return whether a linear model's `theta` and `points` look like misplaced points and weights."""
     is_linear = isinstance(model, Model) and not traits_of(model).needs_theta
     is_flat = isinstance(points, list | tuple | np.ndarray) and all(map(np.isscalar, points))
-    return (
-        is_linear and is_flat and (isinstance(theta, Mapping) or len(points) == operator.length_hint(theta))
-    )
+    if not (is_linear and is_flat):
+        return False
+    return isinstance(theta, Mapping) or len(points) == operator.length_hint(theta)
 
 
 def _checked_aims(criterion: Compromise, space: Space, conditions: Conditions) -> Study:
@@ -141,15 +141,13 @@ def _read_runs(space: Space, table: Any, blocks: Blocks | None) -> tuple[Runs, B
         "`blocks`", blocks, (Blocks, type(None)), "a Blocks, such as Blocks(4) or Blocks.from_labels(column)"
     )
     columns = read_table_of_runs(space, "`points`", table) or {}
-    if "weight" in columns and not {"weight"} & set(space.names) and "run" not in columns:
+    if "weight" in columns and "weight" not in space.names and "run" not in columns:
         raise DesignError(
             "`points` has a column 'weight', and no `weights` are given. Pass that column as `weights`, or "
             "drop it if each row is one run."
         )
-    points, counts = (
-        coordinates_in(space, "`points`", columns or table),
-        counts_in_table(space, "`points`", columns),
-    )
+    points = coordinates_in(space, "`points`", columns or table)
+    counts = counts_in_table(space, "`points`", columns)
     counts = np.ones(len(points)) if counts is None else finite_array("The counts of `points`", counts)
     runs = as_runs(space, "`points`", Stage(points, counts))
     runs = runs._replace(counts=np.array([whole("A count", count, 1) for count in runs.counts]))
@@ -158,9 +156,8 @@ def _read_runs(space: Space, table: Any, blocks: Blocks | None) -> tuple[Runs, B
     limits.GROUPED_RUNS.check("A design in blocks", n := int(counts.sum()))
     rows = np.arange(len(points)).repeat(counts.astype(int))
     if blocks is not None and blocks.labels is not None and len(blocks.labels) == len(points):
-        blocks = Blocks.from_labels(
-            [blocks.labels[i] for i in rows], blocks.ratio, blocks.hard, name=blocks.name
-        )
+        labels = [blocks.labels[i] for i in rows]
+        blocks = Blocks.from_labels(labels, blocks.ratio, blocks.hard, name=blocks.name)
     name = "block" if blocks is None else blocks.name
     column = {name: np.array(sequence("A column", columns[name]), object)[rows]} if name in columns else None
     blocks = without_blocks("`points`", column, space, blocks)[1]
@@ -185,9 +182,8 @@ def _scored_runs(study: Study, runs: Runs, blocks: Blocks | None) -> ExactDesign
     aimed = study_in_blocks(study, blocks, best.judged.support.points)
     note = "" if best.converged else "The best approximate design had not converged."
     details = {"origin": "given", "blocks": blocks, "given": study.space.names, "printing": Printing()}
-    return exact_design_from(
-        aimed, runs, best_independent_value(study, aimed, best.judged), {}, note, **details
-    )
+    best_value = best_independent_value(study, aimed, best.judged)
+    return exact_design_from(aimed, runs, best_value, {}, note, **details)
 
 
 def _check_capacities(problem: Problem, support: Support) -> None:
@@ -225,16 +221,12 @@ def efficiency(design: Design | ExactDesign, reference: Design | ExactDesign) ->
         instance(what, argument, (Design, ExactDesign), "a Design or an ExactDesign (`evaluate` makes one)")
     study, details = study_of(reference), details_of(design)
     check_same_factors("`design`", design, study.space)
-    runs, conditions = (
-        runs_of(design)._replace(points=study.region.coordinates(settings_of(design))),
-        study.conditions,
-    )
+    runs = runs_of(design)._replace(points=study.region.coordinates(settings_of(design)))
+    conditions = study.conditions
     if (earlier := details.conditions.earlier) is not None:
-        earlier = earlier._replace(
-            points=study.region.coordinates(Region(design.space).decode(earlier.points))
-        )
+        points = study.region.coordinates(Region(design.space).decode(earlier.points))
         conditions = details.conditions._replace(
-            earlier=earlier, prior_information=conditions.prior_information
+            earlier=earlier._replace(points=points), prior_information=conditions.prior_information
         )
     conditions = conditions if details.blocks is None else conditions.in_blocks(details.blocks.ratio)
     return efficiency_against(study, runs_of(reference), conditions, runs)

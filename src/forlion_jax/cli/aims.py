@@ -56,12 +56,8 @@ def _aim(name: str, keys: Section, space: Space, folder: Folder) -> Aim:
         )
     responses, traits = responses_of(keys["model"], parameters.get("pilot"), model, space), traits_of(model)
     pilot = read_pilot(parameters.get("pilot"), responses, space, folder)
-    if (
-        pilot
-        and "blocks" in keys
-        and not traits.needs_theta
-        and all(table.has("block") for table in pilot.tables.values())
-    ):
+    is_blocked_linear = "blocks" in keys and not traits.needs_theta
+    if pilot and is_blocked_linear and all(table.has("block") for table in pilot.tables.values()):
         pilot.options.setdefault("blocks", "block")
     open_dispersion = traits.dispersion is not None and "dispersion" not in keys["model"]
     weight = number("`weight`", keys.get("weight", 1))
@@ -96,9 +92,8 @@ def _model(section: Any, space: Space, names: list[str] | None) -> Model:
             f"{listing([*always, *keys_of[name]])}."
         )
     checked_table(f"a {name} [model]", section, section, family.required)
-    model = family.build(
-        {"parameters": names} | section if "parameters" in family.optional else section, space
-    )
+    defaults = {"parameters": names} if "parameters" in family.optional else {}
+    model = family.build(defaults | section, space)
     if "response" in section and traits_of(model).response is ResponseKind.SAMPLES:
         raise DesignError(
             "A population's run sheet has no column for results. Leave `response` out of [model]."
@@ -118,9 +113,8 @@ def _criterion(entry: Section, space: Space, folder: Folder) -> Any:
         return COptimality(target) if kind == "c" else DsOptimality(target)
     if isinstance(target, str):
         return IOptimality(read_space(None, {"table": target}, folder)[0])
-    changed = {
-        name: read_factor(name, factor) for name, factor in checked_table("`I`", target, space.names).items()
-    }
+    checked_table("`I`", target, space.names)
+    changed = {name: read_factor(name, factor) for name, factor in target.items()}
     same_levels = not any(
         isinstance(f, Discrete) or isinstance(space.factors[n], Discrete) for n, f in changed.items()
     )
@@ -162,11 +156,8 @@ def _theta(section: Any, model: Model, folder: Folder) -> Any:
         if table.names is None:
             return Draws(np.column_stack([table.numbers(j) for j in range(table.width)]))
         # A column of text that is no parameter, such as a draw's label, is passed over.
-        used = [
-            name
-            for name in table.header()
-            if matching(name, model.parameters or ()) or table.is_numeric(name)
-        ]
+        parameters = model.parameters or ()
+        used = [name for name in table.header() if matching(name, parameters) or table.is_numeric(name)]
         return Draws({name: table.numbers(name) for name in used or table.header()})
     if kind == "prior":
         instance("`prior`", stated, dict, "a table by parameter")

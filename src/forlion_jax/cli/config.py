@@ -16,7 +16,7 @@ from ..space.space import Space
 from ..study.blocks import Blocks
 from .aims import AIM_KEYS, read_aims
 from .designs import read_design
-from .entries import Folder, Section, checked_table, parsed
+from .entries import Folder, Section, checked_table, file_keys, parsed
 from .power import read_wishes
 from .spaces import read_space
 from .stages import read_existing
@@ -34,20 +34,16 @@ def read_config(path: Path) -> Plan:
     checked_table("the config", document, sections, [] if "aims" in document else ["model"])
     space, grid = read_space(document.get("factors"), document.get("space", {}), folder)
     keys = ["runs", "simplify", "existing", "start", *_EXACT_KEYS, *AIM_KEYS, *_SOLVER_KEYS]
-    design, is_compromise = (
-        checked_table("[design]", document.get("design", {}), keys),
-        bool(document.get("aims")),
-    )
+    design = checked_table("[design]", document.get("design", {}), keys)
+    is_compromise = bool(document.get("aims"))
     aims = read_aims(document, space, folder)
     if "runs" not in design:
         _check_needs_no_runs(document, design, space)
     wishes = read_wishes(document.get("power", {}), aims)
     if "power" in document or not is_compromise:
         aims = [aim._replace(wishes=wished) for aim, wished in zip(aims, wishes, strict=True)]
-    solver, start = (
-        {"prove": _SECONDS_TO_PROVE} | {key: design[key] for key in _SOLVER_KEYS if key in design},
-        None,
-    )
+    solver = {"prove": _SECONDS_TO_PROVE} | {key: design[key] for key in _SOLVER_KEYS if key in design}
+    start = None
     if "start" in design:
         start, solver["start"] = _start(design["start"], space, folder)
     exact = {key: design[key] for key in _EXACT_KEYS if key in design}
@@ -109,8 +105,7 @@ def _given(table: Table, space: Space) -> dict[str, Any]:
 
 def _start(start: Any, space: Space, folder: Folder) -> tuple[Path, tuple[Any, np.ndarray]]:
     """Return the path of the design that `start` names, and that design's settings and weights."""
-    entry = start if isinstance(start, dict) else {"file": start}
-    checked_table("`start`", entry, ["file", "sheet", "counts"], ["file"])
+    entry = file_keys("`start`", start, "counts")
     instance("`counts`", entry.get("counts", ""), str, "the name of a column")
     path = folder.file("`start`", entry["file"])
     return path.resolve(), read_design(path, space, entry.get("counts"), entry.get("sheet"), "`counts`")[:2]

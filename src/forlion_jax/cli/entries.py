@@ -56,11 +56,7 @@ class Folder:
 
         `expected` are the names of the columns that it should have.
         """
-        keys = (
-            checked_table(what, entry, ["file", "sheet"], ["file"])
-            if isinstance(entry, dict)
-            else {"file": entry}
-        )
+        keys = file_keys(what, entry)
         return Table(self.file(what, keys["file"]), expected, keys.get("sheet"))
 
 
@@ -73,6 +69,12 @@ def checked_table(where: str, entry: Any, known: Collection[str], required: Coll
     if missing := [key for key in required if key not in entry]:
         raise DesignError(f"Add {listing(missing)} to {where}.")
     return entry
+
+
+def file_keys(what: str, entry: Any, *others: str) -> Section:
+    """Return the keys of an entry that is a file's name, or a table with `file`, `sheet` and any `others`."""
+    keys = entry if isinstance(entry, dict) else {"file": entry}
+    return checked_table(what, keys, ["file", "sheet", *others], ["file"])
 
 
 def one_of(where: str, section: Section, keys: Collection[str]) -> str:

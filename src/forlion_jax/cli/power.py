@@ -41,9 +41,8 @@ def read_wishes(section: Any, aims: Sequence[Aim]) -> list[Wishes]:
                 "An effect is in the response's units, so it needs `sigma` in [power]: the standard "
                 "deviation between repeated runs. With sigma = 1, effects are in standard deviations."
             )
-    effects = _effects(
-        section.get("effects", {}), [term for aim in linear for term in traits_of(aim.model).terms]
-    )
+    terms = [term for aim in linear for term in traits_of(aim.model).terms]
+    effects = _effects(section.get("effects", {}), terms)
     respondents = whole("`respondents`", section.get("respondents", _RESPONDENTS), 1)
     alpha = chance("`alpha`", section.get("alpha", 0.05), 0.05)
     return [

@@ -42,7 +42,7 @@ def run(config_path: Path, out: Path | None, with_report: bool) -> bool:
             result = findings(plan, optimal, steps.begin)._replace(warnings=steps.warnings)
             shown = [result.text()]
             if out is not None:
-                shown.append(_write(plan, result, out, with_report, steps))
+                shown.append(_write(result, out, with_report, steps))
         except KeyboardInterrupt as interrupt:
             _rescue(getattr(interrupt, "design", optimal), out)
             raise
@@ -50,21 +50,19 @@ def run(config_path: Path, out: Path | None, with_report: bool) -> bool:
     return optimal.converged
 
 
-def _write(plan: Plan, result: Findings, out: Path, with_report: bool, steps: Steps) -> str:
+def _write(result: Findings, out: Path, with_report: bool, steps: Steps) -> str:
     """Write the files, and return a line that says so. A table that was edited meanwhile stays as it is."""
     tables = {"design.csv": table_bytes(result.design.to_frame())}
     if result.exact is not None:
-        tables["runs.csv"] = table_bytes(run_sheet(result.exact, plan))
+        tables["runs.csv"] = table_bytes(run_sheet(result.exact, result.plan))
     digests = {name: edits.digest(content, out / name) for name, content in tables.items()}
-    files: dict[str, str | bytes] = {
-        "design.json": as_json(result.design, {edits.DIGESTS: digests}),
-        **tables,
-    }
+    record = as_json(result.design, {edits.DIGESTS: digests})
+    files: dict[str, str | bytes] = {"design.json": record, **tables}
     if with_report:
         steps.begin("Drawing the report")
         files["report.html"] = report(result)
     interrupts.last_chance()
-    if edited := edits.typed_into(out, plan):
+    if edited := edits.typed_into(out, result.plan):
         aside = next(path for i in itertools.count(1) if not (path := out / f"new{i}").exists())
         write_together({aside / name: content for name, content in files.items()})
         raise DesignError(
@@ -108,9 +106,9 @@ def check_before_solving(plan: Plan, out: Path | None) -> None:
     choice("method", rules.pop("method", METHODS[0]), METHODS)
     number("`effort`", rules.get("effort", 1), positive=True)
     Rules(grid, 1, rules.get("max_replicates"), rules.get("min_gap"))
-    if plan.runs is not None and plan.existing is None:
-        enough_runs(study, plan.runs)
     if plan.runs is not None:
+        if plan.existing is None:
+            enough_runs(study, plan.runs)
         limits.SHEET.check("`runs`", whole("`runs`", plan.runs, 1))
         tied = map(rules.get, ("blocks", "given", "shared", "max_settings"))
         read_layout(plan.space, int(plan.runs), *tied)

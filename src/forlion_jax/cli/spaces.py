@@ -15,19 +15,18 @@ OUTPUT_COLUMNS = ("weight", "run")
 
 def read_space(factors: Any, region: Any, folder: Folder) -> tuple[Space, dict[str, float]]:
     """Return the space that [factors] and [space] describe, and the `step` of each factor that has one."""
-    checked_table(
-        "[space]", region, ["allowed", "constraints", "mixture", "total", "table", "capacity", "sets"]
-    )
+    beside_factors, beside_table = ["allowed", "constraints", "mixture", "total"], ["table", "capacity"]
+    checked_table("[space]", region, [*beside_factors, *beside_table, "sets"])
     if "sets" in region:
         space, grid = read_space(factors, {key: region[key] for key in region if key != "sets"}, folder)
         return space.sets(region["sets"]), grid
     if ("table" in region) == (factors is not None):
         raise DesignError("Give either [factors], or `table` in [space].")
     if factors is None:
-        checked_table("[space], beside `table`,", region, ["table", "capacity"])
+        checked_table("[space], beside `table`,", region, beside_table)
         space, grid = _candidates(folder.table("`table`", region["table"]), region.get("capacity")), {}
     else:
-        checked_table("[space], beside [factors],", region, ["allowed", "constraints", "mixture", "total"])
+        checked_table("[space], beside [factors],", region, beside_factors)
         instance("[factors]", factors, dict, "a table")
         space = Space({name: read_factor(name, entry) for name, entry in factors.items()}, **region)
         grid = {name: entry["step"] for name, entry in factors.items() if "step" in entry}

@@ -24,7 +24,7 @@ from ..space.rows import tallied
 from ..space.space import Space, sheet_columns
 from ..study.runs import Runs, Stage
 from .designs import read_design, stage_in
-from .entries import Folder, Section, checked_table
+from .entries import Folder, Section, checked_table, file_keys
 
 _LEFT_SIDE = re.compile(r"\s*(?:cbind\(([^()~]+)\)|([^~]+?))\s*~")
 
@@ -61,15 +61,13 @@ def read_pilot(entry: Any, responses: tuple[str, ...], space: Space, folder: Fol
     options = ["trials", "categories", "start", "blocks", "counts", "sets"]
     checked_table("`pilot`", entry, ["file", "responses", *options, "sheet", "bootstrap"], ["file"])
     tables: dict[tuple[Path, str | None], Table] = {}
-    for source in _files(
-        "`pilot`", {key: entry[key] for key in ("file", "sheet") if key in entry}, [], folder
-    ):
-        expected = [*sheet_columns(space), *map(Response, responses)]
+    files = {key: entry[key] for key in ("file", "sheet") if key in entry}
+    expected, trials = [*sheet_columns(space), *map(Response, responses)], entry.get("trials")
+    for source in _files("`pilot`", files, folder):
         table = Table(source["file"], expected, source.get("sheet"), doubts="responses")
         tables[source["file"].resolve(), source.get("sheet")] = table
         if table.has(responses[0]) and all(table.empty(name).all() for name in responses if table.has(name)):
             raise DesignError(f"{table.what} has no results yet. Fill in its column {responses[0]!r}.")
-        trials = entry.get("trials")
         if (
             isinstance(trials, int)
             and trials > 1
@@ -95,7 +93,7 @@ def read_existing(
     if entry is None:
         return None
     stages, saved, responses = list[Stage](), {}, [name for aim in aims for name in aim.responses]
-    for keys in _files("`existing`", entry, ["counts"], folder):
+    for keys in _files("`existing`", entry, folder, "counts"):
         instance("`counts`", keys.get("counts", ""), str, "the name of a column")
         path, sheet = keys["file"], keys.get("sheet")
         fitted = {
@@ -119,20 +117,18 @@ def read_existing(
     return Stage(rows[:, 1:], counts, rows[:, 0].astype(int), ratio)
 
 
-def _files(what: str, entry: Any, keys: list[str], folder: Folder) -> list[Section]:
+def _files(what: str, entry: Any, folder: Folder, *keys: str) -> list[Section]:
     """Return the keys for each file that an entry lists, with `file` as a path.
 
     The entry is a file name, a table with `file`, or a list of those. The list may also be the `file` of an
     outer table, whose other keys are then the defaults. `keys` are those allowed beside `file` and `sheet`.
     """
-    outer = entry if isinstance(entry, dict) else {"file": entry}
-    checked_table(what, outer, ["file", "sheet", *keys], ["file"])
+    outer = file_keys(what, entry, *keys)
     if not (listed := outer["file"] if isinstance(outer["file"], list) else [outer["file"]]):
         raise DesignError(f"{what} lists no file. Name one, or leave it out.")
     sources: dict[tuple[Path, Any], Section] = {}
     for item in listed:
-        inner = item if isinstance(item, dict) else {"file": item}
-        source = outer | checked_table(what, inner, ["file", "sheet", *keys], ["file"])
+        source = outer | file_keys(what, item, *keys)
         instance("`sheet`", source.get("sheet", ""), str, "the name of a sheet")
         path = folder.file(f"Each file of {what}", source["file"])
         if (key := (path.resolve(), source.get("sheet"))) in sources:

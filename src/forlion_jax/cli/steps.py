@@ -84,8 +84,6 @@ def best_design(plan: Plan, n: int | None) -> Design:
         aim.name: optimal_design(aim.model, plan.space, aim.theta, **options, **aim.options)
         for aim in plan.aims
     }
-    return (
-        compromise(designs, [aim.weight for aim in plan.aims])
-        if plan.is_compromise
-        else designs[plan.aims[0].name]
-    )
+    if plan.is_compromise:
+        return compromise(designs, [aim.weight for aim in plan.aims])
+    return designs[plan.aims[0].name]

@@ -52,9 +52,8 @@ def glm(hfunc: Any, link: str, space: Space) -> GLM:
     R's loglog is log(-log mu), which is the cloglog of a failure, and has the same information.
     """
     of_point = _of_a_point(hfunc, space)
-    return GLM(
-        lambda x: jnp.asarray(of_point(x)).squeeze().reshape(-1), "cloglog" if link == "loglog" else link
-    )
+    link = "cloglog" if link == "loglog" else link
+    return GLM(lambda x: jnp.asarray(of_point(x)).squeeze().reshape(-1), link)
 
 
 @entry_point
@@ -62,11 +61,8 @@ def mlm(hfunc: Any, link: str, space: Space, categories: int) -> MLM:
     """Return the MLM for R's `hfunc`, which must give a row for each category, the last all zeros."""
     of_point, categories = _of_a_point(hfunc, space), whole("`J`", categories, 2)
     traced = traced_on(Function("hfunc", of_point, "x"), space)
-    if (
-        len(traced.shape) != 2
-        or traced.shape[0] != categories
-        or values_at(traced, sample_points(Region(space), 256))[:, -1].any()
-    ):
+    has_the_rows = len(traced.shape) == 2 and traced.shape[0] == categories
+    if not has_the_rows or values_at(traced, sample_points(Region(space), 256))[:, -1].any():
         raise DesignError(
             f"hfunc returns shape {traced.shape}. As in R, return J = {categories} rows, the last all zeros."
         )

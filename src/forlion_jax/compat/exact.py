@@ -50,11 +50,8 @@ def GLM_Exact_Design(
     The design is a local one at `bvec`, or with `ForLion=False` an EW design.
     """
     instance("`ForLion`", ForLion, (bool, np.bool_), "True or False")
-    theta = (
-        bvec
-        if ForLion
-        else arguments.uncertain(Integral_based, b_matrix, joint_Func_b, Lowerbounds, Upperbounds)
-    )
+    uncertainty = Integral_based, b_matrix, joint_Func_b, Lowerbounds, Upperbounds
+    theta = bvec if ForLion else arguments.uncertain(*uncertainty)
     shared = k_continuous, design_x, design_p, var_names, det_design, p, delta2, L, N
     return _round(lambda space: arguments.glm(hfunc, link, space), theta, *shared)
 
@@ -175,21 +172,17 @@ def _merged(problem: Problem, support: Support, delta: float) -> Support:
     The closest pair goes first. Only points at the same levels merge, and never into a singular design.
     """
     while True:
-        keys, sites = (
-            problem.region.combination_keys(support.points),
-            support.points[:, problem.region.continuous],
-        )
+        keys = problem.region.combination_keys(support.points)
+        sites = support.points[:, problem.region.continuous]
         apart = np.where(keys[:, None] == keys, distances(sites), np.inf)
         if apart.min() >= delta:
             return support
         pair = list(np.unravel_index(apart.argmin(), apart.shape))
-        middle = problem.region.moved(
-            support.points[pair[:1]], np.average(sites[pair], 0, support.weights[pair])[None]
-        )
-        points = np.vstack([np.delete(support.points, pair, axis=0), middle])
-        fewer = problem.support(
-            points, np.append(np.delete(support.weights, pair), support.weights[pair].sum())
-        )
+        middle = np.average(sites[pair], 0, support.weights[pair])
+        point = problem.region.moved(support.points[pair[:1]], middle[None])
+        points = np.vstack([np.delete(support.points, pair, axis=0), point])
+        weights = np.append(np.delete(support.weights, pair), support.weights[pair].sum())
+        fewer = problem.support(points, weights)
         if log_det(problem, fewer) == -np.inf:
             return support
         support = fewer

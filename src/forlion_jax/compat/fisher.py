@@ -27,10 +27,9 @@ def EW_Fi_MLM_func(X_x: Any, bvec_matrix: Any, link: str = "continuation") -> Li
             f"`X_x` has shape {rows.shape}, and the parameters {draws.shape}. Give J rows, and a column for "
             "each parameter."
         )
+    weight = LINKS[choice("MLM link", link, LINKS)].weight
     middle = np.eye(len(rows))
-    middle[:-1, :-1] = jax.vmap(LINKS[choice("MLM link", link, LINKS)].weight)(draws @ rows[:-1].T).mean(
-        axis=0
-    )
+    middle[:-1, :-1] = jax.vmap(weight)(draws @ rows[:-1].T).mean(axis=0)
     if not np.isfinite(middle).all():
         raise DesignError(
             "The cumulative logits cross at this point. Use parameter values whose logits rise."

@@ -122,9 +122,9 @@ def _solve(
         if name not in _TUNING.split():
             raise unknown("argument", name, ["reltol", "Xini", "pini", "seed", *_TUNING.split()])
     tol = np.clip(number("`reltol`", reltol, positive=True), TOL if isinstance(theta, Prior) else 1e-9, TOL)
-    start = (
-        None if Xini is None else (Xini, np.ones(len(finite_array("`Xini`", Xini))) if pini is None else pini)
-    )
+    if Xini is not None and pini is None:
+        pini = np.ones(len(finite_array("`Xini`", Xini)))
+    start = None if Xini is None else (Xini, pini)
     if start is not None and not Region(space).continuous:  # As in R, `Xini` lists the candidates.
         rows = finite_array("`Xini`", Xini).reshape(len(start[1]), -1)
         levels = zip(space.factors.items(), rows.T, strict=False)

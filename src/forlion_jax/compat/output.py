@@ -27,9 +27,8 @@ class DesignOutput(tables.Summarised, Listed):
         ]
         shown = "m ni_design det rel_efficiency convergence min_diff x_close itmax".split()  # noqa: SIM905
         notes = [f"{name}: {_text(self[name])}" for name in shown if name in vars(self)]
-        return tables.Summary(
-            "Design Output", [("Count", [str(i + 1) for i in range(len(self.p))]), *columns], notes
-        )
+        numbers = [str(i + 1) for i in range(len(self.p))]
+        return tables.Summary("Design Output", [("Count", numbers), *columns], notes)
 
 
 def _text(value: Any) -> str:

@@ -99,9 +99,8 @@ class Findings(NamedTuple):
 
     def note(self) -> str:
         """Return why the optimal design did not converge, or else the note on the design to be run."""
-        return details_of(
-            self.exact if self.exact is not None and self.optimal.converged else self.optimal
-        ).note
+        noted = self.exact if self.exact is not None and self.optimal.converged else self.optimal
+        return details_of(noted).note
 
 
 @entry_point
@@ -115,13 +114,11 @@ def findings(plan: Plan, optimal: Design, begin: Callable[[str], None]) -> Findi
     if not {"min_gap", "max_replicates"} & set(plan.exact):
         exact = _as_printed(exact, plan.tied)
     begin("Working out the power")
-    outlooks = {
-        aim.name: outlook(
-            exact.for_aim(aim.name) if plan.is_compromise else exact, aim.wishes, aim.fit, plan.seed
-        )
-        for aim in plan.aims
-        if aim.wishes is not None
-    }
+    outlooks = {}
+    for aim in plan.aims:
+        if aim.wishes is not None:
+            aimed = exact.for_aim(aim.name) if plan.is_compromise else exact
+            outlooks[aim.name] = outlook(aimed, aim.wishes, aim.fit, plan.seed)
     return Findings(plan, optimal, design, exact, _bound(design, exact), outlooks)
 
 

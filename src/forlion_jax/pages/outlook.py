@@ -71,11 +71,9 @@ def outlook(exact: ExactDesign, wishes: Wishes, fit: Fit | None, seed: int) -> O
         )
         return outlook_with(Summary(reason, []), "", "")
     # A simulated fit knows of no prior information, and only some models can be fitted in blocks.
-    is_mixed = assessment.runs.is_blocked and study.traits.response in (
-        ResponseKind.OTHER,
-        ResponseKind.CENSORED,
-    )
-    if study.traits.response is ResponseKind.CHOICE or is_mixed or exact.prior_information is not None:
+    kind = study.traits.response
+    is_mixed = assessment.runs.is_blocked and kind in (ResponseKind.OTHER, ResponseKind.CENSORED)
+    if kind is ResponseKind.CHOICE or is_mixed or exact.prior_information is not None:
         return outlook_with(_large_sample(exact, assessment, wishes, sigma), "", "")
     try:
         return outlook_with(*_simulated(exact, assessment, sigma, wishes.alpha, seed))
@@ -112,28 +110,23 @@ def _large_sample(exact: ExactDesign, assessment: Assessment, wishes: Wishes, si
     for name, test in (tests if assessment.effects is None else assessment.effects.contrasts()).items():
         target, n = Target(np.tile(test, (len(precision.draws), 1, 1))), int(runs.counts.sum())
         effects = target.effects(precision.draws, 0.0)
-        powers[name] = (
-            tables.chance(precision.power(target, n, effects, wishes.alpha))
-            if precision.has_test(target, n)
-            else "no test"
-        )
+        powers[name] = "no test"
+        if precision.has_test(target, n):
+            powers[name] = tables.chance(precision.power(target, n, effects, wishes.alpha))
     noun, ending = "term" if study.bound.terms else "parameter", ", by large-sample theory."
     if is_choice:
-        ending = (
-            f", if {counted(wishes.respondents, 'respondent')} with the same preferences answer every set."
-        )
+        respondents = counted(wishes.respondents, "respondent")
+        ending = f", if {respondents} with the same preferences answer every set."
     columns = [(noun, list(powers)), ("power", list(powers.values()))]
     return Summary(_tested(exact, assessment, wishes.alpha, noun) + ending, columns)
 
 
 def _tested(exact: ExactDesign, assessment: Assessment, alpha: float, noun: str = "term") -> str:
     """Return the opening of a power table's title, which gives the test's level and what is tested."""
-    runs = (
-        ""
-        if exact.existing is None
-        else f", on all {tables.counted(round(assessment.runs.counts.sum()), nouns(exact.space)[0])}"
-    )
-    return f"The chance that a test at the {100 * alpha:g}% level detects each {noun}{runs}"
+    text = f"The chance that a test at the {100 * alpha:g}% level detects each {noun}"
+    if exact.existing is None:
+        return text
+    return f"{text}, on all {counted(round(assessment.runs.counts.sum()), nouns(exact.space)[0])}"
 
 
 def _exact_power(
@@ -154,30 +147,18 @@ def _exact_power(
             "test of its own. Give its size as `effect`, and leave it out of `effects`."
         )
     stated = wishes.effect is not None or bool(wishes.effects)
-    from_theta = (
-        not stated and guessed and sigma and isinstance(exact.theta, np.ndarray) and exact.theta.any()
-    )
+    has_theta = isinstance(exact.theta, np.ndarray) and exact.theta.any()
+    from_theta = not stated and guessed and sigma and has_theta
     usual = wishes.effect or USUAL_EFFECT * (sigma or 1.0)
     changes = None if from_theta else {name: wishes.effects.get(name, usual) for name in names}
     term_powers = assessment.term_power(changes, sigma or 1.0, wishes.alpha)
+    untested = "no test" if assessment.estimates_all else "not estimable"
+    least = [significant(term.least) if np.isfinite(term.least) else "none" for term in term_powers]
     columns = [
         ("term", names),
         ("effect", [significant(term.change * (term.change > 1e-9 * usual)) for term in term_powers]),
-        (
-            "power",
-            [
-                "no test"
-                if np.isnan(term.power) and assessment.estimates_all
-                else "not estimable"
-                if np.isnan(term.power)
-                else tables.chance(term.power)
-                for term in term_powers
-            ],
-        ),
-        (
-            f"effect with {WANTED_POWER:.0%} power",
-            [significant(term.least) if np.isfinite(term.least) else "none" for term in term_powers],
-        ),
+        ("power", [untested if np.isnan(term.power) else tables.chance(term.power) for term in term_powers]),
+        (f"effect with {WANTED_POWER:.0%} power", least),
     ]
     title = _tested(exact, assessment, wishes.alpha)
     if from_theta:
@@ -205,9 +186,8 @@ def _least_squares(assessment: Assessment) -> tuple[str, str]:
         text = "No run is left to estimate the error, so the fit will be exact and no term can be tested."
         return text, f"{text} For tests, raise `runs` by 3 or more, or drop terms from the formula."
     left = f"leave {counted(assessment.freedom, 'degree')} of freedom to estimate the error"
-    left += (
-        ", between and within the blocks." if assessment.runs.is_blocked and not assessment.absorbed else "."
-    )
+    has_strata = assessment.runs.is_blocked and not assessment.absorbed
+    left += ", between and within the blocks." if has_strata else "."
     if not assessment.estimates_all:
         return f"These runs estimate the criterion's target but not every parameter. They {left}", ""
     return f"Whatever the responses, the model can be fitted to these runs. They {left}", ""
@@ -220,11 +200,8 @@ def _simulated(
     tests = None if assessment.effects is None else assessment.effects.contrasts()
     result = simulate(exact, _SHEETS, None, sigma, alpha, seed, tests=tests)
     study, names = study_of(exact), shown_names(result.parameters, len(result.power))
-    noun, powers = (
-        ("parameter", dict(zip(names, result.power, strict=True)))
-        if tests is None
-        else ("term", result.term_power)
-    )
+    noun = "parameter" if tests is None else "term"
+    powers = dict(zip(names, result.power, strict=True)) if tests is None else result.term_power
     columns = [(noun, list(powers)), ("power", [tables.chance(power) for power in powers.values()])]
     title = f"{_tested(exact, assessment, alpha, noun)}, in {_SHEETS:,} simulated experiments."
     notes = ["An experiment that cannot be fitted detects nothing." * bool(result.failed)]

@@ -57,12 +57,9 @@ def report(result: Findings) -> str:
     for message in filter(None, [*result.warnings, *cautions]):
         page.warning(message)
     _runs(page, plan, result)
+    power_heading = "Precision" if plan.response_kind is ResponseKind.SAMPLES else "Power"
     for name, outlook in result.outlooks.items():
-        _power(
-            page,
-            outlook,
-            result.of_aim(name, "Precision" if plan.response_kind is ResponseKind.SAMPLES else "Power"),
-        )
+        _power(page, outlook, result.of_aim(name, power_heading))
         if not (plan.is_compromise or _has_own_units(plan) or outlook.assessment.absorbed):
             _predictions(page, result.design, outlook)
         if not plan.is_compromise:
@@ -86,13 +83,8 @@ def _runs(page: Page, plan: Plan, result: Findings) -> None:
     """Add the design's efficiency, its table, the instructions for the run sheet, and its plot."""
     design, final = result.design, result.exact or result.design
     page.heading("The runs to make")
-    verdict = (
-        f"{at_least(result.bound, design.proved)} efficient for {criterion_traits(design.criterion).purpose}."
-    )
-    if plan.is_compromise:
-        verdict = (
-            f"{percent(result.mean_efficiency())} efficient for {criterion_traits(design.criterion).purpose}."
-        )
+    share = percent(result.mean_efficiency()) if plan.is_compromise else at_least(result.bound, design.proved)
+    verdict = f"{share} efficient for {criterion_traits(design.criterion).purpose}."
     if result.exact is None:
         page.lead(f"These shares of the runs are {verdict}")
         page.table(Summary("", wording.design_summary(design).columns))
@@ -102,21 +94,18 @@ def _runs(page: Page, plan: Plan, result: Findings) -> None:
         page.lead(f"This plan of {title}{',' * (final.existing is not None)} is {verdict}")
         if assumed := f"{result.against()} {wording.blocks_line(result.exact)}".strip():
             page.paragraph(assumed)
-        numbered = len(final.space.names) > 2 and result.exact.blocks is None
-        numbers = [str(number + 1) for number in range(len(final.points))]
-        page.table(
-            Summary("", [(wording.nouns(final.space)[1].split()[-1], numbers)] * numbered + list(columns))
-        )
+        if len(final.space.names) > 2 and result.exact.blocks is None:
+            numbers = [str(number + 1) for number in range(len(final.points))]
+            columns = [(wording.nouns(final.space)[1].split()[-1], numbers), *columns]
+        page.table(Summary("", columns))
         region = Region(final.space)
         steps = zip(region.continuous, Grid(region, plan.grid).steps, strict=True)
         free = [final.space.names[j] for j, step in steps if not step]
-        free = [
-            name for name in free if name not in details_of(result.exact).given and not _has_own_units(plan)
-        ]
-        page.paragraph(
-            _instructions(plan)
-            + f" For settings in your device's steps, give {listing(free)} a `step`." * bool(free)
-        )
+        free = [name for name in free if name not in details_of(result.exact).given]
+        text = _instructions(plan)
+        if free and not _has_own_units(plan):
+            text += f" For settings in your device's steps, give {listing(free)} a `step`."
+        page.paragraph(text)
     caption = "The settings on the region, and how much of the budget each gets."
     if plan.response_kind is ResponseKind.SAMPLES:
         caption = "The samples on the typical subject's curve. The band leaves out the errors of measurement."
@@ -179,6 +168,8 @@ def _power(page: Page, outlook: Outlook, heading: str) -> None:
 
 def _predictions(page: Page, design: Design, outlook: Outlook) -> None:
     """Add the standard error of predictions over the region, and its fraction-of-design-space plot."""
+    from ..report.plots import fraction_of_design_space
+
     if not outlook.assessment.estimates_all:
         return
     page.heading("How well it predicts")
@@ -191,13 +182,10 @@ def _predictions(page: Page, design: Design, outlook: Outlook) -> None:
     traits, relative = study.traits, outlook.sigma is None and study.traits.needs_sigma
     variances = variances * (outlook.sigma or 1.0) ** 2
     mean = "probability" if traits.response.is_category else "count" if traits.link == "log" else "mean"
-    summed = mean_model(study.local).shape[0] > 1
     half, worst = (significant(variances[i] ** 0.5, 2) for i in (len(shares) // 2, -1))
-    subject = (
-        "The root of the predictions' summed variance"
-        if summed
-        else f"The standard error of the predicted {mean}"
-    )
+    subject = f"The standard error of the predicted {mean}"
+    if mean_model(study.local).shape[0] > 1:
+        subject = "The root of the predictions' summed variance"
     text = f"{subject} is {worst}{' standard deviations' * relative} at worst"
     text += "." if half == worst else f", and {half} or less in half of the region."
     averaged = isinstance(design.theta, Draws | Prior) and not outlook.assessment.is_linear
@@ -205,15 +193,14 @@ def _predictions(page: Page, design: Design, outlook: Outlook) -> None:
     name = "prediction variance" + " / error variance" * relative
     caption = "The prediction variance that each share of the region stays under. A low, flat curve is best."
     _figure(
-        page,
-        lambda: _plots().fraction_of_design_space(shares, variances, name),
-        "Fraction of design space",
-        caption,
+        page, lambda: fraction_of_design_space(shares, variances, name), "Fraction of design space", caption
     )
 
 
 def _correlations(page: Page, assessment: Assessment) -> None:
     """Add the correlations among the effects, and with the interactions that the model leaves out."""
+    from ..report.plots import correlations
+
     if not assessment.estimates_all:
         return
     names, omitted, matrix = assessment.correlations()
@@ -228,13 +215,11 @@ def _correlations(page: Page, assessment: Assessment) -> None:
         return f"{correlation(part.max())}, between {names[row]} and {all_names[column + offset]}"
 
     noun = "estimates" if assessment.effects is None else "terms"
-    text = f"The greatest correlation among the {noun} is {greatest(within_model, 0)}. "
-    text += "Near 1, two are hard to tell apart."
-    text = (
-        text
-        if within_model.max() >= 0.005
-        else f"The {noun} are uncorrelated, so each is estimated clear of the others."
-    )
+    if within_model.max() >= 0.005:
+        text = f"The greatest correlation among the {noun} is {greatest(within_model, 0)}. "
+        text += "Near 1, two are hard to tell apart."
+    else:
+        text = f"The {noun} are uncorrelated, so each is estimated clear of the others."
     if omitted and (outside := matrix[:, len(names) :]).max() >= 0.005:
         text += (
             " An interaction that the model leaves out can, if it is real, pass for a term that it is "
@@ -248,7 +233,7 @@ def _correlations(page: Page, assessment: Assessment) -> None:
     if len(names) <= _MOST_EFFECTS and np.triu(matrix, 1).max() >= 0.005:
         caption = "Correlations, without their signs."
         caption += " To the right of the line are the interactions that the model leaves out." * bool(omitted)
-        _figure(page, lambda: _plots().correlations(names, omitted, matrix), "Correlations", caption)
+        _figure(page, lambda: correlations(names, omitted, matrix), "Correlations", caption)
 
 
 def _aims(page: Page, result: Findings) -> None:
@@ -280,18 +265,14 @@ def _pilots(page: Page, result: Findings) -> None:
 def _guesses(page: Page, result: Findings) -> None:
     """Add what the design assumes of theta, and a plot of its efficiency under other plausible values."""
     design, final, fit = result.design, result.exact or result.design, result.plan.aims[0].fit
-    if not study_of(design).traits.needs_theta and not study_of(design).aim.is_one_quantity:
-        return
-    if design.theta is None:
+    study = study_of(design)
+    if design.theta is None or not (study.traits.needs_theta or study.aim.is_one_quantity):
         return
     draws = _some_draws(design, fit)
     page.heading("The guess that it rests on" if draws is None else "What a wrong guess would cost")
     if isinstance(design.theta, np.ndarray):
-        source = (
-            "the pilot's estimates"
-            if fit
-            else f"these values: {wording.theta_line(design).partition(' ')[2]}"
-        )
+        values = wording.theta_line(design).partition(" ")[2]
+        source = "the pilot's estimates" if fit else f"these values: {values}"
         page.paragraph(f"The design takes the parameters to have {source}.")
     else:
         values = "the prior" if isinstance(design.theta, Prior) else "the draws"
@@ -299,9 +280,8 @@ def _guesses(page: Page, result: Findings) -> None:
     if draws is not None:
         caption = "The design against the best one for each plausible value of the parameters."
         if 0 < (usable := _usable(design, draws)).sum() < len(usable):
-            caption += (
-                f" Left out: {counted(int((~usable).sum()), 'value')} at which the model is not defined."
-            )
+            left_out = counted(int((~usable).sum()), "value")
+            caption += f" Left out: {left_out} at which the model is not defined."
             draws = _like(draws, draws.matrix[usable], draws.weights[usable])
         _figure(page, lambda: final.plot_efficiencies(draws), "Efficiency across draws", caption)
 
@@ -328,16 +308,12 @@ def _optimality(page: Page, plan: Plan, result: Findings) -> None:
         elif not design.exhaustive:
             text += " It left out some combinations of levels or pieces of the region."
         text += details_of(design).obstacle and f" It is not proved: {details_of(design).obstacle}."
-    page.paragraph(
-        text
-        + " It counts the prior information, as the standard errors do."
-        * (design.prior_information is not None)
-    )
+    if design.prior_information is not None:
+        text += " It counts the prior information, as the standard errors do."
+    page.paragraph(text)
     page.heading("The approximate design")
-    summary, value = (
-        wording.design_summary(design),
-        f"Its criterion, scaled to one run: {wording.value_line(design)}.",
-    )
+    summary = wording.design_summary(design)
+    value = f"Its criterion, scaled to one run: {wording.value_line(design)}."
     if exact is None or (exact.efficiency > 1 - 1e-9 and summary.columns[:-1] == result.runs().columns[:-1]):
         page.paragraph(f"It is the design at the top of this page. {value}")
     else:
@@ -358,13 +334,6 @@ def _optimality(page: Page, plan: Plan, result: Findings) -> None:
     limited = {"max_replicates", "min_gap"} & set(plan.exact)
     caption += " Limits on replicates and gaps are left out here." * bool(limited)
     _figure(page, lambda: _rounding(design, plan), "Efficiency against runs and steps", caption)
-
-
-def _plots() -> Any:
-    """Return the module of plots, which is imported late because it loads matplotlib."""
-    from ..report import plots
-
-    return plots
 
 
 def _figure(page: Page, draw: Callable[[], Any], name: str, caption: str) -> None:

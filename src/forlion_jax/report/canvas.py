@@ -101,19 +101,14 @@ def factor_axis(axis: Any, name: str, factor: Factor, inches: float, *, ends_onl
         low, high = factor.codes.min(), factor.codes.max()
         pad = 0.5 / max(len(factor.codes) - 1, 1) if len(factor.codes) <= _MOST_TICKS else 0.08
         ticks = np.sort(factor.codes)
-        spaced = len(ticks) < 2 or np.diff(ticks).min() / (high - low) * inches > (
-            0.2 - 0.04 * (not upright) if factor.labels else 0.4
-        )
-        if not spaced:
-            many = np.unique(np.linspace(low, high, max(int(inches * 2), 2)).round())
-            ticks = (
-                many if factor.labels else ticks[[0, -1]] if ends_only else _round_ticks(low, high, inches)
-            )
-        names = (
-            [str(level) for level in as_settings(factor, ticks)]
-            if factor.labels or is_boolean(factor)
-            else _numbers(ticks)
-        )
+        least_gap = 0.2 - 0.04 * (not upright) if factor.labels else 0.4
+        if len(ticks) > 1 and np.diff(ticks).min() / (high - low) * inches <= least_gap:
+            if factor.labels:
+                ticks = np.unique(np.linspace(low, high, max(int(inches * 2), 2)).round())
+            else:
+                ticks = ticks[[0, -1]] if ends_only else _round_ticks(low, high, inches)
+        is_text = factor.labels or is_boolean(factor)
+        names = [str(level) for level in as_settings(factor, ticks)] if is_text else _numbers(ticks)
     span = (high - low) or abs(low) or 1.0
     getattr(axis.axes, f"set_{axis.axis_name}lim")(low - pad * span, high + pad * span)
     room = np.diff(ticks).min(initial=span) / (span * (1 + 2 * pad)) * inches
@@ -133,9 +128,8 @@ def percent_axis(axis: Any, name: str) -> None:
 
 def _round_ticks(low: float, high: float, inches: float) -> np.ndarray:
     """Return round ticks within a range for an axis of this length, or its ends if fewer than two fit."""
-    ticks = np.asarray(
-        MaxNLocator(int(np.clip(inches * 1.4, 2, 8)), steps=[1, 2, 5, 10]).tick_values(low, high)
-    )
+    locator = MaxNLocator(int(np.clip(inches * 1.4, 2, 8)), steps=[1, 2, 5, 10])
+    ticks = np.asarray(locator.tick_values(low, high))
     ticks = ticks[np.abs(ticks - np.clip(ticks, low, high)) <= 1e-9 * (high - low)]
     return ticks if len(ticks) > 1 else np.array([low, high])
 

@@ -33,14 +33,13 @@ def sensitivity(study: Study, runs: Runs) -> Any:
     if problem.runs:
         values = evaluation.sensitivity(support.roots)
         full = support.weights >= problem.caps(support.points) * (1 - 1e-9)
-        limit = float(
-            values.min() if full.all() else np.average(values[~full], weights=support.weights[~full])
-        )
-    return plots.sensitivity(
-        *profiles(
-            problem.region, busiest, lambda at: problem.ratios(evaluation, at) * evaluation.limit / limit
-        )
-    )
+        limit = values.min() if full.all() else np.average(values[~full], weights=support.weights[~full])
+
+    def over_limit(points: np.ndarray) -> np.ndarray:
+        """Return the sensitivity at each point, over the limit."""
+        return problem.ratios(evaluation, points) * evaluation.limit / limit
+
+    return plots.sensitivity(*profiles(problem.region, busiest, over_limit))
 
 
 def efficiencies(values: np.ndarray, theta: Any, criterion: str) -> Any:

@@ -92,12 +92,10 @@ def _bubbles(
 ) -> None:
     """Draw a disc at each place, with an area in proportion to its amount, and mark any earlier runs."""
     scale = (420 if len(amounts) <= 16 else 150) / amounts.max()
-    axes.scatter(
-        *places.T, np.maximum(scale * amounts, 6), INK, alpha=0.8, linewidths=0, zorder=3, clip_on=False
-    )
-    shown = dict.fromkeys(
-        float(f"{a:.2g}") if name == "weight" else a for a in (amounts.max(), amounts.min())
-    )
+    areas = np.maximum(scale * amounts, 6)
+    axes.scatter(*places.T, areas, INK, alpha=0.8, linewidths=0, zorder=3, clip_on=False)
+    extremes = amounts.max(), amounts.min()
+    shown = dict.fromkeys(float(f"{a:.2g}") if name == "weight" else a for a in extremes)
     keys = [
         Line2D([], [], color=INK, alpha=0.8, marker="o", ls="", ms=max(scale * a, 6) ** 0.5, mew=0)
         for a in shown
@@ -118,26 +116,14 @@ def _triangle(space: Space, points: np.ndarray, amounts: np.ndarray, name: str, 
     figure, (axes,) = canvas(1, 1, 7, 5.2)
     room = max(space.total - region.low.sum(), 1e-12 * space.total)
     x, y = np.meshgrid(np.linspace(-0.01, 1.01, 401), np.linspace(-0.01, 0.88, 401))
-    shares = np.column_stack([x.ravel(), y.ravel(), np.ones(x.size)]) @ np.linalg.inv(
-        np.c_[corners, np.ones(3)]
-    )
-    blends = region.low + room * shares
-    _shade(
-        axes,
-        x,
-        y,
-        (blends >= region.low).all(axis=1) & (blends <= region.high).all(axis=1) & _inside(space, blends),
-    )
+    mesh = np.column_stack([x.ravel(), y.ravel(), np.ones(x.size)])
+    blends = region.low + room * (mesh @ np.linalg.inv(np.c_[corners, np.ones(3)]))
+    in_range = ((blends >= region.low) & (blends <= region.high)).all(axis=1)
+    _shade(axes, x, y, in_range & _inside(space, blends))
     axes.plot(*corners[[0, 1, 2, 0]].T, color=FAINT, linewidth=0.8)
     for part, most, (left, up) in zip(space.names, region.low + room, corners, strict=True):
-        axes.text(
-            left,
-            up + (0.06 if up else -0.06),
-            label(f"{part} = {most:.4g}", 24, 4),
-            ha="center",
-            va="bottom" if up else "top",
-            size=9.5,
-        )
+        text, side = label(f"{part} = {most:.4g}", 24, 4), "bottom" if up else "top"
+        axes.text(left, up + (0.06 if up else -0.06), text, ha="center", va=side, size=9.5)
     made = None if earlier is None else (earlier[0] - region.low) / room @ corners
     _bubbles(axes, (points - region.low) / room @ corners, amounts, name, made)
     seen = np.vstack([[[-0.2, -0.2], [1.2, 1.05]], *([] if made is None else [made - 0.05, made + 0.05])])
@@ -167,29 +153,19 @@ def _outline(axes: Any, space: Space) -> None:
         (low, high), shares = (region.low, region.high), np.r_[-1e-3, np.linspace(0, 1, 301), 1 + 1e-3]
         x, y = np.meshgrid(*(low + np.outer(shares, high - low)).T)
         mesh = np.column_stack([x.ravel(), y.ravel()])
-        _shade(
-            axes,
-            x,
-            y,
-            ((mesh >= low) & (mesh <= high)).all(axis=1) & _inside(space, region.clipped(mesh, mesh)),
-        )
+        in_range = ((mesh >= low) & (mesh <= high)).all(axis=1)
+        _shade(axes, x, y, in_range & _inside(space, region.clipped(mesh, mesh)))
         if space.mixture:
             axes.axline((0, space.total), slope=-1, color="0.4", linewidth=0.9)
         return
     combinations = region.combinations(2**15 if not region.continuous else 64, np.random.default_rng(0))
     origins = region.join(np.tile(region.low, (len(combinations), 1)), combinations)
     if region.continuous:
-        _allowed_lines(
-            axes, space, region.continuous[0], origins, combinations[:, 0], region.continuous == [1]
-        )
+        [column] = region.continuous
+        _allowed_lines(axes, space, column, origins, combinations[:, 0], upright=column == 1)
     else:
-        axes.plot(
-            *origins[_inside(space, origins)].T,
-            ".",
-            color=FAINT,
-            markersize=4,
-            rasterized=len(origins) > 2000,
-        )
+        allowed = origins[_inside(space, origins)]
+        axes.plot(*allowed.T, ".", color=FAINT, markersize=4, rasterized=len(origins) > 2000)
 
 
 def _allowed_lines(
@@ -205,14 +181,11 @@ def _allowed_lines(
     if not isinstance(factor := space.factors[space.names[column]], Continuous):
         return
     lines = lines_along(Region(space), column, origins, places := np.linspace(factor.low, factor.high, 201))
-    allowed = np.where(
-        _inside(space, lines.reshape(-1, origins.shape[1])).reshape(len(origins), -1), places, np.nan
-    )
-    for along, height in zip(allowed, heights, strict=True):
-        pair = along, np.full(len(places), height)
-        axes.plot(
-            *pair[:: -1 if upright else 1], color=FAINT, linewidth=linewidth, solid_capstyle="butt", zorder=1
-        )
+    inside = _inside(space, lines.reshape(-1, origins.shape[1])).reshape(len(origins), -1)
+    for along, height in zip(np.where(inside, places, np.nan), heights, strict=True):
+        across = np.full(len(places), height)
+        x, y = (across, along) if upright else (along, across)
+        axes.plot(x, y, color=FAINT, linewidth=linewidth, solid_capstyle="butt", zorder=1)
 
 
 def _rows(space: Space, points: np.ndarray, amounts: np.ndarray, name: str, earlier: Runs | None) -> Plot:
@@ -229,13 +202,10 @@ def _rows(space: Space, points: np.ndarray, amounts: np.ndarray, name: str, earl
     bands = -(-columns // _ACROSS)
     across = -(-columns // bands)
     inches = min(8.4 / across, 1.7)
-    figure, panels = canvas(
-        bands, across, inches * across + 0.6, bands * (0.19 * len(rows) + 1.1), sharey=True
-    )
-    extra = 0.0
-    for axes, (factor_name, factor), column in zip(
-        panels, _shown_factors(space, earlier), rows.T, strict=False
-    ):
+    height = bands * (0.19 * len(rows) + 1.1)
+    figure, panels = canvas(bands, across, inches * across + 0.6, height, sharey=True)
+    factors, extra = _shown_factors(space, earlier), 0.0
+    for axes, (factor_name, factor), column in zip(panels, factors, rows.T, strict=False):
         extra = max(extra, factor_axis(axes.xaxis, factor_name, factor, inches - 0.15, ends_only=True))
         if len(getattr(factor, "labels", None) or ()) > len(axes.get_xticks()):  # too many levels to mark
             axes.set(xticks=[], xlim=(0, 1))

@@ -22,18 +22,9 @@ def sensitivity(profiles: Sequence[Profile], caption: str) -> Plot:
     extra = 0.0
     for axes, profile, title in zip(panels, profiles, titles, strict=False):
         extra = max(extra, factor_axis(axes.xaxis, profile.name, profile.factor, inches - 0.3))
-        style = (
-            {"linewidth": 1.3 if len(profile.sensitivity) == 1 else 0.8}
-            if isinstance(profile.factor, Continuous)
-            else {"ls": "", "marker": "."}
-        )
-        axes.plot(
-            profile.places,
-            profile.sensitivity.T,
-            color=INK,
-            alpha=1 if len(profile.sensitivity) == 1 else 0.55,
-            **style,
-        )
+        width, alpha = (1.3, 1) if len(profile.sensitivity) == 1 else (0.8, 0.55)
+        style = {"linewidth": width} if isinstance(profile.factor, Continuous) else {"ls": "", "marker": "."}
+        axes.plot(profile.places, profile.sensitivity.T, color=INK, alpha=alpha, **style)
         axes.axhline(1, color="0.25", linestyle="--", linewidth=0.9)
         axes.plot(*profile.marks.T, "o", color=ACCENT, markersize=5)
         axes.set_title(title, size=8.5, y=1)
@@ -43,26 +34,16 @@ def sensitivity(profiles: Sequence[Profile], caption: str) -> Plot:
             axes.set_xlabel("")
     for axes in panels[len(profiles) :]:
         axes.set_visible(False)
-    panels[0].set_ylim(
-        0,
-        1.1
-        * max(
-            1.0,
-            *(
-                np.nanmax(np.append(profile.sensitivity, profile.marks[:, 1]), initial=0)
-                for profile in profiles
-            ),
-        ),
-    )
+    heights = [np.append(profile.sensitivity, profile.marks[:, 1]) for profile in profiles]
+    panels[0].set_ylim(0, 1.1 * np.nanmax(np.concatenate(heights), initial=1.0))
     figure.supylabel("sensitivity / limit", size=9.5)
     keys = [
         Line2D([], [], color=INK),
         Line2D([], [], color="0.25", ls="--"),
         Line2D([], [], color=ACCENT, marker="o", ls=""),
     ]
-    figure.legend(
-        keys, [caption, "limit", "settings"], loc="outside upper center", ncols=3, frameon=False, fontsize=9
-    )
+    names = [caption, "limit", "settings"]
+    figure.legend(keys, names, loc="outside upper center", ncols=3, frameon=False, fontsize=9)
     return figure
 
 
@@ -73,9 +54,8 @@ def efficiencies(values: np.ndarray, weights: np.ndarray, criterion: str) -> Plo
     median = np.quantile(values, 0.5, weights=weights, method="inverted_cdf")
     axes.hist(values, np.linspace(min(values.min(), 0.99), 1, 31), weights=weights, color=INK, rwidth=0.92)
     axes.axvline(median, color=ACCENT, linewidth=1.5)
-    axes.set_title(
-        f"median {percent(median)}, worst {percent(values.min())}, of {len(values):,} draws", size=10
-    )
+    title = f"median {percent(median)}, worst {percent(values.min())}, of {len(values):,} draws"
+    axes.set_title(title, size=10)
     percent_axis(axes.xaxis, f"{criterion}-efficiency against each draw's own optimum")
     percent_axis(axes.yaxis, "share of the draws")
     return figure
@@ -91,9 +71,8 @@ def rounding(sizes: Sequence[int], curves: Mapping[str, Sequence[float]], criter
     axes.set_xscale("log")
     ticks = [sizes[0]]
     for size in sizes[1:]:
-        ticks += [size] * bool(
-            np.log(size / ticks[-1]) > np.log(sizes[-1] / sizes[0]) * len(f"{size:,} ") / 55
-        )
+        if np.log(size / ticks[-1]) > np.log(sizes[-1] / sizes[0]) * len(f"{size:,} ") / 55:
+            ticks.append(size)
     axes.set_xticks(ticks, [f"{size:,}" for size in ticks])
     axes.minorticks_off()
     axes.set_xlabel("runs", size=9.5)
@@ -139,9 +118,8 @@ def correlations(names: Sequence[str], others: Sequence[str], matrix: np.ndarray
     if cell > 0.3:
         for i, j in np.argwhere((matrix >= 0.005) & ~np.eye(rows, columns, dtype=bool)):
             colour = "white" if matrix[i, j] > 0.6 else "black"
-            axes.text(
-                j + 0.5, i + 0.5, correlation(matrix[i, j]), ha="center", va="center", size=7, color=colour
-            )
+            text = correlation(matrix[i, j])
+            axes.text(j + 0.5, i + 0.5, text, ha="center", va="center", size=7, color=colour)
     bar = figure.colorbar(mesh, ticks=[0, 0.5, 1], format="%g", aspect=max(cell * rows, 1.5) / 0.14, pad=0.02)
     bar.set_label("correlation", size=9.5)
     bar.ax.tick_params(labelsize=8.5)

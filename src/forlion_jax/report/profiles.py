@@ -51,9 +51,8 @@ def profiles(region: Region, points: np.ndarray, sensitivity: Sensitivity) -> tu
         ranks = np.argsort(np.argsort(-values, kind="stable")) + 1.0
         design_marks = np.column_stack([ranks, values])[: len(first_of_each(points))]
         factor = Continuous(1, len(values)) if len(values) > 24 else Discrete(range(1, len(values) + 1))
-        panel = Profile(
-            "candidates, highest first", factor, np.sort(ranks), -np.sort(-values)[None], design_marks
-        )
+        heights = -np.sort(-values)[None]
+        panel = Profile("candidates, highest first", factor, np.sort(ranks), heights, design_marks)
         return [panel], "sensitivity" + " of a sample" * (region.combination_count > 2**14)
     panels = [_along(region, j, points, points, marks, sensitivity) for j in region.continuous[:_MOST_PANELS]]
     return panels, "sensitivity along lines through the settings"
@@ -78,13 +77,8 @@ def _along(
     lines = lines_along(region, column, origins, places).reshape(-1, points.shape[1])
     values, inside = np.full(len(lines), np.nan), region.feasible(lines)
     values[inside] = sensitivity(lines[inside])
-    return Profile(
-        name,
-        region.space.factors[name],
-        places,
-        values.reshape(len(origins), -1),
-        np.column_stack([points[:, column], marks]),
-    )
+    design_marks = np.column_stack([points[:, column], marks])
+    return Profile(name, region.space.factors[name], places, values.reshape(len(origins), -1), design_marks)
 
 
 def lines_along(

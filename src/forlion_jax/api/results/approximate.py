@@ -69,9 +69,8 @@ class Design(Result):
         import pandas as pd
 
         rounds = pd.RangeIndex(1, len(self._details.history) + 1, name="round")
-        return pd.DataFrame(list(self._details.history), rounds, list(Round._fields)).astype(
-            Round.__annotations__
-        )
+        frame = pd.DataFrame(list(self._details.history), rounds, list(Round._fields))
+        return frame.astype(Round.__annotations__)
 
     def to_frame(self, column: str = "weight") -> Any:
         """Return the design as a table.
@@ -142,9 +141,8 @@ class Design(Result):
             >>> design.derivatives().points[-1].round(2).tolist()
             [[-1.0, -1.54]]
         """
-        return derivatives(
-            study_of(self, self.theta, self.robust), self.points, self.weights, self.efficiency_bound
-        )
+        study = study_of(self, robust=self.robust)  # With `robust` given, a compromise is refused.
+        return derivatives(study, self.points, self.weights, self.efficiency_bound)
 
     def _summary(self) -> tables.Summary:
         return design_summary(self)

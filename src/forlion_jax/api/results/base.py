@@ -222,12 +222,10 @@ class Result(tables.Summarised, eqx.Module):
 
         precision, target = self._precision(None, theta, sigma, needed_by="A relative standard error")
         study = precision.study
-        errors = precision.standard_errors(
-            target, self._new_runs(n), np.abs(precision.draws[:, : study.size])
-        )
-        return pd.Series(100 * errors, shown_names(study.names, study.size), name="RSE, %").rename_axis(
-            "parameter"
-        )
+        sizes = np.abs(precision.draws[:, : study.size])
+        errors = precision.standard_errors(target, self._new_runs(n), sizes)
+        names = shown_names(study.names, study.size)
+        return pd.Series(100 * errors, names, name="RSE, %").rename_axis("parameter")
 
     @entry_point
     def power(
@@ -372,9 +370,8 @@ class Result(tables.Summarised, eqx.Module):
                 "A compromise has a theta for each aim. `aims` has its efficiencies; for a histogram, choose "
                 "an aim first, as in design.for_aim(0)."
             )
-        return figures.efficiencies(
-            self.efficiencies(draws), self.theta if draws is None else draws, self.criterion.name
-        )
+        theta = self.theta if draws is None else draws
+        return figures.efficiencies(self.efficiencies(draws), theta, self.criterion.name)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the design as JSON, for `load`.
@@ -450,9 +447,8 @@ def study_of(result: Result, theta: Any = None, robust: str | None = None, crite
         raise DesignError(
             "A saved design holds no code, and this needs it. Open it with load(path, model=...)."
         )
-    optima, theta = (
-        (details.optima, result.theta) if theta is None or theta is result.theta else (None, theta)
-    )
+    theta = result.theta if theta is None else theta
+    optima = details.optima if theta is result.theta else None
     aim = criterion or result.criterion, robust or result.robust
     return Study.of(
         result.model, result.space, theta, *aim, details.conditions, names=details.parameters, optima=optima
@@ -469,9 +465,8 @@ def aimed_study_of(result: Result, theta: Any = None, robust: str | None = None)
 @functools.lru_cache(4)
 def aims_of(criterion: Compromise) -> Aims:
     """Return the study of a compromise."""
-    return Aims.between(
-        criterion, list(map(study_of, criterion.designs)), list(map(runs_of, criterion.designs))
-    )
+    designs = criterion.designs
+    return Aims.between(criterion, list(map(study_of, designs)), list(map(runs_of, designs)))
 
 
 def study_at(result: Result, theta: Any, needed_by: str = "") -> Study:

@@ -134,13 +134,12 @@ class ExactDesign(Result):
         details, runs = self._details, runs_of(self)
         study = study_in_blocks(study_of(reference), details.blocks, runs.points)
         kept = {name: getattr(details, name) for name in ("note", "origin", "blocks", "given", "printing")}
-        return dataclasses.replace(
-            self, **measured(study, runs, study.at(runs), **kept), efficiency=efficiency
-        )
+        fields = measured(study, runs, study.at(runs), **kept)
+        return dataclasses.replace(self, **fields, efficiency=efficiency)
 
 
 def exact_design_from(
-    study: Study, runs: Runs, best_value: float, grid: dict[str, Any], note: str = "", **details: Any
+    study: Study, runs: Runs, best_value: float, grid: dict[str, Any], note: str, **details: Any
 ) -> ExactDesign:
     """Return some runs as the user sees them, with their efficiency against a design of `best_value`."""
     # A prior's quadrature rule is fitted again, since a few runs may sit far from the best points.

@@ -74,9 +74,8 @@ class Fit(tables.Summarised):
         self.runs: tuple[Any, Any] = Region(space).decode(points), pilot.totals.astype(int)
         if data.blocks is not None:
             runs = Runs(points[rows], np.ones(len(rows), int), numbered(data.blocks.tolist())).pooled()
-            self.runs = BlockedPair.of(
-                *self.runs, Stage(Region(space).decode(runs.points), *runs[1:], self.ratio)
-            )
+            stage = Stage(Region(space).decode(runs.points), runs.counts, runs.blocks, self.ratio)
+            self.runs = BlockedPair.of(*self.runs, stage)
         covariance = np.pad((pilot.covariance + pilot.covariance.T) / 2, (0, len(known)))
         self.covariance = covariance[np.ix_(self._places, self._places)]
         self.standard_errors = np.sqrt(self.covariance.diagonal())
@@ -158,18 +157,17 @@ def resampling_of(fit: Fit) -> str:
 
 def fit_summary(fit: Fit, digits: int) -> Summary:
     """Return a fit as it is shown, with its estimates to so many digits."""
+    rough = f".{digits - 2}g"
     columns = [
         ("parameter", shown_names(fit.parameters, len(fit.theta))),
         ("estimate", [f"{value:.{digits}g}" for value in fit.theta]),
-        ("standard error", [f"{value:.{digits - 2}g}" for value in fit.standard_errors]),
+        ("standard error", [f"{value:{rough}}" for value in fit.standard_errors]),
     ]
     notes = [
         f"held at their given values: {listing(fit.model.known)}" if fit.model.known else "",
         f"categories, in order: {listing(fit.categories)}" if fit.categories else "",
-        "" if fit.dispersion is None else f"estimated dispersion {fit.dispersion:.{digits - 2}g}",
+        "" if fit.dispersion is None else f"estimated dispersion {fit.dispersion:{rough}}",
         "" if fit.sigma is None else f"sigma {fit.sigma:.{digits}g}",
-        ""
-        if fit.ratio is None
-        else f"ratio of the blocks' variance to the errors' {fit.ratio:.{digits - 2}g}",
+        "" if fit.ratio is None else f"ratio of the blocks' variance to the errors' {fit.ratio:{rough}}",
     ]
     return Summary(f"Fit to {tables.counted(fit.units, 'unit')}", columns, notes)

@@ -111,8 +111,7 @@ def simulate(
     limits.NUMBERS.check("The simulation", count * study.size)
     if tests is None:
         tests = {name: np.eye(study.size)[list(columns)] for name, columns in study.bound.terms.items()}
-    tally, remarks = simulated(
-        study, runs, count, list(tests.values()), read_sigma(study, sigma), alpha, seed
-    )
+    sigma = read_sigma(study, sigma)
+    tally, remarks = simulated(study, runs, count, list(tests.values()), sigma, alpha, seed)
     by_term = dict(zip(tests, (tally.rejected[study.size :] / count).tolist(), strict=True))
     return Simulation(study.names, count, alpha, tally, by_term, remarks)

@@ -36,17 +36,14 @@ def nouns(space: Space) -> tuple[str, str]:
 def theta_line(result: Result) -> str:
     """Return a local design's theta by name, so that values in the wrong order show."""
     details, theta = details_of(result), result.theta
-    if (
-        details.efficiencies is not None
-        or not isinstance(theta, np.ndarray)
-        or (is_linear(result) and not theta.any())
-    ):
+    if details.efficiencies is not None or not isinstance(theta, np.ndarray):
+        return ""
+    if is_linear(result) and not theta.any():
         return ""
     if details.parameters is None:
         return f"theta: {shown_values(theta)}"
-    return "theta: " + ", ".join(
-        f"{name} = {value:.6g}" for name, value in zip(details.parameters, theta, strict=True)
-    )
+    values = zip(details.parameters, theta, strict=True)
+    return "theta: " + ", ".join(f"{name} = {value:.6g}" for name, value in values)
 
 
 def value_line(result: Result) -> str:
@@ -58,9 +55,8 @@ def value_line(result: Result) -> str:
         counted.append(f"the prior information, for {tables.counted(conditions.n or 0, 'new run')}")
     clause = f", with {' and '.join(counted)}" * bool(counted)
     if result.robust == "maximin":
-        return (
-            f"worst {result.criterion.name}-efficiency over the draws {tables.percent(result.value)}{clause}"
-        )
+        worst = tables.percent(result.value)
+        return f"worst {result.criterion.name}-efficiency over the draws {worst}{clause}"
     name = criterion_traits(result.criterion).value_name
     return f"{'mean ' * (result.robust == 'bayes')}{name} {result.value:.6g}{clause}"
 
@@ -108,9 +104,8 @@ def extent(exact: Result) -> str:
     if run == "choice set":
         text = tables.counted(n, run) + f", of which {distinct:,} differ" * (distinct < n)
     else:
-        text = (
-            f"{tables.counted(n, run)} {'at' if run == 'run' else 'on'} {tables.counted(distinct, setting)}"
-        )
+        preposition = "at" if run == "run" else "on"
+        text = f"{tables.counted(n, run)} {preposition} {tables.counted(distinct, setting)}"
     if blocks is None:
         return text
     return f"{text} in {tables.counted(runs.block_count, 'whole plot' if blocks.hard else 'block')}"
@@ -173,9 +168,8 @@ def design_summary(design: Any) -> tables.Summary:
         *details.printing.notes,
         details.note,
     ]
-    weights = details.printing.column(
-        len(design.space.names), design.weights, tables.weight_cells(design.weights)
-    )
+    usual = tables.weight_cells(design.weights)
+    weights = details.printing.column(len(design.space.names), design.weights, usual)
     title = f"{label(design)}-optimal design" if design.converged else "Design"
     title += f" with {tables.counted(len(design.points), nouns(design.space)[1])}"
     return tables.Summary(title, [*settings_table(design), ("weight", weights)], notes)
@@ -210,10 +204,8 @@ def _precision_line(exact: Result) -> str:
     if not (has_variances and isinstance(theta, np.ndarray) and np.isfinite(exact.log_det)):
         return ""
     values = {name: value for name, value in zip(names, theta, strict=True) if name not in details.known}
-    scales, n = (
-        np.sqrt(exact.information.diagonal()),
-        details.conditions.with_earlier(runs_of(exact)).counts.sum(),
-    )
+    scales = np.sqrt(exact.information.diagonal())
+    n = details.conditions.with_earlier(runs_of(exact)).counts.sum()
     errors = np.sqrt(np.linalg.inv(exact.information / np.outer(scales, scales)).diagonal() / n) / scales
     shown = [
         f"{name} {tables.significant(100 * error / abs(value))}%"
