@@ -188,13 +188,8 @@ class Expression:
         """Return the function that compares two numbers, or a factor with one of its string levels."""
         compare, labels = _COMPARISONS[kind], self._labels or {}
         for side, opposite in ((left, right), (right, left)):
-            level = getattr(opposite, "value", None)
-            if (
-                (name := _name(side))
-                and name in labels
-                and kind in (ast.Eq, ast.NotEq)
-                and isinstance(level, str)
-            ):
+            name, level = _name(side), getattr(opposite, "value", None)
+            if name and name in labels and kind in (ast.Eq, ast.NotEq) and isinstance(level, str):
                 read, code = self._read(name), labels[name].index(choice("level", level, labels[name]))
                 return lambda values: compare(read(values), code)
         first = len(self.names)
@@ -277,14 +272,10 @@ class Relation(Expression):
         sides, kinds = [tree, ast.Constant(0)], {ast.LtE}
         if isinstance(tree, ast.Compare):
             sides, kinds = [tree.left, *tree.comparators], set(map(type, tree.ops))  # type: ignore[arg-type]
-        of_levels = any(_name(side) in (self._labels or ()) for side in sides) and isinstance(
-            tree, ast.Compare
-        )
-        if (
-            of_levels
-            or kinds not in ({ast.LtE}, {ast.GtE}, {ast.Eq})
-            or (_is_logic(sides[0]) and sides[0] is tree)
-        ):
+        labels = self._labels or {}
+        of_levels = isinstance(tree, ast.Compare) and any(_name(side) in labels for side in sides)
+        joins_conditions = _is_logic(tree) and not isinstance(tree, ast.Compare)
+        if of_levels or joins_conditions or kinds not in ({ast.LtE}, {ast.GtE}, {ast.Eq}):
             failures = self._failures(tree, 1, False)
             return lambda values: failures(values)[None]
         self.equal = kinds == {ast.Eq}

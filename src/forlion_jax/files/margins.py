@@ -14,7 +14,8 @@ _UNIT = re.compile(
     r"|.*[a-z]/[a-zµμ].*|.*[%°].*"
 )
 _NO_UNIT = re.compile(r"[-\u2010-\u2015\u2212]{1,3}|/")
-_MISSING = re.compile(r"#.+|n/?a|n\.[ad]\.|nan|null|none|missing|\?+|\.", re.I)
+# These may stand in for a result, and so are no unit or footnote. Only `MISSING` are read as missing values.
+_PLACEHOLDER = re.compile(r"#.+|n/?a|n\.[ad]\.|nan|null|none|missing|\?+|\.", re.I)
 _FOOTNOTE = re.compile(r"[*†‡§#¹²³]|\(?[a-z0-9]\)\s|(notes?|n\.?b\.?|legend)$|[^:]{1,30}:(\s|$)", re.I)
 
 
@@ -39,13 +40,8 @@ def whole_header(
         names, body = _joined(names, body[0][1], wanted, body[1:]), body[1:]
     used = [any(cells[j] for _, cells in body[:200]) for j in range(len(names))]
     if above and above[-1][0] == header[0] - 1 and sum(map(bool, above[-1][1])) > 1:
-        upper = above[-1][1]
-        names = _joined(
-            [cell if used[j] and not is_number(cell) else "" for j, cell in enumerate(upper)],
-            names,
-            wanted,
-            None,
-        )
+        upper = [cell if used[j] and not is_number(cell) else "" for j, cell in enumerate(above[-1][1])]
+        names = _joined(upper, names, wanted, None)
     for j in range(1, len(names)):  # a name that spans two columns, with its data in the second
         if names[j - 1] and not names[j] and used[j] and not used[j - 1] and loosely(names[j - 1]) in wanted:
             names[j - 1 : j + 1] = "", names[j - 1]
@@ -61,11 +57,8 @@ def _continues(names: list[str], cells: list[str], rest: list[Row], wanted: Coll
         for j, cell in enumerate(cells)
         if j not in numeric and not _NO_UNIT.fullmatch(cell)
     )
-    if (
-        not words
-        or levels
-        or any(is_number(cell) or isinstance(cell, Text) or _MISSING.fullmatch(cell) for cell in words)
-    ):
+    values = any(is_number(cell) or isinstance(cell, Text) or _PLACEHOLDER.fullmatch(cell) for cell in words)
+    if not words or levels or values:
         return False
     if any(loosely(cell) in wanted for cell in words) or any(cells[j] and not names[j] for j in numeric):
         return True
@@ -116,7 +109,7 @@ def without_footnotes(body: list[Row], what: str) -> list[Row]:
         if (
             isinstance(text, Text)
             or any(text == cells[j] for _, cells in body[:first])
-            or (_MISSING.fullmatch(text) and words == 1)
+            or (_PLACEHOLDER.fullmatch(text) and words == 1)
         ):
             continue
         wide = len(body[i][1]) > 1 or j in numeric

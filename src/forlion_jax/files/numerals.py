@@ -91,9 +91,8 @@ def in_scale(
     """
     if "%" not in "".join(cells) and Share not in set(map(type, cells)):
         return values, False
-    signed, shown = (
-        [test(cell) for cell in cells] for test in (lambda c: c.endswith("%"), lambda c: isinstance(c, Share))
-    )
+    signed = [cell.endswith("%") for cell in cells]
+    shown = [isinstance(cell, Share) for cell in cells]
     if not any(signed) and not any(shown):
         return values, False
     plain = ~np.logical_or(signed, shown) & (np.nan_to_num(values) != 0)

@@ -193,10 +193,8 @@ def blocks_from(record: Record, counts: list[int]) -> tuple[Blocks, np.ndarray]:
     blocks = Blocks(record["size"], np.inf if record["ratio"] is None else record["ratio"], record["hard"])
     if "labels" in record:
         blocks = Blocks.from_labels(record["labels"], blocks.ratio, blocks.hard, name=record["name"])
-    rows, expected = (
-        np.array([whole("A block", row, 0) for row in record["rows"]]),
-        block_of_each_run(blocks, sum(counts)),
-    )
+    rows = np.array([whole("A block", row, 0) for row in record["rows"]])
+    expected = block_of_each_run(blocks, sum(counts))
     if len(rows) != len(counts) or (np.sort(rows.repeat(counts)) != np.sort(expected)).any():
         raise DesignError("its runs do not fill its blocks")
     return blocks, rows
@@ -225,9 +223,8 @@ def existing_from(record: Record) -> Stage | None:
     if (blocks := record.get("existing_blocks")) is None:
         return stage
     rows = np.array([whole("A block", row, INDEPENDENT) for row in blocks["rows"]]).reshape(len(points))
-    return stage._replace(
-        blocks=rows, ratio=Blocks(1, np.inf if blocks["ratio"] is None else blocks["ratio"]).ratio
-    )
+    checked = Blocks(1, np.inf if blocks["ratio"] is None else blocks["ratio"])
+    return stage._replace(blocks=rows, ratio=checked.ratio)
 
 
 def criterion_record(criterion: Criterion) -> Record | str | None:
@@ -302,23 +299,14 @@ def theta_from(record: Record | None) -> Theta | None:
         draws = Draws(
             _named(record["names"], np.transpose(record["draws"])) or record["draws"], record["weights"]
         )
-        return (
-            draws
-            if (link is None and bases is None) or np.ptp(draws.weights)
-            else FittedDraws(draws.names, draws.matrix, link, bases=bases)
-        )
+        if (link is None and bases is None) or np.ptp(draws.weights):
+            return draws
+        return FittedDraws(draws.names, draws.matrix, link, bases=bases)
     if "mean" in record:
         mean = finite_array("The mean", record["mean"])
         root = finite_array("The root", record["root"])
-        return Prior(
-            Normal(
-                record["names"] and tuple(record["names"]),
-                mean,
-                root.reshape(2 * mean.shape),
-                link,
-                bases=bases,
-            )
-        )
+        names = record["names"] and tuple(record["names"])
+        return Prior(Normal(names, mean, root.reshape(2 * mean.shape), link, bases=bases))
     marginals = [_marginal_from(marginal) for marginal in record["prior"]]
     return Prior(_named(record["names"], marginals) or marginals)
 

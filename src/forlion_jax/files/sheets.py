@@ -11,7 +11,6 @@ from ..base import limits
 from ..base.errors import DesignError
 from .cells import MISSING, PLAIN, Row, is_number, unguarded
 from .workbooks import read_workbook
-from .writing import read_bytes
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _MOST_COLUMNS = 2**14
@@ -49,13 +48,11 @@ def decoded(data: bytes, path: Path) -> str:
     raise DesignError(f"{path} is not a text file. Save it as text, in UTF-8.")
 
 
-def read_sheets(path: Path) -> dict[str, Sheet]:
-    """Return a file's sheets by name. A text file is one sheet, whose name is empty."""
-    return sheets_in(read_bytes(path), path)
-
-
 def sheets_in(data: bytes, path: Path) -> dict[str, Sheet]:
-    """Return the sheets in a file's bytes, by name. `path` is for messages."""
+    """Return the sheets in a file's bytes, by name. `path` is for messages.
+
+    A text file is one sheet, whose name is empty.
+    """
     if data.startswith(_OLD_EXCEL):
         raise DesignError(
             f"{path} is an old or a locked Excel file. Save it as xlsx or CSV, with no password."
@@ -152,9 +149,8 @@ def _spaced(text: str, path: Path) -> Sheet:
 
     def cell(word: str) -> str:
         """Return a word as a cell, without its quotation marks."""
-        return unguarded(
-            word[1:-1].replace('""', '"') if len(word) > 1 and word[0] == word[-1] == '"' else word
-        )
+        is_quoted = len(word) > 1 and word[0] == word[-1] == '"'
+        return unguarded(word[1:-1].replace('""', '"') if is_quoted else word)
 
     rows = [(number, words) for number, words in enumerate(lines, 1) if words]
     if len(rows[0][1]) == width - 1:  # R's row names have no header

@@ -31,8 +31,9 @@ from .cells import (
     unguarded,
 )
 from .header import chosen, header_and_body
-from .sheets import read_sheets
+from .sheets import sheets_in
 from .summaries import without_summaries
+from .writing import read_bytes
 
 Column = int | str
 
@@ -56,7 +57,8 @@ class Table:
         self._labels: Sequence[Any]
         if isinstance(source, str | os.PathLike):
             self.what = str(source)
-            chosen_sheet = chosen(read_sheets(Path(source)), sheet, expected, self.what)
+            sheets = sheets_in(read_bytes(Path(source)), Path(source))
+            chosen_sheet = chosen(sheets, sheet, expected, self.what)
             self.names, rows = header_and_body(chosen_sheet, expected, self.what, doubts)
             self._labels, self._delimiter = [number for number, _ in rows], chosen_sheet.delimiter
             self._columns = list(map(list, zip(*(cells for _, cells in rows), strict=True)))
@@ -181,11 +183,8 @@ class Table:
         ):
             return [cell or None for cell in (self._spelt_alike(column) if all(cells) else map(str, cells))]
         numbers = self._parsed(["" if cell.lower() in INFINITIES else cell for cell in cells], column)
-        return _plain(
-            np.array(
-                [INFINITIES.get(cell.lower(), number) for cell, number in zip(cells, numbers, strict=True)]
-            )
-        )
+        filled = [INFINITIES.get(cell.lower(), number) for cell, number in zip(cells, numbers, strict=True)]
+        return _plain(np.array(filled))
 
     def numbers(self, column: Column, size: float | None = None) -> Float[np.ndarray, " rows"]:
         """Return a column as numbers. Raise if a cell is empty or is not a number.
@@ -223,9 +222,7 @@ class Table:
 
     def fault(self, row: int, column: Column, remedy: str) -> DesignError:
         """Return an error that names a cell, quotes it and gives the remedy."""
-        return DesignError(
-            f"{self.place(row, column)} holds {self._columns[self.index(column)][row]!r}. {remedy}"
-        )
+        return DesignError(f"{self.place(row, column)} holds {self.cells(column)[row]!r}. {remedy}")
 
     def _named(self, name: str) -> list[int]:
         """Return the positions of the columns with exactly this name, or else with it loosely."""
@@ -234,7 +231,7 @@ class Table:
 
     def _cells(self, column: Column) -> list[str]:
         """Return a column's cells, empty ones too. Raise if one is a formula with no saved value."""
-        cells = self._columns[self.index(column)]
+        cells = self.cells(column)
         if Uncomputed in set(map(type, cells)):
             raise self.fault(
                 list(map(type, cells)).index(Uncomputed),

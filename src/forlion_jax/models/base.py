@@ -1,7 +1,7 @@
 """The base classes of models: `Model`, which the user builds, and `Local`, which kernels evaluate."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -29,6 +29,8 @@ from .traits import Traits
 
 # The pair (X, U), for which the information is X'UX. A U of None stands for the identity.
 Parts = tuple[jax.Array, jax.Array | None]
+# This traces a function whose first argument is a point, given the lengths of its other arguments.
+Trace = Callable[..., Traced]
 
 
 class Fault(NamedTuple):
@@ -167,16 +169,34 @@ class Model(eqx.Module):
         """Return a copy that keeps a value of theta, if its functions cannot be traced without one."""
         return self
 
-    @abc.abstractmethod
-    def _bind(self, space: Space, size: int, dtype: Any = np.float64) -> Local:
+    @property
+    def _last_argument(self) -> Any:
+        """The values of a function's last argument at which its look-ups in arrays are checked."""
+        return 1.0
+
+    def _bind(self, space: Space, size: int, dtype: Any) -> Local:
         """Return the `Local` form of the model in this precision, checked against the space.
 
         `size` is the length of the user's theta.
         """
 
-    @abc.abstractmethod
+        def trace(function: Function, *sizes: int) -> Traced:
+            last = self._last_argument
+            return traced_on(function, space, *sizes, dtype=dtype, forms=self._forms, last=last)
+
+        return self._local(trace, size)
+
     def _direct(self, probes: np.ndarray, size: int, dtype: Any) -> Local:
         """Return the `Local` form of the model when there is no space, checked at the points `probes`."""
+
+        def trace(function: Function, *sizes: int) -> Traced:
+            return function.traced(probes.shape[1], *sizes, dtype=dtype, forms=self._forms)
+
+        return self._local(trace, size)
+
+    @abc.abstractmethod
+    def _local(self, trace: Trace, size: int) -> Local:
+        """Return the `Local` form for a theta of length `size`, from the functions as `trace` gives them."""
 
     @property
     @abc.abstractmethod

@@ -85,9 +85,8 @@ class PointInformation:
     @property
     def cost(self) -> float:
         """The rough number of operations that the user's functions take for one point and all draws."""
-        return (
-            self.draw_count * self.local.evaluations * sum(function.cost.total for function in self.functions)
-        )
+        per_call = sum(function.cost.total for function in self.functions)
+        return self.draw_count * self.local.evaluations * per_call
 
     @property
     def light(self) -> bool:
@@ -164,12 +163,9 @@ class PointInformation:
 
         def add(root: jax.Array, draws: jax.Array, weights: jax.Array, point: jax.Array) -> jax.Array:
             """Return the root with the weighted information of one block of draws added."""
-            draw_roots = jax.vmap(lambda theta: self.local.root(*self.local.parts(point, theta)), in_axes=1)(
-                draws
-            )
-            return compressed(
-                jnp.vstack([root, (jnp.sqrt(weights)[:, None, None] * draw_roots).reshape(-1, p)])
-            )
+            roots_of = jax.vmap(lambda theta: self.local.root(*self.local.parts(point, theta)), in_axes=1)
+            weighted = jnp.sqrt(weights)[:, None, None] * roots_of(draws)
+            return compressed(jnp.vstack([root, weighted.reshape(-1, p)]))
 
         def in_device_slot(root: jax.Array) -> jax.Array:
             """Put the root in this device's slot among zeros, so that a sum over devices stacks them."""
@@ -198,11 +194,11 @@ class PointInformation:
             return (rows @ basis if self.apart else (rows[0] @ basis[0])[None]), middle
 
         def add(
-            total: jax.Array, draws: jax.Array, weights: jax.Array, *point_and_basis: jax.Array
+            total: jax.Array, draws: jax.Array, weights: jax.Array, point: jax.Array, basis: jax.Array
         ) -> jax.Array:
             """Return the total with the weighted sum of B'FB over one block of draws added."""
-            rows, middle = jax.vmap(self.local.parts, in_axes=(None, 1))(point_and_basis[0], draws)
-            return total + weighted_sum(rows @ point_and_basis[1], middle, weights)
+            rows, middle = jax.vmap(self.local.parts, in_axes=(None, 1))(point, draws)
+            return total + weighted_sum(rows @ basis, middle, weights)
 
         matrix = self._fold(add, basis.shape[1:], point, basis[0])
         return jnp.eye(len(matrix), dtype=matrix.dtype)[None], matrix[None]

@@ -58,9 +58,8 @@ def times_among(factors: Sequence[str]) -> TimesColumns:
     Columns such as t1, t2 and t3 are taken as the times "t".
     """
     times = []
-    for name in (
-        column[:-1] for column in factors if re.fullmatch(r".*\D1", column) and column[:-1] not in factors
-    ):
+    stems = [column[:-1] for column in factors if re.fullmatch(r".*\D1", column)]
+    for name in (stem for stem in stems if stem not in factors):
         count = next(j for j in range(len(factors) + 1) if f"{name}{j + 1}" not in factors)
         times.append((name, tuple(factors.index(f"{name}{j + 1}") for j in range(count))))
     return tuple(times)

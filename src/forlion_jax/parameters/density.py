@@ -123,17 +123,19 @@ class Density:
     @entry_point
     def _values(self, nodes: np.ndarray) -> np.ndarray:
         """Return the user's density at each node, and raise unless it is finite and 0 or more."""
+
+        def one_by_one(nodes: np.ndarray) -> np.ndarray:
+            return np.array([self.function(node) for node in nodes], dtype=float).reshape(len(nodes))
+
         try:
-            single = np.array([self.function(node) for node in nodes[:3]], dtype=float).reshape(
-                len(nodes[:3])
-            )
+            single = one_by_one(nodes[:3])
         except (TypeError, ValueError, IndexError) as error:
             raise DesignError(
                 f"The density must take a vector of {nodes.shape[1]} parameters and return a number: {error}"
             ) from error
         values = self._all_at_once(nodes, single)
         if values is None:
-            values = np.array([self.function(node) for node in nodes], dtype=float).reshape(len(nodes))
+            values = one_by_one(nodes)
         if (bad := np.flatnonzero(~(np.isfinite(values) & (values >= 0)))).size:
             raise DesignError(
                 f"The density is {values[bad[0]]} at {nodes[bad[0]].tolist()}. It must be finite and 0 or "

@@ -40,11 +40,7 @@ _SHARE_TOLERANCE = 0.035
 
 def from_numpyro(distribution: Any) -> bool:
     """Return whether the object is a NumPyro distribution, judged by its attributes."""
-    return (
-        hasattr(distribution, "batch_shape")
-        and hasattr(distribution, "event_shape")
-        and hasattr(distribution, "log_prob")
-    )
+    return all(hasattr(distribution, name) for name in ("batch_shape", "event_shape", "log_prob"))
 
 
 def each_entry(distribution: Any) -> list[Any]:
@@ -104,13 +100,10 @@ def _checked_by_sampling(distribution: Any, shape: tuple[int, ...], index: tuple
 
 def from_scipys_newer_kind(distribution: Any) -> "ByQuantiles":
     """Wrap a distribution such as `scipy.stats.Normal()` or `scipy.stats.Binomial(n=5, p=0.2)`."""
-    quantiles = ByQuantiles(distribution).ppf(0.3141), ByQuantiles(distribution).ppf(0.7183)
+    marginal = ByQuantiles(distribution)
+    quantiles = marginal.ppf(0.3141), marginal.ppf(0.7183)
     whole = hasattr(distribution, "pmf") and not np.mod(quantiles, 1).any()
-    return (
-        ByMasses(distribution)
-        if whole and np.all(distribution.pmf(quantiles[0]) > 0)
-        else ByQuantiles(distribution)
-    )
+    return ByMasses(distribution) if whole and np.all(distribution.pmf(quantiles[0]) > 0) else marginal
 
 
 class ByQuantiles:
@@ -121,12 +114,10 @@ class ByQuantiles:
 
     def ppf(self, chances: Any) -> Any:
         """Return the quantiles at these probabilities."""
+        column = np.reshape(chances, np.shape(chances) + (1,) * len(self._shape))
         try:
             with eagerly():
-                quantiles = np.asarray(
-                    self._distribution.icdf(np.reshape(chances, np.shape(chances) + (1,) * len(self._shape))),
-                    float,
-                )
+                quantiles = np.asarray(self._distribution.icdf(column), float)
         except (NotImplementedError, ImportError):
             raise DesignError(
                 f"This {type(self._distribution).__name__} has no quantiles to integrate by. Give the same "

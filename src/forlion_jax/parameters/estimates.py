@@ -77,22 +77,25 @@ def point_value(theta: Any) -> Any:
     return values if names is None else dict(zip(names, values, strict=True))
 
 
+def _recorded(theta: Any, name: str) -> Any:
+    """Return what draws or a joint normal prior record of their fit under this name, or else None."""
+    return getattr(getattr(theta, "_normal", None) or theta, name, None)
+
+
 def link_of(theta: Any) -> str | None:
     """Return the link that theta was estimated under, or None if that is not known.
 
     For a fit that no model here matches, return the message that says why.
     """
     if not is_fit(theta):
-        return getattr(getattr(theta, "_normal", None) or theta, "link", None)
+        return _recorded(theta, "link")
     return foreign.link_of(theta) if foreign.is_result(theta) else origin_of(theta).link
 
 
 def dispersion_of(theta: Any) -> float | None:
     """Return the dispersion of the statsmodels fit that theta is or was drawn from, if its family has one."""
     if not foreign.is_result(theta):
-        return (
-            None if is_fit(theta) else getattr(getattr(theta, "_normal", None) or theta, "dispersion", None)
-        )
+        return None if is_fit(theta) else _recorded(theta, "dispersion")
     link = foreign.link_of(theta)
     return foreign.dispersion(theta) if link in LINKS and foreign.family_in(link) else None
 
@@ -101,17 +104,13 @@ def structure_of(theta: Any) -> Structure | None:
     """Return the pytree structure that theta was estimated in, or None if that is not known."""
     if is_fit(theta):
         return origin_of(theta).structure
-    return (
-        getattr(getattr(theta, "_normal", None) or theta, "structure", None)
-        if hasattr(theta, "names")
-        else None
-    )
+    return _recorded(theta, "structure") if hasattr(theta, "names") else None
 
 
 def bases_of(theta: Any) -> Bases | None:
     """Return the `poly` and `bs` bases that theta was estimated on, or None if they are not known."""
     if not is_fit(theta):
-        return getattr(getattr(theta, "_normal", None) or theta, "bases", None)
+        return _recorded(theta, "bases")
     return of_statsmodels(theta) if foreign.is_result(theta) else origin_of(theta).bases
 
 
@@ -138,26 +137,24 @@ def check_link(theta: Any, link: str | None) -> None:
 
     Estimates under one link mean nothing under another. A model with no link is not checked.
     """
-    if link is None:
+    if link is None or (fitted := link_of(theta)) in (None, link):
         return
-    if (fitted := link_of(theta)) not in (None, link):
-        if fitted in LINKS and (foreign.family_in(fitted) or foreign.family_in(link)):
-            family, bare_link = foreign.family_in(fitted), fitted.split()[-1]
-            raise DesignError(
-                f"theta was fitted by another kind of model: {fitted!r}, where this one is {link!r}. "
-                "Give the GLM "
-                + (
-                    f"family={family!r}, link={bare_link!r} and the fit's `dispersion`."
-                    if family
-                    else f"link={bare_link!r}, and no family."
-                )
-            )
-        if fitted in LINKS:
-            raise DesignError(
-                f"theta was fitted by the link {fitted!r}, and this model has the link {link!r}. Use the "
-                "same one."
-            )
+    if fitted not in LINKS:
         raise DesignError(fitted or foreign.ANOTHER_KIND)
+    family, bare_link = foreign.family_in(fitted), fitted.split()[-1]
+    if family:
+        remedy = f"family={family!r}, link={bare_link!r} and the fit's `dispersion`"
+    elif foreign.family_in(link):
+        remedy = f"link={bare_link!r}, and no family"
+    else:
+        raise DesignError(
+            f"theta was fitted by the link {fitted!r}, and this model has the link {link!r}. Use the "
+            "same one."
+        )
+    raise DesignError(
+        f"theta was fitted by another kind of model: {fitted!r}, where this one is {link!r}. "
+        f"Give the GLM {remedy}."
+    )
 
 
 def normal(mean: Any, covariance: Any) -> Normal:
@@ -186,35 +183,33 @@ def normal(mean: Any, covariance: Any) -> Normal:
     if (columns := named_values(getattr(covariance, "dtypes", None))) is not None:
         names = names or tuple(columns)
         order = column_order(list(columns), p, names, p)
-        rows = (
-            column_order(list(covariance.index), p, names, p)
-            if set(covariance.index) == set(columns)
-            else order
-        )
+        has_named_rows = set(covariance.index) == set(columns)
+        rows = column_order(list(covariance.index), p, names, p) if has_named_rows else order
         matrix = matrix[np.ix_(rows, order)]
     origin = link_of(mean), structure_of(mean), bases_of(mean), dispersion_of(mean)
-    return Normal(names, centre, _root(matrix), *origin)
-
-
-def _root(covariance: np.ndarray) -> np.ndarray:
-    """Return a square matrix Z with Z'Z = covariance, and raise if there is none.
-
-    It is found from the correlations, so that units do not matter. A parameter may have no variance.
-    """
-    spreads = np.sqrt(np.abs(covariance.diagonal()))
-    varying, root = np.flatnonzero(spreads), np.zeros_like(covariance)
-    correlations = covariance[np.ix_(varying, varying)] / np.outer(spreads[varying], spreads[varying])
-    values, axes = np.linalg.eigh(correlations)
-    fixed_but_covarying = np.count_nonzero(covariance) > np.count_nonzero(correlations)
-    if (
-        (values < -1e-6).any()
-        or not np.allclose(correlations, correlations.T, atol=1e-6)
-        or fixed_but_covarying
-    ):
+    if (root := semidefinite_root(matrix)) is None:
         raise DesignError(
             "`covariance` is not symmetric and positive semidefinite. Check it, and give all its digits."
         )
-    root[np.ix_(varying, varying)] = np.sqrt(np.maximum(values, 0))[:, None] * axes.T * spreads[varying]
+    return Normal(names, centre, root, *origin)
+
+
+def semidefinite_root(matrix: np.ndarray, negligible: float = 0.0) -> np.ndarray | None:
+    """Return a square Z with Z'Z = matrix, or None unless the matrix is symmetric and positive semidefinite.
+
+    It is found from the correlations, so that units do not matter. Z has a row of zeros for each 0 on the
+    diagonal, and for each eigenvalue of the correlations that is `negligible` or less.
+    """
+    spreads = np.sqrt(np.abs(matrix.diagonal()))
+    varying, root = np.flatnonzero(spreads), np.zeros(matrix.shape)
+    correlations = matrix[np.ix_(varying, varying)] / np.outer(spreads[varying], spreads[varying])
+    values, axes = np.linalg.eigh(correlations)
+    is_sound = (values >= -1e-6).all() and np.allclose(correlations, correlations.T, atol=1e-6)
+    fixed_but_covarying = np.count_nonzero(matrix) > np.count_nonzero(correlations)
+    if not is_sound or fixed_but_covarying:
+        return None
+    lengths = np.sqrt(np.where(values > negligible, values, 0))
+    root[np.ix_(varying, varying)] = lengths[:, None] * axes.T * spreads[varying]
     return root
 
 

@@ -93,7 +93,7 @@ def _another_family(fit: Any, family: Any) -> str:
 
     Any family's information about its mean is that of quasi-likelihood, with the family's own variance.
     """
-    model, name, link, variance = fit.model, type(family).__name__, "log", None
+    name, link, variance = type(family).__name__, "log", None
     if family is not None:
         scale, link = f"{float(fit.scale):.6g}", _link_name(family)
         variance = {
@@ -105,11 +105,9 @@ def _another_family(fit: Any, family: Any) -> str:
             "Tweedie": f"{scale} * mean**{getattr(family, 'var_power', 1):g}",
             "NegativeBinomial": f"mean + {getattr(family, 'alpha', 1):.6g} * mean**2",
         }.get(name)
-    elif (name := type(model).__name__) in ("NegativeBinomial", "NegativeBinomialP"):
-        method = getattr(model, "loglike_method", None) if name == "NegativeBinomial" else None
-        power = getattr(model, "parameterization", 1 if method == "nb1" else 2)
-        alpha = 1.0 if method == "geometric" else np.asarray(fit.params)[-1]
-        variance = f"mean + {alpha:.6g} * mean**{power:g}"
+    elif (kind := _count_model(fit)) is not None:
+        name = type(fit.model).__name__
+        variance = f"mean + {dispersion(fit):.6g} * mean**{kind.removeprefix('nb')}"
     if variance is None or link not in _MEANS:
         return ANOTHER_KIND
     mean = _MEANS[link].format("b0 + b1 * x" + " + offset" * (_offset(fit, link) is not None))
@@ -195,11 +193,8 @@ def _names(fit: Any, values: np.ndarray) -> list[str] | None:
     Raise if it has none and its constant is not first, since their order is then in doubt.
     """
     names = list(fit.params.index) if hasattr(fit.params, "index") else None
-    listed = list(
-        getattr(getattr(fit.model, "data", None), "_xnames", None)
-        or getattr(fit.model, "exog_names", None)
-        or ()
-    )
+    given = getattr(getattr(fit.model, "data", None), "_xnames", None)
+    listed = list(given or getattr(fit.model, "exog_names", None) or ())
     if names is None and getattr(fit.model, "formula", None) and len(listed) == len(values):
         names = listed  # Some results lose their labels.
     if names is not None and not all(isinstance(name, str) for name in names):
@@ -246,11 +241,10 @@ def warn_of_what_is_dropped(fit: Any) -> None:
             "theta was fitted to correlated runs. This design and its standard errors take runs to be "
             "independent."
         )
-    weights = {"WLS": "weights", "GLS": "sigma"}.get(type(model).__name__, "var_weights")
+    attribute = {"WLS": "weights", "GLS": "sigma"}.get(type(model).__name__, "var_weights")
+    weights = getattr(model, attribute, None)
     # A binomial's weights are its trials, and each run here is one.
-    if (link in ("identity", "log") or family_in(link)) and np.ptp(
-        1.0 if getattr(model, weights, None) is None else getattr(model, weights)
-    ):
+    if (link in ("identity", "log") or family_in(link)) and weights is not None and np.ptp(weights):
         warn(
             "theta was fitted with weights, and this model gives every run the same variance for its mean. "
             "That is right if they were numbers of units. If the variance depends on the factors, give it to "

@@ -110,11 +110,8 @@ def position(parameter: str | int, names: Sequence[str] | None, size: int) -> in
 def _plain(name: str) -> str:
     """Return a name without the differences of spelling among statsmodels, R and the formulas here."""
     name, at, logit = "".join(name.split()).replace("^", "**").partition("@")
-    name = re.sub(
-        r"\b(?:np|numpy|jnp)\.",
-        "",
-        re.sub(r"\b(?:C|(?:as\.)?factor)\((\w+)(?:,Treatment(?:\([^()]*\))?)?\)", r"\1", name),
-    )
+    name = re.sub(r"\b(?:C|(?:as\.)?factor)\((\w+)(?:,Treatment(?:\([^()]*\))?)?\)", r"\1", name)
+    name = re.sub(r"\b(?:np|numpy|jnp)\.", "", name)
     name = re.sub(r"=TRUE\b", "=True", re.sub(r"=FALSE\b", "=False", name))
     name = "Intercept" if name in ("const", "(Intercept)") else ":".join(sorted(name.split(":")))
     return name + at + logit

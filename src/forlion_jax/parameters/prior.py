@@ -39,11 +39,11 @@ class Prior(eqx.Module):
 
     def __init__(self, marginals: Any) -> None:
         check_not_traced(marginals)
-        if is_fit(marginals) or (hasattr(marginals, "cov") and hasattr(marginals, "rvs")):
-            marginals = (
-                normal(marginals, None) if is_fit(marginals) else normal(marginals.mean, marginals.cov)
-            )
-        if from_numpyro(marginals) and type(marginals).__name__.endswith("MultivariateNormal"):
+        if is_fit(marginals):
+            marginals = normal(marginals, None)
+        elif hasattr(marginals, "cov") and hasattr(marginals, "rvs"):
+            marginals = normal(marginals.mean, marginals.cov)
+        elif from_numpyro(marginals) and type(marginals).__name__.endswith("MultivariateNormal"):
             marginals = normal(np.asarray(marginals.loc), np.asarray(marginals.covariance_matrix))
         elif from_numpyro(marginals):
             marginals = each_entry(marginals)
@@ -56,16 +56,11 @@ class Prior(eqx.Module):
         if getattr(marginals, "ndim", 1) == 2:
             raise DesignError("The prior is a table. To average over its rows, pass Draws(table).")
         named = named_values(marginals)
-        items: dict[Any, Any] = (
-            dict(named)
-            if named is not None
-            else dict(enumerate(sequence("The prior's marginals", marginals)))
-        )
-        for name, site in list(named.items()) if named else ():
-            if from_numpyro(site) and (shape := (*site.batch_shape, *site.event_shape)):
-                pairs, place = list(items.items()), list(items).index(name)
-                pairs[place : place + 1] = zip(entry_names(name, shape), each_entry(site), strict=True)
-                items = dict(pairs)
+        items: dict[Any, Any]
+        if named is None:
+            items = dict(enumerate(sequence("The prior's marginals", marginals)))
+        else:
+            items = _by_entry(named)
         if not items:
             raise DesignError("The prior is empty. Give a distribution or a constant for each parameter.")
         self.marginals = tuple(checked(f"The prior of parameter {k!r}", v) for k, v in items.items())
@@ -110,6 +105,17 @@ class Prior(eqx.Module):
         """
         check_not_traced(mean, covariance)
         return cls(normal(mean, covariance))
+
+
+def _by_entry(named: dict[str, Any]) -> dict[str, Any]:
+    """Return the marginals by name, with a vector of NumPyro's split into `beta[0]`, `beta[1]` and so on."""
+    entries: dict[str, Any] = {}
+    for name, site in named.items():
+        if from_numpyro(site) and (shape := (*site.batch_shape, *site.event_shape)):
+            entries |= zip(entry_names(name, shape), each_entry(site), strict=True)
+        else:
+            entries[name] = site
+    return entries
 
 
 def check_not_traced(*arguments: Any) -> None:
@@ -157,9 +163,8 @@ class Rules:
             return Draws(self.normal.at_scores(scores))
         if self.density is not None:
             return Draws(*self.density.at_scores(scores))
-        return Draws(
-            np.column_stack([at_scores(m, z) for m, z in zip(self.marginals, scores.T, strict=True)])
-        )
+        columns = [at_scores(m, z) for m, z in zip(self.marginals, scores.T, strict=True)]
+        return Draws(np.column_stack(columns))
 
     def _axis(self, j: int, order: int) -> Rule:
         """Return the Gauss rule of this order along parameter j, and keep it for later calls.

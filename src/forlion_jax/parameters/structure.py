@@ -108,10 +108,8 @@ class Structure:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Structure) or self.names != other.names:
             return False
-        (leaves, shape), (other_leaves, other_shape) = (
-            jax.tree.flatten(self._tree),
-            jax.tree.flatten(other._tree),
-        )
+        leaves, shape = jax.tree.flatten(self._tree)
+        other_leaves, other_shape = jax.tree.flatten(other._tree)
         return shape == other_shape and all(map(_same, leaves, other_leaves))  # type: ignore[operator]
 
 

@@ -50,8 +50,7 @@ def fit_average(
     k, count = len(region.continuous), region.combination_count
     rng = np.random.default_rng(0)
     if k == 0 and (count <= budget or region.space.allowed is not None):
-        points = (combinations := region.combinations(count, rng))[region.feasible(combinations)]
-        return Average(points, np.full(len(points), 1 / len(points)), 0.0)
+        return _exact(region)
     if region.constrained:
         return _sobol(region, integrand, min(budget, 2**19))
     best = None
@@ -72,8 +71,7 @@ def fixed_average(region: Region, budget: int, rival: bool) -> tuple[Array, Arra
     k, count, rng = len(region.continuous), region.combination_count, np.random.default_rng(0)
     if k == 0 and (count <= 16 * budget or region.space.allowed is not None):
         with eagerly():
-            points = (every := region.combinations(count, rng))[region.feasible(every)]
-        return points, np.full(len(points), 1 / len(points))
+            return _exact(region)[:2]
     along = min(int((budget / count) ** (1 / max(k, 1)) + 1e-9), 1024) if k else 0
     if region.constrained:
         with eagerly():
@@ -93,6 +91,13 @@ def fixed_average(region: Region, budget: int, rival: bool) -> tuple[Array, Arra
         weights = np.tile(product([np.outer(np.diff(edges), shares).ravel()] * k).prod(axis=1), count)
         combinations = region.combinations(count, rng).repeat(len(cube) // count, axis=0)
     return region.join(region.low + cube * (region.high - region.low), combinations), weights / weights.sum()
+
+
+def _exact(region: Region) -> Average:
+    """Return the rule that has every point of a finite region, with equal weights."""
+    combinations = region.combinations(region.combination_count, np.random.default_rng(0))
+    points = combinations[region.feasible(combinations)]
+    return Average(points, np.full(len(points), 1 / len(points)), 0.0)
 
 
 def _graded(low: float, high: float, marks: np.ndarray, widths: np.ndarray) -> np.ndarray:

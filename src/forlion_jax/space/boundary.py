@@ -143,12 +143,8 @@ def retracted(
         site = _on_thresholds(box, site, point, unit, faces)
         return jnp.where(done, site, moved), inside, done, count + 1
 
-    first = (
-        jnp.where(unit > 0, jnp.clip(site, low, high), jnp.clip(site, box.low, box.high)),
-        jnp.zeros((), bool),
-        jnp.zeros((), bool),
-        jnp.zeros((), int),
-    )
+    start = jnp.where(unit > 0, jnp.clip(site, low, high), jnp.clip(site, box.low, box.high))
+    first = start, jnp.zeros((), bool), jnp.zeros((), bool), jnp.zeros((), int)
     site, inside, _, _ = jax.lax.while_loop(lambda state: ~state[2], advance, first)
     return site, inside
 

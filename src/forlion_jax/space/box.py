@@ -39,9 +39,8 @@ class Constraints:
     @property
     def owners(self) -> np.ndarray:
         """The index of the switch that each condition belongs to."""
-        return np.repeat(
-            np.arange(len(self.each_switch)), [switch.rows for switch in self.each_switch]
-        ).astype(int)
+        rows = [switch.rows for switch in self.each_switch]
+        return np.repeat(np.arange(len(rows)), rows).astype(int)
 
     @property
     def count(self) -> int:
@@ -80,26 +79,20 @@ class Constraints:
         values, conditions, outcomes = list[jax.Array](), list[jax.Array](), list[jax.Array]()
         for function, switches in zip(self.functions, self.switches, strict=True):
             first = sum(map(len, outcomes))
-            part = (
-                Held(function(point), [], [])
-                if not (switches and switches.each)
-                else switches.held(
-                    point, states[first : first + len(switches.each)], free=free, guarded=guarded
-                )
-            )
-            values, conditions, outcomes = (
-                [*values, part.values],
-                conditions + part.conditions,
-                outcomes + part.states,
-            )
+            if switches and switches.each:
+                its_states = states[first : first + len(switches.each)]
+                part = switches.held(point, its_states, free=free, guarded=guarded)
+            else:
+                part = Held(function(point), [], [])
+            values.append(part.values)
+            conditions += part.conditions
+            outcomes += part.states
         return Held(jnp.concatenate(values + self._total(point)), conditions, outcomes)
 
-    def in_piece(
-        self, point: jax.Array, states: jax.Array, *, free: bool = False, guarded: bool = True
-    ) -> jax.Array:
+    def in_piece(self, point: jax.Array, states: jax.Array, *, free: bool = False) -> jax.Array:
         """Return the values with the switches held, followed by the conditions for their states."""
-        values, conditions, _ = self.held(point, states, free=free, guarded=guarded)
-        return (_never_nan if guarded else jnp.concatenate)([values, *conditions])
+        values, conditions, _ = self.held(point, states, free=free)
+        return _never_nan([values, *conditions])
 
     def equalities(self, states: Float[Array, "... switches"]) -> Bool[Array, "... values"]:
         """Return which values of `in_piece` must be exactly 0, for one piece or for each of several."""
@@ -120,9 +113,8 @@ class Constraints:
         (values, conditions, _), (bounding, steady) = self.held(point, states), self._kinds
         if not self.each_switch:
             return _never_nan([values])
-        worst = jnp.where(self.equalities(np.ones(len(states)))[: len(values)], jnp.abs(values), values)[
-            steady
-        ]
+        equal = self.equalities(np.ones(len(states)))[: len(values)]
+        worst = jnp.where(equal, jnp.abs(values), values)[steady]
         parts, first = [worst.max(keepdims=True)] if len(steady) else [], 0
         for part in (values, *conditions):
             if len(kept := np.flatnonzero(np.isin(first + np.arange(len(part)), bounding))):
@@ -181,12 +173,9 @@ class Box:
         if not any(switch.column >= 0 for switch in switches):
             return self.low, self.high
         states, xp = self.states(points)[..., None], namespace(points, self.low)
-        columns, sides, thresholds = (
-            np.array(field)[:, None]
-            for field in zip(
-                *((switch.column, switch.side, switch.threshold) for switch in switches), strict=True
-            )
-        )
+        columns = np.array([[switch.column] for switch in switches])
+        sides = np.array([[switch.side] for switch in switches])
+        thresholds = np.array([[switch.threshold] for switch in switches])
         held, signs = (columns == np.array(self.columns)) & (states != FREE), states * sides
         low = xp.where(held & (signs >= 0), thresholds, -np.inf).max(axis=-2)
         high = xp.where(held & (signs <= 0), thresholds, np.inf).min(axis=-2)

@@ -62,10 +62,6 @@ class Continuous(eqx.Module):
             )
         return inside
 
-    def _decode(self, column: np.ndarray) -> np.ndarray:
-        """Return coordinates as the user's values, which for a continuous factor they already are."""
-        return column
-
 
 class Discrete(eqx.Module):
     """A factor with listed levels.
@@ -202,7 +198,7 @@ def as_coordinates(factor: Factor, name: str, column: Any) -> np.ndarray:
 
 def as_settings(factor: Factor, column: np.ndarray) -> np.ndarray:
     """Return a factor's coordinates as the user writes them, with string levels by name."""
-    return factor._decode(column)  # noqa: SLF001
+    return factor._decode(column) if isinstance(factor, Discrete) else column  # noqa: SLF001
 
 
 def is_boolean(factor: Discrete) -> bool:

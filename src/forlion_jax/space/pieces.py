@@ -95,10 +95,8 @@ class Limits:
             may_be_nan = np.vstack(
                 [np.broadcast_to(nan_boxes, condition.range.low.shape) for condition, nan_boxes in conditions]
             )
-            waived, rows = (
-                may_be_nan & by_nan.T[constraints.owners],
-                joined([condition for condition, _ in conditions]),
-            )
+            waived = may_be_nan & by_nan.T[constraints.owners]
+            rows = joined([condition for condition, _ in conditions])
             values = joined([values, where(waived, rows.lifted(np.full(waived.shape, np.nan)), rows)])
             slack = np.pad(slack, ((0, len(waived)), (0, 0)))
         equal = constraints.equalities(states).T
@@ -127,11 +125,9 @@ def list_pieces(box: Box, points: np.ndarray, complete: bool) -> Pieces:
         pieces = possible(
             dataclasses.replace(pieces, boxes=boxes).take((boxes.low <= boxes.high).all(axis=1))
         )
-        if len(pieces) > MOST_PIECES:
+        if len(pieces) > MOST_PIECES or not pieces.complete:
             kept = np.sort(rng.permutation(len(pieces))[: MOST_PIECES // 8])
             pieces = dataclasses.replace(pieces.take(kept), complete=False)
-        elif not pieces.complete:
-            pieces = pieces.take(np.sort(rng.permutation(len(pieces))[: MOST_PIECES // 8]))
     return possible(possible(pieces))
 
 

@@ -103,15 +103,12 @@ def _candidates(pool: Pool, size: int, random: Random) -> tuple[Array, int]:
     share = size // len(pieces)
     # Each piece has sites of its own, spread over its box as they would be over the whole.
     corners = product([np.arange(2.0)] * k) if 2**k <= share // 2 else np.zeros((0, k))
-    shares = (_scatter(region, len(pieces) * (share - len(corners)), random) - region.low) / (
-        region.high - region.low
-    )
+    scattered = _scatter(region, len(pieces) * (share - len(corners)), random)
+    shares = (scattered - region.low) / (region.high - region.low)
     shares = xp.hstack([np.tile(corners, (len(pieces), 1, 1)), shares.reshape(len(pieces), -1, k)])
     low, high = pieces.boxes.low[:, None], pieces.boxes.high[:, None]
-    piece_rows, sites = (
-        pieces.points.repeat(share, axis=0),
-        xp.where(shares == 1, high, low + shares * (high - low)),
-    )
+    sites = xp.where(shares == 1, high, low + shares * (high - low))
+    piece_rows = pieces.points.repeat(share, axis=0)
     points = region.join(sites.reshape(-1, k), piece_rows[:, region.discrete])
     return xp.hstack([points, piece_rows[:, points.shape[1] :]]), share
 

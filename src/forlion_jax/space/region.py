@@ -148,21 +148,17 @@ class Region:
         A setting may miss a constraint by its rounding, up to a thousandth of each range.
         """
         points = encode(what, table, self.space.factors)
-        points = (
-            self.standard(points)
-            if any(constraint.implied for constraint in constraints_of(self.space))
-            else points
-        )
+        if any(constraint.implied for constraint in constraints_of(self.space)):
+            points = self.standard(points)
         if not (allowed := self.allows(points)).all():
             raise DesignError(
                 f"The setting {self.describe(points[~allowed][0])} in {what} is not an allowed combination. "
                 "Drop it, or add it to the space."
             )
         nearest, reached = self.restored(points)
-        if not (
-            near := reached
-            & (np.abs(nearest - points)[:, self.continuous] <= 1e-3 * (self.high - self.low)).all(axis=1)
-        ).all():
+        moves = np.abs(nearest - points)[:, self.continuous]
+        near = reached & (moves <= 1e-3 * (self.high - self.low)).all(axis=1)
+        if not near.all():
             raise DesignError(
                 f"The setting {self.describe(points[~near][0])} in {what} breaks a constraint"
                 + f", or the mixture does not sum to {self.space.total:g}" * bool(self.space.mixture)
@@ -184,9 +180,8 @@ class Region:
         rows = _on_each(retract_kernel, self.box, with_states, free * (self.high - self.low), steps)
         sites, inside = rows[:, :-1], rows[:, -1] > 0
         if self.pieces is not None:  # A piece's ranges can move a point even when `steps` is 0.
-            still = (
-                abs(sites - points[:, self.continuous]) <= by_precision(1e-13, 2e-6) * (self.high - self.low)
-            ).all(axis=1)
+            rounding = by_precision(1e-13, 2e-6) * (self.high - self.low)
+            still = (abs(sites - points[:, self.continuous]) <= rounding).all(axis=1)
             inside &= still | (steps > 0)
         return self.join(sites, points[:, self.discrete]), inside
 
@@ -220,9 +215,8 @@ class Region:
     def contains(self, points: np.ndarray) -> np.ndarray:
         """Return whether each point has the region's levels, is in its ranges and keeps its constraints."""
         sites, slack = points[:, self.continuous], 1e-6 * (self.high - self.low)
-        inside = ((sites >= self.low - slack) & (sites <= self.high + slack)).all(axis=1) & self.allows(
-            points
-        )
+        inside = ((sites >= self.low - slack) & (sites <= self.high + slack)).all(axis=1)
+        inside &= self.allows(points)
         for column, levels in zip(self.discrete, self.levels, strict=True):
             inside &= np.isin(points[:, column], levels)
         if self.constrained and inside.any():

@@ -3,7 +3,7 @@
 import itertools
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, cast
+from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -190,10 +190,8 @@ class Space(eqx.Module):
             for name, factor in with_times(self.factors.items(), self._times).items()
         ]
         limit = "" if self.allowed is None else f", allowed=<{len(self.allowed)} combinations>"
-        limit += (
-            f", constraints={[constraint for constraint in self._constraints if not constraint.implied]}"
-            * bool(self._constraints)
-        )
+        given = [constraint for constraint in self._constraints if not constraint.implied]
+        limit += f", constraints={given}" * bool(given)
         limit += f", mixture={list(self.mixture)}" * bool(self.mixture)
         limit += f", total={self.total:.15g}" * (self.total != 1)
         limit += "" if self.capacity is None else f", capacity=<{self.capacity.sum():g} runs>"
@@ -313,26 +311,15 @@ def is_concrete(space: Space) -> bool:
 
 def with_levels_of(space: Space, points: Float[np.ndarray, "points factors"]) -> Space:
     """Return `space` if it has all of these points' levels, or else its factors with those added."""
-    wider = {
-        name: Discrete(np.union1d(factor.codes, column))
-        for (name, factor), column in zip(space.factors.items(), points.T, strict=True)
-        if isinstance(factor, Discrete) and not np.isin(column, factor.codes).all()
-    }
+    per_alternative, wider = len(space.names) // set_size_of(space), {}
+    for j, (name, factor) in enumerate(space.factors.items()):
+        # An attribute has the same levels in every alternative.
+        values = points[:, j % per_alternative :: per_alternative]
+        if isinstance(factor, Discrete) and not np.isin(values, factor.codes).all():
+            wider[name] = Discrete(np.union1d(factor.codes, values))
     if not wider:
         return space
-    # An attribute has the same levels in every alternative.
-    per_alternative = len(space.names) // set_size_of(space)
-    for j, name in enumerate(space.names):
-        if any(alike in wider for alike in space.names[j % per_alternative :: per_alternative]):
-            wider[name] = Discrete(
-                np.union1d(
-                    cast(Discrete, space.factors[name]).codes,
-                    points[:, j % per_alternative :: per_alternative],
-                )
-            )
-    widened = Space(space.factors | wider)
-    vars(widened).update(_times=times_of(space), _set_size=set_size_of(space))
-    return widened
+    return with_fields(Space(space.factors | wider), _times=times_of(space), _set_size=set_size_of(space))
 
 
 def _levels(column: Any) -> Any:

@@ -128,18 +128,13 @@ class Switches:
                 return None
             name, first, plain = equation.name, sum(map(len, outcomes)), equation.bind(*operands)[0]
             held_states, sides = states[first : first + len(entries)], _sides(equation, operands, entries)
-            forced, rows, natural = (
-                _compared(name, guarded, sides, held_states)
-                if name in _SIGNS
-                else _extreme(name, guarded, sides, held_states)
-            )
+            hold = _compared if name in _SIGNS else _extreme
+            forced, rows, natural = hold(name, guarded, sides, held_states)
             forced = forced.astype(plain.dtype)
             if free:
                 forced = jnp.where(held_states == FREE, _at(plain.ravel(), entries), forced)
-                rows, held_states = (
-                    jnp.where(held_states[:, None] == FREE, 0.0, rows),
-                    jnp.where(held_states == FREE, natural, held_states),
-                )
+                rows = jnp.where(held_states[:, None] == FREE, 0.0, rows)
+                held_states = jnp.where(held_states == FREE, natural, held_states)
             conditions.append(rows.ravel())
             outcomes.append(held_states)
             if len(entries) < plain.size:
@@ -166,9 +161,8 @@ def _sides(
         return _at(jnp.moveaxis(operands[0], axes, range(-len(axes), 0)).reshape(result.size, -1), entries)
     if len(operands) == 1:
         operands = [operands[0], -operands[0] if equation.name == "abs" else 0.0]
-    return _at(
-        jnp.stack([jnp.broadcast_to(operand, result.shape).ravel() for operand in operands], axis=1), entries
-    )
+    sides = [jnp.broadcast_to(operand, result.shape).ravel() for operand in operands]
+    return _at(jnp.stack(sides, axis=1), entries)
 
 
 @functools.lru_cache(256)
@@ -189,11 +183,9 @@ def _kind(equation: Equation) -> Switch | None:
         )
         return None if tests_for_infinity or len(set(inputs)) < len(inputs) else _KINDS[name]
     count = inputs[0].size // max(equation.outputs[0].size, 1) if "axes" in equation.params else 2
-    return (
-        Switch(tuple(range(count)), (), count if count > 2 else 1)
-        if name in _EXTREMES and count > 1
-        else None
-    )
+    if name not in _EXTREMES or count <= 1:
+        return None
+    return Switch(tuple(range(count)), (), count if count > 2 else 1)
 
 
 def _placed(kind: Switch, equation: Equation, copies: dict[Variable, np.ndarray], entry: int) -> Switch:
@@ -245,12 +237,7 @@ def _extreme(name: str, guarded: bool, sides: jax.Array, states: jax.Array) -> t
     rows = jnp.where(chosen, 0.0, sign * (sides - forced[:, None]))
     if guarded:  # A NaN here may be in a branch that does not apply.
         undefined = jnp.isnan(sides).any(axis=1)
-        forced, rows = (
-            jnp.where(undefined, jnp.nan, forced),
-            jnp.where(jnp.isnan(rows) | undefined[:, None], 0.0, rows),
-        )
-    return (
-        forced,
-        rows if sides.shape[1] > 2 else rows.sum(axis=1, keepdims=True),
-        (sign * sides).argmax(axis=1),
-    )
+        forced = jnp.where(undefined, jnp.nan, forced)
+        rows = jnp.where(jnp.isnan(rows) | undefined[:, None], 0.0, rows)
+    rows = rows if sides.shape[1] > 2 else rows.sum(axis=1, keepdims=True)
+    return forced, rows, (sign * sides).argmax(axis=1)

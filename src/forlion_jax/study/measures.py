@@ -76,11 +76,8 @@ def efficiency_against(study: Study, best: Runs, conditions: Conditions, runs: R
 def caution(study: Study, judged: Judged) -> str:
     """Return a caution if only the mean information has full rank. A fit gets no more than one theta's."""
     problem = judged.problem
-    if (
-        isinstance(study, Aims)
-        or problem.filler is not None
-        or study.conditions.prior_information is not None
-    ):
+    has_prior_information = study.conditions.prior_information is not None
+    if isinstance(study, Aims) or problem.filler is not None or has_prior_information:
         return ""
     if study.robust != "expected" or study.local.shares_rows or problem.objective.count < problem.size:
         return ""

@@ -159,17 +159,12 @@ def mean_model(local: Local) -> Local:
     return model
 
 
+@Kernel
 def prediction_root(local: Local, draws: Array, weights: Array, points: Array, shares: Array) -> Array:
     """Return the targets of `Predictions.root` for a given quadrature rule, in a differentiable form.
 
     The rule is `points` with their `shares`. If `weights` is None, each draw is a group by itself.
     """
-    return _root_kernel.on_device(local, draws, weights, points, shares)
-
-
-@Kernel
-def _root_kernel(local: Local, draws: Array, weights: Array, points: Array, shares: Array) -> Array:
-    """Return a triangular root of the average of g g' in each group, for `prediction_root`."""
     safest = PointInformation(local, draws, weights).safest_form()
 
     def gradients(local: Local, point: Array, theta: Array) -> Array:

@@ -8,6 +8,7 @@ from ..backend.arrays import Array
 from ..base.checks import finite_array, is_traced, number, traced_array
 from ..base.errors import DesignError
 from ..models.binding import Bound
+from ..parameters.estimates import semidefinite_root
 from ..parameters.names import matching, named_values, position
 
 
@@ -38,19 +39,12 @@ def read_prior_information(given: Any, bound: Bound) -> Array:
 
 def precision_root(matrix: np.ndarray) -> np.ndarray:
     """Return the rows R with R'R = `matrix`, or raise if it is no precision. Its units do not matter."""
-    scales = np.sqrt(np.abs(matrix.diagonal()))
-    informed = np.flatnonzero(scales)
-    scaled = matrix[np.ix_(informed, informed)] / np.outer(scales[informed], scales[informed])
-    values, axes = np.linalg.eigh(scaled)
-    is_sound = (values > -1e-6).all() and np.allclose(scaled, scaled.T, atol=1e-6)
-    if not is_sound or np.count_nonzero(matrix) > np.count_nonzero(scaled):
+    if (root := semidefinite_root(matrix, negligible=1e-13)) is None:
         raise DesignError(
             "`prior_information` is not symmetric and positive semidefinite. Give the inverse of the prior "
             "covariance, with all its digits; for a standard deviation s, the entry is 1 / s**2."
         )
-    kept, root = values > 1e-13, np.zeros((len(informed), len(matrix)))
-    root[:, informed] = np.sqrt(np.abs(values))[:, None] * axes.T * scales[informed]
-    return root[kept]
+    return root[root.any(axis=1)]
 
 
 def _diagonal(named: dict[str, Any], bound: Bound) -> list[Any]:
@@ -71,9 +65,8 @@ def _diagonal(named: dict[str, Any], bound: Bound) -> list[Any]:
 def _by_name(frame: Any, bound: Bound) -> np.ndarray:
     """Return the whole matrix, from a data frame whose columns name some or all of the parameters."""
     names, size = list(frame.columns), bound.local.shape[1]
-    entries = finite_array(
-        "`prior_information`", frame.loc[names] if set(frame.index) == set(names) else frame
-    )
+    in_order = frame.loc[names] if set(frame.index) == set(names) else frame
+    entries = finite_array("`prior_information`", in_order)
     places = [position(name, bound.names, size) for name in names]
     if entries.shape != (len(set(places)),) * 2:
         raise DesignError(

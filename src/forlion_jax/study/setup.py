@@ -153,18 +153,14 @@ class Setup:
         conditions, known = self.conditions, list[Support]()
         problem = problem if self.space.capacity is None else problem.replace(runs=conditions.n)
         if (earlier := conditions.earlier) is not None:
-            known.append(
-                Support(earlier.points, earlier.counts / conditions.n, self.roots_of(problem, earlier))
-            )
+            roots = self.roots_of(problem, earlier)
+            known.append(Support(earlier.points, earlier.counts / conditions.n, roots))
         if len(rows := self.prior_rows):
-            known.append(
-                problem.made_up_runs(np.tile(rows / np.sqrt(conditions.n or 1), (problem.groups, 1, 1)))
-            )
-        return (
-            problem.beside(joined(known, problem.groups)).replace(dilution=conditions.dilution)
-            if known
-            else problem
-        )
+            per_run = rows / np.sqrt(conditions.n or 1)
+            known.append(problem.made_up_runs(np.tile(per_run, (problem.groups, 1, 1))))
+        if not known:
+            return problem
+        return problem.beside(joined(known, problem.groups)).replace(dilution=conditions.dilution)
 
     @functools.cached_property
     def prior_rows(self) -> np.ndarray:
@@ -186,10 +182,8 @@ class Setup:
             np.asarray(information.draws), np.asarray(information.weights), strict=True
         ):
             each_draw = PointInformation(local, draws[None], weights[None], len(weights) > 1)
-            more = problem.replace(information=each_draw, objective=Objective.mean(weights, p)).roots(
-                runs.points
-            )
-            more = more.reshape(m, len(weights), -1, local.shape[1])
+            apart = problem.replace(information=each_draw, objective=Objective.mean(weights, p))
+            more = apart.roots(runs.points).reshape(m, len(weights), -1, local.shape[1])
             more = self.conditions.covariance.whitened(more, runs, local.shape[1] - p)
             if not information.apart:
                 more = (more * np.sqrt(weights)[:, None, None]).reshape(m, 1, -1, p)
@@ -246,9 +240,8 @@ def checked_conditions(conditions: Conditions, bound: Bound, space: Space) -> Co
     if conditions.prior_information is not None:
         if is_traced(conditions.prior_information):
             raise not_concrete("`prior_information`")
-        conditions = conditions._replace(
-            prior_information=read_prior_information(conditions.prior_information, bound)
-        )
+        matrix = read_prior_information(conditions.prior_information, bound)
+        conditions = conditions._replace(prior_information=matrix)
     if (earlier := conditions.earlier) is None:
         return conditions
     check_levels(bound.model, space, len(bound.order), earlier.points, "`existing`")

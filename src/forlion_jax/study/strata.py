@@ -59,10 +59,8 @@ class Strata(NamedTuple):
     def residual_freedom(self) -> float:
         """Return the residual degrees of freedom within the blocks."""
         within = self.sizes == 0
-        return float(
-            self.dimensions[within].sum()
-            - (np.linalg.eigvalsh(self.products[within].sum(axis=0)) > 1e-9).sum()
-        )
+        rank = (np.linalg.eigvalsh(self.products[within].sum(axis=0)) > 1e-9).sum()
+        return float(self.dimensions[within].sum() - rank)
 
     def freedom(self, ratios: np.ndarray) -> Freedom:
         """Return the function that gives a test's Satterthwaite degrees of freedom at each ratio.

@@ -118,13 +118,8 @@ class Study(Setup):
                 "robust='maximin' guards against the worst of some values of theta, and makes no use of a "
                 "Prior's probabilities. Pass Draws with those values, such as a grid over their ranges."
             )
-        setup = (
-            bound,
-            region,
-            robust,
-            checked_conditions(conditions or Conditions(), bound, space),
-            Simulator(region),
-        )
+        conditions = checked_conditions(conditions or Conditions(), bound, space)
+        setup = bound, region, robust, conditions, Simulator(region)
         return cls(*setup, criterion, Predictions(Setup(*setup), tol), tol, mesh, seconds, optima)
 
     def under(self, conditions: Conditions) -> Self:
@@ -240,14 +235,12 @@ class Study(Setup):
         roots, groups = self.roots(self.local, matrix, weights, points, self.block), objective.groups
         known = [np.tile(self.prior_rows, (groups, 1, 1))]
         if (earlier := self.conditions.earlier) is not None:
-            known.append(
-                stacked(self.roots(self.local, matrix, weights, earlier, self.block), earlier.counts, groups)
-            )
+            earlier_roots = self.roots(self.local, matrix, weights, earlier, self.block)
+            known.append(stacked(earlier_roots, earlier.counts, groups))
         rows = np.concatenate(known, axis=1) / np.sqrt(self.conditions.n or 1)
         if self.problem.filler is not None:
-            rows = np.concatenate(
-                [lacking_rows(np.concatenate([by_group(roots, groups), rows], axis=1)), rows], axis=1
-            )
+            lacking = lacking_rows(np.concatenate([by_group(roots, groups), rows], axis=1))
+            rows = np.concatenate([lacking, rows], axis=1)
         return roots, objective.after(rows.reshape(1, -1, self.size), np.ones(1)) if rows.size else objective
 
     def optimum_of_each(self, matrix: np.ndarray) -> Optima:
@@ -274,12 +267,8 @@ class Study(Setup):
         if self.prover:
             obstacle = self.aim.obstacle or self.prover.obstacle
         proved = exhaustive and obstacle is None
-        return Grounds(
-            exhaustive,
-            proved,
-            is_thin(problem) and not proved,
-            (obstacle or "") * bool(self.seconds_to_prove),
-        )
+        thin = is_thin(problem) and not proved
+        return Grounds(exhaustive, proved, thin, (obstacle or "") * bool(self.seconds_to_prove))
 
     def context(self, matrix: np.ndarray, weights: np.ndarray, block: int | None = None) -> Context:
         """Return the study at these draws, as a criterion sees it."""

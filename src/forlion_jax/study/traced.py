@@ -1,6 +1,5 @@
 """A model, a region, theta and a criterion, posed as a problem that can be traced and differentiated."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -66,10 +65,8 @@ def posed(request: Request) -> tuple[Problem, Problem | None]:
     if not criterion_traits(criterion).traceable:
         raise _beyond(f"The {criterion.name} criterion is evaluated in Python")
     bound = bind(request.model, space, request.theta, dtype=dtype)
-    local, region = (
-        _with_prior(bound, request.prior_information, request.n, dtype),
-        Region.in_precision(space, dtype),
-    )
+    local = _with_prior(bound, request.prior_information, request.n, dtype)
+    region = Region.in_precision(space, dtype)
     rank, size = local.shape
     if bound.theta is None:
         check_linear(criterion, bound.names, size, dtype)
@@ -87,18 +84,16 @@ def posed(request: Request) -> tuple[Problem, Problem | None]:
             limits.DRAWS_APART.check("theta", len(matrix))
         blocks = (matrix.T[None], weights[None]) if apart else _in_blocks(matrix, weights)
         information = PointInformation(local, blocks[0], blocks[1], apart)
+        shared = None if apart else weights
 
         def predictions(averaged_over: Space | None) -> Array:
             points, shares, exact = _average(region, averaged_over, rival, len(matrix))
             averaged.append(not exact)
-            return prediction_root(
-                mean_model(bound.local), matrix, None if apart else weights, points, shares
-            )
+            return prediction_root.on_device(mean_model(bound.local), matrix, shared, points, shares)
 
-        context = Context(matrix[:, :size], None if apart else weights, bound.names, predictions)
-        return Problem(
-            information, region, objective_of(criterion, context, weights if apart else np.ones(1))
-        )
+        context = Context(matrix[:, :size], shared, bound.names, predictions)
+        objective = objective_of(criterion, context, weights if apart else np.ones(1))
+        return Problem(information, region, objective)
 
     problem = pose(rival=False)
     return problem, pose(rival=True) if isinstance(bound.theta, Prior) or any(averaged) else None
@@ -134,17 +129,16 @@ def _beyond(cause: str) -> DesignError:
     return DesignError(f"{cause}, so it cannot be solved as a traced function. Use optimal_design.")
 
 
-_in_blocks = jax.jit(functools.partial(in_blocks, block=None, devices=1))
+_in_blocks = jax.jit(in_blocks)
 
 
 def _draws(bound: Bound, robust: str, rival: bool, dtype: Any) -> tuple[jax.Array, jax.Array]:
     """Return theta's draws in the model's order, and their weights. A `rival` has another rule."""
     theta = np.zeros(len(bound.order)) if bound.theta is None else bound.theta
     if isinstance(theta, Prior):
+        most = 2**14 if bound.local.shares_rows and robust == "expected" else 2**10
         with eagerly():
-            theta = _nodes(
-                Rules(theta), 2**14 if bound.local.shares_rows and robust == "expected" else 2**10, rival
-            )
+            theta = _nodes(Rules(theta), most, rival)
     if not isinstance(theta, Draws):
         return jnp.asarray(theta[None, np.array(bound.order)], dtype), jnp.ones(1, dtype)
     return jnp.asarray(theta.matrix[:, np.array(bound.order)], dtype), jnp.asarray(theta.weights, dtype)

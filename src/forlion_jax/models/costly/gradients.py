@@ -24,14 +24,6 @@ _BATCH_COST = 4e6
 _ROWS_ON_AN_ACCELERATOR = 256
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Layout:
-    """The number of factors in a row, after which theta begins."""
-
-    factors: int
-
-
 @dataclasses.dataclass
 class Differences:
     """The state of one study's finite differences.
@@ -61,18 +53,18 @@ class Compiled:
 
     def __init__(self, function: Traced, thetas: int, differences: Differences) -> None:
         self.differences = differences
-        self.thetas, self._function, self._layout = thetas, function, _Layout(function.source.sizes[0])
+        self.thetas, self._function = thetas, function
         passes = math.prod(function.shape) if function.needs_reverse else 1
         self._batching = batching_for(function.cost.total * max(passes / 4, 1), thetas)
 
     def prepare(self) -> None:
         """Begin to compile the jets' kernel, on another thread."""
         rows = np.zeros((self._batching.rows, sum(self._function.source.sizes)))
-        jets_kernel.prepare(self._function, self._layout, None, self._batching, 0, rows)
+        jets_kernel.prepare(self._function, None, self._batching, 0, rows)
 
     def values(self, rows: np.ndarray) -> np.ndarray:
         """Return the flattened responses for each row."""
-        return self._batching.call(functools.partial(_values_kernel, self._function, self._layout), rows)
+        return self._batching.call(functools.partial(_values_kernel, self._function), rows)
 
     def jets(self, rows: np.ndarray) -> np.ndarray:
         """Return the jet for each row.
@@ -86,13 +78,13 @@ class Compiled:
             if not lost.any():
                 break
             self.differences.taken |= fallback.differences
-            kernel = functools.partial(jets_kernel, self._function, self._layout, fallback)
+            kernel = functools.partial(jets_kernel, self._function, fallback)
             jets[lost] = self._batching.call(kernel, rows[lost])
         return jets
 
     def _counted_jets(self, batching: Batching, count: int, rows: np.ndarray) -> np.ndarray:
         """Return the jets of one batch by plain autodiff, and count its evaluations of the function."""
-        jets = jets_kernel(self._function, self._layout, None, batching, count, rows)
+        jets = jets_kernel(self._function, None, batching, count, rows)
         activity.count_evaluations(count)
         return jets
 
@@ -100,7 +92,6 @@ class Compiled:
 @Kernel
 def jets_kernel(
     function: Traced,
-    layout: _Layout,
     fallback: Fallback | None,
     batching: Batching,
     count: jax.Array,
@@ -110,7 +101,7 @@ def jets_kernel(
 
     def jet(row: jax.Array) -> jax.Array:
         """Return each response's value and gradient, for one row."""
-        point, theta = row[: layout.factors], row[layout.factors :]
+        point, theta = row[: function.sizes[0]], row[function.sizes[0] :]
         values, gradients = with_slopes(
             lambda theta: function(point, theta).ravel(),
             theta,
@@ -123,16 +114,13 @@ def jets_kernel(
 
 
 @Kernel.with_effort(lambda *_: LEAST)
-def _values_kernel(
-    function: Traced, layout: _Layout, batching: Batching, count: jax.Array, rows: jax.Array
-) -> jax.Array:
+def _values_kernel(function: Traced, batching: Batching, count: jax.Array, rows: jax.Array) -> jax.Array:
     """Return the flattened responses for each row.
 
     This kernel serves only a few rows, so they go one at a time, which takes least time to compile.
     """
-    return batching.map(
-        lambda batch: jax.lax.map(lambda row: function(*jnp.split(row, [layout.factors])).ravel(), batch),
-        (math.prod(function.shape),),
-        count,
-        rows,
-    )
+
+    def values(row: jax.Array) -> jax.Array:
+        return function(*jnp.split(row, [function.sizes[0]])).ravel()
+
+    return batching.map(functools.partial(jax.lax.map, values), (math.prod(function.shape),), count, rows)

@@ -11,9 +11,9 @@ import numpy as np
 
 from ...backend.kernels import Batching, Kernel
 from ...backend.traces.tracing import Traced
-from ..base import Fault, Local, Parts
-from ..gradients.differences import FALLBACK, Fallback
+from ..base import Local, Parts
 from ..information import PointInformation
+from ..local.wrapped import Wrapper
 
 
 @jax.tree_util.register_static
@@ -36,24 +36,20 @@ class _Tangent:
     needs_reverse = False
 
     def __call__(self, point: jax.Array, theta: jax.Array) -> jax.Array:
-        return (self.jet[:, 0] + (self.jet[:, 1:] * (theta - self.origin)[None]).sum(axis=1)).reshape(
-            self.shape
-        )
+        change = (self.jet[:, 1:] * (theta - self.origin)[None]).sum(axis=1)
+        return (self.jet[:, 0] + change).reshape(self.shape)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Linearised(Local):
+class Linearised(Wrapper):
     """A model that reads the values and gradients of its costly functions from a lengthened theta.
 
     That theta is the model's `count` values, followed by the jet of each costly function at the point. A jet
     has a row for each response: its value, and then its gradient.
     """
 
-    model: Local
     count: int = eqx.field(static=True)
-    shape: tuple[int, int] = eqx.field(static=True)
-    smooth: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def of(cls, model: Local, functions: Sequence[Traced], count: int) -> Self:
@@ -64,7 +60,7 @@ class Linearised(Local):
         model = jax.tree.map(
             lambda node: places.get(id(node), node), model, is_leaf=lambda node: isinstance(node, Traced)
         )
-        return cls(model, count, model.shape)
+        return cls(model, model.shape, smooth=False, shares_rows=False, count=count)
 
     def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
         origin = theta[np.array(self.model.differentiated)]
@@ -81,12 +77,6 @@ class Linearised(Local):
 
     def root(self, rows: jax.Array, middle: jax.Array | None) -> jax.Array:
         return self.model.root(rows, middle)
-
-    def with_fallback(self, fallback: Fallback = FALLBACK) -> Self:
-        return dataclasses.replace(self, model=self.model.with_fallback(fallback))
-
-    def fault(self, point: np.ndarray, draws: np.ndarray) -> Fault:
-        return self.model.fault(point, draws)
 
 
 @Kernel

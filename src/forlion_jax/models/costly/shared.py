@@ -4,40 +4,26 @@ import dataclasses
 import functools
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from ...backend.settings import platform
 from ...backend.subroutines.batches import in_equal_batches
 from ...backend.subroutines.marking import marked
-from ..base import Fault, Local, Parts
+from ..base import Local, Parts
 from ..information import PointInformation
+from ..local.wrapped import Wrapper
 
 _BATCH = 16  # pairs of a point and a theta. A batch takes as long as its slowest pair, padding included.
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Shared(Local):
+class Shared(Wrapper):
     """A model that is evaluated by one subroutine, whatever `vmap`s surround it.
 
     Autodiff would make a second copy, so gradients in the factors come from finite differences.
     """
-
-    model: Local
-    shape: tuple[int, int] = eqx.field(static=True)
-    shares_rows: bool = eqx.field(static=True)
-    smooth: bool = eqx.field(static=True, default=False)
-
-    @property
-    def evaluations(self) -> int:
-        return self.model.evaluations
-
-    @property
-    def differentiated(self) -> tuple[int, ...] | None:
-        return self.model.differentiated
 
     def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
         pair = jax.lax.stop_gradient((point[None], theta[None]))
@@ -46,16 +32,14 @@ class Shared(Local):
     def root(self, rows: jax.Array, middle: jax.Array | None) -> jax.Array:
         return self.model.root(rows, middle)
 
-    def fault(self, point: np.ndarray, draws: np.ndarray) -> Fault:
-        return self.model.fault(point, draws)
-
 
 def shared(information: PointInformation) -> PointInformation:
     """Return the information with one copy of its model, if that is costly and subroutines are in use."""
     local = information.local
     if not information.costly or platform() != "cpu" or (local.shares_rows and information.weights.size > 1):
         return information  # with shared rows, one call of the costly function serves all the draws
-    return dataclasses.replace(information, local=Shared(local, local.shape, local.shares_rows))
+    wrapped = Shared(local, local.shape, smooth=False, shares_rows=local.shares_rows)
+    return dataclasses.replace(information, local=wrapped)
 
 
 @marked

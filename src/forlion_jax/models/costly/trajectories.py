@@ -4,7 +4,6 @@ A *condition* is a point without its times, together with theta. If each respons
 condition and on its own time, then points that share a condition can share one call of the mean.
 """
 
-import dataclasses
 import math
 import time
 from typing import NamedTuple, Protocol, cast
@@ -156,9 +155,8 @@ def _lengthened(
         if function.needs_reverse or not (source.forms and isinstance(source.forms[0], PointForm)):
             return None
         sizes = source.sizes[0] + count - schedule.samples, *source.sizes[1:]
-        longer = source._replace(
-            sizes=sizes, forms=(LongForm(source.forms[0], count), *source.forms[1:])
-        ).traced()
+        forms = LongForm(source.forms[0], count), *source.forms[1:]
+        longer = source._replace(sizes=sizes, forms=forms).traced()
     except DesignError:
         return None
     cheap = longer.cost.total < allowance * function.cost.total
@@ -173,8 +171,8 @@ def _longer_box(box: BlackBox, schedule: Schedule, count: int, probe: np.ndarray
     form, *other_forms = box.forms or [None]
     forms = LongForm(form, count) if isinstance(form, PointForm) else None, *other_forms
     probes = np.array([schedule.with_times(point, schedule.grid(count)) for point in box.probes])
-    longer = BlackBox(box.name, box.function, forms, probes).tried_at(probe[box.probes.shape[1] :])
-    return dataclasses.replace(longer, stretch=box.stretch)
+    longer = BlackBox(box.name, box.function, forms, probes, stretch=box.stretch)
+    return longer.tried_at(probe[box.probes.shape[1] :])
 
 
 def _seconds(box: BlackBox, row: np.ndarray) -> float:

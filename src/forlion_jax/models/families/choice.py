@@ -13,6 +13,7 @@ from ...backend.arrays import Array
 from ...backend.traces.tracing import Traced
 from ...base.errors import DesignError
 from ...space.space import Space, attributes, check_is_space, set_size_of
+from ..base import Trace
 from ..local.linked import Linked
 from ..traits import ResponseKind, Traits
 from .family import Family, options_in
@@ -84,8 +85,8 @@ class Choice(MLM):
     def __repr__(self) -> str:
         return f"Choice({getattr(self.hfunc, '__name__', None) or repr(self.hfunc)})"
 
-    def _local(self, traced: Traced) -> Linked:
-        return _Compared(**vars(super()._local(traced)))
+    def _local(self, trace: Trace, size: int) -> Linked:
+        return _Compared(**vars(super()._local(trace, size)))
 
     def _check_rows(self, traced: Traced, points: np.ndarray) -> None:
         """Accept any rows, since a last row of zeros only means that the last two alternatives are alike."""

@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...backend.rows import on_each_row
-from ...backend.traces.tracing import Function, Traced
+from ...backend.traces.tracing import Function
 from ...base.errors import DesignError
-from ...space.space import Space
-from ..base import Fault, Local, Model, Parts, checked_shape, traced_on
+from ..base import Fault, Local, Model, Parts, Trace, checked_shape
 from ..roots import pivoted_root
 from ..traits import ResponseKind, Traits
 
@@ -62,11 +61,14 @@ class Custom(Model):
     def __repr__(self) -> str:
         return f"Custom({self._information!r})"
 
-    def _bind(self, space: Space, size: int, dtype: Any = np.float64) -> Local:
-        return _local(traced_on(self._information, space, size, dtype=dtype, forms=self._forms), size)
-
-    def _direct(self, probes: np.ndarray, size: int, dtype: Any) -> Local:
-        return _local(self._information.traced(probes.shape[1], size, dtype=dtype, forms=self._forms), size)
+    def _local(self, trace: Trace, size: int) -> Local:
+        information = trace(self._information, size)
+        if information.shape != (size, size) and not (size == 1 and information.shape == ()):
+            raise DesignError(
+                f"`information` returns shape {information.shape}, and theta has {size} parameters. "
+                f"Return shape {(size, size)}, or correct theta."
+            )
+        return _Given(information, checked_shape(size, size), information.smooth)
 
 
 @jax.tree_util.register_dataclass
@@ -96,13 +98,3 @@ class _Given(Local):
         return Fault(
             draw, "The information is not finite", "Narrow the region, or give its limit with jnp.where."
         )
-
-
-def _local(information: Traced, size: int) -> _Given:
-    """Return the `Local` form of a traced information, or raise unless that has shape (size, size)."""
-    if information.shape != (size, size) and not (size == 1 and information.shape == ()):
-        raise DesignError(
-            f"`information` returns shape {information.shape}, and theta has {size} parameters. "
-            f"Return shape {(size, size)}, or correct theta."
-        )
-    return _Given(information, checked_shape(size, size), information.smooth)

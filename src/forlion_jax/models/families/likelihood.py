@@ -8,12 +8,12 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ...backend.traces.tracing import Function, Traced
+from ...backend.traces.tracing import Function
 from ...base import limits
 from ...base.checks import choice, finite_array, number, sequence
 from ...base.errors import DesignError
 from ...space.space import Space
-from ..base import Model, checked_shape, traced_on, traits_of
+from ..base import Model, Trace, checked_shape, traits_of
 from ..local.density import Density
 from ..local.outcomes import is_interval
 from ..traits import ResponseKind, Traits
@@ -107,10 +107,9 @@ class Likelihood(Model):
     @property
     def outcomes(self) -> Any:
         """The values that the response can take, as a name, an interval or a list."""
-        named = [name for name, outcomes in _NAMED.items() if outcomes == self._outcomes]
-        return (
-            named[0] if named else self._outcomes if is_interval(self._outcomes) else list(self._outcomes[0])
-        )
+        if named := [name for name, outcomes in _NAMED.items() if outcomes == self._outcomes]:
+            return named[0]
+        return self._outcomes if is_interval(self._outcomes) else list(self._outcomes[0])
 
     @property
     def censored(self) -> Any:
@@ -128,27 +127,16 @@ class Likelihood(Model):
         name = getattr(self.log_density, "__name__", None) or repr(self.log_density)
         return f"Likelihood({name}, {self.outcomes!r})"
 
-    def _bind(self, space: Space, size: int, dtype: Any = np.float64) -> "Density":
-        outcomes = self._outcomes
-        examples = (
-            0.0 if outcomes == "counts" else np.clip(1.0, *outcomes) if is_interval(outcomes) else outcomes[0]
-        )
+    @property
+    def _last_argument(self) -> Any:
+        """Some outcomes that the response can take."""
+        if self._outcomes == "counts":
+            return 0.0
+        return np.clip(1.0, *self._outcomes) if is_interval(self._outcomes) else self._outcomes[0]
 
-        def traced(function: Function, *sizes: int) -> Traced:
-            return traced_on(function, space, *sizes, dtype=dtype, forms=self._forms, last=examples)
-
-        return self._local(traced, size)
-
-    def _direct(self, probes: np.ndarray, size: int, dtype: Any) -> "Density":
-        return self._local(
-            lambda function, *sizes: function.traced(probes.shape[1], *sizes, dtype=dtype, forms=self._forms),
-            size,
-        )
-
-    def _local(self, traced: Callable[..., Traced], size: int) -> "Density":
-        """Return the `Local` form, with the density and any time of censoring traced by `traced`."""
-        density = traced(self._log_density, size, 1)
-        ending = None if self._censored is None else traced(self._censored)
+    def _local(self, trace: Trace, size: int) -> Density:
+        density = trace(self._log_density, size, 1)
+        ending = None if self._censored is None else trace(self._censored)
         for function in filter(None, [density, ending]):
             if math.prod(function.shape) != 1:
                 raise DesignError(f"{function.name} returns shape {function.shape}. Return one number.")

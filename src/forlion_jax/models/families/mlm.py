@@ -103,8 +103,8 @@ class MLM(LinkedModel):
             )
         limits.CATEGORIES.check("The model", shape[0] + 1)
 
-    def _bind(self, space: Space, size: int, dtype: Any = np.float64) -> Linked:
-        local = super()._bind(space, size, dtype)
+    def _bind(self, space: Space, size: int, dtype: Any) -> Linked:
+        local = cast(Linked, super()._bind(space, size, dtype))
         if (points := points_to_check(local.hfunc, space, 256)) is not None:
             self._check_rows(local.hfunc, points)
         return local

@@ -17,7 +17,7 @@ from ...parameters.align import typical_value
 from ...space.probes import probe_points
 from ...space.region import Region
 from ...space.space import Space, is_concrete
-from ..base import Model, checked_shape, parameter_names, traced_on
+from ..base import Model, Trace, checked_shape, parameter_names, traced_on
 from ..costly.black_box import BlackBox
 from ..local.normal import Normal
 from ..point_form import PointForm
@@ -132,11 +132,8 @@ class Nonlinear(Model):
         mean, variance = (getattr(part, "definition", None) for part in (self.mean, self.variance))
         if mean is None or (variance is None and self.variance is not None):
             return None
-        return mean | {
-            "family": "nonlinear",
-            "variance": variance and variance["formula"],
-            "quasi": self.quasi,
-        }
+        keys = {"family": "nonlinear", "variance": variance and variance["formula"], "quasi": self.quasi}
+        return mean | keys
 
     def __repr__(self) -> str:
         return f"Nonlinear({self._mean!r}" + (f", variance={self._variance!r})" if self._variance else ")")
@@ -156,38 +153,55 @@ class Nonlinear(Model):
             return self
         return with_fields(self, _example=tuple(typical_value(theta, names).tolist()))
 
-    def _bind(self, space: Space, size: int, dtype: Any = np.float64) -> Normal:
+    def _bind(self, space: Space, size: int, dtype: Any) -> Normal:
         if self.black_box:
             with eagerly():
                 probes = probe_points(Region(space)) if is_concrete(space) else np.ones((1, len(space.names)))
             return self._direct(probes, size, dtype)
 
-        def traced(function: Function) -> Traced:
+        def trace(function: Function, size: int) -> Traced:
             """Trace the mean or the variance on the space, and check any calls that it makes to Python."""
             traced_function = traced_on(function, space, size, dtype=dtype, forms=self._forms)
             if traced_function.calls_back:
                 _check_callbacks(traced_function, len(space.names), size)
             return traced_function
 
-        return self._local(traced, size)
+        return self._local(trace, size)
 
     def _direct(self, probes: np.ndarray, size: int, dtype: Any) -> Normal:
-        def traced(function: Function) -> Traced:
+        def trace(function: Function, size: int) -> Traced:
             """Trace the mean or the variance. A black box is first tried at an example of theta."""
             if not self.black_box or isinstance(function.given, _Constant):
                 return function.traced(probes.shape[1], size, dtype=dtype, forms=self._forms)
             theta = np.array(self._example) if len(self._example or ()) == size else np.ones(size)
             box = BlackBox(function.name, function.given, self._forms, probes).tried_at(theta)
-            return Function(function.name, box, *function.arguments).traced(
-                probes.shape[1], size, dtype=dtype
+            boxed = Function(function.name, box, *function.arguments)
+            return boxed.traced(probes.shape[1], size, dtype=dtype)
+
+        return self._local(trace, size)
+
+    def _local(self, trace: Trace, size: int) -> Normal:
+        """Return the `Local` form of a normal model, after checking the shapes of its mean and variance.
+
+        Its X has a row for each response. If the variance tells about theta, X also has a row for each of
+        the variance's distinct entries.
+        """
+        variance = None if self._variance is None else trace(self._variance, size)
+        mean = trace(self._mean, size)
+        rank = n = math.prod(mean.shape)
+        if not n:
+            raise DesignError("`mean` returns an empty array. Return a number, or one for each response.")
+        if variance is not None and variance.shape not in [(), (1,), (n,), (n, n)]:
+            raise DesignError(
+                f"The variance has shape {variance.shape}, and the mean {mean.shape}. Give one number, one "
+                "for each response, or their covariance matrix."
             )
-
-        return self._local(traced, size)
-
-    def _local(self, traced: Callable[[Function], Traced], size: int) -> Normal:
-        """Return the `Local` form, with the mean and any variance traced by `traced`."""
-        variance = None if self._variance is None else traced(self._variance)
-        return _local(traced(self._mean), variance, size, self.quasi)
+        if variance is not None and variance.reads[1] and not self.quasi:
+            rank += n * (n + 1) // 2 if len(variance.shape) == 2 else n
+        parts = [mean] if variance is None else [mean, variance]
+        smooth = all(part.smooth for part in parts)
+        reverse = any(part.needs_reverse for part in parts)
+        return Normal(mean, variance, checked_shape(rank, size), smooth, reverse)
 
 
 def _check_callbacks(function: Traced, factors: int, parameters: int) -> None:
@@ -227,28 +241,6 @@ class _Constant:
 
     def __repr__(self) -> str:
         return repr(self.value.tolist())
-
-
-def _local(mean: Traced, variance: Traced | None, size: int, quasi: bool) -> Normal:
-    """Return the `Local` form of a normal model, after checking the shapes of its mean and variance.
-
-    Its X has a row for each response. If the variance tells about theta, X also has a row for each of the
-    variance's distinct entries.
-    """
-    rank = n = math.prod(mean.shape)
-    if not n:
-        raise DesignError("`mean` returns an empty array. Return a number, or one for each response.")
-    if variance is not None and variance.shape not in [(), (1,), (n,), (n, n)]:
-        raise DesignError(
-            f"The variance has shape {variance.shape}, and the mean {mean.shape}. Give one number, one for "
-            "each response, or their covariance matrix."
-        )
-    if variance is not None and variance.reads[1] and not quasi:
-        rank += n * (n + 1) // 2 if len(variance.shape) == 2 else n
-    parts = [mean] if variance is None else [mean, variance]
-    smooth = all(part.smooth for part in parts)
-    reverse = any(part.needs_reverse for part in parts)
-    return Normal(mean, variance, checked_shape(rank, size), smooth, reverse)
 
 
 def _from_keys(keys: dict[str, Any], space: Space) -> Nonlinear:

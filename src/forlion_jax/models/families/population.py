@@ -6,14 +6,14 @@ from typing import Any, Self, cast
 import equinox as eqx
 import numpy as np
 
-from ...backend.traces.tracing import Forms, Function, Traced
+from ...backend.traces.tracing import Forms, Function
 from ...base import limits
 from ...base.checks import choice, distinct_names, instance, one_or_more_names, sequence
 from ...base.copies import with_fields
 from ...base.errors import DesignError
 from ...parameters.structure import Structure
 from ...space.space import Space, TimesColumns, times_of
-from ..base import Model, checked_shape, known_among, traced_on
+from ..base import Model, Trace, checked_shape, known_among
 from ..local.first_order import Effects, FirstOrder
 from ..named import structured
 from ..point_form import PointForm
@@ -78,14 +78,11 @@ class Population(Model):
         instance("`full`", full, bool, "True or False")
         self._mean, self.full = Function("mean", mean, "x", "phi"), full
         self._fixed = one_or_more_names("`parameters`", parameters)
-        kinds = (
-            random
-            if isinstance(random, Mapping)
-            else dict.fromkeys(one_or_more_names("`random`", random), "lognormal")
-        )
+        if not isinstance(random, Mapping):
+            random = dict.fromkeys(one_or_more_names("`random`", random), "lognormal")
         self._random = tuple(
             (choice("parameter in `random`", name, self._fixed), choice("distribution", kind, _KINDS))
-            for name, kind in kinds.items()
+            for name, kind in random.items()
         )
         listed = [error] if isinstance(error, str) else sequence("`error`", error)
         self._errors = tuple(choice("kind of error", kind, _ERRORS) for kind in listed)
@@ -125,9 +122,8 @@ class Population(Model):
         """
         from ..formulas.equations import SubjectEquations
 
-        mean = SubjectEquations(
-            formula, space, None if parameters is None else one_or_more_names("`parameters`", parameters)
-        )
+        names = None if parameters is None else one_or_more_names("`parameters`", parameters)
+        mean = SubjectEquations(formula, space, names)
         model = cls(mean, mean.parameters, random=random, error=error, known=known, full=full)
         return cast(Population, structured(model, space.names, times_of(space), None)[0])
 
@@ -173,14 +169,6 @@ class Population(Model):
             super()._with_factors(factors, times), _errors=errors, parameters=self._theta_names(errors)
         )
 
-    def _bind(self, space: Space, size: int, dtype: Any = np.float64) -> FirstOrder:
-        return self._local(traced_on(self._mean, space, len(self._fixed), dtype=dtype, forms=self._forms))
-
-    def _direct(self, probes: np.ndarray, size: int, dtype: Any) -> FirstOrder:
-        return self._local(
-            self._mean.traced(probes.shape[1], len(self._fixed), dtype=dtype, forms=self._forms)
-        )
-
     def _theta_names(self, errors: tuple[str, ...]) -> tuple[str, ...]:
         """Return the names in theta, given the kind of error of each response."""
         within = [
@@ -189,8 +177,9 @@ class Population(Model):
         between = [f"var({name})" for name in self.random]
         return distinct_names("Parameter names", [*self._fixed, *between, *within])
 
-    def _local(self, mean: Traced) -> FirstOrder:
-        """Return the `Local` form for a traced mean, with the `known` parameters last in theta."""
+    def _local(self, trace: Trace, size: int) -> FirstOrder:
+        """Return the `Local` form, with the `known` parameters last in theta."""
+        mean = trace(self._mean, len(self._fixed))
         limits.SAMPLES.check("The model", int(np.prod(mean.shape)))
         known = known_among(self, self.parameters)
         names = sorted(self.parameters or (), key=known.__contains__)
@@ -209,8 +198,8 @@ class Population(Model):
             additive,
             self.full,
         )
-        size = len(names) - len(known)
-        return FirstOrder(mean, effects, checked_shape(size, size), mean.smooth)
+        estimated = len(names) - len(known)
+        return FirstOrder(mean, effects, checked_shape(estimated, estimated), mean.smooth)
 
 
 def _error_name(kind: str, response: int, responses: int) -> str:

@@ -24,9 +24,8 @@ class Survival:
         self.names = distinct_names("Parameter names", [*self._formula.names, *["shape"] * self._weibull])
         self.terms, self.check_space = self._formula.terms, self._formula.check_space
         self.bases = self._formula.bases
-        censored = (
-            censored if censored is None or isinstance(censored, str) else number("`censored`", censored)
-        )
+        if censored is not None and not isinstance(censored, str):
+            censored = number("`censored`", censored)
         self.definition = {"family": family, "formula": text, "censored": censored, "space": space}
 
     def __call__(self, time: jax.Array, point: jax.Array, theta: jax.Array) -> jax.Array:

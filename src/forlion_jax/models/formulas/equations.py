@@ -118,11 +118,8 @@ def equations(
 
 def _parsed(formulas: Any, space: Space, known: Sequence[str] | None = None) -> list[Expression]:
     """Return a parsed expression for each response, from one text or a list of them."""
-    texts = (
-        [formulas]
-        if isinstance(formulas, str)
-        else sequence("The formulas, one for each response,", formulas)
-    )
+    listed = [formulas] if isinstance(formulas, str) else formulas
+    texts = sequence("The formulas, one for each response,", listed)
     if not texts:
         raise DesignError("The list of formulas is empty. Give one for each response.")
     limits.ROWS.check("The model", len(texts))

@@ -163,12 +163,7 @@ class Logits:
         if not self.by_logit:
             raise DesignError("An MLM needs a formula for each of its J - 1 logits. Give at least one.")
         self.common = None if common is None else Formula(common, space, intercept=False)
-        self.definition = {
-            "family": "mlm",
-            "formula": [formula.text for formula in self.by_logit],
-            "common": common,
-            "space": space,
-        }
+        self.definition = {"family": "mlm", "formula": texts, "common": common, "space": space}
         self.sign = sign
         self.names = [f"{name}@{j}" for j, formula in enumerate(self.by_logit, 1) for name in formula.names]
         self.names += self.common.names if self.common else []

@@ -56,11 +56,8 @@ def _arguments(call: str, every_factor: list[str]) -> list[str]:
         raise DesignError(
             f"Cannot read {call}. Write quad(.) for every factor, or list some, as in quad(a, b)."
         )
-    return list(
-        dict.fromkeys(
-            argument for piece in listed for argument in (every_factor if piece == "." else [_with_c(piece)])
-        )
-    )
+    arguments = [name for piece in listed for name in (every_factor if piece == "." else [_with_c(piece)])]
+    return list(dict.fromkeys(arguments))
 
 
 def _quadratic(parts: list[str], has_square: Callable[[str], bool]) -> str:

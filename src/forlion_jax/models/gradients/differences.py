@@ -142,10 +142,8 @@ def _with_quotient(last: _Ladder, quotient: jax.Array, rounding: jax.Array) -> _
     change = jnp.abs(derivative - last.derivative)
     # The previous derivative is judged by both neighbours. Curvature gives the longer 53 times its error.
     error = jnp.maximum(last.change, change / 32) + _RATIO**2 * rounding
-    accurate, was_accurate = (
-        error < 0.1 * jnp.abs(last.derivative),
-        last.least_error < 0.1 * jnp.abs(last.best),
-    )
+    accurate = error < 0.1 * jnp.abs(last.derivative)
+    was_accurate = last.least_error < 0.1 * jnp.abs(last.best)
     # An error that still falls is due to noise, and so an earlier one was small only by chance.
     better = jnp.where(
         accurate,

@@ -92,9 +92,8 @@ def with_finite_slopes(
     def of_trees(*arguments: Any) -> jax.Array:
         """Call the guarded function on the leaves of the arguments."""
         leaves, structure = jax.tree.flatten(arguments)
-        return _guarded(lambda *arrays: function(*jax.tree.unflatten(structure, arrays)), smooth, order)(
-            *leaves
-        )
+        guarded = _guarded(lambda *arrays: function(*jax.tree.unflatten(structure, arrays)), smooth, order)
+        return guarded(*leaves)
 
     return of_trees
 

@@ -95,26 +95,21 @@ class Density(Local):
         low, high = (None if math.isinf(end) else end for end in self.outcomes)
         if self.censored is None:
             return rules.interval(log_density, low, high, fineness)
-        seen, last = (
-            rules.interval(log_density, low, self.ending(point), fineness),
-            self.log_survival(point, theta),
-        )
+        seen = rules.interval(log_density, low, self.ending(point), fineness)
+        last = self.log_survival(point, theta)
         return jax.tree.map(jnp.append, seen, Nodes(self.ending(point), 1.0, last))
 
     def ending(self, point: jax.Array) -> jax.Array:
         """Return the time of censoring at a point, kept just inside the interval of outcomes."""
         (low, high), far, near = self.outcomes, by_precision(1e120, 1e15), by_precision(1e-12, 1e-5)
-        inside = max(low + max(near * abs(low), 1 / far), -far) if low > -far else -far
-        return jnp.clip(
-            self.censored(point).reshape(()), inside, high - near * abs(high) - 1 / far if high < far else far
-        )
+        earliest = max(low + max(near * abs(low), 1 / far), -far) if low > -far else -far
+        latest = high - near * abs(high) - 1 / far if high < far else far
+        return jnp.clip(self.censored(point).reshape(()), earliest, latest)
 
     def log_survival(self, point: jax.Array, theta: jax.Array) -> jax.Array:
         """Return the log probability that the outcome comes after the time of censoring."""
-        high, fineness = (
-            None if math.isinf(self.outcomes[1]) else self.outcomes[1],
-            Fineness(_SPLITS * bool(self.fallback)),
-        )
+        high = None if math.isinf(self.outcomes[1]) else self.outcomes[1]
+        fineness = Fineness(_SPLITS * bool(self.fallback))
         _, weights, logs = rules.interval(self._of_outcome(point, theta), self.ending(point), high, fineness)
         mass = weights @ jnp.exp(logs)
         return jnp.where(mass > tiny() ** 0.5, jnp.log(jnp.maximum(mass, tiny() ** 0.5)), -jnp.inf)
@@ -154,16 +149,12 @@ class Density(Local):
         def logs(theta: jax.Array) -> tuple[jax.Array, Nodes]:
             return (nodes := self.nodes(point, theta)).logs, nodes
 
-        scores, nodes = (jax.jacrev if self.log_density.needs_reverse else jax.jacfwd)(logs, has_aux=True)(
-            theta
-        )
+        jacobian = jax.jacrev if self.log_density.needs_reverse else jax.jacfwd
+        scores, nodes = jacobian(logs, has_aux=True)(theta)
         if self.fallback and len(self.outcomes) == 1:
             scores = filled_in(lambda theta: logs(theta)[0], theta, nodes.logs, scores, self.fallback)
-        return (
-            nodes.outcomes,
-            nodes.weights * jnp.exp(nodes.logs),
-            jnp.where(nodes.logs[:, None] > -jnp.inf, scores, 0.0),
-        )
+        chances = nodes.weights * jnp.exp(nodes.logs)
+        return nodes.outcomes, chances, jnp.where(nodes.logs[:, None] > -jnp.inf, scores, 0.0)
 
     def _checks(self, theta: jax.Array, chances: jax.Array, scores: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return whether the total probability is 1, and whether the score has a mean of 0.
@@ -172,7 +163,6 @@ class Density(Local):
         """
         slack = by_precision(1e-6 if self.fallback or len(self.outcomes) == 1 else 1e-9, 1e-3)
         noise = by_precision(1e-12, 1e-5) / jnp.maximum(jnp.abs(theta), 1e-6)
-        centred = (
-            jnp.abs(chances @ scores) <= 10 * slack * jnp.sqrt(jnp.abs(chances @ jnp.square(scores))) + noise
-        )
+        spread = jnp.sqrt(jnp.abs(chances @ jnp.square(scores)))
+        centred = jnp.abs(chances @ scores) <= 10 * slack * spread + noise
         return jnp.abs(chances.sum() - 1) <= slack, centred.all()

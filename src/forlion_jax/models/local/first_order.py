@@ -49,6 +49,11 @@ class Effects(NamedTuple):
         """The places in theta of all the variances, between subjects and within them."""
         return [j for j in range(len(self.names)) if j not in self.fixed]
 
+    @property
+    def within(self) -> list[int]:
+        """The places in theta of the error variances, with the proportional ones first."""
+        return [j for j in (*self.proportional, *self.additive) if j >= 0]
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -108,10 +113,7 @@ class FirstOrder(Local):
             ]
         )
         fixed_block = _product((scales * jacobian).T, _product(inverse, scales * jacobian))
-        variance_places = [
-            *effects.between,
-            *(j for j in (*effects.proportional, *effects.additive) if j >= 0),
-        ]
+        variance_places = [*effects.between, *effects.within]
         cross_block = jnp.zeros((len(fixed), len(variance_places)), point.dtype)
         if effects.full:
             changes = self._covariance_derivatives(point, theta, fixed) * (scales * scales.T)
@@ -178,7 +180,7 @@ class FirstOrder(Local):
     ) -> tuple[jax.Array, jax.Array]:
         """Return the mean's Jacobian L in the random effects, and each response's error variance."""
         effects, random = self.effects, np.array(self.effects.random, int)
-        variances = theta[np.array([j for j in (*effects.proportional, *effects.additive) if j >= 0])]
+        variances = theta[np.array(effects.within)]
         loadings = jacobian[:, random] * jnp.where(np.array(effects.lognormal, bool), fixed[random], 1.0)
         return loadings, summed(self._error_patterns(mean) * variances)
 
@@ -203,11 +205,10 @@ class FirstOrder(Local):
             return (loadings * theta[np.array(self.effects.between, int)]) @ loadings.T + jnp.diag(errors)
 
         value = covariance(fixed)
-        derivatives = (
-            jax.jacfwd(covariance)(fixed)
-            if self.mean.smooth
-            else jnp.full((*value.shape, len(fixed)), jnp.nan, value.dtype)
-        )
+        if self.mean.smooth:
+            derivatives = jax.jacfwd(covariance)(fixed)
+        else:
+            derivatives = jnp.full((*value.shape, len(fixed)), jnp.nan, value.dtype)
         if self.fallback or not self.mean.smooth:
             derivatives = filled_in(covariance, fixed, value, derivatives, self.fallback or FALLBACK)
         return jnp.moveaxis(derivatives, -1, 0)

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable, Collection, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import equinox as eqx
 import jax
@@ -16,8 +16,7 @@ from ...backend.arrays import Array
 from ...backend.traces.tracing import Function, Traced, values_at
 from ...base.checks import choice
 from ...base.errors import DesignError, listing
-from ...space.space import Space
-from ..base import Fault, Local, Model, Parts, checked_shape, traced_on
+from ..base import Fault, Local, Model, Parts, Trace, checked_shape
 from ..responses.base import Responses, Units
 from ..responses.counts import Counts
 from ..traits import ResponseKind, Traits
@@ -62,9 +61,9 @@ class Linked(Local):
 
     def offsets_at(self, points: Float[np.ndarray, "points factors"]) -> Float[np.ndarray, "points rows"]:
         """Return the offset of each predictor at each point."""
-        return (
-            np.zeros((len(points), self.shape[0])) if self.offset is None else values_at(self.offset, points)
-        )
+        if self.offset is None:
+            return np.zeros((len(points), self.shape[0]))
+        return values_at(self.offset, points)
 
     def rows_at(
         self, points: Float[np.ndarray, "points factors"]
@@ -123,9 +122,8 @@ class _Mean:
         return jax.eval_shape(self.model.link.mean, np.zeros(self.model.shape[0])).shape
 
     def __call__(self, point: jax.Array, theta: jax.Array) -> jax.Array:
-        return self.model.link.mean(
-            self.model.shifted(jnp.atleast_2d(self.model.hfunc(point)) @ theta, point)
-        )
+        predictors = jnp.atleast_2d(self.model.hfunc(point)) @ theta
+        return self.model.link.mean(self.model.shifted(predictors, point))
 
 
 class LinkedModel(Model):
@@ -179,17 +177,15 @@ class LinkedModel(Model):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._hfunc!r}, link={self.link!r})"
 
-    def _bind(self, space: Space, size: int, dtype: Any = np.float64) -> Linked:
-        return self._local(traced_on(self._hfunc, space, dtype=dtype, forms=self._forms))
-
     def _direct(self, probes: np.ndarray, size: int, dtype: Any) -> Linked:
-        local = self._local(self._hfunc.traced(probes.shape[1], dtype=dtype, forms=self._forms))
+        local = cast(Linked, super()._direct(probes, size, dtype))
         if not local.hfunc.closed_over:
             self._check_rows(local.hfunc, probes)
         return local
 
-    def _local(self, traced: Traced) -> Linked:
-        """Return the `Local` form for a traced `hfunc`, after checking its shape against the names."""
+    def _local(self, trace: Trace, size: int) -> Linked:
+        """Return the `Local` form, whose size is that of `hfunc`, after checking that against the names."""
+        traced = trace(self._hfunc)
         self._check_shape(traced.shape)
         rank, size = (1, *traced.shape)[-2:]
         if self.parameters is not None and len(self.parameters) != size:

@@ -46,14 +46,15 @@ class Normal(Local):
         return tuple(range(self.shape[1]))
 
     def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
-        mean, gradients = self._with_jacobian(lambda theta: self.mean(point, theta).ravel(), theta)
+        def with_jacobian(function: Callable[[jax.Array], jax.Array]) -> tuple[jax.Array, jax.Array]:
+            return with_slopes(function, theta, reverse=self.reverse, fallback=self.fallback)
+
+        mean, gradients = with_jacobian(lambda theta: self.mean(point, theta).ravel())
         gradients = jnp.where(jnp.isfinite(mean)[:, None], gradients, jnp.nan)
         if self.variance is None:
             return gradients, None
         if varies := self.shape[0] > len(mean):
-            variance, variance_gradients = self._with_jacobian(
-                lambda theta: self.variance(point, theta), theta
-            )
+            variance, variance_gradients = with_jacobian(lambda theta: self.variance(point, theta))
         else:
             variance = self.variance(point, theta)
         if variance.ndim < 2:
@@ -69,9 +70,8 @@ class Normal(Local):
             return whitening @ gradients, None
         i, j = np.tril_indices(len(mean))
         more_rows = jnp.einsum("ia,abp,jb->ijp", whitening, variance_gradients, whitening)[i, j]
-        return jnp.vstack(
-            [whitening @ gradients, jnp.where((i == j)[:, None], 0.5**0.5, 1.0) * more_rows]
-        ), None
+        scales = jnp.where((i == j)[:, None], 0.5**0.5, 1.0)
+        return jnp.vstack([whitening @ gradients, scales * more_rows]), None
 
     def with_fallback(self, fallback: Fallback = FALLBACK) -> Self:
         return dataclasses.replace(self, fallback=fallback)
@@ -101,19 +101,11 @@ class Normal(Local):
         if (draw := first_not(lambda theta: jnp.isfinite(self.mean(point, theta)).all())) is not None:
             return Fault(draw, "The mean is not finite", remedy)
         if self.variance and (draw := first_not(lambda t: _positive(self.variance(point, t)))) is not None:
-            return Fault(
-                draw,
-                "The variance is not positive" + " definite and symmetric" * (len(self.variance.shape) == 2),
-                "Add a constant term to it, or narrow the region.",
-            )
+            wanted = "positive definite and symmetric" if len(self.variance.shape) == 2 else "positive"
+            remedy = "Add a constant term to it, or narrow the region."
+            return Fault(draw, f"The variance is not {wanted}", remedy)
         draw = first_not(lambda theta: jnp.isfinite(jnp.square(self.parts(point, theta)[0]).sum()))
         return Fault(draw or 0, "The model's gradient in theta is not finite", remedy)
-
-    def _with_jacobian(
-        self, function: Callable[[jax.Array], jax.Array], theta: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
-        """Return a function's value and its Jacobian in theta, with this model's mode and fallback."""
-        return with_slopes(function, theta, reverse=self.reverse, fallback=self.fallback)
 
 
 def _symmetric(matrix: jax.Array) -> jax.Array:

@@ -88,11 +88,10 @@ def interval(
     near, far = by_precision(1e-9, 1e-3), by_precision(1e130, 1e17)
     width = jnp.minimum(far if high is None else high - low, far)
     first = jnp.log(jnp.minimum(jnp.maximum(near * jnp.abs(low), 1 / far), near * width))
-    last = jnp.log(
-        jnp.minimum(reach, far)
-        if high is None
-        else width**2 / jnp.maximum(near * jnp.abs(low + width), near * width)
-    )
+    if high is None:
+        last = jnp.log(jnp.minimum(reach, far))
+    else:
+        last = jnp.log(width**2 / jnp.maximum(near * jnp.abs(low + width), near * width))
     first, last = jax.lax.stop_gradient((first, last))
 
     def outcome(place: jax.Array) -> jax.Array:
@@ -156,11 +155,8 @@ def _rule(log_density: OfOutcome, reach: float, fineness: Fineness) -> tuple[jax
     ladder = by_precision(90.0, 40.0) * np.linspace(0, 1, 48) ** 2
     massive = at(mode + sides * scales * np.exp(ladder)) + ladder > top - by_precision(36.0, 20.0)
     farthest = jnp.minimum((massive * np.arange(48)).max(axis=1) + 1, 47)
-    edges = (
-        sides
-        * jnp.arcsinh(jnp.exp(jnp.asarray(ladder)[farthest]))[:, None]
-        * np.linspace(0, 1, _PANELS + 1) ** 2
-    )
+    reaches = jnp.arcsinh(jnp.exp(jnp.asarray(ladder)[farthest]))
+    edges = sides * reaches[:, None] * np.linspace(0, 1, _PANELS + 1) ** 2
     panels = jnp.stack([edges[:, :-1], edges[:, 1:]], axis=-1).reshape(-1, 2)
 
     def nodes(panels: jax.Array, rule: tuple[np.ndarray, np.ndarray]) -> tuple[jax.Array, jax.Array]:
@@ -171,12 +167,8 @@ def _rule(log_density: OfOutcome, reach: float, fineness: Fineness) -> tuple[jax
 
     gauss = np.polynomial.legendre.leggauss(_ORDER)
     if fineness.splits:
-        panels = _split(
-            panels,
-            functools.partial(nodes, rule=gauss),
-            lambda places: jnp.exp(at(places) - top),
-            fineness.splits,
-        )
+        gauss_nodes = functools.partial(nodes, rule=gauss)
+        panels = _split(panels, gauss_nodes, lambda places: jnp.exp(at(places) - top), fineness.splits)
     even = (np.arange(128) + 0.5) / 64 - 1, np.full(128, 1 / 64)
     places, weights = nodes(panels, even if fineness.even else gauss)
     return places.ravel(), weights.ravel()
@@ -197,13 +189,9 @@ def _split(panels: jax.Array, nodes: Callable[..., Array], density: OfOutcome, c
     def halves(panel: jax.Array) -> jax.Array:
         """Return the two halves of each panel."""
         middle = panel.mean(axis=-1, keepdims=True)
-        return jnp.stack(
-            [
-                jnp.where(np.array([True, False]), panel, middle),
-                jnp.where(np.array([False, True]), panel, middle),
-            ],
-            axis=-2,
-        )
+        first = jnp.where(np.array([True, False]), panel, middle)
+        second = jnp.where(np.array([False, True]), panel, middle)
+        return jnp.stack([first, second], axis=-2)
 
     def errors(candidates: jax.Array) -> jax.Array:
         """Return how much each panel's mass changes when it is halved."""

@@ -43,23 +43,13 @@ class Models(Local):
         padded = jnp.concatenate([with_identity(rows, count, self.shape[1]) for rows, _ in parts])
         return padded, jnp.concatenate([with_identity(middle, count, count) for _, middle in parts])
 
-    def roots(self, point: jax.Array) -> jax.Array:
-        """Return the roots of all the models' groups at a point, padded to one shape and stacked."""
-        roots = (model.root(point).reshape(model.groups, -1, model.shape[1]) for model in self.each)
-        return jnp.concatenate([with_identity(root, *self.shape) for root in roots]).reshape(
-            -1, self.shape[1]
-        )
-
     def fault(self, point: np.ndarray, draws: np.ndarray) -> Fault:
         return Fault(None, "The information is not finite", "Narrow the region.")
 
     def with_fallback(self, fallback: Fallback = FALLBACK) -> Self:
         slower = tuple(model.with_fallback(fallback) for model in self.each)
-        return (
-            self
-            if all(a is b for a, b in zip(slower, self.each, strict=True))
-            else dataclasses.replace(self, each=slower)
-        )
+        unchanged = all(a is b for a, b in zip(slower, self.each, strict=True))
+        return self if unchanged else dataclasses.replace(self, each=slower)
 
 
 @jax.tree_util.register_dataclass
@@ -82,7 +72,10 @@ class Several(PointInformation):
         return Several.of([model.with_block_effects(count) for model in self.local.each], self.weights[0])
 
     def root(self, point: jax.Array) -> jax.Array:
-        return self.local.roots(point)
+        """Return the roots of all the models' groups at a point, padded to one shape and stacked."""
+        roots = (model.root(point).reshape(model.groups, -1, model.shape[1]) for model in self.local.each)
+        padded = jnp.concatenate([with_identity(root, *self.local.shape) for root in roots])
+        return padded.reshape(-1, self.local.shape[1])
 
     def gaps(self, columns: tuple[int, ...], point: jax.Array, draw: Any) -> jax.Array:
         return jnp.concatenate([model.gaps(columns, point, draw) for model in self.local.each])
