@@ -151,3 +151,22 @@ def test_a_simulation_with_many_fixed_effects_says_that_it_is_biased():
     design = fl.optimal_design(fl.GLM.from_formula("x", space), space, [0, 0.3])
     runs = fl.exact_design(design, 40, blocks=fl.Blocks(4, np.inf), effort=0.1)
     assert "reject too often" in str(runs.simulate(50))
+
+
+@pytest.mark.parametrize("kind", ["nonlinear in blocks", "likelihood"])
+def test_a_simulation_of_one_setting_does_not_ask_for_a_start(kind):
+    space = fl.Space({"x": fl.Continuous(0, 2)})
+    model, blocks, sigma = fl.Nonlinear.from_formula("a * exp(-b * x)", space), fl.Blocks(2, 1.0), 1.0
+    if kind == "likelihood":
+
+        def log_density(y, point, theta):
+            return -((y - theta[0] - theta[1] * point[0]) ** 2) / 2 - np.log(2 * np.pi) / 2
+
+        model, blocks, sigma = (
+            fl.Likelihood(log_density, (-np.inf, np.inf), parameters=["a", "b"]),
+            None,
+            None,
+        )
+    result = fl.evaluate(model, space, [1, 0.1], {"x": [1.0] * 8}, blocks=blocks).simulate(5, sigma=sigma)
+    assert result.failed == 1
+    assert "The data cannot estimate a, b. Drop a term, or add runs at other settings." in str(result)

@@ -110,7 +110,8 @@ def experiment_for(study: Study, runs: Runs, sigma: float) -> Experiment:
         return LinearExperiment(rows, counts, names, sigma)
     likelihood = local.responses_of(Units(points, np.arange(len(points)), counts), study.traits)
     if runs.is_blocked:
-        (fitter := Fitter(likelihood, names, explain)).whiten_at(estimated)
+        fitter = Fitter(likelihood, names, explain)
+        fitter.whiten_at(estimated)
         return BlockedExperiment(fitter, blocks, local.block_effects(np.zeros(local.shape)), sigma, ratio)
     responses = int(counts.sum()) * local.shape[0]
     freedom = residual_freedom(responses, study.size) if study.traits.needs_sigma else None

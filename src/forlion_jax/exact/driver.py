@@ -69,7 +69,8 @@ def best_runs(study: Study, best: Judged, rules: Rules, layout: Layout, search: 
     # So are the runs that hold each other in place at a corner of the criterion.
     together = together or (function is not None and not function.smooth)
     absorbed = np.zeros((study.size, 0)) if study.absorbed is None else study.absorbed
-    task = Task(rules, layout, absorbed, not (tied or together), search.seed)
+    task = Task(rules, layout, absorbed, singly=not (tied or together), seed=search.seed)
+    # A simplified design keeps its number of settings, or takes as few more as `max_replicates` needs.
     fewest = max(settings, -(-rules.n // (rules.most or rules.n)))
     if search.keeps_settings and len(np.unique(layout.values, axis=0)) <= fewest < layout.most:
         with contextlib.suppress(DesignError):  # a design that cannot do with so few settings has more

@@ -28,11 +28,8 @@ class MixedExperiment(Experiment):
     def __init__(
         self, rows: np.ndarray, blocks: np.ndarray, names: Sequence[str], sigma: float, ratio: float
     ) -> None:
-        self._fitter, self._sigma, self._ratio = (
-            MixedFitter(rows, blocks, names, ratio == math.inf),
-            sigma,
-            ratio,
-        )
+        self._fitter = MixedFitter(rows, blocks, names, fixed=ratio == math.inf)
+        self._sigma, self._ratio = sigma, ratio
         self.size = 4 * len(rows) + 8 * len(names) ** 2
 
     def run(self, thetas: np.ndarray, rng: np.random.Generator) -> Fits:
@@ -102,10 +99,8 @@ class BlockedExperiment(Experiment):
         self, fitter: Fitter, blocks: np.ndarray, loadings: np.ndarray, sigma: float, ratio: float
     ) -> None:
         """Set up the fit with a whitened `fitter`, the block of each point, and the `_Joint`'s `loadings`."""
-        members, precision = (
-            1.0 * (blocks[:, None] == np.arange(blocks.max() + 1)),
-            1 / np.clip(ratio, 1e-8, _FIXED),
-        )
+        members = 1.0 * (blocks[:, None] == np.arange(blocks.max() + 1))
+        precision = 1 / np.clip(ratio, 1e-8, _FIXED)
         self._joint = _Joint(fitter.likelihood.with_fallback(), members, loadings, precision, sigma)
         self._fitter, self._blocks, self._ratio = fitter, blocks, ratio
         self._effects = members.shape[1] * loadings.shape[1]

@@ -67,7 +67,8 @@ def fitted_to_categories(
     pilot, counts = fitted(fitter, summed[used].T, totals, start), cast(Counts, fitter.likelihood)
     observations.check_totals(tallies, data.responses)
     means, filled = counts.means(pilot.theta[None])[0], tallies.any(axis=1)
-    given = Rows(tallies[filled], means[np.cumsum(used)[rows[filled]] - 1], data.frequencies[filled])
+    among_used = np.cumsum(used) - 1  # each setting's index among those that have units
+    given = Rows(tallies[filled], means[among_used[rows[filled]]], data.frequencies[filled])
     check_scatter(given, Rows(summed[used], means, np.ones(len(means))), len(names))
     if units.counts.min() < _ENOUGH_UNITS:
         return pilot, order
@@ -96,7 +97,15 @@ def fitted_to_numbers(local: Any, traits: Traits, data: Data, names: Sequence[st
     if not is_normal:
         values = observations.outcomes_in(data.table, data.responses[0], local.outcomes)
         return fitted(_fitter(local, traits, units, data, names), values, units.totals, start)
-    values, totals = _measurements(data), units.totals
+    return _normal(local, traits, units, data, names, start)
+
+
+def _normal(local: Any, traits: Traits, units: Units, data: Data, names: Sequence[str], start: Any) -> Pilot:
+    """Return the fit of a model with normal errors, leaving out any responses that were not measured.
+
+    A linear model in blocks is fitted by REML. Without blocks, it starts from its least squares estimates.
+    """
+    values, totals, (points, rows, _) = _measurements(data), units.totals, units
     if not traits.needs_theta:
         matrix, shifted = local.rows_at(points)[rows, 0], values[:, 0] - local.offsets_at(points)[rows, 0]
         if data.blocks is not None:
@@ -159,9 +168,7 @@ def _check_hfunc(local: Any, data: Data) -> None:
 
 def _not_finite(local: Any, points: np.ndarray, region: Region, draws: np.ndarray, index: int) -> DesignError:
     """Return the error that says why the model is not finite at one of a pilot's points."""
-    fault, where = (
-        local.fault(points[index], draws),
-        region.describe(points[index, : len(region.space.names)]),
-    )
+    fault = local.fault(points[index], draws)
+    where = region.describe(points[index, : len(region.space.names)])  # Flags for gaps may follow.
     remedy = "Give another `start`, or leave out that row." if local.evaluations == 1 else fault.remedy
     return DesignError(f"{fault.cause} at {where}, for theta = {shown_values(draws[0])}. {remedy}")

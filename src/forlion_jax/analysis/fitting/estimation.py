@@ -12,6 +12,7 @@ from .scoring import Maxima
 CLOSE = 4e-6  # A resample takes its last step from this squared distance, in standard errors.
 _SETTLED = 1e-5  # Any fit counts as converged within this squared distance.
 HELD = 2**22  # Resamples or simulated sheets hold about this many numbers in memory at once.
+DROP_A_TERM = "Drop a term, or add runs at other settings."
 
 
 def finished(maxima: Maxima, variance: float | np.ndarray = 1.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -39,7 +40,7 @@ def finished(maxima: Maxima, variance: float | np.ndarray = 1.0) -> tuple[np.nda
 def whitening(
     rows: Float[np.ndarray, "rows parameters"],
     names: Sequence[str],
-    remedy: str = "Drop a term, or add runs at other settings.",
+    remedy: str = DROP_A_TERM,
 ) -> Float[np.ndarray, "parameters parameters"]:
     """Return a basis B for which `rows @ B` has orthonormal columns, so that units do not matter.
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ...models.responses.base import Explain, Responses, Truth
-from .estimation import CLOSE, finished, whitening, whitenings
+from .estimation import CLOSE, DROP_A_TERM, finished, whitening, whitenings
 from .scoring import Maxima, maximise
 
 _REWEIGHTINGS = 50
@@ -35,6 +35,7 @@ class Fitter:
 
     Attributes:
         likelihood: the model's responses, in the fitter's current basis.
+        explain: a function that gives the error for a point at which the model is not finite.
         freedom: the residual degrees of freedom if the fit estimates sigma, and otherwise None.
     """
 
@@ -52,10 +53,13 @@ class Fitter:
             raise self.explain(thetas, bad[0, 1])
         return roots
 
-    def whiten_at(self, theta: np.ndarray) -> None:
-        """Change to the basis that whitens the information at `theta`, or raise if that is singular."""
+    def whiten_at(self, theta: np.ndarray, remedy: str = DROP_A_TERM) -> None:
+        """Change to the basis that whitens the information at `theta`.
+
+        If that is singular, this raises an error that ends with `remedy`.
+        """
         rows = self.roots(theta[None]).reshape(-1, len(theta))
-        self.likelihood = self.likelihood.with_basis(whitening(rows, self.names, self.likelihood.remedy))
+        self.likelihood = self.likelihood.with_basis(whitening(rows, self.names, remedy))
 
     def sample(self, truth: Truth, rng: np.random.Generator) -> np.ndarray:
         """Draw sets of responses, or raise if the model is not finite under the `truth`."""
@@ -77,10 +81,10 @@ class Fitter:
         else:
             starts = np.linalg.solve(bases, thetas[..., None])[..., 0]
         maxima = maximise(likelihood, starts, responses, enough, bases)
-        moving = np.arange(len(starts) * likelihood.holds_variance)
+        if not likelihood.holds_variance:
+            return maxima
+        moving = np.arange(len(starts))
         for _ in range(_REWEIGHTINGS):
-            if not len(moving):
-                break
             moving_bases = None if bases is None else bases[moving]
             refits = maximise(likelihood, maxima.at[moving], responses[moving], enough, moving_bases)
             change = refits.at - maxima.at[moving]
@@ -88,6 +92,8 @@ class Fitter:
             for whole, part in zip(maxima, refits, strict=True):
                 whole[moving] = part
             moving = moving[distance > np.maximum(enough, 1e-12 * self.variance(refits, responses[moving]))]
+            if not len(moving):
+                break
         maxima.value[moving] = -np.inf
         return maxima
 
@@ -112,34 +118,44 @@ class Fitter:
         The first climb is rough, since separated sets would climb for ever. The others then go on to full
         precision, unless the estimates are wanted only `roughly`.
         """
-        likelihood, scale = self.likelihood, truth.sigma**2
+        likelihood, p, enough = self.likelihood, len(self.names), CLOSE * truth.sigma**2
         kept = np.flatnonzero(~likelihood.plainly_separated(responses))
         if not len(kept):
-            return Fits(kept, np.empty((0, len(self.names))), None, len(responses))
-        bases = np.broadcast_to(likelihood.basis, (len(responses), *likelihood.basis.shape))
-        apart = likelihood.is_curved and not roughly
-        maxima = self.climb(
-            truth.thetas[truth.which[kept]], responses[kept], CLOSE * scale, bases[kept] if apart else None
-        )
+            return Fits(kept, np.empty((0, p)), None, len(responses))
+        # If the last climb is to have a basis for each set, the first has too, so that they share a kernel.
+        has_own_bases = likelihood.is_curved and not roughly
+        bases = np.broadcast_to(likelihood.basis, (len(kept), p, p)) if has_own_bases else None
+        maxima = self.climb(truth.thetas[truth.which[kept]], responses[kept], enough, bases)
         at, converged, directions = self.finished(maxima, responses[kept])
         bounded = ~directions.any(axis=1)
         separated = len(responses) - int(bounded.sum())
         if roughly:
-            return Fits(
-                kept[converged & bounded], at[converged & bounded] @ likelihood.basis.T, None, separated
-            )
-        kept, ends, bases = kept[bounded], maxima.at[bounded] @ likelihood.basis.T, bases[: bounded.sum()]
-        if apart:
-            roots = likelihood.roots(ends).reshape(len(ends), -1, len(self.names))
+            good = converged & bounded
+            return Fits(kept[good], at[good] @ likelihood.basis.T, None, separated)
+        kept, ends = kept[bounded], maxima.at[bounded] @ likelihood.basis.T
+        fits = self._precise_fits(ends, responses[kept], CLOSE * enough)
+        return fits._replace(fitted=kept[fits.fitted], separated=separated)
+
+    def _precise_fits(self, thetas: np.ndarray, responses: np.ndarray, enough: float) -> Fits:
+        """Take rough estimates on to full precision, and keep those that converge and estimate all of theta.
+
+        If the likelihood is curved, each set's basis whitens the information at its own rough estimates.
+        """
+        likelihood, (count, p) = self.likelihood, thetas.shape
+        kept, bases = np.arange(count), np.broadcast_to(likelihood.basis, (count, p, p))
+        if likelihood.is_curved:
+            roots = likelihood.roots(thetas).reshape(count, -1, p)
             bases, lost = whitenings(np.where(np.isfinite(roots).all(axis=(1, 2), keepdims=True), roots, 0.0))
-            kept, ends, bases = (array[~lost.any(axis=(1, 2))] for array in (kept, ends, bases))
+            kept = np.flatnonzero(~lost.any(axis=(1, 2)))
+            thetas, responses, bases = thetas[kept], responses[kept], bases[kept]
         if not len(kept):
-            return Fits(kept, ends, None, separated)
-        maxima = self.climb(ends, responses[kept], CLOSE**2 * scale, bases if apart else None)
-        at, converged, flattest = finished(maxima, variance := self.variance(maxima, responses[kept]))
+            return Fits(kept, thetas, None)
+        maxima = self.climb(thetas, responses, enough, bases if likelihood.is_curved else None)
+        variance = self.variance(maxima, responses)
+        at, converged, flattest = finished(maxima, variance)
         good = converged & (flattest > likelihood.least_curvature)
         roots = np.sqrt(variance[good])[:, None, None] * bases[good] @ inverse_roots(maxima.curvature[good])
-        return Fits(kept[good], (bases[good] @ at[good, :, None])[..., 0], roots, separated)
+        return Fits(kept[good], (bases[good] @ at[good, :, None])[..., 0], roots)
 
 
 def inverse_roots(curvatures: np.ndarray) -> np.ndarray:

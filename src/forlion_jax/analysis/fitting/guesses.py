@@ -18,6 +18,7 @@ def best_of_guesses(fitter: Fitter, responses: np.ndarray) -> np.ndarray:
 
     Among fits that tie, that with the fewest minus signs wins.
     """
+    # A trial at some ordinary theta shows whether the model needs its slower form.
     fitter.roots(np.linspace(1.1, 1.9, len(fitter.names))[None], check=False)
     fits = _fits_from_guesses(fitter, responses)
     values, variances = fits.value, fitter.variance(fits, responses[None])

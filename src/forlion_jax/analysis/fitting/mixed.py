@@ -91,11 +91,12 @@ class MixedFitter:
     def fits(self, responses: np.ndarray) -> Fits:
         """Return the REML fits, with the Satterthwaite degrees of freedom of their tests."""
         fits = self.fit(responses)
+        # A bootstrap makes no tests, so this is worked out only when it is first asked for.
+        whitened_freedom = functools.cache(functools.partial(self.strata.freedom, fits.ratios))
 
         def freedom(test: np.ndarray) -> np.ndarray:
-            return in_basis()(test @ self.basis)
+            return whitened_freedom()(test @ self.basis)
 
-        in_basis = functools.cache(functools.partial(self.strata.freedom, fits.ratios))
         return Fits(np.arange(len(responses)), fits.estimates, fits.roots, 0, freedom)
 
     def sample(

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ...base.errors import DesignError
-from ...models.responses.base import Truth
+from ...models.responses.base import BETTER_START, Truth
 from ...parameters.names import shown_values
 from .estimation import HELD, involved
 from .fitter import Fits, Fitter
@@ -76,17 +76,7 @@ class _FromTheFit(NamedTuple):
 def fitted(fitter: Fitter, responses: np.ndarray, totals: np.ndarray, start: np.ndarray | None) -> Pilot:
     """Return the maximum likelihood fit to one set of responses, in which NaN marks a gap."""
     measured, sets = ~np.isnan(responses), np.nan_to_num(responses)[None]
-    if fitter.likelihood.is_linear:
-        fitter.whiten_at(np.zeros(len(fitter.names)))
-    theta = fitter.likelihood.first_guess(sets[0]) if start is None else start
-    theta = best_of_guesses(fitter, sets[0]) if theta is None else theta
-    if not fitter.likelihood.is_linear:  # Whitened where a first climb ends, the fit has full precision.
-        fitter.roots(theta[None])
-        if not np.isfinite((first := fitter.climb(theta[None], sets, 0.0)).value[0]) and not fitter.freedom:
-            raise DesignError(
-                f"Some response is impossible at theta = {shown_values(theta)}. Give a better `start`."
-            )
-        fitter.whiten_at(theta := fitter.likelihood.basis @ first.at[0])
+    theta = _whitened_start(fitter, sets, start)
     likelihood, maxima = fitter.likelihood, fitter.climb(theta[None], sets, 0.0)
     (at,), (converged,), (direction,) = fitter.finished(maxima, sets)
     if direction.any():
@@ -106,3 +96,26 @@ def fitted(fitter: Fitter, responses: np.ndarray, totals: np.ndarray, start: np.
     bootstrap = _FromTheFit(fitter, theta, float(np.sqrt(variance)), measured)
     sigma = bootstrap.sigma if fitter.freedom else None
     return Pilot(theta, covariance, totals, responses.size, bootstrap.resample, bootstrap.refit, sigma=sigma)
+
+
+def _whitened_start(fitter: Fitter, sets: np.ndarray, start: np.ndarray | None) -> np.ndarray:
+    """Return the theta that the last climb starts from, and give the fitter a basis that is whitened there.
+
+    With linear predictors, one basis serves for every theta. Any other model needs a first climb to find it.
+    """
+    if fitter.likelihood.is_linear:
+        fitter.whiten_at(np.zeros(len(fitter.names)))
+    theta = fitter.likelihood.first_guess(sets[0]) if start is None else start
+    if theta is None:
+        theta = best_of_guesses(fitter, sets[0])
+    if fitter.likelihood.is_linear:
+        return theta
+    fitter.roots(theta[None])  # This raises if even the model's slower form is not finite there.
+    first = fitter.climb(theta[None], sets, 0.0)
+    if not np.isfinite(first.value[0]) and not fitter.freedom:
+        raise DesignError(
+            f"Some response is impossible at theta = {shown_values(theta)}. Give a better `start`."
+        )
+    theta = fitter.likelihood.basis @ first.at[0]
+    fitter.whiten_at(theta, BETTER_START)
+    return theta

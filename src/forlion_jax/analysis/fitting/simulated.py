@@ -116,7 +116,7 @@ class IndependentExperiment(Experiment):
     def __init__(self, fitter: Fitter, theta: np.ndarray, sigma: float) -> None:
         if not fitter.likelihood.is_curved:
             fitter.whiten_at(theta)
-        self._fitter, self._sigma = fitter, sigma if fitter.freedom else 1.0
+        self._fitter, self._sigma = fitter, sigma
         self.size, self.freedom = fitter.likelihood.size, fitter.freedom or np.inf
 
     def run(self, thetas: np.ndarray, rng: np.random.Generator) -> Fits:

@@ -141,7 +141,10 @@ class LocalSearch:
             yield Moves(self.rng.permutation(rows)[:, None], layout.easy)
 
     def _amounts(self, trials: Arrangement, moves: Moves) -> list[np.ndarray]:
-        """Return the numbers of runs that may move, from the fewest up. Only a lone row can be split."""
+        """Return the numbers of runs that may move, from the fewest up. Only a lone row can be split.
+
+        It may move all its runs, about half, and then an eighth as many at each step down to a single run.
+        """
         if len(trials.counts) > 1 or not self.layout.easy[moves.columns].any():
             return [trials.counts]
         ladder = np.ceil(trials.counts / 8.0 ** np.append(0, np.arange(0.34, 14)))
@@ -174,6 +177,7 @@ class LocalSearch:
                 design.take(rows)._replace(counts=-chosen.counts).extended(chosen), totals
             )
             design = _without(design, rows, chosen.counts)
+            # The runs of a lone row join any row that has their new setting already.
             twin = np.flatnonzero((design.row_keys() == chosen.row_keys()[0]) & (len(rows) == 1))[:1]
             design = _without(design, twin, -chosen.counts) if len(twin) else design.extended(chosen)
             breaches = breaches and scoring.breaches(design.take(design.counts > 0))
@@ -196,6 +200,7 @@ class LocalSearch:
         for amount in amounts if len(trials.points) > 1 else ():
             trials = trials._replace(counts=amount)
             values = scoring.values(scoring.totals(trials.trial(0)._replace(counts=-amount), totals), trials)
+            # Trial 0 is to stay. While a rule is broken, even a trial that loses value may be preferable.
             promising = np.flatnonzero((values >= values[0] - scoring.setting_cost) | (breaches > 0))
             if len(promising) < 2:
                 break

@@ -37,9 +37,11 @@ class Retries:
     ) -> None:
         self.scoring, self.candidates, self.shortlist, self.rng = scoring, candidates, shortlist, rng
         layout = scoring.layout
-        self.count = layout.most if len(layout.sizes) == 1 else layout.n
-        self.count = min(layout.n, _MOST_LISTED) if shortlist else self.count
-        self.rows = max(bucket(self.count), 16) if shortlist else self.count
+        if shortlist:
+            self.count = min(layout.n, _MOST_LISTED)
+            self.rows = max(bucket(self.count), 16)
+        else:
+            self.count = self.rows = layout.most if len(layout.sizes) == 1 else layout.n
         sizes = layout.sizes if self.count == layout.n else np.array([self.count])
         self.strata = np.repeat(np.arange(len(sizes)), sizes)
         self.ties = _ties(layout.blocks[self.strata], scoring) if scoring.q else None
@@ -66,7 +68,7 @@ class Retries:
             starts: designs that keep the layout, with the best first.
         """
         scoring, layout, count = self.scoring, self.scoring.layout, self.count
-        partly = bool(self.shortlist) and count < layout.n
+        partly = bool(self.shortlist) and count < layout.n  # whether some runs must stay where they are
         if partly and scoring.restricted:
             return
         if not self.shortlist:
@@ -75,20 +77,26 @@ class Retries:
             more = range(min(self.designs, 8) - len(starts))
             starts = starts + [drawn(scoring, self.candidates, self.rng, near=i % 2 == 0) for i in more]
             effort *= 2  # such layouts have more local optima
-        starts = starts[:1] if partly else starts
-        moving = [self._moving(start) for start in starts]
-        staying = starts[0]._replace(
-            counts=partly * (starts[0].counts - np.bincount(moving[0], minlength=len(starts[0].counts)))
-        )
-        first = [start.take(padded(rows, self.rows)) for start, rows in zip(starts, moving, strict=True)]
-        first = [first[i % len(first)] for i in range(self.designs)]
-        designs = Rows(np.stack([d.points for d in first]), self._scale * np.stack([d.roots for d in first]))
+        starts = starts[:1] if partly else starts  # The designs of a batch share the runs that stay.
+        designs, staying = self._batch(starts), self._staying(starts[0], partly)
         counts = np.ones(count) if self.shortlist else np.diff(np.arange(count + 1) * layout.n // count)
         for i in self._iterated(designs, scoring.totals(staying).gram, effort):
             points = designs.points[i, :count]
             points = scoring.rules.grid.standard(points) if self.shortlist else points
             if self.shortlist or scoring.rules.admitted(points, np.zeros_like(layout.easy))[1].all():
                 yield scoring.arranged(points, 1.0 * counts, self.strata).extended(staying).pooled()
+
+    def _batch(self, starts: list[Arrangement]) -> Rows:
+        """Return the kernel's first designs, which repeat the moving runs of the `starts` in turn."""
+        moving = [start.take(padded(self._moving(start), self.rows)) for start in starts]
+        designs = [moving[i % len(moving)] for i in range(self.designs)]
+        points = np.stack([design.points for design in designs])
+        return Rows(points, self._scale * np.stack([design.roots for design in designs]))
+
+    def _staying(self, design: Arrangement, partly: bool) -> Arrangement:
+        """Return the runs that the kernel leaves alone, which are none unless the design moves `partly`."""
+        moving = np.bincount(self._moving(design), minlength=len(design.counts)) if partly else design.counts
+        return design._replace(counts=design.counts - moving)
 
     def _moving(self, design: Arrangement) -> np.ndarray:
         """Return the design's row for each row of the kernel. Runs are taken from all its rows in turn."""

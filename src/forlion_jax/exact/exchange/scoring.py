@@ -211,9 +211,11 @@ class Scoring:
             return np.zeros(len(trials))
         rules, (count, size, width) = self.rules, trials.shape
         points = rules.region.standard(np.vstack([rest.points, trials.reshape(-1, width)]))
+        # Settings are numbered. `held` are those of the rest, and `taken` counts its runs at the trials'.
         _, settings = np.unique(row_keys(points), return_inverse=True)
         held, settings = np.split(settings, [len(rest.points)])
         taken = np.bincount(held, rest.counts, len(points))[settings]
+        # Each setting is kept once for each trial that has it, which is its owner.
         owners = np.arange(count).repeat(size)
         _, first, same = np.unique(settings * count + owners, return_index=True, return_inverse=True)
         owners, taken, points = owners[first], taken[first], points[len(held) :][first]

@@ -21,7 +21,7 @@ from .starts import drawn, from_arrays, random_rounding, roundings
 from .trials import Trials
 
 _FEW_ROWS, _FEW_STRATA = 8, 4  # up to here, a batch without a list is not worth compiling
-_WORK = 2e9
+_WORK = 2e9  # the budget of a search at an effort of 1, in the units of `Scoring.work`
 _REFINED = 6  # of the batch's best designs. Under a gap, refining can change their order, so all may be.
 _PATIENCE, _PATIENCE_IF_COSTLY = 10, 60  # starts without a gain. A costly model has no batch to try more.
 
@@ -69,11 +69,8 @@ class _Exchange:
     """
 
     def __init__(self, problem: Problem, design: Support, task: Task) -> None:
-        self.task, self.rng, self.costly = (
-            task,
-            np.random.default_rng(task.seed),
-            problem.simulator is not None,
-        )
+        self.task, self.rng = task, np.random.default_rng(task.seed)
+        self.costly = problem.simulator is not None
         self.candidates = Candidates(problem, task.rules.grid, design, self.rng)
         self.ideal = self.candidates.best_weights() if task.singly else design
         self.comparison = Comparison(problem, self.ideal, task.layout.n)
@@ -99,7 +96,7 @@ class _Exchange:
         arrays = from_arrays(scoring, self.candidates, self.ideal, self.rng) if singly else []
         best = max([*arrays, firsts[0]], key=scoring.preference)
         if best is not firsts[0] and scoring.merit(best) > -scoring.setting_cost:
-            return best
+            return best  # An array is as good as the approximate design.
         until = np.inf if singly else budget / (2 if self.costly else 8)
         starts = [self.search.improved(first, until, roughly=self.costly) for first in firsts]
         starts = sorted([*starts, *arrays], key=scoring.preference, reverse=True)
@@ -132,15 +129,20 @@ class _Exchange:
         """
         scoring, layout, singly = self.scoring, self.task.layout, self.task.singly
         patience = effort * (_PATIENCE_IF_COSTLY if self.costly and not singly else _PATIENCE)
-        budget = effort * _WORK * (0.3 if singly else 2 if self.costly else 1)
-        complete = bool(batched) and not (scoring.restricted or layout.shared.any())
-        complete = not (self.task.rules.gaps.any() or scoring.breaches(best)) if singly else complete
+        if singly:
+            patience += len(batched)
+            budget = 0.3 * effort * _WORK
+            ends_with_batch = not (self.task.rules.gaps.any() or scoring.breaches(best))
+        else:
+            budget = (2 if self.costly else 1) * effort * _WORK
+            ends_with_batch = bool(batched) and not (scoring.restricted or layout.shared.any())
         idle, scoring.work, score = 0, 0.0, scoring.preference(best)
-        for turn in range(len(batched)) if complete else itertools.count():
-            if turn and (scoring.work > budget or idle >= patience + len(batched) * singly):
+        for turn in range(len(batched)) if ends_with_batch else itertools.count():
+            if turn and (scoring.work > budget or idle >= patience):
                 break
             start = batched[turn] if turn < len(batched) else self._another_start(best, turn, bool(batched))
-            reached = scoring.preference(improved := self.search.improved(start, budget, roughly=self.costly))
+            improved = self.search.improved(start, budget, roughly=self.costly)
+            reached = scoring.preference(improved)
             idle = 0 if reached > score + scoring.setting_cost else idle + 1
             best, score = (improved, reached) if reached > score else (best, score)
             if scoring.merit(best) > -scoring.setting_cost:

@@ -53,21 +53,17 @@ class Shortlist:
 
         The list is drawn at random, because the candidates of the highest sensitivity are much alike.
         """
-        scoring, candidates, rules, layout = (
-            self.scoring,
-            self.candidates,
-            self.scoring.rules,
-            self.scoring.layout,
-        )
-        reused = rng.permutation(len(self._known.points))
-        reused = reused[: self.length // 2 * (len(candidates.points) > self.length)]
+        scoring, candidates = self.scoring, self.candidates
+        rules, layout = scoring.rules, scoring.layout
+        most_reused = self.length // 2 if len(candidates.points) > self.length else 0
+        reused = rng.permutation(len(self._known.points))[:most_reused]
         lots = self._lots + rng.gumbel(size=len(self._lots))
         fresh = np.resize(np.argsort(-lots), self.length - len(reused))
         points = np.concatenate([self._known.points[reused], candidates.points[fresh]])
         roots = scoring.whitened(np.concatenate([self._known.roots[reused], candidates.roots[fresh]]))
         if not scoring.restricted:
             return Rows(points, roots), None
-        gaps, settings = rules.gaps if rules.gaps.any() else None, layout.most if layout.capped else None
-        return Rows(points, roots), Restrictions(
-            rules.limits(points), float(rules.most or rules.n), gaps, settings
-        )
+        gaps = rules.gaps if rules.gaps.any() else None
+        settings = layout.most if layout.capped else None
+        restrictions = Restrictions(rules.limits(points), float(rules.most or rules.n), gaps, settings)
+        return Rows(points, roots), restrictions

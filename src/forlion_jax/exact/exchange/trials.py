@@ -53,11 +53,13 @@ class Trials:
         """
         points, size = design.points[moves.rows[0]], design.roots[0].size
         values, owners = self._proposals(design, moves, far)
-        if len(values) > (most := max(HELD // size // max(len(points), 8), 8) * len(moves.rows)):
-            kept = slice(None) if self.singly else self.rng.permutation(len(values))[:most]
+        most = max(HELD // size // max(len(points), 8), 8) * len(moves.rows)
+        if len(values) > most and not self.singly:
+            kept = self.rng.permutation(len(values))[:most]
             values, owners = values[kept], owners[kept]
         _, first, same = np.unique(row_keys(values), return_index=True, return_inverse=True)
         at_start = row_keys(values[first])[:, None] == row_keys(design.points[moves.rows[:, 0]])
+        # All the rows of a move change in those factors in which its first row does.
         trials = np.where((values[first] != points[0])[:, None], values[first, None], points)
         flat, inside = self.rules.admitted(trials.reshape(-1, points.shape[1]), self.scoring.layout.easy)
         feasible = np.asarray(inside.reshape(trials.shape[:2]).all(axis=1))

@@ -14,6 +14,7 @@ from ...backend.arrays import Array, bucket, padded
 from ...base.errors import DesignError
 
 COSTLY = 2**30  # This is the `work` of a model with an adaptive solver, which gains nothing from a batch.
+BETTER_START = "Give a better `start`, drop a parameter, or add runs at other settings."
 _LEAST_ROWS = 64
 
 Measures = tuple[jax.Array, jax.Array, jax.Array]  # a log-likelihood, its gradient and its curvature
@@ -63,23 +64,22 @@ class Responses(eqx.Module):
         is_linear: whether the roots are the same for every theta, so that one basis whitens them all.
         is_curved: whether each fit is to end in a basis of its own, since the information changes so much.
         least_curvature: in a whitened basis, the curvature below which a fit has run off to infinity.
-        remedy, advice: what to do if the data cannot estimate a parameter, and if a fit does not converge.
-        holds_variance: whether `measure` keeps the variance as at `start`, so that a fit must be repeated.
     """
 
     is_linear: ClassVar[bool] = False
     is_curved: ClassVar[bool] = False
     least_curvature: ClassVar[float] = 0.0
-    remedy: ClassVar[str] = "Give a better `start`, drop a parameter, or add runs at other settings."
 
     basis: Float[Array, "parameters parameters"]
 
     @property
     def advice(self) -> str:
-        return self.remedy
+        """What to do if a pilot's fit does not converge."""
+        return BETTER_START
 
     @property
     def holds_variance(self) -> bool:
+        """Whether `measure` keeps the variance as it is at `start`, so that a fit must be repeated."""
         return False
 
     @property

@@ -34,7 +34,6 @@ class Counts(Responses):
     """
 
     is_linear: ClassVar[bool] = True
-    remedy: ClassVar[str] = "Drop a term, or add runs at other settings."
 
     rows: Float[Array, "points rows parameters"]
     offsets: Float[Array, "points rows"]

@@ -15,7 +15,7 @@ from ...backend.kernels import Batching, Kernel
 from ...backend.traces.tracing import values_at
 from ...base import limits
 from ..local.outcomes import is_interval
-from .base import Explain, Measures, Responses, Truth, Units, padded_along, with_each_point
+from .base import BETTER_START, Explain, Measures, Responses, Truth, Units, padded_along, with_each_point
 
 _GUESSES = 256
 
@@ -46,7 +46,7 @@ class Outcomes(Responses):
 
     @property
     def advice(self) -> str:
-        return f"The data may be separated. {self.remedy}"
+        return f"The data may be separated. {BETTER_START}"
 
     @property
     def size(self) -> int:

@@ -38,7 +38,6 @@ class Measurements(Responses):
     points: Float[Array, "points factors"]
     rows: Int[Array, " units"]
     weights: Float[Array, " units"]
-    basis: Float[Array, "parameters parameters"]
     local: Any = eqx.field(static=True)
     held: bool = eqx.field(static=True)
     filled: Any = None
@@ -118,6 +117,7 @@ class Measurements(Responses):
     def sample(self, truth: Truth, rng: np.random.Generator, explain: Explain) -> np.ndarray:
         _, means, factors = self._at(truth.thetas)
         count, k = len(truth.which), means.shape[2]
+        # A point with many units has 2 k rows, whose weights sum to the number of those units.
         many = (2 * k * self.weights[self.weights > 1][:: 2 * k]).round()
         single = rng.standard_normal((count, (self.weights == 1).sum(), k))
         # Bartlett's decomposition gives a root of each scatter matrix.
