@@ -78,6 +78,7 @@ def test_the_installed_command(tmp_path):
         ("0.04", '"0.04"', "must be a number"),
         ('"logit"', '"logti"', "Did you mean 'logit'"),
         ('"glm"', '"gam"', "Unknown family"),
+        ('"glm"', '"binomial"', "write family = 'glm' and link = 'logit'"),
         ("runs =", "run =", "Did you mean 'runs'"),
         ("step", "stpe", "Did you mean 'step'"),
         ("[design]", "[desing]", "Did you mean 'design'"),

@@ -148,7 +148,7 @@ def _check_order_of_rows(table: Table, space: Space, responses: Sequence[str]) -
     if table.has("set"):
         if not follow(table.groups("set").tolist()):
             raise DesignError(
-                f"In {table.what}, the {size} rows of a 'set' do not follow each other. {remedy}"
+                f"In {table.described}, the {size} rows of a 'set' do not follow each other. {remedy}"
             )
         return
     unused_columns = {name: table.cells(name) for name in _unused(table, [*sheet_columns(space), *responses])}
@@ -157,7 +157,7 @@ def _check_order_of_rows(table: Table, space: Space, responses: Sequence[str]) -
         return
     if numberings and len(table) > size**2:  # With fewer rows, it may number the alternatives.
         raise DesignError(
-            f"In {table.what}, {numberings[0]!r} seems to number the choice sets, and a set's rows do not "
+            f"In {table.described}, {numberings[0]!r} seems to number the choice sets, and a set's rows do not "
             f"follow each other. {remedy} {_AS_THEY_ARE}"
         )
     chosen = plain_values(table.cells(responses[0])) if responses else None
@@ -216,10 +216,12 @@ def check_no_frequencies(
             or (tabulated and _MAYBE_FREQUENCY.fullmatch(key))
         ):
             raise DesignError(
-                f"In {table.what}, {name!r} seems to say how many times each row occurred. {remedy}"
+                f"In {table.described}, {name!r} seems to say how many times each row occurred. {remedy}"
             )
         if distinct and (key == "n" or (key in ("count", "counts") and len(settings) < len(rows))):
-            warn(f"In {table.what}, {name!r} is not used, and may say how often each row occurred. {remedy}")
+            warn(
+                f"In {table.described}, {name!r} is not used, and may say how often each row occurred. {remedy}"
+            )
 
 
 def _unused(table: Table, used: Sequence[str]) -> list[str]:

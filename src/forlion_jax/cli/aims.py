@@ -25,6 +25,14 @@ from .stages import read_pilot, responses_of
 
 AIM_KEYS = ("criterion", "robust", "prior_information")
 
+_IN_OTHER_PROGRAMS = {
+    "binomial": "family = 'glm' and link = 'logit'",
+    "poisson": "family = 'glm' and link = 'log'",
+    "gaussian": "family = 'linear'",
+    "multinomial": "family = 'mlm' and link = 'baseline'",
+    "ordinal": "family = 'mlm' and link = 'cumulative'",
+}
+
 
 def read_aims(document: Section, space: Space, folder: Folder) -> list[Aim]:
     """Return each of a config's [[aims]], or else its one model as a single aim.
@@ -80,6 +88,8 @@ def _model(section: Any, space: Space, names: list[str] | None) -> Model:
     always = ["family", "response", "known"]
     keys_of = {name: (*family.required, *family.optional) for name, family in FAMILIES.items()}
     checked_table("[model]", section, dict.fromkeys(itertools.chain(always, *keys_of.values())), ["family"])
+    if meant := _IN_OTHER_PROGRAMS.get(str(section["family"]).lower()):
+        raise DesignError(f"[model] has no family {section['family']!r}. For that model, write {meant}.")
     family = FAMILIES[name := choice("family", section["family"], FAMILIES)]
     if family.takes_sets != (set_size_of(space) > 1):
         raise DesignError(

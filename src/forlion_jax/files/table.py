@@ -81,6 +81,11 @@ class Table:
         self._labels = [label for label, _ in rows]
         self._columns = list(map(list, zip(*(cells[1:] for _, cells in rows), strict=True)))
 
+    @property
+    def described(self) -> str:
+        """The file's path, or "the data", for the middle of a sentence."""
+        return "the data" if self.what == "The data" else self.what
+
     def __len__(self) -> int:
         return len(self._labels)
 
@@ -93,7 +98,7 @@ class Table:
         """Return the column names. Raise if there are none, or if they are not distinct."""
         if self.names is None:
             raise DesignError(f"{self.what} has no header. Put the columns' names in its first row.")
-        return distinct_names(f"The column names of {self.what}", self.names)
+        return distinct_names(f"The column names of {self.described}", self.names)
 
     def has(self, name: str) -> bool:
         """Return whether there is a column of this name, ignoring case and spaces."""
