@@ -14,6 +14,7 @@ import forlion_jax as fl
 from forlion_jax.analysis.simulation import experiment_for
 from forlion_jax.api.results.base import runs_of, study_of
 from forlion_jax.backend.settings import own_settings
+from forlion_jax.models.responses.base import Truth
 from forlion_jax.space.rows import tallied
 
 SPACE = fl.Space({"x": fl.Continuous(-5, 5)})
@@ -149,10 +150,11 @@ def test_models_that_give_no_responses():
 
 
 def sheets(design, count, sigma=1.0):
-    """The experiment, and responses for it."""
-    experiment = experiment_for(study_of(design), runs_of(design), sigma)
-    thetas = np.tile(design.theta, (count, 1))
-    return experiment, thetas, experiment.responses(thetas, np.random.default_rng(0))
+    """Simulated responses, and the fits to them."""
+    fitter = experiment_for(study_of(design), runs_of(design), sigma)._fitter
+    truth = Truth(design.theta[None], np.zeros(count, int), sigma)
+    responses = fitter.sample(truth, np.random.default_rng(0))
+    return responses, fitter.fit(truth, responses)
 
 
 @pytest.mark.slow
@@ -162,10 +164,9 @@ def test_24_binary_runs_for_12_parameters():
     design = fl.exact_design(fl.optimal_design(model, space, np.linspace(-0.3, 0.3, 12)), 24)
     points, trials = tallied(design.points, design.counts)
     with own_settings():
-        experiment, _, responses = sheets(design, 1000)
-        fitted = experiment.fit(responses).fitted
+        responses, fits = sheets(design, 1000)
     expected = np.array([separated(sm.add_constant(points), own[0], trials) for own in responses])
-    np.testing.assert_array_equal(fitted, np.flatnonzero(~expected))
+    np.testing.assert_array_equal(fits.fitted, np.flatnonzero(~expected))
     check_share(simulate(design, seed=1).failed, expected.mean(), 500)
     assert expected.mean() > 0.5
 
@@ -192,9 +193,8 @@ CASES = {
 def test_each_sheet_is_judged_as_fit_judges_it(case):
     (model, theta), x = CASES[case], np.array([-3.0, -1, 1, 3])
     with own_settings():
-        experiment, thetas, responses = sheets(exact(model, theta, x, [2] * 4), 100)
-        measured = isinstance(model, fl.Nonlinear)
-        fits = experiment.fit(thetas, responses) if measured else experiment.fit(responses)
+        responses, fits = sheets(exact(model, theta, x, [2] * 4), 100)
+    measured = isinstance(model, fl.Nonlinear)
     theirs = {}
     for i, own in enumerate(responses):
         if measured or case == "log":

@@ -157,8 +157,8 @@ def _check_order_of_rows(table: Table, space: Space, responses: Sequence[str]) -
         return
     if numberings and len(table) > size**2:  # With fewer rows, it may number the alternatives.
         raise DesignError(
-            f"In {table.described}, {numberings[0]!r} seems to number the choice sets, and a set's rows do not "
-            f"follow each other. {remedy} {_AS_THEY_ARE}"
+            f"In {table.described}, {numberings[0]!r} seems to number the choice sets, and a set's rows do "
+            f"not follow each other. {remedy} {_AS_THEY_ARE}"
         )
     chosen = plain_values(table.cells(responses[0])) if responses else None
     one_each = chosen is not None and set(chosen) == {0, 1} and size * chosen.sum() == len(table)
@@ -220,7 +220,8 @@ def check_no_frequencies(
             )
         if distinct and (key == "n" or (key in ("count", "counts") and len(settings) < len(rows))):
             warn(
-                f"In {table.described}, {name!r} is not used, and may say how often each row occurred. {remedy}"
+                f"In {table.described}, {name!r} is not used, and may say how often each row occurred. "
+                f"{remedy}"
             )
 
 

@@ -76,8 +76,8 @@ def read_pilot(entry: Any, responses: tuple[str, ...], space: Space, folder: Fol
             and table.subset(np.flatnonzero(~table.empty(responses[0]))).numbers(responses[0]).max() <= 1
         ):
             warn(
-                f"Each row of {table.described} counts as {trials} trials, and none has more than one success. "
-                "If a row is one unit, give each file a column of trials, and name it as `trials`."
+                f"Each row of {table.described} counts as {trials} trials, and none has more than one "
+                "success. If a row is one unit, give each file a column of trials, and name it as `trials`."
             )
     bootstrap = whole("`bootstrap`, the number of resamples,", entry.get("bootstrap", 0), 0)
     return PilotData(tables, {key: entry[key] for key in options if key in entry}, bootstrap)
