@@ -126,7 +126,7 @@ def test_the_time_limit_ends_any_step_and_an_unfinished_bound_says_so(name, tick
         readings = ticking(tick)
         with warnings.catch_warnings(action="ignore"):
             design = problem.solve(time_limit=1)
-        assert next(readings) < 1 + 20 * tick  # each stage reads the clock once more
+        assert next(readings) < 1 + 30 * tick  # each stage, thread and draw reads the clock once more
         assert (
             design.efficiency_bound <= problem.efficiency(design.value) + 1e-3 or design.integration_error > 1
         )

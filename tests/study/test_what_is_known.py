@@ -218,6 +218,7 @@ def test_known_parameters_are_held_in_other_fits(pilot):
 )
 def test_a_simulation_holds_known_parameters(name, blocks, pilot):
     space, theta = fl.Space(textbook.FACTORS), textbook.THETA | {"a": 1.5}
-    table = pd.concat([pilot[[*"axz"]]] * 6)
+    copies = 60 if name == "Nonlinear" else 6  # enough for the estimates to be nearly normal
+    table = pd.concat([pilot[[*"axz"]]] * copies)
     runs = fl.evaluate(textbook.FAMILIES[name].model(space, ["a"]), space, theta, table, blocks=blocks)
     np.testing.assert_allclose(runs.simulate(600).standard_errors, runs.standard_errors(), rtol=0.12)

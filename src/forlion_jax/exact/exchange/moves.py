@@ -60,9 +60,16 @@ class LocalSearch:
         return design if points is design.points else scoring.arranged(points, design.counts, design.strata)
 
     def perturbed(self, design: Arrangement) -> Arrangement:
-        """Return the design after a few random moves. Each is the better of two, whatever it loses."""
+        """Return the design after a few random moves, whatever they lose.
+
+        Each is the better of two trials. Where settings hold each other in place, it may be a joint move.
+        """
         scoring, rng = self.scoring, self.rng
         for _ in range(rng.integers(1, 4)):
+            joint = [moved for moved in pushed(scoring, design) if not scoring.breaches(moved)]
+            if joint and rng.random() < 0.75:
+                design = joint[rng.integers(len(joint))]
+                continue
             choices = [
                 Moves(rows[None], moves.columns)
                 for key in self._keys(design)

@@ -12,13 +12,16 @@ _MOST_SETTINGS = 48  # past this, moving several at once costs too much
 
 
 def pushed(scoring: Scoring, design: Arrangement) -> Iterator[Arrangement]:
-    """Yield the designs that are in the region and keep the layout after each joint move."""
+    """Yield the distinct designs that joint moves lead to, which are in the region and keep the layout."""
     rules, easy, points = scoring.rules, scoring.layout.easy, design.points
     if len(points) > _MOST_SETTINGS or not (trials := list(_rearranged(rules, points, easy))):
         return
     moved, feasible = rules.admitted(rules.grid.rounded(np.concatenate(trials), easy), easy)
-    moved = np.where(feasible[:, None], moved, np.tile(points, (len(trials), 1))).reshape(-1, *points.shape)
-    scoring.work += 3e5 * len(trials)
+    moved = np.where(feasible[:, None], moved, np.tile(points, (len(trials), 1))).reshape(len(trials), -1)
+    moved = np.unique(moved[(moved != points.ravel()).any(axis=1)], axis=0).reshape(-1, *points.shape)
+    scoring.work += 3e5 * len(moved)
+    if not len(moved):
+        return
     for trial, roots in zip(moved, scoring.roots(moved), strict=True):
         yield design._replace(points=trial, roots=roots).pooled()
 

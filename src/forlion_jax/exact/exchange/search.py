@@ -130,9 +130,9 @@ class _Exchange:
         scoring, layout, singly = self.scoring, self.task.layout, self.task.singly
         patience = effort * (_PATIENCE_IF_COSTLY if self.costly and not singly else _PATIENCE)
         if singly:
-            patience += len(batched)
-            budget = 0.3 * effort * _WORK
+            patience = 2 * patience + len(batched)
             ends_with_batch = not (self.task.rules.gaps.any() or scoring.breaches(best))
+            budget = (0.3 if ends_with_batch else 0.6) * effort * _WORK
         else:
             budget = (2 if self.costly else 1) * effort * _WORK
             ends_with_batch = bool(batched) and not (scoring.restricted or layout.shared.any())
@@ -151,7 +151,7 @@ class _Exchange:
 
     def _another_start(self, best: Arrangement, turn: int, after_batch: bool) -> Arrangement:
         """Return a random rounding, or a perturbation of the best design, or now and then a new design."""
-        if self.task.singly and not self.scoring.breaches(best):
+        if self.task.singly and turn % 4 == 1 and not self.scoring.breaches(best):
             return random_rounding(self.scoring, self.candidates, self.ideal, self.rng)
         if turn % (6 if after_batch else 3) == 0:
             return drawn(self.scoring, self.candidates, self.rng, near=turn % 2 == 0)

@@ -5,6 +5,7 @@ from jaxtyping import Float
 
 from ...backend.arrays import namespace, when
 from ...backend.linalg import basic_solution
+from ...criteria.matrices import times, total
 from ..problem import Problem
 from ..support import Support
 from ..weights.newton import newton
@@ -45,7 +46,18 @@ def prune(problem: Problem, design: Support, tol: float) -> Support:
         fewer = fewer.reweighted(xp.where(fewer.weights > tol / (10 * problem.size), fewer.weights, 0.0))
     if problem.runs and problem.caps(fewer.points).sum() < 1:
         return design
+    ridge = problem.objective.terms.ridge
+    if xp is np and ridge is not None and not ridge.any() and nearly_singular(problem, fewer):
+        return design  # An optimum on fewer points may be singular, and could not be judged without a ridge.
     return when(fewer.count < design.count, lambda _: newton(problem, fewer, tol / 1000), design)
+
+
+def nearly_singular(problem: Problem, design: Support) -> bool:
+    """Return whether, in some direction, the design has under 1e-6 of the rough design's information."""
+    whole, basis = problem.whole(design), np.linalg.inv(problem.objective.terms.reference)
+    return bool(
+        np.linalg.eigvalsh(total(times(whole.roots, basis), whole.weights, problem.groups)).min() < 1e-6
+    )
 
 
 def to_the_ends(problem: Problem, design: Support, scales: Float[np.ndarray, "points continuous"]) -> Support:

@@ -1,14 +1,12 @@
 """The best design on given points under the criterion itself, where the rounds see only its surrogate."""
 
-import numpy as np
-
-from ...criteria.matrices import times, total
 from ..forlion import BUILT_IN, Steps, improve
 from ..problem import Problem
 from ..rank import criterion_value
 from ..support import Support
 from ..weights.newton import newton
 from .multipliers import update_multipliers
+from .prune import nearly_singular
 
 _LIGHT = 1e-4
 
@@ -52,18 +50,10 @@ def without_ridge(steps: Steps, problem: Problem, design: Support, tol: float) -
     Such a design needs no ridge, and its bound is then the textbook's. Otherwise both are returned unchanged.
     """
     ridge = problem.objective.terms.ridge
-    if ridge is None or not ridge.any() or _nearly_singular(problem, design):
+    if ridge is None or not ridge.any() or nearly_singular(problem, design):
         return problem, design
     ridgeless = problem.replace(objective=problem.objective.with_ridge(0 * ridge))
     improved = improve(steps, ridgeless, newton(ridgeless, design, tol * 1e-3), min(tol, 1e-6))
-    if len(improved.points) < len(design.points) or _nearly_singular(problem, improved):
+    if len(improved.points) < len(design.points) or nearly_singular(problem, improved):
         return problem, design
     return ridgeless, improved
-
-
-def _nearly_singular(problem: Problem, design: Support) -> bool:
-    """Return whether, in some direction, the design has under 1e-6 of the rough design's information."""
-    whole, basis = problem.whole(design), np.linalg.inv(problem.objective.terms.reference)
-    return bool(
-        np.linalg.eigvalsh(total(times(whole.roots, basis), whole.weights, problem.groups)).min() < 1e-6
-    )
