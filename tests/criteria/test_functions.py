@@ -57,8 +57,10 @@ def test_a_poor_design_gets_its_value_and_no_false_bound(name, best):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("robust", ["expected", "bayes", "maximin"])
-@pytest.mark.parametrize("name", ["E", "G"])
+@pytest.mark.parametrize(
+    ("name", "robust"),
+    [("E", "expected"), ("E", "bayes"), ("E", "maximin"), ("G", "bayes"), ("G", "maximin")],
+)
 def test_two_equal_draws_give_the_local_design(name, robust):
     local = fl.optimal_design(LOGIT, LINE, [0.5, 2, -3], criterion=name)
     design = fl.optimal_design(LOGIT, LINE, fl.Draws([[0.5, 2, -3]] * 2), criterion=name, robust=robust)

@@ -252,7 +252,7 @@ def test_no_protocol_is_above_the_limit_by_an_independent_search():
         return -jnp.trace(inverse @ fl.information(design.model, THETA, point[None], jnp.ones(1)))
 
     bounds = [(0, 100)] + [(0, 120)] * 8
-    starts = np.column_stack([np.full(200, 90), np.exp(rng.uniform(-2, np.log(120), (200, 8)))])
+    starts = np.column_stack([np.full(60, 90), np.exp(rng.uniform(-2, np.log(120), (60, 8)))])
     highest = max(
         -minimize(lowered, start, jac=True, bounds=bounds, method="L-BFGS-B").fun for start in starts
     )

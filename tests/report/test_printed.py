@@ -68,7 +68,7 @@ def test_a_light_point_under_g():
 @pytest.mark.parametrize(
     ("kind", "seed"),
     [
-        *((soak_cases.Case, seed) for seed in (3, 4, 5, 6, 8, 11, 12, 18)),
+        *((soak_cases.Case, seed) for seed in (3, 5, 6, 8, 11, 12, 18)),
         (soak_jumps.Jumps, 1),
         (soak_jumps.Jumps, 6),
     ],

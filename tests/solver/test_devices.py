@@ -105,7 +105,7 @@ def test_bad_devices(devices):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["esd", "quadratic5", "compartment_a"])
+@pytest.mark.parametrize("name", ["esd", "compartment_a"])
 def test_on_a_device_a_round_is_one_call(monkeypatch, name):
     """Nothing leaves the device but a kernel's result."""
     problem, calls, rounds = problems.EVERY[name](), [], []

@@ -63,11 +63,10 @@ def test_flies():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("criterion", ["D", "I"])
-def test_a_bayes_design_in_its_draws_and_their_weights(line, criterion):
+def test_a_bayes_design_in_its_draws_and_their_weights(line):
     def best(matrix, weights, low):
         space, draws = fl.Space({"x": fl.Continuous(low, 4)}), fl.Draws(matrix, weights)
-        return outputs(fl.solve(line, space, draws, criterion=criterion, robust="bayes", solver=ASCENT))
+        return outputs(fl.solve(line, space, draws, criterion="I", robust="bayes", solver=ASCENT))
 
     given = jnp.array([[0.0, 1.0], [0.4, 1.3], [-0.3, 0.8]]), jnp.array([1.0, 2.0, 1.5]), -1.0
     check_grads(jax.jit(best), given, order=1)

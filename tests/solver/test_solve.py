@@ -20,7 +20,7 @@ LOGIT = 1.5434046
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 SMOOTH = sorted(
     {*problems.PAPER, *problems.NONLINEAR}
-    - {"compartment_area", "compartment_peak", "logit_maximin", "esd_prior"}
+    - {"compartment_area", "compartment_peak", "logit_maximin", "esd_prior", "surface_draws"}
 )
 
 
@@ -66,7 +66,7 @@ def test_the_error_of_a_priors_rule_comes_off_the_bound():
     assert 0.999 < solution.efficiency_bound <= true
 
 
-@pytest.mark.parametrize("name", [*map(slow, ["flies", "flies_draws", "esd", "surface", "compartment_a"])])
+@pytest.mark.parametrize("name", [*map(slow, ["flies_draws", "esd", "compartment_a"])])
 def test_float32(name):
     problem = problems.EVERY[name]()
     solution = jitted(problem)

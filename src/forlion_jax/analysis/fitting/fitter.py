@@ -129,9 +129,10 @@ class Fitter:
         at, converged, directions = self.finished(maxima, responses[kept])
         bounded = ~directions.any(axis=1)
         separated = len(responses) - int(bounded.sum())
-        if roughly:
+        if roughly or likelihood.least_curvature:  # Only a fit that is nearly flat needs a second climb.
             good = converged & bounded
-            return Fits(kept[good], at[good] @ likelihood.basis.T, None, separated)
+            roots = None if roughly else likelihood.basis @ inverse_roots(maxima.curvature[good])
+            return Fits(kept[good], at[good] @ likelihood.basis.T, roots, separated)
         kept, ends = kept[bounded], maxima.at[bounded] @ likelihood.basis.T
         fits = self._precise_fits(ends, responses[kept], CLOSE * enough)
         return fits._replace(fitted=kept[fits.fitted], separated=separated)
@@ -152,8 +153,7 @@ class Fitter:
             return Fits(kept, thetas, None)
         maxima = self.climb(thetas, responses, enough, bases if likelihood.is_curved else None)
         variance = self.variance(maxima, responses)
-        at, converged, flattest = finished(maxima, variance)
-        good = converged & (flattest > likelihood.least_curvature)
+        at, good, _ = finished(maxima, variance)
         roots = np.sqrt(variance[good])[:, None, None] * bases[good] @ inverse_roots(maxima.curvature[good])
         return Fits(kept[good], (bases[good] @ at[good, :, None])[..., 0], roots)
 
