@@ -198,12 +198,12 @@ def test_too_many_pieces_are_searched_and_said_to_be():
     """Weighing 20 objects, at most 5 at once. The optimum has every set of 5 equally often."""
     names = [f"x{j}" for j in range(20)]
     space = fl.Space(dict.fromkeys(names, C(0, 1)), constraints=lambda x: (x > 0).sum() - 5)
-    design, together = linear("0 + " + " + ".join(names), space, tol=1e-2, prove=True), 5 * 4 / (20 * 19)
+    design, together = linear("0 + " + " + ".join(names), space, tol=1e-3, prove=True), 5 * 4 / (20 * 19)
     best = oracle.log_det(together + (5 / 20 - together) * np.eye(20))
     assert (design.exhaustive, design.proved) == (False, False)
     assert "not all of them" in str(design)
     assert ((design.points > 0).sum(axis=1) <= 5).all()
-    assert 0.99 <= design.efficiency_bound <= np.exp((design.log_det - best) / 20) + 1e-9
+    assert 0.999 <= design.efficiency_bound <= np.exp((design.log_det - best) / 20) + 1e-9
 
 
 @pytest.mark.slow
