@@ -8,6 +8,11 @@ from .api.compromise import compromise
 from .api.exact import exact_design
 from .api.fit import fit
 from .api.information import information
+from .api.learning.adaptive import Adaptive
+from .api.learning.discriminate import discriminate
+from .api.learning.estimate import Estimate, estimate, sample
+from .api.learning.gain import Gain, information_gain
+from .api.learning.gain_design import gain_design
 from .api.method import ForLion
 from .api.optimal import optimal_design
 from .api.results.approximate import Design
@@ -44,6 +49,7 @@ __version__ = "0.1.0"
 __all__ = [
     "GLM",
     "MLM",
+    "Adaptive",
     "Blocks",
     "COptimality",
     "Choice",
@@ -55,9 +61,11 @@ __all__ = [
     "Discrete",
     "Draws",
     "DsOptimality",
+    "Estimate",
     "ExactDesign",
     "Fit",
     "ForLion",
+    "Gain",
     "IOptimality",
     "Interrupted",
     "Likelihood",
@@ -70,16 +78,21 @@ __all__ = [
     "Space",
     "Times",
     "compromise",
+    "discriminate",
     "efficiency",
     "enable_compilation_cache",
+    "estimate",
     "evaluate",
     "exact_design",
     "fit",
+    "gain_design",
     "information",
+    "information_gain",
     "load",
     "optimal_design",
     "plot_rounding",
     "read_table",
+    "sample",
     "solve",
     "steps",
     "write_table",

@@ -9,6 +9,7 @@ from ..backend.settings import entry_point, numbers_in_draws, placed_by_size
 from ..base.checks import distinct_names, instance, sequence, shares
 from ..base.errors import DesignError, warn
 from ..files.saved import code_digests, space_record
+from ..solver.drivers.python_driver import Settings
 from ..study.aims import Compromise
 from .optimal import solved_design
 from .results.approximate import Design
@@ -58,7 +59,7 @@ def compromise(designs: Any, weights: Any = None) -> Design:
     points = np.concatenate([design.points for design in listed])
     amounts = np.concatenate([design.weights for design in listed]) / len(listed)
     with placed_by_size(numbers_in_draws(criterion)):
-        return solved_design(aims_of(criterion), (points[amounts > 0], amounts[amounts > 0]))
+        return solved_design(aims_of(criterion), (points[amounts > 0], amounts[amounts > 0]), Settings())
 
 
 def _check(name: str, design: Design, designs: list[Design]) -> None:

@@ -143,9 +143,8 @@ def optimal_design(
     return _announced(study, outcome, design)
 
 
-def solved_design(study: Study, start: Any) -> Design:
-    """Solve a study as `optimal_design` does by default, with its progress bar and its warnings."""
-    settings = Settings()
+def solved_design(study: Study, start: Any, settings: Settings) -> Design:
+    """Solve a study as `optimal_design` does, with its progress bar and its warnings."""
     with progress_bar(None, "Searching", settings.tol) as show:
         outcome, design = _watched(study, settings, start, show, None)
     return _announced(study, outcome, design)
@@ -205,7 +204,8 @@ def warn_of_theta(study: Study) -> None:
 
 def first_guess(study: Study) -> Any:
     """Return a design to begin from if one is known, as an orthogonal array is for main effects."""
-    is_plain = not (study.traits.needs_theta or study.conditions.adds_information or isinstance(study, Aims))
+    has_one_model = not (isinstance(study, Aims) or study.is_linearised)
+    is_plain = has_one_model and not (study.traits.needs_theta or study.conditions.adds_information)
     return main_effects_start(study.space, study.size) if is_plain else None
 
 

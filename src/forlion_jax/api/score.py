@@ -11,6 +11,8 @@ from ..base import limits
 from ..base.checks import finite_array, instance, sequence, shares, whole
 from ..base.errors import DesignError, warn
 from ..criteria.base import Criterion
+from ..criteria.kinds.rivalry import Rivalry
+from ..discrimination.study import Discrimination
 from ..exact.layout import check_hard_factors, without_blocks
 from ..files.saved import space_record
 from ..models.base import Model, check_levels, traits_of
@@ -101,6 +103,8 @@ def evaluate(
     conditions = read_conditions(space, existing, n, prior_information)
     if isinstance(criterion, Compromise):
         study = _checked_aims(criterion, space, conditions)
+    elif isinstance(criterion, Rivalry):
+        study = Discrimination.against(criterion, model, space, theta, conditions)
     else:
         study = Study.of(model, space, theta, criterion, robust, conditions, prove=prove)
     warn_of_theta(study)

@@ -15,6 +15,8 @@ class CriterionTraits(NamedTuple):
         is_one_quantity: whether it is the variance of one quantity.
         smooth: whether it has no corners at designs that estimate everything.
         traceable: whether `solve` can optimise it.
+        is_simulated: whether its value comes from simulated studies, and not from the information. A design
+            for it then has a standard error, and no efficiency.
         obstacle: why its bound cannot be proved, if it cannot.
     """
 
@@ -27,3 +29,4 @@ class CriterionTraits(NamedTuple):
     smooth: bool = True
     traceable: bool = True
     obstacle: str = ""
+    is_simulated: bool = False

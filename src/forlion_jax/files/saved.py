@@ -1,21 +1,24 @@
 """The saved format: JSON that holds data and never code. docs/reference/files.md describes it."""
 
+import itertools
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..base import limits
-from ..base.checks import choice, finite_array, whole
+from ..base.checks import choice, finite_array, number, shares, whole
 from ..base.errors import DesignError
 from ..criteria.base import Criterion, OfInformation
+from ..criteria.kinds.gain import InformationGain
 from ..criteria.kinds.named import NAMED, read_criterion
 from ..criteria.kinds.parameters import DsOptimality
 from ..criteria.kinds.prediction import IOptimality
 from ..criteria.kinds.quantity import COptimality
 from ..criteria.kinds.recorded import Recorded, unsaved_function
+from ..criteria.kinds.rivalry import Rivalry
 from ..models.base import Model, traits_of
 from ..models.families.registry import FAMILIES
 from ..parameters.align import Theta
@@ -235,11 +238,28 @@ def criterion_record(criterion: Criterion) -> Record | str | None:
         return {"I": space_record(criterion.region)}
     if isinstance(criterion, OfInformation):
         return {"function": criterion.name}
+    if isinstance(criterion, InformationGain):
+        return {"gain_error": criterion.standard_error}
     if type(criterion) is DsOptimality:
         return {"Ds": criterion.parameters}
     if type(criterion) is COptimality and not callable(criterion.target):
         return {"c": criterion.target}
     return criterion.name if type(criterion) in NAMED.values() else None
+
+
+def rivalry_record(criterion: Rivalry, space: Space) -> Record:
+    """Return the record of some rival models, with their starts and their weights."""
+    rivals = [{"model": model_record(model, space), "start": start} for model, start in criterion.rivals]
+    return {"rivals": rivals, "weights": criterion.weights}
+
+
+def rivalry_from(record: Record, space: Space, models: Sequence[Model | None]) -> Rivalry:
+    """Return the rivals in a record, with any of the user's own `models` in their places."""
+    rivals = tuple(
+        (model or model_from(rival["model"], space), finite_array("A rival's start", rival["start"]))
+        for rival, model in itertools.zip_longest(record["rivals"], models)
+    )
+    return Rivalry(rivals, shares("`weights`", record["weights"], len(rivals), "rival"))
 
 
 def gradients_record(criterion: Recorded) -> Record:
@@ -258,6 +278,8 @@ def criterion_from(record: Record | str) -> Criterion:
         return read_criterion(record)
     if "function" in record:
         return Criterion.from_information(unsaved_function, str(record["function"]))
+    if "gain_error" in record:
+        return InformationGain(number("The gain's standard error", record["gain_error"]))
     if "I" in record:
         return IOptimality(space_from(record["I"]))
     if "gradients" not in record:

@@ -23,9 +23,10 @@ from ..space.region import Region
 from ..space.space import Space, TimesColumns, is_concrete, times_of, with_levels_of
 from .gradients.differences import FALLBACK, Fallback
 from .point_form import PointForm
-from .responses.base import Responses, Units
+from .responses.base import Observed, Responses, Units
+from .responses.distributions import Distribution
 from .roots import cholesky_root
-from .traits import Traits
+from .traits import ResponseKind, Traits
 
 # The pair (X, U), for which the information is X'UX. A U of None stands for the identity.
 Parts = tuple[jax.Array, jax.Array | None]
@@ -117,6 +118,17 @@ class Local(abc.ABC):
 
         Only a model whose traits name a kind of response is asked for them.
         """
+        raise NotImplementedError
+
+    def likelihood_of(self, observed: Observed, kind: ResponseKind, scaled: bool) -> tuple[Responses, Array]:
+        """Return the responses of rows that may be traced, and the observed ones as a set of those.
+
+        If `scaled`, a normal model's variance is known only up to a factor.
+        """
+        raise NotImplementedError
+
+    def distribution(self, point: jax.Array, theta: jax.Array, kind: ResponseKind) -> Distribution:
+        """Return the distribution of one run's response, which is of this `kind`."""
         raise NotImplementedError
 
     def block_effects(self, rows: Array) -> Array:

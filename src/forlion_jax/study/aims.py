@@ -84,6 +84,20 @@ class Aims(Study):
         return dataclasses.replace(self, conditions=conditions, studies=studies, best=best)
 
     @property
+    def is_linearised(self) -> bool:
+        return any(study.is_linearised for study in self.studies)
+
+    def linearised_at(self, runs: Runs) -> Self:
+        if not self.is_linearised:
+            return self
+        studies = tuple(study.linearised_at(runs) for study in self.studies)
+        best = tuple(
+            best._replace(problem=study.problem) if study.is_linearised else best
+            for study, best in zip(studies, self.best, strict=True)
+        )
+        return dataclasses.replace(self, studies=studies, best=best)
+
+    @property
     def rules(self) -> None:
         return None
 
@@ -122,7 +136,7 @@ class Aims(Study):
         """Return the efficiency of some runs for each aim."""
         values = [
             study.judged(best.problem, runs).value
-            for study, best in zip(self.studies, self.best, strict=True)
+            for study, best in zip(self.studies, self.linearised_at(runs).best, strict=True)
         ]
         return np.exp((values - self.references) / [study.size for study in self.studies])
 

@@ -1,5 +1,6 @@
 """The figures that a result reports of its runs, and the words for what those runs cannot estimate."""
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -25,21 +26,20 @@ class Measures(NamedTuple):
         log_det: that of the information, less any directions that fixed blocks absorb.
         information: the matrix, with any prior information; under draws or a prior, its mean.
         efficiencies: a compromise's efficiency for each aim. Its information is that of the first aim.
+        rivals: the closest parameters of each rival model.
     """
 
     value: float
     log_det: float
     information: np.ndarray
     efficiencies: np.ndarray | None = None
+    rivals: tuple[np.ndarray, ...] | None = None
 
 
+@functools.singledispatch
 def measures_of(study: Study, runs: Runs, judged: Judged) -> Measures:
-    """Return the figures of some runs, which `study` has `judged`."""
+    """Return the figures of some runs, which `study` has `judged`. A study of several models has its own."""
     value = float(judged.problem.reported(judged.value))
-    if isinstance(study, Aims):
-        first = study.studies[0]
-        measures = measures_of(first, runs, first.judged(study.best[0].problem, runs))
-        return measures._replace(value=value, efficiencies=study.efficiencies(runs))
     problem, dilution = judged.problem.replace(filler=None), study.conditions.dilution
     filled = mean = _mean_over_draws(problem, judged.support)
     if study.absorbed is not None and runs.is_blocked:
@@ -48,6 +48,14 @@ def measures_of(study: Study, runs: Runs, judged: Judged) -> Measures:
     return Measures(
         value, log_det(problem.replace(existing=None), filled) - study.size * dilution, information
     )
+
+
+@measures_of.register
+def _(study: Aims, runs: Runs, judged: Judged) -> Measures:
+    """Return the first aim's figures, with the compromise's value and its efficiency for each aim."""
+    first, value = study.studies[0], float(judged.problem.reported(judged.value))
+    measures = measures_of(first, runs, first.judged(study.best[0].problem, runs))
+    return measures._replace(value=value, efficiencies=study.efficiencies(runs), rivals=None)
 
 
 def _mean_over_draws(problem: Problem, support: Support) -> Support:

@@ -12,7 +12,9 @@ from ..solver.integrate import LOG_DET_ACCURACY, Rule, solve_under_prior
 from ..solver.rank import conditioning, group_values, whole_rows
 from ..solver.simplify import simplify
 from ..solver.support import in_order, pooled
+from .linearising import solve_by_linearising
 from .measures import caution, lacking
+from .runs import Runs
 from .study import TOL, Grounds, Judged, Study
 
 
@@ -37,9 +39,10 @@ def solved(study: Study, settings: Settings, start: Any) -> tuple[Outcome, float
     """Solve the study. Return the outcome, and the quadrature error if theta is a prior."""
     if study.rules is not None:
         return solve_under_prior(study.rules, study, settings, start)
-    problem = study.problem
     tol = max(settings.tol - study.allowance, settings.tol / 2)
-    return drive(problem, settings._replace(tol=tol), start), 0.0
+    if study.is_linearised:
+        return solve_by_linearising(study, settings._replace(tol=tol), start), 0.0
+    return drive(study.problem, settings._replace(tol=tol), start), 0.0
 
 
 def bounded_optimum(study: Study, outcome: Outcome, error: float) -> Bounded:
@@ -49,6 +52,8 @@ def bounded_optimum(study: Study, outcome: Outcome, error: float) -> Bounded:
     support = in_order(pooled(support))[0]
     problem = problem.tightened(support) if outcome.stopped and not outcome.unfinished else problem
     judged = Judged(problem, support, Rule(sample, sample, error, 0.0))
+    if study.is_linearised and outcome.stopped:
+        judged = study.at(Runs.of(support.points, support.weights))
     if (function := problem.objective.terms.function) is not None:
         # At a singular design, the gradient of the user's function may be only rounding error.
         doubtful = outcome.stopped and isinstance(function, Given)
@@ -118,6 +123,9 @@ def simplified(
     The equivalence theorem's bound is loose away from the optimum, so the given `bound` carries over.
     """
     fewer = judged._replace(support=in_order(simplify(judged.problem, judged.support, goal))[0])
+    if study.is_linearised:
+        fewer = study.at(Runs.of(*fewer.support[:2]))
+        fewer = fewer if judged.problem.objective.efficiency(fewer.value, judged.value) >= goal else judged
     kept = judged.problem.objective.efficiency(fewer.value, judged.value)
     if len(fewer.support.points) == len(judged.support.points):
         return with_bound(study, fewer, min(kept * bound, 1.0), grounds), kept

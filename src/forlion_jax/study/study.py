@@ -173,9 +173,18 @@ class Study(Setup):
         """The problem for the solver. Under a prior, it has the coarse rule."""
         return self.pose(self.sample())
 
+    @property
+    def is_linearised(self) -> bool:
+        """Whether `problem` is exact only for the design that it was linearised at, as with rival models."""
+        return False
+
+    def linearised_at(self, runs: Runs) -> Self:
+        """Return the study whose `problem` is exact for these runs."""
+        return self
+
     def at(self, runs: Runs) -> Judged:
         """Judge some new runs, beside any earlier ones. Under a prior, the rule is fitted to them."""
-        judged = self.judged(self.problem, runs)
+        judged = self.judged(self.linearised_at(runs).problem, runs)
         if self.rules is None:
             return judged
         independent = self.judged(self.problem, runs.without_blocks()) if runs.is_blocked else judged
@@ -261,6 +270,8 @@ class Study(Setup):
     def grounds(self, problem: Problem, finished: bool = True) -> Grounds:
         """Return what a bound on this problem rests on, given whether its search `finished`."""
         exhaustive = finished and enumerable(self.region)
+        if self.is_linearised:  # A rival's closest parameters are found only by a search.
+            return Grounds(exhaustive, False, is_thin(problem))
         if exhaustive and not self.region.continuous:
             return Grounds(True, True)
         obstacle: str | None = "a prior is integrated numerically. Use Draws"

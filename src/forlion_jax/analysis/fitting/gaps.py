@@ -18,6 +18,7 @@ from ...models.local.normal import Normal
 from ..observations import Settings
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _MeasuredMeans:
     """A model's means, with 0 for the responses that were not measured."""
@@ -34,6 +35,7 @@ class _MeasuredMeans:
         return jnp.where(flags > 0, self.mean(point, theta).ravel(), 0.0)
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _MeasuredVariance:
     """The variances or the covariance matrix of `count` responses, with 1 for those not measured."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ...backend.arrays import bucket
+from ...backend.arrays import bucket, by_precision, tiny
 from ...backend.kernels import Batching, Kernel, cores
 from ...backend.settings import platform
 from ...models.responses.base import COSTLY, Measures
@@ -67,12 +67,16 @@ def maximise(
 def fit_kernel(
     likelihood: Any, enough: jax.Array, batching: Batching, count: jax.Array, *arrays: jax.Array
 ) -> jax.Array:
-    """Return a row from `_climb` for each set. `arrays` are the starts, the responses and any bases."""
+    """Return a row for each set, with where its climb ended and the measures there.
+
+    `arrays` are the starts, the responses and any bases.
+    """
 
     def fit(start: jax.Array, responses: jax.Array, basis: jax.Array | None = None) -> jax.Array:
         """Climb for one set of responses, in its own basis if it has one."""
         in_basis = likelihood if basis is None else dataclasses.replace(likelihood, basis=basis)
-        return _climb(in_basis, enough, start, responses)
+        at, measures = climb(in_basis, enough, start, responses)
+        return jnp.concatenate([at, *(part.ravel() for part in measures)])
 
     return batching.map(jax.vmap(fit), ((arrays[0].shape[1] + 1) ** 2,), count, *arrays)
 
@@ -88,23 +92,24 @@ class _State(NamedTuple):
     steps: jax.Array
 
 
-def _climb(likelihood: Likelihood, enough: jax.Array, start: jax.Array, responses: jax.Array) -> jax.Array:
-    """Maximise one likelihood by the Levenberg-Marquardt method.
+def climb(
+    likelihood: Any, enough: Any, start: jax.Array, responses: jax.Array, most_steps: int = _MOST_STEPS
+) -> tuple[Float[jax.Array, " parameters"], Measures]:
+    """Maximise one likelihood by the Levenberg-Marquardt method. Return the end, and the measures there.
 
-    The result is one vector, with the coordinates, the log-likelihood, its gradient and its curvature. The
-    model is evaluated in only one place, to keep compilation short.
+    The model is evaluated in only one place, to keep compilation short.
     """
     p = len(start)
 
     def advance(state: _State) -> _State:
         """Try the pending step, keep it unless it is worse, and choose the next damping and step."""
         trial, before = likelihood.measure(state.at + state.step, start, responses), state.measures[0]
-        noise = 1e-14 * jnp.abs(before)
+        noise = by_precision(1e-14, 1e-6) * jnp.abs(before)
         better = (trial[0] >= before - noise) & jnp.isfinite(trial[0] + trial[1].sum() + trial[2].sum())
         measures = jax.tree.map(functools.partial(jnp.where, better), trial, state.measures)
         damping = jnp.where(better, state.damping / 8, jnp.maximum(4 * state.damping, 1e-3))
         damping = jnp.where(damping < 1e-14, 0.0, damping)
-        step = _solve(measures[2] * (1 + damping * np.eye(p)) + 1e-300 * np.eye(p), measures[1])
+        step = solve_definite(measures[2] * (1 + damping * np.eye(p)) + tiny() * np.eye(p), measures[1])
         gain = step @ measures[1]
         stalled = better & (trial[0] - before < noise) & (gain >= state.step @ state.measures[1])
         done = (better & (gain <= enough) & (damping < 1e-3)) | stalled | (damping > 1e12)
@@ -113,11 +118,11 @@ def _climb(likelihood: Likelihood, enough: jax.Array, start: jax.Array, response
 
     nothing = jnp.full((), -jnp.inf), jnp.zeros(p), jnp.zeros((p, p))
     first = _State(start, nothing, jnp.zeros(p), jnp.zeros(()), jnp.zeros((), bool), jnp.zeros((), int))
-    last = jax.lax.while_loop(lambda state: ~state.done & (state.steps < _MOST_STEPS), advance, first)
-    return jnp.concatenate([last.at, *(part.ravel() for part in last.measures)])
+    last = jax.lax.while_loop(lambda state: ~state.done & (state.steps < most_steps), advance, first)
+    return last.at, last.measures
 
 
-def _solve(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+def solve_definite(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     """Solve a positive definite system by Gauss-Jordan elimination, with no pivoting.
 
     LAPACK is avoided because batched calls to it on two threads can deadlock XLA.

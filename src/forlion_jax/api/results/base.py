@@ -17,6 +17,8 @@ from ...backend.settings import entry_point
 from ...base.checks import chance, choice, file_path, whole
 from ...base.errors import DesignError
 from ...criteria.base import Criterion
+from ...criteria.kinds.rivalry import Rivalry
+from ...discrimination.study import Discrimination
 from ...files.writing import write_together
 from ...models.base import Model, traits_of
 from ...models.traits import ResponseKind
@@ -53,6 +55,7 @@ class Details(eqx.Module):
         origin: where the settings came from: "solved", "simplified", "rounded" or "given".
         optima: each draw's own optimum, if those were found.
         efficiencies: a compromise's efficiency for each aim.
+        rivals: the closest parameters of each rival model.
         history: the rounds of the solve.
         obstacle: what stood in the way of a proof that was asked for.
         blocks: an exact design's blocks.
@@ -67,6 +70,7 @@ class Details(eqx.Module):
     origin: str = eqx.field(static=True)
     optima: Optima | None = None
     efficiencies: Float[np.ndarray, " aims"] | None = None
+    rivals: tuple[np.ndarray, ...] | None = None
     history: tuple[Round, ...] = eqx.field(static=True, default=())
     obstacle: str = eqx.field(static=True, default="")
     blocks: Blocks | None = eqx.field(static=True, default=None)
@@ -99,6 +103,11 @@ class Result(tables.Summarised, eqx.Module):
     def prior_information(self) -> Float[np.ndarray, "parameters parameters"] | None:
         """The precision matrix of what was already known about the estimated parameters, or None."""
         return self._details.conditions.prior_information
+
+    @property
+    def rivals(self) -> tuple[np.ndarray, ...] | None:
+        """The parameters at which each rival is closest on this design, or None if it has no rivals."""
+        return self._details.rivals
 
     @property
     def det(self) -> float:
@@ -447,6 +456,10 @@ def study_of(result: Result, theta: Any = None, robust: str | None = None, crite
         raise DesignError(
             "A saved design holds no code, and this needs it. Open it with load(path, model=...)."
         )
+    if isinstance(result.criterion, Rivalry) and theta is None and robust is None and criterion is None:
+        return Discrimination.against(
+            result.criterion, result.model, result.space, result.theta, details.conditions
+        )
     theta = result.theta if theta is None else theta
     optima = details.optima if theta is result.theta else None
     aim = criterion or result.criterion, robust or result.robust
@@ -502,6 +515,7 @@ def measured(
         details["printing"] = printing(problem, independent, hurried)
     has_optima = study.absorbed is None and study.allowance < np.inf
     details |= {"optima": study.optima if has_optima else None, "efficiencies": measures.efficiencies}
+    details["rivals"] = measures.rivals
     return {
         "points": runs.points,
         "value": measures.value,

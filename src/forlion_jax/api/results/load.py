@@ -21,7 +21,7 @@ from ...base.checks import (
     whole,
 )
 from ...base.errors import DesignError, warn
-from ...criteria.base import Criterion
+from ...criteria.base import Criterion, criterion_traits
 from ...criteria.kinds.named import read_criterion
 from ...exact.grid import Grid
 from ...files import saved
@@ -62,6 +62,7 @@ def load(
     Args:
         path: the JSON file.
         model: the design's model, if that is code. For a compromise, it is a list with one for each aim.
+            Against rivals, it lists the true model and then those.
         space: the design's space, if its constraints are code. Under other constraints in code, the bound is
             found afresh.
         criterion: the design's criterion, if that is code. It is needed only at other values of theta.
@@ -108,14 +109,17 @@ def _on_space(design: Design | ExactDesign, space: Space) -> Design | ExactDesig
 
 def _check_figures(design: Design | ExactDesign, passed: str) -> None:
     """Raise unless the code that the user `passed` gives the figures that were saved."""
-    study, runs = aimed_study_of(design), runs_of(design)
+    is_simulated, runs = criterion_traits(design.criterion).is_simulated, runs_of(design)
+    study = study_of(design, criterion="D") if is_simulated else aimed_study_of(design)
     if has_optima_of_its_own(design) and study.absorbed is None and details_of(design).optima is None:
         return  # the file does not say what its value is against
     measures = measures_of(study, runs, study.at(runs))
     is_compromise = isinstance(design.criterion, Compromise)
     slack = 1e-5 + 10 * getattr(design, "integration_error", 1e-4)
     value_is_a_log = is_compromise or (design.criterion.power == 0 and design.robust != "maximin")
-    for name in ["log_det"] * (design.robust == "expected" and not is_compromise) + ["value"]:
+    for name in ["log_det"] * (design.robust == "expected" and not is_compromise) + ["value"] * (
+        not is_simulated
+    ):
         computed, expected = getattr(measures, name), getattr(design, name)
         relative, absolute = (0, slack) if name == "log_det" or value_is_a_log else (slack, 0)
         if not np.isclose(computed, expected, relative, absolute):
@@ -170,6 +174,9 @@ def _rebuild(record: saved.Record, model: Any, criterion: Criterion | None) -> D
         criterion, efficiencies = _compromise(record["criterion"], model)
         model = criterion.designs[0].model
     space = saved.space_from(record["space"])
+    if isinstance(record["criterion"], dict) and "rivals" in record["criterion"]:
+        model, *rivals = model if isinstance(model, list | tuple) else [model]
+        criterion = saved.rivalry_from(record["criterion"], space, rivals)
     criterion = criterion or saved.criterion_from(record["criterion"])
     information, theta = finite_array("information", record["information"]), saved.theta_from(record["theta"])
     details = _details(record, space, efficiencies)
@@ -218,6 +225,7 @@ def _details(record: saved.Record, space: Space, efficiencies: np.ndarray | None
         str(record["note"]),
         choice("origin", origin, ["solved", "simplified", "rounded", "given"]),
         efficiencies=efficiencies,
+        rivals=tuple(finite_array("`closest`", theta) for theta in record.get("closest", ())) or None,
         obstacle=str(record.get("obstacle", "")),
     )
 
@@ -227,7 +235,8 @@ def _exact(record: saved.Record, fields: dict[str, Any]) -> ExactDesign:
     counts, space = [whole("A count", count, 1) for count in record["counts"]], fields["space"]
     shares("`counts`", counts, len(fields["points"]), "point")
     limits.RUNS.check("Its budget", sum(counts))
-    efficiency = number("efficiency", record["efficiency"])
+    is_simulated = criterion_traits(fields["criterion"]).is_simulated
+    efficiency = np.nan if is_simulated else number("efficiency", record["efficiency"])
     grid = Grid(Region(space), record["grid"]).by_name
     blocks, rows = saved.blocks_from(record["blocks"], counts) if "blocks" in record else (None, None)
     given = tuple(choice("given factor", name, space.names) for name in record.get("given", ()))

@@ -7,6 +7,7 @@ import numpy as np
 from ...backend.settings import entry_point
 from ...criteria.base import gradients_of
 from ...criteria.kinds.recorded import Recorded
+from ...criteria.kinds.rivalry import Rivalry
 from ...files import saved
 from ...parameters.align import Theta
 from ...parameters.draws import Draws
@@ -33,6 +34,8 @@ def _record(result: Result) -> saved.Record:
         }
         return _with_fields(result, criterion, aims[0]["theta"]) | {"model": aims[0]["model"]}
     theta, criterion = saved.theta_record(result.theta), saved.criterion_record(result.criterion)
+    if isinstance(result.criterion, Rivalry):
+        criterion = saved.rivalry_record(result.criterion, result.space)
     if (theta is None and result.theta is not None) or criterion is None:
         # Code cannot be saved, so its results are: a prior's nodes, and the gradients of a target.
         study, nodes = None if result.model is None else study_of(result), result.theta
@@ -47,6 +50,7 @@ def _with_fields(result: Result, criterion: Any, theta: Any) -> saved.Record:
     """Return the record of a result, given those of its criterion and its theta."""
     details = details_of(result)
     optional = {"cells": details.printing.cells, "remarks": details.printing.notes, "known": details.known}
+    optional["closest"] = details.rivals or ()
     return {
         "criterion": criterion,
         "robust": result.robust,
@@ -90,7 +94,7 @@ def _exact_fields(exact: Any) -> saved.Record:
         "kind": "exact",
         **({"origin": "given"} if details.origin == "given" else {}),
         "counts": exact.counts,
-        "efficiency": exact.efficiency,
+        "efficiency": saved.finite_or_none(exact.efficiency),
         "grid": exact.grid,
         **({"optima": details.optima} if has_optima_of_its_own(exact) and details.optima else {}),
         **({"given": details.given} if details.given else {}),

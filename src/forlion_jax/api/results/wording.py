@@ -57,7 +57,10 @@ def value_line(result: Result) -> str:
     if result.robust == "maximin":
         worst = tables.percent(result.value)
         return f"worst {result.criterion.name}-efficiency over the draws {worst}{clause}"
-    name = criterion_traits(result.criterion).value_name
+    criterion: Any = result.criterion
+    name = criterion_traits(criterion).value_name
+    if criterion_traits(criterion).is_simulated:
+        return f"{name} {result.value:.3f} nats, with a standard error of {criterion.standard_error:.2g}"
     return f"{'mean ' * (result.robust == 'bayes')}{name} {result.value:.6g}{clause}"
 
 
@@ -67,6 +70,14 @@ def aims_line(result: Result) -> str:
         return ""
     aims = zip(result.criterion.labels, result.efficiencies(), strict=True)
     return "efficiency for each aim: " + ", ".join(f"{name} {tables.percent(share)}" for name, share in aims)
+
+
+def rivals_line(result: Result) -> str:
+    """Return the parameters at which each rival model is closest."""
+    each = [
+        f"rival {j} is closest at {shown_values(theta)}" for j, theta in enumerate(result.rivals or (), 1)
+    ]
+    return "; ".join(each)
 
 
 def blocks_line(result: Result) -> str:
@@ -162,6 +173,7 @@ def design_summary(design: Any) -> tables.Summary:
         value_line(design)
         + f" (integration error {design.integration_error:.0e})" * bool(design.integration_error),
         aims_line(design),
+        rivals_line(design),
         f"{label(design)}-efficiency {bound}, {grounds(design)}",
         details.obstacle and f"Not proved: {details.obstacle}.",
         blocks_line(design),
@@ -178,19 +190,28 @@ def design_summary(design: Any) -> tables.Summary:
 def exact_summary(exact: Any) -> tables.Summary:
     """Return an exact design as it is shown."""
     details = details_of(exact)
-    against = "the best approximate design's" if details.origin == "given" else "the approximate design's"
     notes = [
         theta_line(exact),
         value_line(exact),
         aims_line(exact),
-        f"{label(exact)}-efficiency {tables.percent(exact.efficiency)} of {against}"
-        + ", whose runs are independent" * (exact.blocks is not None),
+        rivals_line(exact),
+        _efficiency_line(exact),
         _precision_line(exact),
         blocks_line(exact),
         *details.printing.notes,
         details.note,
     ]
     return tables.Summary(f"Exact design with {extent(exact)}", counts_table(exact, "count"), notes)
+
+
+def _efficiency_line(exact: Any) -> str:
+    """Return an exact design's efficiency with what it is against, or "" if it has none."""
+    if criterion_traits(exact.criterion).is_simulated:
+        return ""
+    is_given = details_of(exact).origin == "given"
+    against = "the best approximate design's" if is_given else "the approximate design's"
+    clause = ", whose runs are independent" * (exact.blocks is not None)
+    return f"{label(exact)}-efficiency {tables.percent(exact.efficiency)} of {against}{clause}"
 
 
 def _precision_line(exact: Result) -> str:

@@ -16,10 +16,11 @@ from ...base.errors import DesignError
 from ..base import Fault, Local, Parts
 from ..gradients.differences import FALLBACK, Fallback, filled_in
 from ..gradients.zero_tangents import with_zero_tangents
-from ..responses.base import Responses, Units
+from ..responses.base import Observed, Responses, Units
 from ..responses.densities import Outcomes
+from ..responses.distributions import Categorical, Distribution, FromDensity
 from ..roots import pivoted_root
-from ..traits import Traits
+from ..traits import ResponseKind, Traits
 from . import outcomes as rules
 from .outcomes import Fineness, Nodes, is_interval
 
@@ -72,6 +73,16 @@ class Density(Local):
 
     def responses_of(self, units: Units, traits: Traits) -> Responses:
         return Outcomes.of(self, units)
+
+    def likelihood_of(self, observed: Observed, kind: ResponseKind, scaled: bool) -> tuple[Responses, Array]:
+        points, responses, weights = observed
+        return Outcomes(jnp.eye(self.shape[1]), points, jnp.arange(len(points)), weights, self), responses
+
+    def distribution(self, point: jax.Array, theta: jax.Array, kind: ResponseKind) -> Distribution:
+        if len(self.outcomes) == 1:
+            return Categorical(self.nodes(point, theta).logs, self.outcomes[0])
+        log_survival = None if self.censored is None else self.log_survival(point, theta)
+        return FromDensity(self, point, theta, log_survival)
 
     def predictions(self) -> Local:
         return dataclasses.replace(self, censored=None, of_the_mean=True, shape=(1, self.shape[1]))

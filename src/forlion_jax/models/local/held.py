@@ -32,6 +32,7 @@ def held_at_known(local: Local, values: np.ndarray) -> Local:
     return local
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Held:
     """A function of a point and all of theta, as a function of the point and the estimated parameters."""
@@ -60,6 +61,7 @@ class _Held:
         return self.function(point, theta, *others)
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _Columns:
     """A function of a point that gives only these `columns` of `hfunc`."""
@@ -71,6 +73,7 @@ class _Columns:
         return self.hfunc(point)[..., np.array(self.columns)]
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class _KnownTerms:
     """The part of the linear predictors that the known parameters give."""

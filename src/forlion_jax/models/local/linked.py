@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ...backend.arrays import Array
+from ...backend.arrays import Array, summed
 from ...backend.traces.tracing import Function, Traced, values_at
 from ...base.checks import choice
 from ...base.errors import DesignError, listing
 from ..base import Fault, Local, Model, Parts, Trace, checked_shape
-from ..responses.base import Responses, Units
+from ..responses.base import Observed, Responses, Units
 from ..responses.counts import Counts
+from ..responses.distributions import Categorical, Count, Distribution, Gamma, Gaussian
 from ..traits import ResponseKind, Traits
 from .links import Link
 from .normal import Normal
@@ -103,6 +104,35 @@ class Linked(Local):
     def responses_of(self, units: Units, traits: Traits) -> Responses:
         rows, offsets = self.rows_at(units.points), self.offsets_at(units.points)
         return Counts(np.eye(self.shape[1]), rows, offsets, units.totals, self.link, traits.response)
+
+    def likelihood_of(self, observed: Observed, kind: ResponseKind, scaled: bool) -> tuple[Responses, Array]:
+        if self.link.normal:
+            return self.predictions().likelihood_of(observed, kind, scaled)
+        points, responses, weights = observed
+        rows = jax.vmap(self.hfunc)(points).reshape(-1, *self.shape)
+        likelihood = Counts(jnp.eye(self.shape[1]), rows, jnp.zeros(rows.shape[:2]), weights, self.link, kind)
+        if responses.ndim == 2:
+            tallies = responses.T
+        elif self.link.summed:
+            tallies = jnp.stack([responses, jnp.ones_like(responses)])
+        elif kind is ResponseKind.BINARY:
+            tallies = jnp.stack([responses, 1 - responses])
+        else:
+            tallies = 1.0 * (responses == np.arange(self.shape[0] + 1)[:, None])
+            tallies = jnp.where(tallies.any(axis=0), tallies, jnp.nan)
+        return likelihood, jnp.where(tallies >= 0, tallies, jnp.nan) * weights
+
+    def distribution(self, point: jax.Array, theta: jax.Array, kind: ResponseKind) -> Distribution:
+        link, predictors = self.link, summed(jnp.atleast_2d(self.hfunc(point)) * theta)
+        if link.normal:
+            return Gaussian.of(predictors[0], jnp.ones_like(predictors))
+        if link.family is not None:
+            family = Gamma if kind is ResponseKind.POSITIVE else Count
+            return family(link.family.log_mean(predictors[0]), link.family.dispersion)
+        if link.summed:
+            return Count(predictors[0], 0.0)
+        outcomes = (1, 0) if kind is ResponseKind.BINARY else tuple(range(len(predictors) + 1))
+        return Categorical(link.log_terms(predictors), outcomes)
 
     def predictions(self) -> Local:
         mean = _Mean(self)

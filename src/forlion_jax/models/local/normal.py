@@ -15,9 +15,11 @@ from ...base.errors import DesignError
 from ..base import Fault, Local, Parts
 from ..gradients.differences import FALLBACK, Fallback
 from ..gradients.slopes import with_slopes
-from ..responses.base import Responses, Units
+from ..responses.base import Observed, Responses, Units
+from ..responses.distributions import CorrelatedGaussian, Distribution, Gaussian
 from ..responses.measurements import Measurements
-from ..traits import Traits
+from ..roots import cholesky_root
+from ..traits import ResponseKind, Traits
 
 
 @jax.tree_util.register_dataclass
@@ -78,6 +80,20 @@ class Normal(Local):
 
     def responses_of(self, units: Units, traits: Traits) -> Responses:
         return Measurements.of(self, units, traits.needs_sigma)
+
+    def likelihood_of(self, observed: Observed, kind: ResponseKind, scaled: bool) -> tuple[Responses, Array]:
+        points, responses, weights = observed
+        held = scaled and self.variance is not None and self.variance.reads[1]
+        likelihood = Measurements(jnp.eye(self.shape[1]), points, np.arange(len(points)), weights, self, held)
+        return likelihood, responses.reshape(len(points), -1)
+
+    def distribution(self, point: jax.Array, theta: jax.Array, kind: ResponseKind) -> Distribution:
+        mean = self.mean(point, theta)
+        variance = jnp.ones((), mean.dtype) if self.variance is None else self.variance(point, theta)
+        if variance.ndim < 2:
+            return Gaussian.of(mean, variance)
+        factor = cholesky_root(variance).T
+        return CorrelatedGaussian(mean, jnp.where((jnp.diag(factor) > 0).all(), factor, jnp.nan))
 
     def predictions(self) -> Local:
         responses = int(np.prod(self.mean.shape))

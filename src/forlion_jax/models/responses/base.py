@@ -40,6 +40,14 @@ class Units(NamedTuple):
         return np.bincount(self.rows, self.counts, len(self.points))
 
 
+class Observed(NamedTuple):
+    """Runs with their responses, and the number of units that each row stands for. They may be traced."""
+
+    points: Float[jax.Array, "rows factors"]
+    responses: Float[jax.Array, "rows ..."]
+    weights: Float[jax.Array, " rows"]
+
+
 class Truth(NamedTuple):
     """The values under which sets of responses are drawn.
 

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,8 +13,8 @@ from ...backend.arrays import Array
 from ...backend.kernels import Batching, Kernel
 from ...backend.traces.tracing import values_at
 from ...base import limits
-from ..local.outcomes import is_interval
 from .base import BETTER_START, Explain, Measures, Responses, Truth, Units, padded_along, with_each_point
+from .distributions import quantiles
 
 _GUESSES = 256
 
@@ -25,7 +24,7 @@ class Outcomes(Responses):
 
     Attributes:
         rows: which of `points` each unit is at.
-        weights: 0 for a unit that is only padding, and 1 for any other.
+        weights: how many units each row stands for, which is 0 for padding.
         local: the model, which is a `Density`.
     """
 
@@ -34,7 +33,7 @@ class Outcomes(Responses):
     points: Float[Array, "points factors"]
     rows: Int[Array, " units"]
     weights: Float[Array, " units"]
-    local: Any = eqx.field(static=True)
+    local: Any
 
     @classmethod
     def of(cls, local: Any, units: Units) -> Self:
@@ -66,7 +65,7 @@ class Outcomes(Responses):
 
     def value(self, theta: jax.Array, responses: Any) -> jax.Array:
         """Return the log-likelihood."""
-        return jnp.where(self.weights > 0, self._log_densities(theta, responses), 0.0).sum()
+        return jnp.where(self.weights > 0, self._log_densities(theta, responses), 0.0) @ self.weights
 
     def _log_densities(self, theta: jax.Array, responses: Any) -> jax.Array:
         """Return each unit's log density, or its log probability of survival if it is censored."""
@@ -110,17 +109,10 @@ class Outcomes(Responses):
     def _quantiles(self, theta: np.ndarray, shares: Float[np.ndarray, "sets units"]) -> np.ndarray:
         """Return the response below which each unit's distribution has these `shares` of its probability."""
         grids = values_at(_OfPointAndTheta(self.local, True), with_each_point(self.points, theta[None]), 8)
-        quantiles = np.empty(shares.shape)
-        for j, (outcomes, chances) in enumerate(grids):
-            order, uniforms = np.argsort(outcomes, stable=True), shares[:, self.rows == j]
-            cumulative = np.cumsum(chances[order]) / chances.sum()
-            drawn = outcomes[order][np.searchsorted(cumulative, uniforms).clip(None, len(cumulative) - 1)]
-            if is_interval(self.local.outcomes):
-                # A continuous response is interpolated between the nodes, unless it is a censored time.
-                smooth = np.interp(uniforms, cumulative - chances[order] / chances.sum() / 2, outcomes[order])
-                drawn = np.where(uniforms > cumulative[-2], drawn, smooth)
-            quantiles[:, self.rows == j] = np.round(drawn) if self.local.outcomes == "counts" else drawn
-        return quantiles
+        responses = np.empty(shares.shape)
+        for j, grid in enumerate(grids):
+            responses[:, self.rows == j] = quantiles(self.local.outcomes, *grid, shares[:, self.rows == j])
+        return responses
 
     def first_guess(self, responses: np.ndarray) -> np.ndarray:
         """Return the most likely of many random guesses at theta, drawn on the scales of the data."""

@@ -38,7 +38,7 @@ class Measurements(Responses):
     points: Float[Array, "points factors"]
     rows: Int[Array, " units"]
     weights: Float[Array, " units"]
-    local: Any = eqx.field(static=True)
+    local: Any
     held: bool = eqx.field(static=True)
     filled: Any = None
 

@@ -1,0 +1,1 @@
+"""The calls for studies that learn as they go: estimates, information gain and rival models."""

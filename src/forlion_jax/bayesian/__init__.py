@@ -1,0 +1,1 @@
+"""The expected information gain of some runs, and the fixed and adaptive designs that maximise it."""
