@@ -55,6 +55,7 @@ bench: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/exact.py
 	$(BIN)/python benchmarks/correlated.py
 	$(BIN)/python benchmarks/likelihood.py
+	$(BIN)/python benchmarks/learning.py
 	$(BIN)/python benchmarks/breakdown.py
 	$(BIN)/python benchmarks/proofs.py
 	$(BIN)/python benchmarks/memory.py

@@ -1,4 +1,4 @@
-"""Problems on information gain whose answers are published (Kerrigan, Hedman, Iqbal and Rainforth, TESTBED)."""
+"""Problems on information gain, from TESTBED (Kerrigan, Hedman, Iqbal and Rainforth), and their scorers."""
 
 import time
 
@@ -61,7 +61,7 @@ def gain_on_two_sources(truth, draws, weights):
     return log_q - np.log(2) - stats.norm.logpdf(truth).sum()  # the ordered prior has twice the density
 
 
-def nested_gain(moments, sampler, points, outer=2000, inner=50_000, seed=0):
+def nested_gain(moments, sampler, points, outer=8000, inner=100_000, seed=0):
     """The gain of normal responses by plain nested Monte Carlo in NumPy, with its standard error.
 
     `moments(points, thetas)` gives the means and the variances, with a row for each theta. The truth is among
@@ -73,7 +73,7 @@ def nested_gain(moments, sampler, points, outer=2000, inner=50_000, seed=0):
     constants = -(means**2 / variances + np.log(variances)).sum(axis=1) / 2
     slopes = np.hstack([means / variances, -0.5 / variances])
     values = []
-    for truths in np.array_split(rng.choice(inner, outer), -(-outer * inner // 2_000_000)):
+    for truths in np.array_split(rng.choice(inner, outer), -(-outer * inner // 20_000_000)):
         y = rng.normal(means[truths], np.sqrt(variances[truths]))
         logs = np.hstack([y, y**2]) @ slopes.T + constants
         logs -= logs.max(axis=1, keepdims=True)
@@ -103,8 +103,19 @@ def enzyme_gain(doses, **sizes):
     return nested_gain(moments, lambda rng, count: rng.uniform(20, 200, (count, 2)), np.ravel(doses), **sizes)
 
 
+def two_sources_gain(points):
+    def moments(points, thetas):
+        squares = np.square(points[:, 0] - thetas[:, ::2, None]) + np.square(
+            points[:, 1] - thetas[:, 1::2, None]
+        )
+        means = np.log(0.1 + (1 / (1e-4 + squares)).sum(axis=1))
+        return means, np.full(means.shape, 0.25)
+
+    return nested_gain(moments, lambda rng, count: rng.normal(size=(count, 4)), points, 2000, 1_000_000)
+
+
 def adaptive_gains(study, studies):
-    """The bound from each of some simulated studies of 30 runs on two sources, and the seconds of each step."""
+    """The bound from each simulated study of 30 runs on two sources, and the seconds of each step."""
     gains, seconds = [], []
     for seed in range(studies):
         rng, state = np.random.default_rng(seed), study.init(seed)

@@ -22,6 +22,7 @@ def blocks(page, language):
 
 
 NOTEBOOKS = {
+    "adaptive_studies": ["1000 studies", "adaptive: 90% intervals cover"],
     "one_point_a_round": ["The default: log det -11.27473", "One point a round: log det -11.27"],
     "sweeps_and_gradients": ["576 of 576 converged", "closed form 74.03", "The best top dose is 74.0"],
     "flies_and_esd": ["log det 17.8048", "40.45%", "96.62%", "log det -11.2747", "log det -12.2998"],

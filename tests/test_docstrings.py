@@ -12,7 +12,16 @@ import pytest
 import forlion_jax as fl
 
 # Users get these from a call, or subclass them, so their docstrings list attributes and not arguments.
-NOT_CONSTRUCTED = (fl.Criterion, fl.Design, fl.ExactDesign, fl.Fit, fl.Simulation, fl.Solution)
+NOT_CONSTRUCTED = (
+    fl.Criterion,
+    fl.Design,
+    fl.Estimate,
+    fl.ExactDesign,
+    fl.Fit,
+    fl.Gain,
+    fl.Simulation,
+    fl.Solution,
+)
 
 
 def public_calls():

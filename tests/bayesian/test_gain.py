@@ -97,7 +97,7 @@ def test_counts_under_a_skewed_and_a_discrete_marginal():
 def test_a_posterior_with_two_sharp_modes_loses_log_2():
     model = fl.Nonlinear(lambda x, theta: x[0] * jnp.abs(theta[0]), 1.0)
     gain = fl.information_gain(model, fl.Prior([stats.norm()]), [1e4])
-    assert covers(gain, np.log(1e4) - np.log(2), most_error=0.08) or pytest.fail(str(gain.value))
+    assert covers(gain, np.log(1e4) - np.log(2), most_error=0.08)
 
 
 def test_draws_warn_at_their_ceiling():
@@ -129,7 +129,7 @@ def test_bad_input(call, message):
 @pytest.mark.slow
 def test_the_oral_dose_design_reaches_the_published_gain():
     design = fl.gain_design(*problems.oral_dose(), 10, effort=0.5)
-    gain, error = problems.oral_dose_gain(design.points.repeat(design.counts, axis=0))
+    gain, error = problems.oral_dose_gain(design.points.repeat(design.counts, axis=0), outer=3000)
     assert gain > 4.053 - 2 * np.hypot(error, 0.02)
     assert design.value == pytest.approx(gain, abs=3.5 * np.hypot(error, design.criterion.standard_error))
 

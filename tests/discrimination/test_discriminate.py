@@ -146,7 +146,9 @@ def test_a_start_in_the_wrong_valley_gives_no_false_bound():
         design = fl.discriminate(truth, UNIT, [1], [(rival, [0.3, 0.6])])
     value = least(divergence, design, [[1, centre] for centre in np.linspace(-1, 1, 9)])[0]
     assert design.value == pytest.approx(value, rel=1e-5)
-    print(design)
+    # Two runs at the peaks, of which the rival can match either, have this value at best.
+    high, low = 1 / 2, 0.3**2 / 2
+    assert 0.95 < design.efficiency_bound <= value / (high * low / (high + low)) + 1e-4
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ import functools
 import os
 import re
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -242,6 +242,18 @@ def cores() -> int:
 def _workers() -> ThreadPoolExecutor:
     """Return the pool of threads that share out a kernel's rows."""
     return ThreadPoolExecutor(cores(), "forlion-jax")
+
+
+def on_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """Return the function's result for each item. On a CPU, threads share out the items."""
+    if platform() != "cpu" or cores() == 1:
+        return list(map(function, items))
+    futures = [_workers().submit(as_the_caller(function), item) for item in items]
+    try:
+        return [future.result() for future in futures]
+    finally:
+        for future in futures:
+            future.cancel()
 
 
 def in_batches(function: Callable[[np.ndarray], Any], rows: np.ndarray, size: int) -> np.ndarray:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..backend.kernels import Kernel
+from ..backend.kernels import Kernel, on_threads
 from ..exact.grid import Grid
 from ..models.response_model import ResponseModel
 from ..space.region import Region
@@ -92,7 +92,7 @@ class Search(NamedTuple):
     rng: np.random.Generator
 
     def best_runs(self, n: int, start: Points | None) -> Points | None:
-        """Return the best `n` runs found, from any `start` and from random ones, or None if none has a gain."""
+        """Return the best `n` runs found from any `start` and random ones, or None if none has a gain."""
         pool = self.on_grid(self.candidates.pool)
         if not len(pool):
             return None
@@ -101,7 +101,7 @@ class Search(NamedTuple):
         given = [] if start is None else [start]
         if self.grid.region.continuous:
             climbs = [(points, _BOLD) for points in given + starts] + [(points, _CAREFUL) for points in given]
-            starts = [self.climbed(points, rate, self.laps(_LAPS)) for points, rate in climbs]
+            starts = self.climbed(climbs, self.laps(_LAPS))
         if not (finishers := self.ranked(given + starts, laps=self.laps(4))):
             return None
         best = finishers[0]
@@ -121,12 +121,23 @@ class Search(NamedTuple):
         nearest, found = self.grid.nearest(points.copy())
         return nearest[found]
 
-    def lap(
-        self, climber: tuple[Points, Any], rate: float, seed: int
-    ) -> tuple[tuple[Points, Any], np.ndarray]:
-        """Run one lap, with the random numbers of `seed`."""
-        sizes = _COSTLY_SIZES if self.model.is_costly else _SIZES
-        return lap_kernel(self.model, self.prior, self.candidates.region, sizes, climber, rate, seed)
+    def prepare(self, n: int) -> None:
+        """Begin to compile the laps for `n` runs, on another thread."""
+        lap_kernel.prepare(*self.constants, self.at_rest(self.candidates.pool[:1].repeat(n, axis=0)), 0.0, 0)
+
+    @property
+    def constants(self) -> tuple[Any, ...]:
+        """The arguments of `lap_kernel` that never change."""
+        return (
+            self.model,
+            self.prior,
+            self.candidates.region,
+            _COSTLY_SIZES if self.model.is_costly else _SIZES,
+        )
+
+    def run(self, tasks: Sequence[tuple[Any, float, int]]) -> list[tuple[Any, np.ndarray]]:
+        """Run a lap for each climber, rate and seed."""
+        return on_threads(lambda task: lap_kernel(*self.constants, *task), tasks)
 
     def at_rest(self, points: Points) -> tuple[Points, Any]:
         """Return the points with the state of a climb that has not begun."""
@@ -136,24 +147,31 @@ class Search(NamedTuple):
         """Return the seeds of so many new laps."""
         return self.rng.integers(2**31, size=count).tolist()
 
-    def climbed(self, points: Points, rate: float, laps: int) -> Points:
-        """Return the points on the grid after a climb, whose rate falls to 0 along a cosine."""
-        climber = self.at_rest(points)
+    def climbed(self, climbs: Sequence[tuple[Points, float]], laps: int) -> list[Points]:
+        """Return the grid points that a climb from each start reaches. Rates fall to 0 along a cosine."""
+        climbers = [self.at_rest(points) for points, _ in climbs]
         for lap, seed in enumerate(self.seeds(laps)):
-            climber, _ = self.lap(climber, rate * math.cos(math.pi / 2 * lap / laps) ** 2, seed)
-        return self.grid.snap(climber[0].copy(), points)
+            share = math.cos(math.pi / 2 * lap / laps) ** 2
+            tasks = [
+                (climber, share * rate, seed) for climber, (_, rate) in zip(climbers, climbs, strict=True)
+            ]
+            climbers = [climber for climber, _ in self.run(tasks)]
+        return [
+            self.grid.snap(end.copy(), start) for (end, _), (start, _) in zip(climbers, climbs, strict=True)
+        ]
 
     def polished(self, points: Points) -> Points:
         """Return the better of the points and the end of a long climb from them with short steps."""
         if not self.grid.region.continuous:
             return points
-        climbed = self.climbed(points, (_BOLD * _CAREFUL) ** 0.5, self.laps(2 * _LAPS))
+        [climbed] = self.climbed([(points, (_BOLD * _CAREFUL) ** 0.5)], self.laps(2 * _LAPS))
         return points if self.beats(points, climbed) else climbed
 
     def gains(self, designs: Sequence[Points], laps: int) -> Float[np.ndarray, "designs batches"]:
         """Return each design's gain in each batch of some new laps, with the same random numbers for all."""
         seeds = self.seeds(laps)
-        values = [[self.lap(self.at_rest(points), 0.0, seed)[1] for seed in seeds] for points in designs]
+        tasks = [(climber, 0.0, seed) for climber in map(self.at_rest, designs) for seed in seeds]
+        values = [gains for _, gains in self.run(tasks)]
         return np.nan_to_num(np.reshape(values, (len(designs), -1)), nan=_NO_GAIN)
 
     def ranked(self, designs: Sequence[Points], laps: int) -> list[Points]:
@@ -164,10 +182,10 @@ class Search(NamedTuple):
         totals, order, left = np.zeros(len(designs)), np.arange(len(designs)), len(designs)
         while left:
             heat = order[:left]
-            totals[heat] += self.gains([designs[j] for j in heat], laps).sum(axis=1)
+            totals[heat] += self.gains([designs[j] for j in heat.tolist()], laps).sum(axis=1)
             order[:left] = heat[np.argsort(-totals[heat], stable=True)]
             left, laps = left // 2 * (left > 3), math.ceil(1.5 * laps)
-        return [designs[j] for j in order if totals[j] > _NO_GAIN / 2]
+        return [designs[j] for j in order.tolist() if totals[j] > _NO_GAIN / 2]
 
     def beats(self, challenger: Points, holder: Points) -> bool:
         """Return whether one design is ahead of another by over a standard error, in laps of their own."""
@@ -192,7 +210,7 @@ class Search(NamedTuple):
         return not (self.grid.region.discrete or self.grid.by_name)
 
     def with_one_run_changed(self, points: Points, pool: Points) -> list[Points]:
-        """Return distinct designs in which one run has become a neighbour, a copy of another, or any point."""
+        """Return distinct designs with one run moved nearby, onto another run, or to any point."""
         rng, count = self.rng, 4 * _ENTRANTS
         runs = rng.integers(len(points), size=count)
         near = neighbours_kernel(self.candidates, points[runs], *self.seeds(1)).copy()

@@ -141,7 +141,7 @@ def _tempered(
 
 
 def _longest_step(log_weights: jax.Array, logs: jax.Array, most: jax.Array) -> jax.Array:
-    """Return the greatest power of the likelihood, up to `most`, that keeps enough of the effective sample."""
+    """Return the greatest power of the likelihood, up to `most`, that keeps the effective sample."""
 
     def halve(_: int, bracket: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         middle = sum(bracket) / 2

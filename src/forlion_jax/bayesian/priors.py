@@ -121,18 +121,19 @@ def _check_spread(bound: Bound, varies: np.ndarray) -> None:
     uncertain = [name for name, is_free in zip(bound.parameters or (), varies, strict=False) if is_free]
     if wrong := [name for name in bound.known if name in uncertain]:
         raise DesignError(
-            f"The model has {listing(wrong)} as `known`, and the prior does not fix the value. Give a constant "
-            "in the prior, or leave it out of `known`."
+            f"The model has {listing(wrong)} as `known`, and the prior does not fix the value. Give a "
+            "constant in the prior, or leave it out of `known`."
         )
 
 
 def _from_prior(prior: Prior, columns: np.ndarray) -> SmoothPrior:
     """Return a joint normal prior, or one of independent marginals, with standard normal coordinates."""
+    tables: dict[int, tuple[np.ndarray, bool]] = {}
     if (normal := joint_normal(prior)) is not None:
-        mean, root, tables = normal.mean[columns], normal.root[:, columns], {}
+        mean, root = normal.mean[columns], normal.root[:, columns]
     else:
         marginals = [prior.marginals[j] for j in columns]
-        mean, root, tables = np.zeros(len(columns)), np.eye(len(columns)), {}
+        mean, root = np.zeros(len(columns)), np.eye(len(columns))
         for j, marginal in enumerate(marginals):
             if isinstance(marginal, float):
                 mean[j], root[j, j] = marginal, 0.0

@@ -1,6 +1,7 @@
 """The next run of an adaptive study: the one whose response is expected to tell the most."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -76,8 +77,10 @@ def _gain_of_one_run(
 def _listed_gain(
     model: ResponseModel, point: jax.Array, thetas: Float[jax.Array, "draws parameters"]
 ) -> jax.Array:
-    """Return the gain from a response with listed outcomes: its entropy, less its mean entropy given theta."""
-    logs = jax.vmap(lambda theta: model.distribution(point, theta).listed_log_chances(), out_axes=1)(thetas)
+    """Return the gain from listed outcomes: their entropy, less their mean entropy given theta."""
+    logs: Any = jax.vmap(lambda theta: model.distribution(point, theta).listed_log_chances(), out_axes=1)(
+        thetas
+    )
     chances = jnp.exp(logs)
     marginal = chances.mean(axis=1)
     return ((chances * possible(logs)).mean(axis=1) - xlogy(marginal, marginal)).sum()
@@ -99,4 +102,4 @@ def _simulated_gain(model: ResponseModel, point: jax.Array, thetas: jax.Array, k
         value = divergence(logs, jnp.full_like(logs, -np.log(len(logs))))[0] + jnp.log1p(lead.clip(0)) / 2
         return jnp.where(jnp.isfinite(response).all(), value, jnp.nan)
 
-    return jax.vmap(of_response)(truths, keys).mean()
+    return jax.vmap(of_response)(jnp.asarray(truths), keys).mean()

@@ -47,7 +47,7 @@ def residuals(truth: Distribution, rival: Distribution) -> Float[jax.Array, " re
     raise DesignError(
         "The model and its rival do not have the same kind of response. Give both the same number of "
         "responses or categories, and the same family and dispersion. To compare two families, write each as "
-        "a Likelihood with the same `outcomes` and no censoring."
+        "a Likelihood with no censoring, whose `outcomes` are the same list or interval."
     )
 
 
@@ -89,19 +89,20 @@ def _between_counts(truth: Count, rival: Count) -> jax.Array:
 
 
 def _have_the_same_outcomes(truth: FromDensity, rival: FromDensity) -> bool:
-    """Return whether two densities are on the same counts or interval, with no censoring."""
+    """Return whether two densities are on the same interval, with no censoring."""
     is_censored = truth.log_survival is not None or rival.log_survival is not None
-    return truth.local.outcomes == rival.local.outcomes and not is_censored
+    return truth.local.outcomes == rival.local.outcomes != "counts" and not is_censored
 
 
 def _between_densities(truth: FromDensity, rival: FromDensity) -> jax.Array:
     """Return a residual for each node of the truth's quadrature, and one for the rival's mass beyond them."""
-    outcomes, weights, logs = truth.local.with_fallback().nodes(truth.point, truth.theta)
-    counts = (logs > _LEAST_LOG) & (weights > 0)
-    outcomes = jnp.where(counts, outcomes, outcomes[logs.argmax()])
-    logs, weights = jnp.where(counts, logs, 0.0), jnp.where(counts, weights, 1.0)
-    rival_logs = jax.vmap(lambda outcome: rival.local.log_density(rival.point, rival.theta, outcome[None]))
-    ratios = rival_logs(outcomes).ravel() - logs
-    roots = counts * jnp.sqrt(weights) * jnp.exp(logs / 2)
+    outcomes, weights, logs = truth.local.nodes(truth.point, truth.theta)
+    has_mass = (logs > _LEAST_LOG) & (weights > 0)
+    outcomes = jnp.where(has_mass, outcomes, outcomes[logs.argmax()])
+    logs, weights = jnp.where(has_mass, logs, 0.0), jnp.where(has_mass, weights, 1.0)
+    ratios = jax.vmap(rival.log_likelihood)(outcomes) - jax.vmap(truth.log_likelihood)(outcomes)
+    roots = has_mass * jnp.sqrt(weights) * jnp.exp(logs / 2)
     beyond = -jnp.square(roots) @ jnp.expm1(ratios)
-    return jnp.append(roots * _signed_root(ratios), jnp.sqrt(jnp.maximum(beyond, 1e-18)))
+    is_exact = jnp.abs(jnp.square(roots).sum() - 1) < 1e-6
+    rows = jnp.append(roots * _signed_root(ratios), jnp.sqrt(jnp.maximum(beyond, 1e-18)))
+    return jnp.where(is_exact, rows, jnp.nan)

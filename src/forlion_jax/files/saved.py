@@ -78,6 +78,7 @@ def _oldest_version(record: Mapping[str, Any]) -> int:
     ]
     needs_3 = [
         {"prior_information", "existing_blocks"} & set(record),
+        {"rivals", "gain_error"} & keys,
         "known" in record and family != "population",
         "labels" in record.get("blocks", ()),
         record["kind"] == "exact" and "origin" in record,

@@ -3,16 +3,15 @@
 import dataclasses
 from typing import Any
 
-import jax
-
 from ..backend.arrays import Array, is_traced, namespace, put
 from ..base.errors import listing
 from ..space.order import sorted_rows
 from ..space.space import TimesColumns
+from .seamless import seamless
 
 
 def rising_times(times: Array) -> Array:
-    """Return the times sorted. A trace calls this by name, so that its comparisons count as no switches."""
+    """Return the times sorted."""
     return sorted_rows(times[:, None])[:, 0]
 
 
@@ -33,7 +32,7 @@ class PointForm:
         x: Any = point if self.names is None else dict(zip(self.names, point, strict=True))
         for name, columns in self.times:
             times = namespace(point).stack([point[j] for j in columns])
-            rising = jax.jit(rising_times)(times) if is_traced(times) else rising_times(times)
+            rising = seamless(rising_times)(times) if is_traced(times) else rising_times(times)
             if self.names is None:
                 x = put(x, slice(columns[0], columns[-1] + 1), rising)
             else:

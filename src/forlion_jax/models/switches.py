@@ -19,7 +19,7 @@ from ..backend.traces.jaxprs import cost_of
 from ..backend.traces.program import CALLS, scan_layout
 from ..backend.traces.tracing import Traced
 from ..backend.versions import jaxprs_in_params
-from .point_form import rising_times
+from .seamless import seamless
 
 _ABOVE, _BELOW = {"gt", "ge"}, {"lt", "le", "lt_to", "le_to"}
 _DIFFERENCES = {"eq", "ne", "max", "min"}
@@ -103,7 +103,7 @@ def _step(equation: Any, operands: list[_Value]) -> tuple[list[_Value], list[Any
         return [_Value(_unknown(variable.aval)) for variable in equation.outvars], []
     if name in CALLS:
         results, new_gaps = _read(params.get("jaxpr") or params["call_jaxpr"], operands)
-        return results, [] if params.get("name") == rising_times.__name__ else new_gaps
+        return results, [] if params.get("name") == seamless.__name__ else new_gaps
     if name in _CONTROL:
         return _CONTROL[name](equation, operands)
     arrays = _bound(equation, *(operand.array for operand in operands))

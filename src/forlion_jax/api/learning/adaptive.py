@@ -37,9 +37,9 @@ class Adaptive(eqx.Module):
     """A study that makes one run at a time, each for the greatest expected information gain.
 
     Its methods are pure functions of a state, so they work in a Python loop and under `jit`, `scan` and
-    `vmap`. A state has the posterior as `draws`, a matrix in the model's order, and their `weights`. It has
-    the number of `runs` so far, and those come first in its `points` and `responses`. It can be pickled.
-    All is in the precision that JAX had when this was made.
+    `vmap`. A state has the posterior as `draws`, a matrix in the order of this study's `parameters`, and
+    their `weights`. It has the number of `runs` so far, and those come first in its `points` and `responses`.
+    It can be pickled. All is in the precision that JAX had when this was made.
 
     Args:
         model: a model with a log density, as for `sample`.
@@ -62,6 +62,7 @@ class Adaptive(eqx.Module):
     _prior: Atoms | SmoothPrior
     _candidates: Candidates
     _shape: tuple[int, ...] = eqx.field(static=True)  # of one response
+    parameters: tuple[str, ...] | None = eqx.field(static=True)
     particles: int = eqx.field(static=True)
     room: int = eqx.field(static=True)
 
@@ -90,6 +91,7 @@ class Adaptive(eqx.Module):
                 prior_of(bound, dtype, True),
                 self._source.response_shape(len(space.names)),
             )
+        self.parameters = bound.parameters
         self.particles = len(self._prior.weights) if isinstance(self._prior, Atoms) else particles
 
     def __repr__(self) -> str:
@@ -195,8 +197,8 @@ class Adaptive(eqx.Module):
 
 
 _SPOILT = (
-    "This state's weights are NaN: under a trace, it met an impossible response or ran out of room. Check the "
-    "responses, or give Adaptive more `room`."
+    "This state's weights are NaN: under a trace, it met an impossible response or ran out of room. Check "
+    "the responses, or give Adaptive more `room`."
 )
 
 

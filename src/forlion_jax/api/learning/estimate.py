@@ -32,6 +32,7 @@ class Estimate(eqx.Module):
         information: the Fisher information of all the rows at `theta`, plus any prior information. It has a
             row for each estimated parameter. Errors whose size the model leaves open count with variance 1.
         converged: whether `theta` is a maximum that determines every parameter. Separated data have none.
+        parameters: the names of theta's entries, if they have any.
 
     Example:
         >>> model = fl.Linear(lambda x: jnp.array([1.0, x[0]]))
@@ -43,6 +44,7 @@ class Estimate(eqx.Module):
     theta: Float[jax.Array, "... parameters"]
     information: Float[jax.Array, "... estimated estimated"]
     converged: jax.Array
+    parameters: tuple[str, ...] | None = eqx.field(static=True)
 
 
 def sample(model: Model, theta: Any, points: Any, key: Any) -> Float[jax.Array, "points ..."]:
@@ -123,7 +125,7 @@ def estimate(
         if prior_information is not None:
             precision = jnp.asarray(read_prior_information(prior_information, bound), dtype)
         values = _one_value("`start`", bound, dtype)
-        return Estimate(*estimate_kernel.on_device(source, observed, values, precision))
+        return Estimate(*estimate_kernel.on_device(source, observed, values, precision), bound.parameters)
 
 
 def _one_value(what: str, bound: Bound, dtype: Any) -> Float[jax.Array, " parameters"]:

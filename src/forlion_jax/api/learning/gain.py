@@ -106,12 +106,13 @@ def ceiling_note(gain: Gain, prior: Atoms | SmoothPrior) -> str:
     """Return what it means that an estimate is at its ceiling."""
     if isinstance(prior, Atoms):
         return (
-            f"The gain of {gain.value:.3g} nats is near the ceiling that {len(prior.thetas):,} values of theta "
-            "set, since the runs often single one out. Under the distribution that they stand for, it may be "
-            "far higher. Give a Prior of marginals or a normal one, or more draws."
+            f"The gain of {gain.value:.3g} nats is near the ceiling that {len(prior.thetas):,} values of "
+            "theta set, since the runs often single one out. Under the distribution that they stand for, it "
+            "may be far higher. Give a Prior of marginals or a normal one, or more draws."
         )
     return (
         "The estimator of the gain is at its ceiling: the posterior has modes or ridges that it does not "
         f"always find. The gain is only known to be {gain.value:.3g} ± {gain.standard_error:.2g} nats, and "
-        "more studies will not narrow that. If parameters can swap their roles, a prior that orders them helps."
+        "more studies will not narrow that. If parameters can swap their roles, rewrite the model so that "
+        "they cannot."
     )

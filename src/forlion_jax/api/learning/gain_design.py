@@ -84,11 +84,13 @@ def gain_design(
     source, drawn_from = ResponseModel.of(study.bound).for_simulation(), prior_of(study.bound, np.float64)
     settings, candidates = Grid(study.region, grid), Candidates.of(space, np.dtype(np.float64))
     search = Search(source, drawn_from, candidates, settings, effort, rng)
+    key, sizes = jax.random.key(rng.integers(2**31)), sizes_for(source, None)
+    search.prepare(n)
+    gain_kernel.prepare(source, drawn_from, np.zeros((n, len(space.names))), key, sizes)
     if (points := search.best_runs(n, _bayes_runs(study, n, grid, rng))) is None:
         raise DesignError(NOT_FINITE)
     points = settings.standard(points)
-    key = jax.random.key(rng.integers(2**31))
-    gain = Gain(*summary(gain_kernel(source, drawn_from, points, key, sizes_for(source, None))))
+    gain = Gain(*summary(gain_kernel(source, drawn_from, points, key, sizes)))
     if not np.isfinite(gain.value):
         raise DesignError(NOT_FINITE)
     if note := ceiling_note(gain, drawn_from) if gain.at_ceiling else "":

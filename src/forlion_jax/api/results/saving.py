@@ -49,7 +49,11 @@ def _record(result: Result) -> saved.Record:
 def _with_fields(result: Result, criterion: Any, theta: Any) -> saved.Record:
     """Return the record of a result, given those of its criterion and its theta."""
     details = details_of(result)
-    optional = {"cells": details.printing.cells, "remarks": details.printing.notes, "known": details.known}
+    optional: saved.Record = {
+        "cells": details.printing.cells,
+        "remarks": details.printing.notes,
+        "known": details.known,
+    }
     optional["closest"] = details.rivals or ()
     return {
         "criterion": criterion,

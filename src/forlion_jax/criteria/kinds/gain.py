@@ -23,6 +23,6 @@ class InformationGain(Criterion):
     def _gradients(self, context: Context) -> NoReturn:
         raise DesignError(
             "A design for information gain has no efficiency and no sensitivity. To compare it with other "
-            "runs, give each to fl.information_gain with the same seed. To judge it by a criterion such as D, "
-            "give its runs to fl.evaluate."
+            "runs, give each to fl.information_gain with the same seed. To judge it by a criterion such as "
+            "D, give its runs to fl.evaluate."
         )

@@ -110,8 +110,10 @@ class Outcomes(Responses):
         """Return the response below which each unit's distribution has these `shares` of its probability."""
         grids = values_at(_OfPointAndTheta(self.local, True), with_each_point(self.points, theta[None]), 8)
         responses = np.empty(shares.shape)
-        for j, grid in enumerate(grids):
-            responses[:, self.rows == j] = quantiles(self.local.outcomes, *grid, shares[:, self.rows == j])
+        for j, (outcomes, chances) in enumerate(grids):
+            responses[:, self.rows == j] = quantiles(
+                self.local.outcomes, outcomes, chances, shares[:, self.rows == j]
+            )
         return responses
 
     def first_guess(self, responses: np.ndarray) -> np.ndarray:
