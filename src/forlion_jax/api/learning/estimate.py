@@ -46,6 +46,9 @@ class Estimate(eqx.Module):
     converged: jax.Array
     parameters: tuple[str, ...] | None = eqx.field(static=True)
 
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self, short_arrays=False)
+
 
 def sample(model: Model, theta: Any, points: Any, key: Any) -> Float[jax.Array, "points ..."]:
     """Draw a response for each point, as a pure function that works under `jit`, `vmap` and `scan`.

@@ -47,6 +47,9 @@ class Gain(eqx.Module):
     standard_error: jax.Array
     at_ceiling: jax.Array
 
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self, short_arrays=False)
+
 
 def information_gain(
     model: Model, prior: Prior | Draws, points: Any, *, seed: Any = 0, studies: int | None = None
