@@ -96,7 +96,7 @@ class Search(NamedTuple):
         pool = self.on_grid(self.candidates.pool)
         if not len(pool):
             return None
-        scattered = [pool[self.rng.choice(len(pool), n, len(pool) < n)] for _ in range(2 * _ENTRANTS)]
+        scattered = [pool[self.rng.choice(len(pool), n, len(pool) < n)] for _ in range(_ENTRANTS)]
         starts = self.ranked(scattered, laps=self.laps(1))[: math.ceil(2 * self.effort)]
         given = [] if start is None else [start]
         if self.grid.region.continuous:

@@ -128,7 +128,8 @@ def estimate(
         if prior_information is not None:
             precision = jnp.asarray(read_prior_information(prior_information, bound), dtype)
         values = _one_value("`start`", bound, dtype)
-        return Estimate(*estimate_kernel.on_device(source, observed, values, precision), bound.parameters)
+        theta, information, converged = estimate_kernel.on_device(source, observed, values, precision)
+        return Estimate(theta, information, converged, bound.parameters)
 
 
 def _one_value(what: str, bound: Bound, dtype: Any) -> Float[jax.Array, " parameters"]:
