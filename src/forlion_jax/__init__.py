@@ -7,6 +7,7 @@ from . import steps
 from .api.compromise import compromise
 from .api.exact import exact_design
 from .api.fit import fit
+from .api.guess import guess_theta
 from .api.information import information
 from .api.learning.adaptive import Adaptive
 from .api.learning.discriminate import discriminate
@@ -86,6 +87,7 @@ __all__ = [
     "exact_design",
     "fit",
     "gain_design",
+    "guess_theta",
     "information",
     "information_gain",
     "load",

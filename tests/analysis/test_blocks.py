@@ -107,7 +107,7 @@ def test_a_sheet_in_blocks_is_not_fitted_as_independent_in_silence(unbalanced, t
             fl.fit(MODEL, SPACE, data, "y")
     assert fl.fit(MODEL, SPACE, sheet, "y", blocks=False).ratio is None
     with pytest.raises(fl.DesignError, match="Only a linear model"):
-        fl.fit(fl.GLM.from_formula("a", SPACE), SPACE, sheet.assign(y=1 * (sheet.y > 1)), "y", blocks="block")
+        fl.fit(fl.Nonlinear.from_formula("exp(k * a)", SPACE), SPACE, sheet, "y", blocks="block")
 
 
 def test_the_blocks_of_two_stages_are_kept_apart(unbalanced):

@@ -12,13 +12,12 @@ from ..backend.linalg import triangular
 from ..backend.settings import entry_point
 from ..models.base import Local
 from ..parameters.names import shown_names
-from ..space.space import set_size_of
 from ..study.blocking import absorbed_by
 from ..study.predictions import mean_model
 from ..study.runs import Runs
 from ..study.study import Study
 from . import wald
-from .effects import Effect, Effects, spread_over
+from .effects import Effect, effects_of, spread_over
 from .precision import Estimates, Precision
 from .targets import Target
 
@@ -66,8 +65,7 @@ class Assessment:
         self._study, self.theta, self.runs = study, study.mean_theta(), study.conditions.with_earlier(runs)
         self._precision, self._n = Precision(study, runs, theta=self.theta), int(runs.counts.sum())
         self.absorbed = 0 if (directions := absorbed_by(study, runs)) is None else directions.shape[1]
-        has_effects = study.bound.terms and study.traits.link and set_size_of(study.space) == 1
-        self.effects = Effects(study) if has_effects else None
+        self.effects = effects_of(study)
         self.is_linear = not study.traits.needs_theta
 
     @property

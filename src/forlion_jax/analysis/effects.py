@@ -15,10 +15,11 @@ from jaxtyping import Bool, Float
 
 from ..models.local.held import held_at_known
 from ..models.local.linked import Linked
+from ..parameters.names import shown_names
 from ..space.factors import Continuous, Factor
 from ..space.pool import sample_points
 from ..space.region import Region, product
-from ..space.space import constraints_of
+from ..space.space import constraints_of, set_size_of
 from ..space.uniform import uniform
 from ..study.setup import Setup
 
@@ -198,6 +199,24 @@ class Effects:
         return points, shares
 
 
+def effects_of(study: Setup) -> Effects | None:
+    """Return a study's centred effects, or None unless its model is a Wilkinson formula for single runs."""
+    has_effects = study.bound.terms and study.traits.link and set_size_of(study.space) == 1
+    return Effects(study) if has_effects else None
+
+
+def term_tests(study: Setup, effects: Effects | None) -> dict[str, np.ndarray]:
+    """Return by name the matrix L of the test L @ theta == 0 for each term, or else for each parameter."""
+    if effects is not None:
+        return effects.contrasts()
+    terms = study.bound.terms or {name: (j,) for j, name in enumerate(shown_names(study.names, study.size))}
+    return {
+        shown_term(name): np.eye(study.size)[list(columns)]
+        for name, columns in terms.items()
+        if name != "Intercept"
+    }
+
+
 def _sobol(size: int, count: int) -> np.ndarray:
     """Return `size` scrambled Sobol points in the unit cube of `count` dimensions."""
     from scipy.stats import qmc
@@ -235,8 +254,8 @@ def spread_over(
 
 
 def shown_term(name: str) -> str:
-    """Return a term's name as it is printed, with a^2 for I(a ** 2)."""
-    return re.sub(r"(?<![^:])I\((\w+|`[^`]*`) ?\*\* ?(\d+)\)", lambda m: f"{m[1].strip('`')}^{m[2]}", name)
+    """Return a term's name as it is printed, with a^2 for I(a ** 2), and no backticks."""
+    return re.sub(r"(?<![^:])I\((\w+|`[^`]*`) ?\*\* ?(\d+)\)", r"\1^\2", name).replace("`", "")
 
 
 def _along(factor: Factor, count: int) -> Nodes:

@@ -36,6 +36,13 @@ class Settings(NamedTuple):
         """Return the sums of `values` over the rows at each point."""
         return np.column_stack([np.bincount(self.rows, column, len(self.points)) for column in values.T])
 
+    def by_block(self, blocks: np.ndarray | None) -> tuple["Settings", np.ndarray]:
+        """Return the settings with each once in every block that it is in, and the block of each."""
+        if blocks is None:
+            return self, np.zeros(len(self.points), int)
+        pairs, rows = np.unique(np.column_stack([self.rows, blocks]), axis=0, return_inverse=True)
+        return Settings(self.points[pairs[:, 0]], rows.ravel(), self.space), pairs[:, 1]
+
 
 def response_names(responses: Any, space: Space) -> tuple[str, ...]:
     """Return `responses` as a tuple of names, or raise if it is empty, repeats one or names a factor."""
@@ -47,7 +54,7 @@ def response_names(responses: Any, space: Space) -> tuple[str, ...]:
     return names
 
 
-def settings(table: Table, space: Space) -> Settings:
+def settings(table: Table, space: Space, what: str = "The pilot") -> Settings:
     """Return the distinct settings in a pilot's table.
 
     A pilot may lie outside the region. If that looks like other units or another coding, this warns.
@@ -65,7 +72,7 @@ def settings(table: Table, space: Space) -> Settings:
                 odd = len(factor.codes) == 2 or low > factor.codes.max() or high < factor.codes.min()
         if odd:
             warn(
-                f"The pilot has {name} from {low:g} to {high:g}, which is not among the settings of "
+                f"{what} has {name} from {low:g} to {high:g}, which is not among the settings of "
                 f"{Space({name: factor})}. Check that both have the same units and coding."
             )
     points = np.column_stack(columns)

@@ -22,11 +22,16 @@ _AS_THEY_ARE = "To take the rows in their order, pass sets=False."
 
 
 class Rows(NamedTuple):
-    """A table with a whole setting in each row, its response columns, and how often each row occurred."""
+    """A table with a whole setting in each row, its response columns, and how often each row occurred.
+
+    Attributes:
+        is_kept: whether each row or choice set of the data as they were given is among these.
+    """
 
     table: Table
     responses: Sequence[str]
     frequencies: np.ndarray
+    is_kept: np.ndarray
 
     def repeated(self) -> Table:
         """Return the table with each row as many times as it occurred."""
@@ -72,7 +77,9 @@ def usable_rows(
     if not frequencies.any():
         raise DesignError(f"Every count in {counts!r} is 0, so there is nothing to fit. Check `counts`.")
     table = table.subset(np.flatnonzero(frequencies))
-    return Rows(*_side_by_side(table, space, responses), frequencies[frequencies > 0][::size])
+    is_kept = ~unusable
+    is_kept[~unusable] = frequencies[::size] > 0
+    return Rows(*_side_by_side(table, space, responses), frequencies[frequencies > 0][::size], is_kept)
 
 
 def settings_by_row(table: Table, space: Space) -> Table:

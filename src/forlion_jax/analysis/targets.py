@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..backend.traces.tracing import Function, values_at
-from ..base.checks import finite_array
+from ..base.checks import finite_array, instance
 from ..base.errors import DesignError, UnknownName, listing, warn
 from ..criteria.base import Criterion, gradients_of, target_function
 from ..criteria.kinds.parameters import AOptimality, DsOptimality
@@ -16,6 +16,7 @@ from ..criteria.kinds.quantity import COptimality
 from ..criteria.linearity import check_linear
 from ..parameters.names import matching, named_values
 from ..study.study import Study
+from .effects import effects_of
 
 
 class Target(NamedTuple):
@@ -66,6 +67,46 @@ def read_target(target: Any, study: Study, draws: np.ndarray) -> Target:
     if not np.isfinite(gradients).all():
         raise DesignError("The target or its gradient is not finite at theta. Give one that is smooth there.")
     return Target(gradients, single, target_function(criterion, study.names))
+
+
+def as_tested(given: Any, target: Target, study: Study, centred: bool | None) -> Target:
+    """Return a target as its `centred` terms if those are wanted. By default, warn if they would differ.
+
+    Args:
+        given: the target as the user gave it.
+    """
+    if centred is not None:
+        instance("`centred`", centred, bool, "True or False")
+    names = [given] if isinstance(given, str) else given
+    is_named = isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
+    gradients, terms = target.gradients[0], list(study.bound.terms.values())
+    columns = set(np.flatnonzero(gradients.any(axis=0)).tolist())
+    is_terms = is_named and target.function is None and len(columns) == len(gradients)
+    is_terms = is_terms and columns == {j for term in terms if set(term) <= columns for j in term}
+    effects = effects_of(study) if is_terms and centred is not False else None
+    if effects is None or not columns <= {
+        j for effect in effects.each if not effect.factors & effects.tied for j in effect.columns
+    }:
+        if centred:
+            raise DesignError(
+                "`centred` is for whole terms of a formula, other than its intercept and a mixture's. Leave "
+                "it out."
+            )
+        return target
+    # Each contrast is in the units of its own coefficient, so that `null` means the same with no centring.
+    inverse = np.linalg.inv(effects.basis)
+    contrasts = gradients @ (inverse / inverse.diagonal()[:, None])
+    if centred:
+        return target._replace(gradients=np.broadcast_to(contrasts, target.gradients.shape))
+    others = np.delete(gradients @ inverse * np.abs(effects.basis.diagonal()), sorted(columns), axis=1)
+    if np.abs(others).max(initial=0) > 1e-7:
+        warn(
+            f"This tests the coefficients of {listing(names)}, which give the effect where the other factors "
+            "of the model's larger terms are 0, or at their first level. For the effect on average over the "
+            "space, which the command and `Fit.tests` report, pass centred=True. To go on as it is, pass "
+            "centred=False."
+        )
+    return target
 
 
 def _as_criterion(target: Any, study: Study) -> tuple[Criterion, bool]:

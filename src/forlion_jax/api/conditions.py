@@ -82,6 +82,7 @@ def read_table_of_runs(space: Space, what: str, source: Any) -> dict[str, Any] |
         name: table.coordinates(name, factor) for name, factor in space.factors.items()
     }
     readers: dict[str, Any] = {"count": table.numbers, "run": table.text, "block": table.levels}
+    readers["trials"] = table.numbers
     columns |= {name: read(name) for name, read in readers.items() if table.has(name) and name not in columns}
     if set_size_of(space) > 1 and "count" not in columns:
         columns["run"] = np.arange(len(table))
@@ -93,6 +94,12 @@ def counts_in_table(space: Space, what: str, columns: dict[str, Any]) -> Any:
     remedy = "Drop it if each row is one run, and otherwise drop `run`."
     name = amounts_column(what, {"count", "run"} & set(columns) - set(space.names), remedy, made=True)
     return None if name is None else columns[name]
+
+
+def trials_in(space: Space, what: str, columns: dict[str, Any]) -> np.ndarray:
+    """Return the units in each run of a table: its column `trials` if it has one, and otherwise 1."""
+    has_trials = "trials" in columns and "trials" not in space.names
+    return finite_array(f"The column 'trials' of {what}", columns["trials"]) if has_trials else np.ones(1)
 
 
 def _stages_in(space: Space, existing: Any) -> list[Stage]:
@@ -145,7 +152,12 @@ def _read_stage(space: Space, source: Any) -> Stage:
     columns = read_table_of_runs(space, "`existing`", source) or {}
     if {"count", "run"} & set(columns) - set(space.names):
         counts = counts_in_table(space, "`existing`", columns)
-        source = columns, np.ones(len(columns["run"])) if counts is None else counts
+        counts = (
+            np.ones(len(columns["run"]))
+            if counts is None
+            else finite_array("The counts of `existing`", counts)
+        )
+        source = columns, counts * trials_in(space, "`existing`", columns)
     if not isinstance(source, tuple | list) or len(source) != 2:
         raise DesignError(
             "`existing` must be a pair (points, counts), an exact design, a fit's `runs`, a data frame or a "

@@ -6,17 +6,19 @@ from typing import Any
 import numpy as np
 
 from ..backend.settings import entry_point
-from ..base.checks import choice, instance, number, read_seed
+from ..base import limits
+from ..base.checks import choice, instance, number, read_seed, whole
 from ..base.errors import DesignError
 from ..exact.driver import METHODS, Search, best_runs, enough_runs
 from ..exact.grid import Grid
 from ..exact.layout import read_layout
 from ..exact.rules import Rules
 from ..exact.whole_plots import check_whole_plots
+from ..models.traits import ResponseKind
 from ..study.blocking import best_independent_value, study_in_blocks
 from ..study.blocks import Blocks
 from ..study.measures import estimable
-from ..study.runs import Runs
+from ..study.study import Study
 from .progress import shows_progress
 from .results.approximate import Design
 from .results.base import details_of, runs_of, study_of, with_details
@@ -40,6 +42,7 @@ def exact_design(
     max_settings: int | None = None,
     shared: Sequence[str] = (),
     progress: bool | None = None,
+    trials: int | None = None,
 ) -> ExactDesign:
     """Turn an approximate design into `n` whole runs, at settings that the device can be set to.
 
@@ -62,6 +65,8 @@ def exact_design(
         max_settings: the most distinct settings.
         shared: the factors that are the same in every run.
         progress: as for `optimal_design`.
+        trials: the units that each run tests, as a dish holds 20 seeds, if each falls into a category. `n`,
+            the blocks' sizes and the result's `counts` are then in dishes.
 
     Returns:
         An `ExactDesign`, whose `efficiency` is against `design`.
@@ -80,12 +85,18 @@ def exact_design(
     search = Search(
         method, number("`effort`", effort, positive=True), read_seed(seed), origin == "simplified"
     )
-    layout = read_layout(study.space, n, blocks, given, shared, max_settings)
+    trials = read_trials(study, trials, n)
+    layout = read_layout(study.space, n, blocks, given, shared, max_settings)._replace(trials=trials)
     rules = Rules(Grid(study.region, grid), n, max_replicates, min_gap)
-    if study.conditions.n not in (None, n):
+    if study.conditions.n not in (None, n * trials):
         raise DesignError(
             f"These weights are for {study.conditions.n} runs, beside existing runs, with prior information "
-            f"or under capacities. Solve it again with n={n}."
+            f"or under capacities. Solve it again with n={n * trials}"
+            + (
+                f", since both that and `existing` count single units, and not runs of {trials}."
+                if trials > 1
+                else "."
+            )
         )
     best = estimable(study.at(runs_of(design)))
     aimed = study_in_blocks(study, layout.grouping, best.support.points)
@@ -97,14 +108,31 @@ def exact_design(
         *(aimed, runs, best_independent_value(study, aimed, best), rules.grid.by_name, note),
         origin="rounded",
         blocks=layout.grouping,
+        trials=trials,
         given=tuple(np.array(study.space.names, object)[layout.given]),
     )
-    return exact if details_of(exact).note else with_details(exact, note=_unspaced(rules, runs))
+    return exact if details_of(exact).note else with_details(exact, note=_unspaced(rules, exact.counts))
 
 
-def _unspaced(rules: Rules, runs: Runs) -> str:
+def read_trials(study: Study, trials: Any, n: int) -> int:
+    """Return the units in each of `n` runs, or raise if the study's runs cannot have several."""
+    if trials is None or (trials := whole("`trials`", trials, 1)) == 1:
+        return 1
+    kinds = {part.traits.response for part in getattr(study, "studies", [study])}
+    if not kinds <= {ResponseKind.BINARY, ResponseKind.CATEGORY}:
+        raise DesignError(
+            "`trials` is for units that each fall into a category, as seeds that germinate or do not. Leave "
+            "it out, and take a run's total or mean as its response."
+        )
+    if study.space.capacity is not None or "trials" in study.space.names:
+        raise DesignError("`trials` goes with neither capacities nor a factor of that name. Leave one out.")
+    limits.RUNS.check("The budget, in units,", n * trials)
+    return trials
+
+
+def _unspaced(rules: Rules, counts: np.ndarray) -> str:
     """Return a note if a limit on replicates binds, and could be evaded by settings a hair apart."""
-    if runs.counts.max() != rules.most or rules.by_name or rules.grid.steps.all():
+    if counts.max() != rules.most or rules.by_name or rules.grid.steps.all():
         return ""
     return (
         "Without a step or a gap, settings that all but coincide count as distinct. Give `grid` or `min_gap`."

@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from ..analysis import observations, structure
 from ..analysis.fitting.data import Data, fitted_to_categories, fitted_to_numbers
+from ..analysis.inference.analysed import Analysed
 from ..backend.settings import entry_point
 from ..base.checks import instance
 from ..base.errors import DesignError, listing, warn
@@ -59,8 +60,9 @@ def fit(
             values here, and a dict may give those alone.
         categories: the categories' order, where one column holds each unit's category as text.
         sheet: which sheet of a workbook to read, if several have these columns.
-        blocks: the column of blocks or whole plots, for a linear model with random block effects, fitted by
-            REML. A column `block` that is not named here gets a warning, unless this is False.
+        blocks: the column of blocks or whole plots, whose random effects are then fitted by REML, or for
+            categories and counts by its Laplace approximation.
+            A column `block` that is not named here gets a warning, unless this is False.
         counts: the column that says how many times each row occurred. A column that seems to, and is not
             named here, is refused unless this is False.
         sets: a questionnaire's column that numbers the choice sets, or several that do so together. Without
@@ -80,9 +82,7 @@ def fit(
         >>> pilot.theta.round(3).tolist()
         [4.0, 2.0]
     """
-    instance("The model", model, Model, _WITH_A_LIKELIHOOD)
-    if (traits := traits_of(model)).response in (ResponseKind.SAMPLES, ResponseKind.UNKNOWN):
-        raise DesignError(f"The model must be {_WITH_A_LIKELIHOOD}, not {model!r}.")
+    traits = check_has_likelihood(model)
     check_is_space(space)
     columns: Sequence[str] = observations.response_names(responses, space)
     table = stacked(data, [*sheet_columns(space), *map(Response, columns)], sheet, doubts="responses")
@@ -97,21 +97,33 @@ def fit(
     # Counts in categories are multiplied by their frequencies, which may be too large to write the rows out.
     table, columns = usable.table if has_categories else usable.repeated(), usable.responses
     groups = _blocks_in(table, blocks, model, [*space.names, *columns])
-    rows = Data(table, observations.settings(table, space), columns, usable.frequencies, groups)
-    bound, start, known = _bound(model, space, rows.settings.points, start)
+    repeats = np.ones(len(usable.table), int) if has_categories else usable.frequencies.astype(int)
+    sources = np.full(len(usable.is_kept), -1)
+    sources[usable.is_kept] = np.cumsum(repeats) - 1
+    rows = Data(table, observations.settings(table, space), columns, usable.frequencies, groups, sources)
+    bound, start, known = bound_for_fit(model, space, rows.settings.points, start, "The pilot")
     local, names = held_at_known(bound.local, known), shown_names(bound.names, bound.local.shape[1])
     if has_categories:
         if categories is None and trials is None and len(columns) == 1:
             categories = _ordered(data, columns[0], traits)
-        pilot, order = fitted_to_categories(local, traits, rows, names, start, trials, categories)
-        return Fit(bound, known, pilot, rows, order)
-    if trials is not None or categories is not None:
+        pilot, readings = fitted_to_categories(local, traits, rows, names, start, trials, categories)
+    elif trials is not None or categories is not None:
         raise DesignError("`trials` and `categories` are for models of categories. Leave them out.")
-    return Fit(bound, known, fitted_to_numbers(local, traits, rows, names, start), rows, None)
+    else:
+        pilot, readings = fitted_to_numbers(local, traits, rows, names, start)
+    return Fit(Analysed(bound, space, known, pilot, rows, readings))
 
 
-def _bound(
-    model: Model, space: Space, points: Float[np.ndarray, "points factors"], start: Any
+def check_has_likelihood(model: Any) -> Traits:
+    """Return a model's traits, or raise if it cannot be fitted."""
+    instance("The model", model, Model, _WITH_A_LIKELIHOOD)
+    if (traits := traits_of(model)).response in (ResponseKind.SAMPLES, ResponseKind.UNKNOWN):
+        raise DesignError(f"The model must be {_WITH_A_LIKELIHOOD}, not {model!r}.")
+    return traits
+
+
+def bound_for_fit(
+    model: Model, space: Space, points: Float[np.ndarray, "points factors"], start: Any, what: str
 ) -> tuple[Bound, np.ndarray | None, np.ndarray]:
     """Return the model bound to this space, any first guess of the estimates, and the `known` values."""
     model, start, wanted = structured(model, space.names, times_of(space), start)
@@ -121,7 +133,7 @@ def _bound(
         raise DesignError("The number of parameters is not known. Give `start`, or the model `parameters=`.")
     names = wanted or names_in(start)
     local = local_on(model, space, len(names) if names else parameter_count(start))
-    check_levels(model, space, local.shape[1], points, "The pilot")
+    check_levels(model, space, local.shape[1], points, what)
     bound = with_known_last(model, local, None, list(range(local.shape[1])), names)
     if start is None and bound.known:
         raise DesignError(
@@ -152,11 +164,11 @@ def _warn_of_falling_times(space: Space, points: Float[np.ndarray, "points facto
 
 def _blocks_in(table: Table, blocks: Any, model: Model, taken: Sequence[str]) -> np.ndarray | None:
     """Return each row's block if the fit is to allow for blocks, or else None. Warn of an unused column."""
-    linear, remedy = not traits_of(model).needs_theta, "Add the block to the space and the model as a factor"
+    can_fit, remedy = traits_of(model).fits_blocks, "Add the block to the space and the model as a factor"
     if blocks is None and table.has_anywhere("block") and "block" not in map(loosely, taken):
         passed = 'Pass blocks="block" to allow for them'
         passed += "" if table.has("block") else ", with that column in every table"
-        remedy = passed if linear else f"{remedy}, or fit a mixed model elsewhere"
+        remedy = passed if can_fit else f"{remedy}, or fit a mixed model elsewhere"
         warn(
             "The data have a column 'block', and this fit takes the runs as independent, so its standard "
             f"errors may be far too small. {remedy}. To go on as it is, pass blocks=False."
@@ -164,11 +176,12 @@ def _blocks_in(table: Table, blocks: Any, model: Model, taken: Sequence[str]) ->
     if blocks is None or blocks is False:
         return None
     instance("`blocks`", blocks, str, "the name of a column")
-    if not linear:
+    if not can_fit:
         raise DesignError(
-            f"Only a linear model is fitted with random blocks. {remedy}, and leave out `blocks`."
+            f"Only a linear model, or one of categories or counts, is fitted with random blocks. "
+            f"{remedy}, and leave out `blocks`."
         )
-    return table.groups(blocks)
+    return np.unique(table.groups(blocks), return_inverse=True)[1]
 
 
 def _ordered(data: Any, name: str, traits: Traits) -> list[Any] | None:

@@ -30,7 +30,14 @@ from ..study.measures import efficiency_against
 from ..study.runs import Runs, Stage
 from ..study.solving import bounded_design, bounded_optimum, solved
 from ..study.study import Study
-from .conditions import as_runs, coordinates_in, counts_in_table, read_conditions, read_table_of_runs
+from .conditions import (
+    as_runs,
+    coordinates_in,
+    counts_in_table,
+    read_conditions,
+    read_table_of_runs,
+    trials_in,
+)
 from .optimal import check_same_factors, first_guess, warn_of_theta
 from .progress import shows_progress
 from .results.approximate import Design, design_from
@@ -90,7 +97,8 @@ def evaluate(
             "space, points=..., weights=...)."
         )
     if weights is None:
-        runs, blocks = _read_runs(space, points, blocks)
+        runs, blocks, trials = _read_runs(space, points, blocks)
+        runs = runs._replace(counts=trials * runs.counts)
         if n not in (None, total := int(runs.counts.sum())):
             raise DesignError(f"`n` is {n}, and `points` has {total} runs. Leave out `n`.")
         n = total
@@ -109,7 +117,7 @@ def evaluate(
         study = Study.of(model, space, theta, criterion, robust, conditions, prove=prove)
     warn_of_theta(study)
     if weights is None:
-        return _scored_runs(study, runs, blocks)
+        return _scored_runs(study, runs, blocks, trials)
     points = study.region.encode("`points`", points)
     judged = study.at(Runs.of(points, shares("`weights`", weights, len(points), "point")))
     _check_capacities(judged.problem, judged.support)
@@ -138,8 +146,8 @@ def _checked_aims(criterion: Compromise, space: Space, conditions: Conditions) -
     return study
 
 
-def _read_runs(space: Space, table: Any, blocks: Blocks | None) -> tuple[Runs, Blocks | None]:
-    """Return the runs of a table, with each setting once in each block, and their blocks."""
+def _read_runs(space: Space, table: Any, blocks: Blocks | None) -> tuple[Runs, Blocks | None, int]:
+    """Return the runs of a table, with each setting once in each block; their blocks; and their trials."""
     check_is_space(space)
     instance(
         "`blocks`", blocks, (Blocks, type(None)), "a Blocks, such as Blocks(4) or Blocks.from_labels(column)"
@@ -155,8 +163,15 @@ def _read_runs(space: Space, table: Any, blocks: Blocks | None) -> tuple[Runs, B
     counts = np.ones(len(points)) if counts is None else finite_array("The counts of `points`", counts)
     runs = as_runs(space, "`points`", Stage(points, counts))
     runs = runs._replace(counts=np.array([whole("A count", count, 1) for count in runs.counts]))
+    sizes = trials_in(space, "`points`", columns)
+    if np.ptp(sizes):
+        warn(
+            "The runs differ in their `trials`, so each counts as one unit. To weigh them, pass those as "
+            "`weights`."
+        )
+    trials = 1 if np.ptp(sizes) else whole("The column 'trials'", sizes[0], 1)
     if blocks is None and ("block" not in columns or "block" in space.names):
-        return runs.pooled(), None
+        return runs.pooled(), None, trials
     limits.GROUPED_RUNS.check("A design in blocks", n := int(counts.sum()))
     rows = np.arange(len(points)).repeat(counts.astype(int))
     if blocks is not None and blocks.labels is not None and len(blocks.labels) == len(points):
@@ -168,10 +183,10 @@ def _read_runs(space: Space, table: Any, blocks: Blocks | None) -> tuple[Runs, B
     assert blocks is not None
     runs = Runs(points[rows], np.ones(n, int), block_of_each_run(blocks, n))
     check_hard_factors("`points`", space, runs, blocks)
-    return runs.take(np.argsort(runs.blocks, stable=True)).pooled(), blocks
+    return runs.take(np.argsort(runs.blocks, stable=True)).pooled(), blocks, trials
 
 
-def _scored_runs(study: Study, runs: Runs, blocks: Blocks | None) -> ExactDesign:
+def _scored_runs(study: Study, runs: Runs, blocks: Blocks | None, trials: int) -> ExactDesign:
     """Return the user's own runs as an exact design, held against the study's optimum."""
     check_levels(study.model, study.space, len(study.bound.order), runs.points, "`points`")
     if not (inside := study.region.contains(runs.points)).all():
@@ -187,7 +202,7 @@ def _scored_runs(study: Study, runs: Runs, blocks: Blocks | None) -> ExactDesign
     note = "" if best.converged else "The best approximate design had not converged."
     details = {"origin": "given", "blocks": blocks, "given": study.space.names, "printing": Printing()}
     best_value = best_independent_value(study, aimed, best.judged)
-    return exact_design_from(aimed, runs, best_value, {}, note, **details)
+    return exact_design_from(aimed, runs, best_value, {}, note, trials=trials, **details)
 
 
 def _check_capacities(problem: Problem, support: Support) -> None:

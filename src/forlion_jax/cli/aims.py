@@ -1,15 +1,20 @@
 """A config's models, each with its parameters and its criterion."""
 
 import itertools
+import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from ..base.checks import choice, distinct_names, instance, number
+from ..api.guess import Guess, guess
+from ..base.checks import choice, distinct_names, instance, number, sequence
+from ..base.copies import with_fields
 from ..base.errors import DesignError, listing
 from ..criteria.kinds.parameters import DsOptimality
 from ..criteria.kinds.prediction import IOptimality
 from ..criteria.kinds.quantity import COptimality
+from ..files.table import Table
 from ..models.base import Model, traits_of
 from ..models.families.registry import FAMILIES
 from ..models.traits import ResponseKind
@@ -21,10 +26,11 @@ from ..space.factors import Discrete
 from ..space.space import Space, set_size_of
 from .entries import Folder, Section, checked_table, one_of, pair
 from .spaces import read_factor, read_space
-from .stages import read_pilot, responses_of
+from .stages import as_on_the_sheet, read_pilot, responses_of
 
 AIM_KEYS = ("criterion", "robust", "prior_information")
 
+_PERCENTAGE = re.compile(r"\s*(\d+\.?\d*)\s*%\s*")
 _IN_OTHER_PROGRAMS = {
     "binomial": "family = 'glm' and link = 'logit'",
     "poisson": "family = 'glm' and link = 'log'",
@@ -62,14 +68,51 @@ def _aim(name: str, keys: Section, space: Space, folder: Folder) -> Aim:
         raise DesignError(
             "What `prior_information` counts for depends on the number of runs. Add `runs` to [design]."
         )
-    responses, traits = responses_of(keys["model"], parameters.get("pilot"), model, space), traits_of(model)
-    pilot = read_pilot(parameters.get("pilot"), responses, space, folder)
-    is_blocked_linear = "blocks" in keys and not traits.needs_theta
-    if pilot and is_blocked_linear and all(table.has("block") for table in pilot.tables.values()):
-        pilot.options.setdefault("blocks", "block")
+    trials, traits = keys.get("trials", 1), traits_of(model)
+    responses = responses_of(keys["model"], parameters.get("pilot"), model, space, trials)
+    if pilot := read_pilot(parameters.get("pilot"), responses, space, folder):
+        in_blocks = "blocks" in keys and (trials > 1 or not traits.needs_theta)
+        pilot = as_on_the_sheet(pilot, model, responses, in_blocks=in_blocks and "block" not in space.names)
+    expected = _expected(parameters, model, space, responses, folder) if "expected" in parameters else None
+    theta = theta if expected is None else expected.theta
     open_dispersion = traits.dispersion is not None and "dispersion" not in keys["model"]
     weight = number("`weight`", keys.get("weight", 1))
-    return Aim(name, weight, model, theta, options, responses, pilot, None, open_dispersion)
+    return Aim(name, weight, model, theta, options, responses, pilot, None, open_dispersion, expected)
+
+
+def _expected(
+    section: Section, model: Model, space: Space, responses: Sequence[str], folder: Folder
+) -> Guess:
+    """Return the guess at theta from `expected`, which has some settings with their responses."""
+    entry, traits = section["expected"], traits_of(model)
+    if isinstance(entry, dict) and "file" not in entry:  # It has a list for each column.
+        table = _table_of(entry, space)
+    elif isinstance(entry, list):
+        names = list(entry[0]) if entry and isinstance(entry[0], dict) else []
+        rows = [checked_table("each of `expected`", row, names, names) for row in entry]
+        table = _table_of({name: [row[name] for row in rows] for name in names}, space)
+    else:
+        table = folder.table("`expected`", entry, space.names)
+    if not all(map(table.has, responses)) or (
+        traits.response is ResponseKind.CATEGORY and len(responses) == 1
+    ):
+        factors = {table.index(name) for name in space.names}
+        responses = [name for j, name in enumerate(table.header()) if j not in factors] or responses
+    return guess(model, space, table, responses, section.get("start"))
+
+
+def _table_of(columns: Section, space: Space) -> Table:
+    """Return the table of `expected`, in which a response such as "80%" is the share 0.8."""
+
+    def share(cell: Any) -> Any:
+        """Return a percentage as a share, and anything else as it is."""
+        return float(match[1]) / 100 if (match := _PERCENTAGE.fullmatch(str(cell))) else cell
+
+    listed = {name: sequence(f"{name!r} in `expected`", column) for name, column in columns.items()}
+    if not listed:
+        raise DesignError("`expected` is empty. List some settings, each with the response that you expect.")
+    read = {name: cells if name in space.names else list(map(share, cells)) for name, cells in listed.items()}
+    return with_fields(Table(read, doubts="responses"), what="`expected`")
 
 
 def _listed_names(section: Any) -> list[str] | None:
@@ -82,8 +125,7 @@ def _model(section: Any, space: Space, names: list[str] | None) -> Model:
     """Return the model of a [model]. `names` are those that [parameters] lists, in their order."""
     if isinstance(section, dict) and "trials" in section:
         raise DesignError(
-            "[model] takes no `trials`: a run is one unit, with one outcome. For groups of 20, count the "
-            "units in `runs`, and add blocks = { size = 20, ratio = 0.05, hard = [...] } with every factor."
+            "[model] takes no `trials`. For runs that each test 20 units, put trials = 20 in [design]."
         )
     always = ["family", "response", "known"]
     keys_of = {name: (*family.required, *family.optional) for name, family in FAMILIES.items()}
@@ -147,9 +189,10 @@ def _criterion(entry: Section, space: Space, folder: Folder) -> Any:
 def _theta(section: Any, model: Model, folder: Folder) -> Any:
     """Return the values, draws or prior in [parameters].
 
-    The result is None for a pilot, which is fitted later, and for an empty section where that is allowed.
+    The result is None for a pilot or expected responses, which are fitted later, and
+    for an empty section where that is allowed.
     """
-    kinds = ["values", "draws", "prior", "pilot"]
+    kinds = ["values", "expected", "draws", "prior", "pilot"]
     if section == {}:
         if traits_of(model).needs_theta:
             raise DesignError(
@@ -157,9 +200,13 @@ def _theta(section: Any, model: Model, folder: Folder) -> Any:
                 f"Add [parameters] to the config, with one of {listing(kinds)}."
             )
         return None
-    kind = one_of("[parameters]", checked_table("[parameters]", section, kinds), kinds)
+    kind = one_of("[parameters]", checked_table("[parameters]", section, [*kinds, "start"]), kinds)
     stated = section[kind]
-    if kind == "pilot":
+    if "start" in section and kind != "expected":
+        raise DesignError(
+            "In [parameters], `start` goes with `expected`. A `pilot` takes it as a key of its own."
+        )
+    if kind in ("pilot", "expected"):
         return None
     if kind == "draws":
         table = folder.table("`draws`", stated, model.parameters)

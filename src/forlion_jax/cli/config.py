@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.checks import instance
+from ..base.checks import choice, instance, number, whole
 from ..base.errors import DesignError
 from ..files.table import Table
 from ..pages.plan import Plan
@@ -23,19 +23,31 @@ from .stages import read_existing
 
 _SOLVER_KEYS = ("tol", "seed", "search", "time_limit", "prove")
 _SECONDS_TO_PROVE = 5
-_EXACT_KEYS = ("method", "max_replicates", "min_gap", "effort", "blocks", "given", "max_settings", "shared")
+_EXACT_KEYS = (
+    "method",
+    "max_replicates",
+    "min_gap",
+    "effort",
+    "blocks",
+    "given",
+    "max_settings",
+    "shared",
+    "trials",
+)
 
 
 def read_config(path: Path) -> Plan:
     """Read a config, and all the files that it names."""
     folder = Folder(path)
     text, document = parsed(folder.sources[path.name], path)
-    sections = ["factors", "space", "model", "parameters", "design", "power", "aims"]
+    sections = ["factors", "space", "model", "parameters", "design", "power", "analysis", "aims"]
     checked_table("the config", document, sections, [] if "aims" in document else ["model"])
     space, grid = read_space(document.get("factors"), document.get("space", {}), folder)
     keys = ["runs", "simplify", "existing", "start", *_EXACT_KEYS, *AIM_KEYS, *_SOLVER_KEYS]
     design = checked_table("[design]", document.get("design", {}), keys)
     is_compromise = bool(document.get("aims"))
+    if "trials" in design:
+        design["trials"] = whole("`trials`", design["trials"], 1)
     aims = read_aims(document, space, folder)
     if "runs" not in design:
         _check_needs_no_runs(document, design, space)
@@ -67,6 +79,23 @@ def read_config(path: Path) -> Plan:
         existing,
         design.get("simplify"),
         start,
+        *_analysis(document.get("analysis", {})),
+        wishes[0].alpha,
+        wishes[0].respondents,
+    )
+
+
+def _analysis(section: Any) -> tuple[dict[str, str], str | float | None]:
+    """Return the `quantities` and the `goal` of [analysis]."""
+    checked_table("[analysis]", section, ["quantities", "goal"])
+    quantities, goal = section.get("quantities", {}), section.get("goal")
+    instance("`quantities`", quantities, dict, 'a table by name, such as { ED50 = "-Intercept / dose" }')
+    for name, text in quantities.items():
+        instance(f"The quantity {name!r}", text, str, "an expression of the parameters")
+    if goal is None:
+        return quantities, None
+    return quantities, choice("goal", goal, ["max", "min"]) if isinstance(goal, str) else number(
+        "`goal`", goal
     )
 
 

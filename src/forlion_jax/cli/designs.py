@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..analysis.observations import counts_in
 from ..analysis.structure import settings_by_row
 from ..api.conditions import stage_of
 from ..api.results.base import runs_of, settings_of
@@ -12,6 +13,7 @@ from ..api.results.exact import ExactDesign
 from ..api.results.load import load
 from ..base.errors import listing, warn
 from ..files.amounts import AMOUNTS, amounts_column
+from ..files.cells import loosely
 from ..files.table import Table
 from ..report.tables import counted
 from ..space.rows import tallied
@@ -44,13 +46,19 @@ def read_design(
     table = settings_by_row(Table(path, sheet_columns(space), sheet), space)
     points = np.column_stack([table.coordinates(name, factor) for name, factor in space.factors.items()])
     known = [table.index(name) for name in space.names]
-    known += [table.index(name) for name in (*responses, "block") if table.has(name)]
+    known += [table.index(name) for name in (*responses, "block", "trials") if table.has(name)]
     count_columns = [name for name in (*AMOUNTS, "run") if table.has(name) and table.index(name) not in known]
     remedy = f"Rename a response, or name the column of runs with {option}."
     column = column or amounts_column(str(path), count_columns, remedy, made=made)
     weights = table.numbers(column) if column else np.ones(len(table))
     if column and len(bad := np.flatnonzero(weights < 0)):
         raise table.fault(bad[0], column, "Give a weight or a count of 0 or more.")
+    if (
+        table.has("trials")
+        and "trials" not in (*space.names, *responses)
+        and loosely(column or "") != "trials"
+    ):
+        weights = weights * counts_in(table, "trials")
     other_columns = [name for j, name in enumerate(table.names or ()) if j not in known]
     if other_columns and not column and not count_columns:
         warn(

@@ -76,7 +76,7 @@ def _is_whole_design(sheet: Sheet, points: Sequence[Sequence[float]]) -> bool:
 def _is_blank_run_sheet(sheet: Sheet, factors: Collection[str], plan: Plan) -> bool:
     """Return whether each row is numbered and has every cell that is written for it, and no other."""
     (_, header), *body = sheet.rows
-    written = {*factors, "run", *plan.trials}
+    written = {*factors, "run", *plan.trial_columns}
     written |= {"block"} if header[:2] == ["run", "block"] else set()
     written |= {"set", "alternative", *sheet_columns(plan.space)} if set_size_of(plan.space) > 1 else set()
     expected = [name in written for name in header]

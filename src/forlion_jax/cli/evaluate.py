@@ -27,7 +27,7 @@ def evaluate_design(config_path: Path, design_path: Path, column: str | None, sh
             points, weights = (points, weights) if isinstance(points, dict) else tallied(points, weights)
         plan = with_fits(plan, steps)
         # A design in counts is held against the best one of its own size.
-        n = plan.runs if (weights % 1).any() or weights.sum() < 2 else int(weights.sum())
+        n = plan.units if (weights % 1).any() or weights.sum() < 2 else int(weights.sum())
         steps.begin("Finding the best design")
         best, aim = best_design(plan, n), plan.aims[0]
         steps.begin("Scoring the design")

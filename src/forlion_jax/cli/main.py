@@ -14,6 +14,7 @@ from .. import __version__
 from ..backend.cache import enable_compilation_cache
 from ..base.errors import DesignError
 from . import interrupts
+from .analyse import PAGE, analyse
 from .evaluate import evaluate_design
 from .init import NAME, init
 from .run import run
@@ -22,7 +23,7 @@ BAD_INPUT, NOT_CONVERGED, INTERRUPTED, BROKEN_PIPE = 2, 3, 130, 141
 
 
 def _parser() -> argparse.ArgumentParser:
-    """Return the parser of the commands `init`, `run` and `evaluate`."""
+    """Return the parser of the commands `init`, `run`, `evaluate` and `analyse`."""
     parser = argparse.ArgumentParser(prog="forlion", description="Optimal designs for experiments.")
     parser.add_argument("--version", action="version", version=f"forlion-jax {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
@@ -30,14 +31,15 @@ def _parser() -> argparse.ArgumentParser:
         "init": "write a commented config that runs",
         "run": "find the optimal design for a config, with its run sheet and a report",
         "evaluate": "score a design of your own against the best one for a config",
+        "analyse": "fit a config's model to filled run sheets, and say what they show",
     }
-    init_parser, run_parser, evaluate_parser = (
+    init_parser, run_parser, evaluate_parser, analyse_parser = (
         commands.add_parser(name, help=text, description=text) for name, text in summaries.items()
     )
     init_parser.add_argument(
         "config", type=Path, nargs="?", default=Path(NAME), metavar="CONFIG.toml", help=f"by default, {NAME}"
     )
-    for command in (run_parser, evaluate_parser):
+    for command in (run_parser, evaluate_parser, analyse_parser):
         command.add_argument("config", type=Path, metavar="CONFIG.toml")
         command.add_argument("--no-cache", action="store_true", help="keep no compiled code on disk")
     run_parser.add_argument(
@@ -57,7 +59,12 @@ def _parser() -> argparse.ArgumentParser:
         metavar="COLUMN",
         help="its weights or counts; by default `weight` or `count`, or else a run a row",
     )
-    evaluate_parser.add_argument("--sheet", metavar="NAME", help="which sheet of a workbook")
+    analyse_parser.add_argument(
+        "runs", type=Path, nargs="+", metavar="RUNS", help="a table with the results, or one for each stage"
+    )
+    analyse_parser.add_argument("--out", type=Path, metavar="DIR", help=f"where to write {PAGE}")
+    for command in (evaluate_parser, analyse_parser):
+        command.add_argument("--sheet", metavar="NAME", help="which sheet of a workbook")
     return parser
 
 
@@ -69,6 +76,9 @@ def _carry_out(options: argparse.Namespace) -> bool:
     if not options.no_cache:
         with contextlib.suppress(DesignError):  # without a folder to write to, it is only slower
             enable_compilation_cache()
+    if options.command == "analyse":
+        analyse(options.config, options.runs, options.sheet, options.out)
+        return True
     if options.command == "evaluate":
         return evaluate_design(options.config, options.design, options.weights, options.sheet)
     return run(options.config, options.out, not options.no_report)

@@ -6,12 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
+from ..api.exact import read_trials
 from ..api.results.approximate import Design
 from ..api.results.saving import as_json
 from ..backend.settings import entry_point
 from ..base import limits
 from ..base.checks import choice, number, whole
 from ..base.errors import DesignError
+from ..criteria.base import target_function
+from ..criteria.kinds.quantity import COptimality
 from ..exact.driver import METHODS, enough_runs
 from ..exact.grid import Grid
 from ..exact.layout import read_layout
@@ -38,7 +41,7 @@ def run(config_path: Path, out: Path | None, with_report: bool) -> bool:
         steps.begin("Finding the design")
         optimal = None
         try:
-            optimal = best_design(plan, plan.runs)
+            optimal = best_design(plan, plan.units)
             result = findings(plan, optimal, steps.begin)._replace(warnings=steps.warnings)
             shown = [result.text()]
             if out is not None:
@@ -97,7 +100,9 @@ def check_before_solving(plan: Plan, out: Path | None) -> None:
     """Raise for whatever is wrong with a config or the folder `out` and can be seen before any long work."""
     aim = plan.aims[0]
     theta = np.ones(len(aim.model.parameters or ())) if aim.pilot else aim.theta
-    conditions = Conditions(plan.runs, prior_information=aim.options.get("prior_information"))
+    if plan.runs is not None:
+        whole("`runs`", plan.runs, 1)
+    conditions = Conditions(plan.units, prior_information=aim.options.get("prior_information"))
     criterion = aim.options.get("criterion", "D")
     study = Study.of(
         aim.model, plan.space, theta, criterion, conditions=conditions, prove=plan.solver["prove"]
@@ -110,8 +115,11 @@ def check_before_solving(plan: Plan, out: Path | None) -> None:
         if plan.existing is None:
             enough_runs(study, plan.runs)
         limits.SHEET.check("`runs`", whole("`runs`", plan.runs, 1))
+        read_trials(study, rules.get("trials"), int(plan.runs))
         tied = map(rules.get, ("blocks", "given", "shared", "max_settings"))
         read_layout(plan.space, int(plan.runs), *tied)
+    for text in () if plan.is_compromise else plan.quantities.values():
+        target_function(COptimality(text), study.names)  # It raises for a name that is no parameter's.
     if out is not None:
         _check_folder(plan, out)
 

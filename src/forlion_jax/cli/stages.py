@@ -29,11 +29,12 @@ from .entries import Folder, Section, checked_table, file_keys
 _LEFT_SIDE = re.compile(r"\s*(?:cbind\(([^()~]+)\)|([^~]+?))\s*~")
 
 
-def responses_of(section: Section, pilot: Any, model: Model, space: Space) -> tuple[str, ...]:
+def responses_of(section: Section, pilot: Any, model: Model, space: Space, trials: int) -> tuple[str, ...]:
     """Return the names of the run sheet's response columns.
 
     They come from the pilot's `responses`, or else `response` in [model], or else the left side of its
-    formula. A model with none of those gets default names.
+    formula. A model with none of those gets default names. Runs of several `trials` in more than two
+    categories have a column for the count in each.
     """
     names = pilot.get("responses") if isinstance(pilot, dict) else None
     names = section.get("response") if names is None else names
@@ -48,8 +49,16 @@ def responses_of(section: Section, pilot: Any, model: Model, space: Space) -> tu
             names = list(dict.fromkeys(filter(None, names))) or ["response"]
         taken = {name.strip().lower() for name in (*space.names, "run")}
         names = [f"measured {name}" if name.lower() in taken else name for name in names]
-    if "run" in (responses := response_names(names, space)):
-        raise DesignError("The response 'run' is named like a column of the output. Rename it.")
+    responses = response_names(names, space)
+    if clashing := {"run", *["trials"] * (trials > 1)} & set(responses):
+        raise DesignError(f"The response {min(clashing)!r} is named like a column of the output. Rename it.")
+    if (
+        trials > 1
+        and len(responses) == 1
+        and traits_of(model).response is ResponseKind.CATEGORY
+        and not pilot
+    ):
+        return tuple(f"{responses[0]} {j}" for j in range(1, len(formula) + 2))  # type: ignore[arg-type]
     return responses
 
 
@@ -62,12 +71,10 @@ def read_pilot(entry: Any, responses: tuple[str, ...], space: Space, folder: Fol
     checked_table("`pilot`", entry, ["file", "responses", *options, "sheet", "bootstrap"], ["file"])
     tables: dict[tuple[Path, str | None], Table] = {}
     files = {key: entry[key] for key in ("file", "sheet") if key in entry}
-    expected, trials = [*sheet_columns(space), *map(Response, responses)], entry.get("trials")
+    trials = entry.get("trials")
     for source in _files("`pilot`", files, folder):
-        table = Table(source["file"], expected, source.get("sheet"), doubts="responses")
+        table = results_table(source["file"], source.get("sheet"), responses, space)
         tables[source["file"].resolve(), source.get("sheet")] = table
-        if table.has(responses[0]) and all(table.empty(name).all() for name in responses if table.has(name)):
-            raise DesignError(f"{table.what} has no results yet. Fill in its column {responses[0]!r}.")
         if (
             isinstance(trials, int)
             and trials > 1
@@ -81,6 +88,42 @@ def read_pilot(entry: Any, responses: tuple[str, ...], space: Space, folder: Fol
             )
     bootstrap = whole("`bootstrap`, the number of resamples,", entry.get("bootstrap", 0), 0)
     return PilotData(tables, {key: entry[key] for key in options if key in entry}, bootstrap)
+
+
+def results_table(path: Path, sheet: str | None, responses: Sequence[str], space: Space) -> Table:
+    """Return a table of results, or raise if it is a run sheet that has not been filled in."""
+    table = Table(path, [*sheet_columns(space), *map(Response, responses)], sheet, doubts="responses")
+    if table.has(responses[0]) and all(table.empty(name).all() for name in responses if table.has(name)):
+        raise DesignError(f"{table.what} has no results yet. Fill in its column {responses[0]!r}.")
+    return table
+
+
+def as_on_the_sheet(
+    pilot: PilotData, model: Model, responses: Sequence[str], *, in_blocks: bool
+) -> PilotData:
+    """Return a pilot that by default uses its column `trials`, and if it is `in_blocks`, `block` too."""
+    traits, options = traits_of(model), dict(pilot.options)
+
+    def has(column: str) -> bool:
+        """Return whether every table has this column."""
+        return all(table.has(column) for table in pilot.tables.values())
+
+    if in_blocks and traits.fits_blocks and has("block"):
+        options.setdefault("blocks", "block")
+    if (
+        traits.response is ResponseKind.BINARY
+        and len(responses) == 1
+        and has("trials")
+        and "categories" not in options
+    ):
+        options.setdefault("trials", "trials")
+    return pilot._replace(options=options)
+
+
+def runs_in_pilot(aim: Aim, respondents: int, space: Space) -> Stage:
+    """Return the runs of an aim's pilot that have results, with the blocks that they were in."""
+    tables = aim.pilot.tables.values() if aim.pilot else ()
+    return _joined([_units(table, aim, respondents, space) for table in tables])
 
 
 def read_existing(
@@ -111,6 +154,11 @@ def read_existing(
         stages.append(stage)
     for index, path in saved.items() if len(stages) > 1 else ():
         _check_counted_once(path, space, [stage[:2] for stage in stages[:index] + stages[index + 1 :]])
+    return _joined(stages)
+
+
+def _joined(stages: Sequence[Stage]) -> Stage:
+    """Return several stages as one, with the last variance ratio that any has."""
     runs = Runs.joined([Runs.of(*stage[:3]) for stage in stages])
     rows, counts = tallied(np.column_stack([runs.blocks, runs.points]), runs.counts)
     ratio = next((stage.ratio for stage in stages[::-1] if stage.ratio is not None), None)
@@ -142,7 +190,7 @@ def _units(table: Table, aim: Aim, respondents: int, space: Space) -> Stage:
     options, kind = aim.pilot.options if aim.pilot else {}, traits_of(aim.model).response
     named = {key: options.get(key) for key in ("counts", "sets", "categories")}
     with warnings.catch_warnings(action="ignore"):  # the fit warns of empty responses
-        table, responses, units = usable_rows(
+        table, responses, units, _ = usable_rows(
             table, space, aim.responses, **named, partial=kind is ResponseKind.NORMAL
         )
     points = np.column_stack([table.coordinates(name, factor) for name, factor in space.factors.items()])

@@ -50,7 +50,7 @@ def with_fits(plan: Plan, steps: Steps) -> Plan:
     Earlier blocks with no stated variance ratio get the greatest that a fit estimates.
     """
     if any(aim.pilot for aim in plan.aims):
-        steps.begin("Fitting the pilot")
+        steps.begin("Fitting the model")
     aims, existing = tuple(_fitted(aim, plan) for aim in plan.aims), plan.existing
     if existing is not None and existing.ratio is None:
         ratios = [aim.fit.ratio for aim in aims if aim.fit is not None and aim.fit.ratio is not None]

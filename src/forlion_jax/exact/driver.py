@@ -54,7 +54,10 @@ def _fewest_settings(study: Study) -> int:
 
 
 def best_runs(study: Study, best: Judged, rules: Rules, layout: Layout, search: Search) -> Runs:
-    """Return the best runs found that keep the rules and the layout, given the `best` approximate design."""
+    """Return the best runs found that keep the rules and the layout, given the `best` approximate design.
+
+    The result counts units, of which each run has `layout.trials`.
+    """
     settings, function = len(best.support.points), best.problem.objective.terms.function
     tied = layout.tied or bool(rules.between_samples) or layout.most < min(rules.n, settings)
     if search.method == "forlion":
@@ -63,7 +66,7 @@ def best_runs(study: Study, best: Judged, rules: Rules, layout: Layout, search: 
                 "The paper's rounding cannot keep runs or samples tied together. Leave out `method`."
             )
         if len((runs := _rounded_runs(study, best, rules)).points) <= layout.most:
-            return runs
+            return runs._replace(counts=layout.trials * runs.counts)
     # A subject's times are best moved together, and a cap leaves too few settings to move a run at a time.
     together = (times_of(study.space) and not search.keeps_settings) or layout.most == settings < rules.n
     # So are the runs that hold each other in place at a corner of the criterion.
@@ -148,9 +151,9 @@ def _finalists(
 
 
 def _as_runs(arrangement: Arrangement, layout: Layout) -> Runs:
-    """Return an arrangement's runs, in their blocks if the layout has any."""
+    """Return an arrangement's units, in their blocks if the layout has any."""
     blocks = None if layout.grouping is None else layout.blocks[arrangement.strata]
-    return Runs.of(arrangement.points, arrangement.counts.round().astype(int), blocks)
+    return Runs.of(arrangement.points, layout.trials * arrangement.counts.round().astype(int), blocks)
 
 
 def _kept(rules: Rules, layout: Layout) -> str:

@@ -25,6 +25,7 @@ class Layout(NamedTuple):
             one value in each block. The others are set run by run.
         grouping: the user's blocks, or None without them.
         most: the cap on distinct settings.
+        trials: the units that each run tests.
     """
 
     sizes: Int[np.ndarray, " strata"]
@@ -35,11 +36,12 @@ class Layout(NamedTuple):
     hard: Bool[np.ndarray, " factors"]
     grouping: Blocks | None
     most: int
+    trials: int = 1
 
     @property
     def ratio(self) -> float | None:
-        """The blocks' variance over the errors', or None without blocks."""
-        return None if self.grouping is None else self.grouping.ratio
+        """The blocks' variance over that of a run's mean error, or None without blocks."""
+        return None if self.grouping is None else self.grouping.ratio * self.trials
 
     @property
     def n(self) -> int:

@@ -77,7 +77,8 @@ def _oldest_version(record: Mapping[str, Any]) -> int:
         any(isinstance(step, tuple) for step in record.get("grid", {}).values()),
     ]
     needs_3 = [
-        {"prior_information", "existing_blocks"} & set(record),
+        {"prior_information", "existing_blocks", "trials"} & set(record),
+        "distribution" in (record["model"] or {}),
         {"rivals", "gain_error"} & keys,
         "known" in record and family != "population",
         "labels" in record.get("blocks", ()),

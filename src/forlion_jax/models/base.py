@@ -30,6 +30,7 @@ from .traits import ResponseKind, Traits
 
 # The pair (X, U), for which the information is X'UX. A U of None stands for the identity.
 Parts = tuple[jax.Array, jax.Array | None]
+Moments = tuple[jax.Array, jax.Array]  # the mean of each response, and its variance
 # This traces a function whose first argument is a point, given the lengths of its other arguments.
 Trace = Callable[..., Traced]
 
@@ -112,6 +113,18 @@ class Local(abc.ABC):
     def predictions(self) -> "Local | None":
         """Return the model whose X is the gradient of this one's mean response, or None if it has no mean."""
         return None
+
+    def moments(self, point: jax.Array, theta: jax.Array, effect: jax.Array) -> Moments:
+        """Return the mean and the variance of each response of one unit, in a block with this `effect`.
+
+        Several categories each have their probability as both, as the cells of Pearson's statistic do.
+        """
+        raise NotImplementedError
+
+    @property
+    def is_correlated(self) -> bool:
+        """Whether the errors of one run's responses may be correlated."""
+        return False
 
     def responses_of(self, units: Units, traits: Traits) -> Responses:
         """Return the responses of these units, which every fit and simulation is written on.

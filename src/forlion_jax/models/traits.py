@@ -27,6 +27,11 @@ class ResponseKind(enum.Enum):
         """Whether each unit falls into one of some categories."""
         return self in (ResponseKind.BINARY, ResponseKind.CATEGORY, ResponseKind.CHOICE)
 
+    @property
+    def is_tallied(self) -> bool:
+        """Whether a fit needs only the totals at each setting, which a link ties to the parameters."""
+        return self.is_category or self in (ResponseKind.COUNT, ResponseKind.POSITIVE)
+
 
 class Traits(NamedTuple):
     """The facts about a model that hold whatever its space and theta.
@@ -54,6 +59,11 @@ class Traits(NamedTuple):
     terms: Mapping[str, tuple[int, ...]] = {}
     bases: Bases | None = None
     structure: Structure | None = None
+
+    @property
+    def fits_blocks(self) -> bool:
+        """Whether a fit can allow for random blocks."""
+        return not self.needs_theta or (self.response.is_tallied and self.response is not ResponseKind.CHOICE)
 
     def with_terms_of(self, formula: Any) -> "Traits":
         """Return these traits with the terms and bases of a function, if that was made from a formula."""

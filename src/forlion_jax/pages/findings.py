@@ -9,7 +9,7 @@ import numpy as np
 from ..api.exact import exact_design
 from ..api.results import wording
 from ..api.results.approximate import Design
-from ..api.results.base import details_of, settings_of, study_of
+from ..api.results.base import details_of, runs_of, settings_of, study_of
 from ..api.results.exact import ExactDesign
 from ..api.score import efficiency, evaluate
 from ..backend.settings import entry_point
@@ -53,7 +53,8 @@ class Findings(NamedTuple):
         assert self.exact is not None
         title, run = wording.extent(self.exact), wording.nouns(self.exact.space)[0].split()[-1]
         if self.exact.existing is not None:
-            title += f", to add to the {round(self.exact.existing[1].sum()):,} already made"
+            trials = " trials" * (self.exact.trials > 1)
+            title += f", to add to the {round(self.exact.existing[1].sum()):,}{trials} already made"
         return Summary(title, wording.counts_table(self.exact, f"{run}s"))
 
     def text(self) -> str:
@@ -128,8 +129,8 @@ def run_sheet(exact: ExactDesign, plan: Plan) -> Any:
     for name, column in sheet.select_dtypes(float).items():
         if not (column % 1).any() and column.abs().max() < 2**53:
             sheet[name] = column.astype(int)
-    for name in plan.trials:
-        sheet[name] = 1
+    for name in plan.trial_columns:
+        sheet[name] = exact.trials
     for name in () if plan.response_kind is ResponseKind.SAMPLES else plan.responses:
         sheet[name] = None
     return sheet
@@ -171,7 +172,12 @@ def _bound(design: Design, exact: ExactDesign) -> float:
         options: dict[str, Any] = {"criterion": design.criterion, "existing": design.existing}
         options["prior_information"] = design.prior_information
         scored = evaluate(
-            study_of(exact).model, design.space, design.theta, settings_of(exact), exact.counts, **options
+            study_of(exact).model,
+            design.space,
+            design.theta,
+            settings_of(exact),
+            runs_of(exact).counts,
+            **options,
         )
         return 1.0 if scored.efficiency_bound > 1 - 1e-10 else bound
     return bound

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from ..analysis.assessment import WANTED_POWER, Assessment
-from ..analysis.effects import shown_term
+from ..analysis.effects import term_tests
 from ..analysis.precision import Precision
 from ..analysis.simulation import MANY_EFFECTS, is_biased_by_blocks
 from ..analysis.targets import Target
@@ -100,14 +100,10 @@ def _of_subjects(exact: ExactDesign) -> Summary:
 def _large_sample(exact: ExactDesign, assessment: Assessment, wishes: Wishes, sigma: float | None) -> Summary:
     """Return the power of the Wald test of each term, or else of each parameter, by large-sample theory."""
     study, runs = study_at(exact, None), runs_of(exact)
-    is_choice, identity = study.traits.response is ResponseKind.CHOICE, np.eye(study.size)
+    is_choice = study.traits.response is ResponseKind.CHOICE
     precision = Precision(study, runs, wishes.respondents**-0.5 if is_choice else sigma or 1.0)
-    terms = study.bound.terms or {name: (j,) for j, name in enumerate(shown_names(study.names, study.size))}
-    tests = {
-        shown_term(name): identity[list(columns)] for name, columns in terms.items() if name != "Intercept"
-    }
     powers = {}
-    for name, test in (tests if assessment.effects is None else assessment.effects.contrasts()).items():
+    for name, test in term_tests(study, assessment.effects).items():
         target, n = Target(np.tile(test, (len(precision.draws), 1, 1))), int(runs.counts.sum())
         effects = target.effects(precision.draws, 0.0)
         powers[name] = "no test"
@@ -126,7 +122,8 @@ def _tested(exact: ExactDesign, assessment: Assessment, alpha: float, noun: str 
     text = f"The chance that a test at the {100 * alpha:g}% level detects each {noun}"
     if exact.existing is None:
         return text
-    return f"{text}, on all {counted(round(assessment.runs.counts.sum()), nouns(exact.space)[0])}"
+    unit = "trial" if exact.trials > 1 else nouns(exact.space)[0]
+    return f"{text}, on all {counted(round(assessment.runs.counts.sum()), unit)}"
 
 
 def _exact_power(

@@ -2,9 +2,11 @@
 
 import base64
 import html
+from collections.abc import Callable
 from typing import Any
 
-from ..report.tables import Summary
+from ..base.errors import DesignError
+from ..report.tables import Summary, marked_up
 
 _HEAD = """<!doctype html>
 <html lang="en">
@@ -29,6 +31,7 @@ tbody tr:nth-child(even) { background: #f3f6f9; }
 figure { margin: 1.5rem 0; break-inside: avoid; }
 img { max-width: 100%; }
 figcaption { color: #4a5663; font-size: .92rem; }
+code { font-size: .92em; }
 pre { background: #f3f6f9; padding: .8rem; font-size: .85rem; white-space: pre-wrap; }
 .warning { background: #fff3e8; border-left: 4px solid #c2410c; padding: .5rem .8rem; }
 </style>
@@ -51,15 +54,15 @@ class Page:
 
     def lead(self, text: str) -> None:
         """Add a paragraph in bold."""
-        self._parts.append(_tag("p", text, ' class="lead"'))
+        self._parts.append(f'<p class="lead">{marked_up(text)}</p>')
 
     def paragraph(self, text: str) -> None:
         """Add a plain paragraph."""
-        self._parts.append(_tag("p", text))
+        self._parts.append(f"<p>{marked_up(text)}</p>")
 
     def warning(self, text: str) -> None:
         """Add a paragraph that is highlighted as a warning."""
-        self._parts.append(_tag("p", text, ' class="warning"'))
+        self._parts.append(f'<p class="warning">{marked_up(text)}</p>')
 
     def code(self, text: str) -> None:
         """Add a block of preformatted text."""
@@ -73,6 +76,13 @@ class Page:
         """Add a plot as an embedded SVG image, with `name` as its alternative text."""
         image = f'<img alt="{html.escape(name)}" src="{_address("image/svg+xml", plot.image("svg"))}">'
         self._parts.append(f"<figure>{image}{_tag('figcaption', caption)}</figure>")
+
+    def drawn(self, draw: Callable[[], Any], name: str, caption: str) -> None:
+        """Add the plot that `draw` makes, or a warning if it fails, so that the user still gets the page."""
+        try:
+            self.figure(draw(), name, caption)
+        except DesignError as error:
+            self.warning(f"{name} could not be drawn. {error}")
 
     def attachment(self, name: str, content: bytes, note: str) -> None:
         """Add a link that downloads `content`, which is embedded in the page, as a file called `name`."""

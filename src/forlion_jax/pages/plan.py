@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from ..api.guess import Guess
 from ..api.results.fitted import Fit
 from ..files.table import Table
 from ..models.base import Model, traits_of
@@ -44,6 +45,7 @@ class Aim(NamedTuple):
         responses: the columns of the run sheet for its results.
         wishes: what its power is wanted for, or None if that is not wanted.
         open_dispersion: whether the pilot is to estimate the model's dispersion.
+        expected: the expected responses that theta was guessed from, if it was.
         fit: the fit to its pilot, once that is made. theta then comes from it.
     """
 
@@ -56,6 +58,7 @@ class Aim(NamedTuple):
     pilot: PilotData | None
     wishes: Wishes | None
     open_dispersion: bool
+    expected: Guess | None = None
     fit: Fit | None = None
 
 
@@ -68,6 +71,8 @@ class Plan(NamedTuple):
         solver, exact: the arguments of `optimal_design` and of `exact_design` that all the aims share.
         simplify: the efficiency that a design with fewer settings must keep.
         start: the file of the design to begin from.
+        quantities, goal: the keys of [analysis].
+        alpha, respondents: those keys of [power].
     """
 
     path: Path
@@ -83,6 +88,15 @@ class Plan(NamedTuple):
     existing: Stage | None
     simplify: float | None
     start: Path | None
+    quantities: dict[str, str]
+    goal: str | float | None
+    alpha: float
+    respondents: int
+
+    @property
+    def units(self) -> int | None:
+        """The number of new units, of which a run has one unless there are `trials`."""
+        return self.runs and self.runs * self.exact.get("trials", 1)
 
     @property
     def tied(self) -> bool:
@@ -100,9 +114,10 @@ class Plan(NamedTuple):
         return tuple(dict.fromkeys(name for aim in self.aims for name in aim.responses))
 
     @property
-    def trials(self) -> list[str]:
-        """The run sheet's columns for the number of trials, where a pilot has such a column."""
-        trials = (aim.pilot.options.get("trials") for aim in self.aims if aim.pilot)
+    def trial_columns(self) -> list[str]:
+        """The run sheet's columns for the number of trials, where its runs or a pilot's have several."""
+        trials = [aim.pilot.options.get("trials") for aim in self.aims if aim.pilot]
+        trials += ["trials"] * (self.exact.get("trials", 1) > 1)
         return [name for name in trials if isinstance(name, str)]
 
     @property

@@ -4,18 +4,20 @@ import hashlib
 import importlib.metadata
 import platform
 import shlex
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from .. import __version__
 from ..analysis.assessment import Assessment
+from ..analysis.inference.curves import panels
+from ..api.guess import Guess
 from ..api.results import wording
 from ..api.results.approximate import Design
 from ..api.results.base import details_of, study_of
 from ..api.results.exact import ExactDesign
-from ..api.results.fitted import Bootstrap, Fit, fit_summary, resampling_of
+from ..api.results.fitted import Bootstrap, Fit, analysed_of, fit_summary, response_label
 from ..api.rounding import rounding_plot
 from ..backend.settings import entry_point
 from ..base.errors import DesignError, listing
@@ -31,12 +33,14 @@ from ..space.region import Region
 from ..space.space import set_size_of, times_of
 from ..study.predictions import mean_model
 from .findings import Findings
+from .opening import study_section
 from .outlook import Outlook
 from .page import Page
 from .plan import Plan
 
 _LARGEST_ATTACHMENT = 2**22
 _MOST_EFFECTS = 80
+_SHORT_TABLE = 12
 _EFFORT = 0.05  # for the designs that are only marks on a plot
 _OVER = {
     "expected": "for the information averaged over",
@@ -56,10 +60,18 @@ def report(result: Findings) -> str:
     cautions = [result.of_aim(name, outlook.caution) for name, outlook in result.outlooks.items()]
     for message in filter(None, [*result.warnings, *cautions]):
         page.warning(message)
-    _runs(page, plan, result)
+    study_section(page, plan)
+    _verdict(page, plan, result)
+    # A long table of runs would keep the power off the first screens.
+    if not (is_long := result.exact is not None and len(result.exact.points) > _SHORT_TABLE):
+        _runs(page, plan, result)
     power_heading = "Precision" if plan.response_kind is ResponseKind.SAMPLES else "Power"
     for name, outlook in result.outlooks.items():
         _power(page, outlook, result.of_aim(name, power_heading))
+    if is_long:
+        page.heading("The settings")
+        _runs(page, plan, result)
+    for outlook in result.outlooks.values():
         if not (plan.is_compromise or _has_own_units(plan) or outlook.assessment.absorbed):
             _predictions(page, result.design, outlook)
         if not plan.is_compromise:
@@ -79,21 +91,38 @@ def _has_own_units(plan: Plan) -> bool:
     return plan.response_kind in (ResponseKind.SAMPLES, ResponseKind.CHOICE)
 
 
-def _runs(page: Page, plan: Plan, result: Findings) -> None:
-    """Add the design's efficiency, its table, the instructions for the run sheet, and its plot."""
-    design, final = result.design, result.exact or result.design
+def _verdict(page: Page, plan: Plan, result: Findings) -> None:
+    """Add what the plan is, and how good.
+
+    Runs in blocks or with given values cannot reach the efficiency of free ones, so that comes second.
+    """
+    design, exact = result.design, result.exact
     page.heading("The runs to make")
     share = percent(result.mean_efficiency()) if plan.is_compromise else at_least(result.bound, design.proved)
-    verdict = f"{share} efficient for {criterion_traits(design.criterion).purpose}."
+    purpose = criterion_traits(design.criterion).purpose
+    if exact is None:
+        return page.lead(f"These shares of the runs are {share} efficient for {purpose}.")
+    subject = f"This plan of {result.runs().title}{',' * (exact.existing is not None)}"
+    if not result.against():
+        page.lead(f"{subject} is {share} efficient for {purpose}.")
+    else:
+        kind = "split plot" if (blocks := details_of(exact).blocks) and blocks.hard else "such plan"
+        page.lead(f"{subject} is the best {kind} that was found for {purpose}.")
+        page.paragraph(
+            f"Free and independent runs would tell more. Against the best of those, it is {share} efficient."
+        )
+    if assumed := wording.blocks_line(exact):
+        page.paragraph(assumed)
+
+
+def _runs(page: Page, plan: Plan, result: Findings) -> None:
+    """Add the design's table, the instructions for the run sheet, and its plot."""
+    design, final = result.design, result.exact or result.design
     if result.exact is None:
-        page.lead(f"These shares of the runs are {verdict}")
         page.table(Summary("", wording.design_summary(design).columns))
         page.paragraph("For a run sheet and its power, add the number of `runs` to [design] in the config.")
     else:
-        title, columns, _ = result.runs()
-        page.lead(f"This plan of {title}{',' * (final.existing is not None)} is {verdict}")
-        if assumed := f"{result.against()} {wording.blocks_line(result.exact)}".strip():
-            page.paragraph(assumed)
+        columns = result.runs().columns
         if len(final.space.names) > 2 and result.exact.blocks is None:
             numbers = [str(number + 1) for number in range(len(final.points))]
             columns = [(wording.nouns(final.space)[1].split()[-1], numbers), *columns]
@@ -109,7 +138,7 @@ def _runs(page: Page, plan: Plan, result: Findings) -> None:
     caption = "The settings on the region, and how much of the budget each gets."
     if plan.response_kind is ResponseKind.SAMPLES:
         caption = "The samples on the typical subject's curve. The band leaves out the errors of measurement."
-    _figure(page, final.plot, "The settings", caption)
+    page.drawn(final.plot, "The settings", caption)
 
 
 def _instructions(plan: Plan) -> str:
@@ -124,7 +153,7 @@ def _instructions(plan: Plan) -> str:
     order = "random within and among the blocks" if "blocks" in plan.exact else "random"
     return (
         f"Make them in the order of runs.csv, which is {order}, and write each result there, under "
-        f"{listing(plan.responses)}{_entries(plan)}."
+        f"{listing(plan.responses)}{_entries(plan)}. Then `forlion analyse` says what they show."
     )
 
 
@@ -134,6 +163,8 @@ def _entries(plan: Plan) -> str:
         return ": the time of failure, or else that of censoring"
     if not plan.response_kind.is_category:
         return ""
+    if (trials := plan.exact.get("trials", 1)) > 1:
+        return f": how many of the run's {trials} units had that outcome"
     if len(plan.responses) > 1:
         return ": 1 for the outcome that occurred, and 0 for the others"
     if plan.aims[0].pilot is not None:
@@ -181,7 +212,13 @@ def _predictions(page: Page, design: Design, outlook: Outlook) -> None:
     study = study_of(design)
     traits, relative = study.traits, outlook.sigma is None and study.traits.needs_sigma
     variances = variances * (outlook.sigma or 1.0) ** 2
-    mean = "probability" if traits.response.is_category else "count" if traits.link == "log" else "mean"
+    mean = (
+        "probability"
+        if traits.response.is_category
+        else "count"
+        if traits.response is ResponseKind.COUNT
+        else "mean"
+    )
     half, worst = (significant(variances[i] ** 0.5, 2) for i in (len(shares) // 2, -1))
     subject = f"The standard error of the predicted {mean}"
     if mean_model(study.local).shape[0] > 1:
@@ -192,9 +229,7 @@ def _predictions(page: Page, design: Design, outlook: Outlook) -> None:
     page.paragraph(text + " That is at the mean of the parameters' values." * averaged)
     name = "prediction variance" + " / error variance" * relative
     caption = "The prediction variance that each share of the region stays under. A low, flat curve is best."
-    _figure(
-        page, lambda: fraction_of_design_space(shares, variances, name), "Fraction of design space", caption
-    )
+    page.drawn(lambda: fraction_of_design_space(shares, variances, name), "Fraction of design space", caption)
 
 
 def _correlations(page: Page, assessment: Assessment) -> None:
@@ -233,7 +268,7 @@ def _correlations(page: Page, assessment: Assessment) -> None:
     if len(names) <= _MOST_EFFECTS and np.triu(matrix, 1).max() >= 0.005:
         caption = "Correlations, without their signs."
         caption += " To the right of the line are the interactions that the model leaves out." * bool(omitted)
-        _figure(page, lambda: correlations(names, omitted, matrix), "Correlations", caption)
+        page.drawn(lambda: correlations(names, omitted, matrix), "Correlations", caption)
 
 
 def _aims(page: Page, result: Findings) -> None:
@@ -257,9 +292,8 @@ def _pilots(page: Page, result: Findings) -> None:
         page.heading(result.of_aim(aim.name, "The pilot"))
         page.table(fit_summary(aim.fit, digits=4))
         if isinstance(aim.theta, Bootstrap):
-            page.paragraph(
-                f"The bootstrap has {counted(len(aim.theta.matrix), 'draw')}, {resampling_of(aim.fit)}."
-            )
+            resampling = analysed_of(aim.fit).pilot.resampling
+            page.paragraph(f"The bootstrap has {counted(len(aim.theta.matrix), 'draw')}, {resampling}.")
 
 
 def _guesses(page: Page, result: Findings) -> None:
@@ -274,6 +308,8 @@ def _guesses(page: Page, result: Findings) -> None:
         values = wording.theta_line(design).partition(" ")[2]
         source = "the pilot's estimates" if fit else f"these values: {values}"
         page.paragraph(f"The design takes the parameters to have {source}.")
+        if (aim := result.plan.aims[0]).expected is not None:
+            _assumed_curve(page, aim.expected, aim.responses, result.plan)
     else:
         values = "the prior" if isinstance(design.theta, Prior) else "the draws"
         page.paragraph(f"The design is chosen to do best {_OVER[design.robust]} {values} of the parameters.")
@@ -283,7 +319,25 @@ def _guesses(page: Page, result: Findings) -> None:
             left_out = counted(int((~usable).sum()), "value")
             caption += f" Left out: {left_out} at which the model is not defined."
             draws = _like(draws, draws.matrix[usable], draws.weights[usable])
-        _figure(page, lambda: final.plot_efficiencies(draws), "Efficiency across draws", caption)
+        page.drawn(lambda: final.plot_efficiencies(draws), "Efficiency across draws", caption)
+
+
+def _assumed_curve(page: Page, guess: Guess, responses: Sequence[str], plan: Plan) -> None:
+    """Add the plot of the mean that the design assumes, through the responses that the config expects."""
+    from ..report import fits
+
+    count, is_share = guess.mean.count, guess.mean.kind.is_category
+    names = responses if len(responses) == count else [f"{responses[0]} {j + 1}" for j in range(count)]
+    page.paragraph("Those values come from the responses that the config expects.")
+    if shown := panels(guess.mean, plan.space, guess.points, guess.expected, names, None):
+        caption = (
+            "The assumed mean, with a dot for each expected response. Check that it is plausible all along."
+        )
+        page.drawn(
+            lambda: fits.fit(shown, response_label(responses, is_share), is_share),
+            "The assumed curve",
+            caption,
+        )
 
 
 def _optimality(page: Page, plan: Plan, result: Findings) -> None:
@@ -323,7 +377,7 @@ def _optimality(page: Page, plan: Plan, result: Findings) -> None:
         "A design is optimal exactly when that nowhere rises above the limit."
     )
     caption += " Only settings that are full may lie above it." * (design.space.capacity is not None)
-    _figure(page, design.plot_sensitivity, "The sensitivity against its limit", caption)
+    page.drawn(design.plot_sensitivity, "The sensitivity against its limit", caption)
     if plan.tied or times_of(plan.space) or not criterion_traits(design.criterion).smooth:
         return
     page.heading("Other budgets and steps")
@@ -333,15 +387,7 @@ def _optimality(page: Page, plan: Plan, result: Findings) -> None:
     )
     limited = {"max_replicates", "min_gap"} & set(plan.exact)
     caption += " Limits on replicates and gaps are left out here." * bool(limited)
-    _figure(page, lambda: _rounding(design, plan), "Efficiency against runs and steps", caption)
-
-
-def _figure(page: Page, draw: Callable[[], Any], name: str, caption: str) -> None:
-    """Add the plot that `draw` makes, or a warning if it fails, so that the user still gets the design."""
-    try:
-        page.figure(draw(), name, caption)
-    except DesignError as error:
-        page.warning(f"{name} could not be drawn. {error}")
+    page.drawn(lambda: _rounding(design, plan), "Efficiency against runs and steps", caption)
 
 
 def _precision(page: Page, exact: ExactDesign, sigma: float | None, heading: str) -> None:

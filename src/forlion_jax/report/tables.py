@@ -2,6 +2,7 @@
 
 import html
 import math
+import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -52,12 +53,22 @@ class Summary(NamedTuple):
             return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
         head = row("th", (name for name, _ in self.columns))
-        body = "".join(row("td", cells) for cells in zip(*(cells for _, cells in self.columns), strict=True))
-        title, *notes = (line and f"<p>{html.escape(line)}</p>" for line in [self.title, *self.notes])
+        # A formula's backticks only quote a name.
+        columns = [
+            [cell.replace("`", "") for cell in cells] if name == "parameter" else cells
+            for name, cells in self.columns
+        ]
+        body = "".join(row("td", cells) for cells in zip(*columns, strict=True))
+        title, *notes = (line and f"<p>{marked_up(line)}</p>" for line in [self.title, *self.notes])
         table = f'<div class="table"><table><thead>{head}</thead><tbody>{body}</tbody></table></div>'
         table *= bool(self.columns)
         # These classes keep a notebook from typesetting text between dollar signs.
         return f'<div class="tex2jax_ignore mathjax_ignore">{title}{table}{"".join(notes)}</div>'
+
+
+def marked_up(sentences: str) -> str:
+    """Return sentences as HTML, escaped, with what stands between backticks shown as code."""
+    return re.sub(r"`([^`]+)`", r"<code>\1</code>", html.escape(sentences))
 
 
 class Summarised:

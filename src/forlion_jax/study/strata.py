@@ -90,12 +90,16 @@ class Strata(NamedTuple):
             shares = np.linalg.eigvalsh(whitened @ between @ whitened.mT)
             gradients = np.stack([1 - ratios[:, None] * shares, shares], axis=2)
             per_contrast = 1 / np.square(gradients @ roots).sum(axis=2)
-            # Several contrasts have the F distribution with the same mean as their statistic.
-            excess = (1 / np.maximum(per_contrast - 2, 1e-300)).mean(axis=1)
-            combined = np.where(per_contrast.min(axis=1) > 2, 2 + 1 / excess, per_contrast.min(axis=1))
+            combined = joint_freedom(per_contrast)
             return np.where(combined > 0.5, combined, 0.0)
 
         return of_a_test
+
+
+def joint_freedom(per_contrast: Float[np.ndarray, "tests contrasts"]) -> Float[np.ndarray, " tests"]:
+    """Return the degrees of freedom of the F that has the same mean as a joint test's statistic."""
+    excess = (1 / np.maximum(per_contrast - 2, 1e-300)).mean(axis=1)
+    return np.where(per_contrast.min(axis=1) > 2, 2 + 1 / excess, per_contrast.min(axis=1))
 
 
 def by_stratum(

@@ -39,7 +39,7 @@ class MixedExperiment(Experiment):
         return fits._replace(estimates=thetas + fits.estimates)
 
 
-class _Joint(eqx.Module):
+class Joint(eqx.Module):
     """The joint log density of the responses and the blocks' effects.
 
     Its coordinates are those of the `likelihood`, followed by the effects, all in units of `sigma`.
@@ -56,6 +56,14 @@ class _Joint(eqx.Module):
     loadings: Float[Array, "rows effects"]
     precision: Any
     sigma: Any
+
+    @classmethod
+    def of(
+        cls, likelihood: Responses, blocks: np.ndarray, loadings: np.ndarray, sigma: float, ratio: float
+    ) -> Self:
+        """Return the density for points in these `blocks`, whose effects have the variance `ratio`."""
+        members = 1.0 * (blocks[:, None] == np.arange(blocks.max() + 1))
+        return cls(likelihood.with_fallback(), members, loadings, 1 / np.clip(ratio, 1e-8, _FIXED), sigma)
 
     @property
     def work(self) -> int:
@@ -98,19 +106,27 @@ class BlockedExperiment(Experiment):
     def __init__(
         self, fitter: Fitter, blocks: np.ndarray, loadings: np.ndarray, sigma: float, ratio: float
     ) -> None:
-        """Set up the fit with a whitened `fitter`, the block of each point, and the `_Joint`'s `loadings`."""
-        members = 1.0 * (blocks[:, None] == np.arange(blocks.max() + 1))
-        precision = 1 / np.clip(ratio, 1e-8, _FIXED)
-        self._joint = _Joint(fitter.likelihood.with_fallback(), members, loadings, precision, sigma)
+        """Set up the fit with a whitened `fitter`, the block of each point, and the `Joint`'s `loadings`."""
+        self._joint = Joint.of(fitter.likelihood, blocks, loadings, sigma, ratio)
         self._fitter, self._blocks, self._ratio = fitter, blocks, ratio
-        self._effects = members.shape[1] * loadings.shape[1]
+        self._effects = self._joint.members.shape[1] * loadings.shape[1]
         self.size = 4 * (len(fitter.names) + self._effects) ** 2 + 4 * fitter.likelihood.size
 
     def run(self, thetas: np.ndarray, rng: np.random.Generator) -> Fits:
         """Simulate block effects and responses for each row of `thetas`, and fit those not separated."""
-        joint, (count, p) = self._joint, thetas.shape
-        shifts = Covariance(self._ratio).effects(self._blocks, count, joint.loadings.shape[1], rng)
-        responses = self._fitter.sample(truth_of(thetas, joint.sigma)._replace(shifts=shifts), rng)
+        return self.fit(thetas, self.sample(thetas, rng))
+
+    def sample(self, thetas: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Draw block effects and a set of responses for each row of `thetas`."""
+        shifts = Covariance(self._ratio).effects(
+            self._blocks, len(thetas), self._joint.loadings.shape[1], rng
+        )
+        return self._fitter.sample(truth_of(thetas, self._joint.sigma)._replace(shifts=shifts), rng)
+
+    def fit(self, thetas: np.ndarray, responses: np.ndarray) -> Fits:
+        """Fit the sets that are not separated, each from its row of `thetas`, or all from the one row."""
+        joint, count, p = self._joint, len(responses), thetas.shape[1]
+        thetas = np.broadcast_to(thetas, (count, p))
         kept = np.flatnonzero(~joint.likelihood.escapes(responses, np.zeros(count)).any(axis=1))
         if not len(kept):
             return Fits(kept, thetas[:0], None, count)

@@ -14,7 +14,7 @@ from ...study.covariance import Covariance
 from ...study.strata import Strata, by_stratum
 from .estimation import residual_freedom, whitening
 from .fitter import Fits
-from .pilot import Pilot
+from .pilot import IN_BLOCKS, Pilot
 
 _RATIOS = np.append(0.0, np.geomspace(1e-4, 1e8, 49))
 
@@ -99,6 +99,10 @@ class MixedFitter:
 
         return Fits(np.arange(len(responses)), fits.estimates, fits.roots, 0, freedom)
 
+    def freedom(self, ratio: float, test: np.ndarray) -> float:
+        """Return the Satterthwaite degrees of freedom of one test at this variance ratio."""
+        return float(self.strata.freedom(np.array([ratio]))(test @ self.basis)[0])
+
     def sample(
         self, theta: np.ndarray, sigma: float, ratio: float, count: int, rng: np.random.Generator
     ) -> np.ndarray:
@@ -121,7 +125,7 @@ def _least(function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     return bracket.best
 
 
-def fitted_in_blocks(fitter: MixedFitter, responses: np.ndarray, totals: np.ndarray) -> Pilot:
+def fitted_in_blocks(fitter: MixedFitter, responses: np.ndarray) -> Pilot:
     """Return the REML fit to a pilot, or raise if its blocks' variance cannot be told from the errors'."""
     within, (runs, p) = fitter.strata.residual_freedom(), fitter.rows.shape
     if within < 1 or runs - p - within < 1:
@@ -131,5 +135,7 @@ def fitted_in_blocks(fitter: MixedFitter, responses: np.ndarray, totals: np.ndar
         )
     (theta,), (root,), (sigma,), (ratio,) = fitter.fit(responses[None])
     resample = functools.partial(fitter.sample, theta, sigma, ratio)
-    words = "simulated from the fit, with new block effects"
-    return Pilot(theta, root @ root.T, totals, runs, resample, fitter.fits, words, float(sigma), float(ratio))
+    sums = np.bincount(fitter.blocks, responses - fitter.rows @ theta)
+    effects = ratio * sums / (1 + ratio * np.bincount(fitter.blocks))
+    pilot = Pilot(theta, root @ root.T, runs, resample, fitter.fits, IN_BLOCKS, float(sigma), float(ratio))
+    return pilot._replace(effects=effects, freedom=functools.partial(fitter.freedom, ratio))

@@ -14,24 +14,34 @@ from .fitter import Fits, Fitter
 from .guesses import best_of_guesses
 
 Resample = Callable[[int, np.random.Generator], np.ndarray]  # This draws so many new sets of responses.
+IN_BLOCKS = "simulated from the fit, with new block effects"
+
+
+class _Always(NamedTuple):
+    """Degrees of freedom that are the same for every test."""
+
+    freedom: float
+
+    def __call__(self, test: np.ndarray) -> float:
+        return self.freedom
 
 
 class Pilot(NamedTuple):
     """A model fitted to data.
 
     Attributes:
-        totals: the number of units at each setting.
         size: the count of numbers in one set of responses.
         resample, refit: how the bootstrap draws new sets of responses, and how it fits them.
         resampling: how it draws them, in words.
         sigma: the errors' standard deviation, if the fit estimates it.
         ratio: the blocks' variance over the errors', if the fit estimates that.
         dispersion: the dispersion that the data suggest, for a gamma or a negative binomial model.
+        effects: the predicted effect of each block, if the fit allows for blocks.
+        freedom: a function from a test's matrix L to the degrees of freedom of its estimated variance.
     """
 
     theta: Float[np.ndarray, " parameters"]
     covariance: Float[np.ndarray, "parameters parameters"]
-    totals: Float[np.ndarray, " points"]
     size: int
     resample: Resample
     refit: Callable[[np.ndarray], Fits]
@@ -39,6 +49,8 @@ class Pilot(NamedTuple):
     sigma: float | None = None
     ratio: float | None = None
     dispersion: float | None = None
+    effects: Float[np.ndarray, " blocks"] | None = None
+    freedom: Callable[[np.ndarray], float] = _Always(np.inf)
 
     def bootstrap(self, count: int, seed: int) -> tuple[Float[np.ndarray, "sets parameters"], int, int]:
         """Return the estimates from `count` resamples, and how many were separated or otherwise had none."""
@@ -73,7 +85,7 @@ class _FromTheFit(NamedTuple):
         return self.fitter.fit(self._truth(len(responses)), responses, roughly=True)
 
 
-def fitted(fitter: Fitter, responses: np.ndarray, totals: np.ndarray, start: np.ndarray | None) -> Pilot:
+def fitted(fitter: Fitter, responses: np.ndarray, start: np.ndarray | None) -> Pilot:
     """Return the maximum likelihood fit to one set of responses, in which NaN marks a gap."""
     measured, sets = ~np.isnan(responses), np.nan_to_num(responses)[None]
     theta = _whitened_start(fitter, sets, start)
@@ -95,7 +107,8 @@ def fitted(fitter: Fitter, responses: np.ndarray, totals: np.ndarray, start: np.
         )
     bootstrap = _FromTheFit(fitter, theta, float(np.sqrt(variance)), measured)
     sigma = bootstrap.sigma if fitter.freedom else None
-    return Pilot(theta, covariance, totals, responses.size, bootstrap.resample, bootstrap.refit, sigma=sigma)
+    pilot = Pilot(theta, covariance, responses.size, bootstrap.resample, bootstrap.refit, sigma=sigma)
+    return pilot._replace(freedom=_Always(fitter.freedom or np.inf))
 
 
 def _whitened_start(fitter: Fitter, sets: np.ndarray, start: np.ndarray | None) -> np.ndarray:

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from ...analysis.precision import Precision, read_sigma, values_of_theta
 from ...analysis.robustness import efficiencies
-from ...analysis.targets import Target, read_target
+from ...analysis.targets import Target, as_tested, read_target
 from ...backend.settings import entry_point
 from ...base.checks import chance, choice, file_path, whole
 from ...base.errors import DesignError
@@ -60,6 +60,7 @@ class Details(eqx.Module):
         obstacle: what stood in the way of a proof that was asked for.
         blocks: an exact design's blocks.
         given: the factors whose values in an exact design were not chosen.
+        trials: the units that each run of an exact design tests.
     """
 
     conditions: Conditions
@@ -75,6 +76,7 @@ class Details(eqx.Module):
     obstacle: str = eqx.field(static=True, default="")
     blocks: Blocks | None = eqx.field(static=True, default=None)
     given: tuple[str, ...] = eqx.field(static=True, default=())
+    trials: int = eqx.field(static=True, default=1)
 
 
 class Result(tables.Summarised, eqx.Module):
@@ -204,7 +206,7 @@ class Result(tables.Summarised, eqx.Module):
             [0.2, 0.2]
         """
         precision, target = self._precision(target, theta, sigma)
-        errors = precision.standard_errors(target, self._new_runs(n))
+        errors = precision.standard_errors(target, self._new_units(n))
         return float(errors[0]) if target.single else errors
 
     @entry_point
@@ -232,7 +234,7 @@ class Result(tables.Summarised, eqx.Module):
         precision, target = self._precision(None, theta, sigma, needed_by="A relative standard error")
         study = precision.study
         sizes = np.abs(precision.draws[:, : study.size])
-        errors = precision.standard_errors(target, self._new_runs(n), sizes)
+        errors = precision.standard_errors(target, self._new_units(n), sizes)
         names = shown_names(study.names, study.size)
         return pd.Series(100 * errors, names, name="RSE, %").rename_axis("parameter")
 
@@ -246,6 +248,7 @@ class Result(tables.Summarised, eqx.Module):
         alpha: float = 0.05,
         theta: Any = None,
         sigma: float | None = None,
+        centred: bool | None = None,
     ) -> float:
         """Return the chance that a two-sided test at level `alpha` rejects `target == null`, after `n` runs.
 
@@ -258,6 +261,10 @@ class Result(tables.Summarised, eqx.Module):
                 tested jointly.
             null: the target's value under the null hypothesis: one number, or one for each target.
             alpha: the level of the test.
+            centred: whether a term is centred, as in the command's power and in `Fit.tests`, so that a main
+                effect is an average over the other factors. Otherwise its own coefficients are tested, which
+                give its effect where those factors are 0. That is the default, which warns where
+                the two differ.
 
         Returns:
             The power. Over draws or a prior, it is the mean.
@@ -270,9 +277,10 @@ class Result(tables.Summarised, eqx.Module):
             >>> round(design.power(34, "x", theta={"x": 0.5}, sigma=1), 3)
             0.807
         """
-        precision, target = self._precision(_tested(target), theta, sigma, needed_by="Power")
+        precision, target = self._precision(name := _tested(target), theta, sigma, needed_by="Power")
+        target = as_tested(name, target, precision.study, centred)
         alpha = chance("`alpha`", alpha, 0.05)
-        return precision.power(target, self._new_runs(n), target.effects(precision.draws, null), alpha)
+        return precision.power(target, self._new_units(n), target.effects(precision.draws, null), alpha)
 
     @entry_point
     def sample_size(
@@ -285,6 +293,7 @@ class Result(tables.Summarised, eqx.Module):
         alpha: float = 0.05,
         theta: Any = None,
         sigma: float | None = None,
+        centred: bool | None = None,
     ) -> int:
         """Return the fewest runs, in this design's proportions, that reach a `standard_error` or a `power`.
 
@@ -292,7 +301,7 @@ class Result(tables.Summarised, eqx.Module):
             target, theta, sigma: as for `standard_errors`.
             standard_error: the largest standard error to accept: one number, or one for each target.
             power: the least power to accept. Give either this or `standard_error`.
-            null, alpha: as for the method `power`.
+            null, alpha, centred: as for the method `power`.
 
         Returns:
             The number of new runs.
@@ -309,10 +318,12 @@ class Result(tables.Summarised, eqx.Module):
             raise DesignError("Give one goal: `standard_error=` or `power=`.")
         if power is None:
             precision, target = self._precision(target, theta, sigma)
-            return precision.runs_for_error(target, standard_error)
-        precision, target = self._precision(_tested(target), theta, sigma, needed_by="Power")
+            return -(-precision.runs_for_error(target, standard_error) // self._details.trials)
+        precision, target = self._precision(name := _tested(target), theta, sigma, needed_by="Power")
+        target = as_tested(name, target, precision.study, centred)
         alpha, power = chance("`alpha`", alpha, 0.05), chance("`power`", power, 0.8)
-        return precision.runs_for_power(target, power, target.effects(precision.draws, null), alpha)
+        units = precision.runs_for_power(target, power, target.effects(precision.draws, null), alpha)
+        return -(-units // self._details.trials)
 
     @entry_point
     def plot(self) -> Any:
@@ -328,7 +339,7 @@ class Result(tables.Summarised, eqx.Module):
             >>> design = fl.optimal_design(fl.Linear.from_formula("x", space), space)
             >>> design.plot().savefig("design.png")
         """
-        runs, is_exact = runs_of(self).without_blocks(), hasattr(self, "counts")
+        runs, is_exact = sheet_runs_of(self).without_blocks(), hasattr(self, "counts")
         is_population = self.model is not None and traits_of(self.model).response is ResponseKind.SAMPLES
         if self._details.efficiencies is not None or not is_population or len(times_of(self.space)) != 1:
             return figures.design(self.space, runs.pooled() if is_exact else runs, is_exact, self.existing)
@@ -411,12 +422,13 @@ class Result(tables.Summarised, eqx.Module):
         target = read_target(target, study, values_of_theta(study)[0])
         return Precision(study, runs_of(self), read_sigma(study, sigma)), target
 
-    def _new_runs(self, n: int | None) -> int:
-        """Return the number of new runs that the user asks about, which is by default the design's own."""
-        n = self._details.conditions.n if n is None else n
-        if n is None and not hasattr(self, "counts"):
+    def _new_units(self, n: int | None) -> int:
+        """Return the units in the new runs that the user asks about, which are by default the design's."""
+        if n is not None:
+            return whole("`n`, the number of runs,", n, 1) * self._details.trials
+        if self._details.conditions.n is None and not hasattr(self, "counts"):
             raise DesignError("An approximate design has no number of runs. Give `n`.")
-        return int(runs_of(self).counts.sum()) if n is None else whole("`n`, the number of runs,", n, 1)
+        return self._details.conditions.n or int(runs_of(self).counts.sum())
 
 
 def details_of(result: Result) -> Details:
@@ -430,7 +442,13 @@ def with_details(result: AnyResult, **changes: Any) -> AnyResult:
 
 
 def runs_of(result: Any) -> Runs:
-    """Return a design's own runs, without those already made."""
+    """Return a design's own runs, without those already made. Each of a run's `trials` counts as one."""
+    runs = sheet_runs_of(result)
+    return runs._replace(counts=runs.counts * details_of(result).trials)
+
+
+def sheet_runs_of(result: Any) -> Runs:
+    """Return a design's own runs as its tables count them, however many units each tests."""
     if hasattr(result, "counts"):
         return Runs.of(result.points, result.counts, result.blocks)
     return Runs.of(result.points, result.weights)

@@ -14,10 +14,10 @@ from ...study.measures import caution
 from ...study.runs import Runs
 from ...study.solving import singular_note
 from ...study.study import Study
-from .base import Result, measured, runs_of, settings_of, study_of
+from .base import Result, measured, runs_of, settings_of, sheet_runs_of, study_of
 from .saving import as_json
 from .simulation import Simulation, simulate
-from .wording import block_column, exact_summary
+from .wording import block_column, exact_summary, trials_column
 
 
 class ExactDesign(Result):
@@ -26,6 +26,7 @@ class ExactDesign(Result):
     Attributes:
         points: shape (m, d), in the space's order, with string levels as their index.
         counts: the runs at each point. They sum to the budget.
+        trials: the units that each run tests.
         value, log_det, det, information: the figures per unit, as for a `Design`.
         blocks: the block of each row of `points`, from 0; or None.
         efficiency: the efficiency against the approximate design that it was made from, whose runs are
@@ -46,6 +47,11 @@ class ExactDesign(Result):
     grid: dict[str, Any]
     blocks: Int[np.ndarray, " points"] | None = None
 
+    @property
+    def trials(self) -> int:
+        """The number of units that each run tests."""
+        return self._details.trials
+
     def to_frame(self, column: str = "count") -> Any:
         """Return the design as a table.
 
@@ -53,7 +59,8 @@ class ExactDesign(Result):
             column: the name of the column of counts.
 
         Returns:
-            A pandas data frame with any `block`, from 1, a column for each factor, and then the counts.
+            A pandas data frame with any `block`, from 1, a column for each factor, any `trials`, and then
+            the counts.
 
         Example:
             >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
@@ -62,7 +69,7 @@ class ExactDesign(Result):
             >>> exact.to_frame().to_dict("list")
             {'x': [-1, 1], 'count': [5, 5]}
         """
-        return tables.frame(block_column(self) | settings_of(self), column, self.counts)
+        return tables.frame(block_column(self) | settings_of(self) | trials_column(self), column, self.counts)
 
     def run_sheet(self, seed: int = 0, column: str = "run") -> Any:
         """Return the runs in random order, as a table to carry out the experiment from.
@@ -85,7 +92,8 @@ class ExactDesign(Result):
             >>> sheet["run"].tolist(), sorted(sheet["x"].tolist())
             ([1, 2, 3, 4], [-1, -1, 1, 1])
         """
-        return run_sheet(self.space, runs_of(self), block_column(self), seed, column)
+        sheet = run_sheet(self.space, sheet_runs_of(self), block_column(self), seed, column)
+        return sheet.assign(trials=self.trials) if self.trials > 1 else sheet
 
     @entry_point
     def simulate(
@@ -133,7 +141,10 @@ class ExactDesign(Result):
     def _against(self, reference: Any, efficiency: float) -> "ExactDesign":
         details, runs = self._details, runs_of(self)
         study = study_in_blocks(study_of(reference), details.blocks, runs.points)
-        kept = {name: getattr(details, name) for name in ("note", "origin", "blocks", "given", "printing")}
+        kept = {
+            name: getattr(details, name)
+            for name in ("note", "origin", "blocks", "given", "trials", "printing")
+        }
         fields = measured(study, runs, study.at(runs), **kept)
         return dataclasses.replace(self, **fields, efficiency=efficiency)
 
@@ -147,7 +158,7 @@ def exact_design_from(
     note = note or (singular_note(judged) if judged.value == -np.inf else caution(study, judged))
     return ExactDesign(
         **measured(study, runs, judged, note=note, **details),
-        counts=runs.counts,
+        counts=runs.counts // details.get("trials", 1),
         efficiency=judged.problem.objective.efficiency(judged.value, best_value),
         grid=grid,
         blocks=runs.blocks if runs.is_blocked else None,

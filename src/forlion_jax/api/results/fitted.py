@@ -1,26 +1,32 @@
 """The results of a fit: its estimates, and their bootstrap."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 
-from ...analysis.fitting.data import Data
-from ...analysis.fitting.pilot import Pilot
+from ...analysis.effects import effects_of, term_tests
+from ...analysis.inference.analysed import Analysed
+from ...analysis.inference.best import best_point
+from ...analysis.inference.intervals import predictions, wald_intervals
+from ...analysis.inference.tests import Test, lack_of_fit, wald_test
+from ...analysis.targets import read_target
 from ...backend.settings import entry_point, placed_by_size
 from ...base import limits
-from ...base.checks import read_seed, whole
+from ...base.checks import chance, choice, number, read_seed, whole
 from ...base.errors import DesignError, listing, warn
-from ...models.base import traits_of
-from ...models.binding import Bound
+from ...models.base import check_levels, traits_of
 from ...parameters.draws import FittedDraws
 from ...parameters.estimates import Origin, origin_of
 from ...parameters.names import shown_names
 from ...report import tables
 from ...report.tables import Summary
 from ...space.region import Region
-from ...study.blocks import numbered
 from ...study.runs import BlockedPair, Runs, Stage
+from ..conditions import coordinates_in, read_table_of_runs
+
+LACK_OF_FIT = "lack of fit"
 
 
 class Bootstrap(FittedDraws):
@@ -35,16 +41,18 @@ class Bootstrap(FittedDraws):
 
 
 class Fit(tables.Summarised):
-    """The maximum likelihood estimates from a pilot.
+    """The maximum likelihood estimates from a pilot or a finished experiment.
 
-    Pass it as theta for a locally optimal design, or pass its `bootstrap` for a robust one.
+    Its methods give the analysis. Pass it as theta for a locally optimal design, or pass its `bootstrap` for
+    a robust one.
 
     Attributes:
         model, parameters: the model that was fitted, and its parameters' names if it has any.
         theta, covariance, standard_errors: the estimates and their precision, in the order of `parameters`.
             A parameter that is `known` has its given value, and a standard error of 0.
         sigma: the errors' estimated standard deviation, for a fit by least squares; otherwise None.
-        ratio: the blocks' estimated variance over the errors', for a fit with blocks; otherwise None.
+        ratio: for a fit with blocks, their estimated variance: over the errors', or for categories and counts
+            on the link's scale. Otherwise None.
         dispersion: for a gamma or a negative binomial GLM, Pearson's estimate; otherwise None. The fit and
             its covariance use the model's own.
         units: the number of observations.
@@ -62,27 +70,222 @@ class Fit(tables.Summarised):
         (1.414, [0.707, 0.707])
     """
 
-    def __init__(
-        self, bound: Bound, known: np.ndarray, pilot: Pilot, data: Data, categories: tuple[str, ...] | None
-    ) -> None:
-        self.model, self.parameters, self.categories = bound.model, bound.parameters, categories
-        self._pilot, self._known, self._places = pilot, known, np.argsort(bound.order)
-        self.theta = self._with_known(pilot.theta[None])[0]
+    def __init__(self, analysed: Analysed) -> None:
+        bound, _, known, pilot, data, readings = self._analysed = analysed
+        self.model, self.parameters = bound.model, bound.parameters
+        self.categories = readings.names if analysed.traits.response.is_category else None
+        self.theta = analysed.with_known(pilot.theta[None])[0]
         self.sigma, self.ratio, self.dispersion = pilot.sigma, pilot.ratio, pilot.dispersion
-        self.units = int(pilot.totals.sum())
-        points, rows, space = data.settings
-        self.runs: tuple[Any, Any] = Region(space).decode(points), pilot.totals.astype(int)
+        (points, rows, space), totals = data.settings, readings.totals.astype(int)
+        self.units = int(totals.sum())
+        self.runs: tuple[Any, Any] = Region(space).decode(points), np.bincount(rows, totals).astype(int)
         if data.blocks is not None:
-            runs = Runs(points[rows], np.ones(len(rows), int), numbered(data.blocks.tolist())).pooled()
+            runs = Runs(points[rows], totals, data.blocks).pooled()
             stage = Stage(Region(space).decode(runs.points), runs.counts, runs.blocks, self.ratio)
             self.runs = BlockedPair.of(*self.runs, stage)
-        covariance = np.pad((pilot.covariance + pilot.covariance.T) / 2, (0, len(known)))
-        self.covariance = covariance[np.ix_(self._places, self._places)]
+        covariance, places = (
+            np.pad((pilot.covariance + pilot.covariance.T) / 2, (0, len(known))),
+            np.argsort(bound.order),
+        )
+        self.covariance = covariance[np.ix_(places, places)]
         self.standard_errors = np.sqrt(self.covariance.diagonal())
 
-    def _with_known(self, estimates: np.ndarray) -> np.ndarray:
-        """Return rows of estimates with the `known` values put in, in the order of `parameters`."""
-        return np.hstack([estimates, np.tile(self._known, (len(estimates), 1))])[:, self._places]
+    @property
+    @entry_point
+    def residuals(self) -> np.ndarray:
+        """The Pearson residual of each row of the data: its error over the standard deviation of that.
+
+        Several responses or categories have a column each, and a questionnaire has a row for each set. A row
+        that was left out has NaN. In blocks, the errors are those left after the blocks' predicted effects.
+        """
+        residuals, sources = self._analysed.fitted_and_residuals()[1], self._analysed.data.sources
+        residuals = np.where(sources[:, None] < 0, np.nan, residuals[sources])
+        return residuals[:, 0] if residuals.shape[1] == 1 else residuals
+
+    def summary(self, level: float = 0.95) -> Any:
+        """Return each estimate with its confidence interval, and the p-value of the test that it is 0.
+
+        Both use the t distribution if sigma or the blocks' variance is estimated, and otherwise the normal.
+
+        Args:
+            level: the intervals' confidence level.
+
+        Returns:
+            A pandas data frame by parameter, with `estimate`, `standard_error`, `low`, `high` and `p_value`.
+
+        Example:
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> data = {"x": [-1, -1, 1, 1], "y": [1, 3, 5, 7]}
+            >>> pilot = fl.fit(fl.Linear.from_formula("x", space), space, data, "y")
+            >>> pilot.summary().loc["x"].round(2).tolist()
+            [2.0, 0.71, -1.04, 5.04, 0.11]
+        """
+        import pandas as pd
+
+        bound, pilot = self._analysed.bound, self._analysed.pilot
+        gradients = np.eye(len(self.theta), len(pilot.theta))[np.argsort(bound.order)]
+        intervals = wald_intervals(pilot, self.theta, gradients, chance("`level`", level, 0.95))
+        names = shown_names(self.parameters, len(self.theta))
+        return pd.DataFrame(intervals._asdict(), names).rename_axis("parameter")
+
+    @entry_point
+    def tests(self) -> Any:
+        """Return the Wald test of each term, given all the others, and any test for lack of fit.
+
+        Terms are centred on the space, as they are for the power in a report, so a main effect is an average
+        over the other factors. A model that has no terms has a test for each parameter.
+
+        Returns:
+            A pandas data frame by term, with `df`, `statistic` and `p_value`. The statistic is F if sigma or
+            the blocks' variance is estimated, and otherwise chi-square. Where the data allow it, a last row
+            `lack of fit` tests the model against a free mean at each setting.
+
+        Example:
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> data = {"x": [-1, -1, 1, 1], "y": [1, 3, 5, 7]}
+            >>> pilot = fl.fit(fl.Linear.from_formula("x", space), space, data, "y")
+            >>> pilot.tests().loc["x"].round(2).tolist()
+            [1.0, 8.0, 0.11]
+        """
+        import pandas as pd
+
+        analysed, study = self._analysed, self._analysed.study()
+        terms = term_tests(study, effects_of(study))
+        tests = {name: wald_test(analysed.pilot, test) for name, test in terms.items()}
+        if lack := lack_of_fit(
+            analysed.pilot, analysed.mean, analysed.traits, analysed.data, analysed.readings
+        ):
+            tests[LACK_OF_FIT] = lack
+        return pd.DataFrame(list(tests.values()), list(tests), list(Test._fields)).rename_axis("term")
+
+    @entry_point
+    def predict(self, points: Any, level: float = 0.95) -> Any:
+        """Return the mean response at some settings, with its confidence interval.
+
+        The interval is for the mean, and not for one more run. A GLM's is made on its link's scale, and that
+        of any other probability or rate on the logit or the log scale. With blocks, the mean is that of a
+        block with no effect.
+
+        Args:
+            points: rows in the space's order, a data frame, a dict of columns or of single values, or a file.
+                They may lie outside the space.
+            level: the intervals' confidence level.
+
+        Returns:
+            A pandas data frame with `mean`, `standard_error`, `low` and `high`. It has a row for each point,
+            or for each point and `response` if the model has several responses or categories.
+
+        Example:
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> data = {"x": [-1, -1, 1, 1], "y": [1, 3, 5, 7]}
+            >>> pilot = fl.fit(fl.Linear.from_formula("x", space), space, data, "y")
+            >>> pilot.predict({"x": [0]}).round(2).to_dict("list")
+            {'mean': [4.0], 'standard_error': [0.71], 'low': [0.96], 'high': [7.04]}
+        """
+        import pandas as pd
+
+        bound, space, _, pilot, _, readings = analysed = self._analysed
+        if isinstance(points, dict) and points and not any(map(np.ndim, points.values())):
+            points = {name: [value] for name, value in points.items()}
+        rows = coordinates_in(space, "`points`", read_table_of_runs(space, "`points`", points) or points)
+        check_levels(bound.model, space, len(bound.order), rows, "`points`")
+        intervals = predictions(pilot, analysed.mean, analysed.traits, rows, chance("`level`", level, 0.95))
+        if len(
+            bad := np.flatnonzero(~np.isfinite(intervals.standard_error + intervals.estimate).all(axis=1))
+        ):
+            raise DesignError(
+                f"The fitted model is not finite at {Region(space).describe(rows[bad[0]])}. Leave that out."
+            )
+        has_index = isinstance(points, pd.DataFrame) and len(points) == len(rows)
+        index = points.index if has_index else pd.RangeIndex(len(rows))
+        if analysed.mean.count > 1:
+            index = pd.MultiIndex.from_product([list(index), readings.names], names=["point", "response"])
+        columns = zip(["mean", "standard_error", "low", "high"], intervals, strict=False)
+        return pd.DataFrame({name: column.ravel() for name, column in columns}, index)
+
+    @entry_point
+    def estimate(self, target: Any, level: float = 0.95) -> Any:
+        """Return the estimate of a function of theta, such as an ED50, with its interval by the delta method.
+
+        Args:
+            target: a parameter's name, or anything that `COptimality` takes.
+            level: the interval's confidence level.
+
+        Returns:
+            A pandas Series, like a row of `summary`.
+
+        Example:
+            The fitted line crosses 0 at x = -2.
+
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> data = {"x": [-1, -1, 1, 1], "y": [1, 3, 5, 7]}
+            >>> pilot = fl.fit(fl.Linear.from_formula("x", space), space, data, "y")
+            >>> pilot.estimate("-Intercept / x").round(2).tolist()[:2]
+            [-2.0, 0.79]
+        """
+        import pandas as pd
+
+        pilot, study = self._analysed.pilot, self._analysed.study()
+        quantity = read_target(target, study, draws := study.mean_theta()[None])
+        if quantity.gradients.shape[1] != 1:
+            raise DesignError(f"{target!r} stands for several parameters. Give one quantity, or use `tests`.")
+        level = chance("`level`", level, 0.95)
+        intervals = wald_intervals(pilot, quantity.effects(draws, 0.0)[0], quantity.gradients[0], level)
+        values = {name: float(column[0]) for name, column in intervals._asdict().items()}
+        return pd.Series(values, name=target if isinstance(target, str) else None)
+
+    @entry_point
+    def best(self, goal: str | float = "max", *, response: str | None = None) -> dict[str, Any]:
+        """Return the setting in the space whose fitted mean is the highest, the lowest or a given number.
+
+        Args:
+            goal: "max", "min" or a number. If no setting has that mean, the nearest comes with a warning.
+            response: which response or category, if the model has several.
+
+        Returns:
+            The setting as a dict by factor name, which `predict` takes. Others may be as good.
+
+        Example:
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> data = {"x": [-1, -1, 1, 1], "y": [1, 3, 5, 7]}
+            >>> pilot = fl.fit(fl.Linear.from_formula("x", space), space, data, "y")
+            >>> pilot.best(), pilot.best(4)
+            ({'x': 1}, {'x': 0})
+        """
+        analysed = self._analysed
+        goal = choice("goal", goal, ["max", "min"]) if isinstance(goal, str) else number("`goal`", goal)
+        names = analysed.readings.names[: analysed.mean.count]
+        if response is None and len(names) > 1:
+            raise DesignError(
+                f"This model has several means. Say which as `response`: one of {listing(names)}."
+            )
+        index = 0 if response is None else names.index(choice("response", str(response), names))
+        point = best_point(analysed.mean, analysed.space, index, goal)
+        return {
+            name: column.tolist()[0] for name, column in Region(analysed.space).decode(point[None]).items()
+        }
+
+    @entry_point
+    def plot(self) -> Any:
+        """Plot the data with the fitted mean and its 95% band, and the residuals against the fitted means.
+
+        If the other factors take many settings, each factor has a panel with the mean over those, and the
+        data are adjusted to it.
+
+        Returns:
+            A matplotlib figure.
+
+        Example:
+            >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
+            >>> data = {"x": [-1, -1, 1, 1], "y": [1, 3, 5, 7]}
+            >>> pilot = fl.fit(fl.Linear.from_formula("x", space), space, data, "y")
+            >>> pilot.plot().savefig("fit.png")
+        """
+        from ...report import fits
+
+        analysed, is_share = self._analysed, self.categories is not None
+        name = response_label(analysed.data.responses, is_share)
+        return fits.fit(analysed.panels(), name, is_share, analysed.fitted_and_residuals())
 
     @entry_point
     def bootstrap(self, draws: int = 1000, seed: int = 0) -> Bootstrap:
@@ -109,7 +312,7 @@ class Fit(tables.Summarised):
         count = whole("`draws`", draws, 1)
         limits.NUMBERS.check("The bootstrap", count * len(self.theta))
         with placed_by_size(count * len(self.theta)):
-            estimates, separated, failed = self._pilot.bootstrap(count, read_seed(seed))
+            estimates, separated, failed = self._analysed.pilot.bootstrap(count, read_seed(seed))
         lost = f"Of {count:,} resamples, {separated:,} are separated and {failed:,} did not converge"
         if 2 * len(estimates) < count:
             raise DesignError(
@@ -118,7 +321,7 @@ class Fit(tables.Summarised):
         if len(estimates) < count:
             message = f"{lost}. They are left out, so the draws understate how uncertain theta is."
             warn(message, RuntimeWarning)
-        return Bootstrap(self, self._with_known(estimates), separated, failed)
+        return Bootstrap(self, self._analysed.with_known(estimates), separated, failed)
 
     def to_frame(self) -> Any:
         """Return the estimates as a table.
@@ -150,9 +353,19 @@ def _(fit: Fit) -> Origin:
     return Origin(traits.link, traits.structure, traits.bases)
 
 
-def resampling_of(fit: Fit) -> str:
-    """Return in words how a fit's bootstrap makes its resamples."""
-    return fit._pilot.resampling  # noqa: SLF001
+def analysed_of(fit: Fit) -> Analysed:
+    """Return the model, the data and the fit that a result holds."""
+    return fit._analysed  # noqa: SLF001
+
+
+def response_label(responses: Sequence[str], is_share: bool) -> str:
+    """Return what a plot calls the means of these responses."""
+    return responses[0] if len(responses) == 1 else "share" if is_share else "response"
+
+
+def cleaned(fit: Fit) -> np.ndarray:
+    """Return the estimates with 0 for any that is only rounding error."""
+    return np.where(np.abs(fit.theta) < 1e-10 * fit.standard_errors, 0.0, fit.theta)
 
 
 def fit_summary(fit: Fit, digits: int) -> Summary:
@@ -160,14 +373,15 @@ def fit_summary(fit: Fit, digits: int) -> Summary:
     rough = f".{digits - 2}g"
     columns = [
         ("parameter", shown_names(fit.parameters, len(fit.theta))),
-        ("estimate", [f"{value:.{digits}g}" for value in fit.theta]),
+        ("estimate", [f"{value:.{digits}g}" for value in cleaned(fit)]),
         ("standard error", [f"{value:{rough}}" for value in fit.standard_errors]),
     ]
+    variance = "ratio of the blocks' variance to the errors'" if fit.sigma else "the blocks' variance"
     notes = [
         f"held at their given values: {listing(fit.model.known)}" if fit.model.known else "",
         f"categories, in order: {listing(fit.categories)}" if fit.categories else "",
         "" if fit.dispersion is None else f"estimated dispersion {fit.dispersion:{rough}}",
         "" if fit.sigma is None else f"sigma {fit.sigma:.{digits}g}",
-        "" if fit.ratio is None else f"ratio of the blocks' variance to the errors' {fit.ratio:{rough}}",
+        "" if fit.ratio is None else f"{variance} {fit.ratio:{rough}}",
     ]
     return Summary(f"Fit to {tables.counted(fit.units, 'unit')}", columns, notes)

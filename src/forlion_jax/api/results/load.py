@@ -234,7 +234,8 @@ def _exact(record: saved.Record, fields: dict[str, Any]) -> ExactDesign:
     """Return an exact design, given the fields that both kinds have."""
     counts, space = [whole("A count", count, 1) for count in record["counts"]], fields["space"]
     shares("`counts`", counts, len(fields["points"]), "point")
-    limits.RUNS.check("Its budget", sum(counts))
+    trials = whole("`trials`", record.get("trials", 1), 1)
+    limits.RUNS.check("Its budget", trials * sum(counts))
     is_simulated = criterion_traits(fields["criterion"]).is_simulated
     efficiency = np.nan if is_simulated else number("efficiency", record["efficiency"])
     grid = Grid(Region(space), record["grid"]).by_name
@@ -245,7 +246,9 @@ def _exact(record: saved.Record, fields: dict[str, Any]) -> ExactDesign:
     optima = record.get("optima")
     optima = optima and Optima(finite_array("`optima`", optima[0]), number("Their excess", optima[1]))
     exact = ExactDesign(**fields, counts=np.array(counts), efficiency=efficiency, grid=grid, blocks=rows)
-    return with_details(exact, conditions=conditions, blocks=blocks, given=given, optima=optima)
+    return with_details(
+        exact, conditions=conditions, blocks=blocks, given=given, optima=optima, trials=trials
+    )
 
 
 def _approximate(record: saved.Record, fields: dict[str, Any]) -> Design:

@@ -100,6 +100,7 @@ def _exact_fields(exact: Any) -> saved.Record:
         "counts": exact.counts,
         "efficiency": saved.finite_or_none(exact.efficiency),
         "grid": exact.grid,
+        **({"trials": details.trials} if details.trials > 1 else {}),
         **({"optima": details.optima} if has_optima_of_its_own(exact) and details.optima else {}),
         **({"given": details.given} if details.given else {}),
         **({"blocks": saved.blocks_record(details.blocks, exact.blocks)} if details.blocks else {}),

@@ -18,7 +18,7 @@ from ...space.space import Space, columns_of, set_size_of, times_of
 from ...study.aims import Compromise
 from ...study.blocks import shown_labels
 from ...study.covariance import Covariance
-from .base import Result, details_of, is_linear, runs_of, settings_of
+from .base import Result, details_of, is_linear, runs_of, settings_of, sheet_runs_of
 
 
 def label(result: Result) -> str:
@@ -49,10 +49,11 @@ def theta_line(result: Result) -> str:
 def value_line(result: Result) -> str:
     """Return the criterion's value, with what it counts beside the design's own runs."""
     conditions, counted = details_of(result).conditions, []
+    unit = "trial" if details_of(result).trials > 1 else "run"
     if conditions.earlier is not None:
-        counted.append(f"the {tables.counted(round(conditions.earlier.counts.sum()), 'run')} already made")
+        counted.append(f"the {tables.counted(round(conditions.earlier.counts.sum()), unit)} already made")
     if conditions.prior_information is not None:
-        counted.append(f"the prior information, for {tables.counted(conditions.n or 0, 'new run')}")
+        counted.append(f"the prior information, for {tables.counted(conditions.n or 0, f'new {unit}')}")
     clause = f", with {' and '.join(counted)}" * bool(counted)
     if result.robust == "maximin":
         worst = tables.percent(result.value)
@@ -104,19 +105,22 @@ def _block_effects(result: Result, covariance: Covariance) -> str:
         return fixed if covariance.is_fixed else f"The blocks' variance is {ratio:g} times the errors'."
     names = details_of(result).parameters or ("the first parameter",)
     shifted = "the linear predictor" if traits.link else "the intercept" if "Intercept" in names else names[0]
+    if traits.response.is_tallied and not traits.link:
+        shifted = f"the {'logit' if traits.response.is_category else 'log'} of the mean"
     text = fixed if covariance.is_fixed else f"The blocks add a variance of {ratio:g} to {shifted}."
     return f"{text} The information is a first-order approximation, at block effects of 0."
 
 
 def extent(exact: Result) -> str:
     """Return the size of an exact design, such as "20 runs at 9 settings"."""
-    runs, blocks = runs_of(exact), details_of(exact).blocks
+    runs, blocks, trials = sheet_runs_of(exact), details_of(exact).blocks, details_of(exact).trials
     (run, setting), distinct, n = nouns(exact.space), len(first_of_each(runs.points)), int(runs.counts.sum())
     if run == "choice set":
         text = tables.counted(n, run) + f", of which {distinct:,} differ" * (distinct < n)
     else:
         preposition = "at" if run == "run" else "on"
-        text = f"{tables.counted(n, run)} {preposition} {tables.counted(distinct, setting)}"
+        size = f" of {trials:,} trials" * (trials > 1)
+        text = f"{tables.counted(n, run)}{size} {preposition} {tables.counted(distinct, setting)}"
     if blocks is None:
         return text
     return f"{text} in {tables.counted(runs.block_count, 'whole plot' if blocks.hard else 'block')}"
@@ -126,6 +130,12 @@ def block_column(exact: Result) -> dict[str, np.ndarray]:
     """Return the block of each row of an exact design by the column's name, or nothing without blocks."""
     blocks = details_of(exact).blocks
     return {} if blocks is None else {blocks.name: shown_labels(blocks, runs_of(exact).blocks)}
+
+
+def trials_column(exact: Result) -> dict[str, np.ndarray]:
+    """Return a column of the units in each run, by its name, or nothing if each run is one unit."""
+    trials = details_of(exact).trials
+    return {"trials": np.full(len(exact.points), trials)} if trials > 1 else {}
 
 
 def settings_table(result: Result, exact_factors: Any = ()) -> tables.Columns:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...backend.settings import eagerly
 from ...backend.traces.tracing import Forms, Function, Traced
-from ...base.checks import finite_array, instance, is_traced, traced_array
+from ...base.checks import choice, finite_array, instance, is_traced, traced_array
 from ...base.copies import with_fields
 from ...base.errors import DesignError
 from ...parameters.align import typical_value
@@ -19,14 +19,17 @@ from ...space.region import Region
 from ...space.space import Space, is_concrete
 from ..base import Model, Trace, checked_shape, parameter_names, traced_on
 from ..costly.black_box import BlackBox
+from ..local.counted import Counted
 from ..local.normal import Normal
 from ..point_form import PointForm
 from ..traits import ResponseKind, Traits
 from .family import Family, options_in
 
+_COUNTED = {"binomial": ResponseKind.BINARY, "poisson": ResponseKind.COUNT}
+
 
 class Nonlinear(Model):
-    """A nonlinear regression model, whose responses are normal with any mean.
+    """A nonlinear regression model, whose responses have any mean.
 
     Args:
         mean: `jnp` code, `mean(x, theta)`, that gives one response or a vector of them. It may solve an ODE
@@ -39,6 +42,8 @@ class Nonlinear(Model):
         black_box: whether `mean` and any `variance` are plain Python functions of NumPy arrays, such as one
             that calls `solve_ivp`. Their gradients then come from differences, whose error is checked.
         known: the names of any parameters that will not be estimated. theta still gives their values.
+        family: "binomial" if the mean is the probability of a success, or "poisson" if it is that of a count.
+            By default, the responses are normal.
 
     Example:
         The information is the square of the mean's derivative, which at theta = 0 is -x.
@@ -52,6 +57,7 @@ class Nonlinear(Model):
     _variance: Function | None
     quasi: bool = eqx.field(static=True)
     black_box: bool = eqx.field(static=True)
+    family: str | None = eqx.field(static=True)
     _example: tuple[float, ...] | None = eqx.field(static=True)  # a theta to try a black box on
 
     def __init__(
@@ -64,10 +70,16 @@ class Nonlinear(Model):
         named: bool = False,
         black_box: bool = False,
         known: Sequence[str] = (),
+        family: str | None = None,
     ) -> None:
         if not callable(mean):
             raise DesignError(
                 "`mean` must be a function of x and theta. For text, use Nonlinear.from_formula."
+            )
+        self.family = None if family is None else choice("family", family, _COUNTED)
+        if family is not None and (variance is not None or quasi):
+            raise DesignError(
+                f"A {family} response has a variance of its own. Leave out `variance` and `quasi`."
             )
         self._mean = Function("mean", mean, "x", "theta")
         if variance is not None and not callable(variance):
@@ -88,6 +100,7 @@ class Nonlinear(Model):
         parameters: Sequence[str] | None = None,
         quasi: bool = False,
         known: Sequence[str] = (),
+        family: str | None = None,
     ) -> "Nonlinear":
         """Build the model whose mean is an arithmetic expression.
 
@@ -97,7 +110,7 @@ class Nonlinear(Model):
             space: the space whose factors the formula names.
             variance: as for `Nonlinear`; or such text, in which `mean` stands for the response's mean.
             parameters: the parameters' order; by default, that in which they appear.
-            quasi, known: as for `Nonlinear`.
+            quasi, known, family: as for `Nonlinear`.
 
         Returns:
             The model.
@@ -110,7 +123,7 @@ class Nonlinear(Model):
         from ..formulas.equations import equations
 
         mean, variance = equations(formula, variance, space, parameter_names(parameters))
-        return cls(mean, variance, parameters=mean.parameters, quasi=quasi, known=known)
+        return cls(mean, variance, parameters=mean.parameters, quasi=quasi, known=known, family=family)
 
     @property
     def mean(self) -> Callable[[Any, Any], Any]:
@@ -124,6 +137,8 @@ class Nonlinear(Model):
 
     @property
     def _traits(self) -> Traits:
+        if self.family is not None:
+            return Traits(_COUNTED[self.family], definition=self._definition())
         by_least_squares = self.variance is None or self.quasi
         return Traits(ResponseKind.NORMAL, needs_sigma=by_least_squares, definition=self._definition())
 
@@ -133,10 +148,11 @@ class Nonlinear(Model):
         if mean is None or (variance is None and self.variance is not None):
             return None
         keys = {"family": "nonlinear", "variance": variance and variance["formula"], "quasi": self.quasi}
-        return mean | keys
+        return mean | keys | ({"distribution": self.family} if self.family else {})
 
     def __repr__(self) -> str:
-        return f"Nonlinear({self._mean!r}" + (f", variance={self._variance!r})" if self._variance else ")")
+        variance, family = f", variance={self._variance!r}", f", family={self.family!r}"
+        return f"Nonlinear({self._mean!r}{variance * bool(self._variance)}{family * bool(self.family)})"
 
     @property
     def _forms(self) -> Forms:
@@ -191,6 +207,13 @@ class Nonlinear(Model):
         rank = n = math.prod(mean.shape)
         if not n:
             raise DesignError("`mean` returns an empty array. Return a number, or one for each response.")
+        if self.family is not None:
+            if n > 1:
+                raise DesignError(
+                    f"A {self.family} model has one response, and `mean` returns {n}. Return one."
+                )
+            shape, is_binary = checked_shape(1, size), self.family == "binomial"
+            return Counted(mean, None, shape, mean.smooth, mean.needs_reverse, is_binary=is_binary)
         if variance is not None and variance.shape not in [(), (1,), (n,), (n, n)]:
             raise DesignError(
                 f"The variance has shape {variance.shape}, and the mean {mean.shape}. Give one number, one "
@@ -248,7 +271,11 @@ def _from_keys(keys: dict[str, Any], space: Space) -> Nonlinear:
     if ("formula" in keys) == ("mean" in keys):
         raise DesignError("Give exactly one of 'formula', 'mean' in [model].")
     formula = keys["formula" if "formula" in keys else "mean"]
-    return Nonlinear.from_formula(formula, space, **options_in(keys, "variance", "quasi"))
+    return Nonlinear.from_formula(
+        formula, space, family=keys.get("distribution"), **options_in(keys, "variance", "quasi")
+    )
 
 
-FAMILY = Family(_from_keys, required=(), optional=("formula", "mean", "variance", "quasi", "parameters"))
+FAMILY = Family(
+    _from_keys, required=(), optional=("formula", "mean", "variance", "quasi", "distribution", "parameters")
+)

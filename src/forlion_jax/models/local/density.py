@@ -13,7 +13,7 @@ from jaxtyping import Float
 from ...backend.arrays import Array, by_precision, tiny
 from ...backend.rows import on_each_row
 from ...base.errors import DesignError
-from ..base import Fault, Local, Parts
+from ..base import Fault, Local, Moments, Parts
 from ..gradients.differences import FALLBACK, Fallback, filled_in
 from ..gradients.zero_tangents import with_zero_tangents
 from ..responses.base import Observed, Responses, Units
@@ -70,6 +70,15 @@ class Density(Local):
 
     def with_fallback(self, fallback: Fallback = FALLBACK) -> Self:
         return dataclasses.replace(self, fallback=fallback)
+
+    def moments(self, point: jax.Array, theta: jax.Array, effect: jax.Array) -> Moments:
+        theta = (
+            theta if self.intercept is None else theta + effect * (np.arange(len(theta)) == self.intercept)
+        )
+        outcomes, weights, logs = self.nodes(point, theta)
+        chances = weights * jnp.exp(logs)
+        mean = jnp.where(jnp.abs(chances.sum() - 1) < 1e-6, chances @ outcomes, jnp.nan)
+        return mean[None], (chances @ jnp.where(chances > 0, jnp.square(outcomes - mean), 0.0))[None]
 
     def responses_of(self, units: Units, traits: Traits) -> Responses:
         return Outcomes.of(self, units)

@@ -60,6 +60,19 @@ class Dispersed:
         odds = log_mean + np.log(self.dispersion)
         return jnp.concatenate([jax.nn.log_sigmoid(odds), jax.nn.log_sigmoid(-odds) / self.dispersion])
 
+    def variances(self, means: Any) -> Any:
+        """Return the variance of one response with each of these means."""
+        return self.dispersion * means**2 + means * (self.name != "gamma")
+
+    def deviances(self, observed: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """Return the deviance for each unit at settings whose responses have these `observed` means."""
+        from scipy.special import xlogy
+
+        if self.name == "gamma":
+            return 2 * (observed / means - 1 - np.log(observed / means)) / self.dispersion
+        logs = np.log1p(self.dispersion * observed) - np.log1p(self.dispersion * means)
+        return 2 * (xlogy(observed, observed / means) - (observed + 1 / self.dispersion) * logs)
+
     def sums(self, means: np.ndarray, units: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draw the sum of the responses at each setting, given its mean and its number of units."""
         rates = rng.gamma(units / self.dispersion, means * self.dispersion)
@@ -76,7 +89,7 @@ class Dispersed:
 
         def excess(dispersion: float) -> float:
             """Return Pearson's statistic at this dispersion, minus its degrees of freedom."""
-            variances = dispersion * means**2 + means * (self.name != "gamma")
+            variances = dataclasses.replace(self, dispersion=dispersion).variances(means)
             return float((np.square(responses - means) / variances).sum() - degrees_of_freedom)
 
         most = float(np.square(responses / means - 1).sum() / degrees_of_freedom)

@@ -16,9 +16,9 @@ from ...backend.arrays import Array, summed
 from ...backend.traces.tracing import Function, Traced, values_at
 from ...base.checks import choice
 from ...base.errors import DesignError, listing
-from ..base import Fault, Local, Model, Parts, Trace, checked_shape
+from ..base import Fault, Local, Model, Moments, Parts, Trace, checked_shape
 from ..responses.base import Observed, Responses, Units
-from ..responses.counts import Counts
+from ..responses.counts import Counts, tallies_of
 from ..responses.distributions import Categorical, Count, Distribution, Gamma, Gaussian
 from ..traits import ResponseKind, Traits
 from .links import Link
@@ -101,6 +101,13 @@ class Linked(Local):
         """Return one effect, which shifts every predictor alike."""
         return np.ones((self.shape[0], 1))
 
+    def moments(self, point: jax.Array, theta: jax.Array, effect: jax.Array) -> Moments:
+        link = self.link
+        mean = link.mean(self.shifted(jnp.atleast_2d(self.hfunc(point)) @ theta, point) + effect)
+        if link.normal or link.family:
+            return mean, link.family.variances(mean) if link.family else jnp.ones_like(mean)
+        return mean, mean if link.summed or len(mean) > 1 else mean * (1 - mean)
+
     def responses_of(self, units: Units, traits: Traits) -> Responses:
         rows, offsets = self.rows_at(units.points), self.offsets_at(units.points)
         return Counts(np.eye(self.shape[1]), rows, offsets, units.totals, self.link, traits.response)
@@ -108,19 +115,10 @@ class Linked(Local):
     def likelihood_of(self, observed: Observed, kind: ResponseKind, scaled: bool) -> tuple[Responses, Array]:
         if self.link.normal:
             return self.predictions().likelihood_of(observed, kind, scaled)
-        points, responses, weights = observed
+        points, _, weights = observed
         rows = jax.vmap(self.hfunc)(points).reshape(-1, *self.shape)
         likelihood = Counts(jnp.eye(self.shape[1]), rows, jnp.zeros(rows.shape[:2]), weights, self.link, kind)
-        if responses.ndim == 2:
-            tallies = responses.T
-        elif self.link.summed:
-            tallies = jnp.stack([responses, jnp.ones_like(responses)])
-        elif kind is ResponseKind.BINARY:
-            tallies = jnp.stack([responses, 1 - responses])
-        else:
-            tallies = 1.0 * (responses == np.arange(self.shape[0] + 1)[:, None])
-            tallies = jnp.where(tallies.any(axis=0), tallies, jnp.nan)
-        return likelihood, jnp.where(tallies >= 0, tallies, jnp.nan) * weights
+        return likelihood, tallies_of(observed, self.link, kind, self.shape[0] + 1)
 
     def distribution(self, point: jax.Array, theta: jax.Array, kind: ResponseKind) -> Distribution:
         link, predictors = self.link, summed(jnp.atleast_2d(self.hfunc(point)) * theta)

@@ -12,7 +12,7 @@ import numpy as np
 from ...backend.arrays import Array
 from ...backend.rows import on_each_row
 from ...base.errors import DesignError
-from ..base import Fault, Local, Parts
+from ..base import Fault, Local, Moments, Parts
 from ..gradients.differences import FALLBACK, Fallback
 from ..gradients.slopes import with_slopes
 from ..responses.base import Observed, Responses, Units
@@ -77,6 +77,16 @@ class Normal(Local):
 
     def with_fallback(self, fallback: Fallback = FALLBACK) -> Self:
         return dataclasses.replace(self, fallback=fallback)
+
+    def moments(self, point: jax.Array, theta: jax.Array, effect: jax.Array) -> Moments:
+        mean = self.mean(point, theta).ravel()
+        variance = jnp.ones(()) if self.variance is None else self.variance(point, theta)
+        variance = jnp.broadcast_to(jnp.diag(variance) if self.is_correlated else variance, mean.shape)
+        return mean + effect * jnp.sqrt(variance), variance
+
+    @property
+    def is_correlated(self) -> bool:
+        return self.variance is not None and len(self.variance.shape) == 2
 
     def responses_of(self, units: Units, traits: Traits) -> Responses:
         return Measurements.of(self, units, traits.needs_sigma)

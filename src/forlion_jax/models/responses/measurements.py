@@ -84,7 +84,9 @@ class Measurements(Responses):
         # The variance may tell about theta too, in the rows that `Normal` adds.
         if roots.shape[1] > len(scores):
             value -= jnp.log(jnp.diagonal(factors, axis1=1, axis2=2)).sum(axis=1)[self.rows] @ self.weights
-            pairs = [(i, j) for i in range(len(scores)) for j in range(i + 1) if i == j or _correlated(local)]
+            pairs = [
+                (i, j) for i in range(len(scores)) for j in range(i + 1) if i == j or local.is_correlated
+            ]
             scores += [(scores[i] ** 2 - 1) * 0.5**0.5 if i == j else scores[i] * scores[j] for i, j in pairs]
         root_weights = jnp.sqrt(self.weights)[:, None]
         flat = (root_weights[:, :, None] * (roots @ self.basis)[self.rows]).reshape(-1, len(at))
@@ -109,7 +111,7 @@ class Measurements(Responses):
         errors, scores = responses - means[self.rows], list[jax.Array]()
         for i in range(means.shape[1]):  # This is forward substitution.
             known = sum(
-                factors[self.rows, i, j] * score for j, score in enumerate(scores) if _correlated(local)
+                factors[self.rows, i, j] * score for j, score in enumerate(scores) if local.is_correlated
             )
             scores.append((errors[:, i] - known) / factors[self.rows, i, i])
         return roots, scores, factors
@@ -196,14 +198,9 @@ def _held_at(local: Any, theta: jax.Array) -> Any:
     )
 
 
-def _correlated(local: Any) -> bool:
-    """Return whether the model gives a whole covariance matrix for its responses."""
-    return local.variance is not None and len(local.variance.shape) == 2
-
-
 def _moments_at(local: Any, point: jax.Array, theta: jax.Array) -> Measures:
     """Return a root of the information, the means, and the lower Cholesky factor of their covariance."""
     mean = local.mean(point, theta).ravel()
     variance = jnp.ones(()) if local.variance is None else local.variance(point, theta)
-    factor = cholesky_root(variance).T if _correlated(local) else jnp.diag(jnp.sqrt(variance + 0 * mean))
+    factor = cholesky_root(variance).T if local.is_correlated else jnp.diag(jnp.sqrt(variance + 0 * mean))
     return local.parts(point, theta)[0], mean, factor

@@ -1,0 +1,1 @@
+"""What a fit shows: intervals, tests, predictions, residuals and the best setting."""

@@ -1,0 +1,104 @@
+"""The tests of a fit: one for each term, and one for lack of fit."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...base.errors import DesignError
+from ...models.traits import ResponseKind, Traits
+from ..fitting.data import Data, Readings
+from ..fitting.mixed import MixedFitter, fitted_in_blocks
+from ..fitting.pilot import Pilot
+from .means import MeanResponse
+
+_ENOUGH = 5  # A deviance is near chi-square if the settings average this many units, or counts this high.
+_MOST_SETTINGS = 200  # In blocks, the test of lack of fit has a parameter for each setting.
+
+
+class Test(NamedTuple):
+    """A test's degrees of freedom, its statistic, which is F or chi-square, and its p-value."""
+
+    df: int
+    statistic: float
+    p_value: float
+
+
+def _test_of(chi_square: float, df: int, denominator: float) -> Test:
+    """Return the F test of a sum of squares over its variance, or the chi-square test if that is known."""
+    from scipy.special import chdtrc, fdtrc
+
+    if math.isinf(denominator):
+        return Test(df, chi_square, float(chdtrc(df, chi_square)))
+    return Test(df, chi_square / df, float(fdtrc(df, denominator, chi_square / df)))
+
+
+def wald_test(pilot: Pilot, test: np.ndarray) -> Test:
+    """Return the Wald test of the hypothesis `test @ theta == 0`."""
+    covariance = test @ pilot.covariance @ test.T
+    scales = np.sqrt(covariance.diagonal())
+    scores = test @ pilot.theta / scales
+    chi_square = float(scores @ np.linalg.solve(covariance / np.outer(scales, scales), scores))
+    return _test_of(chi_square, len(test), pilot.freedom(test))
+
+
+def lack_of_fit(
+    pilot: Pilot, mean: MeanResponse, traits: Traits, data: Data, readings: Readings
+) -> Test | None:
+    """Return the test of the model against a free mean at each setting, or None if the data allow none."""
+    if data.blocks is not None:
+        return None if traits.needs_theta else _in_blocks(mean.local, data.blocks, data, readings)
+    if traits.response in (ResponseKind.CENSORED, ResponseKind.OTHER) or mean.local.is_correlated:
+        return None
+    settings, measured = data.settings, ~np.isnan(readings.values)
+    weights = measured * readings.totals[:, None]
+    totals = settings.summed(weights)
+    observed = settings.summed(weights * np.nan_to_num(readings.values)) / np.maximum(totals, 1)
+    means, variances = mean.moments(settings.points, np.zeros(len(totals)))
+    cells = np.count_nonzero(totals)
+    if traits.response is not ResponseKind.NORMAL:
+        return _by_deviance(mean, observed, means, totals)
+    if (df := cells - len(pilot.theta)) < 1:
+        return None
+    between = float((totals * np.square(observed - means) / variances).sum())
+    if not traits.needs_sigma:
+        return _test_of(between, df, math.inf)
+    within = np.nansum(np.square(readings.values - observed[settings.rows]) / variances[settings.rows])
+    if (pure_df := measured.sum() - cells) < 1 or within <= 1e-24 * np.nansum(np.square(readings.values)):
+        return None
+    return _test_of(between / (within / pure_df), df, pure_df)
+
+
+def _by_deviance(
+    mean: MeanResponse, observed: np.ndarray, means: np.ndarray, totals: np.ndarray
+) -> Test | None:
+    """Return the chi-square test of the deviance of counts, categories or gamma responses, by setting."""
+    from scipy.special import kl_div
+
+    used = totals[:, 0] > 0
+    observed, means, totals = observed[used], means[used], totals[used]
+    df = len(means) * max(mean.count - 1, 1) - len(mean.theta)
+    size = (totals if mean.kind.is_category else totals * means).mean()
+    if df < 1 or (size < _ENOUGH and mean.kind is not ResponseKind.POSITIVE):
+        return None
+    if family := mean.local.link.family:  # type: ignore[attr-defined]
+        deviances = family.deviances(observed, means)
+    else:
+        failures = kl_div(1 - observed, 1 - means) if mean.kind is ResponseKind.BINARY else 0.0
+        deviances = 2 * (kl_div(observed, means) + failures)
+    return _test_of(float((totals * deviances).sum()), df, math.inf)
+
+
+def _in_blocks(local: Any, blocks: np.ndarray, data: Data, readings: Readings) -> Test | None:
+    """Return the F test of what a mean for each setting adds to a linear model with random blocks."""
+    (points, rows, _), p = data.settings, local.shape[1]
+    if not p < len(points) <= _MOST_SETTINGS:
+        return None
+    matrix = local.rows_at(points)[:, 0]
+    matrix = np.linalg.qr(matrix / np.abs(matrix).max(axis=0), mode="complete")[0]
+    responses = readings.values[:, 0] - local.offsets_at(points)[rows, 0]
+    try:
+        saturated = fitted_in_blocks(MixedFitter(matrix[rows], blocks, [""] * len(points)), responses)
+    except DesignError:  # No degrees of freedom are left for one of the variances.
+        return None
+    return wald_test(saturated, np.eye(len(points))[p:])

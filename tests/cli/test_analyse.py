@@ -1,0 +1,131 @@
+"""From expected responses to the analysis and a second stage, by the commands alone."""
+
+import html
+import re
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from scipy.special import expit
+
+from forlion_jax.cli.main import main
+
+ROOT = Path(__file__).parents[2]
+GERMINATION = (ROOT / "configs" / "germination.toml").read_text(encoding="utf-8")
+SURFACE = """
+factors."oven heat".range = [150, 220]
+factors.lot.levels = ["<b>old", "new"]
+model = { family = "linear", formula = "y ~ `oven heat` * lot + I(`oven heat`^2)" }
+"""
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def forlion(*arguments):
+    return main([*arguments, "--no-cache"])
+
+
+def fill_in(path, rng):
+    sheet = pd.read_csv(path)
+    shelves = rng.normal(0, 0.3, 7)[sheet.block]
+    sheet.assign(germinated=rng.binomial(20, expit(2 - 0.02 * sheet.salt + shelves))).to_csv(
+        path, index=False
+    )
+
+
+def ed50(printed):
+    return [float(number) for number in re.search(r"ED50 +(\S+) +(\S+) +(\S+) to (\S+)", printed).groups()]
+
+
+def test_the_recipe_has_the_example_config():
+    recipe = (ROOT / "docs" / "recipes" / "dishes.md").read_text(encoding="utf-8")
+    assert tomllib.loads(re.search("```toml\n(.*?)```", recipe, re.S)[1]) == tomllib.loads(GERMINATION)
+
+
+@pytest.mark.long
+def test_a_germination_study_in_two_stages(capsys):
+    Path("study.toml").write_text(GERMINATION)
+    assert forlion("run", "study.toml", "--out", "one") == 0
+    assert "Intercept = 1.38629, salt = -0.0184839" in capsys.readouterr().out
+    report = re.sub(r'"data:[^"]*"', "", Path("one/report.html").read_text(encoding="utf-8"))
+    assert 'alt="The assumed curve"' in report
+    assert not re.search("pilot|`", report)
+    assert report.index("0 to 200, in steps of 10") < report.index("The runs to make")
+    assert forlion("analyse", "study.toml", "one/runs.csv") == 2
+    assert "has no results yet" in capsys.readouterr().err
+    fill_in("one/runs.csv", rng := np.random.default_rng(0))
+    assert forlion("analyse", "study.toml", "one/runs.csv", "--out", "one") == 0
+    _, first_error, low, high = ed50(printed := capsys.readouterr().out)
+    assert low < 100 < high
+    assert float(re.findall(r"ED50 +\S+ +(\S+)\n", printed)[-1]) == pytest.approx(
+        first_error / 2**0.5, rel=0.1
+    )
+
+    lines = html.unescape(Path("one/analysis.html").read_text(encoding="utf-8"))
+    pilot, existing = (re.search(f"^{key} = .*", lines, re.M)[0] for key in ("pilot", "existing"))
+    config = re.sub("expected = .*", pilot, GERMINATION).replace("[design]", f"[design]\n{existing}")
+    Path("study.toml").write_text(config)
+    assert forlion("run", "study.toml", "--out", "two", "--no-report") == 0
+    assert "to add to the 960 trials already made" in capsys.readouterr().out
+    fill_in("two/runs.csv", rng)
+    assert forlion("analyse", "study.toml", "one/runs.csv", "two/runs.csv") == 0
+    assert "on 1,920 units in blocks" in (printed := capsys.readouterr().out)
+    assert ed50(printed)[2] < 100 < ed50(printed)[3]
+
+
+@pytest.mark.long
+def test_a_linear_models_page_has_its_tests_and_keeps_text_as_text(capsys):
+    data = pd.DataFrame({"oven heat": [150, 185, 220] * 4, "lot": ["<b>old"] * 6 + ["new"] * 6})
+    data["y"] = 10 - ((data["oven heat"] - 190) / 20) ** 2 + np.sin(np.arange(12)) / 4
+    data.to_csv("runs.csv", index=False)
+    Path("study.toml").write_text(SURFACE)
+    assert forlion("analyse", "study.toml", "runs.csv", "--out", ".") == 0
+    printed, page = capsys.readouterr().out, Path("analysis.html").read_text(encoding="utf-8")
+    theirs = smf.ols("y ~ x * lot + I(x**2)", data.assign(x=data["oven heat"])).fit()
+    assert float(re.search(r"oven heat\^2 +1 +(\S+)", printed)[1].replace(",", "")) == pytest.approx(
+        theirs.tvalues["I(x ** 2)"] ** 2, rel=5e-3
+    )
+    assert float(re.search(r"highest +(\S+)", printed)[1]) == pytest.approx(190, abs=2)
+    assert "<b>" not in page
+    assert "`" not in page
+    assert "add the number of <code>runs</code>" in page
+
+
+def test_several_categories_in_dishes_have_a_column_each(run_config, tmp_path):
+    config = """
+    factors.dose.levels = [0, 1]
+    model = { family = "mlm", link = "baseline", formula = ["dose", "dose"], response = "fate" }
+    parameters.expected = { dose = [0, 1], dead = [0.2, 0.5], ill = [0.3, 0.3], well = [0.5, 0.2] }
+    design = { runs = 4, trials = 30 }
+    """
+    assert run_config(config) == 0
+    assert list(pd.read_csv(tmp_path / "out" / "runs.csv")) == [
+        "run",
+        "dose",
+        "trials",
+        "fate 1",
+        "fate 2",
+        "fate 3",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (', { salt = 150, germinated = "20%" }', "", "1 expected response cannot determine 2 parameters"),
+        ('"80%"', "80", "such as 0.8 for 80%"),
+        ("{ salt = 150, ", "{ ", "Add 'salt' to each of `expected`"),
+        ("/ salt", "/ dose", "'dose'"),
+        ("goal = 0.5", 'goal = "most"', "Unknown goal 'most'"),
+        ("trials = 20", "trials = 0", "`trials` must be a whole number"),
+    ],
+)
+def test_bad_entries_get_their_cause(run_config, old, new, message, capsys):
+    assert run_config(GERMINATION.replace(old, new)) == 2
+    assert message in capsys.readouterr().err
