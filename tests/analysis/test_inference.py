@@ -257,3 +257,10 @@ def test_the_power_of_a_term_can_be_that_of_the_analysis():
     runs.power(**options | {"target": "a:b"})  # The largest term needs no centring, and so no warning.
     with pytest.raises(fl.DesignError, match="whole terms"):
         runs.power(**options | {"target": "Intercept"}, centred=True)
+
+
+def test_the_best_of_a_choice_study_is_one_alternative():
+    sets = fl.Space({"price": fl.Discrete([1, 2, 3]), "brand": fl.Discrete(["u", "v"])}).sets(2)
+    answers = {"price": [1, 3, 2, 2], "brand": ["u", "u", "u", "v"], "chosen": [30, 10, 5, 35]}
+    fit = fl.fit(fl.Choice.from_formula("price + brand", sets), sets, answers, "chosen")
+    assert (fit.best(), fit.best("min")) == ({"price": 1, "brand": "v"}, {"price": 3, "brand": "u"})

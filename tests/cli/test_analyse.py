@@ -129,3 +129,39 @@ def test_several_categories_in_dishes_have_a_column_each(run_config, tmp_path):
 def test_bad_entries_get_their_cause(run_config, old, new, message, capsys):
     assert run_config(GERMINATION.replace(old, new)) == 2
     assert message in capsys.readouterr().err
+
+
+def test_centre_points_are_on_the_sheet(run_config, tmp_path):
+    config = """
+    factors = { heat.range = [150, 220], lot.levels = ["old", "new"] }
+    model = { family = "linear", formula = "y ~ heat + lot" }
+    design = { runs = 9, center_points = 4, include = [{ heat = 160, lot = "new" }] }
+    """
+    assert run_config(config) == 0
+    counts = pd.read_csv(tmp_path / "out" / "runs.csv").groupby(["heat", "lot"]).size()
+    assert (counts[185, "old"], counts[185, "new"], counts[160, "new"], counts.sum()) == (2, 2, 1, 9)
+
+
+@pytest.mark.long
+def test_a_central_composite_design_in_blocks_gets_the_whole_report(capsys):
+    Path("study.toml").write_text("""
+    factors = { a.range = [-1, 1], b.range = [-1, 1] }
+    model = { family = "linear", formula = "y ~ quad(.)" }
+    design = { runs = 12, blocks = { size = 6, ratio = 2 }, effort = 0.2 }
+    """)
+    a, b = np.array(
+        [[-1, -1, 1, 1, 0, 0, -1.5, 1.5, 0, 0, 0, 0], [-1, 1, -1, 1, 0, 0, 0, 0, -1.5, 1.5, 0, 0]]
+    )
+    pd.DataFrame({"block": ["Mon"] * 6 + ["Tue"] * 6, "a": a, "b": b}).to_csv("mine.csv", index=False)
+    assert forlion("evaluate", "study.toml", "mine.csv", "--out", ".") == 0
+    rows = np.column_stack([np.ones(12), a, b, a * b, a**2, b**2])
+    information = rows.T @ np.linalg.solve(np.eye(12) + 2 * np.kron(np.eye(2), np.ones((6, 6))), rows) / 12
+    printed = capsys.readouterr().out
+    assert float(re.search(r"log det (\S+)", printed)[1]) == pytest.approx(
+        np.linalg.slogdet(information)[1], 1e-5
+    )
+    assert "in the same blocks" in printed
+    page = Path("evaluation.html").read_text(encoding="utf-8")
+    for expected in ("4 of the 12 runs lie outside", "Beside the best design", "How well it predicts"):
+        assert expected in page
+    assert "runs.csv" not in page

@@ -148,8 +148,8 @@ def test_evaluate(tmp_path, capsys, flies):
     assert forlion("evaluate", CONFIGS / "flies.toml", tmp_path / "mine.csv") == 0
     assert "94.7%" in capsys.readouterr().out
     (tmp_path / "mine.csv").write_text("dose\n0\n100\n240\n")
-    assert forlion("evaluate", CONFIGS / "flies.toml", tmp_path / "mine.csv") == 2
-    assert "240 is outside its range" in capsys.readouterr().err
+    assert forlion("evaluate", CONFIGS / "flies.toml", tmp_path / "mine.csv") == 0
+    assert "1 of the 3 runs lie outside the space" in capsys.readouterr().err
     pilot = fl.evaluate(*problems.flies()[:3], fl.read_table(CONFIGS / "data/flies_pilot.csv"), np.ones(7))
     assert fl.efficiency(pilot, flies) == pytest.approx(0.4045, abs=5e-5)
 

@@ -57,6 +57,7 @@ class Assessment:
     Attributes:
         effects: the model's centred terms, or None if it has none.
         runs: the new runs, followed by those already made.
+        rank: the most parameters that one setting can estimate.
         absorbed: how many parameters fixed blocks absorb.
     """
 
@@ -66,6 +67,7 @@ class Assessment:
         self._precision, self._n = Precision(study, runs, theta=self.theta), int(runs.counts.sum())
         self.absorbed = 0 if (directions := absorbed_by(study, runs)) is None else directions.shape[1]
         self.effects = effects_of(study)
+        self.rank = study.rank
         self.is_linear = not study.traits.needs_theta
 
     @property

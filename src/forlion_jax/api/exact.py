@@ -11,14 +11,18 @@ from ..base.checks import choice, instance, number, read_seed, whole
 from ..base.errors import DesignError
 from ..exact.driver import METHODS, Search, best_runs, enough_runs
 from ..exact.grid import Grid
-from ..exact.layout import read_layout
+from ..exact.included import best_runs_including
+from ..exact.layout import Layout, read_layout
 from ..exact.rules import Rules
 from ..exact.whole_plots import check_whole_plots
 from ..models.traits import ResponseKind
+from ..space.region import Region
+from ..study.aims import Aims
 from ..study.blocking import best_independent_value, study_in_blocks
 from ..study.blocks import Blocks
 from ..study.measures import estimable
 from ..study.study import Study
+from .conditions import coordinates_in, counts_in_table, read_table_of_runs
 from .progress import shows_progress
 from .results.approximate import Design
 from .results.base import details_of, runs_of, study_of, with_details
@@ -43,6 +47,7 @@ def exact_design(
     shared: Sequence[str] = (),
     progress: bool | None = None,
     trials: int | None = None,
+    include: Any = None,
 ) -> ExactDesign:
     """Turn an approximate design into `n` whole runs, at settings that the device can be set to.
 
@@ -67,6 +72,9 @@ def exact_design(
         progress: as for `optimal_design`.
         trials: the units that each run tests, as a dish holds 20 seeds, if each falls into a category. `n`,
             the blocks' sizes and the result's `counts` are then in dishes.
+        include: a table of runs that must be made, such as centre points, with a row for each or a column
+            `count`. They count towards `n`, and are dealt evenly to any blocks. The grid, `max_replicates`
+            and `min_gap` apply only to the other runs.
 
     Returns:
         An `ExactDesign`, whose `efficiency` is against `design`.
@@ -87,7 +95,8 @@ def exact_design(
     )
     trials = read_trials(study, trials, n)
     layout = read_layout(study.space, n, blocks, given, shared, max_settings)._replace(trials=trials)
-    rules = Rules(Grid(study.region, grid), n, max_replicates, min_gap)
+    included = read_include(study, include, layout)
+    rules = Rules(Grid(study.region, grid), max(n - len(included), 1), max_replicates, min_gap)
     if study.conditions.n not in (None, n * trials):
         raise DesignError(
             f"These weights are for {study.conditions.n} runs, beside existing runs, with prior information "
@@ -101,7 +110,10 @@ def exact_design(
     best = estimable(study.at(runs_of(design)))
     aimed = study_in_blocks(study, layout.grouping, best.support.points)
     note = check_whole_plots(aimed, rules, layout)
-    runs = best_runs(aimed, best, rules, layout, search)
+    if len(included):
+        runs = best_runs_including(study, included, rules, layout, search)
+    else:
+        runs = best_runs(aimed, best, rules, layout, search)
     if origin == "solved" and not design.converged:
         note = "The approximate design had not converged."
     exact = exact_design_from(
@@ -128,6 +140,29 @@ def read_trials(study: Study, trials: Any, n: int) -> int:
         raise DesignError("`trials` goes with neither capacities nor a factor of that name. Leave one out.")
     limits.RUNS.check("The budget, in units,", n * trials)
     return trials
+
+
+def read_include(study: Study, include: Any, layout: Layout) -> np.ndarray:
+    """Return a point for each run that must be made, or raise if the design cannot have such runs."""
+    space = study.space
+    if include is None:
+        return np.zeros((0, len(space.names)))
+    columns = read_table_of_runs(space, "`include`", include) or {}
+    settings = Region(space).decode(coordinates_in(space, "`include`", columns or include))
+    points, counts = study.region.encode("`include`", settings), counts_in_table(space, "`include`", columns)
+    counts = [1] * len(points) if counts is None else [whole("A count", count, 0) for count in counts]
+    if sum(counts) > layout.n:
+        raise DesignError(f"`include` has {sum(counts):,} runs, and the design {layout.n:,}. Raise `n`.")
+    if not layout.easy.all() or layout.capped or space.capacity is not None:
+        raise DesignError(
+            "`include` goes with none of `given`, `shared`, `max_settings`, `hard` factors and capacities. "
+            "Pass its runs to optimal_design as `existing` instead, and add them to the run sheet."
+        )
+    if study.is_linearised or isinstance(study, Aims):
+        raise DesignError(
+            "`include` goes with one model. Give each aim of a compromise those runs as `existing`."
+        )
+    return points.repeat(counts, axis=0)
 
 
 def _unspaced(rules: Rules, counts: np.ndarray) -> str:

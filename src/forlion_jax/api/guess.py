@@ -104,17 +104,17 @@ def guess(model: Model, space: Space, table: Any, responses: Any, start: Any) ->
 def _checked(values: np.ndarray, rows: int, mean: MeanResponse) -> np.ndarray:
     """Return the expected responses with a column for each mean, or raise if they are impossible."""
     values = values[:, None] if values.ndim == 1 else values
-    if values.shape != (rows, mean.count):
-        each = "category" if mean.kind.is_category and mean.count > 1 else "response"
+    if values.shape != (rows, mean.size):
+        each = "category" if mean.kind.is_category and mean.size > 1 else "response"
         raise DesignError(
             f"`responses` has shape {values.shape}. Give a row for each of the {rows} settings, and a column "
-            f"for each {each}: {mean.count} in all."
+            f"for each {each}: {mean.size} in all."
         )
     if mean.kind.is_category and len(odd := values[(values < 0) | (values > 1)]):
         raise DesignError(
             f"An expected probability is {odd[0]:g}. Give a share from 0 to 1, such as 0.8 for 80%."
         )
-    if mean.kind.is_category and mean.count > 1 and (misses := np.abs(values.sum(axis=1) - 1)).max() > 0.021:
+    if mean.kind.is_category and mean.size > 1 and (misses := np.abs(values.sum(axis=1) - 1)).max() > 0.021:
         raise DesignError(
             f"A setting's expected probabilities sum to {values[misses.argmax()].sum():g}. Make that 1."
         )

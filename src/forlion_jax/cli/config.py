@@ -17,12 +17,14 @@ from ..study.blocks import Blocks
 from .aims import AIM_KEYS, read_aims
 from .designs import read_design
 from .entries import Folder, Section, checked_table, file_keys, parsed
+from .included import read_included
 from .power import read_wishes
 from .spaces import read_space
 from .stages import read_existing
 
 _SOLVER_KEYS = ("tol", "seed", "search", "time_limit", "prove")
 _SECONDS_TO_PROVE = 5
+_INCLUDED_KEYS = ("include", "center_points")
 _EXACT_KEYS = (
     "method",
     "max_replicates",
@@ -43,7 +45,7 @@ def read_config(path: Path) -> Plan:
     sections = ["factors", "space", "model", "parameters", "design", "power", "analysis", "aims"]
     checked_table("the config", document, sections, [] if "aims" in document else ["model"])
     space, grid = read_space(document.get("factors"), document.get("space", {}), folder)
-    keys = ["runs", "simplify", "existing", "start", *_EXACT_KEYS, *AIM_KEYS, *_SOLVER_KEYS]
+    keys = ["runs", "simplify", *_INCLUDED_KEYS, "existing", "start", *_EXACT_KEYS, *AIM_KEYS, *_SOLVER_KEYS]
     design = checked_table("[design]", document.get("design", {}), keys)
     is_compromise = bool(document.get("aims"))
     if "trials" in design:
@@ -59,6 +61,8 @@ def read_config(path: Path) -> Plan:
     if "start" in design:
         start, solver["start"] = _start(design["start"], space, folder)
     exact = {key: design[key] for key in _EXACT_KEYS if key in design}
+    if set(_INCLUDED_KEYS) & set(design) and len(included := read_included(design, space, grid, folder)):
+        exact["include"] = included
     if "given" in exact:
         exact["given"] = _given(folder.table("`given`", exact["given"], space.names), space)
     existing = read_existing(design.get("existing"), aims, wishes[0].respondents, space, folder)
@@ -103,7 +107,7 @@ def _check_needs_no_runs(document: Section, design: Section, space: Space) -> No
     """Raise if a config that has no `runs` has a key that needs them."""
     if "existing" in design or space.capacity is not None:
         raise DesignError("`existing` and `capacity` need the number of new runs. Add `runs` to [design].")
-    if idle := [key for key in _EXACT_KEYS[1:] if key in design]:
+    if idle := [key for key in (*_EXACT_KEYS[1:], *_INCLUDED_KEYS) if key in design]:
         raise DesignError(f"`{idle[0]}` is for whole runs. Add `runs` to [design], or leave it out.")
     if "power" in document:
         raise DesignError(

@@ -30,6 +30,7 @@ def read_design(
     responses: Collection[str] = (),
     *,
     made: bool = False,
+    trials: int = 1,
 ) -> Stage:
     """Return the distinct settings of a saved design or a table, with their weights or counts and any blocks.
 
@@ -37,6 +38,7 @@ def read_design(
         option: the flag or key with which the user names `column`, for use in messages.
         responses: columns that are known to hold results.
         made: whether these are runs already made, which have counts and take in any earlier stages.
+        trials: the units in each run of a table that has whole runs and no column `trials`.
     """
     if path.suffix.lower() == ".json":
         design = load(path)
@@ -59,6 +61,8 @@ def read_design(
         and loosely(column or "") != "trials"
     ):
         weights = weights * counts_in(table, "trials")
+    elif not (weights % 1).any():
+        weights = weights * trials
     other_columns = [name for j, name in enumerate(table.names or ()) if j not in known]
     if other_columns and not column and not count_columns:
         warn(

@@ -3,49 +3,151 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ..api.exact import exact_design
 from ..api.results import wording
+from ..api.results.approximate import Design
 from ..api.results.base import details_of
+from ..api.results.exact import ExactDesign
 from ..api.score import efficiency, evaluate
-from ..base.errors import warn
+from ..base.errors import DesignError, warn
+from ..files.writing import write_together
+from ..pages.findings import Findings, outlooks_of
+from ..pages.plan import Plan
+from ..pages.report import report
 from ..report.tables import percent, significant
-from ..space.rows import tallied
-from ..study.runs import INDEPENDENT
+from ..space.region import Region
+from ..study.blocks import Blocks
+from ..study.runs import INDEPENDENT, Stage
+from . import interrupts
 from .config import read_config
 from .designs import read_design
 from .steps import Steps, best_design, with_fits
 
+PAGE = "evaluation.html"
 
-def evaluate_design(config_path: Path, design_path: Path, column: str | None, sheet: str | None) -> bool:
-    """Print a design's efficiency against the best one for a config. Return whether the best converged."""
+
+def evaluate_design(
+    config_path: Path, design_path: Path, column: str | None, sheet: str | None, out: Path | None
+) -> bool:
+    """Print a design's efficiency, and write any report. Return whether the best design converged."""
+    if out is not None and out.exists() and not out.is_dir():
+        raise DesignError(f"{out} is a file. Give --out a folder.")
     with Steps() as steps:
         plan = read_config(config_path)
-        points, weights, blocks, _ = read_design(
-            design_path, plan.space, column, sheet, "--weights", plan.responses
+        trials = plan.exact.get("trials", 1)
+        stage = read_design(
+            design_path, plan.space, column, sheet, "--weights", plan.responses, trials=trials
         )
-        if blocks is not None and (blocks != INDEPENDENT).any():
-            warn(f"The runs of {design_path} are in blocks, and are taken as independent here.")
-            points, weights = (points, weights) if isinstance(points, dict) else tallied(points, weights)
+        is_whole = not (stage.counts % 1).any() and stage.counts.sum() > 1
+        if out is not None and not is_whole:
+            raise DesignError(
+                f"{design_path} has shares of the runs, and a report needs whole runs. Give counts."
+            )
         plan = with_fits(plan, steps)
         # A design in counts is held against the best one of its own size.
-        n = plan.units if (weights % 1).any() or weights.sum() < 2 else int(weights.sum())
+        n = int(stage.counts.sum()) if is_whole else plan.units
         steps.begin("Finding the best design")
         best, aim = best_design(plan, n), plan.aims[0]
         steps.begin("Scoring the design")
-        options: dict[str, Any] = {"criterion": best.criterion} if plan.is_compromise else aim.options
-        scored = evaluate(
-            aim.model, plan.space, aim.theta, points, weights, **options, existing=plan.existing, n=n
+        options: dict[str, Any] = {"criterion": best.criterion} if plan.is_compromise else dict(aim.options)
+        options |= {"existing": plan.existing, "n": n}
+        given = (
+            _as_runs(stage, plan, design_path)
+            if is_whole
+            else {"points": stage.settings, "weights": stage.counts}
         )
-    share = efficiency(scored, best)
+        scored = evaluate(aim.model, plan.space, aim.theta, **given, **options)
+        is_compared = is_whole and (out is not None or scored.blocks is not None)
+        rival = _best_like(scored, best, plan) if is_compared else None
+        shown = [_text(scored, best, rival)]
+        if out is not None:
+            steps.begin("Drawing the report")
+            plan = plan._replace(runs=int(scored.counts.sum()))
+            result = Findings(plan, best, best, scored, efficiency(scored, best), outlooks_of(plan, scored))
+            page = report(result._replace(warnings=steps.warnings, source=design_path, rival=rival))
+            interrupts.last_chance()
+            write_together({out / PAGE: page})
+            shown.append(f"\nWrote {PAGE} in {out}\n")
+    print("".join(shown), end="")
+    return best.converged
+
+
+def _as_runs(stage: Stage, plan: Plan, path: Path) -> dict[str, Any]:
+    """Return the `points` and `blocks` that `evaluate` takes for these units.
+
+    Blocks have the config's `ratio`, and those of its `hard` factors that stay the same within them.
+    """
+    region, used = Region(plan.space), stage.counts > 0
+    points = (region.coordinates(stage.settings) if isinstance(stage.settings, dict) else stage.settings)[
+        used
+    ]
+    trials = plan.exact.get("trials", 1)
+    trials = 1 if (stage.counts % trials).any() else trials
+    columns = dict(zip(plan.space.names, points.T, strict=True))
+    table = (
+        columns
+        | {"count": stage.counts[used] // trials}
+        | ({"trials": [trials] * len(points)} if trials > 1 else {})
+    )
+    planned = plan.exact.get("blocks")
+    if stage.blocks is None or (stage.blocks == INDEPENDENT).all():
+        if planned is not None:
+            warn(
+                f"The config has blocks, and {path} has no column 'block', so its runs are taken as "
+                "independent."
+            )
+        return {"points": table}
+    if planned is None:
+        warn(
+            f"The blocks of {path} are taken to have a variance ratio of 1. To choose that, add `blocks` to "
+            "[design]."
+        )
+    blocks, planned = stage.blocks[used], planned or Blocks(1)
+    hard = [
+        name for name in planned.hard if len(set(zip(blocks, columns[name], strict=True))) == len(set(blocks))
+    ]
+    return {
+        "points": table,
+        "blocks": Blocks.from_labels(np.unique(blocks, return_inverse=True)[1] + 1, planned.ratio, hard),
+    }
+
+
+def _best_like(scored: ExactDesign, best: Design, plan: Plan) -> ExactDesign | None:
+    """Return the best design found with as many runs in the same blocks, or None if there is none."""
+    blocks = details_of(scored).blocks
+    options = {key: plan.exact[key] for key in ("effort", "max_replicates", "min_gap") if key in plan.exact}
+    options |= {"blocks": blocks and Blocks(blocks.size, blocks.ratio, blocks.hard), "trials": scored.trials}
+    try:
+        return exact_design(best, int(scored.counts.sum()), grid=plan.grid, seed=plan.seed, **options)
+    except DesignError as error:
+        warn(f"There is no design of as many runs to set beside it. {error}")
+        return None
+
+
+def _text(scored: Design | ExactDesign, best: Design, rival: ExactDesign | None) -> str:
+    """Return the design's table, with its efficiency against the best design and against any `rival`."""
+    share, is_blocked = efficiency(scored, best), details_of(scored).blocks is not None
     verdict = f"{wording.label(scored)}-efficiency {percent(share)} of the best design's"
-    if 0 < share < 0.995:
+    if is_blocked:
+        verdict += ", whose runs are independent"
+    elif 0 < share < 0.995:
         verdict += f": it needs {significant(1 / share)} times as many runs for the same precision"
+    like = f"with as many runs{', in the same blocks' * is_blocked}"
     notes = [
         wording.theta_line(scored),
         wording.value_line(scored),
         wording.aims_line(scored),
+        ""
+        if rival is None
+        else f"It is {percent(efficiency(scored, rival))} as efficient as the best design found {like}.",
         verdict,
+        wording.blocks_line(scored),
         details_of(scored).note,
         "" if best.converged else f"The best design: {details_of(best).note}",
     ]
-    print(wording.design_summary(scored)._replace(notes=notes).text(), end="")
-    return best.converged
+    summary = (
+        wording.exact_summary(scored) if isinstance(scored, ExactDesign) else wording.design_summary(scored)
+    )
+    return summary._replace(notes=notes).text()

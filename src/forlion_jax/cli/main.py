@@ -14,7 +14,7 @@ from .. import __version__
 from ..backend.cache import enable_compilation_cache
 from ..base.errors import DesignError
 from . import interrupts
-from .analyse import PAGE, analyse
+from .analyse import analyse
 from .evaluate import evaluate_design
 from .init import NAME, init
 from .run import run
@@ -62,8 +62,8 @@ def _parser() -> argparse.ArgumentParser:
     analyse_parser.add_argument(
         "runs", type=Path, nargs="+", metavar="RUNS", help="a table with the results, or one for each stage"
     )
-    analyse_parser.add_argument("--out", type=Path, metavar="DIR", help=f"where to write {PAGE}")
-    for command in (evaluate_parser, analyse_parser):
+    for command, page in [(evaluate_parser, "evaluation.html"), (analyse_parser, "analysis.html")]:
+        command.add_argument("--out", type=Path, metavar="DIR", help=f"where to write {page}")
         command.add_argument("--sheet", metavar="NAME", help="which sheet of a workbook")
     return parser
 
@@ -80,7 +80,7 @@ def _carry_out(options: argparse.Namespace) -> bool:
         analyse(options.config, options.runs, options.sheet, options.out)
         return True
     if options.command == "evaluate":
-        return evaluate_design(options.config, options.design, options.weights, options.sheet)
+        return evaluate_design(options.config, options.design, options.weights, options.sheet, options.out)
     return run(options.config, options.out, not options.no_report)
 
 

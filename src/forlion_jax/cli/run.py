@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..api.exact import read_trials
+from ..api.exact import read_include, read_trials
 from ..api.results.approximate import Design
 from ..api.results.saving import as_json
 from ..backend.settings import entry_point
@@ -117,7 +117,7 @@ def check_before_solving(plan: Plan, out: Path | None) -> None:
         limits.SHEET.check("`runs`", whole("`runs`", plan.runs, 1))
         read_trials(study, rules.get("trials"), int(plan.runs))
         tied = map(rules.get, ("blocks", "given", "shared", "max_settings"))
-        read_layout(plan.space, int(plan.runs), *tied)
+        read_include(study, rules.get("include"), read_layout(plan.space, int(plan.runs), *tied))
     for text in () if plan.is_compromise else plan.quantities.values():
         target_function(COptimality(text), study.names)  # It raises for a name that is no parameter's.
     if out is not None:

@@ -10,9 +10,11 @@ from ..base.checks import whole
 from ..base.errors import DesignError, listing
 from ..solver.support import Support, in_order
 from ..space.space import times_of
+from ..study.aims import Aims
 from ..study.measures import lacking, target_in_words
 from ..study.runs import Runs
 from ..study.study import Judged, Study
+from .arrays.aliasing import least_aliased
 from .exchange.scoring import Arrangement
 from .exchange.search import Task, best_arrangements
 from .layout import Layout
@@ -79,7 +81,10 @@ def best_runs(study: Study, best: Judged, rules: Rules, layout: Layout, search: 
         with contextlib.suppress(DesignError):  # a design that cannot do with so few settings has more
             capped = task._replace(layout=layout._replace(most=fewest))
             return _exchanged_runs(study, best.support, capped, search.effort)
-    return _exchanged_runs(study, best.support, task, search.effort)
+    runs = _exchanged_runs(study, best.support, task, search.effort)
+    is_free = task.singly and not (layout.capped or rules.by_name or search.keeps_settings)
+    has_one_model = not (isinstance(study, Aims) or study.is_linearised)
+    return least_aliased(study, runs, rules.most, search.seed) if is_free and has_one_model else runs
 
 
 def _rounded_runs(study: Study, best: Judged, rules: Rules) -> Runs:

@@ -181,7 +181,7 @@ def _best(plan: Plan, fit: Fit) -> Summary:
     analysed = analysed_of(fit)
     if set_size_of(plan.space) > 1:
         return Summary("", [])
-    names = analysed.readings.names[: analysed.mean.count]
+    names = analysed.readings.names[: analysed.mean.size]
     goals = [plan.goal] if plan.goal is not None else ["max", "min"] if len(names) == 1 else ["max"]
     wanted = [(goal, index) for goal in goals for index in range(min(len(names), _MOST_LISTED))]
     try:

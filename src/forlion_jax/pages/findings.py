@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +35,8 @@ class Findings(NamedTuple):
         optimal, design: the approximate design, before and after it was simplified.
         bound: the least efficiency of the design that is to be run.
         outlooks: what the exact design will show, by the name of each aim whose power is wanted.
+        source: the exact design's file, if it is the user's own. `bound` is then its efficiency.
+        rival: the best design found that is like the user's own.
     """
 
     plan: Plan
@@ -43,6 +46,8 @@ class Findings(NamedTuple):
     bound: float
     outlooks: dict[str, Outlook]
     warnings: Sequence[str] = ()
+    source: Path | None = None
+    rival: ExactDesign | None = None
 
     def of_aim(self, name: str, heading: str) -> str:
         """Return a heading, with the aim's name if there are several."""
@@ -115,12 +120,18 @@ def findings(plan: Plan, optimal: Design, begin: Callable[[str], None]) -> Findi
     if not {"min_gap", "max_replicates"} & set(plan.exact):
         exact = _as_printed(exact, plan.tied)
     begin("Working out the power")
-    outlooks = {}
-    for aim in plan.aims:
-        if aim.wishes is not None:
-            aimed = exact.for_aim(aim.name) if plan.is_compromise else exact
-            outlooks[aim.name] = outlook(aimed, aim.wishes, aim.fit, plan.seed)
-    return Findings(plan, optimal, design, exact, _bound(design, exact), outlooks)
+    return Findings(plan, optimal, design, exact, _bound(design, exact), outlooks_of(plan, exact))
+
+
+def outlooks_of(plan: Plan, exact: ExactDesign) -> dict[str, Outlook]:
+    """Return what an exact design will show, by the name of each aim whose power is wanted."""
+    return {
+        aim.name: outlook(
+            exact.for_aim(aim.name) if plan.is_compromise else exact, aim.wishes, aim.fit, plan.seed
+        )
+        for aim in plan.aims
+        if aim.wishes is not None
+    }
 
 
 def run_sheet(exact: ExactDesign, plan: Plan) -> Any:

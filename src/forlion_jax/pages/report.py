@@ -5,6 +5,7 @@ import importlib.metadata
 import platform
 import shlex
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from ..api.results.base import details_of, study_of
 from ..api.results.exact import ExactDesign
 from ..api.results.fitted import Bootstrap, Fit, analysed_of, fit_summary, response_label
 from ..api.rounding import rounding_plot
+from ..api.score import efficiency
 from ..backend.settings import entry_point
 from ..base.errors import DesignError, listing
 from ..criteria.base import criterion_traits
@@ -32,6 +34,7 @@ from ..space.pool import sample_points
 from ..space.region import Region
 from ..space.space import set_size_of, times_of
 from ..study.predictions import mean_model
+from .comparison import beside_the_best, blind_spots
 from .findings import Findings
 from .opening import study_section
 from .outlook import Outlook
@@ -71,19 +74,28 @@ def report(result: Findings) -> str:
     if is_long:
         page.heading("The settings")
         _runs(page, plan, result)
-    for outlook in result.outlooks.values():
-        if not (plan.is_compromise or _has_own_units(plan) or outlook.assessment.absorbed):
-            _predictions(page, result.design, outlook)
-        if not plan.is_compromise:
-            _correlations(page, outlook.assessment)
+    if result.rival is not None:
+        beside_the_best(page, result, result.rival)
+    if not plan.is_compromise:
+        _diagnostics(page, result)
     _pilots(page, result)
     (_aims if plan.is_compromise else _guesses)(page, result)
     page.part("Technical details")
     for name, outlook in result.outlooks.items():
         _precision(page, outlook.exact, outlook.sigma, result.of_aim(name, "Standard errors"))
     _optimality(page, plan, result)
-    _repetition(page, plan)
+    _repetition(page, plan, result.source)
     return page.text()
+
+
+def _diagnostics(page: Page, result: Findings) -> None:
+    """Add what a design for one model cannot detect, how well it predicts, and its correlations."""
+    for outlook in result.outlooks.values():
+        if not _has_own_units(result.plan):
+            blind_spots(page, outlook)
+        if not (_has_own_units(result.plan) or outlook.assessment.absorbed):
+            _predictions(page, result.design, outlook)
+        _correlations(page, outlook.assessment)
 
 
 def _has_own_units(plan: Plan) -> bool:
@@ -103,7 +115,15 @@ def _verdict(page: Page, plan: Plan, result: Findings) -> None:
     if exact is None:
         return page.lead(f"These shares of the runs are {share} efficient for {purpose}.")
     subject = f"This plan of {result.runs().title}{',' * (exact.existing is not None)}"
-    if not result.against():
+    if result.source is not None:
+        free = f"{percent(result.bound)} efficient against the best approximate design"
+        like = (
+            result.rival
+            and f"{percent(efficiency(exact, result.rival))} as efficient as the best such plan found"
+        )
+        page.lead(f"{subject} is {like or free}, for {purpose}.")
+        page.paragraph(f"It is the design in {result.source}." + f" It is {free}." * bool(like))
+    elif not result.against():
         page.lead(f"{subject} is {share} efficient for {purpose}.")
     else:
         kind = "split plot" if (blocks := details_of(exact).blocks) and blocks.hard else "such plan"
@@ -134,7 +154,8 @@ def _runs(page: Page, plan: Plan, result: Findings) -> None:
         text = _instructions(plan)
         if free and not _has_own_units(plan):
             text += f" For settings in your device's steps, give {listing(free)} a `step`."
-        page.paragraph(text)
+        if result.source is None:
+            page.paragraph(text)
     caption = "The settings on the region, and how much of the budget each gets."
     if plan.response_kind is ResponseKind.SAMPLES:
         caption = "The samples on the typical subject's curve. The band leaves out the errors of measurement."
@@ -326,7 +347,7 @@ def _assumed_curve(page: Page, guess: Guess, responses: Sequence[str], plan: Pla
     """Add the plot of the mean that the design assumes, through the responses that the config expects."""
     from ..report import fits
 
-    count, is_share = guess.mean.count, guess.mean.kind.is_category
+    count, is_share = guess.mean.size, guess.mean.kind.is_category
     names = responses if len(responses) == count else [f"{responses[0]} {j + 1}" for j in range(count)]
     page.paragraph("Those values come from the responses that the config expects.")
     if shown := panels(guess.mean, plan.space, guess.points, guess.expected, names, None):
@@ -378,7 +399,7 @@ def _optimality(page: Page, plan: Plan, result: Findings) -> None:
     )
     caption += " Only settings that are full may lie above it." * (design.space.capacity is not None)
     page.drawn(design.plot_sensitivity, "The sensitivity against its limit", caption)
-    if plan.tied or times_of(plan.space) or not criterion_traits(design.criterion).smooth:
+    if result.source or plan.tied or times_of(plan.space) or not criterion_traits(design.criterion).smooth:
         return
     page.heading("Other budgets and steps")
     caption = (
@@ -481,7 +502,7 @@ def _rounding(design: Design, plan: Plan) -> Any:
     return rounding_plot(design, sizes, grids, _EFFORT)
 
 
-def _repetition(page: Page, plan: Plan) -> None:
+def _repetition(page: Page, plan: Plan, source: Path | None) -> None:
     """Add the versions, the command and the input files that repeat this run."""
     page.heading("How to repeat it")
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("jax", "numpy", "scipy"))
@@ -489,7 +510,8 @@ def _repetition(page: Page, plan: Plan) -> None:
         f"It was made by forlion-jax {__version__}, with {versions}, Python {platform.python_version()} and "
         f"the seed {plan.seed}. Save the files below, at the paths that the config gives, and run:"
     )
-    page.code(f"forlion run {shlex.quote(plan.path.name)} --out out")
+    command = ["run", plan.path.name] if source is None else ["evaluate", plan.path.name, source.name]
+    page.code(shlex.join(["forlion", *command, "--out", "out"]))
     for name, content in plan.sources.items():
         note = f"({len(content):,} bytes, SHA-256 {hashlib.sha256(content).hexdigest()})"
         if len(content) <= _LARGEST_ATTACHMENT:

@@ -1,5 +1,6 @@
 """A model fitted to data, and its bootstrap."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,7 +18,8 @@ Resample = Callable[[int, np.random.Generator], np.ndarray]  # This draws so man
 IN_BLOCKS = "simulated from the fit, with new block effects"
 
 
-class _Always(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _Always:
     """Degrees of freedom that are the same for every test."""
 
     freedom: float

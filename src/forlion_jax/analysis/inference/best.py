@@ -4,6 +4,8 @@ It is the optimal design of a model with one parameter, whose information rises 
 So the solver finds it, with all that it knows of constraints, jumps and combinations of levels.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,16 +15,36 @@ from ...models.families.custom import Custom
 from ...solver.drivers.python_driver import Settings
 from ...space.pool import sample_points
 from ...space.region import Region
-from ...space.space import Space
+from ...space.space import Space, alternatives, set_size_of
 from ...study.solving import solved
 from ...study.study import Study
 from .means import MeanResponse
 
 
-def best_point(mean: MeanResponse, space: Space, response: int, goal: str | float) -> np.ndarray:
-    """Return the point at which a response's mean is highest ("max"), lowest ("min") or nearest a number."""
+def best_setting(mean: MeanResponse, space: Space, response: int, goal: str | float) -> dict[str, Any]:
+    """Return the best setting by factor name. Of choice sets, it is one alternative."""
+    rest = np.zeros(0)
+    if set_size_of(space) > 1:
+        if not isinstance(goal, str):
+            raise DesignError(
+                "The chance of a choice depends on the other alternatives. Give 'max' or 'min'."
+            )
+        any_set, space = sample_points(Region(space), 2)[0], alternatives(space)
+        rest = any_set[len(space.names) :]
+    point = _best_point(mean, space, response, goal, rest)
+    return {name: column.tolist()[0] for name, column in Region(space).decode(point[None]).items()}
+
+
+def _best_point(
+    mean: MeanResponse, space: Space, response: int, goal: str | float, rest: np.ndarray
+) -> np.ndarray:
+    """Return the point at which a response's mean is highest ("max"), lowest ("min") or nearest a number.
+
+    Args:
+        rest: the coordinates that follow those of the space in the model's points.
+    """
     region, scale, local = Region(space), mean.scale, mean.uncensored
-    sample = sample_points(region, 256)
+    sample = np.hstack([sample_points(region, 256), np.tile(rest, (256, 1))])
     if not (is_finite := np.isfinite(means := mean.at(sample)[:, response])).all():
         raise DesignError(
             f"The fitted mean is not finite at {region.describe(sample[~is_finite][0])}. Narrow the space."
@@ -37,7 +59,7 @@ def best_point(mean: MeanResponse, space: Space, response: int, goal: str | floa
 
     def merit(point: jax.Array, _: jax.Array) -> jax.Array:
         """Return a positive number that rises as the mean comes closer to the goal."""
-        value = local.moments(point, jnp.asarray(mean.theta), jnp.zeros(()))[0][response]
+        value = local.moments(jnp.append(point, rest), jnp.asarray(mean.theta), jnp.zeros(()))[0][response]
         distance = (scale.of(jnp, value) - centre) / spread
         if isinstance(goal, str):
             return jnp.exp(jnp.arcsinh(distance if goal == "max" else -distance))
@@ -47,7 +69,7 @@ def best_point(mean: MeanResponse, space: Space, response: int, goal: str | floa
     if outcome.stopped:
         warn(f"The search for the best setting did not converge: {outcome.stopped}.", RuntimeWarning)
     point = region.standard(outcome.design.points[[outcome.design.weights.argmax()]])
-    reached = mean.at(point)[0, response]
+    reached = mean.at(np.append(point, rest)[None])[0, response]
     if not isinstance(goal, str) and abs(scale.of(np, reached) - centre) > 3e-3 * spread:
         warn(f"No setting in the space has a mean of {goal:g}. This one comes nearest, with {reached:.6g}.")
     return point[0]

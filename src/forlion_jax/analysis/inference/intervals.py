@@ -57,7 +57,7 @@ def predictions(
 ) -> Intervals:
     """Return the mean responses at some points. A GLM's intervals are made on its link's scale."""
     intervals = mean_intervals(pilot, mean, mean.at(points), mean.gradients(points), level)
-    if traits.link is None or mean.count > 1:
+    if traits.link is None or mean.size > 1:
         return intervals
     local: Any = mean.local
     rows = local.rows_at(points)

@@ -35,7 +35,7 @@ class MeanResponse(NamedTuple):
         return cast(Local, self.local.predictions())
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         """The number of means at a point. A binary response has one."""
         return self.uncensored.shape[0]
 

@@ -55,7 +55,7 @@ def lack_of_fit(
     totals = settings.summed(weights)
     observed = settings.summed(weights * np.nan_to_num(readings.values)) / np.maximum(totals, 1)
     means, variances = mean.moments(settings.points, np.zeros(len(totals)))
-    cells = np.count_nonzero(totals)
+    cells = int(np.count_nonzero(totals))
     if traits.response is not ResponseKind.NORMAL:
         return _by_deviance(mean, observed, means, totals)
     if (df := cells - len(pilot.theta)) < 1:
@@ -77,7 +77,7 @@ def _by_deviance(
 
     used = totals[:, 0] > 0
     observed, means, totals = observed[used], means[used], totals[used]
-    df = len(means) * max(mean.count - 1, 1) - len(mean.theta)
+    df = len(means) * max(mean.size - 1, 1) - len(mean.theta)
     size = (totals if mean.kind.is_category else totals * means).mean()
     if df < 1 or (size < _ENOUGH and mean.kind is not ResponseKind.POSITIVE):
         return None

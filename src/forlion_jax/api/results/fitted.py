@@ -8,7 +8,7 @@ import numpy as np
 
 from ...analysis.effects import effects_of, term_tests
 from ...analysis.inference.analysed import Analysed
-from ...analysis.inference.best import best_point
+from ...analysis.inference.best import best_setting
 from ...analysis.inference.intervals import predictions, wald_intervals
 from ...analysis.inference.tests import Test, lack_of_fit, wald_test
 from ...analysis.targets import read_target
@@ -23,6 +23,7 @@ from ...parameters.names import shown_names
 from ...report import tables
 from ...report.tables import Summary
 from ...space.region import Region
+from ...space.space import set_size_of
 from ...study.runs import BlockedPair, Runs, Stage
 from ..conditions import coordinates_in, read_table_of_runs
 
@@ -198,7 +199,7 @@ class Fit(tables.Summarised):
             )
         has_index = isinstance(points, pd.DataFrame) and len(points) == len(rows)
         index = points.index if has_index else pd.RangeIndex(len(rows))
-        if analysed.mean.count > 1:
+        if analysed.mean.size > 1:
             index = pd.MultiIndex.from_product([list(index), readings.names], names=["point", "response"])
         columns = zip(["mean", "standard_error", "low", "high"], intervals, strict=False)
         return pd.DataFrame({name: column.ravel() for name, column in columns}, index)
@@ -243,7 +244,8 @@ class Fit(tables.Summarised):
             response: which response or category, if the model has several.
 
         Returns:
-            The setting as a dict by factor name, which `predict` takes. Others may be as good.
+            The setting as a dict by factor name, which `predict` takes. Others may be as good. For choice
+            sets, it is the one alternative that is liked most or least.
 
         Example:
             >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
@@ -254,16 +256,14 @@ class Fit(tables.Summarised):
         """
         analysed = self._analysed
         goal = choice("goal", goal, ["max", "min"]) if isinstance(goal, str) else number("`goal`", goal)
-        names = analysed.readings.names[: analysed.mean.count]
-        if response is None and len(names) > 1:
+        names = analysed.readings.names[: analysed.mean.size]
+        is_choice = set_size_of(analysed.space) > 1
+        if response is None and len(names) > 1 and not is_choice:
             raise DesignError(
                 f"This model has several means. Say which as `response`: one of {listing(names)}."
             )
-        index = 0 if response is None else names.index(choice("response", str(response), names))
-        point = best_point(analysed.mean, analysed.space, index, goal)
-        return {
-            name: column.tolist()[0] for name, column in Region(analysed.space).decode(point[None]).items()
-        }
+        index = 0 if response is None or is_choice else names.index(choice("response", str(response), names))
+        return best_setting(analysed.mean, analysed.space, index, goal)
 
     @entry_point
     def plot(self) -> Any:

@@ -1,6 +1,7 @@
 """A binary response or a Poisson count, whose mean is any function of the point and theta."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -77,10 +78,10 @@ class Counted(Normal):
         return mean, self._variance(mean)
 
     def responses_of(self, units: Units, traits: Traits) -> Responses:
-        return CurvedCounts(np.eye(self.shape[1]), units.points, units.totals, self, self.link)
+        return CurvedCounts(np.eye(self.shape[1]), units.totals, self.link, units.points, self)
 
     def likelihood_of(self, observed: Observed, kind: ResponseKind, scaled: bool) -> tuple[Responses, Array]:
-        likelihood = CurvedCounts(jnp.eye(self.shape[1]), observed.points, observed.weights, self, self.link)
+        likelihood = CurvedCounts(jnp.eye(self.shape[1]), observed.weights, self.link, observed.points, self)
         return likelihood, tallies_of(observed, self.link, kind, 2)
 
     def distribution(self, point: jax.Array, theta: jax.Array, kind: ResponseKind) -> Distribution:
@@ -98,7 +99,7 @@ class Counted(Normal):
         """Return one effect, which adds to the logit or the log of the mean."""
         return np.ones((1, 1))
 
-    def fault(self, point: np.ndarray, draws: np.ndarray) -> Fault:
+    def fault(self, point: Any, draws: np.ndarray) -> Fault:
         def measured(theta: jax.Array) -> tuple[jax.Array, jax.Array]:
             """Return the mean, and whether X is finite."""
             mean, rows = self.with_fallback().with_rows(point, theta)

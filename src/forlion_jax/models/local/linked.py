@@ -110,14 +110,14 @@ class Linked(Local):
 
     def responses_of(self, units: Units, traits: Traits) -> Responses:
         rows, offsets = self.rows_at(units.points), self.offsets_at(units.points)
-        return Counts(np.eye(self.shape[1]), rows, offsets, units.totals, self.link, traits.response)
+        return Counts(np.eye(self.shape[1]), units.totals, self.link, rows, offsets, traits.response)
 
     def likelihood_of(self, observed: Observed, kind: ResponseKind, scaled: bool) -> tuple[Responses, Array]:
         if self.link.normal:
             return self.predictions().likelihood_of(observed, kind, scaled)
         points, _, weights = observed
         rows = jax.vmap(self.hfunc)(points).reshape(-1, *self.shape)
-        likelihood = Counts(jnp.eye(self.shape[1]), rows, jnp.zeros(rows.shape[:2]), weights, self.link, kind)
+        likelihood = Counts(jnp.eye(self.shape[1]), weights, self.link, rows, jnp.zeros(rows.shape[:2]), kind)
         return likelihood, tallies_of(observed, self.link, kind, self.shape[0] + 1)
 
     def distribution(self, point: jax.Array, theta: jax.Array, kind: ResponseKind) -> Distribution:

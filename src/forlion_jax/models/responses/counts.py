@@ -27,10 +27,13 @@ class Tallies(Responses):
 
     A point's responses are its count in each category. For a summed link, such as Poisson's, they are the
     sum of its units' responses and the number of those units.
+
+    Attributes:
+        totals: the number of units at each point.
     """
 
-    totals: eqx.AbstractVar[Float[Array, " points"]]
-    link: eqx.AbstractVar[Link]
+    totals: Float[Array, " points"]
+    link: Link = eqx.field(static=True)
 
     @abc.abstractmethod
     def predictors(self, thetas: np.ndarray) -> Float[np.ndarray, "draws points rows"]:
@@ -80,15 +83,12 @@ class Counts(Tallies):
     Attributes:
         rows: `hfunc` at each point, times `basis`.
         offsets: what known parameters add to each predictor.
-        totals: the number of units at each point.
     """
 
     is_linear: ClassVar[bool] = True
 
     rows: Float[Array, "points rows parameters"]
     offsets: Float[Array, "points rows"]
-    totals: Float[Array, " points"]
-    link: Link = eqx.field(static=True)
     kind: ResponseKind = eqx.field(static=True)
 
     @property

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +10,6 @@ from jaxtyping import Float
 
 from ...backend.arrays import Array
 from ...backend.traces.tracing import values_at
-from ..local.links import Link
 from .base import BETTER_START, COSTLY, Measures, padded_along, with_each_point
 from .counts import Tallies, in_predictors
 
@@ -22,16 +20,13 @@ class CurvedCounts(Tallies):
     """Successes and failures, or a sum of counts and its number of units. A set has the shape (2, points).
 
     Attributes:
-        totals: the number of units at each point.
         local: the model, which is a `Counted`.
     """
 
     least_curvature: ClassVar[float] = 1e-4
 
     points: Float[Array, "points factors"]
-    totals: Float[Array, " points"]
     local: Any
-    link: Link = eqx.field(static=True)
 
     @property
     def advice(self) -> str:

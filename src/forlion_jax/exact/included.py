@@ -1,0 +1,54 @@
+"""Exact designs that must have certain runs, such as centre points.
+
+The other runs are chosen beside them, as they would be beside runs already made. In blocks, that search takes
+the included runs as a block of their own. They are then dealt out, and the whole is judged as it is.
+"""
+
+import numpy as np
+
+from ..base.errors import DesignError
+from ..solver.drivers.python_driver import Settings
+from ..solver.support import Support, in_order
+from ..study.blocking import study_in_blocks
+from ..study.runs import Runs
+from ..study.solving import bounded_optimum, solved
+from ..study.study import Study
+from .driver import Search, best_runs
+from .layout import Layout
+from .rules import Rules
+
+
+def best_runs_including(
+    study: Study, points: np.ndarray, rules: Rules, layout: Layout, search: Search
+) -> Runs:
+    """Return the best runs found that have one at each of `points`, counted in units.
+
+    Args:
+        rules: the rules for the other runs.
+        layout: that of all the runs.
+    """
+    blocks = _dealt(len(points), layout.sizes)
+    included = Runs.of(
+        points, np.full(len(points), layout.trials), None if layout.grouping is None else blocks
+    )
+    if len(points) == layout.n:
+        return included.pooled()
+    sizes = layout.sizes - np.bincount(blocks, minlength=len(layout.sizes))
+    if not sizes.all():
+        raise DesignError("`include` fills a whole block. Include fewer runs, or make the blocks larger.")
+    earlier = study.conditions.with_earlier(included.without_blocks().pooled())
+    beside = study.under(study.conditions._replace(n=layout.trials * int(sizes.sum()), earlier=earlier))
+    best = bounded_optimum(beside, *solved(beside, Settings(), None)).judged
+    aimed = study_in_blocks(beside, layout.grouping, np.vstack([points, best.support.points]))
+    chosen = best_runs(aimed, best, rules, layout._replace(sizes=sizes, most=int(sizes.sum())), search)
+    runs = Runs(*map(np.concatenate, zip(included, chosen, strict=True))).pooled()
+    runs = runs.take(in_order(Support(runs.points, runs.counts, runs.points))[1])
+    return runs.take(np.argsort(runs.blocks, stable=True))
+
+
+def _dealt(count: int, sizes: np.ndarray) -> np.ndarray:
+    """Return a block for each of so many runs, so that the blocks get them in turn, in proportion to size."""
+    turns = sorted(
+        ((turn + 0.5) / size, block) for block, size in enumerate(sizes) for turn in range(min(size, count))
+    )
+    return np.array([block for _, block in turns[:count]])
