@@ -73,7 +73,7 @@ def rewritten(value: Any, change: Callable[[Any], Any]) -> Any:
 
     Inner functions and loops are rewritten too. A part in which nothing changes stays the same object.
     """
-    if isinstance(value, ClosedJaxpr):
+    if isinstance(value, ClosedJaxpr) and not isinstance(value, Jaxpr):  # In newer JAX, the two are one.
         jaxpr = rewritten(value.jaxpr, change)
         return value if jaxpr is value.jaxpr else ClosedJaxpr(jaxpr, value.consts)
     if isinstance(value, Jaxpr):
