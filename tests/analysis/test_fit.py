@@ -150,9 +150,10 @@ def test_each_draw_is_its_resamples_own_fit(data):
     table = data.assign(dose=data["dose"].round(-2))
     for link in ("logit", "cloglog"):
         fit = fl.fit(fl.GLM.from_formula("dose", DOSES, link), DOSES, table, "yes")
-        counts = fit._pilot.resample(5, np.random.default_rng(0))
+        counts = fit._analysed.pilot.resample(5, np.random.default_rng(0))
         doses = sorted(
-            {0.0, 100.0, 200.0}, key=lambda d: list(fit._pilot.totals).index((table["dose"] == d).sum())
+            {0.0, 100.0, 200.0},
+            key=lambda d: list(fit.runs[1]).index((table["dose"] == d).sum()),
         )
         family = sm.families.Binomial(LINKS.CLogLog() if link == "cloglog" else None)
         theirs = [sm.GLM(own.T, sm.add_constant(doses), family).fit(tol=1e-13).params for own in counts]

@@ -73,7 +73,7 @@ def test_terms_by_any_spelling_and_a_theta_that_names_some_parameters(slopes):
         assert slopes.power(18, target, **at) == pytest.approx(f_power(6 * 1.5 / 4, 2, 12))
     assert slopes.power(18, "X", **at) == pytest.approx(f_power(6 * 2 / 3 / 4, 2, 12))
     assert slopes.power(18, ["X", "X:x"], **at) == pytest.approx(f_power(13 / 4, 4, 12))
-    assert slopes.power(18, "x", **at) == pytest.approx(0.05)
+    assert slopes.power(18, "x", **at, centred=False) == pytest.approx(0.05)
     with pytest.raises(fl.DesignError, match=r"Or name a term .*: 'X', 'X:x'"):
         slopes.power(18, "z", **at)
     with pytest.raises(fl.DesignError, match="Unknown parameter 'z'"):

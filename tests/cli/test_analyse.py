@@ -165,3 +165,27 @@ def test_a_central_composite_design_in_blocks_gets_the_whole_report(capsys):
     for expected in ("4 of the 12 runs lie outside", "Beside the best design", "How well it predicts"):
         assert expected in page
     assert "runs.csv" not in page
+
+
+def test_an_aim_that_cannot_be_fitted_does_not_stop_the_others(capsys):
+    Path("study.toml").write_text("""
+    factors.x.levels = [-1, 0, 1]
+    aims = [
+        { name = "line", model = { family = "linear", formula = "y ~ x" } },
+        { name = "curve", model = { family = "linear", formula = "y ~ x + I(x^2)" } },
+    ]
+    """)
+    Path("runs.csv").write_text("x,y\n-1,1\n-1,3\n1,5\n1,7\n")
+    assert forlion("analyse", "study.toml", "runs.csv") == 0
+    printed, warned = capsys.readouterr()
+    assert re.search(r"x +1 +8 +0\.11", printed)
+    assert "Aim curve is left out" in warned
+
+
+def test_a_factor_may_be_named_count_in_a_design_that_is_scored(capsys):
+    Path("study.toml").write_text(
+        'factors.count.range = [0, 2]\nmodel = { family = "linear", formula = "count" }'
+    )
+    Path("mine.csv").write_text("count\n0\n0\n0\n2\n")
+    assert forlion("evaluate", "study.toml", "mine.csv") == 0
+    assert "86.6%" in capsys.readouterr().out  # the root of 3/4

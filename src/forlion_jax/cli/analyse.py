@@ -8,7 +8,7 @@ from typing import Any
 
 from ..api.exact import exact_design
 from ..api.fit import check_has_likelihood
-from ..base.errors import DesignError
+from ..base.errors import DesignError, warn
 from ..files.writing import write_together
 from ..models.base import traits_of
 from ..pages.analysis import Analysis, NextStage, analysis_page, results_of
@@ -32,13 +32,15 @@ def analyse(config_path: Path, paths: Sequence[Path], sheet: str | None, out: Pa
     with Steps() as steps:
         plan = read_config(config_path)
         plan = plan._replace(aims=tuple(_with_results(aim, plan, paths, sheet) for aim in plan.aims))
-        plan = with_fits(
+        planned = len(plan.aims)
+        plan = _fitted(
             plan._replace(existing=runs_in_pilot(plan.aims[0], plan.respondents, plan.space)), steps
         )
         steps.begin("Working out the tests and the best setting")
         results = [results_of(plan, aim) for aim in plan.aims]
         steps.begin("Designing a next stage")
-        following = _next_stage(plan, paths, sheet)
+        has_every_fit = len(plan.aims) == planned
+        following = _next_stage(plan, paths, sheet) if has_every_fit else "That needs a fit for every aim."
         analysis = Analysis(plan, list(map(str, paths)), results, following, steps.warnings)
         shown = [analysis.text()]
         if out is not None:
@@ -48,6 +50,19 @@ def analyse(config_path: Path, paths: Sequence[Path], sheet: str | None, out: Pa
             write_together({out / PAGE: page})
             shown.append(f"Wrote {PAGE} in {out}")
     print("\n".join(shown))
+
+
+def _fitted(plan: Plan, steps: Steps) -> Plan:
+    """Return the plan with its models fitted. Among several aims, one with no fit gets a warning."""
+    failed = []
+    for aim in plan.aims if len(plan.aims) > 1 else ():
+        try:
+            with_fits(plan._replace(aims=(aim,)), steps)
+        except DesignError as error:
+            failed.append(aim.name)
+            warn(f"Aim {aim.name} is left out. {error}")
+    kept = tuple(aim for aim in plan.aims if aim.name not in failed)
+    return with_fits(plan._replace(aims=kept or plan.aims), steps)  # With none left, the first says why.
 
 
 def _with_results(aim: Aim, plan: Plan, paths: Sequence[Path], sheet: str | None) -> Aim:

@@ -11,6 +11,7 @@ from ..api.results.approximate import Design
 from ..api.results.base import details_of
 from ..api.results.exact import ExactDesign
 from ..api.score import efficiency, evaluate
+from ..base import limits
 from ..base.errors import DesignError, warn
 from ..files.writing import write_together
 from ..pages.findings import Findings, outlooks_of
@@ -79,18 +80,16 @@ def _as_runs(stage: Stage, plan: Plan, path: Path) -> dict[str, Any]:
 
     Blocks have the config's `ratio`, and those of its `hard` factors that stay the same within them.
     """
-    region, used = Region(plan.space), stage.counts > 0
-    points = (region.coordinates(stage.settings) if isinstance(stage.settings, dict) else stage.settings)[
-        used
-    ]
+    settings, used = stage.settings, stage.counts > 0
+    points = (Region(plan.space).coordinates(settings) if isinstance(settings, dict) else settings)[used]
     trials = plan.exact.get("trials", 1)
     trials = 1 if (stage.counts % trials).any() else trials
-    columns = dict(zip(plan.space.names, points.T, strict=True))
-    table = (
-        columns
-        | {"count": stage.counts[used] // trials}
-        | ({"trials": [trials] * len(points)} if trials > 1 else {})
-    )
+    counts, rows = stage.counts[used] // trials, np.arange(len(points))
+    if "count" in plan.space.names:  # Each run then needs a row of its own.
+        limits.SHEET.check(str(path), counts.sum())
+        rows = rows.repeat(counts.astype(int))
+    columns = dict(zip(plan.space.names, points[rows].T, strict=True))
+    table = {"count": counts, **({"trials": [trials] * len(rows)} if trials > 1 else {}), **columns}
     planned = plan.exact.get("blocks")
     if stage.blocks is None or (stage.blocks == INDEPENDENT).all():
         if planned is not None:
@@ -104,20 +103,19 @@ def _as_runs(stage: Stage, plan: Plan, path: Path) -> dict[str, Any]:
             f"The blocks of {path} are taken to have a variance ratio of 1. To choose that, add `blocks` to "
             "[design]."
         )
-    blocks, planned = stage.blocks[used], planned or Blocks(1)
+    blocks, planned = stage.blocks[used][rows], planned or Blocks(1)
     hard = [
         name for name in planned.hard if len(set(zip(blocks, columns[name], strict=True))) == len(set(blocks))
     ]
-    return {
-        "points": table,
-        "blocks": Blocks.from_labels(np.unique(blocks, return_inverse=True)[1] + 1, planned.ratio, hard),
-    }
+    return {"points": table, "blocks": Blocks.from_labels((blocks + 1).tolist(), planned.ratio, hard)}
 
 
 def _best_like(scored: ExactDesign, best: Design, plan: Plan) -> ExactDesign | None:
     """Return the best design found with as many runs in the same blocks, or None if there is none."""
     blocks = details_of(scored).blocks
-    options = {key: plan.exact[key] for key in ("effort", "max_replicates", "min_gap") if key in plan.exact}
+    options: dict[str, Any] = {
+        key: plan.exact[key] for key in ("effort", "max_replicates", "min_gap") if key in plan.exact
+    }
     options |= {"blocks": blocks and Blocks(blocks.size, blocks.ratio, blocks.hard), "trials": scored.trials}
     try:
         return exact_design(best, int(scored.counts.sum()), grid=plan.grid, seed=plan.seed, **options)
