@@ -149,8 +149,8 @@ def test_the_screening_example_is_a_plackett_burman_design(tmp_path):
 def test_the_response_surface_example_has_its_sections_in_order(tmp_path):
     assert main(["run", "--no-cache", str(CONFIGS / "response_surface.toml"), "--out", str(tmp_path)]) == 0
     headings = re.findall("<h2.*?>(.*?)</h2>", (tmp_path / "report.html").read_text(encoding="utf-8"))
-    first = ["The runs to make", "Power", "Whether the model can be fitted", "How well it predicts"]
-    assert headings[:6] == [*first, "Correlations among effects", "Technical details"]
+    first = ["The study", "The runs to make", "Power", "Whether the model can be fitted", "The settings"]
+    assert headings[:8] == [*first, "How well it predicts", "Correlations among effects", "Technical details"]
 
 
 @pytest.mark.slow
