@@ -17,7 +17,6 @@ from ..exact.rules import Rules
 from ..exact.whole_plots import check_whole_plots
 from ..models.traits import ResponseKind
 from ..space.region import Region
-from ..study.aims import Aims
 from ..study.blocking import best_independent_value, study_in_blocks
 from ..study.blocks import Blocks
 from ..study.measures import estimable
@@ -158,7 +157,7 @@ def read_include(study: Study, include: Any, layout: Layout) -> np.ndarray:
             "`include` goes with none of `given`, `shared`, `max_settings`, `hard` factors and capacities. "
             "Pass its runs to optimal_design as `existing` instead, and add them to the run sheet."
         )
-    if study.is_linearised or isinstance(study, Aims):
+    if not study.has_one_model:
         raise DesignError(
             "`include` goes with one model. Give each aim of a compromise those runs as `existing`."
         )

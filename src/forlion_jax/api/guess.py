@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..analysis import observations
+from ..analysis.fitting.data import check_can_guess
 from ..analysis.inference.guess import guessed_theta
 from ..analysis.inference.means import MeanResponse
 from ..backend.settings import entry_point
@@ -13,7 +14,7 @@ from ..base.checks import finite_array
 from ..base.errors import DesignError
 from ..files.cells import Response
 from ..files.table import Table
-from ..models.base import Model, traits_of
+from ..models.base import Model
 from ..models.local.held import held_at_known
 from ..models.traits import ResponseKind
 from ..parameters.names import shown_names
@@ -73,7 +74,7 @@ def guess_theta(
 @entry_point
 def guess(model: Model, space: Space, table: Any, responses: Any, start: Any) -> Guess:
     """Return the whole of the guess that `guess_theta` makes."""
-    check_has_likelihood(model)
+    traits = check_has_likelihood(model)
     check_is_space(space)
     is_named = isinstance(responses, str) or (
         isinstance(responses, list | tuple) and any(isinstance(name, str) for name in responses)
@@ -81,7 +82,7 @@ def guess(model: Model, space: Space, table: Any, responses: Any, start: Any) ->
     columns = observations.response_names(responses, space) if is_named else ()
     if not isinstance(table, Table):
         table = Table(table, [*sheet_columns(space), *map(Response, columns)], doubts="responses")
-    settings, traits = observations.settings(table, space, _WHAT), traits_of(model)
+    settings = observations.settings(table, space, _WHAT)
     points = settings.points[settings.rows]
     bound, start, known = bound_for_fit(model, space, points, start, _WHAT)
     local = held_at_known(bound.local, known)
@@ -92,8 +93,7 @@ def guess(model: Model, space: Space, table: Any, responses: Any, start: Any) ->
         else finite_array("`responses`", responses)
     )
     expected = _checked(values, len(points), mean)
-    if start is None and traits.link is None and not local.smooth:
-        raise DesignError("A model that solves an equation is too slow to fit from guesses. Give `start`.")
+    check_can_guess(local, start, is_linear=traits.link is not None)
     names = shown_names(bound.names, local.shape[1])
     theta = guessed_theta(local, traits, Region(settings.space), points, expected, names, start)
     whole = np.append(theta, known)[np.argsort(bound.order)].tolist()

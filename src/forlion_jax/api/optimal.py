@@ -21,7 +21,6 @@ from ..solver.problem import Problem
 from ..solver.state import State
 from ..solver.support import Support
 from ..space.space import Space
-from ..study.aims import Aims
 from ..study.solving import bounded_optimum, solved, why_not_converged
 from ..study.study import TOL, Study
 from .conditions import read_conditions
@@ -204,8 +203,7 @@ def warn_of_theta(study: Study) -> None:
 
 def first_guess(study: Study) -> Any:
     """Return a design to begin from if one is known, as an orthogonal array is for main effects."""
-    has_one_model = not (isinstance(study, Aims) or study.is_linearised)
-    is_plain = has_one_model and not (study.traits.needs_theta or study.conditions.adds_information)
+    is_plain = study.has_one_model and not (study.traits.needs_theta or study.conditions.adds_information)
     return main_effects_start(study.space, study.size) if is_plain else None
 
 

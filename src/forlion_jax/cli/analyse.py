@@ -11,12 +11,13 @@ from ..api.fit import check_has_likelihood
 from ..base.errors import DesignError, warn
 from ..files.writing import write_together
 from ..models.base import traits_of
-from ..pages.analysis import Analysis, NextStage, analysis_page, results_of
+from ..pages.analysis import Analysis, NextStage, Results, analysis_page, gain_from, results_of
 from ..pages.plan import Aim, PilotData, Plan
 from ..parameters.align import typical_value
 from ..study.blocks import Blocks
 from . import interrupts
 from .config import read_config
+from .edits import check_is_folder
 from .stages import as_on_the_sheet, results_table, runs_in_pilot
 from .steps import Steps, best_design, with_fits
 
@@ -25,8 +26,7 @@ PAGE = "analysis.html"
 
 def analyse(config_path: Path, paths: Sequence[Path], sheet: str | None, out: Path | None) -> None:
     """Print the analysis of the results in these files, and write its page if there is a folder `out`."""
-    if out is not None and out.exists() and not out.is_dir():
-        raise DesignError(f"{out} is a file. Give --out a folder.")
+    check_is_folder(out)
     if len({path.resolve() for path in paths}) < len(paths):
         raise DesignError("A file is listed twice, so its runs would count twice. List it once.")
     with Steps() as steps:
@@ -40,7 +40,9 @@ def analyse(config_path: Path, paths: Sequence[Path], sheet: str | None, out: Pa
         results = [results_of(plan, aim) for aim in plan.aims]
         steps.begin("Designing a next stage")
         has_every_fit = len(plan.aims) == planned
-        following = _next_stage(plan, paths, sheet) if has_every_fit else "That needs a fit for every aim."
+        following = (
+            _next_stage(plan, results, paths, sheet) if has_every_fit else "That needs a fit for every aim."
+        )
         analysis = Analysis(plan, list(map(str, paths)), results, following, steps.warnings)
         shown = [analysis.text()]
         if out is not None:
@@ -87,7 +89,9 @@ def _with_results(aim: Aim, plan: Plan, paths: Sequence[Path], sheet: str | None
     return aim._replace(pilot=pilot, options=aimed, expected=None)
 
 
-def _next_stage(plan: Plan, paths: Sequence[Path], sheet: str | None) -> NextStage | str:
+def _next_stage(
+    plan: Plan, results: Sequence[Results], paths: Sequence[Path], sheet: str | None
+) -> NextStage | str:
     """Return as many runs again as the config has, designed for the estimates; or why there are none."""
     if plan.runs is None:
         return "To see that, add the number of `runs` to [design] in the config."
@@ -101,7 +105,8 @@ def _next_stage(plan: Plan, paths: Sequence[Path], sheet: str | None) -> NextSta
         exact = exact_design(design, plan.runs, grid=plan.grid, seed=plan.seed, **rules)
     except DesignError as error:
         return f"No next stage could be designed. {error}"
-    return NextStage(exact, _config_lines(plan, paths, sheet, ratio if "blocks" in rules else None))
+    gains = {each.aim.name: gain_from(plan, each, exact) for each in results}
+    return NextStage(gains, _config_lines(plan, paths, sheet, ratio if "blocks" in rules else None))
 
 
 def _config_lines(plan: Plan, paths: Sequence[Path], sheet: str | None, ratio: float | None) -> str:

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..base.checks import choice, instance, number, whole
+from ..analysis.inference.best import read_goal
+from ..base.checks import instance, whole
 from ..base.errors import DesignError
 from ..files.table import Table
 from ..pages.plan import Plan
@@ -96,11 +97,7 @@ def _analysis(section: Any) -> tuple[dict[str, str], str | float | None]:
     instance("`quantities`", quantities, dict, 'a table by name, such as { ED50 = "-Intercept / dose" }')
     for name, text in quantities.items():
         instance(f"The quantity {name!r}", text, str, "an expression of the parameters")
-    if goal is None:
-        return quantities, None
-    return quantities, choice("goal", goal, ["max", "min"]) if isinstance(goal, str) else number(
-        "`goal`", goal
-    )
+    return quantities, None if goal is None else read_goal(goal)
 
 
 def _check_needs_no_runs(document: Section, design: Section, space: Space) -> None:

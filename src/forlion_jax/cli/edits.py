@@ -38,6 +38,12 @@ def digest(data: bytes, path: Path) -> str:
     return hashlib.sha256(json.dumps(rows).encode()).hexdigest()
 
 
+def check_is_folder(out: Path | None) -> None:
+    """Raise if the folder to write into is a file."""
+    if out is not None and out.exists() and not out.is_dir():
+        raise DesignError(f"{out} is a file. Give --out a folder.")
+
+
 def typed_into(out: Path, plan: Plan) -> list[Path]:
     """Return the tables in `out` that this run would replace, and that are not as they were written."""
     try:

@@ -24,6 +24,7 @@ from ..study.runs import INDEPENDENT, Stage
 from . import interrupts
 from .config import read_config
 from .designs import read_design
+from .edits import check_is_folder
 from .steps import Steps, best_design, with_fits
 
 PAGE = "evaluation.html"
@@ -33,8 +34,7 @@ def evaluate_design(
     config_path: Path, design_path: Path, column: str | None, sheet: str | None, out: Path | None
 ) -> bool:
     """Print a design's efficiency, and write any report. Return whether the best design converged."""
-    if out is not None and out.exists() and not out.is_dir():
-        raise DesignError(f"{out} is a file. Give --out a folder.")
+    check_is_folder(out)
     with Steps() as steps:
         plan = read_config(config_path)
         trials = plan.exact.get("trials", 1)

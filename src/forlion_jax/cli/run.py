@@ -126,8 +126,7 @@ def check_before_solving(plan: Plan, out: Path | None) -> None:
 
 def _check_folder(plan: Plan, out: Path) -> None:
     """Raise if writing into `out` would replace a file that the config reads, or one that was typed into."""
-    if out.exists() and not out.is_dir():
-        raise DesignError(f"{out} is a file. Give --out a folder.")
+    edits.check_is_folder(out)
     read = {(plan.path.parent / name).resolve() for name in plan.sources}
     for path in (out / name for name in ("design.json", "design.csv", "runs.csv", "report.html")):
         if path.resolve() in read and path.resolve() != plan.start:  # a start gives way to its result

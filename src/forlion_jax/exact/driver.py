@@ -10,7 +10,6 @@ from ..base.checks import whole
 from ..base.errors import DesignError, listing
 from ..solver.support import Support, in_order
 from ..space.space import times_of
-from ..study.aims import Aims
 from ..study.measures import lacking, target_in_words
 from ..study.runs import Runs
 from ..study.study import Judged, Study
@@ -83,8 +82,7 @@ def best_runs(study: Study, best: Judged, rules: Rules, layout: Layout, search: 
             return _exchanged_runs(study, best.support, capped, search.effort)
     runs = _exchanged_runs(study, best.support, task, search.effort)
     is_free = task.singly and not (layout.capped or rules.by_name or search.keeps_settings)
-    has_one_model = not (isinstance(study, Aims) or study.is_linearised)
-    return least_aliased(study, runs, rules.most, search.seed) if is_free and has_one_model else runs
+    return least_aliased(study, runs, rules.most, search.seed) if is_free and study.has_one_model else runs
 
 
 def _rounded_runs(study: Study, best: Judged, rules: Rules) -> Runs:
@@ -122,7 +120,12 @@ def _exchanged_runs(study: Study, design: Support, task: Task, effort: float) ->
         )
     if layout.kept_by(ordered := rules.grid.standard(best.points), best.strata):
         best = best._replace(points=ordered)
-    runs = _as_runs(best, layout).pooled()
+    return sorted_by_block(_as_runs(best, layout))
+
+
+def sorted_by_block(runs: Runs) -> Runs:
+    """Return the runs with each setting once in each block, sorted by their block and their setting."""
+    runs = runs.pooled()
     runs = runs.take(in_order(Support(runs.points, runs.counts, runs.points))[1])
     return runs.take(np.argsort(runs.blocks, stable=True))
 

@@ -8,12 +8,11 @@ import numpy as np
 
 from ..base.errors import DesignError
 from ..solver.drivers.python_driver import Settings
-from ..solver.support import Support, in_order
 from ..study.blocking import study_in_blocks
 from ..study.runs import Runs
 from ..study.solving import bounded_optimum, solved
 from ..study.study import Study
-from .driver import Search, best_runs
+from .driver import Search, best_runs, sorted_by_block
 from .layout import Layout
 from .rules import Rules
 
@@ -41,9 +40,7 @@ def best_runs_including(
     best = bounded_optimum(beside, *solved(beside, Settings(), None)).judged
     aimed = study_in_blocks(beside, layout.grouping, np.vstack([points, best.support.points]))
     chosen = best_runs(aimed, best, rules, layout._replace(sizes=sizes, most=int(sizes.sum())), search)
-    runs = Runs(*map(np.concatenate, zip(included, chosen, strict=True))).pooled()
-    runs = runs.take(in_order(Support(runs.points, runs.counts, runs.points))[1])
-    return runs.take(np.argsort(runs.blocks, stable=True))
+    return sorted_by_block(Runs(*map(np.concatenate, zip(included, chosen, strict=True))))
 
 
 def _dealt(count: int, sizes: np.ndarray) -> np.ndarray:

@@ -47,10 +47,11 @@ class NextStage(NamedTuple):
     """Further runs, designed for the estimates beside the runs that were analysed.
 
     Attributes:
+        gains: by aim, the table of the standard errors now and after those runs.
         lines: what to write in the config to get their run sheet.
     """
 
-    exact: ExactDesign
+    gains: dict[str, Summary]
     lines: str
 
 
@@ -68,19 +69,14 @@ class Analysis(NamedTuple):
     following: NextStage | str
     warnings: Sequence[str]
 
-    def of_aim(self, results: Results, heading: str) -> str:
-        """Return a heading, with the aim's name if there are several."""
-        return f"Aim {results.aim.name}: {heading}" if self.plan.is_compromise and heading else heading
-
     def text(self) -> str:
         """Return what the command prints."""
         parts = []
         for results in self.results:
             tables = [results.effects, results.estimates, results.best]
-            tables += (
-                [] if isinstance(self.following, str) else [_gain(self.plan, results, self.following.exact)]
-            )
-            parts += [self.of_aim(results, table.text()) for table in tables if table.columns]
+            if isinstance(self.following, NextStage):
+                tables.append(self.following.gains[results.aim.name])
+            parts += [self.plan.of_aim(results.aim.name, table.text()) for table in tables if table.columns]
         return "\n".join(parts)
 
 
@@ -224,7 +220,7 @@ def _settable(plan: Plan, setting: dict[str, Any]) -> dict[str, Any]:
 
 
 @entry_point
-def _gain(plan: Plan, results: Results, exact: ExactDesign) -> Summary:
+def gain_from(plan: Plan, results: Results, exact: ExactDesign) -> Summary:
     """Return the table of the standard errors now, and after the next stage."""
     aim, fit = results.aim, results.fit
     aimed = exact.for_aim(aim.name) if plan.is_compromise else exact
@@ -256,14 +252,14 @@ def analysis_page(analysis: Analysis) -> str:
     study_section(page, plan)
     page.paragraph(f"The results are those in {' and '.join(analysis.files)}.")
     for results in analysis.results:
-        _add_results(page, analysis, results)
+        _add_results(page, plan, results)
     page.heading("What a next stage would gain")
     if isinstance(following := analysis.following, str):
         page.paragraph(following)
         return page.text()
     for results in analysis.results:
-        gain = _gain(plan, results, following.exact)
-        page.table(gain._replace(title=analysis.of_aim(results, gain.title)))
+        gain = following.gains[results.aim.name]
+        page.table(gain._replace(title=plan.of_aim(results.aim.name, gain.title)))
     page.paragraph(
         "For its run sheet, change the config as below, and give `forlion run` a new folder as `--out`."
     )
@@ -271,16 +267,16 @@ def analysis_page(analysis: Analysis) -> str:
     return page.text()
 
 
-def _add_results(page: Page, analysis: Analysis, results: Results) -> None:
+def _add_results(page: Page, plan: Plan, results: Results) -> None:
     """Add one aim's effects, estimates, plot, residuals and best settings."""
-    page.heading(analysis.of_aim(results, "The effects"))
+    page.heading(plan.of_aim(results.aim.name, "The effects"))
     page.table(results.effects)
     if (effects := effects_of(analysed_of(results.fit).study())) and not effects.are_plain:
         page.paragraph(
             "Terms are centred, as in the plan's power: a main effect is an average over the other factors."
         )
     page.table(results.estimates)
-    page.heading(analysis.of_aim(results, "The fit and its residuals"))
+    page.heading(plan.of_aim(results.aim.name, "The fit and its residuals"))
     panels = analysed_of(results.fit).panels()
     caption = "The data, and the fitted mean with its 95% band. " * bool(panels)
     caption += "Each panel averages over the other factors, and the data are adjusted to match. " * any(
@@ -290,7 +286,7 @@ def _add_results(page: Page, analysis: Analysis, results: Results) -> None:
     page.drawn(results.fit.plot, "The fit and its residuals", caption)
     page.table(_far_rows(results.fit))
     if results.best.columns:
-        page.heading(analysis.of_aim(results, "The best setting"))
+        page.heading(plan.of_aim(results.aim.name, "The best setting"))
         page.table(results.best)
 
 

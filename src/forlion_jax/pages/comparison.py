@@ -45,7 +45,7 @@ def beside_the_best(page: Page, result: Findings, rival: ExactDesign) -> None:
                 ("this design", given["power"]),
                 ("the best design", optimal["power"]),
             ]
-            page.table(Summary(result.of_aim(name, "The power for each effect."), columns))
+            page.table(Summary(result.plan.of_aim(name, "The power for each effect."), columns))
     page.table(
         Summary(f"The best design found has {wording.extent(rival)}.", wording.counts_table(rival, "runs"))
     )

@@ -49,10 +49,6 @@ class Findings(NamedTuple):
     source: Path | None = None
     rival: ExactDesign | None = None
 
-    def of_aim(self, name: str, heading: str) -> str:
-        """Return a heading, with the aim's name if there are several."""
-        return f"Aim {name}: {heading}" if self.plan.is_compromise and heading else heading
-
     def runs(self) -> Summary:
         """Return the exact design's table, with a title and no notes."""
         assert self.exact is not None
@@ -64,7 +60,7 @@ class Findings(NamedTuple):
 
     def text(self) -> str:
         """Return what the command prints."""
-        parts = [self.of_aim(aim.name, str(aim.fit)) for aim in self.plan.aims if aim.fit is not None]
+        parts = [self.plan.of_aim(aim.name, str(aim.fit)) for aim in self.plan.aims if aim.fit is not None]
         if self.exact is None:
             return "\n".join([*parts, str(self.design)])
         design, obstacle = self.design, details_of(self.design).obstacle
@@ -83,8 +79,8 @@ class Findings(NamedTuple):
         ]
         parts.append(self.runs()._replace(notes=notes).text())
         for name, expected in self.outlooks.items():
-            parts.append(self.of_aim(name, expected.power.text() * bool(expected.power.title)))
-            parts.append(self.of_aim(name, expected.caution and f"CAUTION: {expected.caution}\n"))
+            parts.append(self.plan.of_aim(name, expected.power.text() * bool(expected.power.title)))
+            parts.append(self.plan.of_aim(name, expected.caution and f"CAUTION: {expected.caution}\n"))
         return "\n".join(filter(None, parts))
 
     def mean_efficiency(self) -> float:

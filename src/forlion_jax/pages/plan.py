@@ -93,6 +93,10 @@ class Plan(NamedTuple):
     alpha: float
     respondents: int
 
+    def of_aim(self, name: str, heading: str) -> str:
+        """Return a heading, with the aim's name if there are several."""
+        return f"Aim {name}: {heading}" if self.is_compromise and heading else heading
+
     @property
     def units(self) -> int | None:
         """The number of new units, of which a run has one unless there are `trials`."""

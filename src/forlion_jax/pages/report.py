@@ -60,7 +60,7 @@ def report(result: Findings) -> str:
     if note := result.note():
         better = " This is the best design that was found, and a better one may exist."
         page.warning(note + better * (not result.optimal.converged))
-    cautions = [result.of_aim(name, outlook.caution) for name, outlook in result.outlooks.items()]
+    cautions = [result.plan.of_aim(name, outlook.caution) for name, outlook in result.outlooks.items()]
     for message in filter(None, [*result.warnings, *cautions]):
         page.warning(message)
     study_section(page, plan)
@@ -70,7 +70,7 @@ def report(result: Findings) -> str:
         _runs(page, plan, result)
     power_heading = "Precision" if plan.response_kind is ResponseKind.SAMPLES else "Power"
     for name, outlook in result.outlooks.items():
-        _power(page, outlook, result.of_aim(name, power_heading))
+        _power(page, outlook, result.plan.of_aim(name, power_heading))
     if is_long:
         page.heading("The settings")
         _runs(page, plan, result)
@@ -82,7 +82,7 @@ def report(result: Findings) -> str:
     (_aims if plan.is_compromise else _guesses)(page, result)
     page.part("Technical details")
     for name, outlook in result.outlooks.items():
-        _precision(page, outlook.exact, outlook.sigma, result.of_aim(name, "Standard errors"))
+        _precision(page, outlook.exact, outlook.sigma, result.plan.of_aim(name, "Standard errors"))
     _optimality(page, plan, result)
     _repetition(page, plan, result.source)
     return page.text()
@@ -310,7 +310,7 @@ def _pilots(page: Page, result: Findings) -> None:
     for aim in result.plan.aims:
         if aim.fit is None:
             continue
-        page.heading(result.of_aim(aim.name, "The pilot"))
+        page.heading(result.plan.of_aim(aim.name, "The pilot"))
         page.table(fit_summary(aim.fit, digits=4))
         if isinstance(aim.theta, Bootstrap):
             resampling = analysed_of(aim.fit).pilot.resampling

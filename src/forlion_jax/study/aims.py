@@ -71,6 +71,10 @@ class Aims(Study):
             weights=criterion.weights,
         )
 
+    @property
+    def has_one_model(self) -> bool:
+        return False
+
     def under(self, conditions: Conditions) -> Self:
         if not conditions.has_the_runs_of(self.conditions):
             raise DesignError(OTHER_CONDITIONS)

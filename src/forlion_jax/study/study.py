@@ -178,6 +178,11 @@ class Study(Setup):
         """Whether `problem` is exact only for the design that it was linearised at, as with rival models."""
         return False
 
+    @property
+    def has_one_model(self) -> bool:
+        """Whether the criterion is about this model alone, with no rivals and no other aims."""
+        return not self.is_linearised
+
     def linearised_at(self, runs: Runs) -> Self:
         """Return the study whose `problem` is exact for these runs."""
         return self

@@ -102,7 +102,7 @@ def _to_tallies(
     local: Any, fitter: Fitter, tallies: np.ndarray, start: Any, data: Data, blocks: np.ndarray
 ) -> tuple[Pilot, np.ndarray, int]:
     """Return the fit to tallies with any block effects, its means, and the degrees of freedom spent."""
-    _check_can_guess(local, start, fitter.likelihood.is_linear)
+    check_can_guess(local, start, fitter.likelihood.is_linear)
     pilot, likelihood = fitted(fitter, tallies, start), cast(Tallies, fitter.likelihood)
     if data.blocks is None:
         return pilot, likelihood.means(pilot.theta[None])[0], len(pilot.theta)
@@ -161,7 +161,7 @@ def _normal(
             return fitted_in_blocks(MixedFitter(matrix, data.blocks, names), shifted)
         basis = whitening(matrix, names)
         local, start = local.predictions(), basis @ (shifted @ (matrix @ basis))
-    _check_can_guess(local, start, is_linear=False)
+    check_can_guess(local, start, is_linear=False)
     measured = ~np.isnan(values)
     freedom = None
     if traits.needs_sigma:
@@ -172,7 +172,7 @@ def _normal(
     return fitted(_fitter(local, traits, units, data, names, freedom), values, start)
 
 
-def _check_can_guess(local: Any, start: Any, is_linear: bool) -> None:
+def check_can_guess(local: Any, start: Any, is_linear: bool) -> None:
     """Raise if a fit has no start, and the model is too costly to try many."""
     if start is None and not (local.smooth or is_linear):
         raise DesignError("A model that solves an equation is too slow to fit from guesses. Give `start`.")

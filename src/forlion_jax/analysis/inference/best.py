@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...base.checks import choice, number
 from ...base.errors import DesignError, warn
 from ...models.families.custom import Custom
 from ...solver.drivers.python_driver import Settings
@@ -19,6 +20,11 @@ from ...space.space import Space, alternatives, set_size_of
 from ...study.solving import solved
 from ...study.study import Study
 from .means import MeanResponse
+
+
+def read_goal(goal: Any) -> str | float:
+    """Return a goal as "max", "min" or a number, or raise if it is none of those."""
+    return choice("goal", goal, ["max", "min"]) if isinstance(goal, str) else number("`goal`", goal)
 
 
 def best_setting(mean: MeanResponse, space: Space, response: int, goal: str | float) -> dict[str, Any]:

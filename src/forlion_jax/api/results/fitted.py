@@ -8,13 +8,13 @@ import numpy as np
 
 from ...analysis.effects import effects_of, term_tests
 from ...analysis.inference.analysed import Analysed
-from ...analysis.inference.best import best_setting
+from ...analysis.inference.best import best_setting, read_goal
 from ...analysis.inference.intervals import predictions, wald_intervals
 from ...analysis.inference.tests import Test, lack_of_fit, wald_test
 from ...analysis.targets import read_target
 from ...backend.settings import entry_point, placed_by_size
 from ...base import limits
-from ...base.checks import chance, choice, number, read_seed, whole
+from ...base.checks import chance, choice, read_seed, whole
 from ...base.errors import DesignError, listing, warn
 from ...models.base import check_levels, traits_of
 from ...parameters.draws import FittedDraws
@@ -255,7 +255,7 @@ class Fit(tables.Summarised):
             ({'x': 1}, {'x': 0})
         """
         analysed = self._analysed
-        goal = choice("goal", goal, ["max", "min"]) if isinstance(goal, str) else number("`goal`", goal)
+        goal = read_goal(goal)
         names = analysed.readings.names[: analysed.mean.size]
         is_choice = set_size_of(analysed.space) > 1
         if response is None and len(names) > 1 and not is_choice:
