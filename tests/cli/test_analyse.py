@@ -189,3 +189,19 @@ def test_a_factor_may_be_named_count_in_a_design_that_is_scored(capsys):
     Path("mine.csv").write_text("count\n0\n0\n0\n2\n")
     assert forlion("evaluate", "study.toml", "mine.csv") == 0
     assert "86.6%" in capsys.readouterr().out  # the root of 3/4
+
+
+def test_a_factor_named_block_is_analysed_as_a_factor(capsys):
+    Path("study.toml").write_text(
+        'factors.block.levels = [-1, 1]\nmodel = { family = "linear", formula = "y ~ block" }'
+    )
+    Path("runs.csv").write_text("block,y\n-1,1\n-1,3\n1,5\n1,7\n")
+    assert forlion("analyse", "study.toml", "runs.csv") == 0
+    assert re.search(r"block +1 +8 +0\.11", capsys.readouterr().out)
+
+
+def test_shares_in_blocks_are_not_scored_as_independent_in_silence(capsys):
+    Path("study.toml").write_text('factors.x.range = [0, 2]\nmodel = { family = "linear", formula = "x" }')
+    Path("mine.csv").write_text("block,x,weight\n1,0,0.25\n1,2,0.25\n2,0,0.25\n2,2,0.25\n")
+    assert forlion("evaluate", "study.toml", "mine.csv") == 0
+    assert "taken as independent" in capsys.readouterr().err

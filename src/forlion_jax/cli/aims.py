@@ -72,7 +72,7 @@ def _aim(name: str, keys: Section, space: Space, folder: Folder) -> Aim:
     responses = responses_of(keys["model"], parameters.get("pilot"), model, space, trials)
     if pilot := read_pilot(parameters.get("pilot"), responses, space, folder):
         in_blocks = "blocks" in keys and (trials > 1 or not traits.needs_theta)
-        pilot = as_on_the_sheet(pilot, model, responses, in_blocks=in_blocks and "block" not in space.names)
+        pilot = as_on_the_sheet(pilot, model, responses, space, in_blocks=in_blocks)
     expected = _expected(parameters, model, space, responses, folder) if "expected" in parameters else None
     theta = theta if expected is None else expected.theta
     open_dispersion = traits.dispersion is not None and "dispersion" not in keys["model"]

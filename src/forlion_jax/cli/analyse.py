@@ -83,7 +83,9 @@ def _with_results(aim: Aim, plan: Plan, paths: Sequence[Path], sheet: str | None
             del options[key]
     if aim.theta is not None and (traits.link is None or aim.model.known):
         options["start"] = typical_value(aim.theta, aim.model.parameters)
-    pilot = as_on_the_sheet(PilotData(tables, options, 0), aim.model, aim.responses, in_blocks=True)
+    pilot = as_on_the_sheet(
+        PilotData(tables, options, 0), aim.model, aim.responses, plan.space, in_blocks=True
+    )
     # The fit knows of no prior information, so neither do the standard errors that are set beside it.
     aimed = {key: value for key, value in aim.options.items() if key != "prior_information"}
     return aim._replace(pilot=pilot, options=aimed, expected=None)

@@ -46,6 +46,8 @@ def evaluate_design(
             raise DesignError(
                 f"{design_path} has shares of the runs, and a report needs whole runs. Give counts."
             )
+        if not is_whole and _is_blocked(stage):
+            warn(f"The shares of {design_path} are in blocks, and are taken as independent here.")
         plan = with_fits(plan, steps)
         # A design in counts is held against the best one of its own size.
         n = int(stage.counts.sum()) if is_whole else plan.units
@@ -75,6 +77,11 @@ def evaluate_design(
     return best.converged
 
 
+def _is_blocked(stage: Stage) -> bool:
+    """Return whether any of a design's rows are in a block."""
+    return stage.blocks is not None and bool((stage.blocks != INDEPENDENT).any())
+
+
 def _as_runs(stage: Stage, plan: Plan, path: Path) -> dict[str, Any]:
     """Return the `points` and `blocks` that `evaluate` takes for these units.
 
@@ -91,7 +98,7 @@ def _as_runs(stage: Stage, plan: Plan, path: Path) -> dict[str, Any]:
     columns = dict(zip(plan.space.names, points[rows].T, strict=True))
     table = {"count": counts, **({"trials": [trials] * len(rows)} if trials > 1 else {}), **columns}
     planned = plan.exact.get("blocks")
-    if stage.blocks is None or (stage.blocks == INDEPENDENT).all():
+    if stage.blocks is None or not _is_blocked(stage):
         if planned is not None:
             warn(
                 f"The config has blocks, and {path} has no column 'block', so its runs are taken as "

@@ -99,14 +99,14 @@ def results_table(path: Path, sheet: str | None, responses: Sequence[str], space
 
 
 def as_on_the_sheet(
-    pilot: PilotData, model: Model, responses: Sequence[str], *, in_blocks: bool
+    pilot: PilotData, model: Model, responses: Sequence[str], space: Space, *, in_blocks: bool
 ) -> PilotData:
     """Return a pilot that by default uses its column `trials`, and if it is `in_blocks`, `block` too."""
     traits, options = traits_of(model), dict(pilot.options)
 
     def has(column: str) -> bool:
-        """Return whether every table has this column."""
-        return all(table.has(column) for table in pilot.tables.values())
+        """Return whether every table has this column, and it is no factor."""
+        return column not in space.names and all(table.has(column) for table in pilot.tables.values())
 
     if in_blocks and traits.fits_blocks and has("block"):
         options.setdefault("blocks", "block")
