@@ -65,10 +65,10 @@ def derivatives(study: Study, points: np.ndarray, weights: np.ndarray, bound: fl
             f"Only an optimal design has derivatives, and this one's efficiency bound is {bound:.6f}. "
             "Use optimal_design, with the default `tol`."
         )
-    if study.conditions.n:
+    if study.conditions.n or study.conditions.cost:
         raise DesignError(
             "Derivatives are not offered beside existing runs, with prior information or under capacities. "
-            "Solve for nearby values of theta, with this design as `start`."
+            "Nor are they under a cost. Solve for nearby values of theta, with this design as `start`."
         )
     at = study.theta[study.bound.order]
     problem, unit_weight = study.pose_matrix(at[None]), jnp.ones(1)

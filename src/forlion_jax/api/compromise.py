@@ -74,7 +74,8 @@ def _check(name: str, design: Design, designs: list[Design]) -> None:
     earlier = designs[: next(j for j, aim in enumerate(designs) if aim is design)]
     if not all(conditions.has_the_runs_of(details_of(aim).conditions) for aim in earlier):
         raise DesignError(
-            f"Aim {name} has other `existing` runs or another `n` than the first. Give all the same."
+            f"Aim {name} has other `existing` runs or another `n`, `cost` or `budget` than the first. "
+            "Give all the same."
         )
     if not design.efficiency_bound:
         raise DesignError(

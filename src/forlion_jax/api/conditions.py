@@ -7,7 +7,7 @@ import numpy as np
 
 from ..analysis.structure import settings_by_row
 from ..base import limits
-from ..base.checks import finite_array, shares, whole
+from ..base.checks import finite_array, number, shares, whole
 from ..base.errors import DesignError
 from ..files.amounts import amounts_column
 from ..files.table import Table
@@ -16,35 +16,57 @@ from ..space.rows import columns_for, named_columns, tallied
 from ..space.space import Space, check_is_space, set_size_of, sheet_columns
 from ..study.blocks import numbered, read_labels
 from ..study.conditions import Conditions
+from ..study.cost import Cost
 from ..study.covariance import USUAL_RATIO, Covariance
 from ..study.runs import BlockedPair, Runs, Stage
 from .results.base import Result, details_of, runs_of
 
 
-def read_conditions(space: Space, existing: Any, n: Any, prior_information: Any = None) -> Conditions:
+def read_conditions(
+    space: Space, existing: Any, n: Any, prior_information: Any = None, cost: Any = None, budget: Any = None
+) -> Conditions:
     """Return the conditions that these arguments of `optimal_design` describe."""
     check_is_space(space)
     n = None if n is None else whole("`n`, the number of runs,", n, 1)
     limits.RUNS.check("The budget", n or 0)
+    cost = cost if cost is None or isinstance(cost, Cost) else Cost(cost, space)
+    budget = read_budget(budget, cost)
     causes = {
         "The best next runs depend on": existing,
         "Capacities limit each share by": space.capacity,
         "What prior information counts for depends on": prior_information,
     }
     if not (cause := next((text for text, argument in causes.items() if argument is not None), None)):
-        return Conditions()
-    if n is None:
+        return Conditions(cost=cost)
+    if cost is not None and space.capacity is not None:
+        raise DesignError("`cost` does not go with capacities. For one limit on all, use `max_replicates`.")
+    if cost is not None and budget is None:
+        raise DesignError(f"{cause} the money for the new runs. Give that as `budget`.")
+    if cost is None and n is None:
         raise DesignError(f"{cause} the number of new runs. Give that as `n`.")
     if space.capacity is not None and n > space.capacity.sum():
         raise DesignError(
             f"The capacities sum to {space.capacity.sum():g} runs, fewer than {n}. Use no more than that."
         )
+    conditions = Conditions(
+        None if cost else n, prior_information=prior_information, cost=cost, budget=budget
+    )
     if existing is None:
-        return Conditions(n, prior_information=prior_information)
+        return conditions
     stages = _stages_in(space, existing)
     ratios = [USUAL_RATIO, *(stage.ratio for stage in stages if stage.ratio is not None)]
     earlier = Runs.joined([as_runs(space, "`existing`", stage) for stage in stages])
-    return Conditions(n, earlier, Covariance(ratios[-1]), prior_information)
+    return conditions._replace(earlier=earlier, covariance=Covariance(ratios[-1]))
+
+
+def read_budget(budget: Any, cost: Cost | None) -> float | None:
+    """Return the money for the new runs, or None if no sum is given."""
+    if budget is not None and cost is None:
+        raise DesignError(
+            "`budget` is in money, and the runs have no cost. Give optimal_design a `cost`, or give the "
+            "number of runs as `n`."
+        )
+    return None if budget is None else number("`budget`", budget, positive=True)
 
 
 def stage_of(exact: Result) -> Stage:

@@ -1,5 +1,6 @@
 """The call that turns an approximate design into whole runs."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,7 +10,8 @@ from ..backend.settings import entry_point
 from ..base import limits
 from ..base.checks import choice, instance, number, read_seed, whole
 from ..base.errors import DesignError
-from ..exact.driver import METHODS, Search, best_runs, enough_runs
+from ..exact.budget import Budget
+from ..exact.driver import METHODS, Search, best_runs, enough_runs, fewest_settings
 from ..exact.grid import Grid
 from ..exact.included import best_runs_including
 from ..exact.layout import Layout, read_layout
@@ -21,7 +23,7 @@ from ..study.blocking import best_independent_value, study_in_blocks
 from ..study.blocks import Blocks
 from ..study.measures import estimable
 from ..study.study import Study
-from .conditions import coordinates_in, counts_in_table, read_table_of_runs
+from .conditions import coordinates_in, counts_in_table, read_budget, read_table_of_runs
 from .progress import shows_progress
 from .results.approximate import Design
 from .results.base import details_of, runs_of, study_of, with_details
@@ -32,7 +34,7 @@ from .results.exact import ExactDesign, exact_design_from
 @shows_progress("Choosing runs")
 def exact_design(
     design: Design,
-    n: int,
+    n: int | None = None,
     *,
     grid: Mapping[str, Any] | None = None,
     method: str = "exchange",
@@ -47,12 +49,13 @@ def exact_design(
     progress: bool | None = None,
     trials: int | None = None,
     include: Any = None,
+    budget: float | None = None,
 ) -> ExactDesign:
-    """Turn an approximate design into `n` whole runs, at settings that the device can be set to.
+    """Turn an approximate design into whole runs, at settings that the device can be set to.
 
     Args:
         design: the approximate design.
-        n: the number of runs.
+        n: the number of runs. Under a `budget`, it may be left open.
         grid: a step for any continuous factor, by name. Its settings are then whole multiples of that step.
             A list in its place holds the only values.
         method: "forlion" is the R package's rounding. "exchange" starts from that, moves runs between
@@ -74,6 +77,8 @@ def exact_design(
         include: a table of runs that must be made, such as centre points, with a row for each or a column
             `count`. They count towards `n`, and are dealt evenly to any blocks. The grid, `max_replicates`
             and `min_gap` apply only to the other runs.
+        budget: the most that all the runs may cost, if the design has a `cost`. Without one, the `n` runs
+            are those that give the most information for what they cost.
 
     Returns:
         An `ExactDesign`, whose `efficiency` is against `design`.
@@ -88,6 +93,10 @@ def exact_design(
     instance("`design`", design, Design, "a Design, from optimal_design or evaluate")
     choice("method", method, METHODS)
     study, origin = study_of(design), details_of(design).origin
+    money = read_money(design, n, budget, trials)
+    if n is None:
+        assert money is not None
+        n, money = _runs_for(money, design, blocks, given, include)
     n = enough_runs(study, n)
     search = Search(
         method, number("`effort`", effort, positive=True), read_seed(seed), origin == "simplified"
@@ -110,9 +119,11 @@ def exact_design(
     aimed = study_in_blocks(study, layout.grouping, best.support.points)
     note = check_whole_plots(aimed, rules, layout)
     if len(included):
-        runs = best_runs_including(study, included, rules, layout, search)
+        runs = best_runs_including(study, included, rules, layout, search, money)
     else:
-        runs = best_runs(aimed, best, rules, layout, search)
+        runs = best_runs(aimed, best, rules, layout, search, money)
+    if runs.counts.sum() != n * trials:
+        note = check_whole_plots(aimed, rules, layout.resized(int(runs.counts.sum()) // trials))
     if origin == "solved" and not design.converged:
         note = "The approximate design had not converged."
     exact = exact_design_from(
@@ -123,6 +134,45 @@ def exact_design(
         given=tuple(np.array(study.space.names, object)[layout.given]),
     )
     return exact if details_of(exact).note else with_details(exact, note=_unspaced(rules, exact.counts))
+
+
+def read_money(design: Design, n: Any, budget: Any, trials: Any) -> Budget | None:
+    """Return what the runs may cost, or None if they have no cost."""
+    conditions, trials = details_of(design).conditions, whole("`trials`", 1 if trials is None else trials, 1)
+    budget, solved_for = (
+        read_budget(budget, conditions.cost),
+        conditions.budget and conditions.budget / trials,
+    )
+    if n is None and not (budget or solved_for):
+        raise DesignError(f"Give the number of runs as `n`{', or a `budget`' * bool(conditions.cost)}.")
+    if conditions.cost is None or design.cost is None:
+        return None
+    if budget and solved_for and not math.isclose(budget, solved_for):
+        raise DesignError(
+            f"These weights are for a budget of {conditions.budget:g}, beside existing runs or with prior "
+            f"information. Solve it again with budget={budget * trials:g}"
+            + f", since that counts single units, and not runs of {trials}" * (trials > 1)
+            + "."
+        )
+    if amount := budget or solved_for:
+        return Budget(conditions.cost, amount, is_limit=True, any_number=n is None)
+    return Budget(conditions.cost, whole("The number of runs", n, 1) * design.cost, False, False)
+
+
+def _runs_for(budget: Budget, design: Design, blocks: Any, given: Any, include: Any) -> tuple[int, Budget]:
+    """Return the number of runs that a budget about buys, unless the layout sets it; and that budget."""
+    size = getattr(blocks, "size", 1)
+    if given is not None or (blocks is not None and include is not None):
+        raise DesignError("With `given`, or with `include` in blocks, give the number of runs as `n`.")
+    if isinstance(size, tuple):
+        return sum(size), budget._replace(any_number=False)
+    study = study_of(design)
+    included = included_points(study, include)
+    left = budget.amount - budget.cost(included).sum()
+    n = max(
+        min(left / (design.cost or 1) * (1 + 1e-9), 1e15) // size, math.ceil(fewest_settings(study) / size)
+    )
+    return len(included) + int(n) * size, budget
 
 
 def read_trials(study: Study, trials: Any, n: int) -> int:
@@ -141,8 +191,8 @@ def read_trials(study: Study, trials: Any, n: int) -> int:
     return trials
 
 
-def read_include(study: Study, include: Any, layout: Layout) -> np.ndarray:
-    """Return a point for each run that must be made, or raise if the design cannot have such runs."""
+def included_points(study: Study, include: Any) -> np.ndarray:
+    """Return a point for each run that must be made."""
     space = study.space
     if include is None:
         return np.zeros((0, len(space.names)))
@@ -150,8 +200,17 @@ def read_include(study: Study, include: Any, layout: Layout) -> np.ndarray:
     settings = Region(space).decode(coordinates_in(space, "`include`", columns or include))
     points, counts = study.region.encode("`include`", settings), counts_in_table(space, "`include`", columns)
     counts = [1] * len(points) if counts is None else [whole("A count", count, 0) for count in counts]
-    if sum(counts) > layout.n:
-        raise DesignError(f"`include` has {sum(counts):,} runs, and the design {layout.n:,}. Raise `n`.")
+    limits.SHEET.check("`include`", sum(counts))
+    return points.repeat(counts, axis=0)
+
+
+def read_include(study: Study, include: Any, layout: Layout) -> np.ndarray:
+    """Return the `included_points`, or raise if the design cannot have such runs."""
+    space, points = study.space, included_points(study, include)
+    if include is None:
+        return points
+    if len(points) > layout.n:
+        raise DesignError(f"`include` has {len(points):,} runs, and the design {layout.n:,}. Raise `n`.")
     if not layout.easy.all() or layout.capped or space.capacity is not None:
         raise DesignError(
             "`include` goes with none of `given`, `shared`, `max_settings`, `hard` factors and capacities. "
@@ -161,7 +220,7 @@ def read_include(study: Study, include: Any, layout: Layout) -> np.ndarray:
         raise DesignError(
             "`include` goes with one model. Give each aim of a compromise those runs as `existing`."
         )
-    return points.repeat(counts, axis=0)
+    return points
 
 
 def _unspaced(rules: Rules, counts: np.ndarray) -> str:

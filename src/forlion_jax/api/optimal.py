@@ -21,6 +21,7 @@ from ..solver.problem import Problem
 from ..solver.state import State
 from ..solver.support import Support
 from ..space.space import Space
+from ..study.runs import Runs
 from ..study.solving import bounded_optimum, solved, why_not_converged
 from ..study.study import TOL, Study
 from .conditions import read_conditions
@@ -52,6 +53,8 @@ def optimal_design(
     callback: Callable[[State], Any] | None = None,
     prove: bool | float = False,
     prior_information: Any = None,
+    cost: Any = None,
+    budget: float | None = None,
 ) -> Design:
     """Find the optimal settings and their weights, with a bound on how close to optimal they are.
 
@@ -87,6 +90,10 @@ def optimal_design(
         prior_information: what is already known about the estimated parameters, as a precision: a matrix, or
             a dict of its diagonal entries by parameter or term. The information per run is then
             M + prior_information / n.
+        cost: what one run costs, as text such as "5 + dose" or as a function of x. The design is then the
+            best per unit of cost. Its `weights` are still shares of the runs, though a callback's are shares
+            of the money.
+        budget: the money for the new runs, which `existing` and `prior_information` need under a `cost`.
 
     Returns:
         A `Design`. If it did not converge, there is a warning that says why.
@@ -124,7 +131,7 @@ def optimal_design(
         placement(search, mesh),
         progress_bar(progress, "Searching", tol) as show,
     ):
-        conditions = read_conditions(space, existing, n, prior_information)
+        conditions = read_conditions(space, existing, n, prior_information, cost, budget)
         study = Study.of(model, space, theta, criterion, robust, conditions, mesh=mesh, tol=tol, prove=prove)
         warn_of_theta(study)
         if mesh is not None and robust != "expected":
@@ -204,7 +211,7 @@ def warn_of_theta(study: Study) -> None:
 def first_guess(study: Study) -> Any:
     """Return a design to begin from if one is known, as an orthogonal array is for main effects."""
     is_plain = study.has_one_model and not (study.traits.needs_theta or study.conditions.adds_information)
-    return main_effects_start(study.space, study.size) if is_plain else None
+    return main_effects_start(study.space, study.size) if is_plain and not study.conditions.cost else None
 
 
 def _read_start(study: Study, start: Any) -> Any:
@@ -220,7 +227,8 @@ def _read_start(study: Study, start: Any) -> Any:
         raise DesignError("`start` must be a design, or a pair (points, weights).")
     points = study.region.encode("`start`", start[0])
     weights = shares("`weights`", start[1], len(points), "point")
-    return points[weights > 0], weights[weights > 0]
+    runs = Runs.of(points, weights).take(weights > 0)
+    return runs.points, study.conditions.weights(runs) if study.conditions.cost else runs.counts
 
 
 def check_same_factors(what: str, design: Result, space: Space) -> None:

@@ -79,7 +79,8 @@ def _efficiency(design: Design, n: int, grid: Mapping[str, float] | None, effort
 
 def _for_budget(design: Design, n: int) -> Design:
     """Return the design for `n` runs, where the best weights depend on their number."""
-    if details_of(design).conditions.n in (None, n):
+    conditions = details_of(design).conditions
+    if conditions.amount is None or conditions.n == n:
         return design
     if isinstance(aims := design.criterion, Compromise):
         designs = {
@@ -92,6 +93,8 @@ def _for_budget(design: Design, n: int) -> Design:
         "robust": design.robust,
         "existing": design.existing,
         "prior_information": design.prior_information,
+        "cost": conditions.cost,
+        "budget": design.cost and n * design.cost,
     }
     return optimal_design(study.model, design.space, design.theta, **aim, n=n, start=design, progress=False)
 

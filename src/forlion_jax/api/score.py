@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backend.settings import entry_point
 from ..base import limits
-from ..base.checks import finite_array, instance, sequence, shares, whole
+from ..base.checks import finite_array, instance, number, sequence, shares, whole
 from ..base.errors import DesignError, warn
 from ..criteria.base import Criterion
 from ..criteria.kinds.rivalry import Rivalry
@@ -26,6 +26,7 @@ from ..study.aims import OTHER_CONDITIONS, Compromise
 from ..study.blocking import best_independent_value, study_in_blocks
 from ..study.blocks import Blocks, block_of_each_run
 from ..study.conditions import Conditions
+from ..study.cost import Cost
 from ..study.measures import efficiency_against
 from ..study.runs import Runs, Stage
 from ..study.solving import bounded_design, bounded_optimum, solved
@@ -62,6 +63,8 @@ def evaluate(
     progress: bool | None = None,
     blocks: Blocks | None = None,
     prior_information: Any = None,
+    cost: Any = None,
+    budget: float | None = None,
 ) -> Any:
     """Score settings of your own, as an approximate design if they have `weights`, and otherwise as runs.
 
@@ -72,8 +75,8 @@ def evaluate(
             `weights`, each row is one run, or as many as a column `count` says. Such runs may also be in a
             file, and may lie outside the space, which gets a warning.
         weights: weights or counts, one for each point.
-        criterion, robust, existing, n, prove, progress, prior_information: as for `optimal_design`. Counts
-            and runs give `n` by themselves.
+        criterion, robust, existing, n, prove, progress, prior_information, cost, budget: as for
+            `optimal_design`. Counts and runs give `n` and `budget` by themselves.
         blocks: the blocks of the runs. The rows fill them in order, unless they are `Blocks.from_labels` or
             the table has a column `block`.
 
@@ -96,22 +99,25 @@ def evaluate(
             "`points` comes after `theta`. With no theta, give it and any `weights` by name: evaluate(model, "
             "space, points=..., weights=...)."
         )
+    check_is_space(space)
+    cost = None if cost is None else Cost(cost, space)
     if weights is None:
         runs, blocks, trials = _read_runs(space, points, blocks)
         runs = runs._replace(counts=trials * runs.counts)
-        if n not in (None, total := int(runs.counts.sum())):
-            raise DesignError(f"`n` is {n}, and `points` has {total} runs. Leave out `n`.")
-        n = total
+        n, budget = _amounts_of(runs, n, cost, budget)
     elif blocks is not None:
         raise DesignError(
             "`blocks` groups whole runs. Give a row of `points` for each run, and leave out `weights`."
         )
-    elif n is None and (counts := finite_array("`weights`", weights)).sum() > 1 and not (counts % 1).any():
-        n = int(counts.sum())
-    conditions = read_conditions(space, existing, n, prior_information)
+    elif (counts := finite_array("`weights`", weights)).sum() > 1 and not (counts % 1).any():
+        n = int(counts.sum()) if n is None else n
+        budget = budget or (cost and cost.total(as_runs(space, "`points`", Stage(points, counts))))
+    conditions = read_conditions(space, existing, n, prior_information, cost, budget)
     if isinstance(criterion, Compromise):
         study = _checked_aims(criterion, space, conditions)
     elif isinstance(criterion, Rivalry):
+        if cost is not None:
+            raise DesignError("`cost` does not go with rival models. Leave it out.")
         study = Discrimination.against(criterion, model, space, theta, conditions)
     else:
         study = Study.of(model, space, theta, criterion, robust, conditions, prove=prove)
@@ -122,6 +128,16 @@ def evaluate(
     judged = study.at(Runs.of(points, shares("`weights`", weights, len(points), "point")))
     _check_capacities(judged.problem, judged.support)
     return design_from(study, bounded_design(study, judged), "given")
+
+
+def _amounts_of(runs: Runs, n: Any, cost: Cost | None, budget: Any) -> tuple[int, Any]:
+    """Return the number of some runs and the money for them, or raise if `n` or `budget` does not fit."""
+    if n not in (None, total := int(runs.counts.sum())):
+        raise DesignError(f"`n` is {n}, and `points` has {total} runs. Leave out `n`.")
+    spent = cost and cost.total(runs)
+    if spent and budget is not None and spent > number("`budget`", budget):
+        raise DesignError(f"`points` cost {spent:g}, and `budget` is {budget:g}. Leave out `budget`.")
+    return total, spent if budget is None else budget
 
 
 def _are_points_and_weights(model: Any, theta: Any, points: Any) -> bool:
@@ -148,7 +164,6 @@ def _checked_aims(criterion: Compromise, space: Space, conditions: Conditions) -
 
 def _read_runs(space: Space, table: Any, blocks: Blocks | None) -> tuple[Runs, Blocks | None, int]:
     """Return the runs of a table, with each setting once in each block; their blocks; and their trials."""
-    check_is_space(space)
     instance(
         "`blocks`", blocks, (Blocks, type(None)), "a Blocks, such as Blocks(4) or Blocks.from_labels(column)"
     )
@@ -221,7 +236,7 @@ def efficiency(design: Design | ExactDesign, reference: Design | ExactDesign) ->
 
     At 0.8, `design` needs 1 / 0.8 times as many runs for the same precision. Each design counts with its own
     blocks and `existing` runs. If only the reference has any runs, `design` takes the place of its new ones.
-    Both count with the reference's prior information.
+    Both count with the reference's prior information and its cost, under which it is money that is compared.
 
     Args:
         design, reference: two designs with the same factors. Their ranges may differ.
@@ -247,5 +262,15 @@ def efficiency(design: Design | ExactDesign, reference: Design | ExactDesign) ->
         conditions = details.conditions._replace(
             earlier=earlier._replace(points=points), prior_information=conditions.prior_information
         )
+        conditions = _at_cost(conditions, study.conditions.cost, runs, details.cost)
     conditions = conditions if details.blocks is None else conditions.in_blocks(details.blocks.ratio)
     return efficiency_against(study, runs_of(reference), conditions, runs)
+
+
+def _at_cost(conditions: Conditions, cost: Cost | None, runs: Runs, own_cost: float | None) -> Conditions:
+    """Return a design's conditions with as many new runs, but at another cost or at none."""
+    if cost == conditions.cost:
+        return conditions
+    n = runs.counts.sum() if runs.is_whole else conditions.n or (conditions.budget or 1) / (own_cost or 1)
+    budget = None if cost is None else n * cost.total(runs) / runs.counts.sum()
+    return conditions._replace(n=None if cost else max(round(n), 1), cost=cost, budget=budget)

@@ -64,7 +64,7 @@ def _aim(name: str, keys: Section, space: Space, folder: Folder) -> Aim:
     theta, options = _theta(parameters, model, folder), {key: keys[key] for key in AIM_KEYS if key in keys}
     if isinstance(options.get("criterion"), dict):
         options["criterion"] = _criterion(options["criterion"], space, folder)
-    if "prior_information" in options and "runs" not in keys:
+    if "prior_information" in options and not {"runs", "budget"} & set(keys):
         raise DesignError(
             "What `prior_information` counts for depends on the number of runs. Add `runs` to [design]."
         )

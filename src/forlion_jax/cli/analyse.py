@@ -95,7 +95,7 @@ def _next_stage(
     plan: Plan, results: Sequence[Results], paths: Sequence[Path], sheet: str | None
 ) -> NextStage | str:
     """Return as many runs again as the config has, designed for the estimates; or why there are none."""
-    if plan.runs is None:
+    if not plan.is_exact:
         return "To see that, add the number of `runs` to [design] in the config."
     assert plan.existing is not None
     rules, ratio = dict(plan.exact), plan.existing.ratio

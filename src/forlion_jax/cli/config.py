@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..analysis.inference.best import read_goal
-from ..base.checks import instance, whole
+from ..base.checks import instance, number, whole
 from ..base.errors import DesignError
 from ..files.table import Table
 from ..pages.plan import Plan
@@ -23,7 +23,7 @@ from .power import read_wishes
 from .spaces import read_space
 from .stages import read_existing
 
-_SOLVER_KEYS = ("tol", "seed", "search", "time_limit", "prove")
+_SOLVER_KEYS = ("tol", "seed", "search", "time_limit", "prove", "cost")
 _SECONDS_TO_PROVE = 5
 _INCLUDED_KEYS = ("include", "center_points")
 _EXACT_KEYS = (
@@ -36,6 +36,7 @@ _EXACT_KEYS = (
     "max_settings",
     "shared",
     "trials",
+    "budget",
 )
 
 
@@ -52,12 +53,20 @@ def read_config(path: Path) -> Plan:
     if "trials" in design:
         design["trials"] = whole("`trials`", design["trials"], 1)
     aims = read_aims(document, space, folder)
-    if "runs" not in design:
+    if "cost" in design:
+        instance("`cost`", design["cost"], (str, int, float), 'text, such as "5 + dose"')
+    if "budget" in design and "cost" not in design:
+        raise DesignError(
+            "`budget` is in money. Add the `cost` of a run to [design], or give `runs` instead."
+        )
+    if "runs" not in design and "budget" not in design:
         _check_needs_no_runs(document, design, space)
     wishes = read_wishes(document.get("power", {}), aims)
     if "power" in document or not is_compromise:
         aims = [aim._replace(wishes=wished) for aim, wished in zip(aims, wishes, strict=True)]
     solver = {"prove": _SECONDS_TO_PROVE} | {key: design[key] for key in _SOLVER_KEYS if key in design}
+    if "budget" in design:
+        solver["budget"] = number("`budget`", design["budget"], positive=True) * design.get("trials", 1)
     start = None
     if "start" in design:
         start, solver["start"] = _start(design["start"], space, folder)
@@ -66,7 +75,9 @@ def read_config(path: Path) -> Plan:
         exact["include"] = included
     if "given" in exact:
         exact["given"] = _given(folder.table("`given`", exact["given"], space.names), space)
-    existing = read_existing(design.get("existing"), aims, wishes[0].respondents, space, folder)
+    existing = read_existing(
+        design.get("existing"), aims, wishes[0].respondents, space, folder, design.get("trials", 1)
+    )
     if "blocks" in exact:
         exact["blocks"] = _blocks(exact["blocks"])
         existing = existing and existing._replace(ratio=exact["blocks"].ratio)

@@ -8,7 +8,7 @@ import numpy as np
 from ..analysis.observations import counts_in
 from ..analysis.structure import settings_by_row
 from ..api.conditions import stage_of
-from ..api.results.base import runs_of, settings_of
+from ..api.results.base import runs_of, settings_of, sheet_runs_of
 from ..api.results.exact import ExactDesign
 from ..api.results.load import load
 from ..base.errors import listing, warn
@@ -31,6 +31,7 @@ def read_design(
     *,
     made: bool = False,
     trials: int = 1,
+    as_units: bool = True,
 ) -> Stage:
     """Return the distinct settings of a saved design or a table, with their weights or counts and any blocks.
 
@@ -39,12 +40,13 @@ def read_design(
         responses: columns that are known to hold results.
         made: whether these are runs already made, which have counts and take in any earlier stages.
         trials: the units in each run of a table that has whole runs and no column `trials`.
+        as_units: whether a run of several trials counts as that many.
     """
     if path.suffix.lower() == ".json":
         design = load(path)
-        if made and isinstance(design, ExactDesign):
+        if made and as_units and isinstance(design, ExactDesign):
             return stage_of(design)
-        return Stage(settings_of(design), *runs_of(design)[1:])
+        return Stage(settings_of(design), *(runs_of if as_units else sheet_runs_of)(design)[1:])
     table = settings_by_row(Table(path, sheet_columns(space), sheet), space)
     points = np.column_stack([table.coordinates(name, factor) for name, factor in space.factors.items()])
     known = [table.index(name) for name in space.names]
@@ -55,14 +57,13 @@ def read_design(
     weights = table.numbers(column) if column else np.ones(len(table))
     if column and len(bad := np.flatnonzero(weights < 0)):
         raise table.fault(bad[0], column, "Give a weight or a count of 0 or more.")
-    if (
-        table.has("trials")
-        and "trials" not in (*space.names, *responses)
-        and loosely(column or "") != "trials"
-    ):
-        weights = weights * counts_in(table, "trials")
-    elif not (weights % 1).any():
+    has_trials = table.has("trials") and "trials" not in (*space.names, *responses)
+    if has_trials and loosely(column or "") != "trials":
+        weights = weights * counts_in(table, "trials") if as_units else weights
+    elif trials > 1 and not has_trials and not (weights % 1).any():
         weights = weights * trials
+        if made:
+            warn(f"{path} has no column 'trials', so each of its runs counts as the config's {trials} units.")
     other_columns = [name for j, name in enumerate(table.names or ()) if j not in known]
     if other_columns and not column and not count_columns:
         warn(

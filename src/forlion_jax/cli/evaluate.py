@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..api.conditions import as_runs
 from ..api.exact import exact_design
 from ..api.results import wording
 from ..api.results.approximate import Design
@@ -20,6 +21,7 @@ from ..pages.report import report
 from ..report.tables import percent, significant
 from ..space.region import Region
 from ..study.blocks import Blocks
+from ..study.cost import Cost
 from ..study.runs import INDEPENDENT, Stage
 from . import interrupts
 from .config import read_config
@@ -51,11 +53,15 @@ def evaluate_design(
         plan = with_fits(plan, steps)
         # A design in counts is held against the best one of its own size.
         n = int(stage.counts.sum()) if is_whole else plan.units
+        if is_whole and "cost" in plan.solver:  # Under a cost, that is the best for the same money.
+            spent = Cost(plan.solver["cost"], plan.space).total(as_runs(plan.space, str(design_path), stage))
+            plan = plan._replace(solver=plan.solver | {"budget": spent})
         steps.begin("Finding the best design")
         best, aim = best_design(plan, n), plan.aims[0]
         steps.begin("Scoring the design")
         options: dict[str, Any] = {"criterion": best.criterion} if plan.is_compromise else dict(aim.options)
         options |= {"existing": plan.existing, "n": n}
+        options |= {key: plan.solver[key] for key in ("cost", "budget") if key in plan.solver}
         given = (
             _as_runs(stage, plan, design_path)
             if is_whole
@@ -118,14 +124,15 @@ def _as_runs(stage: Stage, plan: Plan, path: Path) -> dict[str, Any]:
 
 
 def _best_like(scored: ExactDesign, best: Design, plan: Plan) -> ExactDesign | None:
-    """Return the best design found with as many runs in the same blocks, or None if there is none."""
+    """Return the best design found with as many runs in the same blocks, or for as much money; or None."""
     blocks = details_of(scored).blocks
     options: dict[str, Any] = {
         key: plan.exact[key] for key in ("effort", "max_replicates", "min_gap") if key in plan.exact
     }
     options |= {"blocks": blocks and Blocks(blocks.size, blocks.ratio, blocks.hard), "trials": scored.trials}
+    n = None if scored.cost and blocks is None else int(scored.counts.sum())
     try:
-        return exact_design(best, int(scored.counts.sum()), grid=plan.grid, seed=plan.seed, **options)
+        return exact_design(best, n, budget=scored.cost, grid=plan.grid, seed=plan.seed, **options)
     except DesignError as error:
         warn(f"There is no design of as many runs to set beside it. {error}")
         return None
@@ -135,14 +142,16 @@ def _text(scored: Design | ExactDesign, best: Design, rival: ExactDesign | None)
     """Return the design's table, with its efficiency against the best design and against any `rival`."""
     share, is_blocked = efficiency(scored, best), details_of(scored).blocks is not None
     verdict = f"{wording.label(scored)}-efficiency {percent(share)} of the best design's"
+    as_much = "as many runs" if scored.cost is None else "as much money"
     if is_blocked:
         verdict += ", whose runs are independent"
     elif 0 < share < 0.995:
-        verdict += f": it needs {significant(1 / share)} times as many runs for the same precision"
-    like = f"with as many runs{', in the same blocks' * is_blocked}"
+        verdict += f": it needs {significant(1 / share)} times {as_much} for the same precision"
+    like = f"with {as_much}{', in the same blocks' * is_blocked}"
     notes = [
         wording.theta_line(scored),
         wording.value_line(scored),
+        wording.cost_line(scored),
         wording.aims_line(scored),
         ""
         if rival is None

@@ -23,7 +23,9 @@ def read_included(design: Section, space: Space, grid: dict[str, Any], folder: F
     if not isinstance(entry, list):
         keys = file_keys("`include`", entry)
         path = folder.file("`include`", keys["file"])
-        stage = read_design(path, space, None, keys.get("sheet"), "a column `count`", made=True)
+        stage = read_design(
+            path, space, None, keys.get("sheet"), "a column `count`", made=True, as_units=False
+        )
         limits.GROUPED_RUNS.check("`include`", stage.counts.sum())
         points = (
             Region(space).coordinates(stage.settings) if isinstance(stage.settings, dict) else stage.settings

@@ -23,7 +23,9 @@ from ..files.writing import table_bytes, write_together
 from ..pages.findings import Findings, findings, run_sheet
 from ..pages.plan import Plan
 from ..pages.report import report
+from ..space.pool import sample_points
 from ..study.conditions import Conditions
+from ..study.cost import Cost
 from ..study.study import Study
 from . import edits, interrupts
 from .config import read_config
@@ -102,11 +104,14 @@ def check_before_solving(plan: Plan, out: Path | None) -> None:
     theta = np.ones(len(aim.model.parameters or ())) if aim.pilot else aim.theta
     if plan.runs is not None:
         whole("`runs`", plan.runs, 1)
+    cost = Cost(plan.solver["cost"], plan.space) if "cost" in plan.solver else None
     conditions = Conditions(plan.units, prior_information=aim.options.get("prior_information"))
     criterion = aim.options.get("criterion", "D")
     study = Study.of(
         aim.model, plan.space, theta, criterion, conditions=conditions, prove=plan.solver["prove"]
     )
+    if cost is not None:
+        cost(sample_points(study.region, 256))
     grid, rules = Grid(study.region, plan.grid), dict(plan.exact)
     choice("method", rules.pop("method", METHODS[0]), METHODS)
     number("`effort`", rules.get("effort", 1), positive=True)

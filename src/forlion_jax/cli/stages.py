@@ -127,11 +127,12 @@ def runs_in_pilot(aim: Aim, respondents: int, space: Space) -> Stage:
 
 
 def read_existing(
-    entry: Any, aims: Sequence[Aim], respondents: int, space: Space, folder: Folder
+    entry: Any, aims: Sequence[Aim], respondents: int, space: Space, folder: Folder, trials: int
 ) -> Stage | None:
     """Return the runs of all the files of `existing`, with the blocks that they were in.
 
     A choice set that is also in a pilot counts as its answers over the number of `respondents` to come.
+    Any other run has the config's `trials`, unless its table says otherwise.
     """
     if entry is None:
         return None
@@ -148,7 +149,9 @@ def read_existing(
         if fitted:
             stages += [_units(table, aim, respondents, space) for table, aim in fitted.values()]
             continue
-        stage = read_design(path, space, keys.get("counts"), sheet, "`counts`", responses, made=True)
+        stage = read_design(
+            path, space, keys.get("counts"), sheet, "`counts`", responses, made=True, trials=trials
+        )
         if isinstance(stage.settings, dict):
             stage, saved[len(stages)] = stage._replace(settings=_in(space, stage.settings, path)), path
         stages.append(stage)

@@ -12,13 +12,14 @@ from ..study.blocking import study_in_blocks
 from ..study.runs import Runs
 from ..study.solving import bounded_optimum, solved
 from ..study.study import Study
+from .budget import Budget
 from .driver import Search, best_runs, sorted_by_block
 from .layout import Layout
 from .rules import Rules
 
 
 def best_runs_including(
-    study: Study, points: np.ndarray, rules: Rules, layout: Layout, search: Search
+    study: Study, points: np.ndarray, rules: Rules, layout: Layout, search: Search, budget: Budget | None
 ) -> Runs:
     """Return the best runs found that have one at each of `points`, counted in units.
 
@@ -30,17 +31,33 @@ def best_runs_including(
     included = Runs.of(
         points, np.full(len(points), layout.trials), None if layout.grouping is None else blocks
     )
+    if budget is not None:
+        budget = _what_is_left(budget, points, layout.n)
     if len(points) == layout.n:
         return included.pooled()
     sizes = layout.sizes - np.bincount(blocks, minlength=len(layout.sizes))
     if not sizes.all():
         raise DesignError("`include` fills a whole block. Include fewer runs, or make the blocks larger.")
     earlier = study.conditions.with_earlier(included.without_blocks().pooled())
-    beside = study.under(study.conditions._replace(n=layout.trials * int(sizes.sum()), earlier=earlier))
+    conditions = study.conditions._replace(n=layout.trials * int(sizes.sum()), earlier=earlier)
+    if budget is not None:
+        conditions = conditions._replace(n=None, budget=layout.trials * budget.amount)
+    beside = study.under(conditions)
     best = bounded_optimum(beside, *solved(beside, Settings(), None)).judged
     aimed = study_in_blocks(beside, layout.grouping, np.vstack([points, best.support.points]))
-    chosen = best_runs(aimed, best, rules, layout._replace(sizes=sizes, most=int(sizes.sum())), search)
+    others = layout._replace(sizes=sizes, most=int(sizes.sum()))
+    chosen = best_runs(aimed, best, rules, others, search, budget)
     return sorted_by_block(Runs(*map(np.concatenate, zip(included, chosen, strict=True))))
+
+
+def _what_is_left(budget: Budget, points: np.ndarray, n: int) -> Budget:
+    """Return the budget for the other runs among `n`, or raise if the included ones leave none."""
+    taken = float(budget.cost(points).sum())
+    if not budget.is_limit:
+        raise DesignError("Under a `cost`, `include` needs a `budget`. Give one.")
+    if budget.is_exceeded(points, np.ones(len(points))) or (taken >= budget.amount and n > len(points)):
+        raise DesignError(f"`include` costs {taken:g}, and the budget is {budget.amount:g}. Raise it.")
+    return budget._replace(amount=budget.amount - taken)
 
 
 def _dealt(count: int, sizes: np.ndarray) -> np.ndarray:

@@ -63,6 +63,19 @@ class Layout(NamedTuple):
         """Whether there are blocks, or any factor that is given, shared or hard to change."""
         return self.ratio is not None or not self.easy.all()
 
+    @property
+    def step(self) -> int:
+        """The runs in a block if all have one size, and otherwise 1."""
+        size = 1 if self.grouping is None else self.grouping.size
+        return size if isinstance(size, int) else 1
+
+    def resized(self, n: int) -> "Layout":
+        """Return the layout of `n` runs, which have no given values and fill any blocks of one size."""
+        sizes = np.array([n] if self.grouping is None else [self.step] * (n // self.step))
+        values = self.values[:1].repeat(len(sizes), axis=0)
+        most = min(self.most, n) if self.capped else n
+        return self._replace(sizes=sizes, blocks=np.arange(len(sizes)), values=values, most=most)
+
     def kept_by(self, points: np.ndarray, strata: np.ndarray) -> bool:
         """Return whether the points have the given values and agree in shared and hard factors."""
         _, first, block = np.unique(self.blocks[strata], return_index=True, return_inverse=True)

@@ -46,6 +46,10 @@ class Rules:
                 self.gaps[columns] = gap
         self.limited = self.most is not None or space.capacity is not None
 
+    def resized(self, n: int) -> "Rules":
+        """Return the same rules for `n` runs."""
+        return Rules(self.grid, n, self.most, self.by_name)
+
     def limits(self, points: Float[np.ndarray, "points factors"]) -> Float[np.ndarray, " points"]:
         """Return the most runs that each point may have."""
         return np.minimum(self.region.capacities(points), self.most or self.n)

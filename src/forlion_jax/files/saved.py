@@ -77,7 +77,7 @@ def _oldest_version(record: Mapping[str, Any]) -> int:
         any(isinstance(step, tuple) for step in record.get("grid", {}).values()),
     ]
     needs_3 = [
-        {"prior_information", "existing_blocks", "trials"} & set(record),
+        {"prior_information", "existing_blocks", "trials", "cost"} & set(record),
         "distribution" in (record["model"] or {}),
         {"rivals", "gain_error"} & keys,
         "known" in record and family != "population",
@@ -217,6 +217,14 @@ def conditions_record(conditions: Conditions, blocks: Blocks | None) -> Record:
     if conditions.prior_information is not None:
         record["prior_information"] = conditions.prior_information
     return record
+
+
+def cost_record(conditions: Conditions, figure: float | None) -> Record:
+    """Return the key for a cost, with the design's own `figure`. A cost that is code has no text."""
+    if (cost := conditions.cost) is None:
+        return {}
+    text = cost.given if isinstance(cost.given, str) else None
+    return {"cost": {"text": text, "budget": conditions.budget, "value": figure}}
 
 
 def existing_from(record: Record) -> Stage | None:

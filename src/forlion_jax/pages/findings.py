@@ -10,7 +10,7 @@ import numpy as np
 from ..api.exact import exact_design
 from ..api.results import wording
 from ..api.results.approximate import Design
-from ..api.results.base import details_of, runs_of, settings_of, study_of
+from ..api.results.base import details_of, runs_of, settings_of, sheet_runs_of, study_of, with_details
 from ..api.results.exact import ExactDesign
 from ..api.score import efficiency, evaluate
 from ..backend.settings import entry_point
@@ -68,6 +68,7 @@ class Findings(NamedTuple):
             "" if parts else wording.theta_line(design),
             f"{wording.label(design)}-efficiency {at_least(self.bound, design.proved)}, "
             f"{wording.grounds(design)}",
+            self.cost_line(),
             (each_aim := wording.aims_line(self.exact)),
             each_aim and self._mean_line(),
             self.against(),
@@ -82,6 +83,14 @@ class Findings(NamedTuple):
             parts.append(self.plan.of_aim(name, expected.power.text() * bool(expected.power.title)))
             parts.append(self.plan.of_aim(name, expected.caution and f"CAUTION: {expected.caution}\n"))
         return "\n".join(filter(None, parts))
+
+    def cost_line(self) -> str:
+        """Return what the runs cost, and of what budget. It is "" if they have no cost."""
+        if self.exact is None or self.exact.cost is None:
+            return ""
+        budget = self.plan.exact.get("budget")
+        of = "" if budget is None else f", of a budget of {wording.money(budget)}"
+        return f"The runs cost {wording.money(self.exact.cost)}{of}. The efficiency is for that money."
 
     def mean_efficiency(self) -> float:
         """Return the weighted geometric mean of a compromise's efficiencies for its aims."""
@@ -109,12 +118,12 @@ class Findings(NamedTuple):
 def findings(plan: Plan, optimal: Design, begin: Callable[[str], None]) -> Findings:
     """Simplify and round the optimal design, and work out its power. `begin` is told of each step."""
     design = optimal if plan.simplify is None else optimal.simplify(plan.simplify)
-    if plan.runs is None:
+    if not plan.is_exact:
         return Findings(plan, optimal, design, None, design.efficiency_bound, {})
     begin("Rounding it to whole runs")
     exact = exact_design(design, plan.runs, grid=plan.grid, seed=plan.seed, **plan.exact)
     if not {"min_gap", "max_replicates"} & set(plan.exact):
-        exact = _as_printed(exact, plan.tied)
+        exact = _as_printed(exact, plan.tied, plan.exact.get("budget"))
     begin("Working out the power")
     return Findings(plan, optimal, design, exact, _bound(design, exact), outlooks_of(plan, exact))
 
@@ -143,8 +152,8 @@ def run_sheet(exact: ExactDesign, plan: Plan) -> Any:
     return sheet
 
 
-def _as_printed(exact: ExactDesign, tied: bool) -> ExactDesign:
-    """Return the design with its settings rounded as they are printed, if that costs no efficiency.
+def _as_printed(exact: ExactDesign, tied: bool, budget: float | None) -> ExactDesign:
+    """Return the design with its settings rounded as they are printed, if that keeps efficiency and budget.
 
     Without a step, a setting has more digits than any device. A setting that rounding would move out of the
     region keeps its digits, and then so do all the others if the runs are `tied` by a layout.
@@ -163,6 +172,10 @@ def _as_printed(exact: ExactDesign, tied: bool) -> ExactDesign:
     blocks = None if exact.blocks is None else rows[:, 0].astype(int)
     counts = totals.astype(int)
     printed = dataclasses.replace(exact, points=rows[:, 1:], counts=counts, blocks=blocks)
+    if (cost := details_of(exact).conditions.cost) is not None:
+        if cost.total(sheet_runs_of(printed)) > (budget or np.inf):
+            return exact
+        printed = with_details(printed, cost=cost.total(sheet_runs_of(printed)))
     return printed if efficiency(printed, exact) >= np.exp(-_NEGLIGIBLE) else exact
 
 
@@ -173,7 +186,7 @@ def _bound(design: Design, exact: ExactDesign) -> float:
     themselves optimal, as an orthogonal array's are, show it by their own sensitivity and get 1.
     """
     bound = min(design.efficiency_bound * exact.efficiency, 1.0)
-    if exact.blocks is not None or exact.aims is not None:
+    if exact.blocks is not None or exact.aims is not None or exact.cost is not None:
         return bound
     if design.proved and 1 - 10 * _NEGLIGIBLE < bound < 1 and not isinstance(design.theta, Draws | Prior):
         options: dict[str, Any] = {"criterion": design.criterion, "existing": design.existing}

@@ -30,6 +30,8 @@ def study_section(page: Page, plan: Plan) -> None:
     notes.append(f"{', '.join(space.mixture)} sum to {space.total:g}." * bool(space.mixture))
     if space.allowed is not None:
         notes.append(f"Only {counted(len(space.allowed), 'combination')} of the levels can be used.")
+    if "cost" in plan.solver:
+        notes.append(f"A run costs `{_bare(str(plan.solver['cost']))}`.")
     page.heading("The study")
     page.table(Summary("", [("factor", list(factors)), ("range or levels", ranges)], notes))
     for aim in plan.aims:

@@ -103,6 +103,11 @@ class Plan(NamedTuple):
         return self.runs and self.runs * self.exact.get("trials", 1)
 
     @property
+    def is_exact(self) -> bool:
+        """Whether whole runs are wanted: a number of them, or those that a budget buys."""
+        return self.runs is not None or "budget" in self.exact
+
+    @property
     def tied(self) -> bool:
         """Whether the runs must keep a layout: blocks, given values, shared factors or a cap on settings."""
         return bool({"blocks", "given", "max_settings", "shared"} & set(self.exact))

@@ -131,8 +131,8 @@ def _verdict(page: Page, plan: Plan, result: Findings) -> None:
         page.paragraph(
             f"Free and independent runs would tell more. Against the best of those, it is {share} efficient."
         )
-    if assumed := wording.blocks_line(exact):
-        page.paragraph(assumed)
+    for line in filter(None, [result.cost_line(), wording.blocks_line(exact)]):
+        page.paragraph(line)
 
 
 def _runs(page: Page, plan: Plan, result: Findings) -> None:
@@ -370,6 +370,8 @@ def _optimality(page: Page, plan: Plan, result: Findings) -> None:
         "design: one that may put any share of the runs at any setting. A design that is 80% efficient "
         "needs 1 / 0.8 times as many runs for the same precision. "
     )
+    if design.cost is not None:
+        text = text.replace("times as many runs", "times as much money")
     text += "With few runs, even the best choice of whole runs may fall short of 100%. " * (exact is not None)
     if design.proved:
         text += "The bound is proved for every setting in the region."
@@ -388,7 +390,7 @@ def _optimality(page: Page, plan: Plan, result: Findings) -> None:
     page.paragraph(text)
     page.heading("The approximate design")
     summary = wording.design_summary(design)
-    value = f"Its criterion, scaled to one run: {wording.value_line(design)}."
+    value = f"Its criterion{', scaled to one run' * (design.cost is None)}: {wording.value_line(design)}."
     if exact is None or (exact.efficiency > 1 - 1e-9 and summary.columns[:-1] == result.runs().columns[:-1]):
         page.paragraph(f"It is the design at the top of this page. {value}")
     else:
@@ -397,9 +399,11 @@ def _optimality(page: Page, plan: Plan, result: Findings) -> None:
         "The sensitivity is what one more run at a setting would add, against what the design's runs add. "
         "A design is optimal exactly when that nowhere rises above the limit."
     )
+    caption += " Each run counts for what it costs." * (design.cost is not None)
     caption += " Only settings that are full may lie above it." * (design.space.capacity is not None)
     page.drawn(design.plot_sensitivity, "The sensitivity against its limit", caption)
-    if result.source or plan.tied or times_of(plan.space) or not criterion_traits(design.criterion).smooth:
+    is_smooth = criterion_traits(design.criterion).smooth
+    if result.source or plan.tied or times_of(plan.space) or design.cost or not is_smooth:
         return
     page.heading("Other budgets and steps")
     caption = (
@@ -439,7 +443,7 @@ def _some_draws(design: Design, fit: Fit | None) -> Draws | None:
     """
     theta, p = design.theta, len(design.information)
     most = 128 if p <= 8 and criterion_traits(design.criterion).is_determinant else 24 if p <= 24 else 8
-    most = min(most, 24) if details_of(design).conditions.n or Region(design.space).constrained else most
+    most = min(most, 24) if details_of(design).conditions.amount or Region(design.space).constrained else most
     most = 8 if times_of(design.space) else most
     if theta is None or isinstance(theta, np.ndarray):
         return None if fit is None else Draws.from_normal(fit, draws=most)

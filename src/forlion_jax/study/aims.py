@@ -61,8 +61,15 @@ class Aims(Study):
         """Return the compromise between some studies, given the best design for each."""
         first, best = studies[0], tuple(study.at(runs) for study, runs in zip(studies, designs, strict=True))
         n = max(study.conditions.n or 0 for study in studies) or None
+        budget = max(study.conditions.budget or 0 for study in studies) or None
         return cls(
-            *(first.bound, first.region, "expected", first.conditions._replace(n=n), first.simulator),
+            *(
+                first.bound,
+                first.region,
+                "expected",
+                first.conditions._replace(n=n, budget=budget),
+                first.simulator,
+            ),
             criterion=criterion,
             predictions=first.predictions,
             studies=tuple(studies),
@@ -83,7 +90,7 @@ class Aims(Study):
         best = self.best
         if conditions.earlier is not None:  # their information depends on the blocks
             best = tuple(
-                study.at(Runs.of(*old.support[:2])) for study, old in zip(studies, best, strict=True)
+                study.at(conditions.runs_in(old.support)) for study, old in zip(studies, best, strict=True)
             )
         return dataclasses.replace(self, conditions=conditions, studies=studies, best=best)
 
@@ -177,7 +184,8 @@ class Aims(Study):
 
 OTHER_CONDITIONS = (
     "A compromise is measured against its aims' own designs, so it judges only a design with their space, "
-    "`existing` runs, `n` and prior information. Give the same ones, or solve the aims again with these."
+    "`existing` runs, `n`, cost and prior information. Give the same ones, or solve the aims again "
+    "with these."
 )
 
 

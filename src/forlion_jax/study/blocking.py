@@ -68,7 +68,7 @@ def best_independent_value(study: Study, aimed: Study, best: Judged) -> float:
     """
     if aimed.absorbed is None:
         return best.value
-    judged = aimed.at(Runs.of(*best.support[:2]))
+    judged = aimed.at(study.conditions.runs_in(best.support))
     if not study.traits.needs_theta and study.aim.is_determinant and not study.conditions.adds_information:
         return judged.value
     found = optimum(judged.problem, Settings(), judged.support[:2])

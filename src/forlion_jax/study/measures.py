@@ -43,7 +43,8 @@ def measures_of(study: Study, runs: Runs, judged: Judged) -> Measures:
     problem, dilution = judged.problem.replace(filler=None), study.conditions.dilution
     filled = mean = _mean_over_draws(problem, judged.support)
     if study.absorbed is not None and runs.is_blocked:
-        mean = _mean_over_draws(problem, judged.support._replace(roots=study.roots_of(problem, runs)))
+        roots = study.roots_of(problem, study.conditions.spending(runs))
+        mean = _mean_over_draws(problem, judged.support._replace(roots=roots))
     information = total(mean.roots, mean.weights / np.exp(dilution), 1)[0]
     return Measures(
         value, log_det(problem.replace(existing=None), filled) - study.size * dilution, information

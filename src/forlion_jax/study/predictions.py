@@ -121,7 +121,7 @@ class Predictions:
         draws = study.in_order(sample)[used[:: -(-len(used) // _FITTED_DRAWS)]]
         block = None if study.robust == "expected" else len(draws)
         rough_problem = study.under_conditions(
-            study.determinants(study.local, draws, np.ones(len(draws)), block)
+            study.determinants(study.per_cost, draws, np.ones(len(draws)), block)
         )
         rough_problem, design, reference, _ = filled_design(rough_problem)
         mean_problem = study.determinants(local, draws, np.ones(len(draws)), block)

@@ -44,6 +44,11 @@ class Runs(NamedTuple):
         return self.counts / self.counts.sum()
 
     @property
+    def is_whole(self) -> bool:
+        """Whether these are an exact design's runs, and not an approximate one's shares."""
+        return self.counts.dtype.kind == "i"
+
+    @property
     def is_blocked(self) -> bool:
         """Whether any of the runs are in a block."""
         return bool((self.blocks != INDEPENDENT).any())

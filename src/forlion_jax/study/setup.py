@@ -15,7 +15,7 @@ from ..models.base import Local, Model, check_levels, traced_on, traits_of
 from ..models.binding import Bound
 from ..models.costly.simulator import Simulator
 from ..models.information import BLOCK, PointInformation, in_blocks, on_devices
-from ..models.local.wrapped import effect_count, with_block_effects
+from ..models.local.wrapped import PerCost, effect_count, with_block_effects
 from ..models.traits import Traits
 from ..parameters.align import Theta
 from ..parameters.draws import Draws
@@ -57,6 +57,12 @@ class Setup:
     def local(self) -> Local:
         """The model's information at one point, for one theta."""
         return self.bound.local
+
+    @functools.cached_property
+    def per_cost(self) -> Local:
+        """That information per unit of any cost, which is what a design is chosen for."""
+        cost = self.conditions.cost
+        return self.local if cost is None else PerCost.of(self.local, cost.traced)
 
     @property
     def theta(self) -> Theta | None:
@@ -153,10 +159,10 @@ class Setup:
         conditions, known = self.conditions, list[Support]()
         problem = problem if self.space.capacity is None else problem.replace(runs=conditions.n)
         if (earlier := conditions.earlier) is not None:
-            roots = self.roots_of(problem, earlier)
-            known.append(Support(earlier.points, earlier.counts / conditions.n, roots))
+            roots = self.roots_of(problem, earlier := conditions.spending(earlier))
+            known.append(Support(earlier.points, earlier.counts / conditions.amount, roots))
         if len(rows := self.prior_rows):
-            per_run = rows / np.sqrt(conditions.n or 1)
+            per_run = rows / np.sqrt(conditions.amount or 1)
             known.append(problem.made_up_runs(np.tile(per_run, (problem.groups, 1, 1))))
         if not known:
             return problem
@@ -172,7 +178,7 @@ class Setup:
         """Return a root for each row of `runs`, such that their information is the sum of count Z'Z.
 
         Runs in blocks are whitened. Draws that share a matrix get the mean of each draw's information in
-        blocks.
+        blocks. If the problem is per unit of cost, the counts must be the runs' `spending`.
         """
         if not runs.is_blocked:
             return problem.roots(runs.points)

@@ -14,7 +14,6 @@ from ..solver.simplify import simplify
 from ..solver.support import in_order, pooled
 from .linearising import solve_by_linearising
 from .measures import caution, lacking
-from .runs import Runs
 from .study import TOL, Grounds, Judged, Study
 
 
@@ -53,7 +52,7 @@ def bounded_optimum(study: Study, outcome: Outcome, error: float) -> Bounded:
     problem = problem.tightened(support) if outcome.stopped and not outcome.unfinished else problem
     judged = Judged(problem, support, Rule(sample, sample, error, 0.0))
     if study.is_linearised and outcome.stopped:
-        judged = study.at(Runs.of(support.points, support.weights))
+        judged = study.at(study.conditions.runs_in(support))
     if (function := problem.objective.terms.function) is not None:
         # At a singular design, the gradient of the user's function may be only rounding error.
         doubtful = outcome.stopped and isinstance(function, Given)
@@ -124,7 +123,7 @@ def simplified(
     """
     fewer = judged._replace(support=in_order(simplify(judged.problem, judged.support, goal))[0])
     if study.is_linearised:
-        fewer = study.at(Runs.of(*fewer.support[:2]))
+        fewer = study.at(study.conditions.runs_in(fewer.support))
         fewer = fewer if judged.problem.objective.efficiency(fewer.value, judged.value) >= goal else judged
     kept = judged.problem.objective.efficiency(fewer.value, judged.value)
     if len(fewer.support.points) == len(judged.support.points):

@@ -204,12 +204,13 @@ class Study(Setup):
         Runs in fixed blocks are given a unit of information along what those absorb, on which no target
         depends. Their information then has an inverse, and its determinant is that of the rest.
         """
-        roots, sample = self.roots_of(problem, runs), self.sample()
+        roots, sample = self.roots_of(problem, self.conditions.spending(runs)), self.sample()
         if self.absorbed is not None and runs.is_blocked:
             roots = roots.reshape(len(roots), problem.groups, -1, problem.size)
-            filler = np.exp(self.conditions.dilution / 2) * np.tile(self.absorbed.T, (*roots.shape[:2], 1, 1))
+            share = np.exp(self.conditions.dilution) / self.conditions.weights(runs).sum()
+            filler = np.sqrt(share) * np.tile(self.absorbed.T, (*roots.shape[:2], 1, 1))
             roots = np.concatenate([roots, filler], axis=2).reshape(len(roots), -1, problem.size)
-        support = Support(runs.points, runs.shares, roots)
+        support = Support(runs.points, self.conditions.weights(runs), roots)
         return Judged(problem.tightened(support), support, Rule(sample, sample, 0.0, 0.0))
 
     def pose(self, draws: Draws) -> Problem:
@@ -230,7 +231,7 @@ class Study(Setup):
         matrix, weights = matrix[weights > 0], weights[weights > 0]
         size = -(-len(matrix) // (step := max(bucket(len(matrix)) // 4, 1))) * step
         block = None if self.robust == "expected" else size
-        problem = self.under_conditions(self.determinants(self.local, matrix, weights, block, self.mesh))
+        problem = self.under_conditions(self.determinants(self.per_cost, matrix, weights, block, self.mesh))
         if problem.groups > 1:
             matrix, weights = padded(matrix, size), padded(weights, size, 0.0)
         if not (objective := self._objective(matrix, weights, None)).aimed:
@@ -246,12 +247,12 @@ class Study(Setup):
         size = -(-len(matrix) // self.block) * self.block
         matrix, weights = padded(matrix, size), padded(weights, size, 0.0)
         objective = self._objective(matrix, weights, self.block)
-        roots, groups = self.roots(self.local, matrix, weights, points, self.block), objective.groups
+        roots, groups = self.roots(self.per_cost, matrix, weights, points, self.block), objective.groups
         known = [np.tile(self.prior_rows, (groups, 1, 1))]
         if (earlier := self.conditions.earlier) is not None:
             earlier_roots = self.roots(self.local, matrix, weights, earlier, self.block)
             known.append(stacked(earlier_roots, earlier.counts, groups))
-        rows = np.concatenate(known, axis=1) / np.sqrt(self.conditions.n or 1)
+        rows = np.concatenate(known, axis=1) / np.sqrt(self.conditions.amount or 1)
         if self.problem.filler is not None:
             lacking = lacking_rows(np.concatenate([by_group(roots, groups), rows], axis=1))
             rows = np.concatenate([lacking, rows], axis=1)
@@ -261,7 +262,7 @@ class Study(Setup):
         """Return the value of the best design under each of these draws by itself."""
         # An ODE's time is all arithmetic, which a batch does not shorten.
         traceable = self.aim.traceable and self.local.smooth and not self.costly
-        traceable = traceable and self.conditions.n is None and enumerable(self.region)
+        traceable = traceable and self.conditions.amount is None and enumerable(self.region)
         smooth = (lambda draws: self.pose_matrix(draws, ridge=False)) if traceable else None
         tol = self.tol if self.costly else min(self.tol, TOL)
         return own_optima(self.pose_matrix, smooth, matrix, tol / 4)

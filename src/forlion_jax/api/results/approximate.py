@@ -13,7 +13,6 @@ from ...base.errors import DesignError
 from ...report import tables
 from ...solver.drivers.history import Round
 from ...study.measures import estimable
-from ...study.runs import Runs
 from ...study.solving import Bounded, simplified, with_bound
 from ...study.study import Grounds, Study
 from .base import Result, details_of, measured, runs_of, settings_of, study_of
@@ -29,6 +28,7 @@ class Design(Result):
         weights: each point's share of the runs. They sum to 1.
         value: the criterion's value.
         information: the information per unit; under draws or a prior, its mean.
+        cost: the mean cost of a run, or None. Under a cost, the other figures are per unit of it.
         log_det, det: the log determinant and the determinant of `information`.
         efficiency_bound: the design is at least this efficient, by the equivalence theorem.
         converged: whether the bound reached `1 / (1 + tol)`.
@@ -160,11 +160,11 @@ def design_from(
     study: Study, bounded: Bounded, origin: str, history: tuple[Round, ...] = (), hurried: bool = False
 ) -> Design:
     """Return a design with its bound as the user sees it. `Details` and `measured` describe the rest."""
-    (points, weights, _), grounds = bounded.judged.support, bounded.grounds
+    runs, grounds = study.conditions.runs_in(bounded.judged.support), bounded.grounds
     details = {"note": bounded.note, "origin": origin, "history": history, "obstacle": grounds.obstacle}
     return Design(
-        **measured(study, Runs.of(points, weights), bounded.judged, hurried, **details),
-        weights=weights,
+        **measured(study, runs, bounded.judged, hurried, **details),
+        weights=runs.counts,
         efficiency_bound=bounded.bound,
         converged=bounded.converged,
         iterations=len(history),

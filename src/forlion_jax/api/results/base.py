@@ -61,6 +61,7 @@ class Details(eqx.Module):
         blocks: an exact design's blocks.
         given: the factors whose values in an exact design were not chosen.
         trials: the units that each run of an exact design tests.
+        cost: the mean cost of an approximate design's runs, or the total of an exact one's.
     """
 
     conditions: Conditions
@@ -77,6 +78,7 @@ class Details(eqx.Module):
     blocks: Blocks | None = eqx.field(static=True, default=None)
     given: tuple[str, ...] = eqx.field(static=True, default=())
     trials: int = eqx.field(static=True, default=1)
+    cost: float | None = None
 
 
 class Result(tables.Summarised, eqx.Module):
@@ -105,6 +107,11 @@ class Result(tables.Summarised, eqx.Module):
     def prior_information(self) -> Float[np.ndarray, "parameters parameters"] | None:
         """The precision matrix of what was already known about the estimated parameters, or None."""
         return self._details.conditions.prior_information
+
+    @property
+    def cost(self) -> float | None:
+        """The mean cost of a run, or for an exact design the total. It is None if runs have no cost."""
+        return self._details.cost
 
     @property
     def rivals(self) -> tuple[np.ndarray, ...] | None:
@@ -529,11 +536,13 @@ def measured(
     """
     measures, problem = measures_of(study, runs, judged), judged.problem
     if "printing" not in details:
-        independent = problem.support(runs.points, runs.shares) if runs.is_blocked else judged.support
+        independent = problem.support(*judged.support[:2]) if runs.is_blocked else judged.support
         details["printing"] = printing(problem, independent, hurried)
     has_optima = study.absorbed is None and study.allowance < np.inf
     details |= {"optima": study.optima if has_optima else None, "efficiencies": measures.efficiencies}
     details["rivals"] = measures.rivals
+    if (cost := study.conditions.cost) is not None:
+        details["cost"] = cost.total(runs._replace(counts=runs.counts / details.get("trials", 1)))
     return {
         "points": runs.points,
         "value": measures.value,

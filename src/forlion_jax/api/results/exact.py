@@ -25,8 +25,9 @@ class ExactDesign(Result):
 
     Attributes:
         points: shape (m, d), in the space's order, with string levels as their index.
-        counts: the runs at each point. They sum to the budget.
+        counts: the runs at each point. They sum to `n`.
         trials: the units that each run tests.
+        cost: what all the runs cost, or None if they have no cost.
         value, log_det, det, information: the figures per unit, as for a `Design`.
         blocks: the block of each row of `points`, from 0; or None.
         efficiency: the efficiency against the approximate design that it was made from, whose runs are

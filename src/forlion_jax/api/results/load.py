@@ -32,13 +32,14 @@ from ...solver.optima import Optima
 from ...space.region import Region
 from ...space.space import Space
 from ...study.aims import Compromise
+from ...study.cost import Cost
 from ...study.measures import estimable, measures_of
 from ...study.setup import ROBUST
 from ...study.solving import bound_from
 from ...study.study import TOL
 from ..conditions import coordinates_in, read_conditions
 from .approximate import Design
-from .base import Details, aimed_study_of, details_of, runs_of, study_of, with_details
+from .base import Details, aimed_study_of, details_of, runs_of, sheet_runs_of, study_of, with_details
 from .exact import ExactDesign
 from .saving import has_optima_of_its_own
 
@@ -52,6 +53,7 @@ def load(
     model: Model | Sequence[Model | None] | None = None,
     space: Space | None = None,
     criterion: Criterion | None = None,
+    cost: Any = None,
 ) -> Design | ExactDesign:
     """Open a design that `save` wrote.
 
@@ -66,6 +68,7 @@ def load(
         space: the design's space, if its constraints are code. Under other constraints in code, the bound is
             found afresh.
         criterion: the design's criterion, if that is code. It is needed only at other values of theta.
+        cost: the design's cost, if that is code. Standard errors and power do not need it.
 
     Returns:
         The `Design` or the `ExactDesign` that was saved.
@@ -89,8 +92,13 @@ def load(
         raise DesignError(f"{path} is damaged ({cause}). Restore it, or solve the problem again.") from None
     if space is not None:
         design = _on_space(design, space)
-    if model is not None or (criterion is not None and design.model is not None):
+    if cost is not None:
+        design = _with_cost(design, Cost(cost, design.space))
+    lacks_cost = design.cost is not None and cost is None and record["cost"]["text"] is None
+    if (model is not None or (criterion is not None and design.model is not None)) and not lacks_cost:
         _check_figures(design, "`model`" if criterion is None else "`model` or `criterion`")
+    elif lacks_cost and model is not None:
+        warn("Without the design's `cost`, it cannot be checked that `model` is the one it was made for.")
     has_other_code = space is not None and saved.code_digests(space) != record.get("digests", [])
     return _bounded_again(design) if has_other_code and isinstance(design, Design) else design
 
@@ -105,6 +113,16 @@ def _on_space(design: Design | ExactDesign, space: Space) -> Design | ExactDesig
     if isinstance(criterion := design.criterion, Compromise):
         criterion.designs = tuple(dataclasses.replace(aim, space=space) for aim in criterion.designs)
     return dataclasses.replace(design, space=space)
+
+
+def _with_cost(design: Any, cost: Cost) -> Any:
+    """Return a loaded design with the code of its cost, or raise if that gives another figure."""
+    figure = cost.total(sheet_runs_of(design))
+    if design.cost is None or not np.isclose(figure, design.cost, 1e-9, 0):
+        raise DesignError(f"`cost` gives {figure:.8g}, and the saved design has {design.cost}. {_REMEDY}")
+    if isinstance(criterion := design.criterion, Compromise):
+        criterion.designs = tuple(_with_cost(aim, cost) for aim in criterion.designs)
+    return with_details(design, conditions=details_of(design).conditions._replace(cost=cost))
 
 
 def _check_figures(design: Design | ExactDesign, passed: str) -> None:
@@ -217,8 +235,12 @@ def _details(record: saved.Record, space: Space, efficiencies: np.ndarray | None
     names = None if names is None else distinct_names("Parameter names", sequence("`parameters`", names))
     prior = None if prior is None else finite_array("`prior_information`", prior)
     origin = record.get("origin", "rounded") if record["kind"] == "exact" else record["origin"]
+    costs = record.get("cost", {})
+    cost = Cost(costs["text"], space) if costs else None
     return Details(
-        read_conditions(space, saved.existing_from(record), record.get("n"), prior),
+        read_conditions(
+            space, saved.existing_from(record), record.get("n"), prior, cost, costs.get("budget")
+        ),
         names,
         tuple(choice("known parameter", name, names or ()) for name in record.get("known", ())),
         _printing(record),
@@ -227,6 +249,7 @@ def _details(record: saved.Record, space: Space, efficiencies: np.ndarray | None
         efficiencies=efficiencies,
         rivals=tuple(finite_array("`closest`", theta) for theta in record.get("closest", ())) or None,
         obstacle=str(record.get("obstacle", "")),
+        cost=number("Its cost", costs["value"], positive=True) if costs else None,
     )
 
 

@@ -71,6 +71,7 @@ def _with_fields(result: Result, criterion: Any, theta: Any) -> saved.Record:
         "theta": theta,
         "parameters": details.parameters,
         **saved.conditions_record(details.conditions, details.blocks),
+        **saved.cost_record(details.conditions, details.cost),
     }
 
 

@@ -53,8 +53,10 @@ def value_line(result: Result) -> str:
     if conditions.earlier is not None:
         counted.append(f"the {tables.counted(round(conditions.earlier.counts.sum()), unit)} already made")
     if conditions.prior_information is not None:
-        counted.append(f"the prior information, for {tables.counted(conditions.n or 0, f'new {unit}')}")
-    clause = f", with {' and '.join(counted)}" * bool(counted)
+        new = tables.counted(conditions.n or 0, f"new {unit}")
+        new = f"a budget of {money(conditions.budget)}" if conditions.budget else new
+        counted.append(f"the prior information, for {new}")
+    clause = " per unit of cost" * bool(conditions.cost) + f", with {' and '.join(counted)}" * bool(counted)
     if result.robust == "maximin":
         worst = tables.percent(result.value)
         return f"worst {result.criterion.name}-efficiency over the draws {worst}{clause}"
@@ -63,6 +65,20 @@ def value_line(result: Result) -> str:
     if criterion_traits(criterion).is_simulated:
         return f"{name} {result.value:.3f} nats, with a standard error of {criterion.standard_error:.2g}"
     return f"{'mean ' * (result.robust == 'bayes')}{name} {result.value:.6g}{clause}"
+
+
+def money(amount: float) -> str:
+    """Return a sum of money, with the digits that a budget is checked by."""
+    return f"{amount:,.2f}".removesuffix(".00") if amount >= 1000 else f"{amount:.6g}"
+
+
+def cost_line(result: Result) -> str:
+    """Return what a design's runs cost, or "" if they have no cost."""
+    if result.cost is None:
+        return ""
+    if runs_of(result).is_whole:
+        return f"total cost {money(result.cost)}"
+    return f"mean cost of a {nouns(result.space)[0]} {money(result.cost)}"
 
 
 def aims_line(result: Result) -> str:
@@ -182,6 +198,7 @@ def design_summary(design: Any) -> tables.Summary:
         theta_line(design),
         value_line(design)
         + f" (integration error {design.integration_error:.0e})" * bool(design.integration_error),
+        cost_line(design),
         aims_line(design),
         rivals_line(design),
         f"{label(design)}-efficiency {bound}, {grounds(design)}",
@@ -203,6 +220,7 @@ def exact_summary(exact: Any) -> tables.Summary:
     notes = [
         theta_line(exact),
         value_line(exact),
+        cost_line(exact),
         aims_line(exact),
         rivals_line(exact),
         _efficiency_line(exact),
@@ -236,7 +254,13 @@ def _precision_line(exact: Result) -> str:
         return ""
     values = {name: value for name, value in zip(names, theta, strict=True) if name not in details.known}
     scales = np.sqrt(exact.information.diagonal())
-    n = details.conditions.with_earlier(runs_of(exact)).counts.sum()
+    if details.conditions.cost and details.conditions.earlier is not None:
+        return ""  # What the earlier runs cost is not kept.
+    n = (
+        details.conditions.budget
+        or exact.cost
+        or details.conditions.with_earlier(runs_of(exact)).counts.sum()
+    )
     errors = np.sqrt(np.linalg.inv(exact.information / np.outer(scales, scales)).diagonal() / n) / scales
     shown = [
         f"{name} {tables.significant(100 * error / abs(value))}%"

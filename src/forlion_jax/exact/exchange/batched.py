@@ -5,6 +5,9 @@ own in one coordinate. Taking out a run and putting one in are low-rank changes 
 information, and so to what each candidate would add. For the whole batch, each is one matrix product.
 
 Where runs are tied together there is no list, and the runs of a whole plot also move as one.
+
+Under a budget, each step has a price on spending, which the caller raises until no design overspends. If the
+number of runs is open, a row may hold `NO_RUN`, which costs nothing and adds nothing.
 """
 
 import functools
@@ -19,12 +22,15 @@ from jaxtyping import Bool, Float, Int
 from ...backend.arrays import Array, summed
 from ...backend.kernels import Kernel
 from ...backend.linalg import log_det_and_inverse
+from ...backend.traces.tracing import Traced
 from ...criteria.form import Form
 from ...models.information import PointInformation
 from ...space.region import Region
 from ...study.covariance import adjusted
+from ..budget import charge
 from .updates import Inverse, additions_of, group_values, scores_of, updated
 
+NO_RUN = np.nan  # in each coordinate
 _WIDE_RIDGE = 1e-4  # keeps the updates accurate while a design that is one run short is singular
 
 
@@ -84,6 +90,28 @@ class Restrictions(NamedTuple):
     keys: Array = None
 
 
+class Costs(NamedTuple):
+    """What the runs cost, as shares of the budget.
+
+    Attributes:
+        function: the cost of a run at a point.
+        scale: the share that a row takes for each unit of that cost.
+        fixed: the share of any runs that stay where they are.
+        listed: the share of each candidate, which the kernel computes.
+    """
+
+    function: Traced
+    scale: Array
+    fixed: Array
+    listed: Array = None
+
+    def shares(self, points: Float[Array, "... factors"]) -> Float[Array, "..."]:
+        """Return the share that a row at each point takes. It is NaN if only part of the point is."""
+        costs = jax.vmap(self.function)(points.reshape(-1, points.shape[-1])).reshape(points.shape[:-1])
+        costs = jnp.where(jnp.isnan(points).any(axis=-1) | (costs <= 0), jnp.nan, costs)
+        return jnp.where(jnp.isnan(points).all(axis=-1), 0.0, self.scale * costs)
+
+
 class Exchange(NamedTuple):
     """The data that all designs of a batch share.
 
@@ -100,6 +128,7 @@ class Exchange(NamedTuple):
     coordinates: Coordinates | None
     restrictions: Restrictions | None
     ties: Ties | None = None
+    costs: Costs | None = None
 
 
 class _State(NamedTuple):
@@ -107,11 +136,13 @@ class _State(NamedTuple):
 
     Attributes:
         taken: the `_crowding` of each candidate under restrictions, and otherwise None.
+        spent: the share of any budget that the design takes.
     """
 
     runs: Rows
     inverse: Inverse
     taken: Array
+    spent: Array
 
 
 @Kernel
@@ -121,18 +152,23 @@ def exchange_kernel(
     order: jax.Array,
     designs: Rows,
     forced: Int[jax.Array, "designs steps"],
+    tariffs: Float[jax.Array, "designs steps 3"] | None,
 ) -> tuple[Rows, Float[jax.Array, " designs"]]:
     """Return the designs and their values, after the runs in the first `steps` of `order` have moved.
 
     Args:
         order: for each step, the index of a run. Indices past the runs stand for whole plots.
         forced: for each design and step, the index of a choice that is taken whatever it loses, or -1.
+        tariffs: under a budget, the last arguments of `charge` at each step. The last row is for the values.
     """
+    if (costs := exchange.costs) is not None:
+        listed = costs.shares(exchange.candidates.points) if len(exchange.candidates.points) else jnp.zeros(0)
+        exchange = exchange._replace(costs=costs._replace(listed=listed))
     if exchange.restrictions is not None:
         keys = _keys(exchange.candidates.points)
         exchange = exchange._replace(restrictions=exchange.restrictions._replace(keys=keys))
 
-    def improve(runs: Rows, forced: jax.Array) -> tuple[Rows, jax.Array]:
+    def improve(runs: Rows, forced: jax.Array, tariffs: Array) -> tuple[Rows, jax.Array]:
         """Return one design and its value after all the steps."""
         matrix = _information(exchange, runs, _WIDE_RIDGE)
         values, inverse = log_det_and_inverse(matrix + _existing(exchange.form))
@@ -147,18 +183,27 @@ def exchange_kernel(
 
         def step(i: jax.Array, state: _State) -> _State:
             """Make the move of step i."""
-            move = functools.partial(_move, exchange, gradient, offsets, state, forced[i])
+            tariff = None if tariffs is None else tariffs[i]
+            move = functools.partial(_move, exchange, gradient, offsets, state, forced[i], tariff)
             return _run_or_plot(move, exchange, order[i], len(runs.points))
 
         candidates, counted = exchange.candidates, jnp.arange(len(runs.points)) < exchange.count
         taken = _crowding(exchange, None, runs.points, counted)
-        first = _State(
-            runs, Inverse(inverse, values, additions_of(candidates.roots, inverse, gradient)), taken
-        )
+        additions = additions_of(candidates.roots, inverse, gradient)
+        first = _State(runs, Inverse(inverse, values, additions), taken, _spent(exchange, runs))
         runs = jax.lax.fori_loop(0, steps, step, first).runs
-        return runs, jnp.nan_to_num(exchange.form(_information(exchange, runs, 0.0)), nan=-jnp.inf)
+        value = exchange.form(_information(exchange, runs, 0.0))
+        value = value if tariffs is None else value - charge(_spent(exchange, runs), *tariffs[-1])
+        return runs, jnp.nan_to_num(value, nan=-jnp.inf)
 
-    return jax.vmap(improve)(designs, forced)
+    return jax.vmap(improve)(designs, forced, tariffs)
+
+
+def _spent(exchange: Exchange, runs: Rows) -> Array:
+    """Return the share of the budget that a design takes, or None without one."""
+    if (costs := exchange.costs) is None:
+        return None
+    return costs.fixed + costs.shares(runs.points) @ (jnp.arange(len(runs.points)) < exchange.count)
 
 
 def _run_or_plot(move: Callable[..., _State], exchange: Exchange, i: Array, n: int) -> _State:
@@ -186,6 +231,7 @@ def _move(
     offsets: Array,
     state: _State,
     forced: Array,
+    tariff: Array,
     coordinates: Coordinates | None,
     rows: Array,
     others: Array,
@@ -202,8 +248,15 @@ def _move(
     inverse, count, listed = state.inverse, len(near.points), len(candidates.points) > 0
     additions = [additions_of(added.roots, inverse.matrix, gradient), inverse.additions][: 1 + listed]
     score = jnp.concatenate(
-        [scores_of(exchange.form, gradient, offsets, inverse.values, a) for a in additions]
+        [
+            scores_of(exchange.form, gradient, offsets, inverse.values, a, tariff is not None)
+            for a in additions
+        ]
     )
+    if (costs := exchange.costs) is not None:
+        shares = jnp.concatenate([costs.shares(near.points) @ (rows >= 0), costs.listed])
+        spent = state.spent - shares[0] + shares
+        score = score - charge(spent, *tariff)
     # The first neighbour is the rows' own place. It wins a tie, and is left if the rest are barred.
     score = jnp.where(jnp.isnan(score) | _barred(exchange, state, rows[0], added.points), -jnp.inf, score)
     wanted = forced % len(score)
@@ -217,6 +270,7 @@ def _move(
 
     state = _changed(exchange, gradient, state, jax.tree.map(chosen, added, candidates), 1.0)
     places, new = jnp.where(rows >= 0, rows, len(points)), jax.tree.map(chosen, near, candidates)
+    state = state if costs is None else state._replace(spent=spent[choice])
     return state._replace(runs=jax.tree.map(lambda a, b: a.at[places].set(b, mode="drop"), state.runs, new))
 
 
@@ -292,7 +346,7 @@ def _changed(exchange: Exchange, gradient: Array, state: _State, run: Rows, sign
     """Return the state with its inverse and crowding updated for a run added (`sign` 1) or taken out (-1)."""
     taken = _crowding(exchange, None, run.points[None], sign)
     inverse = updated(state.inverse, exchange.candidates.roots, gradient, run.roots, sign)
-    return _State(state.runs, inverse, None if taken is None else state.taken + taken)
+    return state._replace(inverse=inverse, taken=None if taken is None else state.taken + taken)
 
 
 def _information(exchange: Exchange, runs: Rows, ridge: float) -> Array:

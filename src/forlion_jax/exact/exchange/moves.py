@@ -13,6 +13,7 @@ from .trials import HELD, Moves, Trials
 
 _GAIN = 1e-8  # the least gain in efficiency that counts
 _MOST_SWEEPS = 200
+_SURCHARGES = 1.1, 1.5, 3, 10  # times what money is worth to the approximate design
 
 
 class LocalSearch:
@@ -31,6 +32,16 @@ class LocalSearch:
         Args:
             roughly: whether to make no small moves, and so keep to values that have been evaluated before.
         """
+        scoring = self.scoring
+        # Overspending gets ever dearer, so that the savings which lose least are made first.
+        for times in _SURCHARGES:
+            if scoring.budget is not None and scoring.overspends(design):
+                scoring.surcharge = times * scoring.size * max(scoring.budget.tightness, 0.05)
+                design, scoring.surcharge = self._climbed(design, until, roughly), None
+        return self._climbed(design, until, roughly)
+
+    def _climbed(self, design: Arrangement, until: float, roughly: bool) -> Arrangement:
+        """Return the design after sweeps of moves, at the scoring's present price of overspending."""
         scoring = self.scoring
         design = design if roughly else polished(scoring, design)
         for _ in range(_MOST_SWEEPS):
@@ -93,6 +104,8 @@ class LocalSearch:
         """Return whether the work is past `until`, and the design keeps the rules and is not singular."""
         scoring, fixed = self.scoring, self.scoring.form.fixed
         if scoring.work <= until or scoring.breaches(design):
+            return False
+        if scoring.surcharge is None and scoring.overspends(design):
             return False
         information = scoring.totals(design).information + (0.0 if fixed is None else fixed)
         return bool(
@@ -207,11 +220,13 @@ class LocalSearch:
         for amount in amounts if len(trials.points) > 1 else ():
             trials = trials._replace(counts=amount)
             values = scoring.values(scoring.totals(trials.trial(0)._replace(counts=-amount), totals), trials)
+            rest = _without(design, rows, amount)
+            values = values - scoring.charges(rest, trials.points, trials.counts)
             # Trial 0 is to stay. While a rule is broken, even a trial that loses value may be preferable.
             promising = np.flatnonzero((values >= values[0] - scoring.setting_cost) | (breaches > 0))
             if len(promising) < 2:
                 break
-            trials, rest = trials.trial(promising), _without(design, rows, amount)
+            trials = trials.trial(promising)
             merits = values[promising] - self._costs(rest.take(rest.counts > 0), trials)
             if (gain := np.nanmax(merits) - merits[0]) > most:
                 best, most = trials.trial(int(np.nanargmax(merits))), gain

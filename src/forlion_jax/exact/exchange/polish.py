@@ -1,13 +1,17 @@
-"""The best values nearby, for the continuous factors that have no grid, by L-BFGS-B."""
+"""The best values nearby, for the continuous factors that have no grid, by L-BFGS-B or SLSQP."""
+
+from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from ...space.rows import row_keys
 from .scoring import Arrangement, Scoring
 
 # The step of a finite difference, in step scales. It is longer for an ODE, whose solution is noisy.
 _STEP, _STEP_IF_COSTLY = 1e-5, 1e-2
+_MOST_UNDER_A_BUDGET = 400  # unknowns, since the time of SLSQP grows with their cube
+_MARGIN = 1e-9  # the share of a budget that is left for the solver's error
 
 
 def polished(scoring: Scoring, design: Arrangement) -> Arrangement:
@@ -43,18 +47,34 @@ def polished(scoring: Scoring, design: Arrangement) -> Arrangement:
         points[:, columns] = values[unknowns]
         return points
 
+    def shifted(points: np.ndarray) -> Float[np.ndarray, "points 2 columns factors"]:
+        """Return each point a step up and a step down in each of the columns."""
+        steps = np.eye(points.shape[1])[columns] * step * scoring.scales[free, None]
+        beside = points[:, None, None] + np.multiply.outer([1, -1], steps)
+        beside[..., columns] = beside[..., columns].clip(region.low[free], region.high[free])
+        return beside
+
+    def gradient(beside: np.ndarray, per_run: np.ndarray) -> np.ndarray:
+        """Return the gradient of a sum over the runs, from what one run adds at each `shifted` point."""
+        above, below = per_run.reshape(len(beside), 2, -1).swapaxes(0, 1)
+        lengths = (beside[:, 0] - beside[:, 1])[:, np.arange(len(columns)), columns]
+        derivatives = design.counts[:, None] * (above - below) / np.where(lengths == 0, np.inf, lengths)
+        return units * np.bincount(unknowns.ravel(), derivatives.ravel())
+
+    def log_spending(changes: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the log of the share of the budget that is spent after these changes, and its gradient."""
+        assert scoring.budget is not None
+        beside = shifted(points := placed(changes))
+        share = float(scoring.budget.share(points, design.counts))
+        return np.log(share), gradient(beside, scoring.budget.share(beside[..., None, :], np.ones(1))) / share
+
     def loss(changes: np.ndarray) -> tuple[float, np.ndarray]:
         """Return minus the criterion's value after these changes, and the gradient of that.
 
         The gradient comes from central differences of each row's sensitivity, taken about its block's
         estimated effects.
         """
-        points = placed(changes)
-        shifts = np.multiply.outer(
-            [1, -1], np.eye(points.shape[1])[columns] * step * scoring.scales[free, None]
-        )
-        beside = points[:, None, None] + shifts
-        beside[..., columns] = beside[..., columns].clip(region.low[free], region.high[free])
+        beside = shifted(points := placed(changes))
         roots = scoring.roots(
             np.concatenate([points[:, None], beside.reshape(len(points), -1, points.shape[1])], axis=1)
         )
@@ -67,15 +87,26 @@ def polished(scoring: Scoring, design: Arrangement) -> Arrangement:
         sensitivities = evaluation.sensitivity(
             rows.reshape(-1, rows[0, 0].size // scoring.size, scoring.size)
         )
-        above, below = sensitivities.reshape(len(points), 2, -1).swapaxes(0, 1)
-        lengths = (beside[:, 0] - beside[:, 1])[:, np.arange(len(columns)), columns]
-        derivatives = design.counts[:, None] * (above - below) / np.where(lengths == 0, np.inf, lengths)
-        return -evaluation.value, -units * np.bincount(unknowns.ravel(), derivatives.ravel())
+        if scoring.budget is None or scoring.budget.is_limit:
+            return -evaluation.value, -gradient(beside, sensitivities)
+        spent, rise = log_spending(changes)
+        return scoring.size * spent - evaluation.value, scoring.size * rise - gradient(beside, sensitivities)
 
     bounds = np.column_stack([(low - start) / units, (high - start) / units])
     options = {"maxfun": 150, "ftol": 1e-12, "gtol": 1e-6, "maxcor": 20}
     options |= {"maxfun": 25, "ftol": 1e-7} if costly else {}
-    result = minimize(loss, np.zeros(len(start)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    method: dict[str, Any] = {"method": "L-BFGS-B", "options": options}
+    if scoring.budget is not None and scoring.budget.is_limit and log_spending(0 * start)[1].any():
+        if len(start) > _MOST_UNDER_A_BUDGET:
+            return design
+        within = {
+            "type": "ineq",
+            "fun": lambda changes: -_MARGIN - log_spending(changes)[0],
+            "jac": lambda changes: -log_spending(changes)[1],
+        }
+        options = {"maxiter": options["maxfun"], "ftol": _MARGIN / 10}
+        method = {"method": "SLSQP", "constraints": within, "options": options}
+    result = minimize(loss, np.zeros(len(start)), jac=True, bounds=bounds, **method)
     moved = scoring.arranged(placed(result.x), design.counts, design.strata)
     spaced = rules.admitted(moved.points, layout.easy)[1].all()
     return moved if spaced and scoring.preference(moved) > scoring.preference(design) else design

@@ -6,13 +6,14 @@ import numpy as np
 
 from ...backend.arrays import bucket, padded
 from ..candidates import Candidates, coordinate_changes
-from .batched import Coordinates, Exchange, Rows, Ties, exchange_kernel
+from .batched import NO_RUN, Coordinates, Costs, Exchange, Rows, Ties, exchange_kernel
+from .prices import Prices
 from .scoring import Arrangement, Scoring
 from .shortlist import STEP, Shortlist
 from .starts import drawn
 
 _WORK, _PATIENCE = 2.5e9, 60  # for the whole search: the most work, and the most rounds without a gain
-_MOST_LISTED, _MOST_RUNS = 256, 4096  # the most runs that move, with a list and without one
+MOST_LISTED, _MOST_RUNS = 256, 4096  # the most runs that move, with a list and without one
 _MOST_FORCED = 8
 
 
@@ -24,6 +25,7 @@ class Retries:
     Attributes:
         count: the number of a design's rows that move. A row is one run, except under a cap on settings with
             no list, where it is one of the settings and those have equal counts.
+        spare: how many of those rows hold no run at first, where the number of runs is open.
         rows: that number, padded for the kernel.
         strata: the stratum of each row that moves.
         ties: the blocks, if the layout has any.
@@ -33,15 +35,24 @@ class Retries:
     """
 
     def __init__(
-        self, scoring: Scoring, candidates: Candidates, shortlist: Shortlist | None, rng: np.random.Generator
+        self,
+        scoring: Scoring,
+        candidates: Candidates,
+        shortlist: Shortlist | None,
+        rng: np.random.Generator,
+        runs: int,
     ) -> None:
+        """Prepare the search from starts that have at most so many `runs`."""
         self.scoring, self.candidates, self.shortlist, self.rng = scoring, candidates, shortlist, rng
         layout = scoring.layout
         if shortlist:
-            self.count = min(layout.n, _MOST_LISTED)
+            is_open = scoring.budget is not None and scoring.budget.any_number
+            self.spare = min(runs // 4 + 2, 12) * is_open
+            self.count = min(runs + self.spare, MOST_LISTED)
             self.rows = max(bucket(self.count), 16)
         else:
             self.count = self.rows = layout.most if len(layout.sizes) == 1 else layout.n
+            self.spare = 0
         sizes = layout.sizes if self.count == layout.n else np.array([self.count])
         self.strata = np.repeat(np.arange(len(sizes)), sizes)
         self.ties = _ties(layout.blocks[self.strata], scoring) if scoring.q else None
@@ -50,7 +61,7 @@ class Retries:
         self.cells = np.append(np.arange(runs), self.rows + np.arange(plots))
         self._scale = 1.0 if shortlist else np.sqrt(layout.n / self.count)
         self._changes = coordinate_changes(scoring.rules.grid, candidates.design, 3)
-        self._lots = 8 * np.log(scoring.comparison.basis.sensitivity(candidates.roots) + 1e-300)
+        self._lots = 8 * scoring.log_worth(candidates.points, candidates.roots)
         if shortlist:
             self.step_work = shortlist.work(self.rows, self._choices(layout.easy))
             self.designs = shortlist.designs
@@ -68,7 +79,8 @@ class Retries:
             starts: designs that keep the layout, with the best first.
         """
         scoring, layout, count = self.scoring, self.scoring.layout, self.count
-        partly = bool(self.shortlist) and count < layout.n  # whether some runs must stay where they are
+        # This is whether some runs must stay where they are.
+        partly = bool(self.shortlist) and count - self.spare < max(start.counts.sum() for start in starts)
         if partly and scoring.restricted:
             return
         if not self.shortlist:
@@ -80,15 +92,23 @@ class Retries:
         starts = starts[:1] if partly else starts  # The designs of a batch share the runs that stay.
         designs, staying = self._batch(starts), self._staying(starts[0], partly)
         counts = np.ones(count) if self.shortlist else np.diff(np.arange(count + 1) * layout.n // count)
-        for i in self._iterated(designs, scoring.totals(staying).gram, effort):
-            points = designs.points[i, :count]
+        for i in self._iterated(designs, staying, effort):
+            made = np.flatnonzero(~np.isnan(designs.points[i, :count, 0]))
+            if not len(points := designs.points[i, made]):
+                continue
             points = scoring.rules.grid.standard(points) if self.shortlist else points
             if self.shortlist or scoring.rules.admitted(points, np.zeros_like(layout.easy))[1].all():
-                yield scoring.arranged(points, 1.0 * counts, self.strata).extended(staying).pooled()
+                yield (
+                    scoring.arranged(points, 1.0 * counts[made], self.strata[made]).extended(staying).pooled()
+                )
 
     def _batch(self, starts: list[Arrangement]) -> Rows:
         """Return the kernel's first designs, which repeat the moving runs of the `starts` in turn."""
-        moving = [start.take(padded(self._moving(start), self.rows)) for start in starts]
+        moving = []
+        for start in starts:
+            design = start.take(padded(rows := self._moving(start), self.rows))
+            design.points[len(rows) : self.count], design.roots[len(rows) : self.count] = NO_RUN, 0.0
+            moving.append(design)
         designs = [moving[i % len(moving)] for i in range(self.designs)]
         points = np.stack([design.points for design in designs])
         return Rows(points, self._scale * np.stack([design.roots for design in designs]))
@@ -102,36 +122,49 @@ class Retries:
         """Return the design's row for each row of the kernel. Runs are taken from all its rows in turn."""
         counts = np.minimum(design.counts, self.count).astype(int)
         turns = np.concatenate([np.arange(count) for count in counts])
-        rows = np.repeat(np.arange(len(counts)), counts)[np.argsort(turns, stable=True)[: self.count]]
+        rows = np.repeat(np.arange(len(counts)), counts)[
+            np.argsort(turns, stable=True)[: self.count - self.spare]
+        ]
         return rows[np.argsort(design.strata[rows], stable=True)]
 
-    def _iterated(self, designs: Rows, fixed: np.ndarray, effort: float) -> np.ndarray:
+    def _iterated(self, designs: Rows, staying: Arrangement, effort: float) -> np.ndarray:
         """Improve `designs` in place, and return the indices of those that differ in value, best first.
 
         Args:
-            fixed: the information of the runs that stay where they are.
+            staying: the runs that stay where they are.
         """
+        fixed, costs = self.scoring.totals(staying).gram, self._costs(staying)
+        prices = Prices(self.scoring, self.designs, self.rng)
         comparison, longest = self.scoring.comparison, 5 * max(len(self.cells), self.rows)
         values, idle, work, rounds = np.full(self.designs, -np.inf), 0, 0.0, 0
         while work < effort * _WORK and idle < effort * _PATIENCE and not comparison.enough(values.max()):
             order, forced = self._schedule(first=not rounds)
             improved, reached = exchange_kernel(
-                self._exchange(fixed, designs),
+                self._exchange(fixed, designs)._replace(costs=costs),
                 len(order),
                 padded(order, longest),
                 self._shuffled(designs),
                 padded(forced, longest, -1).T,
+                costs and prices.tariffs(len(order), len(self.cells), longest + 1),
             )
             idle = 0 if reached.max() > values.max() + 1e-6 * self.scoring.size else idle + 1
             work, rounds = work + len(order) * (5e4 + self.designs * self.step_work), rounds + 1
             better = reached > values - 1e-9
-            for kept, new in zip((*designs, values), (*improved, reached), strict=True):
+            for kept, new in zip(
+                (*designs, values, prices.kept), (*improved, reached, prices.tried), strict=True
+            ):
                 kept[better] = new[better]
             if rounds % 8 == 0:  # the worst designs start afresh from the best ones
                 ranked, few = np.argsort(values), max(len(values) // 8, 1)
-                for kept in (*designs, values):
+                for kept in (*designs, values, prices.kept):
                     kept[ranked[:few]] = kept[ranked[-few:]]
         return np.unique(-values.round(9), return_index=True)[1]
+
+    def _costs(self, staying: Arrangement) -> Costs | None:
+        """Return the kernel's description of any budget, of which the `staying` runs take a part."""
+        if (budget := self.scoring.budget) is None:
+            return None
+        return Costs(budget.cost.traced, self._scale**2 / budget.amount, budget.share(*staying[:2]))
 
     def _shuffled(self, designs: Rows) -> Rows:
         """Return the batch with each design's rows in a new random order within their strata."""
@@ -153,6 +186,7 @@ class Retries:
             near, sweeps = self._choices(self.scoring.layout.easy), 2 if shortlist.alone else 4
             locally = (rng.random(size) < 0.75) & (not first and not shortlist.alone)
             choices = np.where(locally, choices % near, near + choices % shortlist.length)
+        sweeps = sweeps if self.scoring.budget is None else 4
         forced = np.where(np.arange(most)[:, None] < amounts, choices, 0 if shortlist else -1)
         return np.append(cells[:most], np.tile(cells[::-1], sweeps)), forced
 

@@ -11,6 +11,7 @@ from ...backend.kernels import in_batches
 from ...criteria.general import values_kernel
 from ...space.rows import row_keys
 from ...study.covariance import Covariance, adjusted
+from ..budget import Budget, charge
 from ..comparison import RIDGE, Comparison
 from ..layout import Layout
 from ..rules import Rules
@@ -87,13 +88,22 @@ class Scoring:
         setting_cost, breach_cost: what one more row of a design must add to its value, and what a breach of a
             rule costs, which is more than it could ever gain.
         restricted: whether there is a cap on settings, a limit on runs or a gap that a design could breach.
+        budget: what the runs may cost, or None.
+        surcharge: the value that a search now puts on a unit of log overspending, or None to bar it.
         work: roughly the nanoseconds spent. Counting work, and not time, keeps results repeatable.
     """
 
     def __init__(
-        self, comparison: Comparison, rules: Rules, layout: Layout, absorbed: np.ndarray, scales: np.ndarray
+        self,
+        comparison: Comparison,
+        rules: Rules,
+        layout: Layout,
+        absorbed: np.ndarray,
+        scales: np.ndarray,
+        budget: Budget | None = None,
     ) -> None:
-        self.scales = scales
+        self.scales, self.budget = scales, budget
+        self.surcharge: float | None = None
         self.comparison, self.rules, self.layout, self.work = comparison, rules, layout, 0.0
         problem, basis, p = comparison.problem, comparison.basis.basis, comparison.problem.size
         if layout.ratio is not None:
@@ -136,6 +146,11 @@ class Scoring:
         rows = _stacked(roots.reshape(len(roots), groups, -1, width)) @ self.basis
         return rows.reshape(groups, len(roots), -1, width).swapaxes(0, 1)
 
+    def log_worth(self, points: np.ndarray, roots: np.ndarray) -> Float[np.ndarray, " points"]:
+        """Return the log of the approximate design's sensitivity at some points, for their price if any."""
+        prices = 1.0 if self.budget is None else self.budget.prices(points, self.layout.n)
+        return np.log(self.comparison.basis.sensitivity(roots) / prices + 1e-300)
+
     def arranged(self, points: np.ndarray, counts: np.ndarray, strata: np.ndarray) -> Arrangement:
         """Return the pooled design with these points, counts and strata, and compute its roots."""
         return Arrangement(points, counts, strata, self.roots(points)).pooled()
@@ -163,7 +178,40 @@ class Scoring:
 
     def merit(self, design: Arrangement) -> float:
         """Return a design's relative value, less a large cost for each breach of a rule."""
-        return self.value(self.totals(design)) - self.breach_cost * self.breaches(design)
+        return self.value(self.totals(design)) - self._penalty(design)
+
+    def _penalty(self, design: Arrangement) -> float:
+        """Return what a design's value loses for its breaches, and for what it spends."""
+        spending = self.charges(design.take(np.arange(0)), design.points[None], design.counts)[0]
+        return float(self.breach_cost * self.breaches(design) + spending)
+
+    @property
+    def tariff(self) -> tuple[float, float, float]:
+        """The last three arguments of `charge`, as they now stand."""
+        if self.budget is not None and not self.budget.is_limit:
+            return self.size, self.size, 0.0
+        # To overspend is worse than any loss of value, but not as bad as to break a rule.
+        barred = (
+            0.0,
+            30 * self.size * max(self.budget.tightness if self.budget else 0, 1),
+            self.breach_cost / 4,
+        )
+        return barred if self.surcharge is None else (0.0, self.surcharge, 0.0)
+
+    def charges(self, rest: Arrangement, trials: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """Return what is taken off the value of the `rest` with each trial's points, for what they spend."""
+        if self.budget is None:
+            return np.zeros(len(trials))
+        self.work += 2e5 + 200 * len(trials)
+        return charge(self.budget.share(*rest[:2]) + self.budget.share(trials, counts), *self.tariff)
+
+    def overspends(self, design: Arrangement) -> bool:
+        """Return whether a design costs more than the budget allows."""
+        return self.budget is not None and self.budget.is_exceeded(design.points, design.counts)
+
+    def is_allowed(self, design: Arrangement) -> bool:
+        """Return whether a design keeps every rule, and any budget."""
+        return not (self.breaches(design) or self.overspends(design))
 
     def preference(self, design: Arrangement) -> float:
         """Return the score by which whole designs are ranked: their merit, less the cost of their rows.
@@ -175,7 +223,7 @@ class Scoring:
             return self.merit(design) - cost
         value = self.comparison.value(self.problem.support(design.points, design.counts))
         self.work += 1e6
-        return value - cost - self.breach_cost * self.breaches(design)
+        return value - cost - self._penalty(design)
 
     def values(self, rest: Totals, trials: Arrangement) -> Float[np.ndarray, " trials"]:
         """Return the value of the runs whose totals are `rest`, together with each of the `trials`.
@@ -220,7 +268,7 @@ class Scoring:
         _, first, same = np.unique(settings * count + owners, return_index=True, return_inverse=True)
         owners, taken, points = owners[first], taken[first], points[len(held) :][first]
         used = len(np.unique(held)) + np.bincount(owners, taken == 0)
-        breaches = np.maximum(used - self.layout.most, 0.0)
+        breaches = np.maximum(used - self.layout.most, 0.0) * self.layout.capped
         if rules.limited:
             room = np.maximum(rules.limits(points) - taken, 0)
             breaches += np.bincount(owners, np.maximum(np.bincount(same, np.tile(counts, count)) - room, 0))

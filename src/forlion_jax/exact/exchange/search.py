@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from ...solver.problem import Problem
 from ...solver.support import Support
+from ..budget import Budget
 from ..candidates import Candidates
 from ..comparison import Comparison
 from ..layout import Layout
@@ -33,6 +34,7 @@ class Task(NamedTuple):
         absorbed: the directions in theta that fixed blocks absorb, as columns.
         singly: whether nothing ties a run to another, so that each can be exchanged by itself for any
             candidate. The search can then start from roundings and arrays, and try long lists of candidates.
+        budget: what the runs may cost. If their number is open, the layout's is only where the search starts.
     """
 
     rules: Rules
@@ -40,6 +42,7 @@ class Task(NamedTuple):
     absorbed: Float[np.ndarray, "parameters directions"]
     singly: bool
     seed: int
+    budget: Budget | None = None
 
 
 def best_arrangements(
@@ -57,7 +60,7 @@ def best_arrangements(
     if not effort:
         return [search.improved(firsts[0], _WORK / 20)]
     best = search.joined(exchange.best_from(firsts, effort))
-    return [finalist for finalist in (best, firsts[0]) if not scoring.breaches(finalist)]
+    return [finalist for finalist in (best, firsts[0]) if scoring.is_allowed(finalist)]
 
 
 class _Exchange:
@@ -72,10 +75,10 @@ class _Exchange:
         self.task, self.rng = task, np.random.default_rng(task.seed)
         self.costly = problem.simulator is not None
         self.candidates = Candidates(problem, task.rules.grid, design, self.rng)
-        self.ideal = self.candidates.best_weights() if task.singly else design
+        self.ideal = self.candidates.best_weights() if task.singly and not task.budget else design
         self.comparison = Comparison(problem, self.ideal, task.layout.n)
         self.scoring = Scoring(
-            self.comparison, task.rules, task.layout, task.absorbed, self.candidates.scales
+            self.comparison, task.rules, task.layout, task.absorbed, self.candidates.scales, task.budget
         )
         self.search = LocalSearch(
             self.scoring, Trials(self.scoring, self.candidates, self.rng, task.singly), self.rng
@@ -117,9 +120,9 @@ class _Exchange:
             shortlist = Shortlist(self.scoring, self.candidates, known)
         many = len(starts[0].points) > _FEW_ROWS or len(layout.sizes) > _FEW_STRATA or layout.ratio
         if shortlist or (many and not self.costly):
-            yield from Retries(self.scoring, self.candidates, shortlist, self.rng).best_designs(
-                starts, effort
-            )
+            runs = int(max(start.counts.sum() for start in starts))
+            retries = Retries(self.scoring, self.candidates, shortlist, self.rng, runs)
+            yield from retries.best_designs(starts, effort)
 
     def _retried(self, best: Arrangement, batched: list[Arrangement], effort: float) -> Arrangement:
         """Return the best of `best` and the refined `batched` designs, and then of new and perturbed ones.
@@ -131,7 +134,7 @@ class _Exchange:
         patience = effort * (_PATIENCE_IF_COSTLY if self.costly and not singly else _PATIENCE)
         if singly:
             patience = 2 * patience + len(batched)
-            ends_with_batch = not (self.task.rules.gaps.any() or scoring.breaches(best))
+            ends_with_batch = not (self.task.rules.gaps.any() or not scoring.is_allowed(best))
             budget = (0.3 if ends_with_batch else 0.6) * effort * _WORK
         else:
             budget = (2 if self.costly else 1) * effort * _WORK

@@ -5,7 +5,7 @@ import numpy as np
 from ...backend.arrays import bucket
 from ...space.rows import first_of_each
 from ..candidates import Candidates
-from .batched import Restrictions, Rows
+from .batched import NO_RUN, Restrictions, Rows
 from .scoring import Scoring
 
 STEP = 3e5  # the work for one step of the whole batch, in what is roughly a nanosecond on one core
@@ -40,7 +40,7 @@ class Shortlist:
         self.length = max(min(bucket(STEP / self._work / self.designs), most), 32)
         known = known[first_of_each(known)]
         self._known = Rows(known, problem.roots(known))
-        self._lots = 16 * np.log(scoring.comparison.basis.sensitivity(candidates.roots) + 1e-300)
+        self._lots = 16 * scoring.log_worth(candidates.points, candidates.roots)
 
     def work(self, rows: int, neighbours: int) -> float:
         """Return the work of moving one of so many rows in one design, with so many neighbours to try."""
@@ -61,9 +61,14 @@ class Shortlist:
         fresh = np.resize(np.argsort(-lots), self.length - len(reused))
         points = np.concatenate([self._known.points[reused], candidates.points[fresh]])
         roots = scoring.whitened(np.concatenate([self._known.roots[reused], candidates.roots[fresh]]))
+        limits = rules.limits(points)
+        if scoring.budget is not None and scoring.budget.any_number:
+            last = np.argmax(np.append(False, np.isin(fresh[1:], fresh[0]))) or len(fresh) - 1
+            place = len(reused) + last  # It is a repeat if there is one, and otherwise the least promising.
+            points[place], roots[place], limits[place] = NO_RUN, 0.0, np.inf
         if not scoring.restricted:
             return Rows(points, roots), None
         gaps = rules.gaps if rules.gaps.any() else None
         settings = layout.most if layout.capped else None
-        restrictions = Restrictions(rules.limits(points), float(rules.most or rules.n), gaps, settings)
+        restrictions = Restrictions(limits, float(rules.most or rules.n), gaps, settings)
         return Rows(points, roots), restrictions

@@ -28,7 +28,7 @@ def random_rounding(
     """Return a random rounding: the whole part of each quota, and leftover runs drawn by the remainders."""
     counts, remainders = np.divmod(scoring.layout.n * ideal.weights, 1)
     shares = (remainders + 1e-9) / (remainders + 1e-9).sum()
-    counts += rng.multinomial(scoring.layout.n - int(counts.sum()), shares)
+    counts += rng.multinomial(max(scoring.layout.n - int(counts.sum()), 0), shares)
     return _within_rules(scoring, candidates, pooled(ideal._replace(weights=counts)))
 
 
@@ -43,7 +43,21 @@ def from_arrays(
 def _within_rules(scoring: Scoring, candidates: Candidates, runs: Support) -> Arrangement:
     """Return independent runs as an arrangement, after moving any that break a rule."""
     points, counts, roots = placed(runs, candidates, scoring.rules, scoring.comparison)
-    return Arrangement(points, 1.0 * counts, np.zeros(len(points), int), scoring.whitened(roots))
+    design = Arrangement(points, 1.0 * counts, np.zeros(len(points), int), scoring.whitened(roots))
+    return _affordable(scoring, design)
+
+
+def _affordable(scoring: Scoring, design: Arrangement) -> Arrangement:
+    """Return independent runs without those that add least for their cost, if a budget needs fewer."""
+    budget = scoring.budget
+    while budget and budget.any_number and scoring.overspends(design) and design.counts.sum() > 1:
+        evaluation = scoring.comparison.basis.at(scoring.totals(design).information)
+        sensitivities = evaluation.sensitivity(design.roots.reshape(len(design.points), -1, scoring.size))
+        costs, counts = budget.cost(design.points), design.counts.copy()
+        row = np.argmin(sensitivities / costs)
+        counts[row] -= np.clip((costs @ counts - budget.amount) // (8 * costs[row]), 1, counts[row])
+        design = design._replace(counts=counts).pooled()
+    return design
 
 
 def drawn(scoring: Scoring, candidates: Candidates, rng: np.random.Generator, *, near: bool) -> Arrangement:

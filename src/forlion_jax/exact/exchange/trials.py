@@ -43,7 +43,7 @@ class Trials:
         changed, values = coordinate_changes(self.rules.grid, candidates.design, 9)
         continuous = changed[:, self.region.continuous].any(axis=1)
         self._changed, self._values = changed[continuous], values[continuous]
-        self._lots = 4 * np.log(scoring.comparison.basis.sensitivity(candidates.roots) + 1e-300)
+        self._lots = 4 * scoring.log_worth(candidates.points, candidates.roots)
 
     def of(self, design: Arrangement, moves: Moves, far: bool) -> Iterator[Arrangement]:
         """Yield each move's trials, which are on the grid and in the region. The first is to stay.

@@ -50,14 +50,17 @@ def additions_of(
     return Additions(_times(solved, roots.mT), weighted)
 
 
-def scores_of(form: Form, gradient: Array, offsets: Array, values: Array, additions: Additions) -> Array:
+def scores_of(
+    form: Form, gradient: Array, offsets: Array, values: Array, additions: Additions, on_scale: bool
+) -> Array:
     """Return a score for each candidate, which rises with the criterion's value once its root is added.
 
     Args:
         offsets: what must be added to `group_values` to give each group's criterion value.
         values: those of the `Inverse`, before any root is added.
+        on_scale: whether the score must be that value itself, which takes longer.
     """
-    alone = len(values) == 1
+    alone = len(values) == 1 and not on_scale
     if alone and gradient is None and additions.plain.shape[-1] == 1:
         return additions.plain[:, 0, 0, 0]
     logs, inverses = _inverted(additions.plain, 1.0)

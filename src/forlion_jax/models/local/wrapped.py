@@ -1,8 +1,8 @@
-"""Models made from another: with block effects, with known parameters, or with prior information."""
+"""Models made from another: with block effects, known parameters, prior information or a cost."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Self
+from typing import Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,9 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...backend.arrays import Array
+from ...backend.traces.tracing import Traced
 from ..base import Fault, Local, Parts
 from ..gradients.differences import FALLBACK, Fallback
 from ..roots import pivoted_root
+
+COST_REMEDY = "Give every run a cost above 0, such as by adding the part that does not depend on its setting."
+Tree = TypeVar("Tree")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -143,9 +147,54 @@ class WithPrior(Wrapper):
         return jnp.vstack([super().root(rows[:count], middle[:count, :count]), pivoted_root(self.per_run)])
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class PerCost(Wrapper):
+    """A model whose information at a point is divided by the price of a run there.
+
+    That price is `rate` times the user's `cost`, plus a `fee`.
+    """
+
+    cost: Traced = dataclasses.field(kw_only=True)
+    rate: Array = 1.0
+    fee: Array = 0.0
+
+    @classmethod
+    def of(cls, model: Local, cost: Traced) -> Self:
+        """Return the model per unit of this cost."""
+        return cls(model, model.shape, model.smooth and cost.smooth, model.shares_rows, cost=cost)
+
+    @property
+    def known(self) -> int:
+        return self.model.known
+
+    def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
+        rows, middle = self.model.parts(point, theta)
+        price = self.rate * self.cost(point).reshape(()) + self.fee
+        return rows / jnp.sqrt(price), middle
+
+    def root(self, rows: jax.Array, middle: jax.Array | None) -> jax.Array:
+        return self.model.root(rows, middle)
+
+    def fault(self, point: np.ndarray, draws: np.ndarray) -> Fault:
+        if not 0 < (cost := self.cost.at(point[None]).item()) < np.inf:
+            return Fault(None, f"`cost` is {cost:g}", COST_REMEDY)
+        return self.model.fault(point, draws)
+
+
+def repriced(tree: Tree, rate: float, fee: float) -> Tree:
+    """Return a pytree of models in which each that is `PerCost` has this rate and this fee."""
+    return jax.tree.map(
+        lambda node: dataclasses.replace(node, rate=rate, fee=fee) if isinstance(node, PerCost) else node,
+        tree,
+        is_leaf=lambda node: isinstance(node, PerCost),
+    )
+
+
 def effect_count(model: Local) -> int:
     """Return how many effects a block has on a model's runs, or raise if the model takes no blocks."""
-    model = model.model if isinstance(model, WithKnown) else model
+    if isinstance(model, WithKnown | PerCost):
+        return effect_count(model.model)
     return model.block_effects(np.zeros(model.shape)).shape[1]
 
 
@@ -153,6 +202,8 @@ def with_block_effects(model: Local, count: int | None = None) -> Local:
     """Return the model with `count` block effects as its first parameters; by default, as many as it has."""
     count = count or effect_count(model)
     shape = model.shape[0], count + model.shape[1]
+    if isinstance(model, PerCost):
+        return dataclasses.replace(model, model=with_block_effects(model.model, count), shape=shape)
     if not isinstance(model, WithKnown):
         return WithBlockEffects(model, shape, model.smooth, model.shares_rows)
     # The effects go on the inner model, since a block may shift a parameter that is known.
