@@ -18,15 +18,15 @@ from scipy import linalg, stats
 
 import forlion_jax as fl
 
-N, RATIO = 12, 0.7
+N, RATIO, SECOND_RATIO, BUDGET = 12, 0.7, 0.3, 33
 GROUPS = {
     "model": list(textbook.FAMILIES),
     "criterion": ["D", "A", "c", "Ds", "I", "E", "G", "from_information", "compromise"],
     "theta": [None, "Draws", "bayes", "maximin", "Prior"],
-    "blocks": [None, "random blocks", "split plots", "fixed blocks"],
+    "blocks": [None, "random blocks", "split plots", "fixed blocks", "several groupings"],
     "earlier": [None, "existing", "earlier blocks"],
     "region": [None, "constraints", "capacities"],
-    **{name: [None, name] for name in ["prior_information", "known", "simplify"]},
+    **{name: [None, name] for name in ["prior_information", "known", "simplify", "budget"]},
     **{name: [None, name] for name in ["given", "shared", "max_settings", "max_replicates"]},
 }
 # The reason in the error, for each pair that is refused.
@@ -36,6 +36,7 @@ REFUSED = {
         (["Custom"], ["I", "G"], "has no mean"),
         (["Custom"], GROUPS["blocks"][1:], "Blocks shift a run's mean"),
         (["Population"], GROUPS["blocks"][1:], "the subjects are the blocks"),
+        (["budget"], ["capacities"], "does not go with capacities"),
         (["compromise"], ["fixed blocks"], "absorb each model's intercept"),
     ]
     for pair in itertools.product(firsts, seconds)
@@ -44,6 +45,10 @@ REFUSED = {
 WARNED = {frozenset([model, "earlier blocks"]) for model in ["Custom", "Population"]}
 EARLIER = pd.DataFrame({"run": range(4), "a": [-1, -1, 1, 1], "x": [0, 1, 0, 2], "z": [1, 0.5, 1, 0.5]})
 GIVEN = [0, 2, 1, 0] * 3
+
+
+def cost(x):
+    return 2 + x[1] + x[0] / 2
 
 
 def pairs_in(features):
@@ -98,6 +103,8 @@ class Case:
         if features & {*GROUPS["earlier"]}:
             in_blocks = "earlier blocks" in features
             self.conditions["existing"] = EARLIER.assign(block=[7, 7, 9, 9]) if in_blocks else EARLIER
+        if "budget" in features:
+            self.conditions |= {"cost": "2 + x + a / 2", "budget": BUDGET}
         if "prior_information" in features:
             self.conditions["prior_information"] = {"x:z": 0.8}
 
@@ -143,20 +150,38 @@ class Case:
             self.blocks = fl.Blocks(
                 4 if "split plots" not in features else 2, self.ratio, ["a"] * ("split plots" in features)
             )
-        return fl.exact_design(self.design, N, blocks=self.blocks, effort=0.02, **options)
+        if "several groupings" in features:
+            options["blocks"] = [self.blocks, fl.Blocks(2, SECOND_RATIO, "a")]
+        options = {"blocks": self.blocks, "budget": self.conditions.get("budget")} | options
+        return fl.exact_design(self.design, N, effort=0.02, **options)
+
+    def amount(self, sheet):
+        """What the information is for each of: all the runs, or all the money."""
+        earlier = EARLIER[[*"axz"]].to_numpy()[: 4 * ("existing" in self.conditions)]
+        if "budget" not in self.features:
+            return N + len(earlier)
+        is_relative = self.features & {"existing", "earlier blocks", "prior_information"}
+        return (BUDGET if is_relative else cost(sheet[[*"axz"]].to_numpy().T).sum()) + cost(earlier.T).sum()
 
     def matrices(self, sheet):
         """The information for each of all the runs, under each draw."""
         points = sheet[[*"axz"]].to_numpy(float)
         blocks, ratio = sheet["block"].to_numpy() if "block" in sheet else np.full(len(sheet), -1), self.ratio
+        second = sheet.get("block2")
         if "existing" in self.conditions:
             earlier = self.conditions["existing"].get("block", np.full(4, 9 if "block" in sheet else -1))
             points, blocks = np.vstack([points, EARLIER[[*"axz"]]]), np.append(blocks, earlier)
+            second = None if second is None else np.append(second, earlier)
         prior = np.diag([0.8 * (name == "x:z") for name in self.names]) * (
             "prior_information" in self.features
         )
         whole = (textbook.information(self.family, theta, points, blocks, ratio) for theta in self.draws)
-        return np.array([matrix[self.estimated][:, self.estimated] + prior for matrix in whole]) / len(points)
+        if second is not None:
+            groupings = [(blocks, ratio), (np.asarray(second), SECOND_RATIO)]
+            whole = (textbook.in_groupings(self.family, theta, points, groupings) for theta in self.draws)
+        return np.array(
+            [matrix[self.estimated][:, self.estimated] + prior for matrix in whole]
+        ) / self.amount(sheet)
 
     def value(self, criterion, matrix, draws, shares):
         """The criterion's value for one matrix, on the parameters that no fixed block absorbs."""
@@ -200,6 +225,8 @@ def check_rules(case, sheet):
     assert sheet.z.nunique() == 1 or "shared" not in features
     assert sorted(sheet.x) == sorted(GIVEN) or "given" not in features
     assert "split plots" not in features or (sheet.groupby("block").a.nunique() == 1).all()
+    assert "several groupings" not in features or (sheet.groupby("block2").a.nunique() == 1).all()
+    assert "budget" not in features or cost(sheet[[*"axz"]].to_numpy().T).sum() <= BUDGET
     assert case.blocks is None or (sheet.groupby("block").size() == case.blocks.size).all()
 
 
@@ -222,7 +249,7 @@ def test_they_agree_with_the_textbook(features, tmp_path):
         else:
             assert one.value == pytest.approx(case.pooled_value(criterion, matrices), rel=1e-5, abs=1e-7)
     if "Prior" not in features:
-        runs, j = N + 4 * ("existing" in case.conditions), case.names.index("x:z")
+        runs, j = case.amount(sheet), case.names.index("x:z")
         errors = [np.sqrt(np.linalg.pinv(runs * matrix, rtol=1e-9)[j, j]) for matrix in matrices]
         found = one.standard_errors(target="x:z", sigma=1 if "Linear" in features else None)
         assert found == pytest.approx(min(errors), rel=1e-5)  # the lower median of one or two

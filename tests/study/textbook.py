@@ -165,3 +165,16 @@ def information(family, theta, points, blocks, ratio):
             crossed, own = sum(u.T @ w @ x for x, w, u in parts), sum(u.T @ w @ u for _, w, u in parts)
             total = total - crossed.T @ np.linalg.pinv(own + 1 / ratio) @ crossed
     return total
+
+
+def in_groupings(family, theta, points, groupings):
+    """That of runs in several groupings, each given as its blocks and its ratio, from the joint information."""
+    marks = np.hstack([blocks[:, None] == np.unique(blocks) for blocks, _ in groupings])
+    precisions = np.concatenate([np.full(len(np.unique(blocks)), 1 / ratio) for blocks, ratio in groupings])
+    joint, count = np.diag(np.pad(precisions, (0, len(theta)))), len(precisions)
+    for point, marked in zip(points, marks, strict=True):
+        x, w, u = family.parts(point, theta)
+        rows = np.hstack([u * marked, x])
+        joint += rows.T @ w @ rows
+    crossed = joint[:count, count:]
+    return joint[count:, count:] - crossed.T @ np.linalg.solve(joint[:count, :count], crossed)

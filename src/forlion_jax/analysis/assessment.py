@@ -73,7 +73,7 @@ class Assessment:
     @property
     def freedom(self) -> int:
         """The residual degrees of freedom of a linear model, which estimate the errors' variance."""
-        fixed_effects = self.runs.block_count * self._study.conditions.covariance.is_fixed
+        fixed_effects = self.runs.block_counts[0] * self._study.conditions.covariance.is_fixed
         return int(self.runs.counts.sum() - self._precision.rank[0] - fixed_effects)
 
     @property

@@ -37,11 +37,11 @@ class Settings(NamedTuple):
         return np.column_stack([np.bincount(self.rows, column, len(self.points)) for column in values.T])
 
     def by_block(self, blocks: np.ndarray | None) -> tuple["Settings", np.ndarray]:
-        """Return the settings with each once in every block that it is in, and the block of each."""
+        """Return the settings with each once in every block that it is in, and the blocks of each."""
         if blocks is None:
             return self, np.zeros(len(self.points), int)
         pairs, rows = np.unique(np.column_stack([self.rows, blocks]), axis=0, return_inverse=True)
-        return Settings(self.points[pairs[:, 0]], rows.ravel(), self.space), pairs[:, 1]
+        return Settings(self.points[pairs[:, 0]], rows.ravel(), self.space), pairs[:, 1:]
 
 
 def response_names(responses: Any, space: Space) -> tuple[str, ...]:

@@ -14,8 +14,9 @@ from ..base.checks import finite_array, number
 from ..base.errors import DesignError
 from ..criteria.matrices import stacked
 from ..solver.rank import SINGULAR, decompose
+from ..study.groupings import linked
 from ..study.runs import Runs
-from ..study.strata import Strata
+from ..study.strata import Split, Strata
 from ..study.study import Study
 from . import wald
 from .fitting.estimation import whitenings
@@ -94,7 +95,7 @@ class Precision:
             return n + (0 if earlier is None else earlier.counts.sum()) - self.rank
         (new, *earlier_strata), basis = self._strata
         strata = functools.reduce(Strata.joined, earlier_strata, new.times(n / self.runs.counts.sum()))
-        degrees_for = strata.freedom(np.array([self.study.conditions.covariance.ratio]))
+        degrees_for = strata.freedom(np.array([self.study.conditions.covariance.ratios]))
         tests, which = np.unique(target.gradients, axis=0, return_inverse=True)
         return np.concatenate([degrees_for(test @ basis) for test in tests])[which.ravel()]
 
@@ -168,12 +169,17 @@ class Precision:
         weighted = np.sqrt(Runs.joined(stages).counts)[:, None] * np.vstack(rows)
         basis = whitenings(weighted[None])[0][0]
         return [
-            Strata.of(x @ basis, runs.counts, runs.blocks) for x, runs in zip(rows, stages, strict=True)
+            Strata.of(Split(runs.counts, runs.blocks), x @ basis)
+            for x, runs in zip(rows, stages, strict=True)
         ], basis
 
     def _fewest(self, suffice: Callable[[int], bool], failure: str, least: int = 1) -> int:
         """Return the fewest runs that suffice, from `least` up. Blocks of one size are counted whole."""
-        sizes = np.unique(np.bincount(self.runs.blocks, self.runs.counts)) if self.runs.is_blocked else [1]
+        sizes = (
+            np.unique(np.bincount(linked(self.runs.blocks), self.runs.counts))
+            if self.runs.is_blocked
+            else [1]
+        )
         step = int(sizes[0]) if len(sizes) == 1 else 1
         every = range(0, limits.RUNS.most, step)
         if not suffice(every[-1]):

@@ -102,17 +102,19 @@ def experiment_for(study: Study, runs: Runs, sigma: float) -> Experiment:
         whole = np.hstack([draws, np.tile(theta[study.size :], (len(draws), 1))])
         return study.explain(study.local, whole, points[setting])
 
-    ratio, estimated = study.conditions.covariance.ratio, theta[: study.size]
+    ratios, estimated = study.conditions.covariance.ratios, theta[: study.size]
     if not study.traits.needs_theta:  # A linear model's fits have closed forms.
         rows = study.roots(study.local, theta[None], np.ones(1), points, None)[:, 0]
         if runs.is_blocked:
-            return MixedExperiment(rows.repeat(counts, axis=0), blocks.repeat(counts), names, sigma, ratio)
+            return MixedExperiment(
+                rows.repeat(counts, axis=0), blocks.repeat(counts, axis=0), names, sigma, ratios
+            )
         return LinearExperiment(rows, counts, names, sigma)
     likelihood = local.responses_of(Units(points, np.arange(len(points)), counts), study.traits)
     if runs.is_blocked:
         fitter = Fitter(likelihood, names, explain)
         fitter.whiten_at(estimated)
-        return BlockedExperiment(fitter, blocks, local.block_effects(np.zeros(local.shape)), sigma, ratio)
+        return BlockedExperiment(fitter, blocks, local.block_effects(np.zeros(local.shape)), sigma, ratios)
     responses = int(counts.sum()) * local.shape[0]
     freedom = residual_freedom(responses, study.size) if study.traits.needs_sigma else None
     return IndependentExperiment(Fitter(likelihood, names, explain, freedom), estimated, sigma)

@@ -14,6 +14,7 @@ from ..files.cells import loosely, plain_values
 from ..files.table import Table
 from ..space.factors import as_settings
 from ..space.space import Space, attributes, set_size_of, sheet_columns
+from ..study.blocks import block_columns
 from .observations import counts_in
 
 _FREQUENCY = re.compile(r"freq(s|uency|uencies)?")
@@ -191,8 +192,7 @@ def _side_by_side(table: Table, space: Space, responses: Sequence[str]) -> tuple
     wide: dict[str, Any] = {
         f"{name}@{j + 1}": column[j::size] for name, column in columns.items() for j in range(size)
     }
-    if table.has("block") and "block" not in columns and not responses:
-        wide["block"] = table.cells("block")[::size]
+    wide |= {name: table.cells(name)[::size] for name in block_columns(table.has, columns) if not responses}
     return Table(wide), [f"{name}@{j + 1}" for name in responses for j in range(size)]
 
 

@@ -1,6 +1,7 @@
 """The readers of the runs already made, the number of new ones and the prior information."""
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..files.table import Table
 from ..space.region import Region
 from ..space.rows import columns_for, named_columns, tallied
 from ..space.space import Space, check_is_space, set_size_of, sheet_columns
-from ..study.blocks import numbered, read_labels
+from ..study.blocks import NO_FIXED_AMONG_SEVERAL, block_columns, numbered, read_labels
 from ..study.conditions import Conditions
 from ..study.cost import Cost
 from ..study.covariance import USUAL_RATIO, Covariance
@@ -54,9 +55,22 @@ def read_conditions(
     if existing is None:
         return conditions
     stages = _stages_in(space, existing)
-    ratios = [USUAL_RATIO, *(stage.ratio for stage in stages if stage.ratio is not None)]
     earlier = Runs.joined([as_runs(space, "`existing`", stage) for stage in stages])
-    return conditions._replace(earlier=earlier, covariance=Covariance(ratios[-1]))
+    ratios = latest_ratios([Stage(None, None, None, (USUAL_RATIO,) * earlier.blocks.shape[1]), *stages])
+    conditions = conditions._replace(
+        earlier=earlier, covariance=Covariance(ratios[: earlier.blocks.shape[1]])
+    )
+    if conditions.covariance.is_fixed and len(conditions.covariance.ratios) > 1:
+        raise DesignError(NO_FIXED_AMONG_SEVERAL)
+    return conditions
+
+
+def latest_ratios(stages: Sequence[Stage]) -> tuple[float, ...]:
+    """Return for each grouping the variance ratio of the last stage that has one."""
+    ratios: tuple[float, ...] = ()
+    for stage in stages:
+        ratios = (*stage.ratios, *ratios[len(stage.ratios) :])
+    return ratios
 
 
 def read_budget(budget: Any, cost: Cost | None) -> float | None:
@@ -73,8 +87,8 @@ def stage_of(exact: Result) -> Stage:
     """Return an exact design's runs, followed by those that it was made beside."""
     conditions = details_of(exact).conditions
     runs = conditions.with_earlier(runs_of(exact))
-    ratio = conditions.covariance.ratio if runs.is_blocked else None
-    return Stage(Region(exact.space).decode(runs.points), runs.counts, runs.blocks, ratio)
+    ratios = conditions.covariance.ratios if runs.is_blocked else ()
+    return Stage(Region(exact.space).decode(runs.points), runs.counts, runs.blocks, ratios)
 
 
 def coordinates_in(space: Space, what: str, settings: Any) -> np.ndarray:
@@ -103,8 +117,8 @@ def read_table_of_runs(space: Space, what: str, source: Any) -> dict[str, Any] |
     columns: dict[str, Any] = {
         name: table.coordinates(name, factor) for name, factor in space.factors.items()
     }
-    readers: dict[str, Any] = {"count": table.numbers, "run": table.text, "block": table.levels}
-    readers["trials"] = table.numbers
+    readers: dict[str, Any] = {"count": table.numbers, "run": table.text, "trials": table.numbers}
+    readers |= dict.fromkeys(block_columns(table.has, space.names), table.levels)
     columns |= {name: read(name) for name, read in readers.items() if table.has(name) and name not in columns}
     if set_size_of(space) > 1 and "count" not in columns:
         columns["run"] = np.arange(len(table))
@@ -185,7 +199,8 @@ def _read_stage(space: Space, source: Any) -> Stage:
             "`existing` must be a pair (points, counts), an exact design, a fit's `runs`, a data frame or a "
             "file with a column `count` or `run`, or a list of those."
         )
-    if "block" in space.names or "block" not in (columns := named_columns("`existing`", source[0]) or {}):
+    columns = named_columns("`existing`", source[0]) or {}
+    if not (names := block_columns(columns.__contains__, space.names)):
         return Stage(*source)
-    labels = read_labels("the column 'block' of `existing`", columns["block"])
-    return Stage(source[0], source[1], numbered(labels))
+    labels = [numbered(read_labels(f"the column {name!r} of `existing`", columns[name])) for name in names]
+    return Stage(source[0], source[1], np.column_stack(labels))

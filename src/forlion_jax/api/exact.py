@@ -20,7 +20,7 @@ from ..exact.whole_plots import check_whole_plots
 from ..models.traits import ResponseKind
 from ..space.region import Region
 from ..study.blocking import best_independent_value, study_in_blocks
-from ..study.blocks import Blocks
+from ..study.blocks import Blocks, read_groupings
 from ..study.measures import estimable
 from ..study.study import Study
 from .conditions import coordinates_in, counts_in_table, read_budget, read_table_of_runs
@@ -42,7 +42,7 @@ def exact_design(
     min_gap: Mapping[str, float] | None = None,
     seed: int = 0,
     effort: float = 1.0,
-    blocks: Blocks | None = None,
+    blocks: Blocks | Sequence[Blocks] | None = None,
     given: Any = None,
     max_settings: int | None = None,
     shared: Sequence[str] = (),
@@ -66,7 +66,8 @@ def exact_design(
             For `Times`, it is the least time between two samples from one subject.
         seed: for the exchange's random changes.
         effort: how long the exchange searches, as a multiple of the usual.
-        blocks: the groups that the runs come in, and any factors that are hard to change.
+        blocks: the groups that the runs come in, and any factors that are hard to change. A list gives
+            several groupings, nested or crossed.
         given: a table with a row for each run, of the factors that cannot be chosen. Its rows fill any
             blocks in order, unless it has a column `block` or the blocks are `Blocks.from_labels`.
         max_settings: the most distinct settings.
@@ -116,20 +117,20 @@ def exact_design(
             )
         )
     best = estimable(study.at(runs_of(design)))
-    aimed = study_in_blocks(study, layout.grouping, best.support.points)
+    aimed = study_in_blocks(study, layout.groupings, best.support.points)
     note = check_whole_plots(aimed, rules, layout)
     if len(included):
         runs = best_runs_including(study, included, rules, layout, search, money)
     else:
         runs = best_runs(aimed, best, rules, layout, search, money)
     if runs.counts.sum() != n * trials:
-        note = check_whole_plots(aimed, rules, layout.resized(int(runs.counts.sum()) // trials))
+        note = check_whole_plots(aimed, rules, layout.resized(study.space, int(runs.counts.sum()) // trials))
     if origin == "solved" and not design.converged:
         note = "The approximate design had not converged."
     exact = exact_design_from(
         *(aimed, runs, best_independent_value(study, aimed, best), rules.grid.by_name, note),
         origin="rounded",
-        blocks=layout.grouping,
+        groupings=layout.groupings,
         trials=trials,
         given=tuple(np.array(study.space.names, object)[layout.given]),
     )
@@ -161,11 +162,12 @@ def read_money(design: Design, n: Any, budget: Any, trials: Any) -> Budget | Non
 
 def _runs_for(budget: Budget, design: Design, blocks: Any, given: Any, include: Any) -> tuple[int, Budget]:
     """Return the number of runs that a budget about buys, unless the layout sets it; and that budget."""
-    size = getattr(blocks, "size", 1)
-    if given is not None or (blocks is not None and include is not None):
+    sizes: list[Any] = [grouping.size for grouping in read_groupings(blocks)]
+    if given is not None or (sizes and include is not None):
         raise DesignError("With `given`, or with `include` in blocks, give the number of runs as `n`.")
-    if isinstance(size, tuple):
-        return sum(size), budget._replace(any_number=False)
+    if listed := [size for size in sizes if isinstance(size, tuple)]:
+        return sum(listed[0]), budget._replace(any_number=False)
+    size = math.lcm(*sizes)
     study = study_of(design)
     included = included_points(study, include)
     left = budget.amount - budget.cost(included).sum()

@@ -10,7 +10,8 @@ from ..analysis import observations, structure
 from ..analysis.fitting.data import Data, fitted_to_categories, fitted_to_numbers
 from ..analysis.inference.analysed import Analysed
 from ..backend.settings import entry_point
-from ..base.checks import instance
+from ..base import limits
+from ..base.checks import instance, one_or_more_names
 from ..base.errors import DesignError, listing, warn
 from ..files.cells import Response, loosely
 from ..files.stack import stacked
@@ -39,7 +40,7 @@ def fit(
     start: Any = None,
     categories: Sequence[Any] | None = None,
     sheet: str | None = None,
-    blocks: str | bool | None = None,
+    blocks: str | Sequence[str] | bool | None = None,
     counts: str | bool | None = None,
     sets: str | Sequence[str] | bool | None = None,
 ) -> Fit:
@@ -61,7 +62,8 @@ def fit(
         categories: the categories' order, where one column holds each unit's category as text.
         sheet: which sheet of a workbook to read, if several have these columns.
         blocks: the column of blocks or whole plots, whose random effects are then fitted by REML, or for
-            categories and counts by its Laplace approximation.
+            categories and counts by its Laplace approximation. A list has a column for each of several
+            groupings, in which rows with the same label share a block, whatever their other blocks.
             A column `block` that is not named here gets a warning, unless this is False.
         counts: the column that says how many times each row occurred. A column that seems to, and is not
             named here, is refused unless this is False.
@@ -91,7 +93,7 @@ def fit(
         table, space, columns, counts=counts, sets=sets, categories=categories, partial=partial
     )
     if counts is None:
-        options = [trials, blocks, *np.ravel(np.array(sets, object))]
+        options = [trials, *np.ravel(np.array(blocks, object)), *np.ravel(np.array(sets, object))]
         named = [name for name in options if isinstance(name, str)]
         structure.check_no_frequencies(table, space, columns, named, has_categories and not trials)
     # Counts in categories are multiplied by their frequencies, which may be too large to write the rows out.
@@ -163,7 +165,7 @@ def _warn_of_falling_times(space: Space, points: Float[np.ndarray, "points facto
 
 
 def _blocks_in(table: Table, blocks: Any, model: Model, taken: Sequence[str]) -> np.ndarray | None:
-    """Return each row's block if the fit is to allow for blocks, or else None. Warn of an unused column."""
+    """Return each row's blocks if the fit is to allow for blocks, or else None. Warn of an unused column."""
     can_fit, remedy = traits_of(model).fits_blocks, "Add the block to the space and the model as a factor"
     if blocks is None and table.has_anywhere("block") and "block" not in map(loosely, taken):
         passed = 'Pass blocks="block" to allow for them'
@@ -175,13 +177,15 @@ def _blocks_in(table: Table, blocks: Any, model: Model, taken: Sequence[str]) ->
         )
     if blocks is None or blocks is False:
         return None
-    instance("`blocks`", blocks, str, "the name of a column")
+    instance("`blocks`", blocks, (str, list, tuple), "the name of a column, or a list of those")
+    names = one_or_more_names("`blocks`", blocks)
+    limits.GROUPINGS.check("`blocks`", len(names))
     if not can_fit:
         raise DesignError(
             f"Only a linear model, or one of categories or counts, is fitted with random blocks. "
             f"{remedy}, and leave out `blocks`."
         )
-    return np.unique(table.groups(blocks), return_inverse=True)[1]
+    return np.column_stack(list(map(table.groups, names))) if names else None
 
 
 def _ordered(data: Any, name: str, traits: Traits) -> list[Any] | None:

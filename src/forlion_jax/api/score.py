@@ -1,7 +1,7 @@
 """The calls that score a design of the user's own."""
 
 import operator
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ from ..space.region import Region
 from ..space.space import Space, check_is_space
 from ..study.aims import OTHER_CONDITIONS, Compromise
 from ..study.blocking import best_independent_value, study_in_blocks
-from ..study.blocks import Blocks, block_of_each_run
+from ..study.blocks import Blocks, Groupings, block_columns, blocks_of_each_run, ratios_of, read_groupings
 from ..study.conditions import Conditions
 from ..study.cost import Cost
 from ..study.measures import efficiency_against
@@ -61,7 +61,7 @@ def evaluate(
     n: int | None = None,
     prove: bool | float = False,
     progress: bool | None = None,
-    blocks: Blocks | None = None,
+    blocks: Blocks | Sequence[Blocks] | None = None,
     prior_information: Any = None,
     cost: Any = None,
     budget: float | None = None,
@@ -77,8 +77,8 @@ def evaluate(
         weights: weights or counts, one for each point.
         criterion, robust, existing, n, prove, progress, prior_information, cost, budget: as for
             `optimal_design`. Counts and runs give `n` and `budget` by themselves.
-        blocks: the blocks of the runs. The rows fill them in order, unless they are `Blocks.from_labels` or
-            the table has a column `block`.
+        blocks: the blocks of the runs, or a list of groupings. The rows fill them in order, unless they are
+            `Blocks.from_labels` or the table has a column `block`.
 
     Returns:
         With `weights`, a `Design` with the points in the given order, and its value and efficiency bound.
@@ -102,7 +102,7 @@ def evaluate(
     check_is_space(space)
     cost = None if cost is None else Cost(cost, space)
     if weights is None:
-        runs, blocks, trials = _read_runs(space, points, blocks)
+        runs, groupings, trials = _read_runs(space, points, read_groupings(blocks))
         runs = runs._replace(counts=trials * runs.counts)
         n, budget = _amounts_of(runs, n, cost, budget)
     elif blocks is not None:
@@ -123,7 +123,7 @@ def evaluate(
         study = Study.of(model, space, theta, criterion, robust, conditions, prove=prove)
     warn_of_theta(study)
     if weights is None:
-        return _scored_runs(study, runs, blocks, trials)
+        return _scored_runs(study, runs, groupings, trials)
     points = study.region.encode("`points`", points)
     judged = study.at(Runs.of(points, shares("`weights`", weights, len(points), "point")))
     _check_capacities(judged.problem, judged.support)
@@ -162,11 +162,8 @@ def _checked_aims(criterion: Compromise, space: Space, conditions: Conditions) -
     return study
 
 
-def _read_runs(space: Space, table: Any, blocks: Blocks | None) -> tuple[Runs, Blocks | None, int]:
-    """Return the runs of a table, with each setting once in each block; their blocks; and their trials."""
-    instance(
-        "`blocks`", blocks, (Blocks, type(None)), "a Blocks, such as Blocks(4) or Blocks.from_labels(column)"
-    )
+def _read_runs(space: Space, table: Any, groupings: Groupings) -> tuple[Runs, Groupings, int]:
+    """Return the runs of a table, with each setting once in each block; their groupings; and their trials."""
     columns = read_table_of_runs(space, "`points`", table) or {}
     if "weight" in columns and "weight" not in space.names and "run" not in columns:
         raise DesignError(
@@ -185,23 +182,28 @@ def _read_runs(space: Space, table: Any, blocks: Blocks | None) -> tuple[Runs, B
             "`weights`."
         )
     trials = 1 if np.ptp(sizes) else whole("The column 'trials'", sizes[0], 1)
-    if blocks is None and ("block" not in columns or "block" in space.names):
-        return runs.pooled(), None, trials
+    if not (
+        names := [blocks.name for blocks in groupings] or block_columns(columns.__contains__, space.names)
+    ):
+        return runs.pooled(), (), trials
     limits.GROUPED_RUNS.check("A design in blocks", n := int(counts.sum()))
     rows = np.arange(len(points)).repeat(counts.astype(int))
-    if blocks is not None and blocks.labels is not None and len(blocks.labels) == len(points):
-        labels = [blocks.labels[i] for i in rows]
-        blocks = Blocks.from_labels(labels, blocks.ratio, blocks.hard, name=blocks.name)
-    name = "block" if blocks is None else blocks.name
-    column = {name: np.array(sequence("A column", columns[name]), object)[rows]} if name in columns else None
-    blocks = without_blocks("`points`", column, space, blocks)[1]
-    assert blocks is not None
-    runs = Runs(points[rows], np.ones(n, int), block_of_each_run(blocks, n))
-    check_hard_factors("`points`", space, runs, blocks)
-    return runs.take(np.argsort(runs.blocks, stable=True)).pooled(), blocks, trials
+    groupings = tuple(
+        Blocks.from_labels([blocks.labels[i] for i in rows], blocks.ratio, blocks.hard, name=blocks.name)
+        if blocks.labels is not None and len(blocks.labels) == len(points)
+        else blocks
+        for blocks in groupings
+    )
+    labels = {
+        name: np.array(sequence("A column", columns[name]), object)[rows] for name in {*names} & {*columns}
+    }
+    groupings = without_blocks("`points`", labels or None, space, groupings)[1]
+    runs = Runs(points[rows], np.ones(n, int), blocks_of_each_run(groupings, n))
+    check_hard_factors("`points`", space, runs, groupings)
+    return runs.by_block().pooled(), groupings, trials
 
 
-def _scored_runs(study: Study, runs: Runs, blocks: Blocks | None, trials: int) -> ExactDesign:
+def _scored_runs(study: Study, runs: Runs, groupings: Groupings, trials: int) -> ExactDesign:
     """Return the user's own runs as an exact design, held against the study's optimum."""
     check_levels(study.model, study.space, len(study.bound.order), runs.points, "`points`")
     if not (inside := study.region.contains(runs.points)).all():
@@ -213,9 +215,9 @@ def _scored_runs(study: Study, runs: Runs, blocks: Blocks | None, trials: int) -
     elif study.space.capacity is not None:
         _check_capacities(study.problem, study.problem.support(runs.points, runs.shares))
     best = bounded_optimum(study, *solved(study, Settings(), first_guess(study)))
-    aimed = study_in_blocks(study, blocks, best.judged.support.points)
+    aimed = study_in_blocks(study, groupings, best.judged.support.points)
     note = "" if best.converged else "The best approximate design had not converged."
-    details = {"origin": "given", "blocks": blocks, "given": study.space.names, "printing": Printing()}
+    details = {"origin": "given", "groupings": groupings, "given": study.space.names, "printing": Printing()}
     best_value = best_independent_value(study, aimed, best.judged)
     return exact_design_from(aimed, runs, best_value, {}, note, trials=trials, **details)
 
@@ -263,7 +265,7 @@ def efficiency(design: Design | ExactDesign, reference: Design | ExactDesign) ->
             earlier=earlier._replace(points=points), prior_information=conditions.prior_information
         )
         conditions = _at_cost(conditions, study.conditions.cost, runs, details.cost)
-    conditions = conditions if details.blocks is None else conditions.in_blocks(details.blocks.ratio)
+    conditions = conditions.in_blocks(ratios_of(details.groupings)) if details.groupings else conditions
     return efficiency_against(study, runs_of(reference), conditions, runs)
 
 

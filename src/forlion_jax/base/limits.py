@@ -33,6 +33,7 @@ NUMBERS = Limit(50_000_000, "numbers in an array", "Give fewer rows; a sample of
 DRAWS_APART = Limit(50_000, "draws kept apart", "Give a sample of them, or use robust='expected'.")
 SETTINGS = Limit(5_000, "settings to reweigh", "Keep those with most weight, or use optimal_design's.")
 GROUPED_RUNS = Limit(5_000, "runs with blocks or given values", "Design a smaller plan, and repeat it.")
+GROUPINGS = Limit(4, "groupings of the runs", "Leave out those with the least variance.")
 SIMULATED_RUNS = Limit(1_000, "runs for information gain", "So many suit robust='bayes' in optimal_design.")
 RUNS = Limit(10**12, "runs", "Use the approximate design's weights.")
 SHEET = Limit(1_000_000, "rows in a run sheet", "Use the counts or the weights.")

@@ -8,13 +8,14 @@ from typing import Any
 
 from ..api.exact import exact_design
 from ..api.fit import check_has_likelihood
+from ..base.copies import with_fields
 from ..base.errors import DesignError, warn
 from ..files.writing import write_together
 from ..models.base import traits_of
 from ..pages.analysis import Analysis, NextStage, Results, analysis_page, gain_from, results_of
 from ..pages.plan import Aim, PilotData, Plan
 from ..parameters.align import typical_value
-from ..study.blocks import Blocks
+from ..report.tables import in_turn
 from . import interrupts
 from .config import read_config
 from .edits import check_is_folder
@@ -77,8 +78,9 @@ def _with_results(aim: Aim, plan: Plan, paths: Sequence[Path], sheet: str | None
     if all(table.has("run") for table in tables.values()) and isinstance(options.get("trials"), int):
         del options["trials"]  # That was the pilot's size. A run sheet has one unit a row, or says how many.
     for key in ("blocks", "counts"):
-        if isinstance(options.get(key), str) and not all(
-            table.has(options[key]) for table in tables.values()
+        names = [options[key]] if isinstance(options.get(key), str) else options.get(key)
+        if isinstance(names, list) and not all(
+            table.has(name) for table in tables.values() for name in names
         ):
             del options[key]
     if aim.theta is not None and (traits.link is None or aim.model.known):
@@ -98,9 +100,12 @@ def _next_stage(
     if not plan.is_exact:
         return "To see that, add the number of `runs` to [design] in the config."
     assert plan.existing is not None
-    rules, ratio = dict(plan.exact), plan.existing.ratio
-    if "blocks" in rules and ratio is not None:
-        rules["blocks"] = Blocks(rules["blocks"].size, ratio, rules["blocks"].hard)
+    rules, ratios = dict(plan.exact), plan.existing.ratios[: len(plan.exact.get("blocks", ()))]
+    if ratios:
+        estimated = [
+            with_fields(blocks, ratio=ratio) for blocks, ratio in zip(rules["blocks"], ratios, strict=False)
+        ]
+        rules["blocks"] = [*estimated, *rules["blocks"][len(ratios) :]]
     solver = {key: value for key, value in plan.solver.items() if key != "start"} | {"prove": False}
     try:
         design = best_design(plan._replace(solver=solver), plan.units)
@@ -108,10 +113,10 @@ def _next_stage(
     except DesignError as error:
         return f"No next stage could be designed. {error}"
     gains = {each.aim.name: gain_from(plan, each, exact) for each in results}
-    return NextStage(gains, _config_lines(plan, paths, sheet, ratio if "blocks" in rules else None))
+    return NextStage(gains, _config_lines(plan, paths, sheet, ratios))
 
 
-def _config_lines(plan: Plan, paths: Sequence[Path], sheet: str | None, ratio: float | None) -> str:
+def _config_lines(plan: Plan, paths: Sequence[Path], sheet: str | None, ratios: Sequence[float]) -> str:
     """Return the entries of a config that plans the stage after these files."""
 
     def quoted(text: Any) -> str:
@@ -131,5 +136,8 @@ def _config_lines(plan: Plan, paths: Sequence[Path], sheet: str | None, ratio: f
             more += f", start = {{ {', '.join(f'{quoted(name)} = {value:.9g}' for name, value in values)} }}"
     lines = ["# In place of all that is under [parameters]:", f"pilot = {{ {files}{more} }}"]
     lines += ["", "# Under [design]:", f"existing = {{ {files} }}"]
-    lines += [] if ratio is None else [f"# For its blocks, these results give ratio = {ratio:.3g}."]
+    if ratios:
+        lines.append(
+            f"# For its blocks, these results give {in_turn(f'ratio = {each:.3g}' for each in ratios)}."
+        )
     return "\n".join(lines)

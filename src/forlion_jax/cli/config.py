@@ -14,7 +14,7 @@ from ..base.errors import DesignError
 from ..files.table import Table
 from ..pages.plan import Plan
 from ..space.space import Space
-from ..study.blocks import Blocks
+from ..study.blocks import Blocks, Groupings, block_columns, block_of_each_run, ratios_of, read_groupings
 from .aims import AIM_KEYS, read_aims
 from .designs import read_design
 from .entries import Folder, Section, checked_table, file_keys, parsed
@@ -79,8 +79,8 @@ def read_config(path: Path) -> Plan:
         design.get("existing"), aims, wishes[0].respondents, space, folder, design.get("trials", 1)
     )
     if "blocks" in exact:
-        exact["blocks"] = _blocks(exact["blocks"])
-        existing = existing and existing._replace(ratio=exact["blocks"].ratio)
+        exact["blocks"] = _groupings(exact["blocks"], design.get("runs"))
+        existing = existing and existing._replace(ratios=ratios_of(exact["blocks"]))
     return Plan(
         path,
         text,
@@ -123,10 +123,25 @@ def _check_needs_no_runs(document: Section, design: Section, space: Space) -> No
         )
 
 
-def _blocks(entry: Any) -> Blocks:
-    """Return the blocks that `blocks` describes, which is a size or a table with `size`."""
-    entry = entry if isinstance(entry, dict) else {"size": entry}
-    return Blocks(**checked_table("`blocks`", entry, ["size", "ratio", "hard"], ["size"]))
+def _groupings(entry: Any, runs: Any) -> Groupings:
+    """Return the groupings that `blocks` describes, as a size, a table with `size`, or a list of tables."""
+    is_list = isinstance(entry, list) and any(isinstance(item, dict) for item in entry)
+    listed: list[Blocks] = []
+    for item in entry if is_list else [entry]:
+        keys = item if isinstance(item, dict) else {"size": item}
+        keys = dict(checked_table("`blocks`", keys, ["size", "ratio", "hard", "crossed"], ["size"]))
+        instance("`crossed`", is_crossed := keys.pop("crossed", False), bool, "true or false")
+        blocks = Blocks(**keys)
+        if is_crossed and not (listed and runs and isinstance(blocks.size, int)):
+            raise DesignError(
+                "`crossed` blocks take the runs in turn, across the grouping before them. List that one "
+                "first, give them a single `size`, and give `runs`."
+            )
+        if is_crossed:
+            count = block_of_each_run(blocks, whole("`runs`", runs, 1)).max() + 1
+            blocks = Blocks.from_labels((np.arange(runs) % count + 1).tolist(), blocks.ratio, blocks.hard)
+        listed.append(blocks)
+    return read_groupings(listed)
 
 
 def _given(table: Table, space: Space) -> dict[str, Any]:
@@ -138,9 +153,9 @@ def _given(table: Table, space: Space) -> dict[str, Any]:
     for name in filter(table.has, space.names):
         del columns[table.header()[table.index(name)]]
         columns[name] = table.coordinates(name, space.factors[name])
-    if table.has("block") and "block" not in space.names:
-        del columns[table.header()[table.index("block")]]
-        columns["block"] = table.levels("block")
+    for name in block_columns(table.has, space.names):
+        del columns[table.header()[table.index(name)]]
+        columns[name] = table.levels(name)
     return columns
 
 

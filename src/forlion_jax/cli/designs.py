@@ -18,6 +18,7 @@ from ..files.table import Table
 from ..report.tables import counted
 from ..space.rows import tallied
 from ..space.space import Space, sheet_columns
+from ..study.blocks import block_columns
 from ..study.runs import Stage
 
 
@@ -50,7 +51,9 @@ def read_design(
     table = settings_by_row(Table(path, sheet_columns(space), sheet), space)
     points = np.column_stack([table.coordinates(name, factor) for name, factor in space.factors.items()])
     known = [table.index(name) for name in space.names]
-    known += [table.index(name) for name in (*responses, "block", "trials") if table.has(name)]
+    known += [
+        table.index(name) for name in (*responses, *block_columns(table.has, ()), "trials") if table.has(name)
+    ]
     count_columns = [name for name in (*AMOUNTS, "run") if table.has(name) and table.index(name) not in known]
     remedy = f"Rename a response, or name the column of runs with {option}."
     column = column or amounts_column(str(path), count_columns, remedy, made=made)
@@ -75,7 +78,12 @@ def read_design(
 
 def stage_in(table: Table, space: Space, points: np.ndarray, counts: np.ndarray) -> Stage:
     """Return a table's rows with each setting once, or once in each block if it has a column `block`."""
-    if not table.has("block") or "block" in space.names:
+    if not (names := block_columns(table.has, space.names)):
         return Stage(*tallied(points, counts))
-    rows, counts = tallied(np.column_stack([table.groups("block"), points]), counts)
-    return Stage(rows[:, 1:], counts, rows[:, 0].astype(int))
+    return tallied_stage(points, counts, np.column_stack(list(map(table.groups, names))))
+
+
+def tallied_stage(points: np.ndarray, counts: np.ndarray, blocks: np.ndarray) -> Stage:
+    """Return some rows with each setting once in the same blocks, in order."""
+    rows, counts = tallied(np.column_stack([blocks, points]), counts)
+    return Stage(rows[:, blocks.shape[1] :], counts, rows[:, : blocks.shape[1]].astype(int))

@@ -16,6 +16,7 @@ from ..files.sheets import Sheet, sheets_in
 from ..files.writing import read_bytes
 from ..pages.plan import Plan
 from ..space.space import set_size_of, sheet_columns
+from ..study.blocks import block_columns
 
 TABLES = ("runs.csv", "design.csv")
 DIGESTS = "tables"  # the key in design.json
@@ -83,7 +84,7 @@ def _is_blank_run_sheet(sheet: Sheet, factors: Collection[str], plan: Plan) -> b
     """Return whether each row is numbered and has every cell that is written for it, and no other."""
     (_, header), *body = sheet.rows
     written = {*factors, "run", *plan.trial_columns}
-    written |= {"block"} if header[:2] == ["run", "block"] else set()
+    written |= {*block_columns(header.__contains__, ())} if header[:2] == ["run", "block"] else set()
     written |= {"set", "alternative", *sheet_columns(plan.space)} if set_size_of(plan.space) > 1 else set()
     expected = [name in written for name in header]
     return all(cells[0].isdigit() and list(map(bool, cells)) == expected for _, cells in body)

@@ -22,7 +22,8 @@ from ..report.tables import percent, significant
 from ..space.region import Region
 from ..study.blocks import Blocks
 from ..study.cost import Cost
-from ..study.runs import INDEPENDENT, Stage
+from ..study.groupings import INDEPENDENT, is_within
+from ..study.runs import Stage
 from . import interrupts
 from .config import read_config
 from .designs import read_design
@@ -116,21 +117,23 @@ def _as_runs(stage: Stage, plan: Plan, path: Path) -> dict[str, Any]:
             f"The blocks of {path} are taken to have a variance ratio of 1. To choose that, add `blocks` to "
             "[design]."
         )
-    blocks, planned = stage.blocks[used][rows], planned or Blocks(1)
-    hard = [
-        name for name in planned.hard if len(set(zip(blocks, columns[name], strict=True))) == len(set(blocks))
-    ]
-    return {"points": table, "blocks": Blocks.from_labels((blocks + 1).tolist(), planned.ratio, hard)}
+    groupings = []
+    for j, labels in enumerate(stage.blocks[used][rows].T):
+        like = planned[j] if planned and j < len(planned) else Blocks(1)
+        hard = [name for name in like.hard if is_within(labels, columns[name])]
+        groupings.append(Blocks.from_labels((labels + 1).tolist(), like.ratio, hard))
+    return {"points": table, "blocks": groupings}
 
 
 def _best_like(scored: ExactDesign, best: Design, plan: Plan) -> ExactDesign | None:
     """Return the best design found with as many runs in the same blocks, or for as much money; or None."""
-    blocks = details_of(scored).blocks
+    # The labels are in the order of the user's rows, which a design of the same shape can keep.
+    blocks = details_of(scored).groupings
     options: dict[str, Any] = {
         key: plan.exact[key] for key in ("effort", "max_replicates", "min_gap") if key in plan.exact
     }
-    options |= {"blocks": blocks and Blocks(blocks.size, blocks.ratio, blocks.hard), "trials": scored.trials}
-    n = None if scored.cost and blocks is None else int(scored.counts.sum())
+    options |= {"blocks": blocks, "trials": scored.trials}
+    n = None if scored.cost and not blocks else int(scored.counts.sum())
     try:
         return exact_design(best, n, budget=scored.cost, grid=plan.grid, seed=plan.seed, **options)
     except DesignError as error:
@@ -140,7 +143,7 @@ def _best_like(scored: ExactDesign, best: Design, plan: Plan) -> ExactDesign | N
 
 def _text(scored: Design | ExactDesign, best: Design, rival: ExactDesign | None) -> str:
     """Return the design's table, with its efficiency against the best design and against any `rival`."""
-    share, is_blocked = efficiency(scored, best), details_of(scored).blocks is not None
+    share, is_blocked = efficiency(scored, best), bool(details_of(scored).groupings)
     verdict = f"{wording.label(scored)}-efficiency {percent(share)} of the best design's"
     as_much = "as many runs" if scored.cost is None else "as much money"
     if is_blocked:

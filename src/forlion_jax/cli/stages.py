@@ -11,6 +11,7 @@ import numpy as np
 
 from ..analysis.observations import counts_in, response_names
 from ..analysis.structure import usable_rows
+from ..api.conditions import latest_ratios
 from ..api.results.load import load
 from ..base.checks import instance, whole
 from ..base.errors import DesignError, warn
@@ -20,10 +21,10 @@ from ..models.base import Model, traits_of
 from ..models.traits import ResponseKind
 from ..pages.plan import Aim, PilotData
 from ..space.region import Region
-from ..space.rows import tallied
 from ..space.space import Space, sheet_columns
+from ..study.blocks import block_columns
 from ..study.runs import Runs, Stage
-from .designs import read_design, stage_in
+from .designs import read_design, stage_in, tallied_stage
 from .entries import Folder, Section, checked_table, file_keys
 
 _LEFT_SIDE = re.compile(r"\s*(?:cbind\(([^()~]+)\)|([^~]+?))\s*~")
@@ -101,15 +102,15 @@ def results_table(path: Path, sheet: str | None, responses: Sequence[str], space
 def as_on_the_sheet(
     pilot: PilotData, model: Model, responses: Sequence[str], space: Space, *, in_blocks: bool
 ) -> PilotData:
-    """Return a pilot that by default uses its column `trials`, and if it is `in_blocks`, `block` too."""
+    """Return a pilot that by default uses its column `trials`, and if it is `in_blocks`, its blocks."""
     traits, options = traits_of(model), dict(pilot.options)
 
     def has(column: str) -> bool:
         """Return whether every table has this column, and it is no factor."""
         return column not in space.names and all(table.has(column) for table in pilot.tables.values())
 
-    if in_blocks and traits.fits_blocks and has("block"):
-        options.setdefault("blocks", "block")
+    if in_blocks and traits.fits_blocks and (columns := block_columns(has, ())):
+        options.setdefault("blocks", columns if len(columns) > 1 else columns[0])
     if (
         traits.response is ResponseKind.BINARY
         and len(responses) == 1
@@ -161,11 +162,9 @@ def read_existing(
 
 
 def _joined(stages: Sequence[Stage]) -> Stage:
-    """Return several stages as one, with the last variance ratio that any has."""
+    """Return several stages as one, with the last variance ratios that any has."""
     runs = Runs.joined([Runs.of(*stage[:3]) for stage in stages])
-    rows, counts = tallied(np.column_stack([runs.blocks, runs.points]), runs.counts)
-    ratio = next((stage.ratio for stage in stages[::-1] if stage.ratio is not None), None)
-    return Stage(rows[:, 1:], counts, rows[:, 0].astype(int), ratio)
+    return tallied_stage(runs.points, runs.counts, runs.blocks)._replace(ratios=latest_ratios(stages))
 
 
 def _files(what: str, entry: Any, folder: Folder, *keys: str) -> list[Section]:

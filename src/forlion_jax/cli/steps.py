@@ -1,5 +1,6 @@
 """The steps that the commands share, and what they say on the way."""
 
+import itertools
 import sys
 import warnings
 from typing import Any, Self
@@ -8,6 +9,7 @@ from ..api.compromise import compromise
 from ..api.fit import fit
 from ..api.optimal import optimal_design
 from ..api.results.approximate import Design
+from ..api.results.fitted import analysed_of
 from ..base.errors import DesignError
 from ..models.families.glm import with_dispersion
 from ..pages.plan import Aim, Plan
@@ -52,9 +54,9 @@ def with_fits(plan: Plan, steps: Steps) -> Plan:
     if any(aim.pilot for aim in plan.aims):
         steps.begin("Fitting the model")
     aims, existing = tuple(_fitted(aim, plan) for aim in plan.aims), plan.existing
-    if existing is not None and existing.ratio is None:
-        ratios = [aim.fit.ratio for aim in aims if aim.fit is not None and aim.fit.ratio is not None]
-        existing = existing._replace(ratio=max(ratios, default=None))
+    if existing is not None and not existing.ratios:
+        each = [analysed_of(aim.fit).pilot.ratios for aim in aims if aim.fit is not None]
+        existing = existing._replace(ratios=tuple(map(max, itertools.zip_longest(*each, fillvalue=0.0))))
     return plan._replace(aims=aims, existing=existing)
 
 

@@ -131,7 +131,7 @@ def _exchanged_runs(study: Study, design: Runs, task: Task, effort: float) -> Ru
 
     def search(n: int, share: float) -> tuple[float, Runs]:
         """Return the best runs from `n` of them, by this share of the effort, after their value."""
-        resized = task._replace(rules=rules.resized(n), layout=layout.resized(n), budget=budget)
+        resized = task._replace(rules=rules.resized(n), layout=layout.resized(study.space, n), budget=budget)
         return _best_finalist(study, design, resized, share * effort)
 
     return best_over_sizes(search, layout.n, fewest_settings(study), layout.step, settles_it)
@@ -172,8 +172,7 @@ def _best_finalist(study: Study, design: Runs, task: Task, effort: float) -> tup
 def sorted_by_block(runs: Runs) -> Runs:
     """Return the runs with each setting once in each block, sorted by their block and their setting."""
     runs = runs.pooled()
-    runs = runs.take(in_order(Support(runs.points, runs.counts, runs.points))[1])
-    return runs.take(np.argsort(runs.blocks, stable=True))
+    return runs.take(in_order(Support(runs.points, runs.counts, runs.points))[1]).by_block()
 
 
 def _finalists(
@@ -210,7 +209,7 @@ def _finalists(
 
 def _as_runs(arrangement: Arrangement, layout: Layout) -> Runs:
     """Return an arrangement's units, in their blocks if the layout has any."""
-    blocks = None if layout.grouping is None else layout.blocks[arrangement.strata]
+    blocks = layout.blocks[arrangement.strata] if layout.groupings else None
     return Runs.of(arrangement.points, layout.trials * arrangement.counts.round().astype(int), blocks)
 
 
@@ -219,7 +218,7 @@ def _kept(task: Task) -> str:
     rules, layout, budget = task.rules, task.layout, task.budget
     names = np.array(rules.region.space.names, object)
     named = {
-        "the blocks": layout.grouping is not None,
+        "the blocks": bool(layout.groupings),
         f"the given {listing(names[layout.given])}": layout.given.any(),
         f"one value of {listing(names[layout.shared])}": layout.shared.any(),
         f"max_settings={layout.most}": layout.capped,

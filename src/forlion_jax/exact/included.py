@@ -29,7 +29,7 @@ def best_runs_including(
     """
     blocks = _dealt(len(points), layout.sizes)
     included = Runs.of(
-        points, np.full(len(points), layout.trials), None if layout.grouping is None else blocks
+        points, np.full(len(points), layout.trials), layout.blocks[blocks] if layout.groupings else None
     )
     if budget is not None:
         budget = _what_is_left(budget, points, layout.n)
@@ -44,7 +44,7 @@ def best_runs_including(
         conditions = conditions._replace(n=None, budget=layout.trials * budget.amount)
     beside = study.under(conditions)
     best = bounded_optimum(beside, *solved(beside, Settings(), None)).judged
-    aimed = study_in_blocks(beside, layout.grouping, np.vstack([points, best.support.points]))
+    aimed = study_in_blocks(beside, layout.groupings, np.vstack([points, best.support.points]))
     others = layout._replace(sizes=sizes, most=int(sizes.sum()))
     chosen = best_runs(aimed, best, rules, others, search, budget)
     return sorted_by_block(Runs(*map(np.concatenate, zip(included, chosen, strict=True))))

@@ -36,9 +36,10 @@ from ..space.space import (
     with_capacities,
     with_times,
 )
-from ..study.blocks import Blocks, block_of_each_run
+from ..study.blocks import Blocks, Groupings, block_of_each_run, ratios_of, read_groupings
 from ..study.conditions import Conditions
-from ..study.runs import INDEPENDENT, Stage
+from ..study.groupings import INDEPENDENT, BlockLabels, shown_blocks
+from ..study.runs import Stage
 from .writing import read_bytes
 
 FORMAT = "forlion-jax design"
@@ -77,7 +78,7 @@ def _oldest_version(record: Mapping[str, Any]) -> int:
         any(isinstance(step, tuple) for step in record.get("grid", {}).values()),
     ]
     needs_3 = [
-        {"prior_information", "existing_blocks", "trials", "cost"} & set(record),
+        {"prior_information", "existing_blocks", "trials", "cost", "groupings"} & set(record),
         "distribution" in (record["model"] or {}),
         {"rivals", "gain_error"} & keys,
         "known" in record and family != "population",
@@ -187,14 +188,32 @@ def model_from(record: Record | None, space: Space) -> Model | None:
     return FAMILIES[choice("family", record["family"], FAMILIES)].build(record, space)
 
 
-def blocks_record(blocks: Blocks, rows: Any) -> Record:
-    """Return the record of an exact design's blocks, given the block of each of its rows."""
-    record = {"size": blocks.size, "ratio": finite_or_none(blocks.ratio), "hard": blocks.hard, "rows": rows}
-    return record if blocks.labels is None else record | {"labels": blocks.labels, "name": blocks.name}
+def groupings_record(groupings: Groupings, rows: BlockLabels) -> Record:
+    """Return the key for any blocks of an exact design, given those of each of its rows."""
+    records = []
+    for blocks, column in zip(groupings, rows.T, strict=False):
+        record = {
+            "size": blocks.size,
+            "ratio": finite_or_none(blocks.ratio),
+            "hard": blocks.hard,
+            "rows": column,
+        }
+        records.append(
+            record if blocks.labels is None else record | {"labels": blocks.labels, "name": blocks.name}
+        )
+    return {"groupings": records} if len(records) > 1 else {"blocks": records[0]} if records else {}
 
 
-def blocks_from(record: Record, counts: list[int]) -> tuple[Blocks, np.ndarray]:
-    """Return an exact design's blocks, and the block of each of its rows."""
+def groupings_from(record: Record, counts: list[int]) -> tuple[Groupings, np.ndarray | None]:
+    """Return an exact design's groupings, and the blocks of each of its rows if it has any."""
+    if not (records := [record["blocks"]] if "blocks" in record else record.get("groupings", [])):
+        return (), None
+    listed, columns = zip(*(_blocks_from(each, counts) for each in records), strict=True)
+    return read_groupings(listed), shown_blocks(np.column_stack(columns))
+
+
+def _blocks_from(record: Record, counts: list[int]) -> tuple[Blocks, np.ndarray]:
+    """Return one grouping, and the block of each of a design's rows."""
     blocks = Blocks(record["size"], np.inf if record["ratio"] is None else record["ratio"], record["hard"])
     if "labels" in record:
         blocks = Blocks.from_labels(record["labels"], blocks.ratio, blocks.hard, name=record["name"])
@@ -205,15 +224,15 @@ def blocks_from(record: Record, counts: list[int]) -> tuple[Blocks, np.ndarray]:
     return blocks, rows
 
 
-def conditions_record(conditions: Conditions, blocks: Blocks | None) -> Record:
-    """Return the keys for the earlier runs and the prior information of a design that has these `blocks`."""
+def conditions_record(conditions: Conditions, groupings: Groupings) -> Record:
+    """Return the keys for the earlier runs and the prior information of a design with these `groupings`."""
     earlier = conditions.earlier
     record: Record = {"existing": earlier and earlier[:2], "n": conditions.n}
-    if earlier and earlier.block_count > (blocks is not None):  # beside new blocks, one goes without saying
-        record["existing_blocks"] = {
-            "ratio": finite_or_none(conditions.covariance.ratio),
-            "rows": earlier.blocks,
-        }
+    # Beside new blocks, one block of all the earlier runs goes without saying.
+    if earlier and (max(earlier.block_counts) > bool(groupings) or earlier.blocks.shape[1] > 1):
+        ratios = list(map(finite_or_none, conditions.covariance.ratios))
+        ratio = ratios if earlier.blocks.shape[1] > 1 else ratios[0]
+        record["existing_blocks"] = {"ratio": ratio, "rows": shown_blocks(earlier.blocks)}
     if conditions.prior_information is not None:
         record["prior_information"] = conditions.prior_information
     return record
@@ -235,9 +254,10 @@ def existing_from(record: Record) -> Stage | None:
     stage = Stage(finite_array("The existing points", points), counts)
     if (blocks := record.get("existing_blocks")) is None:
         return stage
-    rows = np.array([whole("A block", row, INDEPENDENT) for row in blocks["rows"]]).reshape(len(points))
-    checked = Blocks(1, np.inf if blocks["ratio"] is None else blocks["ratio"])
-    return stage._replace(blocks=rows, ratio=checked.ratio)
+    ratios = blocks["ratio"] if isinstance(blocks["ratio"], list) else [blocks["ratio"]]
+    checked = read_groupings([Blocks(1, np.inf if ratio is None else ratio) for ratio in ratios])
+    rows = [whole("A block", row, INDEPENDENT) for row in np.ravel(np.array(blocks["rows"], object))]
+    return stage._replace(blocks=np.reshape(rows, (len(points), len(ratios))), ratios=ratios_of(checked))
 
 
 def criterion_record(criterion: Criterion) -> Record | str | None:

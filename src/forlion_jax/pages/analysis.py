@@ -15,7 +15,7 @@ from ..base.errors import DesignError, UnknownName, listing, warn
 from ..criteria.kinds.quantity import COptimality
 from ..exact.grid import Grid
 from ..models.traits import ResponseKind
-from ..report.tables import Summary, counted, exact_cells, significant
+from ..report.tables import Summary, counted, exact_cells, in_turn, significant
 from ..space.factors import Continuous
 from ..space.region import Region
 from ..space.space import set_size_of
@@ -163,7 +163,9 @@ def _estimates(fit: Fit, quantities: dict[str, Any], alpha: float) -> Summary:
     ]
     if fit.ratio is not None:
         scale = "on the link's scale" if fit.sigma is None else "times the errors'"
-        notes.append(f"The blocks' variance is {significant(fit.ratio)} {scale}.")
+        ratios = analysed_of(fit).pilot.ratios
+        order = ", in the order of their columns" * (len(ratios) > 1)
+        notes.append(f"The blocks' variance is {in_turn(map(significant, ratios))} {scale}{order}.")
     return Summary("The estimates, for the factors in their own units.", columns, notes)
 
 

@@ -14,13 +14,14 @@ from ..api.results.base import details_of, runs_of, settings_of, sheet_runs_of, 
 from ..api.results.exact import ExactDesign
 from ..api.score import efficiency, evaluate
 from ..backend.settings import entry_point
+from ..exact.driver import sorted_by_block
 from ..exact.grid import Grid
 from ..models.traits import ResponseKind
 from ..parameters.draws import Draws
 from ..parameters.prior import Prior
 from ..report.tables import Summary, at_least, percent
 from ..space.region import Region
-from ..space.rows import tallied
+from ..study.groupings import shown_blocks
 from .outlook import Outlook, outlook
 from .plan import Plan
 
@@ -166,12 +167,10 @@ def _as_printed(exact: ExactDesign, tied: bool, budget: float | None) -> ExactDe
     inside = region.feasible(points)
     if (points == exact.points).all() or (not inside.all() and tied):
         return exact
-    labels = np.zeros(len(points)) if exact.blocks is None else exact.blocks
-    rows = np.column_stack([labels, np.where(inside[:, None], points, exact.points)])
-    rows, totals = tallied(rows, exact.counts)
-    blocks = None if exact.blocks is None else rows[:, 0].astype(int)
-    counts = totals.astype(int)
-    printed = dataclasses.replace(exact, points=rows[:, 1:], counts=counts, blocks=blocks)
+    runs = sheet_runs_of(exact)._replace(points=np.where(inside[:, None], points, exact.points))
+    runs = sorted_by_block(runs)
+    blocks = None if exact.blocks is None else shown_blocks(runs.blocks)
+    printed = dataclasses.replace(exact, points=runs.points, counts=runs.counts, blocks=blocks)
     if (cost := details_of(exact).conditions.cost) is not None:
         if cost.total(sheet_runs_of(printed)) > (budget or np.inf):
             return exact

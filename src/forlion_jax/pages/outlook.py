@@ -173,7 +173,7 @@ def _exact_power(
     else:
         source = "as in the config" if wishes.sigma else "as in the pilot"
         note += f". Repeated runs have a standard deviation of {significant(sigma)}, {source}."
-    blocked = "The tests allow for the blocks. So must the analysis, as a mixed model does."
+    blocked = "The tests allow for the blocks. So must the analysis, as `forlion analyse` does."
     return Summary(title, columns, [note, blocked * assessment.runs.is_blocked])
 
 

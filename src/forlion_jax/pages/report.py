@@ -126,7 +126,7 @@ def _verdict(page: Page, plan: Plan, result: Findings) -> None:
     elif not result.against():
         page.lead(f"{subject} is {share} efficient for {purpose}.")
     else:
-        kind = "split plot" if (blocks := details_of(exact).blocks) and blocks.hard else "such plan"
+        kind = "split plot" if any(blocks.hard for blocks in details_of(exact).groupings) else "such plan"
         page.lead(f"{subject} is the best {kind} that was found for {purpose}.")
         page.paragraph(
             f"Free and independent runs would tell more. Against the best of those, it is {share} efficient."
@@ -209,8 +209,7 @@ def _power(page: Page, outlook: Outlook, heading: str) -> None:
         elif not effects.are_plain:
             text += (
                 " Terms are centred: a main effect is the average over the other factors, and a square or an "
-                "interaction is what it adds to the simpler terms. To get these tests, centre the factors in "
-                "your analysis too."
+                "interaction is what it adds to the simpler terms. `forlion analyse` makes these same tests."
             )
         page.paragraph(text)
     if outlook.fitting and not outlook.caution:

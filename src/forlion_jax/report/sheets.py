@@ -13,11 +13,11 @@ from ..study.runs import Runs
 from . import tables
 
 
-def run_sheet(space: Space, runs: Runs, block_column: dict[str, np.ndarray], seed: int, column: str) -> Any:
+def run_sheet(space: Space, runs: Runs, block_columns: dict[str, np.ndarray], seed: int, column: str) -> Any:
     """Return a data frame with a numbered row for each run, or for each alternative of each choice set.
 
     Args:
-        block_column: what to call the block of each row of `runs`, by that column's name; or nothing.
+        block_columns: what to call the blocks of each row of `runs`, by the name of each column.
         column: the name of the column of numbers.
     """
     size = set_size_of(space)
@@ -25,20 +25,22 @@ def run_sheet(space: Space, runs: Runs, block_column: dict[str, np.ndarray], see
     rng = np.random.default_rng(read_seed(seed))
     order = rng.permutation(np.repeat(np.arange(len(runs.counts)), runs.counts))
     if runs.is_blocked:
-        order = order[np.argsort(_turns(runs, rng)[runs.blocks[order]], stable=True)]
-    blocks = {name: labels[order].repeat(size) for name, labels in block_column.items()}
+        # The last key, which is that of the fewest blocks, comes first.
+        columns = runs.blocks.T[np.argsort(runs.block_counts, stable=True)[::-1]]
+        order = order[np.lexsort([_turns(column, runs.counts, rng)[column[order]] for column in columns])]
+    blocks = {name: labels[order].repeat(size) for name, labels in block_columns.items()}
     points = runs.points[order]
     settings = Region(space).decode(points) if size == 1 else _alternatives(space, points, rng)
     column = "set" if size > 1 and column == "run" else column
     return tables.frame(blocks | settings, column, np.arange(1, len(order) + 1).repeat(size), first=True)
 
 
-def _turns(runs: Runs, rng: np.random.Generator) -> np.ndarray:
+def _turns(blocks: np.ndarray, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Return each block's random turn in the sheet.
 
     Only blocks of one size trade turns, so the sizes keep their order.
     """
-    sizes = np.bincount(runs.blocks, runs.counts)
+    sizes = np.bincount(blocks, counts)
     turns = np.empty(len(sizes), int)
     turns[np.lexsort([rng.permutation(len(sizes)), sizes])] = np.argsort(sizes, stable=True)
     return turns

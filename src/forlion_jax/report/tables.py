@@ -166,6 +166,12 @@ def significant(value: float, digits: int = 3) -> str:
     return f"{short:,.15g}" if 1e-4 <= abs(short) < 1e9 else f"{short:.{digits}g}"
 
 
+def in_turn(texts: Iterable[str]) -> str:
+    """Return some texts as a list in words, such as "1, 2 and 3"."""
+    *others, last = texts
+    return f"{', '.join(others)} and {last}" if others else last
+
+
 def counted(count: int, noun: str) -> str:
     """Return a count with its noun, in the plural unless the count is 1."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

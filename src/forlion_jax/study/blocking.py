@@ -9,19 +9,19 @@ from ..solver.drivers.python_driver import Settings, optimum
 from ..solver.rank import criterion_value, decompose
 from ..space.pool import sample_points
 from .aims import Aims
-from .blocks import Blocks
+from .blocks import Groupings, ratios_of
 from .conditions import Conditions
 from .runs import Runs
 from .setup import Setup
 from .study import Judged, Study
 
 
-def study_in_blocks(study: Study, blocks: Blocks | None, points: np.ndarray) -> Study:
+def study_in_blocks(study: Study, groupings: Groupings, points: np.ndarray) -> Study:
     """Return the study for new runs in these blocks, if there are any. `points` must be informative ones."""
-    if blocks is None:
+    if not groupings:
         return study
     study.problem.information.with_block_effects()  # a model that takes no blocks says why
-    study = study.under(study.conditions.in_blocks(blocks.ratio))
+    study = study.under(study.conditions.in_blocks(ratios_of(groupings)))
     return study.absorbing(absorbed_by(study, Runs.of(points, np.ones(len(points))).all_in_blocks()))
 
 
@@ -46,7 +46,9 @@ def constant_within(study: Study, runs: Runs) -> np.ndarray:
 
     Directions on which there is prior information are left out, since the runs need not estimate them.
     """
-    fixed = Setup(study.bound, study.region, study.robust, Conditions().in_blocks(math.inf), study.simulator)
+    fixed = Setup(
+        study.bound, study.region, study.robust, Conditions().in_blocks([math.inf]), study.simulator
+    )
     sample = study.sample()
     draws = study.in_order(sample)[sample.weights > 0][:8]
     rows = fixed.roots(study.local, draws, np.ones(len(draws)), runs, len(draws)).reshape(-1, study.size)

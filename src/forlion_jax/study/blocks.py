@@ -1,22 +1,32 @@
 """The blocks that a user asks for."""
 
 import dataclasses
+import itertools
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Int
 
 from ..base import limits
-from ..base.checks import number, one_or_more_names, sequence, whole
+from ..base.checks import instance, number, one_or_more_names, sequence, whole
+from ..base.copies import with_fields
 from ..base.errors import DesignError, listing, warn
+from .groupings import BlockLabels
+
+NO_FIXED_AMONG_SEVERAL = (
+    "Fixed block effects go with no other grouping. Give each a finite `ratio`, however large."
+)
 
 
 @dataclasses.dataclass(frozen=True, init=False)
 class Blocks:
     """Groups of runs that share a day, a batch or an oven load, and so are correlated.
+
+    A list of these gives several groupings, as in a split-split plot. The runs fill the blocks of each in
+    order, so smaller ones lie within larger ones. Groupings that cross come from `from_labels`.
 
     Args:
         size: the runs in each block: a number, or a list with one for each block.
@@ -79,6 +89,45 @@ class Blocks:
         return blocks
 
 
+Groupings = tuple[Blocks, ...]  # It is empty for independent runs.
+
+
+def column_name(position: int) -> str:
+    """Return what tables call a grouping that has no name of its own: block, block2 and so on."""
+    return "block" + str(position + 1) * bool(position)
+
+
+def block_columns(has: Callable[[str], bool], factors: Collection[str]) -> list[str]:
+    """Return the columns of blocks that a table `has`, under the names that a run sheet gives them."""
+    names = map(column_name, range(limits.GROUPINGS.most))
+    return list(itertools.takewhile(lambda name: has(name) and name not in factors, names))
+
+
+def read_groupings(blocks: Any) -> Groupings:
+    """Return the argument `blocks`, which is None, a `Blocks` or a list of those, with distinct names."""
+    listed = list(blocks) if isinstance(blocks, list | tuple) else [] if blocks is None else [blocks]
+    limits.GROUPINGS.check("`blocks`", len(listed))
+    for j, grouping in enumerate(listed):
+        instance("`blocks`", grouping, Blocks, "a Blocks, such as Blocks(4), or a list of those")
+        if grouping.name in [earlier.name for earlier in listed[:j]]:
+            if grouping.name != column_name(0):
+                raise DesignError(f"Two groupings are named {grouping.name!r}. Give each its own name.")
+            listed[j] = with_fields(grouping, name=column_name(j))
+    if len(listed) > 1 and math.inf in ratios_of(tuple(listed)):
+        raise DesignError(NO_FIXED_AMONG_SEVERAL)
+    return tuple(listed)
+
+
+def ratios_of(groupings: Groupings) -> tuple[float, ...]:
+    """Return each grouping's variance over the errors'."""
+    return tuple(grouping.ratio for grouping in groupings)
+
+
+def blocks_of_each_run(groupings: Groupings, n: int) -> BlockLabels:
+    """Return the blocks of each of `n` runs, with a column for each grouping."""
+    return np.column_stack([block_of_each_run(grouping, n) for grouping in groupings])
+
+
 def read_labels(what: str, column: Any) -> tuple[Any, ...]:
     """Return a column of blocks as plain numbers or texts, or raise if a run has none."""
     labels = []
@@ -131,16 +180,28 @@ def block_of_each_run(blocks: Blocks, n: int) -> Int[np.ndarray, " runs"]:
     return np.repeat(np.arange(len(sizes)), sizes)
 
 
-def with_column(blocks: Blocks | None, what: str, column: Any) -> Blocks:
-    """Return the blocks that a table's column `block` assigns, with the `ratio` and `hard` of `blocks`."""
-    labels = read_labels(f"the column 'block' of {what}", column)
-    if blocks is None:
+def with_columns(
+    groupings: Groupings, what: str, columns: dict[str, Any], factors: Collection[str]
+) -> Groupings:
+    """Return the groupings as a table's columns assign them. With none given, its columns make their own."""
+    if not groupings and (names := block_columns(columns.__contains__, factors)):
         warn(
-            f"The runs of {what} are taken to be in the blocks of its column 'block', with a variance ratio "
-            "of 1. To choose that, pass `blocks=Blocks.from_labels(column, ratio)`. If the runs are "
+            f"The runs of {what} are taken to be in the blocks of its column {listing(names)}, with a "
+            "variance "
+            "ratio of 1. To choose that, pass `blocks=Blocks.from_labels(column, ratio)`. If the runs are "
             "independent, drop the column."
         )
-        return Blocks.from_labels(labels)
+        labels = (read_labels(f"the column {name!r} of {what}", columns[name]) for name in names)
+        return read_groupings([Blocks.from_labels(each) for each in labels])
+    return tuple(
+        _with_column(blocks, what, columns[blocks.name]) if blocks.name in columns else blocks
+        for blocks in groupings
+    )
+
+
+def _with_column(blocks: Blocks, what: str, column: Any) -> Blocks:
+    """Return the blocks that a table's column assigns, with the `ratio` and `hard` of `blocks`."""
+    labels = read_labels(f"the column {blocks.name!r} of {what}", column)
     if blocks.labels is not None:
         pairs = set(zip(labels, block_of_each_run(blocks, len(labels)), strict=True))
         if not len(pairs) == len(set(labels)) == len(set(blocks.labels)):
@@ -149,11 +210,13 @@ def with_column(blocks: Blocks | None, what: str, column: Any) -> Blocks:
                 "do. Give the labels in the order of the rows, or drop the column."
             )
         return blocks
-    assigned = Blocks.from_labels(labels, blocks.ratio, blocks.hard)
+    assigned = Blocks.from_labels(labels, blocks.ratio, blocks.hard, name=blocks.name)
     sizes, wanted = np.sort(assigned.size), np.sort(np.bincount(block_of_each_run(blocks, len(labels))))
     if not np.array_equal(sizes, wanted):
         raise DesignError(
-            f"The column 'block' of {what} makes blocks of {listing(sizes.tolist())} runs, and `blocks` has "
-            f"{listing(wanted.tolist())}. Correct one of them, or use Blocks.from_labels with that column."
+            f"The column {blocks.name!r} of {what} makes blocks of {listing(sizes.tolist())} runs, and "
+            "`blocks` "
+            f"has {listing(wanted.tolist())}. Correct one of them, or use Blocks.from_labels with that "
+            "column."
         )
     return assigned

@@ -1,11 +1,14 @@
 """What a design's information rests on beside its own settings."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
 
+from ..base.errors import DesignError
 from ..solver.support import Support
+from .blocks import NO_FIXED_AMONG_SEVERAL
 from .cost import Cost
 from .covariance import Covariance
 from .runs import Runs
@@ -66,10 +69,13 @@ class Conditions(NamedTuple):
         counts = support.weights / self.cost(support.points)
         return Runs.of(support.points, counts / counts.sum())
 
-    def in_blocks(self, ratio: float) -> "Conditions":
+    def in_blocks(self, ratios: Sequence[float]) -> "Conditions":
         """Return the conditions for new runs in blocks. Earlier runs that were in none become one block."""
+        covariance = Covariance((*ratios, *self.covariance.ratios[len(ratios) :]))
+        if covariance.is_fixed and len(covariance.ratios) > 1:
+            raise DesignError(NO_FIXED_AMONG_SEVERAL)
         return self._replace(
-            earlier=self.earlier and self.earlier.all_in_blocks(), covariance=Covariance(ratio)
+            earlier=self.earlier and self.earlier.all_in_blocks(len(ratios)), covariance=covariance
         )
 
     def with_earlier(self, runs: Runs) -> Runs:

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..space.rows import row_keys
-
-INDEPENDENT = -1  # in place of a block, for runs that share an effect with no other
+from .groupings import INDEPENDENT, BlockLabels
 
 
 class Runs(NamedTuple):
@@ -16,26 +15,28 @@ class Runs(NamedTuple):
     Attributes:
         points: the settings, with shape (m, d).
         counts: the number of runs in each row. An approximate design has its weights here.
-        blocks: each row's block, from 0, or `INDEPENDENT`.
+        blocks: each row's block in each grouping, from 0, or `INDEPENDENT`.
     """
 
     points: np.ndarray
     counts: np.ndarray
-    blocks: np.ndarray
+    blocks: BlockLabels
 
     @classmethod
     def of(cls, points: np.ndarray, counts: np.ndarray, blocks: np.ndarray | None = None) -> "Runs":
-        """Return these runs, which are independent unless they have `blocks`."""
-        return cls(points, counts, np.full(len(points), INDEPENDENT) if blocks is None else blocks)
+        """Return these runs, which are independent unless they have `blocks`, as a vector or as columns."""
+        blocks = np.full(len(points), INDEPENDENT) if blocks is None else blocks
+        return cls(points, counts, blocks[:, None] if blocks.ndim == 1 else blocks)
 
     @classmethod
     def joined(cls, stages: Sequence["Runs"]) -> "Runs":
-        """Return the runs of several stages as one. No two stages share a block."""
-        firsts = np.cumsum([0, *(stage.blocks.max() + 1 for stage in stages)])
-        renumbered = [
-            stage._replace(blocks=np.where(stage.blocks == INDEPENDENT, INDEPENDENT, first + stage.blocks))
-            for stage, first in zip(stages, firsts, strict=False)
-        ]
+        """Return the runs of several stages as one. Groupings go by position, and no stages share a block."""
+        firsts, renumbered = np.zeros(max(stage.blocks.shape[1] for stage in stages), int), []
+        for stage in stages:
+            more = [(0, 0), (0, len(firsts) - stage.blocks.shape[1])]
+            blocks = np.pad(stage.blocks, more, constant_values=INDEPENDENT)
+            renumbered.append(stage._replace(blocks=np.where(blocks == INDEPENDENT, blocks, firsts + blocks)))
+            firsts += blocks.max(axis=0) + 1
         return cls(*map(np.concatenate, zip(*renumbered, strict=True)))
 
     @property
@@ -54,9 +55,9 @@ class Runs(NamedTuple):
         return bool((self.blocks != INDEPENDENT).any())
 
     @property
-    def block_count(self) -> int:
-        """The number of blocks."""
-        return len(np.unique(self.blocks[self.blocks != INDEPENDENT]))
+    def block_counts(self) -> list[int]:
+        """The number of blocks in each grouping."""
+        return [len(np.unique(column[column != INDEPENDENT])) for column in self.blocks.T]
 
     def take(self, rows: np.ndarray) -> "Runs":
         """Return some of the rows, by their indices or by a mask."""
@@ -74,9 +75,23 @@ class Runs(NamedTuple):
         """Return the same rows, as independent runs."""
         return Runs.of(self.points, self.counts)
 
-    def all_in_blocks(self) -> "Runs":
-        """Return the runs with any independent ones as one block more."""
-        return self._replace(blocks=np.where(self.blocks == INDEPENDENT, self.blocks.max() + 1, self.blocks))
+    def by_block(self) -> "Runs":
+        """Return the rows sorted by their blocks, and otherwise in their order."""
+        return self.take(np.lexsort(self.blocks.T[::-1]))
+
+    def all_in_blocks(self, groupings: int = 1) -> "Runs":
+        """Return the runs with a block in each of so many groupings.
+
+        Runs with none in the first form one block more. In a later one, they keep the blocks of the one
+        before.
+        """
+        blocks = self.blocks[
+            :, np.minimum(range(max(groupings, self.blocks.shape[1])), self.blocks.shape[1] - 1)
+        ]
+        for j, column in enumerate(blocks.T[:groupings]):
+            lacking = column == INDEPENDENT
+            column[lacking] = column.max() + 1 + (blocks[lacking, j - 1] if j else 0)
+        return self._replace(blocks=blocks)
 
 
 class Stage(NamedTuple):
@@ -85,13 +100,13 @@ class Stage(NamedTuple):
     Attributes:
         settings: rows of coordinates, or columns by factor name.
         counts, blocks: as in `Runs`. With None for `blocks`, all are independent.
-        ratio: the blocks' variance over the errors', if it is known.
+        ratios: each grouping's variance over the errors', as far as those are known.
     """
 
     settings: Any
     counts: Any
     blocks: np.ndarray | None = None
-    ratio: float | None = None
+    ratios: tuple[float, ...] = ()
 
 
 class BlockedPair(tuple[Any, Any]):

@@ -26,6 +26,7 @@ from ..solver.support import Support, joined
 from ..space.region import Region
 from ..space.space import Space, constraints_of
 from .conditions import Conditions
+from .covariance import Covariance
 from .prior_information import precision_root, read_prior_information
 from .runs import Runs
 
@@ -256,5 +257,5 @@ def checked_conditions(conditions: Conditions, bound: Bound, space: Space) -> Co
             effect_count(bound.local)
     except DesignError as error:
         warn(f"The runs already made count as independent, so their information may be overstated. {error}")
-        return conditions._replace(earlier=earlier.without_blocks())
+        return conditions._replace(earlier=earlier.without_blocks(), covariance=Covariance())
     return conditions

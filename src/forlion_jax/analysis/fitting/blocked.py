@@ -13,6 +13,7 @@ from jaxtyping import Float
 from ...backend.arrays import Array
 from ...models.responses.base import COSTLY, Measures, Responses
 from ...study.covariance import Covariance
+from ...study.groupings import incidence
 from .estimation import finished
 from .fitter import Fits, Fitter, inverse_roots
 from .mixed import MixedFitter
@@ -26,15 +27,20 @@ class MixedExperiment(Experiment):
     """A simulated experiment in blocks for a linear model, fitted by restricted maximum likelihood (REML)."""
 
     def __init__(
-        self, rows: np.ndarray, blocks: np.ndarray, names: Sequence[str], sigma: float, ratio: float
+        self,
+        rows: np.ndarray,
+        blocks: np.ndarray,
+        names: Sequence[str],
+        sigma: float,
+        ratios: tuple[float, ...],
     ) -> None:
-        self._fitter = MixedFitter(rows, blocks, names, fixed=ratio == math.inf)
-        self._sigma, self._ratio = sigma, ratio
-        self.size = 4 * len(rows) + 8 * len(names) ** 2
+        self._fitter = MixedFitter(rows, blocks, names, fixed=math.inf in ratios)
+        self._sigma, self._ratios = sigma, ratios
+        self.size = 4 * len(rows) + 8 * len(names) ** 2 + 8 * self._fitter.strata.components.size
 
     def run(self, thetas: np.ndarray, rng: np.random.Generator) -> Fits:
         """Simulate and fit a sheet for each row of `thetas`, as theta plus the fit to the noise alone."""
-        noise = self._fitter.sample(np.zeros(thetas.shape[1]), self._sigma, self._ratio, len(thetas), rng)
+        noise = self._fitter.sample(np.zeros(thetas.shape[1]), self._sigma, self._ratios, len(thetas), rng)
         fits = self._fitter.fits(noise)
         return fits._replace(estimates=thetas + fits.estimates)
 
@@ -45,25 +51,31 @@ class Joint(eqx.Module):
     Its coordinates are those of the `likelihood`, followed by the effects, all in units of `sigma`.
 
     Attributes:
-        members: a row for each point, with a 1 in the column of its block.
+        members: a row for each point, with a 1 in the column of each of its blocks.
         loadings: what each of a block's effects adds to each of a run's predictors.
-        precision: 1 over the variance of a block's effect.
+        precisions: 1 over the variance of each block's effect.
         sigma: the factor that multiplies a normal model's errors.
     """
 
     likelihood: Responses
     members: Float[Array, "points blocks"]
     loadings: Float[Array, "rows effects"]
-    precision: Any
+    precisions: Float[Array, " blocks"]
     sigma: Any
 
     @classmethod
     def of(
-        cls, likelihood: Responses, blocks: np.ndarray, loadings: np.ndarray, sigma: float, ratio: float
+        cls,
+        likelihood: Responses,
+        blocks: np.ndarray,
+        loadings: np.ndarray,
+        sigma: float,
+        ratios: tuple[float, ...],
     ) -> Self:
-        """Return the density for points in these `blocks`, whose effects have the variance `ratio`."""
-        members = 1.0 * (blocks[:, None] == np.arange(blocks.max() + 1))
-        return cls(likelihood.with_fallback(), members, loadings, 1 / np.clip(ratio, 1e-8, _FIXED), sigma)
+        """Return the density for points in these `blocks`, whose effects have these variance `ratios`."""
+        members, groupings = incidence(blocks)
+        precisions = 1 / np.clip(ratios, 1e-8, _FIXED)[groupings]
+        return cls(likelihood.with_fallback(), members.toarray(), loadings, precisions, sigma)
 
     @property
     def work(self) -> int:
@@ -87,7 +99,10 @@ class Joint(eqx.Module):
         rows = jnp.concatenate(
             [rows, jax.vmap(jnp.kron, (0, None))(self.members[points], self.loadings)], axis=2
         )
-        flat, prior = rows.reshape(-1, len(at)), self.precision * (np.arange(len(at)) >= p)
+        flat, prior = (
+            rows.reshape(-1, len(at)),
+            jnp.pad(self.precisions.repeat(self.loadings.shape[1]), (p, 0)),
+        )
         curvature = flat.T @ (middles @ rows).reshape(flat.shape) + jnp.diag(prior)
         return (
             value / sigma**2 - prior @ jnp.square(at) / 2,
@@ -104,11 +119,16 @@ class BlockedExperiment(Experiment):
     """
 
     def __init__(
-        self, fitter: Fitter, blocks: np.ndarray, loadings: np.ndarray, sigma: float, ratio: float
+        self,
+        fitter: Fitter,
+        blocks: np.ndarray,
+        loadings: np.ndarray,
+        sigma: float,
+        ratios: tuple[float, ...],
     ) -> None:
         """Set up the fit with a whitened `fitter`, the block of each point, and the `Joint`'s `loadings`."""
-        self._joint = Joint.of(fitter.likelihood, blocks, loadings, sigma, ratio)
-        self._fitter, self._blocks, self._ratio = fitter, blocks, ratio
+        self._joint = Joint.of(fitter.likelihood, blocks, loadings, sigma, ratios)
+        self._fitter, self._blocks, self._ratios = fitter, blocks, ratios
         self._effects = self._joint.members.shape[1] * loadings.shape[1]
         self.size = 4 * (len(fitter.names) + self._effects) ** 2 + 4 * fitter.likelihood.size
 
@@ -118,7 +138,7 @@ class BlockedExperiment(Experiment):
 
     def sample(self, thetas: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Draw block effects and a set of responses for each row of `thetas`."""
-        shifts = Covariance(self._ratio).effects(
+        shifts = Covariance(self._ratios).effects(
             self._blocks, len(thetas), self._joint.loadings.shape[1], rng
         )
         return self._fitter.sample(truth_of(thetas, self._joint.sigma)._replace(shifts=shifts), rng)

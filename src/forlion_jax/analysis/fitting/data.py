@@ -35,7 +35,7 @@ class Data(NamedTuple):
     Attributes:
         responses: the columns of the table that hold the results.
         frequencies: how often each row of categories occurred. Other rows are written out that often.
-        blocks: each row's block from 0, if the fit is to allow for them.
+        blocks: each row's block in each grouping, from 0, if the fit is to allow for them.
         sources: for each row of the data as they were given, its index here, or -1 if it is left out.
     """
 
@@ -86,6 +86,7 @@ def fitted_to_categories(
     units = Units(cells.points[used], np.arange(used.sum()), totals[used])
     fitter = _fitter(local, traits, units, data, names)
     pilot, means, spent = _to_tallies(local, fitter, summed[used].T, start, data, blocks[used])
+    pilot = _by_row(pilot, cells.rows, used)
     observations.check_totals(tallies, data.responses)
     among_used, filled = np.cumsum(used) - 1, sizes > 0  # each setting's index among those that have units
     given = Rows(tallies[filled], means[among_used[cells.rows[filled]]], data.frequencies[filled])
@@ -109,10 +110,19 @@ def _to_tallies(
     pilot = fitted_with_effects(
         fitter, tallies, pilot.theta, blocks, local.block_effects(np.zeros(local.shape))
     )
-    effects = cast(np.ndarray, pilot.effects)
-    means = likelihood.means(pilot.theta[None], effects[blocks, None])[0]
-    padded = np.pad(effects, (0, data.blocks.max() + 1 - len(effects)))  # The last blocks may have no units.
-    return pilot._replace(effects=padded), means, len(pilot.theta) + (len(effects) - 1) * bool(pilot.ratio)
+    means = likelihood.means(pilot.theta[None], cast(np.ndarray, pilot.effects)[:, None])[0]
+    varying = [
+        len(np.unique(column)) - 1 for column, ratio in zip(blocks.T, pilot.ratios, strict=True) if ratio
+    ]
+    return pilot, means, len(pilot.theta) + sum(varying)
+
+
+def _by_row(pilot: Pilot, rows: np.ndarray, used: Any = slice(None)) -> Pilot:
+    """Return a fit with any effects by row, from those of the `used` settings that the `rows` are at."""
+    if pilot.effects is None:
+        return pilot
+    (effects := np.zeros(rows.max() + 1))[used] = pilot.effects
+    return pilot._replace(effects=effects[rows])
 
 
 def _resampled_units(counts: Tallies, seen: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -186,6 +196,7 @@ def _generalized(
     fitter = _fitter(local, traits, Units(cells.points, cells.rows, ones.astype(int)), data, names)
     summed = cells.summed(np.column_stack([values, ones]))
     pilot, means, spent = _to_tallies(local, fitter, summed.T, start, data, blocks)
+    pilot = _by_row(pilot, cells.rows)
     means, df = means[cells.rows, 0], len(values) - spent
     if traits.dispersion is None:
         given = Rows(values[:, None], means[:, None], ones)

@@ -36,9 +36,9 @@ class Pilot(NamedTuple):
         resample, refit: how the bootstrap draws new sets of responses, and how it fits them.
         resampling: how it draws them, in words.
         sigma: the errors' standard deviation, if the fit estimates it.
-        ratio: the blocks' variance over the errors', if the fit estimates that.
+        ratios: each grouping's variance over the errors', if the fit allows for blocks.
         dispersion: the dispersion that the data suggest, for a gamma or a negative binomial model.
-        effects: the predicted effect of each block, if the fit allows for blocks.
+        effects: what the predicted effects of those blocks add to each row.
         freedom: a function from a test's matrix L to the degrees of freedom of its estimated variance.
     """
 
@@ -49,9 +49,9 @@ class Pilot(NamedTuple):
     refit: Callable[[np.ndarray], Fits]
     resampling: str = "simulated from the fit"
     sigma: float | None = None
-    ratio: float | None = None
+    ratios: tuple[float, ...] = ()
     dispersion: float | None = None
-    effects: Float[np.ndarray, " blocks"] | None = None
+    effects: Float[np.ndarray, " rows"] | None = None
     freedom: Callable[[np.ndarray], float] = _Always(np.inf)
 
     def bootstrap(self, count: int, seed: int) -> tuple[Float[np.ndarray, "sets parameters"], int, int]:

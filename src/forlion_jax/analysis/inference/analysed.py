@@ -58,11 +58,11 @@ class Analysed(NamedTuple):
 
     def fitted_and_residuals(self) -> tuple[Float[np.ndarray, "rows responses"], np.ndarray]:
         """Return each usable row's fitted means and Pearson residuals, given the effect of any block."""
-        (points, rows, _), pilot, blocks = self.data.settings, self.pilot, self.data.blocks
-        if blocks is None or pilot.effects is None:
+        (points, rows, _), pilot = self.data.settings, self.pilot
+        if pilot.effects is None:
             means, variances = (part[rows] for part in self.mean.moments(points, np.zeros(len(points))))
         else:
-            means, variances = self.mean.moments(points[rows], pilot.effects[blocks])
+            means, variances = self.mean.moments(points[rows], pilot.effects)
         spreads = (pilot.sigma or 1.0) * np.sqrt(variances / np.maximum(self.readings.units, 1)[:, None])
         return means, (self.readings.values - means) / np.maximum(spreads, 1e-300)
 

@@ -32,7 +32,7 @@ def wald_intervals(
 
     errors = np.sqrt(np.maximum((gradients @ pilot.covariance * gradients).sum(axis=-1), 0.0))
     varies, freedom = errors > 0, np.full(errors.shape, np.inf)
-    if pilot.ratio is None:  # Without blocks, every quantity has the same degrees of freedom.
+    if not pilot.ratios:  # Without blocks, every quantity has the same degrees of freedom.
         freedom[...] = pilot.freedom(np.ones((1, len(pilot.theta))))
     else:
         freedom[varies] = [pilot.freedom(gradient[None]) for gradient in gradients[varies]]

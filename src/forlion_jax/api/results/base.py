@@ -34,7 +34,7 @@ from ...space.region import Region
 from ...space.space import Space, times_of
 from ...study.aims import Aims, Compromise
 from ...study.blocking import absorbed_by
-from ...study.blocks import Blocks
+from ...study.blocks import Groupings
 from ...study.conditions import Conditions
 from ...study.measures import measures_of
 from ...study.runs import BlockedPair, Runs, Stage
@@ -58,7 +58,7 @@ class Details(eqx.Module):
         rivals: the closest parameters of each rival model.
         history: the rounds of the solve.
         obstacle: what stood in the way of a proof that was asked for.
-        blocks: an exact design's blocks.
+        groupings: an exact design's blocks.
         given: the factors whose values in an exact design were not chosen.
         trials: the units that each run of an exact design tests.
         cost: the mean cost of an approximate design's runs, or the total of an exact one's.
@@ -75,7 +75,7 @@ class Details(eqx.Module):
     rivals: tuple[np.ndarray, ...] | None = None
     history: tuple[Round, ...] = eqx.field(static=True, default=())
     obstacle: str = eqx.field(static=True, default="")
-    blocks: Blocks | None = eqx.field(static=True, default=None)
+    groupings: Groupings = eqx.field(static=True, default=())
     given: tuple[str, ...] = eqx.field(static=True, default=())
     trials: int = eqx.field(static=True, default=1)
     cost: float | None = None
@@ -101,7 +101,7 @@ class Result(tables.Summarised, eqx.Module):
         conditions = self._details.conditions
         if (earlier := conditions.earlier) is None or not earlier.is_blocked:
             return earlier and (earlier.points, earlier.counts)
-        return BlockedPair.of(earlier.points, earlier.counts, Stage(*earlier, conditions.covariance.ratio))
+        return BlockedPair.of(earlier.points, earlier.counts, Stage(*earlier, conditions.covariance.ratios))
 
     @property
     def prior_information(self) -> Float[np.ndarray, "parameters parameters"] | None:
@@ -476,7 +476,7 @@ def study_of(result: Result, theta: Any = None, robust: str | None = None, crite
                 "design.for_aim(0)."
             )
         aims = aims_of(result.criterion)
-        return aims if details.blocks is None else aims.under(details.conditions)
+        return aims.under(details.conditions) if details.groupings else aims
     if result.model is None:
         raise DesignError(
             "A saved design holds no code, and this needs it. Open it with load(path, model=...)."

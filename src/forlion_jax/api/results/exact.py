@@ -10,6 +10,7 @@ from ...backend.settings import entry_point
 from ...report import tables
 from ...report.sheets import run_sheet
 from ...study.blocking import study_in_blocks
+from ...study.groupings import shown_blocks
 from ...study.measures import caution
 from ...study.runs import Runs
 from ...study.solving import singular_note
@@ -17,7 +18,7 @@ from ...study.study import Study
 from .base import Result, measured, runs_of, settings_of, sheet_runs_of, study_of
 from .saving import as_json
 from .simulation import Simulation, simulate
-from .wording import block_column, exact_summary, trials_column
+from .wording import block_columns_of, exact_summary, trials_column
 
 
 class ExactDesign(Result):
@@ -29,7 +30,8 @@ class ExactDesign(Result):
         trials: the units that each run tests.
         cost: what all the runs cost, or None if they have no cost.
         value, log_det, det, information: the figures per unit, as for a `Design`.
-        blocks: the block of each row of `points`, from 0; or None.
+        blocks: the block of each row of `points`, from 0; or None. With several groupings, it has a column
+            for each.
         efficiency: the efficiency against the approximate design that it was made from, whose runs are
             independent and free. For runs that `evaluate` was given, it is against the best such design.
         grid: the steps or the listed values, by factor.
@@ -46,7 +48,7 @@ class ExactDesign(Result):
     counts: Int[np.ndarray, " points"]
     efficiency: float
     grid: dict[str, Any]
-    blocks: Int[np.ndarray, " points"] | None = None
+    blocks: Int[np.ndarray, "points ..."] | None = None
 
     @property
     def trials(self) -> int:
@@ -70,7 +72,9 @@ class ExactDesign(Result):
             >>> exact.to_frame().to_dict("list")
             {'x': [-1, 1], 'count': [5, 5]}
         """
-        return tables.frame(block_column(self) | settings_of(self) | trials_column(self), column, self.counts)
+        return tables.frame(
+            block_columns_of(self) | settings_of(self) | trials_column(self), column, self.counts
+        )
 
     def run_sheet(self, seed: int = 0, column: str = "run") -> Any:
         """Return the runs in random order, as a table to carry out the experiment from.
@@ -93,7 +97,7 @@ class ExactDesign(Result):
             >>> sheet["run"].tolist(), sorted(sheet["x"].tolist())
             ([1, 2, 3, 4], [-1, -1, 1, 1])
         """
-        sheet = run_sheet(self.space, sheet_runs_of(self), block_column(self), seed, column)
+        sheet = run_sheet(self.space, sheet_runs_of(self), block_columns_of(self), seed, column)
         return sheet.assign(trials=self.trials) if self.trials > 1 else sheet
 
     @entry_point
@@ -141,10 +145,10 @@ class ExactDesign(Result):
 
     def _against(self, reference: Any, efficiency: float) -> "ExactDesign":
         details, runs = self._details, runs_of(self)
-        study = study_in_blocks(study_of(reference), details.blocks, runs.points)
+        study = study_in_blocks(study_of(reference), details.groupings, runs.points)
         kept = {
             name: getattr(details, name)
-            for name in ("note", "origin", "blocks", "given", "trials", "printing")
+            for name in ("note", "origin", "groupings", "given", "trials", "printing")
         }
         fields = measured(study, runs, study.at(runs), **kept)
         return dataclasses.replace(self, **fields, efficiency=efficiency)
@@ -162,5 +166,5 @@ def exact_design_from(
         counts=runs.counts // details.get("trials", 1),
         efficiency=judged.problem.objective.efficiency(judged.value, best_value),
         grid=grid,
-        blocks=runs.blocks if runs.is_blocked else None,
+        blocks=shown_blocks(runs.blocks) if runs.is_blocked else None,
     )

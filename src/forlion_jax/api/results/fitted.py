@@ -53,7 +53,7 @@ class Fit(tables.Summarised):
             A parameter that is `known` has its given value, and a standard error of 0.
         sigma: the errors' estimated standard deviation, for a fit by least squares; otherwise None.
         ratio: for a fit with blocks, their estimated variance: over the errors', or for categories and counts
-            on the link's scale. Otherwise None.
+            on the link's scale. Several groupings have a tuple of those. Otherwise it is None.
         dispersion: for a gamma or a negative binomial GLM, Pearson's estimate; otherwise None. The fit and
             its covariance use the model's own.
         units: the number of observations.
@@ -76,13 +76,14 @@ class Fit(tables.Summarised):
         self.model, self.parameters = bound.model, bound.parameters
         self.categories = readings.names if analysed.traits.response.is_category else None
         self.theta = analysed.with_known(pilot.theta[None])[0]
-        self.sigma, self.ratio, self.dispersion = pilot.sigma, pilot.ratio, pilot.dispersion
+        self.sigma, self.dispersion = pilot.sigma, pilot.dispersion
+        self.ratio: Any = pilot.ratios[0] if len(pilot.ratios) == 1 else pilot.ratios or None
         (points, rows, space), totals = data.settings, readings.totals.astype(int)
         self.units = int(totals.sum())
         self.runs: tuple[Any, Any] = Region(space).decode(points), np.bincount(rows, totals).astype(int)
         if data.blocks is not None:
             runs = Runs(points[rows], totals, data.blocks).pooled()
-            stage = Stage(Region(space).decode(runs.points), runs.counts, runs.blocks, self.ratio)
+            stage = Stage(Region(space).decode(runs.points), runs.counts, runs.blocks, pilot.ratios)
             self.runs = BlockedPair.of(*self.runs, stage)
         covariance, places = (
             np.pad((pilot.covariance + pilot.covariance.T) / 2, (0, len(known))),
@@ -382,6 +383,8 @@ def fit_summary(fit: Fit, digits: int) -> Summary:
         f"categories, in order: {listing(fit.categories)}" if fit.categories else "",
         "" if fit.dispersion is None else f"estimated dispersion {fit.dispersion:{rough}}",
         "" if fit.sigma is None else f"sigma {fit.sigma:.{digits}g}",
-        "" if fit.ratio is None else f"{variance} {fit.ratio:{rough}}",
+        ""
+        if fit.ratio is None
+        else f"{variance} {tables.in_turn(format(ratio, rough) for ratio in analysed_of(fit).pilot.ratios)}",
     ]
     return Summary(f"Fit to {tables.counted(fit.units, 'unit')}", columns, notes)

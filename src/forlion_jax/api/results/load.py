@@ -32,6 +32,7 @@ from ...solver.optima import Optima
 from ...space.region import Region
 from ...space.space import Space
 from ...study.aims import Compromise
+from ...study.blocks import ratios_of
 from ...study.cost import Cost
 from ...study.measures import estimable, measures_of
 from ...study.setup import ROBUST
@@ -262,15 +263,15 @@ def _exact(record: saved.Record, fields: dict[str, Any]) -> ExactDesign:
     is_simulated = criterion_traits(fields["criterion"]).is_simulated
     efficiency = np.nan if is_simulated else number("efficiency", record["efficiency"])
     grid = Grid(Region(space), record["grid"]).by_name
-    blocks, rows = saved.blocks_from(record["blocks"], counts) if "blocks" in record else (None, None)
+    groupings, rows = saved.groupings_from(record, counts)
     given = tuple(choice("given factor", name, space.names) for name in record.get("given", ()))
     conditions = fields["_details"].conditions
-    conditions = conditions if blocks is None else conditions.in_blocks(blocks.ratio)
+    conditions = conditions.in_blocks(ratios_of(groupings)) if groupings else conditions
     optima = record.get("optima")
     optima = optima and Optima(finite_array("`optima`", optima[0]), number("Their excess", optima[1]))
     exact = ExactDesign(**fields, counts=np.array(counts), efficiency=efficiency, grid=grid, blocks=rows)
     return with_details(
-        exact, conditions=conditions, blocks=blocks, given=given, optima=optima, trials=trials
+        exact, conditions=conditions, groupings=groupings, given=given, optima=optima, trials=trials
     )
 
 

@@ -70,7 +70,7 @@ def _with_fields(result: Result, criterion: Any, theta: Any) -> saved.Record:
         "model": saved.model_record(result.model, result.space),
         "theta": theta,
         "parameters": details.parameters,
-        **saved.conditions_record(details.conditions, details.blocks),
+        **saved.conditions_record(details.conditions, details.groupings),
         **saved.cost_record(details.conditions, details.cost),
     }
 
@@ -104,7 +104,7 @@ def _exact_fields(exact: Any) -> saved.Record:
         **({"trials": details.trials} if details.trials > 1 else {}),
         **({"optima": details.optima} if has_optima_of_its_own(exact) and details.optima else {}),
         **({"given": details.given} if details.given else {}),
-        **({"blocks": saved.blocks_record(details.blocks, exact.blocks)} if details.blocks else {}),
+        **saved.groupings_record(details.groupings, runs_of(exact).blocks),
     }
 
 
@@ -114,9 +114,7 @@ def has_optima_of_its_own(result: Result) -> bool:
     They are the approximate design's, whose earlier runs did not yet have the new blocks' covariance.
     """
     details = details_of(result)
-    return (
-        result.robust == "maximin" and details.blocks is not None and details.conditions.earlier is not None
-    )
+    return result.robust == "maximin" and bool(details.groupings) and details.conditions.earlier is not None
 
 
 def _recorded(result: Result, study: Study | None, nodes: Theta | None) -> Recorded:

@@ -16,8 +16,9 @@ from ...space.region import Region
 from ...space.rows import first_of_each
 from ...space.space import Space, columns_of, set_size_of, times_of
 from ...study.aims import Compromise
-from ...study.blocks import shown_labels
+from ...study.blocks import Groupings, shown_labels
 from ...study.covariance import Covariance
+from ...study.groupings import is_within
 from .base import Result, details_of, is_linear, runs_of, settings_of, sheet_runs_of
 
 
@@ -100,7 +101,7 @@ def rivals_line(result: Result) -> str:
 def blocks_line(result: Result) -> str:
     """Return what is assumed of the blocks of the new and the earlier runs, if any are in blocks."""
     conditions, runs = details_of(result).conditions, runs_of(result)
-    earlier = 0 if conditions.earlier is None else conditions.earlier.block_count
+    earlier = 0 if conditions.earlier is None else conditions.earlier.block_counts[0]
     if not (runs.is_blocked or earlier):
         return ""
     text = _block_effects(result, conditions.covariance)
@@ -113,23 +114,27 @@ def blocks_line(result: Result) -> str:
 
 def _block_effects(result: Result, covariance: Covariance) -> str:
     """Return what a block does to the responses of this result's model."""
-    traits, ratio = result.model and traits_of(result.model), covariance.ratio
+    traits, ratio = (
+        result.model and traits_of(result.model),
+        tables.in_turn(f"{each:g}" for each in covariance.ratios),
+    )
+    each = ", in the order of their columns" * (len(covariance.ratios) > 1)
     if traits and traits.response is ResponseKind.CHOICE:
         return "A block adds to every alternative's utility, so the blocks only deal the sets into versions."
     fixed = "The blocks' effects are fixed, and absorb the intercept."
     if not traits or traits.response is ResponseKind.NORMAL or details_of(result).efficiencies is not None:
-        return fixed if covariance.is_fixed else f"The blocks' variance is {ratio:g} times the errors'."
+        return fixed if covariance.is_fixed else f"The blocks' variance is {ratio} times the errors'{each}."
     names = details_of(result).parameters or ("the first parameter",)
     shifted = "the linear predictor" if traits.link else "the intercept" if "Intercept" in names else names[0]
     if traits.response.is_tallied and not traits.link:
         shifted = f"the {'logit' if traits.response.is_category else 'log'} of the mean"
-    text = fixed if covariance.is_fixed else f"The blocks add a variance of {ratio:g} to {shifted}."
+    text = fixed if covariance.is_fixed else f"The blocks add a variance of {ratio} to {shifted}{each}."
     return f"{text} The information is a first-order approximation, at block effects of 0."
 
 
 def extent(exact: Result) -> str:
     """Return the size of an exact design, such as "20 runs at 9 settings"."""
-    runs, blocks, trials = sheet_runs_of(exact), details_of(exact).blocks, details_of(exact).trials
+    runs, groupings, trials = sheet_runs_of(exact), details_of(exact).groupings, details_of(exact).trials
     (run, setting), distinct, n = nouns(exact.space), len(first_of_each(runs.points)), int(runs.counts.sum())
     if run == "choice set":
         text = tables.counted(n, run) + f", of which {distinct:,} differ" * (distinct < n)
@@ -137,15 +142,23 @@ def extent(exact: Result) -> str:
         preposition = "at" if run == "run" else "on"
         size = f" of {trials:,} trials" * (trials > 1)
         text = f"{tables.counted(n, run)}{size} {preposition} {tables.counted(distinct, setting)}"
-    if blocks is None:
-        return text
-    return f"{text} in {tables.counted(runs.block_count, 'whole plot' if blocks.hard else 'block')}"
+    parts = [_blocks_in_words(groupings, runs, j) for j in range(len(groupings))]
+    return f"{text} in {tables.in_turn(parts)}" if parts else text
 
 
-def block_column(exact: Result) -> dict[str, np.ndarray]:
-    """Return the block of each row of an exact design by the column's name, or nothing without blocks."""
-    blocks = details_of(exact).blocks
-    return {} if blocks is None else {blocks.name: shown_labels(blocks, runs_of(exact).blocks)}
+def _blocks_in_words(groupings: Groupings, runs: Runs, j: int) -> str:
+    """Return the number of blocks in grouping j, and how they lie in the groupings before it."""
+    blocks, count, is_hard = runs.blocks[:, j], runs.block_counts[j], bool(groupings[j].hard)
+    if j and is_within(blocks, runs.blocks[:, j - 1]):
+        return tables.counted(count, "subplot" if is_hard else "smaller block")
+    text = tables.counted(count, "whole plot" if is_hard else "block")
+    return text + " across them" * bool(j and not is_within(runs.blocks[:, j - 1], blocks))
+
+
+def block_columns_of(exact: Result) -> dict[str, np.ndarray]:
+    """Return the blocks of each row of an exact design, by the name of each grouping's column."""
+    pairs = zip(details_of(exact).groupings, runs_of(exact).blocks.T, strict=False)
+    return {blocks.name: shown_labels(blocks, column) for blocks, column in pairs}
 
 
 def trials_column(exact: Result) -> dict[str, np.ndarray]:
@@ -170,7 +183,7 @@ def settings_table(result: Result, exact_factors: Any = ()) -> tables.Columns:
 
 def counts_table(exact: Any, heading: str) -> tables.Columns:
     """Return an exact design's table, with this heading over the counts."""
-    blocks = [(name, tables.exact_cells(column)) for name, column in block_column(exact).items()]
+    blocks = [(name, tables.exact_cells(column)) for name, column in block_columns_of(exact).items()]
     settings = settings_table(exact, [*exact.grid, *details_of(exact).given])
     return [*blocks, *settings, (heading, tables.exact_cells(exact.counts))]
 

@@ -26,7 +26,7 @@ from ...backend.traces.tracing import Traced
 from ...criteria.form import Form
 from ...models.information import PointInformation
 from ...space.region import Region
-from ...study.covariance import adjusted
+from ...study.covariance import adjusted, spread, stacked
 from ..budget import charge
 from .updates import Inverse, additions_of, group_values, scores_of, updated
 
@@ -60,16 +60,26 @@ class Ties(NamedTuple):
     """The blocks of a layout. Roots then have the columns of a block's effects first, as in `covariance.py`.
 
     Attributes:
-        members: a row of runs for each block, filled up with -1.
-        blocks: the block of each run.
-        precision: the precision of each of a block's effects, before any run.
-        hard: the changes that all of a block's runs make together.
+        members: a row of runs for each cluster, filled up with -1.
+        clusters, loadings: those of each run, as in `Clusters`.
+        priors: the sums that `adjusted` takes for each cluster, before any run.
+        plots: for each kind of plot, a row of runs for each, filled up with -1.
+        hard: for each kind of plot, the changes that all of its runs make together.
     """
 
-    members: Int[Array, "blocks members"]
-    blocks: Int[Array, " runs"]
-    precision: Float[Array, " effects"]
-    hard: Coordinates | None
+    members: Int[Array, "clusters members"]
+    clusters: Int[Array, " runs"]
+    loadings: Float[Array, "runs blocks"]
+    priors: Float[Array, "clusters effects columns"]
+    plots: tuple[Int[Array, "plots members"], ...]
+    hard: tuple[Coordinates | None, ...]
+
+    def rows(
+        self, roots: Float[Array, "... runs groups rows columns"], runs: Int[Array, "... runs"]
+    ) -> Array:
+        """Return the roots of some runs of one cluster as one root for each group, without any run -1."""
+        roots = jnp.where((runs >= 0)[..., None, None, None], roots, 0.0)
+        return stacked(spread(roots, self.priors.shape[1] // self.loadings.shape[1], self.loadings[runs]))
 
 
 class Restrictions(NamedTuple):
@@ -207,22 +217,16 @@ def _spent(exchange: Exchange, runs: Rows) -> Array:
 
 
 def _run_or_plot(move: Callable[..., _State], exchange: Exchange, i: Array, n: int) -> _State:
-    """Move run i, or for an index of n or more, whole plot i - n."""
+    """Move run i, or for an index of n or more, plot i - n, where those of all kinds are counted in turn."""
     if (ties := exchange.ties) is None:
-        return move(exchange.coordinates, i[None], None)
-
-    def move_run() -> _State:
-        """Change the easy factors of run i."""
-        block = ties.members[ties.blocks[i]]
-        return move(exchange.coordinates, i[None], jnp.where(block == i, -1, block))
-
-    def move_plot() -> _State:
-        """Change the hard factors of whole plot i - n."""
-        return move(ties.hard, ties.members[i - n], jnp.full(1, -1))
-
-    if ties.hard is None or exchange.coordinates is None:
-        return move_run() if ties.hard is None else move_plot()
-    return jax.lax.cond(i < n, move_run, move_plot)
+        return move(exchange.coordinates, i[None])
+    firsts = n + np.cumsum([0, *map(len, ties.plots)])
+    moves = [lambda: move(exchange.coordinates, i[None])]
+    for first, plots, hard in zip(firsts, ties.plots, ties.hard, strict=False):
+        moves.append(functools.partial(move, hard, plots[i - first]))
+    # If no factor is easy to change, no step moves a run.
+    skipped = int(exchange.coordinates is None and len(moves) > 1)
+    return jax.lax.switch((i >= firsts[:-1]).sum() - skipped, moves[skipped:])
 
 
 def _move(
@@ -234,16 +238,15 @@ def _move(
     tariff: Array,
     coordinates: Coordinates | None,
     rows: Array,
-    others: Array,
 ) -> _State:
     """Move some rows to the best of their neighbours and the candidates, or to a `forced` choice.
 
     Args:
-        rows, others: the rows that move, and those of their block that stay, each filled up with -1.
+        rows: the rows that move, filled up with -1.
     """
     candidates, (points, roots) = exchange.candidates, state.runs
     near = jax.vmap(functools.partial(_neighbours, coordinates), out_axes=1)(Rows(points[rows], roots[rows]))
-    added = Rows(near.points[:, 0], _added(exchange.ties, near.roots, rows, roots, others))
+    added = Rows(near.points[:, 0], _added(exchange.ties, near.roots, rows, roots))
     state = _changed(exchange, gradient, state, Rows(added.points[0], added.roots[0]), -1.0)
     inverse, count, listed = state.inverse, len(near.points), len(candidates.points) > 0
     additions = [additions_of(added.roots, inverse.matrix, gradient), inverse.additions][: 1 + listed]
@@ -274,14 +277,14 @@ def _move(
     return state._replace(runs=jax.tree.map(lambda a, b: a.at[places].set(b, mode="drop"), state.runs, new))
 
 
-def _added(ties: Ties | None, near: Array, rows: Array, roots: Array, others: Array) -> Array:
-    """Return a root of what the `rows` add at each neighbour, beside the `others` of their block."""
+def _added(ties: Ties | None, near: Array, rows: Array, roots: Array) -> Array:
+    """Return a root of what the `rows` add at each neighbour, beside the other runs of their cluster."""
     if ties is None:
         return near[:, 0]
-    q, rest = len(ties.precision), _stacked(roots[others], others >= 0)
-    sums = (rest[..., :q, None] * rest[..., None, :]).sum(axis=-3)
-    precision = ties.precision + sums[..., :q].diagonal(0, -2, -1)
-    return adjusted(_stacked(near, rows >= 0), q, precision, sums[..., q:])
+    members, prior = ties.members[cluster := ties.clusters[rows[0]]], ties.priors[cluster]
+    rest = ties.rows(roots[members], jnp.where((members[:, None] == rows).any(axis=1), -1, members))
+    sums = prior + (rest[..., : len(prior), None] * rest[..., None, :]).sum(axis=-3)
+    return adjusted(ties.rows(near, rows), sums)
 
 
 def _neighbours(coordinates: Coordinates | None, run: Rows) -> Rows:
@@ -353,14 +356,8 @@ def _information(exchange: Exchange, runs: Rows, ridge: float) -> Array:
     """Return each group's information for a design, adjusted for any blocks, plus `fixed` and a ridge."""
     rows = runs.roots * (jnp.arange(len(runs.roots)) < exchange.count)[:, None, None, None]
     if (ties := exchange.ties) is not None:
-        rows = adjusted(_stacked(rows[ties.members], ties.members >= 0), len(ties.precision), ties.precision)
+        rows = adjusted(ties.rows(rows[ties.members], ties.members), ties.priors[:, None])
     return jnp.einsum("ngrp,ngrq->gpq", rows, rows) + exchange.fixed + ridge * jnp.eye(rows.shape[-1])
-
-
-def _stacked(roots: Float[Array, "... runs groups rows parameters"], used: Bool[Array, "... runs"]) -> Array:
-    """Return the roots of the `used` runs as one root for each group, by stacking their rows."""
-    roots = jnp.where(used[..., None, None, None], roots, 0.0).swapaxes(-4, -3)
-    return roots.reshape(*roots.shape[:-3], -1, roots.shape[-1])
 
 
 def _existing(form: Form) -> Any:

@@ -130,8 +130,9 @@ class LocalSearch:
         factors that are not easy to change come in batches.
         """
         layout, keys, order = self.layout, design.row_keys(), self.rng.permutation(len(design.points))
-        plots = self.rng.permutation(layout.blocks.max() + 1 if layout.hard.any() else 0)
-        sweep = [("shared", plots)] * int(min(layout.shared.sum(), 3)) + [("plot", plot) for plot in plots]
+        sweep = [("shared", order)] * int(min(layout.shared.sum(), 3))
+        for kind, (_, labels) in enumerate(layout.plots):
+            sweep += [("plot", np.array([kind, plot])) for plot in self.rng.permutation(labels.max() + 1)]
         if not layout.easy.any():
             return sweep
         if layout.capped and len(layout.sizes) > 1:
@@ -149,11 +150,11 @@ class LocalSearch:
         if kind == "shared":
             yield Moves(np.arange(len(design.points))[None], layout.shared)
         elif kind == "plot":
-            rows = np.flatnonzero(layout.blocks[design.strata] == which)
-            yield Moves(rows[None], layout.hard)
+            hard, labels = layout.plots[which[0]]
+            yield Moves((rows := np.flatnonzero(labels[design.strata] == which[1]))[None], hard)
             if layout.capped:  # the plots with the same values hold each other in place
-                same = (design.points == design.points[rows[0]])[:, layout.hard].all(axis=1)
-                yield Moves(np.flatnonzero(same)[None], layout.hard)
+                same = (design.points == design.points[rows[0]])[:, hard].all(axis=1)
+                yield Moves(np.flatnonzero(same)[None], hard)
         elif kind == "setting":  # and so do the strata that share a setting
             if len(rows := np.flatnonzero(row_keys(design.points) == which)) > 1:
                 yield Moves(rows[None], layout.easy)

@@ -35,7 +35,11 @@ def polished(scoring: Scoring, design: Arrangement) -> Arrangement:
     )
     shares = np.bincount(unknowns.ravel(), design.counts.repeat(len(free))) / layout.n
     units, start = scales / np.sqrt(shares * scoring.size), design.points[:, columns].ravel()[first]
-    blocks, q, costly = layout.blocks[design.strata], scoring.q, scoring.problem.simulator is not None
+    clusters, p, costly = (
+        scoring.clusters.labels[design.strata],
+        scoring.size,
+        scoring.problem.simulator is not None,
+    )
     step = _STEP_IF_COSTLY if costly else _STEP
 
     def placed(changes: np.ndarray) -> np.ndarray:
@@ -82,8 +86,8 @@ def polished(scoring: Scoring, design: Arrangement) -> Arrangement:
         evaluation = scoring.comparison.basis.at(totals.information)
         if not np.isfinite(evaluation.value):
             return 1e9, np.zeros(len(changes))
-        effects = totals.products / totals.precisions[..., None]
-        rows = roots[:, 1:, ..., q:] - roots[:, 1:, ..., :q] @ effects[blocks, None]
+        rows = scoring.with_effects(design._replace(roots=roots[:, 1:].swapaxes(0, 1)))
+        rows = (rows[..., -p:] - rows[..., :-p] @ totals.effects[clusters]).swapaxes(0, 1)
         sensitivities = evaluation.sensitivity(
             rows.reshape(-1, rows[0, 0].size // scoring.size, scoring.size)
         )
@@ -116,16 +120,15 @@ def _unknowns(
     scoring: Scoring, design: Arrangement, columns: np.ndarray
 ) -> Int[np.ndarray, "points columns"]:
     """Return the index of the unknown in each row and each of these columns. Tied values share an index."""
-    layout, rows = scoring.layout, np.arange(len(design.points))
-    runs, plots = rows, layout.blocks[design.strata]
-    if layout.capped:
-        runs, plots = (
-            np.unique(row_keys(points), return_inverse=True)[1]
-            for points in (design.points, design.points[:, layout.hard])
-        )
-    owners = np.where(
-        layout.shared[columns], 0, np.where(layout.hard[columns], plots[:, None], runs[:, None])
-    )
+    layout, points = scoring.layout, design.points
+
+    def alike(labels: np.ndarray, factors: Any) -> np.ndarray:
+        """Return the rows' labels; or under a cap, a label for each distinct value of some factors."""
+        return np.unique(row_keys(points[:, factors]), return_inverse=True)[1] if layout.capped else labels
+
+    owners = alike(np.arange(len(points)), slice(None))[:, None] * ~layout.shared[columns]
+    for hard, labels in layout.plots:
+        owners[:, hard[columns]] = alike(labels[design.strata], hard)[:, None]
     return np.unique(owners * len(columns) + np.arange(len(columns)), return_inverse=True)[1].reshape(
         owners.shape
     )

@@ -11,7 +11,8 @@ from jaxtyping import Float
 from .scoring import Scoring
 
 _CHANGE = 0.15  # the spread of a log price from one round to the next
-_FIRST_BANDS, _LAST_BAND = (0.02, 1.0), 3.0  # how far the log prices of saving and overspending lie from it
+# The log prices of saving and of overspending lie this far from it: at first, and before the last sweep.
+_NARROWEST, _WIDEST, _LAST_BAND = 0.02, 1.0, 3.0
 
 
 class Prices:
@@ -34,7 +35,7 @@ class Prices:
         if scoring.budget is None or not scoring.budget.is_limit:
             return tariffs
         self.tried = self.kept + _CHANGE * rng.normal(size=designs)
-        first = np.exp(rng.uniform(*np.log(_FIRST_BANDS), designs))
+        first = rng.permutation(np.geomspace(_NARROWEST, _WIDEST, designs))
         widths = np.geomspace(first, _LAST_BAND, steps - sweep, axis=1)
         logs = self.tried[:, None, None] + widths[..., None] * [-1, 1, -np.inf]
         tariffs[:, : steps - sweep] = np.exp(logs)

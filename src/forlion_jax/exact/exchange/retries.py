@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...backend.arrays import bucket, padded
+from ...study.groupings import members_of
 from ..candidates import Candidates, coordinate_changes
 from .batched import NO_RUN, Coordinates, Costs, Exchange, Rows, Ties, exchange_kernel
 from .prices import Prices
@@ -55,10 +56,9 @@ class Retries:
             self.spare = 0
         sizes = layout.sizes if self.count == layout.n else np.array([self.count])
         self.strata = np.repeat(np.arange(len(sizes)), sizes)
-        self.ties = _ties(layout.blocks[self.strata], scoring) if scoring.q else None
-        plots, plot_size = self.ties.members.shape if self.ties and layout.hard.any() else (0, 0)
-        runs = self.count * bool(layout.easy.any())
-        self.cells = np.append(np.arange(runs), self.rows + np.arange(plots))
+        self.ties = _ties(scoring, self.strata) if scoring.q else None
+        runs, plots = self.count * bool(layout.easy.any()), self.ties.plots if self.ties else ()
+        self.cells = np.append(np.arange(runs), self.rows + np.arange(sum(map(len, plots))))
         self._scale = 1.0 if shortlist else np.sqrt(layout.n / self.count)
         self._changes = coordinate_changes(scoring.rules.grid, candidates.design, 3)
         self._lots = 8 * scoring.log_worth(candidates.points, candidates.roots)
@@ -66,7 +66,9 @@ class Retries:
             self.step_work = shortlist.work(self.rows, self._choices(layout.easy))
             self.designs = shortlist.designs
         else:
-            work = runs * self._work(layout.easy, 1) + plots * self._work(layout.hard, plot_size)
+            work = runs * self._work(layout.easy, 1)
+            for members, (hard, _) in zip(plots, layout.plots, strict=True):
+                work += len(members) * self._work(hard, members.shape[1])
             self.step_work = work / max(len(self.cells), 1) + 1
             self.designs = int(np.clip(bucket(STEP / self.step_work), 4, 32))
 
@@ -195,7 +197,9 @@ class Retries:
         scoring, layout = self.scoring, self.scoring.layout
         no_list = Rows(designs.points[0, :0], designs.roots[0, :0, ..., scoring.q :]), None
         listed, restrictions = self.shortlist.drawn(self.rng) if self.shortlist else no_list
-        ties = self.ties and self.ties._replace(hard=self._coordinates(layout.hard))
+        ties = self.ties and self.ties._replace(
+            hard=tuple(self._coordinates(hard) for hard, _ in layout.plots)
+        )
         return Exchange(
             scoring.form, fixed, self.count, listed, self._coordinates(layout.easy), restrictions, ties
         )
@@ -239,9 +243,8 @@ class Retries:
         )
 
 
-def _ties(blocks: np.ndarray, scoring: Scoring) -> Ties:
-    """Return the kernel's description of blocks, from the block of each run in rising order."""
-    places = np.arange(len(blocks)) - np.searchsorted(blocks, blocks)
-    members = np.full((blocks.max() + 1, places.max() + 1), -1)
-    members[blocks, places] = np.arange(len(blocks))
-    return Ties(members, blocks, np.full(scoring.q, scoring.precision), None)
+def _ties(scoring: Scoring, strata: np.ndarray) -> Ties:
+    """Return the kernel's description of blocks, from the stratum of each run."""
+    clusters, loadings = scoring.clusters.labels[strata], scoring.clusters.loadings[strata]
+    plots = tuple(members_of(labels[strata]) for _, labels in scoring.layout.plots)
+    return Ties(members_of(clusters), clusters, loadings, scoring.priors, plots, ())

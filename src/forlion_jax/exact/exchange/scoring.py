@@ -10,7 +10,8 @@ from ...backend.arrays import bucket
 from ...backend.kernels import in_batches
 from ...criteria.general import values_kernel
 from ...space.rows import row_keys
-from ...study.covariance import Covariance, adjusted
+from ...study.covariance import Covariance, adjusted, before_any_run, spread, stacked
+from ...study.groupings import Clusters
 from ..budget import Budget, charge
 from ..comparison import RIDGE, Comparison
 from ..layout import Layout
@@ -55,26 +56,30 @@ class Arrangement(NamedTuple):
 
 
 class Totals(NamedTuple):
-    """The sums of products of a design's roots, where U is their first q columns and Z the others.
+    """The sums of products of a design's roots, where U is their columns for effects and Z the others.
 
-    A block adds Z'Z - Z'U P^-1 U'Z to the information, where P = 1 / ratio + U'U is diagonal.
+    A cluster of runs adds Z'Z - Z'U P^-1 U'Z to the information, where P = D + U'U, as in `covariance.py`.
 
     Attributes:
         gram: Z'Z over all the runs, plus a ridge and a stand-in for what fixed blocks absorb.
-        precisions, products: P and U'Z for each block.
+        sums: [P, U'Z] for each cluster.
     """
 
     gram: Float[np.ndarray, "groups parameters parameters"]
-    precisions: Float[np.ndarray, "blocks groups effects"]
-    products: Float[np.ndarray, "blocks groups effects parameters"]
+    sums: Float[np.ndarray, "clusters groups effects columns"]
+
+    @property
+    def effects(self) -> Float[np.ndarray, "clusters groups effects parameters"]:
+        """The matrix P^-1 U'Z, which is how much of each parameter's column the effects take up."""
+        precisions, products = np.split(self.sums, [count := self.sums.shape[-2]], axis=-1)
+        return np.linalg.solve(precisions, products) if count > 1 else products / (precisions if count else 1)
 
     @property
     def information(self) -> Float[np.ndarray, "groups parameters parameters"]:
         """The design's whitened information per run."""
-        if not self.precisions.size:
+        if not self.sums.size:
             return self.gram
-        rows = _stacked(self.products / np.sqrt(self.precisions)[..., None])
-        return self.gram - rows.mT @ rows
+        return self.gram - stacked(self.sums[..., self.sums.shape[-2] :]).mT @ stacked(self.effects)
 
 
 class Scoring:
@@ -82,6 +87,7 @@ class Scoring:
 
     Attributes:
         problem: the problem whose roots have the q columns of a block's effects first.
+        clusters, priors: the clusters of the strata, and the `Totals.sums` of each before any run.
         basis: the matrix that whitens those roots, and scales them to one run's share.
         fixed: a stand-in for the information on what fixed blocks absorb, which no criterion then depends on.
         scales: a typical step scale for each continuous factor.
@@ -106,10 +112,12 @@ class Scoring:
         self.surcharge: float | None = None
         self.comparison, self.rules, self.layout, self.work = comparison, rules, layout, 0.0
         problem, basis, p = comparison.problem, comparison.basis.basis, comparison.problem.size
-        if layout.ratio is not None:
+        if layout.groupings:
             problem = problem.replace(information=problem.information.with_block_effects())
         self.problem, self.size, self.q = problem, p, problem.information.shape[1] - p
-        self.precision = Covariance(min(layout.ratio or 0.0, 1e7)).precision
+        self.clusters = Clusters.of(layout.blocks)
+        precisions = Covariance(tuple(np.minimum(layout.ratios, 1e7)) or (0.0,)).precisions
+        self.priors = before_any_run(precisions[self.clusters.groupings].repeat(self.q, axis=1), p)
         self.basis = np.tile(np.eye(self.q + p), (len(basis), 1, 1))
         self.basis[:, self.q :, self.q :] = basis / np.sqrt(layout.n)
         lost = np.linalg.qr(np.linalg.solve(basis, absorbed[None]))[0]
@@ -143,7 +151,7 @@ class Scoring:
     def whitened(self, roots: np.ndarray) -> Float[np.ndarray, "points groups rows columns"]:
         """Return the problem's roots in the `basis`, with an axis for the groups."""
         groups, width, _ = self.basis.shape
-        rows = _stacked(roots.reshape(len(roots), groups, -1, width)) @ self.basis
+        rows = stacked(roots.reshape(len(roots), groups, -1, width)) @ self.basis
         return rows.reshape(groups, len(roots), -1, width).swapaxes(0, 1)
 
     def log_worth(self, points: np.ndarray, roots: np.ndarray) -> Float[np.ndarray, " points"]:
@@ -157,20 +165,21 @@ class Scoring:
 
     def totals(self, design: Arrangement, others: Totals | None = None) -> Totals:
         """Return a design's totals, added to those of any `others`. Negative counts take runs away."""
-        q, shape = self.q, (self.layout.blocks.max() + 1, len(self.basis), self.q)
-        gram, precisions, products = others or Totals(
-            self.fixed + RIDGE * np.eye(self.size),
-            np.full(shape, self.precision),
-            np.zeros((*shape, self.size)),
-        )
+        q, priors = self.q, self.priors[:, None].repeat(len(self.basis), axis=1)
+        gram, sums = others or Totals(self.fixed + RIDGE * np.eye(self.size), priors)
         weighted = design.counts[:, None, None, None] * design.roots
-        gram = gram + _stacked(weighted[..., q:]).mT @ _stacked(design.roots[..., q:])
+        gram = gram + stacked(weighted[..., q:]).mT @ stacked(design.roots[..., q:])
         self.work += 5e4 + weighted.size * (20 + self.size)
         if not q:
-            return Totals(gram, precisions, products)
-        sums = np.zeros((*shape, q + self.size))
-        np.add.at(sums, self.layout.blocks[design.strata], weighted[..., :q].mT @ design.roots)
-        return Totals(gram, precisions + sums[..., :q].diagonal(0, -2, -1), products + sums[..., q:])
+            return Totals(gram, sums)
+        rows, sums = self.with_effects(design), sums.copy()
+        products = design.counts[:, None, None, None] * rows[..., : -self.size].mT @ rows
+        np.add.at(sums, self.clusters.labels[design.strata], products)
+        return Totals(gram, sums)
+
+    def with_effects(self, design: Arrangement) -> np.ndarray:
+        """Return a design's roots with the columns of all the effects in each row's cluster."""
+        return np.asarray(spread(design.roots, self.q, self.clusters.loadings[design.strata]))
 
     def value(self, totals: Totals) -> float:
         """Return the relative value of the design with these totals, which is -1e9 at the least."""
@@ -230,14 +239,10 @@ class Scoring:
 
         A trial of few rows is a low-rank update. Otherwise each trial's information is evaluated in full.
         """
-        rows, blocks = np.sqrt(trials.counts)[:, None, None, None] * trials.roots, self.layout.blocks
-        by_block = [
-            adjusted(
-                _stacked(rows[:, blocks[trials.strata] == b]), self.q, rest.precisions[b], rest.products[b]
-            )
-            for b in np.unique(blocks[trials.strata])
-        ]
-        added, matrix = np.concatenate(by_block, axis=-2), rest.information
+        rows = np.sqrt(trials.counts)[:, None, None, None] * self.with_effects(trials)
+        clusters = self.clusters.labels[trials.strata]
+        by_cluster = [adjusted(stacked(rows[:, clusters == j]), rest.sums[j]) for j in np.unique(clusters)]
+        added, matrix = np.concatenate(by_cluster, axis=-2), rest.information
         self.work += 3e5 + added.size * self.size
         if added.shape[-2] <= max(self.size // 2, 1) and self.form.function is None:
             evaluation = self.comparison.basis.at(matrix)
@@ -278,9 +283,3 @@ class Scoring:
             self.work += count * (3e4 * (size > 1) + 10 * size * (size + len(held)))
         self.work += 1e5 + 40 * (trials.size + rest.points.size)
         return breaches
-
-
-def _stacked(roots: Float[np.ndarray, "... points groups rows columns"]) -> np.ndarray:
-    """Return the roots of several points as one root for each group, by stacking their rows."""
-    roots = roots.swapaxes(-4, -3)
-    return roots.reshape(*roots.shape[:-3], -1, roots.shape[-1])

@@ -118,7 +118,7 @@ class _Exchange:
             beside = self.task.rules.beside(starts[0].points)
             known = np.vstack([*(start.points for start in starts), self.ideal.points, beside])
             shortlist = Shortlist(self.scoring, self.candidates, known)
-        many = len(starts[0].points) > _FEW_ROWS or len(layout.sizes) > _FEW_STRATA or layout.ratio
+        many = len(starts[0].points) > _FEW_ROWS or len(layout.sizes) > _FEW_STRATA or layout.ratios.any()
         if shortlist or (many and not self.costly):
             runs = int(max(start.counts.sum() for start in starts))
             retries = Retries(self.scoring, self.candidates, shortlist, self.rng, runs)

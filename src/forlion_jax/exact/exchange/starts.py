@@ -6,6 +6,7 @@ from ...base.errors import DesignError
 from ...solver.support import Support, pooled
 from ..arrays.starts import array_starts
 from ..candidates import Candidates
+from ..layout import Layout
 from ..placing import placed, rounded
 from ..repair import repaired
 from ..rounding import apportion
@@ -78,8 +79,12 @@ def drawn(scoring: Scoring, candidates: Candidates, rng: np.random.Generator, *,
         points, weights = points[chosen], weights[chosen] / weights[chosen].sum()
         points = np.where(layout.shared, points[0], points)
         blocks = []
-        for block in range(layout.blocks.max() + 1):
-            tries = (_block(scoring, block, points, weights, candidates, rng) for _ in range(4 + attempt))
+        for cluster in range(len(scoring.priors)):
+            strata = np.flatnonzero(scoring.clusters.labels == cluster)
+            plots = (
+                _hard_values(layout, strata, points, weights, rng, turn > 3) for turn in range(4 + attempt)
+            )
+            tries = (_cluster(scoring, strata, each, points, weights, candidates, rng) for each in plots)
             if (runs := next(filter(None, tries), None)) is None:
                 break
             blocks.append(runs)
@@ -93,26 +98,51 @@ def drawn(scoring: Scoring, candidates: Candidates, rng: np.random.Generator, *,
     )
 
 
-def _block(
+def _hard_values(
+    layout: Layout,
+    strata: np.ndarray,
+    points: np.ndarray,
+    weights: np.ndarray,
+    rng: np.random.Generator,
+    alike: bool,
+) -> np.ndarray:
+    """Draw a point for each of a cluster's strata, such that they agree within each plot in its hard factors.
+
+    Args:
+        alike: whether all get the same point, which keeps any constraint among the factors of different
+            plots.
+    """
+    values = np.tile(points[rng.choice(len(points), p=weights)], (len(strata), 1))
+    for columns, labels in () if alike else layout.plots:
+        plots = np.unique(labels[strata], return_inverse=True)[1]
+        if plots.any():
+            values[:, columns] = points[rng.choice(len(points), plots.max() + 1, p=weights)][plots][
+                :, columns
+            ]
+    return values
+
+
+def _cluster(
     scoring: Scoring,
-    block: int,
+    strata: np.ndarray,
+    plots: np.ndarray,
     points: np.ndarray,
     weights: np.ndarray,
     candidates: Candidates,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """Draw one block's runs from the weighted points, and return their points, counts and strata.
+    """Draw the runs of one cluster's strata from the weighted points. Return their points, counts and strata.
 
-    The result is None if some run has no place under the values that were drawn for the hard factors.
+    The result is None if some run has no place under the values that `plots` has for the hard factors.
     """
     layout, rules = scoring.layout, scoring.rules
-    plot = points[rng.choice(len(points), p=weights)]
     if layout.capped:
-        weights = weights * (points == plot)[:, layout.hard].all(axis=1)
-    strata, held = np.flatnonzero(layout.blocks == block), layout.hard | layout.shared
-    counts = rng.multinomial(layout.sizes[strata], weights / weights.sum())
+        weights = weights * (points == plots[0])[:, layout.hard].all(axis=1) + 1e-12
+    counts, held = rng.multinomial(layout.sizes[strata], weights / weights.sum()), layout.hard | layout.shared
     which, source = np.nonzero(counts)
-    wanted = np.where(layout.given, layout.values[strata[which]], np.where(held, plot, points[source]))
+    wanted = np.where(
+        layout.given, layout.values[strata[which]], np.where(held, plots[which], points[source])
+    )
 
     def within(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows, moved to keep their samples' gaps and the constraints, and whether each does."""
