@@ -105,3 +105,44 @@ def test_earlier_answers_count_as_their_share_of_the_respondents(run_config, tmp
     )
     information = counts @ (gaps**2 / (2 + 2 * np.cosh(gaps * design.theta[0])))
     assert design.information.item() == pytest.approx(information / 2.75)
+
+
+@pytest.mark.parametrize("levels", [[-1, 0, 1], [150, 175, 200]])
+def test_potential_terms_give_the_design_of_dumouchel_and_jones(levels, tmp_path, capsys):
+    """Five runs for a plane with its interaction, and both squares as potential terms."""
+    (config := tmp_path / "config.toml").write_text(f"""
+    factors = {{ a.levels = {levels}, b.levels = {levels} }}
+    model = {{ family = "linear", formula = "y ~ a * b", potential = "I(a^2) + I(b^2)" }}
+    design.runs = 5
+    """)
+    assert main(["run", "--no-cache", str(config), "--out", str(tmp_path)]) == 0
+    sheet, printed = pd.read_csv(tmp_path / "runs.csv"), capsys.readouterr().out
+    coded = (sheet[["a", "b"]].to_numpy() - levels[1]) / (levels[2] - levels[1])
+    assert sorted(coded.tolist()) == [[-1, -1], [-1, 1], [0, 0], [1, -1], [1, 1]]
+    assert "I(a" not in printed
+    assert "reveal these terms" in (tmp_path / "report.html").read_text()
+    # Each square has a range of 1 on the coded scale, and so a precision of 1.
+    precision = fl.load(tmp_path / "design.json").prior_information
+    assert sorted(np.linalg.eigvalsh(precision)) == pytest.approx(
+        [0] * 4 + [(levels[2] - levels[1]) ** 4] * 2, abs=1e-6
+    )
+    sheet.assign(y=[1, 4, 2, 8, 5]).to_csv(tmp_path / "filled.csv", index=False)
+    assert main(["analyse", "--no-cache", str(config), str(tmp_path / "filled.csv")]) == 0
+    assert "I(a" not in capsys.readouterr().out
+    assert main(["evaluate", "--no-cache", str(config), str(tmp_path / "runs.csv")]) == 0
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ('potential = "a"', "must add terms"),
+        ('potential = "c"', "factor 'c'"),
+        ("potential = 3", "terms as in a formula"),
+    ],
+)
+def test_potential_terms_that_are_none_are_explained(keys, message, run_config, capsys):
+    config = (
+        f'factors.a.range = [0, 1]\nmodel = {{ family = "linear", formula = "a", {keys} }}\ndesign.runs = 4'
+    )
+    assert run_config(config) != 0
+    assert message in capsys.readouterr().err

@@ -168,7 +168,7 @@ def information(family, theta, points, blocks, ratio):
 
 
 def in_groupings(family, theta, points, groupings):
-    """That of runs in several groupings, each given as its blocks and its ratio, from the joint information."""
+    """That of runs in several groupings, each given as blocks and a ratio, by the joint information."""
     marks = np.hstack([blocks[:, None] == np.unique(blocks) for blocks, _ in groupings])
     precisions = np.concatenate([np.full(len(np.unique(blocks)), 1 / ratio) for blocks, ratio in groupings])
     joint, count = np.diag(np.pad(precisions, (0, len(theta)))), len(precisions)

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.potential import potential_precision
 from ..api.guess import Guess, guess
+from ..backend.settings import own_settings
 from ..base.checks import choice, distinct_names, instance, number, sequence
 from ..base.copies import with_fields
 from ..base.errors import DesignError, listing
@@ -18,12 +20,13 @@ from ..files.table import Table
 from ..models.base import Model, traits_of
 from ..models.families.registry import FAMILIES
 from ..models.traits import ResponseKind
-from ..pages.plan import Aim
+from ..pages.plan import Aim, Potential
 from ..parameters.draws import Draws
 from ..parameters.names import matching
 from ..parameters.prior import Prior
 from ..space.factors import Discrete
 from ..space.space import Space, set_size_of
+from ..study.study import Study
 from .entries import Folder, Section, checked_table, one_of, pair
 from .spaces import read_factor, read_space
 from .stages import as_on_the_sheet, read_pilot, responses_of
@@ -76,8 +79,46 @@ def _aim(name: str, keys: Section, space: Space, folder: Folder) -> Aim:
     expected = _expected(parameters, model, space, responses, folder) if "expected" in parameters else None
     theta = theta if expected is None else expected.theta
     open_dispersion = traits.dispersion is not None and "dispersion" not in keys["model"]
+    potential = _potential(keys, model, space) if "potential" in keys["model"] else None
     weight = number("`weight`", keys.get("weight", 1))
-    return Aim(name, weight, model, theta, options, responses, pilot, None, open_dispersion, expected)
+    return Aim(
+        name,
+        weight,
+        model,
+        theta,
+        options,
+        responses,
+        pilot,
+        None,
+        open_dispersion,
+        expected,
+        None,
+        potential,
+    )
+
+
+def _potential(keys: Section, model: Model, space: Space) -> Potential:
+    """Return a linear model with the `potential` terms of its [model], and their prior information."""
+    section = keys["model"]
+    instance(
+        "`potential`", text := section["potential"], str, 'terms as in a formula, such as "a:b + I(a^2)"'
+    )
+    if section["family"] != "linear" or model.known or "prior_information" in keys:
+        raise DesignError(
+            "`potential` goes with family = 'linear', and with neither `known` nor `prior_information`. Put "
+            "those terms in the formula, and give each a `prior_information`."
+        )
+    if not {"runs", "budget"} & set(keys):
+        raise DesignError("What `potential` terms count for depends on the runs. Add `runs` to [design].")
+    whole = FAMILIES["linear"].build({"formula": f"{section['formula']} + {text}"}, space)
+    primary = model.parameters or ()
+    if not set(primary) < set(whole.parameters or ()):
+        raise DesignError(
+            "`potential` must add terms to the formula, and leave those of the formula as they are. Name "
+            "only further terms, and put those that they contain in the formula."
+        )
+    with own_settings():
+        return Potential(whole, text, potential_precision(Study.of(whole, space, None), primary))
 
 
 def _expected(
@@ -127,7 +168,7 @@ def _model(section: Any, space: Space, names: list[str] | None) -> Model:
         raise DesignError(
             "[model] takes no `trials`. For runs that each test 20 units, put trials = 20 in [design]."
         )
-    always = ["family", "response", "known"]
+    always = ["family", "response", "known", "potential"]
     keys_of = {name: (*family.required, *family.optional) for name, family in FAMILIES.items()}
     checked_table("[model]", section, dict.fromkeys(itertools.chain(always, *keys_of.values())), ["family"])
     if meant := _IN_OTHER_PROGRAMS.get(str(section["family"]).lower()):

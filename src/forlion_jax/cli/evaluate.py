@@ -60,7 +60,9 @@ def evaluate_design(
         steps.begin("Finding the best design")
         best, aim = best_design(plan, n), plan.aims[0]
         steps.begin("Scoring the design")
-        options: dict[str, Any] = {"criterion": best.criterion} if plan.is_compromise else dict(aim.options)
+        options = aim.posed
+        if plan.is_compromise:
+            options = {"model": aim.model, "theta": aim.theta, "criterion": best.criterion}
         options |= {"existing": plan.existing, "n": n}
         options |= {key: plan.solver[key] for key in ("cost", "budget") if key in plan.solver}
         given = (
@@ -68,7 +70,7 @@ def evaluate_design(
             if is_whole
             else {"points": stage.settings, "weights": stage.counts}
         )
-        scored = evaluate(aim.model, plan.space, aim.theta, **given, **options)
+        scored = evaluate(space=plan.space, **given, **options)
         is_compared = is_whole and (out is not None or scored.blocks is not None)
         rival = _best_like(scored, best, plan) if is_compared else None
         shown = [_text(scored, best, rival)]

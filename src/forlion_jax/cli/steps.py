@@ -82,10 +82,7 @@ def best_design(plan: Plan, n: int | None) -> Design:
     """Return the optimal design for `n` new runs, or the best compromise between the aims."""
     options: dict[str, Any] = plan.solver | {"existing": plan.existing, "n": n}
     options |= {"prove": False} if plan.is_compromise else {}  # the compromise's bound is what counts
-    designs = {
-        aim.name: optimal_design(aim.model, plan.space, aim.theta, **options, **aim.options)
-        for aim in plan.aims
-    }
+    designs = {aim.name: optimal_design(space=plan.space, **aim.posed, **options) for aim in plan.aims}
     if plan.is_compromise:
         return compromise(designs, [aim.weight for aim in plan.aims])
     return designs[plan.aims[0].name]

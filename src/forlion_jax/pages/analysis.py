@@ -19,6 +19,7 @@ from ..report.tables import Summary, counted, exact_cells, in_turn, significant
 from ..space.factors import Continuous
 from ..space.region import Region
 from ..space.space import set_size_of
+from .findings import as_analysed
 from .opening import study_section
 from .page import Page
 from .plan import Aim, Plan
@@ -225,7 +226,7 @@ def _settable(plan: Plan, setting: dict[str, Any]) -> dict[str, Any]:
 def gain_from(plan: Plan, results: Results, exact: ExactDesign) -> Summary:
     """Return the table of the standard errors now, and after the next stage."""
     aim, fit = results.aim, results.fit
-    aimed = exact.for_aim(aim.name) if plan.is_compromise else exact
+    aimed = as_analysed(plan, aim, exact)
     is_choice = analysed_of(fit).traits.response is ResponseKind.CHOICE
     scale = plan.respondents**-0.5 if is_choice else 1.0
     names = [name for name in fit.parameters or () if name not in analysed_of(fit).bound.known]

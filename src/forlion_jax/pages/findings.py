@@ -11,7 +11,7 @@ from ..api.exact import exact_design
 from ..api.results import wording
 from ..api.results.approximate import Design
 from ..api.results.base import details_of, runs_of, settings_of, sheet_runs_of, study_of, with_details
-from ..api.results.exact import ExactDesign
+from ..api.results.exact import ExactDesign, judged_by
 from ..api.score import efficiency, evaluate
 from ..backend.settings import entry_point
 from ..exact.driver import sorted_by_block
@@ -22,8 +22,9 @@ from ..parameters.prior import Prior
 from ..report.tables import Summary, at_least, percent
 from ..space.region import Region
 from ..study.groupings import shown_blocks
+from ..study.study import Study
 from .outlook import Outlook, outlook
-from .plan import Plan
+from .plan import Aim, Plan
 
 _NEGLIGIBLE = 1e-6  # as a loss of efficiency
 
@@ -74,8 +75,7 @@ class Findings(NamedTuple):
             each_aim and self._mean_line(),
             self.against(),
             wording.blocks_line(self.exact),
-            "The efficiency and the power count the prior information."
-            * (design.prior_information is not None),
+            self._known_line(),
             obstacle and f"Not proved: {obstacle}.",
             self.note(),
         ]
@@ -84,6 +84,14 @@ class Findings(NamedTuple):
             parts.append(self.plan.of_aim(name, expected.power.text() * bool(expected.power.title)))
             parts.append(self.plan.of_aim(name, expected.caution and f"CAUTION: {expected.caution}\n"))
         return "\n".join(filter(None, parts))
+
+    def _known_line(self) -> str:
+        """Return what the figures count beside the runs, if anything."""
+        if any(aim.potential for aim in self.plan.aims):
+            return "The efficiency counts the potential terms. The power is for a fit without them."
+        return "The efficiency and the power count the prior information." * (
+            self.design.prior_information is not None
+        )
 
     def cost_line(self) -> str:
         """Return what the runs cost, and of what budget. It is "" if they have no cost."""
@@ -132,12 +140,22 @@ def findings(plan: Plan, optimal: Design, begin: Callable[[str], None]) -> Findi
 def outlooks_of(plan: Plan, exact: ExactDesign) -> dict[str, Outlook]:
     """Return what an exact design will show, by the name of each aim whose power is wanted."""
     return {
-        aim.name: outlook(
-            exact.for_aim(aim.name) if plan.is_compromise else exact, aim.wishes, aim.fit, plan.seed
-        )
+        aim.name: outlook(as_analysed(plan, aim, exact), aim.wishes, aim.fit, plan.seed)
         for aim in plan.aims
         if aim.wishes is not None
     }
+
+
+@entry_point
+def as_analysed(plan: Plan, aim: Aim, exact: ExactDesign) -> ExactDesign:
+    """Return an exact design under the model that an aim will fit, which has no potential terms."""
+    exact = exact.for_aim(aim.name) if plan.is_compromise else exact
+    if aim.potential is None:
+        return exact
+    conditions = details_of(exact).conditions._replace(prior_information=None)
+    return judged_by(
+        exact, Study.of(aim.model, plan.space, aim.theta, conditions=conditions), exact.efficiency
+    )
 
 
 def run_sheet(exact: ExactDesign, plan: Plan) -> Any:

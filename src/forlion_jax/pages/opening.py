@@ -38,6 +38,11 @@ def study_section(page: Page, plan: Plan) -> None:
         page.paragraph(
             f"Aim {aim.name} has {_model(aim)}" if plan.is_compromise else f"It assumes {_model(aim)}"
         )
+        if aim.potential is not None:
+            page.paragraph(
+                "The runs are also chosen to reveal these terms, if they are real: "
+                f"`{_bare(aim.potential.text)}`."
+            )
 
 
 def _values(factor: Factor, step: Any) -> str:

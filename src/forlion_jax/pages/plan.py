@@ -47,6 +47,7 @@ class Aim(NamedTuple):
         open_dispersion: whether the pilot is to estimate the model's dispersion.
         expected: the expected responses that theta was guessed from, if it was.
         fit: the fit to its pilot, once that is made. theta then comes from it.
+        potential: the model with its potential terms too, if it has any. The design is chosen for that one.
     """
 
     name: str
@@ -60,6 +61,22 @@ class Aim(NamedTuple):
     open_dispersion: bool
     expected: Guess | None = None
     fit: Fit | None = None
+    potential: "Potential | None" = None
+
+    @property
+    def posed(self) -> dict[str, Any]:
+        """The arguments of `optimal_design` that are the aim's own."""
+        if self.potential is None:
+            return {"model": self.model, "theta": self.theta, **self.options}
+        return self.options | {"model": self.potential.model, "prior_information": self.potential.precision}
+
+
+class Potential(NamedTuple):
+    """A linear model with its potential terms, the text of those, and its parameters' prior precision."""
+
+    model: Model
+    text: str
+    precision: Any
 
 
 class Plan(NamedTuple):

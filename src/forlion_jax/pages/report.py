@@ -384,7 +384,9 @@ def _optimality(page: Page, plan: Plan, result: Findings) -> None:
         elif not design.exhaustive:
             text += " It left out some combinations of levels or pieces of the region."
         text += details_of(design).obstacle and f" It is not proved: {details_of(design).obstacle}."
-    if design.prior_information is not None:
+    if any(aim.potential for aim in plan.aims):
+        text += " It counts the potential terms, which the power and the standard errors leave out."
+    elif design.prior_information is not None:
         text += " It counts the prior information, as the standard errors do."
     page.paragraph(text)
     page.heading("The approximate design")

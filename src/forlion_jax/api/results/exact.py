@@ -15,7 +15,7 @@ from ...study.measures import caution
 from ...study.runs import Runs
 from ...study.solving import singular_note
 from ...study.study import Study
-from .base import Result, measured, runs_of, settings_of, sheet_runs_of, study_of
+from .base import Result, details_of, measured, runs_of, settings_of, sheet_runs_of, study_of
 from .saving import as_json
 from .simulation import Simulation, simulate
 from .wording import block_columns_of, exact_summary, trials_column
@@ -144,14 +144,18 @@ class ExactDesign(Result):
         return as_json(self)
 
     def _against(self, reference: Any, efficiency: float) -> "ExactDesign":
-        details, runs = self._details, runs_of(self)
-        study = study_in_blocks(study_of(reference), details.groupings, runs.points)
-        kept = {
-            name: getattr(details, name)
-            for name in ("note", "origin", "groupings", "given", "trials", "printing")
-        }
-        fields = measured(study, runs, study.at(runs), **kept)
-        return dataclasses.replace(self, **fields, efficiency=efficiency)
+        return judged_by(self, study_of(reference), efficiency)
+
+
+def judged_by(exact: ExactDesign, study: Study, efficiency: float) -> ExactDesign:
+    """Return the same runs with the figures of another study, and this efficiency."""
+    details, runs = details_of(exact), runs_of(exact)
+    study = study_in_blocks(study, details.groupings, runs.points)
+    kept = {
+        name: getattr(details, name)
+        for name in ("note", "origin", "groupings", "given", "trials", "printing")
+    }
+    return dataclasses.replace(exact, **measured(study, runs, study.at(runs), **kept), efficiency=efficiency)
 
 
 def exact_design_from(

@@ -19,6 +19,7 @@ from ...study.aims import Compromise
 from ...study.blocks import Groupings, shown_labels
 from ...study.covariance import Covariance
 from ...study.groupings import is_within
+from ...study.runs import Runs
 from .base import Result, details_of, is_linear, runs_of, settings_of, sheet_runs_of
 
 
