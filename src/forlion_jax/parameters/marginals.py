@@ -12,6 +12,9 @@ from .distributions import each_entry, from_numpyro, from_scipys_newer_kind
 # A rule is its nodes, and their weights, which sum to 1.
 Rule = tuple[np.ndarray, np.ndarray]
 
+_LIGHT_TAIL = (
+    12  # The quantiles 7.5 and 1 normal scores out lie at most this many times as far from the median.
+)
 _MOST_ATOMS = 20_000  # A discrete distribution with more is integrated as a continuous one.
 
 
@@ -65,13 +68,21 @@ def gauss_rule(marginal: Any, order: int) -> Rule:
         return np.array([marginal]), np.ones(1)
     if hasattr(marginal, "pmf") and (atoms := _atoms(marginal)) is not None:
         return _reduce(*atoms, order)
-    if np.isfinite(marginal.support()).all():
+    if _is_all_but_bounded(marginal):
         # The trapezoid rule in the normal score copes with a density that is infinite at an end.
         scores = np.linspace(-7.5, 7.5, max(1501, 12 * order))
         return _reduce(at_scores(marginal, scores), np.exp(-(scores**2) / 2), order)
     # High moments may not exist, so work in the normal score.
     scores, weights = hermite(order)
     return at_scores(marginal, scores), weights
+
+
+def _is_all_but_bounded(marginal: Any) -> bool:
+    """Return whether a distribution has two ends, or one end and a tail about as light as a half-normal's."""
+    if (ends := np.isfinite(marginal.support())).all() or not ends.any():
+        return bool(ends.all())
+    median, near, far = at_scores(marginal, np.array([0.0, 1.0, 7.5]) * (1 if ends[0] else -1))
+    return bool((far - median) / (near - median) < _LIGHT_TAIL)
 
 
 def _atoms(marginal: Any) -> Rule | None:

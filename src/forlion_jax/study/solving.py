@@ -8,7 +8,8 @@ import numpy as np
 from ..criteria.given import Given
 from ..solver.bounds import excess_of
 from ..solver.drivers.python_driver import OUT_OF_TIME, Outcome, Settings, drive
-from ..solver.integrate import LOG_DET_ACCURACY, Rule, solve_under_prior
+from ..solver.integrate import solve_under_prior
+from ..solver.quadrature import LOG_DET_ACCURACY, Rule
 from ..solver.rank import conditioning, group_values, whole_rows
 from ..solver.simplify import simplify
 from ..solver.support import in_order, pooled
@@ -82,7 +83,7 @@ def why_not_converged(study: Study, outcome: Outcome) -> str:
         return "a draw's own optimum could not be found closely enough. Raise `tol`"
     if study.rules is None or study.allowance > study.tol / 2:
         return "the I criterion could not be averaged closely enough. Raise `tol`, or give it a table"
-    return "the prior could not be integrated closely enough. Raise `tol`, or use Draws"
+    return "the prior could not be integrated closely enough. Use Draws, such as a few hundred from it"
 
 
 def with_bound(study: Study, judged: Judged, bound: float, grounds: Grounds, note: str = "") -> Bounded:

@@ -24,10 +24,11 @@ from ..parameters.draws import Draws
 from ..parameters.prior import Prior
 from ..solver.costly.budget import is_thin
 from ..solver.drivers.start import filled_design, lacking_rows
-from ..solver.integrate import Quadrature, Rule, accuracy_for
+from ..solver.integrate import accuracy_for
 from ..solver.optima import Optima, own_optima
 from ..solver.problem import Problem
 from ..solver.proof.prover import Prover
+from ..solver.quadrature import Quadrature, Rule
 from ..solver.rank import criterion_value
 from ..solver.search.screen import enumerable
 from ..solver.support import Support
@@ -42,6 +43,9 @@ from .setup import ROBUST, Setup, check_constraints, checked_conditions
 TOL = 1e-6
 _SECONDS_TO_PROVE = 60.0
 _EXCHANGE_NODES = 1024
+_LARGE_RULE = (
+    2048  # From so many nodes on, larger blocks of them save more time than their kernel takes to compile.
+)
 
 
 class Judged(NamedTuple):
@@ -244,13 +248,14 @@ class Study(Setup):
     def measure(self, draws: Draws, points: np.ndarray) -> tuple[np.ndarray, Objective]:
         """Return the roots at some points and a smooth objective, from kernels that all rules share."""
         matrix, weights = self.in_order(draws)[draws.weights > 0], draws.weights[draws.weights > 0]
-        size = -(-len(matrix) // self.block) * self.block
+        block = self.block if self.costly or len(matrix) < _LARGE_RULE else max(self.block, _LARGE_RULE // 4)
+        size = -(-len(matrix) // block) * block
         matrix, weights = padded(matrix, size), padded(weights, size, 0.0)
-        objective = self._objective(matrix, weights, self.block)
-        roots, groups = self.roots(self.per_cost, matrix, weights, points, self.block), objective.groups
+        objective = self._objective(matrix, weights, block)
+        roots, groups = self.roots(self.per_cost, matrix, weights, points, block), objective.groups
         known = [np.tile(self.prior_rows, (groups, 1, 1))]
         if (earlier := self.conditions.earlier) is not None:
-            earlier_roots = self.roots(self.local, matrix, weights, earlier, self.block)
+            earlier_roots = self.roots(self.local, matrix, weights, earlier, block)
             known.append(stacked(earlier_roots, earlier.counts, groups))
         rows = np.concatenate(known, axis=1) / np.sqrt(self.conditions.amount or 1)
         if self.problem.filler is not None:
