@@ -34,6 +34,22 @@ for (seed in as.integer(commandArgs(trailingOnly = TRUE))) {
   cat(time[["elapsed"]], format(c(found$poped.db$design$a, found$poped.db$design$xt), digits = 15), "\\n")
 }
 """
+# The same study under proportional errors: with covariances, and then in two arms of four and two samples.
+POPED_FIGURES = (
+    POPED[: POPED.index("study <-")]
+    + """
+given <- list(
+  ff_fun = typical, fg_fun = own, fError_fun = feps.prop, bpop = c(0.15, 8, 1), d = c(0.07, 0.02, 0.6),
+  covd = c(0.03, 0.1, 0.09), notfixed_covd = c(1, 1, 1), sigma = 0.01
+)
+one <- list(groupsize = 32, xt = c(0.5, 1, 2, 6, 24, 36, 72, 120), a = 70)
+two <- list(m = 2, groupsize = c(20, 80), xt = list(c(1, 6, 24, 96), c(2, 48)), a = list(70, 70))
+for (arms in list(one, two)) {
+  found <- evaluate_design(do.call(create.poped.database, c(given, arms)))
+  cat(format(c(found$ofv, found$rse), digits = 12), "\\n")
+}
+"""
+)
 IDEFIX = """
 suppressMessages(library(idefix))
 profiles <- Profiles(lvls = c(3, 3, 3), coding = c("D", "D", "D"))
@@ -79,6 +95,24 @@ def report(name, tool, cold, warm, designs, score):
     return np.array([cold, statistics.median(warm)])
 
 
+def beside_popeds_figures():
+    names, space = ["CL", "V", "KA"], problems.warfarin()[1]
+    model = fl.Population(problems.concentration, names, random=names, error="proportional", correlated=names)
+    theta = [0.15, 8, 1, 0.07, 0.02, 0.6, 0.03, 0.1, 0.09, 0.01]
+    arms = {
+        "32 subjects with eight samples": ([[0.5, 1, 2, 6, 24, 36, 72, 120]], [32]),
+        "20 with four and 80 with two": ([[1, 6, 24, 96], [2, 48]], [20, 80]),
+    }
+    header("Warfarin with covariances", "Log det", "PopED's", "Greatest difference in an RSE, points")
+    for (name, (times, counts)), line in zip(
+        arms.items(), run("Rscript", "-e", POPED_FIGURES).lines, strict=True
+    ):
+        design = fl.evaluate(model, space, theta, {"dose": [70] * len(times), "t": times}, counts)
+        theirs, errors = np.array(line.split(), float), design.relative_standard_errors(sum(counts))
+        ours = design.log_det + len(theta) * np.log(sum(counts))
+        row(name, f"{ours:.6f}", f"{theirs[0]:.6f}", f"{np.abs(errors - theirs[1:]).max():.0e}")
+
+
 def main():
     header("Problem", "Tool", "Cold, s", "Warm, s", "Log det or D-error, over five seeds")
     ratios = []
@@ -99,6 +133,8 @@ def main():
         theirs = report(solve.__name__, peer, done.first_line_seconds, lines[:, 0], lines[:, 1:], score)
         ratios.append("{}: {:.3g} times our time cold, and {:.3g} warm.".format(peer, *theirs / ours))
     print("", *ratios, sep="\n")
+    if is_installed("PopED"):
+        beside_popeds_figures()
 
 
 if __name__ == "__main__":

@@ -302,6 +302,19 @@ def warfarin(full=False):
     return model, space, WARFARIN | {"var(proportional)": 0.01, "var(additive)": 0.25}
 
 
+def products(count, attributes):
+    """A random table of products with attributes of three levels, its dummy codes, and some preferences."""
+    import pandas as pd
+
+    rng = np.random.default_rng(count)
+    codes = np.transpose(np.unravel_index(rng.choice(3**attributes, count, replace=False), [3] * attributes))
+    levels = ["low", "middle", "high"]
+    table = pd.DataFrame(
+        {f"x{j}": pd.Categorical.from_codes(column, levels) for j, column in enumerate(codes.T)}
+    )
+    return table, np.eye(3)[codes][..., 1:].reshape(count, -1), rng.normal(0, 0.5, 2 * attributes)
+
+
 def pairs():
     """Choices between two alternatives, which have three attributes of three levels."""
     sets = fl.Space(dict.fromkeys("abc", fl.Discrete(["low", "middle", "high"]))).sets(2)

@@ -13,12 +13,13 @@ from ..base.errors import DesignError, warn
 from ..files.cells import loosely, plain_values
 from ..files.table import Table
 from ..space.factors import as_settings
-from ..space.space import Space, attributes, set_size_of, sheet_columns
+from ..space.space import OPT_OUT, Space, attributes, has_opt_out, set_size_of, sheet_columns
 from ..study.blocks import block_columns
 from .observations import counts_in
 
 _FREQUENCY = re.compile(r"freq(s|uency|uencies)?")
 _MAYBE_FREQUENCY = re.compile(r"n|n_?obs|counts?|num(ber)?|cases|weights?|wts?|w|reps?|times")
+_OPT_OUT_COLUMNS = OPT_OUT, "no_choice", "no.choice.cte"  # The others are those of cbcTools and idefix.
 _AS_THEY_ARE = "To take the rows in their order, pass sets=False."
 
 
@@ -63,7 +64,7 @@ def usable_rows(
         raise DesignError(f"`counts` names {counts!r}, which is a factor or a response. Name another column.")
     size = _rows_in_a_setting(table, space)
     if size > 1:
-        table = _set_by_set(table, space, responses, sets)
+        table = _opt_out_last(_set_by_set(table, space, responses, sets), space)
     elif sets:
         raise DesignError("`sets` is for a questionnaire, with a row for each alternative. Leave it out.")
     empty = np.column_stack(
@@ -87,12 +88,12 @@ def settings_by_row(table: Table, space: Space) -> Table:
     """Return a design's table with a row for each setting. A questionnaire gets a row for each choice set."""
     if _rows_in_a_setting(table, space) == 1:
         return table
-    return _side_by_side(_set_by_set(table, space, (), None), space, ())[0]
+    return _side_by_side(_opt_out_last(_set_by_set(table, space, (), None), space), space, ())[0]
 
 
 def _rows_in_a_setting(table: Table, space: Space) -> int:
     """Return the size of a choice set if the table has a row for each alternative, and otherwise 1."""
-    return 1 if table.has(space.names[0]) else set_size_of(space)
+    return 1 if table.has(space.names[0]) else set_size_of(space) + has_opt_out(space)
 
 
 def _report_empty(table: Table, responses: Sequence[str], empty: np.ndarray, unusable: np.ndarray) -> None:
@@ -142,6 +143,31 @@ def _set_by_set(table: Table, space: Space, responses: Sequence[str], sets: Any)
     return table.subset(np.argsort(groups.ravel(), stable=True))
 
 
+def _opt_out_last(table: Table, space: Space) -> Table:
+    """Return a questionnaire whose sets are in order with any opt-out as the last row of each.
+
+    That row is the one that a column `none` marks, or else the one with no attributes.
+    """
+    if not has_opt_out(space):
+        return table
+    marker = next(filter(table.has, _OPT_OUT_COLUMNS), None)
+    is_blank = np.all([table.empty(name) for name in sheet_columns(space)], axis=0)
+    is_opt_out = (is_blank if marker is None else counts_in(table, marker) > 0).reshape(
+        -1, set_size_of(space) + 1
+    )
+    if len(odd := np.flatnonzero(is_opt_out.sum(axis=1) != 1)):
+        raise DesignError(
+            f"{table.place(odd[0] * is_opt_out.shape[1], marker or sheet_columns(space)[0])} begins a set "
+            "that "
+            f"does not have exactly one opt-out. Mark that row of each set with a 1 in a column {OPT_OUT!r}."
+        )
+    return table.subset(
+        (
+            np.argsort(is_opt_out, stable=True) + is_opt_out.shape[1] * np.arange(len(is_opt_out))[:, None]
+        ).ravel()
+    )
+
+
 def _check_order_of_rows(table: Table, space: Space, responses: Sequence[str]) -> None:
     """Raise if a questionnaire shows signs that its sets are not in rows that follow each other."""
     size = _rows_in_a_setting(table, space)
@@ -185,14 +211,19 @@ def _side_by_side(table: Table, space: Space, responses: Sequence[str]) -> tuple
     """Return a table with a row for each setting, and its responses, from rows that are in order."""
     if (size := _rows_in_a_setting(table, space)) == 1:
         return table, responses
-    columns = {name: counts_in(table, name) for name in responses}
-    for name, factor in attributes(space).items():
-        coordinates = table.coordinates(name, factor)
-        columns[name] = as_settings(factor, coordinates) if getattr(factor, "labels", None) else coordinates
     wide: dict[str, Any] = {
-        f"{name}@{j + 1}": column[j::size] for name, column in columns.items() for j in range(size)
+        f"{name}@{j + 1}": counts_in(table, name)[j::size] for name in responses for j in range(size)
     }
-    wide |= {name: table.cells(name)[::size] for name in block_columns(table.has, columns) if not responses}
+    products = table.subset(np.flatnonzero(np.arange(len(table)) % size < (count := set_size_of(space))))
+    for name, factor in attributes(space).items():
+        column = products.coordinates(name, factor)
+        column = as_settings(factor, column) if getattr(factor, "labels", None) else column
+        wide |= {f"{name}@{j + 1}": column[j::count] for j in range(count)}
+    wide |= {
+        name: table.cells(name)[::size]
+        for name in block_columns(table.has, sheet_columns(space))
+        if not responses
+    }
     return Table(wide), [f"{name}@{j + 1}" for name in responses for j in range(size)]
 
 

@@ -14,6 +14,7 @@ from ..files.amounts import amounts_column
 from ..files.table import Table
 from ..space.region import Region
 from ..space.rows import columns_for, named_columns, tallied
+from ..space.skips import SKIPPED, with_stand_ins
 from ..space.space import Space, check_is_space, set_size_of, sheet_columns
 from ..study.blocks import NO_FIXED_AMONG_SEVERAL, block_columns, numbered, read_labels
 from ..study.conditions import Conditions
@@ -91,15 +92,18 @@ def stage_of(exact: Result) -> Stage:
     return Stage(Region(exact.space).decode(runs.points), runs.counts, runs.blocks, ratios)
 
 
-def coordinates_in(space: Space, what: str, settings: Any) -> np.ndarray:
-    """Return some settings as points of a space, whose numbers may lie outside it."""
+def coordinates_in(space: Space, what: str, settings: Any, *, skips: bool = False) -> np.ndarray:
+    """Return some settings as points of a space, which may lie outside it. `skips` allows missing times."""
+    settings, is_skipped = with_stand_ins(space, what, settings) if skips else (settings, False)
     columns = columns_for(what, settings, space.names)
-    return Region(space).coordinates(dict(zip(space.names, columns, strict=True)))
+    return np.where(
+        is_skipped, SKIPPED, Region(space).coordinates(dict(zip(space.names, columns, strict=True)))
+    )
 
 
 def as_runs(space: Space, what: str, stage: Stage) -> Runs:
     """Return a stage's runs. They may lie outside the region, which a second stage often narrows."""
-    points = coordinates_in(space, what, stage.settings)
+    points = coordinates_in(space, what, stage.settings, skips=True)
     counts = finite_array(f"The counts of {what}", stage.counts)
     shares(f"The counts of {what}", counts, len(points), "point")
     if (counts % 1).any() and set_size_of(space) == 1:  # a share of the respondents may have answered a set
@@ -114,9 +118,7 @@ def read_table_of_runs(space: Space, what: str, source: Any) -> dict[str, Any] |
     if not (isinstance(source, str | os.PathLike) or is_questionnaire):
         return named
     table = settings_by_row(Table(source, sheet_columns(space)), space)
-    columns: dict[str, Any] = {
-        name: table.coordinates(name, factor) for name, factor in space.factors.items()
-    }
+    columns: dict[str, Any] = {name: table.settings(name, space) for name in space.names}
     readers: dict[str, Any] = {"count": table.numbers, "run": table.text, "trials": table.numbers}
     readers |= dict.fromkeys(block_columns(table.has, space.names), table.levels)
     columns |= {name: read(name) for name, read in readers.items() if table.has(name) and name not in columns}

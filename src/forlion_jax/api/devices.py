@@ -85,7 +85,7 @@ def check_agreement(mesh: Mesh | None, study: Study, *settings: Any) -> None:
     first = study.in_order(sample)[:1]
     roots = study.roots(study.local, first, np.ones(1), points, None)
     targets = targets_of(study.criterion, study.context(first, np.ones(1)))
-    facts = [points, roots, study.space.allowed, study.space.capacity, study.conditions, targets]
+    facts = [points, roots, study.region.table, study.space.capacity, study.conditions, targets]
     digest = hashlib.sha256()
     for fact in jax.tree.leaves([facts, sample.matrix, sample.weights, settings]):
         digest.update(np.asarray(fact).tobytes())

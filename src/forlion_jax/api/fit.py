@@ -167,7 +167,13 @@ def _warn_of_falling_times(space: Space, points: Float[np.ndarray, "points facto
 def _blocks_in(table: Table, blocks: Any, model: Model, taken: Sequence[str]) -> np.ndarray | None:
     """Return each row's blocks if the fit is to allow for blocks, or else None. Warn of an unused column."""
     can_fit, remedy = traits_of(model).fits_blocks, "Add the block to the space and the model as a factor"
-    if blocks is None and table.has_anywhere("block") and "block" not in map(loosely, taken):
+    has_versions = traits_of(model).response is ResponseKind.CHOICE  # Those change no choice.
+    if (
+        blocks is None
+        and not has_versions
+        and table.has_anywhere("block")
+        and "block" not in map(loosely, taken)
+    ):
         passed = 'Pass blocks="block" to allow for them'
         passed += "" if table.has("block") else ", with that column in every table"
         remedy = passed if can_fit else f"{remedy}, or fit a mixed model elsewhere"

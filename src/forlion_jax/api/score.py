@@ -73,7 +73,8 @@ def evaluate(
             name.
         points: rows in the space's order, or a data frame or a dict of columns by factor name. Without
             `weights`, each row is one run, or as many as a column `count` says. Such runs may also be in a
-            file, and may lie outside the space, which gets a warning.
+            file, and may lie outside the space, which gets a warning. A subject who gives
+            fewer samples has NaN for the other times, or a shorter list of them.
         weights: weights or counts, one for each point.
         criterion, robust, existing, n, prove, progress, prior_information, cost, budget: as for
             `optimal_design`. Counts and runs give `n` and `budget` by themselves.
@@ -124,7 +125,7 @@ def evaluate(
     warn_of_theta(study)
     if weights is None:
         return _scored_runs(study, runs, groupings, trials)
-    points = study.region.encode("`points`", points)
+    points = study.region.encode("`points`", points, skips=True)
     judged = study.at(Runs.of(points, shares("`weights`", weights, len(points), "point")))
     _check_capacities(judged.problem, judged.support)
     return design_from(study, bounded_design(study, judged), "given")
@@ -170,7 +171,7 @@ def _read_runs(space: Space, table: Any, groupings: Groupings) -> tuple[Runs, Gr
             "`points` has a column 'weight', and no `weights` are given. Pass that column as `weights`, or "
             "drop it if each row is one run."
         )
-    points = coordinates_in(space, "`points`", columns or table)
+    points = coordinates_in(space, "`points`", columns or table, skips=True)
     counts = counts_in_table(space, "`points`", columns)
     counts = np.ones(len(points)) if counts is None else finite_array("The counts of `points`", counts)
     runs = as_runs(space, "`points`", Stage(points, counts))
@@ -257,10 +258,14 @@ def efficiency(design: Design | ExactDesign, reference: Design | ExactDesign) ->
         instance(what, argument, (Design, ExactDesign), "a Design or an ExactDesign (`evaluate` makes one)")
     study, details = study_of(reference), details_of(design)
     check_same_factors("`design`", design, study.space)
-    runs = runs_of(design)._replace(points=study.region.coordinates(settings_of(design)))
+    runs = runs_of(design)._replace(
+        points=coordinates_in(study.space, "`design`", settings_of(design), skips=True)
+    )
     conditions = study.conditions
     if (earlier := details.conditions.earlier) is not None:
-        points = study.region.coordinates(Region(design.space).decode(earlier.points))
+        points = coordinates_in(
+            study.space, "`design`", Region(design.space).decode(earlier.points), skips=True
+        )
         conditions = details.conditions._replace(
             earlier=earlier._replace(points=points), prior_information=conditions.prior_information
         )

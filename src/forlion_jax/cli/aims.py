@@ -25,7 +25,7 @@ from ..parameters.draws import Draws
 from ..parameters.names import matching
 from ..parameters.prior import Prior
 from ..space.factors import Discrete
-from ..space.space import Space, set_size_of
+from ..space.space import Space, set_size_of, table_of
 from ..study.study import Study
 from .entries import Folder, Section, checked_table, one_of, pair
 from .spaces import read_factor, read_space
@@ -211,7 +211,7 @@ def _criterion(entry: Section, space: Space, folder: Folder) -> Any:
     same_levels = not any(
         isinstance(f, Discrete) or isinstance(space.factors[n], Discrete) for n, f in changed.items()
     )
-    if space.allowed is not None and not same_levels:
+    if table_of(space) is not None and not same_levels:
         raise DesignError(
             "`I` changes the levels of a factor, and only some combinations of levels are allowed. List the "
             'settings to average over in a table, as in I = "points.csv".'

@@ -35,7 +35,7 @@ def analyse(config_path: Path, paths: Sequence[Path], sheet: str | None, out: Pa
         plan = plan._replace(aims=tuple(_with_results(aim, plan, paths, sheet) for aim in plan.aims))
         planned = len(plan.aims)
         plan = _fitted(
-            plan._replace(existing=runs_in_pilot(plan.aims[0], plan.respondents, plan.space)), steps
+            plan._replace(existing=runs_in_pilot(plan.aims[0], plan.answers_per_set, plan.space)), steps
         )
         steps.begin("Working out the tests and the best setting")
         results = [results_of(plan, aim) for aim in plan.aims]

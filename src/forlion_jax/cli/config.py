@@ -12,8 +12,8 @@ from ..analysis.inference.best import read_goal
 from ..base.checks import instance, number, whole
 from ..base.errors import DesignError
 from ..files.table import Table
-from ..pages.plan import Plan
-from ..space.space import Space
+from ..pages.plan import Plan, answers_per_set
+from ..space.space import Space, set_size_of
 from ..study.blocks import Blocks, Groupings, block_columns, block_of_each_run, ratios_of, read_groupings
 from .aims import AIM_KEYS, read_aims
 from .designs import read_design
@@ -53,20 +53,12 @@ def read_config(path: Path) -> Plan:
     if "trials" in design:
         design["trials"] = whole("`trials`", design["trials"], 1)
     aims = read_aims(document, space, folder)
-    if "cost" in design:
-        instance("`cost`", design["cost"], (str, int, float), 'text, such as "5 + dose"')
-    if "budget" in design and "cost" not in design:
-        raise DesignError(
-            "`budget` is in money. Add the `cost` of a run to [design], or give `runs` instead."
-        )
     if "runs" not in design and "budget" not in design:
         _check_needs_no_runs(document, design, space)
     wishes = read_wishes(document.get("power", {}), aims)
     if "power" in document or not is_compromise:
         aims = [aim._replace(wishes=wished) for aim, wished in zip(aims, wishes, strict=True)]
-    solver = {"prove": _SECONDS_TO_PROVE} | {key: design[key] for key in _SOLVER_KEYS if key in design}
-    if "budget" in design:
-        solver["budget"] = number("`budget`", design["budget"], positive=True) * design.get("trials", 1)
+    solver = _solver_options(design)
     start = None
     if "start" in design:
         start, solver["start"] = _start(design["start"], space, folder)
@@ -75,12 +67,13 @@ def read_config(path: Path) -> Plan:
         exact["include"] = included
     if "given" in exact:
         exact["given"] = _given(folder.table("`given`", exact["given"], space.names), space)
-    existing = read_existing(
-        design.get("existing"), aims, wishes[0].respondents, space, folder, design.get("trials", 1)
-    )
     if "blocks" in exact:
         exact["blocks"] = _groupings(exact["blocks"], design.get("runs"))
-        existing = existing and existing._replace(ratios=ratios_of(exact["blocks"]))
+    groupings, runs = exact.get("blocks", ()), design.get("runs") and whole("`runs`", design["runs"], 1)
+    answers = answers_per_set(wishes[0].respondents, groupings if set_size_of(space) > 1 else (), runs)
+    existing = read_existing(design.get("existing"), aims, answers, space, folder, design.get("trials", 1))
+    if existing and groupings:
+        existing = existing._replace(ratios=ratios_of(groupings))
     return Plan(
         path,
         text,
@@ -99,6 +92,19 @@ def read_config(path: Path) -> Plan:
         wishes[0].alpha,
         wishes[0].respondents,
     )
+
+
+def _solver_options(design: Section) -> Section:
+    """Return the arguments of `optimal_design` in [design]. Its budget counts units, as its `n` does."""
+    options = {"prove": _SECONDS_TO_PROVE} | {key: design[key] for key in _SOLVER_KEYS if key in design}
+    instance("`cost`", design.get("cost", ""), (str, int, float), 'text, such as "5 + dose"')
+    if "budget" not in design:
+        return options
+    if "cost" not in design:
+        raise DesignError(
+            "`budget` is in money. Add the `cost` of a run to [design], or give `runs` instead."
+        )
+    return options | {"budget": number("`budget`", design["budget"], positive=True) * design.get("trials", 1)}
 
 
 def _analysis(section: Any) -> tuple[dict[str, str], str | float | None]:
@@ -152,7 +158,7 @@ def _given(table: Table, space: Space) -> dict[str, Any]:
     columns: dict[str, Any] = dict.fromkeys(table.header(), range(len(table)))
     for name in filter(table.has, space.names):
         del columns[table.header()[table.index(name)]]
-        columns[name] = table.coordinates(name, space.factors[name])
+        columns[name] = table.settings(name, space)
     for name in block_columns(table.has, space.names):
         del columns[table.header()[table.index(name)]]
         columns[name] = table.levels(name)

@@ -49,7 +49,7 @@ def read_design(
             return stage_of(design)
         return Stage(settings_of(design), *(runs_of if as_units else sheet_runs_of)(design)[1:])
     table = settings_by_row(Table(path, sheet_columns(space), sheet), space)
-    points = np.column_stack([table.coordinates(name, factor) for name, factor in space.factors.items()])
+    points = np.column_stack([table.settings(name, space) for name in space.names])
     known = [table.index(name) for name in space.names]
     known += [
         table.index(name) for name in (*responses, *block_columns(table.has, ()), "trials") if table.has(name)

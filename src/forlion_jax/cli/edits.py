@@ -15,7 +15,7 @@ from ..files.cells import readings
 from ..files.sheets import Sheet, sheets_in
 from ..files.writing import read_bytes
 from ..pages.plan import Plan
-from ..space.space import set_size_of, sheet_columns
+from ..space.space import OPT_OUT, has_opt_out, set_size_of, sheet_columns
 from ..study.blocks import block_columns
 
 TABLES = ("runs.csv", "design.csv")
@@ -87,4 +87,10 @@ def _is_blank_run_sheet(sheet: Sheet, factors: Collection[str], plan: Plan) -> b
     written |= {*block_columns(header.__contains__, ())} if header[:2] == ["run", "block"] else set()
     written |= {"set", "alternative", *sheet_columns(plan.space)} if set_size_of(plan.space) > 1 else set()
     expected = [name in written for name in header]
-    return all(cells[0].isdigit() and list(map(bool, cells)) == expected for _, cells in body)
+    patterns = [expected]
+    if has_opt_out(plan.space):  # Its row has no attributes.
+        written.add(OPT_OUT)
+        patterns = [
+            [name in names for name in header] for names in (written, written - {*sheet_columns(plan.space)})
+        ]
+    return all(cells[0].isdigit() and list(map(bool, cells)) in patterns for _, cells in body)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..api.conditions import as_runs
+from ..api.conditions import as_runs, coordinates_in
 from ..api.exact import exact_design
 from ..api.results import wording
 from ..api.results.approximate import Design
@@ -19,7 +19,6 @@ from ..pages.findings import Findings, outlooks_of
 from ..pages.plan import Plan
 from ..pages.report import report
 from ..report.tables import percent, significant
-from ..space.region import Region
 from ..study.blocks import Blocks
 from ..study.cost import Cost
 from ..study.groupings import INDEPENDENT, is_within
@@ -97,7 +96,7 @@ def _as_runs(stage: Stage, plan: Plan, path: Path) -> dict[str, Any]:
     Blocks have the config's `ratio`, and those of its `hard` factors that stay the same within them.
     """
     settings, used = stage.settings, stage.counts > 0
-    points = (Region(plan.space).coordinates(settings) if isinstance(settings, dict) else settings)[used]
+    points = coordinates_in(plan.space, str(path), settings, skips=True)[used]
     trials = plan.exact.get("trials", 1)
     trials = 1 if (stage.counts % trials).any() else trials
     counts, rows = stage.counts[used] // trials, np.arange(len(points))

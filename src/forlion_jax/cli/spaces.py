@@ -16,10 +16,16 @@ OUTPUT_COLUMNS = ("weight", "run")
 def read_space(factors: Any, region: Any, folder: Folder) -> tuple[Space, dict[str, float]]:
     """Return the space that [factors] and [space] describe, and the `step` of each factor that has one."""
     beside_factors, beside_table = ["allowed", "constraints", "mixture", "total"], ["table", "capacity"]
-    checked_table("[space]", region, [*beside_factors, *beside_table, "sets"])
+    checked_table("[space]", region, [*beside_factors, *beside_table, "sets", "opt_out"])
     if "sets" in region:
-        space, grid = read_space(factors, {key: region[key] for key in region if key != "sets"}, folder)
-        return space.sets(region["sets"]), grid
+        space, grid = read_space(
+            factors, {key: region[key] for key in region if key not in ("sets", "opt_out")}, folder
+        )
+        return space.sets(region["sets"], region.get("opt_out", False)), grid
+    if "opt_out" in region:
+        raise DesignError(
+            "`opt_out` goes with `sets` in [space], such as sets = 2. Add that, or leave it out."
+        )
     if ("table" in region) == (factors is not None):
         raise DesignError("Give either [factors], or `table` in [space].")
     if factors is None:

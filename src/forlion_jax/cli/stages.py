@@ -11,7 +11,7 @@ import numpy as np
 
 from ..analysis.observations import counts_in, response_names
 from ..analysis.structure import usable_rows
-from ..api.conditions import latest_ratios
+from ..api.conditions import coordinates_in, latest_ratios
 from ..api.results.load import load
 from ..base.checks import instance, whole
 from ..base.errors import DesignError, warn
@@ -121,19 +121,19 @@ def as_on_the_sheet(
     return pilot._replace(options=options)
 
 
-def runs_in_pilot(aim: Aim, respondents: int, space: Space) -> Stage:
+def runs_in_pilot(aim: Aim, respondents: float, space: Space) -> Stage:
     """Return the runs of an aim's pilot that have results, with the blocks that they were in."""
     tables = aim.pilot.tables.values() if aim.pilot else ()
     return _joined([_units(table, aim, respondents, space) for table in tables])
 
 
 def read_existing(
-    entry: Any, aims: Sequence[Aim], respondents: int, space: Space, folder: Folder, trials: int
+    entry: Any, aims: Sequence[Aim], respondents: float, space: Space, folder: Folder, trials: int
 ) -> Stage | None:
     """Return the runs of all the files of `existing`, with the blocks that they were in.
 
-    A choice set that is also in a pilot counts as its answers over the number of `respondents` to come.
-    Any other run has the config's `trials`, unless its table says otherwise.
+    A choice set that is also in a pilot counts as its answers over the `respondents` that a new set will
+    have. Any other run has the config's `trials`, unless its table says otherwise.
     """
     if entry is None:
         return None
@@ -187,7 +187,7 @@ def _files(what: str, entry: Any, folder: Folder, *keys: str) -> list[Section]:
     return list(sources.values())
 
 
-def _units(table: Table, aim: Aim, respondents: int, space: Space) -> Stage:
+def _units(table: Table, aim: Aim, respondents: float, space: Space) -> Stage:
     """Return the settings of a pilot's rows that have results, and the units in each."""
     options, kind = aim.pilot.options if aim.pilot else {}, traits_of(aim.model).response
     named = {key: options.get(key) for key in ("counts", "sets", "categories")}
@@ -209,7 +209,7 @@ def _in(space: Space, settings: dict[str, np.ndarray], path: Path) -> np.ndarray
     """Return the settings of the saved design at `path` as points of this space."""
     if missing := [name for name in space.names if name not in settings]:
         raise DesignError(f"{path} has no factor {missing[0]!r}. Give a table with a column for each factor.")
-    return Region(space).coordinates(settings)
+    return coordinates_in(space, str(path), settings, skips=True)
 
 
 def _check_counted_once(path: Path, space: Space, other_stages: list[tuple[np.ndarray, np.ndarray]]) -> None:

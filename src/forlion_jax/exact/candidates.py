@@ -13,7 +13,7 @@ from ..solver.search.screen import narrow_pool, wide_pool
 from ..solver.steps.reoptimise import reoptimise
 from ..solver.steps.step_scales import step_scales
 from ..solver.support import Support
-from ..space.neighbours import repeats, swaps
+from ..space.neighbours import has_products, repeats, replaced, swaps
 from ..space.pool import Pool
 from ..space.rows import first_of_each, row_keys
 from .grid import Grid
@@ -21,6 +21,7 @@ from .rounding import on_grid
 
 _WHOLE_GRID = 4096
 _SHORTLIST = 1024
+_TRIAL_NUMBERS = 2**22  # in the roots of one set with other products
 _MOST = 2**15  # of more candidates than this, as many of the highest are kept, and as many at random
 
 
@@ -36,7 +37,7 @@ class Candidates:
     """
 
     def __init__(self, problem: Problem, grid: Grid, design: Support, rng: np.random.Generator) -> None:
-        self.problem, self.grid, self.design = problem, grid, design
+        self.problem, self.grid, self.design, self._rng = problem, grid, design, rng
         region = problem.region
         self.scales = np.median(step_scales(problem, design, problem.evaluate(design)), axis=0)
         self.offsets = _offsets(grid, self.scales)
@@ -71,19 +72,29 @@ class Candidates:
             pool = Pool(region, region.combinations(most, rng), sites, len(sites))
             points = pool.points()
             return self.grid.standard(points[region.feasible(points)])
-        listed = not region.continuous and (
-            region.space.allowed is not None or region.combination_count <= 16 * most
-        )
+        listed = not region.continuous and (region.is_listed or region.combination_count <= 16 * most)
         pool = (wide_pool if listed else narrow_pool)(self.problem, rng)
         points, feasible = self.grid.nearest(pool.points())
         return points[feasible]
 
-    def neighbours(self, points: np.ndarray, small: bool = True) -> Float[np.ndarray, "points moves factors"]:
-        """Return each point at other levels, with a time repeated and, if `small`, moved by the `offsets`."""
+    def neighbours(
+        self, points: np.ndarray, small: bool = True, every_product: bool = False
+    ) -> Float[np.ndarray, "points moves factors"]:
+        """Return each point at other levels, with a time repeated and, if `small`, moved by the `offsets`.
+
+        Args:
+            every_product: whether each alternative of a set is also replaced by each row of its table, or
+                under many draws by a sample of those.
+        """
         region, (m, d), offsets = self.problem.region, points.shape, self.offsets[: None if small else 1]
         origins = np.repeat(points, len(offsets), axis=0)
         moved = region.clipped(origins, origins[:, region.continuous] + np.tile(offsets, (m, 1)))
-        return np.hstack([moved.reshape(m, len(offsets), d), swaps(region, points), repeats(region, points)])
+        others = [swaps(region, points), repeats(region, points)]
+        if every_product and has_products(region):
+            most = max(_TRIAL_NUMBERS // (self.problem.numbers * region.set_size), 32)
+            products = self._rng.permutation(len(region.table))[:most]
+            others.append(replaced(region, points, np.tile(products, (m, region.set_size, 1))))
+        return np.hstack([moved.reshape(m, len(offsets), d), *others])
 
     def near(self, points: np.ndarray) -> Float[np.ndarray, "neighbours factors"]:
         """Return the neighbours of all these points, moved to the grid."""

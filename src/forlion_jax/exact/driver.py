@@ -8,6 +8,7 @@ import numpy as np
 from ..base import limits
 from ..base.checks import whole
 from ..base.errors import DesignError, listing
+from ..models.traits import ResponseKind
 from ..solver.support import Support, in_order
 from ..space.space import times_of
 from ..study.measures import lacking, target_in_words
@@ -22,6 +23,7 @@ from .layout import Layout
 from .placing import rounded
 from .rules import Rules
 from .sizes import best_over_sizes
+from .versions import in_versions
 
 METHODS = ("exchange", "forlion")
 # A worst case is approached by ever sharper surrogates. For G, each adds the worst places so far.
@@ -64,6 +66,10 @@ def best_runs(
 
     The result counts units, of which each run has `layout.trials`.
     """
+    if _has_versions(study, layout, budget):
+        free = layout._replace(groupings=()).resized(study.space, layout.n)
+        runs = best_runs(study, best, rules, free, search, budget)
+        return sorted_by_block(in_versions(study, runs, layout, search.seed))
     settings, function = len(best.support.points), best.problem.objective.terms.function
     design = study.conditions.runs_in(best.support)
     if budget is not None and budget.is_limit:
@@ -91,6 +97,13 @@ def best_runs(
     runs = _exchanged_runs(study, design, task, search.effort)
     is_free = task.singly and not (layout.capped or rules.by_name or search.keeps_settings or budget)
     return least_aliased(study, runs, rules.most, search.seed) if is_free and study.has_one_model else runs
+
+
+def _has_versions(study: Study, layout: Layout, budget: Budget | None) -> bool:
+    """Return whether the blocks do nothing but deal a fixed number of choice sets into versions."""
+    is_choice = study.has_one_model and study.traits.response is ResponseKind.CHOICE
+    is_free = not (layout.plots or layout.given.any() or (budget and budget.any_number))
+    return is_choice and bool(layout.groupings) and is_free
 
 
 def _rounded_runs(study: Study, best: Judged, rules: Rules, budget: Budget | None) -> Runs:

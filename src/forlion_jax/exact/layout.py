@@ -11,7 +11,8 @@ from ..base import limits
 from ..base.checks import sequence, whole
 from ..base.errors import DesignError, listing, suggestion, warn
 from ..space.rows import named_columns, row_keys, with_times_apart
-from ..space.space import Space, columns_of, encode
+from ..space.skips import SKIPPED, has_skips, padded_table, with_stand_ins
+from ..space.space import Space, columns_of, constraints_of, encode
 from ..study.blocks import (
     Groupings,
     blocks_of_each_run,
@@ -210,7 +211,7 @@ def _read_given(space: Space, n: int, given: Any) -> tuple[np.ndarray, np.ndarra
         return np.zeros(len(space.names), bool), np.zeros((1, len(space.names)))
     if (named := named_columns("`given`", given)) is None:
         raise DesignError("`given` must be a data frame or a dict of columns, with a row for each run.")
-    named = with_times_apart(named, space.names)
+    named = with_times_apart(padded_table(space, "`given`", named), space.names)
     factors = {name: factor for name, factor in space.factors.items() if name in named}
     unused, left = [name for name in named if name not in factors], set(space.names) - set(factors)
     for name in unused:
@@ -222,7 +223,15 @@ def _read_given(space: Space, n: int, given: Any) -> tuple[np.ndarray, np.ndarra
         raise DesignError("`given` has no column. Give one for each factor that cannot be chosen.")
     if unused:
         warn(f"The space has no factor {listing(unused)}, so the design takes no account of that in `given`.")
-    is_given, rows = np.isin(space.names, list(factors)), encode("`given`", named, factors)
+    named, is_skipped = with_stand_ins(space, "`given`", named, list(factors))
+    is_given, rows = (
+        np.isin(space.names, list(factors)),
+        np.where(is_skipped, SKIPPED, encode("`given`", named, factors)),
+    )
+    if has_skips(rows) and constraints_of(space):
+        raise DesignError(
+            "A missing time in `given` does not go with constraints. Use `min_gap`, or narrower windows."
+        )
     if len(rows) != n:
         raise DesignError(f"`given` has {len(rows)} rows, and there are {n} runs. Give a row for each run.")
     values = np.zeros((n, len(space.names)))

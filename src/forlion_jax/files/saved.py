@@ -27,10 +27,12 @@ from ..parameters.estimates import Normal, bases_of, link_of
 from ..parameters.prior import Prior, joint_density, joint_normal
 from ..space.constraints import unsaved
 from ..space.factors import Continuous, Discrete
+from ..space.skips import SKIPPED, has_skips
 from ..space.space import (
     Space,
     alternatives,
     constraints_of,
+    has_opt_out,
     set_size_of,
     times_of,
     with_capacities,
@@ -79,7 +81,9 @@ def _oldest_version(record: Mapping[str, Any]) -> int:
     ]
     needs_3 = [
         {"prior_information", "existing_blocks", "trials", "cost", "groupings"} & set(record),
-        "distribution" in (record["model"] or {}),
+        {"distribution", "correlated"} & set(record["model"] or {}),
+        "opt_out" in record["space"],
+        any(points.dtype == object for points in [record["points"], *(record["existing"] or ())[:1]]),
         {"rivals", "gain_error"} & keys,
         "known" in record and family != "population",
         "labels" in record.get("blocks", ()),
@@ -93,6 +97,11 @@ def _oldest_version(record: Mapping[str, Any]) -> int:
 def finite_or_none(value: float) -> float | None:
     """Return the value, or None in place of an infinity or a NaN, which JSON cannot hold."""
     return value if np.isfinite(value) else None
+
+
+def points_record(points: np.ndarray) -> np.ndarray:
+    """Return points with None for each time that a subject lacks."""
+    return np.where(points == SKIPPED, None, points) if has_skips(points) else points  # type: ignore[call-overload]
 
 
 def read(path: Path) -> Record:
@@ -132,7 +141,11 @@ def code_digests(space: Space) -> list[str]:
 def space_record(space: Space) -> Record:
     """Return the record of a space. A constraint that is code is recorded as None."""
     if set_size_of(space) > 1:
-        return space_record(alternatives(space)) | {"sets": set_size_of(space)}
+        return (
+            space_record(alternatives(space))
+            | {"sets": set_size_of(space)}
+            | ({"opt_out": True} if has_opt_out(space) else {})
+        )
     factors = [
         {"name": name, "range": [factor.low, factor.high]}
         if isinstance(factor, Continuous)
@@ -164,7 +177,7 @@ def space_from(record: Record) -> Space:
     mixture = {"mixture": record.get("mixture"), "total": record.get("total", 1)}
     space = Space(factors, allowed=allowed, constraints=constraints, **mixture)
     if "sets" in record:
-        return space.sets(record["sets"])
+        return space.sets(record["sets"], record.get("opt_out", False))
     return space if record.get("capacity") is None else with_capacities(space, allowed, record["capacity"])
 
 
@@ -174,7 +187,7 @@ def model_record(model: Model | None, space: Space) -> Record | None:
         return None
     made_on = {} if definition["space"] is space else space_record(definition["space"])
     text = {key: value for key, value in definition.items() if key != "space"}
-    text |= {key: made_on[key] for key in ("times", "sets") if key in made_on}
+    text |= {key: made_on[key] for key in ("times", "sets", "opt_out") if key in made_on}
     text |= {"known": model.known} if model.known else {}
     return text | {"factors": made_on.get("factors"), "parameters": model.parameters}
 
@@ -227,7 +240,10 @@ def _blocks_from(record: Record, counts: list[int]) -> tuple[Blocks, np.ndarray]
 def conditions_record(conditions: Conditions, groupings: Groupings) -> Record:
     """Return the keys for the earlier runs and the prior information of a design with these `groupings`."""
     earlier = conditions.earlier
-    record: Record = {"existing": earlier and earlier[:2], "n": conditions.n}
+    record: Record = {
+        "existing": earlier and (points_record(earlier.points), earlier.counts),
+        "n": conditions.n,
+    }
     # Beside new blocks, one block of all the earlier runs goes without saying.
     if earlier and (max(earlier.block_counts) > bool(groupings) or earlier.blocks.shape[1] > 1):
         ratios = list(map(finite_or_none, conditions.covariance.ratios))
@@ -251,7 +267,7 @@ def existing_from(record: Record) -> Stage | None:
     if record.get("existing") is None:
         return None
     points, counts = record["existing"]
-    stage = Stage(finite_array("The existing points", points), counts)
+    stage = Stage(points, counts)
     if (blocks := record.get("existing_blocks")) is None:
         return stage
     ratios = blocks["ratio"] if isinstance(blocks["ratio"], list) else [blocks["ratio"]]

@@ -16,6 +16,8 @@ from ..base.copies import with_fields
 from ..base.errors import DesignError, listing, suggestion, warn
 from ..space.factors import Discrete, Factor, ends_of
 from ..space.rows import cells_of, named_columns
+from ..space.skips import SKIPPED, skippable
+from ..space.space import Space
 from . import numerals
 from .cells import (
     CODE,
@@ -219,6 +221,15 @@ class Table:
         if isinstance(factor, Discrete) and factor.labels:
             return self.positions(name, factor.labels).astype(float)
         return self.numbers(name, float(np.abs(ends_of(factor)).max()))
+
+    def settings(self, name: str, space: Space) -> Float[np.ndarray, " rows"]:
+        """Return a design's `coordinates` for a factor of this space, in which an empty time is skipped."""
+        if space.names.index(name) not in skippable(space):
+            return self.coordinates(name, space.factors[name])
+        column = np.full(len(self), SKIPPED)
+        if len(taken := np.flatnonzero(~self.empty(name))):
+            column[taken] = self.subset(taken).coordinates(name, space.factors[name])
+        return column
 
     def place(self, row: int, column: Column) -> str:
         """Return the words that name a cell in a message: its table, its row and its column."""

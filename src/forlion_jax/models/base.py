@@ -20,6 +20,7 @@ from ..parameters.names import position
 from ..parameters.structure import Structure, is_tree
 from ..space.pool import sample_points
 from ..space.region import Region
+from ..space.skips import within_windows
 from ..space.space import Space, TimesColumns, is_concrete, times_of, with_levels_of
 from .gradients.differences import FALLBACK, Fallback
 from .point_form import PointForm
@@ -65,12 +66,15 @@ class Local(abc.ABC):
         evaluations: about how many times `parts` calls the user's function, as a quadrature does.
         known: how many more values follow the p parameters in theta. They are not estimated.
         advice: what may make every parameter estimable.
+        compares_alternatives: whether it is a conditional logit, whose X is each alternative's difference
+            from the last.
     """
 
     shape: tuple[int, int]
     smooth: bool
     shares_rows = False
     advice = ""
+    compares_alternatives = False
 
     @property
     def known(self) -> int:
@@ -143,6 +147,13 @@ class Local(abc.ABC):
     def distribution(self, point: jax.Array, theta: jax.Array, kind: ResponseKind) -> Distribution:
         """Return the distribution of one run's response, which is of this `kind`."""
         raise NotImplementedError
+
+    def skipping(self, columns: tuple[int, ...]) -> Self:
+        """Return the form of the model for points that may lack some of the times in these columns."""
+        raise DesignError(
+            "A time is missing, and this model does not give a response for each time. Fill it in, or use a "
+            "Population or a Nonlinear model whose mean returns a row for each sample."
+        )
 
     def block_effects(self, rows: Array) -> Array:
         """Return the further columns of X, of shape (r, q), for the q effects of a run's block."""
@@ -298,7 +309,7 @@ def checked_shape(rows: int, size: int) -> tuple[int, int]:
 
 def check_levels(model: Model, space: Space, size: int, points: np.ndarray, what: str) -> None:
     """Check that a model which suits `space` also knows the levels of some runs, which may lie outside it."""
-    if (wider := with_levels_of(space, points)) is space:
+    if (wider := with_levels_of(space, within_windows(space, points))) is space:
         return
     try:
         local_on(model, wider, size)

@@ -125,6 +125,10 @@ class PointInformation:
         """Return the information with `count` effects of a run's block as its first parameters."""
         return dataclasses.replace(self, local=with_block_effects(self.local, count))
 
+    def skipping(self, columns: tuple[int, ...]) -> "PointInformation":
+        """Return the information at points that may lack some of the times in these columns."""
+        return dataclasses.replace(self, local=self.local.skipping(columns))
+
     def forms(self, *, slopes: bool) -> Iterator["PointInformation"]:
         """Yield this information, and then ever slower forms of it that are finite at more points.
 

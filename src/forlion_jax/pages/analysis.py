@@ -228,7 +228,7 @@ def gain_from(plan: Plan, results: Results, exact: ExactDesign) -> Summary:
     aim, fit = results.aim, results.fit
     aimed = as_analysed(plan, aim, exact)
     is_choice = analysed_of(fit).traits.response is ResponseKind.CHOICE
-    scale = plan.respondents**-0.5 if is_choice else 1.0
+    scale = plan.answers_per_set**-0.5 if is_choice else 1.0
     names = [name for name in fit.parameters or () if name not in analysed_of(fit).bound.known]
     now = [fit.estimate(target)["standard_error"] for target in results.quantities.values()]
     now += list(fit.summary()["standard_error"][names])

@@ -21,10 +21,12 @@ from ..parameters.draws import Draws
 from ..parameters.prior import Prior
 from ..report.tables import Summary, at_least, percent
 from ..space.region import Region
+from ..space.skips import as_nan
 from ..study.groupings import shown_blocks
 from ..study.study import Study
 from .outlook import Outlook, outlook
 from .plan import Aim, Plan
+from .questionnaire import d_error_line
 
 _NEGLIGIBLE = 1e-6  # as a loss of efficiency
 
@@ -71,6 +73,7 @@ class Findings(NamedTuple):
             f"{wording.label(design)}-efficiency {at_least(self.bound, design.proved)}, "
             f"{wording.grounds(design)}",
             self.cost_line(),
+            d_error_line(self.exact),
             (each_aim := wording.aims_line(self.exact)),
             each_aim and self._mean_line(),
             self.against(),
@@ -113,7 +116,13 @@ class Findings(NamedTuple):
 
     def against(self) -> str:
         """Return a caveat that the efficiency is against free runs, if these have blocks or given values."""
-        if self.exact is None or (self.exact.blocks is None and not details_of(self.exact).given):
+        if self.exact is None:
+            return ""
+        groupings, is_choice = (
+            details_of(self.exact).groupings,
+            self.plan.response_kind is ResponseKind.CHOICE,
+        )
+        if not (details_of(self.exact).given or any(blocks.hard or not is_choice for blocks in groupings)):
             return ""
         return "That is against free and independent runs, so even the best such plan may fall far short."
 
@@ -163,7 +172,7 @@ def run_sheet(exact: ExactDesign, plan: Plan) -> Any:
     sheet = exact.run_sheet(plan.seed)
     for name, column in sheet.select_dtypes(float).items():
         if not (column % 1).any() and column.abs().max() < 2**53:
-            sheet[name] = column.astype(int)
+            sheet[name] = column.astype("Int64" if column.isna().any() else int)
     for name in plan.trial_columns:
         sheet[name] = exact.trials
     for name in () if plan.response_kind is ResponseKind.SAMPLES else plan.responses:
@@ -177,18 +186,18 @@ def _as_printed(exact: ExactDesign, tied: bool, budget: float | None) -> ExactDe
     Without a step, a setting has more digits than any device. A setting that rounding would move out of the
     region keeps its digits, and then so do all the others if the runs are `tied` by a layout.
     """
-    region, points = Region(exact.space), exact.points.copy()
+    region, points = Region(exact.space), (before := sheet_runs_of(exact).points).copy()
     shown, steps = dict(wording.counts_table(exact, "")), Grid(region, exact.grid).steps
     for j, step, low, high in zip(region.continuous, steps, region.low, region.high, strict=True):
         if not step and exact.space.names[j] not in details_of(exact).given:
             points[:, j] = np.clip(np.array(shown[exact.space.names[j]], float), low, high)
     inside = region.feasible(points)
-    if (points == exact.points).all() or (not inside.all() and tied):
+    if (points == before).all() or (not inside.all() and tied):
         return exact
-    runs = sheet_runs_of(exact)._replace(points=np.where(inside[:, None], points, exact.points))
+    runs = sheet_runs_of(exact)._replace(points=np.where(inside[:, None], points, before))
     runs = sorted_by_block(runs)
     blocks = None if exact.blocks is None else shown_blocks(runs.blocks)
-    printed = dataclasses.replace(exact, points=runs.points, counts=runs.counts, blocks=blocks)
+    printed = dataclasses.replace(exact, points=as_nan(runs.points), counts=runs.counts, blocks=blocks)
     if (cost := details_of(exact).conditions.cost) is not None:
         if cost.total(sheet_runs_of(printed)) > (budget or np.inf):
             return exact

@@ -5,7 +5,7 @@ from typing import Any
 from ..models.base import traits_of
 from ..report.tables import Summary, counted
 from ..space.factors import Continuous, Factor
-from ..space.space import attributes, set_size_of
+from ..space.space import attributes, has_opt_out, set_size_of, table_of
 from .page import Page
 from .plan import Aim, Plan
 
@@ -28,8 +28,9 @@ def study_section(page: Page, plan: Plan) -> None:
     ranges = [_values(factor, plan.grid.get(name)) for name, factor in factors.items()]
     notes = [f"Every setting keeps `{text}`." for text in space.constraints if isinstance(text, str)]
     notes.append(f"{', '.join(space.mixture)} sum to {space.total:g}." * bool(space.mixture))
-    if space.allowed is not None:
-        notes.append(f"Only {counted(len(space.allowed), 'combination')} of the levels can be used.")
+    notes.append('Each set also offers "none of these".' * has_opt_out(space))
+    if (table := table_of(space)) is not None:
+        notes.append(f"Only {counted(len(table), 'combination')} of the levels can be used.")
     if "cost" in plan.solver:
         notes.append(f"A run costs `{_bare(str(plan.solver['cost']))}`.")
     page.heading("The study")

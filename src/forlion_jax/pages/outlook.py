@@ -101,7 +101,8 @@ def _large_sample(exact: ExactDesign, assessment: Assessment, wishes: Wishes, si
     """Return the power of the Wald test of each term, or else of each parameter, by large-sample theory."""
     study, runs = study_at(exact, None), runs_of(exact)
     is_choice = study.traits.response is ResponseKind.CHOICE
-    precision = Precision(study, runs, wishes.respondents**-0.5 if is_choice else sigma or 1.0)
+    versions = runs.block_counts[0] or 1
+    precision = Precision(study, runs, (versions / wishes.respondents) ** 0.5 if is_choice else sigma or 1.0)
     powers = {}
     for name, test in term_tests(study, assessment.effects).items():
         target, n = Target(np.tile(test, (len(precision.draws), 1, 1))), int(runs.counts.sum())
@@ -112,7 +113,8 @@ def _large_sample(exact: ExactDesign, assessment: Assessment, wishes: Wishes, si
     noun, ending = "term" if study.bound.terms else "parameter", ", by large-sample theory."
     if is_choice:
         respondents = counted(wishes.respondents, "respondent")
-        ending = f", if {respondents} with the same preferences answer every set."
+        answer = "every set" if versions == 1 else f"one of the {versions} versions each"
+        ending = f", if {respondents} with the same preferences answer {answer}."
     columns = [(noun, list(powers)), ("power", list(powers.values()))]
     return Summary(_tested(exact, assessment, wishes.alpha, noun) + ending, columns)
 

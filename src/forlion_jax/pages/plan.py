@@ -9,6 +9,7 @@ from ..files.table import Table
 from ..models.base import Model, traits_of
 from ..models.traits import ResponseKind
 from ..space.space import Space
+from ..study.blocks import Groupings, block_of_each_run
 from ..study.runs import Stage
 
 
@@ -125,6 +126,11 @@ class Plan(NamedTuple):
         return self.runs is not None or "budget" in self.exact
 
     @property
+    def answers_per_set(self) -> float:
+        """The number of respondents who answer each new choice set. Each of them gets one version."""
+        return answers_per_set(self.respondents, self.exact.get("blocks", ()), self.runs)
+
+    @property
     def tied(self) -> bool:
         """Whether the runs must keep a layout: blocks, given values, shared factors or a cap on settings."""
         return bool({"blocks", "given", "max_settings", "shared"} & set(self.exact))
@@ -150,3 +156,8 @@ class Plan(NamedTuple):
     def response_kind(self) -> ResponseKind:
         """The kind of result that the first aim's model has, which sets the form of the run sheet."""
         return traits_of(self.aims[0].model).response
+
+
+def answers_per_set(respondents: int, groupings: Groupings, runs: int | None) -> float:
+    """Return how many respondents answer each set, if the blocks of so many sets are versions."""
+    return respondents / (block_of_each_run(groupings[0], runs).max() + 1 if groupings and runs else 1)

@@ -40,6 +40,7 @@ from .opening import study_section
 from .outlook import Outlook
 from .page import Page
 from .plan import Plan
+from .questionnaire import d_error_line, levels_shown
 
 _LARGEST_ATTACHMENT = 2**22
 _MOST_EFFECTS = 80
@@ -74,6 +75,9 @@ def report(result: Findings) -> str:
     if is_long:
         page.heading("The settings")
         _runs(page, plan, result)
+    if result.exact is not None and set_size_of(plan.space) > 1:
+        page.heading("How often each level is shown")
+        page.table(levels_shown(result.exact))
     if result.rival is not None:
         beside_the_best(page, result, result.rival)
     if not plan.is_compromise:
@@ -131,7 +135,7 @@ def _verdict(page: Page, plan: Plan, result: Findings) -> None:
         page.paragraph(
             f"Free and independent runs would tell more. Against the best of those, it is {share} efficient."
         )
-    for line in filter(None, [result.cost_line(), wording.blocks_line(exact)]):
+    for line in filter(None, [result.cost_line(), d_error_line(exact), wording.blocks_line(exact)]):
         page.paragraph(line)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from ..base.errors import DesignError
 from ..solver.bounds import evaluation_of
 from ..solver.rank import criterion_value
+from ..space.skips import check_no_skips
 from ..space.space import Space
 from ..study.runs import Runs
 from ..study.study import Study
@@ -24,6 +25,7 @@ def sensitivity(study: Study, runs: Runs) -> Any:
     """Return a figure of a design's sensitivity against its limit."""
     from . import plots
 
+    check_no_skips(runs.points)
     problem, support, _ = study.at(runs.take(runs.counts > 0))
     if criterion_value(problem, support) == -np.inf:
         raise DesignError("This design cannot estimate its target, so it has no sensitivity. Add settings.")

@@ -14,6 +14,7 @@ from ..solver.search.clearance import surroundings
 from ..solver.search.doubts import doubted
 from ..solver.support import Support
 from ..space.factors import Continuous
+from ..space.skips import has_skips
 from ..space.space import Space, times_of
 from . import tables
 
@@ -56,7 +57,7 @@ def usual_cells(space: Space, j: int, column: np.ndarray) -> list[str]:
 @np.errstate(all="ignore")
 def printing(problem: Problem, design: Support, hurried: bool = False) -> Printing:
     """Return the longer cells and the notes that a design needs. If `hurried`, the model is not evaluated."""
-    if hurried:
+    if hurried or has_skips(design.points):
         return Printing(_cautious_cells(problem, design))
     notes = ["Some gradients in theta come from differences."] * bool(doubted(problem, design.points))
     if problem.simulator and deadline.passed(deadline.ROUNDS):

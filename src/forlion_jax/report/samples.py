@@ -10,6 +10,7 @@ from jaxtyping import Float
 from ..backend.traces.tracing import values_at
 from ..models.local.first_order import FirstOrder
 from ..space.factors import ends_of
+from ..space.skips import SKIPPED, repeated
 from ..space.space import times_of
 from ..study.study import Study
 
@@ -39,7 +40,8 @@ def samples_plot(study: Study, points: np.ndarray, amounts: np.ndarray, labels: 
     subjects = np.tile(theta[list(effects.fixed)], (1 + _SUBJECTS, 1))
     if random := list(effects.random):
         scores = stats.norm.ppf(stats.qmc.Sobol(len(random), rng=0).random(_SUBJECTS))
-        etas, typical = scores * np.sqrt(theta[list(effects.between)]), subjects[1:, random]
+        values, axes = np.linalg.eigh(effects.omega(theta))
+        etas, typical = scores @ (axes * np.sqrt(values.clip(0))).T, subjects[1:, random]
         subjects[1:, random] = np.where(effects.lognormal, typical * np.exp(etas), typical + etas)
 
     def responses(
@@ -67,6 +69,7 @@ def samples_plot(study: Study, points: np.ndarray, amounts: np.ndarray, labels: 
             if j not in columns
         ]
         band = np.nanquantile(predicted[1:], [0.05, 0.95], axis=0)
-        taken = np.sort(points[i, list(columns)]), responses(points[[i]], subjects[:1])[0]
+        point, count = repeated(points[[i]], columns), (points[i, list(columns)] < SKIPPED).sum()
+        taken = np.sort(point[0, list(columns)])[:count], responses(point, subjects[:1])[0, :count]
         groups.append(curves.Group(", ".join([labels[i], *settings_text]), predicted[0], band, *taken))
     return curves.samples(name, times, groups, len(points) - len(groups))

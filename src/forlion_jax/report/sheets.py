@@ -8,7 +8,7 @@ from ..base import limits
 from ..base.checks import read_seed
 from ..base.errors import DesignError
 from ..space.region import Region
-from ..space.space import Space, attributes, set_size_of
+from ..space.space import OPT_OUT, Space, attributes, has_opt_out, set_size_of
 from ..study.runs import Runs
 from . import tables
 
@@ -20,7 +20,7 @@ def run_sheet(space: Space, runs: Runs, block_columns: dict[str, np.ndarray], se
         block_columns: what to call the blocks of each row of `runs`, by the name of each column.
         column: the name of the column of numbers.
     """
-    size = set_size_of(space)
+    size = set_size_of(space) + has_opt_out(space)
     limits.SHEET.check("The design", runs.counts.sum() * size)
     rng = np.random.default_rng(read_seed(seed))
     order = rng.permutation(np.repeat(np.arange(len(runs.counts)), runs.counts))
@@ -53,4 +53,11 @@ def _alternatives(sets: Space, points: np.ndarray, rng: np.random.Generator) -> 
         raise DesignError("An attribute is named 'alternative', like the sheet's own column. Rename it.")
     order = rng.permuted(np.tile(np.arange(size), (count, 1)), axis=1)
     rows = points.reshape(count, size, -1)[np.arange(count)[:, None], order].reshape(count * size, -1)
-    return {"alternative": np.tile(np.arange(1, size + 1), count)} | Region(alternative).decode(rows)
+    columns = Region(alternative).decode(rows)
+    if has_opt_out(sets):  # It comes last in each set, and has no attributes.
+        size, ends = size + 1, size * np.arange(1, count + 1)
+        columns = {
+            name: np.insert(column.astype(object), ends, np.array(None)) for name, column in columns.items()
+        }
+        columns[OPT_OUT] = np.insert(np.zeros(len(rows), int), ends, 1)
+    return {"alternative": np.tile(np.arange(1, size + 1), count)} | columns

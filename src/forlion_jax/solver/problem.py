@@ -23,6 +23,7 @@ from ..models.information import PointInformation, trace_of
 from ..models.switches import gap_count
 from ..space.neighbours import neighbour_count
 from ..space.region import Region
+from ..space.skips import has_skips, skippable
 from ..space.space import Space
 from .support import Support, joined
 
@@ -199,9 +200,15 @@ class Problem:
         """Return the roots, which are NaN wherever the model is not finite."""
         if not len(points):
             return np.empty((0, *self.information.shape))
+        problem = self.skipping if not is_traced(points) and has_skips(points) else self
         if self.simulator:
-            return self.simulator.roots(self.information, points, self._compiled_roots)
-        return self._compiled_roots(points)
+            return self.simulator.roots(problem.information, points, problem.compiled_roots)
+        return problem.compiled_roots(points)
+
+    @functools.cached_property
+    def skipping(self) -> "Problem":
+        """The problem whose points may lack some samples."""
+        return self.replace(information=self.information.skipping(skippable(self.region.space)))
 
     def checked(self, points: Array, roots: Array) -> Array:
         """Return the points' roots, or raise the error that explains one which is not finite."""
@@ -213,7 +220,7 @@ class Problem:
         """Return the roots from one form of the model, finite or not."""
         return self.batching.call(functools.partial(roots_kernel, form), points)
 
-    def _compiled_roots(self, points: Array) -> Array:
+    def compiled_roots(self, points: Array) -> Array:
         """Return the roots from the fastest form of the model that is finite at all of these points."""
         return self.run(
             lambda form: self.roots_of_form(form, points),

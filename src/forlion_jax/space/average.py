@@ -49,7 +49,7 @@ def fit_average(
     """
     k, count = len(region.continuous), region.combination_count
     rng = np.random.default_rng(0)
-    if k == 0 and (count <= budget or region.space.allowed is not None):
+    if k == 0 and (count <= budget or region.is_listed):
         return _exact(region)
     if region.constrained:
         return _sobol(region, integrand, min(budget, 2**19))
@@ -69,7 +69,7 @@ def fixed_average(region: Region, budget: int, rival: bool) -> tuple[Array, Arra
     A `rival` rule has one more node in each panel, or another scramble, so that the two show the error.
     """
     k, count, rng = len(region.continuous), region.combination_count, np.random.default_rng(0)
-    if k == 0 and (count <= 16 * budget or region.space.allowed is not None):
+    if k == 0 and (count <= 16 * budget or region.is_listed):
         with eagerly():
             return _exact(region)[:2]
     along = min(int((budget / count) ** (1 / max(k, 1)) + 1e-9), 1024) if k else 0
@@ -187,8 +187,8 @@ def _sobol_cube(region: Region, size: int, seeds: Iterable[int]) -> tuple[np.nda
     """Return 2^size Sobol sites in the unit cube for each seed, and a combination of levels for each site."""
     from scipy.stats import qmc
 
-    k, allowed = len(region.continuous), region.space.allowed
-    lists = [levels[:, None] for levels in region.levels] if allowed is None else [allowed]
+    k, table = len(region.continuous), region.table
+    lists = [levels[:, None] for levels in region.levels] if table is None else [table] * region.set_size
     cube = np.vstack([qmc.Sobol(k + len(lists), rng=int(seed)).random_base2(size) for seed in seeds])
     combinations = [rows[(u * len(rows)).astype(int)] for rows, u in zip(lists, cube.T[k:], strict=True)]
     return cube[:, :k], np.hstack([cube[:, :0], *combinations])

@@ -138,7 +138,7 @@ class Discrete(eqx.Module):
         """Return coordinates as levels, in the type that the user gave those in."""
         if self.labels:
             return np.array(self.labels, dtype=object)[column.astype(int)]
-        return column.astype(self._kind)
+        return column if np.isnan(column).any() else column.astype(self._kind)
 
     def _no_level(self, name: str, value: Any) -> DesignError:
         """Return the error for a value that is not one of the levels."""

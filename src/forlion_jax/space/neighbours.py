@@ -11,10 +11,13 @@ from .region import Region
 from .space import times_of
 
 _MOST_REPEATS = 256
+_SIMILAR = 32
 
 
 def neighbour_count(region: Region) -> int:
     """Return about how many starts a search puts beside a point."""
+    if has_products(region):
+        return 1 + 6 * len(region.continuous) + _SIMILAR * region.set_size
     return 1 + 6 * len(region.continuous) + sum(len(_offsets(len(levels))) for levels in region.levels)
 
 
@@ -70,8 +73,13 @@ def exchanges(
 
 
 def swaps(region: Region, points: Array) -> Float[Array, "points moves factors"]:
-    """Return each point with one level changed at a time. A forbidden change leaves the point as it is."""
-    if not region.continuous and region.space.allowed is not None:
+    """Return each point with one level changed at a time. A forbidden change leaves the point as it is.
+
+    An alternative from a long table is instead replaced by each of the products that are most like it.
+    """
+    if has_products(region):
+        return replaced(region, points, _most_similar(region, points))
+    if not region.continuous and region.table is not None:
         return np.empty((len(points), 0, points.shape[1]))
     columns, values = _other_levels(region, points)
     return _changed(region, points, columns, values, np.arange(len(columns))[:, None])
@@ -82,13 +90,48 @@ def double_swaps(
 ) -> Float[np.ndarray, "points moves factors"]:
     """Return each point with two factors changed at once, for at most `most` random pairs of changes.
 
-    A change sets another level, as in `swaps`, or mirrors a continuous factor in its range.
+    A change sets another level, as in `swaps`, or mirrors a continuous factor in its range. An alternative
+    from a long table is instead replaced by other products at random.
     """
+    if has_products(region):
+        count = max(most // region.set_size, 1)
+        return replaced(
+            region, points, rng.integers(len(region.table), size=(len(points), region.set_size, count))
+        )
     columns, values = _other_levels(region, points)
     columns = np.append(columns, np.array(region.continuous, int))
     mirrored = np.clip(region.high - (points[:, region.continuous] - region.low), region.low, region.high)
     pairs = np.argwhere(columns[:, None] < columns)
     return _changed(region, points, columns, np.hstack([values, mirrored]), rng.permutation(pairs)[:most])
+
+
+def has_products(region: Region) -> bool:
+    """Return whether the points are choice sets from a table of products, and too many to list."""
+    return region.table is not None and not region.is_listed
+
+
+def replaced(
+    region: Region, points: np.ndarray, products: np.ndarray
+) -> Float[np.ndarray, "points moves factors"]:
+    """Return each set with one alternative at a time replaced by a row of the table.
+
+    Args:
+        products: the rows to try, with shape (points, alternatives, rows).
+    """
+    rows, size = region.table[products], region.set_size
+    changed = np.tile(points[:, None, None], (1, size, rows.shape[2], 1))
+    for j, columns in enumerate(np.reshape(region.discrete, (size, -1))):
+        changed[:, j][..., columns] = rows[:, j]
+    return region.kept_in(changed.reshape(len(points), -1, points.shape[1]), points[:, None])
+
+
+def _most_similar(region: Region, points: np.ndarray) -> Int[np.ndarray, "points alternatives rows"]:
+    """Return the rows of the table that differ from each alternative in the fewest attributes."""
+    alternatives = points[:, region.discrete].reshape(len(points), region.set_size, -1)
+    differences = np.zeros((*alternatives.shape[:2], len(region.table)), np.int8)
+    for levels, column in zip(alternatives.T, region.table.T, strict=True):
+        differences += levels.T[..., None] != column
+    return np.argsort(differences, axis=2, stable=True)[..., 1 : 1 + _SIMILAR]
 
 
 def _other_levels(
@@ -114,7 +157,7 @@ def _changed(region: Region, points: Array, columns: np.ndarray, values: Array, 
         return changed
     for changes in sets.T:
         changed = put(changed, (slice(None), np.arange(len(sets)), columns[changes]), values[:, changes])
-    if region.space.allowed is not None:
+    if region.table is not None:
         allowed = region.allows(changed.reshape(-1, points.shape[1])).reshape(len(points), -1, 1)
         changed = namespace(points).where(allowed, changed, points[:, None])
     return region.kept_in(changed, points[:, None])

@@ -27,9 +27,20 @@ from .nearest import pieces_kernel
 from .order import in_standard_order
 from .pieces import MOST_PIECES, Pieces, list_pieces
 from .rows import row_keys
-from .space import Space, constraints_of, encode, interchangeable_in, is_concrete
+from .skips import SKIPPED, as_nan, with_stand_ins, within_windows
+from .space import (
+    Space,
+    constraints_of,
+    encode,
+    every_set,
+    interchangeable_in,
+    is_concrete,
+    set_size_of,
+    table_of,
+)
 from .switches import Switches, switches_of
 
+_MOST_SETS = 2**21
 _TRACED_BATCH = 32  # Under a trace on a CPU, a kernel takes this many points at a time.
 
 
@@ -41,6 +52,8 @@ class Region:
 
     Attributes:
         continuous, discrete: those factors' columns in a point.
+        table, set_size: the allowed combinations, or None for all. Each of so many alternatives is one of
+            those.
         mixed: the mixture's continuous parts, as columns of a site.
     """
 
@@ -58,8 +71,10 @@ class Region:
         self.discrete = [i for i, factor in enumerate(factors) if isinstance(factor, Discrete)]
         self.levels = [f.codes for f in factors if isinstance(f, Discrete)]
         self.mixed = [j for j, column in enumerate(self.continuous) if space.names[column] in space.mixture]
+        self.table: Any = table_of(space)
+        self.set_size = set_size_of(space)
         self.combination_count = (
-            math.prod(map(len, self.levels)) if space.allowed is None else len(space.allowed)
+            len(self.table) ** self.set_size if self.table is not None else math.prod(map(len, self.levels))
         )
 
     @functools.cached_property
@@ -142,11 +157,18 @@ class Region:
         functions = [lambda x, f=f, s=s: s * f(x) for f, equal in sides for s in (1, -1)[: 1 + equal]]
         return with_constraints(space, tuple(Constraint(f, space.factors) for f in functions))
 
-    def encode(self, what: str, table: Any) -> Float[np.ndarray, "points factors"]:
+    def encode(self, what: str, table: Any, *, skips: bool = False) -> Float[np.ndarray, "points factors"]:
         """Return the user's settings as points, and raise if any is outside the region.
 
         A setting may miss a constraint by its rounding, up to a thousandth of each range.
+
+        Args:
+            skips: whether a subject may lack some samples.
         """
+        table, is_skipped = with_stand_ins(self.space, what, table) if skips else (table, False)
+        if np.any(is_skipped):
+            self.encode(what, table)
+            return np.where(is_skipped, SKIPPED, encode(what, table, self.space.factors))
         points = encode(what, table, self.space.factors)
         if any(constraint.implied for constraint in constraints_of(self.space)):
             points = self.standard(points)
@@ -214,6 +236,7 @@ class Region:
 
     def contains(self, points: np.ndarray) -> np.ndarray:
         """Return whether each point has the region's levels, is in its ranges and keeps its constraints."""
+        points = within_windows(self.space, points)
         sites, slack = points[:, self.continuous], 1e-6 * (self.high - self.low)
         inside = ((sites >= self.low - slack) & (sites <= self.high + slack)).all(axis=1)
         inside &= self.allows(points)
@@ -262,6 +285,7 @@ class Region:
 
     def decode(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """Return a column of settings for each factor, with string levels by name."""
+        points = as_nan(points)
         return {name: as_settings(f, points[:, i]) for i, (name, f) in enumerate(self.space.factors.items())}
 
     def describe(self, point: np.ndarray) -> str:
@@ -273,11 +297,19 @@ class Region:
 
     def allows(self, points: Array) -> Array:
         """Return whether each point's combination is in the space's `allowed` list, if it has one."""
-        if self.space.allowed is None:
+        if self.table is None:
             return np.ones(len(points), bool)
+        rows = points[:, self.discrete].reshape(-1, self.table.shape[1])
         if namespace(points) is jnp:
-            return (points[:, None, self.discrete] == self.space.allowed).all(axis=2).any(axis=1)
-        return np.isin(self.combination_keys(points), row_keys(self.space.allowed))
+            is_listed = (rows[:, None] == self.table).all(axis=2).any(axis=1)
+        else:
+            is_listed = np.isin(row_keys(rows), row_keys(self.table))
+        return is_listed.reshape(len(points), self.set_size).all(axis=1)
+
+    @property
+    def is_listed(self) -> bool:
+        """Whether the combinations are the rows of a table, or sets of those that are few enough to list."""
+        return self.table is not None and (self.set_size == 1 or self.combination_count <= _MOST_SETS)
 
     def combination_keys(self, points: Array) -> Array:
         """Return a hash of each point's combination of levels."""
@@ -285,9 +317,13 @@ class Region:
 
     def combinations(self, most: int, rng: np.random.Generator) -> Float[np.ndarray, "combinations discrete"]:
         """Return every combination of levels, a row each, or a sample of `most` if there are more."""
-        allowed, count = self.space.allowed, self.combination_count
-        if allowed is not None:
-            return allowed if count <= most else allowed[rng.choice(count, most, replace=False)]
+        table, count = self.table, self.combination_count
+        if table is not None and count <= most:
+            return table if self.set_size == 1 else every_set(table, self.set_size)
+        if table is not None and self.set_size == 1:
+            return table[rng.choice(count, most, replace=False)]
+        if table is not None:
+            return table[rng.integers(len(table), size=(most, self.set_size))].reshape(most, -1)
         if count > most:
             return np.column_stack([rng.choice(levels, most) for levels in self.levels])
         return product(self.levels)
@@ -361,6 +397,11 @@ def _pieces(structure: Any, *ends: float) -> Pieces:
 def with_constraints(space: Space, constraints: tuple[Constraint, ...]) -> Space:
     """Return a copy of the space that has these constraints in place of its own."""
     return with_fields(space, _constraints=constraints)
+
+
+def unconstrained(space: Space) -> Space:
+    """Return a copy of the space with its ranges and its allowed combinations, and no other rule."""
+    return with_fields(space, _constraints=(), mixture=())
 
 
 def product(axes: Sequence[np.ndarray]) -> np.ndarray:

@@ -19,6 +19,7 @@ from .factors import Continuous, Discrete, Factor, Times, as_coordinates, ends_o
 from .order import Members
 from .rows import cells_of, columns_for, first_of_each, named_columns, row_keys
 
+OPT_OUT = "none"  # the name of its parameter, and of its column in a questionnaire
 TimesColumns = tuple[tuple[str, tuple[int, ...]], ...]  # the name of each `Times`, with its columns
 
 
@@ -49,6 +50,7 @@ class Space(eqx.Module):
     total: float = eqx.field(static=True, default=1.0)
     _times: TimesColumns = eqx.field(static=True, default=())
     _set_size: int = eqx.field(static=True, default=1)
+    _opt_out: bool = eqx.field(static=True, default=False)
     _interchangeable: tuple[Members, ...] = eqx.field(static=True, default=())
 
     def __init__(
@@ -117,11 +119,12 @@ class Space(eqx.Module):
         space = cls(factors, allowed=named)
         return space if most is None else with_capacities(space, encode("the table", named, factors), most)
 
-    def sets(self, size: int) -> "Space":
+    def sets(self, size: int, opt_out: bool = False) -> "Space":
         """Build the space of choice sets whose alternatives come from this space, and keep its constraints.
 
         Args:
             size: the number of alternatives in a set.
+            opt_out: whether each set also offers "none", whose utility is the parameter `none`.
 
         Returns:
             A `Space` with the factors `price@1`, `brand@1`, `price@2` and so on. Sets that differ only in
@@ -140,16 +143,15 @@ class Space(eqx.Module):
                 "Times or capacities in it."
             )
         sets = Space({f"{name}@{j + 1}": f for j in range(size) for name, f in self.factors.items()})
-        if (allowed := self.allowed) is not None:
-            limits.NUMBERS.check("The list of allowed sets", len(allowed) ** size * size * allowed.shape[1])
-            allowed = np.hstack(
-                [allowed[rows] for rows in np.indices([len(allowed)] * size).reshape(size, -1)]
-            )
+        instance("`opt_out`", opt_out, bool, "True or False")
+        if opt_out and OPT_OUT in self.names:
+            raise DesignError(f"An attribute is named {OPT_OUT!r}, like the opt-out. Rename it.")
         total = " + ".join(f"Q({name!r})" for name in self.mixture) + f" == {self.total!r}"
         constraints = [*self.constraints, *[total] * bool(self.mixture)]
         limits.CONSTRAINTS.check("A set of this size", size * len(constraints))
         vars(sets).update(
-            _allowed=None if allowed is None else StaticArray(allowed),
+            _allowed=self._allowed,
+            _opt_out=opt_out,
             _constraints=tuple(
                 Constraint(constraint, self.factors, (j, size))
                 for j in range(size)
@@ -178,11 +180,14 @@ class Space(eqx.Module):
     @property
     def allowed(self) -> np.ndarray | None:
         """The allowed combinations as coordinates, a row each, or None if all are allowed."""
-        return None if self._allowed is None else self._allowed.array
+        if (table := table_of(self)) is None or (size := self._set_size) == 1:
+            return table
+        limits.NUMBERS.check("The list of allowed sets", len(table) ** size * size * table.shape[1])
+        return every_set(table, size)
 
     def __repr__(self) -> str:
         if self._set_size > 1:
-            return f"{alternatives(self)!r}.sets({self._set_size})"
+            return f"{alternatives(self)!r}.sets({self._set_size}{', opt_out=True' * self._opt_out})"
         shown = [
             f"{name!r}: Continuous({factor.low}, {factor.high})"
             if isinstance(factor, Continuous)
@@ -206,6 +211,21 @@ def times_of(space: Space) -> TimesColumns:
 def set_size_of(space: Space) -> int:
     """Return the number of alternatives in a choice set, or 1 if the space's points are not sets."""
     return space._set_size  # noqa: SLF001
+
+
+def has_opt_out(space: Space) -> bool:
+    """Return whether each choice set also offers "none"."""
+    return space._opt_out  # noqa: SLF001
+
+
+def table_of(space: Space) -> np.ndarray | None:
+    """Return the allowed combinations of levels, or None for all. For sets, they are one alternative's."""
+    return None if space._allowed is None else space._allowed.array  # noqa: SLF001
+
+
+def every_set(table: np.ndarray, size: int) -> np.ndarray:
+    """Return each ordered choice of so many rows of a table, side by side."""
+    return np.hstack([table[rows] for rows in np.indices([len(table)] * size).reshape(size, -1)])
 
 
 def constraints_of(space: Space) -> tuple[Constraint, ...]:
@@ -262,12 +282,8 @@ def sheet_columns(space: Space) -> tuple[str, ...]:
 
 def alternatives(sets: Space) -> Space:
     """Return the space that these choice sets draw from. Any mixture in it has become a constraint."""
-    size, allowed = set_size_of(sets), sets.allowed
-    return Space(
-        attributes(sets),
-        allowed=None if allowed is None else allowed[:, : allowed.shape[1] // size],
-        constraints=sets.constraints[: len(sets.constraints) // size],
-    )
+    constraints = sets.constraints[: len(sets.constraints) // set_size_of(sets)]
+    return Space(attributes(sets), allowed=table_of(sets), constraints=constraints)
 
 
 def _a_column_each(users_factors: Mapping[str, Any]) -> tuple[dict[str, Factor], TimesColumns]:
@@ -319,7 +335,12 @@ def with_levels_of(space: Space, points: Float[np.ndarray, "points factors"]) ->
             wider[name] = Discrete(np.union1d(factor.codes, values))
     if not wider:
         return space
-    return with_fields(Space(space.factors | wider), _times=times_of(space), _set_size=set_size_of(space))
+    return with_fields(
+        Space(space.factors | wider),
+        _times=times_of(space),
+        _set_size=set_size_of(space),
+        _opt_out=has_opt_out(space),
+    )
 
 
 def _levels(column: Any) -> Any:

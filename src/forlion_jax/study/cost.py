@@ -24,6 +24,7 @@ from ..models.local.wrapped import COST_REMEDY
 from ..models.point_form import PointForm
 from ..space.factors import string_levels
 from ..space.region import Region
+from ..space.skips import has_skips, within_windows
 from ..space.space import Space, times_of
 from .runs import Runs
 
@@ -87,6 +88,8 @@ class Cost:
     def __call__(self, points: Float[np.ndarray, "points factors"]) -> Float[np.ndarray, " points"]:
         """Return the cost of a run at each point, or raise if one is not above 0."""
         costs = self.traced.at(points).ravel() if len(points) else np.zeros(0)
+        if has_skips(points) and (costs != self(within_windows(self.space, points))).any():
+            raise DesignError("`cost` depends on a time that some subjects lack. Write it without the times.")
         if not (is_valid := np.isfinite(costs) & (costs > 0)).all():
             where = Region(self.space).describe(points[is_valid.argmin()])
             raise DesignError(f"`cost` is {costs[is_valid.argmin()]:g} at {where}. {COST_REMEDY}")

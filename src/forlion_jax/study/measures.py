@@ -11,6 +11,7 @@ from ..criteria.matrices import total
 from ..solver.problem import Problem
 from ..solver.rank import estimates_all, log_det, shortfall
 from ..solver.support import Support
+from ..space.skips import check_no_skips
 from .aims import Aims
 from .blocking import absorbed_by
 from .conditions import Conditions
@@ -101,6 +102,7 @@ def caution(study: Study, judged: Judged) -> str:
 
 def estimable(judged: Judged) -> Judged:
     """Return the design without its empty rows, or raise if it cannot estimate the criterion's targets."""
+    check_no_skips(judged.support.points)
     if judged.value == -np.inf:
         raise DesignError(
             f"This design cannot estimate {lacking(judged)} Add settings, or use optimal_design."

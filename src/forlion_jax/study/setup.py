@@ -23,7 +23,7 @@ from ..parameters.names import shown_names, shown_values
 from ..parameters.prior import Prior, Rules
 from ..solver.problem import Problem
 from ..solver.support import Support, joined
-from ..space.region import Region
+from ..space.region import Region, unconstrained
 from ..space.space import Space, constraints_of
 from .conditions import Conditions
 from .covariance import Covariance
@@ -239,7 +239,7 @@ class Setup:
 def check_constraints(space: Space) -> None:
     """Raise if a constraint looks past the end of a table."""
     for constraint in constraints_of(space):
-        traced_on(constraint.function, Space(space.factors, allowed=space.allowed))
+        traced_on(constraint.function, unconstrained(space))
 
 
 def checked_conditions(conditions: Conditions, bound: Bound, space: Space) -> Conditions:

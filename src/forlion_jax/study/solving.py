@@ -13,6 +13,7 @@ from ..solver.quadrature import LOG_DET_ACCURACY, Rule
 from ..solver.rank import conditioning, group_values, whole_rows
 from ..solver.simplify import simplify
 from ..solver.support import in_order, pooled
+from ..space.skips import within_windows
 from .linearising import solve_by_linearising
 from .measures import caution, lacking
 from .study import TOL, Grounds, Judged, Study
@@ -101,7 +102,9 @@ def bounded_design(study: Study, judged: Judged) -> Bounded:
     """Return any design with its bound, which is 0 if it cannot estimate the targets."""
     problem, support, _ = judged
     if judged.value > -np.inf:
-        excess = excess_of(problem, support.take(support.weights > 0), study.prover)
+        # The search starts from the design's points, so those must be in the region.
+        full = support._replace(points=within_windows(study.space, support.points))
+        excess = excess_of(problem, full.take(support.weights > 0), study.prover)
         return with_bound(study, judged, bound_from(study, judged, excess), study.grounds(problem))
     grounds = Grounds(True, bool(study.seconds_to_prove) or not study.region.continuous)
     return with_bound(study, judged, 0.0, grounds, singular_note(judged))

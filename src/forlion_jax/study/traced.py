@@ -159,6 +159,6 @@ def _average(region: Region, space: Space | None, rival: bool, draws: int) -> tu
         raise _beyond("The I criterion averages over a region with constraints, and that region is traced")
     points, shares = fixed_average(Region(averaged_over.space), min(2**14, max(2**20 // draws, 2**8)), rival)
     exact = not averaged_over.continuous and (
-        averaged_over.space.allowed is not None or averaged_over.combination_count <= 2**12
+        averaged_over.is_listed or averaged_over.combination_count <= 2**12
     )
     return points if space is None else converter(space, region.space)(points), shares, exact

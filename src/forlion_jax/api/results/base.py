@@ -31,6 +31,7 @@ from ...report.samples import samples_plot
 from ...solver.drivers.history import Round
 from ...solver.optima import Optima
 from ...space.region import Region
+from ...space.skips import as_nan, from_nan
 from ...space.space import Space, times_of
 from ...study.aims import Aims, Compromise
 from ...study.blocking import absorbed_by
@@ -100,7 +101,7 @@ class Result(tables.Summarised, eqx.Module):
         """The points and counts of the runs that were already made, or None if there are none."""
         conditions = self._details.conditions
         if (earlier := conditions.earlier) is None or not earlier.is_blocked:
-            return earlier and (earlier.points, earlier.counts)
+            return earlier and (as_nan(earlier.points), earlier.counts)
         return BlockedPair.of(earlier.points, earlier.counts, Stage(*earlier, conditions.covariance.ratios))
 
     @property
@@ -354,7 +355,7 @@ class Result(tables.Summarised, eqx.Module):
             labels = [tables.counted(int(count), "subject") for count in runs.counts]
         else:
             labels = [f"{tables.percent(share)} of the subjects" for share in runs.shares]
-        return samples_plot(study_of(self), self.points, runs.shares, labels)
+        return samples_plot(study_of(self), runs.points, runs.shares, labels)
 
     @entry_point
     def plot_sensitivity(self) -> Any:
@@ -457,8 +458,8 @@ def runs_of(result: Any) -> Runs:
 def sheet_runs_of(result: Any) -> Runs:
     """Return a design's own runs as its tables count them, however many units each tests."""
     if hasattr(result, "counts"):
-        return Runs.of(result.points, result.counts, result.blocks)
-    return Runs.of(result.points, result.weights)
+        return Runs.of(from_nan(result.points), result.counts, result.blocks)
+    return Runs.of(from_nan(result.points), result.weights)
 
 
 def settings_of(result: Result) -> dict[str, np.ndarray]:
@@ -544,7 +545,7 @@ def measured(
     if (cost := study.conditions.cost) is not None:
         details["cost"] = cost.total(runs._replace(counts=runs.counts / details.get("trials", 1)))
     return {
-        "points": runs.points,
+        "points": as_nan(runs.points),
         "value": measures.value,
         "log_det": measures.log_det,
         "information": measures.information,

@@ -29,7 +29,8 @@ from ...models.base import Model, traits_of
 from ...report.printing import Printing
 from ...solver.bounds import excess_by_solving, excess_of
 from ...solver.optima import Optima
-from ...space.region import Region
+from ...space.region import Region, unconstrained
+from ...space.skips import as_nan
 from ...space.space import Space
 from ...study.aims import Compromise
 from ...study.blocks import ratios_of
@@ -110,7 +111,7 @@ def _on_space(design: Design | ExactDesign, space: Space) -> Design | ExactDesig
     if saved.space_record(space) != saved.space_record(design.space):
         raise DesignError(f"`space` is not the saved design's, which is {design.space}. {_REMEDY}")
     if isinstance(design, Design) or details_of(design).origin != "given":
-        Region(space).encode("the saved design", design.points)
+        Region(space).encode("the saved design", design.points, skips=True)
     if isinstance(criterion := design.criterion, Compromise):
         criterion.designs = tuple(dataclasses.replace(aim, space=space) for aim in criterion.designs)
     return dataclasses.replace(design, space=space)
@@ -223,10 +224,10 @@ def _rebuild(record: saved.Record, model: Any, criterion: Criterion | None) -> D
     }
     is_exact = choice("kind", record["kind"], ["approximate", "exact"]) == "exact"
     if is_exact and details.origin == "given":  # The user's own runs may lie outside the space.
-        fields["points"] = coordinates_in(space, "its points", record["points"])
+        points = coordinates_in(space, "its points", record["points"], skips=True)
     else:
-        unconstrained = Region(Space(space.factors, allowed=space.allowed))
-        fields["points"] = unconstrained.encode("its points", record["points"])
+        points = Region(unconstrained(space)).encode("its points", record["points"], skips=True)
+    fields["points"] = as_nan(points)
     return _exact(record, fields) if is_exact else _approximate(record, fields)
 
 

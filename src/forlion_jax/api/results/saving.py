@@ -58,7 +58,7 @@ def _with_fields(result: Result, criterion: Any, theta: Any) -> saved.Record:
     return {
         "criterion": criterion,
         "robust": result.robust,
-        "points": result.points,
+        "points": saved.points_record(runs_of(result).points),
         "value": saved.finite_or_none(result.value),
         "log_det": saved.finite_or_none(result.log_det),
         **(_exact_fields(result) if hasattr(result, "counts") else _approximate_fields(result)),

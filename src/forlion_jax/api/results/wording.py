@@ -143,6 +143,8 @@ def extent(exact: Result) -> str:
         preposition = "at" if run == "run" else "on"
         size = f" of {trials:,} trials" * (trials > 1)
         text = f"{tables.counted(n, run)}{size} {preposition} {tables.counted(distinct, setting)}"
+    if groupings and run == "choice set" and not groupings[0].hard:
+        return f"{text}{',' * (distinct < n)} in {tables.counted(runs.block_counts[0], 'version')}"
     parts = [_blocks_in_words(groupings, runs, j) for j in range(len(groupings))]
     return f"{text} in {tables.in_turn(parts)}" if parts else text
 
@@ -175,6 +177,9 @@ def settings_table(result: Result, exact_factors: Any = ()) -> tables.Columns:
 
     def cells(j: int, name: str, column: np.ndarray) -> list[str]:
         """Return the text of factor j's values."""
+        if column.dtype == float and (is_skipped := np.isnan(column)).any():
+            taken = iter(cells(j, name, column[~is_skipped]))
+            return ["-" if skipped else next(taken) for skipped in is_skipped]
         if isinstance(space.factors[name], Continuous) and j not in exact:
             return printing.column(j, column, usual_cells(space, j, column))
         return tables.exact_cells(column)

@@ -25,9 +25,7 @@ def least_aliased(study: Study, runs: Runs, most_replicates: int | None, seed: i
     is_main_effects = (
         terms and not any(":" in term for term in terms) and study.size == 1 + sum(counts) - len(counts)
     )
-    is_free = not (
-        region.constrained or region.space.allowed is not None or study.conditions.adds_information
-    )
+    is_free = not (region.constrained or region.table is not None or study.conditions.adds_information)
     if study.traits.needs_theta or not (is_main_effects and is_free and min(counts) > 1):
         return runs
     if not 3 <= len(counts) <= _MOST_FACTORS or n > MOST_RUNS:

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from ...space.factors import Discrete
-from ...space.space import Space, constraints_of
+from ...space.space import Space, constraints_of, table_of
 from .orthogonal import MOST_RUNS, levels_of, orthogonal_array
 
 _FEW = 256  # combinations, among which the solver needs no help
@@ -21,7 +21,7 @@ def main_effects_start(space: Space, size: int) -> tuple[np.ndarray, np.ndarray]
     The result is None unless `size` parameters could be just the intercept and the main effects, the region
     is unconstrained and has many combinations, and some array has a column for every factor.
     """
-    if space.allowed is not None or space.mixture or constraints_of(space) or len(space.names) < 3:
+    if table_of(space) is not None or space.mixture or constraints_of(space) or len(space.names) < 3:
         return None
     factors = space.factors.values()
     every = [f.codes if isinstance(f, Discrete) else np.array([f.low, f.high]) for f in factors]

@@ -90,7 +90,7 @@ def _assigned(
 
     best = design(taken)
     value = comparison.value(best)
-    listed = rules.region.constrained or rules.region.space.allowed is not None
+    listed = rules.region.constrained or rules.region.table is not None
     trials = int(min(_TRIALS, _WORK / (n * problem.work * problem.size), 4 * len(levels) * len(columns)))
     for _ in range(0 if listed else trials):
         if comparison.good(best):

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...space.neighbours import has_products
 from ...space.rows import row_keys
 from ..comparison import RIDGE
 from .polish import polished
@@ -139,6 +140,9 @@ class LocalSearch:
             sweep += [("setting", key) for key in self.rng.permutation(np.unique(row_keys(design.points)))]
         contexts = row_keys(design.points * ~layout.easy)[order]
         size = int(np.clip(HELD // 128 // design.roots[0].size, 1, 64))
+        size = (
+            1 if has_products(self.scoring.rules.region) else size
+        )  # Each such row has thousands of trials.
         for context in dict.fromkeys(contexts.tolist()):
             alike = keys[order[contexts == np.uint64(context)]]
             sweep += [("rows", alike[start : start + size]) for start in range(0, len(alike), size)]

@@ -210,7 +210,7 @@ class Retries:
         Such changes are needed because constraints may bar a change of one column alone.
         """
         region = self.scoring.rules.region
-        tied = region.constrained or region.space.allowed is not None
+        tied = region.constrained or region.table is not None
         return 0 if self.shortlist else 32 if tied else 4 * (columns.sum() > 1)
 
     def _choices(self, columns: np.ndarray) -> int:
@@ -222,7 +222,7 @@ class Retries:
     def _work(self, columns: np.ndarray, rows: int) -> float:
         """Return the work of one design's step, in which so many rows change these columns together."""
         problem, p = self.scoring.problem, self.scoring.size
-        aimed, r, allowed = 1 + problem.objective.aimed, rows * problem.rank, problem.region.space.allowed
+        aimed, r, allowed = 1 + problem.objective.aimed, rows * problem.rank, problem.region.table
         point_work = 4 * problem.work + (0 if allowed is None else allowed.size)
         update_work = problem.groups * (r * p * p * (1 + aimed) / 4 + 2 * r**3)
         return self._choices(columns) * (rows * point_work + update_work)

@@ -10,6 +10,7 @@ from ...backend.arrays import bucket
 from ...backend.kernels import in_batches
 from ...criteria.general import values_kernel
 from ...space.rows import row_keys
+from ...space.skips import has_skips
 from ...study.covariance import Covariance, adjusted, before_any_run, spread, stacked
 from ...study.groupings import Clusters
 from ..budget import Budget, charge
@@ -114,6 +115,7 @@ class Scoring:
         problem, basis, p = comparison.problem, comparison.basis.basis, comparison.problem.size
         if layout.groupings:
             problem = problem.replace(information=problem.information.with_block_effects())
+        problem = problem.skipping if has_skips(layout.values) else problem
         self.problem, self.size, self.q = problem, p, problem.information.shape[1] - p
         self.clusters = Clusters.of(layout.blocks)
         precisions = Covariance(tuple(np.minimum(layout.ratios, 1e7)) or (0.0,)).precisions

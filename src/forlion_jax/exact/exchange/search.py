@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from ...solver.problem import Problem
 from ...solver.support import Support
+from ...space.neighbours import has_products
 from ..budget import Budget
 from ..candidates import Candidates
 from ..comparison import Comparison
@@ -24,6 +25,7 @@ from .trials import Trials
 _FEW_ROWS, _FEW_STRATA = 8, 4  # up to here, a batch without a list is not worth compiling
 _WORK = 2e9  # the budget of a search at an effort of 1, in the units of `Scoring.work`
 _REFINED = 6  # of the batch's best designs. Under a gap, refining can change their order, so all may be.
+_FOR_EVERY_PRODUCT = 20  # the budgets that the last sweeps may take, which try each product in each place
 _PATIENCE, _PATIENCE_IF_COSTLY = 10, 60  # starts without a gain. A costly model has no batch to try more.
 
 
@@ -69,11 +71,13 @@ class _Exchange:
     Attributes:
         ideal: the approximate design that exact ones are compared with.
         costly: whether the model is costly, so that small moves are left to the end.
+        roughly: whether they are left so, as are the swaps for every product of a long table.
     """
 
     def __init__(self, problem: Problem, design: Support, task: Task) -> None:
         self.task, self.rng = task, np.random.default_rng(task.seed)
         self.costly = problem.simulator is not None
+        self.roughly = self.costly or has_products(problem.region)
         self.candidates = Candidates(problem, task.rules.grid, design, self.rng)
         self.ideal = self.candidates.best_weights() if task.singly and not task.budget else design
         self.comparison = Comparison(problem, self.ideal, task.layout.n)
@@ -101,7 +105,7 @@ class _Exchange:
         if best is not firsts[0] and scoring.merit(best) > -scoring.setting_cost:
             return best  # An array is as good as the approximate design.
         until = np.inf if singly else budget / (2 if self.costly else 8)
-        starts = [self.search.improved(first, until, roughly=self.costly) for first in firsts]
+        starts = [self.search.improved(first, until, roughly=self.roughly) for first in firsts]
         starts = sorted([*starts, *arrays], key=scoring.preference, reverse=True)
         best, scoring.work = starts[0], 0.0
         is_good = self.comparison.enough(scoring.merit(best))
@@ -109,7 +113,8 @@ class _Exchange:
         batched = [] if is_good else list(itertools.islice(self._batched(starts, effort), most))
         if not (is_good and singly):
             best = self._retried(best, batched, effort * longer)
-        return self.search.improved(best, scoring.work + budget / 2) if self.costly else best
+        last = budget / 2 if self.costly else _FOR_EVERY_PRODUCT * budget
+        return self.search.improved(best, scoring.work + last) if self.roughly else best
 
     def _batched(self, starts: list[Arrangement], effort: float) -> Iterator[Arrangement]:
         """Yield the best designs of a batch of retries, or none where a batch is not worth its time."""
@@ -144,7 +149,7 @@ class _Exchange:
             if turn and (scoring.work > budget or idle >= patience):
                 break
             start = batched[turn] if turn < len(batched) else self._another_start(best, turn, bool(batched))
-            improved = self.search.improved(start, budget, roughly=self.costly)
+            improved = self.search.improved(start, budget, roughly=self.roughly)
             reached = scoring.preference(improved)
             idle = 0 if reached > score + scoring.setting_cost else idle + 1
             best, score = (improved, reached) if reached > score else (best, score)

@@ -28,7 +28,7 @@ class Shortlist:
         self.alone = bool(
             (constraints is not None and (constraints.mixture or any(constraints.equal)))
             or problem.simulator  # the kernel would hold the model
-            or region.space.allowed is not None
+            or region.table is not None
             or region.combination_count * 3 ** len(region.continuous) <= _COMBINATIONS
         )
         r, p, aimed = problem.rank, problem.size, problem.objective.aimed

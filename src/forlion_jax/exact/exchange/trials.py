@@ -76,7 +76,7 @@ class Trials:
         """Return grid points for the first row of each move, and the move that each is for, or -1 for all."""
         points, grid, columns = design.points[moves.rows[:, 0]], self.rules.grid, moves.columns
         common, along = self._common(design), np.where(self._changed, self._values, points[:, None])
-        near = np.hstack([along, self.candidates.neighbours(points, small=not far)])
+        near = np.hstack([along, self.candidates.neighbours(points, not far, every_product=not far)])
         if not self.singly:
             near = np.hstack([near, np.stack([self._drawn(point, columns) for point in points])])
         values = np.where(columns, np.vstack([common, *near]), points[0])
@@ -106,7 +106,7 @@ class Trials:
         """Draw candidates of high sensitivity. From a table, they have the point's held levels."""
         region, points = self.region, self.candidates.points
         lots = self._lots + self.rng.gumbel(size=len(self._lots))
-        if region.space.allowed is not None:
+        if region.table is not None:
             held = [j for j in region.discrete if not columns[j]]
             lots -= 1e9 * (points[:, held] != point[held]).any(axis=1)
         count = min(24 if region.continuous else 64, len(lots))

@@ -15,6 +15,7 @@ from ...backend.traces.tracing import Traced
 from ...space.factors import ends_of
 from ...space.probes import probe_points
 from ...space.region import Region
+from ...space.skips import has_skips, repeated, skippable
 from ...space.space import times_of
 from ..information import PointInformation, is_costly
 from .black_box import BlackBox
@@ -114,7 +115,8 @@ class Simulator:
 
         def roots_of(points: np.ndarray) -> np.ndarray:
             """Return the roots at a few points, trying slower forms of the model until they are finite."""
-            pairs = np.hstack([points.repeat(len(thetas), axis=0), np.tile(thetas, (len(points), 1))])
+            taken = repeated(points, skippable(self._region.space)) if has_skips(points) else points
+            pairs = np.hstack([taken.repeat(len(thetas), axis=0), np.tile(thetas, (len(points), 1))])
             shape = len(points), len(draws), draws.shape[2], -1
             jets = [jets_at(pairs).reshape(shape).mT for jets_at in self._jet_sources(information)]
             lengthened = np.concatenate([np.broadcast_to(draws, (len(points), *draws.shape)), *jets], axis=2)

@@ -12,7 +12,7 @@ import numpy as np
 from ...backend.arrays import Array
 from ...backend.traces.tracing import Traced
 from ...base.errors import DesignError
-from ...space.space import Space, attributes, check_is_space, set_size_of
+from ...space.space import OPT_OUT, Space, attributes, check_is_space, has_opt_out, set_size_of
 from ..base import Trace
 from ..local.linked import Linked
 from ..traits import ResponseKind, Traits
@@ -27,7 +27,8 @@ class Choice(MLM):
     "baseline", on each alternative's difference from the last.
 
     Args:
-        hfunc: `jnp` code from one set to an array with a row of p predictors for each alternative.
+        hfunc: `jnp` code from one set to an array with a row of p predictors for each alternative. If the
+            sets have an opt-out, it has a last row for that.
         parameters: names for the p parameters.
         named: whether `hfunc` takes the set as a dict by factor name.
         known: the names of any parameters that will not be estimated. theta still gives their values.
@@ -63,7 +64,8 @@ class Choice(MLM):
             known: as for `Choice`.
 
         Returns:
-            The model. It has no intercept, which would be the same for every alternative.
+            The model. It has no intercept, which would be the same for every alternative. An opt-out has
+            the utility `none`, which is the last parameter.
 
         Example:
             >>> space = fl.Space({"x": fl.Discrete([-1, 0, 1])})
@@ -85,6 +87,15 @@ class Choice(MLM):
     def __repr__(self) -> str:
         return f"Choice({getattr(self.hfunc, '__name__', None) or repr(self.hfunc)})"
 
+    def _bind(self, space: Space, size: int, dtype: Any) -> Linked:
+        local = super()._bind(space, size, dtype)
+        if has_opt_out(space) and local.shape[0] != set_size_of(space):
+            raise DesignError(
+                f"The sets have {set_size_of(space)} alternatives and an opt-out, and hfunc returns "
+                f"{local.shape[0] + 1} rows. Add a last row for the opt-out, with a constant of its own."
+            )
+        return local
+
     def _local(self, trace: Trace, size: int) -> Linked:
         return _Compared(**vars(super()._local(trace, size)))
 
@@ -101,6 +112,7 @@ class _Compared(Linked):
         "A choice tells only of the attributes that differ within its set. Let each of them differ, or drop "
         "its terms."
     )
+    compares_alternatives = True
 
     def block_effects(self, rows: Array) -> Array:
         """Return a column of zeros: a block adds to every alternative's utility, so it changes no choice."""
@@ -138,6 +150,9 @@ class _Utilities:
             raise DesignError("A choice model needs a space of sets. Make one with space.sets(2) for pairs.")
         self._size, self._formula = set_size_of(sets), Formula(text, Space(attributes(sets)), intercept=False)
         self.names, self.terms, self.bases = self._formula.names, self._formula.terms, self._formula.bases
+        self._opt_out = has_opt_out(sets)
+        if self._opt_out:
+            self.names, self.terms = [*self.names, OPT_OUT], {**self.terms, OPT_OUT: (len(self.names),)}
         self.definition = {"family": "choice", "formula": text, "space": sets}
         for name in self._formula.factors:
             if len(getattr(attributes(sets)[name], "codes", (0, 1))) < 2:
@@ -147,17 +162,18 @@ class _Utilities:
                 )
 
     def __call__(self, point: jax.Array) -> jax.Array:
-        return jax.vmap(self._formula)(jnp.reshape(point, (self._size, -1)))
+        rows = jax.vmap(self._formula)(jnp.reshape(point, (self._size, -1)))
+        return jnp.pad(rows, (0, 1)).at[-1, -1].set(1) if self._opt_out else rows
 
     def __repr__(self) -> str:
         return repr(self._formula)
 
     def check_space(self, space: Space) -> None:
         """Raise unless `space` has sets of the same size, with attributes that suit the formula."""
-        if set_size_of(space) != self._size:
+        if (set_size_of(space), has_opt_out(space)) != (self._size, self._opt_out):
             raise DesignError(
                 f"The model was made for sets of {self._size} alternatives, and this space is another. Give "
-                f"the same space.sets({self._size}) to both."
+                f"the same space.sets({self._size}{', opt_out=True' * self._opt_out}) to both."
             )
         self._formula.check_space(Space(attributes(space)))
 

@@ -1,6 +1,7 @@
 """Nonlinear mixed models, as in population pharmacokinetics."""
 
-from collections.abc import Callable, Mapping, Sequence
+import itertools
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Self, cast
 
 import equinox as eqx
@@ -31,8 +32,9 @@ _ERRORS = {
 class Population(Model):
     """A nonlinear mixed model, linearised to first order. A point is one subject's protocol.
 
-    theta has the `parameters`, then `var(CL)` for each random one, and then `var(proportional)` and
-    `var(additive)`. Several responses have `var(additive@1)`, `var(additive@2)` and so on.
+    theta has the `parameters`, then `var(CL)` for each random one, then `cov(CL,V)` for each correlated pair,
+    and then `var(proportional)` and `var(additive)`. Several responses have `var(additive@1)`,
+    `var(additive@2)` and so on.
 
     Args:
         mean: `jnp` code, `mean(x, phi)`, for one subject. `x` is a dict by factor, in which `Times` are a
@@ -44,6 +46,7 @@ class Population(Model):
         error: "additive", "proportional" or "combined"; or a list, with one for each response.
         known: the names in theta that will not be estimated.
         full: also count what the responses' variance tells about the fixed effects.
+        correlated: the random parameters whose effects have covariances; or a list of such groups.
 
     Example:
         >>> def mean(x, phi):
@@ -57,6 +60,7 @@ class Population(Model):
     _mean: Function
     _fixed: tuple[str, ...] = eqx.field(static=True)
     _random: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    _pairs: tuple[tuple[str, str], ...] = eqx.field(static=True)
     _errors: tuple[str, ...] = eqx.field(static=True)  # one for each response, once those are counted
     error: str | tuple[str, ...] = eqx.field(static=True)
     full: bool = eqx.field(static=True)
@@ -70,6 +74,7 @@ class Population(Model):
         error: str | Sequence[str] = "combined",
         known: Sequence[str] = (),
         full: bool = False,
+        correlated: Sequence[str] | Sequence[Sequence[str]] = (),
     ) -> None:
         if not callable(mean):
             raise DesignError(
@@ -84,6 +89,7 @@ class Population(Model):
             (choice("parameter in `random`", name, self._fixed), choice("distribution", kind, _KINDS))
             for name, kind in random.items()
         )
+        self._pairs = _pairs_among(correlated, self.random)
         listed = [error] if isinstance(error, str) else sequence("`error`", error)
         self._errors = tuple(choice("kind of error", kind, _ERRORS) for kind in listed)
         if not self._fixed or not self._errors:
@@ -102,6 +108,7 @@ class Population(Model):
         error: str | Sequence[str] = "combined",
         known: Sequence[str] = (),
         full: bool = False,
+        correlated: Sequence[str] | Sequence[Sequence[str]] = (),
     ) -> "Population":
         """Build the population model whose mean is an arithmetic expression.
 
@@ -110,7 +117,7 @@ class Population(Model):
                 response. Names that are not factors are the parameters.
             space: the space whose factors and `Times` the formula names.
             parameters: the parameters' order; by default, that in which they appear.
-            random, error, known, full: as for `Population`.
+            random, error, known, full, correlated: as for `Population`.
 
         Returns:
             The model.
@@ -124,7 +131,9 @@ class Population(Model):
 
         names = None if parameters is None else one_or_more_names("`parameters`", parameters)
         mean = SubjectEquations(formula, space, names)
-        model = cls(mean, mean.parameters, random=random, error=error, known=known, full=full)
+        model = cls(
+            mean, mean.parameters, random=random, error=error, known=known, full=full, correlated=correlated
+        )
         return cast(Population, structured(model, space.names, times_of(space), None)[0])
 
     @property
@@ -144,7 +153,8 @@ class Population(Model):
     def _traits(self) -> Traits:
         definition = getattr(self.mean, "definition", None)
         options = {"random": self.random, "error": self.error, "known": self.known, "full": self.full}
-        keys = {"family": "population", "fixed": self._fixed, **options}
+        keys: dict[str, Any] = {"family": "population", "fixed": self._fixed, **options}
+        keys |= {"correlated": self._pairs} if self._pairs else {}
         return Traits(ResponseKind.SAMPLES, definition=definition and definition | keys)
 
     @property
@@ -174,8 +184,13 @@ class Population(Model):
         within = [
             _error_name(kind, j, len(errors)) for j, error in enumerate(errors) for kind in _ERRORS[error]
         ]
-        between = [f"var({name})" for name in self.random]
-        return distinct_names("Parameter names", [*self._fixed, *between, *within])
+        return distinct_names("Parameter names", [*self._fixed, *self._between, *within])
+
+    @property
+    def _between(self) -> dict[str, tuple[str, str]]:
+        """The two random effects of each variance and each covariance, by its name in theta."""
+        variances = {f"var({name})": (name, name) for name in self.random}
+        return variances | {f"cov({first},{second})": (first, second) for first, second in self._pairs}
 
     def _local(self, trace: Trace, size: int) -> FirstOrder:
         """Return the `Local` form, with the `known` parameters last in theta."""
@@ -193,13 +208,30 @@ class Population(Model):
             tuple(place[name] for name in self._fixed),
             tuple(map(self._fixed.index, self.random)),
             tuple(kind == "lognormal" for kind in self.random.values()),
-            tuple(place[f"var({name})"] for name in self.random),
+            tuple(place[name] for name in self._between),
+            tuple(tuple(map(list(self.random).index, pair)) for pair in self._between.values()),
             proportional,
             additive,
             self.full,
         )
         estimated = len(names) - len(known)
         return FirstOrder(mean, effects, checked_shape(estimated, estimated), mean.smooth)
+
+
+def _pairs_among(correlated: Any, random: Collection[str]) -> tuple[tuple[str, str], ...]:
+    """Return each pair of random parameters within a group of `correlated`."""
+    listed = [correlated] if isinstance(correlated, str) else sequence("`correlated`", correlated)
+    groups = [listed] if listed and all(isinstance(name, str) for name in listed) else listed
+    pairs: dict[frozenset[str], tuple[str, str]] = {}
+    for group in groups:
+        names = [
+            choice("random parameter in `correlated`", name, random)
+            for name in one_or_more_names("`correlated`", group)
+        ]
+        if len(names) < 2:
+            raise DesignError("A covariance is between two random effects. Name two or more in `correlated`.")
+        pairs = pairs | {frozenset(pair): pair for pair in itertools.combinations(names, 2)} | pairs
+    return tuple(pairs.values())
 
 
 def _error_name(kind: str, response: int, responses: int) -> str:
@@ -209,12 +241,14 @@ def _error_name(kind: str, response: int, responses: int) -> str:
 
 def _from_keys(keys: dict[str, Any], space: Space) -> Population:
     """Build a population model from the keys of a config or a saved design."""
-    options = options_in(keys, "random", "error", "full")
+    options = options_in(keys, "random", "error", "full", "correlated")
     if "fixed" in keys:
         options["parameters"] = keys["fixed"]
     elif isinstance(names := keys.get("parameters"), list):  # The list may have the variances too.
-        options["parameters"] = [name for name in names if not str(name).startswith("var(")]
+        options["parameters"] = [name for name in names if not str(name).startswith(("var(", "cov("))]
     return Population.from_formula(keys["formula"], space, **options)
 
 
-FAMILY = Family(_from_keys, required=("formula", "random"), optional=("parameters", "error", "full"))
+FAMILY = Family(
+    _from_keys, required=("formula", "random"), optional=("parameters", "error", "full", "correlated")
+)

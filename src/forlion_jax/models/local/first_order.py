@@ -1,7 +1,7 @@
 """The information of one subject in a nonlinear mixed model, linearised about the typical subject.
 
 Let J and L be the mean's Jacobians in the fixed and in the random effects. A subject's responses have the
-covariance V = L diag(omega) L' + diag(proportional * mean^2 + additive). The information is J'V^-1 J for the
+covariance V = L Omega L' + diag(proportional * mean^2 + additive). The information is J'V^-1 J for the
 fixed effects, and tr(V^-1 V_m V^-1 V_n) / 2 for the variances, where V_m is a derivative of V. The full form
 takes that trace over the fixed effects too.
 """
@@ -15,13 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ...backend.arrays import Array, summed, tiny
+from ...backend.arrays import Array, namespace, summed, tiny
 from ...backend.rows import on_each_row
 from ...base.errors import DesignError
+from ...space.skips import repeated
 from ..base import Fault, Local, Parts
 from ..gradients.differences import FALLBACK, Fallback, filled_in
 from ..gradients.slopes import with_slopes
 from ..roots import pivoted_root
+from .skips import Skips
+
+_LEAST_PIVOT = 1e-12  # the least share of a random effect's variance that the others must leave unexplained
 
 
 class Effects(NamedTuple):
@@ -30,7 +34,8 @@ class Effects(NamedTuple):
     Attributes:
         fixed: the place of each of the mean's parameters.
         random: which of those vary between subjects, and `lognormal` how.
-        between: the place of each random effect's variance.
+        between: the place of each random effect's variance, and then of each covariance.
+        pairs: the row and the column of each of those in Omega.
         proportional, additive: the place of each response's error variance of that kind, or -1 for none.
         full: whether the information counts what V tells about the fixed effects.
     """
@@ -40,6 +45,7 @@ class Effects(NamedTuple):
     random: tuple[int, ...]
     lognormal: tuple[bool, ...]
     between: tuple[int, ...]
+    pairs: tuple[tuple[int, ...], ...]
     proportional: tuple[int, ...]
     additive: tuple[int, ...]
     full: bool
@@ -47,7 +53,21 @@ class Effects(NamedTuple):
     @property
     def variances(self) -> list[int]:
         """The places in theta of all the variances, between subjects and within them."""
-        return [j for j in range(len(self.names)) if j not in self.fixed]
+        return sorted([*self.between[: len(self.random)], *self.within])
+
+    @property
+    def is_correlated(self) -> bool:
+        """Whether Omega has any entry off its diagonal."""
+        return len(self.between) > len(self.random)
+
+    def omega(self, theta: Array) -> Float[Array, "effects effects"]:
+        """Return the covariance matrix of the random effects."""
+        places, (rows, columns) = (
+            np.full((len(self.random),) * 2, -1),
+            np.reshape(self.pairs, (-1, 2)).T.astype(int),
+        )
+        places[rows, columns] = places[columns, rows] = self.between
+        return theta[places] * (places >= 0)
 
     @property
     def within(self) -> list[int]:
@@ -65,6 +85,7 @@ class FirstOrder(Local):
             (samples, responses).
         fallback: how to replace a gradient that is NaN. With None, it stays.
         typical: whether X is instead the gradient of the typical subject's mean, and U the identity.
+        skips: the samples that a subject may lack, if any may.
     """
 
     mean: Any
@@ -73,6 +94,7 @@ class FirstOrder(Local):
     smooth: bool = eqx.field(static=True)
     fallback: Fallback | None = None
     typical: bool = eqx.field(static=True, default=False)
+    skips: Skips | None = None
 
     advice = (
         "Take more samples from each subject, or widen their windows. Or take a parameter out of `random`, "
@@ -89,28 +111,35 @@ class FirstOrder(Local):
 
     def parts(self, point: jax.Array, theta: jax.Array) -> Parts:
         effects, p = self.effects, self.shape[1]
-        fixed = theta[np.array(effects.fixed)]
+        fixed, is_taken = theta[np.array(effects.fixed)], np.True_
+        if self.skips is not None:
+            point, is_taken = self.skips.apart(point, self.mean.shape)
         mean, jacobian = self._mean_and_jacobian(point, fixed)
         places = np.eye(len(theta), p, dtype=point.dtype)
         if self.typical:
             return jacobian @ places[list(effects.fixed)], None
         loadings, errors = self._spread(theta, fixed, mean, jacobian)
         # A response that is 0 for certain, as before a dose under proportional errors, tells nothing.
-        certain = (errors <= tiny() ** 0.9) & (jnp.abs(mean) <= tiny() ** 0.4)
+        certain = (errors <= tiny() ** 0.9) & (jnp.abs(mean) <= tiny() ** 0.4) | ~is_taken
         scales = jnp.where(certain, 0.0, jax.lax.rsqrt(jnp.where(certain, 1.0, errors)))[:, None]
-        between = theta[np.array(effects.between, int)]
-        loadings = scales * loadings
-        inverse = _inverse(loadings, between)
+        loadings, (unit, pivots) = scales * loadings, _independent(effects, theta)
+        inverse = _inverse(loadings if unit is None else _product(loadings, unit), pivots)
 
-        # Each derivative of V, once scaled, is a diagonal plus a sum of products of two vectors.
-        patterns = self._error_patterns(mean) * scales**2
-        solved = _product(inverse, loadings)
-        across = _product(jnp.square(solved).T, patterns)
+        # Each derivative of V, once scaled, is a diagonal or else made of columns a and b of the loadings.
+        patterns, (a, b) = (
+            self._error_patterns(mean) * scales**2,
+            np.reshape(effects.pairs, (-1, 2)).T.astype(int),
+        )
+        solved, times = _product(inverse, loadings), (1 + (a != b)).astype(point.dtype)
+        inner, across = (
+            _product(loadings.T, solved),
+            _product((times * solved[:, a] * solved[:, b]).T, patterns),
+        )
+        among = (
+            np.outer(times, times) / 2 * (inner[a][:, a] * inner[b][:, b] + inner[a][:, b] * inner[b][:, a])
+        )
         traces = jnp.block(
-            [
-                [jnp.square(_product(loadings.T, solved)), across],
-                [across.T, _product(patterns.T, _product(jnp.square(inverse), patterns))],
-            ]
+            [[among, across], [across.T, _product(patterns.T, _product(jnp.square(inverse), patterns))]]
         )
         fixed_block = _product((scales * jacobian).T, _product(inverse, scales * jacobian))
         variance_places = [*effects.between, *effects.within]
@@ -119,12 +148,12 @@ class FirstOrder(Local):
             changes = self._covariance_derivatives(point, theta, fixed) * (scales * scales.T)
             solved_changes = inverse @ changes
             fixed_block += jnp.einsum("aij,bji->ab", solved_changes, solved_changes) / 2
-            with_between = jnp.einsum("ik,aij,jk->ak", solved, changes, solved)
+            with_between = times * jnp.einsum("ik,aij,jk->ak", solved[:, a], changes, solved[:, b])
             with_errors = jnp.einsum("aij,ji->ai", solved_changes, inverse) @ patterns
             cross_block = jnp.hstack([with_between, with_errors]) / 2
         estimated = np.argsort([*effects.fixed, *variance_places])[:p]
         matrix = jnp.block([[fixed_block, cross_block], [cross_block.T, traces / 2]])[estimated][:, estimated]
-        valid = (theta[np.array(effects.variances)] >= 0).all()
+        valid = (theta[np.array(effects.variances)] >= 0).all() & (pivots >= 0).all()
         return jnp.asarray(places[:p]), jnp.where(valid, (matrix + matrix.T) / 2, jnp.nan)
 
     def root(self, rows: jax.Array, middle: Any) -> jax.Array:
@@ -132,6 +161,9 @@ class FirstOrder(Local):
 
     def with_fallback(self, fallback: Fallback = FALLBACK) -> Self:
         return dataclasses.replace(self, fallback=fallback)
+
+    def skipping(self, columns: tuple[int, ...]) -> Self:
+        return dataclasses.replace(self, skips=Skips(columns, are_sorted=True))
 
     def predictions(self) -> Local:
         return dataclasses.replace(self, typical=True, shape=(int(np.prod(self.mean.shape)), self.shape[1]))
@@ -148,6 +180,9 @@ class FirstOrder(Local):
             draw, j = negative[0][0], effects.variances[negative[0][1]]
             cause = f"The variance {effects.names[j]} is negative, {draws[draw, j]:.6g},"
             return Fault(draw, cause, "Give the square of a standard deviation.", everywhere=True)
+        if effects.is_correlated and (fault := _not_positive_definite(effects, draws)):
+            return fault
+        point = point if self.skips is None else repeated(point, self.skips.columns)
 
         def measured(theta: jax.Array) -> tuple[jax.Array, ...]:
             """Return whether the mean, the error variances and the information are sound for one draw."""
@@ -202,7 +237,7 @@ class FirstOrder(Local):
         def covariance(fixed: jax.Array) -> jax.Array:
             """Return V at these fixed effects."""
             loadings, errors = self._spread(theta, fixed, *self._mean_and_jacobian(point, fixed))
-            return (loadings * theta[np.array(self.effects.between, int)]) @ loadings.T + jnp.diag(errors)
+            return loadings @ self.effects.omega(theta) @ loadings.T + jnp.diag(errors)
 
         value = covariance(fixed)
         if self.mean.smooth:
@@ -212,6 +247,39 @@ class FirstOrder(Local):
         if self.fallback or not self.mean.smooth:
             derivatives = filled_in(covariance, fixed, value, derivatives, self.fallback or FALLBACK)
         return jnp.moveaxis(derivatives, -1, 0)
+
+
+def _independent(effects: Effects, theta: Array) -> tuple[Array, Array]:
+    """Return U and d, for which Omega = U diag(d) U'. U is None for the identity.
+
+    If Omega is not positive definite, d has a NaN. An effect with no variance and no covariance does no harm.
+    """
+    if not effects.is_correlated:
+        return None, theta[np.array(effects.between, int)]
+    left, columns, pivots = effects.omega(theta), [], []
+    xp = namespace(left)
+    for j, (variance, is_absent) in enumerate(zip(left.diagonal(), (left == 0).all(axis=0), strict=True)):
+        is_positive = left[j, j] > _LEAST_PIVOT * variance
+        pivots.append(xp.where(is_positive | is_absent, left[j, j], np.nan))
+        columns.append(left[:, j] / xp.where(is_positive, left[j, j], 1.0))
+        left = left - pivots[-1] * xp.outer(columns[-1], columns[-1])
+    return xp.column_stack(columns), xp.stack(pivots)
+
+
+def _not_positive_definite(effects: Effects, draws: np.ndarray) -> Fault | None:
+    """Return the fault of the first draw whose Omega is not positive definite, or None if there is none."""
+    for draw, theta in enumerate(draws):
+        if not np.isnan(_independent(effects, theta)[1]).any():
+            continue
+        spreads, cause = np.sqrt(effects.omega(theta).diagonal()), "the correlations contradict each other"
+        for place, (a, b) in zip(effects.between, effects.pairs, strict=True):
+            if a != b and theta[place] and abs(theta[place]) >= (1 - _LEAST_PIVOT) * spreads[a] * spreads[b]:
+                correlation = theta[place] / max(spreads[a] * spreads[b], 1e-300)
+                cause = f"{effects.names[place]} = {theta[place]:.6g} is a correlation of {correlation:.3g}"
+        remedy = "Bring the covariances nearer 0. Each is a correlation times both standard deviations."
+        cause = f"The random effects' covariance matrix is not positive definite, since {cause},"
+        return Fault(draw, cause, remedy, everywhere=True)
+    return None
 
 
 def _inverse(

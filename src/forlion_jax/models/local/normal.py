@@ -20,6 +20,7 @@ from ..responses.distributions import CorrelatedGaussian, Distribution, Gaussian
 from ..responses.measurements import Measurements
 from ..roots import cholesky_root
 from ..traits import ResponseKind, Traits
+from .skips import Skips
 
 
 @jax.tree_util.register_dataclass
@@ -34,6 +35,7 @@ class Normal(Local):
         variance: a function that gives a number, a vector or a covariance matrix; or None for 1.
         reverse: whether gradients in theta need reverse mode, as diffrax's default adjoint does.
         fallback: how to replace a gradient that is NaN, as that of `dose**hill` is at 0. With None, it stays.
+        skips: the samples that a run may lack, if any may.
     """
 
     mean: Any
@@ -42,6 +44,7 @@ class Normal(Local):
     smooth: bool = eqx.field(static=True)
     reverse: bool = eqx.field(static=True, default=False)
     fallback: Fallback | None = None
+    skips: Skips | None = dataclasses.field(default=None, kw_only=True)
 
     @property
     def differentiated(self) -> tuple[int, ...]:
@@ -51,14 +54,15 @@ class Normal(Local):
         def with_jacobian(function: Callable[[jax.Array], jax.Array]) -> tuple[jax.Array, jax.Array]:
             return with_slopes(function, theta, reverse=self.reverse, fallback=self.fallback)
 
-        mean, gradients = with_jacobian(lambda theta: self.mean(point, theta).ravel())
+        mean_at, variance_at = self._functions_of_theta(point)
+        mean, gradients = with_jacobian(mean_at)
         gradients = jnp.where(jnp.isfinite(mean)[:, None], gradients, jnp.nan)
         if self.variance is None:
             return gradients, None
         if varies := self.shape[0] > len(mean):
-            variance, variance_gradients = with_jacobian(lambda theta: self.variance(point, theta))
+            variance, variance_gradients = with_jacobian(variance_at)
         else:
-            variance = self.variance(point, theta)
+            variance = variance_at(theta)
         if variance.ndim < 2:
             variance = jnp.broadcast_to(variance, mean.shape)[:, None]
             more = [jnp.atleast_2d(variance_gradients) / variance * 0.5**0.5] if varies else []
@@ -74,6 +78,28 @@ class Normal(Local):
         more_rows = jnp.einsum("ia,abp,jb->ijp", whitening, variance_gradients, whitening)[i, j]
         scales = jnp.where((i == j)[:, None], 0.5**0.5, 1.0)
         return jnp.vstack([whitening @ gradients, scales * more_rows]), None
+
+    def _functions_of_theta(self, point: jax.Array) -> tuple[Callable[[jax.Array], jax.Array], ...]:
+        """Return the mean and the variance at a point. A skipped sample has 0 and 1, and so tells nothing."""
+        if self.skips is None:
+            return lambda theta: self.mean(point, theta).ravel(), lambda theta: self.variance(point, theta)
+        point, is_taken = self.skips.apart(point, self.mean.shape)
+        kept, other = (
+            (jnp.outer(is_taken, is_taken), jnp.eye(len(is_taken))) if self.is_correlated else (is_taken, 1.0)
+        )
+        return (
+            lambda theta: jnp.where(is_taken, self.mean(point, theta).ravel(), 0.0),
+            lambda theta: jnp.where(kept, self.variance(point, theta), other),
+        )
+
+    def skipping(self, columns: tuple[int, ...]) -> Self:
+        if self.mean.shape[:1] != (len(columns),) or len(columns) < 2:
+            return super().skipping(columns)
+        forms = self.mean.source.forms or getattr(
+            self.mean.source.function.given, "forms", ()
+        )  # a black box's
+        are_sorted = any(getattr(form, "times", ()) for form in forms)
+        return dataclasses.replace(self, skips=Skips(columns, are_sorted))
 
     def with_fallback(self, fallback: Fallback = FALLBACK) -> Self:
         return dataclasses.replace(self, fallback=fallback)
@@ -115,6 +141,8 @@ class Normal(Local):
             raise DesignError(
                 "With blocks, what the variance tells about theta is not counted. Give the model quasi=True."
             )
+        if self.skips is not None:
+            raise DesignError("Blocks do not go with runs that lack a sample. Leave out one or the other.")
         return np.eye(responses)
 
     def fault(self, point: Any, draws: np.ndarray) -> Fault:

@@ -46,6 +46,9 @@ class Models(Local):
     def fault(self, point: np.ndarray, draws: np.ndarray) -> Fault:
         return Fault(None, "The information is not finite", "Narrow the region.")
 
+    def skipping(self, columns: tuple[int, ...]) -> Self:
+        return dataclasses.replace(self, each=tuple(model.skipping(columns) for model in self.each))
+
     def with_fallback(self, fallback: Fallback = FALLBACK) -> Self:
         slower = tuple(model.with_fallback(fallback) for model in self.each)
         unchanged = all(a is b for a, b in zip(slower, self.each, strict=True))

@@ -52,6 +52,9 @@ class Wrapper(Local):
     def fault(self, point: np.ndarray, draws: np.ndarray) -> Fault:
         return self.model.fault(point, draws)
 
+    def skipping(self, columns: tuple[int, ...]) -> Self:
+        return dataclasses.replace(self, model=self.model.skipping(columns))
+
     def with_fallback(self, fallback: Fallback = FALLBACK) -> Self:
         slower = self.model.with_fallback(fallback)
         return self if slower is self.model else dataclasses.replace(self, model=slower)

@@ -170,7 +170,7 @@ def enumerable(region: Region) -> bool:
     """
     if k := len(region.continuous):
         return region.every_piece and region.combination_count * _least_share(k) <= _WIDEST
-    return region.space.allowed is not None or region.combination_count <= 2 * _WIDEST
+    return region.is_listed or region.combination_count <= 2 * _WIDEST
 
 
 def _lattice_share(k: int) -> int:
