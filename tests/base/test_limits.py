@@ -66,6 +66,7 @@ CASES = [
     ("DRAWS_APART", lambda _: solve(theta=fl.Draws(np.ones((10**6, 2))), robust="bayes")),
     ("SETTINGS", lambda _: fl.exact_design(fl.evaluate(LINE, X, [0, 1], MANY, 1 + MANY), 9)),
     ("GROUPED_RUNS", lambda _: fl.exact_design(solve(), 5004, blocks=fl.Blocks(4))),
+    ("GROUPINGS", lambda _: fl.exact_design(solve(), 64, blocks=[fl.Blocks(2**k) for k in range(5, 0, -1)])),
     ("SIMULATED_RUNS", lambda _: fl.gain_design(LINE, X, fl.Draws([[0, 1], [1, 1]]), 1001)),
     ("RUNS", lambda _: fl.exact_design(solve(), 10**20)),
     ("RUNS", lambda _: solve(existing=([0.5], [1]), n=10**20)),

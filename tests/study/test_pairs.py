@@ -262,6 +262,25 @@ def test_they_agree_with_the_textbook(features, tmp_path):
     assert fl.efficiency(exact, loaded) == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.parametrize("name", textbook.FAMILIES)
+def test_every_kind_of_model_has_its_information_divided_by_the_cost(name):
+    family, space = textbook.FAMILIES[name], fl.Space(textbook.FACTORS)
+    points = oracle.lattice(*(factor.levels for factor in textbook.FACTORS.values()))
+    shares = np.ones(len(points))
+    scored = fl.evaluate(family.model(space, []), space, family.theta, points, shares, cost="1 + 3 * x")
+    theta = np.array(list(family.theta.values()))
+    whole = textbook.information(family, theta, points, np.full(len(points), -1), 1.0)
+    np.testing.assert_allclose(scored.information, whole / (1 + 3 * points[:, 1]).sum(), rtol=1e-5, atol=1e-8)
+
+
+@pytest.mark.parametrize("criterion", ["D", "E", "G"])
+def test_rules_that_no_design_keeps_are_refused_under_any_criterion(criterion):
+    space = fl.Space({"a": fl.Discrete([-1, 1]), "x": fl.Discrete([0, 1, 2])})
+    design = fl.optimal_design(fl.Linear.from_formula("a + x", space), space, criterion=criterion)
+    with pytest.raises(fl.DesignError, match="No design of 7 runs was found that keeps"):
+        fl.exact_design(design, 7, given={"x": [0] * 5 + [1, 2]}, max_replicates=2, effort=0.02)
+
+
 @pytest.mark.parametrize("pair", sorted(map(sorted, REFUSED)), ids="-".join)
 def test_a_pair_that_is_refused_gets_its_reason(pair):
     with pytest.raises(fl.DesignError, match=REFUSED[frozenset(pair)]):

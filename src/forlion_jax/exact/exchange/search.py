@@ -60,9 +60,9 @@ def best_arrangements(
     scoring, search = exchange.scoring, exchange.search
     firsts = [scoring.arranged(*earlier[:3])] if earlier else exchange.first_starts()
     if not effort:
-        return [search.improved(firsts[0], _WORK / 20)]
+        return list(filter(scoring.is_allowed, [search.improved(firsts[0], _WORK / 20)]))
     best = search.joined(exchange.best_from(firsts, effort))
-    return [finalist for finalist in (best, firsts[0]) if scoring.is_allowed(finalist)]
+    return list(filter(scoring.is_allowed, [best, firsts[0]]))
 
 
 class _Exchange:

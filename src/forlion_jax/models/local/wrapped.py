@@ -176,9 +176,6 @@ class PerCost(Wrapper):
         price = self.rate * self.cost(point).reshape(()) + self.fee
         return rows / jnp.sqrt(price), middle
 
-    def root(self, rows: jax.Array, middle: jax.Array | None) -> jax.Array:
-        return self.model.root(rows, middle)
-
     def fault(self, point: np.ndarray, draws: np.ndarray) -> Fault:
         if not 0 < (cost := self.cost.at(point[None]).item()) < np.inf:
             return Fault(None, f"`cost` is {cost:g}", COST_REMEDY)
