@@ -53,7 +53,9 @@ bench: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/bootstrap.py
 	$(BIN)/python benchmarks/exact.py
+	$(BIN)/python benchmarks/budgets.py
 	$(BIN)/python benchmarks/correlated.py
+	$(BIN)/python benchmarks/choice_tables.py
 	$(BIN)/python benchmarks/likelihood.py
 	$(BIN)/python benchmarks/learning.py
 	$(BIN)/python benchmarks/breakdown.py
