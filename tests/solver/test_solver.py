@@ -6,6 +6,7 @@ import oracle
 import pandas as pd
 import problems
 import pytest
+import soak_cases
 
 import forlion_jax as fl
 
@@ -221,3 +222,11 @@ def test_bounds_hold_where_hfunc_jumps():
         design = fl.optimal_design(model, space, theta, seed=seed)
         assert design.converged
         assert oracle.glm_bound(h, "probit", theta, design, dense) >= design.efficiency_bound - 1e-8
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*did not converge")
+def test_a_maximin_search_that_loses_ground_ends_on_its_best_round():
+    """This nearly singular I design comes close to the optimum, and later rounds lose most of its points."""
+    for design, efficiency, _ in soak_cases.Case(66, None).results():
+        assert 0.99 < design.efficiency_bound <= efficiency + 1e-7

@@ -92,10 +92,8 @@ class Assessment:
         assert self.effects is not None
         precision, n, contrasts, powers = self._precision, self._n, self.effects.contrasts(), []
         for name, columns, _, values in self.effects.each:
-            target, coefficients = (
-                Target(contrasts[name][None]),
-                contrasts[name] @ self.theta[: self._study.size],
-            )
+            target = Target(contrasts[name][None])
+            coefficients = contrasts[name] @ self.theta[: self._study.size]
             change = float(np.ptp(values @ coefficients)) if changes is None else changes[name]
             if not precision.has_test(target, n):
                 powers.append(TermPower(name, change, np.nan, np.nan))

@@ -51,10 +51,8 @@ class Precision:
     def __init__(self, study: Study, runs: Runs, sigma: float = 1.0, theta: np.ndarray | None = None) -> None:
         self.study, self.runs, self.sigma = study, runs, sigma
         self.draws, self.weights = values_of_theta(study) if theta is None else (theta[None], np.ones(1))
-        self._new, self._earlier = (
-            self._root(runs) / math.sqrt(runs.counts.sum()),
-            self._root(study.conditions.earlier),
-        )
+        self._new = self._root(runs) / math.sqrt(runs.counts.sum())
+        self._earlier = self._root(study.conditions.earlier)
 
     def estimates(self, target: Target, n: float) -> Estimates:
         """Return the covariance of the targets' estimates after `n` new runs."""

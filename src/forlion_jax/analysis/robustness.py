@@ -96,10 +96,8 @@ def derivatives(study: Study, points: np.ndarray, weights: np.ndarray, bound: fl
 
     theta, target_values, target_derivatives = jnp.asarray(at), None, None
     if problem.objective.terms.targets is not None:
-        target_values, target_derivatives = (
-            np.asarray(targets(theta)),
-            np.asarray(jax.jacfwd(lambda at: jnp.asarray(targets(at)))(theta)),
-        )
+        target_values = np.asarray(targets(theta))
+        target_derivatives = np.asarray(jax.jacfwd(lambda at: jnp.asarray(targets(at)))(theta))
     design = problem.support(points[weights > 0], weights[weights > 0])
     jacobians = derivatives_in_theta(problem, design, target_values, target_derivatives)
     return Derivatives(*(jacobian[..., np.argsort(study.bound.order)] for jacobian in jacobians))

@@ -152,20 +152,15 @@ def _opt_out_last(table: Table, space: Space) -> Table:
         return table
     marker = next(filter(table.has, _OPT_OUT_COLUMNS), None)
     is_blank = np.all([table.empty(name) for name in sheet_columns(space)], axis=0)
-    is_opt_out = (is_blank if marker is None else counts_in(table, marker) > 0).reshape(
-        -1, set_size_of(space) + 1
-    )
+    size = set_size_of(space) + 1
+    is_opt_out = (is_blank if marker is None else counts_in(table, marker) > 0).reshape(-1, size)
     if len(odd := np.flatnonzero(is_opt_out.sum(axis=1) != 1)):
         raise DesignError(
-            f"{table.place(odd[0] * is_opt_out.shape[1], marker or sheet_columns(space)[0])} begins a set "
-            "that "
-            f"does not have exactly one opt-out. Mark that row of each set with a 1 in a column {OPT_OUT!r}."
+            f"{table.place(odd[0] * size, marker or sheet_columns(space)[0])} begins a set that does not "
+            f"have exactly one opt-out. Mark that row of each set with a 1 in a column {OPT_OUT!r}."
         )
-    return table.subset(
-        (
-            np.argsort(is_opt_out, stable=True) + is_opt_out.shape[1] * np.arange(len(is_opt_out))[:, None]
-        ).ravel()
-    )
+    firsts = size * np.arange(len(is_opt_out))
+    return table.subset((firsts[:, None] + np.argsort(is_opt_out, stable=True)).ravel())
 
 
 def _check_order_of_rows(table: Table, space: Space, responses: Sequence[str]) -> None:

@@ -140,10 +140,8 @@ def exact_design(
 def read_money(design: Design, n: Any, budget: Any, trials: Any) -> Budget | None:
     """Return what the runs may cost, or None if they have no cost."""
     conditions, trials = details_of(design).conditions, whole("`trials`", 1 if trials is None else trials, 1)
-    budget, solved_for = (
-        read_budget(budget, conditions.cost),
-        conditions.budget and conditions.budget / trials,
-    )
+    budget = read_budget(budget, conditions.cost)
+    solved_for = conditions.budget and conditions.budget / trials
     if n is None and not (budget or solved_for):
         raise DesignError(f"Give the number of runs as `n`{', or a `budget`' * bool(conditions.cost)}.")
     if conditions.cost is None or design.cost is None:

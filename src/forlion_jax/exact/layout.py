@@ -224,10 +224,8 @@ def _read_given(space: Space, n: int, given: Any) -> tuple[np.ndarray, np.ndarra
     if unused:
         warn(f"The space has no factor {listing(unused)}, so the design takes no account of that in `given`.")
     named, is_skipped = with_stand_ins(space, "`given`", named, list(factors))
-    is_given, rows = (
-        np.isin(space.names, list(factors)),
-        np.where(is_skipped, SKIPPED, encode("`given`", named, factors)),
-    )
+    is_given = np.isin(space.names, list(factors))
+    rows = np.where(is_skipped, SKIPPED, encode("`given`", named, factors))
     if has_skips(rows) and constraints_of(space):
         raise DesignError(
             "A missing time in `given` does not go with constraints. Use `min_gap`, or narrower windows."

@@ -10,9 +10,8 @@ from ..study.runs import Runs
 from ..study.study import Study
 from .layout import Layout
 
-_SHARED = (
-    0.05  # Each version is judged with this share of the mean version's information, so none is singular.
-)
+# Each version is judged with this share of the mean version's information, so none is singular.
+_SHARED = 0.05
 _MOST_WORK = 2e9
 
 

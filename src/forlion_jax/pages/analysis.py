@@ -115,10 +115,8 @@ def _p_value(chance: float) -> str:
 def _effects(fit: Fit, alpha: float) -> Summary:
     """Return the table of the tests, with what they show."""
     tests, is_f = fit.tests(), fit.sigma is not None or fit.ratio is not None
-    terms, noun = (
-        tests.drop(index=LACK_OF_FIT, errors="ignore"),
-        "term" if analysed_of(fit).bound.terms else "parameter",
-    )
+    terms = tests.drop(index=LACK_OF_FIT, errors="ignore")
+    noun = "term" if analysed_of(fit).bound.terms else "parameter"
     columns = [
         (noun, list(tests.index)),
         ("df", [str(df) for df in tests["df"]]),
@@ -300,10 +298,8 @@ def _far_rows(fit: Fit) -> Summary:
         return Summary(
             "Each row is one unit, so its residual can take only a few values, and tells little.", []
         )
-    (points, rows, space), residuals = (
-        analysed.data.settings,
-        np.nan_to_num(analysed.fitted_and_residuals()[1]),
-    )
+    points, rows, space = analysed.data.settings
+    residuals = np.nan_to_num(analysed.fitted_and_residuals()[1])
     worst = residuals[np.arange(len(rows)), np.abs(residuals).argmax(axis=1)]
     if not len(far := np.flatnonzero(np.abs(worst) > _FAR)):
         return Summary(f"No residual is beyond {_FAR:g}.", [])

@@ -118,10 +118,8 @@ class Findings(NamedTuple):
         """Return a caveat that the efficiency is against free runs, if these have blocks or given values."""
         if self.exact is None:
             return ""
-        groupings, is_choice = (
-            details_of(self.exact).groupings,
-            self.plan.response_kind is ResponseKind.CHOICE,
-        )
+        groupings = details_of(self.exact).groupings
+        is_choice = self.plan.response_kind is ResponseKind.CHOICE
         if not (details_of(self.exact).given or any(blocks.hard or not is_choice for blocks in groupings)):
             return ""
         return "That is against free and independent runs, so even the best such plan may fall far short."

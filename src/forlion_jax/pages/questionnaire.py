@@ -37,10 +37,8 @@ def d_error_line(exact: ExactDesign) -> str:
 def levels_shown(exact: ExactDesign) -> Summary:
     """Return the table of how many alternatives have each level of each attribute."""
     factors, rows = attributes(exact.space), []
-    alternatives, counts = (
-        exact.points.reshape(-1, len(factors)),
-        exact.counts.repeat(set_size_of(exact.space)),
-    )
+    alternatives = exact.points.reshape(-1, len(factors))
+    counts = exact.counts.repeat(set_size_of(exact.space))
     for (name, factor), column in zip(factors.items(), alternatives.T, strict=True):
         codes = factor.codes if isinstance(factor, Discrete) else np.unique(column)
         levels = exact_cells(as_settings(factor, codes))

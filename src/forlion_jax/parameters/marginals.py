@@ -12,9 +12,8 @@ from .distributions import each_entry, from_numpyro, from_scipys_newer_kind
 # A rule is its nodes, and their weights, which sum to 1.
 Rule = tuple[np.ndarray, np.ndarray]
 
-_LIGHT_TAIL = (
-    12  # The quantiles 7.5 and 1 normal scores out lie at most this many times as far from the median.
-)
+# The quantiles 7.5 and 1 normal scores out lie at most this many times as far from the median.
+_LIGHT_TAIL = 12
 _MOST_ATOMS = 20_000  # A discrete distribution with more is integrated as a continuous one.
 
 

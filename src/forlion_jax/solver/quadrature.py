@@ -21,9 +21,8 @@ from .problem import Problem
 from .support import Support
 
 LOG_DET_ACCURACY = 1e-4
-_MANY_PARAMETERS = (
-    5  # From here on, a product rule that is accurate by itself is too large for a Bayes design.
-)
+# From here on, a product rule that is accurate by itself is too large for a Bayes design.
+_MANY_PARAMETERS = 5
 _FEW_NODES = 1024  # about as many as a Bayes design is solved under in seconds
 
 
@@ -191,9 +190,7 @@ class Quadrature:
             work = (1 + 2 * len(free)) * float(order) ** len(free)
             if errors[0] <= 0.8 * LOG_DET_ACCURACY or work > 16 * self.integrand.most_nodes:
                 break
-            if (
-                len(corrected) > 2 and errors[0] > 30 * LOG_DET_ACCURACY
-            ):  # One more order would not do either.
+            if len(corrected) > 2 and errors[0] > 30 * LOG_DET_ACCURACY:  # One more order would not do.
                 break
             orders = np.where(np.isin(range(size), free), order, 1)
             rules = [self.rules.gauss(orders * (1 + (np.arange(size) == j))) for j in [-1, *free]]

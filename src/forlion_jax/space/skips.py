@@ -62,10 +62,8 @@ def with_stand_ins(space: Space, what: str, table: Any, names: Any = None) -> tu
     if not (columns := skippable(space)):
         return table, False
     names = space.names if names is None else names
-    cells, skipped = (
-        dict(zip(names, columns_for(what, padded_table(space, what, table), names), strict=True)),
-        [],
-    )
+    cells = dict(zip(names, columns_for(what, padded_table(space, what, table), names), strict=True))
+    skipped = []
     for name, column in cells.items():
         is_time = space.names.index(name) in columns
         skipped.append([is_time and _is_empty(cell) for cell in column])

@@ -187,9 +187,8 @@ def with_columns(
     if not groupings and (names := block_columns(columns.__contains__, factors)):
         warn(
             f"The runs of {what} are taken to be in the blocks of its column {listing(names)}, with a "
-            "variance "
-            "ratio of 1. To choose that, pass `blocks=Blocks.from_labels(column, ratio)`. If the runs are "
-            "independent, drop the column."
+            "variance ratio of 1. To choose that, pass `blocks=Blocks.from_labels(column, ratio)`. If the "
+            "runs are independent, drop the column."
         )
         labels = (read_labels(f"the column {name!r} of {what}", columns[name]) for name in names)
         return read_groupings([Blocks.from_labels(each) for each in labels])
@@ -215,8 +214,7 @@ def _with_column(blocks: Blocks, what: str, column: Any) -> Blocks:
     if not np.array_equal(sizes, wanted):
         raise DesignError(
             f"The column {blocks.name!r} of {what} makes blocks of {listing(sizes.tolist())} runs, and "
-            "`blocks` "
-            f"has {listing(wanted.tolist())}. Correct one of them, or use Blocks.from_labels with that "
-            "column."
+            f"`blocks` has {listing(wanted.tolist())}. Correct one of them, or use Blocks.from_labels with "
+            "that column."
         )
     return assigned

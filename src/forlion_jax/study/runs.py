@@ -85,9 +85,8 @@ class Runs(NamedTuple):
         Runs with none in the first form one block more. In a later one, they keep the blocks of the one
         before.
         """
-        blocks = self.blocks[
-            :, np.minimum(range(max(groupings, self.blocks.shape[1])), self.blocks.shape[1] - 1)
-        ]
+        count = self.blocks.shape[1]
+        blocks = self.blocks[:, np.minimum(range(max(groupings, count)), count - 1)]
         for j, column in enumerate(blocks.T[:groupings]):
             lacking = column == INDEPENDENT
             column[lacking] = column.max() + 1 + (blocks[lacking, j - 1] if j else 0)

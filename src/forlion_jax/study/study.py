@@ -43,9 +43,8 @@ from .setup import ROBUST, Setup, check_constraints, checked_conditions
 TOL = 1e-6
 _SECONDS_TO_PROVE = 60.0
 _EXCHANGE_NODES = 1024
-_LARGE_RULE = (
-    2048  # From so many nodes on, larger blocks of them save more time than their kernel takes to compile.
-)
+# From so many nodes on, larger blocks of them save more time than their kernel takes to compile.
+_LARGE_RULE = 2048
 
 
 class Judged(NamedTuple):

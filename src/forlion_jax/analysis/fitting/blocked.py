@@ -99,10 +99,8 @@ class Joint(eqx.Module):
         rows = jnp.concatenate(
             [rows, jax.vmap(jnp.kron, (0, None))(self.members[points], self.loadings)], axis=2
         )
-        flat, prior = (
-            rows.reshape(-1, len(at)),
-            jnp.pad(self.precisions.repeat(self.loadings.shape[1]), (p, 0)),
-        )
+        flat = rows.reshape(-1, len(at))
+        prior = jnp.pad(self.precisions.repeat(self.loadings.shape[1]), (p, 0))
         curvature = flat.T @ (middles @ rows).reshape(flat.shape) + jnp.diag(prior)
         return (
             value / sigma**2 - prior @ jnp.square(at) / 2,

@@ -85,10 +85,8 @@ class Fit(tables.Summarised):
             runs = Runs(points[rows], totals, data.blocks).pooled()
             stage = Stage(Region(space).decode(runs.points), runs.counts, runs.blocks, pilot.ratios)
             self.runs = BlockedPair.of(*self.runs, stage)
-        covariance, places = (
-            np.pad((pilot.covariance + pilot.covariance.T) / 2, (0, len(known))),
-            np.argsort(bound.order),
-        )
+        covariance = np.pad((pilot.covariance + pilot.covariance.T) / 2, (0, len(known)))
+        places = np.argsort(bound.order)
         self.covariance = covariance[np.ix_(places, places)]
         self.standard_errors = np.sqrt(self.covariance.diagonal())
 

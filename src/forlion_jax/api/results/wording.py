@@ -115,10 +115,8 @@ def blocks_line(result: Result) -> str:
 
 def _block_effects(result: Result, covariance: Covariance) -> str:
     """Return what a block does to the responses of this result's model."""
-    traits, ratio = (
-        result.model and traits_of(result.model),
-        tables.in_turn(f"{each:g}" for each in covariance.ratios),
-    )
+    traits = result.model and traits_of(result.model)
+    ratio = tables.in_turn(f"{each:g}" for each in covariance.ratios)
     each = ", in the order of their columns" * (len(covariance.ratios) > 1)
     if traits and traits.response is ResponseKind.CHOICE:
         return "A block adds to every alternative's utility, so the blocks only deal the sets into versions."

@@ -140,9 +140,8 @@ class LocalSearch:
             sweep += [("setting", key) for key in self.rng.permutation(np.unique(row_keys(design.points)))]
         contexts = row_keys(design.points * ~layout.easy)[order]
         size = int(np.clip(HELD // 128 // design.roots[0].size, 1, 64))
-        size = (
-            1 if has_products(self.scoring.rules.region) else size
-        )  # Each such row has thousands of trials.
+        if has_products(self.scoring.rules.region):  # Each row then has thousands of trials.
+            size = 1
         for context in dict.fromkeys(contexts.tolist()):
             alike = keys[order[contexts == np.uint64(context)]]
             sweep += [("rows", alike[start : start + size]) for start in range(0, len(alike), size)]

@@ -35,11 +35,9 @@ def polished(scoring: Scoring, design: Arrangement) -> Arrangement:
     )
     shares = np.bincount(unknowns.ravel(), design.counts.repeat(len(free))) / layout.n
     units, start = scales / np.sqrt(shares * scoring.size), design.points[:, columns].ravel()[first]
-    clusters, p, costly = (
-        scoring.clusters.labels[design.strata],
-        scoring.size,
-        scoring.problem.simulator is not None,
-    )
+    clusters = scoring.clusters.labels[design.strata]
+    p = scoring.size
+    costly = scoring.problem.simulator is not None
     step = _STEP_IF_COSTLY if costly else _STEP
 
     def placed(changes: np.ndarray) -> np.ndarray:

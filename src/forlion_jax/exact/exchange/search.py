@@ -139,7 +139,7 @@ class _Exchange:
         patience = effort * (_PATIENCE_IF_COSTLY if self.costly and not singly else _PATIENCE)
         if singly:
             patience = 2 * patience + len(batched)
-            ends_with_batch = not (self.task.rules.gaps.any() or not scoring.is_allowed(best))
+            ends_with_batch = scoring.is_allowed(best) and not self.task.rules.gaps.any()
             budget = (0.3 if ends_with_batch else 0.6) * effort * _WORK
         else:
             budget = (2 if self.costly else 1) * effort * _WORK

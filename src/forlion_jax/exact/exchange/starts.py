@@ -116,9 +116,8 @@ def _hard_values(
     for columns, labels in () if alike else layout.plots:
         plots = np.unique(labels[strata], return_inverse=True)[1]
         if plots.any():
-            values[:, columns] = points[rng.choice(len(points), plots.max() + 1, p=weights)][plots][
-                :, columns
-            ]
+            chosen = rng.choice(len(points), plots.max() + 1, p=weights)
+            values[:, columns] = points[chosen[plots]][:, columns]
     return values
 
 

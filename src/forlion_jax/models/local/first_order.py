@@ -62,10 +62,8 @@ class Effects(NamedTuple):
 
     def omega(self, theta: Array) -> Float[Array, "effects effects"]:
         """Return the covariance matrix of the random effects."""
-        places, (rows, columns) = (
-            np.full((len(self.random),) * 2, -1),
-            np.reshape(self.pairs, (-1, 2)).T.astype(int),
-        )
+        places = np.full((len(self.random),) * 2, -1)
+        rows, columns = np.reshape(self.pairs, (-1, 2)).T.astype(int)
         places[rows, columns] = places[columns, rows] = self.between
         return theta[places] * (places >= 0)
 
@@ -126,15 +124,11 @@ class FirstOrder(Local):
         inverse = _inverse(loadings if unit is None else _product(loadings, unit), pivots)
 
         # Each derivative of V, once scaled, is a diagonal or else made of columns a and b of the loadings.
-        patterns, (a, b) = (
-            self._error_patterns(mean) * scales**2,
-            np.reshape(effects.pairs, (-1, 2)).T.astype(int),
-        )
+        patterns = self._error_patterns(mean) * scales**2
+        a, b = np.reshape(effects.pairs, (-1, 2)).T.astype(int)
         solved, times = _product(inverse, loadings), (1 + (a != b)).astype(point.dtype)
-        inner, across = (
-            _product(loadings.T, solved),
-            _product((times * solved[:, a] * solved[:, b]).T, patterns),
-        )
+        inner = _product(loadings.T, solved)
+        across = _product((times * solved[:, a] * solved[:, b]).T, patterns)
         among = (
             np.outer(times, times) / 2 * (inner[a][:, a] * inner[b][:, b] + inner[a][:, b] * inner[b][:, a])
         )

@@ -95,9 +95,8 @@ class Normal(Local):
     def skipping(self, columns: tuple[int, ...]) -> Self:
         if self.mean.shape[:1] != (len(columns),) or len(columns) < 2:
             return super().skipping(columns)
-        forms = self.mean.source.forms or getattr(
-            self.mean.source.function.given, "forms", ()
-        )  # a black box's
+        source = self.mean.source
+        forms = source.forms or getattr(source.function.given, "forms", ())  # The second is a black box's.
         are_sorted = any(getattr(form, "times", ()) for form in forms)
         return dataclasses.replace(self, skips=Skips(columns, are_sorted))
 

@@ -100,7 +100,7 @@ def _rounds(problem: Problem, settings: Settings, start: tuple[np.ndarray, np.nd
     design, stopgap = _first_designs(problem, settings, pools, start_design)
     compiled = accelerator.suits(problem, steps) and not problem.simulator
     first_problem = accelerator.smooth(problem) if compiled else _first_multipliers(problem, design)
-    state = State.first(first_problem, pools, design, settings.tol)
+    state = closest = State.first(first_problem, pools, design, settings.tol)
     try:
         with deadline.until(deadline.ROUNDS):
             near = design is start_design and len(design.points) <= problem.capacity
@@ -117,6 +117,7 @@ def _rounds(problem: Problem, settings: Settings, start: tuple[np.ndarray, np.nd
                     compiled, state = False, state.replace(problem=_first_multipliers(problem, state.design))
                 state = after or forlion.step(steps, state)
                 state = _examined(settings, state)  # if this is cut short, the round still counts
+                closest = closest if closest.rounds and closest.excess < state.excess else state
                 settings.keep(problem, state.design)
                 with deadline.until(None):
                     history.record(_as_reported(state), settings.on_round)
@@ -127,6 +128,8 @@ def _rounds(problem: Problem, settings: Settings, start: tuple[np.ndarray, np.nd
     if not stopped:
         design = _as_reported(state).design
         return Outcome(state.problem, design, float(state.excess), history.rounds, peaks=state.found.peaks)
+    if stopped not in (INTERRUPTED, OUT_OF_TIME) and not problem.objective.smooth:
+        state = closest  # Rounds on a surrogate can lose ground, when its multipliers change.
     if stopgap and criterion_value(problem, stopgap) > criterion_value(problem, state.design):
         state = State.first(_first_multipliers(problem, stopgap), pools, stopgap, settings.tol)
     return _cut_short(steps, state)._replace(history=history.rounds, stopped=stopped)

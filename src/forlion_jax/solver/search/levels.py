@@ -69,10 +69,8 @@ def _with_best_products(
     table = region.table[region.feasible(np.tile(region.table, size))]
     beside_the_first = np.hstack([table, np.tile(table[0], (len(table), size - 1))])
     rows = cast(Linked, information.local).rows_at(beside_the_first)[:, 0]
-    weights, thetas = (
-        np.ravel(information.weights),
-        np.asarray(information.draws).mT.reshape(-1, problem.size),
-    )
+    weights = np.ravel(information.weights)
+    thetas = np.asarray(information.draws).mT.reshape(-1, problem.size)
     draws = rng.permutation(np.flatnonzero(weights))[:_FEW_DRAWS]
     metrics = (
         evaluation.metric[draws]
