@@ -13,6 +13,7 @@ import forlion_jax as fl
 SPACE = fl.Space({"x": fl.Continuous(2, 6), "lot": fl.Discrete(["a", "b", "c"])})
 NEW = pd.DataFrame({"x": [2.5, 7.0], "lot": ["c", "a"]}, index=["near", "far"])
 LINE = fl.Space({"x": fl.Continuous(0, 10)})
+FIGURES = ["df", "statistic", "p_value"]
 RNG = np.random.default_rng(0)
 DATA = pd.DataFrame([(x, lot) for x in (2, 3, 5, 6) for lot in "abc"] * 3, columns=["x", "lot"]).iloc[2:]
 ETA = (-2 + 0.5 * DATA.x + 0.2 * DATA.x * (DATA.lot == "b")).to_numpy()
@@ -44,9 +45,10 @@ def test_a_linear_model_agrees_with_statsmodels():
     close(fit.predict(NEW, 0.9), theirs.get_prediction(NEW).summary_frame(0.1).iloc[:, :4])
     assert list(fit.predict(NEW).index) == ["near", "far"]
     table = sm.stats.anova_lm(smf.ols("y ~ centred * C(lot, Sum)", DATA).fit(), typ=3)
-    close(fit.tests().loc[list(CENTRED)], table.loc[list(CENTRED.values()), ["df", "F", "PR(>F)"]])
+    close(fit.tests().loc[list(CENTRED), FIGURES], table.loc[list(CENTRED.values()), ["df", "F", "PR(>F)"]])
     statistic, p_value, df = smf.ols("y ~ cell", DATA).fit().compare_f_test(theirs)
-    close(fit.tests().loc["lack of fit"], [df, statistic, p_value])
+    close(fit.tests().loc["lack of fit", FIGURES], [df, statistic, p_value])
+    close(fit.tests()["error_df"], [table["df"]["Residual"]] * len(CENTRED) + [len(DATA) - 12])
 
 
 @pytest.mark.parametrize(
@@ -78,11 +80,11 @@ def test_a_glm_agrees_with_statsmodels(options, left, family):
     close(fit.predict(NEW, 0.9), theirs.get_prediction(NEW).summary_frame(0.1))
     table = glm("centred * C(lot, Sum)").wald_test_terms(scalar=True).table
     close(
-        fit.tests().loc[list(CENTRED)],
+        fit.tests().loc[list(CENTRED), FIGURES],
         table.loc[list(CENTRED.values()), ["df_constraint", "statistic", "pvalue"]],
     )
     deviance = (theirs.deviance - glm("cell").deviance) / scale
-    close(fit.tests().loc["lack of fit"], [6, deviance, stats.chi2.sf(deviance, 6)])
+    close(fit.tests().loc["lack of fit", FIGURES], [6, deviance, stats.chi2.sf(deviance, 6)])
 
 
 def test_an_ordinal_model_agrees_with_statsmodels():
@@ -103,7 +105,7 @@ def test_an_ordinal_model_agrees_with_statsmodels():
     close(predicted.iloc[0][["low", "high"]], special.expit(row @ fit.theta + np.array([-margin, margin])))
     counts = pd.crosstab(data.x, data.grade).to_numpy()
     deviance = 2 * (special.xlogy(counts, counts / 40).sum() - theirs.llf)
-    close(fit.tests().loc["lack of fit"].iloc[:2], [5, deviance])
+    close(fit.tests().loc["lack of fit", FIGURES[:2]], [5, deviance])
     assert fit.residuals.shape == (160, 3)
     assert fit.best(response="2") == {"x": 10}
     with pytest.raises(fl.DesignError, match="Say which as `response`"):
@@ -138,7 +140,7 @@ def test_a_nonlinear_model_agrees_with_scipy():
     )
     pure = np.square(y - y.reshape(5, 3).mean(axis=1).repeat(3)).sum()
     lack = np.square(y - theta[0] * x / (theta[1] + x)).sum() - pure
-    close(fit.tests().loc["lack of fit"].iloc[:2], [3, lack / 3 / (pure / 10)])
+    close(fit.tests().loc["lack of fit", FIGURES[:2]], [3, lack / 3 / (pure / 10)])
     close(fit.best(3.0)["x"], 3 * theta[1] / (theta[0] - 3), 1e-5)
     with pytest.warns(UserWarning, match="No setting in the space has a mean of 9"):
         assert fit.best(9) == {"x": 10}
@@ -236,6 +238,35 @@ def test_intervals_in_blocks_cover_as_they_claim():
         summary = fit.summary(0.8)
         covered.append((summary.low < [1.5, -0.3]) & (summary.high > [1.5, -0.3]))
     assert np.abs(np.mean(covered, axis=0) - 0.8).max() < 3 * (0.8 * 0.2 / 150) ** 0.5
+
+
+def on_shelves(rng, bend):
+    data = pd.DataFrame({"x": [0, 3, 6, 10] * 12, "shelf": np.arange(48) // 8, "sown": 25})
+    eta = 1 - 0.2 * data.x + bend * (data.x == 3) + rng.normal(0, 0.5, 6)[data.shelf]
+    return data.assign(hits=rng.binomial(25, special.expit(eta)), events=rng.poisson(20 * np.exp(eta / 2)))
+
+
+@pytest.mark.parametrize("link", ["logit", "probit", "log"])
+def test_lack_of_fit_in_blocks_is_near_the_deviance_with_fixed_blocks(link):
+    data = on_shelves(np.random.default_rng(1), bend=0.6)
+    options = {"responses": "events"} if link == "log" else {"responses": "hits", "trials": "sown"}
+    fit = fl.fit(fl.GLM.from_formula("x", LINE, link), LINE, data, **options, blocks="shelf")
+    links = {"logit": sm.families.links.Logit(), "probit": sm.families.links.Probit()}
+    family = sm.families.Poisson() if link == "log" else sm.families.Binomial(links[link])
+    left = "events" if link == "log" else "hits + I(sown - hits)"
+    line, free = (smf.glm(f"{left} ~ {x} + C(shelf)", data, family=family).fit() for x in ("x", "C(x)"))
+    df, statistic = fit.tests().loc["lack of fit", FIGURES[:2]]
+    assert df == 2
+    assert statistic == pytest.approx(line.deviance - free.deviance, rel=0.05)
+
+
+@pytest.mark.slow
+def test_lack_of_fit_in_blocks_is_chi_square_if_the_model_holds():
+    rng, model = np.random.default_rng(0), fl.GLM.from_formula("x", LINE)
+    fits = (
+        fl.fit(model, LINE, on_shelves(rng, 0), "hits", trials="sown", blocks="shelf") for _ in range(100)
+    )
+    assert stats.kstest([fit.tests()["p_value"]["lack of fit"] for fit in fits], "uniform").pvalue > 0.01
 
 
 def test_the_power_of_a_term_can_be_that_of_the_analysis():

@@ -88,7 +88,7 @@ def test_a_linear_models_page_has_its_tests_and_keeps_text_as_text(capsys):
     assert forlion("analyse", "study.toml", "runs.csv", "--out", ".") == 0
     printed, page = capsys.readouterr().out, Path("analysis.html").read_text(encoding="utf-8")
     theirs = smf.ols("y ~ x * lot + I(x**2)", data.assign(x=data["oven heat"])).fit()
-    assert float(re.search(r"oven heat\^2 +1 +(\S+)", printed)[1].replace(",", "")) == pytest.approx(
+    assert float(re.search(r"oven heat\^2 +1 +7 +(\S+)", printed)[1].replace(",", "")) == pytest.approx(
         theirs.tvalues["I(x ** 2)"] ** 2, rel=5e-3
     )
     assert float(re.search(r"highest +(\S+)", printed)[1]) == pytest.approx(190, abs=2)
@@ -178,7 +178,7 @@ def test_an_aim_that_cannot_be_fitted_does_not_stop_the_others(capsys):
     Path("runs.csv").write_text("x,y\n-1,1\n-1,3\n1,5\n1,7\n")
     assert forlion("analyse", "study.toml", "runs.csv") == 0
     printed, warned = capsys.readouterr()
-    assert re.search(r"x +1 +8 +0\.11", printed)
+    assert re.search(r"x +1 +2 +8 +0\.11", printed)
     assert "Aim curve is left out" in warned
 
 
@@ -197,7 +197,7 @@ def test_a_factor_named_block_is_analysed_as_a_factor(capsys):
     )
     Path("runs.csv").write_text("block,y\n-1,1\n-1,3\n1,5\n1,7\n")
     assert forlion("analyse", "study.toml", "runs.csv") == 0
-    assert re.search(r"block +1 +8 +0\.11", capsys.readouterr().out)
+    assert re.search(r"block +1 +2 +8 +0\.11", capsys.readouterr().out)
 
 
 def test_shares_in_blocks_are_not_scored_as_independent_in_silence(capsys):
@@ -205,3 +205,40 @@ def test_shares_in_blocks_are_not_scored_as_independent_in_silence(capsys):
     Path("mine.csv").write_text("block,x,weight\n1,0,0.25\n1,2,0.25\n2,0,0.25\n2,2,0.25\n")
     assert forlion("evaluate", "study.toml", "mine.csv") == 0
     assert "taken as independent" in capsys.readouterr().err
+
+
+def test_potential_terms_are_tested_in_the_analysis(capsys):
+    Path("study.toml").write_text("""
+    factors = { a.range = [0, 4], b.range = [0, 4] }
+    model = { family = "linear", formula = "y ~ a + b", potential = "I(a^2) + a:b" }
+    design.runs = 10
+    """)
+    data = pd.DataFrame([(a, b) for a in (0, 2, 4) for b in (0, 2, 4)], columns=["a", "b"])
+    data["y"] = data.b - (data.a - 2) ** 2 + np.random.default_rng(0).normal(0, 0.5, 9)
+    data.to_csv("runs.csv", index=False)
+    assert forlion("analyse", "study.toml", "runs.csv") == 0
+    printed = capsys.readouterr().out.split("The potential terms")[1]
+    theirs = smf.ols("y ~ a * b + I(a ** 2)", data).fit().tvalues["I(a ** 2)"] ** 2
+    assert float(re.search(r"a\^2 +1 +4 +(\S+)", printed)[1]) == pytest.approx(theirs, rel=0.01)
+    assert "show an effect of a^2." in printed
+
+
+@pytest.mark.long
+def test_the_recipes_two_lots_share_their_expectations_and_have_an_ed50_each(capsys):
+    recipe = (ROOT / "docs" / "recipes" / "dishes.md").read_text(encoding="utf-8")
+    lot, formula, quantities = re.findall("```toml\n(.*?)```", recipe, re.S)[1].splitlines()
+    config = GERMINATION.replace("[model]", f"{lot}\n[model]")
+    Path("study.toml").write_text(
+        re.sub("quantities = .*", quantities, re.sub("formula = .*", formula, config))
+    )
+    assert forlion("run", "study.toml", "--out", "one", "--no-report") == 0
+    assert "lot[T.new] = 0, salt = -0.0184839" in capsys.readouterr().out
+    sheet = pd.read_csv("one/runs.csv")
+    chances = expit(0.02 * (np.where(sheet.lot == "new", 120, 70) - sheet.salt))
+    sheet.assign(trials=1000, germinated=(1000 * chances).round()).to_csv("one/runs.csv", index=False)
+    assert forlion("analyse", "study.toml", "one/runs.csv") == 0
+    printed = capsys.readouterr().out
+    found = [float(re.search(f"ED50_{lot} +(\\S+)", printed)[1]) for lot in ("old", "new")]
+    assert found == pytest.approx([70, 120], abs=0.2)
+    assert re.findall(r"nearest 0.5 +(\d+) +(\w+)", printed) == [("70", "old"), ("120", "new")]
+    assert "the figures above take ratio = 0.1." in printed  # The shelves do not differ at all here.

@@ -199,7 +199,7 @@ def test_a_strip_plot_is_the_best_that_enumeration_finds():
     assert sheet.groupby("oven").a.nunique().max() == sheet.groupby("lot").b.nunique().max() == 1
     assert value(sheet.a, sheet.b, sheet.c) == pytest.approx(exact.log_det + 6 * np.log(9))
     assert best - 1e-9 <= exact.log_det + 6 * np.log(9) < best + 0.05  # The middle of `a` is free to move.
-    assert "in 3 whole plots and 3 whole plots across them" in str(exact)
+    assert "in 3 whole plots and 3 strips across them" in str(exact)
 
 
 @pytest.mark.parametrize("blocks", [None, fl.Blocks(2, 2.0), NESTED], ids=["none", "one", "two"])

@@ -1,6 +1,7 @@
 """A config's models, each with its parameters and its criterion."""
 
 import itertools
+import math
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -10,12 +11,14 @@ import numpy as np
 from ..analysis.potential import potential_precision
 from ..api.guess import Guess, guess
 from ..backend.settings import own_settings
+from ..base import limits
 from ..base.checks import choice, distinct_names, instance, number, sequence
 from ..base.copies import with_fields
 from ..base.errors import DesignError, listing
 from ..criteria.kinds.parameters import DsOptimality
 from ..criteria.kinds.prediction import IOptimality
 from ..criteria.kinds.quantity import COptimality
+from ..files.cells import loosely
 from ..files.table import Table
 from ..models.base import Model, traits_of
 from ..models.families.registry import FAMILIES
@@ -129,6 +132,7 @@ def _expected(
     if isinstance(entry, dict) and "file" not in entry:  # It has a list for each column.
         table = _table_of(entry, space)
     elif isinstance(entry, list):
+        entry = [full for row in entry for full in _at_every_level(row, space)]
         names = list(entry[0]) if entry and isinstance(entry[0], dict) else []
         rows = [checked_table("each of `expected`", row, names, names) for row in entry]
         table = _table_of({name: [row[name] for row in rows] for name in names}, space)
@@ -140,6 +144,20 @@ def _expected(
         factors = {table.index(name) for name in space.names}
         responses = [name for j, name in enumerate(table.header()) if j not in factors] or responses
     return guess(model, space, table, responses, section.get("start"))
+
+
+def _at_every_level(row: Any, space: Space) -> list[Any]:
+    """Return an expected response once for each combination of the discrete factors that it leaves out."""
+    if not isinstance(row, dict):
+        return [row]
+    named = set(map(loosely, row))
+    lacking = {
+        name: factor.levels
+        for name, factor in space.factors.items()
+        if isinstance(factor, Discrete) and loosely(name) not in named
+    }
+    limits.SETTINGS.check("`expected`", math.prod(map(len, lacking.values())))
+    return [row | dict(zip(lacking, levels, strict=True)) for levels in itertools.product(*lacking.values())]
 
 
 def _table_of(columns: Section, space: Space) -> Table:

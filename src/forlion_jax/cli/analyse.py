@@ -16,6 +16,7 @@ from ..pages.analysis import Analysis, NextStage, Results, analysis_page, gain_f
 from ..pages.plan import Aim, PilotData, Plan
 from ..parameters.align import typical_value
 from ..report.tables import in_turn
+from ..study.blocks import ratios_of
 from . import interrupts
 from .config import read_config
 from .edits import check_is_folder
@@ -52,6 +53,8 @@ def analyse(config_path: Path, paths: Sequence[Path], sheet: str | None, out: Pa
             interrupts.last_chance()
             write_together({out / PAGE: page})
             shown.append(f"Wrote {PAGE} in {out}")
+        if isinstance(following, NextStage):
+            shown.insert(1, f"To plan that stage, change the config as below.\n{following.lines}")
     print("\n".join(shown))
 
 
@@ -101,11 +104,16 @@ def _next_stage(
         return "To see that, add the number of `runs` to [design] in the config."
     assert plan.existing is not None
     rules, ratios = dict(plan.exact), plan.existing.ratios[: len(plan.exact.get("blocks", ()))]
-    if ratios:
+    if ratios:  # An estimate of 0 is too common among few blocks to plan on.
         estimated = [
-            with_fields(blocks, ratio=ratio) for blocks, ratio in zip(rules["blocks"], ratios, strict=False)
+            with_fields(blocks, ratio=ratio or blocks.ratio)
+            for blocks, ratio in zip(rules["blocks"], ratios, strict=False)
         ]
         rules["blocks"] = [*estimated, *rules["blocks"][len(ratios) :]]
+        ratios = ratios_of(tuple(estimated))
+        plan = plan._replace(
+            existing=plan.existing._replace(ratios=(*ratios, *plan.existing.ratios[len(ratios) :]))
+        )
     solver = {key: value for key, value in plan.solver.items() if key != "start"} | {"prove": False}
     try:
         design = best_design(plan._replace(solver=solver), plan.units)
@@ -134,10 +142,10 @@ def _config_lines(plan: Plan, paths: Sequence[Path], sheet: str | None, ratios: 
         if traits_of(aim.model).link is None or aim.model.known:
             values = zip(aim.fit.parameters or (), aim.fit.theta, strict=True)
             more += f", start = {{ {', '.join(f'{quoted(name)} = {value:.9g}' for name, value in values)} }}"
-    lines = ["# In place of all that is under [parameters]:", f"pilot = {{ {files}{more} }}"]
+    lines = ["# As the only entry under [parameters]:", f"pilot = {{ {files}{more} }}"]
     lines += ["", "# Under [design]:", f"existing = {{ {files} }}"]
     if ratios:
         lines.append(
-            f"# For its blocks, these results give {in_turn(f'ratio = {each:.3g}' for each in ratios)}."
+            f"# For its blocks, the figures above take {in_turn(f'ratio = {each:.3g}' for each in ratios)}."
         )
     return "\n".join(lines)

@@ -1,5 +1,6 @@
 """What `forlion analyse` has found: the text that it prints, and the page `analysis.html`."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -7,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..analysis.effects import effects_of
+from ..analysis.inference.best import best_setting
 from ..api.results import wording
 from ..api.results.exact import ExactDesign
-from ..api.results.fitted import LACK_OF_FIT, Fit, analysed_of, cleaned
+from ..api.results.fitted import Fit, analysed_of, cleaned
 from ..backend.settings import entry_point
 from ..base.errors import DesignError, UnknownName, listing, warn
 from ..criteria.kinds.quantity import COptimality
@@ -18,14 +20,19 @@ from ..models.traits import ResponseKind
 from ..report.tables import Summary, counted, exact_cells, in_turn, significant
 from ..space.factors import Continuous
 from ..space.region import Region
-from ..space.space import set_size_of
+from ..space.space import Space, set_size_of
 from .findings import as_analysed
+from .hypotheses import effects_table, potential_table
 from .opening import study_section
 from .page import Page
 from .plan import Aim, Plan
 
 _FAR = 3.0  # A residual beyond this is listed.
 _MOST_LISTED = 10
+_NO_VARIANCE = (
+    "With few blocks, an estimate of 0 is common even if they differ. Intervals that rest on the blocks' "
+    "means may then be too narrow."
+)
 
 
 class Results(NamedTuple):
@@ -33,13 +40,15 @@ class Results(NamedTuple):
 
     Attributes:
         quantities: the functions of theta that the config asks about, by name.
-        effects, estimates, best: the tables of the tests, of the estimates and of the best settings.
+        effects, potential: the tables of the tests of the model's terms, and of any potential ones.
+        estimates, best: the tables of the estimates and of the best settings.
     """
 
     aim: Aim
     fit: Fit
     quantities: dict[str, Any]
     effects: Summary
+    potential: Summary
     estimates: Summary
     best: Summary
 
@@ -74,10 +83,10 @@ class Analysis(NamedTuple):
         """Return what the command prints."""
         parts = []
         for results in self.results:
-            tables = [results.effects, results.estimates, results.best]
+            tables = [results.effects, results.potential, results.estimates, results.best]
             if isinstance(self.following, NextStage):
                 tables.append(self.following.gains[results.aim.name])
-            parts += [self.plan.of_aim(results.aim.name, table.text()) for table in tables if table.columns]
+            parts += [self.plan.of_aim(results.aim.name, table.text()) for table in tables if table.title]
         return "\n".join(parts)
 
 
@@ -101,42 +110,11 @@ def results_of(plan: Plan, aim: Aim) -> Results:
         aim,
         aim.fit,
         quantities,
-        _effects(aim.fit, plan.alpha),
+        effects_table(aim.fit, plan.alpha),
+        potential_table(plan, aim),
         _estimates(aim.fit, quantities, plan.alpha),
         _best(plan, aim.fit),
     )
-
-
-def _p_value(chance: float) -> str:
-    """Return a p-value as it is shown."""
-    return "" if math.isnan(chance) else "under 0.0001" if chance < 1e-4 else significant(chance, 2)
-
-
-def _effects(fit: Fit, alpha: float) -> Summary:
-    """Return the table of the tests, with what they show."""
-    tests, is_f = fit.tests(), fit.sigma is not None or fit.ratio is not None
-    terms = tests.drop(index=LACK_OF_FIT, errors="ignore")
-    noun = "term" if analysed_of(fit).bound.terms else "parameter"
-    columns = [
-        (noun, list(tests.index)),
-        ("df", [str(df) for df in tests["df"]]),
-        ("F" if is_f else "chi-square", [significant(round(value, 6)) for value in tests["statistic"]]),
-        ("p-value", list(map(_p_value, tests["p_value"]))),
-    ]
-    found, level = ", ".join(terms.index[terms["p_value"] < alpha]), f"At the {100 * alpha:g}% level"
-    notes = [
-        f"{level}, the data show an effect of {found}." if found else f"{level}, the data show no effect."
-    ]
-    if LACK_OF_FIT not in tests.index:
-        notes.append("These data allow no test of whether the model fits. Look at the residuals.")
-    elif tests["p_value"][LACK_OF_FIT] < alpha:
-        notes.append(
-            "The model does not fit: the data stray from it by more than chance explains. Add a term."
-        )
-    else:
-        notes.append("There is no sign that the model lacks a term.")
-    title = f"The test of each {noun}, given the others, on {counted(fit.units, 'unit')}"
-    return Summary(f"{title}{' in blocks' * (fit.ratio is not None)}.", columns * bool(len(tests)), notes)
 
 
 def _estimates(fit: Fit, quantities: dict[str, Any], alpha: float) -> Summary:
@@ -156,7 +134,7 @@ def _estimates(fit: Fit, quantities: dict[str, Any], alpha: float) -> Summary:
     notes = [
         f"These were held at their given values: {listing(known)}." * bool(known),
         f"The categories are {listing(fit.categories or ())}, in that order."
-        * (len(fit.categories or ()) > 2),
+        * (len(fit.categories or ()) > 2 and analysed_of(fit).traits.response is not ResponseKind.CHOICE),
         "" if fit.sigma is None else f"The errors' standard deviation is {significant(fit.sigma)}.",
         "" if fit.dispersion is None else f"The estimated dispersion is {significant(fit.dispersion)}.",
     ]
@@ -165,6 +143,7 @@ def _estimates(fit: Fit, quantities: dict[str, Any], alpha: float) -> Summary:
         ratios = analysed_of(fit).pilot.ratios
         order = ", in the order of their columns" * (len(ratios) > 1)
         notes.append(f"The blocks' variance is {in_turn(map(significant, ratios))} {scale}{order}.")
+        notes.append(_NO_VARIANCE * (0 in ratios))
     return Summary("The estimates, for the factors in their own units.", columns, notes)
 
 
@@ -180,20 +159,24 @@ def _best(plan: Plan, fit: Fit) -> Summary:
         return Summary("", [])
     names = analysed.readings.names[: analysed.mean.size]
     goals = [plan.goal] if plan.goal is not None else ["max", "min"] if len(names) == 1 else ["max"]
-    wanted = [(goal, index) for goal in goals for index in range(min(len(names), _MOST_LISTED))]
+    # Many settings have a given mean, and each combination of levels is apt to have one.
+    spaces = [plan.space] if isinstance(goals[0], str) or len(names) > 1 else _at_each_level(plan.space)
+    wanted = list(itertools.product(goals, range(min(len(names), _MOST_LISTED)), spaces))
     try:
-        settings = [_settable(plan, fit.best(goal, response=names[index])) for goal, index in wanted]
+        settings = [
+            _settable(plan, best_setting(analysed.mean, space, index, goal)) for goal, index, space in wanted
+        ]
     except DesignError as error:
         warn(f"The best setting could not be found. {error}")
         return Summary("", [])
     rows = [
         fit.predict(setting, 1 - plan.alpha).iloc[index]
-        for setting, (_, index) in zip(settings, wanted, strict=True)
+        for setting, (_, index, _) in zip(settings, wanted, strict=True)
     ]
     words = {"max": "highest", "min": "lowest"}
     labels = [
         words.get(str(goal), f"nearest {goal}") + f" {names[index]}" * (len(names) > 1)
-        for goal, index in wanted
+        for goal, index, _ in wanted
     ]
     columns = [
         ("goal", labels),
@@ -206,6 +189,15 @@ def _best(plan: Plan, fit: Fit) -> Summary:
     ]
     note = "The model may be wrong there, so confirm a setting with new runs before you rely on it."
     return Summary("The best settings in the space, by the fitted model.", columns, [note])
+
+
+def _at_each_level(space: Space) -> list[Space]:
+    """Return the space at each of a few free combinations of levels, or else the whole space alone."""
+    levels = [factor.levels for factor in space.factors.values() if not isinstance(factor, Continuous)]
+    is_free = space.allowed is None and not (space.constraints or space.mixture)
+    if not (is_free and 0 < len(levels) < len(space.factors) and math.prod(map(len, levels)) <= _MOST_LISTED):
+        return [space]
+    return [Space(space.factors, allowed=[combination]) for combination in itertools.product(*levels)]
 
 
 def _settable(plan: Plan, setting: dict[str, Any]) -> dict[str, Any]:
@@ -238,9 +230,10 @@ def gain_from(plan: Plan, results: Results, exact: ExactDesign) -> Summary:
         ("after", [significant(scale * error) for error in after]),
     ]
     title = f"The standard errors now, and after a next stage of {wording.extent(exact)}."
-    return Summary(
-        title, columns, ["That stage is designed for these estimates, and the figures take them as true."]
-    )
+    note = "That stage is designed for these estimates, and the figures take them as true."
+    if 0 in analysed_of(fit).pilot.ratios and "blocks" in plan.exact:
+        note += " They take the config's `ratio` in place of an estimate of 0, and so may exceed those now."
+    return Summary(title, columns, [note])
 
 
 @entry_point
@@ -276,6 +269,8 @@ def _add_results(page: Page, plan: Plan, results: Results) -> None:
         page.paragraph(
             "Terms are centred, as in the plan's power: a main effect is an average over the other factors."
         )
+    if results.potential.title:
+        page.table(results.potential)
     page.table(results.estimates)
     page.heading(plan.of_aim(results.aim.name, "The fit and its residuals"))
     panels = analysed_of(results.fit).panels()

@@ -76,7 +76,7 @@ class Findings(NamedTuple):
             d_error_line(self.exact),
             (each_aim := wording.aims_line(self.exact)),
             each_aim and self._mean_line(),
-            self.against(),
+            self.against() * (self.bound < 0.95),
             wording.blocks_line(self.exact),
             self._known_line(),
             obstacle and f"Not proved: {obstacle}.",

@@ -160,7 +160,7 @@ def _runs(page: Page, plan: Plan, result: Findings) -> None:
             text += f" For settings in your device's steps, give {listing(free)} a `step`."
         if result.source is None:
             page.paragraph(text)
-    caption = "The settings on the region, and how much of the budget each gets."
+    caption = "The settings on the region, and how many of the runs each gets."
     if plan.response_kind is ResponseKind.SAMPLES:
         caption = "The samples on the typical subject's curve. The band leaves out the errors of measurement."
     page.drawn(final.plot, "The settings", caption)
@@ -204,7 +204,7 @@ def _power(page: Page, outlook: Outlook, heading: str) -> None:
         page.heading(heading)
         page.table(outlook.power)
     if outlook.power.columns and (effects := outlook.assessment.effects) is not None:
-        text = "A power of 80% or more is the usual aim, and more runs raise it."
+        text = "A power of 80% or more is the usual aim, and more runs raise it for any effect that is not 0."
         if effects.tied:
             text += (
                 " A mixture's linear terms are tested together, for any difference among them, and each "

@@ -39,7 +39,7 @@ def fit(
         pad = 0.05 * (np.ptp(ends) or 1.0)
         all_axes[0].set_ylim(min(ends) - pad, max(ends) + pad)
     if residuals is not None:
-        _residuals(all_axes[len(panels)], *residuals, is_share)
+        _residuals(all_axes[len(panels)], *residuals, is_share, in_colour=bool(panels))
     for axes in all_axes[count:]:
         axes.set_visible(False)
     heighten(figure, down * extra)
@@ -71,12 +71,18 @@ def _curves(axes: Any, panel: Panel) -> None:
         _marks(axes, data[0] + shift, data[1], colour)
 
 
-def _residuals(axes: Any, fitted: np.ndarray, residuals: np.ndarray, is_share: bool) -> None:
-    """Draw the residuals against the fitted means, with lines at 0 and at 2 on either side."""
+def _residuals(axes: Any, fitted: np.ndarray, residuals: np.ndarray, is_share: bool, in_colour: bool) -> None:
+    """Draw the residuals against the fitted means, with lines at 0 and at 2 on either side.
+
+    Args:
+        in_colour: whether several responses get the colours of their curves.
+    """
     for height, style in [(0, "-"), (2, ":"), (-2, ":")]:
         axes.axhline(height, color=FAINT, linestyle=style, linewidth=1)
     for index, columns in enumerate(zip(fitted.T, residuals.T, strict=True)):
-        _marks(axes, *columns, _COLOURS[index % len(_COLOURS)] if fitted.shape[1] > 1 else "0.25")
+        _marks(
+            axes, *columns, _COLOURS[index % len(_COLOURS)] if in_colour and fitted.shape[1] > 1 else "0.25"
+        )
     percent_axis(axes.xaxis, "fitted probability") if is_share else axes.set_xlabel("fitted mean", size=9.5)
     axes.set_ylabel("Pearson residual", size=9.5)
 

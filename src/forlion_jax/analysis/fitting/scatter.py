@@ -54,5 +54,5 @@ def _warn_of_scatter(ratio: float, measure: str) -> None:
     """Warn that the counts scatter `ratio` times as much as the model allows, by this `measure`."""
     warn(
         f"The counts scatter {ratio:.1f} times as much as the model allows, by {measure}. It may lack a "
-        "term, and its standard errors and bootstrap are too tight."
+        "term, and its standard errors are too small."
     )

@@ -1,25 +1,28 @@
 """The tests of a fit: one for each term, and one for lack of fit."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from ...base.errors import DesignError
 from ...models.traits import ResponseKind, Traits
+from ...study.groupings import incidence
 from ..fitting.data import Data, Readings
 from ..fitting.mixed import MixedFitter, fitted_in_blocks
 from ..fitting.pilot import Pilot
 from .means import MeanResponse
 
 _ENOUGH = 5  # A deviance is near chi-square if the settings average this many units, or counts this high.
+_SHIFT = 1e-5  # the step in a block's effect, for a difference
 _MOST_SETTINGS = 200  # In blocks, the test of lack of fit has a parameter for each setting.
 
 
 class Test(NamedTuple):
-    """A test's degrees of freedom, its statistic, which is F or chi-square, and its p-value."""
+    """A test's degrees of freedom, its statistic and its p-value. It is F, or else `error_df` is infinite."""
 
     df: int
+    error_df: float
     statistic: float
     p_value: float
 
@@ -29,8 +32,8 @@ def _test_of(chi_square: float, df: int, denominator: float) -> Test:
     from scipy.special import chdtrc, fdtrc
 
     if math.isinf(denominator):
-        return Test(df, chi_square, float(chdtrc(df, chi_square)))
-    return Test(df, chi_square / df, float(fdtrc(df, denominator, chi_square / df)))
+        return Test(df, denominator, chi_square, float(chdtrc(df, chi_square)))
+    return Test(df, float(denominator), chi_square / df, float(fdtrc(df, denominator, chi_square / df)))
 
 
 def wald_test(pilot: Pilot, test: np.ndarray) -> Test:
@@ -47,7 +50,9 @@ def lack_of_fit(
 ) -> Test | None:
     """Return the test of the model against a free mean at each setting, or None if the data allow none."""
     if data.blocks is not None:
-        return None if traits.needs_theta else _in_blocks(mean.local, data.blocks, data, readings)
+        if traits.needs_theta:
+            return _within_blocks(pilot, mean, data.blocks, data, readings)
+        return _in_blocks(mean.local, data.blocks, data, readings)
     if traits.response in (ResponseKind.CENSORED, ResponseKind.OTHER) or mean.local.is_correlated:
         return None
     settings, measured = data.settings, ~np.isnan(readings.values)
@@ -102,3 +107,46 @@ def _in_blocks(local: Any, blocks: np.ndarray, data: Data, readings: Readings) -
     except DesignError:  # No degrees of freedom are left for one of the variances.
         return None
     return wald_test(saturated, np.eye(len(points))[p:])
+
+
+def _within_blocks(
+    pilot: Pilot, mean: MeanResponse, blocks: np.ndarray, data: Data, readings: Readings
+) -> Test | None:
+    """Return the score test of what a mean for each setting adds to a model of successes or of counts.
+
+    It uses only the differences within blocks, and so holds whatever their variance is. The statistic is the
+    further sum of squares of the Pearson residuals that the settings explain, on the scale of the effects.
+    """
+    (points, rows, _), used = data.settings, readings.totals > 0
+    if mean.size > 1 or len(points) > _MOST_SETTINGS:
+        return None
+    rows, blocks, totals, effects = (
+        rows[used],
+        blocks[used],
+        readings.totals[used],
+        cast(np.ndarray, pilot.effects)[used],
+    )
+
+    def slopes(at: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        """Return the derivative of the mean in the block's effect, as a column."""
+        above, below = (mean.moments(at, effects + shift)[0] for shift in (_SHIFT, -_SHIFT))
+        return np.asarray(above - below) / (2 * _SHIFT)
+
+    means, variances = mean.moments(points[rows], effects)
+    cells = len(np.unique(np.column_stack([rows, blocks]), axis=0))
+    if (totals if mean.kind.is_category else totals * means[:, 0]).sum() < _ENOUGH * cells:
+        return None
+    scales = np.sqrt(totals[:, None] / np.maximum(variances, 1e-300))
+    residuals, weights = scales * (readings.values[used] - means), scales * slopes(points[rows], effects)
+    at_no_effect = slopes(points, np.zeros(len(points)))
+    of_the_model = mean.gradients(points)[:, 0] / np.where(at_no_effect == 0, np.inf, at_no_effect)
+
+    def explained(columns: np.ndarray) -> tuple[float, int]:
+        """Return the sum of squares that the blocks and these columns explain, and its df."""
+        matrix = weights * np.hstack([incidence(blocks)[0].toarray(), columns[rows]])
+        matrix /= np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
+        coefficients, _, rank, _ = np.linalg.lstsq(matrix, residuals, rcond=1e-7)
+        return float(np.square(matrix @ coefficients).sum()), int(rank)
+
+    (less, fewer), (more, rank) = explained(of_the_model), explained(np.eye(len(points)))
+    return _test_of(max(more - less, 0.0), rank - fewer, math.inf) if rank > fewer else None

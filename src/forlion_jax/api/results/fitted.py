@@ -136,8 +136,8 @@ class Fit(tables.Summarised):
         over the other factors. A model that has no terms has a test for each parameter.
 
         Returns:
-            A pandas data frame by term, with `df`, `statistic` and `p_value`. The statistic is F if sigma or
-            the blocks' variance is estimated, and otherwise chi-square. Where the data allow it, a last row
+            A pandas data frame by term, with `df`, `error_df`, `statistic` and `p_value`. The statistic
+            is F, or chi-square where `error_df` is infinite. Where the data allow it, a last row
             `lack of fit` tests the model against a free mean at each setting.
 
         Example:
@@ -145,7 +145,7 @@ class Fit(tables.Summarised):
             >>> data = {"x": [-1, -1, 1, 1], "y": [1, 3, 5, 7]}
             >>> pilot = fl.fit(fl.Linear.from_formula("x", space), space, data, "y")
             >>> pilot.tests().loc["x"].round(2).tolist()
-            [1.0, 8.0, 0.11]
+            [1.0, 2.0, 8.0, 0.11]
         """
         import pandas as pd
 

@@ -119,7 +119,7 @@ def _block_effects(result: Result, covariance: Covariance) -> str:
     ratio = tables.in_turn(f"{each:g}" for each in covariance.ratios)
     each = ", in the order of their columns" * (len(covariance.ratios) > 1)
     if traits and traits.response is ResponseKind.CHOICE:
-        return "A block adds to every alternative's utility, so the blocks only deal the sets into versions."
+        return "Each block is a version of the questionnaire, and is taken to change no choice."
     fixed = "The blocks' effects are fixed, and absorb the intercept."
     if not traits or traits.response is ResponseKind.NORMAL or details_of(result).efficiencies is not None:
         return fixed if covariance.is_fixed else f"The blocks' variance is {ratio} times the errors'{each}."
@@ -152,8 +152,9 @@ def _blocks_in_words(groupings: Groupings, runs: Runs, j: int) -> str:
     blocks, count, is_hard = runs.blocks[:, j], runs.block_counts[j], bool(groupings[j].hard)
     if j and is_within(blocks, runs.blocks[:, j - 1]):
         return tables.counted(count, "subplot" if is_hard else "smaller block")
-    text = tables.counted(count, "whole plot" if is_hard else "block")
-    return text + " across them" * bool(j and not is_within(runs.blocks[:, j - 1], blocks))
+    if j and not is_within(runs.blocks[:, j - 1], blocks):
+        return f"{tables.counted(count, 'strip' if is_hard else 'block')} across them"
+    return tables.counted(count, "whole plot" if is_hard else "block")
 
 
 def block_columns_of(exact: Result) -> dict[str, np.ndarray]:
