@@ -3,6 +3,7 @@
 import itertools
 import pickle
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import oracle
@@ -131,6 +132,34 @@ def test_a_prior_is_integrated_per_unit_of_cost():
     ]
     assert design.converged
     assert design.value == pytest.approx(shares @ each / 2 - 2 * np.log(design.cost), abs=1e-5)
+
+
+def decay_in_steps(x, theta):
+    return jax.lax.fori_loop(0, 4096, lambda _, amount: amount * jnp.exp(-theta[0] * x[0] / 4096), 1.0)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "model",
+    [
+        fl.Nonlinear(decay_in_steps),
+        fl.Nonlinear(lambda x, theta: np.exp(-theta[0] * x[0]), black_box=True),
+        fl.Custom(lambda x, theta: (x[0] * jnp.exp(-theta[0] * x[0])) ** 2),
+        fl.Likelihood(
+            lambda y, x, theta: -((y - jnp.exp(-theta[0] * x[0])) ** 2 + np.log(2 * np.pi)) / 2,
+            (-np.inf, np.inf),
+        ),
+    ],
+    ids=["costly", "black box", "custom", "likelihood"],
+)
+def test_a_decay_is_best_measured_sooner_if_waiting_costs(model):
+    """t^2 exp(-2 t) / (1 + t) is greatest where 2 t^2 + t = 2."""
+    design = fl.optimal_design(model, fl.Space({"t": fl.Continuous(0, 5)}), [1.0], cost="1 + t")
+    best = (17**0.5 - 1) / 4
+    assert design.points.item() == pytest.approx(best, abs=2e-3)
+    assert design.det == pytest.approx(best**2 * np.exp(-2 * best) / (1 + best), rel=1e-5)
+    runs = fl.exact_design(design, budget=18, grid={"t": 0.1}, effort=0.1)
+    assert (runs.points.tolist(), runs.counts.tolist()) == ([[pytest.approx(0.8)]], [10])
 
 
 def test_a_given_design_is_scored_by_its_cost(parabola):

@@ -37,7 +37,7 @@ def study_section(page: Page, plan: Plan) -> None:
     page.table(Summary("", [("factor", list(factors)), ("range or levels", ranges)], notes))
     for aim in plan.aims:
         page.paragraph(
-            f"Aim {aim.name} has {_model(aim)}" if plan.is_compromise else f"It assumes {_model(aim)}"
+            f"Aim {aim.name} has {_model(aim)}" if plan.is_compromise else f"The study assumes {_model(aim)}"
         )
         if aim.potential is not None:
             page.paragraph(
