@@ -60,15 +60,15 @@ def analyse(config_path: Path, paths: Sequence[Path], sheet: str | None, out: Pa
 
 def _fitted(plan: Plan, steps: Steps) -> Plan:
     """Return the plan with its models fitted. Among several aims, one with no fit gets a warning."""
-    failed = []
+    kept: list[Aim] = []
     for aim in plan.aims if len(plan.aims) > 1 else ():
         try:
-            with_fits(plan._replace(aims=(aim,)), steps)
+            kept += with_fits(plan._replace(aims=(aim,)), steps).aims
         except DesignError as error:
-            failed.append(aim.name)
             warn(f"Aim {aim.name} is left out. {error}")
-    kept = tuple(aim for aim in plan.aims if aim.name not in failed)
-    return with_fits(plan._replace(aims=kept or plan.aims), steps)  # With none left, the first says why.
+    return with_fits(
+        plan._replace(aims=tuple(kept) or plan.aims), steps
+    )  # With none left, the first says why.
 
 
 def _with_results(aim: Aim, plan: Plan, paths: Sequence[Path], sheet: str | None) -> Aim:

@@ -62,7 +62,7 @@ def with_fits(plan: Plan, steps: Steps) -> Plan:
 
 def _fitted(aim: Aim, plan: Plan) -> Aim:
     """Return an aim with the fit to its pilot, theta from that, and any dispersion that it estimates."""
-    if (pilot := aim.pilot) is None:
+    if (pilot := aim.pilot) is None or aim.fit is not None:
         return aim
     model, data = aim.model, (plan.space, list(pilot.tables.values()), aim.responses)
     for _ in range(4 * aim.open_dispersion):  # the estimates and the dispersion depend on each other a little

@@ -121,6 +121,11 @@ class Plan(NamedTuple):
         return self.runs and self.runs * self.exact.get("trials", 1)
 
     @property
+    def has_own_units(self) -> bool:
+        """Whether a run is a subject or a choice set."""
+        return self.response_kind in (ResponseKind.SAMPLES, ResponseKind.CHOICE)
+
+    @property
     def is_exact(self) -> bool:
         """Whether whole runs are wanted: a number of them, or those that a budget buys."""
         return self.runs is not None or "budget" in self.exact

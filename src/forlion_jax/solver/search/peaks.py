@@ -6,13 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ...backend.arrays import Array, highest, highest_of_each, namespace, padded, put, rows_of, tiny
+from ...backend.arrays import Array, highest_of_each, namespace, padded, put, rows_of, tiny
 from ...criteria.evaluation import Evaluation
 from ...criteria.matrices import traces
-from ...space.neighbours import shifts
-from ...space.rows import first_of_each, row_keys
+from ...space.rows import row_keys
 from ..problem import Problem
-from ..support import Support
 from .ascent import ascend
 from .bfgs import Accuracy
 
@@ -96,25 +94,6 @@ def raised(problem: Problem, evaluation: Evaluation, peaks: Peaks, rows: Any, po
     xp, better = namespace(points), (after.ratios > before.ratios) & (before.ratios > 0)
     chosen = (xp.where(better, new.T, old.T).T for new, old in zip(after, before, strict=True))
     return Peaks(*(put(field, rows, values) for field, values in zip(peaks, chosen, strict=True)))
-
-
-def sampled_excess(
-    problem: Problem, design: Support, evaluation: Evaluation, peaks: Peaks, unit: np.ndarray
-) -> float:
-    """Estimate the excess without gradients, by sampling around these peaks and the design's points.
-
-    The true peaks must be known to be very near those. Along each factor, the samples about a peak then
-    find more than half of what can be gained there, so twice their gain is allowed for.
-    """
-    near = highest(peaks.ratios, min(int((peaks.ratios > 0.98).sum()) + 1, 4 * problem.capacity))
-    points = np.vstack([design.points, peaks.points[near]])
-    points = points[first_of_each(points)]
-    distances = np.outer([-1, 1], 3.0 ** -np.arange(2, 10)).reshape(1, -1, 1)
-    around = shifts(problem.region, points, np.tile(distances * unit, (len(points), 1, 1)))
-    tried = np.concatenate([points[:, None], around], axis=1)
-    ratios = problem.ratios(evaluation, tried.reshape(-1, points.shape[1])).reshape(len(points), -1)
-    gains = (ratios[:, 1:] - ratios[:, :1]).reshape(len(points), -1, len(unit)).max(axis=1).clip(0)
-    return max(float((ratios[:, 0] + 2 * gains.sum(axis=1)).max()) - 1, 0.0)
 
 
 @functools.cache
