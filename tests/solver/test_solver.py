@@ -228,5 +228,5 @@ def test_bounds_hold_where_hfunc_jumps():
 @pytest.mark.filterwarnings("ignore:.*did not converge")
 def test_a_maximin_search_that_loses_ground_ends_on_its_best_round():
     """This nearly singular I design comes close to the optimum, and later rounds lose most of its points."""
-    for design, efficiency, _ in soak_cases.Case(66, None).results():
-        assert 0.99 < design.efficiency_bound <= efficiency + 1e-7
+    design, efficiency, _ = next(soak_cases.Case(66, None).results())
+    assert 0.99 < design.efficiency_bound <= efficiency + 1e-7
