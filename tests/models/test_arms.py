@@ -2,13 +2,13 @@
 
 import itertools
 
-import diffrax
 import jax.numpy as jnp
 import numpy as np
 import oracle
 import pandas as pd
 import problems
 import pytest
+from oral_dose import solved
 
 import forlion_jax as fl
 from forlion_jax.cli.main import main
@@ -146,21 +146,6 @@ def test_a_sparse_arm_is_planned_beside_a_rich_one():
 
 @pytest.mark.long
 def test_arms_of_different_lengths_are_given_to_an_ode():
-    def solved(x, phi):
-        term = diffrax.ODETerm(
-            lambda t, y, _: jnp.array([-phi["KA"] * y[0], phi["KA"] * y[0] - phi["CL"] / phi["V"] * y[1]])
-        )
-        options = {
-            "saveat": diffrax.SaveAt(ts=x["t"]),
-            "stepsize_controller": diffrax.PIDController(1e-10, 1e-10),
-        }
-        return (
-            diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 120, 0.1, jnp.array([x["dose"], 0]), **options).ys[
-                :, 1
-            ]
-            / phi["V"]
-        )
-
     model = fl.Population(solved, NAMES, random=NAMES)
     design = fl.evaluate(model, SPACE, THETA, {"dose": [70, 70], "t": [RICH, SPARSE]}, [20, 80])
     assert_same(100 * design.information, 20 * textbook(RICH) + 80 * textbook(SPARSE))

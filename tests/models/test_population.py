@@ -1,6 +1,5 @@
 """Population models, against the figures that R's PopED gives and against matrices written out in full."""
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +7,7 @@ import pandas as pd
 import problems
 import pytest
 import statsmodels.formula.api as smf
+from oral_dose import solved
 from scipy import stats
 from scipy.optimize import minimize
 
@@ -106,17 +106,6 @@ def test_several_responses_and_known_values(full):
 @pytest.mark.long
 @pytest.mark.parametrize("full", [False, True])
 def test_an_ode_gives_the_closed_forms_information(full):
-    def solved(x, phi):
-        term = diffrax.ODETerm(
-            lambda t, y, _: jnp.array([-phi["KA"] * y[0], phi["KA"] * y[0] - phi["CL"] / phi["V"] * y[1]])
-        )
-        options = {
-            "saveat": diffrax.SaveAt(ts=x["t"]),
-            "stepsize_controller": diffrax.PIDController(1e-11, 1e-11),
-        }
-        found = diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 120, 0.1, jnp.array([x["dose"], 0]), **options)
-        return found.ys[:, 1] / phi["V"]
-
     shuffled = {"dose": [70], "t": [TIMES[::-1]]}
     found = fl.information(fl.Population(solved, NAMES, random=NAMES, full=full), THETA, shuffled, [32.0])
     assert np.linalg.slogdet(found)[1] == pytest.approx(57.082755 if full else 55.396450, abs=1e-4)

@@ -84,20 +84,8 @@ def _aim(name: str, keys: Section, space: Space, folder: Folder) -> Aim:
     open_dispersion = traits.dispersion is not None and "dispersion" not in keys["model"]
     potential = _potential(keys, model, space) if "potential" in keys["model"] else None
     weight = number("`weight`", keys.get("weight", 1))
-    return Aim(
-        name,
-        weight,
-        model,
-        theta,
-        options,
-        responses,
-        pilot,
-        None,
-        open_dispersion,
-        expected,
-        None,
-        potential,
-    )
+    aim = Aim(name, weight, model, theta, options, responses, pilot, None, open_dispersion, expected)
+    return aim._replace(potential=potential)
 
 
 def _potential(keys: Section, model: Model, space: Space) -> Potential:

@@ -16,7 +16,6 @@ from ..pages.analysis import Analysis, NextStage, Results, analysis_page, gain_f
 from ..pages.plan import Aim, PilotData, Plan
 from ..parameters.align import typical_value
 from ..report.tables import in_turn
-from ..study.blocks import ratios_of
 from . import interrupts
 from .config import read_config
 from .edits import check_is_folder
@@ -66,9 +65,8 @@ def _fitted(plan: Plan, steps: Steps) -> Plan:
             kept += with_fits(plan._replace(aims=(aim,)), steps).aims
         except DesignError as error:
             warn(f"Aim {aim.name} is left out. {error}")
-    return with_fits(
-        plan._replace(aims=tuple(kept) or plan.aims), steps
-    )  # With none left, the first says why.
+    # With none left, the first says why.
+    return with_fits(plan._replace(aims=tuple(kept) or plan.aims), steps)
 
 
 def _with_results(aim: Aim, plan: Plan, paths: Sequence[Path], sheet: str | None) -> Aim:
@@ -103,17 +101,12 @@ def _next_stage(
     if not plan.is_exact:
         return "To see that, add the number of `runs` to [design] in the config."
     assert plan.existing is not None
-    rules, ratios = dict(plan.exact), plan.existing.ratios[: len(plan.exact.get("blocks", ()))]
-    if ratios:  # An estimate of 0 is too common among few blocks to plan on.
-        estimated = [
-            with_fields(blocks, ratio=ratio or blocks.ratio)
-            for blocks, ratio in zip(rules["blocks"], ratios, strict=False)
-        ]
-        rules["blocks"] = [*estimated, *rules["blocks"][len(ratios) :]]
-        ratios = ratios_of(tuple(estimated))
-        plan = plan._replace(
-            existing=plan.existing._replace(ratios=(*ratios, *plan.existing.ratios[len(ratios) :]))
-        )
+    groupings, estimates = plan.exact.get("blocks", ()), plan.existing.ratios
+    # An estimate of 0 is too common among few blocks to plan on.
+    ratios = [ratio or blocks.ratio for blocks, ratio in zip(groupings, estimates, strict=False)]
+    estimated = [with_fields(blocks, ratio=ratio) for blocks, ratio in zip(groupings, ratios, strict=False)]
+    rules: dict[str, Any] = plan.exact | {"blocks": [*estimated, *groupings[len(ratios) :]]}
+    plan = plan._replace(existing=plan.existing._replace(ratios=(*ratios, *estimates[len(ratios) :])))
     solver = {key: value for key, value in plan.solver.items() if key != "start"} | {"prove": False}
     try:
         design = best_design(plan._replace(solver=solver), plan.units)

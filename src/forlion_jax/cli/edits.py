@@ -86,11 +86,8 @@ def _is_blank_run_sheet(sheet: Sheet, factors: Collection[str], plan: Plan) -> b
     written = {*factors, "run", *plan.trial_columns}
     written |= {*block_columns(header.__contains__, ())} if header[:2] == ["run", "block"] else set()
     written |= {"set", "alternative", *sheet_columns(plan.space)} if set_size_of(plan.space) > 1 else set()
-    expected = [name in written for name in header]
-    patterns = [expected]
+    kinds_of_row = [written]
     if has_opt_out(plan.space):  # Its row has no attributes.
-        written.add(OPT_OUT)
-        patterns = [
-            [name in names for name in header] for names in (written, written - {*sheet_columns(plan.space)})
-        ]
+        kinds_of_row = [written | {OPT_OUT}, written - {*sheet_columns(plan.space)} | {OPT_OUT}]
+    patterns = [[name in filled for name in header] for filled in kinds_of_row]
     return all(cells[0].isdigit() and list(map(bool, cells)) in patterns for _, cells in body)

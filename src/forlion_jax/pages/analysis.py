@@ -106,12 +106,13 @@ def results_of(plan: Plan, aim: Aim) -> Results:
         quantities[criterion.target if isinstance(criterion.target, str) else "the design's target"] = (
             criterion
         )
+    tests = aim.fit.tests()
     return Results(
         aim,
         aim.fit,
         quantities,
-        effects_table(aim.fit, plan.alpha),
-        potential_table(plan, aim),
+        effects_table(aim.fit, tests, plan.alpha),
+        potential_table(plan, aim, tests.index),
         _estimates(aim.fit, quantities, plan.alpha),
         _best(plan, aim.fit),
     )

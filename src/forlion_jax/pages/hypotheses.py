@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 from ..api.fit import fit
@@ -12,9 +13,9 @@ from ..report.tables import Columns, Summary, counted, in_turn, significant
 from .plan import Aim, Plan
 
 
-def effects_table(fitted: Fit, alpha: float) -> Summary:
-    """Return the table of the tests of a model's terms, and of any lack of fit."""
-    tests, analysed = fitted.tests(), analysed_of(fitted)
+def effects_table(fitted: Fit, tests: Any, alpha: float) -> Summary:
+    """Return the table of a fit's `tests` of its terms, and of any lack of fit."""
+    analysed = analysed_of(fitted)
     noun = "term" if analysed.bound.terms else "parameter"
     notes = [_what_they_show(tests.drop(index=LACK_OF_FIT, errors="ignore"), alpha)]
     if LACK_OF_FIT not in tests.index:
@@ -31,9 +32,9 @@ def effects_table(fitted: Fit, alpha: float) -> Summary:
     return Summary(f"{title}." * bool(len(tests)), _columns(tests, noun), notes)
 
 
-def potential_table(plan: Plan, aim: Aim) -> Summary:
-    """Return the table of the tests of an aim's potential terms. It has no title if there are none."""
-    if aim.potential is None or aim.pilot is None or aim.fit is None:
+def potential_table(plan: Plan, aim: Aim, tested: Iterable[str]) -> Summary:
+    """Return the table of the potential terms, beyond those `tested`. It has no title if there are none."""
+    if aim.potential is None or aim.pilot is None:
         return Summary("", [])
     data = plan.space, list(aim.pilot.tables.values()), aim.responses
     try:
@@ -43,7 +44,7 @@ def potential_table(plan: Plan, aim: Aim) -> Summary:
         return Summary(
             "These runs cannot test all the potential terms at once. To test one, add it to the formula.", []
         )
-    tests = tests.drop(index=[*aim.fit.tests().index, LACK_OF_FIT], errors="ignore")
+    tests = tests.drop(index=[*tested, LACK_OF_FIT], errors="ignore")
     notes = [_what_they_show(tests, plan.alpha)]
     if (tests["p_value"] < plan.alpha).any():
         notes.append("The other tables leave that out. Add it to the formula, and analyse the runs again.")

@@ -106,9 +106,9 @@ class Quadrature:
         rng = np.random.default_rng(0)
         pool = make_pool(coarse.region, 1024, rng)
         self.is_large = self.evaluation is None and len(rules.free) >= _MANY_PARAMETERS
-        own = np.vstack([design.points, *[_beside(coarse.region, design.points)] * self.is_large])
-        count = 12 + -(len(own) + 12) % coarse.batching.batch  # as many as fill the last batch
-        self.probes = np.concatenate([own, pool.points(rng.integers(pool.size, size=count))])
+        at_the_design = np.vstack([design.points, *[_beside(coarse.region, design.points)] * self.is_large])
+        count = 12 + -(len(at_the_design) + 12) % coarse.batching.batch  # as many as fill the last batch
+        self.probes = np.concatenate([at_the_design, pool.points(rng.integers(pool.size, size=count))])
         self.weights = padded(design.weights, len(self.probes), 0.0)
 
     def fit(self, target: float) -> Rule:

@@ -3,7 +3,7 @@
 import itertools
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -21,6 +21,20 @@ from .rows import cells_of, columns_for, first_of_each, named_columns, row_keys
 
 OPT_OUT = "none"  # the name of its parameter, and of its column in a questionnaire
 TimesColumns = tuple[tuple[str, tuple[int, ...]], ...]  # the name of each `Times`, with its columns
+
+
+class Sets(NamedTuple):
+    """How a space's points are choice sets. By default, they are not.
+
+    Attributes:
+        size: the number of alternatives in a set.
+        opt_out: whether each set also offers "none".
+        products: the allowed combinations of one alternative's levels, or None for all.
+    """
+
+    size: int = 1
+    opt_out: bool = False
+    products: StaticArray | None = None
 
 
 class Space(eqx.Module):
@@ -49,8 +63,7 @@ class Space(eqx.Module):
     _capacity: StaticArray | None = eqx.field(static=True)
     total: float = eqx.field(static=True, default=1.0)
     _times: TimesColumns = eqx.field(static=True, default=())
-    _set_size: int = eqx.field(static=True, default=1)
-    _opt_out: bool = eqx.field(static=True, default=False)
+    _sets: Sets = eqx.field(static=True, default=Sets())
     _interchangeable: tuple[Members, ...] = eqx.field(static=True, default=())
 
     def __init__(
@@ -66,7 +79,7 @@ class Space(eqx.Module):
         if not factors:
             raise DesignError("The space has no factors. Give at least one.")
         factors, self._times = _a_column_each(factors)
-        self.names, self._set_size = tuple(factors), 1
+        self.names, self._sets = tuple(factors), Sets()
         self._factors = tuple(factors.values())
         self._allowed = None if allowed is None else StaticArray(_combinations(factors, allowed))
         self._constraints = read_constraints(constraints, factors)
@@ -137,7 +150,7 @@ class Space(eqx.Module):
         """
         size, k = whole("The size of a choice set", size, 2), len(self.names)
         limits.FACTORS.check("A set of this size", size * k)
-        if self._set_size > 1 or self._times or self.capacity is not None:
+        if self._sets.size > 1 or self._times or self.capacity is not None:
             raise DesignError(
                 "An alternative is described by its attributes alone. Call `sets` on a space with no sets, "
                 "Times or capacities in it."
@@ -150,14 +163,12 @@ class Space(eqx.Module):
         constraints = [*self.constraints, *[total] * bool(self.mixture)]
         limits.CONSTRAINTS.check("A set of this size", size * len(constraints))
         vars(sets).update(
-            _allowed=self._allowed,
-            _opt_out=opt_out,
             _constraints=tuple(
                 Constraint(constraint, self.factors, (j, size))
                 for j in range(size)
                 for constraint in constraints
             ),
-            _set_size=size,
+            _sets=Sets(size, opt_out, self._allowed),
             _interchangeable=(tuple(tuple(range(j * k, j * k + k)) for j in range(size)),),
         )
         return sets
@@ -180,14 +191,17 @@ class Space(eqx.Module):
     @property
     def allowed(self) -> np.ndarray | None:
         """The allowed combinations as coordinates, a row each, or None if all are allowed."""
-        if (table := table_of(self)) is None or (size := self._set_size) == 1:
-            return table
-        limits.NUMBERS.check("The list of allowed sets", len(table) ** size * size * table.shape[1])
-        return every_set(table, size)
+        size, _, products = self._sets
+        if products is None:
+            return None if self._allowed is None else self._allowed.array
+        limits.NUMBERS.check(
+            "The list of allowed sets", len(products.array) ** (size - 1) * size * products.array.size
+        )
+        return every_set(products.array, size)
 
     def __repr__(self) -> str:
-        if self._set_size > 1:
-            return f"{alternatives(self)!r}.sets({self._set_size}{', opt_out=True' * self._opt_out})"
+        if self._sets.size > 1:
+            return f"{alternatives(self)!r}.sets({self._sets.size}{', opt_out=True' * self._sets.opt_out})"
         shown = [
             f"{name!r}: Continuous({factor.low}, {factor.high})"
             if isinstance(factor, Continuous)
@@ -208,19 +222,25 @@ def times_of(space: Space) -> TimesColumns:
     return space._times  # noqa: SLF001
 
 
+def _sets_of(space: Space) -> Sets:
+    """Return how a space's points are choice sets."""
+    return space._sets  # noqa: SLF001
+
+
 def set_size_of(space: Space) -> int:
     """Return the number of alternatives in a choice set, or 1 if the space's points are not sets."""
-    return space._set_size  # noqa: SLF001
+    return _sets_of(space).size
 
 
 def has_opt_out(space: Space) -> bool:
     """Return whether each choice set also offers "none"."""
-    return space._opt_out  # noqa: SLF001
+    return _sets_of(space).opt_out
 
 
 def table_of(space: Space) -> np.ndarray | None:
     """Return the allowed combinations of levels, or None for all. For sets, they are one alternative's."""
-    return None if space._allowed is None else space._allowed.array  # noqa: SLF001
+    products = _sets_of(space).products
+    return space.allowed if products is None else products.array
 
 
 def every_set(table: np.ndarray, size: int) -> np.ndarray:
@@ -335,12 +355,8 @@ def with_levels_of(space: Space, points: Float[np.ndarray, "points factors"]) ->
             wider[name] = Discrete(np.union1d(factor.codes, values))
     if not wider:
         return space
-    return with_fields(
-        Space(space.factors | wider),
-        _times=times_of(space),
-        _set_size=set_size_of(space),
-        _opt_out=has_opt_out(space),
-    )
+    sets = _sets_of(space)._replace(products=None)
+    return with_fields(Space(space.factors | wider), _times=times_of(space), _sets=sets)
 
 
 def _levels(column: Any) -> Any:

@@ -61,7 +61,7 @@ class Setup:
 
     @functools.cached_property
     def per_cost(self) -> Local:
-        """That information per unit of any cost, which is what a design is chosen for."""
+        """The model's information per unit of any cost, which is what a design is chosen for."""
         cost = self.conditions.cost
         return self.local if cost is None else PerCost.of(self.local, cost.traced)
 

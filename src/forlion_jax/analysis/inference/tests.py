@@ -120,12 +120,8 @@ def _within_blocks(
     (points, rows, _), used = data.settings, readings.totals > 0
     if mean.size > 1 or len(points) > _MOST_SETTINGS:
         return None
-    rows, blocks, totals, effects = (
-        rows[used],
-        blocks[used],
-        readings.totals[used],
-        cast(np.ndarray, pilot.effects)[used],
-    )
+    rows, blocks, totals = rows[used], blocks[used], readings.totals[used]
+    effects, members = cast(np.ndarray, pilot.effects)[used], incidence(blocks)[0].toarray()
 
     def slopes(at: np.ndarray, effects: np.ndarray) -> np.ndarray:
         """Return the derivative of the mean in the block's effect, as a column."""
@@ -143,7 +139,7 @@ def _within_blocks(
 
     def explained(columns: np.ndarray) -> tuple[float, int]:
         """Return the sum of squares that the blocks and these columns explain, and its df."""
-        matrix = weights * np.hstack([incidence(blocks)[0].toarray(), columns[rows]])
+        matrix = weights * np.hstack([members, columns[rows]])
         matrix /= np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
         coefficients, _, rank, _ = np.linalg.lstsq(matrix, residuals, rcond=1e-7)
         return float(np.square(matrix @ coefficients).sum()), int(rank)

@@ -34,9 +34,10 @@ def best_products(
     def best_beside(others: np.ndarray) -> np.ndarray:
         """Return the best product to offer beside each row of these."""
         sensitivities = np.zeros((len(others), len(rows)))
-        for own, first, second, outside in zip(odds, weighted, squares, none, strict=True):
-            totals, sums = own[others].sum(axis=1, keepdims=True) + outside + own, first[others].sum(axis=1)
-            means = np.square(sums).sum(axis=1, keepdims=True) + 2 * sums @ first.T + own * second
+        for draw_odds, first, second, outside in zip(odds, weighted, squares, none, strict=True):
+            totals = draw_odds[others].sum(axis=1, keepdims=True) + outside + draw_odds
+            sums = first[others].sum(axis=1)
+            means = np.square(sums).sum(axis=1, keepdims=True) + 2 * sums @ first.T + draw_odds * second
             sensitivities += (second[others].sum(axis=1, keepdims=True) + second - means / totals) / totals
         return np.asarray(sensitivities.argmax(axis=1))
 
